@@ -1,0 +1,1 @@
+"""Benchmark suite and Gymnasium environments for frequency-constrained unit commitment on islands."""

@@ -1,0 +1,50 @@
+"""Terminal output. Users' text is printed as it is, never read as markup."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+_UNLIMITED_WIDTH = 10_000
+
+
+class Advance(Protocol):
+    def __call__(self, stage: str, done: int, total: int, /) -> None: ...
+
+
+def _console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def say(message: str = "") -> None:
+    _console().print(message, soft_wrap=True)
+
+
+def warn(message: str) -> None:
+    """Print to standard error, which keeps `--json` output clean."""
+    _console(stderr=True).print(message, soft_wrap=True)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> None:
+    """Print a table whose first columns are text and the rest numbers. No figure is ever cut short."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for i, title in enumerate(header):
+        table.add_column(title, justify="left" if i < text_columns else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*row)
+    console = _console()
+    console.width = _UNLIMITED_WIDTH
+    console.print(table)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Advance]:
+    """A bar on standard error; call the result with a stage's name, the steps done and their total."""
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    with Progress(*columns, TimeElapsedColumn(), console=_console(stderr=True)) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)

@@ -1,0 +1,21 @@
+"""The one error that bad input raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, the place and the cause."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists some."""
+    by_lower = {option.lower(): option for option in known}
+    if nearest := difflib.get_close_matches(name.lower(), by_lower, n=1):
+        return f"Did you mean '{by_lower[nearest[0]]}'?"
+    options = list(by_lower.values())
+    return f"Choose from: {', '.join(options[:15])}{', ...' if len(options) > 15 else ''}."
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)}")

@@ -1,0 +1,148 @@
+"""A scenario: a system, its hourly series and the state in which it starts."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import Floats, Ints, as_megawatts, frozen
+from fcuc_bench.errors import InputError
+from fcuc_bench.storage import digest
+from fcuc_bench.system import System
+
+MAX_HOURS = 8784
+_COLD_HOURS = 24
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Scenario:
+    """One day, or any run of hours, to schedule.
+
+    `initial_hours` counts the hours for which each unit has been on (positive) or off (negative), and
+    `initial_mw` is its output in the hour before the first. By default every unit has been off for 24 h,
+    and a unit that is on was at its minimum.
+    """
+
+    name: str
+    system: System
+    demand_mw: Floats
+    wind_mw: Floats
+    solar_mw: Floats
+    initial_hours: Ints
+    initial_mw: Floats
+    curtailment: bool
+    origin: str
+
+    def __init__(
+        self,
+        name: str,
+        system: System,
+        demand_mw: ArrayLike,
+        wind_mw: ArrayLike | None = None,
+        solar_mw: ArrayLike | None = None,
+        *,
+        initial_hours: ArrayLike | None = None,
+        initial_mw: ArrayLike | None = None,
+        curtailment: bool = True,
+        origin: str = "user",
+    ) -> None:
+        if not isinstance(system, System):
+            raise InputError(f"{name}: system must be a System, such as load_system('la-palma').")
+        demand = as_megawatts(demand_mw, f"{name}: demand_mw")
+        if demand.ndim != 1 or not 1 <= len(demand) <= MAX_HOURS:
+            raise InputError(f"{name}: demand_mw needs one value an hour, for 1 to {MAX_HOURS} hours.")
+        hours, output = _initial_state(name, system, initial_hours, initial_mw)
+        vars(self).update(
+            name=name,
+            system=system,
+            demand_mw=frozen(demand),
+            wind_mw=_series(wind_mw, f"{name}: wind_mw", len(demand)),
+            solar_mw=_series(solar_mw, f"{name}: solar_mw", len(demand)),
+            initial_hours=frozen(hours),
+            initial_mw=frozen(output),
+            curtailment=bool(curtailment),
+            origin=origin,
+        )
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r}, {self.system.name}, {self.hours} h, {self.origin})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.content_hash == other.content_hash
+
+    def __hash__(self) -> int:
+        return hash(self.content_hash)
+
+    @property
+    def hours(self) -> int:
+        return len(self.demand_mw)
+
+    @property
+    def series_mw(self) -> Floats:
+        """Demand, wind and solar as the columns of one (hours, 3) array."""
+        return np.column_stack([self.demand_mw, self.wind_mw, self.solar_mw])
+
+    @cached_property
+    def net_demand_mw(self) -> Floats:
+        """The least that the units must generate; negative when wind and sun exceed demand."""
+        return frozen(self.demand_mw - self.wind_mw - self.solar_mw)
+
+    @property
+    def most_generation_mw(self) -> Floats:
+        """The most that the units may generate: all of demand if wind and sun can be curtailed."""
+        return self.demand_mw if self.curtailment else self.net_demand_mw
+
+    @cached_property
+    def content_hash(self) -> str:
+        """Changes with anything that can change a score, but not with the name."""
+        state = [self.initial_hours.tolist(), self.initial_mw.tolist(), self.curtailment]
+        return digest([self.system.content_hash, self.series_mw.tolist(), *state])
+
+    @cached_property
+    def error_key(self) -> int:
+        """Gives each day its own forecast errors for a seed, whatever fleet serves it."""
+        return int(digest(self.series_mw.tolist())[:15], 16)
+
+    def realise(self, seed: int) -> "Scenario":
+        """The day that really happened, if this one was its forecast."""
+        from fcuc_bench.kernels.forecast import draw_outcome, seed_word
+        from fcuc_bench.kernels.layout import pack
+
+        real = np.empty((self.hours, 3))
+        draw_outcome(pack(self.system).grid, self.series_mw, self.error_key, seed_word(seed), real)
+        return dataclasses.replace(
+            self, name=f"{self.name}@{seed}", demand_mw=real[:, 0], wind_mw=real[:, 1], solar_mw=real[:, 2]
+        )
+
+
+def _series(values: ArrayLike | None, what: str, hours: int) -> Floats:
+    series = np.zeros(hours) if values is None else as_megawatts(values, what)
+    if series.shape != (hours,):
+        raise InputError(f"{what} has shape {series.shape}, but demand_mw has {hours} hours.")
+    return frozen(series)
+
+
+def _initial_state(
+    name: str, system: System, hours: ArrayLike | None, output_mw: ArrayLike | None
+) -> tuple[Ints, Floats]:
+    shape = system.p_min_mw.shape
+    output = None if output_mw is None else as_megawatts(output_mw, f"{name}: initial_mw")
+    if hours is None:
+        hours = np.where(np.zeros(shape) if output is None else output, _COLD_HOURS, -_COLD_HOURS)
+    counts = np.array(hours, dtype=np.float64)
+    whole = np.isfinite(counts) & (counts == np.round(counts)) & (counts != 0)
+    if counts.shape != shape or not whole.all():
+        raise InputError(
+            f"{name}: initial_hours needs a whole number for each of the {shape[0]} units, "
+            "positive for hours on and negative for hours off."
+        )
+    on = counts > 0
+    output = system.p_min_mw * on if output is None else output
+    if output.shape != shape:
+        raise InputError(f"{name}: initial_mw has shape {output.shape}, but there are {shape[0]} units.")
+    for i in np.flatnonzero((output < system.p_min_mw * on - 1e-6) | (output > system.p_max_mw * on + 1e-6)):
+        allowed = "within its limits, as it is on" if on[i] else "0, as it is off"
+        raise InputError(f"{name}: initial_mw of {system.unit_names[i]} is {output[i]:g}, not {allowed}.")
+    return counts.astype(np.int64), output

@@ -1,0 +1,258 @@
+"""An island's units, relays and limits. A System that exists is valid."""
+
+import dataclasses
+from collections import Counter
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic.dataclasses import dataclass
+
+from fcuc_bench.arrays import Floats, frozen
+from fcuc_bench.errors import suggestion, unknown_name
+from fcuc_bench.stability import Loop, find_instability
+from fcuc_bench.storage import digest
+
+MAX_UNITS = 100
+MAX_BLOCKS = 10
+MAX_START_STEPS = 48
+HOURS_PER_YEAR = 8760
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+_Number = Annotated[float, BeforeValidator(_not_a_flag)]
+_Positive = Annotated[_Number, Field(gt=0, le=1e9)]
+_NonNegative = Annotated[_Number, Field(ge=0, le=1e9)]
+_Power = Annotated[_Number, Field(ge=0.01, le=5000)]
+_Hours = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=168)]
+_Share = Annotated[_Number, Field(ge=0, le=0.33)]
+_Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
+_CONFIG = ConfigDict(
+    extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True
+)
+_NOTES = ("source", "assumed", "description")
+
+
+@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+class Unit:
+    """A synchronous generator. docs/formats.md describes each field."""
+
+    name: _Name
+    p_min_mw: _Power
+    p_max_mw: _Power
+    rating_mva: _Positive
+    inertia_s: Annotated[_Number, Field(ge=0.1, le=100)]
+    gain_pu: Annotated[_Number, Field(ge=0, le=200)]
+    a1_s: Annotated[_Number, Field(ge=0.01, le=1000)]
+    a2_s2: _NonNegative = 0.0
+    b1_s: _NonNegative = 0.0
+    no_load_eur_per_h: _NonNegative
+    block_eur_per_mwh: Annotated[tuple[_NonNegative, ...], Field(min_length=1, max_length=MAX_BLOCKS)]
+    start_eur: Annotated[tuple[_NonNegative, ...], Field(min_length=1, max_length=MAX_START_STEPS)]
+    min_up_h: _Hours = 1
+    min_down_h: _Hours = 1
+    ramp_up_mw_per_h: _Positive | None = None
+    ramp_down_mw_per_h: _Positive | None = None
+    outages_per_year: _NonNegative = 2.0
+    source: str = ""
+    assumed: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.name.lower() == "hour":
+            raise ValueError("name 'hour' is taken by the first column of schedule files")
+        if self.p_min_mw > self.p_max_mw:
+            raise ValueError(f"p_min_mw ({self.p_min_mw:g}) is above p_max_mw ({self.p_max_mw:g})")
+        for field, verb in (("ramp_up_mw_per_h", "start"), ("ramp_down_mw_per_h", "stop")):
+            if (ramp := getattr(self, field)) is not None and ramp < self.p_min_mw:
+                raise ValueError(
+                    f"{field} ({ramp:g}) is below p_min_mw ({self.p_min_mw:g}), "
+                    f"so the unit could never {verb}"
+                )
+        if any(a > b for a, b in pairwise(self.block_eur_per_mwh)):
+            raise ValueError("block_eur_per_mwh falls from one block to the next: the cost is not convex")
+        if any(a > b for a, b in pairwise(self.start_eur)):
+            raise ValueError("start_eur falls: a colder start cannot be cheaper than a warmer one")
+        _check_assumed(self)
+        return self
+
+    def start_cost_eur(self, hours_off: int) -> float:
+        """The last step covers all longer stops."""
+        return self.start_eur[min(hours_off, len(self.start_eur)) - 1]
+
+    def parameters(self) -> dict[str, Any]:
+        """All that decides the unit's behaviour: no name and no notes."""
+        return {k: v for k, v in dataclasses.asdict(self).items() if k not in (*_NOTES, "name")}
+
+
+@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+class Relay:
+    """One stage of conventional UFLS. Stages with the same block trip the same load, once."""
+
+    block: _Name
+    demand_pct: Annotated[_Number, Field(gt=0, le=100)]
+    frequency_hz: _Positive
+    rocof_hz_per_s: Annotated[_Number, Field(lt=0)] | None = None
+    delay_s: _NonNegative
+    breaker_s: _NonNegative
+
+
+@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+class Limits:
+    """What frequency may do after an outage."""
+
+    rocof_hz_per_s: _Positive
+    lowest_hz: _Positive
+    sustained_hz: _Positive
+    sustained_s: Annotated[_Number, Field(ge=0.1, le=30)]
+
+
+@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+class ForecastError:
+    """Relative standard deviations of the forecasts, and their errors' hour-to-hour correlation."""
+
+    demand: _Share = 0.02
+    wind: _Share = 0.15
+    solar: _Share = 0.15
+    correlation: Annotated[_Number, Field(ge=0, lt=1)] = 0.8
+
+
+@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+class PublishedTobit:
+    """Coefficients of a published line, b * max(0, RoCoF - a)."""
+
+    a_hz_per_s: _Positive
+    b_mw_s_per_hz: _Positive
+    source: str = ""
+
+
+@dataclass(frozen=True, kw_only=True, config=_CONFIG, repr=False)
+class System:
+    """An island. Make a variant with `dataclasses.replace`, which checks it again."""
+
+    name: _Name
+    nominal_hz: Annotated[_Number, Field(ge=10, le=400)]
+    limits: Limits
+    units: Annotated[tuple[Unit, ...], Field(min_length=2, max_length=MAX_UNITS)]
+    relays: Annotated[tuple[Relay, ...], Field(max_length=100)] = ()
+    damping_pu: Annotated[_Number, Field(ge=0, le=10)] = 0.0
+    ufls_eur_per_mw: _NonNegative = 100_000.0
+    peak_demand_mw: _Positive | None = None
+    forecast_error: ForecastError = dataclasses.field(default_factory=ForecastError)
+    published_tobit: PublishedTobit | None = None
+    description: str = ""
+    source: str = ""
+    assumed: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, count in Counter(name.lower() for name in self.unit_names).items():
+            if count > 1:
+                raise ValueError(f"{count} units have the name '{name}' (letter case does not count)")
+        if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
+            raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
+        self._check_relays()
+        _check_assumed(self)
+        if problem := find_instability(self.unit_names, self.loops):
+            raise ValueError(problem)
+        return self
+
+    def _check_relays(self) -> None:
+        shares: dict[str, float] = {}
+        for relay in self.relays:
+            if relay.frequency_hz >= self.nominal_hz:
+                raise ValueError(f"relay block '{relay.block}': frequency_hz must be below nominal_hz")
+            if shares.setdefault(relay.block, relay.demand_pct) != relay.demand_pct:
+                raise ValueError(f"relay block '{relay.block}': its stages differ in demand_pct")
+        if sum(shares.values()) > 100 + 1e-9:
+            raise ValueError(f"the relay blocks' demand_pct sums to {sum(shares.values()):g}, above 100")
+
+    def __repr__(self) -> str:
+        return f"System({self.name!r}, {len(self.units)} units, {self.nominal_hz:g} Hz)"
+
+    def column(self, field: str) -> Floats:
+        """One numeric field of every unit; NaN where it is not set."""
+        return frozen(np.array([getattr(unit, field) for unit in self.units], dtype=np.float64))
+
+    def unit_index(self, unit: str | int) -> int:
+        if isinstance(unit, int | np.integer) and 0 <= unit < len(self.units):
+            return int(unit)
+        if unit not in self.unit_names:
+            raise unknown_name("unit", unit, self.unit_names)
+        return self.unit_names.index(unit)
+
+    def ufls_eur_per_mw_h(self, ufls_eur_per_mw: float | None = None) -> Floats:
+        """What one MW of UFLS after each unit's outage is expected to cost in an hour."""
+        price = self.ufls_eur_per_mw if ufls_eur_per_mw is None else ufls_eur_per_mw
+        return price * self.column("outages_per_year") / HOURS_PER_YEAR
+
+    @cached_property
+    def unit_names(self) -> tuple[str, ...]:
+        return tuple(unit.name for unit in self.units)
+
+    @cached_property
+    def p_min_mw(self) -> Floats:
+        return self.column("p_min_mw")
+
+    @cached_property
+    def p_max_mw(self) -> Floats:
+        return self.column("p_max_mw")
+
+    @cached_property
+    def ramp_up_mw_per_h(self) -> Floats:
+        return frozen(np.fmin(self.column("ramp_up_mw_per_h"), self.p_max_mw))
+
+    @cached_property
+    def ramp_down_mw_per_h(self) -> Floats:
+        return frozen(np.fmin(self.column("ramp_down_mw_per_h"), self.p_max_mw))
+
+    @cached_property
+    def ramps_can_bind(self) -> bool:
+        return bool((np.minimum(self.ramp_up_mw_per_h, self.ramp_down_mw_per_h) < self.p_max_mw).any())
+
+    @cached_property
+    def inertia_mw_s_per_hz(self) -> Floats:
+        """Each unit's part of M in the swing equation, 2 H S / f0."""
+        return frozen(2 * self.column("inertia_s") * self.column("rating_mva") / self.nominal_hz)
+
+    @cached_property
+    def gain_mw_per_hz(self) -> Floats:
+        """Each governor's steady-state gain, K S / f0."""
+        return frozen(self.column("gain_pu") * self.column("rating_mva") / self.nominal_hz)
+
+    @cached_property
+    def loops(self) -> tuple[Loop, ...]:
+        return tuple(
+            Loop(float(inertia), float(gain), unit.b1_s, unit.a1_s, unit.a2_s2)
+            for unit, inertia, gain in zip(
+                self.units, self.inertia_mw_s_per_hz, self.gain_mw_per_hz, strict=True
+            )
+        )
+
+    @cached_property
+    def scale_mw(self) -> float:
+        """The peak demand, or half the fleet where none is given."""
+        return self.peak_demand_mw or float(self.p_max_mw.sum()) / 2
+
+    @cached_property
+    def content_hash(self) -> str:
+        """Changes with any parameter, but not with the system's name or notes."""
+        content = {k: v for k, v in dataclasses.asdict(self).items() if k not in (*_NOTES, "name")}
+        content["units"] = [[unit.name, unit.parameters()] for unit in self.units]
+        if self.published_tobit:
+            del content["published_tobit"]["source"]
+        return digest(content)
+
+
+def _check_assumed(record: Any) -> None:
+    fields = [field.name for field in dataclasses.fields(record)]
+    for name in record.assumed:
+        if name not in fields:
+            raise ValueError(f"assumed lists '{name}', which is not a field. {suggestion(name, fields)}")
