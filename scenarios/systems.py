@@ -1,0 +1,47 @@
+"""Systems by name or by file."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.system import System
+from fcuc_bench.system_file import read_system
+
+DATA = Path(__file__).parent / "data"
+ISLANDS = ("la-palma", "el-hierro", "la-gomera", "lanzarote-fuerteventura")
+
+SystemLike = System | str | os.PathLike[str]
+
+_registered: dict[str, System] = {}
+
+
+def system_names() -> list[str]:
+    return [*ISLANDS, *_registered]
+
+
+def register_system(system: System) -> None:
+    """Make `system.name` work wherever a system is named, for the life of this process."""
+    if system.name in ISLANDS:
+        raise InputError(f"'{system.name}' is a built-in system; give yours another name.")
+    _registered[system.name] = system
+
+
+def load_system(system: SystemLike) -> System:
+    """A built-in or registered system by its name, or any other by the path of its TOML file."""
+    if isinstance(system, System):
+        return system
+    name = os.fspath(system)
+    if name in ISLANDS:
+        return _built_in(name)
+    if name in _registered:
+        return _registered[name]
+    path = Path(name).expanduser()
+    if path.suffix or len(path.parts) > 1 or os.path.isfile(path):  # noqa: PTH113 - never raises
+        return read_system(path)
+    raise unknown_name("system", name, system_names())
+
+
+@cache
+def _built_in(name: str) -> System:
+    return read_system(DATA / f"{name}.toml")
