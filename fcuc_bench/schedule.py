@@ -1,0 +1,81 @@
+"""Schedule files: the column `hour`, from 1, and a column of MW for each unit."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import MAX_MW, Floats, Ints, as_megawatts
+from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.scenario import MAX_HOURS
+from fcuc_bench.storage import write_atomically
+from fcuc_bench.system import System
+from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
+from fcuc_bench.tables.table import Table, read_table, some
+from fcuc_bench.tables.writing import csv_text, plain_text
+
+MAX_BYTES = 25_000_000
+MAX_ROWS = 20_000
+# Solvers leave values this far below zero for a unit that is off.
+_NOISE_MW = 0.001
+
+
+def read_schedule(path: str | os.PathLike[str], system: System, hours: int | None = None) -> Floats:
+    """Output in MW, of shape (hours, units). With `hours`, the file must have exactly that many."""
+    names = ("hour", *system.unit_names)
+    keys = {name.lower() for name in names}
+    table = read_table(Path(path), lambda title: _key(title) in keys, max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
+    hour_column, *unit_columns = _find_columns(table, names)
+    order = _row_order(table, hour_column, hours)
+    schedule_mw = np.column_stack([read_numbers(table, column, EITHER_MARK) for column in unit_columns])
+    for row, unit in np.argwhere((schedule_mw < -_NOISE_MW) | (schedule_mw > MAX_MW)):
+        cause = f"the output is {schedule_mw[row, unit]:g}; it must be from 0 to {MAX_MW:,.0f} MW."
+        raise table.error(row, unit_columns[unit], cause)
+    return np.maximum(schedule_mw[order], 0.0)
+
+
+def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: ArrayLike) -> None:
+    output_mw = as_megawatts(schedule_mw, "schedule", noise_mw=_NOISE_MW)
+    if output_mw.ndim != 2 or output_mw.shape[1] != len(system.units):
+        raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(system.units)}).")
+    rows = ([hour, *(f"{mw:.6f}" for mw in row)] for hour, row in enumerate(output_mw, 1))
+    write_atomically(path, csv_text(["hour", *system.unit_names], rows))
+
+
+def _key(title: str) -> str:
+    return plain_text(title).lower()
+
+
+def _find_columns(table: Table, names: tuple[str, ...]) -> list[int]:
+    """The column of each name. An untitled column, such as a data frame's index, is passed over."""
+    keys = {name.lower() for name in names}
+    found: dict[str, int] = {}
+    for column, title in enumerate(table.header):
+        if title and _key(title) not in keys:
+            raise InputError(
+                f"{table.origin}: the column {title[:60]!r} is neither 'hour' nor a unit of the system. "
+                f"{suggestion(title, names)}"
+            )
+        if title and found.setdefault(_key(title), column) != column:
+            raise InputError(f"{table.origin}: the column '{title}' appears twice.")
+    if missing := [f"'{name}'" for name in names if name.lower() not in found]:
+        raise InputError(
+            f"{table.origin}: no column for {some(missing)}. A schedule needs 'hour' and a column for "
+            "every unit, with 0 where it is off."
+        )
+    return [found[name.lower()] for name in names]
+
+
+def _row_order(table: Table, column: int, hours: int | None) -> Ints:
+    last = hours or MAX_HOURS
+    rows: dict[int, int] = {}
+    for row, hour in enumerate(read_numbers(table, column, EITHER_MARK)):
+        if not hour.is_integer() or not 1 <= hour <= last:
+            raise table.error(row, column, f"there is no hour {hour:g}; hours run from 1 to {last}.")
+        if (first := rows.setdefault(int(hour), row)) != row:
+            raise table.error(row, column, f"hour {hour:g} is already on line {table.lines[first]}.")
+    expected = range(1, (hours or max(rows)) + 1)
+    if missing := [str(hour) for hour in expected if hour not in rows]:
+        raise InputError(f"{table.origin}: of hours 1 to {len(expected)}, no row has hour {some(missing)}.")
+    return np.array([rows[hour] for hour in expected], dtype=np.int64)

@@ -1,0 +1,122 @@
+"""The grids of cells that a file may hold: a workbook's sheets, or text split at each likely separator."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.tables.text import decode, read_bytes
+
+# Only a workbook gives floats. They stay floats, so that no decimal mark applies to them.
+Cell = str | float
+Row = tuple[int, list[Cell]]
+
+MAX_UNPACKED_BYTES = 400_000_000
+MAX_SHEET_CELLS = 20_000_000
+_SEPARATORS = ",;\t|"
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_DIMENSION = re.compile(rb'dimension ref="(?:[A-Z]+\d+:)?([A-Z]{1,3})(\d{1,9})"')
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`rows()` gives each row with its line number. A grid has either a separator or a sheet's name."""
+
+    rows: Callable[[], Iterator[Row]]
+    separator: str = ""
+    sheet: str = ""
+
+
+def cell_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def read_grids(path: Path, *, max_bytes: int, max_rows: int, sheet: str | None = None) -> list[Grid]:
+    """The content decides what kind of file this is, as extensions often mislead."""
+    content = read_bytes(path, max_bytes=max_bytes)
+    if content.startswith((_ZIP, _OLD_EXCEL)):
+        return _sheets(content, path, max_rows, sheet)
+    text = decode(content, path)
+    _check_length(path, text.count("\n"), max_rows)
+    encoded = text.encode()  # A quarter of the memory that StringIO would take.
+    return [Grid(partial(_text_rows, encoded, mark, path), separator=mark) for mark in _SEPARATORS]
+
+
+def _check_length(path: Path, rows: int, max_rows: int) -> None:
+    if rows > max_rows:
+        raise InputError(f"{path}: too many rows: {rows:,}, and the limit is {max_rows:,}.")
+
+
+def _text_rows(encoded: bytes, separator: str, path: Path) -> Iterator[Row]:
+    lines = io.TextIOWrapper(io.BytesIO(encoded), encoding="utf-8")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, [cell.strip() for cell in cells]
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: not a table ({error}). Is a quote left open?") from None
+
+
+def _sheets(content: bytes, path: Path, max_rows: int, chosen: str | None) -> list[Grid]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if content.startswith(_ZIP):
+            _check_archive(content, path)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = [name for name in workbook.sheet_names if chosen is None or name.lower() == chosen.lower()]
+        if chosen is not None and not names:
+            raise InputError(
+                f"{path}: no sheet is named '{chosen}'. {suggestion(chosen, workbook.sheet_names)}"
+            )
+        sheets = [workbook.get_sheet_by_name(name) for name in names]
+    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: cannot open this as a workbook ({error}). It may be damaged, locked or a zip archive."
+        ) from None
+    for sheet in sheets:
+        _check_length(path, sheet.height, max_rows)
+    return [Grid(partial(_sheet_rows, sheet), sheet=sheet.name) for sheet in sheets if sheet.height]
+
+
+def _check_archive(content: bytes, path: Path) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell in a far corner could exhaust memory."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            limit = f"{MAX_UNPACKED_BYTES / 1e6:g} MB"
+            raise InputError(f"{path}: the workbook is too large: over {limit} unpacked. Save it as CSV.")
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            with archive.open(name) as member:
+                corner = _DIMENSION.search(member.read(4096))
+            if not corner:
+                continue
+            width = sum((letter - ord("A") + 1) * 26**i for i, letter in enumerate(corner[1][::-1]))
+            if width * int(corner[2]) > MAX_SHEET_CELLS:
+                raise InputError(
+                    f"{path}: a sheet reaches cell {(corner[1] + corner[2]).decode()}, and the limit is "
+                    f"{MAX_SHEET_CELLS:,} cells. Delete the rows and columns beyond the table."
+                )
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    for line, values in enumerate(sheet.iter_rows(), 1):
+        yield line, [_cell(value) for value in values]
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.timedelta):  # How a workbook holds the time 24:00.
+        minutes = round(value.total_seconds() / 60)
+        return f"{minutes // 60}:{minutes % 60:02}"
+    return str(value).strip()

@@ -1,0 +1,85 @@
+"""Read a system's units from a table with one row a unit."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.system import Unit
+from fcuc_bench.tables.grids import cell_text
+from fcuc_bench.tables.numbers import find_decimal_mark, read_number
+from fcuc_bench.tables.table import Table, name_key, read_table
+from fcuc_bench.tables.writing import plain_text
+
+MAX_BYTES = 5_000_000
+MAX_ROWS = 10_000
+# Fields that hold a list take one numbered column for each item.
+_LISTS = {"block_eur_per_mwh": "block{}_eur_per_mwh", "start_eur": "start_after_{}h_eur"}
+_TEXT = ("name", "source", "assumed")
+_REMARKS = ("", "note", "notes", "comment", "comments", "remarks", "description")
+_FIELDS = {name_key(field.name): field.name for field in dataclasses.fields(Unit)}
+_REQUIRED = [field.name for field in dataclasses.fields(Unit) if field.default is dataclasses.MISSING]
+
+# For each field, its columns by item number. A field that is no list has only item 1.
+_Layout = dict[str, dict[int, int]]
+
+
+def read_unit_table(path: Path) -> list[dict[str, Any]]:
+    """The keys and values of each unit, for `Unit` to check. Empty optional cells are left out."""
+    table = read_table(path, lambda title: bool(_field(title)), max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
+    layout = _layout(table)
+    numeric = [column for field, items in layout.items() if field not in _TEXT for column in items.values()]
+    mark = find_decimal_mark(table, numeric, "Write it with two or four decimals, or with no separator.")
+    return [_unit(table, row, layout, mark) for row in range(len(table.lines))]
+
+
+def _field(title: str) -> tuple[str, int] | None:
+    key = name_key(title)
+    for field, pattern in _LISTS.items():
+        if match := re.fullmatch(pattern.replace("_", "").format(r"([1-9]\d{0,2})"), key):
+            return field, int(match[1])
+    return (_FIELDS[key], 1) if key in _FIELDS else None
+
+
+def _title(field: str, item: int) -> str:
+    return _LISTS.get(field, field).format(item)
+
+
+def _layout(table: Table) -> _Layout:
+    layout: _Layout = {}
+    for column, title in enumerate(table.header):
+        if found := _field(title):
+            if layout.setdefault(found[0], {}).setdefault(found[1], column) != column:
+                raise InputError(f"{table.origin}: two columns give {_title(*found)}.")
+        elif name_key(title) not in _REMARKS:
+            item = int(digits[0]) if (digits := re.search(r"\d{1,3}", title)) else 1
+            known = [_title(field, item) for field in _FIELDS.values()]
+            raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {suggestion(title, known)}")
+    for field in (*_REQUIRED, *layout):
+        items = layout.get(field, {})
+        for item in range(1, max(items, default=1) + 1):
+            if item not in items:
+                raise InputError(f"{table.origin}: the column '{_title(field, item)}' is missing.")
+    return layout
+
+
+def _unit(table: Table, row: int, layout: _Layout, mark: str) -> dict[str, Any]:
+    name = plain_text(cell_text(table.columns[layout["name"][1]][row]))
+    if name:
+        table = dataclasses.replace(table, origin=f"{table.origin}, unit '{name}'")
+    unit: dict[str, Any] = {}
+    for field, items in layout.items():
+        columns = [items[item] for item in sorted(items)]
+        while columns and table.columns[columns[-1]][row] == "":
+            columns.pop()
+        if not columns:
+            if field in _REQUIRED:
+                raise table.error(row, items[1], "the cell is empty.")
+        elif field in _TEXT:
+            text = plain_text(cell_text(table.columns[columns[0]][row]))
+            unit[field] = re.findall(r"\w+", text) if field == "assumed" else text
+        else:
+            numbers = [read_number(table, row, column, mark) for column in columns]
+            unit[field] = numbers if field in _LISTS else numbers[0]
+    return unit
