@@ -1,0 +1,149 @@
+"""What an outage does to frequency, and how much load must go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import Floats, as_megawatts
+from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.critical import batch_critical, batch_ufls
+from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
+from fcuc_bench.kernels.relays import run_outages, stage_table
+from fcuc_bench.system import System
+
+ACCURACY_MW = 0.01
+RELAY_HORIZON_S = 60.0
+_LONGEST_TRACE_S = 600.0
+_NOISE_MW = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Frequency after one outage, and all the load shed on the way."""
+
+    time_s: Floats
+    frequency_hz: Floats
+    shed_mw: float
+
+
+@dataclass(frozen=True, eq=False)
+class RelayResponse:
+    """Every outage of one dispatch under the relays: a row a unit, at nominal frequency if it is off."""
+
+    time_s: Floats
+    frequency_hz: Floats
+    shed_mw: Floats
+    lowest_hz: Floats
+
+
+def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
+    """A checked copy of one dispatch, (N,), or of a batch, (batch, N)."""
+    dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW)
+    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] != len(system.units):
+        count = len(system.units)
+        raise InputError(
+            f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})."
+        )
+    return dispatch
+
+
+def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
+    """One demand for each row. It may be left out only where it has no effect."""
+    if demand_mw is None:
+        if system.damping_pu:
+            raise InputError(f"{system.name} has load damping, so pass demand_mw.")
+        return np.zeros(rows)
+    demand = as_megawatts(demand_mw, "demand_mw")
+    if demand.shape not in ((), (rows,)):
+        raise InputError(f"demand_mw has shape {demand.shape}; give one number, or one for each dispatch.")
+    return np.broadcast_to(demand, rows).copy()
+
+
+def optimal_ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
+    """For each unit's outage, the least MW that, shed at once, keeps frequency within the limits."""
+    return _ufls(system, dispatch_mw, demand_mw, limited=True)
+
+
+def unavoidable_ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
+    """The optimal UFLS with unlimited headroom: what the dynamics force whatever the reserve."""
+    return _ufls(system, dispatch_mw, demand_mw, limited=False)
+
+
+def _ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, *, limited: bool) -> Floats:
+    dispatch = as_dispatch(system, dispatch_mw)
+    rows = np.atleast_2d(dispatch)
+    ufls_mw = np.empty_like(rows)
+    batch_ufls(*pack(system), rows, as_demand(system, demand_mw, len(rows)), limited, ufls_mw)
+    return ufls_mw.reshape(dispatch.shape)
+
+
+def critical_loss_mw(
+    system: System, copies: ArrayLike, demand_mw: ArrayLike, headroom_mw: ArrayLike | None = None
+) -> Floats:
+    """The largest loss that needs no shedding, for each row of survivors.
+
+    `copies` says how many of each unit survive, and may be fractional. Headroom is unlimited by default.
+    """
+    units, grid = pack(system)
+    survivors = np.asarray(copies, dtype=np.float64)
+    used = survivors.any(axis=0)
+    room = np.empty((0, used.sum())) if headroom_mw is None else np.asarray(headroom_mw)[:, used]
+    loss_mw = np.empty(len(survivors))
+    demand = np.broadcast_to(demand_mw, len(survivors)).astype(np.float64)
+    survivors, room = np.ascontiguousarray(survivors[:, used]), np.ascontiguousarray(room, np.float64)
+    batch_critical(units[used], grid, survivors, room, demand, loss_mw)
+    return loss_mw
+
+
+def survivor_inertia(system: System, online: ArrayLike) -> Floats:
+    """M, in MW s/Hz, of the units that would survive each unit's outage."""
+    own = system.inertia_mw_s_per_hz * (np.asarray(online) > 0)
+    return np.asarray(own.sum(axis=-1, keepdims=True) - own)
+
+
+def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
+    """Hz/s at the instant of each unit's outage: 0 if it is off, infinite if it runs alone."""
+    dispatch = as_dispatch(system, dispatch_mw)
+    with np.errstate(divide="ignore"):
+        inertia = survivor_inertia(system, dispatch)
+        return np.divide(dispatch, inertia, out=np.zeros_like(dispatch), where=dispatch > 0)
+
+
+def simulate_outage(
+    system: System,
+    dispatch_mw: ArrayLike,
+    lost: str | int,
+    demand_mw: float | None = None,
+    *,
+    relays: bool = True,
+    shed_mw: float = 0.0,
+    duration_s: float = RELAY_HORIZON_S,
+) -> Trace:
+    """Trip the unit `lost` (a name or an index) and follow frequency.
+
+    The conventional relays act unless `relays` is false, and `shed_mw` more is shed at the instant of the
+    outage. Demand is by default the sum of the dispatch.
+    """
+    dispatch, index = as_dispatch(system, dispatch_mw), system.unit_index(lost)
+    if dispatch.ndim != 1:
+        raise InputError("simulate_outage takes one dispatch, not a batch.")
+    if dispatch[index] == 0:
+        raise InputError(f"{system.unit_names[index]} is off in this dispatch, so it cannot be lost.")
+    if not 0 < duration_s <= _LONGEST_TRACE_S:
+        raise InputError(f"duration_s is {duration_s}; it must be above 0 and at most {_LONGEST_TRACE_S:g}.")
+    demand = as_demand(system, dispatch.sum() if demand_mw is None else demand_mw, 1)[0]
+    stages = stage_table(system)[: None if relays else 0]
+    instant_mw, steps = float(as_megawatts(shed_mw, "shed_mw")), round(duration_s / RELAY_STEP_S)
+    shed, _, drop_hz = run_outages(*pack(system), stages, dispatch, demand, instant_mw, steps, 1, index)
+    return Trace(np.arange(steps + 1) * RELAY_STEP_S, system.nominal_hz - drop_hz[index], float(shed[index]))
+
+
+def relay_response(system: System, dispatch_mw: Floats, demand_mw: float, stride: int = 50) -> RelayResponse:
+    """Simulate every outage of one dispatch under the relays, keeping one step in `stride`."""
+    steps = round(RELAY_HORIZON_S / RELAY_STEP_S)
+    shed_mw, deepest_hz, drop_hz = run_outages(
+        *pack(system), stage_table(system), np.array(dispatch_mw), float(demand_mw), 0.0, steps, stride, -1
+    )
+    time_s = np.arange(drop_hz.shape[1]) * stride * RELAY_STEP_S
+    return RelayResponse(time_s, system.nominal_hz - drop_hz, shed_mw, system.nominal_hz - deepest_hz)

@@ -1,0 +1,188 @@
+"""The critical loss: the largest that the survivors can ride through with no shedding."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats, Ints, Records
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.lanes import WIDTH
+from fcuc_bench.kernels.swing import (
+    DAMPING,
+    INERTIA,
+    IRREGULAR,
+    LOSS,
+    STEADY_LIMIT,
+    STRESS,
+    UNLIMITED_MW,
+    Case,
+    first_swing_stress,
+    new_case,
+    whole_horizon_stress,
+)
+
+_TOLERANCE_MW = 2e-5
+_MAX_TRIALS = 60
+
+
+@kernel
+def total_lanes(case: Case, units: Records, members: Ints, grid: Records) -> None:
+    """Fill in each lane's inertia and the loss that it can hold for ever, from its units and damping."""
+    drop_hz = grid[0].sustained_drop_hz
+    for lane in range(WIDTH):
+        inertia, steady_mw = 0.0, case.lanes[DAMPING, lane] * drop_hz
+        for j in range(len(members)):
+            unit, copies = units[members[j]], case.copies[j, lane]
+            inertia += copies * unit.inertia_mw_s_per_hz
+            steady_mw += min(copies * unit.gain_mw_per_hz * drop_hz, case.headroom_mw[j, lane])
+        case.lanes[INERTIA, lane] = inertia if inertia > 0 else 1.0
+        case.lanes[STEADY_LIMIT, lane] = steady_mw if inertia > 0 else 0.0
+    for j in range(len(members)):
+        for k in range(5):
+            case.filters[j, k] = units[members[j]].filter[k]
+
+
+@kernel
+def fill_outages(
+    case: Case, units: Records, online: Ints, first: int, dispatch_mw: Floats, limited: bool
+) -> int:
+    """Put the outages of `online[first:]` in the lanes, and return how many went in."""
+    count = min(WIDTH, len(online) - first)
+    for j in range(len(online)):
+        unit, output = units[online[j]], dispatch_mw[online[j]]
+        headroom = max(unit.p_max_mw - output, 0.0) if limited else UNLIMITED_MW
+        footroom = min(unit.p_min_mw - output, 0.0) if limited else -UNLIMITED_MW
+        for lane in range(WIDTH):
+            case.copies[j, lane] = 1.0 if lane < count and j != first + lane else 0.0
+            case.headroom_mw[j, lane] = headroom
+            case.footroom_mw[j, lane] = footroom
+    return count
+
+
+@kernel
+def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> None:
+    """Lower each lane's `loss_mw` to its critical loss, if it is above it.
+
+    A bracketed secant search for a stress of 1. Where nothing clips (`linear`), stress is proportional to
+    the loss and one run is enough.
+    """
+    lanes = case.lanes
+    search = np.zeros((5, WIDTH))
+    safe, unsafe, last_loss, last_stress, irregular = search[0], search[1], search[2], search[3], search[4]
+    for lane in range(WIDTH):
+        loss_mw[lane] = min(loss_mw[lane], lanes[STEADY_LIMIT, lane])
+        lanes[LOSS, lane] = loss_mw[lane] if grid[0].plain_governors else 0.0
+        irregular[lane] = 0.0 if grid[0].plain_governors else loss_mw[lane]
+    for trial in range(_MAX_TRIALS):
+        if lanes[LOSS].max() <= 0:
+            break
+        # Scaling down keeps a linear run clear of the level at which a collapse cuts it short.
+        scale = 1e-2 if linear else 1.0
+        for lane in range(WIDTH):
+            lanes[LOSS, lane] *= scale
+        first_swing_stress(case, grid)
+        for lane in range(WIDTH):
+            loss, stress = lanes[LOSS, lane] / scale, lanes[STRESS, lane] / scale
+            lanes[LOSS, lane] = 0.0
+            if loss > 0 and lanes[IRREGULAR, lane]:
+                irregular[lane] = unsafe[lane] if trial else loss
+            if loss <= 0 or irregular[lane] or (trial == 0 and stress <= 1):
+                continue
+            if stress <= 1:
+                safe[lane] = loss
+            else:
+                unsafe[lane] = loss
+            guess = loss + (1 - stress) * (loss - last_loss[lane]) / (stress - last_stress[lane])
+            if trial >= 12 or not safe[lane] - _TOLERANCE_MW <= guess <= unsafe[lane] + _TOLERANCE_MW:
+                guess = 0.5 * (safe[lane] + unsafe[lane])
+            last_loss[lane], last_stress[lane] = loss, stress
+            loss_mw[lane] = guess = min(max(guess, safe[lane]), unsafe[lane])
+            if not linear and abs(guess - loss) > _TOLERANCE_MW:
+                lanes[LOSS, lane] = guess
+    if irregular.max() > 0:
+        _bisect(case, grid, irregular, loss_mw)
+
+
+@kernel
+def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats) -> None:
+    """The critical loss by the limits' definition, for the lanes where `most_mw` is positive."""
+    lanes = case.lanes
+    safe = np.zeros(WIDTH)
+    for trial in range(21):
+        for lane in range(WIDTH):
+            lanes[LOSS, lane] = min(safe[lane] + most_mw[lane] * 0.5**trial, most_mw[lane])
+        whole_horizon_stress(case, grid)
+        settled = True
+        for lane in range(WIDTH):
+            if lanes[STRESS, lane] <= 1:
+                safe[lane] = lanes[LOSS, lane]
+            settled &= safe[lane] == most_mw[lane]
+        if settled:
+            break
+    for lane in range(WIDTH):
+        if most_mw[lane] > 0:
+            loss_mw[lane] = safe[lane]
+
+
+@kernel
+def online_units(dispatch_mw: Floats) -> Ints:
+    online, count = np.empty(len(dispatch_mw), np.int64), 0
+    for i in range(len(dispatch_mw)):
+        if dispatch_mw[i] > 0:
+            online[count] = i
+            count += 1
+    return online[:count]
+
+
+@kernel
+def outage_ufls(
+    units: Records, grid: Records, dispatch_mw: Floats, demand_mw: float, limited: bool, ufls_mw: Floats
+) -> None:
+    """The least shedding for each unit's outage: optimal if headroom is `limited`, else unavoidable."""
+    online = online_units(dispatch_mw)
+    case = new_case(len(online), grid)
+    case.lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw)
+    loss_mw = np.zeros(WIDTH)
+    ufls_mw.fill(0.0)
+    for first in range(0, len(online), WIDTH):
+        count = fill_outages(case, units, online, first, dispatch_mw, limited)
+        total_lanes(case, units, online, grid)
+        for lane in range(count):
+            loss_mw[lane] = dispatch_mw[online[first + lane]]
+        find_critical(case, grid, not limited, loss_mw)
+        for lane in range(count):
+            lost = online[first + lane]
+            ufls_mw[lost] = dispatch_mw[lost] - loss_mw[lane]
+
+
+@kernel
+def batch_ufls(
+    units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, limited: bool, ufls_mw: Floats
+) -> None:
+    for row in range(len(dispatch_mw)):
+        outage_ufls(units, grid, dispatch_mw[row], demand_mw[row], limited, ufls_mw[row])
+
+
+@kernel
+def batch_critical(
+    units: Records, grid: Records, copies: Floats, headroom_mw: Floats, demand_mw: Floats, loss_mw: Floats
+) -> None:
+    """The critical loss of any survivors: each row has `copies` of each unit, with `headroom_mw` in all.
+
+    With no rows of headroom, it is unlimited. Footroom is always unlimited here.
+    """
+    linear = len(headroom_mw) == 0
+    members = np.arange(len(units))
+    case = new_case(len(units), grid)
+    case.footroom_mw.fill(-UNLIMITED_MW)
+    found = np.zeros(WIDTH)
+    for first in range(0, len(copies), WIDTH):
+        for lane in range(WIDTH):
+            row = min(first + lane, len(copies) - 1)
+            case.lanes[DAMPING, lane] = grid[0].damping_per_hz * demand_mw[row]
+            for j in range(len(units)):
+                case.copies[j, lane] = copies[row, j]
+                case.headroom_mw[j, lane] = UNLIMITED_MW if linear else headroom_mw[row, j]
+        total_lanes(case, units, members, grid)
+        found.fill(UNLIMITED_MW)
+        find_critical(case, grid, linear, found)
+        for lane in range(min(WIDTH, len(copies) - first)):
+            loss_mw[first + lane] = found[lane]

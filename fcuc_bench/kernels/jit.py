@@ -1,0 +1,46 @@
+"""Compile with Numba, and cache the result outside the install."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does."""
+    folder = _cache_folder()
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        return cast(_Function, numba.njit(cache=bool(folder), nogil=True, error_model="numpy")(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def inlined(function: _Function) -> _Function:
+    """For a step of a hot loop, whose call would cost more than its work."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+@cache
+def _cache_folder() -> str:
+    """A writable folder named after all the kernels' source, or "" if there is none.
+
+    Numba notices a change only in a function's own file, and would run stale copies of its callees.
+    """
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")
+    folder = Path(base) / f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return ""
+    return str(folder)

@@ -1,0 +1,162 @@
+"""A system as the record arrays that kernels read."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from fcuc_bench.arrays import Floats, Records
+from fcuc_bench.stability import Loop, poles
+from fcuc_bench.system import MAX_BLOCKS, MAX_START_STEPS, System
+
+RELAY_STEP_S = 0.002
+
+_LONGEST_STEP_S = 0.05
+_RADIANS_A_STEP = 0.07
+# The error in MW grows with the loss and with the square of the step, so larger units take shorter steps.
+_REFERENCE_LOSS_MW = 35.0
+_CACHED_SYSTEMS = 64
+
+_PLAIN_COLUMNS = (
+    "p_min_mw",
+    "p_max_mw",
+    "ramp_up_mw_per_h",
+    "ramp_down_mw_per_h",
+    "inertia_mw_s_per_hz",
+    "gain_mw_per_hz",
+)
+_UNIT = np.dtype(
+    [
+        *((name, "f8") for name in _PLAIN_COLUMNS),
+        ("filter", "f8", 5),
+        ("relay_filter", "f8", 5),
+        ("no_load_eur_per_h", "f8"),
+        ("ufls_eur_per_mw_h", "f8"),
+        ("min_up_h", "i8"),
+        ("min_down_h", "i8"),
+        ("blocks", "i8"),
+        ("block_eur_per_mwh", "f8", MAX_BLOCKS),
+        ("start_eur", "f8", MAX_START_STEPS),
+    ],
+    align=True,
+)
+_GRID = np.dtype(
+    [
+        ("nominal_hz", "f8"),
+        ("damping_per_hz", "f8"),
+        ("rocof_hz_per_s", "f8"),
+        ("deepest_drop_hz", "f8"),
+        ("sustained_drop_hz", "f8"),
+        ("step_s", "f8"),
+        ("sustained_steps", "i8"),
+        ("plain_governors", "i8"),
+        ("fixed_penalty_eur", "f8"),
+        ("dearest_eur_per_mwh", "f8"),
+        ("error_std", "f8", 3),
+        ("error_correlation", "f8"),
+    ],
+    align=True,
+)
+
+
+class Packed(NamedTuple):
+    """A record for each unit, and one for the grid as a whole."""
+
+    units: Records
+    grid: Records
+
+
+_packed: dict[str, Packed] = {}
+
+
+def pack(system: System) -> Packed:
+    if (packed := _packed.get(system.content_hash)) is None:
+        if len(_packed) >= _CACHED_SYSTEMS:
+            _packed.clear()
+        grid = _pack_grid(system)
+        packed = _packed[system.content_hash] = Packed(_pack_units(system, grid["step_s"][0]), grid)
+    return packed
+
+
+def _pack_units(system: System, step_s: float) -> Records:
+    units = np.zeros(len(system.units), _UNIT)
+    for name in _PLAIN_COLUMNS:
+        units[name] = getattr(system, name)
+    for name in ("no_load_eur_per_h", "min_up_h", "min_down_h"):
+        units[name] = system.column(name)
+    units["ufls_eur_per_mw_h"] = system.ufls_eur_per_mw_h()
+    for record, unit, loop in zip(units, system.units, system.loops, strict=True):
+        record["filter"] = _discretise(loop, step_s)
+        record["relay_filter"] = _discretise(loop, RELAY_STEP_S)
+        record["blocks"] = len(unit.block_eur_per_mwh)
+        record["block_eur_per_mwh"][: record["blocks"]] = unit.block_eur_per_mwh
+        record["start_eur"] = [unit.start_cost_eur(hours) for hours in range(1, MAX_START_STEPS + 1)]
+    return units
+
+
+def _pack_grid(system: System) -> Records:
+    limits, error = system.limits, system.forecast_error
+    steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
+    grid = np.zeros(1, _GRID)
+    grid["nominal_hz"] = system.nominal_hz
+    grid["damping_per_hz"] = system.damping_pu / system.nominal_hz
+    grid["rocof_hz_per_s"] = limits.rocof_hz_per_s
+    grid["deepest_drop_hz"] = system.nominal_hz - limits.lowest_hz
+    grid["sustained_drop_hz"] = system.nominal_hz - limits.sustained_hz
+    grid["step_s"] = limits.sustained_s / steps
+    grid["sustained_steps"] = steps
+    grid["plain_governors"] = all(map(_is_plain, system.loops))
+    grid["fixed_penalty_eur"] = sum(
+        unit.start_eur[-1] + unit.no_load_eur_per_h + unit.p_max_mw * np.mean(unit.block_eur_per_mwh)
+        for unit in system.units
+    )
+    grid["dearest_eur_per_mwh"] = max(unit.block_eur_per_mwh[-1] for unit in system.units)
+    grid["error_std"] = error.demand, error.wind, error.solar
+    grid["error_correlation"] = error.correlation
+    return grid
+
+
+def _longest_step_s(system: System) -> float:
+    """Short enough to follow the fastest swing that any one unit can make."""
+    rate_per_s = max(
+        max(np.abs(poles([loop]).imag).max(), 1 / _response_time_s(loop)) for loop in system.loops
+    )
+    # Load damping is fastest when the lightest rotor is left alone with the whole demand.
+    damping = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
+    step_s = min(_LONGEST_STEP_S, _RADIANS_A_STEP / max(rate_per_s, damping / 4, 1e-9))
+    return float(step_s * min(1.0, math.sqrt(_REFERENCE_LOSS_MW / system.p_max_mw.max())))
+
+
+def _response_time_s(loop: Loop) -> float:
+    inertia, gain, b1, a1, _ = loop
+    return min(math.sqrt(inertia * a1 / gain), inertia * a1 / (gain * max(b1, 1e-9))) if gain else math.inf
+
+
+def _is_plain(loop: Loop) -> bool:
+    """Whether the governor answers a step without overshoot, so that the first swing is the worst."""
+    discriminant = loop.a1_s**2 - 4 * loop.a2_s2
+    return discriminant >= 0 and loop.b1_s <= (loop.a1_s + math.sqrt(discriminant)) / 2
+
+
+def _discretise(loop: Loop, step_s: float) -> Floats:
+    """The governor as a digital filter (n0, n1, n2, d1, d2), exact for input that is linear in each step.
+
+    y[k] = n0 x[k] + n1 x[k-1] + n2 x[k-2] + d1 y[k-1] + d2 y[k-2]
+    """
+    _, gain, b1, a1, a2 = loop
+    if a2 > 1e-9 * a1 * a1:
+        dynamics, output, direct = [[0, 1, 0], [-1 / a2, -a1 / a2, 1 / a2]], np.array([1, b1]), 0.0
+    else:
+        dynamics, output, direct = [[-1 / a1, 0, 1 / a1], [0, -1, 0]], np.array([1 - b1 / a1, 0]), b1 / a1
+    augmented = np.zeros((4, 4))
+    augmented[:2, :3] = np.array(dynamics) * step_s
+    augmented[2, 3] = 1
+    exact = expm(augmented)
+    carry, from_new = exact[:2, :2], exact[:2, 3]
+    from_old = exact[:2, 2] - from_new
+    trace, determinant = np.trace(carry), np.linalg.det(carry)
+    adjugate = carry - trace * np.eye(2)
+    numerator = np.array([from_new, from_old + adjugate @ from_new, adjugate @ from_old]) @ output
+    numerator += direct * np.array([1, -trace, determinant])
+    return np.array([*(gain * numerator), trace, -determinant])

@@ -1,0 +1,130 @@
+"""Commitment by priority list. It needs no solver and no simulation, and is the same on every platform."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.kernels.dispatch import merit_order, output_range
+from fcuc_bench.kernels.hour import may_run, may_stop, move_on
+from fcuc_bench.kernels.jit import kernel
+
+# A MW of violation outweighs any likely lack of reserve.
+VIOLATION_WEIGHT = 1e9
+_NOTHING_MW = 1e-9
+
+
+@kernel
+def shortfall(
+    units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float
+) -> float:
+    """How far a commitment is from serving an hour: weighted MW of violation, plus missing N-1 reserve."""
+    low_mw, high_mw = np.empty(len(units)), np.empty(len(units))
+    broken_mw = output_range(units, grid, on, last_mw, low_mw, high_mw)
+    broken_mw += max(least_mw - high_mw.sum(), 0.0) + max(low_mw.sum() - most_mw, 0.0)
+    capacity_mw = largest_mw = 0.0
+    for i in range(len(units)):
+        capacity_mw += on[i] * units[i].p_max_mw
+        largest_mw = max(largest_mw, on[i] * units[i].p_max_mw)
+    lacking_mw = max(max(least_mw, low_mw.sum()) + largest_mw - capacity_mw, 0.0)
+    return VIOLATION_WEIGHT * max(broken_mw - _NOTHING_MW, 0.0) + max(lacking_mw - _NOTHING_MW, 0.0)
+
+
+@kernel
+def choose(
+    units: Records,
+    grid: Records,
+    order: Ints,
+    status: Ints,
+    last_mw: Floats,
+    least_mw: float,
+    most_mw: float,
+    soon_mw: float,
+) -> Floats:
+    """Commit units in `order` until the hour is secure, then drop those it does not need, dearest first.
+
+    A running unit also stays on if the net demand expected soon, `soon_mw`, needs it.
+    """
+    on, free = np.zeros(len(units)), np.zeros(len(units), np.bool_)
+    for i in range(len(units)):
+        on[i] = 0.0 if may_stop(units[i], status[i], last_mw[i] if len(last_mw) else 0.0) else 1.0
+        free[i] = on[i] == 0 and may_run(units[i], status[i])
+    gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+    lowest_mw = 0.0
+    for i in order:
+        lowest_mw += on[i] * units[i].p_min_mw
+    for i in order:
+        if gap > 0 and free[i] and lowest_mw + units[i].p_min_mw <= most_mw:
+            on[i], lowest_mw = 1.0, lowest_mw + units[i].p_min_mw
+            gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+    if gap > 0:
+        gap = _mend(units, grid, order, free, on, last_mw, least_mw, most_mw)
+    for i in order[::-1]:
+        if free[i] and on[i]:
+            on[i] = 0.0
+            if shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
+                on[i] = 1.0
+    for i in order:
+        wanted = shortfall(units, grid, on, last_mw[:0], soon_mw, np.inf) > 0
+        if wanted and free[i] and status[i] > 0 and not on[i]:
+            on[i] = 1.0
+            if shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
+                on[i] = 0.0
+    return on
+
+
+@kernel
+def _mend(
+    units: Records,
+    grid: Records,
+    order: Ints,
+    free: Bools,
+    on: Floats,
+    last_mw: Floats,
+    least_mw: float,
+    most_mw: float,
+) -> float:
+    """Where the plain list fails, switch one or two units at a time for as long as that helps."""
+    gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+    while gap > 0:
+        best_i = best_j = -1
+        for i in order:
+            for j in order:
+                if free[i] and free[j] and i <= j:
+                    on[i], on[j] = 1 - on[i], 1 - on[j]
+                    trial = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+                    on[i], on[j] = 1 - on[i], 1 - on[j]
+                    if trial < gap:
+                        gap, best_i, best_j = trial, i, j
+        if best_i < 0:
+            break
+        on[best_i], on[best_j] = 1 - on[best_i], 1 - on[best_j]
+    return gap
+
+
+@kernel
+def follow(
+    units: Records,
+    grid: Records,
+    order: Ints,
+    status: Ints,
+    last_mw: Floats,
+    least_mw: Floats,
+    most_mw: Floats,
+    soon_mw: Floats,
+) -> tuple[Floats, float]:
+    """Follow the list hour by hour at least fuel cost. Returns the schedule and its worst shortfall.
+
+    With an empty `last_mw`, ramps do not count.
+    """
+    schedule_mw = np.zeros((len(least_mw), len(units)))
+    low_mw, high_mw, none = np.empty(len(units)), np.empty(len(units)), np.empty((len(units), 0))
+    status, output_mw = status.copy(), np.zeros(len(units))
+    worst = 0.0
+    for t in range(len(least_mw)):
+        on = choose(units, grid, order, status, last_mw, least_mw[t], most_mw[t], soon_mw[t])
+        worst = max(worst, shortfall(units, grid, on, last_mw, least_mw[t], most_mw[t]))
+        output_range(units, grid, on, last_mw, low_mw, high_mw)
+        merit_order(units, low_mw, high_mw, none, none, least_mw[t], schedule_mw[t])
+        move_on(status, output_mw, schedule_mw[t])
+        if len(last_mw):
+            last_mw = output_mw
+    return schedule_mw, worst

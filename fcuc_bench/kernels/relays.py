@@ -1,0 +1,127 @@
+"""Frequency traces after an outage, with the conventional relays at work."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats, Ints, Records
+from fcuc_bench.kernels.critical import fill_outages, online_units, total_lanes
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.lanes import WIDTH, any_above, larger, load, smaller, store
+from fcuc_bench.kernels.layout import RELAY_STEP_S
+from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, advance, new_case
+from fcuc_bench.system import System
+
+# Columns of the table of stages.
+_BLOCK, _SHARE, _DROP_HZ, _RATE_HZ_PER_S, _DELAY_S, _BREAKER_S = range(6)
+# Rows of the lanes' present values.
+_DROP, _RATE, _DEEPEST = range(3)
+
+
+def stage_table(system: System) -> Floats:
+    blocks = [relay.block for relay in system.relays]
+    rows = [
+        (
+            blocks.index(relay.block),
+            relay.demand_pct / 100,
+            system.nominal_hz - relay.frequency_hz,
+            -(relay.rocof_hz_per_s or np.inf),
+            relay.delay_s,
+            relay.breaker_s,
+        )
+        for relay in system.relays
+    ]
+    return np.array(rows, dtype=np.float64).reshape(-1, 6)
+
+
+@kernel
+def _watch(stages: Floats, now: Floats, time_s: float, held_s: Floats, opens_s: Floats) -> float:
+    """Time each stage's conditions, trip those that held long enough, and return the next opening."""
+    for s in range(len(stages)):
+        stage = stages[s]
+        for lane in range(WIDTH):
+            if now[_DROP, lane] >= stage[_DROP_HZ] and now[_RATE, lane] >= stage[_RATE_HZ_PER_S]:
+                held_s[s, lane] += RELAY_STEP_S
+                if held_s[s, lane] >= stage[_DELAY_S] - 1e-9:
+                    block = int(stage[_BLOCK])
+                    opens_s[block, lane] = min(opens_s[block, lane], time_s + stage[_BREAKER_S])
+            else:
+                held_s[s, lane] = 0.0
+    soonest = np.inf
+    for opening in opens_s.flat:
+        if 0 <= opening < soonest:
+            soonest = opening
+    return soonest
+
+
+@kernel
+def run_outages(
+    units: Records,
+    grid: Records,
+    stages: Floats,
+    dispatch_mw: Floats,
+    demand_mw: float,
+    instant_shed_mw: float,
+    steps: int,
+    stride: int,
+    only: int,
+) -> tuple[Floats, Floats, Floats]:
+    """For each unit's outage (or just unit `only`, if that is not -1): MW shed, the deepest drop, and the
+    drop at every `stride` steps. With no survivor the island goes dark and all the lost power is shed.
+    """
+    online: Ints = online_units(dispatch_mw)
+    nominal_hz = grid[0].nominal_hz
+    shed_mw, deepest_hz = np.zeros(len(units)), np.zeros(len(units))
+    trace_hz = np.zeros((len(units), steps // stride + 1))
+    if len(online) == 1:
+        shed_mw[online[0]], deepest_hz[online[0]] = dispatch_mw[online[0]], nominal_hz
+        trace_hz[online[0], 1:].fill(nominal_hz)
+        return shed_mw, deepest_hz, trace_hz
+    first_pickup_hz = np.inf
+    for s in range(len(stages)):
+        first_pickup_hz = min(first_pickup_hz, stages[s, _DROP_HZ])
+    for first in range(0, len(online), WIDTH):
+        lost = online[first : first + WIDTH]
+        if only >= 0 and not lost[0] <= only <= lost[-1]:
+            continue
+        case = new_case(len(online), grid)
+        lanes = case.lanes
+        lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw)
+        fill_outages(case, units, online, first, dispatch_mw, True)
+        total_lanes(case, units, online, grid)
+        for j in range(len(online)):
+            for k in range(5):
+                case.filters[j, k] = units[online[j]].relay_filter[k]
+        for lane in range(len(lost)):
+            shed_mw[lost[lane]] = instant_shed_mw
+            lanes[LOSS, lane] = dispatch_mw[lost[lane]] - instant_shed_mw
+        now, held_s = np.zeros((3, WIDTH)), np.zeros((len(stages), WIDTH))
+        opens_s = np.full((len(stages), WIDTH), np.inf)
+        drop = deepest = load(now, _DROP)
+        rate = last_rate = load(lanes, LOSS) / load(lanes, INERTIA)
+        next_opening_s, watching = np.inf, False
+        for step in range(1, steps + 1):
+            drop, new_rate = advance(case, RELAY_STEP_S, load(lanes, LOSS), drop, rate, last_rate)
+            drop, last_rate, rate = smaller(drop, nominal_hz), rate, new_rate
+            deepest = larger(deepest, drop)
+            store(now, _DROP, drop)
+            time_s = step * RELAY_STEP_S
+            if watching or any_above(drop, first_pickup_hz) or time_s >= next_opening_s - 1e-9:
+                watching = any_above(drop, first_pickup_hz)
+                store(now, _RATE, rate)
+                next_opening_s = _watch(stages, now, time_s, held_s, opens_s)
+            if time_s >= next_opening_s - 1e-9:
+                old_loss = load(lanes, LOSS)
+                for block in range(len(stages)):
+                    for lane in range(len(lost)):
+                        if 0 <= opens_s[block, lane] <= time_s + 1e-9:
+                            opens_s[block, lane] = -1.0
+                            lanes[LOSS, lane] -= stages[block, _SHARE] * demand_mw
+                            shed_mw[lost[lane]] += stages[block, _SHARE] * demand_mw
+                jump = (load(lanes, LOSS) - old_loss) / load(lanes, INERTIA)
+                rate, last_rate = rate + jump, last_rate + jump
+            if step % stride == 0:
+                for lane in range(len(lost)):
+                    trace_hz[lost[lane], step // stride] = now[_DROP, lane]
+        store(now, _DEEPEST, deepest)
+        for lane in range(len(lost)):
+            deepest_hz[lost[lane]] = now[_DEEPEST, lane]
+    return shed_mw, deepest_hz, trace_hz

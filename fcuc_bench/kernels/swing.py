@@ -1,0 +1,126 @@
+"""The swing equation, and how close an outage comes to the frequency limits.
+
+`drop` is nominal frequency minus frequency. A *case* holds eight outages, one a lane: for each of its
+units, how many copies survive and the room that they have, and for each lane the inertia and damping.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats, Records
+from fcuc_bench.kernels.jit import inlined, kernel
+from fcuc_bench.kernels.lanes import WIDTH, Lanes, any_above, if_above, larger, load, smaller, splat, store
+
+HORIZON_S = 200.0
+UNLIMITED_MW = 1e12
+
+# Rows of Case.lanes.
+INERTIA, DAMPING, STEADY_LIMIT, LOSS, STRESS, IRREGULAR = range(6)
+_SETTLED_HZ = 1e-7
+_COLLAPSE = 3.0
+
+
+class Case(NamedTuple):
+    filters: Floats
+    copies: Floats
+    headroom_mw: Floats
+    footroom_mw: Floats
+    memory: Floats
+    history_hz: Floats
+    lanes: Floats
+
+
+@kernel
+def new_case(count: int, grid: Records) -> Case:
+    """Room for `count` units, none of which survives yet."""
+    return Case(
+        np.zeros((count, 5)),
+        np.zeros((count, WIDTH)),
+        np.zeros((count, WIDTH)),
+        np.zeros((count, WIDTH)),
+        np.zeros((2 * count, WIDTH)),
+        np.zeros((grid[0].sustained_steps, WIDTH)),
+        np.zeros((6, WIDTH)),
+    )
+
+
+@inlined
+def advance(
+    case: Case, step_s: float, loss_mw: Lanes, drop: Lanes, rate: Lanes, last_rate: Lanes
+) -> tuple[Lanes, Lanes]:
+    """One step of M d(drop)/dt = loss - governors - damping. Returns the new drop and its rate.
+
+    Adams-Bashforth predicts the drop that the governors see, and the trapezoid rule corrects it.
+    """
+    filters, memory = case.filters, case.memory
+    seen = drop + rate * (1.5 * step_s) - last_rate * (0.5 * step_s)
+    deficit = loss_mw - load(case.lanes, DAMPING) * seen
+    for j in range(len(filters)):
+        response = seen * filters[j, 0] + load(memory, 2 * j)
+        store(memory, 2 * j, seen * filters[j, 1] + load(memory, 2 * j + 1) + response * filters[j, 3])
+        store(memory, 2 * j + 1, seen * filters[j, 2] + response * filters[j, 4])
+        response = response * load(case.copies, j)
+        deficit = deficit - smaller(larger(response, load(case.footroom_mw, j)), load(case.headroom_mw, j))
+    new_rate = deficit * (1.0 / load(case.lanes, INERTIA))
+    return drop + (rate + new_rate) * (0.5 * step_s), new_rate
+
+
+@kernel
+def first_swing_stress(case: Case, grid: Records) -> None:
+    """Set STRESS, the share of the tighter limit that the first swing after LOSS uses.
+
+    The drop that lasts the whole sustained time is the level at which the swing is that wide, so the run
+    ends when the drop is back to what it was that long ago. Unlike a time below the threshold, this is
+    smooth in the loss. Sets IRREGULAR where the drop is not one hump, and the result is then void.
+    """
+    g, history = grid[0], case.history_hz
+    case.memory.fill(0.0)
+    history.fill(0.0)
+    loss = load(case.lanes, LOSS)
+    rate = last_rate = loss / load(case.lanes, INERTIA)
+    drop = peak = irregular = before = after = growth_before = growth_after = splat(0.0)
+    live = loss
+    slot = 0
+    for step in range(int(HORIZON_S / g.step_s)):
+        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
+        last_rate, rate = rate, new_rate
+        growth = drop - load(history, slot)
+        store(history, slot, drop)
+        slot = 0 if slot + 1 == len(history) else slot + 1
+        # A lane's values freeze as it ends, so that no lane's result depends on its neighbours.
+        before, after = if_above(live, 0.0, after, before), if_above(live, 0.0, drop, after)
+        growth_before = if_above(live, 0.0, growth_after, growth_before)
+        growth_after = if_above(live, 0.0, growth, growth_after)
+        rebound = if_above(live, 0.0, smaller(peak - before, after - before), 0.0)
+        peak = larger(peak, after)
+        irregular = larger(irregular, if_above(after, 0.0, rebound, live))
+        live = if_above(growth, _SETTLED_HZ, live, 0.0)
+        live = if_above(drop, _COLLAPSE * g.deepest_drop_hz, 0.0, live)
+        if step % 4 == 3 and not any_above(live, 0.0):
+            break
+    crossing = if_above(growth_after, 0.0, 1.0, growth_before / larger(growth_before - growth_after, 1e-300))
+    sustained = before + (after - before) * crossing
+    store(case.lanes, STRESS, larger(peak / g.deepest_drop_hz, sustained / g.sustained_drop_hz))
+    store(case.lanes, IRREGULAR, if_above(irregular, _SETTLED_HZ, 1.0, 0.0))
+
+
+@kernel
+def whole_horizon_stress(case: Case, grid: Records) -> None:
+    """Set STRESS above 1 where LOSS breaks a limit at any time. Slow, but assumes nothing of the shape."""
+    g = grid[0]
+    case.memory.fill(0.0)
+    loss = load(case.lanes, LOSS)
+    rate = last_rate = loss / load(case.lanes, INERTIA)
+    drop = peak = steps_below = longest = splat(0.0)
+    for _ in range(int(HORIZON_S / g.step_s)):
+        old = drop - g.sustained_drop_hz
+        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
+        last_rate, rate = rate, new_rate
+        new = drop - g.sustained_drop_hz
+        deeper, shallower = larger(old, new), smaller(old, new)
+        share_below = if_above(shallower, 0.0, 1.0, larger(deeper, 0.0) / larger(deeper - shallower, 1e-300))
+        longest = larger(longest, steps_below + share_below)
+        steps_below = if_above(new, 0.0, steps_below + share_below, 0.0)
+        peak = larger(peak, drop)
+    store(case.lanes, STRESS, larger(peak / g.deepest_drop_hz, longest / g.sustained_steps))

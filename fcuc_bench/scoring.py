@@ -1,0 +1,130 @@
+"""The score of a schedule: operation cost, plus the cost of simulated UFLS, plus penalties."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import Floats, as_megawatts
+from fcuc_bench.errors import InputError
+from fcuc_bench.frequency import relay_response, unavoidable_ufls
+from fcuc_bench.kernels import hour as rules
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.system import System
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A broken rule. Hours count from 1; `unit` is None for balance; `amount` is in MW or hours."""
+
+    kind: str
+    hour: int
+    unit: str | None
+    amount: float
+
+
+@dataclass(frozen=True)
+class Score:
+    """A schedule's costs. Each UFLS figure sums every online unit's outage over every hour."""
+
+    operation_cost_eur: float
+    ufls_cost_eur: float
+    penalty_eur: float
+    total_cost_eur: float
+    simulated_ufls_mw: float
+    unavoidable_ufls_mw: float
+    relay_shed_mw: float
+    lowest_frequency_hz: float
+    violations: list[Violation]
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """The hour-by-hour figures behind a score."""
+
+    cost_eur: Floats
+    ufls_mw: Floats
+    violations: Floats
+
+    @property
+    def total_eur(self) -> float:
+        return float(self.cost_eur.sum())
+
+    @property
+    def clean(self) -> bool:
+        return not self.violations.any()
+
+
+def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
+    """A checked copy, in which an output within tolerance of zero is off."""
+    if schedule_mw is None:
+        raise InputError(f"{scenario.name}: the schedule is None. Did the method find one?")
+    names = scenario.system.unit_names
+    if hasattr(schedule_mw, "columns"):
+        if missing := [name for name in names if name not in schedule_mw.columns]:
+            raise InputError(f"{scenario.name}: the schedule has no column for {', '.join(missing)}.")
+        schedule_mw = schedule_mw[list(names)]  # type: ignore[index]
+    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW)
+    if schedule.shape != (scenario.hours, len(names)):
+        raise InputError(
+            f"The schedule has shape {schedule.shape}, but {scenario.name} has {scenario.hours} hours "
+            f"and {len(names)} units."
+        )
+    return schedule
+
+
+def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
+    """Settle each hour of a schedule that is known to be well formed."""
+    hours, count = schedule_mw.shape
+    kinds = len(rules.VIOLATION_KINDS)
+    ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, count)), np.zeros((hours, kinds, count)))
+    status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    for t, output_mw in enumerate(np.array(schedule_mw, order="C")):
+        balance = scenario.demand_mw[t], scenario.net_demand_mw[t], scenario.most_generation_mw[t]
+        entries = ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t]
+        rules.settle(*pack(scenario.system), status, last_mw, output_mw, *balance, *entries)
+        rules.move_on(status, last_mw, output_mw)
+    return ledger
+
+
+def list_violations(system: System, hour: int, amounts: Floats) -> list[Violation]:
+    """One hour's table of amounts, by kind and unit, as records."""
+    kinds, units = amounts.nonzero()
+    return [
+        Violation(
+            rules.VIOLATION_KINDS[kind],
+            hour,
+            system.unit_names[unit] if kind > rules.SURPLUS else None,
+            amounts.item(kind, unit),
+        )
+        for kind, unit in zip(kinds.tolist(), units.tolist(), strict=True)
+    ]
+
+
+def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
+    """Score a schedule in MW, of shape (hours, units) or a DataFrame with a column for each unit."""
+    system, schedule_mw = scenario.system, as_schedule(scenario, schedule)
+    ledger = keep_ledger(scenario, schedule_mw)
+    responses = [relay_response(system, *hour) for hour in zip(schedule_mw, scenario.demand_mw, strict=True)]
+    operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
+    return Score(
+        operation_cost_eur=operation_eur,
+        ufls_cost_eur=ufls_eur,
+        penalty_eur=penalty_eur,
+        total_cost_eur=operation_eur + ufls_eur + penalty_eur,
+        simulated_ufls_mw=float(ledger.ufls_mw.sum()),
+        unavoidable_ufls_mw=float(unavoidable_ufls(system, schedule_mw, scenario.demand_mw).sum()),
+        relay_shed_mw=float(sum(response.shed_mw.sum() for response in responses)),
+        lowest_frequency_hz=float(min(response.lowest_hz.min() for response in responses)),
+        violations=[
+            violation
+            for t, amounts in enumerate(ledger.violations)
+            for violation in list_violations(system, t + 1, amounts)
+        ],
+    )
