@@ -37,7 +37,7 @@ def parse_number(cell: Cell, mark: str) -> float | None:
 
 
 def find_decimal_mark(table: Table, columns: Iterable[int], advice: str) -> str:
-    """The mark that the numbers prove, or else the usual one for the separator if nothing speaks against it."""
+    """The mark that the numbers prove, or else the separator's usual one if nothing speaks against it."""
     doubtful: tuple[int, int, str] | None = None
     hundreds = False
     for column in columns:

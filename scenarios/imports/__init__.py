@@ -1,0 +1,1 @@
+"""Turn users' series and the paper's days into stored suites of scenarios."""

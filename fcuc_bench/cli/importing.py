@@ -1,0 +1,99 @@
+"""`fcuc import`: the paper's days, or a user's own series."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fcuc_bench.cli.console import say, warn
+from fcuc_bench.errors import InputError
+
+
+def import_command(
+    name: Annotated[str, Argument(metavar="NAME", help="The new suite's name, or 'paper'.")],
+    # An option takes one value, so the files after the first arrive as arguments.
+    more_profiles: Annotated[list[Path] | None, Argument(hidden=True, metavar="FILE")] = None,
+    system: Annotated[str | None, Option(help="A built-in system, or the path of a TOML file.")] = None,
+    profiles: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE...", help="CSV or Excel files; for 'paper', a clone of the authors' repository."
+        ),
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        Option(
+            metavar="ROLE=TITLE",
+            help="The column of demand, wind, solar, time, day or hour; repeatable. "
+            "Wind and solar are then read only if named.",
+        ),
+    ] = None,
+    unit: Annotated[
+        str | None, Option(help="W, kW, MW (the default), GW, or Wh to GWh, for titles that state no unit.")
+    ] = None,
+    timezone: Annotated[
+        str | None, Option(help="The island's time zone, such as Atlantic/Canary, for 23- and 25-hour days.")
+    ] = None,
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2017.", show_default=False)
+    ] = None,
+    decimal: Annotated[str | None, Option(metavar="point|comma", help="How to read 1,234.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet to read in each workbook.")] = None,
+    period_end: Annotated[
+        bool, Option("--period-end", help="Each timestamp is the end of its period, not the start.")
+    ] = False,
+) -> None:
+    """Turn demand, wind and solar series into a suite with a scenario for each day.
+
+    'fcuc import paper' gets the paper's 28 days, by download or from --profiles DIR.
+
+    Example: fcuc import mine --system el-hierro --profiles 2016.csv 2017.csv --column demand=Load --unit kW
+    """
+    if more_profiles and not profiles:
+        raise InputError(f"Unexpected argument '{more_profiles[0]}'. Files come after --profiles.")
+    files = [*(profiles or []), *(more_profiles or [])]
+    if name == "paper":
+        from fcuc_bench.scenarios.imports.paper import import_paper
+
+        others = (column, unit, timezone, decimal, sheet, period_end, day_first is not None, files[1:])
+        if any(others) or system not in (None, "la-palma"):
+            raise InputError(
+                "'fcuc import paper' takes only --profiles DIR. Give your own series another name."
+            )
+        report = import_paper(files[0] if files else None)
+    elif system is None or not files:
+        raise InputError(
+            f"{'--profiles' if system else '--system'} is missing. Run 'fcuc import {name} --system SYSTEM "
+            "--profiles FILE...', or 'fcuc import paper' for the paper's days."
+        )
+    else:
+        from fcuc_bench.scenarios.imports.series import import_series
+
+        report = import_series(
+            name,
+            system,
+            files,
+            columns=_columns(column or []),
+            unit=unit,
+            timezone=timezone,
+            day_first=day_first,
+            decimal=decimal,
+            sheet=sheet,
+            period_end=period_end,
+        )
+    for note in report.notes:
+        say(note)
+    say(report.summary)
+    for warning in report.warnings:
+        warn(f"Warning: {warning}")
+
+
+def _columns(pairs: list[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for pair in pairs:
+        role, equals, title = pair.partition("=")
+        if not equals:
+            raise InputError(f"--column {pair}: write ROLE=TITLE, as in --column demand=Load.")
+        if columns.setdefault(role.strip().lower(), title) != title:
+            raise InputError(f"--column names two columns as the {role}. Add them up in the file first.")
+    return columns

@@ -1,0 +1,169 @@
+"""Read one series file as readings in MW, each placed in its day."""
+
+import dataclasses
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenarios.imports.checks import looks_like_wind_speed
+from fcuc_bench.scenarios.imports.columns import find_columns, roles_of, split_unit, titles
+from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.timeline import HOUR_S, place_rows, typical_step_s
+from fcuc_bench.tables.grids import cell_text
+from fcuc_bench.tables.numbers import find_decimal_mark, read_numbers
+from fcuc_bench.tables.table import Table, line_list, read_table
+
+# Idle turbines and inverters draw a little power; a reading further below zero than this is an error.
+_OWN_USE_SHARE = 0.05
+# No island's demand is this many MW, so such a file is in smaller units, and so would its wind power be.
+_NOT_MEGAWATTS = 300
+
+
+class Readings(NamedTuple):
+    """`rows` has the place and the `line` of each row, and a column for each series that the file holds."""
+
+    table: Table
+    rows: pd.DataFrame
+    units: dict[str, str]
+
+
+def read_readings(path: Path, options: Options, log: Log) -> Readings:
+    table = read_table(
+        path,
+        lambda title: bool(roles_of(title, options)),
+        max_bytes=MAX_BYTES,
+        max_rows=MAX_ROWS,
+        sheet=options.sheet,
+        sheet_advice="Choose one with --sheet NAME.",
+    )
+    columns = find_columns(table, options)
+    series = {role: column for role, column in columns.items() if role in SERIES}
+    table = _join_units_row(table, list(series.values()))
+    notes = list(table.notes)
+    mark = options.decimal or find_decimal_mark(
+        table, series.values(), "Pass --decimal point or --decimal comma."
+    )
+    values = {role: read_numbers(table, column, mark, allow_missing=True) for role, column in series.items()}
+    rows, used = place_rows(table, columns, options)
+    step_s = _step_s(table, rows)
+    read = [f"{role} from '{table.title(column)}'" for role, column in used.items()]
+    units = {}
+    for role, column in series.items():
+        if np.isnan(values[role]).all():
+            if role == "demand" or role in options.columns:
+                raise InputError(f"{table.origin}: the column '{table.title(column)}' has no values.")
+            notes.append(f"the column '{table.title(column)}' has no values")
+        elif role != "wind" or _is_wind_power(table, column, values, options, log):
+            unit, why = _unit(table, column, series, options)
+            readings = _clean(table, column, role, values[role], notes)
+            rows[role] = readings * _megawatts_per(unit, table, rows, step_s)
+            used[role], units[role] = column, unit
+            read.append(f"{role} from '{table.title(column)}' in {unit}{why}")
+    if ignored := [i for i, title in enumerate(table.header) if i not in used.values() and title]:
+        notes.append(f"ignored the column{'s' * (len(ignored) > 1)} {titles(table, ignored)}")
+    rows["line"] = table.lines
+    if skipped := rows["line"][rows["elapsed_s"].isna()].tolist():
+        notes.append(f"skipped {line_list(skipped)}: the clocks of {options.zone} never showed that time")
+    every = f"every {step_s / 60:g} min" + ", averaged to hours" * (step_s < HOUR_S)
+    log.notes.append(f"Read {table.origin}: {len(rows):,} rows, {every}{', decimal comma' * (mark == ',')}.")
+    log.notes.extend(f"  {note}" for note in [", ".join(read), *notes])
+    return Readings(
+        dataclasses.replace(table, columns={}, lines=()), rows.dropna(subset="elapsed_s").copy(), units
+    )
+
+
+def _join_units_row(table: Table, columns: list[int]) -> Table:
+    """A row of units just below the header becomes part of the titles."""
+    units = {column: cell_text(table.columns[column][0]).strip("()[]") for column in columns}
+    cells = (cell_text(cells[0]) for cells in table.columns.values())
+    if len(table.lines) < 2 or any(character.isdigit() for cell in cells for character in cell):
+        return table
+    header = list(table.header)
+    for column, text in units.items():
+        if text and (unit := split_unit(text)[1]) != split_unit(header[column])[1]:
+            if unit is None or split_unit(header[column])[1]:
+                raise table.error(
+                    0, column, f"{text[:60]!r} is neither a number nor this column's unit of power."
+                )
+            header[column] += f" ({unit})"
+    return dataclasses.replace(
+        table,
+        header=header,
+        lines=table.lines[1:],
+        columns={column: cells[1:] for column, cells in table.columns.items()},
+        notes=[*table.notes, f"took line {table.lines[0]} as a row of units"],
+    )
+
+
+def _step_s(table: Table, rows: pd.DataFrame) -> float:
+    placed = rows.dropna(subset="elapsed_s")
+    # Days are set far apart, so that only steps within a day are short.
+    step_s = typical_step_s(pd.factorize(placed["day"])[0] * 1e6 + placed["elapsed_s"].to_numpy())
+    if step_s > HOUR_S:
+        apart = f"{step_s / HOUR_S:g} h apart" if step_s < 25 * HOUR_S else "one a day"
+        raise InputError(
+            f"{table.origin}: the readings are {apart}, and an import needs one an hour or more. "
+            "If the hours have their own column, pass --column day=TITLE --column hour=TITLE."
+        )
+    return step_s
+
+
+def _unit(table: Table, column: int, series: dict[str, int], options: Options) -> tuple[str, str]:
+    """A title's own unit comes first; `--unit` is for the columns that state none."""
+    stated = split_unit(table.title(column))[1]
+    if not stated:
+        return (options.unit, "") if options.unit else ("MW", " (assumed; see --unit)")
+    needed = any(split_unit(table.title(other))[1] is None for other in series.values())
+    if options.unit and not needed and options.unit.rstrip("h") != stated.rstrip("h"):
+        raise InputError(
+            f"{table.origin}: the column '{table.title(column)}' is in {stated} by its title, but --unit "
+            f"says {options.unit}. Leave out --unit, or correct the title."
+        )
+    return stated, ""
+
+
+def _megawatts_per(unit: str, table: Table, rows: pd.DataFrame, step_s: float) -> float:
+    if unit in POWER_UNITS_MW:
+        return POWER_UNITS_MW[unit]
+    times = rows[["day", "elapsed_s"]].drop_duplicates().sort_values("elapsed_s")
+    steps_s = times.groupby("day")["elapsed_s"].diff().groupby(times["day"]).agg(["median", "count"])
+    for day in steps_s.index[(steps_s["count"] > 12) & (abs(steps_s["median"] / step_s - 1) > 0.1)]:
+        raise InputError(
+            f"{table.origin}: on {day} the readings are not {step_s / 60:g} min apart as elsewhere, so "
+            f"{unit} cannot be turned into power. Give each interval length its own file."
+        )
+    return POWER_UNITS_MW[unit.removesuffix("h")] * HOUR_S / step_s
+
+
+def _is_wind_power(table: Table, column: int, values: dict[str, Floats], options: Options, log: Log) -> bool:
+    title = table.title(column)
+    if "wind" in options.columns or split_unit(title)[1] or not looks_like_wind_speed(values["wind"]):
+        return True
+    demand = values.get("demand", np.zeros(1))
+    is_speed = (demand > _NOT_MEGAWATTS).mean() > 0.5
+    action = (
+        f"It was left out; if it is a power, pass --column wind={title}."
+        if is_speed
+        else "It was read as generation; to leave it out, name the other columns with --column."
+    )
+    log.warnings.append(f"{table.origin}: '{title}' looks like a wind speed in m/s, not a power. {action}")
+    return not is_speed
+
+
+def _clean(table: Table, column: int, role: str, values: Floats, notes: list[str]) -> Floats:
+    floor = 0.0 if role == "demand" else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
+    for row in np.flatnonzero(values < floor):
+        cause = (
+            f"{role} is {values[row]:g}, but cannot be negative. Empty the cell if the reading is missing."
+        )
+        raise table.error(int(row), column, cause)
+    lines = np.asarray(table.lines)
+    if (negative := values < 0).any():
+        notes.append(f"took slightly negative {role} as 0 on {line_list(lines[negative].tolist())}")
+    if (missing := np.isnan(values)).any():
+        notes.append(f"{role} has no value on {line_list(lines[missing].tolist())}")
+    return np.maximum(values, 0.0)

@@ -1,0 +1,118 @@
+"""Import a user's demand, wind and solar series as a suite of days."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.errors import InputError
+from fcuc_bench.priority import warm_start
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.imports import options as settings
+from fcuc_bench.scenarios.imports.checks import range_warnings
+from fcuc_bench.scenarios.imports.columns import missing_column
+from fcuc_bench.scenarios.imports.hourly import hourly_days
+from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.readings import Readings, read_readings
+from fcuc_bench.scenarios.imports.store import ImportReport, check_name, save_import
+from fcuc_bench.scenarios.systems import SystemLike, load_system
+from fcuc_bench.system import System
+from fcuc_bench.tables.table import some
+from fcuc_bench.tables.text import file_size, read_bytes
+
+PathLike = str | os.PathLike[str]
+
+
+def import_series(
+    name: str,
+    system: SystemLike,
+    files: PathLike | Iterable[PathLike],
+    *,
+    columns: Mapping[str, str] | None = None,
+    unit: str | None = None,
+    timezone: str | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    period_end: bool = False,
+) -> ImportReport:
+    """Store the days in CSV or Excel files as the suite `name`, with scenarios such as `name/2017-02-14`.
+
+    The keywords are the flags of `fcuc import`, and `columns` maps roles to titles. Print the result to see
+    what was read, filled, skipped and ignored.
+    """
+    check_name(name)
+    system = load_system(system)
+    options = Options(
+        columns=settings.check_columns(columns),
+        unit=settings.check_unit(unit),
+        zone=settings.find_zone(timezone),
+        day_first=day_first,
+        decimal=settings.check_decimal(decimal),
+        sheet=sheet,
+        period_end=period_end,
+    )
+    log = Log()
+    readings = _read_files([files] if isinstance(files, str | os.PathLike) else list(files), options, log)
+    demand_unit = next((file.units["demand"] for file in readings if "demand" in file.units), "MW")
+    days = hourly_days(_complete(readings, options, log), log)
+    log.warnings.extend(range_warnings(days, system, demand_unit))
+    scenarios = {label: _scenario(f"{name}/{label}", system, day_mw) for label, day_mw in days.items()}
+    return save_import(name, scenarios, log.notes, log.warnings)
+
+
+def _read_files(files: list[PathLike], options: Options, log: Log) -> list[Readings]:
+    paths = [Path(file).expanduser() for file in files]
+    if not paths:
+        raise InputError("An import needs at least one file of series.")
+    names = some([str(path) for path in paths])
+    if (size := sum(map(file_size, paths))) > MAX_BYTES:
+        raise InputError(
+            f"{names}: too large: {size / 1e6:,.0f} MB, and the limit for an "
+            f"import is {MAX_BYTES / 1e6:g} MB. Import it in parts."
+        )
+    # Counting line ends refuses too many rows before any is parsed; workbooks are counted as they are read.
+    if (lines := sum(read_bytes(path, max_bytes=MAX_BYTES).count(b"\n") for path in paths)) > MAX_ROWS:
+        raise InputError(f"{names}: too many rows: {lines:,}, and the limit for an import is {MAX_ROWS:,}.")
+    readings = []
+    for path in paths:
+        readings.append(read_readings(path, options, log))
+        if sum(len(file.rows) for file in readings) > MAX_ROWS:
+            raise InputError(f"{path}: with this file, the import passes its limit of {MAX_ROWS:,} rows.")
+    return readings
+
+
+def _complete(files: list[Readings], options: Options, log: Log) -> list[Readings]:
+    """Give every file all three series: 0 for absent wind or solar, or NaN if it has files of its own."""
+    for role in SERIES:
+        lacking = [file for file in files if role not in file.units]
+        if len(lacking) == len(files) and (role == "demand" or role in options.columns):
+            raise missing_column(files[0].table, role, options)
+        elsewhere = role == "demand" or any(
+            role in file.units and "demand" not in file.units for file in files
+        )
+        zeros = [] if elsewhere else [file.table.origin for file in lacking if "demand" in file.units]
+        for file in lacking:
+            file.rows[role] = 0.0 if file.table.origin in zeros else np.nan
+        if zeros:
+            where = "" if len(lacking) == len(files) else f" from {some(zeros)}"
+            log.notes.append(f"No {role} column was read{where}, so {role} is 0{' there' * bool(where)}.")
+    return files
+
+
+def _scenario(name: str, system: System, day_mw: Floats) -> Scenario:
+    # Nine decimals keep every reading's precision, and drop the noise that the order of a sum leaves.
+    demand_mw, wind_mw, solar_mw = day_mw.round(9).T
+    hours, output_mw = warm_start(system, float(demand_mw[0]), float(demand_mw[0] - wind_mw[0] - solar_mw[0]))
+    return Scenario(
+        name,
+        system,
+        demand_mw,
+        wind_mw,
+        solar_mw,
+        initial_hours=hours,
+        initial_mw=output_mw,
+        origin="imported",
+    )
