@@ -12,7 +12,7 @@ from fcuc_bench.scenario import MAX_HOURS
 from fcuc_bench.storage import write_atomically
 from fcuc_bench.system import System
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
-from fcuc_bench.tables.table import Table, read_table, some
+from fcuc_bench.tables.table import REMARKS, Table, name_key, read_table, some
 from fcuc_bench.tables.writing import csv_text, plain_text
 
 MAX_BYTES = 25_000_000
@@ -27,6 +27,8 @@ def read_schedule(path: str | os.PathLike[str], system: System, hours: int | Non
     keys = {name.lower() for name in names}
     table = read_table(Path(path), lambda title: _key(title) in keys, max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
     hour_column, *unit_columns = _find_columns(table, names)
+    if {text.lower() for text in table.first_row().values()} <= {"h", "mw"}:
+        table = table.without_units_row()
     order = _row_order(table, hour_column, hours)
     schedule_mw = np.column_stack([read_numbers(table, column, EITHER_MARK) for column in unit_columns])
     for row, unit in np.argwhere((schedule_mw < -_NOISE_MW) | (schedule_mw > MAX_MW)):
@@ -48,16 +50,18 @@ def _key(title: str) -> str:
 
 
 def _find_columns(table: Table, names: tuple[str, ...]) -> list[int]:
-    """The column of each name. An untitled column, such as a data frame's index, is passed over."""
+    """The column of each name. Remarks and untitled columns, such as a data frame's index, are left out."""
     keys = {name.lower() for name in names}
     found: dict[str, int] = {}
     for column, title in enumerate(table.header):
-        if title and _key(title) not in keys:
+        if _key(title) not in keys:
+            if not title or name_key(title) in REMARKS:
+                continue
             raise InputError(
                 f"{table.origin}: the column {title[:60]!r} is neither 'hour' nor a unit of the system. "
                 f"{suggestion(title, names)}"
             )
-        if title and found.setdefault(_key(title), column) != column:
+        if found.setdefault(_key(title), column) != column:
             raise InputError(f"{table.origin}: the column '{title}' appears twice.")
     if missing := [f"'{name}'" for name in names if name.lower() not in found]:
         raise InputError(

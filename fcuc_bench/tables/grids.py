@@ -33,6 +33,7 @@ class Grid:
     rows: Callable[[], Iterator[Row]]
     separator: str = ""
     sheet: str = ""
+    encoding: str = ""
 
 
 def cell_text(cell: Cell) -> str:
@@ -44,10 +45,10 @@ def read_grids(path: Path, *, max_bytes: int, max_rows: int, sheet: str | None =
     content = read_bytes(path, max_bytes=max_bytes)
     if content.startswith((_ZIP, _OLD_EXCEL)):
         return _sheets(content, path, max_rows, sheet)
-    text = decode(content, path)
+    text, encoding = decode(content, path)
     _check_length(path, text.count("\n"), max_rows)
     encoded = text.encode()  # A quarter of the memory that StringIO would take.
-    return [Grid(partial(_text_rows, encoded, mark, path), separator=mark) for mark in _SEPARATORS]
+    return [Grid(partial(_text_rows, encoded, mark, path), mark, encoding=encoding) for mark in _SEPARATORS]
 
 
 def _check_length(path: Path, rows: int, max_rows: int) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.tables.grids import Cell, Grid, cell_text, read_grids
 
 MAX_COLUMNS = 1000
+# Titles, as `name_key` gives them, of columns that even a strict table may have.
+REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _HEADER_LINES = 100
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
@@ -32,6 +34,18 @@ class Table:
 
     def error(self, row: int, column: int, cause: str) -> InputError:
         return InputError(f"{self.origin}, line {self.lines[row]}, column '{self.title(column)}': {cause}")
+
+    def first_row(self) -> dict[int, str]:
+        """The cells of the first row that are not blank or a dash, with no brackets around them."""
+        cells = {column: cell_text(cells[0]).strip("()[]") for column, cells in self.columns.items()}
+        return {column: text for column, text in cells.items() if text.strip("-")}
+
+    def without_units_row(self) -> "Table":
+        if len(self.lines) == 1:
+            raise InputError(f"{self.origin}: there are no rows of data below line {self.lines[0]}.")
+        columns = {column: cells[1:] for column, cells in self.columns.items()}
+        notes = [*self.notes, f"took line {self.lines[0]} as a row of units"]
+        return replace(self, lines=self.lines[1:], columns=columns, notes=notes)
 
 
 class _Header(NamedTuple):
@@ -68,6 +82,7 @@ def read_table(
     if len(header.titles) > MAX_COLUMNS:
         raise InputError(f"{origin}: too many columns: {len(header.titles):,}; the limit is {MAX_COLUMNS:,}.")
     notes = [f"ignored sheet '{other.sheet}'" for other in grids if other.sheet != grid.sheet]
+    notes += ["read as Windows-1252, since it is not UTF-8"] * (grid.encoding == "cp1252")
     return _read_body(origin, grid, header, wanted, notes)
 
 

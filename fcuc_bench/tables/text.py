@@ -46,17 +46,18 @@ def read_bytes(path: Path, *, max_bytes: int) -> bytes:
 
 def read_text(path: Path, *, max_bytes: int) -> str:
     """The text of a file in UTF-8, UTF-16 or Windows-1252, with `\\n` for every line end."""
-    return decode(read_bytes(path, max_bytes=max_bytes), path)
+    return decode(read_bytes(path, max_bytes=max_bytes), path)[0]
 
 
-def decode(content: bytes, path: Path) -> str:
+def decode(content: bytes, path: Path) -> tuple[str, str]:
+    """The text, and the encoding in which it was found."""
     for encoding in _encodings(content[:_SAMPLE]):
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text and not _CONTROL.search(text, 0, _SAMPLE):
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+            return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
     raise InputError(
         f"{path}: this is not text in UTF-8, UTF-16 or Windows-1252; it is binary or damaged. "
         "Save it as UTF-8."

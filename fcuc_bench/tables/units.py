@@ -9,7 +9,7 @@ from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.system import Unit
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.numbers import find_decimal_mark, read_number
-from fcuc_bench.tables.table import Table, name_key, read_table
+from fcuc_bench.tables.table import REMARKS, Table, name_key, read_table
 from fcuc_bench.tables.writing import plain_text
 
 MAX_BYTES = 5_000_000
@@ -17,7 +17,6 @@ MAX_ROWS = 10_000
 # Fields that hold a list take one numbered column for each item.
 _LISTS = {"block_eur_per_mwh": "block{}_eur_per_mwh", "start_eur": "start_after_{}h_eur"}
 _TEXT = ("name", "source", "assumed")
-_REMARKS = ("", "note", "notes", "comment", "comments", "remarks", "description")
 _FIELDS = {name_key(field.name): field.name for field in dataclasses.fields(Unit)}
 _REQUIRED = [field.name for field in dataclasses.fields(Unit) if field.default is dataclasses.MISSING]
 
@@ -29,6 +28,8 @@ def read_unit_table(path: Path) -> list[dict[str, Any]]:
     """The keys and values of each unit, for `Unit` to check. Empty optional cells are left out."""
     table = read_table(path, lambda title: bool(_field(title)), max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
     layout = _layout(table)
+    if all(_is_unit_of(table.header[column], text) for column, text in table.first_row().items()):
+        table = table.without_units_row()
     numeric = [column for field, items in layout.items() if field not in _TEXT for column in items.values()]
     mark = find_decimal_mark(table, numeric, "Write it with two or four decimals, or with no separator.")
     return [_unit(table, row, layout, mark) for row in range(len(table.lines))]
@@ -46,13 +47,20 @@ def _title(field: str, item: int) -> str:
     return _LISTS.get(field, field).format(item)
 
 
+def _is_unit_of(title: str, text: str) -> bool:
+    """Whether `text`, such as EUR/MWh, is the unit in the title's field name."""
+    words = "_".join(re.findall(r"[a-z0-9]+", text.lower().replace("/", " per ").replace("€", "eur")))
+    field = _field(title)
+    return field is not None and f"_{words}_" in f"{field[0]}_"
+
+
 def _layout(table: Table) -> _Layout:
     layout: _Layout = {}
     for column, title in enumerate(table.header):
         if found := _field(title):
             if layout.setdefault(found[0], {}).setdefault(found[1], column) != column:
                 raise InputError(f"{table.origin}: two columns give {_title(*found)}.")
-        elif name_key(title) not in _REMARKS:
+        elif title and name_key(title) not in REMARKS:
             item = int(digits[0]) if (digits := re.search(r"\d{1,3}", title)) else 1
             known = [_title(field, item) for field in _FIELDS.values()]
             raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {suggestion(title, known)}")

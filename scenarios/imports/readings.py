@@ -13,7 +13,6 @@ from fcuc_bench.scenarios.imports.checks import looks_like_wind_speed
 from fcuc_bench.scenarios.imports.columns import find_columns, roles_of, split_unit, titles
 from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, SERIES, Log, Options
 from fcuc_bench.scenarios.imports.timeline import HOUR_S, place_rows, typical_step_s
-from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.numbers import find_decimal_mark, read_numbers
 from fcuc_bench.tables.table import Table, line_list, read_table
 
@@ -21,6 +20,7 @@ from fcuc_bench.tables.table import Table, line_list, read_table
 _OWN_USE_SHARE = 0.05
 # No island's demand is this many MW, so such a file is in smaller units, and so would its wind power be.
 _NOT_MEGAWATTS = 300
+_MAX_READING = 1e15
 
 
 class Readings(NamedTuple):
@@ -47,7 +47,7 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
     mark = options.decimal or find_decimal_mark(
         table, series.values(), "Pass --decimal point or --decimal comma."
     )
-    values = {role: read_numbers(table, column, mark, allow_missing=True) for role, column in series.items()}
+    values = {role: _read_series(table, column, role, mark, notes) for role, column in series.items()}
     rows, used = place_rows(table, columns, options)
     step_s = _step_s(table, rows)
     read = [f"{role} from '{table.title(column)}'" for role, column in used.items()]
@@ -59,8 +59,7 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
             notes.append(f"the column '{table.title(column)}' has no values")
         elif role != "wind" or _is_wind_power(table, column, values, options, log):
             unit, why = _unit(table, column, series, options)
-            readings = _clean(table, column, role, values[role], notes)
-            rows[role] = readings * _megawatts_per(unit, table, rows, step_s)
+            rows[role] = values[role] * _megawatts_per(unit, table, rows, step_s)
             used[role], units[role] = column, unit
             read.append(f"{role} from '{table.title(column)}' in {unit}{why}")
     if ignored := [i for i, title in enumerate(table.header) if i not in used.values() and title]:
@@ -78,25 +77,16 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
 
 def _join_units_row(table: Table, columns: list[int]) -> Table:
     """A row of units just below the header becomes part of the titles."""
-    units = {column: cell_text(table.columns[column][0]).strip("()[]") for column in columns}
-    cells = (cell_text(cells[0]) for cells in table.columns.values())
-    if len(table.lines) < 2 or any(character.isdigit() for cell in cells for character in cell):
+    cells = table.first_row()
+    if any(character.isdigit() for text in cells.values() for character in text):
         return table
     header = list(table.header)
-    for column, text in units.items():
-        if text and (unit := split_unit(text)[1]) != split_unit(header[column])[1]:
-            if unit is None or split_unit(header[column])[1]:
-                raise table.error(
-                    0, column, f"{text[:60]!r} is neither a number nor this column's unit of power."
-                )
-            header[column] += f" ({unit})"
-    return dataclasses.replace(
-        table,
-        header=header,
-        lines=table.lines[1:],
-        columns={column: cells[1:] for column, cells in table.columns.items()},
-        notes=[*table.notes, f"took line {table.lines[0]} as a row of units"],
-    )
+    for column in cells.keys() & columns:
+        unit, stated = split_unit(cells[column])[1], split_unit(header[column])[1]
+        if unit is None or stated not in (None, unit):
+            raise table.error(0, column, f"{cells[column][:60]!r} is neither a number nor its unit of power.")
+        header[column] += "" if stated else f" ({unit})"
+    return dataclasses.replace(table.without_units_row(), header=header)
 
 
 def _step_s(table: Table, rows: pd.DataFrame) -> float:
@@ -154,13 +144,18 @@ def _is_wind_power(table: Table, column: int, values: dict[str, Floats], options
     return not is_speed
 
 
-def _clean(table: Table, column: int, role: str, values: Floats, notes: list[str]) -> Floats:
+def _read_series(table: Table, column: int, role: str, mark: str, notes: list[str]) -> Floats:
+    values = read_numbers(table, column, mark, allow_missing=True)
+    if np.isnan(values).all():
+        return values
     floor = 0.0 if role == "demand" else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
     for row in np.flatnonzero(values < floor):
         cause = (
             f"{role} is {values[row]:g}, but cannot be negative. Empty the cell if the reading is missing."
         )
         raise table.error(int(row), column, cause)
+    for row in np.flatnonzero(values > _MAX_READING):
+        raise table.error(int(row), column, f"{values[row]:g} is too large to be a power in any unit.")
     lines = np.asarray(table.lines)
     if (negative := values < 0).any():
         notes.append(f"took slightly negative {role} as 0 on {line_list(lines[negative].tolist())}")

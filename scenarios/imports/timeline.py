@@ -4,6 +4,7 @@ A place is a day's label, the time elapsed since that day began, and the day's l
 settled here, so that nothing later needs a time zone.
 """
 
+import unicodedata
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -73,11 +74,21 @@ def _by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: b
         start_s, end_s = _midnight_s(day, zone), _midnight_s(day + 1, zone)
     else:
         day = (utc_s + ahead_s) // DAY_S
-        offsets = pd.Series(ahead_s).iloc[np.argsort(utc_s)].groupby(pd.Series(day))
-        start_s = day * DAY_S - offsets.transform("first").sort_index().to_numpy(dtype=np.int64)
-        end_s = (day + 1) * DAY_S - offsets.transform("last").sort_index().to_numpy(dtype=np.int64)
+        start_s, end_s = _bounds_by_offset_s(day, utc_s, ahead_s)
     elapsed_s = np.where(skipped, np.nan, utc_s - start_s)
     return _places(_date_labels(day), elapsed_s, -((start_s - end_s) // HOUR_S))
+
+
+def _bounds_by_offset_s(day: Ints, utc_s: Ints, ahead_s: Ints) -> tuple[Ints, Ints]:
+    """When each row's day starts and ends, by the offsets of that day's first and last rows."""
+    order = np.lexsort((utc_s, day))
+    begin, end = np.searchsorted(day[order], [day, day + 1])
+    before, first, last = order[np.maximum(begin - 1, 0)], order[begin], order[end - 1]
+    start_s = day * DAY_S - ahead_s[first]
+    # Where the clocks skip midnight itself, the day starts when the day before ends.
+    follows = utc_s[first] - utc_s[before] <= HOUR_S
+    previous_end_s = np.minimum(day * DAY_S - ahead_s[before], utc_s[first])
+    return np.where(follows, np.maximum(start_s, previous_end_s), start_s), (day + 1) * DAY_S - ahead_s[last]
 
 
 def _zone_offsets_s(wall_s: Ints, zone: ZoneInfo) -> Floats:
@@ -97,7 +108,7 @@ def _midnight_s(day: Ints, zone: ZoneInfo) -> Ints:
 
 def _by_day_and_hour(table: Table, day_column: int, hour_column: int, options: Options) -> pd.DataFrame:
     hour = _hours_from_zero(table, hour_column, most=25)
-    labels = [cell_text(cell) for cell in table.columns[day_column]]
+    labels = [unicodedata.normalize("NFC", cell_text(cell)) for cell in table.columns[day_column]]
     if is_date(labels[0]):
         day = read_stamps(table, day_column, day_first=options.day_first).day
         labels = list(_date_labels(day))
@@ -106,7 +117,7 @@ def _by_day_and_hour(table: Table, day_column: int, hour_column: int, options: O
     else:
         for row, label in enumerate(labels):
             if not (0 < len(label) <= _MAX_LABEL and label.isprintable()) or set(label) & set("/\\@"):
-                cause = f"needs 1 to {_MAX_LABEL} characters, and no slash or @"
+                cause = f"needs 1 to {_MAX_LABEL} printable characters, and no slash or @"
                 raise table.error(row, day_column, f"{label[:80]!r} is no date, and a day's label {cause}.")
         places = _places(np.array(labels, dtype=object), hour * HOUR_S, np.full(len(hour), 24))
     # Markets count the hours of a clock-change day through to 23 or 25, whatever the clocks show.
