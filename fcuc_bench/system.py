@@ -123,6 +123,14 @@ class ForecastError:
     solar: _Share = 0.15
     correlation: Annotated[_Number, Field(ge=0, lt=1)] = 0.8
 
+    @property
+    def std(self) -> Floats:
+        return np.array([self.demand, self.wind, self.solar])
+
+    def net_std_mw(self, series_mw: Floats) -> Floats:
+        """The standard deviation of net demand, for forecasts of demand, wind and solar (..., 3)."""
+        return np.asarray(np.sqrt(((series_mw * self.std) ** 2).sum(axis=-1)))
+
 
 @dataclass(frozen=True, kw_only=True, config=_CONFIG)
 class PublishedTobit:

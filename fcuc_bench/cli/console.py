@@ -2,18 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol
 
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from fcuc_bench import progress
+
 _UNLIMITED_WIDTH = 10_000
-
-
-class Advance(Protocol):
-    def __call__(self, stage: str, done: int, total: int, /) -> None: ...
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -42,7 +39,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_col
 
 
 @contextmanager
-def progress_bar() -> Iterator[Advance]:
+def progress_bar() -> Iterator[progress.Progress]:
     """A bar on standard error; call the result with a stage's name, the steps done and their total."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     with Progress(*columns, TimeElapsedColumn(), console=_console(stderr=True)) as bar:

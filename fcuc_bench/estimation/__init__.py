@@ -1,0 +1,33 @@
+"""Estimators of UFLS, and the paper's pipeline for learning one."""
+
+from typing import TYPE_CHECKING
+
+from fcuc_bench.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from fcuc_bench.estimation.accuracy import Accuracy, measure_accuracy
+    from fcuc_bench.estimation.certificate import certify
+    from fcuc_bench.estimation.estimators import CertifiedTobit, Estimator, RocofTobit
+    from fcuc_bench.estimation.pipeline import Fit, fit
+    from fcuc_bench.estimation.tobit import TobitRegressor
+
+__all__ = [
+    "Accuracy",
+    "CertifiedTobit",
+    "Estimator",
+    "Fit",
+    "RocofTobit",
+    "TobitRegressor",
+    "certify",
+    "fit",
+    "measure_accuracy",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    accuracy=["Accuracy", "measure_accuracy"],
+    certificate=["certify"],
+    estimators=["CertifiedTobit", "Estimator", "RocofTobit"],
+    pipeline=["Fit", "fit"],
+    tobit=["TobitRegressor"],
+)

@@ -5,6 +5,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fcuc_bench.arrays import Floats, Ints, Records
 from fcuc_bench.kernels.critical import outage_ufls
 from fcuc_bench.kernels.jit import kernel
@@ -26,7 +28,15 @@ def running_cost_eur(unit: Any, output_mw: float) -> float:
     cost: float = unit.no_load_eur_per_h
     for block in range(unit.blocks):
         left_mw = max(output_mw - block * width_mw, 0.0)
-        cost += unit.block_eur_per_mwh[block] * (min(left_mw, width_mw) if block < unit.blocks - 1 else left_mw)
+        cost += unit.block_eur_per_mwh[block] * (
+            min(left_mw, width_mw) if block < unit.blocks - 1 else left_mw
+        )
+    return cost
+
+
+@kernel
+def start_cost_eur(unit: Any, hours_off: int) -> float:
+    cost: float = unit.start_eur[min(hours_off, unit.start_steps) - 1]
     return cost
 
 
@@ -93,14 +103,16 @@ def settle(
     tolerated_eur_per_mw = grid[0].dearest_eur_per_mwh
     for i in range(len(units)):
         unit, output = units[i], output_mw[i]
-        ramp_mw = max(output - last_mw[i] - unit.ramp_up_mw_per_h, last_mw[i] - output - unit.ramp_down_mw_per_h)
+        ramp_mw = max(
+            output - last_mw[i] - unit.ramp_up_mw_per_h, last_mw[i] - output - unit.ramp_down_mw_per_h
+        )
         tolerated_mw += _record(violations, RAMP, i, ramp_mw, UNIT_TOLERANCE_MW)
         if output <= 0:
             violations[MIN_UP, i] = max(unit.min_up_h - status[i], 0) if status[i] > 0 else 0
             continue
         if status[i] < 0:
             violations[MIN_DOWN, i] = max(unit.min_down_h + status[i], 0)
-            operation_eur += unit.start_eur[min(-status[i], len(unit.start_eur)) - 1]
+            operation_eur += start_cost_eur(unit, -status[i])
         outside_mw = max(output - unit.p_max_mw, unit.p_min_mw - output)
         tolerated_mw += _record(violations, LIMIT, i, outside_mw, UNIT_TOLERANCE_MW)
         above_cap_mw = output - rocof_cap_mw(grid, unit, inertia)
@@ -123,3 +135,14 @@ def move_on(status: Ints, last_mw: Floats, output_mw: Floats) -> None:
     for i in range(len(status)):
         status[i] = max(status[i], 0) + 1 if output_mw[i] > 0 else min(status[i], 0) - 1
         last_mw[i] = output_mw[i]
+
+
+@kernel
+def running_costs_eur(units: Records, dispatch_mw: Floats) -> Floats:
+    """No-load and fuel cost of each row's dispatch."""
+    cost_eur = np.zeros(len(dispatch_mw))
+    for row in range(len(dispatch_mw)):
+        for i in range(len(units)):
+            if dispatch_mw[row, i] > 0:
+                cost_eur[row] += running_cost_eur(units[i], dispatch_mw[row, i])
+    return cost_eur

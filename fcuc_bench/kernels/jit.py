@@ -1,6 +1,7 @@
 """Compile with Numba, and cache the result outside the install."""
 
 import hashlib
+import inspect
 import os
 import tempfile
 from collections.abc import Callable
@@ -16,7 +17,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does."""
-    folder = _cache_folder()
+    folder = _cache_folder(Path(inspect.getfile(function)).parent)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         return cast(_Function, numba.njit(cache=bool(folder), nogil=True, error_model="numpy")(function))
@@ -30,12 +31,14 @@ def inlined(function: _Function) -> _Function:
 
 
 @cache
-def _cache_folder() -> str:
-    """A writable folder named after all the kernels' source, or "" if there is none.
+def _cache_folder(package: Path) -> str:
+    """A writable folder named after the source of `package` and all it may call, or "" if there is none.
 
     Numba notices a change only in a function's own file, and would run stale copies of its callees.
     """
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    here = Path(__file__).parent
+    paths = [*sorted(here.glob("*.py")), *sorted(package.glob("*.py"))]
+    source = b"".join(path.read_bytes() for path in paths)
     base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")
     folder = Path(base) / f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
     try:

@@ -18,17 +18,11 @@ _RADIANS_A_STEP = 0.07
 _REFERENCE_LOSS_MW = 35.0
 _CACHED_SYSTEMS = 64
 
-_PLAIN_COLUMNS = (
-    "p_min_mw",
-    "p_max_mw",
-    "ramp_up_mw_per_h",
-    "ramp_down_mw_per_h",
-    "inertia_mw_s_per_hz",
-    "gain_mw_per_hz",
-)
+_PLAIN_COLUMNS = ("p_min_mw", "p_max_mw", "inertia_mw_s_per_hz", "gain_mw_per_hz")
+_RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
 _UNIT = np.dtype(
     [
-        *((name, "f8") for name in _PLAIN_COLUMNS),
+        *((name, "f8") for name in (*_PLAIN_COLUMNS, *_RAMPS)),
         ("filter", "f8", 5),
         ("relay_filter", "f8", 5),
         ("no_load_eur_per_h", "f8"),
@@ -36,6 +30,7 @@ _UNIT = np.dtype(
         ("min_up_h", "i8"),
         ("min_down_h", "i8"),
         ("blocks", "i8"),
+        ("start_steps", "i8"),
         ("block_eur_per_mwh", "f8", MAX_BLOCKS),
         ("start_eur", "f8", MAX_START_STEPS),
     ],
@@ -44,6 +39,7 @@ _UNIT = np.dtype(
 _GRID = np.dtype(
     [
         ("nominal_hz", "f8"),
+        ("scale_mw", "f8"),
         ("damping_per_hz", "f8"),
         ("rocof_hz_per_s", "f8"),
         ("deepest_drop_hz", "f8"),
@@ -83,6 +79,8 @@ def _pack_units(system: System, step_s: float) -> Records:
     units = np.zeros(len(system.units), _UNIT)
     for name in _PLAIN_COLUMNS:
         units[name] = getattr(system, name)
+    for name in _RAMPS:
+        units[name] = np.nan_to_num(system.column(name), nan=np.inf)
     for name in ("no_load_eur_per_h", "min_up_h", "min_down_h"):
         units[name] = system.column(name)
     units["ufls_eur_per_mw_h"] = system.ufls_eur_per_mw_h()
@@ -91,7 +89,8 @@ def _pack_units(system: System, step_s: float) -> Records:
         record["relay_filter"] = _discretise(loop, RELAY_STEP_S)
         record["blocks"] = len(unit.block_eur_per_mwh)
         record["block_eur_per_mwh"][: record["blocks"]] = unit.block_eur_per_mwh
-        record["start_eur"] = [unit.start_cost_eur(hours) for hours in range(1, MAX_START_STEPS + 1)]
+        record["start_steps"] = len(unit.start_eur)
+        record["start_eur"][: record["start_steps"]] = unit.start_eur
     return units
 
 
@@ -100,6 +99,7 @@ def _pack_grid(system: System) -> Records:
     steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
     grid = np.zeros(1, _GRID)
     grid["nominal_hz"] = system.nominal_hz
+    grid["scale_mw"] = system.scale_mw
     grid["damping_per_hz"] = system.damping_pu / system.nominal_hz
     grid["rocof_hz_per_s"] = limits.rocof_hz_per_s
     grid["deepest_drop_hz"] = system.nominal_hz - limits.lowest_hz
@@ -112,7 +112,7 @@ def _pack_grid(system: System) -> Records:
         for unit in system.units
     )
     grid["dearest_eur_per_mwh"] = max(unit.block_eur_per_mwh[-1] for unit in system.units)
-    grid["error_std"] = error.demand, error.wind, error.solar
+    grid["error_std"] = error.std
     grid["error_correlation"] = error.correlation
     return grid
 

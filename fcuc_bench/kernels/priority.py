@@ -55,8 +55,9 @@ def choose(
         if gap > 0 and free[i] and lowest_mw + units[i].p_min_mw <= most_mw:
             on[i], lowest_mw = 1.0, lowest_mw + units[i].p_min_mw
             gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
-    if gap > 0:
-        gap = _mend(units, grid, order, free, on, last_mw, least_mw, most_mw)
+    for reach in range(2, len(order) + 1):
+        if gap > 0:
+            gap = _mend(units, grid, order[:reach], free, on, last_mw, least_mw, most_mw)
     for i in order[::-1]:
         if free[i] and on[i]:
             on[i] = 0.0
@@ -82,7 +83,7 @@ def _mend(
     least_mw: float,
     most_mw: float,
 ) -> float:
-    """Where the plain list fails, switch one or two units at a time for as long as that helps."""
+    """Where the plain list fails, switch one or two of `order` at a time for as long as that helps."""
     gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
     while gap > 0:
         best_i = best_j = -1

@@ -1,0 +1,60 @@
+"""How an estimator compares with the simulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.errors import InputError
+from fcuc_bench.estimation import operating_points as points
+from fcuc_bench.estimation.estimators import EstimatorLike, call_estimator
+from fcuc_bench.frequency import as_dispatch, optimal_ufls, unavoidable_ufls
+from fcuc_bench.system import System
+
+_CANDIDATES = 100_000
+_DISPATCHES = 2000
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`overshoot_share` is of the positive estimates. An estimate captures UFLS up to the true amount."""
+
+    outages: int
+    positive_estimates: int
+    overshoot_share: float
+    worst_overshoot_mw: float
+    captured_unavoidable: float
+    captured_optimal: float
+
+
+def measure_accuracy(
+    system: System, estimator: EstimatorLike, dispatch_mw: ArrayLike | None = None, *, seed: int = 0
+) -> Accuracy:
+    """Compare over every outage of these dispatches; by default, of 2,000 seeded feasible ones."""
+    rows = _sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
+    demand_mw, online = rows.sum(axis=1), rows > 0
+    estimate_mw = np.array([call_estimator(estimator, row, row.sum()) for row in rows])[online]
+    optimal_mw = optimal_ufls(system, rows, demand_mw)[online]
+
+    def captured(true_mw: Floats) -> float:
+        return float(np.minimum(estimate_mw, true_mw).sum() / true_mw.sum()) if true_mw.any() else 1.0
+
+    positive = int(np.count_nonzero(estimate_mw > 0))
+    return Accuracy(
+        outages=len(estimate_mw),
+        positive_estimates=positive,
+        overshoot_share=int(np.count_nonzero(estimate_mw > optimal_mw + 1e-9)) / max(positive, 1),
+        worst_overshoot_mw=float((estimate_mw - optimal_mw).max(initial=0.0)),
+        captured_unavoidable=captured(unavoidable_ufls(system, rows, demand_mw)[online]),
+        captured_optimal=captured(optimal_mw),
+    )
+
+
+def _sample(system: System, seed: int) -> Floats:
+    rng = np.random.default_rng([seed, 1])
+    levels = points.output_levels(system, points.default_step_mw(system) / 10)
+    candidates = points.grid_points(system, levels, _CANDIDATES, rng)
+    if not (usable := points.feasible(system, candidates)).any():
+        raise InputError(f"{system.name}: found no feasible dispatch to measure on. Pass dispatch_mw.")
+    return rng.permutation(candidates[usable])[:_DISPATCHES]

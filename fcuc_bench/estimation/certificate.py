@@ -1,0 +1,126 @@
+"""Fit the survivors' credits so that the estimate can never exceed the optimal UFLS.
+
+The estimate is max(0, loss - sum of credits). It is safe for a set of survivors if their credits sum to
+their critical loss with unlimited headroom, or to the largest loss that they can meet. A linear program
+finds the least credits that are safe for every set.
+"""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.commitments import Classes, unit_classes
+from fcuc_bench.estimation.estimators import CertifiedTobit
+from fcuc_bench.frequency import ACCURACY_MW, critical_loss_mw
+from fcuc_bench.system import System
+
+MAX_SETS = 2_000_000
+_SIMULATIONS = 2_000_000
+_DEMAND_RANGE = 2.0
+_CHUNK = 100_000
+_ROWS_A_ROUND = 200
+
+
+def certify(system: System) -> CertifiedTobit:
+    """Make the certified estimator of any system. It uses no random draws."""
+    classes = unit_classes(
+        system, lambda u: (u.p_max_mw, u.rating_mva, u.inertia_s, u.gain_pu, u.b1_s, u.a1_s, u.a2_s2)
+    )
+    most_demand_mw = _DEMAND_RANGE * max(float(system.p_max_mw.sum()), system.scale_mw)
+    counts = _survivor_sets(system, classes)
+    if counts is None:
+        return _steady_state_certificate(system, most_demand_mw)
+    steps = int(np.clip(_SIMULATIONS // len(counts), 2, 128)) if system.damping_pu else 1
+    demands_mw = np.linspace(0, most_demand_mw, steps + 1)
+    sizes, p_max_mw = np.array([len(c) for c in classes]), system.p_max_mw[[c[0] for c in classes]]
+    largest_mw = np.where(counts < sizes, p_max_mw, 0.0).max(axis=1)
+    # A step of demand gets the credit of its lower end, and must cover the critical loss at its upper end.
+    critical_mw = np.column_stack([_critical_mw(system, classes, counts, d) for d in demands_mw[1:]])
+    needed_mw = np.minimum(critical_mw + ACCURACY_MW, largest_mw[:, None])
+    solution = _least_credits(
+        counts, demands_mw[:-1], needed_mw, _weights(system, classes, counts, needed_mw)
+    )
+    credit_mw = np.zeros(len(system.units))
+    for members, credit in zip(classes, solution, strict=False):
+        credit_mw[members] = credit
+    assumptions = [
+        "Every output is within its unit's limits.",
+        f"The simulator's error is at most {ACCURACY_MW} MW.",
+        "Less headroom never lowers the optimal UFLS (tested at random, not proved).",
+    ]
+    if system.damping_pu:
+        assumptions.append("More load damping never lowers the critical loss.")
+    coverage = (
+        f"Every set of survivors: {len(counts):,} classes of sets were simulated, and each other set holds "
+        "one of them whose credits already cover the largest unit."
+    )
+    return CertifiedTobit(
+        system, tuple(credit_mw.tolist()), float(solution[-1]), most_demand_mw, coverage, tuple(assumptions)
+    )
+
+
+def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: float) -> Floats:
+    parts = []
+    for chunk in np.array_split(counts, len(counts) // _CHUNK + 1):
+        copies = np.zeros((len(chunk), len(system.units)))
+        copies[:, [members[0] for members in classes]] = chunk
+        parts.append(critical_loss_mw(system, copies, demand_mw))
+    return np.concatenate(parts)
+
+
+def _survivor_sets(system: System, classes: Classes) -> Floats | None:
+    """Counts by class of every set, but for supersets of one that rides through the largest unit's loss."""
+    growing, finished = np.zeros((1, len(classes)), np.float32), []
+    for c in sorted(range(len(classes)), key=lambda c: -system.inertia_mw_s_per_hz[classes[c][0]]):
+        grown = [growing]
+        for count in range(1, len(classes[c]) + 1):
+            sets = grown[-1].copy()
+            sets[:, c] = count
+            strong = _critical_mw(system, classes, sets, 0.0) >= system.p_max_mw.max()
+            finished.append(sets[strong])
+            grown.append(sets[~strong])
+            if sum(map(len, [*grown, *finished])) > MAX_SETS:
+                return None
+        growing = np.concatenate(grown)
+    return np.concatenate([growing[1:], *finished])
+
+
+def _weights(system: System, classes: Classes, counts: Floats, needed_mw: Floats) -> Floats:
+    """Credit matters where a set can shed under the RoCoF limit, in proportion to how much it can."""
+    first = [members[0] for members in classes]
+    absent = counts < [len(members) for members in classes]
+    cap_mw = system.limits.rocof_hz_per_s * counts @ system.inertia_mw_s_per_hz[first]
+    loss_mw = np.minimum(system.p_max_mw[first], cap_mw[:, None]) * absent
+    return np.asarray(np.maximum(loss_mw - needed_mw[:, :1], 0.0).sum(axis=1) + 1e-6)
+
+
+def _least_credits(counts: Floats, demands_mw: Floats, needed_mw: Floats, weights: Floats) -> Floats:
+    """Each class's credit, then the credit per MW of demand. Rows enter the program as they are broken."""
+    cost = np.append(weights @ counts / weights.sum(), demands_mw[-1] / (3 * _DEMAND_RANGE) + 1e-6)
+    solution, rows, needs = np.zeros(len(cost)), [], []
+    while True:
+        lack_mw = needed_mw - (counts @ solution[:-1])[:, None] - solution[-1] * demands_mw
+        worst_mw, step = lack_mw.max(axis=1), lack_mw.argmax(axis=1)
+        if worst_mw.max() <= 1e-6:
+            # Rounding up also clears what the solver's tolerance left.
+            return np.append(np.ceil((solution[:-1] + 1e-6) * 1e5) / 1e5, solution[-1])
+        broken = np.argsort(-worst_mw)[:_ROWS_A_ROUND]
+        rows.append(np.column_stack([counts[broken], demands_mw[step[broken]]]))
+        needs.append(needed_mw[broken, step[broken]])
+        solution = np.asarray(linprog(cost, A_ub=-np.concatenate(rows), b_ub=-np.concatenate(needs)).x).clip(
+            0
+        )
+
+
+def _steady_state_certificate(system: System, most_demand_mw: float) -> CertifiedTobit:
+    """No survivors can hold more than their governors and load damping give at the sustained limit."""
+    drop_hz = system.nominal_hz - system.limits.sustained_hz
+    return CertifiedTobit(
+        system,
+        tuple(np.minimum(system.gain_mw_per_hz * drop_hz, system.p_max_mw - system.p_min_mw).tolist()),
+        system.damping_pu * drop_hz / system.nominal_hz,
+        most_demand_mw,
+        f"Every set of survivors, by the steady state alone, as there are over {MAX_SETS:,} classes of "
+        "sets. The estimate is safe, but leaves out most UFLS.",
+        ("Every output is within its unit's limits.",),
+    )
