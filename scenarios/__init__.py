@@ -1,0 +1,21 @@
+"""Systems, days, suites and importers."""
+
+from typing import TYPE_CHECKING
+
+from fcuc_bench.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from fcuc_bench.scenarios.imports.paper import import_paper
+    from fcuc_bench.scenarios.imports.series import import_series
+    from fcuc_bench.scenarios.registry import scenario_names, suite_names
+    from fcuc_bench.scenarios.systems import system_names
+
+__all__ = ["import_paper", "import_series", "scenario_names", "suite_names", "system_names"]
+
+__getattr__ = lazy_exports(
+    __name__,
+    imports__paper=["import_paper"],
+    imports__series=["import_series"],
+    registry=["scenario_names", "suite_names"],
+    systems=["system_names"],
+)

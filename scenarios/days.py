@@ -1,0 +1,51 @@
+"""The built-in islands' 365 synthetic days."""
+
+from functools import cache
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.climate import DAYS, generate_year, read_climate
+from fcuc_bench.scenarios.systems import DATA, load_system
+from fcuc_bench.storage import digest
+from fcuc_bench.system import System
+
+LABELS = tuple(f"day-{day:03d}" for day in range(1, DAYS + 1))
+FITTED = ("la-palma", "el-hierro")
+_MAX_DRAWS = 100
+
+
+@cache
+def built_in_day(island: str, label: str) -> Scenario:
+    return draw_day(load_system(island), island, LABELS.index(label))
+
+
+def draw_day(system: System, island: str, day: int) -> Scenario:
+    """The first draw of an island's day that the priority list can serve with no violation."""
+    from fcuc_bench.priority import priority_schedule, warm_start
+
+    for draw in range(_MAX_DRAWS):
+        demand_mw, wind_mw, solar_mw = year(island, draw)[day].T
+        hours, output_mw = warm_start(system, demand_mw[0], demand_mw[0] - wind_mw[0] - solar_mw[0])
+        scenario = Scenario(
+            f"{island}/{LABELS[day]}",
+            system,
+            demand_mw,
+            wind_mw,
+            solar_mw,
+            initial_hours=hours,
+            initial_mw=output_mw,
+            origin="synthetic",
+        )
+        if priority_schedule(scenario).valid:
+            return scenario
+    raise RuntimeError(f"{system.name} cannot serve any of {_MAX_DRAWS} draws of {island}/{LABELS[day]}.")
+
+
+@cache
+def year(island: str, draw: int = 0) -> Floats:
+    """MW by day, hour and series, to the kW. An island with no data has La Palma's, scaled to its peak."""
+    climate = read_climate(DATA / f"{island if island in FITTED else FITTED[0]}-climate.json")
+    power_mw = generate_year(climate, int(digest([island, draw])[:15], 16))
+    if island not in FITTED:
+        power_mw *= load_system(island).scale_mw / power_mw[..., 0].max()
+    return power_mw.round(3)

@@ -1,0 +1,106 @@
+"""Scenarios and suites by name: built in, imported, or registered from Python."""
+
+import datetime
+from collections.abc import Iterable, Sequence
+
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.days import LABELS, built_in_day
+from fcuc_bench.scenarios.imports.store import imported_names, load_import
+from fcuc_bench.scenarios.systems import ISLANDS
+
+SPLITS = ("train", "validation", "test")
+BUILT_IN_SUITES = ("quick", *ISLANDS, "islands")
+
+_QUICK = tuple(f"la-palma/day-{day:03d}" for day in (17, 111, 200, 293))
+_WEEKS_A_SEASON = 13
+_HELD_OUT_WEEKS = {2: "test", 6: "validation"}
+
+_registered: dict[str, dict[str, tuple[Scenario, str]]] = {}
+
+
+def register_scenario(scenario: Scenario, split: str = "test") -> None:
+    """Make a scenario named `SUITE/LABEL` loadable, and part of that suite, for the life of this process."""
+    suite, _, label = scenario.name.partition("/")
+    if not suite or not label:
+        raise InputError(
+            f"A registered scenario needs a name of the form SUITE/LABEL, not '{scenario.name}'."
+        )
+    if suite in (*BUILT_IN_SUITES, "paper", *imported_names()):
+        raise InputError(f"The suite '{suite}' is built in or imported; give yours another name.")
+    if split not in SPLITS:
+        raise unknown_name("split", split, SPLITS)
+    _registered.setdefault(suite, {})[scenario.name] = scenario, split
+
+
+def suite_names() -> list[str]:
+    return [*BUILT_IN_SUITES, *imported_names(), *_registered]
+
+
+def splits_of(suite: str) -> dict[str, str]:
+    """Each scenario of a suite, by name, with its split."""
+    if suite == "quick":
+        return dict.fromkeys(_QUICK, "test")
+    if suite == "islands":
+        return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
+    if suite in ISLANDS:
+        return _split_by_week(suite, LABELS)
+    if suite in _registered:
+        return {name: split for name, (_, split) in _registered[suite].items()}
+    if suite in imported_names():
+        return _split_by_week(suite, list(load_import(suite)))
+    if suite == "paper":
+        raise InputError("The paper's days are not imported yet. Run: fcuc import paper")
+    raise unknown_name("suite", suite, suite_names())
+
+
+def scenario_names(suite: str, split: str = "all") -> list[str]:
+    if split not in (*SPLITS, "all"):
+        raise unknown_name("split", split, (*SPLITS, "all"))
+    splits = splits_of(suite)
+    if not (names := [name for name, own in splits.items() if split in (own, "all")]):
+        present = ", ".join(name for name in SPLITS if name in splits.values())
+        raise InputError(f"The suite '{suite}' has no {split} days. It has: {present}, all.")
+    return names
+
+
+def load_scenario(scenario: str | Scenario) -> Scenario:
+    """A scenario by its name, such as `la-palma/day-200` or `paper/summer-d4`."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    suite, _, label = str(scenario).partition("/")
+    if suite in ISLANDS and label in LABELS:
+        return built_in_day(suite, label)
+    if scenario in _registered.get(suite, {}):
+        return _registered[suite][scenario][0]
+    if suite in imported_names() and label in (days := load_import(suite)):
+        return days[label]
+    known = suite in (*suite_names(), "paper")
+    raise unknown_name("scenario", scenario, splits_of(suite) if known else _readable_names())
+
+
+def load_suite(suite: str, split: str = "all") -> list[Scenario]:
+    """The scenarios of one split of a suite: `train`, `validation`, `test` or `all`."""
+    return [load_scenario(name) for name in scenario_names(suite, split)]
+
+
+def _readable_names() -> Iterable[str]:
+    for suite in suite_names():
+        try:
+            yield from splits_of(suite)
+        except InputError:
+            continue
+
+
+def _split_by_week(suite: str, labels: Sequence[str]) -> dict[str, str]:
+    """One week in thirteen is for testing and one for validation. A suite too short for both is all test."""
+    try:
+        # Day 1 of the calendar is a Monday.
+        weeks = [(datetime.date.fromisoformat(label).toordinal() - 1) // 7 for label in labels]
+    except ValueError:
+        weeks = [day // 7 for day in range(len(labels))]
+    first = min(weeks)
+    splits = [_HELD_OUT_WEEKS.get((week - first) % _WEEKS_A_SEASON, "train") for week in weeks]
+    if set(splits) != set(SPLITS):
+        splits = ["test"] * len(labels)
+    return {f"{suite}/{label}": split for label, split in zip(labels, splits, strict=True)}
