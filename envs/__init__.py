@@ -1,0 +1,32 @@
+"""Gymnasium environments and wrappers. Importing `fcuc_bench` registers the ids."""
+
+from typing import TYPE_CHECKING
+
+from fcuc_bench.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from fcuc_bench.envs.actions import schedule_to_actions
+    from fcuc_bench.envs.env import CommitEnv, DispatchEnv, Preview
+    from fcuc_bench.envs.observation import decode_observation
+    from fcuc_bench.envs.secure import CommitmentTable
+    from fcuc_bench.envs.wrappers import SecureCommitments, VectorSecureCommitments
+
+__all__ = [
+    "CommitEnv",
+    "CommitmentTable",
+    "DispatchEnv",
+    "Preview",
+    "SecureCommitments",
+    "VectorSecureCommitments",
+    "decode_observation",
+    "schedule_to_actions",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    actions=["schedule_to_actions"],
+    env=["CommitEnv", "DispatchEnv", "Preview"],
+    observation=["decode_observation"],
+    secure=["CommitmentTable"],
+    wrappers=["SecureCommitments", "VectorSecureCommitments"],
+)

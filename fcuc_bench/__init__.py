@@ -1,1 +1,83 @@
 """Benchmark suite and Gymnasium environments for frequency-constrained unit commitment on islands."""
+
+from typing import TYPE_CHECKING
+
+import gymnasium
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from fcuc_bench.baselines.methods import solve
+    from fcuc_bench.baselines.solution import Solution
+    from fcuc_bench.benchmark.method import policy
+    from fcuc_bench.benchmark.run import bench
+    from fcuc_bench.estimation.store import load_estimator
+    from fcuc_bench.frequency import initial_rocof, optimal_ufls, simulate_outage, unavoidable_ufls
+    from fcuc_bench.scenario import Scenario
+    from fcuc_bench.scenarios.registry import load_scenario, load_suite, register_scenario
+    from fcuc_bench.scenarios.systems import load_system, register_system
+    from fcuc_bench.schedule import read_schedule, write_schedule
+    from fcuc_bench.scoring import Score, Violation, score
+    from fcuc_bench.system import Limits, Relay, System, Unit
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Limits",
+    "Relay",
+    "Scenario",
+    "Score",
+    "Solution",
+    "System",
+    "Unit",
+    "Violation",
+    "bench",
+    "initial_rocof",
+    "load_estimator",
+    "load_scenario",
+    "load_suite",
+    "load_system",
+    "optimal_ufls",
+    "policy",
+    "read_schedule",
+    "register_scenario",
+    "register_system",
+    "score",
+    "simulate_outage",
+    "solve",
+    "unavoidable_ufls",
+    "write_schedule",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    baselines__methods=["solve"],
+    baselines__solution=["Solution"],
+    benchmark__method=["policy"],
+    benchmark__run=["bench"],
+    estimation__store=["load_estimator"],
+    frequency=["initial_rocof", "optimal_ufls", "simulate_outage", "unavoidable_ufls"],
+    scenario=["Scenario"],
+    scenarios__registry=["load_scenario", "load_suite", "register_scenario"],
+    scenarios__systems=["load_system", "register_system"],
+    schedule=["read_schedule", "write_schedule"],
+    scoring=["Score", "Violation", "score"],
+    system=["Limits", "Relay", "System", "Unit"],
+)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+# The environments check order and actions themselves. With no wrapper, gym.make returns an object on
+# which action_masks() and look_ahead() can be called directly.
+for _name in ("Commit", "Dispatch"):
+    gymnasium.register(
+        f"fcuc_bench/{_name}-v0",
+        entry_point=f"fcuc_bench.envs.env:{_name}Env",
+        vector_entry_point=f"fcuc_bench.envs.vector:{_name}VectorEnv",
+        order_enforce=False,
+        disable_env_checker=True,
+    )

@@ -1,0 +1,54 @@
+"""The two action spaces, their checks, and schedules as actions."""
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import as_schedule
+from fcuc_bench.system import System
+
+_NO_CURTAILMENT_MW = 1e-4
+
+
+def action_space(system: System, sets_output: bool) -> spaces.MultiBinary | spaces.Box:
+    count = len(system.units)
+    return spaces.Box(-1, 1, (2 * count + 1,), np.float32) if sets_output else spaces.MultiBinary(count)
+
+
+def as_actions(actions: ArrayLike, shape: tuple[int, ...], binary: bool) -> Floats:
+    """Checked actions, as the rows of a float64 array. A -1 in `shape` stands for any length."""
+    try:
+        array = np.array(actions, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"An action must be an array of numbers; got {actions!r:.80}.") from None
+    if array.shape != shape and (shape[0] != -1 or array.shape[1:] != shape[1:]):
+        raise InputError(f"The action has shape {array.shape}; it must be {shape}.".replace("-1", "batch"))
+    rows = array.reshape(-1, shape[-1])
+    if (bad := _first_bad(rows, binary)) >= 0:
+        place = ", ".join(map(str, np.unravel_index(bad, array.shape)))
+        allowed = "0 or 1, and never NaN" if binary else "finite, and never NaN"
+        raise InputError(f"action[{place}] is {array.flat[bad]}; each entry must be {allowed}.")
+    return rows
+
+
+@kernel
+def _first_bad(rows: Floats, binary: bool) -> int:
+    for place, value in enumerate(rows.flat):
+        if not np.isfinite(value) or (binary and value != 0 and value != 1):
+            return place
+    return -1
+
+
+def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.float32]:
+    """The actions, a row an hour, that ask Dispatch-v0 for this schedule."""
+    system, schedule_mw = scenario.system, as_schedule(scenario, schedule)
+    range_mw = np.maximum(system.p_max_mw - system.p_min_mw, 1e-12)
+    level = 2 * (schedule_mw - system.p_min_mw) / range_mw - 1
+    curtailed_mw = schedule_mw.sum(axis=1) - scenario.net_demand_mw
+    share = curtailed_mw / np.maximum(scenario.wind_mw + scenario.solar_mw, _NO_CURTAILMENT_MW)
+    curtail = np.where(curtailed_mw > _NO_CURTAILMENT_MW, share, -1)
+    return np.column_stack([np.where(schedule_mw > 0, 1, -1), level, curtail]).clip(-1, 1).astype(np.float32)

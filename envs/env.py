@@ -1,0 +1,157 @@
+"""Commit-v0 and Dispatch-v0: an episode is a day, a step an hour, and the reward minus its cost in EUR."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import Bools, Floats
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.actions import action_space, as_actions
+from fcuc_bench.envs.episodes import Days, Episodes, choose_days
+from fcuc_bench.envs.kernel import play_candidates, step_rows
+from fcuc_bench.envs.observation import Observation
+from fcuc_bench.errors import unknown_name
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import list_violations
+
+
+class Preview(NamedTuple):
+    """What each candidate action would come to: a row each."""
+
+    reward: Floats
+    dispatch_mw: Floats
+    ufls_mw: Floats
+    penalty_eur: Floats
+
+
+class DayEnv(gym.Env[Observation, Any]):
+    """Plays one `scenario` (or a list of them), or days drawn from a `suite` and `split`."""
+
+    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
+    sets_output: ClassVar[bool]
+
+    def __init__(
+        self,
+        scenario: Days | None = None,
+        *,
+        suite: str | None = None,
+        split: str | None = None,
+        forecast_error: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise unknown_name("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.episodes = Episodes(choose_days(scenario, suite, split), 1, forecast_error)
+        self.system = self.episodes.system
+        self.observation_space = self.episodes.observation_space
+        self.action_space = action_space(self.system, self.sets_output)
+        self._action_shape = tuple(self.action_space.shape or ())
+        self._outcome = at.new_outcome(1, len(self.system.units))
+        self._played_mw: list[Floats] = []
+        self._hours = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        super().reset(seed=seed)
+        observations = self.episodes.new_observations()
+        self.episodes.reset([0], [seed], self.np_random, options, observations)
+        self._played_mw, self._hours = [], self.scenario.hours
+        return observations[0], {"scenario": self.scenario.name}
+
+    def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        self._require_hour_left()
+        actions = as_actions(action, self._action_shape, not self.sets_output)
+        run, outcome = self.episodes, self._outcome
+        observations = run.new_observations()
+        step_rows(
+            *run.packed,
+            run.days,
+            run.state,
+            run.drawable,
+            run.forecast_error,
+            0,
+            1,
+            actions,
+            outcome,
+            observations,
+        )
+        self._played_mw.append(outcome.dispatch_mw[0].copy())
+        hour = len(self._played_mw)
+        operation_eur, ufls_eur, penalty_eur, rebalanced_mw, safety, reward = outcome.totals[0].tolist()
+        info = {
+            "hour": hour,
+            "operation_cost_eur": operation_eur,
+            "ufls_cost_eur": ufls_eur,
+            "penalty_eur": penalty_eur,
+            "cost": safety,
+            "rebalanced_mw": rebalanced_mw,
+            "dispatch_mw": outcome.dispatch_mw[0].copy(),
+            "ufls_mw": outcome.ufls_mw[0].copy(),
+            "violation_amounts": outcome.violations[0].copy(),
+            "violations": list_violations(self.system, hour, outcome.violations[0]) if penalty_eur else [],
+        }
+        return observations[0], reward, hour == self._hours, False, info
+
+    def look_ahead(self, actions: ArrayLike) -> Preview:
+        """Score a batch of actions for the coming hour, on its forecast, without changing anything."""
+        self._require_hour_left()
+        rows = as_actions(actions, (-1, *self._action_shape), not self.sets_output)
+        run, outcome = self.episodes, at.new_outcome(len(rows), len(self.system.units))
+        status, last_mw = run.state.status.repeat(len(rows), 0), run.state.last_mw.repeat(len(rows), 0)
+        forecast_mw, curtails = run.coming_hour()
+        play_candidates(*run.packed, status, last_mw, rows, forecast_mw[0], curtails[0], outcome)
+        totals = outcome.totals
+        return Preview(totals[:, at.REWARD], outcome.dispatch_mw, outcome.ufls_mw, totals[:, at.PENALTY])
+
+    def action_masks(self) -> Bools:
+        """For each unit in turn, whether it may be off and whether it may be on, as MaskablePPO takes it."""
+        return np.asarray(self.episodes.masks()[0])
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        from fcuc_bench.envs import viewer
+
+        draw = viewer.as_text if self.render_mode == "ansi" else viewer.as_image
+        real_mw = self.episodes.state.real_mw[0, : len(self._played_mw)]
+        return draw(viewer.frame(self.scenario, self.schedule_mw, real_mw))
+
+    @property
+    def scenario(self) -> Scenario:
+        """The day being played, as it was forecast."""
+        self.episodes.require_started()
+        return self.episodes.scenarios[int(self.episodes.state.clock[0, at.DAY])]
+
+    @property
+    def schedule_mw(self) -> Floats:
+        """What the units really produced in the hours played so far."""
+        return np.array(self._played_mw).reshape(-1, len(self.system.units))
+
+    def realised_scenario(self) -> Scenario:
+        """The day that really happened, against which `schedule_mw` scores minus the episode's return."""
+        if not self.episodes.forecast_error:
+            return self.scenario
+        if len(self._played_mw) < self.scenario.hours:
+            raise RuntimeError("Under forecast error, the real day is known only when the episode is over.")
+        return self.scenario.realise(int(self.episodes.state.clock[0, at.ERROR_SEED]))
+
+    def _require_hour_left(self) -> None:
+        if len(self._played_mw) == self._hours:
+            raise ResetNeeded("The day is over: call reset()." if self._hours else "Call reset() first.")
+
+
+class CommitEnv(DayEnv):
+    """The action says which units run. They are dispatched at least fuel plus priced unavoidable UFLS."""
+
+    sets_output = False
+
+
+class DispatchEnv(DayEnv):
+    """The action says which units run, at what output, and how much wind and sun to curtail."""
+
+    sets_output = True

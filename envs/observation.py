@@ -1,0 +1,101 @@
+"""What an agent sees, and the way back from that to a scenario. docs/environments.md has the layout."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from fcuc_bench.arrays import Floats, Ints, Records
+from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.forecast import LARGEST_SIGMAS
+from fcuc_bench.kernels.hour import may_run, may_stop
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.system import System
+
+Observation = NDArray[np.float32]
+
+WINDOW_H = 24
+_LARGEST_POWER = 4.0
+# Four rows with an entry for each unit come first, then these entries, then the forecast.
+_ON, _OUTPUT, _AGE, _FREE = range(4)
+_SINE, _COSINE, _LEFT, _CURTAILS, _ERRORS, _FORECAST = 0, 1, 2, 3, 4, 7
+
+
+def observation_space(system: System) -> spaces.Box:
+    start = 4 * len(system.units)
+    low, high = np.zeros((2, start + _FORECAST + 3 * WINDOW_H), np.float32)
+    high[: start + _FORECAST], high[start + _FORECAST :] = 1, _LARGEST_POWER
+    low[start + _SINE : start + _LEFT] = low[start + _ERRORS : start + _FORECAST] = -1
+    return spaces.Box(low, high, dtype=np.float32)
+
+
+@kernel
+def _memory_h(unit: Any, on: bool) -> int:
+    """Beyond this many hours on or off, a unit's history no longer matters."""
+    hours: int = unit.min_up_h if on else max(unit.min_down_h, unit.start_steps)
+    return hours
+
+
+@kernel
+def observe(
+    units: Records,
+    grid: Records,
+    status: Ints,
+    last_mw: Floats,
+    forecast_mw: Floats,
+    past_mw: Floats,
+    curtails: bool,
+    out: Observation,
+) -> None:
+    """`past_mw` holds the real series of the hours already played, so no truth ahead can leak."""
+    count, hour = len(units), len(past_mw)
+    for i in range(count):
+        unit, on = units[i], status[i] > 0
+        out[_ON * count + i] = on
+        out[_OUTPUT * count + i] = min(last_mw[i] / unit.p_max_mw, 1.0)
+        out[_AGE * count + i] = min(abs(status[i]) / _memory_h(unit, on), 1.0)
+        out[_FREE * count + i] = may_stop(unit, status[i], last_mw[i]) and may_run(unit, status[i])
+    rest, left = out[4 * count :], min(len(forecast_mw) - hour, WINDOW_H)
+    rest[_SINE], rest[_COSINE] = np.sin(hour * np.pi / 12), np.cos(hour * np.pi / 12)
+    rest[_LEFT], rest[_CURTAILS] = left / WINDOW_H, curtails
+    for series in range(3):
+        reach_mw = forecast_mw[hour - 1, series] * grid[0].error_std[series] * LARGEST_SIGMAS if hour else 0.0
+        error = (past_mw[hour - 1, series] - forecast_mw[hour - 1, series]) / reach_mw if reach_mw else 0.0
+        rest[_ERRORS + series] = min(max(error, -1.0), 1.0)
+        for ahead in range(WINDOW_H):
+            power = forecast_mw[hour + ahead, series] / grid[0].scale_mw if ahead < left else 0.0
+            rest[_FORECAST + series * WINDOW_H + ahead] = min(power, _LARGEST_POWER)
+
+
+def decode_observation(system: System, observation: ArrayLike, *, use_errors: bool = False) -> Scenario:
+    """The rest of the day, up to 24 hours, as the observation shows it.
+
+    With `use_errors`, the forecast is corrected by what the last hour's errors say about the next ones.
+    """
+    values, count = np.asarray(observation, dtype=np.float64), len(system.units)
+    if values.shape != observation_space(system).shape:
+        raise InputError(f"An observation of shape {values.shape} is not one of {system.name}.")
+    by_unit, rest = values[: 4 * count].reshape(4, count), values[4 * count :]
+    on, hours = by_unit[_ON] > 0, round(rest[_LEFT] * WINDOW_H)
+    if not hours:
+        raise InputError("This is the last observation of an episode: no hour is left to decode.")
+    memory_h = [_memory_h(unit, running) for unit, running in zip(pack(system).units, on, strict=True)]
+    forecast_mw = rest[_FORECAST:].reshape(3, WINDOW_H)[:, :hours] * system.scale_mw
+    if use_errors:
+        model = system.forecast_error
+        last_error = rest[_ERRORS:_FORECAST] * LARGEST_SIGMAS * model.std
+        forecast_mw *= 1 + np.outer(last_error, model.correlation ** np.arange(1, hours + 1))
+    output_mw = (by_unit[_OUTPUT] * system.p_max_mw).clip(system.p_min_mw, system.p_max_mw) * on
+    # Float32 must not make a unit that may stop look as if it could not.
+    stoppable = on & (by_unit[_FREE] > 0)
+    return Scenario(
+        "observed",
+        system,
+        *forecast_mw,
+        initial_hours=np.round(by_unit[_AGE] * memory_h) * np.where(on, 1, -1),
+        initial_mw=np.where(stoppable, np.minimum(output_mw, system.ramp_down_mw_per_h), output_mw),
+        curtailment=rest[_CURTAILS] > 0,
+    )

@@ -1,0 +1,148 @@
+"""The distinct commitments as a list of actions, and which of them can serve an hour."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.commitments import (
+    MAX_COMMITMENTS,
+    all_counts,
+    count_commitments,
+    first_in_order,
+    unit_classes,
+)
+from fcuc_bench.envs.observation import Observation, decode_observation
+from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.dispatch import output_range
+from fcuc_bench.kernels.hour import may_run, may_stop, start_cost_eur
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.system import System
+
+_SLACK_MW = 1e-5
+# When no commitment is secure, a MW of violation counts for this many MW of missing margin.
+_VIOLATION_WEIGHT = 1e3
+
+
+class CommitmentTable:
+    """Action k runs `counts[k, c]` units of class c, a class being the units that are equal.
+
+    An action is allowed if it keeps minimum times and ramps, and can meet the forecast within limits and
+    RoCoF caps with `margin_sigmas` standard deviations of forecast error to spare each way. Where none
+    can, those that come nearest are allowed, so a mask is never empty.
+    """
+
+    def __init__(self, system: System, margin_sigmas: float = 0.0) -> None:
+        self.system, self.margin_sigmas, self.classes = system, margin_sigmas, unit_classes(system)
+        if (count := count_commitments(self.classes)) > MAX_COMMITMENTS:
+            raise InputError(
+                f"{system.name} has {count:,} distinct commitments, and the limit for a list of actions is "
+                f"{MAX_COMMITMENTS:,}. Use Commit-v0's own action_masks() and look_ahead() instead."
+            )
+        self.counts = all_counts(self.classes)
+        self.online = first_in_order(self.classes, self.counts)
+        self._class_of = np.empty(len(system.units), np.int64)
+        for c, members in enumerate(self.classes):
+            self._class_of[members] = c
+        self._ranges_mw = _ranges(*pack(system), self.online.astype(np.float64), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def commitments(self, actions: Ints, status: Ints, last_mw: Floats) -> Floats:
+        """Which units each row's action runs: those that must, then those that do, then the warmest."""
+        return _assign(pack(self.system).units, self._class_of, self.counts[actions], status, last_mw)
+
+    def masks(self, status: Ints, last_mw: Floats, forecast_mw: Floats, curtails: Bools) -> Bools:
+        """A row of allowed actions for each row of state and of forecast demand, wind and solar."""
+        least_mw = forecast_mw[:, 0] - forecast_mw[:, 1] - forecast_mw[:, 2]
+        margin_mw = self.margin_sigmas * self.system.forecast_error.net_std_mw(forecast_mw)
+        spare_mw = self.margin_sigmas * self.system.forecast_error.demand * forecast_mw[:, 0]
+        most_mw, below_mw = np.where(curtails, [forecast_mw[:, 0], spare_mw], [least_mw, margin_mw])
+        needs_mw = np.column_stack([least_mw, most_mw, margin_mw, below_mw])
+        ranges_mw = self._ranges_mw[: 0 if self.system.ramps_can_bind else None]
+        return _masks(*pack(self.system), self._class_of, self.counts, ranges_mw, status, last_mw, needs_mw)
+
+    def mask_of(self, observation: Observation) -> Bools:
+        """The allowed actions, from an observation alone."""
+        day = decode_observation(self.system, observation)
+        state = np.array([day.initial_hours]), np.array([day.initial_mw])
+        return np.asarray(self.masks(*state, day.series_mw[:1], np.array([day.curtailment]))[0])
+
+    def commitment_of(self, action: int, observation: Observation) -> Bools:
+        """An action as Commit-v0 takes it, from an observation alone."""
+        day = decode_observation(self.system, observation)
+        state = np.array([day.initial_hours]), np.array([day.initial_mw])
+        return np.asarray(self.commitments(np.array([action]), *state)[0] > 0)
+
+
+@kernel
+def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> Floats:
+    """Each commitment's least and most generation, and the MW by which it must break RoCoF caps."""
+    ranges_mw, low_mw, high_mw = np.empty((len(online), 3)), np.empty(len(units)), np.empty(len(units))
+    for k in range(len(online)):
+        ranges_mw[k, 2] = output_range(units, grid, online[k], last_mw, low_mw, high_mw)
+        ranges_mw[k, 0], ranges_mw[k, 1] = low_mw.sum(), high_mw.sum()
+    return ranges_mw
+
+
+@kernel
+def _places(units: Records, class_of: Ints, status: Ints, last_mw: Floats) -> Ints:
+    """For each unit, how many of its class are called on before it."""
+    reluctance, places = np.empty(len(units)), np.zeros(len(units), np.int64)
+    for i in range(len(units)):
+        if status[i] > 0:
+            reluctance[i] = -1.0 if may_stop(units[i], status[i], last_mw[i]) else -2.0
+        else:
+            reluctance[i] = start_cost_eur(units[i], -status[i]) if may_run(units[i], status[i]) else np.inf
+        for j in range(i):
+            if class_of[j] == class_of[i]:
+                places[i if reluctance[j] <= reluctance[i] else j] += 1
+    return places
+
+
+@kernel
+def _assign(units: Records, class_of: Ints, counts: Ints, status: Ints, last_mw: Floats) -> Floats:
+    online = np.zeros((len(counts), len(units)))
+    for row in range(len(counts)):
+        places = _places(units, class_of, status[row % len(status)], last_mw[row % len(status)])
+        for i in range(len(units)):
+            online[row, i] = places[i] < counts[row, class_of[i]]
+    return online
+
+
+@kernel
+def _masks(
+    units: Records,
+    grid: Records,
+    class_of: Ints,
+    counts: Ints,
+    fixed_ranges_mw: Floats,
+    status: Ints,
+    last_mw: Floats,
+    needs_mw: Floats,
+) -> Bools:
+    masks, gap_mw = np.empty((len(status), len(counts)), np.bool_), np.empty(len(counts))
+    for row in range(len(status)):
+        ranges_mw = fixed_ranges_mw
+        if not len(ranges_mw):
+            online = _assign(units, class_of, counts, status[row : row + 1], last_mw[row : row + 1])
+            ranges_mw = _ranges(units, grid, online, last_mw[row])
+        least_mw, most_mw, above_mw, below_mw = needs_mw[row]
+        for k in range(len(counts)):
+            short_mw, over_mw = least_mw - ranges_mw[k, 1], ranges_mw[k, 0] - most_mw
+            broken_mw = max(max(short_mw, over_mw, 0.0) + ranges_mw[k, 2] - _SLACK_MW, 0.0)
+            tight_mw = max(short_mw + above_mw, over_mw + below_mw, _SLACK_MW)
+            gap_mw[k] = _VIOLATION_WEIGHT * broken_mw + tight_mw
+        places = _places(units, class_of, status[row], last_mw[row])
+        for i in range(len(units)):
+            stays_on = not may_stop(units[i], status[row, i], last_mw[row, i])
+            if stays_on or not may_run(units[i], status[row, i]):
+                for k in range(len(counts)):
+                    if (places[i] < counts[k, class_of[i]]) != stays_on:
+                        gap_mw[k] = np.inf
+        nearest_mw = np.inf
+        for k in range(len(counts)):
+            nearest_mw = min(nearest_mw, gap_mw[k])
+        for k in range(len(counts)):
+            masks[row, k] = gap_mw[k] <= nearest_mw
+    return masks

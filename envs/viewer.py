@@ -1,0 +1,79 @@
+"""Render an episode: the dispatch stack, each outage's UFLS, and the worst frequency trace."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.frequency import RelayResponse, optimal_ufls, relay_response
+from fcuc_bench.scenario import Scenario
+
+_BAR_WIDTH = 30
+_SPARKS = "▁▂▃▄▅▆▇█"
+
+
+class Frame(NamedTuple):
+    """The hours played so far, and the outages of the last one (before any, of the initial state)."""
+
+    scenario: Scenario
+    schedule_mw: Floats
+    dispatch_mw: Floats
+    ufls_mw: Floats
+    response: RelayResponse
+    worst: int
+
+    @property
+    def title(self) -> str:
+        return f"{self.scenario.name}, hour {len(self.schedule_mw)} of {self.scenario.hours}"
+
+    @property
+    def worst_label(self) -> str:
+        if not self.dispatch_mw.any():
+            return "No unit is online"
+        name, lowest_hz = self.scenario.system.unit_names[self.worst], self.response.lowest_hz[self.worst]
+        return f"Worst outage: {name}, {lowest_hz:.2f} Hz, relays shed {self.response.shed_mw[self.worst]:.2f} MW"
+
+
+def frame(scenario: Scenario, schedule_mw: Floats, real_mw: Floats) -> Frame:
+    played = len(schedule_mw) > 0
+    dispatch_mw = schedule_mw[-1] if played else scenario.initial_mw
+    demand_mw = real_mw[-1, 0] if played else scenario.demand_mw[0]
+    response = relay_response(scenario.system, dispatch_mw, demand_mw)
+    ufls_mw = optimal_ufls(scenario.system, dispatch_mw, demand_mw)
+    return Frame(scenario, schedule_mw, dispatch_mw, ufls_mw, response, int(response.lowest_hz.argmin()))
+
+
+def as_text(view: Frame) -> str:
+    system = view.scenario.system
+    width = max(map(len, system.unit_names))
+    lines = [view.title]
+    for name, output_mw, ufls_mw in zip(system.unit_names, view.dispatch_mw, view.ufls_mw, strict=True):
+        bar = "█" * round(_BAR_WIDTH * output_mw / system.p_max_mw.max())
+        state = f"{output_mw:7.2f} MW  UFLS {ufls_mw:6.2f} MW  {bar}" if output_mw else "    off"
+        lines.append(f"{name:<{width}} {state}")
+    trace_hz = view.response.frequency_hz[view.worst, :200:4]
+    height = (trace_hz - trace_hz.min()) / max(np.ptp(trace_hz), 1e-9) * (len(_SPARKS) - 1)
+    spark = "".join(_SPARKS[round(level)] for level in height)
+    return "\n".join([*lines, view.worst_label, f"0 s {spark} 20 s", ""])
+
+
+def as_image(view: Frame) -> NDArray[np.uint8]:
+    from fcuc_bench import plots
+
+    system = view.scenario.system
+    with plots.style():
+        figure = plots.new_figure(10, 6.4)
+        axes = figure.subplot_mosaic([["stack", "stack"], ["ufls", "trace"]])
+        plots.dispatch_stack(axes["stack"], view.scenario, view.schedule_mw)
+        axes["stack"].set_title(view.title)
+        axes["ufls"].bar(system.unit_names, view.ufls_mw, color=plots.unit_colours(system))
+        axes["ufls"].set(
+            title="Optimal UFLS of each outage", ylabel="MW", ylim=(0, max(1, view.ufls_mw.max() * 1.1))
+        )
+        axes["ufls"].tick_params(axis="x", labelrotation=90)
+        plots.frequency_traces(
+            axes["trace"], system, view.response.time_s, view.response.frequency_hz[[view.worst]]
+        )
+        axes["trace"].set_title(view.worst_label)
+        return plots.pixels(figure)

@@ -1,0 +1,83 @@
+"""Commit-v0 with one discrete action for each distinct commitment, masked to the secure ones."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import VectorActionWrapper, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from fcuc_bench.arrays import Bools, Floats
+from fcuc_bench.envs.env import CommitEnv, Preview
+from fcuc_bench.envs.episodes import Episodes
+from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.secure import CommitmentTable
+from fcuc_bench.envs.vector import CommitVectorEnv
+from fcuc_bench.errors import InputError
+
+
+class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.RecordConstructorArgs):
+    """`table` lists the actions. A masked action is still played, and pays for what it breaks."""
+
+    def __init__(self, env: gym.Env[Observation, Any], margin_sigmas: float = 0.0) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, margin_sigmas=margin_sigmas)
+        super().__init__(env)
+        if not isinstance(env.unwrapped, CommitEnv):
+            raise InputError("SecureCommitments wraps fcuc_bench/Commit-v0.")
+        self._base = env.unwrapped
+        self.table = CommitmentTable(self._base.system, margin_sigmas)
+        self.action_space = spaces.Discrete(len(self.table))
+
+    def action(self, action: ArrayLike) -> Floats:
+        return np.asarray(_commitments(self.table, self._base.episodes, action, ())[0])
+
+    def action_masks(self) -> Bools:
+        return np.asarray(_masks(self.table, self._base.episodes)[0])
+
+    def look_ahead(self, actions: ArrayLike) -> Preview:
+        """Score a list of this wrapper's actions, without changing anything."""
+        return self._base.look_ahead(
+            _commitments(self.table, self._base.episodes, actions, (np.size(actions),))
+        )
+
+
+class VectorSecureCommitments(VectorActionWrapper):  # type: ignore[type-arg]
+    """SecureCommitments for the native vector environment."""
+
+    def __init__(self, env: VectorEnv, margin_sigmas: float = 0.0) -> None:  # type: ignore[type-arg]
+        super().__init__(env)
+        if not isinstance(env.unwrapped, CommitVectorEnv):
+            raise InputError("VectorSecureCommitments wraps gym.make_vec('fcuc_bench/Commit-v0').")
+        self._episodes = env.unwrapped.episodes
+        self.table = CommitmentTable(self._episodes.system, margin_sigmas)
+        self.single_action_space = spaces.Discrete(len(self.table))
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def actions(self, actions: ArrayLike) -> Floats:
+        return _commitments(self.table, self._episodes, actions, (self.num_envs,))
+
+    def action_masks(self) -> Bools:
+        return _masks(self.table, self._episodes)
+
+
+def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
+    episodes.require_started()
+    return table.masks(episodes.state.status, episodes.state.last_mw, *episodes.coming_hour())
+
+
+def _commitments(
+    table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]
+) -> Floats:
+    chosen = np.asarray(actions)
+    if (
+        chosen.shape != shape
+        or chosen.dtype.kind not in "iu"
+        or ((chosen < 0) | (chosen >= len(table))).any()
+    ):
+        raise InputError(
+            f"The action must have shape {shape} and hold whole numbers from 0 to {len(table) - 1}; "
+            f"got {actions!r:.80}."
+        )
+    return table.commitments(chosen.reshape(-1), episodes.state.status, episodes.state.last_mw)

@@ -1,0 +1,144 @@
+"""Plots that the viewer, the report and the paper's study share, in colour-blind-safe colours."""
+
+import io
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Literal
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.storage import write_atomically
+from fcuc_bench.system import System
+
+# Okabe and Ito's palette.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, BLACK = PALETTE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+    "#000000",
+)
+# Paul Tol's muted palette, for the many units of a stack.
+_UNIT_COLOURS = (
+    "#332288",
+    "#88CCEE",
+    "#44AA99",
+    "#117733",
+    "#999933",
+    "#DDCC77",
+    "#CC6677",
+    "#882255",
+    "#AA4499",
+)
+_TRACE_S = 20
+
+
+def style() -> AbstractContextManager[None]:
+    """Draw inside this. Among other things, it keeps a `$` in a user's name from being read as maths."""
+    return mpl.rc_context(
+        {
+            "text.parse_math": False,
+            "text.usetex": False,
+            "font.size": 9,
+            "axes.titlesize": 10,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "legend.frameon": False,
+            "pdf.fonttype": 42,
+            "svg.fonttype": "none",
+        }
+    )
+
+
+def new_figure(width_in: float, height_in: float) -> Figure:
+    return Figure((width_in, height_in), dpi=100, layout="constrained")
+
+
+def pixels(figure: Figure) -> NDArray[np.uint8]:
+    canvas: Any = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+def encode(figure: Figure, kind: Literal["png", "pdf"], dpi: int = 150) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, stem: Path) -> bytes:
+    """Write STEM.pdf and STEM.png, and return the PNG."""
+    write_atomically(stem.with_name(f"{stem.name}.pdf"), encode(figure, "pdf"))
+    write_atomically(stem.with_name(f"{stem.name}.png"), png := encode(figure, "png"))
+    return png
+
+
+def unit_colours(system: System) -> list[str]:
+    return [_UNIT_COLOURS[i % len(_UNIT_COLOURS)] for i in range(len(system.units))]
+
+
+def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
+    """Each unit's output, in as many hours as the schedule has, under the day's demand."""
+    edges = np.arange(scenario.hours + 1) + 0.5
+    top_mw, shown = np.zeros(len(schedule_mw)), []
+    for i, colour in enumerate(unit_colours(scenario.system)):
+        if schedule_mw[:, i].any():
+            # Colours repeat in a large fleet, so each round of them has its own hatching.
+            hatch = (None, "////", "....", "xxxx")[i // len(_UNIT_COLOURS) % 4]
+            bottom_mw, top_mw = top_mw, top_mw + schedule_mw[:, i]
+            look: dict[str, Any] = {
+                "facecolor": colour,
+                "edgecolor": "white",
+                "linewidth": 0.3,
+                "hatch": hatch,
+            }
+            patch = axes.stairs(top_mw, edges[: len(top_mw) + 1], baseline=bottom_mw, fill=True, **look)
+            shown.append((patch, scenario.system.unit_names[i]))
+    for series_mw, line, label in (
+        (scenario.net_demand_mw, "--", "Net demand"),
+        (scenario.demand_mw, "-", "Demand"),
+    ):
+        shown.append((axes.stairs(series_mw, edges, baseline=None, color=BLACK, linestyle=line), label))
+    axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(0, None))
+    patches, labels = zip(*reversed(shown), strict=True)
+    columns = 1 + (len(shown) - 1) // 13
+    axes.legend(patches, labels, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=7)
+
+
+def commitment_chart(axes: Axes, system: System, schedule_mw: Floats) -> None:
+    hours, count = schedule_mw.shape
+    corners = np.arange(hours + 1) + 0.5, np.arange(count + 1) - 0.5
+    colours = ListedColormap(["#EEEEEE", BLUE])
+    axes.pcolormesh(
+        *corners, schedule_mw.T > 0, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.3
+    )
+    axes.set_yticks(range(count), system.unit_names, fontsize=8 if count < 16 else 6)
+    axes.set(xlabel="Hour (blue: online)", ylim=(count - 0.5, -0.5))
+
+
+def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: Floats) -> None:
+    """One line for each row of `frequency_hz`, over the first seconds."""
+    early = time_s <= _TRACE_S
+    lines = [np.column_stack([time_s[early], trace_hz[early]]) for trace_hz in frequency_hz]
+    few = len(lines) < 5
+    axes.add_collection(
+        LineCollection(lines, color=BLUE, linewidth=1.5 if few else 0.6, alpha=1 if few else 0.4)
+    )
+    axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1)
+    low_hz = frequency_hz[:, early].min(initial=system.limits.lowest_hz)
+    high_hz = frequency_hz[:, early].max(initial=system.nominal_hz)
+    axes.set(
+        xlabel="Seconds after the outage", ylabel="Hz", xlim=(0, _TRACE_S), ylim=(low_hz - 0.1, high_hz + 0.2)
+    )
