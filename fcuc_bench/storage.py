@@ -62,7 +62,9 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
 def check_version(path: Path, found: object, supported: int) -> None:
     if found is None:
         raise InputError(f"{path}: format_version is missing. Add 'format_version = {supported}'.")
-    if found != supported or isinstance(found, bool):
+    if type(found) is not int:
+        raise InputError(f"{path}: format_version must be a whole number with no quotes, such as {supported}.")
+    if found != supported:
         raise InputError(
             f"{path}: format_version is {found!r}, but this release reads version {supported}. "
             "If a newer release wrote the file, upgrade fcuc-bench."

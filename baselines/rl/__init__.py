@@ -1,0 +1,1 @@
+"""Training with MaskablePPO, the trained policy, and offline datasets."""

@@ -84,13 +84,21 @@ class CertifiedTobit(HingeEstimator):
         return total_mw[:, None] - own_mw, np.ones_like(own_mw)
 
 
-def call_estimator(estimator: EstimatorLike, dispatch_mw: Floats, demand_mw: Any) -> Floats:
-    """Call any estimator, with the demand if it takes one, and check the shape of its answer."""
-    function = getattr(estimator, "estimate", estimator)
+def _function_of(estimator: EstimatorLike) -> Callable[..., ArrayLike]:
+    function: Callable[..., ArrayLike] = getattr(estimator, "estimate", estimator)  # type: ignore[arg-type]
     if not callable(function):
         raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.")
-    extra = {"demand_mw": demand_mw} if "demand_mw" in inspect.signature(function).parameters else {}
-    estimate_mw = np.asarray(function(dispatch_mw.copy(), **extra), dtype=np.float64)
+    return function
+
+
+def takes_demand(estimator: EstimatorLike) -> bool:
+    return "demand_mw" in inspect.signature(_function_of(estimator)).parameters
+
+
+def call_estimator(estimator: EstimatorLike, dispatch_mw: Floats, demand_mw: Any) -> Floats:
+    """Call any estimator, with the demand if it takes one, and check the shape of its answer."""
+    extra = {"demand_mw": demand_mw} if takes_demand(estimator) else {}
+    estimate_mw = np.asarray(_function_of(estimator)(dispatch_mw.copy(), **extra), dtype=np.float64)
     if estimate_mw.shape != dispatch_mw.shape:
         raise InputError(
             f"The estimator returned shape {estimate_mw.shape} for a dispatch of shape {dispatch_mw.shape}; "

@@ -40,6 +40,11 @@ def load_estimator(system: System, name: str) -> Model:
     return model
 
 
+def default_estimator(system: System) -> Model:
+    """The published line where the system has one, else our refit."""
+    return load_estimator(system, "published" if system.published_tobit else "refit")
+
+
 def model_file(system: System, name: str) -> str:
     return f"{name}-{system.content_hash}.json"
 

@@ -14,7 +14,8 @@ from fcuc_bench.kernels.jit import kernel
 PENALTY_EUR = 10_000.0
 UNIT_TOLERANCE_MW = 0.001
 BALANCE_TOLERANCE_MW = 0.005
-_ROUNDING_MW = 1e-9
+# Schedules are written to six decimals, so less than this is no deviation at all.
+_ROUNDING_MW = 1e-6
 
 VIOLATION_KINDS = ("unserved", "surplus", "limit", "ramp", "rocof", "min-up", "min-down")
 UNSERVED, SURPLUS, LIMIT, RAMP, ROCOF, MIN_UP, MIN_DOWN = range(7)
@@ -71,10 +72,10 @@ def may_run(unit: Any, status: int) -> bool:
 @kernel
 def _record(violations: Floats, kind: int, i: int, excess_mw: float, tolerance_mw: float) -> float:
     """Record an excess that is beyond its tolerance; return one that is within it."""
-    if excess_mw > tolerance_mw + _ROUNDING_MW:
+    if excess_mw > tolerance_mw + 1e-9:
         violations[kind, i] = excess_mw
         return 0.0
-    return max(excess_mw, 0.0)
+    return max(excess_mw - _ROUNDING_MW, 0.0)
 
 
 @kernel

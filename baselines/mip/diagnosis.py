@@ -1,0 +1,67 @@
+"""Say which hour of an infeasible day cannot be served, and why."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.symmetry import ordered_classes
+from fcuc_bench.baselines.mip.problem import output_ranges
+from fcuc_bench.baselines.mip.sets import can_enumerate
+from fcuc_bench.commitments import all_counts, first_in_order
+from fcuc_bench.scenario import Scenario
+
+_HOURS_EXPLAINED = 5
+
+
+def first_hours(scenario: Scenario, hours: int) -> Scenario:
+    demand_mw, wind_mw, solar_mw = scenario.series_mw[:hours].T
+    return dataclasses.replace(scenario, demand_mw=demand_mw, wind_mw=wind_mw, solar_mw=solar_mw)
+
+
+def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: Callable[[int], bool]) -> str:
+    """`unserved` lists hours, from 0, that no set can serve under the method's `rule`.
+
+    If none is known, `infeasible(hours)` is asked about ever shorter days to find where it first fails.
+    """
+    unserved = unserved or [t for t in range(scenario.hours) if _physical_cause(scenario, t)]
+    if unserved:
+        lines = [
+            f"Hour {t + 1} cannot be served: "
+            + (_physical_cause(scenario, t) or f"at a net demand of {scenario.net_demand_mw[t]:.2f} MW, {rule}")
+            + "."
+            for t in unserved[:_HOURS_EXPLAINED]
+        ]
+        if len(unserved) > _HOURS_EXPLAINED:
+            lines.append(f"Nor can hours {', '.join(str(t + 1) for t in unserved[_HOURS_EXPLAINED:])}.")
+        return "\n".join(lines)
+    served, failed = 0, scenario.hours
+    while failed - served > 1:
+        middle = (served + failed) // 2
+        served, failed = (served, middle) if infeasible(middle) else (middle, failed)
+    return (
+        f"Hour {failed} cannot be served: given the initial state, minimum up and down times and ramps, the "
+        f"units that can be online cannot meet its net demand of {scenario.net_demand_mw[failed - 1]:.2f} MW "
+        "within their limits, the RoCoF limit and the method's rule on reserve."
+    )
+
+
+def _physical_cause(scenario: Scenario, t: int) -> str:
+    system, net_mw, most_mw = scenario.system, scenario.net_demand_mw[t], scenario.most_generation_mw[t]
+    if net_mw > system.p_max_mw.sum():
+        return f"its net demand of {net_mw:.2f} MW is above the fleet's capacity of {system.p_max_mw.sum():.2f} MW"
+    if most_mw < 0:
+        return f"wind and solar exceed demand by {-net_mw:.2f} MW, and this day allows no curtailment"
+    if net_mw > 0 and most_mw < (pair_mw := np.sort(system.p_min_mw)[:2].sum()):
+        return (
+            f"the RoCoF limit needs two units online, whose minimum output of {pair_mw:.2f} MW is above the "
+            f"{most_mw:.2f} MW that can be used"
+        )
+    if can_enumerate(scenario, classes := ordered_classes(scenario)):
+        sets = first_in_order(classes, all_counts(classes))
+        if not output_ranges(scenario, np.full(len(sets), t), sets)[2].any():
+            return (
+                f"no set of units can generate its net demand of {net_mw:.2f} MW within their minimum and "
+                f"maximum outputs and the RoCoF limit of {system.limits.rocof_hz_per_s:g} Hz/s"
+            )
+    return ""

@@ -1,0 +1,75 @@
+"""A linear model: variables, rows and an objective to minimise."""
+
+import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from fcuc_bench.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.mip.expression import Expr, Operand, Rows, as_expr
+
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass
+class Model:
+    lower: Floats = field(default_factory=lambda: np.empty(0))
+    upper: Floats = field(default_factory=lambda: np.empty(0))
+    integer: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
+    row_lower: Floats = field(default_factory=lambda: np.empty(0))
+    row_upper: Floats = field(default_factory=lambda: np.empty(0))
+    objective: Expr = field(default_factory=lambda: as_expr(0.0))
+    entries: tuple[tuple[Ints, Ints, Floats], ...] = ()
+
+    def variables(self, upper: ArrayLike, shape: tuple[int, ...], *, integer: bool = False) -> Expr:
+        """Variables from 0 to `upper`. Where that is 0, no variable is made."""
+        upper = np.broadcast_to(np.asarray(upper, dtype=np.float64), shape)
+        real = upper > 0
+        ids = np.zeros(shape, np.int64)
+        ids[real] = len(self.lower) + np.arange(real.sum())
+        self.lower = np.append(self.lower, np.zeros(real.sum()))
+        self.upper = np.append(self.upper, upper[real])
+        self.integer = np.append(self.integer, np.full(real.sum(), integer))
+        return Expr(ids[..., None], real[..., None].astype(np.float64), np.zeros(shape))
+
+    def name(self, value: Expr) -> Expr:
+        """A variable for a long, non-negative sum, so that the rows that use it stay short."""
+        if not value.weights.any():
+            return value
+        short = self.variables(np.inf, value.shape)
+        self.add(short == value)
+        return short
+
+    def add(self, rows: Rows, where: ArrayLike = True) -> None:
+        """Add the rows for which `where` holds."""
+        expr = rows.expr[np.broadcast_to(where, rows.expr.shape)]
+        ids = len(self.row_lower) + np.arange(len(expr.constant))
+        row, term = (np.abs(expr.weights) > _NEGLIGIBLE).nonzero()
+        self.entries += ((ids[row], expr.variables[row, term], expr.weights[row, term]),)
+        self.row_lower = np.append(self.row_lower, rows.lower - expr.constant)
+        self.row_upper = np.append(self.row_upper, rows.upper - expr.constant)
+
+    def pay(self, cost_eur: Operand) -> None:
+        """Add every entry to the objective."""
+        self.objective += as_expr(cost_eur).sum()
+
+    def fixed(self, variables: Expr, values: ArrayLike) -> "Model":
+        """A copy in which these plain variables have these values."""
+        other = copy.copy(self)
+        other.add(variables == values)
+        return other
+
+    def matrix(self) -> sparse.coo_array:
+        """The rows' coefficients, sorted by row and then by variable."""
+        rows, variables, weights = (np.concatenate(part) for part in zip(*self.entries, strict=True))
+        matrix = sparse.csr_array((weights, (rows, variables)), shape=(len(self.row_lower), len(self.lower)))
+        matrix.sum_duplicates()
+        matrix.data[np.abs(matrix.data) <= _NEGLIGIBLE] = 0
+        matrix.eliminate_zeros()
+        return matrix.tocoo()
+
+    def costs(self) -> Floats:
+        costs = np.bincount(self.objective.variables, self.objective.weights, len(self.lower))
+        return costs[: len(self.lower)].astype(np.float64)

@@ -1,0 +1,41 @@
+"""Equal units: fewer sets to price, and one way to break their ties."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.commitments import Classes, unit_classes
+from fcuc_bench.scenario import Scenario
+
+
+def single_units(scenario: Scenario) -> Classes:
+    return [[i] for i in range(len(scenario.system.units))]
+
+
+def ordered_classes(scenario: Scenario) -> Classes:
+    """Classes of equal units, warmest first, in which some optimum runs a unit only with all before it.
+
+    That holds if there are no minimum times and start-up cost is concave in the hours off, as then it is
+    best to restart the unit that stopped last.
+    """
+    classes: list[list[int]] = []
+    for members in unit_classes(scenario.system):
+        unit = scenario.system.units[members[0]]
+        concave = (np.diff([0, *unit.start_eur, unit.start_eur[-1]], 2) <= 1e-9).all()
+        if concave and unit.min_up_h == unit.min_down_h == 1:
+            hours_off = (-scenario.initial_hours).clip(0, len(unit.start_eur))
+            classes.append(sorted(members, key=lambda i: hours_off[i]))
+        else:
+            classes.extend([i] for i in members)
+    return classes
+
+
+def first_runs_first(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """Among equal units in the same initial state, give the first in order the earliest running hours."""
+    ordered = schedule_mw.copy()
+    for members in unit_classes(scenario.system):
+        states = [(scenario.initial_hours[i], scenario.initial_mw[i]) for i in members]
+        for state in set(states):
+            twins = [i for i, own in zip(members, states, strict=True) if own == state]
+            ranked = sorted(twins, key=lambda i: (schedule_mw[:, i] == 0).tolist())
+            ordered[:, twins] = schedule_mw[:, ranked]
+    return ordered

@@ -1,0 +1,1 @@
+"""Methods that optimise the true score, with the simulator in the loop."""

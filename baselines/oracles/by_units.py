@@ -1,0 +1,91 @@
+"""The oracle for large fleets, and wherever ramps bind: the compact model with cuts on each outage's UFLS."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Bools, Floats
+from fcuc_bench.baselines.mip.backend import Answer, optimise
+from fcuc_bench.baselines.mip.dispatch import Fleet, compact_model, of_survivors
+from fcuc_bench.baselines.mip.expression import Expr
+from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.baselines.oracles.cuts import refine
+from fcuc_bench.baselines.oracles.tangents import tangents
+from fcuc_bench.baselines.oracles.target import Target
+from fcuc_bench.baselines.settings import Search
+from fcuc_bench.baselines.solution import Best
+from fcuc_bench.commitments import survivors_of
+from fcuc_bench.estimation.certificate import certify
+from fcuc_bench.frequency import optimal_ufls
+
+_BOUND_SHARE = 0.4
+_MISSED_MW = 0.01
+# A unit that is off joins in at this fraction, with half its range as headroom, to give it slopes too.
+_TRACE = 0.02
+
+
+def dispatch_commitment(target: Target, online: Bools, search: Search) -> Best:
+    found = refine(target, np.arange(len(online)), online, search.at_least(5.0), ramps=True)
+    return target.candidate(found.dispatch_mw)
+
+
+def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list[int]]:
+    """The bound comes from the rows that are sure to hold. Tangents across sets then only guide the search.
+
+    Also returns the hours, from 0, in which the last plan tried had to shed.
+    """
+    model, fleet = compact_model(target.scenario)
+    ufls_mw = model.variables(np.inf, fleet.on.shape)
+    model.pay(target.ufls_eur_per_mw_h * ufls_mw)
+    capacity_floor(model, target, fleet, ufls_mw)
+    certified_floor(model, target, fleet, ufls_mw)
+    answer = _solve_from(model, fleet, best, search.share(_BOUND_SHARE))
+    best, seen, shedding = best.merge(Best(bound_eur=answer.bound)), set(), []
+    while answer.values is not None and (online := answer[fleet.on] > 0.5).tobytes() not in seen:
+        seen.add(online.tobytes())
+        shedding = np.flatnonzero(answer[ufls_mw].max(axis=1) > target.margin_mw).tolist()
+        found = dispatch_commitment(target, online, search)
+        best = best.merge(found)
+        if best.within(search.gap) or search.left_s <= 0:
+            break
+        add_tangents(model, target, fleet, ufls_mw, answer[fleet.output_mw] * online, answer[ufls_mw])
+        if found.schedule_mw is not None:
+            add_tangents(model, target, fleet, ufls_mw, found.schedule_mw, np.zeros(online.shape))
+        answer = _solve_from(model, fleet, best, search.share(0.5 if search.left_s > 10 else 0.9))
+    return best, shedding
+
+
+def _solve_from(model: Model, fleet: Fleet, best: Best, search: Search) -> Answer:
+    if best.schedule_mw is None:
+        return optimise(model, search)
+    hint = optimise(model.fixed(fleet.on, best.schedule_mw > 0), search.share(0.3))
+    return optimise(model, search, hint)
+
+
+def capacity_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -> None:
+    """In the steady state the survivors give no more than their headroom."""
+    headroom_mw = of_survivors(model, target.scenario.system.p_max_mw * fleet.on - fleet.output_mw)
+    model.add(ufls_mw >= fleet.output_mw + target.margin_mw * fleet.on - headroom_mw - target.damping_mw[:, None])
+
+
+def certified_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -> None:
+    certified = certify(target.scenario.system)
+    credit_mw = of_survivors(model, np.array(certified.credit_mw) * fleet.on)
+    model.add(ufls_mw >= fleet.output_mw - credit_mw - certified.damping_credit_mw(target.scenario.demand_mw)[:, None])
+
+
+def add_tangents(
+    model: Model, target: Target, fleet: Fleet, ufls_mw: Expr, schedule_mw: Floats, planned_mw: Floats
+) -> None:
+    """In each hour, cut at the outage whose UFLS the plan misses most, and apply it to every outage."""
+    system, demand_mw = target.scenario.system, target.scenario.demand_mw
+    missed_mw = optimal_ufls(system, schedule_mw.clip(0), demand_mw) - planned_mw
+    hour = np.flatnonzero(missed_mw.max(axis=1) > (0 if target.preventive else _MISSED_MW))
+    if not len(hour):
+        return
+    survivors = survivors_of(schedule_mw[hour] > 0)[np.arange(len(hour)), missed_mw[hour].argmax(axis=1)]
+    spare_mw = _TRACE * (system.p_max_mw - system.p_min_mw) / 2
+    headroom_mw = np.where(survivors, system.p_max_mw - schedule_mw[hour], spare_mw)
+    planes = tangents(system, np.where(survivors, 1.0, _TRACE), headroom_mw, demand_mw[hour], joint=True)
+    on, output_mw = fleet.on[hour], fleet.output_mw[hour]
+    helps_mw = planes.per_copy_mw * on + planes.per_headroom * (system.p_max_mw * on - output_mw)
+    critical_mw = of_survivors(model, helps_mw) + planes.constant_mw.clip(0)[:, None]
+    model.add(ufls_mw[hour] >= output_mw + target.margin_mw * on - critical_mw)

@@ -1,0 +1,39 @@
+"""Tangent planes of the simulated critical loss, by finite differences."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.arrays import Bools, Floats
+from fcuc_bench.frequency import critical_loss_mw
+from fcuc_bench.system import System
+
+_STEP = 2e-3
+# Slopes to the left and right that differ by more than this mean a kink, where their mix may be no tangent.
+_KINK = 0.03
+
+
+class Tangents(NamedTuple):
+    """critical loss <= constant_mw + per_copy_mw @ copies + per_headroom @ headroom_mw, a row each."""
+
+    constant_mw: Floats
+    per_copy_mw: Floats
+    per_headroom: Floats
+    smooth: Bools
+
+
+def tangents(system: System, copies: Floats, headroom_mw: Floats, demand_mw: Floats, *, joint: bool) -> Tangents:
+    """The slopes in the survivors' headroom, and if `joint`, also in how many of each unit there are."""
+    point = np.concatenate([copies, np.where(copies > 0, headroom_mw.clip(_STEP), 0.0)], axis=1)
+    row, axis = (np.concatenate([copies * joint, copies], axis=1) > 0).nonzero()
+    shift = np.eye(point.shape[1])[axis] * _STEP
+    trials, rows = np.vstack([point, point[row] + shift, point[row] - shift]), np.r_[: len(point), row, row]
+    trial_copies, trial_headroom_mw = np.split(trials, 2, axis=1)
+    values_mw = critical_loss_mw(system, trial_copies, demand_mw[rows], trial_headroom_mw)
+    centre_mw, right_mw, left_mw = np.split(values_mw, [len(point), len(point) + len(row)])
+    slope, bend = np.zeros((2, *point.shape))
+    slope[row, axis] = ((right_mw - left_mw) / (2 * _STEP)).clip(0)
+    bend[row, axis] = np.abs(right_mw + left_mw - 2 * centre_mw[row]) / _STEP
+    per_copy_mw, per_headroom = np.split(slope, 2, axis=1)
+    smooth = bend[:, copies.shape[1] :].max(axis=1) <= _KINK
+    return Tangents(centre_mw - (slope * point).sum(axis=1), per_copy_mw, per_headroom, smooth)

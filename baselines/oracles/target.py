@@ -1,0 +1,78 @@
+"""What the oracle and the preventive method minimise, and what is known of it before any search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcuc_bench.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.mip.curves import Curves
+from fcuc_bench.baselines.mip.problem import fill, output_ranges, survivor_capacity_mw
+from fcuc_bench.baselines.mip.symmetry import first_runs_first
+from fcuc_bench.baselines.solution import DECIMALS, Best
+from fcuc_bench.frequency import unavoidable_ufls
+from fcuc_bench.kernels.hour import running_costs_eur
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import keep_ledger
+
+# Cutting planes approach a limit from outside, so a plan that may never shed aims this far inside it.
+PREVENTIVE_MARGIN_MW = 0.002
+_PREVENTIVE_PRICE_FACTOR = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The score; or if `preventive`, operation cost among the schedules that never shed."""
+
+    scenario: Scenario
+    preventive: bool = False
+
+    @property
+    def margin_mw(self) -> float:
+        return PREVENTIVE_MARGIN_MW if self.preventive else 0.0
+
+    @property
+    def ufls_eur_per_mw_h(self) -> Floats:
+        system = self.scenario.system
+        if not self.preventive:
+            return system.ufls_eur_per_mw_h()
+        dearest_eur = max(unit.block_eur_per_mwh[-1] + unit.start_eur[-1] / unit.p_max_mw for unit in system.units)
+        return np.full(len(system.units), _PREVENTIVE_PRICE_FACTOR * max(dearest_eur, 1.0))
+
+    @property
+    def damping_mw(self) -> Floats:
+        """By hour, the load that falls away by itself at the sustained limit."""
+        system = self.scenario.system
+        return system.damping_pu * self.scenario.demand_mw * (1 - system.limits.sustained_hz / system.nominal_hz)
+
+    def least_ufls(self, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Curves:
+        """No outage sheds less than its survivors lack in capacity, or than its unavoidable UFLS."""
+        scenario = self.scenario
+        generation_mw = scenario.net_demand_mw[hour].clip(low_mw.sum(axis=1), high_mw.sum(axis=1))
+        lack_mw = (generation_mw - self.damping_mw[hour])[:, None] - survivor_capacity_mw(scenario, online)
+        beyond_mw = high_mw + online * 2 * self.margin_mw
+        critical_mw = beyond_mw - unavoidable_ufls(scenario.system, beyond_mw, scenario.demand_mw[hour])
+        intercept_mw = np.stack([(lack_mw + self.margin_mw).clip(0), self.margin_mw - critical_mw], axis=-1)
+        return Curves(np.zeros_like(intercept_mw) + np.array([0.0, 1.0]), intercept_mw * online[..., None])
+
+    def least_cost_eur(self, hour: Ints, online: Bools) -> Floats:
+        """A lower bound on the cost of each row's set in its hour."""
+        low_mw, high_mw, fits = output_ranges(self.scenario, hour, online, tolerant=not self.preventive)
+        hour, low_mw, high_mw = hour[fits], low_mw[fits], high_mw[fits]
+        curves = self.least_ufls(hour, online[fits], low_mw, high_mw)
+        dispatch_mw = fill(self.scenario, hour, low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
+        cost_eur = np.full(len(online), np.inf)
+        cost_eur[fits] = self.cost_eur(dispatch_mw, curves.at(dispatch_mw))
+        return cost_eur
+
+    def cost_eur(self, dispatch_mw: Floats, ufls_mw: Floats) -> Floats:
+        running_eur = running_costs_eur(pack(self.scenario.system).units, np.ascontiguousarray(dispatch_mw))
+        if self.preventive:
+            return np.where(ufls_mw.sum(axis=1) > 1e-5, np.inf, running_eur)
+        return np.asarray(running_eur + ufls_mw @ self.ufls_eur_per_mw_h)
+
+    def candidate(self, schedule_mw: Floats) -> Best:
+        schedule_mw = first_runs_first(self.scenario, schedule_mw.round(DECIMALS))
+        ledger = keep_ledger(self.scenario, schedule_mw)
+        allowed = ledger.clean and not (self.preventive and ledger.ufls_mw.any())
+        return Best(schedule_mw, ledger.total_eur) if allowed else Best()

@@ -1,0 +1,35 @@
+"""The two simplest policies: `priority-list` and `random`."""
+
+import numpy as np
+
+from fcuc_bench.arrays import Bools
+from fcuc_bench.baselines.mip.diagnosis import first_hours
+from fcuc_bench.baselines.policy import Policy
+from fcuc_bench.envs.observation import Observation, decode_observation
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.kernels.priority import VIOLATION_WEIGHT, shortfall
+from fcuc_bench.priority import LOOK_AHEAD_H, priority_schedule
+from fcuc_bench.system import System
+
+_DRAWS = 2000
+
+
+def _by_the_list(observation: Observation, system: System) -> Bools:
+    ahead = first_hours(decode_observation(system, observation), 1 + LOOK_AHEAD_H)
+    return np.asarray(priority_schedule(ahead).schedule_mw[0] > 0)
+
+
+def _at_random(observation: Observation, system: System, mask: Bools, rng: np.random.Generator) -> Bools:
+    """The first random commitment that can serve the forecast. Each draws its own share of units online."""
+    day = decode_observation(system, observation)
+    may_stop, may_run = mask.reshape(-1, 2).T
+    needs = day.initial_mw.copy(), day.net_demand_mw[0], day.most_generation_mw[0]
+    for _ in range(_DRAWS):
+        online = ((rng.random(len(system.units)) < rng.random()) & may_run) | ~may_stop
+        if shortfall(*pack(system), online * 1.0, *needs) < 1e-5 * VIOLATION_WEIGHT:
+            break
+    return np.asarray(online)
+
+
+PRIORITY_LIST = Policy(_by_the_list)
+RANDOM = Policy(_at_random)

@@ -1,0 +1,74 @@
+"""What a caller can set, and the limits under which one search runs."""
+
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from fcuc_bench.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from fcuc_bench.estimation.estimators import EstimatorLike
+
+BACKENDS = ("highs", "scip", "cp-sat")
+DEFAULT_TIME_LIMIT_S = 60.0
+# "optimal" means proven to within this share of the objective.
+OPTIMAL_GAP = 1e-4
+_TIGHT_GAP = 1e-6
+_MAX_PRICE_EUR_PER_MW = 1e10
+
+
+@dataclass(frozen=True)
+class Search:
+    backend: str
+    gap: float
+    deadline: float
+
+    @property
+    def left_s(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def share(self, fraction: float) -> "Search":
+        """The same search, with part of the time that is left."""
+        return dataclasses.replace(self, deadline=time.monotonic() + fraction * self.left_s)
+
+    def at_least(self, seconds: float) -> "Search":
+        """For the last small step that turns a commitment into a schedule."""
+        return dataclasses.replace(self, deadline=max(self.deadline, time.monotonic() + seconds))
+
+    def require_continuous(self) -> None:
+        if self.backend == "cp-sat":
+            raise InputError(
+                "cp-sat has no continuous variables, so it solves only small fleets whose ramps do not bind, "
+                "and not tobit-literal. Use highs or scip."
+            )
+
+    def no_tighter_than(self, gap: float) -> "Search":
+        return dataclasses.replace(self, gap=max(self.gap, gap))
+
+
+@dataclass(frozen=True)
+class Settings:
+    ufls_cost: float | None = None
+    time_limit: float | None = None
+    backend: str = "highs"
+    gap: float | None = None
+    seed: int = 0
+    estimator: "EstimatorLike | None" = None
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise unknown_name("back end", self.backend, BACKENDS)
+        if self.ufls_cost is not None and not 0 <= self.ufls_cost <= _MAX_PRICE_EUR_PER_MW:
+            raise InputError(f"The UFLS cost is {self.ufls_cost:g}; it must be from 0 to 1e10 EUR per MW.")
+        if self.time_limit is not None and not 0 < self.time_limit <= math.inf:
+            raise InputError(f"The time limit is {self.time_limit:g}; it must be a positive number of seconds.")
+        if self.gap is not None and not 0 <= self.gap < 1:
+            raise InputError(f"The gap is {self.gap:g}; it is a share, such as 0.005 for 0.5 %.")
+        if self.seed < 0:
+            raise InputError(f"The seed is {self.seed}; it must be 0 or more.")
+
+    def start_search(self) -> Search:
+        deadline = time.monotonic() + (self.time_limit or DEFAULT_TIME_LIMIT_S)
+        return Search(self.backend, _TIGHT_GAP if self.gap is None else self.gap, deadline)

@@ -1,0 +1,61 @@
+"""What a method returns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.baselines.settings import OPTIMAL_GAP
+
+Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
+DECIMALS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`schedule` is in MW by hour and unit, or None. `objective_eur` is what the method minimised.
+
+    `optimal` means proven to 0.01 %. `message` says why there is no schedule, or what the bound assumes.
+    """
+
+    status: Status
+    schedule: Floats | None = None
+    objective_eur: float | None = None
+    bound_eur: float | None = None
+    estimated_ufls_mw: float | None = None
+    solve_time_s: float = 0.0
+    message: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Best:
+    """The state of a search: the cheapest schedule so far, and a bound that is infinite if none exists."""
+
+    schedule_mw: Floats | None = None
+    cost_eur: float = np.inf
+    bound_eur: float = -np.inf
+
+    def merge(self, other: "Best") -> "Best":
+        cheaper = other if other.cost_eur < self.cost_eur else self
+        return Best(cheaper.schedule_mw, cheaper.cost_eur, max(self.bound_eur, other.bound_eur))
+
+    def within(self, gap: float) -> bool:
+        return self.bound_eur >= self.cost_eur * (1 - gap) - 0.01
+
+    def solution(self, estimated_ufls_mw: float | None = None, message: str = "") -> Solution:
+        if self.schedule_mw is None:
+            if self.bound_eur == np.inf:
+                return Solution("infeasible", message=message)
+            message = message or "No schedule was found within the time limit."
+            return Solution("no-solution", bound_eur=max(self.bound_eur, 0.0), message=message)
+        if self.bound_eur > self.cost_eur * (1 + OPTIMAL_GAP) + 0.01:
+            raise RuntimeError(f"A bound of {self.bound_eur} EUR lies above a schedule of {self.cost_eur} EUR.")
+        return Solution(
+            "optimal" if self.within(OPTIMAL_GAP) else "feasible",
+            self.schedule_mw,
+            self.cost_eur,
+            float(np.clip(self.bound_eur, 0.0, self.cost_eur)),
+            estimated_ufls_mw,
+            message=message,
+        )
