@@ -1,17 +1,19 @@
 """The built-in methods by name. Nothing heavy is imported until one is run."""
 
+from importlib.metadata import entry_points
 from typing import Literal, NamedTuple
 
 from fcuc_bench.errors import unknown_name
 
+ENTRY_POINTS = "fcuc_bench.methods"
+
 
 class Entry(NamedTuple):
-    """A `policy` sees one hour at a time; the others see the whole day. `seeded` ones draw at random."""
+    """A `policy` sees one hour at a time; the others see the whole day."""
 
     summary: str
     chooses: Literal["dispatch", "commitment"] = "dispatch"
     policy: bool = False
-    seeded: bool = False
     estimator: str | None = None
 
 
@@ -24,7 +26,7 @@ METHODS = {
     "analytical": Entry("Corrective MIP with the closed-form critical loss", estimator="analytical"),
     "preventive": Entry("The cheapest schedule in which no outage needs shedding"),
     "priority-list": Entry("Cheapest units first, until the hour is secure", "commitment", policy=True),
-    "random": Entry("A random commitment that can serve the forecast", "commitment", policy=True, seeded=True),
+    "random": Entry("A random commitment that can serve the forecast", "commitment", policy=True),
     "mpc": Entry("Re-solves tobit every hour, with margins for forecast error", policy=True, estimator="default"),
     "commit-oracle": Entry("The best return that any policy can get in Commit-v0", "commitment"),
     "oracle": Entry("The least score, with the simulator in the loop"),
@@ -36,3 +38,7 @@ def entry_of(method: str) -> Entry:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]
+
+
+def plugin_names() -> list[str]:
+    return sorted(entry_points(group=ENTRY_POINTS).names)

@@ -6,13 +6,13 @@ import numpy as np
 
 from fcuc_bench.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.mip.backend import Answer, optimise
-from fcuc_bench.baselines.mip.symmetry import ordered_classes, single_units
 from fcuc_bench.baselines.mip.compact import corrective_model, has_compact_form
 from fcuc_bench.baselines.mip.diagnosis import explain, first_hours
 from fcuc_bench.baselines.mip.dispatch import compact_model, cost_floor_eur
 from fcuc_bench.baselines.mip.problem import Problem
 from fcuc_bench.baselines.mip.ramped import solve_ramped
 from fcuc_bench.baselines.mip.sets import Columns, can_enumerate, choose_sets, price_all
+from fcuc_bench.baselines.mip.symmetry import ordered_classes, single_units
 from fcuc_bench.baselines.neighbours import neighbours
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search
 from fcuc_bench.baselines.solution import Best, Solution

@@ -1,7 +1,6 @@
 """Run a built-in method."""
 
 import dataclasses
-import time
 
 from fcuc_bench.arrays import Floats
 from fcuc_bench.baselines.catalogue import entry_of
@@ -14,13 +13,14 @@ from fcuc_bench.baselines.oracles.oracle import solve_oracle
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies import PRIORITY_LIST, RANDOM
 from fcuc_bench.baselines.policy import Policy, play
-from fcuc_bench.baselines.rl.network import trained_policy
+from fcuc_bench.baselines.rl.network import trained_network
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.analytical import analytical_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike, HingeEstimator
 from fcuc_bench.estimation.store import default_estimator, load_estimator
+from fcuc_bench.kernels.jit import working_time_s
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scoring import keep_ledger
@@ -50,7 +50,7 @@ def solve(
 def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
     # A first fit of the estimator is no part of the solve, nor of its time limit.
     settings = dataclasses.replace(settings, estimator=estimator_of(method, scenario.system, settings.estimator))
-    started, search = time.perf_counter(), settings.start_search()
+    started, search = working_time_s(), settings.start_search()
     if entry_of(method).policy:
         solution = solution_of(scenario, play(policy_of(method, settings), scenario, settings.seed).schedule_mw)
     elif method == "commit-oracle":
@@ -60,7 +60,7 @@ def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
     else:
         formulation = solve_literal if method == "tobit-literal" else solve_corrective
         solution = formulation(corrective_problem(scenario, settings.estimator, settings.ufls_cost), search)
-    return dataclasses.replace(solution, solve_time_s=time.perf_counter() - started)
+    return dataclasses.replace(solution, solve_time_s=working_time_s() - started)
 
 
 def estimator_of(method: str, system: System, own: EstimatorLike | None = None) -> EstimatorLike | None:
@@ -79,7 +79,7 @@ def estimator_of(method: str, system: System, own: EstimatorLike | None = None) 
 
 def policy_of(method: str, settings: Settings) -> Policy:
     if method == "ppo":
-        return trained_policy()
+        return trained_network().policy()
     return mpc(settings) if method == "mpc" else {"priority-list": PRIORITY_LIST, "random": RANDOM}[method]
 
 

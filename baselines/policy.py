@@ -1,7 +1,7 @@
 """A policy chooses each hour's action from that hour's observation."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -32,6 +32,12 @@ class Policy:
         return self.act(*args, **kwargs)
 
 
+def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
+    """A policy, good for one episode, that takes these actions whatever it sees."""
+    remaining = iter(actions)
+    return Policy(lambda _: next(remaining), kind)
+
+
 class Episode(NamedTuple):
     """`realised` is the day that really happened. There is one more observation than there are actions."""
 
@@ -51,7 +57,11 @@ def play(policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool
     """Run one day. The seed decides the forecast errors and the policy's own `rng`."""
     env = make_env(policy.actions, scenario, forecast_error)
     rng = np.random.default_rng([seed, scenario.error_key])
-    extras: dict[str, Callable[[], Any]] = {"system": lambda: scenario.system, "mask": env.action_masks, "rng": lambda: rng}
+    extras: dict[str, Callable[[], Any]] = {
+        "system": lambda: scenario.system,
+        "mask": env.action_masks,
+        "rng": lambda: rng,
+    }
     extras["forecast_error"] = lambda: forecast_error
     wanted = extras.keys() & inspect.signature(policy.act).parameters.keys()
     observations, actions, rewards = [env.reset(seed=seed)[0]], [], []

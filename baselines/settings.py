@@ -2,14 +2,11 @@
 
 import dataclasses
 import math
-import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from fcuc_bench.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from fcuc_bench.estimation.estimators import EstimatorLike
+from fcuc_bench.estimation.estimators import EstimatorLike
+from fcuc_bench.kernels.jit import working_time_s
 
 BACKENDS = ("highs", "scip", "cp-sat")
 DEFAULT_TIME_LIMIT_S = 60.0
@@ -27,15 +24,15 @@ class Search:
 
     @property
     def left_s(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.deadline - working_time_s()
 
     def share(self, fraction: float) -> "Search":
         """The same search, with part of the time that is left."""
-        return dataclasses.replace(self, deadline=time.monotonic() + fraction * self.left_s)
+        return dataclasses.replace(self, deadline=working_time_s() + fraction * self.left_s)
 
     def at_least(self, seconds: float) -> "Search":
         """For the last small step that turns a commitment into a schedule."""
-        return dataclasses.replace(self, deadline=max(self.deadline, time.monotonic() + seconds))
+        return dataclasses.replace(self, deadline=max(self.deadline, working_time_s() + seconds))
 
     def require_continuous(self) -> None:
         if self.backend == "cp-sat":
@@ -55,7 +52,7 @@ class Settings:
     backend: str = "highs"
     gap: float | None = None
     seed: int = 0
-    estimator: "EstimatorLike | None" = None
+    estimator: EstimatorLike | None = None
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -70,5 +67,5 @@ class Settings:
             raise InputError(f"The seed is {self.seed}; it must be 0 or more.")
 
     def start_search(self) -> Search:
-        deadline = time.monotonic() + (self.time_limit or DEFAULT_TIME_LIMIT_S)
+        deadline = working_time_s() + (self.time_limit or DEFAULT_TIME_LIMIT_S)
         return Search(self.backend, _TIGHT_GAP if self.gap is None else self.gap, deadline)

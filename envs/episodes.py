@@ -111,7 +111,5 @@ class Episodes:
         ]
         self.days = at.pack_days(self.scenarios)
         more_hours = max(scenario.hours - self.state.real_mw.shape[1], 0)
-        self.state = self.state._replace(
-            real_mw=np.pad(self.state.real_mw, ((0, 0), (0, more_hours), (0, 0)))
-        )
+        self.state = self.state._replace(real_mw=np.pad(self.state.real_mw, ((0, 0), (0, more_hours), (0, 0))))
         return len(self.scenarios) - 1

@@ -81,9 +81,7 @@ def _observe(units: Records, grid: Records, days: Days, state: State, row: int, 
     day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
     forecast_mw = days.forecast_mw[day[at.START] : day[at.START] + day[at.HOURS]]
     past_mw = state.real_mw[row, :hour]
-    observe(
-        units, grid, state.status[row], state.last_mw[row], forecast_mw, past_mw, day[at.CURTAILS] > 0, out
-    )
+    observe(units, grid, state.status[row], state.last_mw[row], forecast_mw, past_mw, day[at.CURTAILS] > 0, out)
 
 
 @kernel

@@ -44,9 +44,7 @@ class Outcome(NamedTuple):
 
 def pack_days(scenarios: Sequence[Scenario]) -> Days:
     starts = np.cumsum([0, *(scenario.hours for scenario in scenarios)])
-    table = [
-        (start, s.hours, s.curtailment, s.error_key) for start, s in zip(starts, scenarios, strict=False)
-    ]
+    table = [(start, s.hours, s.curtailment, s.error_key) for start, s in zip(starts, scenarios, strict=False)]
     return Days(
         np.concatenate([scenario.series_mw for scenario in scenarios]),
         np.array(table, dtype=np.int64),
@@ -57,9 +55,7 @@ def pack_days(scenarios: Sequence[Scenario]) -> Days:
 
 def new_state(rows: int, units: int, hours: int) -> State:
     clock = np.zeros((rows, 5), np.int64)
-    return State(
-        clock, np.zeros((rows, units), np.int64), np.zeros((rows, units)), np.zeros((rows, hours, 3))
-    )
+    return State(clock, np.zeros((rows, units), np.int64), np.zeros((rows, units)), np.zeros((rows, hours, 3)))
 
 
 def new_outcome(rows: int, units: int) -> Outcome:

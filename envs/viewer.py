@@ -68,12 +68,8 @@ def as_image(view: Frame) -> NDArray[np.uint8]:
         plots.dispatch_stack(axes["stack"], view.scenario, view.schedule_mw)
         axes["stack"].set_title(view.title)
         axes["ufls"].bar(system.unit_names, view.ufls_mw, color=plots.unit_colours(system))
-        axes["ufls"].set(
-            title="Optimal UFLS of each outage", ylabel="MW", ylim=(0, max(1, view.ufls_mw.max() * 1.1))
-        )
+        axes["ufls"].set(title="Optimal UFLS of each outage", ylabel="MW", ylim=(0, max(1, view.ufls_mw.max() * 1.1)))
         axes["ufls"].tick_params(axis="x", labelrotation=90)
-        plots.frequency_traces(
-            axes["trace"], system, view.response.time_s, view.response.frequency_hz[[view.worst]]
-        )
+        plots.frequency_traces(axes["trace"], system, view.response.time_s, view.response.frequency_hz[[view.worst]])
         axes["trace"].set_title(view.worst_label)
         return plots.pixels(figure)

@@ -38,9 +38,7 @@ class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.Reco
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a list of this wrapper's actions, without changing anything."""
-        return self._base.look_ahead(
-            _commitments(self.table, self._base.episodes, actions, (np.size(actions),))
-        )
+        return self._base.look_ahead(_commitments(self.table, self._base.episodes, actions, (np.size(actions),)))
 
 
 class VectorSecureCommitments(VectorActionWrapper):  # type: ignore[type-arg]
@@ -67,15 +65,9 @@ def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
     return table.masks(episodes.state.status, episodes.state.last_mw, *episodes.coming_hour())
 
 
-def _commitments(
-    table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]
-) -> Floats:
+def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
     chosen = np.asarray(actions)
-    if (
-        chosen.shape != shape
-        or chosen.dtype.kind not in "iu"
-        or ((chosen < 0) | (chosen >= len(table))).any()
-    ):
+    if chosen.shape != shape or chosen.dtype.kind not in "iu" or ((chosen < 0) | (chosen >= len(table))).any():
         raise InputError(
             f"The action must have shape {shape} and hold whole numbers from 0 to {len(table) - 1}; "
             f"got {actions!r:.80}."

@@ -78,10 +78,10 @@ def encode(figure: Figure, kind: Literal["png", "pdf"], dpi: int = 150) -> bytes
     return buffer.getvalue()
 
 
-def save(figure: Figure, stem: Path) -> bytes:
+def save(figure: Figure, stem: Path, dpi: int = 150) -> bytes:
     """Write STEM.pdf and STEM.png, and return the PNG."""
     write_atomically(stem.with_name(f"{stem.name}.pdf"), encode(figure, "pdf"))
-    write_atomically(stem.with_name(f"{stem.name}.png"), png := encode(figure, "png"))
+    write_atomically(stem.with_name(f"{stem.name}.png"), png := encode(figure, "png", dpi))
     return png
 
 
@@ -121,9 +121,7 @@ def commitment_chart(axes: Axes, system: System, schedule_mw: Floats) -> None:
     hours, count = schedule_mw.shape
     corners = np.arange(hours + 1) + 0.5, np.arange(count + 1) - 0.5
     colours = ListedColormap(["#EEEEEE", BLUE])
-    axes.pcolormesh(
-        *corners, schedule_mw.T > 0, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.3
-    )
+    axes.pcolormesh(*corners, schedule_mw.T > 0, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.3)
     axes.set_yticks(range(count), system.unit_names, fontsize=8 if count < 16 else 6)
     axes.set(xlabel="Hour (blue: online)", ylim=(count - 0.5, -0.5))
 
@@ -133,12 +131,8 @@ def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: F
     early = time_s <= _TRACE_S
     lines = [np.column_stack([time_s[early], trace_hz[early]]) for trace_hz in frequency_hz]
     few = len(lines) < 5
-    axes.add_collection(
-        LineCollection(lines, color=BLUE, linewidth=1.5 if few else 0.6, alpha=1 if few else 0.4)
-    )
+    axes.add_collection(LineCollection(lines, color=BLUE, linewidth=1.5 if few else 0.6, alpha=1 if few else 0.4))
     axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1)
     low_hz = frequency_hz[:, early].min(initial=system.limits.lowest_hz)
     high_hz = frequency_hz[:, early].max(initial=system.nominal_hz)
-    axes.set(
-        xlabel="Seconds after the outage", ylabel="Hz", xlim=(0, _TRACE_S), ylim=(low_hz - 0.1, high_hz + 0.2)
-    )
+    axes.set(xlabel="Seconds after the outage", ylabel="Hz", xlim=(0, _TRACE_S), ylim=(low_hz - 0.1, high_hz + 0.2))

@@ -51,8 +51,6 @@ def warm_start(system: System, demand_mw: float, net_demand_mw: float) -> tuple[
     settled_h = np.maximum(system.column("min_up_h"), system.column("min_down_h")).clip(_SETTLED_H)
     status = -settled_h.astype(np.int64)
     least_mw, most_mw = np.array([net_demand_mw], np.float64), np.array([demand_mw], np.float64)
-    schedule_mw, _ = follow(
-        *pack(system), priority_order(system), status, np.empty(0), least_mw, most_mw, least_mw
-    )
+    schedule_mw, _ = follow(*pack(system), priority_order(system), status, np.empty(0), least_mw, most_mw, least_mw)
     on = schedule_mw[0] > 0
     return np.where(on, -status, status), schedule_mw[0].round(3).clip(system.p_min_mw, system.p_max_mw) * on

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench.arrays import Floats, as_megawatts
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import relay_response, unavoidable_ufls
+from fcuc_bench.frequency import RelayResponse, relay_response, unavoidable_ufls
 from fcuc_bench.kernels import hour as rules
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.system import System
+
+_NO_TRACE = 10**9
 
 
 @dataclass(frozen=True)
@@ -107,11 +109,20 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
     ]
 
 
+def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> RelayResponse:
+    """Every online unit's outage in every hour under the relays: a row each."""
+    hours = [
+        relay_response(scenario.system, *hour, stride) for hour in zip(schedule_mw, scenario.demand_mw, strict=True)
+    ]
+    parts = ([getattr(hour, name) for hour in hours] for name in ("frequency_hz", "shed_mw", "lowest_hz"))
+    return RelayResponse(hours[0].time_s, *(np.array(part)[schedule_mw > 0] for part in parts))
+
+
 def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     """Score a schedule in MW, of shape (hours, units) or a DataFrame with a column for each unit."""
     system, schedule_mw = scenario.system, as_schedule(scenario, schedule)
     ledger = keep_ledger(scenario, schedule_mw)
-    responses = [relay_response(system, *hour) for hour in zip(schedule_mw, scenario.demand_mw, strict=True)]
+    relays = outage_traces(scenario, schedule_mw, stride=_NO_TRACE)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     return Score(
         operation_cost_eur=operation_eur,
@@ -120,8 +131,8 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
         simulated_ufls_mw=float(ledger.ufls_mw.sum()),
         unavoidable_ufls_mw=float(unavoidable_ufls(system, schedule_mw, scenario.demand_mw).sum()),
-        relay_shed_mw=float(sum(response.shed_mw.sum() for response in responses)),
-        lowest_frequency_hz=float(min(response.lowest_hz.min() for response in responses)),
+        relay_shed_mw=float(relays.shed_mw.sum()),
+        lowest_frequency_hz=float(relays.lowest_hz.min(initial=system.nominal_hz)),
         violations=[
             violation
             for t, amounts in enumerate(ledger.violations)

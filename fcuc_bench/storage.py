@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import secrets
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,15 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write the file ({error.strerror}).") from None
+
+
+def check_writable(folder: Path) -> None:
+    """Make a folder for a long job's output, so that a bad path fails before the work and not after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write in this folder ({error.strerror}).") from None
 
 
 def write_document(path: Path, kind: str, version: int, body: Mapping[str, Any]) -> None:

@@ -34,9 +34,7 @@ _Power = Annotated[_Number, Field(ge=0.01, le=5000)]
 _Hours = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=168)]
 _Share = Annotated[_Number, Field(ge=0, le=0.33)]
 _Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
-_CONFIG = ConfigDict(
-    extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True
-)
+_CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
 _NOTES = ("source", "assumed", "description")
 
 
@@ -73,8 +71,7 @@ class Unit:
         for field, verb in (("ramp_up_mw_per_h", "start"), ("ramp_down_mw_per_h", "stop")):
             if (ramp := getattr(self, field)) is not None and ramp < self.p_min_mw:
                 raise ValueError(
-                    f"{field} ({ramp:g}) is below p_min_mw ({self.p_min_mw:g}), "
-                    f"so the unit could never {verb}"
+                    f"{field} ({ramp:g}) is below p_min_mw ({self.p_min_mw:g}), so the unit could never {verb}"
                 )
         if any(a > b for a, b in pairwise(self.block_eur_per_mwh)):
             raise ValueError("block_eur_per_mwh falls from one block to the next: the cost is not convex")
@@ -239,9 +236,7 @@ class System:
     def loops(self) -> tuple[Loop, ...]:
         return tuple(
             Loop(float(inertia), float(gain), unit.b1_s, unit.a1_s, unit.a2_s2)
-            for unit, inertia, gain in zip(
-                self.units, self.inertia_mw_s_per_hz, self.gain_mw_per_hz, strict=True
-            )
+            for unit, inertia, gain in zip(self.units, self.inertia_mw_s_per_hz, self.gain_mw_per_hz, strict=True)
         )
 
     @cached_property

@@ -65,13 +65,9 @@ def _generate(model: SeriesModel, key: int, stream: int) -> Floats:
     days = np.arange(DAYS)
     # Summed term by term, as a matrix product would round differently from one BLAS to the next.
     power_mw = np.zeros((DAYS, 24))
-    for weight, mean_mw, quantiles in zip(
-        season_weights(days).T, model.mean_mw, model.quantiles, strict=True
-    ):
+    for weight, mean_mw, quantiles in zip(season_weights(days).T, model.mean_mw, model.quantiles, strict=True):
         power_mw += weight[:, None] * np.array(mean_mw) * np.interp(score, SCORES, quantiles)
-    return np.asarray(
-        np.minimum(power_mw * np.array(model.day_type_factor)[day_type(days % 7)], model.most_mw)
-    )
+    return np.asarray(np.minimum(power_mw * np.array(model.day_type_factor)[day_type(days % 7)], model.most_mw))
 
 
 def read_climate(path: Path) -> Climate:

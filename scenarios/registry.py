@@ -23,9 +23,7 @@ def register_scenario(scenario: Scenario, split: str = "test") -> None:
     """Make a scenario named `SUITE/LABEL` loadable, and part of that suite, for the life of this process."""
     suite, _, label = scenario.name.partition("/")
     if not suite or not label:
-        raise InputError(
-            f"A registered scenario needs a name of the form SUITE/LABEL, not '{scenario.name}'."
-        )
+        raise InputError(f"A registered scenario needs a name of the form SUITE/LABEL, not '{scenario.name}'.")
     if suite in (*BUILT_IN_SUITES, "paper", *imported_names()):
         raise InputError(f"The suite '{suite}' is built in or imported; give yours another name.")
     if split not in SPLITS:

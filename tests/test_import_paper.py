@@ -106,9 +106,7 @@ def test_a_wrong_folder_is_refused(tmp_path):
 def test_the_download_gives_the_same_days(clone, serve, monkeypatch):
     local = import_paper(clone).scenarios
     for name in paper.SHA256:
-        monkeypatch.setitem(
-            paper.SHA256, name, hashlib.sha256((clone / "Inc_files" / name).read_bytes()).hexdigest()
-        )
+        monkeypatch.setitem(paper.SHA256, name, hashlib.sha256((clone / "Inc_files" / name).read_bytes()).hexdigest())
     monkeypatch.setenv("FCUC_PAPER_URL", serve(clone))
     report = import_paper()
     assert report.replaced

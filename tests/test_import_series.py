@@ -20,9 +20,7 @@ STORED = Path(__file__).parent / "stored"
 DEMAND = [4 + hour / 8 for hour in range(24)]
 
 
-def rows(
-    cells=lambda i: f"{DEMAND[i % 24]}", *, start="2017-02-14", count=24, minutes=60, form="%Y-%m-%d %H:%M"
-):
+def rows(cells=lambda i: f"{DEMAND[i % 24]}", *, start="2017-02-14", count=24, minutes=60, form="%Y-%m-%d %H:%M"):
     first = datetime.fromisoformat(start)
     return [f"{first + timedelta(minutes=minutes * i):{form}},{cells(i)}" for i in range(count)]
 
@@ -191,23 +189,17 @@ def test_files_may_hold_other_days_or_other_series(run):
     report = run(later, ["time,demand", *rows()])
     assert [day.wind_mw[0] for day in report.scenarios.values()] == [0, 2]
     assert "No wind column was read from" in str(report)
-    day = only_day(
-        run(["time,demand", *rows()], ["time,wind_kw", *rows(lambda i: 1500, count=48, minutes=30)])
-    )
+    day = only_day(run(["time,demand", *rows()], ["time,wind_kw", *rows(lambda i: 1500, count=48, minutes=30)]))
     assert day.series_mw.tolist() == [[mw, 1.5, 0] for mw in DEMAND]
 
 
 def test_once_a_column_is_named_the_other_series_are_ignored(run):
-    report = run(
-        ["time,Load,Wind,Solar,PV", *rows(lambda i: "5,1,2,3")], columns={"demand": "Load", "solar": "PV"}
-    )
+    report = run(["time,Load,Wind,Solar,PV", *rows(lambda i: "5,1,2,3")], columns={"demand": "Load", "solar": "PV"})
     assert only_day(report).series_mw[0].tolist() == [5, 0, 3]
     assert "ignored the columns 'Wind', 'Solar'" in str(report)
 
 
-@pytest.mark.parametrize(
-    ("demand", "unit", "action"), [(5000, "kW", "left out"), (5, "MW", "read as generation")]
-)
+@pytest.mark.parametrize(("demand", "unit", "action"), [(5000, "kW", "left out"), (5, "MW", "read as generation")])
 def test_a_wind_speed_draws_a_warning(run, demand, unit, action):
     report = run(["time,Load,Wind", *rows(lambda i: f"{demand},{2 + i / 2}")], unit=unit)
     assert "looks like a wind speed" in report.warnings[0]
@@ -388,9 +380,7 @@ def test_the_command_refuses_bad_arguments(command, arguments, message):
 
 @pytest.mark.parametrize(("timezone", "lengths"), [(None, [24, 24]), ("Atlantic/Canary", [23, 25])])
 def test_el_hierros_measured_year(shared, timezone, lengths):
-    report = import_series(
-        "mine", "el-hierro", sorted((shared / "el-hierro").glob("*.csv")), timezone=timezone
-    )
+    report = import_series("mine", "el-hierro", sorted((shared / "el-hierro").glob("*.csv")), timezone=timezone)
     assert len(report.scenarios) == 365
     assert report.scenarios["2017-02-14"].demand_mw.mean() == pytest.approx(4.859, abs=5e-4)
     assert [report.scenarios[day].hours for day in ("2017-03-26", "2017-10-29")] == lengths

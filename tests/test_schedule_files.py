@@ -26,13 +26,9 @@ def test_a_written_schedule_has_hours_from_one_and_six_decimals(tmp_path):
     assert (tmp_path / "s.csv").read_bytes().decode() == HEADER + "1,0.333333,0.000000,2.000000\n"
 
 
-@pytest.mark.parametrize(
-    "names", [("=1+1", "<script>", "11"), ("'=x", "=x", 'a;b,"c"'), ("Total", "notes", "-")]
-)
+@pytest.mark.parametrize("names", [("=1+1", "<script>", "11"), ("'=x", "=x", 'a;b,"c"'), ("Total", "notes", "-")])
 def test_awkward_unit_names_come_back(tmp_path, names):
-    units = tuple(
-        dataclasses.replace(unit, name=name) for unit, name in zip(SYSTEM.units, names, strict=True)
-    )
+    units = tuple(dataclasses.replace(unit, name=name) for unit, name in zip(SYSTEM.units, names, strict=True))
     system = dataclasses.replace(SYSTEM, units=units)
     write_schedule(tmp_path / "s.csv", system, [[1, 2, 3], [4, 0, 0.5]])
     assert ",=" not in (tmp_path / "s.csv").read_text()

@@ -57,9 +57,7 @@ def test_a_version_1_file_still_opens_whole():
 def test_the_guide_lists_every_field():
     guide = (Path(__file__).parents[1] / "docs" / "formats.md").read_text(encoding="utf-8")
     records = (System, Unit, Relay, Limits, ForecastError, PublishedTobit)
-    assert not [
-        f.name for record in records for f in dataclasses.fields(record) if f"`{f.name}`" not in guide
-    ]
+    assert not [f.name for record in records for f in dataclasses.fields(record) if f"`{f.name}`" not in guide]
 
 
 def test_the_guides_example_loads(load):

@@ -43,9 +43,7 @@ def numbers(table):
     return [read_numbers(table, table.header.index(title), mark).tolist() for title in "ab"]
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_text_reads_the_same_in_every_encoding(tmp_path, encoding):
     (tmp_path / "f").write_bytes("São Tomé: 5 €\r\nnext\rlast\n".encode(encoding))
     assert read_text(tmp_path / "f", max_bytes=1000) == "São Tomé: 5 €\nnext\nlast\n"

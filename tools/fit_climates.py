@@ -43,9 +43,7 @@ def la_palma(data: Path) -> Record:
 
 
 def el_hierro(data: Path) -> Record:
-    parts = [
-        pd.read_csv(path, index_col=0, parse_dates=True) for path in sorted(data.glob("el-hierro/*.csv"))
-    ]
+    parts = [pd.read_csv(path, index_col=0, parse_dates=True) for path in sorted(data.glob("el-hierro/*.csv"))]
     hourly = pd.concat(parts)[["demand", "wind"]].assign(solar=0.0).resample("h").mean()
     dates = pd.date_range("2017-01-01", periods=climate.DAYS)
     return Record(
@@ -114,9 +112,7 @@ def main() -> None:
         climate.write_climate(DATA / f"{island}-climate.json", models, record.source)
         for i, name in enumerate(climate.SERIES):
             if models[name].most_mw:
-                pairs = zip(
-                    statistics(record.power_mw[..., i]), statistics(days.year(island)[..., i]), strict=True
-                )
+                pairs = zip(statistics(record.power_mw[..., i]), statistics(days.year(island)[..., i]), strict=True)
                 print(f"| `{island}` {name} | " + " | ".join(map(" / ".join, pairs)) + " |")
 
 

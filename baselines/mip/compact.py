@@ -59,7 +59,10 @@ def static_reserve(model: Model, problem: Problem, fleet: Fleet, carried_mw: Exp
 
 def forecast_range(model: Model, problem: Problem, fleet: Fleet) -> None:
     scenario, needed = problem.scenario, problem.range_margin_mw > 0
-    capacity_mw, lowest_mw = (scenario.system.p_max_mw * fleet.on).sum(1), (scenario.system.p_min_mw * fleet.on).sum(1)
+    capacity_mw, lowest_mw = (
+        (scenario.system.p_max_mw * fleet.on).sum(1),
+        (scenario.system.p_min_mw * fleet.on).sum(1),
+    )
     model.add(capacity_mw >= scenario.net_demand_mw + problem.range_margin_mw, where=needed)
     model.add(lowest_mw <= problem.lowest_top_mw, where=needed)
 
@@ -75,7 +78,10 @@ def corrective_reserve(
 def tobit_estimate(model: Model, problem: Problem, fleet: Fleet, threshold: Threshold, most_mw: Floats) -> Expr:
     """The estimate follows the excess over the threshold where `sheds`, and is zero otherwise. Pays for it."""
     exposed = most_mw > 0
-    ufls_mw, sheds = model.variables(most_mw, most_mw.shape), model.variables(exposed, most_mw.shape, integer=True)
+    ufls_mw, sheds = (
+        model.variables(most_mw, most_mw.shape),
+        model.variables(exposed, most_mw.shape, integer=True),
+    )
     model.pay(problem.ufls_eur_per_mw_h * ufls_mw)
     model.add(ufls_mw <= most_mw * sheds, where=exposed)
     model.add(sheds <= fleet.on, where=exposed)
@@ -110,7 +116,10 @@ def largest_estimates(problem: Problem, threshold: Threshold) -> Floats:
         for lost in range(len(system.units)):
             others = order[order != lost]
             carried_mw = scenario.net_demand_mw - np.minimum(most_mw[:, lost], system.p_max_mw[lost])
-            supply_mw, credit_mw = np.cumsum([0, *system.p_max_mw[others]]), np.cumsum([0, *threshold.credit_mw[others]])
+            supply_mw, credit_mw = (
+                np.cumsum([0, *system.p_max_mw[others]]),
+                np.cumsum([0, *threshold.credit_mw[others]]),
+            )
             least_mw = np.interp(carried_mw, supply_mw, credit_mw) + threshold.offset_mw
             ceiling_mw = (system.p_max_mw[lost] - least_mw).clip(0)
             if isinstance(line := problem.estimator, RocofTobit):

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.mip.problem import output_ranges
 from fcuc_bench.baselines.mip.sets import can_enumerate
+from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.commitments import all_counts, first_in_order
 from fcuc_bench.scenario import Scenario
 

@@ -50,7 +50,10 @@ class Expr:
         other = as_expr(other)
         shape = np.broadcast_shapes(self.shape, other.shape)
         a, b = self.broadcast(shape), other.broadcast(shape)
-        variables, weights = np.concatenate([a.variables, b.variables], -1), np.concatenate([a.weights, b.weights], -1)
+        variables, weights = (
+            np.concatenate([a.variables, b.variables], -1),
+            np.concatenate([a.weights, b.weights], -1),
+        )
         return Expr(variables, weights, np.asarray(a.constant + b.constant))
 
     def __mul__(self, factor: ArrayLike) -> "Expr":

@@ -44,7 +44,10 @@ def shortest_paths(
     times, limit = model.matrix().tocsr(), model.row_upper
     by_variable, rebate_eur = times.T.tocsr(), commitment.rebates_eur(scenario)
     cold_eur = np.array([unit.start_eur[-1] for unit in scenario.system.units])
-    sizes, sets = np.array([len(members) + 1 for members in classes]), first_in_order(classes, all_counts(classes)) * 1.0
+    sizes, sets = (
+        np.array([len(members) + 1 for members in classes]),
+        first_in_order(classes, all_counts(classes)) * 1.0,
+    )
     order, initially = np.concatenate(classes), scenario.initial_hours > 0
     first = int(np.ravel_multi_index(tuple(class_counts(classes, initially)), tuple(sizes)))
     place = np.ravel_multi_index(tuple(class_counts(classes, online).T), tuple(sizes))

@@ -7,13 +7,13 @@ import numpy as np
 
 from fcuc_bench.arrays import Bools
 from fcuc_bench.baselines.mip.backend import Answer, optimise
-from fcuc_bench.baselines.mip.symmetry import single_units
 from fcuc_bench.baselines.mip.curves import Curves
 from fcuc_bench.baselines.mip.dispatch import Fleet, add_dispatch, of_survivors
 from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.problem import Problem, output_ranges
 from fcuc_bench.baselines.mip.sets import Columns, relax, set_model, widen
+from fcuc_bench.baselines.mip.symmetry import single_units
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best
 
@@ -38,13 +38,14 @@ def solve_ramped(problem: Problem, columns: Columns, search: Search, known: Best
 
 def ramped_model(problem: Problem, columns: Columns) -> tuple[Model, Fleet]:
     scenario = problem.scenario
-    model, switching, weight, _ = set_model(scenario, columns)
+    model, switching, weight = set_model(scenario, columns)
     fleet = add_dispatch(model, scenario, switching)
     curves = problem.curves(columns.online, scenario.demand_mw[columns.hour])
     exposed = curves.at(output_ranges(scenario, columns.hour, columns.online)[1]) > 0
     ufls_eur = estimated_ufls(model, problem, columns, curves, exposed, weight, fleet)
     model.add(
-        fleet.cost_eur.sum(1) + ufls_eur.sum(1) >= (columns.cost_eur * weight).sum_by(columns.hour, scenario.hours) - 1e-6
+        fleet.cost_eur.sum(1) + ufls_eur.sum(1)
+        >= (columns.cost_eur * weight).sum_by(columns.hour, scenario.hours) - 1e-6
     )
     floor_mw = problem.price(columns.hour, columns.online).floor_mw
     model.add(fleet.output_mw >= (floor_mw * weight[:, None]).sum_by(columns.hour, scenario.hours))
@@ -53,12 +54,22 @@ def ramped_model(problem: Problem, columns: Columns) -> tuple[Model, Fleet]:
 
 
 def estimated_ufls(
-    model: Model, problem: Problem, columns: Columns, curves: Curves, exposed: Bools, weight: Expr, fleet: Fleet
+    model: Model,
+    problem: Problem,
+    columns: Columns,
+    curves: Curves,
+    exposed: Bools,
+    weight: Expr,
+    fleet: Fleet,
 ) -> Expr:
     """The estimate lies above every piece of the chosen set's curve. Pays for it, and returns its cost."""
     ufls_mw = model.variables(np.inf, fleet.on.shape)
     column, lost = (exposed & (problem.ufls_eur_per_mw_h > 0)).nonzero()
-    hour, slope, intercept_mw = columns.hour[column], curves.slope[column, lost], curves.intercept_mw[column, lost]
+    hour, slope, intercept_mw = (
+        columns.hour[column],
+        curves.slope[column, lost],
+        curves.intercept_mw[column, lost],
+    )
     big_mw = (slope * problem.scenario.system.p_max_mw[lost, None] + intercept_mw).clip(0)
     line_mw = slope * fleet.output_mw[hour, lost, None] + intercept_mw
     model.add(ufls_mw[hour, lost, None] >= line_mw - big_mw * (1 - weight[column, None]), where=big_mw > 0)
@@ -67,7 +78,13 @@ def estimated_ufls(
 
 
 def reserve_under_curtailment(
-    model: Model, problem: Problem, columns: Columns, curves: Curves, exposed: Bools, weight: Expr, fleet: Fleet
+    model: Model,
+    problem: Problem,
+    columns: Columns,
+    curves: Curves,
+    exposed: Bools,
+    weight: Expr,
+    fleet: Fleet,
 ) -> None:
     """A ramp may force more generation than the floors were made for, and then the rule must hold anew.
 
@@ -86,7 +103,11 @@ def reserve_under_curtailment(
     idle_mw = problem.reserve_margin_mw[:, None] * (1 - fleet.on)
     model.add(lack_mw <= big_mw * credits.sum(-1) + idle_mw, where=free[:, None])
     column, lost = exposed.nonzero()
-    hour, slope, intercept_mw = columns.hour[column], curves.slope[column, lost], curves.intercept_mw[column, lost]
+    hour, slope, intercept_mw = (
+        columns.hour[column],
+        curves.slope[column, lost],
+        curves.intercept_mw[column, lost],
+    )
     line_mw = slope * fleet.output_mw[hour, lost, None] + intercept_mw
     relief_mw = (big_mw[hour, lost, None] - intercept_mw.clip(max=0)) * (2 - weight[column, None] - credits[hour, lost])
     model.add(lack_mw[hour, lost, None] <= line_mw + relief_mw)

@@ -22,9 +22,9 @@ _MISSED_MW = 0.01
 _TRACE = 0.02
 
 
-def dispatch_commitment(target: Target, online: Bools, search: Search) -> Best:
-    found = refine(target, np.arange(len(online)), online, search.at_least(5.0), ramps=True)
-    return target.candidate(found.dispatch_mw)
+def dispatch_commitment(target: Target, online: Bools, search: Search) -> Floats:
+    """The best dispatch of a day's commitment, with its ramps."""
+    return refine(target, np.arange(len(online)), online, search.at_least(5.0), ramps=True).dispatch_mw
 
 
 def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list[int]]:
@@ -38,17 +38,22 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list
     capacity_floor(model, target, fleet, ufls_mw)
     certified_floor(model, target, fleet, ufls_mw)
     answer = _solve_from(model, fleet, best, search.share(_BOUND_SHARE))
-    best, seen, shedding = best.merge(Best(bound_eur=answer.bound)), set(), []
+    best, shedding = best.merge(Best(bound_eur=answer.bound)), []
+    seen: set[bytes] = set()
     while answer.values is not None and (online := answer[fleet.on] > 0.5).tobytes() not in seen:
         seen.add(online.tobytes())
-        shedding = np.flatnonzero(answer[ufls_mw].max(axis=1) > target.margin_mw).tolist()
-        found = dispatch_commitment(target, online, search)
-        best = best.merge(found)
+        schedule_mw = dispatch_commitment(target, online, search)
+        best = best.merge(target.candidate(schedule_mw))
+        sheds = optimal_ufls(target.scenario.system, schedule_mw.clip(0), target.scenario.demand_mw).any(axis=1)
+        shedding = np.flatnonzero(sheds).tolist()
         if best.within(search.gap) or search.left_s <= 0:
             break
         add_tangents(model, target, fleet, ufls_mw, answer[fleet.output_mw] * online, answer[ufls_mw])
-        if found.schedule_mw is not None:
-            add_tangents(model, target, fleet, ufls_mw, found.schedule_mw, np.zeros(online.shape))
+        add_tangents(model, target, fleet, ufls_mw, schedule_mw, np.zeros(online.shape))
+        if target.preventive and best.schedule_mw is None:
+            # Tangents alone close in slowly, so keep these units and add one in each hour that still sheds.
+            model.add(fleet.on >= 1, where=online)
+            model.add((fleet.on * ~online).sum(1) >= 1, where=sheds)
         answer = _solve_from(model, fleet, best, search.share(0.5 if search.left_s > 10 else 0.9))
     return best, shedding
 
@@ -73,7 +78,13 @@ def certified_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -
 
 
 def add_tangents(
-    model: Model, target: Target, fleet: Fleet, ufls_mw: Expr, schedule_mw: Floats, planned_mw: Floats
+    model: Model,
+    target: Target,
+    fleet: Fleet,
+    ufls_mw: Expr,
+    schedule_mw: Floats,
+    planned_mw: Floats,
+    margin_mw: float,
 ) -> None:
     """In each hour, cut at the outage whose UFLS the plan misses most, and apply it to every outage."""
     system, demand_mw = target.scenario.system, target.scenario.demand_mw

@@ -9,7 +9,7 @@ from fcuc_bench.baselines.neighbours import neighbours
 from fcuc_bench.baselines.oracles.oracle import ASSUMPTION, solve_oracle
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies import PRIORITY_LIST
-from fcuc_bench.baselines.policy import Policy, play
+from fcuc_bench.baselines.policy import play, replaying
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best, Solution
 from fcuc_bench.envs import types as at
@@ -66,8 +66,7 @@ def _hour_costs_eur(scenario: Scenario, hour: Ints, online: Bools) -> Floats:
 
 
 def _replayed(scenario: Scenario, online: Bools) -> Best:
-    actions = iter(online)
-    return Target(scenario).candidate(play(Policy(lambda _: next(actions)), scenario).schedule_mw)
+    return Target(scenario).candidate(play(replaying(online), scenario).schedule_mw)
 
 
 def _best_nearby(scenario: Scenario, guide: Bools, anchor: Bools) -> tuple[Bools, float]:

@@ -57,7 +57,10 @@ def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: 
         demand_mw, ufls_mw = target.scenario.demand_mw[hour[rows[place]]], np.zeros(dispatch_mw.shape)
         critical_mw = critical_loss_mw(system, survivors, demand_mw, headroom_mw)
         ufls_mw[place, lost] = (dispatch_mw[place, lost] + target.margin_mw / 2 - critical_mw).clip(0)
-        best.bound_eur[rows], cost_eur = target.cost_eur(dispatch_mw, planned_mw), target.cost_eur(dispatch_mw, ufls_mw)
+        best.bound_eur[rows], cost_eur = (
+            target.cost_eur(dispatch_mw, planned_mw),
+            target.cost_eur(dispatch_mw, ufls_mw),
+        )
         better = np.full(len(rows), cost_eur.sum() <= best_eur.sum()) if ramps else cost_eur <= best_eur[rows]
         best.dispatch_mw[rows[better]], best_eur[rows[better]] = dispatch_mw[better], cost_eur[better]
         missed = (ufls_mw - planned_mw)[place, lost] > (1e-6 if target.preventive else _CLOSE_MW)
@@ -70,7 +73,10 @@ def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: 
         new = _Cuts(rows[place[missed]], lost[missed], planes.constant_mw - target.margin_mw, planes.per_headroom)
         cuts = _Cuts(*(np.concatenate([old, part[planes.smooth]]) for old, part in zip(cuts, new, strict=True)))
         rows = rows if ramps else np.unique(new.row)
-    return Refined(best.dispatch_mw, np.where(np.isfinite(best_eur), np.minimum(best.bound_eur, best_eur), best.bound_eur))
+    return Refined(
+        best.dispatch_mw,
+        np.where(np.isfinite(best_eur), np.minimum(best.bound_eur, best_eur), best.bound_eur),
+    )
 
 
 def _solve(
@@ -82,7 +88,11 @@ def _solve(
     model = Model()
     fleet = output_blocks(model, system, as_expr(online))
     reach_mw = low_mw.sum(axis=1), high_mw.sum(axis=1)
-    power_balance(model, fleet, *(mw[hour].clip(*reach_mw) for mw in (scenario.net_demand_mw, scenario.most_generation_mw)))
+    power_balance(
+        model,
+        fleet,
+        *(mw[hour].clip(*reach_mw) for mw in (scenario.net_demand_mw, scenario.most_generation_mw)),
+    )
     model.add(fleet.output_mw <= high_mw, where=online & (high_mw < system.p_max_mw))
     if ramps:
         ramp_limits(model, scenario, fleet)

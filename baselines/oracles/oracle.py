@@ -46,7 +46,7 @@ def search_oracle(target: Target, search: Search) -> tuple[Best, list[int]]:
         if best.within(max(search.gap, OPTIMAL_GAP)):
             return best, unserved
         if ramps and online is not None:
-            best = best.merge(dispatch_commitment(target, online, search))
+            best = best.merge(target.candidate(dispatch_commitment(target, online, search)))
     if (start := priority_schedule(scenario)).valid:
         best = best.merge(target.candidate(start.schedule_mw))
     if small and not ramps:

@@ -46,15 +46,18 @@ class Network:
     def choose(self, observations: Observation, masks: Bools) -> NDArray[np.intp]:
         return np.asarray(np.where(masks, self.logits(observations), -np.inf).argmax(axis=-1))
 
+    def check_system(self, system: System) -> None:
+        if system.content_hash != self.system_hash:
+            raise InputError(
+                f"These ppo weights were trained for {self.system_name}, and {system.name} has other "
+                "parameters. Train your own with: fcuc train --suite SUITE"
+            )
+
     def policy(self) -> Policy:
         tables: dict[bool, CommitmentTable] = {}
 
         def act(observation: Observation, system: System, forecast_error: bool) -> Bools:
-            if system.content_hash != self.system_hash:
-                raise InputError(
-                    f"These ppo weights were trained for {self.system_name}, and {system.name} has other "
-                    "parameters. Train your own with: fcuc train --suite SUITE"
-                )
+            self.check_system(system)
             if forecast_error not in tables:
                 tables[forecast_error] = CommitmentTable(system, self.margin_sigmas * forecast_error)
             table = tables[forecast_error]
@@ -87,5 +90,5 @@ def load_network(path: Path) -> Network:
 
 
 @cache
-def trained_policy() -> Policy:
-    return load_network(SHIPPED).policy()
+def trained_network() -> Network:
+    return load_network(SHIPPED)

@@ -1,0 +1,1 @@
+"""Run methods over a suite, keep what they did, and rank them."""

@@ -1,0 +1,62 @@
+"""The `fcuc` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+import sys
+
+import typer
+
+from fcuc_bench.cli import benchmarking, importing, learning, listing, solving
+from fcuc_bench.cli.console import say, warn
+from fcuc_bench.errors import InputError
+
+__all__ = ["main"]
+
+_INTERRUPTED = 130
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("list")(listing.list_command)
+app.command("solve")(solving.solve_command)
+app.command("score")(solving.score_command)
+app.command("bench")(benchmarking.bench_command)
+app.command("report")(benchmarking.report_command)
+app.command("rescore")(benchmarking.rescore_command)
+app.command("import")(importing.import_command)
+app.command("fit")(learning.fit_command)
+app.command("paper")(benchmarking.paper_command)
+app.command("train")(learning.train_command)
+app.command("dataset")(learning.dataset_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from fcuc_bench import __version__
+
+        say(f"fcuc-bench {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _fcuc(
+    version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version, is_eager=True),
+) -> None:
+    """Benchmark frequency-constrained unit commitment on islands.
+
+    Exit status: 0 done; 1 no schedule found, or a schedule has violations; 2 bad input.
+
+    Example: fcuc solve la-palma/day-200 --method tobit
+    """
+
+
+def main() -> None:
+    try:
+        app(prog_name="fcuc")
+    except InputError as error:
+        warn(f"Error: {error}")
+        sys.exit(2)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if isinstance(stop, SystemExit) and stop.code != _INTERRUPTED:
+            raise
+        warn("Interrupted.")
+        sys.stdout.flush()
+        # A solver may still be running in its thread, and would crash an orderly shutdown.
+        os._exit(_INTERRUPTED)

@@ -16,9 +16,7 @@ def import_command(
     system: Annotated[str | None, Option(help="A built-in system, or the path of a TOML file.")] = None,
     profiles: Annotated[
         list[Path] | None,
-        Option(
-            metavar="FILE...", help="CSV or Excel files; for 'paper', a clone of the authors' repository."
-        ),
+        Option(metavar="FILE...", help="CSV or Excel files; for 'paper', a clone of the authors' repository."),
     ] = None,
     column: Annotated[
         list[str] | None,
@@ -57,9 +55,7 @@ def import_command(
 
         others = (column, unit, timezone, decimal, sheet, period_end, day_first is not None, files[1:])
         if any(others) or system not in (None, "la-palma"):
-            raise InputError(
-                "'fcuc import paper' takes only --profiles DIR. Give your own series another name."
-            )
+            raise InputError("'fcuc import paper' takes only --profiles DIR. Give your own series another name.")
         report = import_paper(files[0] if files else None)
     elif system is None or not files:
         raise InputError(

@@ -12,6 +12,7 @@ from fcuc_bench.estimation.estimators import EstimatorLike, call_estimator
 from fcuc_bench.frequency import as_dispatch, optimal_ufls, unavoidable_ufls
 from fcuc_bench.system import System
 
+HEADER = "Positive estimates", "Overshoots", "Worst, MW", "Unavoidable captured", "Optimal captured"
 _CANDIDATES = 100_000
 _DISPATCHES = 2000
 
@@ -26,6 +27,16 @@ class Accuracy:
     worst_overshoot_mw: float
     captured_unavoidable: float
     captured_optimal: float
+
+    def cells(self) -> list[str]:
+        """The figures as text, under HEADER."""
+        return [
+            f"{self.positive_estimates:,} of {self.outages:,}",
+            f"{self.overshoot_share:.0%}",
+            f"{self.worst_overshoot_mw:.2f}",
+            f"{self.captured_unavoidable:.0%}",
+            f"{self.captured_optimal:.0%}",
+        ]
 
 
 def measure_accuracy(

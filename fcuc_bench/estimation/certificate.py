@@ -37,9 +37,7 @@ def certify(system: System) -> CertifiedTobit:
     # A step of demand gets the credit of its lower end, and must cover the critical loss at its upper end.
     critical_mw = np.column_stack([_critical_mw(system, classes, counts, d) for d in demands_mw[1:]])
     needed_mw = np.minimum(critical_mw + ACCURACY_MW, largest_mw[:, None])
-    solution = _least_credits(
-        counts, demands_mw[:-1], needed_mw, _weights(system, classes, counts, needed_mw)
-    )
+    solution = _least_credits(counts, demands_mw[:-1], needed_mw, _weights(system, classes, counts, needed_mw))
     credit_mw = np.zeros(len(system.units))
     for members, credit in zip(classes, solution, strict=False):
         credit_mw[members] = credit
@@ -107,9 +105,7 @@ def _least_credits(counts: Floats, demands_mw: Floats, needed_mw: Floats, weight
         broken = np.argsort(-worst_mw)[:_ROWS_A_ROUND]
         rows.append(np.column_stack([counts[broken], demands_mw[step[broken]]]))
         needs.append(needed_mw[broken, step[broken]])
-        solution = np.asarray(linprog(cost, A_ub=-np.concatenate(rows), b_ub=-np.concatenate(needs)).x).clip(
-            0
-        )
+        solution = np.asarray(linprog(cost, A_ub=-np.concatenate(rows), b_ub=-np.concatenate(needs)).x).clip(0)
 
 
 def _steady_state_certificate(system: System, most_demand_mw: float) -> CertifiedTobit:

@@ -41,9 +41,7 @@ class HingeEstimator(ABC):
         """MW of UFLS for each unit's outage; (N,) or (batch, N). With no survivor it is all that is lost."""
         dispatch = as_dispatch(self.system, dispatch_mw)
         rows = np.atleast_2d(dispatch)
-        demand = (
-            np.full(len(rows), np.inf) if demand_mw is None else as_demand(self.system, demand_mw, len(rows))
-        )
+        demand = np.full(len(rows), np.inf) if demand_mw is None else as_demand(self.system, demand_mw, len(rows))
         threshold_mw, slope = self.hinges(rows > 0, demand)
         alone = np.count_nonzero(rows, axis=1, keepdims=True) == 1
         return np.where(alone, rows, slope * np.maximum(rows - threshold_mw, 0.0)).reshape(dispatch.shape)

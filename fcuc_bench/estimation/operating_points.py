@@ -27,10 +27,7 @@ def output_levels(system: System, step_mw: float) -> list[Floats]:
     finest_mw = (system.p_max_mw - system.p_min_mw).max() / _MAX_LEVELS
     if not (step_mw > 0 and finest_mw <= step_mw < math.inf):
         raise InputError(f"The grid's step is {step_mw:g} MW; it must be at least {finest_mw:.2g} MW.")
-    return [
-        np.append(np.arange(unit.p_min_mw, unit.p_max_mw - 1e-9, step_mw), unit.p_max_mw)
-        for unit in system.units
-    ]
+    return [np.append(np.arange(unit.p_min_mw, unit.p_max_mw - 1e-9, step_mw), unit.p_max_mw) for unit in system.units]
 
 
 def grid_points(system: System, levels: list[Floats], most: int, rng: np.random.Generator) -> Floats:
@@ -45,10 +42,7 @@ def grid_points(system: System, levels: list[Floats], most: int, rng: np.random.
     share, taste = rng.uniform(0.2, 1, (most, 1)), rng.uniform(0, 1.5, (most, 1))
     skew = np.exp(rng.uniform(-1.5, 1.5, most))
     points = np.column_stack(
-        [
-            level[(rng.random(most) ** skew * len(level)).astype(int).clip(max=len(level) - 1)]
-            for level in levels
-        ]
+        [level[(rng.random(most) ** skew * len(level)).astype(int).clip(max=len(level) - 1)] for level in levels]
     )
     return np.asarray(points * (rng.random(points.shape) < share - taste * rank))
 

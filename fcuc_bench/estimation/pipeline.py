@@ -70,9 +70,7 @@ def label_outages(system: System, points_mw: Floats) -> pd.DataFrame:
         "optimal_ufls_mw": optimal_ufls(system, points_mw, demand_mw)[point, lost],
         "unavoidable_ufls_mw": unavoidable_ufls(system, points_mw, demand_mw)[point, lost],
     }
-    return pd.concat(
-        [pd.DataFrame(points_mw[point], columns=system.unit_names), pd.DataFrame(labels)], axis=1
-    )
+    return pd.concat([pd.DataFrame(points_mw[point], columns=system.unit_names), pd.DataFrame(labels)], axis=1)
 
 
 def fit_line(system: System, rocof_hz_per_s: Floats, ufls_mw: Floats) -> RocofTobit:

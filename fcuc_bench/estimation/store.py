@@ -36,8 +36,12 @@ def load_estimator(system: System, name: str) -> Model:
     model = _fit(system, name)
     # Saving only spares the next caller some time, so a read-only home is no reason to fail.
     with contextlib.suppress(InputError):
-        write_model(home() / "models" / model_file(system, name), model)
+        keep_model(name, model)
     return model
+
+
+def keep_model(name: str, model: Model, **notes: Any) -> None:
+    write_model(home() / "models" / model_file(model.system, name), model, **notes)
 
 
 def default_estimator(system: System) -> Model:
@@ -65,14 +69,9 @@ def read_model(path: Path, system: System) -> Model:
         raise InputError(f"{path}: this model was fitted to other parameters than those of {system.name}.")
     try:
         values: dict[str, Any] = {
-            key: tuple(value) if isinstance(value, list) else value
-            for key, value in document["coefficients"].items()
+            key: tuple(value) if isinstance(value, list) else value for key, value in document["coefficients"].items()
         }
-        return (
-            RocofTobit(system, **values)
-            if document["estimator"] == "refit"
-            else CertifiedTobit(system, **values)
-        )
+        return RocofTobit(system, **values) if document["estimator"] == "refit" else CertifiedTobit(system, **values)
     except (AttributeError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the model is damaged ({error}). Delete it, or run fcuc fit.") from None
 

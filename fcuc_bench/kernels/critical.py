@@ -41,9 +41,7 @@ def total_lanes(case: Case, units: Records, members: Ints, grid: Records) -> Non
 
 
 @kernel
-def fill_outages(
-    case: Case, units: Records, online: Ints, first: int, dispatch_mw: Floats, limited: bool
-) -> int:
+def fill_outages(case: Case, units: Records, online: Ints, first: int, dispatch_mw: Floats, limited: bool) -> int:
     """Put the outages of `online[first:]` in the lanes, and return how many went in."""
     count = min(WIDTH, len(online) - first)
     for j in range(len(online)):

@@ -12,9 +12,7 @@ _SAME_PRICE_EUR = 1e-9
 
 
 @kernel
-def output_range(
-    units: Records, grid: Records, on: Floats, last_mw: Floats, low_mw: Floats, high_mw: Floats
-) -> float:
+def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low_mw: Floats, high_mw: Floats) -> float:
     """Each unit's range within its limits, ramps and RoCoF cap; units are online where `on` is positive.
 
     An empty `last_mw` leaves ramps out. A unit whose cap is below its least output is held at that output,

@@ -29,9 +29,7 @@ def running_cost_eur(unit: Any, output_mw: float) -> float:
     cost: float = unit.no_load_eur_per_h
     for block in range(unit.blocks):
         left_mw = max(output_mw - block * width_mw, 0.0)
-        cost += unit.block_eur_per_mwh[block] * (
-            min(left_mw, width_mw) if block < unit.blocks - 1 else left_mw
-        )
+        cost += unit.block_eur_per_mwh[block] * (min(left_mw, width_mw) if block < unit.blocks - 1 else left_mw)
     return cost
 
 
@@ -104,9 +102,7 @@ def settle(
     tolerated_eur_per_mw = grid[0].dearest_eur_per_mwh
     for i in range(len(units)):
         unit, output = units[i], output_mw[i]
-        ramp_mw = max(
-            output - last_mw[i] - unit.ramp_up_mw_per_h, last_mw[i] - output - unit.ramp_down_mw_per_h
-        )
+        ramp_mw = max(output - last_mw[i] - unit.ramp_up_mw_per_h, last_mw[i] - output - unit.ramp_down_mw_per_h)
         tolerated_mw += _record(violations, RAMP, i, ramp_mw, UNIT_TOLERANCE_MW)
         if output <= 0:
             violations[MIN_UP, i] = max(unit.min_up_h - status[i], 0) if status[i] > 0 else 0

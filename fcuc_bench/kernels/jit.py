@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import os
-import tempfile
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -11,6 +11,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
+from numba.core import event
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.storage import check_writable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -42,8 +46,28 @@ def _cache_folder(package: Path) -> str:
     base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")
     folder = Path(base) / f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
+        check_writable(folder)
+    except InputError:
         return ""
     return str(folder)
+
+
+class _CompileTimer(event.Listener):  # type: ignore[misc]
+    depth, since, total_s = 0, 0.0, 0.0
+
+    def on_start(self, _: Any) -> None:
+        self.since = self.since if self.depth else time.monotonic()
+        self.depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self.total_s += time.monotonic() - self.since if self.depth == 1 else 0.0
+        self.depth -= 1
+
+
+_timer = _CompileTimer()
+event.register("numba:compiler_lock", _timer)
+
+
+def working_time_s() -> float:
+    """A clock that stops while kernels compile or load, so that a first call gets its full time limit."""
+    return (_timer.since if _timer.depth else time.monotonic()) - _timer.total_s

@@ -119,9 +119,7 @@ def _pack_grid(system: System) -> Records:
 
 def _longest_step_s(system: System) -> float:
     """Short enough to follow the fastest swing that any one unit can make."""
-    rate_per_s = max(
-        max(np.abs(poles([loop]).imag).max(), 1 / _response_time_s(loop)) for loop in system.loops
-    )
+    rate_per_s = max(max(np.abs(poles([loop]).imag).max(), 1 / _response_time_s(loop)) for loop in system.loops)
     # Load damping is fastest when the lightest rotor is left alone with the whole demand.
     damping = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
     step_s = min(_LONGEST_STEP_S, _RADIANS_A_STEP / max(rate_per_s, damping / 4, 1e-9))

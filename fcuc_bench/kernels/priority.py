@@ -13,9 +13,7 @@ _NOTHING_MW = 1e-9
 
 
 @kernel
-def shortfall(
-    units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float
-) -> float:
+def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float) -> float:
     """How far a commitment is from serving an hour: weighted MW of violation, plus missing N-1 reserve."""
     low_mw, high_mw = np.empty(len(units)), np.empty(len(units))
     broken_mw = output_range(units, grid, on, last_mw, low_mw, high_mw)

@@ -40,9 +40,7 @@ def is_date(text: str) -> bool:
     return any(_day(spelling, form) is not None for form in (*_UNAMBIGUOUS, *_DAY_FIRST, *_MONTH_FIRST))
 
 
-def read_stamps(
-    table: Table, column: int, *, clock_column: int | None = None, day_first: bool | None = None
-) -> Stamps:
+def read_stamps(table: Table, column: int, *, clock_column: int | None = None, day_first: bool | None = None) -> Stamps:
     """Times come from `clock_column` if there is one. Each distinct date and time is parsed once."""
     first_rows: dict[str, int] = {}
     clocks: dict[str, tuple[int, float] | None] = {}
@@ -76,9 +74,7 @@ def _split(text: str) -> tuple[str, str]:
         # A spreadsheet's count of days, often cut to too few decimals to hit the minute.
         exact_s = float(text.replace(",", ".")) * DAY_S
         minute_s = round(exact_s / 60) * 60
-        moment = _SERIAL_EPOCH + timedelta(
-            seconds=minute_s if abs(exact_s - minute_s) < 5 else round(exact_s)
-        )
+        moment = _SERIAL_EPOCH + timedelta(seconds=minute_s if abs(exact_s - minute_s) < 5 else round(exact_s))
         return str(moment.date()), str(moment.time())
     return text, "0:00"
 

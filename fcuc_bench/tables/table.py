@@ -98,9 +98,7 @@ def _find_header(grid: Grid, wanted: Callable[[str], bool]) -> _Header | None:
     return max(candidates, key=lambda header: (header.wanted, header.filled), default=None)
 
 
-def _read_body(
-    origin: str, grid: Grid, header: _Header, wanted: Callable[[str], bool], notes: list[str]
-) -> Table:
+def _read_body(origin: str, grid: Grid, header: _Header, wanted: Callable[[str], bool], notes: list[str]) -> Table:
     width = len(header.titles)
     columns: dict[int, list[Cell]] = {i: [] for i, t in enumerate(header.titles) if not t or wanted(t)}
     lines: list[int] = []

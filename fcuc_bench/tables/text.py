@@ -59,8 +59,7 @@ def decode(content: bytes, path: Path) -> tuple[str, str]:
         if "\0" not in text and not _CONTROL.search(text, 0, _SAMPLE):
             return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
     raise InputError(
-        f"{path}: this is not text in UTF-8, UTF-16 or Windows-1252; it is binary or damaged. "
-        "Save it as UTF-8."
+        f"{path}: this is not text in UTF-8, UTF-16 or Windows-1252; it is binary or damaged. Save it as UTF-8."
     )
 
 

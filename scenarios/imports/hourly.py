@@ -64,17 +64,13 @@ def _number_days(days: "pd.Series[str]") -> tuple[np.ndarray, list[str]]:
     """Dates go in the calendar's order, and other labels in that of the files."""
     labels = list(days.unique())
     if len(labels) > MAX_DAYS:
-        raise InputError(
-            f"Too many days: {len(labels):,}, and the limit is {MAX_DAYS:,}. Import them in parts."
-        )
+        raise InputError(f"Too many days: {len(labels):,}, and the limit is {MAX_DAYS:,}. Import them in parts.")
     if _dates(labels) is not None:
         labels.sort()
     return pd.Index(labels).get_indexer(pd.Index(days)), labels
 
 
-def _merge_repeats(
-    rows: pd.DataFrame, files: Sequence[Readings], labels: list[str], log: Log
-) -> pd.DataFrame:
+def _merge_repeats(rows: pd.DataFrame, files: Sequence[Readings], labels: list[str], log: Log) -> pd.DataFrame:
     """One row for each time: files may overlap, or hold different series for the same times."""
     times = rows.groupby(["hour", "elapsed_s"])[list(SERIES)]
     repeated = (times.count() > 1).any(axis=1)
@@ -83,9 +79,7 @@ def _merge_repeats(
     if len(hours) > 2 and clash.mean() > _MAX_CLASH_SHARE:
         hour, elapsed_s = clash[clash].index[0]
         same = rows[(rows["hour"] == hour) & (rows["elapsed_s"] == elapsed_s)][:2]
-        places = [
-            f"{files[i].table.origin}, line {n}" for i, n in zip(same["file"], same["line"], strict=True)
-        ]
+        places = [f"{files[i].table.origin}, line {n}" for i, n in zip(same["file"], same["line"], strict=True)]
         raise InputError(
             f"{' and '.join(places)} give different values for the same time, as do {clash.sum() - 1:,} "
             "other times. An import takes one value for each time."

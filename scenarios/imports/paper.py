@@ -37,9 +37,7 @@ _INSTEAD = (
 )
 
 
-def import_paper(
-    profiles: str | os.PathLike[str] | None = None, *, base_url: str | None = None
-) -> ImportReport:
+def import_paper(profiles: str | os.PathLike[str] | None = None, *, base_url: str | None = None) -> ImportReport:
     """Store the suite `paper`, from a clone of the authors' repository or else by download.
 
     `base_url`, or the environment variable FCUC_PAPER_URL, gives a mirror of the repository's root.
@@ -55,9 +53,7 @@ def import_paper(
         note = f"Downloaded {', '.join(SHA256)} from {url} and checked their SHA-256."
     system = load_system("la-palma")
     scenarios = {
-        label: Scenario(
-            f"{PAPER}/{label}", system, demand, wind, solar, curtailment=False, origin="published"
-        )
+        label: Scenario(f"{PAPER}/{label}", system, demand, wind, solar, curtailment=False, origin="published")
         for label, demand, wind, solar in zip(LABELS, *series_mw, strict=True)
     }
     credit = f"The series are from github.com/{REPOSITORY} (IIT, Comillas; GPL-3.0-or-later)."

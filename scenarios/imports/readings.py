@@ -44,9 +44,7 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
     series = {role: column for role, column in columns.items() if role in SERIES}
     table = _join_units_row(table, list(series.values()))
     notes = list(table.notes)
-    mark = options.decimal or find_decimal_mark(
-        table, series.values(), "Pass --decimal point or --decimal comma."
-    )
+    mark = options.decimal or find_decimal_mark(table, series.values(), "Pass --decimal point or --decimal comma.")
     values = {role: _read_series(table, column, role, mark, notes) for role, column in series.items()}
     rows, used = place_rows(table, columns, options)
     step_s = _step_s(table, rows)
@@ -70,9 +68,7 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
     every = f"every {step_s / 60:g} min" + ", averaged to hours" * (step_s < HOUR_S)
     log.notes.append(f"Read {table.origin}: {len(rows):,} rows, {every}{', decimal comma' * (mark == ',')}.")
     log.notes.extend(f"  {note}" for note in [", ".join(read), *notes])
-    return Readings(
-        dataclasses.replace(table, columns={}, lines=()), rows.dropna(subset="elapsed_s").copy(), units
-    )
+    return Readings(dataclasses.replace(table, columns={}, lines=()), rows.dropna(subset="elapsed_s").copy(), units)
 
 
 def _join_units_row(table: Table, columns: list[int]) -> Table:
@@ -150,9 +146,7 @@ def _read_series(table: Table, column: int, role: str, mark: str, notes: list[st
         return values
     floor = 0.0 if role == "demand" else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
     for row in np.flatnonzero(values < floor):
-        cause = (
-            f"{role} is {values[row]:g}, but cannot be negative. Empty the cell if the reading is missing."
-        )
+        cause = f"{role} is {values[row]:g}, but cannot be negative. Empty the cell if the reading is missing."
         raise table.error(int(row), column, cause)
     for row in np.flatnonzero(values > _MAX_READING):
         raise table.error(int(row), column, f"{values[row]:g} is too large to be a power in any unit.")

@@ -90,9 +90,7 @@ def _complete(files: list[Readings], options: Options, log: Log) -> list[Reading
         lacking = [file for file in files if role not in file.units]
         if len(lacking) == len(files) and (role == "demand" or role in options.columns):
             raise missing_column(files[0].table, role, options)
-        elsewhere = role == "demand" or any(
-            role in file.units and "demand" not in file.units for file in files
-        )
+        elsewhere = role == "demand" or any(role in file.units and "demand" not in file.units for file in files)
         zeros = [] if elsewhere else [file.table.origin for file in lacking if "demand" in file.units]
         for file in lacking:
             file.rows[role] = 0.0 if file.table.origin in zeros else np.nan

@@ -65,9 +65,7 @@ def load_import(name: str) -> dict[str, Scenario]:
     if name not in (names := imported_names()):
         if name == PAPER:
             raise InputError("The paper's days are not imported yet. Run: fcuc import paper")
-        raise (
-            unknown_name("import", name, names) if names else InputError(f"Nothing is imported as '{name}'.")
-        )
+        raise (unknown_name("import", name, names) if names else InputError(f"Nothing is imported as '{name}'."))
     path = _path(name)
     try:
         status = path.stat()
@@ -102,9 +100,7 @@ def save_import(
         "curtailment": first.curtailment,
         "notes": [*notes, *warnings],
         "system": dataclasses.asdict(first.system),
-        "days": {
-            label: {key: getattr(day, key).tolist() for key in _ARRAYS} for label, day in scenarios.items()
-        },
+        "days": {label: {key: getattr(day, key).tolist() for key in _ARRAYS} for label, day in scenarios.items()},
     }
     replaced = name in imported_names()
     write_document(_path(name), FORMAT, FORMAT_VERSION, body)

@@ -22,9 +22,7 @@ HOUR_S = 3600
 _MAX_LABEL = 64
 
 
-def place_rows(
-    table: Table, columns: dict[str, int], options: Options
-) -> tuple[pd.DataFrame, dict[str, int]]:
+def place_rows(table: Table, columns: dict[str, int], options: Options) -> tuple[pd.DataFrame, dict[str, int]]:
     """Each row's `day`, `elapsed_s` and `day_hours`, and the columns that gave them.
 
     `elapsed_s` is NaN for a time that the clocks skipped.

@@ -1,0 +1,100 @@
+"""A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand."""
+
+import contextlib
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.benchmark.rows import COLUMNS, Row
+from fcuc_bench.benchmark.tracks import HOURLY
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.schedule import read_schedule, write_schedule
+from fcuc_bench.storage import read_document, write_atomically, write_document
+from fcuc_bench.system_file import build_system
+from fcuc_bench.tables.writing import csv_text
+
+VERSION = 1
+_ARRAYS = "demand_mw", "wind_mw", "solar_mw", "initial_hours", "initial_mw"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    def begin(self, about: dict[str, Any], keys: list[str], scenarios: list[Scenario]) -> None:
+        if (self.path / "results.csv").exists() and not (self.path / "run.json").exists():
+            raise InputError(f"{self.path}: holds a results.csv that is not from a run. Choose another folder.")
+        if (self.path / "run.json").exists():
+            self.manifest()
+        for scenario in scenarios:
+            body = {name: getattr(scenario, name).tolist() for name in _ARRAYS}
+            body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
+            body |= {"system": dataclasses.asdict(scenario.system)}
+            write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)
+        write_document(self.path / "run.json", "fcuc-run", VERSION, {**about, "rows": keys})
+        # The old table would pass for this run's until it ends. Its rows stay in their own files.
+        (self.path / "results.csv").unlink(missing_ok=True)
+
+    def manifest(self) -> dict[str, Any]:
+        if not (self.path / "run.json").is_file():
+            raise InputError(f"{self.path}: this is not a run's folder. Make one with: fcuc bench --out DIR")
+        return read_document(self.path / "run.json", "fcuc-run", VERSION)
+
+    def save_row(self, key: str, row: Row, scenario: Scenario, schedule_mw: Floats | None) -> Row:
+        row = row | {"schedule_file": None if schedule_mw is None else f"schedules/{key}.csv"}
+        if schedule_mw is not None:
+            write_schedule(self.path / row["schedule_file"], scenario.system, schedule_mw)
+        self.update_row(key, row)
+        return row
+
+    def update_row(self, key: str, row: Row) -> None:
+        write_document(self._row_path(key), "fcuc-row", VERSION, row)
+
+    def finished_row(self, key: str) -> Row | None:
+        """The stored row, unless it or its schedule is missing or damaged."""
+        with contextlib.suppress(InputError, KeyError):
+            row = read_document(self._row_path(key), "fcuc-row", VERSION)
+            if row["schedule_file"] is None or (self.path / row["schedule_file"]).is_file():
+                return row
+        return None
+
+    def rows(self) -> list[Row]:
+        keys = self.manifest()["rows"]
+        rows = [row for key in keys if (row := self.finished_row(key))]
+        if len(rows) < len(keys):
+            raise InputError(
+                f"{self.path}: only {len(rows)} of the run's {len(keys)} rows are whole. "
+                "Run the same fcuc bench command again to finish it."
+            )
+        return rows
+
+    def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
+        """The day that a row was scored against, and its schedule, from this folder alone."""
+        path = self._scenario_path(row["scenario_hash"])
+        body = read_document(path, "fcuc-scenario", VERSION)
+        scenario = Scenario(row["scenario"], build_system(body.pop("system"), str(path)), **body)
+        if scenario.content_hash != row["scenario_hash"]:
+            raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
+        file = row["schedule_file"]
+        schedule_mw = None if file is None else read_schedule(self.path / file, scenario.system, scenario.hours)
+        return scenario.realise(row["seed"]) if row["track"] == HOURLY else scenario, schedule_mw
+
+    def write_results(self, rows: list[Row]) -> None:
+        cells = ([*(row.get(column) for column in COLUMNS), VERSION] for row in rows)
+        write_atomically(self.path / "results.csv", csv_text([*COLUMNS, "format_version"], cells))
+
+    def _row_path(self, key: str) -> Path:
+        return self.path / "rows" / f"{key}.json"
+
+    def _scenario_path(self, content_hash: str) -> Path:
+        return self.path / "scenarios" / f"{content_hash}.json"
+
+
+def as_frame(rows: list[Row]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, columns=list(COLUMNS))
+    return frame.astype({column: float for column in COLUMNS if column.endswith(("_eur", "_mw", "_hz", "_s"))})

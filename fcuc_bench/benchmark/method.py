@@ -1,0 +1,111 @@
+"""A method to benchmark: built in, a user's function or policy, or a folder of schedules."""
+
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
+from fcuc_bench.baselines.policy import Actions, Policy
+from fcuc_bench.baselines.rl.network import load_network
+from fcuc_bench.errors import InputError, unknown_name
+
+Spec = str | os.PathLike[str] | Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Method:
+    """`source` is a built-in method's name, a folder, a Policy, or a function from scenario to schedule."""
+
+    name: str
+    source: str | Path | Callable[..., Any]
+
+    @property
+    def is_policy(self) -> bool:
+        return METHODS[self.source].policy if isinstance(self.source, str) else isinstance(self.source, Policy)
+
+    @property
+    def chooses(self) -> str:
+        if isinstance(self.source, Policy):
+            return "dispatch" if self.source.actions == "dispatch" else "commitment"
+        return METHODS[self.source].chooses if isinstance(self.source, str) else "dispatch"
+
+
+def policy(act: Callable[..., Any], actions: Actions = "commit") -> Policy:
+    """Mark a function from observation to action as a policy. It also works as a decorator.
+
+    `actions` is "commit" for Commit-v0, "dispatch" for Dispatch-v0, or "secure" for SecureCommitments.
+    The function may take any of the keywords `system`, `mask`, `rng` and `forecast_error`.
+    """
+    return Policy(act, actions)
+
+
+def resolve_methods(specs: Spec | Iterable[Spec] | Mapping[str, Spec]) -> list[Method]:
+    if isinstance(specs, Mapping):
+        methods = [Method(str(name), _resolve(spec).source) for name, spec in specs.items()]
+    else:
+        single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)
+        methods = [_resolve(spec) for spec in ([specs] if single else specs)]  # type: ignore[union-attr, arg-type]
+    names = [method.name for method in methods]
+    if not names:
+        raise InputError("No method was given.")
+    for method in methods:
+        if names.count(method.name) > 1:
+            raise InputError(f"Two methods are named '{method.name}'. Rename one, as in NAME=module:function.")
+        if method.name in METHODS and method.source != method.name:
+            raise InputError(f"'{method.name}' is a built-in method's name. Rename yours, as in NAME=./folder.")
+    return methods
+
+
+def _resolve(spec: Spec) -> Method:
+    if callable(spec):
+        function = spec.act if isinstance(spec, Policy) else spec
+        return Method(getattr(function, "__name__", type(function).__name__), _as_source(spec, repr(spec)))
+    text = os.fspath(spec)
+    if isinstance(spec, str) and text in METHODS:
+        return Method(text, text)
+    if isinstance(spec, str) and text in plugin_names():
+        return Method(text, _as_source(_loaded(entry_points(group=ENTRY_POINTS)[text].load, text), text))
+    if text and os.path.isdir(text):  # noqa: PTH112 - never raises
+        return Method(Path(text).resolve().name, Path(text).resolve())
+    name, equals, rest = text.rpartition("=")
+    if equals and name:
+        return Method(name, _resolve(rest).source)
+    if text.endswith(".npz"):
+        return Method(text, load_network(Path(text)).policy())
+    if ":" in text:
+        return Method(text, _as_source(_loaded(lambda: _import(text), text), text))
+    if os.sep in text or not isinstance(spec, str):
+        raise InputError(f"{text}: there is no such folder of schedules.")
+    raise unknown_name("method", text, [*METHODS, *plugin_names()])
+
+
+def _import(text: str) -> Any:
+    module, _, attribute = text.rpartition(":")
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        folder, module = Path(module).resolve().parent, Path(module).stem
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    return getattr(importlib.import_module(module), attribute)
+
+
+def _loaded(load: Callable[[], Any], text: str) -> Any:
+    try:
+        return load()
+    except (Exception, SystemExit) as error:
+        raise InputError(f"Cannot load the method '{text}': {type(error).__name__}: {error}") from None
+
+
+def _as_source(function: Any, text: str) -> Callable[..., Any]:
+    """A plain function whose first parameter is `obs` or `observation` is a policy for Commit-v0."""
+    if not callable(function):
+        raise InputError(f"The method '{text}' is a {type(function).__name__}, not a function.")
+    first = next(iter(inspect.signature(function).parameters), None)
+    return Policy(function) if first in ("obs", "observation") and not isinstance(function, Policy) else function

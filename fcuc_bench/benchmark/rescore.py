@@ -1,0 +1,24 @@
+"""Score a finished run again from the schedules and scenarios that it kept."""
+
+import math
+from pathlib import Path
+
+from fcuc_bench.benchmark.folder import RunFolder
+from fcuc_bench.benchmark.rows import SCORE_COLUMNS, score_fields
+from fcuc_bench.progress import Progress, silent
+
+_TOLERANCE = 0.01
+
+
+def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
+    """The number of rows, and a line for each figure that now comes out differently. Changes nothing."""
+    folder, differences = RunFolder(path), []
+    rows = folder.rows()
+    for done, row in enumerate(rows, 1):
+        again = score_fields(*folder.day_of(row))
+        for column in SCORE_COLUMNS:
+            if not math.isclose(again[column] or 0, row[column] or 0, abs_tol=_TOLERANCE):
+                place = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
+                differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}")
+        progress("Scoring", done, len(rows))
+    return len(rows), differences

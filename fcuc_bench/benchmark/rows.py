@@ -1,0 +1,61 @@
+"""A row of results: what a method returned, and its score."""
+
+from typing import Any
+
+import numpy as np
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.benchmark.task import Failure
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import score
+
+Row = dict[str, Any]
+
+SCORE_COLUMNS = (
+    "operation_cost_eur",
+    "ufls_cost_eur",
+    "penalty_eur",
+    "total_cost_eur",
+    "simulated_ufls_mw",
+    "unavoidable_ufls_mw",
+    "relay_shed_mw",
+    "lowest_frequency_hz",
+    "violations",
+)
+SOLVE_COLUMNS = ("status", "objective_eur", "bound_eur", "estimated_ufls_mw", "solve_time_s", "message")
+COLUMNS = (
+    "scenario",
+    "method",
+    "seed",
+    "track",
+    "system",
+    "chooses",
+    *SCORE_COLUMNS,
+    *SOLVE_COLUMNS,
+    "oracle_eur",
+    "oracle_bound_eur",
+    "scenario_hash",
+    "schedule_file",
+)
+
+
+def score_fields(real: Scenario, schedule_mw: Floats | None) -> Row:
+    """A day with no schedule is scored with every unit off, and each of its hours counts as a violation."""
+    off_mw = np.zeros((real.hours, len(real.system.units)))
+    result = score(real, off_mw if schedule_mw is None else schedule_mw)
+    fields = result.to_dict() | {"violations": len(result.violations)}
+    if schedule_mw is None:
+        # Where wind covers demand, all off is clean and free; a failure must not gain by that.
+        spared_h = real.hours - len({violation.hour for violation in result.violations})
+        extra_eur = spared_h * float(pack(real.system).grid["fixed_penalty_eur"][0])
+        fields["violations"] += spared_h
+        fields["penalty_eur"] += extra_eur
+        fields["total_cost_eur"] += extra_eur
+        fields["lowest_frequency_hz"] = None
+    return fields
+
+
+def solve_fields(result: Solution | Failure) -> Row:
+    return {column: getattr(result, column, None) for column in SOLVE_COLUMNS}

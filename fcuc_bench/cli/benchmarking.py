@@ -1,0 +1,117 @@
+"""`fcuc bench`, `report`, `rescore` and `paper`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import fcuc_bench as fb
+from fcuc_bench.cli.console import progress_bar, say, show_table, warn
+from fcuc_bench.cli.options import Backend, Seeds, Split, TimeLimit, UflsCost, parse_seeds
+
+RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
+
+_LISTED_FAILURES = 10
+
+
+def bench_command(
+    suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "quick",
+    split: Split = None,
+    methods: Annotated[
+        str | None,
+        Option(metavar="a,b", help="Built-in names, module:function, folders of schedules; NAME= renames one."),
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the run is kept.")] = Path("fcuc-results"),
+    track: Annotated[str, Option(help="day-ahead (known data) or hourly (forecast error).")] = "day-ahead",
+    seeds: Seeds = None,
+    jobs: Annotated[int, Option(metavar="N", help="Worker processes, each with one thread.")] = 1,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
+    ufls_cost: UflsCost = None,
+    time_limit: TimeLimit = None,
+    backend: Backend = "highs",
+    reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
+    fresh: Annotated[bool, Option("--fresh", help="Reuse no row of an earlier run.")] = False,
+) -> None:
+    """Run methods over a suite, and rank them by their gap to the oracle.
+
+    The same command resumes an interrupted run. The default split is test for built-in suites, and all
+    for imported ones.
+
+    Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
+    """
+    from fcuc_bench.benchmark import export
+
+    specs = None if methods is None else [spec.strip() for spec in methods.split(",") if spec.strip()]
+    with progress_bar() as progress:
+        run = fb.bench(
+            specs,
+            suite,
+            split,
+            out=out,
+            track=track,
+            seeds=parse_seeds(seeds),
+            jobs=jobs,
+            scheduler=scheduler,
+            ufls_cost=ufls_cost,
+            time_limit=time_limit,
+            backend=backend,
+            reference=reference,
+            fresh=fresh,
+            progress=progress,
+        )
+    for board in export.boards(run.leaderboard):
+        say(f"\n{board.title}")
+        show_table(export.HEADER, board.cells, text_columns=export.TEXT_COLUMNS)
+    failed = run.results[run.results["schedule_file"].isna()]
+    for row in failed.head(_LISTED_FAILURES).itertuples():
+        warn(f"{row.method} on {row.scenario} ({row.status}): {str(row.message).partition(chr(10))[0]}")
+    if len(failed) > _LISTED_FAILURES:
+        warn(f"... and {len(failed) - _LISTED_FAILURES} more failed rows.")
+    reused = f", {run.reused} of them from an earlier run" if run.reused else ""
+    say(f"\nWrote {len(run.results)} rows to {out / 'results.csv'}{reused}. For figures: fcuc report {out}")
+
+
+def report_command(
+    folder: RunPath,
+    scenario: Annotated[list[str] | None, Option(help="Draw only this day; repeatable.")] = None,
+) -> None:
+    """Write a run's leaderboard and figures as one HTML page, and each figure as PDF and PNG.
+
+    Example: fcuc report fcuc-results
+    """
+    from fcuc_bench.report.page import write_report
+
+    with progress_bar() as progress:
+        page = write_report(folder, scenario, progress)
+    say(f"Wrote {page}, and its figures in {folder / 'figures'}")
+
+
+def rescore_command(folder: RunPath) -> None:
+    """Score a run again from the schedules and scenarios that it kept. Exits with 1 if a figure differs.
+
+    Example: fcuc rescore fcuc-results
+    """
+    from fcuc_bench.benchmark.rescore import rescore
+
+    with progress_bar() as progress:
+        count, differences = rescore(folder, progress)
+    say("\n".join(differences) or f"All {count} rows score as recorded.")
+    raise Exit(bool(differences))
+
+
+def paper_command(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the tables and figures go.")] = Path("fcuc-paper"),
+) -> None:
+    """Redo the paper's tables and figures, and say which of its claims hold. Run 'fcuc import paper' first.
+
+    Example: fcuc paper --out study
+    """
+    from fcuc_bench.paper.write import write_study
+
+    with progress_bar() as progress:
+        sections = write_study(out, progress)
+    for section in sections:
+        if section.headline:
+            say(f"\n{section.title}")
+            show_table(section.header, section.rows, text_columns=section.text_columns)
+    say(f"\nWrote {out / 'paper.md'}, with its figures and data beside it.")

@@ -1,0 +1,86 @@
+"""`fcuc list`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fcuc_bench.cli.console import say, show_table, warn
+from fcuc_bench.cli.options import Split
+from fcuc_bench.errors import InputError, unknown_name
+
+_KINDS = "systems", "scenarios", "suites", "methods"
+
+
+def list_command(
+    kind: Annotated[str | None, Argument(metavar="[systems|scenarios|suites|methods]")] = None,
+    suite: Annotated[str | None, Option(help="List only this suite's scenarios.")] = None,
+    split: Split = None,
+) -> None:
+    """Show what there is to run. With no argument: systems, suites and methods.
+
+    Example: fcuc list scenarios --suite la-palma --split test
+    """
+    if kind not in (None, *_KINDS):
+        raise unknown_name("list", kind, _KINDS)
+    if kind == "scenarios" or (kind is None and (suite or split)):
+        return _scenarios(suite, split or "all")
+    for name, show in (("systems", _systems), ("suites", _suites), ("methods", _methods)):
+        if kind in (None, name):
+            show()
+            say()
+    return None
+
+
+def _systems() -> None:
+    from fcuc_bench.scenarios.systems import load_system, system_names
+
+    rows = (
+        [s.name, s.description, "assumed" if any(u.assumed for u in s.units) else "published"]
+        + [str(len(s.units)), f"{s.p_max_mw.sum():.1f}", f"{s.scale_mw:g}"]
+        for s in map(load_system, system_names())
+    )
+    show_table(["System", "About", "Dynamics", "Units", "Fleet MW", "Peak MW"], rows, text_columns=3)
+
+
+def _readable_suites() -> Iterator[tuple[str, dict[str, str]]]:
+    from fcuc_bench.scenarios.registry import splits_of, suite_names
+
+    for suite in suite_names():
+        try:
+            yield suite, splits_of(suite)
+        except InputError as error:
+            warn(f"Warning: {error}")
+
+
+def _suites() -> None:
+    from fcuc_bench.scenarios.registry import BUILT_IN_SUITES, SPLITS, load_scenario
+
+    rows = []
+    for suite, splits in _readable_suites():
+        origin = "synthetic" if suite in BUILT_IN_SUITES else load_scenario(next(iter(splits))).origin
+        counts = Counter(splits.values())
+        rows.append([suite, origin, str(len(splits)), *(str(counts[split]) for split in SPLITS)])
+    show_table(["Suite", "Data", "Days", *SPLITS], rows, text_columns=2)
+
+
+def _scenarios(suite: str | None, split: str) -> None:
+    from fcuc_bench.scenarios.registry import SPLITS, load_scenario, splits_of
+
+    if split not in (*SPLITS, "all"):
+        raise unknown_name("split", split, (*SPLITS, "all"))
+    found = splits_of(suite) if suite else {name: own for _, of in _readable_suites() for name, own in of.items()}
+    days = ((load_scenario(name), own) for name, own in sorted(found.items()) if split in (own, "all"))
+    rows = (
+        [day.name, own, day.origin, day.content_hash, str(day.hours), f"{day.demand_mw.max():.1f}"] for day, own in days
+    )
+    show_table(["Scenario", "Split", "Data", "Hash", "Hours", "Peak MW"], rows, text_columns=4)
+
+
+def _methods() -> None:
+    from fcuc_bench.baselines.catalogue import METHODS, plugin_names
+
+    rows = [[name, e.chooses, "both" if e.policy else "day-ahead", e.summary] for name, e in METHODS.items()]
+    rows += [[name, "", "", "From an installed package's entry point"] for name in plugin_names()]
+    show_table(["Method", "Chooses", "Tracks", "About"], rows, text_columns=4)

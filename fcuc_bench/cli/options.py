@@ -1,0 +1,27 @@
+"""Options that several commands share."""
+
+from typing import Annotated
+
+from typer import Option
+
+from fcuc_bench.errors import InputError
+
+UflsCost = Annotated[
+    float | None,
+    Option(metavar="EUR_PER_MW", help="The UFLS price to plan with. The score keeps the system's own."),
+]
+TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
+Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
+Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]
+Seeds = Annotated[str | None, Option(metavar="0,1,2", help="Seeds to run each day with.")]
+Split = Annotated[str | None, Option(help="train, validation, test or all.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+
+
+def parse_seeds(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and len(part) < 19 for part in parts):
+        raise InputError(f"--seeds {text}: give whole numbers with commas between them, as in --seeds 0,1,2.")
+    return [int(part) for part in parts]

@@ -1,0 +1,129 @@
+"""`fcuc solve` and `fcuc score`."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import fcuc_bench as fb
+from fcuc_bench.cli.console import say, show_table, warn
+from fcuc_bench.cli.options import AsJson, Backend, Seed, TimeLimit, UflsCost
+
+ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
+
+_LISTED_VIOLATIONS = 30
+_SCORE_LINES = {
+    "operation_cost_eur": ("Operation cost", "EUR"),
+    "ufls_cost_eur": ("UFLS cost", "EUR"),
+    "penalty_eur": ("Penalty", "EUR"),
+    "total_cost_eur": ("Score", "EUR"),
+    "simulated_ufls_mw": ("Simulated UFLS", "MW"),
+    "unavoidable_ufls_mw": ("Unavoidable UFLS", "MW"),
+    "relay_shed_mw": ("Shed by the relays", "MW"),
+    "lowest_frequency_hz": ("Lowest frequency", "Hz"),
+}
+_SOLVE_LINES = {
+    "objective_eur": ("Objective", "EUR"),
+    "bound_eur": ("Bound", "EUR"),
+    "estimated_ufls_mw": ("Estimated UFLS", "MW"),
+    "solve_time_s": ("Solve time", "s"),
+}
+
+
+def solve_command(
+    scenario: ScenarioName,
+    method: Annotated[str, Option(help="See 'fcuc list methods'.")] = "tobit",
+    ufls_cost: UflsCost = None,
+    time_limit: TimeLimit = None,
+    backend: Backend = "highs",
+    gap: Annotated[float | None, Option(help="Stop at this proven gap; 0.005 is 0.5 %.")] = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write the schedule here, as CSV.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Schedule one scenario, and score the result with the simulator.
+
+    Example: fcuc solve la-palma/day-200 --method tobit --out schedule.csv
+    """
+    day = fb.load_scenario(scenario)
+    if out and os.path.isdir(out):  # noqa: PTH112 - never raises
+        raise fb.InputError(f"{out}: --out needs a file's name, and this is a folder.")
+    with _solver_output_to_stderr():
+        solution = fb.solve(
+            day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed
+        )
+    fields: dict[str, Any] = {
+        "status": solution.status,
+        **{key: getattr(solution, key) for key in _SOLVE_LINES},
+    }
+    fields["message"] = solution.message
+    if solution.schedule is None:
+        fields |= dict.fromkeys(_SCORE_LINES) | {"violations": []}
+        warn(solution.message)
+    else:
+        fields |= fb.score(day, solution.schedule).to_dict()
+        if out:
+            fb.write_schedule(out, day.system, solution.schedule)
+    _report(f"{day.name}, {method}: {solution.status}", fields, as_json)
+    if not as_json and solution.schedule is not None:
+        say("\n".join(filter(None, [solution.message, out and f"Wrote {out}"])))
+    raise Exit(solution.schedule is None or bool(fields["violations"]))
+
+
+def score_command(
+    scenario: ScenarioName,
+    schedule: Annotated[Path, Argument(help="A table with the columns 'hour' and one for each unit, in MW.")],
+    as_json: AsJson = False,
+) -> None:
+    """Score a schedule made by any tool, and list its violations.
+
+    Example: fcuc score la-palma/day-200 schedule.csv --json
+    """
+    day = fb.load_scenario(scenario)
+    result = fb.score(day, fb.read_schedule(schedule, day.system, day.hours))
+    _report(f"{day.name}, {schedule}", result.to_dict(), as_json)
+    raise Exit(bool(result.violations))
+
+
+def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(fields, allow_nan=False))
+        return
+    say(title)
+    for key, (label, unit) in (_SOLVE_LINES | _SCORE_LINES).items():
+        if fields.get(key) is not None:
+            say(f"  {label:<20}{fields[key]:>14,.2f} {unit}")
+    if violations := fields["violations"]:
+        say(f"\nViolations: {len(violations)}")
+        rows = (
+            [
+                v["kind"],
+                v["unit"] or "",
+                str(v["hour"]),
+                f"{v['amount']:.3f} {'h' if 'min-' in v['kind'] else 'MW'}",
+            ]
+            for v in violations[:_LISTED_VIOLATIONS]
+        )
+        show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)
+        if len(violations) > _LISTED_VIOLATIONS:
+            say(f"... and {len(violations) - _LISTED_VIOLATIONS} more; --json lists all.")
+    elif fields["total_cost_eur"] is not None:
+        say("No violations.")
+
+
+@contextmanager
+def _solver_output_to_stderr() -> Iterator[None]:
+    """HiGHS now and then prints a line of its own, which would spoil the JSON."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)

@@ -1,0 +1,164 @@
+"""The study's tables, with the paper's published numbers beside ours."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fcuc_bench.estimation.saving import clustering_figure, tobit_figure
+from fcuc_bench.paper import figures
+from fcuc_bench.paper.claims import claims
+from fcuc_bench.paper.study import CASES, PRICES_EUR_PER_MW, SAMPLE_DAY, SAMPLE_HOUR, Study
+
+# The paper's table 3: operation cost, UFLS cost, estimated UFLS and simulated UFLS.
+_PUBLISHED = {
+    "Case I": ("70,207.20", "-", "-", "-"),
+    "Case II": ("68,951.70", "0", "106.09", "118.87"),
+    "Case III": ("69,778.30", "738.60", "32.35", "42.09"),
+}
+
+
+class Section(NamedTuple):
+    """`name` is the stem of its files. A `headline` is also printed."""
+
+    name: str
+    title: str
+    header: Sequence[str]
+    rows: list[list[str]]
+    figure: Callable[[Study], Figure] | None = None
+    text_columns: int = 1
+    headline: bool = False
+
+
+def sections(study: Study) -> list[Section]:
+    return [
+        part(study)
+        for part in (
+            _results,
+            _claims,
+            _units,
+            _clusters,
+            _tobit,
+            _commitments,
+            _hour,
+            _days,
+            _sweep,
+            _frequency,
+        )
+    ]
+
+
+def _results(study: Study) -> Section:
+    rows = []
+    for case, result in study.sample.items():
+        operation_eur, solution = result.score.operation_cost_eur, result.solution
+        ufls_eur = (solution.objective_eur or 0) - operation_eur
+        ours = operation_eur, ufls_eur, solution.estimated_ufls_mw, result.score.simulated_ufls_mw
+        rows.append([case, *(f"{theirs} / {own:z,.2f}" for theirs, own in zip(_PUBLISHED[case], ours, strict=True))])
+    header = (
+        "Paper / ours",
+        "Operation EUR",
+        "Planned UFLS cost EUR",
+        "Estimated UFLS MW",
+        "Simulated UFLS MW",
+    )
+    return Section("table-3", f"Table 3: the three cases on {SAMPLE_DAY}", header, rows, headline=True)
+
+
+def _claims(study: Study) -> Section:
+    rows = [[claim, "yes" if holds else "no", evidence] for claim, holds, evidence in claims(study)]
+    return Section("claims", "The paper's claims", ("Claim", "Holds", "Here"), rows, text_columns=3, headline=True)
+
+
+def _units(study: Study) -> Section:
+    fields = "p_max_mw", "p_min_mw", "rating_mva", "inertia_s", "gain_pu"
+    rows = [
+        [unit.name, *(f"{getattr(unit, field):g}" for field in fields)] for unit in study.fit.estimator.system.units
+    ]
+    title = "Table 2: the units (the paper rounds H and K to two decimals; its table 1 is a literature review)"
+    return Section("table-2", title, ("Unit", "Pmax MW", "Pmin MW", "Rating MVA", "H s", "K pu"), rows)
+
+
+def _clusters(study: Study) -> Section:
+    rows = [
+        ["Operating points", "133,717", f"{study.fit.cheap_points:,}"],
+        ["Clusters", "273", str(study.fit.clusters.count)],
+    ]
+    title = "Figure 1: clustering error (the paper gives neither its grid's step nor its cut for cheap points)"
+    return Section("figure-1", title, ("Count", "Paper", "Ours"), rows, lambda study: clustering_figure(study.fit))
+
+
+def _tobit(study: Study) -> Section:
+    line = study.fit.estimator
+    rows = [
+        ["a, Hz/s", "1.66", f"{line.a_hz_per_s:.3f}"],
+        ["b, MW s/Hz", "3.246", f"{line.b_mw_s_per_hz:.3f}"],
+    ]
+    return Section(
+        "figure-2",
+        "Figure 2: the Tobit fit",
+        ("Coefficient", "Paper", "Ours"),
+        rows,
+        lambda study: tobit_figure(study.fit),
+    )
+
+
+def _commitments(study: Study) -> Section:
+    names = study.fit.estimator.system.unit_names
+    rows = [[case, *map(str, (result.schedule_mw > 0).sum(axis=0))] for case, result in study.sample.items()]
+    title = "Figure 3: commitments (in the paper, G4 stops after hour 6 in Case I and after hour 1 in Case II)"
+    return Section("figure-3", title, ("Hours online", *names), rows, figures.commitments)
+
+
+def _hour(study: Study) -> Section:
+    names, t = np.array(study.fit.estimator.system.unit_names), SAMPLE_HOUR - 1
+    published = {"Case I": ("G7 G8 G9", "none"), "Case II": ("G5 G7 G8", "G7 G8"), "Case III": ("G7", "G7")}
+    rows = []
+    for case, result in study.sample.items():
+        ours = result.estimate_mw[t] > 1e-3, result.schedule_mw[t] > result.reserve_mw[t] + 1e-3
+        pairs = zip(published[case], ours, strict=True)
+        rows.append([case, *(f"{theirs} / {' '.join(names[own]) or 'none'}" for theirs, own in pairs)])
+    header = "Paper / ours", "Outages with a positive estimate", "Outages that use it as reserve"
+    title = f"Figure 4: reserve and UFLS by outage in hour {SAMPLE_HOUR}"
+    return Section("figure-4", title, header, rows, figures.reserve_and_ufls, text_columns=3)
+
+
+def _days(study: Study) -> Section:
+    rows = [
+        [results[0].scenario.name, *(f"{result.score.operation_cost_eur:,.2f}" for result in results)]
+        for results in zip(*study.days.values(), strict=True)
+    ]
+    return Section(
+        "figure-5", "Figure 5: operation cost in EUR on each day", ("Day", *CASES), rows, figures.daily_costs
+    )
+
+
+def _sweep(study: Study) -> Section:
+    rows = [
+        [
+            f"{price:,}",
+            f"{point.operation_eur:,.2f}",
+            f"{point.estimated_mw:.2f}",
+            f"{point.simulated_mw:.2f}",
+        ]
+        for price, point in zip(PRICES_EUR_PER_MW, study.sweep, strict=True)
+    ]
+    header = "EUR per MW", "Operation EUR", "Estimated UFLS MW", "Simulated UFLS MW"
+    title = f"Figure 6: {len(rows)} UFLS prices, from {study.sweep_solves} solves"
+    return Section("figure-6", title, header, rows, figures.price_sweep, text_columns=0)
+
+
+def _frequency(study: Study) -> Section:
+    rows = [
+        [
+            case,
+            str(len(r.relays.shed_mw)),
+            str(r.outages_below_limit),
+            f"{r.score.lowest_frequency_hz:.2f}",
+            f"{r.score.relay_shed_mw:.1f}",
+        ]
+        for case, r in study.sample.items()
+    ]
+    header = "Case", "Outages", "Below 48 Hz", "Lowest Hz", "Shed by relays MW"
+    return Section("figure-7", "Figure 7: frequency under the conventional relays", header, rows, figures.frequency)

@@ -1,0 +1,94 @@
+"""Random dispatches, outages, days and schedules of a system. Nothing is filtered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from hypothesis import strategies as st
+
+from fcuc_bench.arrays import Floats
+from fcuc_bench.frequency import initial_rocof
+from fcuc_bench.kernels.hour import move_on
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.system import System
+from fcuc_bench.testing.system_strategies import between
+
+
+@dataclass(frozen=True, eq=False)
+class Outage:
+    """The loss of one online unit, whose index is `lost`."""
+
+    system: System
+    dispatch_mw: Floats
+    lost: int
+    demand_mw: float
+
+    @property
+    def lost_mw(self) -> float:
+        return float(self.dispatch_mw[self.lost])
+
+    @property
+    def rocof_hz_per_s(self) -> float:
+        return float(initial_rocof(self.system, self.dispatch_mw)[self.lost])
+
+    def __repr__(self) -> str:
+        names = self.system.unit_names
+        online = ", ".join(f"{name} {mw:.3f}" for name, mw in zip(names, self.dispatch_mw, strict=True) if mw)
+        return (
+            f"{names[self.lost]} is lost at {self.lost_mw:.3f} MW (RoCoF {self.rocof_hz_per_s:.3f} Hz/s) "
+            f"from {online} MW, with a demand of {self.demand_mw:.3f} MW"
+        )
+
+
+@st.composite
+def dispatches(draw: st.DrawFn, system: System, min_online: int = 2) -> Floats:
+    """MW by unit: off, or anywhere within the unit's limits. The RoCoF limit may be broken."""
+    count = len(system.units)
+    online = draw(st.permutations(range(count)))[: draw(st.integers(min(min_online, count), count))]
+    dispatch_mw = np.zeros(count)
+    for i in online:
+        dispatch_mw[i] = max(draw(between(system.units[i].p_min_mw, system.units[i].p_max_mw)), system.p_min_mw[i])
+    return dispatch_mw
+
+
+@st.composite
+def outages(draw: st.DrawFn, system: System, min_online: int = 2) -> Outage:
+    """A dispatch, one of its units, and a demand of which wind and sun serve up to a third."""
+    dispatch_mw = draw(dispatches(system, max(min_online, 1)))
+    lost = draw(st.sampled_from(np.flatnonzero(dispatch_mw).tolist()))
+    return Outage(system, dispatch_mw, lost, float(dispatch_mw.sum()) * draw(between(1, 1.5)))
+
+
+@st.composite
+def scenarios(draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: int = 6) -> Scenario:
+    """Short days from any initial state, with or without curtailment. Some have no valid schedule."""
+    hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(system.p_max_mw.sum())
+    net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
+    wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
+    initial_mw = draw(dispatches(system, len(system.units) // 2))
+    ages = np.array([draw(st.sampled_from([5, 3, 2, 1])) for _ in system.units])
+    return Scenario(
+        "random/day",
+        system,
+        net_mw + wind_mw,
+        wind_mw,
+        initial_hours=np.where(initial_mw > 0, ages, -ages),
+        initial_mw=initial_mw,
+        curtailment=draw(st.booleans()),
+        origin="synthetic",
+    )
+
+
+@st.composite
+def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
+    """MW by hour and unit that keep limits, ramps and minimum times. Balance and RoCoF are left to chance."""
+    system, status, last_mw = scenario.system, scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    schedule_mw = np.zeros((scenario.hours, len(system.units)))
+    for output_mw in schedule_mw:
+        low_mw = np.maximum(system.p_min_mw, last_mw - system.ramp_down_mw_per_h)
+        high_mw = np.minimum(system.p_max_mw, last_mw + system.ramp_up_mw_per_h)
+        for i, unit in enumerate(system.units):
+            held_on = 0 < status[i] < unit.min_up_h or last_mw[i] > system.ramp_down_mw_per_h[i]
+            if held_on or (not 0 < -status[i] < unit.min_down_h and draw(st.booleans())):
+                output_mw[i] = low_mw[i] + (high_mw[i] - low_mw[i]) * draw(between(0, 1))
+        move_on(status, last_mw, output_mw)
+    return schedule_mw

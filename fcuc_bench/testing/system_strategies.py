@@ -1,0 +1,87 @@
+"""Random systems that are valid by construction."""
+
+import dataclasses
+from itertools import accumulate
+from typing import Any
+
+from hypothesis import strategies as st
+
+from fcuc_bench.stability import MARGIN
+from fcuc_bench.system import Limits, Relay, System, Unit
+
+_STEPS = 1000
+
+
+def between(low: float, high: float) -> st.SearchStrategy[float]:
+    """Numbers on a fine grid, which shrink toward `low` and print short."""
+    return st.integers(0, _STEPS).map(lambda step: min(round(low + (high - low) * step / _STEPS, 6), high))
+
+
+@st.composite
+def _dynamics(draw: st.DrawFn, passive: bool) -> dict[str, float]:
+    """Passive governors are stable in any company. Others are stable among their like, by Routh's rule."""
+    inertia_s, gain_pu, a1_s = draw(between(1.5, 7)), draw(between(10, 25)), draw(between(2, 26))
+    b1_s = round(a1_s * draw(between(0, 0.25)), 4)
+    most_a2 = a1_s * (b1_s + (0 if passive else 2 * inertia_s / gain_pu)) / (MARGIN * 1.01)
+    a2_s2 = most_a2 * draw(between(0, 1))
+    return {"inertia_s": inertia_s, "gain_pu": gain_pu, "a1_s": a1_s, "b1_s": b1_s, "a2_s2": a2_s2}
+
+
+@st.composite
+def _units(draw: st.DrawFn, dynamics: dict[str, float], ramps: bool, minimum_times: bool) -> Unit:
+    p_max_mw = round(draw(between(3, 12)), 2)
+    p_min_mw = round(p_max_mw * draw(between(0.15, 0.6)), 2)
+    extras: dict[str, Any] = dict(dynamics)
+    if minimum_times:
+        extras |= {field: draw(st.integers(1, 3)) for field in ("min_up_h", "min_down_h")}
+    if ramps:
+        extras |= {f"ramp_{way}_mw_per_h": max(draw(between(p_min_mw, p_max_mw)), p_min_mw) for way in ("up", "down")}
+    return Unit(
+        name="G",
+        p_min_mw=p_min_mw,
+        p_max_mw=p_max_mw,
+        rating_mva=round(p_max_mw * draw(between(1.2, 1.5)), 2),
+        no_load_eur_per_h=draw(between(20, 300)),
+        block_eur_per_mwh=tuple(accumulate([draw(between(60, 120)), *draw(st.lists(between(0, 10), max_size=2))])),
+        start_eur=tuple(accumulate([draw(between(0, 600)), *draw(st.lists(between(0, 200), max_size=3))])),
+        **extras,
+    )
+
+
+@st.composite
+def systems(
+    draw: st.DrawFn,
+    min_units: int = 3,
+    max_units: int = 6,
+    *,
+    damping: bool | None = None,
+    ramps: bool = False,
+    minimum_times: bool = True,
+) -> System:
+    """Stable 50 and 60 Hz systems, some with equal units. By default some have load damping."""
+    common = None if draw(st.booleans()) else draw(_dynamics(passive=False))
+    units: list[Unit] = []
+    for number in range(1, draw(st.integers(min_units, max_units)) + 1):
+        twin = bool(units) and draw(st.integers(0, 3)) == 3
+        unit = units[-1] if twin else draw(_units(common or draw(_dynamics(passive=True)), ramps, minimum_times))
+        units.append(dataclasses.replace(unit, name=f"G{number}"))
+    nominal_hz, drop_hz = draw(st.sampled_from([50.0, 60.0])), draw(between(1, 2.5))
+    limits = Limits(
+        rocof_hz_per_s=draw(between(2, 6)),
+        lowest_hz=nominal_hz - drop_hz - draw(between(0.2, 1.5)),
+        sustained_hz=nominal_hz - drop_hz,
+        sustained_s=draw(st.sampled_from([2.0, 1.0, 3.0])),
+    )
+    relays = tuple(
+        Relay(block=str(k), demand_pct=15, frequency_hz=nominal_hz - drop_hz * k / 2, delay_s=0.2, breaker_s=0.1)
+        for k in (1, 2, 3)
+    )
+    damped = draw(st.booleans()) if damping is None else damping
+    return System(
+        name="random",
+        nominal_hz=nominal_hz,
+        limits=limits,
+        units=tuple(units),
+        relays=relays,
+        damping_pu=draw(between(0.5, 2)) if damped else 0.0,
+    )

@@ -1,0 +1,49 @@
+"""Make the shipped references: both oracles on each island's test days.
+
+    python tools/make_references.py [ISLAND ...]
+
+Where a fleet is small, they include the oracle on the days as they really happen for the default seeds.
+"""
+
+import argparse
+import dataclasses
+from concurrent.futures import ProcessPoolExecutor
+
+import fcuc_bench as fb
+from fcuc_bench.baselines.oracles.commit import solve_commit_oracle
+from fcuc_bench.baselines.references import SHIPPED, reference_key, write_references
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.benchmark.tracks import HOURLY, SEEDS
+from fcuc_bench.kernels.jit import working_time_s
+from fcuc_bench.scenarios.systems import ISLANDS
+
+
+def references_of(name: str, time_limit_s: float) -> dict[str, fb.Solution]:
+    day = fb.load_scenario(name)
+    oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
+    started, ramps = working_time_s(), day.system.ramps_can_bind
+    commit = solve_commit_oracle(day, Settings(time_limit=time_limit_s).start_search(), oracle)
+    commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
+    found = {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
+    for real in [] if ramps else map(day.realise, SEEDS[HOURLY]):
+        found[reference_key(real, "oracle")] = fb.solve(real, "oracle", time_limit=time_limit_s)
+    print(name, *(f"{s.objective_eur} >= {s.bound_eur}" for s in (oracle, commit)), sep="  ", flush=True)
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("islands", nargs="*", default=ISLANDS)
+    parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
+    parser.add_argument("--jobs", type=int, default=2)
+    args = parser.parse_args()
+    with ProcessPoolExecutor(args.jobs) as pool:
+        for island in args.islands:
+            names = [day.name for day in fb.load_suite(island, "test")]
+            days = pool.map(references_of, names, [args.time_limit] * len(names))
+            solutions = {key: solution for found in days for key, solution in found.items()}
+            write_references(SHIPPED / f"references-{island}.json", solutions)
+
+
+if __name__ == "__main__":
+    main()
