@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PIP = $(BIN)/python -m pip install --quiet
+PYTEST = -m pytest -n 2 --dist worksteal
+
+.PHONY: run test lint speed mutate test-lowest test-wheel
+
+run: $(VENV)/core
+	$(BIN)/fcuc bench --jobs 2
+
+# Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl
+EXTRAS ?= test,cluster
+test: $(VENV)/extras-$(EXTRAS)
+	$(BIN)/python $(PYTEST)
+
+lint: $(VENV)/extras-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mypy tools examples
+	$(BIN)/lint-imports --no-cache
+
+speed: $(VENV)/core
+	$(PIP) rl4uc==0.1.2
+	$(BIN)/python tools/env_speed.py
+
+mutate: $(VENV)/extras-test
+	$(BIN)/python tools/mutate.py
+
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet -e '.[test,cluster]' $$($(PYTHON) tools/lowest_versions.py)
+	.venv-lowest/bin/python $(PYTEST)
+
+test-wheel:
+	PYTHON=$(PYTHON) sh tools/try_wheel.sh
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/core: pyproject.toml | $(BIN)/python
+	$(PIP) -e .
+	@touch $@
+
+$(VENV)/extras-%: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[$*]'
+	@touch $@

@@ -1,0 +1,277 @@
+import dataclasses
+import json
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fcuc_bench as fb
+from fcuc_bench.benchmark.fingerprint import fingerprint
+from fcuc_bench.benchmark.leaderboard import rank
+from fcuc_bench.benchmark.rescore import rescore
+from fcuc_bench.priority import priority_schedule
+from fcuc_bench.report.page import write_report
+from tests.helpers import fcuc, fcuc_command, part_of, system_of, unit
+
+MINE = """
+import os, pathlib, time
+from fcuc_bench.priority import priority_schedule
+import helper
+
+def plan(scenario):
+    with open(os.environ.get("CALLS", os.devnull), "a") as log:
+        log.write(scenario.name + "\\n")
+    time.sleep(float(os.environ.get("PAUSE", 0)))
+    print("a method may print")
+    return priority_schedule(scenario).schedule_mw * helper.FACTOR
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    folder = tmp_path / "project"
+    folder.mkdir()
+    (folder / "mine.py").write_text(MINE)
+    (folder / "helper.py").write_text("FACTOR = 1\n")
+    return folder
+
+
+def results(folder):
+    return pd.read_csv(folder / "results.csv").drop(columns="solve_time_s")
+
+
+def wait_for(condition):
+    for _ in range(2400):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("waited two minutes")
+
+
+def listed(scenario):
+    return priority_schedule(scenario).schedule_mw
+
+
+def test_a_bare_bench_prints_a_table_and_can_be_scored_again(tmp_path):
+    result = fcuc("bench", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    table = results(folder := tmp_path / "fcuc-results")
+    assert len(table) == len(table.drop_duplicates(["scenario", "method", "seed"])) == 16
+    assert (table.violations == 0).all()
+    assert (table.total_cost_eur >= table.oracle_eur - 0.01).all()
+    assert result.stdout.index("oracle") < result.stdout.index("standard")
+    assert rescore(folder) == (16, [])
+    fb.write_schedule(folder / table.schedule_file[0], fb.load_system("la-palma"), np.zeros((24, 11)))
+    tampered = fcuc("rescore", folder)
+    assert tampered.returncode == 1
+    assert "standard on la-palma/day-017, seed 0: operation_cost_eur" in tampered.stdout
+
+
+def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
+    def calls(*extra):
+        (log := project / "calls").write_text("")
+        result = fcuc("bench", "--methods", "mine:plan", *extra, cwd=project, CALLS=str(log))
+        assert result.returncode == 0, result.stderr
+        assert "may print" not in result.stdout
+        return len(log.read_text().split())
+
+    assert [calls(), calls()] == [4, 0]
+    next(project.glob("fcuc-results/rows/*.json")).write_text('{"format": "fcuc-r')
+    assert calls() == 1
+    (project / "helper.py").write_text("FACTOR = 0.5\n")
+    assert calls() == 4
+    assert (results(project / "fcuc-results").violations > 0).all()
+    assert calls("--time-limit", 5) == 4
+
+
+def test_a_changed_scenario_is_not_reused_and_its_oracle_is_cached(tmp_path, home):
+    day = part_of("la-palma/day-200", 3)
+    changed = dataclasses.replace(day, wind_mw=0 * day.wind_mw)
+    runs = [fb.bench([listed], [scenario], out=tmp_path) for scenario in (day, day, changed)]
+    assert [run.reused for run in runs] == [0, 1, 0]
+    assert runs[0].results.oracle_eur[0] == pytest.approx(fb.solve(day, "oracle").objective_eur)
+    assert len(list(home.glob("references/*.json"))) == 2
+
+
+def test_fingerprints_follow_captured_data_and_code():
+    def scaled(factor):
+        return lambda scenario: factor * listed(scenario)
+
+    assert fingerprint(scaled(np.ones(3)))[0] == fingerprint(scaled(np.ones(3)))[0]
+    others = scaled(np.ones(3)), scaled(np.zeros(3)), scaled({"a": 1}), scaled({"a": 2}), lambda s: 1, lambda s: 2
+    assert len({fingerprint(function)[0] for function in others}) == 6
+
+
+def test_a_method_that_raises_hangs_dies_or_returns_nonsense_costs_one_row(tmp_path):
+    def moody(scenario):
+        match scenario.name[-3:]:
+            case "015":
+                raise KeyError("no luck")
+            case "016":
+                time.sleep(1000)
+            case "017":
+                signal.raise_signal(signal.SIGKILL)
+            case "018":
+                return [[1, 2]]
+            case "019":
+                return None
+            case "020":
+                sys.exit(3)
+        return listed(scenario)
+
+    run = fb.bench([moody, listed], [f"la-palma/day-0{day}" for day in range(15, 22)], out=tmp_path, time_limit=0.1, jobs=2)
+    own = run.results[run.results.method == "moody"]
+    assert own.status.tolist() == ["error", "timeout", "error", "error", "no-solution", "error", "feasible"]
+    assert "no luck" in own.message[0]
+    assert (own.total_cost_eur[:6] > 10 * own.oracle_eur[:6]).all()
+    assert run.leaderboard[["method", "failed", "days"]].to_numpy().tolist() == [["listed", 0, 7], ["moody", 6, 7]]
+    assert rescore(tmp_path) == (14, [])
+
+
+def test_a_failure_gains_nothing_on_a_day_that_wind_covers(tmp_path):
+    run = fb.bench({"fails": lambda s: None, "listed": listed}, ["el-hierro/day-200"], out=tmp_path)
+    assert run.results.total_cost_eur[0] > run.results.total_cost_eur[1] == 0
+
+
+def test_a_folder_of_schedules_and_an_entry_point(project):
+    for day in fb.load_suite("quick")[:3]:
+        fb.write_schedule(project / "theirs" / f"{day.name}.csv", day.system, listed(day))
+    (info := project / "plug-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: plug\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[fcuc_bench.methods]\nplugged = mine:plan\n")
+    assert fcuc("bench", "--methods", "theirs,plugged", "--out", "run", cwd=project).returncode == 0
+    table = results(project / "run")
+    assert table.status.tolist() == ["feasible"] * 3 + ["error"] + ["feasible"] * 4
+    assert table.total_cost_eur[:3].tolist() == table.total_cost_eur[4:7].tolist()
+
+
+def test_the_hourly_track_gives_all_policies_the_same_draws(tmp_path):
+    @fb.policy
+    def stay(observation, system):
+        return observation[: len(system.units)]
+
+    def everything(obs):
+        return np.ones(11)
+
+    day = fb.load_scenario("la-palma/day-200")
+    run = fb.bench([stay, everything, "priority-list"], [day], track="hourly", seeds=[0, 1], out=tmp_path)
+    assert set(run.results.chooses) == {"commitment"}
+    assert (run.results.groupby("seed").oracle_eur.nunique() == 1).all()
+    row = run.results.iloc[-1]
+    schedule = fb.read_schedule(tmp_path / row.schedule_file, day.system)
+    assert row.total_cost_eur == fb.score(day.realise(1), schedule).total_cost_eur > row.oracle_eur
+    assert rescore(tmp_path) == (6, [])
+    with pytest.raises(fb.InputError, match="not for the hourly track"):
+        fb.bench(["tobit"], track="hourly", out=tmp_path)
+
+
+def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
+    oracle_eur = np.linspace(100, 1000, 20)
+    noise = np.resize([0.0, 0.04], 20)
+    columns = ["operation_cost_eur", "simulated_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw", "lowest_frequency_hz"]
+    common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "system", "chooses"], 0)
+    frames = [
+        pd.DataFrame(common | {"scenario": range(20), "method": name, "track": track, "oracle_eur": oracle_eur}).assign(
+            total_cost_eur=oracle_eur * factor
+        )
+        for name, track, factor in (("noisy", "day-ahead", 1 + noise), ("steady", "day-ahead", 1.01), ("steady", "hourly", 1.0))
+    ]
+    steady, noisy, hourly = rank(pd.concat(frames, ignore_index=True)).itertuples()
+    assert (steady.gap_low_pct, steady.gap_pct, steady.gap_high_pct) == pytest.approx((1, 1, 1))
+    assert 0.8 < noisy.gap_low_pct < 1.4 < noisy.gap_pct < 2.7 < noisy.gap_high_pct < 3.4
+    assert (hourly.track, hourly.gap_pct) == ("hourly", 0)
+
+
+def test_users_names_stay_text(tmp_path):
+    names = "<script>alert(1)</script>", "=1+1", r"$\bad_{$"
+    day = fb.Scenario("<i>/day", system_of(*map(unit, names), name="<b>"), [9, 15])
+    fb.bench(dict.fromkeys(names, listed), [day], out=tmp_path)
+    page = write_report(tmp_path).read_text()
+    assert "&lt;script&gt;alert(1)" in page
+    assert not any(tag in page for tag in ("<script", "<b>", "<i>", "http"))
+    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.pdf"))) == 4
+    assert "<script" not in (tmp_path / "leaderboard.md").read_text()
+    assert r"\textless{}script" in (latex := (tmp_path / "leaderboard.tex").read_text())
+    assert r"\$\textbackslash{}bad\_\{\$" in latex
+    for path in tmp_path.rglob("*.csv"):
+        assert "'=1+1" in path.read_text()
+        assert ",=1+1" not in path.read_text()
+
+
+def test_a_stored_run_of_format_1_still_opens(request):
+    folder = request.path.parent / "stored" / "run-v1"
+    assert json.loads((folder / "run.json").read_text())["format_version"] == 1
+    assert rescore(folder) == (2, [])
+
+
+def test_a_foreign_results_file_is_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(fb.InputError, match="not from a run"):
+        fb.bench([listed], out=tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_killed_and_resumed_parallel_and_serial_runs_agree(project, monkeypatch):
+    command = ["bench", "--methods", "mine:plan,standard", "--out"]
+    assert fcuc(*command, "serial", cwd=project).returncode == 0
+    monkeypatch.setenv("PAUSE", "0.3")
+    for rows, stop in ((0, signal.SIGKILL), (1, signal.SIGINT), (3, signal.SIGKILL)):
+        with subprocess.Popen(fcuc_command(*command, "killed"), cwd=project, stderr=subprocess.PIPE, text=True) as run:
+            wait_for(lambda rows=rows: len(list(project.glob("killed/**/*.json"))) > 4 + rows)
+            run.send_signal(stop)
+            # The pipe closes only when the worker has gone too.
+            assert "Traceback" not in run.communicate(timeout=60)[1]
+        assert run.returncode == (130 if stop == signal.SIGINT else -stop)
+    with pytest.raises(fb.InputError, match="again to finish"):
+        write_report(project / "killed")
+    assert "from an earlier run" in fcuc(*command, "killed", "--jobs", 2, cwd=project).stdout
+    pd.testing.assert_frame_equal(results(project / "killed"), results(project / "serial"))
+
+
+def test_a_cluster_that_loses_a_worker_agrees_with_a_serial_run(project, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    command = ["bench", "--methods", "mine:plan,tobit-certified", "--out"]
+    assert fcuc(*command, "serial", cwd=project).returncode == 0
+    monkeypatch.setenv("PAUSE", "1")
+    monkeypatch.setenv("CALLS", str(calls := tmp_path / "calls"))
+    address_file, processes = tmp_path / "scheduler.json", []
+
+    def start(name, *args):
+        """Each has its own folder and data home, so none can see the client's module or files."""
+        (folder := tmp_path / f"{name}-{len(processes)}").mkdir()
+        monkeypatch.setenv("FCUC_HOME", str(folder))
+        line = [sys.executable, "-m", f"distributed.cli.dask_{name}", *args, "--host", "127.0.0.1", "--no-dashboard"]
+        line += ["--dashboard-address", "127.0.0.1:0"]
+        processes.append(subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "--port", "0", "--scheduler-file", address_file)
+        wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        address = json.loads(address_file.read_text())["address"]
+        for _ in range(2):
+            start("worker", address, "--nthreads", "1", "--no-nanny")
+        processes.append(run := subprocess.Popen(fcuc_command(*command, "dask", "--scheduler", address), cwd=project))
+        wait_for(lambda: calls.exists() and len(calls.read_text().split()) >= 2)
+        processes[1].kill()
+        assert run.wait(300) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    pd.testing.assert_frame_equal(results(project / "dask"), results(project / "serial"))
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = """
+        import fcuc_bench as fb
+        run = fb.bench({"own": lambda day: fb.solve(day, "standard")}, ["la-palma/day-200"])
+        print(run.reused, run.results.status[0])
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(script))
+    outputs = [subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True) for _ in range(2)]
+    assert outputs == ["0 optimal\n", "1 optimal\n"]

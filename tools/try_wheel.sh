@@ -1,0 +1,14 @@
+#!/bin/sh
+# Build the wheel from an sdist, install it alone outside the checkout, and run the benchmark with it.
+set -eu
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+"${PYTHON:-python3}" -m venv "$scratch/venv"
+"$scratch/venv/bin/python" -m pip install --quiet build
+"$scratch/venv/bin/python" -m build --outdir "$scratch" . > "$scratch/build.log" 2>&1 || { cat "$scratch/build.log"; exit 1; }
+cd "$scratch"
+venv/bin/python -m pip install --quiet ./*.whl
+export FCUC_HOME="$scratch/home"
+venv/bin/fcuc bench --methods standard,tobit-certified,ppo,oracle --jobs 2
+venv/bin/fcuc report fcuc-results --scenario la-palma/day-200
+if grep -E ',(error|timeout),' fcuc-results/results.csv; then exit 1; fi
