@@ -69,16 +69,7 @@ class DayEnv(gym.Env[Observation, Any]):
         run, outcome = self.episodes, self._outcome
         observations = run.new_observations()
         step_rows(
-            *run.packed,
-            run.days,
-            run.state,
-            run.drawable,
-            run.forecast_error,
-            0,
-            1,
-            actions,
-            outcome,
-            observations,
+            *run.packed, run.days, run.state, run.drawable, run.forecast_error, 0, 1, actions, outcome, observations
         )
         self._played_mw.append(outcome.dispatch_mw[0].copy())
         hour = len(self._played_mw)

@@ -66,16 +66,7 @@ class Episodes:
             if (seed := seeds[row]) is not None or not self.started:
                 stream = rng.integers(2**62) if seed is None else seed_word(seed)
                 self.state.clock[row, at.STREAM], self.state.clock[row, at.EPISODE] = stream, 0
-            restart(
-                *self.packed,
-                self.days,
-                self.state,
-                self.drawable,
-                self.forecast_error,
-                row,
-                chosen,
-                observations,
-            )
+            restart(*self.packed, self.days, self.state, self.drawable, self.forecast_error, row, chosen, observations)
         self.started = True
 
     def done(self) -> Bools:
@@ -105,10 +96,7 @@ class Episodes:
         for index, known in enumerate(self.scenarios):
             if known.name == scenario.name and known == scenario:
                 return index
-        self.scenarios = [
-            *self.scenarios[: None if keep_extras else self.drawable],
-            self._of_this_system(scenario),
-        ]
+        self.scenarios = [*self.scenarios[: None if keep_extras else self.drawable], self._of_this_system(scenario)]
         self.days = at.pack_days(self.scenarios)
         more_hours = max(scenario.hours - self.state.real_mw.shape[1], 0)
         self.state = self.state._replace(real_mw=np.pad(self.state.real_mw, ((0, 0), (0, more_hours), (0, 0))))

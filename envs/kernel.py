@@ -63,16 +63,7 @@ def play_candidates(
     """Play each row's action from that row's state, as if the forecast came true."""
     for row in range(len(actions)):
         play_hour(
-            units,
-            grid,
-            status[row],
-            last_mw[row],
-            actions[row],
-            forecast_mw,
-            forecast_mw,
-            curtails,
-            outcome,
-            row,
+            units, grid, status[row], last_mw[row], actions[row], forecast_mw, forecast_mw, curtails, outcome, row
         )
 
 
@@ -137,18 +128,7 @@ def step_rows(
             continue
         status, last_mw = state.status[row], state.last_mw[row]
         forecast_mw, real_mw = days.forecast_mw[day[at.START] + hour], state.real_mw[row, hour]
-        play_hour(
-            units,
-            grid,
-            status,
-            last_mw,
-            actions[row],
-            forecast_mw,
-            real_mw,
-            day[at.CURTAILS] > 0,
-            outcome,
-            row,
-        )
+        play_hour(units, grid, status, last_mw, actions[row], forecast_mw, real_mw, day[at.CURTAILS] > 0, outcome, row)
         move_on(status, last_mw, outcome.dispatch_mw[row])
         state.clock[row, at.HOUR] = hour + 1
         _observe(units, grid, days, state, row, observations[row])

@@ -3,13 +3,7 @@
 import numpy as np
 
 from fcuc_bench.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.commitments import (
-    MAX_COMMITMENTS,
-    all_counts,
-    count_commitments,
-    first_in_order,
-    unit_classes,
-)
+from fcuc_bench.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.dispatch import output_range

@@ -31,17 +31,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, BLACK = PALETTE = (
     "#000000",
 )
 # Paul Tol's muted palette, for the many units of a stack.
-_UNIT_COLOURS = (
-    "#332288",
-    "#88CCEE",
-    "#44AA99",
-    "#117733",
-    "#999933",
-    "#DDCC77",
-    "#CC6677",
-    "#882255",
-    "#AA4499",
-)
+_UNIT_COLOURS = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
 _TRACE_S = 20
 
 
@@ -98,18 +88,10 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
             # Colours repeat in a large fleet, so each round of them has its own hatching.
             hatch = (None, "////", "....", "xxxx")[i // len(_UNIT_COLOURS) % 4]
             bottom_mw, top_mw = top_mw, top_mw + schedule_mw[:, i]
-            look: dict[str, Any] = {
-                "facecolor": colour,
-                "edgecolor": "white",
-                "linewidth": 0.3,
-                "hatch": hatch,
-            }
+            look: dict[str, Any] = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.3, "hatch": hatch}
             patch = axes.stairs(top_mw, edges[: len(top_mw) + 1], baseline=bottom_mw, fill=True, **look)
             shown.append((patch, scenario.system.unit_names[i]))
-    for series_mw, line, label in (
-        (scenario.net_demand_mw, "--", "Net demand"),
-        (scenario.demand_mw, "-", "Demand"),
-    ):
+    for series_mw, line, label in ((scenario.net_demand_mw, "--", "Net demand"), (scenario.demand_mw, "-", "Demand")):
         shown.append((axes.stairs(series_mw, edges, baseline=None, color=BLACK, linestyle=line), label))
     axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(0, None))
     patches, labels = zip(*reversed(shown), strict=True)

@@ -124,7 +124,9 @@ def test_a_method_that_raises_hangs_dies_or_returns_nonsense_costs_one_row(tmp_p
                 sys.exit(3)
         return listed(scenario)
 
-    run = fb.bench([moody, listed], [f"la-palma/day-0{day}" for day in range(15, 22)], out=tmp_path, time_limit=0.1, jobs=2)
+    run = fb.bench(
+        [moody, listed], [f"la-palma/day-0{day}" for day in range(15, 22)], out=tmp_path, time_limit=0.1, jobs=2
+    )
     own = run.results[run.results.method == "moody"]
     assert own.status.tolist() == ["error", "timeout", "error", "error", "no-solution", "error", "feasible"]
     assert "no luck" in own.message[0]
@@ -179,7 +181,11 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
         pd.DataFrame(common | {"scenario": range(20), "method": name, "track": track, "oracle_eur": oracle_eur}).assign(
             total_cost_eur=oracle_eur * factor
         )
-        for name, track, factor in (("noisy", "day-ahead", 1 + noise), ("steady", "day-ahead", 1.01), ("steady", "hourly", 1.0))
+        for name, track, factor in (
+            ("noisy", "day-ahead", 1 + noise),
+            ("steady", "day-ahead", 1.01),
+            ("steady", "hourly", 1.0),
+        )
     ]
     steady, noisy, hourly = rank(pd.concat(frames, ignore_index=True)).itertuples()
     assert (steady.gap_low_pct, steady.gap_pct, steady.gap_high_pct) == pytest.approx((1, 1, 1))

@@ -113,4 +113,6 @@ def test_ctrl_c_stops_a_solve():
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
     code = "import fcuc_bench.kernels.forecast as f; assert -6 < f.normal(1, 2) < 6"
-    subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file/x")}, check=True)
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file/x")}, check=True
+    )

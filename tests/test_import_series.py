@@ -79,13 +79,7 @@ def test_finer_readings_of_power_or_energy_average_to_hours(run, title, scale, u
     [
         (["Load report", "", " TIME , DEMAND ", *rows()[::-1], "", "Total,130"], {}),
         ([",demand", *rows()], {}),
-        (
-            [
-                "Fecha;Demanda",
-                *(row.replace(",", ";").replace(".", ",") for row in rows(form="%d/%m/%Y %H:%M")),
-            ],
-            {},
-        ),
+        (["Fecha;Demanda", *(row.replace(",", ";").replace(".", ",") for row in rows(form="%d/%m/%Y %H:%M"))], {}),
         (["date,time,demand", *rows(form="%m/%d/%Y,%I:%M %p")], {}),
         (["date,hour,demand", *rows(form="%Y%m%d,%H")], {}),
         (["day,hour,demand", *(f"14 Feb 2017,{i + 1},{mw}" for i, mw in enumerate(DEMAND))], {}),
@@ -95,10 +89,7 @@ def test_finer_readings_of_power_or_energy_average_to_hours(run, title, scale, u
         (["time,demand", "-,[kW]", *rows(lambda i: DEMAND[i] * 1000)], {}),
         (["time,demand", *rows(lambda i: f'"{DEMAND[i] * 1000:,.0f}"')], {"unit": "kW", "decimal": "point"}),
         (["Zeit,Last [MW]", *rows()], {"columns": {"time": "zeit", "Demand": "Last"}}),
-        (
-            ["time,demand", *rows(start="2017-02-14 04:00", form="%Y-%m-%dT%H:%MZ")],
-            {"timezone": "America/Aruba"},
-        ),
+        (["time,demand", *rows(start="2017-02-14 04:00", form="%Y-%m-%dT%H:%MZ")], {"timezone": "America/Aruba"}),
     ],
 )
 def test_spellings_import_the_same(run, lines, options):
@@ -133,10 +124,7 @@ def test_labelled_days_keep_their_order_and_length(run):
     lines = [f"{day},{hour},5" for day, hours in lengths.items() for hour in range(1, hours + 1)]
     days = run(["day,hour,demand", *lines]).scenarios
     assert [(label, day.hours) for label, day in days.items()] == list(lengths.items())
-    assert list(run(["hour,demand", *(f"{hour},5" for hour in range(48))]).scenarios) == [
-        "day-001",
-        "day-002",
-    ]
+    assert list(run(["hour,demand", *(f"{hour},5" for hour in range(48))]).scenarios) == ["day-001", "day-002"]
 
 
 @pytest.mark.parametrize("offsets", [False, True])
@@ -259,11 +247,7 @@ def test_a_failed_import_says_why_and_leaves_the_earlier_one(run, lines, options
 
 @pytest.mark.parametrize(
     ("module", "limit", "message"),
-    [
-        (series, "MAX_BYTES", "too large"),
-        (series, "MAX_ROWS", "too many rows"),
-        (hourly, "MAX_DAYS", "Too many days"),
-    ],
+    [(series, "MAX_BYTES", "too large"), (series, "MAX_ROWS", "too many rows"), (hourly, "MAX_DAYS", "Too many days")],
 )
 def test_limits_hold_for_all_files_together(run, monkeypatch, module, limit, message):
     monkeypatch.setattr(module, limit, {"MAX_BYTES": 800, "MAX_ROWS": 30, "MAX_DAYS": 1}[limit])
@@ -273,21 +257,7 @@ def test_limits_hold_for_all_files_together(run, monkeypatch, module, limit, mes
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "../out",
-        "/tmp/x",
-        "a/b",
-        "a\\b",
-        "..",
-        "",
-        "a\n",
-        "NUL",
-        "x" * 65,
-        "paper",
-        "Quick",
-        "islands",
-        "la-palma",
-    ],
+    ["../out", "/tmp/x", "a/b", "a\\b", "..", "", "a\n", "NUL", "x" * 65, "paper", "Quick", "islands", "la-palma"],
 )
 def test_unsafe_or_taken_names_are_refused(run, home, name):
     with pytest.raises(InputError, match=r"cannot name an import|built-in"):
@@ -399,10 +369,7 @@ def test_ouessants_wind_speed_is_no_generation(shared, columns):
 
 @pytest.mark.parametrize(
     ("file", "system", "column", "scale"),
-    [
-        ("sao-vicente/island_demand_data.csv", "la-gomera", 1, 1e-3),
-        ("la-palma/profiles.csv", "la-palma", 2, 1),
-    ],
+    [("sao-vicente/island_demand_data.csv", "la-gomera", 1, 1e-3), ("la-palma/profiles.csv", "la-palma", 2, 1)],
 )
 def test_hourly_files_keep_their_energy(shared, file, system, column, scale):
     days = import_series("mine", system, shared / file).scenarios.values()

@@ -20,14 +20,19 @@ def test_the_sweep_equals_a_solve_at_every_price_with_far_fewer(options):
         return min(points, key=lambda point: point.objective_eur(price))
 
     found, solves = sweep(prices, solve_at)
-    assert [p.objective_eur(c) for p, c in zip(found, prices, strict=True)] == [solve_at(c).objective_eur(c) for c in prices]
+    assert [p.objective_eur(c) for p, c in zip(found, prices, strict=True)] == [
+        solve_at(c).objective_eur(c) for c in prices
+    ]
     assert solves <= 3 * len(points) + 2
 
 
 def test_the_study_writes_every_table_and_figure(shared, tmp_path):
     import_paper(shared / "la-palma/authors")
     days = [fb.load_scenario(f"paper/{name}") for name in ("winter-d1", "summer-d4")]
-    with mock.patch.object(fb, "load_suite", lambda _: days), mock.patch.object(study, "PRICES_EUR_PER_MW", np.arange(101) * 10):
+    with (
+        mock.patch.object(fb, "load_suite", lambda _: days),
+        mock.patch.object(study, "PRICES_EUR_PER_MW", np.arange(101) * 10),
+    ):
         sections = {section.name: section for section in write_study(tmp_path)}
     assert sections["table-3"].rows[2][1:4] == ["69,778.30 / 69,778.47", "738.60 / 738.91", "32.35 / 32.36"]
     verdicts = {claim: verdict for claim, verdict, _ in sections["claims"].rows}

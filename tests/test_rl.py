@@ -19,7 +19,8 @@ def test_the_shipped_policy_is_small_valid_and_near_the_optimum():
     solutions = [fb.solve(day, "ppo") for day in days]
     assert {solution.status for solution in solutions} == {"feasible"}
     cost_eur, floor_eur = (
-        sum(s.objective_eur for s in found) for found in (solutions, [stored_reference(d, "commit-oracle") for d in days])
+        sum(s.objective_eur for s in found)
+        for found in (solutions, [stored_reference(d, "commit-oracle") for d in days])
     )
     assert floor_eur <= cost_eur <= 1.003 * floor_eur
     assert SHIPPED.stat().st_size < 2_000_000

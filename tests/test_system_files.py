@@ -46,12 +46,7 @@ def test_a_version_1_file_still_opens_whole():
     assert system.content_hash == "e6be724a702d7c3c"
     assert system.units[0].start_eur == (200, 250)
     assert system.units[0].assumed == ("inertia_s",)
-    assert (system.name, system.source, system.nominal_hz, len(system.relays)) == (
-        "islet",
-        "Synthetic",
-        60,
-        2,
-    )
+    assert (system.name, system.source, system.nominal_hz, len(system.relays)) == ("islet", "Synthetic", 60, 2)
 
 
 def test_the_guide_lists_every_field():

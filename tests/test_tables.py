@@ -51,13 +51,7 @@ def test_text_reads_the_same_in_every_encoding(tmp_path, encoding):
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [
-        ("absent", "no such file"),
-        (".", "a folder"),
-        ("image", "binary"),
-        ("long", "too large"),
-        ("a\0", "cannot read"),
-    ],
+    [("absent", "no such file"), (".", "a folder"), ("image", "binary"), ("long", "too large"), ("a\0", "cannot read")],
 )
 def test_what_is_no_text_file_is_refused(tmp_path, name, cause):
     (tmp_path / "image").write_bytes(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01\x02")
@@ -108,10 +102,7 @@ def test_three_decimals_follow_the_evidence_or_the_separator(table, text, value)
         ("a,b\n1,5,2\n", "line 2: 3 cells, but the header"),
         ("a;b\n1.234;5\n", "line 2, column 'a': '1.234' is ambiguous.*Say which"),
         ("a;b\n998;1,002\n", "'1,002' is ambiguous"),
-        (
-            "a;b\n1,5;2\n1;2.5\n",
-            "line 3, column 'b': '2.5' is not a number, as the table's decimal mark is ','",
-        ),
+        ("a;b\n1,5;2\n1;2.5\n", "line 3, column 'b': '2.5' is not a number, as the table's decimal mark is ','"),
         ("a,b\n" + "1,2\n" * 1001, "too many rows"),
         ("a,b" + ",c" * 1000 + "\n1,2\n", "too many columns"),
         ('a,b\n1,"2\n' + ("x" * 1000 + "\n") * 200, "line 2: not a table"),

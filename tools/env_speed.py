@@ -49,7 +49,10 @@ def single(steps: int) -> Callable[[], int]:
 
 
 def vector(days: int) -> Callable[[], int]:
-    envs, actions = gym.make_vec("fcuc_bench/Commit-v0", BATCH, None, None, None, **OPTIONS), commitments(25 * days, BATCH)
+    envs, actions = (
+        gym.make_vec("fcuc_bench/Commit-v0", BATCH, None, None, None, **OPTIONS),
+        commitments(25 * days, BATCH),
+    )
     envs.reset(seed=0)
 
     def run() -> int:

@@ -1,6 +1,6 @@
 """How fast the MIPs are. `literal` and `days` need `fcuc import paper`.
 
-    python tools/mip_speed.py literal|days|large|growth
+python tools/mip_speed.py literal|days|large|growth
 """
 
 import argparse
@@ -35,10 +35,15 @@ def literal() -> None:
         fast = fb.solve(day, method, ufls_cost=price, gap=OPTIMAL_GAP)
         line = None if method == "standard" else fb.load_estimator(day.system, "published")
         started = time.perf_counter()
-        slow = solve_literal(corrective_problem(day, line, price), Settings(time_limit=300, gap=OPTIMAL_GAP).start_search())
+        slow = solve_literal(
+            corrective_problem(day, line, price), Settings(time_limit=300, gap=OPTIMAL_GAP).start_search()
+        )
         slow_s = time.perf_counter() - started
         ratio = f"{'' if slow.status == 'optimal' else 'over '}{slow_s / fast.solve_time_s:,.0f} x"
-        print(f"{case}: fast {fast.solve_time_s:.2f} s ({state(fast)}); literal {slow_s:.0f} s ({state(slow)}); {ratio}", flush=True)
+        print(
+            f"{case}: fast {fast.solve_time_s:.2f} s ({state(fast)}); literal {slow_s:.0f} s ({state(slow)}); {ratio}",
+            flush=True,
+        )
 
 
 def _status(name: str, case: str) -> str:
@@ -58,7 +63,9 @@ def large() -> None:
         solutions = [fb.solve(day, method, time_limit=10) for day in fb.load_suite(LARGE, "test")]
         gaps = [1 - (s.bound_eur or 0) / (s.objective_eur or np.nan) for s in solutions]
         times_s = [s.solve_time_s for s in solutions]
-        print(f"{method}, 10 s: worst gap {np.max(gaps):.3%}; median {np.median(times_s):.1f} s, most {max(times_s):.1f} s")
+        print(
+            f"{method}, 10 s: worst gap {np.max(gaps):.3%}; median {np.median(times_s):.1f} s, most {max(times_s):.1f} s"
+        )
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 
@@ -67,7 +74,8 @@ def resized(count: int, hours: int) -> fb.Scenario:
     base = fb.load_system(LARGE)
     picks = [base.units[i * 11 % 24] for i in range(count)]
     units = [
-        dataclasses.replace(u, name=f"G{i}", no_load_eur_per_h=u.no_load_eur_per_h * (1 + i / 1000)) for i, u in enumerate(picks)
+        dataclasses.replace(u, name=f"G{i}", no_load_eur_per_h=u.no_load_eur_per_h * (1 + i / 1000))
+        for i, u in enumerate(picks)
     ]
     system = dataclasses.replace(base, units=tuple(units))
     series_mw = np.vstack([fb.load_scenario(f"{LARGE}/day-{day}").series_mw for day in range(197, 204)])[:hours]
@@ -78,7 +86,9 @@ def resized(count: int, hours: int) -> fb.Scenario:
 
 def growth() -> None:
     for count, hours in ((9, 24), (12, 24), (24, 24), (36, 24), (48, 24), (24, 48), (24, 96), (24, 168)):
-        solutions = (fb.solve(resized(count, hours), m, gap=0.005, time_limit=120) for m in ("standard", "tobit-certified"))
+        solutions = (
+            fb.solve(resized(count, hours), m, gap=0.005, time_limit=120) for m in ("standard", "tobit-certified")
+        )
         print(f"{count} units, {hours} h:", *(f"{s.solve_time_s:.1f} s ({state(s)});" for s in solutions), flush=True)
 
 

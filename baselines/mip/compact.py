@@ -78,10 +78,7 @@ def corrective_reserve(
 def tobit_estimate(model: Model, problem: Problem, fleet: Fleet, threshold: Threshold, most_mw: Floats) -> Expr:
     """The estimate follows the excess over the threshold where `sheds`, and is zero otherwise. Pays for it."""
     exposed = most_mw > 0
-    ufls_mw, sheds = (
-        model.variables(most_mw, most_mw.shape),
-        model.variables(exposed, most_mw.shape, integer=True),
-    )
+    ufls_mw, sheds = (model.variables(most_mw, most_mw.shape), model.variables(exposed, most_mw.shape, integer=True))
     model.pay(problem.ufls_eur_per_mw_h * ufls_mw)
     model.add(ufls_mw <= most_mw * sheds, where=exposed)
     model.add(sheds <= fleet.on, where=exposed)

@@ -131,15 +131,7 @@ def _fill(
 ) -> Floats:
     dispatch_mw = np.empty(low_mw.shape)
     for row in range(len(low_mw)):
-        merit_order(
-            units,
-            low_mw[row],
-            high_mw[row],
-            kink_mw[row],
-            surcharge_eur[row],
-            total_mw[row],
-            dispatch_mw[row],
-        )
+        merit_order(units, low_mw[row], high_mw[row], kink_mw[row], surcharge_eur[row], total_mw[row], dispatch_mw[row])
     return dispatch_mw
 
 

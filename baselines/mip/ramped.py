@@ -54,22 +54,12 @@ def ramped_model(problem: Problem, columns: Columns) -> tuple[Model, Fleet]:
 
 
 def estimated_ufls(
-    model: Model,
-    problem: Problem,
-    columns: Columns,
-    curves: Curves,
-    exposed: Bools,
-    weight: Expr,
-    fleet: Fleet,
+    model: Model, problem: Problem, columns: Columns, curves: Curves, exposed: Bools, weight: Expr, fleet: Fleet
 ) -> Expr:
     """The estimate lies above every piece of the chosen set's curve. Pays for it, and returns its cost."""
     ufls_mw = model.variables(np.inf, fleet.on.shape)
     column, lost = (exposed & (problem.ufls_eur_per_mw_h > 0)).nonzero()
-    hour, slope, intercept_mw = (
-        columns.hour[column],
-        curves.slope[column, lost],
-        curves.intercept_mw[column, lost],
-    )
+    hour, slope, intercept_mw = (columns.hour[column], curves.slope[column, lost], curves.intercept_mw[column, lost])
     big_mw = (slope * problem.scenario.system.p_max_mw[lost, None] + intercept_mw).clip(0)
     line_mw = slope * fleet.output_mw[hour, lost, None] + intercept_mw
     model.add(ufls_mw[hour, lost, None] >= line_mw - big_mw * (1 - weight[column, None]), where=big_mw > 0)
@@ -78,13 +68,7 @@ def estimated_ufls(
 
 
 def reserve_under_curtailment(
-    model: Model,
-    problem: Problem,
-    columns: Columns,
-    curves: Curves,
-    exposed: Bools,
-    weight: Expr,
-    fleet: Fleet,
+    model: Model, problem: Problem, columns: Columns, curves: Curves, exposed: Bools, weight: Expr, fleet: Fleet
 ) -> None:
     """A ramp may force more generation than the floors were made for, and then the rule must hold anew.
 
@@ -103,11 +87,7 @@ def reserve_under_curtailment(
     idle_mw = problem.reserve_margin_mw[:, None] * (1 - fleet.on)
     model.add(lack_mw <= big_mw * credits.sum(-1) + idle_mw, where=free[:, None])
     column, lost = exposed.nonzero()
-    hour, slope, intercept_mw = (
-        columns.hour[column],
-        curves.slope[column, lost],
-        curves.intercept_mw[column, lost],
-    )
+    hour, slope, intercept_mw = (columns.hour[column], curves.slope[column, lost], curves.intercept_mw[column, lost])
     line_mw = slope * fleet.output_mw[hour, lost, None] + intercept_mw
     relief_mw = (big_mw[hour, lost, None] - intercept_mw.clip(max=0)) * (2 - weight[column, None] - credits[hour, lost])
     model.add(lack_mw[hour, lost, None] <= line_mw + relief_mw)

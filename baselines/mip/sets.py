@@ -86,10 +86,7 @@ def relax(scenario: Scenario, classes: Classes, columns: Columns, search: Search
 
 
 def widen(
-    relaxation: Relaxation,
-    solve: Callable[[Bools, Search], Answer],
-    search: Search,
-    known_eur: float = np.inf,
+    relaxation: Relaxation, solve: Callable[[Bools, Search], Answer], search: Search, known_eur: float = np.inf
 ) -> tuple[Answer, Bools, float]:
     """Solve over the sets of least regret, and take in more until none left out could do better.
 
@@ -109,8 +106,7 @@ def widen(
         if kept.all() or left_out_eur >= upper_eur * (1 - search.gap):
             break
         reach_eur = min(
-            upper_eur - relaxation.bound_eur,
-            max(3 * (left_out_eur - relaxation.bound_eur), _FIRST_REACH * bound_eur),
+            upper_eur - relaxation.bound_eur, max(3 * (left_out_eur - relaxation.bound_eur), _FIRST_REACH * bound_eur)
         )
     return best, best_kept, bound_eur
 

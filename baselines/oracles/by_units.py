@@ -78,17 +78,12 @@ def certified_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -
 
 
 def add_tangents(
-    model: Model,
-    target: Target,
-    fleet: Fleet,
-    ufls_mw: Expr,
-    schedule_mw: Floats,
-    planned_mw: Floats,
-    margin_mw: float,
+    model: Model, target: Target, fleet: Fleet, ufls_mw: Expr, schedule_mw: Floats, planned_mw: Floats
 ) -> None:
     """In each hour, cut at the outage whose UFLS the plan misses most, and apply it to every outage."""
     system, demand_mw = target.scenario.system, target.scenario.demand_mw
     missed_mw = optimal_ufls(system, schedule_mw.clip(0), demand_mw) - planned_mw
+    hour = np.flatnonzero(missed_mw.max(axis=1) > (0 if target.preventive else _MISSED_MW))
     if not len(hour):
         return
     survivors = survivors_of(schedule_mw[hour] > 0)[np.arange(len(hour)), missed_mw[hour].argmax(axis=1)]

@@ -74,8 +74,7 @@ def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: 
         cuts = _Cuts(*(np.concatenate([old, part[planes.smooth]]) for old, part in zip(cuts, new, strict=True)))
         rows = rows if ramps else np.unique(new.row)
     return Refined(
-        best.dispatch_mw,
-        np.where(np.isfinite(best_eur), np.minimum(best.bound_eur, best_eur), best.bound_eur),
+        best.dispatch_mw, np.where(np.isfinite(best_eur), np.minimum(best.bound_eur, best_eur), best.bound_eur)
     )
 
 
@@ -89,9 +88,7 @@ def _solve(
     fleet = output_blocks(model, system, as_expr(online))
     reach_mw = low_mw.sum(axis=1), high_mw.sum(axis=1)
     power_balance(
-        model,
-        fleet,
-        *(mw[hour].clip(*reach_mw) for mw in (scenario.net_demand_mw, scenario.most_generation_mw)),
+        model, fleet, *(mw[hour].clip(*reach_mw) for mw in (scenario.net_demand_mw, scenario.most_generation_mw))
     )
     model.add(fleet.output_mw <= high_mw, where=online & (high_mw < system.p_max_mw))
     if ramps:

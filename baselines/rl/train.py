@@ -50,11 +50,7 @@ def train(suite: str, steps: int, minutes: float, seed: int, progress: Progress 
         gamma=1.0,
         gae_lambda=0.9,
         ent_coef=_FIRST_ENTROPY_WEIGHT,
-        policy_kwargs={
-            "net_arch": [128, 128],
-            "activation_fn": torch.nn.ReLU,
-            "online": parts[0].table.online,
-        },
+        policy_kwargs={"net_arch": [128, 128], "activation_fn": torch.nn.ReLU, "online": parts[0].table.online},
         seed=seed,
         device="cpu",
     )

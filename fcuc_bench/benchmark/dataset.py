@@ -45,12 +45,7 @@ def export_dataset(
     hourly, buffers = track == HOURLY, []
     gym.make("fcuc_bench/Commit-v0", suite=suite, split=split).close()
     with tempfile.TemporaryDirectory() as scratch:
-        options: dict[str, Any] = {
-            "track": track,
-            "seeds": seeds,
-            "time_limit": time_limit,
-            "progress": progress,
-        }
+        options: dict[str, Any] = {"track": track, "seeds": seeds, "time_limit": time_limit, "progress": progress}
         bench([method], suite, split, out=scratch, reference=False, **options)
         folder = RunFolder(Path(scratch))
         for row in (rows := folder.rows()):

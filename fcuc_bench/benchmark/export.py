@@ -48,8 +48,7 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
     markdown = (f"**{markdown_text(t.title)}**\n\n{markdown_table(HEADER, t.cells, TEXT_COLUMNS)}" for t in tables)
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(
-        folder / "leaderboard.tex",
-        "\n".join(latex_table(t.title, HEADER, t.cells, TEXT_COLUMNS) for t in tables),
+        folder / "leaderboard.tex", "\n".join(latex_table(t.title, HEADER, t.cells, TEXT_COLUMNS) for t in tables)
     )
 
 

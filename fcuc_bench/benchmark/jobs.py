@@ -67,28 +67,14 @@ def plan_jobs(
             system_hash = scenario.system.content_hash
             for seed in seeds:
                 work: Task | Solution | Failure
-                inputs = [
-                    *common,
-                    *identities[system_hash],
-                    method.name,
-                    scenario.name,
-                    scenario.content_hash,
-                    seed,
-                ]
+                inputs = [*common, *identities[system_hash], method.name, scenario.name, scenario.content_hash, seed]
                 if isinstance(source, Path):
                     work, content = _read_submission(source, scenario)
                     inputs.append(content)
                 else:
                     work = Task(scenario, payload, dataclasses.replace(own_settings[system_hash], seed=seed), hourly)
                 jobs.append(
-                    Job(
-                        digest(inputs),
-                        method,
-                        scenario,
-                        scenario.realise(seed) if hourly else scenario,
-                        seed,
-                        work,
-                    )
+                    Job(digest(inputs), method, scenario, scenario.realise(seed) if hourly else scenario, seed, work)
                 )
     return jobs
 

@@ -72,8 +72,7 @@ def bench_command(
 
 
 def report_command(
-    folder: RunPath,
-    scenario: Annotated[list[str] | None, Option(help="Draw only this day; repeatable.")] = None,
+    folder: RunPath, scenario: Annotated[list[str] | None, Option(help="Draw only this day; repeatable.")] = None
 ) -> None:
     """Write a run's leaderboard and figures as one HTML page, and each figure as PDF and PNG.
 

@@ -7,8 +7,7 @@ from typer import Option
 from fcuc_bench.errors import InputError
 
 UflsCost = Annotated[
-    float | None,
-    Option(metavar="EUR_PER_MW", help="The UFLS price to plan with. The score keeps the system's own."),
+    float | None, Option(metavar="EUR_PER_MW", help="The UFLS price to plan with. The score keeps the system's own.")
 ]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]

@@ -57,10 +57,7 @@ def solve_command(
         solution = fb.solve(
             day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed
         )
-    fields: dict[str, Any] = {
-        "status": solution.status,
-        **{key: getattr(solution, key) for key in _SOLVE_LINES},
-    }
+    fields: dict[str, Any] = {"status": solution.status, **{key: getattr(solution, key) for key in _SOLVE_LINES}}
     fields["message"] = solution.message
     if solution.schedule is None:
         fields |= dict.fromkeys(_SCORE_LINES) | {"violations": []}
@@ -101,12 +98,7 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
     if violations := fields["violations"]:
         say(f"\nViolations: {len(violations)}")
         rows = (
-            [
-                v["kind"],
-                v["unit"] or "",
-                str(v["hour"]),
-                f"{v['amount']:.3f} {'h' if 'min-' in v['kind'] else 'MW'}",
-            ]
+            [v["kind"], v["unit"] or "", str(v["hour"]), f"{v['amount']:.3f} {'h' if 'min-' in v['kind'] else 'MW'}"]
             for v in violations[:_LISTED_VIOLATIONS]
         )
         show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)

@@ -47,13 +47,7 @@ def tobit_figure(result: Fit) -> Figure:
     ):
         if fitted:
             a, b = fitted.a_hz_per_s, fitted.b_mw_s_per_hz
-            axes.plot(
-                rocof,
-                b * (rocof - a).clip(0),
-                dashes,
-                color=colour,
-                label=f"{name}: a = {a:.3f}, b = {b:.3f}",
-            )
+            axes.plot(rocof, b * (rocof - a).clip(0), dashes, color=colour, label=f"{name}: a = {a:.3f}, b = {b:.3f}")
     axes.set(xlabel="Initial RoCoF (Hz/s)", ylabel="Optimal UFLS (MW)")
     axes.legend(loc="upper left", markerscale=2)
     return figure

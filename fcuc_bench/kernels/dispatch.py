@@ -84,13 +84,7 @@ def merit_order(
 
 @kernel
 def economic_dispatch(
-    units: Records,
-    grid: Records,
-    low_mw: Floats,
-    high_mw: Floats,
-    demand_mw: float,
-    total_mw: float,
-    output_mw: Floats,
+    units: Records, grid: Records, low_mw: Floats, high_mw: Floats, demand_mw: float, total_mw: float, output_mw: Floats
 ) -> None:
     """The dispatch rule of Commit-v0: least fuel cost plus priced unavoidable UFLS."""
     kink_mw, surcharge_eur = np.empty((len(units), 1)), np.empty((len(units), 1))

@@ -70,11 +70,7 @@ def _of_security(study: Study) -> Iterator[Claim]:
     standard = study.sample["Case I"]
     for case in ("Case II", "Case III"):
         own, base = (np.mean([r.score.simulated_ufls_mw for r in study.days[name]]) for name in (case, "Case I"))
-        yield (
-            f"{case} needs no more UFLS than Case I",
-            bool(own <= base),
-            f"{own:.1f} against {base:.1f} MW a day",
-        )
+        yield (f"{case} needs no more UFLS than Case I", bool(own <= base), f"{own:.1f} against {base:.1f} MW a day")
     for case in ("Case II", "Case III"):
         result = study.sample[case]
         yield (

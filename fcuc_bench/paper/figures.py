@@ -42,9 +42,7 @@ def daily_costs(study: Study) -> Figure:
     costs.set(ylabel="Operation cost (EUR)", title=f"{len(costs_eur[0])} days")
     costs.yaxis.set_major_formatter("{x:,.0f}")
     savings.boxplot(
-        [costs_eur[0] - eur for eur in costs_eur[1:]],
-        tick_labels=names[1:],
-        medianprops={"color": plots.VERMILION},
+        [costs_eur[0] - eur for eur in costs_eur[1:]], tick_labels=names[1:], medianprops={"color": plots.VERMILION}
     )
     savings.axhline(0, color="grey", linewidth=0.8)
     savings.set(ylabel="EUR", title="Saving on Case I, day by day")
@@ -59,11 +57,7 @@ def price_sweep(study: Study) -> Figure:
     for index in (0, 10, -1):
         label, place = f"{PRICES_EUR_PER_MW[index]:,} EUR/MW", (estimated_mw[index], operation_eur[index])
         front.annotate(
-            label,
-            place,
-            xytext=(8 if index else 0, 8),
-            textcoords="offset points",
-            ha="left" if index else "right",
+            label, place, xytext=(8 if index else 0, 8), textcoords="offset points", ha="left" if index else "right"
         )
     front.set(xlabel="Estimated UFLS (MW)", ylabel="Operation cost (EUR)")
     front.yaxis.set_major_formatter("{x:,.0f}")

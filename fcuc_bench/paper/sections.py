@@ -34,18 +34,7 @@ class Section(NamedTuple):
 def sections(study: Study) -> list[Section]:
     return [
         part(study)
-        for part in (
-            _results,
-            _claims,
-            _units,
-            _clusters,
-            _tobit,
-            _commitments,
-            _hour,
-            _days,
-            _sweep,
-            _frequency,
-        )
+        for part in (_results, _claims, _units, _clusters, _tobit, _commitments, _hour, _days, _sweep, _frequency)
     ]
 
 
@@ -56,13 +45,7 @@ def _results(study: Study) -> Section:
         ufls_eur = (solution.objective_eur or 0) - operation_eur
         ours = operation_eur, ufls_eur, solution.estimated_ufls_mw, result.score.simulated_ufls_mw
         rows.append([case, *(f"{theirs} / {own:z,.2f}" for theirs, own in zip(_PUBLISHED[case], ours, strict=True))])
-    header = (
-        "Paper / ours",
-        "Operation EUR",
-        "Planned UFLS cost EUR",
-        "Estimated UFLS MW",
-        "Simulated UFLS MW",
-    )
+    header = ("Paper / ours", "Operation EUR", "Planned UFLS cost EUR", "Estimated UFLS MW", "Simulated UFLS MW")
     return Section("table-3", f"Table 3: the three cases on {SAMPLE_DAY}", header, rows, headline=True)
 
 
@@ -91,10 +74,7 @@ def _clusters(study: Study) -> Section:
 
 def _tobit(study: Study) -> Section:
     line = study.fit.estimator
-    rows = [
-        ["a, Hz/s", "1.66", f"{line.a_hz_per_s:.3f}"],
-        ["b, MW s/Hz", "3.246", f"{line.b_mw_s_per_hz:.3f}"],
-    ]
+    rows = [["a, Hz/s", "1.66", f"{line.a_hz_per_s:.3f}"], ["b, MW s/Hz", "3.246", f"{line.b_mw_s_per_hz:.3f}"]]
     return Section(
         "figure-2",
         "Figure 2: the Tobit fit",
@@ -136,12 +116,7 @@ def _days(study: Study) -> Section:
 
 def _sweep(study: Study) -> Section:
     rows = [
-        [
-            f"{price:,}",
-            f"{point.operation_eur:,.2f}",
-            f"{point.estimated_mw:.2f}",
-            f"{point.simulated_mw:.2f}",
-        ]
+        [f"{price:,}", f"{point.operation_eur:,.2f}", f"{point.estimated_mw:.2f}", f"{point.simulated_mw:.2f}"]
         for price, point in zip(PRICES_EUR_PER_MW, study.sweep, strict=True)
     ]
     header = "EUR per MW", "Operation EUR", "Estimated UFLS MW", "Simulated UFLS MW"

@@ -88,10 +88,7 @@ def run_study(progress: Progress) -> Study:
         result = run_case(day, "tobit", price)
         risk_mw = float((result.estimate_mw @ day.system.ufls_eur_per_mw_h(1.0)).sum())
         return Point(
-            result.score.operation_cost_eur,
-            risk_mw,
-            float(result.estimate_mw.sum()),
-            result.score.simulated_ufls_mw,
+            result.score.operation_cost_eur, risk_mw, float(result.estimate_mw.sum()), result.score.simulated_ufls_mw
         )
 
     points, solves = sweep(PRICES_EUR_PER_MW.tolist(), solve_at)

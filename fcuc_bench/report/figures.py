@@ -48,11 +48,7 @@ def day_figure(scenario: Scenario, schedule_mw: Floats) -> Figure:
     plots.dispatch_stack(stack, scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw)
     plots.frequency_traces(traces, system, relays.time_s, relays.frequency_hz)
-    for axes, title in (
-        (commitment, "Commitment"),
-        (stack, "Dispatch"),
-        (traces, "Every outage, under the relays"),
-    ):
+    for axes, title in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, "Every outage, under the relays")):
         axes.set_title(title, y=1.0)
     return figure
 

@@ -52,9 +52,7 @@ def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: P
             by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["method"])))
             progress("Drawing days", done, len(shown))
     templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
     page = templates.get_template("page.html.j2").render(
         run=manifest, header=export.HEADER, boards=boards, days=by_day, left_out=len(days) - len(drawn)

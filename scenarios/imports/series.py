@@ -105,12 +105,5 @@ def _scenario(name: str, system: System, day_mw: Floats) -> Scenario:
     demand_mw, wind_mw, solar_mw = day_mw.round(9).T
     hours, output_mw = warm_start(system, float(demand_mw[0]), float(demand_mw[0] - wind_mw[0] - solar_mw[0]))
     return Scenario(
-        name,
-        system,
-        demand_mw,
-        wind_mw,
-        solar_mw,
-        initial_hours=hours,
-        initial_mw=output_mw,
-        origin="imported",
+        name, system, demand_mw, wind_mw, solar_mw, initial_hours=hours, initial_mw=output_mw, origin="imported"
     )

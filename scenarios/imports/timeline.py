@@ -146,11 +146,7 @@ def _hours_from_zero(table: Table, column: int, most: int) -> Ints:
 
 def _places(labels: np.ndarray, elapsed_s: Floats | Ints, day_hours: Ints) -> pd.DataFrame:
     return pd.DataFrame(
-        {
-            "day": pd.Series(labels, dtype=object),
-            "elapsed_s": elapsed_s.astype(np.float64),
-            "day_hours": day_hours,
-        }
+        {"day": pd.Series(labels, dtype=object), "elapsed_s": elapsed_s.astype(np.float64), "day_hours": day_hours}
     )
 
 
