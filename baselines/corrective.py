@@ -27,7 +27,7 @@ _HEURISTIC_NOTE = (
 
 
 def solve_corrective(problem: Problem, search: Search) -> Solution:
-    best, scenario = search_corrective(problem, search), problem.scenario
+    best = search_corrective(problem, search)
     if best.schedule_mw is not None:
         exact = has_compact_form(problem) or best.within(OPTIMAL_GAP) or _is_small(problem)
         return best.solution(float(problem.estimate_mw(best.schedule_mw).sum()), "" if exact else _HEURISTIC_NOTE)

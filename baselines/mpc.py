@@ -34,8 +34,10 @@ def mpc(settings: Settings) -> Policy:
         problem = corrective_problem(ahead, settings.estimator or default_estimator(system), settings.ufls_cost)
         for share in (1.0, 0.5, 0.0) if forecast_error else (0.0,):
             error_mw = share * system.forecast_error.net_std_mw(ahead.series_mw)
-            margins = {"reserve_margin_mw": RESERVE_SIGMAS * error_mw, "range_margin_mw": RANGE_SIGMAS * error_mw}
-            plan_mw = search_corrective(dataclasses.replace(problem, **margins), hourly.start_search()).schedule_mw
+            guarded = dataclasses.replace(
+                problem, reserve_margin_mw=RESERVE_SIGMAS * error_mw, range_margin_mw=RANGE_SIGMAS * error_mw
+            )
+            plan_mw = search_corrective(guarded, hourly.start_search()).schedule_mw
             if plan_mw is not None:
                 break
         else:

@@ -23,10 +23,10 @@ def _at_random(observation: Observation, system: System, mask: Bools, rng: np.ra
     """The first random commitment that can serve the forecast. Each draws its own share of units online."""
     day = decode_observation(system, observation)
     may_stop, may_run = mask.reshape(-1, 2).T
-    needs = day.initial_mw.copy(), day.net_demand_mw[0], day.most_generation_mw[0]
+    last_mw, least_mw, most_mw = day.initial_mw.copy(), day.net_demand_mw[0], day.most_generation_mw[0]
     for _ in range(_DRAWS):
         online = ((rng.random(len(system.units)) < rng.random()) & may_run) | ~may_stop
-        if shortfall(*pack(system), online * 1.0, *needs) < 1e-5 * VIOLATION_WEIGHT:
+        if shortfall(*pack(system), online.astype(np.float64), last_mw, least_mw, most_mw) < 1e-5 * VIOLATION_WEIGHT:
             break
     return np.asarray(online)
 

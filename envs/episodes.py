@@ -42,7 +42,7 @@ class Episodes:
         self.started = False
 
     def new_observations(self) -> Observation:
-        return np.empty((len(self.state.clock), *self.observation_space.shape), np.float32)
+        return np.empty((len(self.state.clock), *(self.observation_space.shape or ())), np.float32)
 
     def require_started(self) -> None:
         if not self.started:

@@ -24,7 +24,7 @@ _ON, _OUTPUT, _AGE, _FREE = range(4)
 _SINE, _COSINE, _LEFT, _CURTAILS, _ERRORS, _FORECAST = 0, 1, 2, 3, 4, 7
 
 
-def observation_space(system: System) -> spaces.Box:
+def observation_space(system: System) -> spaces.Space[Any]:
     start = 4 * len(system.units)
     low, high = np.zeros((2, start + _FORECAST + 3 * WINDOW_H), np.float32)
     high[: start + _FORECAST], high[start + _FORECAST :] = 1, _LARGEST_POWER

@@ -32,7 +32,7 @@ _TOTALS = {
 }
 
 
-class DayVectorEnv(VectorEnv):  # type: ignore[type-arg]
+class DayVectorEnv(VectorEnv):
     """Gives the trajectories of SyncVectorEnv: the step after a day's last begins the next day."""
 
     metadata: dict[str, Any] = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
@@ -86,10 +86,13 @@ class DayVectorEnv(VectorEnv):  # type: ignore[type-arg]
         run.require_started()
         rows = as_actions(actions, tuple(self.action_space.shape or ()), not self.sets_output)
         outcome, played = at.new_outcome(self.num_envs, len(self.system.units)), ~run.done()
-        before = *run.packed, run.days, run.state, run.drawable, run.forecast_error
-        after = rows, outcome, self._observations
-        others = [self._pool().submit(step_rows, *before, *share, *after) for share in self._shares[1:]]
-        step_rows(*before, *self._shares[0], *after)
+        inputs = *run.packed, run.days, run.state, run.drawable, run.forecast_error
+
+        def step_share(first: int, end: int) -> None:
+            step_rows(*inputs, first, end, rows, outcome, self._observations)
+
+        others = [self._pool().submit(step_share, *share) for share in self._shares[1:]]
+        step_share(*self._shares[0])
         for other in others:
             other.result()
         info: dict[str, Any] = {}

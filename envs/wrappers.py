@@ -41,10 +41,10 @@ class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.Reco
         return self._base.look_ahead(_commitments(self.table, self._base.episodes, actions, (np.size(actions),)))
 
 
-class VectorSecureCommitments(VectorActionWrapper):  # type: ignore[type-arg]
+class VectorSecureCommitments(VectorActionWrapper):
     """SecureCommitments for the native vector environment."""
 
-    def __init__(self, env: VectorEnv, margin_sigmas: float = 0.0) -> None:  # type: ignore[type-arg]
+    def __init__(self, env: VectorEnv, margin_sigmas: float = 0.0) -> None:
         super().__init__(env)
         if not isinstance(env.unwrapped, CommitVectorEnv):
             raise InputError("VectorSecureCommitments wraps gym.make_vec('fcuc_bench/Commit-v0').")

@@ -136,7 +136,7 @@ def simulate_outage(
     stages = stage_table(system)[: None if relays else 0]
     instant_mw, steps = float(as_megawatts(shed_mw, "shed_mw")), round(duration_s / RELAY_STEP_S)
     shed, _, drop_hz = run_outages(*pack(system), stages, dispatch, demand, instant_mw, steps, 1, index)
-    return Trace(np.arange(steps + 1) * RELAY_STEP_S, system.nominal_hz - drop_hz[index], float(shed[index]))
+    return Trace(np.arange(steps + 1.0) * RELAY_STEP_S, system.nominal_hz - drop_hz[index], float(shed[index]))
 
 
 def relay_response(system: System, dispatch_mw: Floats, demand_mw: float, stride: int = 50) -> RelayResponse:
@@ -145,5 +145,5 @@ def relay_response(system: System, dispatch_mw: Floats, demand_mw: float, stride
     shed_mw, deepest_hz, drop_hz = run_outages(
         *pack(system), stage_table(system), np.array(dispatch_mw), float(demand_mw), 0.0, steps, stride, -1
     )
-    time_s = np.arange(drop_hz.shape[1]) * stride * RELAY_STEP_S
+    time_s = np.arange(drop_hz.shape[1], dtype=np.float64) * stride * RELAY_STEP_S
     return RelayResponse(time_s, system.nominal_hz - drop_hz, shed_mw, system.nominal_hz - deepest_hz)

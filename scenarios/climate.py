@@ -47,7 +47,7 @@ def day_type(weekday: Ints) -> Ints:
 def season_weights(day_of_year: Ints) -> Floats:
     """Each day lies between the middles of two seasons: (days, 4), with rows that sum to 1."""
     offset = (day_of_year[:, None] - _MIDWINTER_DAY) / _SEASON_LENGTH_DAYS - np.arange(len(SEASONS))
-    return np.maximum(1 - np.abs((offset + 2) % 4 - 2), 0.0)
+    return np.asarray(np.maximum(1 - np.abs((offset + 2) % 4 - 2), 0.0))
 
 
 def generate_year(climate: Climate, key: int) -> Floats:

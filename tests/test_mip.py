@@ -3,7 +3,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import event, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
@@ -32,7 +32,6 @@ def as_large_fleet():
 
 
 def assert_optimum(day, solution, optimum_eur):
-    event(solution.status)
     if optimum_eur == np.inf:
         assert (solution.status, solution.schedule) == ("infeasible", None)
         return

@@ -63,9 +63,7 @@ def large() -> None:
         solutions = [fb.solve(day, method, time_limit=10) for day in fb.load_suite(LARGE, "test")]
         gaps = [1 - (s.bound_eur or 0) / (s.objective_eur or np.nan) for s in solutions]
         times_s = [s.solve_time_s for s in solutions]
-        print(
-            f"{method}, 10 s: worst gap {np.max(gaps):.3%}; median {np.median(times_s):.1f} s, most {max(times_s):.1f} s"
-        )
+        print(f"{method}: worst gap {np.max(gaps):.3%}; median {np.median(times_s):.1f} s, most {max(times_s):.1f} s")
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 

@@ -60,7 +60,7 @@ def rebates_eur(scenario: Scenario) -> Floats:
     """What a start saves on the cold price, by hour, hours off (from 1) and unit; 0 where it cannot be."""
     units = scenario.system.units
     ages = np.arange(1, max(len(unit.start_eur) for unit in units) + 1)
-    saving_eur = np.array([[unit.start_eur[-1] - unit.start_cost_eur(age) for unit in units] for age in ages])
+    saving_eur = np.array([[unit.start_eur[-1] - unit.start_cost_eur(age) for unit in units] for age in ages.tolist()])
     stopped_at = (np.arange(scenario.hours)[:, None] - ages)[..., None]
     possible = (stopped_at >= 0) | (stopped_at == scenario.initial_hours)
     return np.asarray(saving_eur * possible * (ages[:, None] >= scenario.system.column("min_down_h")))

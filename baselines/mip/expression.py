@@ -98,7 +98,8 @@ class Expr:
         """
         source = np.subtract.outer(np.arange(self.shape[0]), np.asarray(hours))
         inside = (source >= 0) & (source < self.shape[0])
-        return self[source * inside] * inside.reshape(inside.shape + (1,) * (len(self.shape) - 1))
+        shifted: Expr = self[source * inside] * inside.reshape(inside.shape + (1,) * (len(self.shape) - 1))
+        return shifted
 
     def sum_by(self, group: Ints, groups: int) -> "Expr":
         """Add up the entries along the first axis that share a `group`, which must be sorted."""

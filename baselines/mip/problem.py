@@ -67,7 +67,8 @@ class Problem:
         curves = self.curves(online[fits], scenario.demand_mw[hour])
         capacity_mw = survivor_capacity_mw(scenario, online[fits]) - self.reserve_margin_mw[hour, None]
         limits_mw = scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]
-        secure = _raise_floors(low_mw, high_mw, capacity_mw, *map(np.ascontiguousarray, curves), *limits_mw)
+        slope, intercept_mw = map(np.ascontiguousarray, curves)
+        secure = _raise_floors(low_mw, high_mw, capacity_mw, slope, intercept_mw, *limits_mw)
         dispatch_mw = fill(scenario, hour, low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
         cost_eur = running_costs_eur(pack(scenario.system).units, dispatch_mw)
         priced.cost_eur[fits] = np.where(secure, cost_eur + curves.at(dispatch_mw) @ self.ufls_eur_per_mw_h, np.inf)

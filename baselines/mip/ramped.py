@@ -79,7 +79,7 @@ def reserve_under_curtailment(
     exposed = exposed & free[columns.hour, None]
     may_credit = (weight[:, None] * exposed).sum_by(columns.hour, scenario.hours)
     shape = (*fleet.on.shape, curves.slope.shape[-1])
-    credits = model.variables(may_credit.weights.any(axis=-1)[..., None], shape, integer=True)
+    credits = model.variables(np.expand_dims(may_credit.weights.any(axis=-1), -1), shape, integer=True)
     model.add(credits.sum(-1) <= may_credit, where=free[:, None])
     carried_mw = model.name(fleet.output_mw.sum(1))[:, None] + problem.reserve_margin_mw[:, None]
     lack_mw = carried_mw - of_survivors(model, system.p_max_mw * fleet.on)

@@ -50,8 +50,8 @@ def solve_commit_oracle(scenario: Scenario, search: Search, oracle: Solution | N
 
 def _play(scenario: Scenario, t: int, status: Ints, last_mw: Floats, online: Bools) -> at.Outcome:
     outcome = at.new_outcome(*online.shape)
-    forecast_mw = scenario.series_mw[t]
-    play_candidates(*pack(scenario.system), status, last_mw, online * 1.0, forecast_mw, scenario.curtailment, outcome)
+    actions, forecast_mw = online.astype(np.float64), scenario.series_mw[t]
+    play_candidates(*pack(scenario.system), status, last_mw, actions, forecast_mw, scenario.curtailment, outcome)
     return outcome
 
 

@@ -52,7 +52,7 @@ def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: 
             break
         dispatch_mw, planned_mw = solved
         place, lost = online[rows].nonzero()
-        survivors = survivors_of(online[rows])[place, lost] * 1.0
+        survivors = survivors_of(online[rows])[place, lost].astype(np.float64)
         headroom_mw = (system.p_max_mw - dispatch_mw[place]).clip(0) * survivors
         demand_mw, ufls_mw = target.scenario.demand_mw[hour[rows[place]]], np.zeros(dispatch_mw.shape)
         critical_mw = critical_loss_mw(system, survivors, demand_mw, headroom_mw)
@@ -71,7 +71,7 @@ def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: 
         nearby_mw = headroom_mw[missed] + rng.uniform(0, _JITTER_MW, headroom_mw[missed].shape)
         planes = tangents(system, survivors[missed], nearby_mw, demand_mw[missed], joint=False)
         new = _Cuts(rows[place[missed]], lost[missed], planes.constant_mw - target.margin_mw, planes.per_headroom)
-        cuts = _Cuts(*(np.concatenate([old, part[planes.smooth]]) for old, part in zip(cuts, new, strict=True)))
+        cuts = _Cuts._make(np.concatenate([old, part[planes.smooth]]) for old, part in zip(cuts, new, strict=True))
         rows = rows if ramps else np.unique(new.row)
     return Refined(
         best.dispatch_mw, np.where(np.isfinite(best_eur), np.minimum(best.bound_eur, best_eur), best.bound_eur)

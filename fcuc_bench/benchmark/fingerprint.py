@@ -35,8 +35,9 @@ def package_fingerprint() -> str:
     import fcuc_bench.envs
 
     core, hasher = Path(fcuc_bench.__file__).parent, hashlib.sha256()
-    others = core / "kernels", core / "estimation", *fcuc_bench.envs.__path__, *fcuc_bench.baselines.__path__
-    files = [path for folder in others for pattern in ("*.py", "*.npz") for path in sorted(Path(folder).rglob(pattern))]
+    others = [core / "kernels", core / "estimation"]
+    others += map(Path, [*fcuc_bench.envs.__path__, *fcuc_bench.baselines.__path__])
+    files = [path for folder in others for pattern in ("*.py", "*.npz") for path in sorted(folder.rglob(pattern))]
     for path in (*sorted(core.glob("*.py")), *files):
         hasher.update(path.read_bytes())
     return hasher.hexdigest()[:16]

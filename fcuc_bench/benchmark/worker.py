@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import traceback
+from pathlib import Path
 from typing import Any, BinaryIO
 
 TIMED_OUT = 124
@@ -34,9 +35,7 @@ def _watch(deadline: list[float]) -> None:
 
 def _describe(error: BaseException) -> str:
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    place = (
-        "" if "InputError" in type(error).__name__ else f" ({os.path.basename(frame.filename)}, line {frame.lineno})"
-    )
+    place = "" if "InputError" in type(error).__name__ else f" ({Path(frame.filename).name}, line {frame.lineno})"
     return f"{type(error).__name__}: {error}"[:1000] + place
 
 

@@ -36,11 +36,11 @@ def list_command(
 def _systems() -> None:
     from fcuc_bench.scenarios.systems import load_system, system_names
 
-    rows = (
-        [s.name, s.description, "assumed" if any(u.assumed for u in s.units) else "published"]
-        + [str(len(s.units)), f"{s.p_max_mw.sum():.1f}", f"{s.scale_mw:g}"]
-        for s in map(load_system, system_names())
-    )
+    rows = []
+    for system in map(load_system, system_names()):
+        dynamics = "assumed" if any(unit.assumed for unit in system.units) else "published"
+        sizes = str(len(system.units)), f"{system.p_max_mw.sum():.1f}", f"{system.scale_mw:g}"
+        rows.append([system.name, system.description, dynamics, *sizes])
     show_table(["System", "About", "Dynamics", "Units", "Fleet MW", "Peak MW"], rows, text_columns=3)
 
 

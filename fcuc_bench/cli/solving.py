@@ -68,7 +68,7 @@ def solve_command(
             fb.write_schedule(out, day.system, solution.schedule)
     _report(f"{day.name}, {method}: {solution.status}", fields, as_json)
     if not as_json and solution.schedule is not None:
-        say("\n".join(filter(None, [solution.message, out and f"Wrote {out}"])))
+        say("\n".join(filter(None, [solution.message, f"Wrote {out}" if out else ""])))
     raise Exit(solution.schedule is None or bool(fields["violations"]))
 
 

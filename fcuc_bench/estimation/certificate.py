@@ -5,7 +5,10 @@ their critical loss with unlimited headroom, or to the largest loss that they ca
 finds the least credits that are safe for every set.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import linprog
 
 from fcuc_bench.arrays import Floats
@@ -68,7 +71,8 @@ def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: fl
 
 def _survivor_sets(system: System, classes: Classes) -> Floats | None:
     """Counts by class of every set, but for supersets of one that rides through the largest unit's loss."""
-    growing, finished = np.zeros((1, len(classes)), np.float32), []
+    growing: NDArray[Any] = np.zeros((1, len(classes)), np.float32)
+    finished = []
     for c in sorted(range(len(classes)), key=lambda c: -system.inertia_mw_s_per_hz[classes[c][0]]):
         grown = [growing]
         for count in range(1, len(classes[c]) + 1):

@@ -1,6 +1,6 @@
 """Thin out operating points with k-means, choosing the count by the paper's 0.1 % rule."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -16,7 +16,8 @@ _MAX_POINTS = 12_000
 _GROWTH = 1.4
 
 
-class Clusters(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Clusters:
     points_mw: Floats
     count: int
     errors_mw2: dict[int, float]

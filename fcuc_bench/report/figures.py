@@ -22,9 +22,9 @@ def summary_figure(board: pd.DataFrame) -> Figure:
     trade, gaps = figure.subplots(1, 2, width_ratios=[1.2, 1])
     for k, (_, row) in enumerate(near.iterrows()):
         look = {"marker": _MARKERS[k % len(_MARKERS)], "color": _COLOURS[k % len(_COLOURS)], "markersize": 7}
-        trade.plot(row["simulated_ufls_mw"], row["operation_cost_eur"], alpha=0.85, **look)  # type: ignore[arg-type]
+        trade.plot(row["simulated_ufls_mw"], row["operation_cost_eur"], alpha=0.85, **look)
         gaps.plot([row["gap_low_pct"], row["gap_high_pct"]], [k, k], color=look["color"])
-        gaps.plot(row["gap_pct"], k, **look)  # type: ignore[arg-type]
+        gaps.plot(row["gap_pct"], k, **look)
     trade.set(xlabel="Simulated UFLS (MW a day, all outages)", ylabel="Operation cost (EUR a day)")
     trade.yaxis.set_major_formatter("{x:,.0f}")
     gaps.set_yticks(range(len(near)), [_short(name) for name in near["method"]])
