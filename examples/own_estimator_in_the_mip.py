@@ -23,8 +23,8 @@ model = LinearRegression().fit(features(samples_mw)[labels_mw > 0], labels_mw[la
 
 
 def estimate(dispatch_mw: NDArray[np.float64]) -> NDArray[np.float64]:
-    predicted_mw: NDArray[np.float64] = model.predict(features(dispatch_mw)).reshape(dispatch_mw.shape)
-    return predicted_mw.clip(0) * (dispatch_mw > 0)
+    predicted_mw = model.predict(features(dispatch_mw)).reshape(dispatch_mw.shape)
+    return np.where(dispatch_mw > 0, predicted_mw.clip(0), 0.0)
 
 
 day = fb.load_scenario("la-palma/day-200")

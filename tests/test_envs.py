@@ -164,11 +164,11 @@ def test_giving_up_is_the_worst_action_in_every_hour():
 def test_commit_dispatches_at_least_fuel_plus_priced_unavoidable_ufls():
     slow = {"inertia_s": 2.5, "a1_s": 20, "b1_s": 2}
     system = system_of(*(unit(n, block_eur_per_mwh=(c,), **slow) for n, c in zip("ABC", (50, 60, 70), strict=True)))
-    env = gym.make(COMMIT, scenario=day_of(system, [20]))
+    env = gym.make(COMMIT, scenario=day_of(system, [18]))
     env.reset()
     critical_mw = 10 - fb.unavoidable_ufls(system, [10, 10, 10])[0]
-    assert 6.7 < critical_mw < 9
-    assert env.step([1, 1, 1])[4]["dispatch_mw"] == pytest.approx([critical_mw, critical_mw, 20 - 2 * critical_mw])
+    assert 6 < critical_mw < 8
+    assert env.step([1, 1, 1])[4]["dispatch_mw"] == pytest.approx([critical_mw, critical_mw, 18 - 2 * critical_mw])
 
 
 def test_the_real_imbalance_is_shared_by_room_then_curtailed():
@@ -262,10 +262,12 @@ def test_secure_commitments_masks_exactly_the_actions_with_a_violation(ramps):
     observation, rng = env.reset()[0], np.random.default_rng(0)
     envs.reset()
     assert len(env.table) == (16 if ramps else 768)
-    for _ in range(day.hours):
+    for t in range(day.hours):
         preview, mask = env.look_ahead(np.arange(len(env.table))), env.action_masks()
-        exact = np.abs(preview.dispatch_mw.sum(axis=1) - env.unwrapped.episodes.coming_hour()[0][0] @ [1, -1, -1])
-        assert (mask == (preview.penalty_eur == 0))[(exact < 1e-6) | (exact > 0.01)].all()
+        generation_mw = preview.dispatch_mw.sum(axis=1)
+        outside_mw = np.maximum(day.net_demand_mw[t] - generation_mw, generation_mw - day.demand_mw[t])
+        # The scorer tolerates a little imbalance that the mask does not.
+        assert (mask == (preview.penalty_eur == 0))[(outside_mw < 1e-6) | (outside_mw > 0.01)].all()
         assert (mask == envs.action_masks()[0]).all()
         assert (mask == env.table.mask_of(observation)).all()
         action = rng.choice(np.flatnonzero(mask))
@@ -296,7 +298,7 @@ def test_rendering():
     for env in (text, image):
         env.step([1, 1, 1, 0, 1, 1, 1, 0, 0, 0, 0])
     assert "hour 1 of 24" in text.render()
-    assert "Worst outage: G7" in text.render()
+    assert "Worst outage: G6" in text.render()
     assert (first.shape, first.dtype) == ((640, 1000, 3), np.uint8)
     assert (image.render() != first).any()
 

@@ -167,13 +167,13 @@ def test_no_time_at_all_still_gives_a_valid_schedule_and_a_bound(island, method)
 
 
 def test_the_large_fleet_is_solved_and_its_ramps_and_minimum_times_bind():
-    day = fb.load_scenario("lanzarote-fuerteventura/day-200")
+    day = fb.load_scenario("lanzarote-fuerteventura/day-021")
     solution = fb.solve(day, "tobit-certified")
     assert solution.status == "optimal"
     assert fb.score(day, solution.schedule).violations == []
     free = with_units(day.system, ramp_up_mw_per_h=None, ramp_down_mw_per_h=None, min_up_h=1, min_down_h=1)
     unbound = fb.solve(dataclasses.replace(day, system=free), "standard").schedule
-    assert "ramp" in {violation.kind for violation in fb.score(day, unbound).violations}
+    assert {"ramp", "min-up"} <= {violation.kind for violation in fb.score(day, unbound).violations}
 
 
 def test_a_set_dependent_estimator_on_a_large_fleet_says_that_it_is_a_heuristic():
@@ -184,7 +184,7 @@ def test_a_set_dependent_estimator_on_a_large_fleet_says_that_it_is_a_heuristic(
 
 
 def test_la_palma_with_binding_ramps_and_a_week_long_horizon():
-    day = part_of("la-palma/day-200", 10)
+    day = dataclasses.replace(part_of("la-palma/day-200", 6), initial_hours=None, initial_mw=None)
     units = [dataclasses.replace(u, ramp_up_mw_per_h=u.p_min_mw) for u in LA_PALMA.units]
     ramped = dataclasses.replace(day, system=dataclasses.replace(LA_PALMA, units=units))
     week = day_of(LA_PALMA, *np.vstack([fb.load_scenario(f"la-palma/day-20{d}").series_mw[:, :2] for d in range(7)]).T)

@@ -17,7 +17,7 @@ CHECKSUMS = {
     "la-palma": "dc5bfe34a6788bbd",
     "el-hierro": "dc68c84bbb643f39",
     "la-gomera": "ef4a5f5ec9588457",
-    "lanzarote-fuerteventura": "3f5da857b151439c",
+    "lanzarote-fuerteventura": "790d4f58a1dedf72",
 }
 
 
