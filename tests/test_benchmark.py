@@ -199,7 +199,7 @@ def test_users_names_stay_text(tmp_path):
     fb.bench(dict.fromkeys(names, listed), [day], out=tmp_path)
     page = write_report(tmp_path).read_text()
     assert "&lt;script&gt;alert(1)" in page
-    assert not any(tag in page for tag in ("<script", "<b>", "<i>", "http"))
+    assert not any(tag in page for tag in ("<script", "<b>", "<i>", "://"))
     assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.pdf"))) == 4
     assert "<script" not in (tmp_path / "leaderboard.md").read_text()
     assert r"\textless{}script" in (latex := (tmp_path / "leaderboard.tex").read_text())

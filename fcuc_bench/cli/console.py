@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
@@ -27,15 +28,26 @@ def warn(message: str) -> None:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> None:
-    """Print a table whose first columns are text and the rest numbers. No figure is ever cut short."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for i, title in enumerate(header):
-        table.add_column(title, justify="left" if i < text_columns else "right", no_wrap=True)
-    for row in rows:
-        table.add_row(*row)
-    console = _console()
+    """Print a table whose first columns are text and the rest numbers. No figure is ever cut short.
+
+    In a terminal that is too narrow, the table comes in parts, each with the first column.
+    """
+    console, cells = _console(), list(rows)
+    widths = [2 + max(map(cell_len, column)) for column in zip(header, *cells, strict=True)]
+    room = console.width if console.is_terminal else _UNLIMITED_WIDTH
+    parts = [[0]]
+    for i in range(1, len(header)):
+        if len(parts[-1]) > 1 and sum(widths[k] for k in (*parts[-1], i)) > room:
+            parts.append([0])
+        parts[-1].append(i)
     console.width = _UNLIMITED_WIDTH
-    console.print(table)
+    for part in parts:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        for i in part:
+            table.add_column(header[i], justify="left" if i < text_columns else "right", no_wrap=True)
+        for row in cells:
+            table.add_row(*(row[i] for i in part))
+        console.print(*([table] if part is parts[0] else ["", table]))
 
 
 @contextmanager
