@@ -1,1 +1,1 @@
-"""Training with MaskablePPO, the trained policy, and offline datasets."""
+"""Training with MaskablePPO, and the trained policy."""

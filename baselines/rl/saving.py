@@ -33,15 +33,9 @@ def save_training(folder: Path, network: Network, curve: list[tuple[int, float, 
         figure = plots.new_figure(6, 3.6)
         axes, best = figure.subplots(), gap_pct.argmin()
         axes.semilogy(steps / 1e6, gap_pct.clip(1e-3), color=plots.BLUE)
-        axes.plot(
-            steps[best] / 1e6,
-            max(gap_pct[best], 1e-3),
-            "o",
-            color=plots.VERMILION,
-            label=f"Kept: {gap_pct[best]:.2f} %",
-        )
+        axes.plot(steps[best] / 1e6, max(gap_pct[best], 1e-3), "o", color=plots.VERMILION)
+        axes.set_title(f"The dot is the checkpoint that is kept: {gap_pct[best]:.2f} %")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.tick_params(axis="y", which="minor", labelleft=False)
         axes.set(xlabel="Million steps", ylabel="Gap to commit-oracle on validation days (%)")
-        axes.legend()
         plots.save(figure, folder / "learning-curve")

@@ -4,16 +4,17 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.callbacks import BaseCallback
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.policy import play
 from fcuc_bench.baselines.rl.actor import FactoredPolicy
 from fcuc_bench.baselines.rl.adapter import MARGIN_SIGMAS, Sb3Envs, secure_envs, survey
 from fcuc_bench.baselines.rl.network import Network
+from fcuc_bench.envs import SecureCommitments
 from fcuc_bench.progress import Progress, silent
 
 ENVS = 128
@@ -31,6 +32,16 @@ class Training:
     last: Network
     model: Any
     curve: list[tuple[int, float, float]]
+
+
+def mean_cost_eur(network: Network, days: list[fb.Scenario]) -> float:
+    env, total_eur = SecureCommitments(gym.make("fcuc_bench/Commit-v0", scenario=days)), 0.0
+    for day in days:
+        observation, _ = env.reset(options={"scenario": day})
+        for _hour in range(day.hours):
+            observation, reward, *_ = env.step(network.choose(observation, env.action_masks()))
+            total_eur -= float(reward)
+    return total_eur / len(days)
 
 
 def train(suite: str, steps: int, minutes: float, seed: int, progress: Progress = silent) -> Training:
@@ -59,8 +70,7 @@ def train(suite: str, steps: int, minutes: float, seed: int, progress: Progress 
     def checkpoint() -> None:
         scales = scaling.mean, scaling.spread
         networks.append(Network(system.name, system.content_hash, MARGIN_SIGMAS, *scales, model.policy.layers()))
-        policy = networks[-1].policy()
-        cost_eur = -float(np.mean([sum(play(policy, day).rewards) for day in validation]))
+        cost_eur = mean_cost_eur(networks[-1], validation)
         curve.append((model.num_timesteps, time.monotonic() - started, cost_eur))
         progress(f"Validation cost {cost_eur:,.0f} EUR", min(model.num_timesteps, steps), steps)
 
