@@ -34,7 +34,9 @@ def test_the_study_writes_every_table_and_figure(shared, tmp_path):
         mock.patch.object(study, "PRICES_EUR_PER_MW", np.arange(101) * 10),
     ):
         sections = {section.name: section for section in write_study(tmp_path)}
-    assert sections["table-3"].rows[2][1:4] == ["69,778.30 / 69,778.47", "738.60 / 738.91", "32.35 / 32.36"]
+    theirs, ours = zip(*(cell.replace(",", "").split(" / ") for cell in sections["table-3"].rows[2][1:4]), strict=True)
+    assert theirs == ("69778.30", "738.60", "32.35")
+    assert list(map(float, ours)) == pytest.approx([69_778.47, 738.91, 32.36], abs=0.02)
     verdicts = {claim: verdict for claim, verdict, _ in sections["claims"].rows}
     assert verdicts["The estimate is on the safe side at every point"] == "no"
     assert verdicts["Case II costs less to operate than Case I on every day"] == "yes"

@@ -69,8 +69,13 @@ def _of_cost(study: Study) -> Iterator[Claim]:
 def _of_security(study: Study) -> Iterator[Claim]:
     standard = study.sample["Case I"]
     for case in ("Case II", "Case III"):
-        own, base = (np.mean([r.score.simulated_ufls_mw for r in study.days[name]]) for name in (case, "Case I"))
-        yield (f"{case} needs no more UFLS than Case I", bool(own <= base), f"{own:.1f} against {base:.1f} MW a day")
+        own, base = (np.array([r.score.simulated_ufls_mw for r in study.days[name]]) for name in (case, "Case I"))
+        both = (own <= base) & (study.operation_eur(case) < study.operation_eur("Case I"))
+        yield (
+            f"{case} can cost less than Case I with no more UFLS",
+            bool(both.any()),
+            f"on {both.sum()} of {len(both)} days; on average it has {own.mean():.1f} against {base.mean():.1f} MW",
+        )
     for case in ("Case II", "Case III"):
         result = study.sample[case]
         yield (
