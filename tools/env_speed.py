@@ -5,6 +5,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +13,9 @@ from rl4uc.environment import make_env
 
 import fcuc_bench as fb
 
-OPTIONS = {"suite": "la-palma", "split": "train", "forecast_error": True}
+Run = Callable[[], tuple[int, float]]
+
+OPTIONS: dict[str, Any] = {"suite": "la-palma", "split": "train", "forecast_error": True}
 ROUNDS, BATCH = 5, 256
 RNG = np.random.default_rng(0)
 
@@ -22,51 +25,49 @@ def commitments(*shape: int) -> np.typing.NDArray[np.int8]:
     return (RNG.random((*shape, 11)).argsort(axis=-1) < RNG.integers(5, 9, (*shape, 1))).astype(np.int8)
 
 
-def rl4uc(steps: int) -> Callable[[], int]:
+def rl4uc(steps: int) -> Run:
+    """Random actions end its episodes early, so the time of its resets is left out."""
     env, actions = make_env(num_gen=10), RNG.integers(0, 2, (steps, 10))
 
-    def run() -> int:
-        env.reset()
+    def run() -> tuple[int, float]:
+        time_s, over = 0.0, True
         for action in actions:
-            if env.step(action)[2]:
+            if over:
                 env.reset()
-        return steps
+            started = time.perf_counter()
+            over = env.step(action)[2]
+            time_s += time.perf_counter() - started
+        return steps, time_s
 
     return run
 
 
-def single(steps: int) -> Callable[[], int]:
-    env, actions = gym.make("fcuc_bench/Commit-v0", None, None, **OPTIONS), commitments(steps)
+def single(steps: int) -> Run:
+    env, actions = gym.make("fcuc_bench/Commit-v0", **OPTIONS), commitments(steps)
 
-    def run() -> int:
+    def run() -> tuple[int, float]:
+        started = time.perf_counter()
         env.reset()
         for action in actions:
             if env.step(action)[2]:
                 env.reset()
-        return steps
+        return steps, time.perf_counter() - started
 
     return run
 
 
-def vector(days: int) -> Callable[[], int]:
-    envs, actions = (
-        gym.make_vec("fcuc_bench/Commit-v0", BATCH, None, None, None, **OPTIONS),
-        commitments(25 * days, BATCH),
-    )
+def vector(days: int) -> Run:
+    envs, actions = gym.make_vec("fcuc_bench/Commit-v0", BATCH, **OPTIONS), commitments(25 * days, BATCH)
     envs.reset(seed=0)
 
-    def run() -> int:
+    def run() -> tuple[int, float]:
+        started = time.perf_counter()
         for action in actions:
             envs.step(action)
         # The 25th call of each day only resets, so it takes time but does not count.
-        return 24 * days * BATCH
+        return 24 * days * BATCH, time.perf_counter() - started
 
     return run
-
-
-def rate(run: Callable[[], int]) -> float:
-    started = time.perf_counter()
-    return run() / (time.perf_counter() - started)
 
 
 def peak_mb() -> float:
@@ -80,11 +81,11 @@ def main() -> None:
         run()
     before_mb = peak_mb()
     # Rounds take turns, so that a busy moment slows all three alike.
-    rates = np.array([[rate(run) for run in runs.values()] for _ in range(ROUNDS)])
+    rates = np.array([[np.divide(*run()) for run in runs.values()] for _ in range(ROUNDS)])
     print(f"fcuc-bench {fb.__version__}; medians of {ROUNDS} rounds")
     for name, own in zip(runs, rates.T, strict=True):
         print(f"{name:<18}{statistics.median(own):>10,.0f} steps/s {statistics.median(own / rates[:, 0]):>7.1f} x")
-    steps = sum(run() for run in list(runs.values())[1:] for _ in range(9))
+    steps = sum(run()[0] for run in list(runs.values())[1:] for _ in range(9))
     print(f"Peak memory grew by {peak_mb() - before_mb:.1f} MB over those and {steps:,} more steps.")
 
 

@@ -2,7 +2,7 @@
 
     python tools/make_references.py [ISLAND ...]
 
-Where a fleet is small, they include the oracle on the days as they really happen for the default seeds.
+They include the oracle on the days as they really happen for the default seeds, with half the time limit.
 """
 
 import argparse
@@ -18,6 +18,11 @@ from fcuc_bench.kernels.jit import working_time_s
 from fcuc_bench.scenarios.systems import ISLANDS
 
 
+def real_days(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    days = map(day.realise, SEEDS[HOURLY])
+    return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in days}
+
+
 def references_of(name: str, time_limit_s: float) -> dict[str, fb.Solution]:
     day = fb.load_scenario(name)
     oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
@@ -25,8 +30,7 @@ def references_of(name: str, time_limit_s: float) -> dict[str, fb.Solution]:
     commit = solve_commit_oracle(day, Settings(time_limit=time_limit_s).start_search(), oracle)
     commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
     found = {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
-    for real in [] if ramps else map(day.realise, SEEDS[HOURLY]):
-        found[reference_key(real, "oracle")] = fb.solve(real, "oracle", time_limit=time_limit_s)
+    found |= real_days(day, time_limit_s / 2)
     print(name, *(f"{s.objective_eur} >= {s.bound_eur}" for s in (oracle, commit)), sep="  ", flush=True)
     return found
 
