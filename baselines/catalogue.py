@@ -3,7 +3,7 @@
 from importlib.metadata import entry_points
 from typing import Literal, NamedTuple
 
-from fcuc_bench.errors import unknown_name
+from fcuc_bench.errors import InputError, unknown_name
 
 ENTRY_POINTS = "fcuc_bench.methods"
 
@@ -35,6 +35,8 @@ METHODS = {
 
 
 def entry_of(method: str) -> Entry:
+    if ":" in str(method) or callable(method):
+        raise InputError("solve runs only built-in methods. For your own: fcuc bench --scenario DAY --methods my:plan")
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]

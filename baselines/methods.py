@@ -15,7 +15,7 @@ from fcuc_bench.baselines.policies import PRIORITY_LIST, RANDOM
 from fcuc_bench.baselines.policy import Policy, play
 from fcuc_bench.baselines.rl.network import trained_network
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution
+from fcuc_bench.baselines.solution import DECIMALS, HAS_VIOLATIONS, Solution
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.analytical import analytical_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike, HingeEstimator
@@ -88,4 +88,4 @@ def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:
     ledger = keep_ledger(scenario, schedule_mw := schedule_mw.round(DECIMALS))
     if ledger.clean:
         return Solution("feasible", schedule_mw, ledger.total_eur)
-    return Solution("no-solution", schedule_mw, ledger.total_eur, message="The method's schedule has violations.")
+    return Solution("no-solution", schedule_mw, ledger.total_eur, message=HAS_VIOLATIONS)

@@ -9,8 +9,9 @@ import numpy as np
 
 from fcuc_bench.arrays import Floats
 from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv
+from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.wrappers import SecureCommitments
-from fcuc_bench.errors import unknown_name
+from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 
 Actions = Literal["commit", "dispatch", "secure"]
@@ -19,10 +20,14 @@ _ACTIONS = ("commit", "dispatch", "secure")
 
 @dataclass(frozen=True)
 class Policy:
-    """`act(observation)` may also take any of the keywords `system`, `mask`, `rng` and `forecast_error`."""
+    """`act(observation)` may also take any of the keywords `system`, `mask`, `rng` and `forecast_error`.
+
+    `margin_sigmas` is that of the secure mask under forecast error; with known data it has none.
+    """
 
     act: Callable[..., Any]
     actions: Actions = "commit"
+    margin_sigmas: float = MARGIN_SIGMAS
 
     def __post_init__(self) -> None:
         if self.actions not in _ACTIONS:
@@ -39,37 +44,42 @@ def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
 
 
 class Episode(NamedTuple):
-    """`realised` is the day that really happened. There is one more observation than there are actions."""
+    """`realised` is the day that really happened. There is one more observation than actions or infos."""
 
     schedule_mw: Floats
     realised: Scenario
     observations: list[Any]
     actions: list[Any]
     rewards: list[float]
+    infos: list[dict[str, Any]]
 
 
-def make_env(actions: Actions, scenario: Scenario, forecast_error: bool) -> DayEnv | SecureCommitments:
-    env = (DispatchEnv if actions == "dispatch" else CommitEnv)(scenario, forecast_error=forecast_error)
-    return SecureCommitments(env) if actions == "secure" else env
+def make_env(policy: Policy, scenario: Scenario, forecast_error: bool) -> DayEnv | SecureCommitments:
+    env = (DispatchEnv if policy.actions == "dispatch" else CommitEnv)(scenario, forecast_error=forecast_error)
+    return SecureCommitments(env, policy.margin_sigmas * forecast_error) if policy.actions == "secure" else env
 
 
 def play(policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool = False) -> Episode:
     """Run one day. The seed decides the forecast errors and the policy's own `rng`."""
-    env = make_env(policy.actions, scenario, forecast_error)
+    env = make_env(policy, scenario, forecast_error)
     rng = np.random.default_rng([seed, scenario.error_key])
     extras: dict[str, Callable[[], Any]] = {
         "system": lambda: scenario.system,
         "mask": env.action_masks,
         "rng": lambda: rng,
+        "forecast_error": lambda: forecast_error,
     }
-    extras["forecast_error"] = lambda: forecast_error
     wanted = extras.keys() & inspect.signature(policy.act).parameters.keys()
-    observations, actions, rewards = [env.reset(seed=seed)[0]], [], []
+    observations, actions, rewards, infos = [env.reset(seed=seed)[0]], [], [], []
     for _ in range(scenario.hours):
         actions.append(policy.act(observations[-1].copy(), **{name: extras[name]() for name in wanted}))
-        observation, reward, *_ = env.step(actions[-1])
+        try:
+            observation, reward, _, _, info = env.step(actions[-1])
+        except InputError as error:
+            raise InputError(f"{error} This is a '{policy.actions}' policy; see fb.policy.") from None
         observations.append(observation)
         rewards.append(float(reward))
+        infos.append(info)
     base = env.unwrapped
     assert isinstance(base, DayEnv)
-    return Episode(base.schedule_mw, base.realised_scenario(), observations, actions, rewards)
+    return Episode(base.schedule_mw, base.realised_scenario(), observations, actions, rewards, infos)

@@ -10,6 +10,7 @@ from fcuc_bench.baselines.settings import OPTIMAL_GAP
 
 Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
 DECIMALS = 6
+HAS_VIOLATIONS = "The method's schedule has violations."
 
 
 @dataclass(frozen=True, eq=False)

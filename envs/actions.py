@@ -45,7 +45,7 @@ def _first_bad(rows: Floats, binary: bool) -> int:
 
 def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.float32]:
     """The actions, a row an hour, that ask Dispatch-v0 for this schedule."""
-    system, schedule_mw = scenario.system, as_schedule(scenario, schedule)
+    schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     range_mw = np.maximum(system.p_max_mw - system.p_min_mw, 1e-12)
     level = 2 * (schedule_mw - system.p_min_mw) / range_mw - 1
     curtailed_mw = schedule_mw.sum(axis=1) - scenario.net_demand_mw

@@ -33,6 +33,8 @@ def choose_days(scenario: Days | None, suite: str | None, split: str | None) -> 
 
 class Episodes:
     def __init__(self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool) -> None:
+        if forecast_error not in (False, True):
+            raise InputError(f"forecast_error is {forecast_error!r}; it is True or False. The system sets its size.")
         self.system = scenarios[0].system
         self.scenarios = [self._of_this_system(scenario) for scenario in scenarios]
         self.drawable, self.forecast_error = len(scenarios), bool(forecast_error)

@@ -12,6 +12,8 @@ from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.system import System
 
+# A margin that leaves few violations under forecast error.
+MARGIN_SIGMAS = 2.5
 _SLACK_MW = 1e-5
 # When no commitment is secure, a MW of violation counts for this many MW of missing margin.
 _VIOLATION_WEIGHT = 1e3
@@ -26,6 +28,8 @@ class CommitmentTable:
     """
 
     def __init__(self, system: System, margin_sigmas: float = 0.0) -> None:
+        if not 0 <= margin_sigmas < np.inf:
+            raise InputError(f"margin_sigmas is {margin_sigmas}; it must be 0 or more.")
         self.system, self.margin_sigmas, self.classes = system, margin_sigmas, unit_classes(system)
         if (count := count_commitments(self.classes)) > MAX_COMMITMENTS:
             raise InputError(

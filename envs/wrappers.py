@@ -67,6 +67,8 @@ def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
 
 def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
     chosen = np.asarray(actions)
+    if chosen.dtype == np.bool_:
+        raise InputError("Actions are whole numbers, not a mask. np.flatnonzero(mask) gives the allowed ones.")
     if chosen.shape != shape or chosen.dtype.kind not in "iu" or ((chosen < 0) | (chosen >= len(table))).any():
         raise InputError(
             f"The action must have shape {shape} and hold whole numbers from 0 to {len(table) - 1}; "

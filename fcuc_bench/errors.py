@@ -11,7 +11,8 @@ class InputError(ValueError):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists some."""
     by_lower = {option.lower(): option for option in known}
-    if nearest := difflib.get_close_matches(name.lower(), by_lower, n=1):
+    begun = [option for option in by_lower if len(name) > 2 and option.startswith(name.lower())]
+    if nearest := begun if len(begun) == 1 else difflib.get_close_matches(name.lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[nearest[0]]}'?"
     options = list(by_lower.values())
     return f"Choose from: {', '.join(options[:15])}{', ...' if len(options) > 15 else ''}."

@@ -10,7 +10,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical, batch_ufls
 from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
 from fcuc_bench.kernels.relays import run_outages, stage_table
-from fcuc_bench.system import System
+from fcuc_bench.system import System, require_system
 
 ACCURACY_MW = 0.01
 RELAY_HORIZON_S = 60.0
@@ -39,9 +39,8 @@ class RelayResponse:
 
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     """A checked copy of one dispatch, (N,), or of a batch, (batch, N)."""
-    dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW)
-    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] != len(system.units):
-        count = len(system.units)
+    dispatch, count = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW), len(require_system(system).units)
+    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] != count:
         raise InputError(
             f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})."
         )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fcuc_bench.arrays import Floats, Ints, as_megawatts, frozen
 from fcuc_bench.errors import InputError
 from fcuc_bench.storage import digest
-from fcuc_bench.system import System
+from fcuc_bench.system import System, require_system
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
@@ -48,8 +48,7 @@ class Scenario:
         curtailment: bool = True,
         origin: str = "user",
     ) -> None:
-        if not isinstance(system, System):
-            raise InputError(f"{name}: system must be a System, such as load_system('la-palma').")
+        require_system(system)
         demand = as_megawatts(demand_mw, f"{name}: demand_mw")
         if demand.ndim != 1 or not 1 <= len(demand) <= MAX_HOURS:
             raise InputError(f"{name}: demand_mw needs one value an hour, for 1 to {MAX_HOURS} hours.")
@@ -115,6 +114,12 @@ class Scenario:
         return dataclasses.replace(
             self, name=f"{self.name}@{seed}", demand_mw=real[:, 0], wind_mw=real[:, 1], solar_mw=real[:, 2]
         )
+
+
+def require_scenario(value: object) -> Scenario:
+    if not isinstance(value, Scenario):
+        raise InputError(f"A Scenario is needed, not {value!r:.60}. Get one from load_scenario(NAME).")
+    return value
 
 
 def _series(values: ArrayLike | None, what: str, hours: int) -> Floats:

@@ -10,7 +10,7 @@ from fcuc_bench.arrays import MAX_MW, Floats, Ints, as_megawatts
 from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.scenario import MAX_HOURS
 from fcuc_bench.storage import write_atomically
-from fcuc_bench.system import System
+from fcuc_bench.system import System, require_system
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
 from fcuc_bench.tables.table import REMARKS, Table, name_key, read_table, some
 from fcuc_bench.tables.writing import csv_text, plain_text
@@ -23,7 +23,7 @@ _NOISE_MW = 0.001
 
 def read_schedule(path: str | os.PathLike[str], system: System, hours: int | None = None) -> Floats:
     """Output in MW, of shape (hours, units). With `hours`, the file must have exactly that many."""
-    names = ("hour", *system.unit_names)
+    names = ("hour", *require_system(system).unit_names)
     keys = {name.lower() for name in names}
     table = read_table(Path(path), lambda title: _key(title) in keys, max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
     hour_column, *unit_columns = _find_columns(table, names)
@@ -38,6 +38,9 @@ def read_schedule(path: str | os.PathLike[str], system: System, hours: int | Non
 
 
 def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: ArrayLike) -> None:
+    require_system(system)
+    if Path(path).suffix.lower() in (".xlsx", ".xls", ".xlsb", ".ods"):
+        raise InputError(f"{path}: schedules are written as CSV, which spreadsheets open. End the name in .csv.")
     output_mw = as_megawatts(schedule_mw, "schedule", noise_mw=_NOISE_MW)
     if output_mw.ndim != 2 or output_mw.shape[1] != len(system.units):
         raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(system.units)}).")

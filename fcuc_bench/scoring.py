@@ -12,7 +12,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import RelayResponse, relay_response, unavoidable_ufls
 from fcuc_bench.kernels import hour as rules
 from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.system import System
 
 _NO_TRACE = 10**9
@@ -65,13 +65,11 @@ class Ledger:
 
 def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
     """A checked copy, in which an output within tolerance of zero is off."""
+    names = require_scenario(scenario).system.unit_names
     if schedule_mw is None:
         raise InputError(f"{scenario.name}: the schedule is None. Did the method find one?")
-    names = scenario.system.unit_names
     if hasattr(schedule_mw, "columns"):
-        if missing := [name for name in names if name not in schedule_mw.columns]:
-            raise InputError(f"{scenario.name}: the schedule has no column for {', '.join(missing)}.")
-        schedule_mw = schedule_mw[list(names)]  # type: ignore[index]
+        schedule_mw = _from_frame(scenario, schedule_mw)
     schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW)
     if schedule.shape != (scenario.hours, len(names)):
         raise InputError(
@@ -79,6 +77,20 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
             f"and {len(names)} units."
         )
     return schedule
+
+
+def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
+    """Units by their names, and rows by the column or index `hour` if there is one."""
+    if missing := [name for name in scenario.system.unit_names if name not in frame.columns]:
+        raise InputError(f"{scenario.name}: the schedule has no column for {', '.join(missing)}.")
+    rows = np.asarray(frame[list(scenario.system.unit_names)])
+    index = getattr(frame, "index", None)
+    hours = frame["hour"] if "hour" in frame.columns else index if getattr(index, "name", None) == "hour" else None
+    if hours is None or np.asarray(hours).dtype.kind not in "iuf":
+        return rows
+    if (np.diff(np.sort(hours)) != 1).any():
+        raise InputError(f"{scenario.name}: an hour of the schedule is missing or doubled.")
+    return rows[np.argsort(np.asarray(hours))]
 
 
 def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
@@ -120,7 +132,7 @@ def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> 
 
 def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     """Score a schedule in MW, of shape (hours, units) or a DataFrame with a column for each unit."""
-    system, schedule_mw = scenario.system, as_schedule(scenario, schedule)
+    schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw, stride=_NO_TRACE)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()

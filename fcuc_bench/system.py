@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench.arrays import Floats, frozen
-from fcuc_bench.errors import suggestion, unknown_name
+from fcuc_bench.errors import InputError, suggestion, unknown_name
 from fcuc_bench.stability import Loop, find_instability
 from fcuc_bench.storage import digest
 
@@ -163,6 +163,9 @@ class System:
                 raise ValueError(f"{count} units have the name '{name}' (letter case does not count)")
         if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
             raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
+        settings_hz = self.limits.lowest_hz, *(relay.frequency_hz for relay in self.relays)
+        if self.nominal_hz == 60 and (slips := [hz for hz in settings_hz if 45 <= hz <= 50]):
+            raise ValueError(f"nominal_hz is 60, but the limits or relays have {slips[0]:g} Hz, as on a 50 Hz grid")
         self._check_relays()
         _check_assumed(self)
         if problem := find_instability(self.unit_names, self.loops):
@@ -259,3 +262,9 @@ def _check_assumed(record: Any) -> None:
     for name in record.assumed:
         if name not in fields:
             raise ValueError(f"assumed lists '{name}', which is not a field. {suggestion(name, fields)}")
+
+
+def require_system(value: object) -> System:
+    if not isinstance(value, System):
+        raise InputError(f"A System is needed, not {value!r:.60}. Get one from load_system(NAME or PATH).")
+    return value

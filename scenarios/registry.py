@@ -66,13 +66,17 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
     """A scenario by its name, such as `la-palma/day-200` or `paper/summer-d4`."""
     if isinstance(scenario, Scenario):
         return scenario
-    suite, _, label = str(scenario).partition("/")
+    if not isinstance(scenario, str):
+        raise InputError(f"One scenario or its name is needed, not {scenario!r:.60}.")
+    suite, _, label = scenario.partition("/")
     if suite in ISLANDS and label in LABELS:
         return built_in_day(suite, label)
     if scenario in _registered.get(suite, {}):
         return _registered[suite][scenario][0]
     if suite in imported_names() and label in (days := load_import(suite)):
         return days[label]
+    if scenario in suite_names():
+        raise InputError(f"'{scenario}' is a suite. One of its scenarios is '{next(iter(splits_of(suite)))}'.")
     known = suite in (*suite_names(), "paper")
     raise unknown_name("scenario", scenario, splits_of(suite) if known else _readable_names())
 

@@ -23,6 +23,16 @@ def system_of(*units, **changes):
     return fb.System(**{"name": "test", "nominal_hz": 50, "limits": LIMITS, "units": units} | changes)
 
 
+def fast_beside_slow():
+    """Clipping the fast governor winds up the slow one, and frequency then dips twice."""
+    return system_of(
+        unit("Fast", p_min_mw=1, rating_mva=12, inertia_s=2, a1_s=1),
+        unit("Slow", p_min_mw=1, rating_mva=12, inertia_s=5, a1_s=12, gain_pu=25),
+        unit("Large", p_min_mw=1, p_max_mw=20, rating_mva=25, inertia_s=3, a1_s=8),
+        limits=fb.Limits(rocof_hz_per_s=4, lowest_hz=47, sustained_hz=49, sustained_s=5),
+    )
+
+
 def with_units(system, **changes):
     return dataclasses.replace(system, units=[dataclasses.replace(u, **changes) for u in system.units])
 

@@ -140,6 +140,28 @@ def test_a_failure_gains_nothing_on_a_day_that_wind_covers(tmp_path):
     assert run.results.total_cost_eur[0] > run.results.total_cost_eur[1] == 0
 
 
+def test_a_day_with_no_valid_schedule_is_ranked_apart_and_the_scorer_has_the_last_word(tmp_path):
+    days = [fb.Scenario(f"own/{mw}", system_of(*map(unit, "ABC")), [9, mw]) for mw in (31, 15)]
+    run = fb.bench({"claims": lambda day: fb.Solution("optimal", listed(day)), "oracle": "oracle"}, days, out=tmp_path)
+    assert run.results.status.tolist() == ["no-solution", "optimal", "infeasible", "optimal"]
+    board = {(row.servable, row.method): row for row in run.leaderboard.itertuples()}
+    assert board[True, "oracle"].gap_pct == pytest.approx(0, abs=1e-6)
+    assert board[False, "oracle"].failed == 1
+    assert "no schedule is valid" in write_report(tmp_path).read_text()
+    assert fb.bench([listed], days, out=tmp_path).displaced == 4
+    assert not [*tmp_path.glob("report.html"), *tmp_path.glob("figures/*")]
+
+
+def test_a_secure_policy_gets_its_margin_under_forecast_error(tmp_path):
+    def first_allowed(observation, mask):
+        return int(np.argmax(mask))
+
+    methods = {f"{margin}": fb.policy(first_allowed, "secure", margin) for margin in (0, 2.5)}
+    run = fb.bench(methods, ["la-palma/day-200"], track="hourly", out=tmp_path)
+    bare, wary = run.results.groupby("method").violations.sum()
+    assert bare > wary
+
+
 def test_a_folder_of_schedules_and_an_entry_point(project):
     for day in fb.load_suite("quick")[:3]:
         fb.write_schedule(project / "theirs" / f"{day.name}.csv", day.system, listed(day))
@@ -177,6 +199,7 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
     noise = np.resize([0.0, 0.04], 20)
     columns = ["operation_cost_eur", "simulated_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw", "lowest_frequency_hz"]
     common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "system", "chooses"], 0)
+    common["oracle_status"] = "optimal"
     frames = [
         pd.DataFrame(common | {"scenario": range(20), "method": name, "track": track, "oracle_eur": oracle_eur}).assign(
             total_cost_eur=oracle_eur * factor

@@ -16,7 +16,7 @@ from fcuc_bench.estimation.analytical import analytical_estimator
 from fcuc_bench.estimation.pipeline import fit_line
 from fcuc_bench.estimation.store import SHIPPED, model_file, read_model
 from fcuc_bench.scenarios.systems import ISLANDS
-from tests.helpers import fcuc, la_palma_dispatch, system_of, unit, with_units
+from tests.helpers import fast_beside_slow, fcuc, la_palma_dispatch, part_of, system_of, unit, with_units
 
 LA_PALMA = fb.load_system("la-palma")
 
@@ -73,6 +73,45 @@ def test_the_certificate_falls_back_on_the_steady_state_for_too_many_sets():
         model = certify(LA_PALMA)
     assert "steady state alone" in model.coverage
     assert testing.check_estimator(LA_PALMA, model, max_examples=200).positive_share > 0
+
+
+def test_certified_is_safe_where_less_headroom_can_mean_less_shedding():
+    system = fast_beside_slow()
+    dispatch_mw = np.array([[fast_mw, 1, 20] for fast_mw in np.linspace(1, 10, 91)])
+    optimal_mw, model = fb.optimal_ufls(system, dispatch_mw), certify(system)
+    assert (fb.unavoidable_ufls(system, dispatch_mw) > optimal_mw + 0.1).any()
+    assert (model.estimate(dispatch_mw) <= optimal_mw).all()
+    assert model.estimate(dispatch_mw)[:, 2].min() > 9
+    assert "only the nadir and the steady state" in model.coverage
+
+
+def test_the_check_finds_a_rare_corner_and_shrinks_it():
+    def estimate(mw):
+        return np.eye(11)[0] * 0.5 * (mw[0] > 3.5 and mw[10] > 0 and np.count_nonzero(mw) == 7 and mw[4] > 6.5)
+
+    with pytest.raises(testing.Overshoot) as caught:
+        testing.check_estimator(LA_PALMA, estimate, max_examples=100)
+    assert (caught.value.outage.dispatch_mw > LA_PALMA.p_min_mw).sum() == 2
+
+
+def test_an_estimator_for_one_dispatch_or_for_batches_alone_gives_the_same_everywhere():
+    model, day = fb.load_estimator(LA_PALMA, "certified"), part_of("la-palma/day-200", 12)
+    credit_mw = np.array(model.credit_mw)
+
+    def single(mw):
+        return (mw - (credit_mw * (mw > 0)).sum() + credit_mw).clip(0) * (mw > 0)
+
+    def batch(mw):
+        return (mw - (credit_mw * (mw > 0)).sum(axis=1)[:, None] + credit_mw).clip(0) * (mw > 0)
+
+    expected = fb.solve(day, "tobit-certified", ufls_cost=0)
+    assert expected.estimated_ufls_mw > 1
+    for estimate in (single, batch):
+        found = fb.solve(day, "tobit", ufls_cost=0, estimator=estimate)
+        assert found.estimated_ufls_mw == pytest.approx(expected.estimated_ufls_mw, abs=0.01)
+        assert measure_accuracy(LA_PALMA, estimate).captured_optimal > 0.4
+    with pytest.raises(fb.InputError, match="not a number"):
+        measure_accuracy(LA_PALMA, lambda mw: mw * np.nan)
 
 
 def test_certified_is_safe_on_the_schedules_that_the_mip_returns():

@@ -13,7 +13,7 @@ from fcuc_bench.estimation.analytical import nadir
 from fcuc_bench.frequency import critical_loss_mw
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.stability import routh_ratio
-from tests.helpers import la_palma_dispatch, system_of, unit
+from tests.helpers import fast_beside_slow, la_palma_dispatch, system_of, unit
 from tests.reference import reference_ufls
 
 LA_PALMA = fb.load_system("la-palma")
@@ -48,6 +48,11 @@ def test_swings_that_are_not_one_hump_are_exact_too(governor, survivor_mw):
     system = system_of(unit("A", p_max_mw=40, **governor), unit("B", p_max_mw=40, **governor))
     outage = testing.Outage(system, np.array([38.0, survivor_mw]), 0, 60)
     assert 0 < ufls(outage) == pytest.approx(reference_ufls(outage), abs=0.01)
+
+
+def test_a_second_dip_counts():
+    outage = testing.Outage(fast_beside_slow(), np.array([1.0, 1, 20]), 2, 22)
+    assert ufls(outage) == pytest.approx(reference_ufls(outage), abs=0.01)
 
 
 def test_relays_follow_the_simulink_trace(shared):

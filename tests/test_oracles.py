@@ -13,7 +13,7 @@ from fcuc_bench.baselines.references import ORACLES, stored_reference
 from fcuc_bench.scenarios import import_paper
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.scoring import keep_ledger
-from tests.helpers import day_of, part_of, system_of, unit
+from tests.helpers import day_of, fast_beside_slow, part_of, system_of, unit
 
 
 @st.composite
@@ -57,6 +57,21 @@ def test_no_dispatch_on_a_fine_grid_beats_the_oracle():
     oracle = fb.solve(day, "oracle")
     assert best_eur - 5 < oracle.bound_eur <= oracle.objective_eur <= best_eur + 0.05
     assert oracle.objective_eur < fb.solve(day, "commit-oracle").objective_eur - 1
+
+
+def test_the_oracle_may_use_the_whole_tolerance_on_balance_as_a_policy_can():
+    day = day_of(system_of(*(unit(name, p_min_mw=5) for name in "ABC")), [21, 14.995, 21], initial_hours=[9, 9, 9])
+    assert fb.solve(day, "oracle").objective_eur <= fb.solve(day, "commit-oracle").objective_eur + 0.01
+    assert fb.solve(day, "oracle").schedule.all()
+
+
+def test_the_oracles_bound_is_cautious_where_less_headroom_can_mean_less_shedding():
+    day = day_of(fast_beside_slow(), [17], initial_hours=[9, 9, 9])
+    grid = [[a, b, 17 - a - b] for a, b in product(np.linspace(1, 8, 15), repeat=2)]
+    best_eur = min(ledger.total_eur for row in grid if (ledger := keep_ledger(day, np.array([row]))).clean)
+    oracle = fb.solve(day, "oracle")
+    assert oracle.bound_eur <= oracle.objective_eur <= 1.01 * best_eur
+    assert "only the nadir" in oracle.message
 
 
 def test_every_method_is_valid_and_none_beats_the_oracle():

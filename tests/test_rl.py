@@ -79,7 +79,9 @@ def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track,
     assert (dataset.total_episodes, dataset.total_steps) == (4, 96)
     env, episode, day = dataset.recover_environment(), dataset[0], fb.load_suite("quick")[0]
     assert (env.reset(seed=2, options={"scenario": day})[0] == episode.observations[0]).all()
-    assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
+    steps = [env.step(action) for action in episode.actions]
+    assert [step[1] for step in steps] == episode.rewards.tolist()
+    assert [step[4]["cost"] for step in steps] == episode.infos["cost"][1:].tolist()
     if method == "tobit":
         assert -np.sum(episode.rewards) == pytest.approx(fb.score(day, fb.solve(day).schedule).total_cost_eur, abs=1)
     with pytest.raises(fb.InputError, match="exists"):

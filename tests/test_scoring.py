@@ -124,3 +124,13 @@ def test_the_authors_own_schedule(shared):
     result = fb.score(day, fb.read_schedule(shared / "la-palma/schedule-uc-summer-d4.csv", day.system))
     assert result.operation_cost_eur == pytest.approx(68_154.77, abs=0.005)
     assert {violation.kind for violation in result.violations} == {"rocof"}
+
+
+def test_a_data_frames_rows_are_read_by_their_hour():
+    day = day_of(system_of(*map(unit, "AB")), [9, 12, 15])
+    frame = pd.DataFrame({"hour": [3, 1, 2], "A": [10, 4, 7], "B": [5, 5, 5]})
+    assert fb.score(day, frame).violations == fb.score(day, frame.set_index("hour")).violations == []
+    with pytest.raises(fb.InputError, match="missing or doubled"):
+        fb.score(day, frame.assign(hour=[1, 1, 2]))
+    with pytest.raises(fb.InputError, match="load_scenario"):
+        fb.score("la-palma/day-200", frame)

@@ -35,6 +35,7 @@ BREAKS = (
     Break("Sign of load damping", "frequency", _SWING, "loss_mw - load(case.lanes", "loss_mw + load(case.lanes"),
     Break("The lost unit survives", "frequency", _CRITICAL, " and j != first + lane", ""),
     Break("No steady-state check", "frequency", _CRITICAL, "steady_mw if inertia", "1e3 if inertia"),
+    Break("Second dips ignored", "frequency", _CRITICAL, "_EASY_SHARE = 0.5", "_EASY_SHARE = 1.0"),
     Break("No breaker time", "frequency", _RELAYS, "time_s + stage[_BREAKER_S]", "time_s"),
     Break("Free starts in the scorer", "scoring", _HOUR, "+= start_cost_eur(unit, -status[i])", "+= 0"),
     Break("Scorer's minimum up time off by one", "scoring", _HOUR, "min_up_h - status[i]", "min_up_h - 1 - status[i]"),

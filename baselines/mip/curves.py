@@ -7,7 +7,8 @@ import numpy as np
 
 from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.estimators import EstimatorLike, HingeEstimator, call_estimator, takes_demand
+from fcuc_bench.estimation.calling import Batched, batched, takes_demand
+from fcuc_bench.estimation.estimators import EstimatorLike, HingeEstimator
 from fcuc_bench.frequency import survivor_inertia
 from fcuc_bench.system import System
 
@@ -37,9 +38,10 @@ CurveMaker = Callable[[Bools, Floats], Curves]
 def curve_maker(system: System, estimator: EstimatorLike | None) -> CurveMaker:
     """No estimator means no credit against reserve, as in standard unit commitment."""
     known: dict[tuple[bytes, float], tuple[Floats, Floats]] = {}
+    call = None if estimator is None else batched(system, estimator)
 
     def make(online: Bools, demand_mw: Floats) -> Curves:
-        if estimator is None or not len(online):
+        if estimator is None or call is None or not len(online):
             return Curves(*np.zeros((2, *online.shape, 0)))
         if isinstance(estimator, HingeEstimator):
             threshold_mw, slope = estimator.hinges(online, demand_mw)
@@ -47,14 +49,14 @@ def curve_maker(system: System, estimator: EstimatorLike | None) -> CurveMaker:
         by_demand = takes_demand(estimator)
         keys = [(row.tobytes(), d if by_demand else 0.0) for row, d in zip(online, demand_mw, strict=True)]
         if new := list({key: k for k, key in enumerate(keys) if key not in known}.values()):
-            found = _probe(system, estimator, online[new], demand_mw[new])
+            found = _probe(system, call, online[new], demand_mw[new])
             known.update(zip((keys[k] for k in new), zip(*found, strict=True), strict=True))
         return Curves(*(np.array(part) for part in zip(*(known[key] for key in keys), strict=True)))
 
     return make
 
 
-def _probe(system: System, estimator: EstimatorLike, online: Bools, demand_mw: Floats) -> Curves:
+def _probe(system: System, call: Batched, online: Bools, demand_mw: Floats) -> Curves:
     """Find where each curve leaves zero, then take its chords from there to the unit's largest output."""
     row, lost = online.nonzero()
     curves = Curves(*np.zeros((2, *online.shape, PIECES)))
@@ -64,7 +66,7 @@ def _probe(system: System, estimator: EstimatorLike, online: Bools, demand_mw: F
     def estimate(lost_mw: Floats, others_mw: Floats = system.p_min_mw) -> Floats:
         dispatch_mw = online[row] * others_mw
         dispatch_mw[np.arange(len(row)), lost] = lost_mw
-        values_mw = call_estimator(estimator, dispatch_mw, demand_mw[row])[np.arange(len(row)), lost]
+        values_mw = call(dispatch_mw, demand_mw[row])[np.arange(len(row)), lost]
         refuse(~np.isfinite(values_mw), "is not a finite number")
         return values_mw.clip(0)
 

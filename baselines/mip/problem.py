@@ -101,10 +101,10 @@ def output_ranges(
 ) -> tuple[Floats, Floats, Bools]:
     """Each unit's least and most output within its limits and RoCoF cap, and whether the hour fits them.
 
-    If `tolerant`, it fits whenever the scorer would let it pass.
+    If `tolerant`, it fits whenever the scorer would pass a dispatch within those outputs.
     """
     low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
-    unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW - 1e-5) if tolerant else (SLACK_MW, SLACK_MW)
+    unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
     fits = (excess_mw <= unit_mw) & (high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw)
     return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
 

@@ -6,7 +6,7 @@ from fcuc_bench.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.mip.sets import can_enumerate, choose_sets, price_all
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.neighbours import neighbours
-from fcuc_bench.baselines.oracles.oracle import ASSUMPTION, solve_oracle
+from fcuc_bench.baselines.oracles.oracle import bound_note, solve_oracle, standing
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies import PRIORITY_LIST
 from fcuc_bench.baselines.policy import play, replaying
@@ -45,7 +45,8 @@ def solve_commit_oracle(scenario: Scenario, search: Search, oracle: Solution | N
             if cost_eur > own_eur - 0.01 or search.left_s <= 0:
                 break
             own_eur = cost_eur
-    return best.solution(message=f"The best known commitment, with the oracle's bound. {ASSUMPTION}")
+    message = f"The best known commitment, with the oracle's bound. {bound_note(scenario)}"
+    return standing(scenario, best).solution(message=message)
 
 
 def _play(scenario: Scenario, t: int, status: Ints, last_mw: Floats, online: Bools) -> at.Outcome:

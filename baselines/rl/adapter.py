@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from fcuc_bench.envs import VectorSecureCommitments
 from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.secure import MARGIN_SIGMAS
 
-MARGIN_SIGMAS = 2.5
 _SURVEY_STEPS = 96
 _LEAST_SPREAD = 0.05
 _REWARD_UNIT = 0.1

@@ -6,7 +6,9 @@ import numpy as np
 
 import fcuc_bench as fb
 from fcuc_bench import plots
+from fcuc_bench.baselines.references import cache_reference, stored_reference
 from fcuc_bench.baselines.rl.network import Network, save_network
+from fcuc_bench.envs import CommitmentTable
 from fcuc_bench.progress import Progress
 from fcuc_bench.storage import write_atomically
 from fcuc_bench.tables.writing import csv_text
@@ -15,9 +17,12 @@ from fcuc_bench.tables.writing import csv_text
 def validation_floor_eur(suite: str, progress: Progress) -> float:
     """commit-oracle's mean cost of a validation day. It scales the curve, and plays no part in training."""
     days, costs_eur = fb.load_suite(suite, "validation"), []
+    # A fleet that is too large to train on is refused here, before the solves.
+    CommitmentTable(days[0].system)
     for done, day in enumerate(days):
         progress("commit-oracle on validation days", done, len(days))
-        solution = fb.solve(day, "commit-oracle")
+        if (solution := stored_reference(day, "commit-oracle")) is None:
+            cache_reference(day, "commit-oracle", solution := fb.solve(day, "commit-oracle"))
         if solution.objective_eur is None:
             raise fb.InputError(f"{day.name} has no valid schedule, so it cannot validate. {solution.message}")
         costs_eur.append(solution.objective_eur)

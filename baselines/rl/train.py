@@ -12,7 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.rl.actor import FactoredPolicy
-from fcuc_bench.baselines.rl.adapter import MARGIN_SIGMAS, Sb3Envs, secure_envs, survey
+from fcuc_bench.baselines.rl.adapter import Sb3Envs, secure_envs, survey
 from fcuc_bench.baselines.rl.network import Network
 from fcuc_bench.envs import SecureCommitments
 from fcuc_bench.progress import Progress, silent
@@ -68,8 +68,8 @@ def train(suite: str, steps: int, minutes: float, seed: int, progress: Progress 
     started, curve, networks = time.monotonic(), [], []
 
     def checkpoint() -> None:
-        scales = scaling.mean, scaling.spread
-        networks.append(Network(system.name, system.content_hash, MARGIN_SIGMAS, *scales, model.policy.layers()))
+        scales, margin_sigmas = (scaling.mean, scaling.spread), parts[1].table.margin_sigmas
+        networks.append(Network(system.name, system.content_hash, margin_sigmas, *scales, model.policy.layers()))
         cost_eur = mean_cost_eur(networks[-1], validation)
         curve.append((model.num_timesteps, time.monotonic() - started, cost_eur))
         progress(f"Validation cost {cost_eur:,.0f} EUR", min(model.num_timesteps, steps), steps)

@@ -70,6 +70,7 @@ def export_dataset(
 
 def _buffer(episode: Episode, scenario: str, seed: int) -> Any:
     steps = len(episode.rewards)
+    infos = {key: np.array([info[key] for info in episode.infos]) for key in episode.infos[0] if key != "violations"}
     return EpisodeBuffer(
         seed=seed,
         options={"scenario": scenario},
@@ -78,4 +79,6 @@ def _buffer(episode: Episode, scenario: str, seed: int) -> Any:
         rewards=episode.rewards,
         terminations=[step == steps - 1 for step in range(steps)],
         truncations=[False] * steps,
+        # Minari has an info for each observation, so the reset gets zeros.
+        infos={key: np.insert(values, 0, 0, axis=0) for key, values in infos.items()},
     )

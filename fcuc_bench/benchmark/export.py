@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
 from fcuc_bench.benchmark.tracks import TITLES
 from fcuc_bench.storage import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
@@ -37,7 +38,7 @@ class Board(NamedTuple):
 
 
 def boards(leaderboard: pd.DataFrame) -> list[Board]:
-    groups = leaderboard.groupby(["track", "system"], sort=False)
+    groups = leaderboard.groupby(list(BOARD_COLUMNS), sort=False)
     return [Board(_title(group.iloc[0]), [_cells(row) for row in group.itertuples()], group) for _, group in groups]
 
 
@@ -56,7 +57,9 @@ def _title(row: Any) -> str:
     days = f"{row.days} days" if row.days > 1 else "1 day"
     seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
     title = f"{row.system}, {TITLES[row.track]}: means over {days}{seeds}"
-    if row.days_without_oracle:
+    if not row.servable:
+        title += " on which no schedule is valid (the gap is to the best method)"
+    elif row.days_without_oracle:
         title += f" (on {row.days_without_oracle} with no oracle score, the gap is to the best method)"
     return title
 

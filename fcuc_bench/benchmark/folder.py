@@ -26,19 +26,24 @@ _ARRAYS = "demand_mw", "wind_mw", "solar_mw", "initial_hours", "initial_mw"
 class RunFolder:
     path: Path
 
-    def begin(self, about: dict[str, Any], keys: list[str], scenarios: list[Scenario]) -> None:
+    def begin(self, about: dict[str, Any], keys: list[str], scenarios: list[Scenario]) -> int:
+        """Make this the folder's run. Returns how many rows of the last run are no part of it."""
         if (self.path / "results.csv").exists() and not (self.path / "run.json").exists():
             raise InputError(f"{self.path}: holds a results.csv that is not from a run. Choose another folder.")
-        if (self.path / "run.json").exists():
-            self.manifest()
+        earlier = self.manifest()["rows"] if (self.path / "run.json").exists() else keys
         for scenario in scenarios:
             body = {name: getattr(scenario, name).tolist() for name in _ARRAYS}
             body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
             body |= {"system": dataclasses.asdict(scenario.system)}
             write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)
         write_document(self.path / "run.json", "fcuc-run", VERSION, {**about, "rows": keys})
-        # The old table would pass for this run's until it ends. Its rows stay in their own files.
+        # The old table and report would pass for this run's. Their rows stay in their own files.
         (self.path / "results.csv").unlink(missing_ok=True)
+        if earlier != keys:
+            drawn = (path for kind in ("summary", "day") for path in self.path.glob(f"figures/{kind}_*.p[nd][gf]"))
+            for path in (self.path / "report.html", *drawn):
+                path.unlink(missing_ok=True)
+        return len(set(earlier) - set(keys))
 
     def manifest(self) -> dict[str, Any]:
         if not (self.path / "run.json").is_file():

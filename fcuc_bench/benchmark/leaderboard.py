@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 
 RESAMPLES = 5000
+BOARD_COLUMNS = "track", "system", "servable"
 
 
 def rank(results: pd.DataFrame) -> pd.DataFrame:
-    """A row for each track, system and method. Costs, MW and time are means a day; counts are totals."""
-    groups = results.groupby(["track", "system"], sort=False)
+    """A row for each track, system and method. Costs, MW and time are means a day; counts are totals.
+
+    Days that have no valid schedule at all are ranked apart, as their penalties would drown all other days.
+    """
+    unservable = (results["oracle_status"] == "infeasible").groupby(results["scenario"]).transform("any")
+    results = results.assign(servable=~unservable).sort_values("servable", ascending=False, kind="stable")
+    groups = results.groupby(list(BOARD_COLUMNS), sort=False)
     return pd.concat([_rank_group(group) for _, group in groups], ignore_index=True)
 
 
@@ -32,7 +38,7 @@ def _entry(rows: pd.DataFrame, picks: Any) -> dict[str, Any]:
     gap_pct = 100 * (cost_eur - reference_eur) / reference_eur.clip(1e-9)
     low_pct, high_pct = np.percentile(gap_pct[1:], [2.5, 97.5])
     return {
-        **{column: rows[column].iloc[0] for column in ("track", "system", "method", "chooses")},
+        **{column: rows[column].iloc[0] for column in (*BOARD_COLUMNS, "method", "chooses")},
         "gap_pct": gap_pct[0],
         "gap_low_pct": low_pct,
         "gap_high_pct": high_pct,

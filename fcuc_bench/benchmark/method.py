@@ -13,6 +13,7 @@ from typing import Any
 from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
 from fcuc_bench.baselines.policy import Actions, Policy
 from fcuc_bench.baselines.rl.network import load_network
+from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, unknown_name
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
@@ -36,13 +37,14 @@ class Method:
         return METHODS[self.source].chooses if isinstance(self.source, str) else "dispatch"
 
 
-def policy(act: Callable[..., Any], actions: Actions = "commit") -> Policy:
+def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: float = MARGIN_SIGMAS) -> Policy:
     """Mark a function from observation to action as a policy. It also works as a decorator.
 
-    `actions` is "commit" for Commit-v0, "dispatch" for Dispatch-v0, or "secure" for SecureCommitments.
-    The function may take any of the keywords `system`, `mask`, `rng` and `forecast_error`.
+    `actions` is "commit" for Commit-v0, "dispatch" for Dispatch-v0, or "secure" for SecureCommitments, whose
+    mask has `margin_sigmas` under forecast error. The function may take any of the keywords `system`, `mask`,
+    `rng` and `forecast_error`.
     """
-    return Policy(act, actions)
+    return Policy(act, actions, margin_sigmas)
 
 
 def resolve_methods(specs: Spec | Iterable[Spec] | Mapping[str, Spec]) -> list[Method]:
@@ -66,6 +68,11 @@ def _resolve(spec: Spec) -> Method:
     if callable(spec):
         function = spec.act if isinstance(spec, Policy) else spec
         return Method(getattr(function, "__name__", type(function).__name__), _as_source(spec, repr(spec)))
+    if not isinstance(spec, str | os.PathLike):
+        raise InputError(
+            f"A method is a name, a folder or a function, not a {type(spec).__name__}. For a trained model, "
+            "pass fb.policy(lambda observation: model.predict(observation)[0])."
+        )
     text = os.fspath(spec)
     if isinstance(spec, str) and text in METHODS:
         return Method(text, text)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fcuc_bench.arrays import Floats
-from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.baselines.solution import HAS_VIOLATIONS, Solution
 from fcuc_bench.benchmark.task import Failure
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -34,6 +34,7 @@ COLUMNS = (
     "chooses",
     *SCORE_COLUMNS,
     *SOLVE_COLUMNS,
+    "oracle_status",
     "oracle_eur",
     "oracle_bound_eur",
     "scenario_hash",
@@ -57,5 +58,9 @@ def score_fields(real: Scenario, schedule_mw: Floats | None) -> Row:
     return fields
 
 
-def solve_fields(result: Solution | Failure) -> Row:
-    return {column: getattr(result, column, None) for column in SOLVE_COLUMNS}
+def solve_fields(result: Solution | Failure, violations: int) -> Row:
+    """What the method said, but the scorer decides whether its schedule is valid."""
+    fields = {column: getattr(result, column, None) for column in SOLVE_COLUMNS}
+    if violations and result.status in ("optimal", "feasible"):
+        fields |= {"status": "no-solution", "message": HAS_VIOLATIONS}
+    return fields

@@ -37,12 +37,16 @@ _RETRIED = ("error", "timeout")
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`results` has a row for each scenario, method and seed; `reused` counts those from an earlier run."""
+    """`results` has a row for each scenario, method and seed; `reused` counts those from an earlier run.
+
+    `displaced` counts the rows of the folder's last run that are no part of this one.
+    """
 
     folder: Path
     results: pd.DataFrame
     leaderboard: pd.DataFrame
     reused: int
+    displaced: int
 
 
 def bench(
@@ -77,7 +81,7 @@ def bench(
     planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None)
     folder = RunFolder(Path(out))
     about = {"track": track, "seeds": seeds, "methods": [method.name for method in chosen]}
-    folder.begin(about | _provenance(settings, scenarios), [job.key for job in planned], scenarios)
+    displaced = folder.begin(about | _provenance(settings, scenarios), [job.key for job in planned], scenarios)
     rows = {} if fresh else {job.key: row for job in planned if (row := _reusable(folder, job))}
     reused = len(rows)
 
@@ -100,6 +104,7 @@ def bench(
     for job in planned:
         oracle = references.get(reference_key(job.real, "oracle"))
         fields = {
+            "oracle_status": getattr(oracle, "status", None),
             "oracle_eur": getattr(oracle, "objective_eur", None),
             "oracle_bound_eur": getattr(oracle, "bound_eur", None),
         }
@@ -109,7 +114,7 @@ def bench(
     ordered = [rows[job.key] for job in planned]
     folder.write_results(ordered)
     write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)))
-    return Run(folder.path, table, leaderboard, reused)
+    return Run(folder.path, table, leaderboard, reused, displaced)
 
 
 def _scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
@@ -143,9 +148,10 @@ def _reusable(folder: RunFolder, job: Job) -> Row | None:
 def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -> Row:
     schedule = getattr(result, "schedule", None)
     schedule_mw = None if schedule is None else as_schedule(job.real, schedule).round(DECIMALS)
-    row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": track}
+    row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": track}
     row |= {"system": job.scenario.system.name, "chooses": job.method.chooses}
-    row |= score_fields(job.real, schedule_mw) | solve_fields(result) | {"scenario_hash": job.scenario.content_hash}
+    row |= score_fields(job.real, schedule_mw)
+    row |= solve_fields(result, row["violations"]) | {"scenario_hash": job.scenario.content_hash}
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
 
 

@@ -61,6 +61,8 @@ def perform(task: Task) -> Solution:
     else:
         result = method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
     time_s = working_time_s() - started
-    own = result if isinstance(result, Solution) else Solution("no-solution" if result is None else "feasible", result)
+    if result is None:
+        result = Solution("no-solution", message="The method returned None.")
+    own = result if isinstance(result, Solution) else Solution("feasible", result)
     schedule_mw: Floats | None = None if own.schedule is None else as_schedule(scenario, own.schedule).round(DECIMALS)
     return Solution(**{**vars(own), "schedule": schedule_mw, "solve_time_s": time_s})

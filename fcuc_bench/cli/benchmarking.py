@@ -17,6 +17,7 @@ _LISTED_FAILURES = 10
 def bench_command(
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "quick",
     split: Split = None,
+    scenario: Annotated[list[str] | None, Option(help="Run this day instead of a suite; repeatable.")] = None,
     methods: Annotated[
         str | None,
         Option(metavar="a,b", help="Built-in names, module:function, folders of schedules; NAME= renames one."),
@@ -35,7 +36,8 @@ def bench_command(
     """Run methods over a suite, and rank them by their gap to the oracle.
 
     The same command resumes an interrupted run. The default split is test for built-in suites, and all
-    for imported ones.
+    for imported ones. An oracle with no stored score gets at least 60 s a day, whatever --time-limit is.
+    A run that ends exits with 0, even if some of its rows failed.
 
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
@@ -45,7 +47,7 @@ def bench_command(
     with progress_bar() as progress:
         run = fb.bench(
             specs,
-            suite,
+            scenario or suite,
             split,
             out=out,
             track=track,
@@ -63,10 +65,14 @@ def bench_command(
         say(f"\n{board.title}")
         show_table(export.HEADER, board.cells, text_columns=export.TEXT_COLUMNS)
     failed = run.results[run.results["schedule_file"].isna()]
-    for row in failed.head(_LISTED_FAILURES).itertuples():
-        warn(f"{row.method} on {row.scenario} ({row.status}): {str(row.message).partition(chr(10))[0]}")
-    if len(failed) > _LISTED_FAILURES:
-        warn(f"... and {len(failed) - _LISTED_FAILURES} more failed rows.")
+    causes = list(failed.groupby(["method", "status", "message"], sort=False)["scenario"])
+    for (method, status, message), days in causes[:_LISTED_FAILURES]:
+        more = f" and {len(days) - 1} more" if len(days) > 1 else ""
+        warn(f"{method} on {days.iloc[0]}{more} ({status}): {str(message).partition(chr(10))[0]}")
+    if len(causes) > _LISTED_FAILURES:
+        warn(f"... and {len(causes) - _LISTED_FAILURES} more causes of failure; results.csv has all.")
+    if run.displaced:
+        warn(f"{run.displaced} rows of the last run in {out} are not in this table. Use --out to keep runs apart.")
     reused = f", {run.reused} of them from an earlier run" if run.reused else ""
     say(f"\nWrote {len(run.results)} rows to {out / 'results.csv'}{reused}. For figures: fcuc report {out}")
 

@@ -57,7 +57,7 @@ def fit_command(
 
 def train_command(
     suite: Annotated[str, Option(help="Trains on its train split, and picks on validation.")] = "la-palma",
-    steps: Annotated[int, Option(min=1, help="Environment steps to train for.")] = 2_000_000,
+    steps: Annotated[int, Option(min=1, help="Environment steps, in whole rollouts of 3,072.")] = 2_000_000,
     minutes: Annotated[float, Option(min=0, help="Stop early after this long.")] = 30.0,
     seed: Seed = 0,
     out: Annotated[Path, Option(metavar="DIR", help="Where the weights and curve go.")] = Path("fcuc-ppo"),

@@ -3,8 +3,12 @@
 The estimate is max(0, loss - sum of credits). It is safe for a set of survivors if their credits sum to
 their critical loss with unlimited headroom, or to the largest loss that they can meet. A linear program
 finds the least credits that are safe for every set.
+
+Where clipping a governor can help, unlimited headroom is not the best case. Only the nadir and the steady
+state count then, since no clipping can improve those.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,8 +18,9 @@ from scipy.optimize import linprog
 from fcuc_bench.arrays import Floats
 from fcuc_bench.commitments import Classes, unit_classes
 from fcuc_bench.estimation.estimators import CertifiedTobit
+from fcuc_bench.estimation.headroom import TRIALS, clipping_can_help
 from fcuc_bench.frequency import ACCURACY_MW, critical_loss_mw
-from fcuc_bench.system import System
+from fcuc_bench.system import System, require_system
 
 MAX_SETS = 2_000_000
 _SIMULATIONS = 2_000_000
@@ -25,12 +30,13 @@ _ROWS_A_ROUND = 200
 
 
 def certify(system: System) -> CertifiedTobit:
-    """Make the certified estimator of any system. It uses no random draws."""
+    """Make the certified estimator of any system. The same system always gets the same one."""
+    cautious = clipping_can_help(require_system(system))
     classes = unit_classes(
         system, lambda u: (u.p_max_mw, u.rating_mva, u.inertia_s, u.gain_pu, u.b1_s, u.a1_s, u.a2_s2)
     )
     most_demand_mw = _DEMAND_RANGE * max(float(system.p_max_mw.sum()), system.scale_mw)
-    counts = _survivor_sets(system, classes)
+    counts = _survivor_sets(system, classes, cautious)
     if counts is None:
         return _steady_state_certificate(system, most_demand_mw)
     steps = int(np.clip(_SIMULATIONS // len(counts), 2, 128)) if system.damping_pu else 1
@@ -38,7 +44,7 @@ def certify(system: System) -> CertifiedTobit:
     sizes, p_max_mw = np.array([len(c) for c in classes]), system.p_max_mw[[c[0] for c in classes]]
     largest_mw = np.where(counts < sizes, p_max_mw, 0.0).max(axis=1)
     # A step of demand gets the credit of its lower end, and must cover the critical loss at its upper end.
-    critical_mw = np.column_stack([_critical_mw(system, classes, counts, d) for d in demands_mw[1:]])
+    critical_mw = np.column_stack([_critical_mw(system, classes, counts, d, cautious) for d in demands_mw[1:]])
     needed_mw = np.minimum(critical_mw + ACCURACY_MW, largest_mw[:, None])
     solution = _least_credits(counts, demands_mw[:-1], needed_mw, _weights(system, classes, counts, needed_mw))
     credit_mw = np.zeros(len(system.units))
@@ -47,29 +53,36 @@ def certify(system: System) -> CertifiedTobit:
     assumptions = [
         "Every output is within its unit's limits.",
         f"The simulator's error is at most {ACCURACY_MW} MW.",
-        "Less headroom never lowers the optimal UFLS (tested at random, not proved).",
     ]
+    if not cautious:
+        assumptions.append(f"Less headroom never lowers UFLS (no such case in {TRIALS:,} trials on this system).")
     if system.damping_pu:
         assumptions.append("More load damping never lowers the critical loss.")
     coverage = (
         f"Every set of survivors: {len(counts):,} classes of sets were simulated, and each other set holds "
         "one of them whose credits already cover the largest unit."
     )
+    if cautious:
+        coverage += " Less headroom can lower UFLS on this system, so only the nadir and the steady state count."
     return CertifiedTobit(
         system, tuple(credit_mw.tolist()), float(solution[-1]), most_demand_mw, coverage, tuple(assumptions)
     )
 
 
-def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: float) -> Floats:
-    parts = []
+def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: float, cautious: bool) -> Floats:
+    parts, limits, simulated = [], system.limits, system
+    if cautious:
+        simulated = dataclasses.replace(system, limits=dataclasses.replace(limits, sustained_hz=limits.lowest_hz))
     for chunk in np.array_split(counts, len(counts) // _CHUNK + 1):
         copies = np.zeros((len(chunk), len(system.units)))
         copies[:, [members[0] for members in classes]] = chunk
-        parts.append(critical_loss_mw(system, copies, demand_mw))
+        stiffness = copies @ system.gain_mw_per_hz + system.damping_pu * demand_mw / system.nominal_hz
+        steady_mw = stiffness * (system.nominal_hz - limits.sustained_hz)
+        parts.append(np.minimum(critical_loss_mw(simulated, copies, demand_mw), steady_mw))
     return np.concatenate(parts)
 
 
-def _survivor_sets(system: System, classes: Classes) -> Floats | None:
+def _survivor_sets(system: System, classes: Classes, cautious: bool) -> Floats | None:
     """Counts by class of every set, but for supersets of one that rides through the largest unit's loss."""
     growing: NDArray[Any] = np.zeros((1, len(classes)), np.float32)
     finished = []
@@ -78,7 +91,7 @@ def _survivor_sets(system: System, classes: Classes) -> Floats | None:
         for count in range(1, len(classes[c]) + 1):
             sets = grown[-1].copy()
             sets[:, c] = count
-            strong = _critical_mw(system, classes, sets, 0.0) >= system.p_max_mw.max()
+            strong = _critical_mw(system, classes, sets, 0.0, cautious) >= system.p_max_mw.max()
             finished.append(sets[strong])
             grown.append(sets[~strong])
             if sum(map(len, [*grown, *finished])) > MAX_SETS:

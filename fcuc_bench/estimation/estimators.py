@@ -1,16 +1,14 @@
 """Estimators of the form slope * max(0, lost power - threshold), where both depend on the survivors."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.arrays import Bools, Floats
-from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import as_demand, as_dispatch, survivor_inertia
 from fcuc_bench.system import System
 
@@ -20,7 +18,8 @@ NEVER_MW = 1e9
 class Estimator(Protocol):
     """Anything that maps a dispatch in MW to the UFLS, in MW, of each unit's outage.
 
-    `estimate` may also take `demand_mw`. A plain function of the same form is accepted as well.
+    It may take one dispatch (N,), a batch (batch, N), or either, and also `demand_mw`. A plain function of
+    the same form is accepted as well.
     """
 
     def estimate(self, dispatch_mw: Floats, /) -> ArrayLike: ...
@@ -80,26 +79,3 @@ class CertifiedTobit(HingeEstimator):
         own_mw = np.array(self.credit_mw) * online
         total_mw = own_mw.sum(axis=1) + self.damping_credit_mw(demand_mw)
         return total_mw[:, None] - own_mw, np.ones_like(own_mw)
-
-
-def _function_of(estimator: EstimatorLike) -> Callable[..., ArrayLike]:
-    function: Callable[..., ArrayLike] = getattr(estimator, "estimate", estimator)  # type: ignore[arg-type]
-    if not callable(function):
-        raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.")
-    return function
-
-
-def takes_demand(estimator: EstimatorLike) -> bool:
-    return "demand_mw" in inspect.signature(_function_of(estimator)).parameters
-
-
-def call_estimator(estimator: EstimatorLike, dispatch_mw: Floats, demand_mw: Any) -> Floats:
-    """Call any estimator, with the demand if it takes one, and check the shape of its answer."""
-    extra = {"demand_mw": demand_mw} if takes_demand(estimator) else {}
-    estimate_mw = np.asarray(_function_of(estimator)(dispatch_mw.copy(), **extra), dtype=np.float64)
-    if estimate_mw.shape != dispatch_mw.shape:
-        raise InputError(
-            f"The estimator returned shape {estimate_mw.shape} for a dispatch of shape {dispatch_mw.shape}; "
-            "it must return one value for each unit's outage."
-        )
-    return estimate_mw

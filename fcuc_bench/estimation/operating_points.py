@@ -47,6 +47,14 @@ def grid_points(system: System, levels: list[Floats], most: int, rng: np.random.
     return np.asarray(points * (rng.random(points.shape) < share - taste * rank))
 
 
+def random_dispatches(system: System, rows: int, rng: np.random.Generator) -> Floats:
+    """Two or more units online, anywhere within their limits and often at them. No other rule is kept."""
+    shape = rows, len(system.units)
+    online = rng.random(shape).argsort(axis=1) < rng.integers(2, shape[1] + 1, (rows, 1))
+    level = rng.uniform(-0.2, 1.2, shape).clip(0, 1)
+    return np.asarray(online * (system.p_min_mw + level * (system.p_max_mw - system.p_min_mw)))
+
+
 def grid_size(levels: list[Floats]) -> int:
     return math.prod(len(level) + 1 for level in levels)
 

@@ -14,7 +14,7 @@ from fcuc_bench.estimation.tobit import TobitRegressor
 from fcuc_bench.frequency import initial_rocof, optimal_ufls, unavoidable_ufls
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.progress import Progress, silent
-from fcuc_bench.system import System
+from fcuc_bench.system import System, require_system
 
 CHEAP_SHARE = 0.1
 _MAX_CELLS = 16_000_000
@@ -37,6 +37,7 @@ class Fit:
 
 def fit(system: System, *, step_mw: float | None = None, seed: int = 0, progress: Progress = silent) -> Fit:
     """Learn b * max(0, RoCoF - a) for a system. The same seed gives the same fit."""
+    require_system(system)
     rng = np.random.default_rng(seed_word(seed))
     step_mw = points.default_step_mw(system) if step_mw is None else step_mw
     progress("Operating points", 0, 1)

@@ -8,7 +8,7 @@ from typing import Any
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.estimators import CertifiedTobit, RocofTobit
 from fcuc_bench.storage import home, read_document, write_document
-from fcuc_bench.system import System
+from fcuc_bench.system import System, require_system
 
 ESTIMATORS = ("published", "refit", "certified")
 SHIPPED = Path(__file__).parent / "data"
@@ -24,8 +24,7 @@ def load_estimator(system: System, name: str) -> Model:
     """
     if name not in ESTIMATORS:
         raise unknown_name("estimator", name, ESTIMATORS)
-    if not isinstance(system, System):
-        raise InputError(f"load_estimator needs a System, such as load_system({system!r}).")
+    require_system(system)
     if name == "published":
         if not (line := system.published_tobit):
             raise InputError(f"{system.name} has no published coefficients. Use 'refit' or 'certified'.")

@@ -7,6 +7,8 @@ from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.swing import (
     DAMPING,
+    EASY_LIMIT,
+    HORIZON_S,
     INERTIA,
     IRREGULAR,
     LOSS,
@@ -21,20 +23,27 @@ from fcuc_bench.kernels.swing import (
 
 _TOLERANCE_MW = 2e-5
 _MAX_TRIALS = 60
+# Frequency that settles within this share of the sustained drop does not sag past that limit a second time.
+_EASY_SHARE = 0.5
+_RECHECK_MW = 0.002
+_EARLY_S = 6.0
 
 
 @kernel
 def total_lanes(case: Case, units: Records, members: Ints, grid: Records) -> None:
-    """Fill in each lane's inertia and the loss that it can hold for ever, from its units and damping."""
+    """Fill in each lane's inertia and the losses that it can hold for ever, at all and with ease."""
     drop_hz = grid[0].sustained_drop_hz
     for lane in range(WIDTH):
         inertia, steady_mw = 0.0, case.lanes[DAMPING, lane] * drop_hz
+        easy_mw = _EASY_SHARE * steady_mw
         for j in range(len(members)):
             unit, copies = units[members[j]], case.copies[j, lane]
+            easy_mw += min(copies * unit.gain_mw_per_hz * drop_hz * _EASY_SHARE, case.headroom_mw[j, lane])
             inertia += copies * unit.inertia_mw_s_per_hz
             steady_mw += min(copies * unit.gain_mw_per_hz * drop_hz, case.headroom_mw[j, lane])
         case.lanes[INERTIA, lane] = inertia if inertia > 0 else 1.0
         case.lanes[STEADY_LIMIT, lane] = steady_mw if inertia > 0 else 0.0
+        case.lanes[EASY_LIMIT, lane] = easy_mw
     for j in range(len(members)):
         for k in range(5):
             case.filters[j, k] = units[members[j]].filter[k]
@@ -95,19 +104,37 @@ def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> N
             loss_mw[lane] = guess = min(max(guess, safe[lane]), unsafe[lane])
             if not linear and abs(guess - loss) > _TOLERANCE_MW:
                 lanes[LOSS, lane] = guess
-    if irregular.max() > 0:
-        _bisect(case, grid, irregular, loss_mw)
+    # Most limits are broken early, so a short horizon comes first, and only its answers are followed to the end.
+    _bisect(case, grid, irregular, loss_mw, grid[0].sustained_steps * grid[0].step_s + _EARLY_S)
+    _look_for_a_later_dip(case, grid, loss_mw, irregular)
+    _bisect(case, grid, irregular, loss_mw, HORIZON_S)
 
 
 @kernel
-def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats) -> None:
+def _look_for_a_later_dip(case: Case, grid: Records, loss_mw: Floats, irregular: Floats) -> None:
+    """Follow the losses that are irregular, or settle near the sustained limit. Those that fail stay `irregular`."""
+    lanes, doubtful = case.lanes, False
+    for lane in range(WIDTH):
+        followed = irregular[lane] > 0 or loss_mw[lane] > lanes[EASY_LIMIT, lane] + _RECHECK_MW
+        lanes[LOSS, lane] = max(loss_mw[lane] - _RECHECK_MW, 0.0) if followed else 0.0
+        doubtful |= followed
+    if doubtful:
+        whole_horizon_stress(case, grid, HORIZON_S)
+        for lane in range(WIDTH):
+            irregular[lane] = loss_mw[lane] if lanes[STRESS, lane] > 1 else 0.0
+
+
+@kernel
+def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats, horizon_s: float) -> None:
     """The critical loss by the limits' definition, for the lanes where `most_mw` is positive."""
+    if most_mw.max() <= 0:
+        return
     lanes = case.lanes
     safe = np.zeros(WIDTH)
     for trial in range(21):
         for lane in range(WIDTH):
             lanes[LOSS, lane] = min(safe[lane] + most_mw[lane] * 0.5**trial, most_mw[lane])
-        whole_horizon_stress(case, grid)
+        whole_horizon_stress(case, grid, horizon_s)
         settled = True
         for lane in range(WIDTH):
             if lanes[STRESS, lane] <= 1:

@@ -16,7 +16,7 @@ HORIZON_S = 200.0
 UNLIMITED_MW = 1e12
 
 # Rows of Case.lanes.
-INERTIA, DAMPING, STEADY_LIMIT, LOSS, STRESS, IRREGULAR = range(6)
+INERTIA, DAMPING, STEADY_LIMIT, EASY_LIMIT, LOSS, STRESS, IRREGULAR = range(7)
 _SETTLED_HZ = 1e-7
 _COLLAPSE = 3.0
 
@@ -41,7 +41,7 @@ def new_case(count: int, grid: Records) -> Case:
         np.zeros((count, WIDTH)),
         np.zeros((2 * count, WIDTH)),
         np.zeros((grid[0].sustained_steps, WIDTH)),
-        np.zeros((6, WIDTH)),
+        np.zeros((7, WIDTH)),
     )
 
 
@@ -106,14 +106,14 @@ def first_swing_stress(case: Case, grid: Records) -> None:
 
 
 @kernel
-def whole_horizon_stress(case: Case, grid: Records) -> None:
-    """Set STRESS above 1 where LOSS breaks a limit at any time. Slow, but assumes nothing of the shape."""
+def whole_horizon_stress(case: Case, grid: Records, horizon_s: float) -> None:
+    """Set STRESS above 1 where LOSS breaks a limit by the horizon. Slow, but assumes nothing of the shape."""
     g = grid[0]
     case.memory.fill(0.0)
     loss = load(case.lanes, LOSS)
     rate = last_rate = loss / load(case.lanes, INERTIA)
     drop = peak = steps_below = longest = splat(0.0)
-    for _ in range(int(HORIZON_S / g.step_s)):
+    for _ in range(int(horizon_s / g.step_s)):
         old = drop - g.sustained_drop_hz
         drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
         last_rate, rate = rate, new_rate

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from fcuc_bench.arrays import Floats
 from fcuc_bench.frequency import initial_rocof
 from fcuc_bench.kernels.hour import move_on
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.system import System
+from fcuc_bench.scenario import Scenario, require_scenario
+from fcuc_bench.system import System, require_system
 from fcuc_bench.testing.system_strategies import between
 
 
@@ -42,7 +42,7 @@ class Outage:
 @st.composite
 def dispatches(draw: st.DrawFn, system: System, min_online: int = 2) -> Floats:
     """MW by unit: off, or anywhere within the unit's limits. The RoCoF limit may be broken."""
-    count = len(system.units)
+    count = len(require_system(system).units)
     online = draw(st.permutations(range(count)))[: draw(st.integers(min(min_online, count), count))]
     dispatch_mw = np.zeros(count)
     for i in online:
@@ -61,7 +61,7 @@ def outages(draw: st.DrawFn, system: System, min_online: int = 2) -> Outage:
 @st.composite
 def scenarios(draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: int = 6) -> Scenario:
     """Short days from any initial state, with or without curtailment. Some have no valid schedule."""
-    hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(system.p_max_mw.sum())
+    hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(require_system(system).p_max_mw.sum())
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
     wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
     initial_mw = draw(dispatches(system, len(system.units) // 2))
@@ -81,7 +81,8 @@ def scenarios(draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: in
 @st.composite
 def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
     """MW by hour and unit that keep limits, ramps and minimum times. Balance and RoCoF are left to chance."""
-    system, status, last_mw = scenario.system, scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    system = require_scenario(scenario).system
+    status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
     schedule_mw = np.zeros((scenario.hours, len(system.units)))
     for output_mw in schedule_mw:
         low_mw = np.maximum(system.p_min_mw, last_mw - system.ramp_down_mw_per_h)

@@ -17,7 +17,7 @@ from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
 from fcuc_bench.scenarios.imports.store import ImportReport, check_name, save_import
-from fcuc_bench.scenarios.systems import SystemLike, load_system
+from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
 from fcuc_bench.system import System
 from fcuc_bench.tables.table import some
 from fcuc_bench.tables.text import file_size, read_bytes
@@ -44,7 +44,7 @@ def import_series(
     what was read, filled, skipped and ignored.
     """
     check_name(name)
-    system = load_system(system)
+    built_in, system = system in ISLANDS, load_system(system)
     options = Options(
         columns=settings.check_columns(columns),
         unit=settings.check_unit(unit),
@@ -59,6 +59,8 @@ def import_series(
     demand_unit = next((file.units["demand"] for file in readings if "demand" in file.units), "MW")
     days = hourly_days(_complete(readings, options, log), log)
     log.warnings.extend(range_warnings(days, system, demand_unit))
+    if not built_in:
+        log.notes.append(f"The import keeps its own copy of {system.name}. After a change to the system, import again.")
     scenarios = {label: _scenario(f"{name}/{label}", system, day_mw) for label, day_mw in days.items()}
     return save_import(name, scenarios, log.notes, log.warnings)
 
