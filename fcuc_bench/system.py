@@ -163,9 +163,6 @@ class System:
                 raise ValueError(f"{count} units have the name '{name}' (letter case does not count)")
         if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
             raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
-        settings_hz = self.limits.lowest_hz, *(relay.frequency_hz for relay in self.relays)
-        if self.nominal_hz == 60 and (slips := [hz for hz in settings_hz if 45 <= hz <= 50]):
-            raise ValueError(f"nominal_hz is 60, but the limits or relays have {slips[0]:g} Hz, as on a 50 Hz grid")
         self._check_relays()
         _check_assumed(self)
         if problem := find_instability(self.unit_names, self.loops):

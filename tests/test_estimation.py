@@ -90,7 +90,7 @@ def test_the_check_finds_a_rare_corner_and_shrinks_it():
         return np.eye(11)[0] * 0.5 * (mw[0] > 3.5 and mw[10] > 0 and np.count_nonzero(mw) == 7 and mw[4] > 6.5)
 
     with pytest.raises(testing.Overshoot) as caught:
-        testing.check_estimator(LA_PALMA, estimate, max_examples=100)
+        testing.check_estimator(LA_PALMA, estimate, max_examples=400)
     assert (caught.value.outage.dispatch_mw > LA_PALMA.p_min_mw).sum() == 2
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import shutil
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -375,3 +376,10 @@ def test_hourly_files_keep_their_energy(shared, file, system, column, scale):
     days = import_series("mine", system, shared / file).scenarios.values()
     expected_mw = scale * np.loadtxt(shared / file, delimiter=",", skiprows=1, usecols=column)
     assert np.concatenate([day.demand_mw for day in days]) == pytest.approx(expected_mw)
+
+
+def test_limits_of_a_50_hz_grid_on_a_60_hz_one_draw_a_warning(tmp_path):
+    (tmp_path / "day.csv").write_text("hour,demand\n" + "".join(f"{hour},30\n" for hour in range(1, 25)))
+    report = import_series("mine", dataclasses.replace(load_system("la-palma"), nominal_hz=60), tmp_path / "day.csv")
+    assert "as on a 50 Hz grid" in report.warnings[0]
+    assert "import again" in report.notes[-1]

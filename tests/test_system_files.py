@@ -139,8 +139,3 @@ def test_la_palmas_table_gives_the_built_in_units(shared):
         read = Unit(**row)
         assert all(getattr(read, field) == getattr(unit, field) for field in row.keys() - {"start_eur"})
         assert all(read.start_cost_eur(hours) == unit.start_cost_eur(hours) for hours in range(1, 10))
-
-
-def test_limits_of_a_50_hz_grid_are_refused_on_a_60_hz_one():
-    with pytest.raises(ValueError, match="as on a 50 Hz grid"):
-        dataclasses.replace(load_system("la-palma"), nominal_hz=60)

@@ -47,3 +47,10 @@ def range_warnings(days: Mapping[str, Floats], system: System, unit: str) -> lis
     if series_mw.max() > MAX_MW:
         raise InputError(" ".join([f"The series reach {series_mw.max():g} MW; the limit is {MAX_MW:,.0f}.", *warnings]))
     return warnings
+
+
+def system_warnings(system: System) -> list[str]:
+    settings_hz = system.limits.lowest_hz, *(relay.frequency_hz for relay in system.relays)
+    if system.nominal_hz == 60 and min(settings_hz) <= 50:
+        return [f"{system.name} runs at 60 Hz, but a limit or relay is at {min(settings_hz):g} Hz, as on a 50 Hz grid."]
+    return []

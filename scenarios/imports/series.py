@@ -11,7 +11,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.priority import warm_start
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.imports import options as settings
-from fcuc_bench.scenarios.imports.checks import range_warnings
+from fcuc_bench.scenarios.imports.checks import range_warnings, system_warnings
 from fcuc_bench.scenarios.imports.columns import missing_column
 from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
@@ -58,7 +58,7 @@ def import_series(
     readings = _read_files([files] if isinstance(files, str | os.PathLike) else list(files), options, log)
     demand_unit = next((file.units["demand"] for file in readings if "demand" in file.units), "MW")
     days = hourly_days(_complete(readings, options, log), log)
-    log.warnings.extend(range_warnings(days, system, demand_unit))
+    log.warnings.extend([*range_warnings(days, system, demand_unit), *system_warnings(system)])
     if not built_in:
         log.notes.append(f"The import keeps its own copy of {system.name}. After a change to the system, import again.")
     scenarios = {label: _scenario(f"{name}/{label}", system, day_mw) for label, day_mw in days.items()}
