@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
+from fcuc_bench.baselines.oracles.by_units import reinforced
+from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.references import ORACLES, stored_reference
+from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.scenarios import import_paper
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.scoring import keep_ledger
@@ -109,6 +112,13 @@ def test_the_oracles_and_preventive_on_the_large_fleet():
         <= solutions["oracle"].objective_eur
         <= min(r.total_cost_eur for r in results.values()) + 0.01
     )
+
+
+def test_preventives_last_resort_ends_the_shedding():
+    day = part_of("lanzarote-fuerteventura/day-016", 9)
+    shedding = fb.solve(day, "oracle", gap=0.01).schedule
+    mended = reinforced(Target(day, preventive=True), shedding, Settings().start_search()).schedule_mw
+    assert fb.score(day, shedding).simulated_ufls_mw > fb.score(day, mended).simulated_ufls_mw == 0
 
 
 def test_random_is_seeded():

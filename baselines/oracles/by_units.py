@@ -44,7 +44,7 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list
         seen.add(online.tobytes())
         schedule_mw = dispatch_commitment(target, online, search)
         best = best.merge(target.candidate(schedule_mw))
-        sheds = optimal_ufls(target.scenario.system, schedule_mw.clip(0), target.scenario.demand_mw).any(axis=1)
+        sheds = _sheds(target, schedule_mw)
         shedding = np.flatnonzero(sheds).tolist()
         if best.within(search.gap) or search.left_s <= 0:
             break
@@ -55,7 +55,26 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list
             model.add(fleet.on >= 1, where=online)
             model.add((fleet.on * ~online).sum(1) >= 1, where=sheds)
         answer = _solve_from(model, fleet, best, search.share(0.5 if search.left_s > 10 else 0.9))
+    if target.preventive and best.schedule_mw is None and shedding:
+        best = best.merge(reinforced(target, schedule_mw, search.at_least(5.0)))
     return best, shedding
+
+
+def _sheds(target: Target, schedule_mw: Floats) -> Bools:
+    return np.asarray(optimal_ufls(target.scenario.system, schedule_mw.clip(0), target.scenario.demand_mw).any(axis=1))
+
+
+def reinforced(target: Target, schedule_mw: Floats, search: Search) -> Best:
+    """The last resort: in each hour that sheds, start the unit with no minimum times that adds most inertia a MW."""
+    system, online = target.scenario.system, schedule_mw > 0
+    free = (system.column("min_up_h") == 1) & (system.column("min_down_h") == 1)
+    while (sheds := _sheds(target, schedule_mw)).any() and search.left_s > 0:
+        merit = (free & ~online[sheds]) * system.inertia_mw_s_per_hz / system.p_min_mw
+        if not merit.any():
+            break
+        online[sheds] |= (merit > 0) & (np.arange(len(free)) == merit.argmax(axis=1, keepdims=True))
+        schedule_mw = dispatch_commitment(target, online, search)
+    return target.candidate(schedule_mw)
 
 
 def _solve_from(model: Model, fleet: Fleet, best: Best, search: Search) -> Answer:
