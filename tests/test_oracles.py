@@ -121,6 +121,11 @@ def test_preventives_last_resort_ends_the_shedding():
     assert fb.score(day, shedding).simulated_ufls_mw > fb.score(day, mended).simulated_ufls_mw == 0
 
 
+def test_preventive_has_a_schedule_where_its_cuts_stall():
+    day = fb.load_scenario("la-gomera/day-111")
+    assert fb.score(day, fb.solve(day, "preventive").schedule).simulated_ufls_mw == 0
+
+
 def test_random_is_seeded():
     first, again, other = (fb.solve("la-palma/day-200", "random", seed=seed).schedule for seed in (1, 1, 2))
     assert (first == again).all()

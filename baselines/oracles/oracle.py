@@ -5,7 +5,7 @@ from fcuc_bench.baselines.mip.dispatch import cost_floor_eur
 from fcuc_bench.baselines.mip.sets import can_enumerate
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.oracles.by_sets import search_sets
-from fcuc_bench.baselines.oracles.by_units import dispatch_commitment, search_units
+from fcuc_bench.baselines.oracles.by_units import dispatch_commitment, reinforced, search_units
 from fcuc_bench.baselines.oracles.target import PREVENTIVE_MARGIN_MW, Target
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search
 from fcuc_bench.baselines.solution import Best, Solution
@@ -62,6 +62,9 @@ def search_oracle(target: Target, search: Search) -> tuple[Best, list[int]]:
             return best, unserved
         if ramps and online is not None:
             best = best.merge(target.candidate(dispatch_commitment(target, online, search)))
+        if target.preventive and online is not None and best.schedule_mw is None and best.bound_eur < float("inf"):
+            # Cutting planes can stall a hair short of no shedding.
+            best = best.merge(reinforced(target, dispatch_commitment(target, online, search), search.at_least(5.0)))
     if (start := priority_schedule(scenario)).valid:
         best = best.merge(target.candidate(start.schedule_mw))
     if small and not ramps and not cautious:
