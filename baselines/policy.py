@@ -44,10 +44,9 @@ def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
 
 
 class Episode(NamedTuple):
-    """`realised` is the day that really happened. There is one more observation than actions or infos."""
+    """There is one more observation than actions or infos."""
 
     schedule_mw: Floats
-    realised: Scenario
     observations: list[Any]
     actions: list[Any]
     rewards: list[float]
@@ -82,4 +81,4 @@ def play(policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool
         infos.append(info)
     base = env.unwrapped
     assert isinstance(base, DayEnv)
-    return Episode(base.schedule_mw, base.realised_scenario(), observations, actions, rewards, infos)
+    return Episode(base.schedule_mw, observations, actions, rewards, infos)
