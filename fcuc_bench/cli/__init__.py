@@ -1,6 +1,7 @@
 """The `fcuc` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
 import os
+import signal
 import sys
 
 import typer
@@ -12,6 +13,7 @@ from fcuc_bench.errors import InputError
 __all__ = ["main"]
 
 _INTERRUPTED = 130
+_SHOW_CURSOR = b"\x1b[?25h\n"
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("list")(listing.list_command)
@@ -47,16 +49,20 @@ def _fcuc(
     """
 
 
+def _stop_at_once(*_: object) -> None:
+    """Numba can swallow a KeyboardInterrupt, and a running solver would crash an orderly shutdown.
+
+    Nothing is lost: files are written atomically, and workers end when their pipe closes.
+    """
+    os.write(2, (_SHOW_CURSOR if os.isatty(2) else b"") + b"Interrupted.\n")
+    os._exit(_INTERRUPTED)
+
+
 def main() -> None:
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _stop_at_once)
     try:
         app(prog_name="fcuc")
     except InputError as error:
         warn(f"Error: {error}")
         sys.exit(2)
-    except (KeyboardInterrupt, SystemExit) as stop:
-        if isinstance(stop, SystemExit) and stop.code != _INTERRUPTED:
-            raise
-        warn("Interrupted.")
-        sys.stdout.flush()
-        # A solver may still be running in its thread, and would crash an orderly shutdown.
-        os._exit(_INTERRUPTED)
