@@ -9,7 +9,7 @@ PYTEST = -m pytest -n 2 --dist worksteal
 run: $(VENV)/core
 	$(BIN)/fcuc bench --jobs 2
 
-# Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl
+# Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl,test-rl
 EXTRAS ?= test,cluster
 test: $(VENV)/extras-$(EXTRAS)
 	$(BIN)/python $(PYTEST)

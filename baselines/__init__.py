@@ -1,1 +1,1 @@
-"""MIPs, heuristics, oracles and the trained policy. `fcuc_bench.solve` runs any of them."""
+"""The built-in methods. `catalogue` lists them and `solve` runs them; they live in `mip`, `oracles` and `policies`."""

@@ -1,6 +1,8 @@
 """The built-in methods by name. Nothing heavy is imported until one is run."""
 
+import importlib
 from importlib.metadata import entry_points
+from types import ModuleType
 from typing import Literal, NamedTuple
 
 from fcuc_bench.errors import InputError, unknown_name
@@ -9,28 +11,63 @@ ENTRY_POINTS = "fcuc_bench.methods"
 
 
 class Entry(NamedTuple):
-    """A `policy` sees one hour at a time; the others see the whole day."""
+    """`home` is the method's module in this package.
 
+    It has `policy(settings)` if the method sees one hour at a time, else `solve(scenario, settings, search)`.
+    It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings. `takes` lists
+    the settings that only some methods accept, and `estimator` names the stored one to use if none is given.
+    """
+
+    home: str
     summary: str
     chooses: Literal["dispatch", "commitment"] = "dispatch"
     policy: bool = False
+    takes: tuple[str, ...] = ()
     estimator: str | None = None
+
+    @property
+    def module(self) -> ModuleType:
+        return importlib.import_module(f"fcuc_bench.baselines.{self.home}")
+
+
+def _mip(file: str, summary: str, *takes: str, estimator: str | None = None) -> Entry:
+    return Entry(
+        f"mip.formulations.{file}", summary, takes=takes + ("estimator",) * bool(estimator), estimator=estimator
+    )
+
+
+def _committing(file: str, summary: str) -> Entry:
+    return Entry(f"policies.{file}", summary, "commitment", policy=True)
 
 
 METHODS = {
-    "standard": Entry("Static N-1 reserve and the RoCoF limit (the paper's Case I)"),
-    "tobit": Entry("Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"),
-    "tobit-refit": Entry("Corrective MIP with the line that our pipeline learns", estimator="refit"),
-    "tobit-certified": Entry("Corrective MIP with the estimate that never overshoots", estimator="certified"),
-    "tobit-literal": Entry("The same problem as tobit, in the paper's rows as printed (slow)", estimator="default"),
-    "analytical": Entry("Corrective MIP with the closed-form critical loss", estimator="analytical"),
-    "preventive": Entry("The cheapest schedule in which no outage needs shedding"),
-    "priority-list": Entry("Cheapest units first, until the hour is secure", "commitment", policy=True),
-    "random": Entry("A random commitment that can serve the forecast", "commitment", policy=True),
-    "mpc": Entry("Re-solves tobit every hour, with margins for forecast error", policy=True, estimator="default"),
-    "commit-oracle": Entry("The best return that any policy can get in Commit-v0", "commitment"),
-    "oracle": Entry("The least score, with the simulator in the loop"),
-    "ppo": Entry("MaskablePPO trained on La Palma's training days", "commitment", policy=True),
+    "standard": _mip("standard", "Static N-1 reserve and the RoCoF limit (the paper's Case I)"),
+    "tobit": _mip(
+        "tobit_methods", "Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"
+    ),
+    "tobit-refit": _mip("tobit_methods", "Corrective MIP with the line that our pipeline learns", estimator="refit"),
+    "tobit-certified": _mip(
+        "tobit_methods", "Corrective MIP with the estimate that never overshoots", estimator="certified"
+    ),
+    "tobit-literal": _mip(
+        "tobit_literal", "The same problem as tobit, in the paper's rows as printed (slow)", estimator="default"
+    ),
+    "analytical": _mip("closed_form", "Corrective MIP with the closed-form critical loss", "estimator"),
+    "preventive": Entry("oracles.preventive", "The cheapest schedule in which no outage needs shedding"),
+    "priority-list": _committing("by_priority", "Cheapest units first, until the hour is secure"),
+    "random": _committing("at_random", "A random commitment that can serve the forecast"),
+    "mpc": Entry(
+        "policies.mpc",
+        "Re-solves tobit every hour, with margins for forecast error",
+        policy=True,
+        takes=("estimator",),
+        estimator="default",
+    ),
+    "commit-oracle": Entry(
+        "oracles.best_commitment", "The best return that any policy can get in Commit-v0", "commitment"
+    ),
+    "oracle": Entry("oracles.least_score", "The least score, with the simulator in the loop"),
+    "ppo": _committing("ppo", "MaskablePPO trained on La Palma's training days"),
 }
 
 

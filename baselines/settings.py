@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.kernels.jit import working_time_s
+from fcuc_bench.support.arrays import as_seed
+from fcuc_bench.support.clock import working_time_s
 
 BACKENDS = ("highs", "scip", "cp-sat")
 DEFAULT_TIME_LIMIT_S = 60.0
@@ -18,9 +19,13 @@ _MAX_PRICE_EUR_PER_MW = 1e10
 
 @dataclass(frozen=True)
 class Search:
+    """`failures` gathers what went wrong inside the solver. All parts of one search share the list."""
+
     backend: str
     gap: float
+    limit_s: float
     deadline: float
+    failures: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def left_s(self) -> float:
@@ -63,9 +68,8 @@ class Settings:
             raise InputError(f"The time limit is {self.time_limit:g}; it must be a positive number of seconds.")
         if self.gap is not None and not 0 <= self.gap < 1:
             raise InputError(f"The gap is {self.gap:g}; it is a share, such as 0.005 for 0.5 %.")
-        if self.seed < 0:
-            raise InputError(f"The seed is {self.seed}; it must be 0 or more.")
+        object.__setattr__(self, "seed", as_seed(self.seed))
 
     def start_search(self) -> Search:
-        deadline = working_time_s() + (self.time_limit or DEFAULT_TIME_LIMIT_S)
-        return Search(self.backend, _TIGHT_GAP if self.gap is None else self.gap, deadline)
+        limit_s = self.time_limit or DEFAULT_TIME_LIMIT_S
+        return Search(self.backend, _TIGHT_GAP if self.gap is None else self.gap, limit_s, working_time_s() + limit_s)

@@ -1,12 +1,13 @@
 """What a method returns."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
+from fcuc_bench.support.arrays import Floats
 
 Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
 DECIMALS = 6
@@ -29,6 +30,19 @@ class Solution:
     message: str = ""
 
 
+def refutes(cost_eur: float, bound_eur: float) -> bool:
+    """Whether a valid schedule of this cost shows the bound to be false."""
+    return bound_eur > cost_eur * (1 + OPTIMAL_GAP) + 0.01
+
+
+def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
+    """What a method said, but the scorer decides whether its schedule is valid."""
+    if clean or solution.status not in ("optimal", "feasible"):
+        return solution
+    message = " ".join(filter(None, [HAS_VIOLATIONS, hint, solution.message]))
+    return dataclasses.replace(solution, status="no-solution", message=message)
+
+
 @dataclass(frozen=True, eq=False)
 class Best:
     """The state of a search: the cheapest schedule so far, and a bound that is infinite if none exists."""
@@ -48,9 +62,8 @@ class Best:
         if self.schedule_mw is None:
             if self.bound_eur == np.inf:
                 return Solution("infeasible", message=message)
-            message = message or "No schedule was found within the time limit."
             return Solution("no-solution", bound_eur=max(self.bound_eur, 0.0), message=message)
-        if self.bound_eur > self.cost_eur * (1 + OPTIMAL_GAP) + 0.01:
+        if refutes(self.cost_eur, self.bound_eur):
             raise RuntimeError(f"A bound of {self.bound_eur} EUR lies above a schedule of {self.cost_eur} EUR.")
         return Solution(
             "optimal" if self.within(OPTIMAL_GAP) else "feasible",

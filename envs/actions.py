@@ -4,11 +4,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import as_schedule
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System
 
 _NO_CURTAILMENT_MW = 1e-4

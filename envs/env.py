@@ -7,15 +7,16 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import action_space, as_actions
 from fcuc_bench.envs.episodes import Days, Episodes, choose_days
-from fcuc_bench.envs.kernel import play_candidates, step_rows
+from fcuc_bench.envs.info import one_info
 from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.transition import play_candidates, step_rows
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import list_violations
+from fcuc_bench.support.arrays import Bools, Floats, as_seed
 
 
 class Preview(NamedTuple):
@@ -28,7 +29,11 @@ class Preview(NamedTuple):
 
 
 class DayEnv(gym.Env[Observation, Any]):
-    """Plays one `scenario` (or a list of them), or days drawn from a `suite` and `split`."""
+    """Plays one `scenario` (or a list of them), or days drawn from a `suite` and `split`.
+
+    With `numeric_info`, `reset` and `step` give the same keys in `info`, and only numbers and arrays. Tools that
+    stack or convert `info` need that.
+    """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
     sets_output: ClassVar[bool]
@@ -41,10 +46,11 @@ class DayEnv(gym.Env[Observation, Any]):
         split: str | None = None,
         forecast_error: bool = False,
         render_mode: str | None = None,
+        numeric_info: bool = False,
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown_name("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode = render_mode
+        self.render_mode, self.numeric_info = render_mode, numeric_info
         self.episodes = Episodes(choose_days(scenario, suite, split), 1, forecast_error)
         self.system = self.episodes.system
         self.observation_space = self.episodes.observation_space
@@ -57,10 +63,12 @@ class DayEnv(gym.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=None if seed is None else as_seed(seed))
         observations = self.episodes.new_observations()
-        self.episodes.reset([0], [seed], self.np_random, options, observations)
+        self.episodes.reset([0], [seed], self, options, observations)
         self._played_mw, self._hours = [], self.scenario.hours
+        if self.numeric_info:
+            return observations[0], one_info(at.new_outcome(1, len(self.system.units)), 0)
         return observations[0], {"scenario": self.scenario.name}
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -73,20 +81,12 @@ class DayEnv(gym.Env[Observation, Any]):
         )
         self._played_mw.append(outcome.dispatch_mw[0].copy())
         hour = len(self._played_mw)
-        operation_eur, ufls_eur, penalty_eur, rebalanced_mw, safety, reward = outcome.totals[0].tolist()
-        info = {
-            "hour": hour,
-            "operation_cost_eur": operation_eur,
-            "ufls_cost_eur": ufls_eur,
-            "penalty_eur": penalty_eur,
-            "cost": safety,
-            "rebalanced_mw": rebalanced_mw,
-            "dispatch_mw": outcome.dispatch_mw[0].copy(),
-            "ufls_mw": outcome.ufls_mw[0].copy(),
-            "violation_amounts": outcome.violations[0].copy(),
-            "violations": list_violations(self.system, hour, outcome.violations[0]) if penalty_eur else [],
-        }
-        return observations[0], reward, hour == self._hours, False, info
+        info = one_info(outcome, hour)
+        if not self.numeric_info:
+            info["violations"] = (
+                list_violations(self.system, hour, outcome.violations[0]) if info["penalty_eur"] else []
+            )
+        return observations[0], outcome.totals.item(0, at.REWARD), hour == self._hours, False, info
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a batch of actions for the coming hour, on its forecast, without changing anything."""

@@ -1,22 +1,28 @@
 """A batch of episodes on one system: the state behind the single and the vector environments."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.vector import VectorEnv
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.kernel import restart, unit_masks
-from fcuc_bench.envs.observation import Observation, observation_space
+from fcuc_bench.envs.observation import Observation, clipping_note, observation_space
+from fcuc_bench.envs.transition import restart, unit_masks
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario, load_suite, splits_of
+from fcuc_bench.support.arrays import Bools, Floats
 
 Days = str | Scenario | Sequence[str | Scenario]
+
+# Minari's DataCollector passes its own option on to the environment.
+_OTHERS_OPTIONS = ("minari_autoseed",)
 
 
 def choose_days(scenario: Days | None, suite: str | None, split: str | None) -> list[Scenario]:
@@ -31,6 +37,11 @@ def choose_days(scenario: Days | None, suite: str | None, split: str | None) -> 
     return [load_scenario(name) for name in names]
 
 
+def _warn_if_clipped(scenarios: Sequence[Scenario]) -> None:
+    if note := clipping_note(scenarios):
+        warnings.warn(note, stacklevel=4)
+
+
 class Episodes:
     def __init__(self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool) -> None:
         if forecast_error not in (False, True):
@@ -42,6 +53,10 @@ class Episodes:
         self.state = at.new_state(rows, len(self.system.units), max(day.hours for day in scenarios))
         self.observation_space = observation_space(self.system)
         self.started = False
+        # The generator that the rows' streams came from, and the rows that have one.
+        self._rng: np.random.Generator | None = None
+        self._keyed = np.zeros(rows, np.bool_)
+        _warn_if_clipped(scenarios)
 
     def new_observations(self) -> Observation:
         return np.empty((len(self.state.clock), *(self.observation_space.shape or ())), np.float32)
@@ -54,22 +69,36 @@ class Episodes:
         self,
         rows: Sequence[int],
         seeds: Sequence[int | None],
-        rng: np.random.Generator,
+        env: gym.Env[Any, Any] | VectorEnv,
         options: Mapping[str, Any] | None,
         observations: Observation,
     ) -> None:
-        """Begin a new episode in each of `rows`. A row with no seed goes on with its own stream."""
+        """Begin a new episode in each of `rows`. A row with no seed goes on with its own stream.
+
+        If it has none yet, it takes `env.np_random_seed`, so that this seed repeats the run. A generator that the
+        user has put in the place of `env.np_random` starts new streams.
+        """
         chosen = -1
         for key, value in (options or {}).items():
-            if key != "scenario":
+            if key == "scenario":
+                chosen = self._index_of(load_scenario(value), keep_extras=len(rows) < len(self.state.clock))
+            elif key not in _OTHERS_OPTIONS:
                 raise unknown_name("reset option", key, ["scenario"])
-            chosen = self._index_of(load_scenario(value), keep_extras=len(rows) < len(self.state.clock))
+        if env.np_random is not self._rng and any(seeds[row] is None for row in rows):
+            self._keyed[:] = False
+        self._rng = env.np_random
         for row in rows:
-            if (seed := seeds[row]) is not None or not self.started:
-                stream = rng.integers(2**62) if seed is None else seed_word(seed)
-                self.state.clock[row, at.STREAM], self.state.clock[row, at.EPISODE] = stream, 0
-            restart(*self.packed, self.days, self.state, self.drawable, self.forecast_error, row, chosen, observations)
+            if (seed := seeds[row]) is None and not self._keyed[row]:
+                known = env.np_random_seed
+                seed = int(self._rng.integers(2**62)) if known is None or known < 0 else known + row
+            if seed is not None:
+                self.state.clock[row, at.STREAM], self.state.clock[row, at.EPISODE] = seed_word(seed), 0
+                self._keyed[row] = True
+            self.restart(row, chosen, observations)
         self.started = True
+
+    def restart(self, row: int, chosen: int, observations: Observation) -> None:
+        restart(*self.packed, self.days, self.state, self.drawable, self.forecast_error, row, chosen, observations)
 
     def done(self) -> Bools:
         clock = self.state.clock
@@ -100,6 +129,7 @@ class Episodes:
                 return index
         self.scenarios = [*self.scenarios[: None if keep_extras else self.drawable], self._of_this_system(scenario)]
         self.days = at.pack_days(self.scenarios)
+        _warn_if_clipped([scenario])
         more_hours = max(scenario.hours - self.state.real_mw.shape[1], 0)
         self.state = self.state._replace(real_mw=np.pad(self.state.real_mw, ((0, 0), (0, more_hours), (0, 0))))
         return len(self.scenarios) - 1

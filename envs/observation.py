@@ -1,18 +1,19 @@
 """What an agent sees, and the way back from that to a scenario. docs/environments.md has the layout."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from fcuc_bench.arrays import Floats, Ints, Records
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.forecast import LARGEST_SIGMAS
 from fcuc_bench.kernels.hour import may_run, may_stop
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats, Ints, Records
 from fcuc_bench.system import System
 
 Observation = NDArray[np.float32]
@@ -30,6 +31,17 @@ def observation_space(system: System) -> spaces.Space[Any]:
     high[: start + _FORECAST], high[start + _FORECAST :] = 1, _LARGEST_POWER
     low[start + _SINE : start + _LEFT] = low[start + _ERRORS : start + _FORECAST] = -1
     return spaces.Box(low, high, dtype=np.float32)
+
+
+def clipping_note(scenarios: Sequence[Scenario]) -> str:
+    """Says so if an observation cannot show all of some day's forecast."""
+    day = max(scenarios, key=lambda scenario: scenario.series_mw.max())
+    if (largest_mw := day.series_mw.max()) <= (limit_mw := _LARGEST_POWER * day.system.scale_mw):
+        return ""
+    return (
+        f"{day.name} reaches {largest_mw:g} MW, but an observation shows no more than {limit_mw:g} MW, which is "
+        f"{_LARGEST_POWER:g} times peak demand. A policy sees clipped series. Check the system's peak_demand_mw."
+    )
 
 
 @kernel

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.kernels.dispatch import output_range
 from fcuc_bench.kernels.hour import may_run, may_stop, start_cost_eur
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.system import System
 
 # A margin that leaves few violations under forecast error.

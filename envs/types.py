@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Ints
 from fcuc_bench.kernels.hour import VIOLATION_KINDS
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats, Ints
 
 # Columns of Days.table.
 START, HOURS, CURTAILS, ERROR_KEY = range(4)

@@ -7,33 +7,28 @@ from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numba import config
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import action_space, as_actions
 from fcuc_bench.envs.episodes import Days, Episodes, choose_days
-from fcuc_bench.envs.kernel import step_rows
+from fcuc_bench.envs.info import batch_info
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.errors import InputError
+from fcuc_bench.envs.transition import step_rows
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.support.arrays import Bools, Floats, as_seed
 
 MAX_ENVS = 65_536
 # Fewer rows than this are done before another thread has woken.
 _ROWS_A_THREAD = 16
-_TOTALS = {
-    "operation_cost_eur": at.OPERATION,
-    "ufls_cost_eur": at.UFLS,
-    "penalty_eur": at.PENALTY,
-    "cost": at.SAFETY,
-    "rebalanced_mw": at.REBALANCED,
-}
 
 
 class DayVectorEnv(VectorEnv):
-    """Gives the trajectories of SyncVectorEnv: the step after a day's last begins the next day."""
+    """Gives the trajectories of SyncVectorEnv, in each of Gymnasium's three modes of autoreset."""
 
     metadata: dict[str, Any] = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
     sets_output: ClassVar[bool]
@@ -48,12 +43,17 @@ class DayVectorEnv(VectorEnv):
         forecast_error: bool = False,
         threads: int | None = None,
         render_mode: str | None = None,
+        numeric_info: bool = False,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         if not 1 <= num_envs <= MAX_ENVS:
             raise InputError(f"num_envs is {num_envs}; it must be from 1 to {MAX_ENVS:,}.")
         if render_mode is not None:
             raise InputError("The native vector environment does not render; use vectorization_mode='sync'.")
-        self.num_envs = num_envs
+        if autoreset_mode not in (modes := {key: mode for mode in AutoresetMode for key in (mode, mode.value)}):
+            raise unknown_name("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode))
+        self.num_envs, self.numeric_info, self.autoreset_mode = num_envs, numeric_info, modes[autoreset_mode]
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.episodes = Episodes(choose_days(scenario, suite, split), num_envs, forecast_error)
         self.system = self.episodes.system
         self.single_observation_space = self.episodes.observation_space
@@ -70,22 +70,29 @@ class DayVectorEnv(VectorEnv):
     ) -> tuple[Observation, dict[str, Any]]:
         """Sub-environment i takes `seed + i`. `options["reset_mask"]` resets only some."""
         if seed is None or isinstance(seed, int | np.integer):
-            super().reset(seed=seed)
+            super().reset(seed=(seed := None if seed is None else as_seed(seed)))
             seed = [None if seed is None else seed + i for i in range(self.num_envs)]
         options = dict(options or {})
-        chosen = np.array(options.pop("reset_mask", np.ones(self.num_envs)), dtype=np.bool_)
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)))
+        if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+            raise InputError(
+                "A reset_mask holds a 0 or a 1, or a bool, for each environment. It is no list of indices."
+            )
+        chosen = mask.astype(np.bool_)
         if len(seed) != self.num_envs or chosen.shape != (self.num_envs,):
             raise InputError(f"A list of seeds, or a reset_mask, needs {self.num_envs} entries.")
         if not chosen.all():
             self.episodes.require_started()
-        self.episodes.reset(chosen.nonzero()[0].tolist(), seed, self.np_random, options, self._observations)
-        return self._observations.copy(), self._names(chosen)
+        self.episodes.reset(chosen.nonzero()[0].tolist(), seed, self, options, self._observations)
+        return self._observations.copy(), self._reset_info(chosen)
 
     def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         run = self.episodes
         run.require_started()
         rows = as_actions(actions, tuple(self.action_space.shape or ()), not self.sets_output)
         outcome, played = at.new_outcome(self.num_envs, len(self.system.units)), ~run.done()
+        if self.autoreset_mode == AutoresetMode.DISABLED and not played.all():
+            raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
         inputs = *run.packed, run.days, run.state, run.drawable, run.forecast_error
 
         def step_share(first: int, end: int) -> None:
@@ -95,16 +102,18 @@ class DayVectorEnv(VectorEnv):
         step_share(*self._shares[0])
         for other in others:
             other.result()
-        info: dict[str, Any] = {}
-        if played.any():
-            info = {key: outcome.totals[:, column] for key, column in _TOTALS.items()}
-            info |= {"dispatch_mw": outcome.dispatch_mw, "ufls_mw": outcome.ufls_mw}
-            info |= {"violation_amounts": outcome.violations, "hour": run.state.clock[:, at.HOUR].copy()}
-            info |= {f"_{key}": played for key in info}
-        if not played.all():
-            info |= self._names(~played)
-        reward = outcome.totals[:, at.REWARD].copy()
-        return self._observations.copy(), reward, run.done(), np.zeros(self.num_envs, np.bool_), info
+        numbers, over = batch_info(outcome, run.state.clock[:, at.HOUR].copy()), run.done()
+        reward, fresh, last = outcome.totals[:, at.REWARD].copy(), ~played, {}
+        if self.autoreset_mode == AutoresetMode.SAME_STEP and over.any():
+            last = self._final_info(numbers, over)
+            numbers, fresh = {key: _only(value, ~over) for key, value in numbers.items()}, over.copy()
+            for row in np.flatnonzero(over).tolist():
+                run.restart(row, -1, self._observations)
+        if self.numeric_info:
+            info = _masked(numbers, np.ones(self.num_envs, np.bool_))
+        else:
+            info = _masked(numbers, ~fresh) | self._reset_info(fresh)
+        return self._observations.copy(), reward, over, np.zeros(self.num_envs, np.bool_), info | last
 
     def action_masks(self) -> Bools:
         """A row for each sub-environment, as its own `action_masks` would give it."""
@@ -123,10 +132,31 @@ class DayVectorEnv(VectorEnv):
             self._pools = {os.getpid(): ThreadPoolExecutor(len(self._shares) - 1)}
         return self._pools[os.getpid()]
 
-    def _names(self, fresh: Bools) -> dict[str, Any]:
+    def _reset_info(self, fresh: Bools) -> dict[str, Any]:
+        if not fresh.any():
+            return {}
+        if self.numeric_info:
+            nothing = at.new_outcome(self.num_envs, len(self.system.units))
+            return _masked(batch_info(nothing, np.zeros(self.num_envs, np.int64)), fresh)
         names = np.full(self.num_envs, None, dtype=object)
         names[fresh] = [self.episodes.scenarios[day].name for day in self.episodes.state.clock[fresh, at.DAY]]
-        return {"scenario": names, "_scenario": fresh}
+        return _masked({"scenario": names}, fresh)
+
+    def _final_info(self, numbers: dict[str, Any], over: Bools) -> dict[str, Any]:
+        observations = np.full(self.num_envs, None, dtype=object)
+        for row in np.flatnonzero(over):
+            observations[row] = self._observations[row].copy()
+        final = _masked({key: _only(value, over) for key, value in numbers.items()}, over.copy())
+        return _masked({"final_obs": observations, "final_info": final}, over.copy())
+
+
+def _masked(info: dict[str, Any], rows: Bools) -> dict[str, Any]:
+    """Gymnasium says under `_key` which environments have a key."""
+    return info | {f"_{key}": rows for key in info} if rows.any() else {}
+
+
+def _only(values: Any, rows: Bools) -> Any:
+    return (values.T * rows).T
 
 
 class CommitVectorEnv(DayVectorEnv):

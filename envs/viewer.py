@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.frequency import RelayResponse, optimal_ufls, relay_response
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats
 
 _BAR_WIDTH = 30
 _SPARKS = "▁▂▃▄▅▆▇█"

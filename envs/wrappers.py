@@ -9,13 +9,13 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.envs.env import CommitEnv, Preview
 from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.envs.vector import CommitVectorEnv
 from fcuc_bench.errors import InputError
+from fcuc_bench.support.arrays import Bools, Floats
 
 
 class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.RecordConstructorArgs):

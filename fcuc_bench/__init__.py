@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING
 import gymnasium
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.lazy import lazy_exports
+from fcuc_bench.support.inheritance import import_in_children
+from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from fcuc_bench.baselines.methods import solve
     from fcuc_bench.baselines.solution import Solution
+    from fcuc_bench.baselines.solve import solve
     from fcuc_bench.benchmark.method import policy
     from fcuc_bench.benchmark.run import bench
-    from fcuc_bench.estimation.store import load_estimator
+    from fcuc_bench.estimation.library import load_estimator
     from fcuc_bench.frequency import initial_rocof, optimal_ufls, simulate_outage, unavoidable_ufls
     from fcuc_bench.scenario import Scenario
     from fcuc_bench.scenarios.registry import load_scenario, load_suite, register_scenario
@@ -52,11 +53,11 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
-    baselines__methods=["solve"],
+    baselines__solve=["solve"],
     baselines__solution=["Solution"],
     benchmark__method=["policy"],
     benchmark__run=["bench"],
-    estimation__store=["load_estimator"],
+    estimation__library=["load_estimator"],
     frequency=["initial_rocof", "optimal_ufls", "simulate_outage", "unavoidable_ufls"],
     scenario=["Scenario"],
     scenarios__registry=["load_scenario", "load_suite", "register_scenario"],
@@ -81,3 +82,4 @@ for _name in ("Commit", "Dispatch"):
         order_enforce=False,
         disable_env_checker=True,
     )
+import_in_children(__name__)

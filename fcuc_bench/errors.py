@@ -20,3 +20,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)}")
+
+
+def highs_clash(error: BaseException) -> str:
+    """The remedy, if this error comes from two builds of HiGHS in one process."""
+    if not (isinstance(error, ImportError) and "symbol" in str(error).lower() and "Highs" in str(error)):
+        return ""
+    return (
+        "highspy and OR-Tools each bring their own HiGHS, and these two versions cannot be imported in one process. "
+        "Upgrade with pip install 'highspy>=1.16.1', or import only one of them. fb.solve works with either."
+    )

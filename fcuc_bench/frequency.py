@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Floats, as_megawatts
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical, batch_ufls
 from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
 from fcuc_bench.kernels.relays import run_outages, stage_table
+from fcuc_bench.support.arrays import Floats, as_megawatts
 from fcuc_bench.system import System, require_system
 
 ACCURACY_MW = 0.01
@@ -35,6 +35,7 @@ class RelayResponse:
     frequency_hz: Floats
     shed_mw: Floats
     lowest_hz: Floats
+    highest_hz: Floats
 
 
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
@@ -78,13 +79,22 @@ def _ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, *
 
 
 def critical_loss_mw(
-    system: System, copies: ArrayLike, demand_mw: ArrayLike, headroom_mw: ArrayLike | None = None
+    system: System,
+    copies: ArrayLike,
+    demand_mw: ArrayLike,
+    headroom_mw: ArrayLike | None = None,
+    *,
+    lasting_dips: bool = False,
 ) -> Floats:
     """The largest loss that needs no shedding, for each row of survivors.
 
-    `copies` says how many of each unit survive, and may be fractional. Headroom is unlimited by default.
+    `copies` says how many of each unit survive, and may be fractional. Headroom is unlimited by default. With
+    `lasting_dips`, a dip may last any time, so that only the nadir and the steady state count.
     """
     units, grid = pack(system)
+    if lasting_dips:
+        grid = grid.copy()
+        grid["sustained_drop_hz"] = grid["deepest_drop_hz"]
     survivors = np.asarray(copies, dtype=np.float64)
     used = survivors.any(axis=0)
     room = np.empty((0, used.sum())) if headroom_mw is None else np.asarray(headroom_mw)[:, used]
@@ -134,15 +144,16 @@ def simulate_outage(
     demand = as_demand(system, dispatch.sum() if demand_mw is None else demand_mw, 1)[0]
     stages = stage_table(system)[: None if relays else 0]
     instant_mw, steps = float(as_megawatts(shed_mw, "shed_mw")), round(duration_s / RELAY_STEP_S)
-    shed, _, drop_hz = run_outages(*pack(system), stages, dispatch, demand, instant_mw, steps, 1, index)
+    shed, _, _, drop_hz = run_outages(*pack(system), stages, dispatch, demand, instant_mw, steps, 1, index)
     return Trace(np.arange(steps + 1.0) * RELAY_STEP_S, system.nominal_hz - drop_hz[index], float(shed[index]))
 
 
 def relay_response(system: System, dispatch_mw: Floats, demand_mw: float, stride: int = 50) -> RelayResponse:
     """Simulate every outage of one dispatch under the relays, keeping one step in `stride`."""
     steps = round(RELAY_HORIZON_S / RELAY_STEP_S)
-    shed_mw, deepest_hz, drop_hz = run_outages(
+    shed_mw, deepest_hz, rise_hz, drop_hz = run_outages(
         *pack(system), stage_table(system), np.array(dispatch_mw), float(demand_mw), 0.0, steps, stride, -1
     )
     time_s = np.arange(drop_hz.shape[1], dtype=np.float64) * stride * RELAY_STEP_S
-    return RelayResponse(time_s, system.nominal_hz - drop_hz, shed_mw, system.nominal_hz - deepest_hz)
+    nominal_hz = system.nominal_hz
+    return RelayResponse(time_s, nominal_hz - drop_hz, shed_mw, nominal_hz - deepest_hz, nominal_hz + rise_hz)

@@ -14,9 +14,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.storage import write_atomically
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.files import write_atomically
 from fcuc_bench.system import System
 
 # Okabe and Ito's palette.
@@ -114,7 +114,10 @@ def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: F
     lines = [np.column_stack([time_s[early], trace_hz[early]]) for trace_hz in frequency_hz]
     few = len(lines) < 5
     axes.add_collection(LineCollection(lines, color=BLUE, linewidth=1.5 if few else 0.6, alpha=1 if few else 0.4))
-    axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1)
+    axes.plot([], [], color=BLUE, linewidth=1, label="Frequency after an outage")
+    limit = f"Limit: {system.limits.sustained_hz:g} Hz for {system.limits.sustained_s:g} s"
+    axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1, label=limit)
+    axes.legend(loc="lower right", fontsize=7)
     low_hz = frequency_hz[:, early].min(initial=system.limits.lowest_hz)
     high_hz = frequency_hz[:, early].max(initial=system.nominal_hz)
     axes.set(xlabel="Seconds after the outage", ylabel="Hz", xlim=(0, _TRACE_S), ylim=(low_hz - 0.1, high_hz + 0.2))

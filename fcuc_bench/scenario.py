@@ -7,13 +7,25 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Floats, Ints, as_megawatts, frozen
 from fcuc_bench.errors import InputError
-from fcuc_bench.storage import digest
-from fcuc_bench.system import System, require_system
+from fcuc_bench.support.arrays import Floats, Ints, as_megawatts, frozen
+from fcuc_bench.support.hashing import digest, later_keys
+from fcuc_bench.system import System, require_system, with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
+# The fields of format 1. Never add to these.
+_FIRST_KEYS = (
+    "name",
+    "system",
+    "demand_mw",
+    "wind_mw",
+    "solar_mw",
+    "initial_hours",
+    "initial_mw",
+    "curtailment",
+    "origin",
+)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -97,7 +109,8 @@ class Scenario:
     def content_hash(self) -> str:
         """Changes with anything that can change a score, but not with the name."""
         state = [self.initial_hours.tolist(), self.initial_mw.tolist(), self.curtailment]
-        return digest([self.system.content_hash, self.series_mw.tolist(), *state])
+        later = later_keys(self, _FIRST_KEYS)
+        return digest([self.system.content_hash, self.series_mw.tolist(), *state, *[later] * bool(later)])
 
     @cached_property
     def error_key(self) -> int:
@@ -114,6 +127,16 @@ class Scenario:
         return dataclasses.replace(
             self, name=f"{self.name}@{seed}", demand_mw=real[:, 0], wind_mw=real[:, 1], solar_mw=real[:, 2]
         )
+
+
+def first_hours(scenario: Scenario, hours: int) -> Scenario:
+    demand_mw, wind_mw, solar_mw = scenario.series_mw[:hours].T
+    return dataclasses.replace(scenario, demand_mw=demand_mw, wind_mw=wind_mw, solar_mw=solar_mw)
+
+
+def at_ufls_price(scenario: Scenario, ufls_eur_per_mw: float) -> Scenario:
+    system = with_ufls_price(scenario.system, ufls_eur_per_mw)
+    return scenario if system is scenario.system else dataclasses.replace(scenario, system=system)
 
 
 def require_scenario(value: object) -> Scenario:

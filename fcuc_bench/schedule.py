@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import MAX_MW, Floats, Ints, as_megawatts
 from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.scenario import MAX_HOURS
-from fcuc_bench.storage import write_atomically
+from fcuc_bench.support.arrays import MAX_MW, Floats, Ints, as_megawatts
+from fcuc_bench.support.files import write_atomically
 from fcuc_bench.system import System, require_system
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
 from fcuc_bench.tables.table import REMARKS, Table, name_key, read_table, some
@@ -19,6 +19,10 @@ MAX_BYTES = 25_000_000
 MAX_ROWS = 20_000
 # Solvers leave values this far below zero for a unit that is off.
 _NOISE_MW = 0.001
+_OTHER_FORMATS = (
+    "xlsx xlsm xls xlsb ods mps lp nl sol mst gms gdx json jsonl yaml yml toml xml html md tex pdf png svg "
+    "parquet feather arrow npy npz pkl pickle h5 hdf5 nc mat db sqlite gz bz2 xz zip"
+)
 
 
 def read_schedule(path: str | os.PathLike[str], system: System, hours: int | None = None) -> Floats:
@@ -39,13 +43,20 @@ def read_schedule(path: str | os.PathLike[str], system: System, hours: int | Non
 
 def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: ArrayLike) -> None:
     require_system(system)
-    if Path(path).suffix.lower() in (".xlsx", ".xls", ".xlsb", ".ods"):
-        raise InputError(f"{path}: schedules are written as CSV, which spreadsheets open. End the name in .csv.")
+    check_schedule_name(path)
     output_mw = as_megawatts(schedule_mw, "schedule", noise_mw=_NOISE_MW)
     if output_mw.ndim != 2 or output_mw.shape[1] != len(system.units):
         raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(system.units)}).")
     rows = ([hour, *(f"{mw:.6f}" for mw in row)] for hour, row in enumerate(output_mw, 1))
     write_atomically(path, csv_text(["hour", *system.unit_names], rows))
+
+
+def check_schedule_name(path: str | os.PathLike[str]) -> None:
+    """Refuse a name that promises another format than the one that would be written."""
+    if (suffix := Path(path).suffix.lower()[1:]) in _OTHER_FORMATS.split():
+        raise InputError(
+            f"{path}: schedules are written as CSV, which spreadsheets open, not as .{suffix}. End the name in .csv."
+        )
 
 
 def _key(title: str) -> str:

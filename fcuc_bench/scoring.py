@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Floats, as_megawatts
 from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import RelayResponse, relay_response, unavoidable_ufls
 from fcuc_bench.kernels import hour as rules
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
+from fcuc_bench.support.arrays import Floats, as_megawatts
 from fcuc_bench.system import System
 
 _NO_TRACE = 10**9
@@ -30,7 +30,10 @@ class Violation:
 
 @dataclass(frozen=True)
 class Score:
-    """A schedule's costs. Each UFLS figure sums every online unit's outage over every hour."""
+    """A schedule's costs. Each UFLS figure sums every online unit's outage over every hour.
+
+    The two frequencies are the extremes under the relays. `hint` names a likely slip behind the violations.
+    """
 
     operation_cost_eur: float
     ufls_cost_eur: float
@@ -41,6 +44,8 @@ class Score:
     relay_shed_mw: float
     lowest_frequency_hz: float
     violations: list[Violation]
+    highest_frequency_hz: float | None = None
+    hint: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -126,7 +131,7 @@ def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> 
     hours = [
         relay_response(scenario.system, *hour, stride) for hour in zip(schedule_mw, scenario.demand_mw, strict=True)
     ]
-    parts = ([getattr(hour, name) for hour in hours] for name in ("frequency_hz", "shed_mw", "lowest_hz"))
+    parts = ([getattr(hour, name) for hour in hours] for name in ("frequency_hz", "shed_mw", "lowest_hz", "highest_hz"))
     return RelayResponse(hours[0].time_s, *(np.array(part)[schedule_mw > 0] for part in parts))
 
 
@@ -136,6 +141,9 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     ledger = keep_ledger(scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw, stride=_NO_TRACE)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
+    violations = [
+        found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
+    ]
     return Score(
         operation_cost_eur=operation_eur,
         ufls_cost_eur=ufls_eur,
@@ -145,9 +153,33 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         unavoidable_ufls_mw=float(unavoidable_ufls(system, schedule_mw, scenario.demand_mw).sum()),
         relay_shed_mw=float(relays.shed_mw.sum()),
         lowest_frequency_hz=float(relays.lowest_hz.min(initial=system.nominal_hz)),
-        violations=[
-            violation
-            for t, amounts in enumerate(ledger.violations)
-            for violation in list_violations(system, t + 1, amounts)
-        ],
+        violations=violations,
+        highest_frequency_hz=float(relays.highest_hz.max(initial=system.nominal_hz)),
+        hint=_likely_slip(scenario, schedule_mw, violations) if violations else "",
     )
+
+
+def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Violation]) -> str:
+    """Recognise a schedule that is in the wrong form, rather than a poor one."""
+    running_mw, total_mw, net_mw = schedule_mw[schedule_mw > 0], schedule_mw.sum(axis=1), scenario.net_demand_mw
+    if not len(running_mw):
+        return ""
+    if (running_mw == 1).all():
+        return "The schedule holds only 0 and 1, as a commitment does. It must give each unit's output in MW."
+    if running_mw.min() > 10 * scenario.system.p_max_mw.max():
+        return "Every output is far above the largest unit's. A schedule is in MW, not kW."
+    if running_mw.max() <= 1 and total_mw.sum() < 0.5 * net_mw.sum():
+        return "No output is above 1. A schedule is in MW, not in shares of each unit's capacity."
+    for decimals in (0, 1, 2):
+        # Rounding moves each output by half a step at most, and an hour's sum by that for each unit online.
+        step_mw, online = 10.0**-decimals, (schedule_mw > 0).sum(axis=1)
+        small = [v for v in violations if v.amount <= (step_mw if v.unit else step_mw / 2 * online[v.hour - 1]) + 1e-6]
+        rounded = np.allclose(running_mw, running_mw.round(decimals), rtol=0, atol=1e-5)
+        if rounded and sum("min-" not in v.kind for v in small) > len(violations) / 2:
+            return (
+                f"The outputs look rounded to {step_mw:g} MW, but the scorer allows only {rules.UNIT_TOLERANCE_MW} MW "
+                f"a unit and {rules.BALANCE_TOLERANCE_MW} MW of balance. Keep three decimals or more."
+            )
+    if np.allclose(total_mw, scenario.demand_mw, atol=0.05) and (total_mw > scenario.most_generation_mw + 0.05).any():
+        return "Generation equals demand, but this day allows no curtailment. Subtract wind and solar."
+    return ""

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections import Counter
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
@@ -10,15 +11,19 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from pydantic.dataclasses import dataclass
 
-from fcuc_bench.arrays import Floats, frozen
 from fcuc_bench.errors import InputError, suggestion, unknown_name
-from fcuc_bench.stability import Loop, find_instability
-from fcuc_bench.storage import digest
+from fcuc_bench.support.arrays import Floats, frozen
+from fcuc_bench.support.hashing import digest, later_keys
+from fcuc_bench.support.stability import Loop, find_instability
+from fcuc_bench.support.validation import plain_errors
 
 MAX_UNITS = 100
 MAX_BLOCKS = 10
 MAX_START_STEPS = 48
 HOURS_PER_YEAR = 8760
+DEFAULT_UFLS_EUR_PER_MW = 100_000.0
+# The multiples of its own UFLS price at which a system is commonly studied.
+PRICE_FACTORS = 1, 3, 10
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -35,9 +40,21 @@ _Hours = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=168)]
 _Share = Annotated[_Number, Field(ge=0, le=0.33)]
 _Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
 _CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
-_NOTES = ("source", "assumed", "description")
+_NOTES = ("source", "assumed", "description", "name")
+# The keys that format 1 hashed, whatever their values. Never add to these.
+_FIRST_KEYS = {
+    "Unit": "p_min_mw p_max_mw rating_mva inertia_s gain_pu a1_s a2_s2 b1_s no_load_eur_per_h block_eur_per_mwh "
+    "start_eur min_up_h min_down_h ramp_up_mw_per_h ramp_down_mw_per_h outages_per_year",
+    "Relay": "block demand_pct frequency_hz rocof_hz_per_s delay_s breaker_s",
+    "Limits": "rocof_hz_per_s lowest_hz sustained_hz sustained_s",
+    "ForecastError": "demand wind solar correlation",
+    "PublishedTobit": "a_hz_per_s b_mw_s_per_hz",
+    "System": "nominal_hz limits units relays damping_pu ufls_eur_per_mw peak_demand_mw forecast_error published_tobit",
+}
+_DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
 
 
+@plain_errors
 @dataclass(frozen=True, kw_only=True, config=_CONFIG)
 class Unit:
     """A synchronous generator. docs/formats.md describes each field."""
@@ -86,9 +103,10 @@ class Unit:
 
     def parameters(self) -> dict[str, Any]:
         """All that decides the unit's behaviour: no name and no notes."""
-        return {k: v for k, v in dataclasses.asdict(self).items() if k not in (*_NOTES, "name")}
+        return dict(_content(self))
 
 
+@plain_errors
 @dataclass(frozen=True, kw_only=True, config=_CONFIG)
 class Relay:
     """One stage of conventional UFLS. Stages with the same block trip the same load, once."""
@@ -101,6 +119,7 @@ class Relay:
     breaker_s: _NonNegative
 
 
+@plain_errors
 @dataclass(frozen=True, kw_only=True, config=_CONFIG)
 class Limits:
     """What frequency may do after an outage."""
@@ -111,6 +130,7 @@ class Limits:
     sustained_s: Annotated[_Number, Field(ge=0.1, le=30)]
 
 
+@plain_errors
 @dataclass(frozen=True, kw_only=True, config=_CONFIG)
 class ForecastError:
     """Relative standard deviations of the forecasts, and their errors' hour-to-hour correlation."""
@@ -129,6 +149,7 @@ class ForecastError:
         return np.asarray(np.sqrt(((series_mw * self.std) ** 2).sum(axis=-1)))
 
 
+@plain_errors
 @dataclass(frozen=True, kw_only=True, config=_CONFIG)
 class PublishedTobit:
     """Coefficients of a published line, b * max(0, RoCoF - a)."""
@@ -138,6 +159,7 @@ class PublishedTobit:
     source: str = ""
 
 
+@plain_errors
 @dataclass(frozen=True, kw_only=True, config=_CONFIG, repr=False)
 class System:
     """An island. Make a variant with `dataclasses.replace`, which checks it again."""
@@ -148,7 +170,7 @@ class System:
     units: Annotated[tuple[Unit, ...], Field(min_length=2, max_length=MAX_UNITS)]
     relays: Annotated[tuple[Relay, ...], Field(max_length=100)] = ()
     damping_pu: Annotated[_Number, Field(ge=0, le=10)] = 0.0
-    ufls_eur_per_mw: _NonNegative = 100_000.0
+    ufls_eur_per_mw: _NonNegative = DEFAULT_UFLS_EUR_PER_MW
     peak_demand_mw: _Positive | None = None
     forecast_error: ForecastError = dataclasses.field(default_factory=ForecastError)
     published_tobit: PublishedTobit | None = None
@@ -247,11 +269,44 @@ class System:
     @cached_property
     def content_hash(self) -> str:
         """Changes with any parameter, but not with the system's name or notes."""
-        content = {k: v for k, v in dataclasses.asdict(self).items() if k not in (*_NOTES, "name")}
-        content["units"] = [[unit.name, unit.parameters()] for unit in self.units]
-        if self.published_tobit:
-            del content["published_tobit"]["source"]
-        return digest(content)
+        return digest(_content(self) | {"units": [[unit.name, unit.parameters()] for unit in self.units]})
+
+    @cached_property
+    def dynamics_hash(self) -> str:
+        """Changes with all that decides an outage's optimal UFLS, but not with prices, times or names."""
+        units = [[getattr(unit, key) for key in _DYNAMICS] for unit in self.units]
+        return digest([self.nominal_hz, _content(self.limits), self.damping_pu, units])
+
+
+def _content(value: Any) -> Any:
+    """What is hashed of a record: no name, no notes, and no later key that it does not use."""
+    if isinstance(value, tuple):
+        return tuple(map(_content, value))
+    if not dataclasses.is_dataclass(value):
+        return value
+    first = next(
+        (_FIRST_KEYS[kind.__name__] for kind in type(value).__mro__ if kind.__name__ in _FIRST_KEYS), ""
+    ).split()
+    keys = {key: getattr(value, key) for key in first} | later_keys(value, [*first, *_NOTES])
+    return {key: _content(item) for key, item in keys.items()}
+
+
+def with_ufls_price(system: System, ufls_eur_per_mw: float) -> System:
+    same = ufls_eur_per_mw == system.ufls_eur_per_mw
+    return system if same else _repriced(system, ufls_eur_per_mw)
+
+
+@lru_cache(maxsize=64)
+def _repriced(system: System, ufls_eur_per_mw: float) -> System:
+    return dataclasses.replace(system, ufls_eur_per_mw=ufls_eur_per_mw)
+
+
+def hashes_at_usual_prices(system: System) -> Iterator[str]:
+    """The first release stored a system's hash but not its UFLS price. These are the hashes worth trying."""
+    for price in dict.fromkeys(
+        [*(system.ufls_eur_per_mw / factor for factor in PRICE_FACTORS), DEFAULT_UFLS_EUR_PER_MW]
+    ):
+        yield with_ufls_price(system, price).content_hash
 
 
 def _check_assumed(record: Any) -> None:

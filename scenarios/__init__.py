@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from fcuc_bench.lazy import lazy_exports
+from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from fcuc_bench.scenarios.imports.paper import import_paper
+    from fcuc_bench.scenarios.imports.paper_days import import_paper
     from fcuc_bench.scenarios.imports.series import import_series
     from fcuc_bench.scenarios.registry import scenario_names, suite_names
     from fcuc_bench.scenarios.systems import system_names
@@ -14,7 +14,7 @@ __all__ = ["import_paper", "import_series", "scenario_names", "suite_names", "sy
 
 __getattr__ = lazy_exports(
     __name__,
-    imports__paper=["import_paper"],
+    imports__paper_days=["import_paper"],
     imports__series=["import_series"],
     registry=["scenario_names", "suite_names"],
     systems=["system_names"],

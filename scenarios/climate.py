@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Ints
-from fcuc_bench.storage import read_document, write_document
+from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.files import read_document, write_document
 
 DAYS = 365
 SERIES = ("demand", "wind", "solar")

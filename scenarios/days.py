@@ -2,11 +2,11 @@
 
 from functools import cache
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.climate import DAYS, generate_year, read_climate
 from fcuc_bench.scenarios.systems import DATA, load_system
-from fcuc_bench.storage import digest
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System
 
 LABELS = tuple(f"day-{day:03d}" for day in range(1, DAYS + 1))
@@ -21,7 +21,7 @@ def built_in_day(island: str, label: str) -> Scenario:
 
 def draw_day(system: System, island: str, day: int) -> Scenario:
     """The first draw of an island's day that the priority list can serve with no violation."""
-    from fcuc_bench.priority import priority_schedule, warm_start
+    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_start
 
     for draw in range(_MAX_DRAWS):
         demand_mw, wind_mw, solar_mw = year(island, draw)[day].T

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.days import LABELS, built_in_day
-from fcuc_bench.scenarios.imports.store import imported_names, load_import
+from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.support.inheritance import call_in_children
 
 SPLITS = ("train", "validation", "test")
 BUILT_IN_SUITES = ("quick", *ISLANDS, "islands")
@@ -29,6 +30,11 @@ def register_scenario(scenario: Scenario, split: str = "test") -> None:
     if split not in SPLITS:
         raise unknown_name("split", split, SPLITS)
     _registered.setdefault(suite, {})[scenario.name] = scenario, split
+    call_in_children(_inherit, _registered)
+
+
+def _inherit(registered: dict[str, dict[str, tuple[Scenario, str]]]) -> None:
+    _registered.update(registered)
 
 
 def suite_names() -> list[str]:

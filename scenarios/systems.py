@@ -5,8 +5,8 @@ from functools import cache
 from pathlib import Path
 
 from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.scenarios.system_file import read_system
 from fcuc_bench.system import System
-from fcuc_bench.system_file import read_system
 
 DATA = Path(__file__).parent / "data"
 ISLANDS = ("la-palma", "el-hierro", "la-gomera", "lanzarote-fuerteventura")

@@ -1,11 +1,16 @@
 """Small systems and days that tests build on."""
 
+import contextlib
 import dataclasses
+import json
 import os
 import subprocess
 import sys
+import textwrap
+import time
 
 import numpy as np
+import pytest
 
 import fcuc_bench as fb
 
@@ -60,3 +65,63 @@ def fcuc(*args, cwd=None, **env):
     return subprocess.run(
         fcuc_command(*args), cwd=cwd, env=os.environ | env, capture_output=True, text=True, timeout=600, check=False
     )
+
+
+def dented():
+    """More headroom always helps here, but the critical loss is not concave in it."""
+
+    def one(name, p_max_mw, rating_mva, inertia_s, gain_pu, a1_s, b1_s, fuel):
+        dynamics = {"rating_mva": rating_mva, "inertia_s": inertia_s, "gain_pu": gain_pu, "a1_s": a1_s, "b1_s": b1_s}
+        costs = {"no_load_eur_per_h": 50, "block_eur_per_mwh": (fuel,), "start_eur": (100,)}
+        return unit(name, p_min_mw=1, p_max_mw=p_max_mw, **dynamics, **costs)
+
+    return system_of(
+        one("A", 5.0, 6.5, 4.7, 23, 2.9, 0.29, 91),
+        one("B", 8.6, 11.2, 2.1, 21, 2.4, 0, 115),
+        one("C", 8.7, 11.3, 2.9, 19, 13.3, 3.99, 106),
+        limits=fb.Limits(rocof_hz_per_s=5, lowest_hz=47, sustained_hz=49.5, sustained_s=3),
+    )
+
+
+def run_script(folder, script, **env):
+    """Run a user's script in its own process, from its own folder."""
+    (folder / "script.py").write_text(textwrap.dedent(script), encoding="utf-8")
+    command = [sys.executable, "script.py"]
+    result = subprocess.run(command, cwd=folder, env=os.environ | env, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def wait_for(condition):
+    for _ in range(2400):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("waited two minutes")
+
+
+@contextlib.contextmanager
+def cluster(folder, workers=1, **env):
+    """A Dask cluster on loopback. Each process has its own folder and data home, so none sees the client's files."""
+    pytest.importorskip("distributed")
+    address_file, processes = folder / "scheduler.json", []
+
+    def start(name, *args):
+        (own := folder / f"{name}-{len(processes)}").mkdir()
+        line = [sys.executable, "-m", f"distributed.cli.dask_{name}", *args, "--host", "127.0.0.1", "--no-dashboard"]
+        line += ["--dashboard-address", "127.0.0.1:0"]
+        processes.append(
+            subprocess.Popen(line, cwd=own, env=os.environ | env | {"FCUC_HOME": str(own)}, stderr=subprocess.DEVNULL)
+        )
+
+    try:
+        start("scheduler", "--port", "0", "--scheduler-file", address_file)
+        wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        address = json.loads(address_file.read_text())["address"]
+        for _ in range(workers):
+            start("worker", address, "--nthreads", "1", "--no-nanny")
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

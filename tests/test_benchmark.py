@@ -3,8 +3,8 @@ import json
 import signal
 import subprocess
 import sys
-import textwrap
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,13 @@ import fcuc_bench as fb
 from fcuc_bench.benchmark.fingerprint import fingerprint
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.rescore import rescore
-from fcuc_bench.priority import priority_schedule
 from fcuc_bench.report.page import write_report
-from tests.helpers import fcuc, fcuc_command, part_of, system_of, unit
+from fcuc_bench.scenarios.priority_list import priority_schedule
+from tests.helpers import cluster, fcuc, fcuc_command, part_of, run_script, system_of, unit, wait_for
 
 MINE = """
 import os, pathlib, time
-from fcuc_bench.priority import priority_schedule
+from fcuc_bench.scenarios.priority_list import priority_schedule
 import helper
 
 def plan(scenario):
@@ -43,14 +43,6 @@ def project(tmp_path):
 
 def results(folder):
     return pd.read_csv(folder / "results.csv").drop(columns="solve_time_s")
-
-
-def wait_for(condition):
-    for _ in range(2400):
-        if condition():
-            return
-        time.sleep(0.05)
-    pytest.fail("waited two minutes")
 
 
 def listed(scenario):
@@ -102,9 +94,9 @@ def test_fingerprints_follow_captured_data_and_code():
     def scaled(factor):
         return lambda scenario: factor * listed(scenario)
 
-    assert fingerprint(scaled(np.ones(3)))[0] == fingerprint(scaled(np.ones(3)))[0]
+    assert fingerprint(scaled(np.ones(3))) == fingerprint(scaled(np.ones(3)))
     others = scaled(np.ones(3)), scaled(np.zeros(3)), scaled({"a": 1}), scaled({"a": 2}), lambda s: 1, lambda s: 2
-    assert len({fingerprint(function)[0] for function in others}) == 6
+    assert len({fingerprint(function) for function in others}) == 6
 
 
 def test_a_method_that_raises_hangs_dies_or_returns_nonsense_costs_one_row(tmp_path):
@@ -198,8 +190,9 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
     oracle_eur = np.linspace(100, 1000, 20)
     noise = np.resize([0.0, 0.04], 20)
     columns = ["operation_cost_eur", "simulated_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw", "lowest_frequency_hz"]
+    columns += ["penalty_eur", "highest_frequency_hz", "oracle_bound_eur", "oracle_refuted"]
     common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "system", "chooses"], 0)
-    common["oracle_status"] = "optimal"
+    common |= {"oracle_status": "optimal", "price_factor": 1}
     frames = [
         pd.DataFrame(common | {"scenario": range(20), "method": name, "track": track, "oracle_eur": oracle_eur}).assign(
             total_cost_eur=oracle_eur * factor
@@ -268,30 +261,13 @@ def test_a_cluster_that_loses_a_worker_agrees_with_a_serial_run(project, tmp_pat
     assert fcuc(*command, "serial", cwd=project).returncode == 0
     monkeypatch.setenv("PAUSE", "1")
     monkeypatch.setenv("CALLS", str(calls := tmp_path / "calls"))
-    address_file, processes = tmp_path / "scheduler.json", []
-
-    def start(name, *args):
-        """Each has its own folder and data home, so none can see the client's module or files."""
-        (folder := tmp_path / f"{name}-{len(processes)}").mkdir()
-        monkeypatch.setenv("FCUC_HOME", str(folder))
-        line = [sys.executable, "-m", f"distributed.cli.dask_{name}", *args, "--host", "127.0.0.1", "--no-dashboard"]
-        line += ["--dashboard-address", "127.0.0.1:0"]
-        processes.append(subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL))
-
-    try:
-        start("scheduler", "--port", "0", "--scheduler-file", address_file)
-        wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
-        address = json.loads(address_file.read_text())["address"]
-        for _ in range(2):
-            start("worker", address, "--nthreads", "1", "--no-nanny")
-        processes.append(run := subprocess.Popen(fcuc_command(*command, "dask", "--scheduler", address), cwd=project))
+    with (
+        cluster(tmp_path, workers=2) as (address, workers),
+        subprocess.Popen(fcuc_command(*command, "dask", "--scheduler", address), cwd=project) as run,
+    ):
         wait_for(lambda: calls.exists() and len(calls.read_text().split()) >= 2)
-        processes[1].kill()
+        workers[0].kill()
         assert run.wait(300) == 0
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
     pd.testing.assert_frame_equal(results(project / "dask"), results(project / "serial"))
 
 
@@ -301,6 +277,53 @@ def test_a_script_needs_no_main_guard(tmp_path):
         run = fb.bench({"own": lambda day: fb.solve(day, "standard")}, ["la-palma/day-200"])
         print(run.reused, run.results.status[0])
     """
-    (tmp_path / "script.py").write_text(textwrap.dedent(script))
-    outputs = [subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True) for _ in range(2)]
-    assert outputs == ["0 optimal\n", "1 optimal\n"]
+    assert [run_script(tmp_path, script) for _ in range(2)] == ["0 optimal\n", "1 optimal\n"]
+
+
+def test_a_gap_to_an_oracle_that_costs_nothing_is_undefined(tmp_path):
+    result = fcuc("bench", "--scenario", "el-hierro/day-200", "--methods", "standard,random", "--out", tmp_path)
+    board = pd.read_csv(tmp_path / "leaderboard.csv").set_index("method")
+    assert board.gap_pct["standard"] == 0
+    assert np.isnan(board.gap_pct["random"])
+    assert "gap in % is undefined" in result.stdout
+    assert "undefined" in write_report(tmp_path).read_text()
+    mixed = fb.bench(["random"], ["el-hierro/day-200", "el-hierro/day-017"], out=tmp_path).leaderboard.iloc[0]
+    assert 0 < mixed.gap_pct < 1000
+    assert np.isnan(mixed.gap_high_pct)
+
+
+def test_dollar_signs_in_the_name_of_a_method_that_is_off_the_scale(tmp_path):
+    fb.bench({"$5% to $9": "random", "oracle": "oracle"}, ["la-palma/day-200"], out=tmp_path)
+    assert "$5% to $9" in write_report(tmp_path).read_text()
+
+
+@pytest.mark.parametrize("step", ["unlink", "replace"])
+def test_a_locked_results_file_is_named_and_nothing_is_lost(step, tmp_path, monkeypatch):
+    first, real = fb.bench(["oracle"], out=tmp_path), getattr(Path, step)
+
+    def locked(path, *args, **kwargs):
+        if "results.csv" in [Path(name).name for name in (path, *args)]:
+            raise PermissionError(13, "The file is being used by another process", str(path))
+        return real(path, *args, **kwargs)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, step, locked)
+        with pytest.raises(fb.InputError, match=r"results\.csv: cannot .* close it there"):
+            fb.bench(["oracle"], out=tmp_path)
+    assert fb.bench(["oracle"], out=tmp_path).reused == len(first.results)
+
+
+def test_a_rounded_submission_and_clipped_observations_are_explained(tmp_path):
+    day = fb.load_scenario("la-palma/day-200")
+    fb.write_schedule(tmp_path / "rounded/day-200.csv", day.system, listed(day).round(1))
+    assert "look rounded" in fcuc("bench", "--scenario", day.name, "--methods", "./rounded", cwd=tmp_path).stderr
+    mistyped = dataclasses.replace(day, system=dataclasses.replace(day.system, peak_demand_mw=4))
+    run = fb.bench(["priority-list"], [mistyped], out=tmp_path / "run", reference=False)
+    assert "peak_demand_mw" in run.results.message[0]
+
+
+def test_seeds_may_be_numpys(tmp_path):
+    run = fb.bench(["random"], ["la-palma/day-200"], seeds=np.arange(2), out=tmp_path)
+    assert run.results.total_cost_eur[1] == pytest.approx(
+        fb.solve("la-palma/day-200", "random", seed=np.int64(1)).objective_eur
+    )

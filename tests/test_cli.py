@@ -41,6 +41,8 @@ def test_violations_exit_with_1(tmp_path):
     text, as_json = invoke("score", DAY, tmp_path / "off.csv"), invoke("score", DAY, tmp_path / "off.csv", "--json")
     assert (text.exit_code, as_json.exit_code) == (1, 1)
     assert "Violations: 24" in text.stdout
+    fb.write_schedule(tmp_path / "on.csv", fb.load_system("la-palma"), np.ones((24, 11)))
+    assert "only 0 and 1" in invoke("score", DAY, tmp_path / "on.csv").stdout
     assert set(json.loads(as_json.stdout)["violations"][0]) == {"kind", "hour", "unit", "amount"}
 
 
@@ -62,6 +64,7 @@ def test_an_infeasible_day_exits_with_1_and_names_its_hour(tmp_path):
         (["solve", DAY, "--ufls-cost", "nan"], "UFLS cost is nan"),
         (["solve", "el-hierro/day-001", "--method", "ppo"], "trained for la-palma"),
         (["solve", DAY, "--method", "my:plan"], "fcuc bench --scenario"),
+        (["solve", DAY, "--out", "m.mps"], "not as .mps"),
         (["solve", "la-palma"], "is a suite"),
         (["bench", "--split", "val"], "Did you mean 'validation'"),
         (["score", DAY, "missing.csv"], "missing.csv"),

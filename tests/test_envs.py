@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.policy import play, replaying
+from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.envs import SecureCommitments, VectorSecureCommitments, decode_observation, schedule_to_actions
 from fcuc_bench.scoring import keep_ledger
 from tests.helpers import day_of, part_of, system_of, unit
@@ -319,8 +319,8 @@ def test_memory_stays_flat():
 
 @pytest.mark.parametrize("name", [DAY, "el-hierro/day-110"])
 def test_mpc_serves_the_day_under_forecast_error(name):
-    from fcuc_bench.baselines.mpc import mpc
+    from fcuc_bench.baselines.policies import mpc
     from fcuc_bench.baselines.settings import Settings
 
-    episode = play(mpc(Settings()), fb.load_scenario(name), seed=3, forecast_error=True)
+    episode = play(mpc.policy(Settings()), fb.load_scenario(name), seed=3, forecast_error=True)
     assert keep_ledger(fb.load_scenario(name).realise(3), episode.schedule_mw).clean

@@ -7,14 +7,15 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings, target
 from hypothesis import strategies as st
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator as check_conventions
 
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.estimation import TobitRegressor, certificate, certify, fit, measure_accuracy
 from fcuc_bench.estimation.analytical import analytical_estimator
+from fcuc_bench.estimation.library import SHIPPED, model_file, read_model
 from fcuc_bench.estimation.pipeline import fit_line
-from fcuc_bench.estimation.store import SHIPPED, model_file, read_model
 from fcuc_bench.scenarios.systems import ISLANDS
 from tests.helpers import fast_beside_slow, fcuc, la_palma_dispatch, part_of, system_of, unit, with_units
 
@@ -232,3 +233,9 @@ def test_fcuc_fit_makes_the_shipped_line_again_and_keeps_its_work(tmp_path):
     assert fb.load_estimator(LA_PALMA, "refit") == made
     assert len(pd.read_csv(tmp_path / "fcuc-fit/outages.csv")) > 1000
     assert {path.stem for path in tmp_path.glob("fcuc-fit/*.png")} == {"clustering-error", "rocof-against-ufls"}
+
+
+def test_a_fit_that_does_not_converge_says_so():
+    x = np.random.default_rng(0).normal(size=(500, 3))
+    with pytest.warns(ConvergenceWarning, match="did not converge in 2 iterations"):
+        TobitRegressor(max_iter=2).fit(x, (x @ [1, 2, 3] - 2 + np.sin(40 * x[:, 0])).clip(0))

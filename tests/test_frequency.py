@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.commitments import survivors_of
 from fcuc_bench.estimation.analytical import nadir
 from fcuc_bench.frequency import critical_loss_mw
+from fcuc_bench.kernels.commitments import survivors_of
 from fcuc_bench.scenarios.systems import ISLANDS
-from fcuc_bench.stability import routh_ratio
+from fcuc_bench.support.stability import routh_ratio
 from tests.helpers import fast_beside_slow, la_palma_dispatch, system_of, unit
 from tests.reference import reference_ufls
 

@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 
 from fcuc_bench.cli.importing import import_command
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports import paper
-from fcuc_bench.scenarios.imports.paper import SEASONS, import_paper
-from fcuc_bench.scenarios.imports.store import imported_names, load_import
+from fcuc_bench.scenarios.imports import paper_days as paper
+from fcuc_bench.scenarios.imports.archive import imported_names, load_import
+from fcuc_bench.scenarios.imports.paper_days import SEASONS, import_paper
 
 
 @pytest.fixture(autouse=True)

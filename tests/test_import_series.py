@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 from fcuc_bench.cli.importing import import_command
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.imports import hourly, series
+from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.imports.series import import_series
-from fcuc_bench.scenarios.imports.store import imported_names, load_import
 from fcuc_bench.scenarios.systems import load_system
 
 STORED = Path(__file__).parent / "stored"

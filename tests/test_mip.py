@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.mip import sets
-from fcuc_bench.baselines.mip.literal import solve_literal
-from fcuc_bench.baselines.mip.problem import corrective_problem
+from fcuc_bench.baselines.mip.formulations import tobit_literal
 from fcuc_bench.baselines.settings import BACKENDS, Settings
 from fcuc_bench.estimation import RocofTobit, certify
 from fcuc_bench.scenarios import import_paper
@@ -45,7 +44,7 @@ def assert_optimum(day, solution, optimum_eur):
 def test_standard_agrees_with_brute_force(day):
     optimum_eur = brute_force(day)
     assert_optimum(day, fb.solve(day, "standard"), optimum_eur)
-    assert_optimum(day, solve_literal(corrective_problem(day, None, 0), Settings().start_search()), optimum_eur)
+    assert_optimum(day, tobit_literal.solve(day, Settings(), Settings().start_search()), optimum_eur)
     with as_large_fleet():
         assert_optimum(day, fb.solve(day, "standard"), optimum_eur)
 
@@ -196,8 +195,8 @@ def test_la_palma_with_binding_ramps_and_a_week_long_horizon():
 def test_with_the_optimal_commitment_fixed_the_literal_model_gives_the_same_objective():
     day = fb.load_scenario("la-palma/day-200")
     fast = fb.solve(day, "tobit")
-    problem = corrective_problem(day, fb.load_estimator(LA_PALMA, "published"), None)
-    literal = solve_literal(problem, Settings().start_search(), commitment=fast.schedule > 0)
+    settings = Settings(estimator=fb.load_estimator(LA_PALMA, "published"))
+    literal = tobit_literal.solve(day, settings, settings.start_search(), commitment=fast.schedule > 0)
     assert literal.objective_eur == pytest.approx(fast.objective_eur, abs=0.02)
 
 
@@ -244,3 +243,20 @@ def test_the_papers_cases(shared, name, objectives_eur):
         assert fb.score(day, solution.schedule).operation_cost_eur == pytest.approx(69_778.47, abs=0.01)
         assert solution.estimated_ufls_mw == pytest.approx(32.36, abs=0.005)
         assert fb.solve(day, "tobit-certified", ufls_cost=0).objective_eur <= 70_050
+
+
+def test_an_estimator_that_tells_equal_units_apart_is_not_taken_to_be_symmetric():
+    day = day_of(system_of(*map(unit, "ABC")), [9], initial_hours=[9, 9, 9])
+    solution = fb.solve(day, "tobit", estimator=lambda p: p * [1, 0, 0])
+    assert (solution.schedule[0, 0], solution.estimated_ufls_mw) == (0, 0)
+
+
+def test_a_users_estimator_is_tried_out_once_for_a_whole_day_of_mpc():
+    single = []
+
+    def estimate(dispatch_mw):
+        single.append(dispatch_mw.ndim == 1)
+        return 0 * dispatch_mw
+
+    fb.solve(day_of(trio(), [9, 12, 15]), "mpc", estimator=estimate)
+    assert sum(single) == 128

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.oracles.by_units import reinforced
+from fcuc_bench.baselines.oracles.preventive import reinforced
+from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
 from fcuc_bench.baselines.oracles.target import Target
-from fcuc_bench.baselines.references import ORACLES, stored_reference
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.scenarios import import_paper
 from fcuc_bench.scenarios.systems import ISLANDS

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench.paper import study
+from fcuc_bench.paper.document import write_study
 from fcuc_bench.paper.sweep import Point, sweep
-from fcuc_bench.paper.write import write_study
 from fcuc_bench.scenarios import import_paper
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.references import stored_reference
-from fcuc_bench.baselines.rl.network import SHIPPED, load_network
-from fcuc_bench.baselines.rl.saving import save_training
+from fcuc_bench.baselines.oracles.references import stored_reference
+from fcuc_bench.baselines.policies.rl.network import SHIPPED, load_network
+from fcuc_bench.baselines.policies.rl.training_report import save_training
 from fcuc_bench.envs import SecureCommitments
 
 IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
@@ -52,8 +52,8 @@ def test_maskable_ppo_takes_the_environment_unchanged(wrap):
 
 def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(tmp_path):
     pytest.importorskip("sb3_contrib")
-    from fcuc_bench.baselines.rl.adapter import secure_envs
-    from fcuc_bench.baselines.rl.train import train
+    from fcuc_bench.baselines.policies.rl.adapter import secure_envs
+    from fcuc_bench.baselines.policies.rl.train import train
 
     training = train("la-palma", steps=20_000, minutes=30, seed=0)
     assert training.curve[-1][2] < 0.85 * training.curve[0][2]
@@ -86,3 +86,18 @@ def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track,
         assert -np.sum(episode.rewards) == pytest.approx(fb.score(day, fb.solve(day).schedule).total_cost_eur, abs=1)
     with pytest.raises(fb.InputError, match="exists"):
         export_dataset("fcuc/test-v0", method)
+
+
+def test_an_hourly_dataset_holds_the_policys_own_actions(tmp_path, monkeypatch):
+    pytest.importorskip("minari")
+    from fcuc_bench.benchmark.dataset import export_dataset
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    action = np.zeros(23, np.float32)
+
+    def act(observation):
+        action[:] = np.r_[np.arange(11) < 8, np.linspace(-1, 1, 11) * observation[-72], -1]
+        return action
+
+    episode = export_dataset("fcuc/own-v0", fb.policy(act, "dispatch"), "quick", "test", track="hourly", seeds=[0])[0]
+    np.testing.assert_equal(episode.actions, [act(observation).copy() for observation in episode.observations[:-1]])

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench.priority import priority_schedule
 from fcuc_bench.scenarios import days, registry, scenario_names, systems
+from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.scoring import keep_ledger
-from fcuc_bench.storage import digest
+from fcuc_bench.support.hashing import digest
 from tests.helpers import day_of, system_of, unit, with_units
 
 # Published results are tied to these. They must never change.

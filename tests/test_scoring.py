@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
+from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.scenarios import import_paper
 from tests.helpers import day_of, system_of, unit
 
@@ -134,3 +135,21 @@ def test_a_data_frames_rows_are_read_by_their_hour():
         fb.score(day, frame.assign(hour=[1, 1, 2]))
     with pytest.raises(fb.InputError, match="load_scenario"):
         fb.score("la-palma/day-200", frame)
+
+
+@pytest.mark.parametrize(
+    ("slip", "hint"),
+    [
+        (lambda mw: mw.round(2), "look rounded to 0.01 MW"),
+        (lambda mw: mw.round(), "look rounded to 1 MW"),
+        (lambda mw: mw > 0, "only 0 and 1"),
+        (lambda mw: mw * 1000, "not kW"),
+        (lambda mw: mw / fb.load_system("la-palma").p_max_mw, "not in shares"),
+        (lambda mw: mw.round(3), ""),
+        (lambda mw: mw.round(2) * (np.arange(24) > 5)[:, None], ""),
+    ],
+)
+def test_a_schedule_in_the_wrong_form_gets_a_hint(slip, hint):
+    day = fb.load_scenario("la-palma/day-200")
+    found = fb.score(day, slip(stored_reference(day).schedule)).hint
+    assert hint in found if hint else not found

@@ -1,14 +1,17 @@
 import dataclasses
+import pickle
 import re
 from pathlib import Path
 
 import openpyxl
 import pytest
+from pydantic import ValidationError
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.systems import load_system
 from fcuc_bench.system import ForecastError, Limits, PublishedTobit, Relay, System, Unit
 from fcuc_bench.tables.units import read_unit_table
+from tests.helpers import LIMITS, system_of, unit
 
 STORED = Path(__file__).parent / "stored" / "system-v1.toml"
 TOML = STORED.read_text()
@@ -135,7 +138,29 @@ def test_bad_unit_tables_are_refused_by_unit_and_field(load_with_table, old, new
 
 def test_la_palmas_table_gives_the_built_in_units(shared):
     rows = read_unit_table(shared / "la-palma" / "units.csv")
-    for row, unit in zip(rows, load_system("la-palma").units, strict=True):
+    for row, built_in in zip(rows, load_system("la-palma").units, strict=True):
         read = Unit(**row)
-        assert all(getattr(read, field) == getattr(unit, field) for field in row.keys() - {"start_eur"})
-        assert all(read.start_cost_eur(hours) == unit.start_cost_eur(hours) for hours in range(1, 10))
+        assert all(getattr(read, field) == getattr(built_in, field) for field in row.keys() - {"start_eur"})
+        assert all(read.start_cost_eur(hours) == built_in.start_cost_eur(hours) for hours in range(1, 10))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: unit("A", p_min_mw=20), r"Unit 'A': p_min_mw \(20\) is above p_max_mw"),
+        (lambda: unit("A", pmax=2), "Unit 'A': pmax: unknown key"),
+        (lambda: unit("A", start_eur=5), "start_eur: must be a list"),
+        (lambda: Unit("A"), "by its key"),
+        (lambda: dataclasses.replace(LIMITS, lowest_hz=-1), "Limits: lowest_hz: must be greater than 0; found -1"),
+        (lambda: system_of(unit("A")), "System 'test': units: must have at least 2 items"),
+        (lambda: system_of({"name": "A"}, unit("B")), "unit 'A', p_min_mw: this key is required"),
+        (lambda: Relay(block="a"), "Relay: demand_pct: this key is required"),
+    ],
+)
+def test_a_bad_record_is_an_input_error_and_pydantics_too(make, message):
+    with pytest.raises(InputError, match=message) as caught:
+        make()
+    assert isinstance(caught.value, ValidationError)
+    assert caught.value.errors()
+    assert "pydantic" not in str(caught.value)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)

@@ -203,6 +203,6 @@ def test_csv_neutralises_text_only():
 
 
 def test_reading_systems_and_stored_imports_loads_nothing_heavy():
-    code = "import sys, fcuc_bench.tables.units, fcuc_bench.scenarios.imports.store; print(*sys.modules)"
+    code = "import sys, fcuc_bench.tables.units, fcuc_bench.scenarios.imports.archive; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"pandas", "numba", "pooch", "python_calamine"} & set(modules.split())

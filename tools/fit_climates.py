@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm, rankdata
 
-from fcuc_bench.arrays import Floats, Ints
 from fcuc_bench.scenarios import climate, days
 from fcuc_bench.scenarios.systems import DATA
+from fcuc_bench.support.arrays import Floats, Ints
 
 LAGS_H = np.array([1, 2, 3, 6, 12, 24, 48])
 # Below this share of its peak, as at dawn, a profile says nothing about the weather.

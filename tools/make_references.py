@@ -10,16 +10,16 @@ import dataclasses
 from concurrent.futures import ProcessPoolExecutor
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.oracles.commit import solve_commit_oracle
-from fcuc_bench.baselines.references import SHIPPED, reference_key, write_references
+from fcuc_bench.baselines.oracles import best_commitment
+from fcuc_bench.baselines.oracles.references import SHIPPED, reference_key, write_references
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.benchmark.tracks import HOURLY, SEEDS
-from fcuc_bench.kernels.jit import working_time_s
+from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.support.clock import working_time_s
 
 
 def real_days(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    days = map(day.realise, SEEDS[HOURLY])
+    days = map(day.realise, TRACKS["hourly"].seeds)
     return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in days}
 
 
@@ -27,7 +27,8 @@ def references_of(name: str, time_limit_s: float) -> dict[str, fb.Solution]:
     day = fb.load_scenario(name)
     oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
     started, ramps = working_time_s(), day.system.ramps_can_bind
-    commit = solve_commit_oracle(day, Settings(time_limit=time_limit_s).start_search(), oracle)
+    settings = Settings(time_limit=time_limit_s)
+    commit = best_commitment.solve(day, settings, settings.start_search(), oracle)
     commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
     found = {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
     found |= real_days(day, time_limit_s / 2)

@@ -13,11 +13,10 @@ from itertools import product
 import numpy as np
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.mip.literal import solve_literal
-from fcuc_bench.baselines.mip.problem import corrective_problem
+from fcuc_bench.baselines.mip.formulations import tobit_literal
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.paper.study import CASES, SAMPLE_DAY
-from fcuc_bench.priority import warm_start
+from fcuc_bench.scenarios.priority_list import warm_start
 
 LARGE = "lanzarote-fuerteventura"
 
@@ -35,9 +34,8 @@ def literal() -> None:
         fast = fb.solve(day, method, ufls_cost=price, gap=OPTIMAL_GAP)
         line = None if method == "standard" else fb.load_estimator(day.system, "published")
         started = time.perf_counter()
-        slow = solve_literal(
-            corrective_problem(day, line, price), Settings(time_limit=300, gap=OPTIMAL_GAP).start_search()
-        )
+        settings = Settings(price, time_limit=300, gap=OPTIMAL_GAP, estimator=line)
+        slow = tobit_literal.solve(day, settings, settings.start_search())
         slow_s = time.perf_counter() - started
         ratio = f"{'' if slow.status == 'optimal' else 'over '}{slow_s / fast.solve_time_s:,.0f} x"
         print(

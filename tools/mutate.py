@@ -29,7 +29,7 @@ class Break(NamedTuple):
 
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
 _CRITICAL, _RELAYS = "fcuc_bench/kernels/critical.py", "fcuc_bench/kernels/relays.py"
-_CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/mip/commitment.py"
+_CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/mip/switching.py"
 BREAKS = (
     Break("Sign of the governors", "frequency", _SWING, "deficit = deficit - smaller", "deficit = deficit + smaller"),
     Break("Sign of load damping", "frequency", _SWING, "loss_mw - load(case.lanes", "loss_mw + load(case.lanes"),
@@ -50,18 +50,37 @@ BREAKS = (
     ),
     Break("MIP forgets the hours before the day", "mip", _COMMITMENT, ".sum(1) + before", ".sum(1)"),
     Break("Free starts in the MIP", "mip", _COMMITMENT, "    start_up_cost(model, scenario, switching)\n", ""),
-    Break("Big-M as the paper suggests", "mip", "baselines/mip/literal.py", "max(a, system", "min(a, system"),
+    Break(
+        "Big-M as the paper suggests",
+        "mip",
+        "baselines/mip/formulations/tobit_literal.py",
+        "max(a, system",
+        "min(a, system",
+    ),
     Break("Loosened certificate", "estimation", _CERTIFICATE, "critical_mw + ACCURACY_MW", "critical_mw - ACCURACY_MW"),
     Break(
         "Censored labels ignored", "estimation", "fcuc_bench/estimation/tobit.py", "design[labels == 0]", "design[:0]"
     ),
-    Break("Reward leaves out UFLS", "envs", "envs/kernel.py", " + totals[at.UFLS]", ""),
+    Break("Reward leaves out UFLS", "envs", "envs/transition.py", " + totals[at.UFLS]", ""),
     Break(
-        "The truth leaks", "envs", "envs/kernel.py", "[row], forecast_mw, past_mw", "[row], state.real_mw[row], past_mw"
+        "The truth leaks",
+        "envs",
+        "envs/transition.py",
+        "[row], forecast_mw, past_mw",
+        "[row], state.real_mw[row], past_mw",
     ),
     Break(
         "Oracle's bound too high", "oracles", "baselines/oracles/target.py", "lack_mw + self.margin_mw", "lack_mw + 1"
     ),
+    Break(
+        "Large fleet's bound too high",
+        "oracles",
+        "baselines/oracles/by_units.py",
+        "Best(bound_eur=answer.bound)",
+        "Best(bound_eur=1.05 * answer.bound)",
+    ),
+    Break("Dents ignored", "bounds", "baselines/oracles/bounds.py", " and not is_dented(scenario.system)", ""),
+    Break("Later keys always hashed", "hashes", "fcuc_bench/support/hashing.py", " and value != default", ""),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 

@@ -6,7 +6,7 @@ python tools/ship_models.py
 import fcuc_bench as fb
 from fcuc_bench.estimation import certify, fit, measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
-from fcuc_bench.estimation.store import SHIPPED, Model, model_file, write_model
+from fcuc_bench.estimation.library import SHIPPED, Model, model_file, write_model
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.tables.markup import markdown_table
 

@@ -1,22 +1,16 @@
 """Say which hour of an infeasible day cannot be served, and why."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fcuc_bench.baselines.mip.problem import output_ranges
+from fcuc_bench.baselines.mip.ranges import output_ranges
 from fcuc_bench.baselines.mip.sets import can_enumerate
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
-from fcuc_bench.commitments import all_counts, first_in_order
+from fcuc_bench.kernels.commitments import all_counts, first_in_order
 from fcuc_bench.scenario import Scenario
 
 _HOURS_EXPLAINED = 5
-
-
-def first_hours(scenario: Scenario, hours: int) -> Scenario:
-    demand_mw, wind_mw, solar_mw = scenario.series_mw[:hours].T
-    return dataclasses.replace(scenario, demand_mw=demand_mw, wind_mw=wind_mw, solar_mw=solar_mw)
 
 
 def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: Callable[[int], bool]) -> str:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Union
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Floats, Ints
+from fcuc_bench.support.arrays import Floats, Ints
 
 Operand = Union["Expr", ArrayLike]
 

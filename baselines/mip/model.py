@@ -2,13 +2,14 @@
 
 import copy
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fcuc_bench.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.mip.expression import Expr, Operand, Rows, as_expr
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-11
 
@@ -73,3 +74,14 @@ class Model:
     def costs(self) -> Floats:
         costs = np.bincount(self.objective.variables, self.objective.weights, len(self.lower))
         return costs[: len(self.lower)].astype(np.float64)
+
+    def arrays(self, whole: bool = False) -> dict[str, Any]:
+        """The model as plain arrays, for another process. If `whole`, every variable is an integer."""
+        matrix = self.matrix()
+        return {
+            "variables": (self.lower, self.upper, self.integer | whole),
+            "rows": (self.row_lower, self.row_upper),
+            "entries": (matrix.row, matrix.col, matrix.data),
+            "costs": self.costs(),
+            "offset": float(self.objective.constant),
+        }

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.mip import commitment
 from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.baselines.mip.switching import minimum_down_time, minimum_up_time, rebates_eur, switching_variables
 from fcuc_bench.baselines.settings import Search
-from fcuc_bench.commitments import Classes, all_counts, class_counts, first_in_order
+from fcuc_bench.kernels.commitments import Classes, all_counts, class_counts, first_in_order
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _ROUNDS = 400
 _PATIENCE = 15
@@ -38,11 +38,11 @@ def shortest_paths(
     scenario: Scenario, classes: Classes, hour: Ints, online: Bools, cost_eur: Floats, search: Search
 ) -> Relaxation:
     model = Model()
-    switching = commitment.switching_variables(model, scenario)
-    commitment.minimum_up_time(model, scenario, switching)
-    commitment.minimum_down_time(model, scenario, switching)
+    switching = switching_variables(model, scenario)
+    minimum_up_time(model, scenario, switching)
+    minimum_down_time(model, scenario, switching)
     times, limit = model.matrix().tocsr(), model.row_upper
-    by_variable, rebate_eur = times.T.tocsr(), commitment.rebates_eur(scenario)
+    by_variable, rebate_eur = times.T.tocsr(), rebates_eur(scenario)
     cold_eur = np.array([unit.start_eur[-1] for unit in scenario.system.units])
     sizes, sets = (
         np.array([len(members) + 1 for members in classes]),

@@ -1,30 +1,43 @@
-"""The corrective unit commitment problem, and the best dispatch of one hour's fixed set of units.
+"""Unit commitment under the RoCoF limit, and the places where a formulation adds its own rule on outages.
 
-With the set fixed, the RoCoF limit caps each output. Reserve after losing unit l is the survivors' capacity
-less generation plus p_l, so the reserve rule asks for an estimate of at least generation less that
-capacity, which is a floor on p_l. What remains is a merit-order fill.
+With an hour's set of online units fixed, the RoCoF limit caps each output, and most rules only narrow each
+unit's range further. What remains is a merit-order fill.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.baselines.mip.curves import CurveMaker, Curves, curve_maker
-from fcuc_bench.baselines.mip.symmetry import first_runs_first
+from fcuc_bench.baselines.mip.curves import Curves, no_curves
+from fcuc_bench.baselines.mip.expression import Expr, as_expr
+from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.baselines.mip.output import Fleet, compact_model
+from fcuc_bench.baselines.mip.ranges import SLACK_MW, fill, output_ranges
+from fcuc_bench.baselines.mip.refinement import Refined
+from fcuc_bench.baselines.mip.sets import Chosen
+from fcuc_bench.baselines.mip.symmetry import first_runs_first, ordered_classes, single_units
+from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
-from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.kernels.dispatch import merit_order, output_range
-from fcuc_bench.kernels.hour import BALANCE_TOLERANCE_MW, OPERATION, UNIT_TOLERANCE_MW, running_costs_eur
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.commitments import Classes
+from fcuc_bench.kernels.hour import OPERATION, running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import keep_ledger
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
-SLACK_MW = 1e-7
-_MAX_ROUNDS = 100_000
+# What a solver's own tolerances and six decimals can leave of a rule.
+RULE_TOLERANCE_MW = 1e-4
+
+
+class Narrowed(NamedTuple):
+    """A rule as it bears on fixed sets, a row each: each unit's range, its estimate, and whether the set will do."""
+
+    low_mw: Floats
+    high_mw: Floats
+    curves: Curves
+    possible: Bools
 
 
 class Priced(NamedTuple):
@@ -37,17 +50,77 @@ class Priced(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """With no estimator this is standard unit commitment. The two margins are for forecast error."""
+    """As it stands, it has no rule on reserve or UFLS. A formulation overrides the first group of members.
+
+    `ufls_cost` is the price to plan with, by default the system's. The two margins are for forecast error, in
+    standard deviations of net demand.
+    """
 
     scenario: Scenario
-    estimator: EstimatorLike | None
-    ufls_eur_per_mw_h: Floats
-    reserve_margin_mw: Floats
-    range_margin_mw: Floats
+    ufls_cost: float | None = None
+    reserve_sigmas: float = 0.0
+    range_sigmas: float = 0.0
+
+    # Ends the sentence "Hour 3 cannot be served: at a net demand of 25 MW, ...".
+    unmet: ClassVar[str] = "no set of units keeps the RoCoF limit"
+
+    @property
+    def compact(self) -> bool:
+        """Whether `unit_rows` states the whole rule, so that a fleet of any size is solved exactly."""
+        return True
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the rule treats equal units alike."""
+        return True
+
+    @property
+    def firm_mw(self) -> float:
+        """No hour with more net demand than this can keep the rule."""
+        return float(self.scenario.system.p_max_mw.sum())
+
+    def narrow(self, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Narrowed:
+        """The rule for fixed sets. If this can only relax it, `refine` must be overridden too."""
+        return Narrowed(low_mw, high_mw, no_curves(online), np.ones(len(hour), np.bool_))
+
+    def refine(self, hour: Ints, online: Bools, search: Search) -> Refined:
+        """The best dispatch of fixed sets, for the few that a search wants."""
+        priced = self.price(hour, online)
+        return Refined(priced.dispatch_mw, priced.cost_eur)
+
+    def estimate_mw(self, schedule_mw: Floats) -> Floats:
+        """The UFLS that is priced, by hour and lost unit."""
+        return np.zeros(schedule_mw.shape)
+
+    def excess_mw(self, schedule_mw: Floats) -> Floats:
+        """By how much each hour and outage breaks the rule."""
+        return np.zeros(schedule_mw.shape)
+
+    def unit_rows(self, model: Model, fleet: Fleet) -> Expr:
+        """Add the rule over each unit's binary and output. Returns the estimate, by hour and lost unit."""
+        return as_expr(np.zeros(fleet.on.shape))
+
+    def set_rows(self, model: Model, fleet: Fleet, chosen: Chosen) -> Expr:
+        """The same, in a model that also picks each hour's set from a list."""
+        return self.unit_rows(model, fleet)
+
+    # What follows is common to all formulations.
 
     @cached_property
-    def curves(self) -> CurveMaker:
-        return curve_maker(self.scenario.system, self.estimator)
+    def ufls_eur_per_mw_h(self) -> Floats:
+        return self.scenario.system.ufls_eur_per_mw_h(self.ufls_cost)
+
+    @cached_property
+    def classes(self) -> Classes:
+        return ordered_classes(self.scenario) if self.symmetric else single_units(self.scenario)
+
+    @cached_property
+    def reserve_margin_mw(self) -> Floats:
+        return self.reserve_sigmas * self.scenario.system.forecast_error.net_std_mw(self.scenario.series_mw)
+
+    @cached_property
+    def range_margin_mw(self) -> Floats:
+        return self.range_sigmas * self.scenario.system.forecast_error.net_std_mw(self.scenario.series_mw)
 
     @property
     def lowest_top_mw(self) -> Floats:
@@ -56,118 +129,45 @@ class Problem:
         spare_mw = scenario.most_generation_mw - scenario.net_demand_mw
         return np.asarray(scenario.most_generation_mw - (self.range_margin_mw - spare_mw).clip(0))
 
+    def ranges(self, hour: Ints, online: Bools) -> tuple[Floats, Floats, Bools]:
+        """Each unit's least and most output before the rule, and whether the hour and its margin fit them."""
+        low_mw, high_mw, fits = output_ranges(self.scenario, hour, online)
+        fits &= high_mw.sum(axis=1) >= (self.scenario.net_demand_mw + self.range_margin_mw)[hour] - SLACK_MW
+        return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= self.lowest_top_mw[hour] + SLACK_MW)
+
     def price(self, hour: Ints, online: Bools) -> Priced:
         """The least running and estimated UFLS cost of each row's set in its hour, if ramps did not bind."""
         scenario = self.scenario
-        low_mw, high_mw, fits = output_ranges(scenario, hour, online)
-        fits &= high_mw.sum(axis=1) >= (scenario.net_demand_mw + self.range_margin_mw)[hour] - SLACK_MW
-        fits &= low_mw.sum(axis=1) <= self.lowest_top_mw[hour] + SLACK_MW
-        priced = Priced(np.full(len(hour), np.inf), np.zeros(online.shape), low_mw)
-        hour, low_mw, high_mw = hour[fits], low_mw[fits], high_mw[fits]
-        curves = self.curves(online[fits], scenario.demand_mw[hour])
-        capacity_mw = survivor_capacity_mw(scenario, online[fits]) - self.reserve_margin_mw[hour, None]
-        limits_mw = scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]
-        slope, intercept_mw = map(np.ascontiguousarray, curves)
-        secure = _raise_floors(low_mw, high_mw, capacity_mw, slope, intercept_mw, *limits_mw)
+        low_mw, high_mw, fits = self.ranges(hour, online)
+        priced, hour = Priced(np.full(len(hour), np.inf), np.zeros(online.shape), low_mw), hour[fits]
+        low_mw, high_mw, curves, possible = self.narrow(hour, online[fits], low_mw[fits], high_mw[fits])
+        possible = possible & (low_mw <= high_mw + SLACK_MW).all(axis=1)
+        possible &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - SLACK_MW
+        possible &= low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + SLACK_MW
         dispatch_mw = fill(scenario, hour, low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
         cost_eur = running_costs_eur(pack(scenario.system).units, dispatch_mw)
-        priced.cost_eur[fits] = np.where(secure, cost_eur + curves.at(dispatch_mw) @ self.ufls_eur_per_mw_h, np.inf)
+        priced.cost_eur[fits] = np.where(possible, cost_eur + curves.at(dispatch_mw) @ self.ufls_eur_per_mw_h, np.inf)
         priced.dispatch_mw[fits], priced.floor_mw[fits] = dispatch_mw, low_mw
         return priced
 
-    def estimate_mw(self, schedule_mw: Floats) -> Floats:
-        return self.curves(schedule_mw > 0, self.scenario.demand_mw).at(schedule_mw)
+    def least_cost_eur(self, hour: Ints, online: Bools) -> Floats:
+        return self.price(hour, online).cost_eur
+
+    def compact_model(self) -> tuple[Model, Fleet]:
+        """The whole problem with one binary a unit and hour."""
+        model, fleet = compact_model(self.scenario)
+        model.pay(self.ufls_eur_per_mw_h * self.unit_rows(model, fleet))
+        system, needed = self.scenario.system, self.range_margin_mw > 0
+        model.add((system.p_max_mw * fleet.on).sum(1) >= self.scenario.net_demand_mw + self.range_margin_mw, needed)
+        model.add((system.p_min_mw * fleet.on).sum(1) <= self.lowest_top_mw, needed)
+        return model, fleet
 
     def candidate(self, schedule_mw: Floats) -> Best:
-        """A schedule at its planned cost, if the scorer, which shares no code with the rows, finds it clean."""
-        schedule_mw = first_runs_first(self.scenario, schedule_mw.round(DECIMALS))
+        """A schedule at its planned cost, if it keeps the rule and the scorer, which has its own code, passes it."""
+        schedule_mw = schedule_mw.round(DECIMALS)
+        schedule_mw = first_runs_first(self.scenario, schedule_mw) if self.symmetric else schedule_mw
         ledger = keep_ledger(self.scenario, schedule_mw)
+        if not ledger.clean or self.excess_mw(schedule_mw).max() > RULE_TOLERANCE_MW:
+            return Best()
         ufls_eur = (self.estimate_mw(schedule_mw) @ self.ufls_eur_per_mw_h).sum()
-        return Best(schedule_mw, float(ledger.cost_eur[:, OPERATION].sum() + ufls_eur)) if ledger.clean else Best()
-
-
-def corrective_problem(scenario: Scenario, estimator: EstimatorLike | None, ufls_cost: float | None) -> Problem:
-    no_margin_mw = np.zeros(scenario.hours)
-    return Problem(scenario, estimator, scenario.system.ufls_eur_per_mw_h(ufls_cost), no_margin_mw, no_margin_mw)
-
-
-def survivor_capacity_mw(scenario: Scenario, online: Bools) -> Floats:
-    own_mw = online * scenario.system.p_max_mw
-    return np.asarray(own_mw.sum(axis=1, keepdims=True) - own_mw)
-
-
-def output_ranges(
-    scenario: Scenario, hour: Ints, online: Bools, *, tolerant: bool = False
-) -> tuple[Floats, Floats, Bools]:
-    """Each unit's least and most output within its limits and RoCoF cap, and whether the hour fits them.
-
-    If `tolerant`, it fits whenever the scorer would pass a dispatch within those outputs.
-    """
-    low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
-    unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
-    fits = (excess_mw <= unit_mw) & (high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw)
-    return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
-
-
-def fill(scenario: Scenario, hour: Ints, low_mw: Floats, high_mw: Floats, curves: Curves, price: Floats) -> Floats:
-    """Each row's dispatch at least fuel cost plus `price` times its curves."""
-    rise = np.diff(curves.slope, axis=-1, prepend=0.0)
-    fall_mw = -np.diff(curves.intercept_mw, axis=-1, prepend=0.0)
-    kink_mw = np.maximum.accumulate(np.divide(fall_mw, rise, out=np.zeros_like(rise), where=rise > 1e-6), axis=-1)
-    units = pack(scenario.system).units
-    return _fill(units, low_mw, high_mw, kink_mw, rise * price[:, None], scenario.net_demand_mw[hour])
-
-
-@kernel
-def _ranges(units: Records, grid: Records, online: Floats) -> tuple[Floats, Floats, Floats]:
-    low_mw, high_mw, excess_mw = np.empty(online.shape), np.empty(online.shape), np.empty(len(online))
-    for row in range(len(online)):
-        excess_mw[row] = output_range(units, grid, online[row], excess_mw[:0], low_mw[row], high_mw[row])
-    return low_mw, high_mw, excess_mw
-
-
-@kernel
-def _fill(
-    units: Records, low_mw: Floats, high_mw: Floats, kink_mw: Floats, surcharge_eur: Floats, total_mw: Floats
-) -> Floats:
-    dispatch_mw = np.empty(low_mw.shape)
-    for row in range(len(low_mw)):
-        merit_order(units, low_mw[row], high_mw[row], kink_mw[row], surcharge_eur[row], total_mw[row], dispatch_mw[row])
-    return dispatch_mw
-
-
-@kernel
-def _raise_floors(
-    low_mw: Floats,
-    high_mw: Floats,
-    capacity_mw: Floats,
-    slope: Floats,
-    intercept_mw: Floats,
-    least_mw: Floats,
-    most_mw: Floats,
-) -> Bools:
-    """Raise `low_mw` until each outage's estimate covers what its survivors lack; say where that can be done.
-
-    Higher floors may force more generation, with wind curtailed, and that raises the floors again.
-    """
-    secure = np.zeros(len(low_mw), np.bool_)
-    for row in range(len(low_mw)):
-        generation_mw = least_mw[row]
-        for _ in range(_MAX_ROUNDS):
-            floors_mw, in_range = 0.0, True
-            for i in range(low_mw.shape[1]):
-                lack_mw = generation_mw - capacity_mw[row, i]
-                if high_mw[row, i] > 0 and lack_mw > SLACK_MW:
-                    floor_mw = np.inf
-                    for k in range(slope.shape[2]):
-                        floor_mw = min(floor_mw, (lack_mw - intercept_mw[row, i, k]) / max(slope[row, i, k], 1e-12))
-                    in_range &= floor_mw <= high_mw[row, i] + SLACK_MW
-                    low_mw[row, i] = min(max(low_mw[row, i], floor_mw), high_mw[row, i])
-                floors_mw += low_mw[row, i]
-            if not in_range or floors_mw > most_mw[row] + SLACK_MW:
-                break
-            if floors_mw <= generation_mw + 1e-10:
-                secure[row] = True
-                break
-            generation_mw = floors_mw
-    return secure
+        return Best(schedule_mw, float(ledger.cost_eur[:, OPERATION].sum() + ufls_eur))

@@ -6,19 +6,20 @@ few an hour.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fcuc_bench.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.mip.backend import Answer, optimise
-from fcuc_bench.baselines.mip.commitment import Switching, add_commitment
 from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.paths import Relaxation, shortest_paths
+from fcuc_bench.baselines.mip.switching import Switching, add_commitment
 from fcuc_bench.baselines.settings import Search
-from fcuc_bench.commitments import MAX_COMMITMENTS, Classes, all_counts, count_commitments, first_in_order
+from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, Classes, all_counts, count_commitments, first_in_order
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 MAX_COLUMNS = 3_000_000
 _BATCH = 50_000
@@ -48,10 +49,22 @@ class Columns:
         return place
 
 
+class Chosen(NamedTuple):
+    """The sets that a model picks from, and its variable for each, which is 1 if it is picked."""
+
+    columns: Columns
+    weight: Expr
+
+    def value(self, by_column: NDArray[Any]) -> Expr:
+        """Any figure of a set, (columns, ...), as that of each hour's picked set."""
+        weight = self.weight[(slice(None), *[None] * (by_column.ndim - 1))]
+        return (weight * by_column).sum_by(self.columns.hour, int(self.columns.hour[-1]) + 1)
+
+
 class SetModel(NamedTuple):
     model: Model
     switching: Switching
-    weight: Expr
+    chosen: Chosen
 
 
 def can_enumerate(scenario: Scenario, classes: Classes) -> bool:
@@ -71,12 +84,12 @@ def price_all(scenario: Scenario, classes: Classes, cost_eur: Callable[[Ints, Bo
 
 def set_model(scenario: Scenario, columns: Columns) -> SetModel:
     """One set an hour, and the units online are those of that set. The sets' cost is not yet paid."""
-    model, hours = Model(), scenario.hours
+    model = Model()
     switching = add_commitment(model, scenario)
-    weight = model.variables(1, columns.hour.shape)
-    model.add(weight.sum_by(columns.hour, hours) == 1)
-    model.add((weight[:, None] * columns.online).sum_by(columns.hour, hours) == switching.on)
-    return SetModel(model, switching, weight)
+    chosen = Chosen(columns, model.variables(1, columns.hour.shape))
+    model.add(chosen.value(np.ones(len(columns.hour))) == 1)
+    model.add(chosen.value(columns.online) == switching.on)
+    return SetModel(model, switching, chosen)
 
 
 def relax(scenario: Scenario, classes: Classes, columns: Columns, search: Search) -> Relaxation:
@@ -127,8 +140,8 @@ def choose_sets(scenario: Scenario, classes: Classes, columns: Columns, search: 
 
     def solve(kept: Bools, search: Search) -> Answer:
         built = set_model(scenario, columns[kept])
-        built.model.pay(columns.cost_eur[kept] * built.weight)
-        weights[int(kept.sum())] = built.weight
+        built.model.pay(columns.cost_eur[kept] * built.chosen.weight)
+        weights[int(kept.sum())] = built.chosen.weight
         return optimise(built.model, search)
 
     relaxation = relax(scenario, classes, columns, search.share(0.5))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats
-from fcuc_bench.commitments import Classes, unit_classes
+from fcuc_bench.kernels.commitments import Classes, unit_classes
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats
 
 
 def single_units(scenario: Scenario) -> Classes:

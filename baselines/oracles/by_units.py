@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.baselines.mip.backend import Answer, optimise
-from fcuc_bench.baselines.mip.dispatch import Fleet, compact_model, of_survivors
 from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.baselines.mip.output import Fleet, compact_model, of_survivors
 from fcuc_bench.baselines.oracles.cuts import refine
 from fcuc_bench.baselines.oracles.tangents import tangents
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best
-from fcuc_bench.commitments import survivors_of
-from fcuc_bench.estimation.certificate import certify
+from fcuc_bench.estimation.estimators import CertifiedTobit
+from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.frequency import optimal_ufls
+from fcuc_bench.kernels.commitments import survivors_of
+from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.support.clock import untimed
 
 _BOUND_SHARE = 0.4
 _MISSED_MW = 0.01
@@ -27,10 +29,10 @@ def dispatch_commitment(target: Target, online: Bools, search: Search) -> Floats
     return refine(target, np.arange(len(online)), online, search.at_least(5.0), ramps=True).dispatch_mw
 
 
-def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list[int]]:
+def search_units(target: Target, search: Search, best: Best) -> tuple[Best, Bools | None]:
     """The bound comes from the rows that are sure to hold. Tangents across sets then only guide the search.
 
-    Also returns the hours, from 0, in which the last plan tried had to shed.
+    Also returns the last commitment tried.
     """
     model, fleet = compact_model(target.scenario)
     ufls_mw = model.variables(np.inf, fleet.on.shape)
@@ -38,14 +40,12 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list
     capacity_floor(model, target, fleet, ufls_mw)
     certified_floor(model, target, fleet, ufls_mw)
     answer = _solve_from(model, fleet, best, search.share(_BOUND_SHARE))
-    best, shedding = best.merge(Best(bound_eur=answer.bound)), []
+    best, last = best.merge(Best(bound_eur=answer.bound)), None
     seen: set[bytes] = set()
     while answer.values is not None and (online := answer[fleet.on] > 0.5).tobytes() not in seen:
-        seen.add(online.tobytes())
+        seen.add((last := online).tobytes())
         schedule_mw = dispatch_commitment(target, online, search)
         best = best.merge(target.candidate(schedule_mw))
-        sheds = _sheds(target, schedule_mw)
-        shedding = np.flatnonzero(sheds).tolist()
         if best.within(search.gap) or search.left_s <= 0:
             break
         add_tangents(model, target, fleet, ufls_mw, answer[fleet.output_mw] * online, answer[ufls_mw])
@@ -53,28 +53,13 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, list
         if target.preventive and best.schedule_mw is None:
             # Tangents alone close in slowly, so keep these units and add one in each hour that still sheds.
             model.add(fleet.on >= 1, where=online)
-            model.add((fleet.on * ~online).sum(1) >= 1, where=sheds)
+            model.add((fleet.on * ~online).sum(1) >= 1, where=shedding_hours(target, schedule_mw))
         answer = _solve_from(model, fleet, best, search.share(0.5 if search.left_s > 10 else 0.9))
-    if target.preventive and best.schedule_mw is None and shedding:
-        best = best.merge(reinforced(target, schedule_mw, search.at_least(5.0)))
-    return best, shedding
+    return best, last
 
 
-def _sheds(target: Target, schedule_mw: Floats) -> Bools:
+def shedding_hours(target: Target, schedule_mw: Floats) -> Bools:
     return np.asarray(optimal_ufls(target.scenario.system, schedule_mw.clip(0), target.scenario.demand_mw).any(axis=1))
-
-
-def reinforced(target: Target, schedule_mw: Floats, search: Search) -> Best:
-    """The last resort: in each hour that sheds, start the unit with no minimum times that adds most inertia a MW."""
-    system, online = target.scenario.system, schedule_mw > 0
-    free = (system.column("min_up_h") == 1) & (system.column("min_down_h") == 1)
-    while (sheds := _sheds(target, schedule_mw)).any() and search.left_s > 0:
-        merit = (free & ~online[sheds]) * system.inertia_mw_s_per_hz / system.p_min_mw
-        if not merit.any():
-            break
-        online[sheds] |= (merit > 0) & (np.arange(len(free)) == merit.argmax(axis=1, keepdims=True))
-        schedule_mw = dispatch_commitment(target, online, search)
-    return target.candidate(schedule_mw)
 
 
 def _solve_from(model: Model, fleet: Fleet, best: Best, search: Search) -> Answer:
@@ -91,7 +76,9 @@ def capacity_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) ->
 
 
 def certified_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -> None:
-    certified = certify(target.scenario.system)
+    with untimed():
+        certified = load_estimator(target.scenario.system, "certified")
+    assert isinstance(certified, CertifiedTobit)
     credit_mw = of_survivors(model, np.array(certified.credit_mw) * fleet.on)
     model.add(ufls_mw >= fleet.output_mw - credit_mw - certified.damping_credit_mw(target.scenario.demand_mw)[:, None])
 

@@ -4,32 +4,28 @@ If the critical loss is concave in the survivors' headroom, each outage's UFLS i
 and every tangent is a valid cut.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.mip.backend import optimise
-from fcuc_bench.baselines.mip.dispatch import output_blocks, power_balance, ramp_limits
 from fcuc_bench.baselines.mip.expression import as_expr
 from fcuc_bench.baselines.mip.model import Model
-from fcuc_bench.baselines.mip.problem import output_ranges
+from fcuc_bench.baselines.mip.output import output_blocks, power_balance, ramp_limits
+from fcuc_bench.baselines.mip.ranges import output_ranges
+from fcuc_bench.baselines.mip.refinement import Refined
 from fcuc_bench.baselines.oracles.tangents import tangents
-from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.settings import Search
-from fcuc_bench.commitments import survivors_of
 from fcuc_bench.frequency import critical_loss_mw
+from fcuc_bench.kernels.commitments import survivors_of
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from fcuc_bench.baselines.oracles.target import Target
 
 _ROUNDS = 40
 _CLOSE_MW = 0.002
 _JITTER_MW = 0.01
-
-
-class Refined(NamedTuple):
-    """For each row: the best dispatch found, and a lower bound on its cost (infinite if it has none)."""
-
-    dispatch_mw: Floats
-    bound_eur: Floats
 
 
 class _Cuts(NamedTuple):
@@ -41,7 +37,7 @@ class _Cuts(NamedTuple):
     slope: Floats
 
 
-def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: bool = False) -> Refined:
+def refine(target: "Target", hour: Ints, online: Bools, search: Search, *, ramps: bool = False) -> Refined:
     """Rows are independent, unless `ramps` says that they are the hours of the day, in order."""
     system, rng = target.scenario.system, np.random.default_rng(0)
     cuts = _Cuts(hour[:0], hour[:0], np.empty(0), np.empty((0, online.shape[1])))
@@ -79,7 +75,7 @@ def refine(target: Target, hour: Ints, online: Bools, search: Search, *, ramps: 
 
 
 def _solve(
-    target: Target, hour: Ints, online: Bools, rows: Ints, cuts: _Cuts, search: Search, ramps: bool
+    target: "Target", hour: Ints, online: Bools, rows: Ints, cuts: _Cuts, search: Search, ramps: bool
 ) -> tuple[Floats, Floats] | None:
     """The dispatch of these rows at least cost under the cuts so far, and the UFLS that the cuts allow."""
     scenario, system, hour, online = target.scenario, target.scenario.system, hour[rows], online[rows]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.frequency import critical_loss_mw
+from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System
 
 _STEP = 2e-3

@@ -4,16 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.mip.curves import Curves
-from fcuc_bench.baselines.mip.problem import fill, output_ranges, survivor_capacity_mw
+from fcuc_bench.baselines.mip.ranges import fill, output_ranges, survivor_capacity_mw
+from fcuc_bench.baselines.mip.refinement import Refined
 from fcuc_bench.baselines.mip.symmetry import first_runs_first
+from fcuc_bench.baselines.oracles.cuts import refine
+from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
 from fcuc_bench.frequency import unavoidable_ufls
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import keep_ledger
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 # Cutting planes approach a limit from outside, so a plan that may never shed aims this far inside it.
 PREVENTIVE_MARGIN_MW = 0.002
@@ -64,6 +67,9 @@ class Target:
         cost_eur = np.full(len(online), np.inf)
         cost_eur[fits] = self.cost_eur(dispatch_mw, curves.at(dispatch_mw))
         return cost_eur
+
+    def refine(self, hour: Ints, online: Bools, search: Search) -> Refined:
+        return refine(self, hour, online, search)
 
     def cost_eur(self, dispatch_mw: Floats, ufls_mw: Floats) -> Floats:
         running_eur = running_costs_eur(pack(self.scenario.system).units, np.ascontiguousarray(dispatch_mw))

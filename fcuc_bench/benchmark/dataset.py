@@ -1,10 +1,10 @@
 """Any method's episodes as a Minari dataset, for imitation and offline RL."""
 
+import contextlib
+import functools
 import re
-import tempfile
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -13,15 +13,19 @@ import numpy as np
 from minari.data_collector import EpisodeBuffer
 from minari.storage import get_dataset_path
 
-from fcuc_bench.baselines.policy import Actions, Episode, play, replaying
-from fcuc_bench.benchmark.folder import RunFolder
-from fcuc_bench.benchmark.method import Spec
-from fcuc_bench.benchmark.run import bench
-from fcuc_bench.benchmark.tracks import DAY_AHEAD, HOURLY, TITLES
+from fcuc_bench.baselines.policies.playing import Actions, Episode, play, replaying
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.benchmark.executors import run_locally
+from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
+from fcuc_bench.benchmark.method import Spec, resolve_methods
+from fcuc_bench.benchmark.task import Failure, Played
+from fcuc_bench.benchmark.tracks import DAY_AHEAD, track_of
+from fcuc_bench.benchmark.work import find_references, results_of
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.errors import InputError
-from fcuc_bench.progress import Progress, silent
-from fcuc_bench.scenarios.registry import load_scenario
+from fcuc_bench.scenarios.registry import load_suite
+from fcuc_bench.support.progress import Progress, silent
 
 _ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
 
@@ -42,30 +46,42 @@ def export_dataset(
         raise InputError(f"'{dataset_id}' is not a Minari id. Write NAMESPACE/NAME-vN, as in fcuc/tobit-v0.")
     if get_dataset_path(dataset_id).exists():
         raise InputError(f"The dataset '{dataset_id}' exists. Give a new version, or run: minari delete {dataset_id}")
-    hourly, buffers = track == HOURLY, []
+    rules, chosen = track_of(track), resolve_methods([method])
+    if len(rules.price_factors) > 1:
+        raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
     gym.make("fcuc_bench/Commit-v0", suite=suite, split=split).close()
-    with tempfile.TemporaryDirectory() as scratch:
-        options: dict[str, Any] = {"track": track, "seeds": seeds, "time_limit": time_limit, "progress": progress}
-        bench([method], suite, split, out=scratch, reference=False, **options)
-        folder = RunFolder(Path(scratch))
-        for row in (rows := folder.rows()):
-            schedule_mw, day = folder.day_of(row)[1], load_scenario(row["scenario"])
-            if schedule_mw is None:
-                raise InputError(f"{row['method']} gave no schedule for {day.name}: {row['message']}")
-            kind: Actions = "commit" if row["chooses"] == "commitment" else "dispatch"
-            actions = (schedule_mw > 0).astype(np.int8) if kind == "commit" else schedule_to_actions(day, schedule_mw)
-            buffers.append(_buffer(play(replaying(actions, kind), day, row["seed"], hourly), day.name, row["seed"]))
+    settings, hourly, buffers = Settings(time_limit=time_limit), rules.forecast_error, {}
+    jobs = plan_jobs(chosen, load_suite(suite, split), seeds_of(track, seeds), track, settings, portable=False)
+    kind: Actions = "commit" if chosen[0].chooses == "commitment" else "dispatch"
+    execute = functools.partial(run_locally, jobs=1)
+    references = find_references(jobs, False, time_limit, False, execute, progress)
+    with contextlib.closing(results_of(jobs, references, execute)) as results:
+        for job, result in results:
+            episode = play(replaying(_actions(job, result, kind), kind), job.scenario, job.seed, hourly)
+            buffers[job.key] = _buffer(episode, job.scenario.name, job.seed)
+            progress("Scheduling", len(buffers), len(jobs))
     env = gym.make(f"fcuc_bench/{kind.title()}-v0", suite=suite, split=split, forecast_error=hourly)
     with warnings.catch_warnings():
         # Minari warns of each piece of optional metadata that is left out, such as an author's e-mail.
         warnings.filterwarnings("ignore", message=r"`\w+` is set to None")
         return minari.create_dataset_from_buffers(
             dataset_id,
-            buffers,
+            [buffers[job.key] for job in jobs],
             env=env,
-            algorithm_name=rows[0]["method"],
-            description=f"{rows[0]['method']} on the {split} days of {suite} ({day.origin}), {TITLES[track]}.",
+            algorithm_name=chosen[0].name,
+            description=f"{chosen[0].name} on the {split} days of {suite} ({jobs[0].scenario.origin}), {rules.title}.",
         )
+
+
+def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
+    """A policy's own actions. Under forecast error its real output differs from them, and would give away the truth."""
+    if not isinstance(result, Solution) or result.schedule is None:
+        raise InputError(f"{job.method.name} gave no schedule for {job.scenario.name}: {result.message}")
+    if kind == "commit":
+        return (result.schedule > 0).astype(np.int8)
+    if isinstance(result, Played) and result.actions is not None:
+        return result.actions.clip(-1, 1).astype(np.float32)
+    return schedule_to_actions(job.scenario, result.schedule)
 
 
 def _buffer(episode: Episode, scenario: str, seed: int) -> Any:

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.benchmark.isolation import Worker
+from fcuc_bench.benchmark.provenance import code_stamp
+from fcuc_bench.benchmark.shipping import Refusal
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.errors import InputError
 
@@ -24,11 +26,11 @@ def run_locally(tasks: Sequence[Task], jobs: int) -> Results:
     idle: queue.LifoQueue[Worker] = queue.LifoQueue()
     for worker in workers:
         idle.put(worker)
-    pool = ThreadPoolExecutor(jobs)
+    pool, stamp = ThreadPoolExecutor(jobs), code_stamp()
     try:
-        futures = {pool.submit(_run_on, idle, task): index for index, task in enumerate(tasks)}
+        futures = {pool.submit(_run_on, idle, task, stamp): index for index, task in enumerate(tasks)}
         for future in as_completed(futures):
-            yield futures[future], future.result()
+            yield futures[future], _accepted(future.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         for worker in workers:
@@ -53,7 +55,8 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Results:
             client.wait_for_workers(1, timeout=_WORKERS_S)
         except TimeoutError:
             raise InputError(f"The Dask scheduler at {address} had no worker after {_WORKERS_S} s.") from None
-        futures = {client.submit(_run_here, task, pure=False): index for index, task in enumerate(tasks)}
+        stamp = code_stamp()
+        futures = {client.submit(_run_remotely, task, stamp, pure=False): index for index, task in enumerate(tasks)}
         for future in distributed.as_completed(list(futures), loop=client.loop):
             try:
                 result = future.result()
@@ -63,21 +66,27 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Results:
                     f"The cluster at {address} failed ({type(error).__name__}: {error}). Each worker needs "
                     "this version of fcuc-bench. Run the same command again to resume."
                 ) from None
-            yield futures.pop(future), result
+            yield futures.pop(future), _accepted(result)
             future.release()
 
 
-def _run_on(idle: "queue.LifoQueue[Worker]", task: Task) -> Solution | Failure:
+def _accepted(result: Solution | Failure | Refusal) -> Solution | Failure:
+    if isinstance(result, Refusal):
+        raise InputError(str(result))
+    return result
+
+
+def _run_on(idle: "queue.LifoQueue[Worker]", task: Task, stamp: dict[str, str]) -> Solution | Failure | Refusal:
     try:
         worker = idle.get_nowait()
     except queue.Empty:
         atexit.register((worker := Worker()).close)
     try:
-        return worker.run(task)
+        return worker.run(task, stamp)
     finally:
         idle.put(worker)
 
 
-def _run_here(task: Task) -> Solution | Failure:
+def _run_remotely(task: Task, stamp: dict[str, str]) -> Solution | Failure | Refusal:
     """On a Dask worker, which keeps its own worker processes between tasks."""
-    return _run_on(_idle, task)
+    return _run_on(_idle, task, stamp)

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.benchmark.rows import COLUMNS, Row
-from fcuc_bench.benchmark.tracks import HOURLY
+from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.schedule import read_schedule, write_schedule
-from fcuc_bench.storage import read_document, write_atomically, write_document
-from fcuc_bench.system_file import build_system
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.files import check_unlocked, read_document, remove, write_atomically, write_document
 from fcuc_bench.tables.writing import csv_text
 
 VERSION = 1
@@ -31,18 +31,21 @@ class RunFolder:
         if (self.path / "results.csv").exists() and not (self.path / "run.json").exists():
             raise InputError(f"{self.path}: holds a results.csv that is not from a run. Choose another folder.")
         earlier = self.manifest()["rows"] if (self.path / "run.json").exists() else keys
-        for scenario in scenarios:
+        # The old table and report would pass for this run's. Their rows stay in their own files. They go first, so
+        # that one which is open in another program stops the run before anything has changed.
+        for name in ("results.csv", "leaderboard.csv"):
+            check_unlocked(self.path / name)
+        remove(self.path / "results.csv")
+        if earlier != keys:
+            drawn = (path for kind in ("summary", "day") for path in self.path.glob(f"figures/{kind}_*.p[nd][gf]"))
+            for path in (self.path / "report.html", *drawn):
+                remove(path)
+        for scenario in dict.fromkeys(scenarios):
             body = {name: getattr(scenario, name).tolist() for name in _ARRAYS}
             body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
             body |= {"system": dataclasses.asdict(scenario.system)}
             write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)
         write_document(self.path / "run.json", "fcuc-run", VERSION, {**about, "rows": keys})
-        # The old table and report would pass for this run's. Their rows stay in their own files.
-        (self.path / "results.csv").unlink(missing_ok=True)
-        if earlier != keys:
-            drawn = (path for kind in ("summary", "day") for path in self.path.glob(f"figures/{kind}_*.p[nd][gf]"))
-            for path in (self.path / "report.html", *drawn):
-                path.unlink(missing_ok=True)
         return len(set(earlier) - set(keys))
 
     def manifest(self) -> dict[str, Any]:
@@ -78,20 +81,26 @@ class RunFolder:
             )
         return rows
 
-    def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
-        """The day that a row was scored against, and its schedule, from this folder alone."""
+    def real_day(self, row: Row) -> Scenario:
+        """The day that a row was scored against, from this folder alone."""
         path = self._scenario_path(row["scenario_hash"])
         body = read_document(path, "fcuc-scenario", VERSION)
         scenario = Scenario(row["scenario"], build_system(body.pop("system"), str(path)), **body)
         if scenario.content_hash != row["scenario_hash"]:
             raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
-        file = row["schedule_file"]
-        schedule_mw = None if file is None else read_schedule(self.path / file, scenario.system, scenario.hours)
-        return scenario.realise(row["seed"]) if row["track"] == HOURLY else scenario, schedule_mw
+        return scenario.realise(row["seed"]) if track_of(row["track"]).forecast_error else scenario
+
+    def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
+        """That day, and the row's schedule."""
+        day, file = self.real_day(row), row["schedule_file"]
+        return day, None if file is None else read_schedule(self.path / file, day.system, day.hours)
 
     def write_results(self, rows: list[Row]) -> None:
-        cells = ([*(row.get(column) for column in COLUMNS), VERSION] for row in rows)
-        write_atomically(self.path / "results.csv", csv_text([*COLUMNS, "format_version"], cells))
+        # Columns that came later follow the version, so that the first ones keep their places.
+        header = list(COLUMNS)
+        header.insert(header.index("schedule_file") + 1, "format_version")
+        cells = ([VERSION if column == "format_version" else row.get(column) for column in header] for row in rows)
+        write_atomically(self.path / "results.csv", csv_text(header, cells))
 
     def _row_path(self, key: str) -> Path:
         return self.path / "rows" / f"{key}.json"
@@ -101,5 +110,5 @@ class RunFolder:
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows, columns=list(COLUMNS))
+    frame = pd.DataFrame([{"price_factor": 1, "oracle_refuted": False} | row for row in rows], columns=list(COLUMNS))
     return frame.astype({column: float for column in COLUMNS if column.endswith(("_eur", "_mw", "_hz", "_s"))})

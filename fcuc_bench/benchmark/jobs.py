@@ -2,25 +2,25 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
-import cloudpickle
-
-from fcuc_bench.baselines.methods import estimator_of
-from fcuc_bench.baselines.rl.network import trained_network
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.benchmark.fingerprint import fingerprint, package_fingerprint
+from fcuc_bench.baselines.solve import prepared
+from fcuc_bench.benchmark.fingerprint import fingerprint
 from fcuc_bench.benchmark.method import Method
+from fcuc_bench.benchmark.provenance import code_stamp
+from fcuc_bench.benchmark.shipping import pack_method
 from fcuc_bench.benchmark.task import Failure, Task
-from fcuc_bench.benchmark.tracks import HOURLY
+from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, at_ufls_price
 from fcuc_bench.schedule import read_schedule
-from fcuc_bench.storage import digest
+from fcuc_bench.support.arrays import as_seed
+from fcuc_bench.support.hashing import digest
 
 _SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx"
 
@@ -34,7 +34,12 @@ class Job:
     scenario: Scenario
     real: Scenario
     seed: int
+    price_factor: int
     work: Task | Solution | Failure
+
+
+def seeds_of(track: str, seeds: Sequence[int] | None) -> list[int]:
+    return list(dict.fromkeys(map(as_seed, () if seeds is None else seeds))) or list(track_of(track).seeds)
 
 
 def plan_jobs(
@@ -46,52 +51,60 @@ def plan_jobs(
     portable: bool,
 ) -> list[Job]:
     """With `portable`, a user's own modules travel inside each task."""
-    hourly, jobs = track == HOURLY, []
-    common = [package_fingerprint(), version("ortools"), track, fingerprint(settings)[0]]
-    systems = {scenario.system.content_hash: scenario.system for scenario in scenarios}
     for method in methods:
-        if hourly and not method.is_policy:
-            raise InputError(f"'{method.name}' plans a whole day from known data, so it is not for the hourly track.")
-        source, own_settings = method.source, dict.fromkeys(systems, settings)
-        if isinstance(source, str):
-            for key, system in systems.items():
-                own_settings[key] = dataclasses.replace(settings, estimator=estimator_of(source, system))
-                if source == "ppo":
-                    trained_network().check_system(system)
-        elif isinstance(source, Path) and not any(_schedule_file(source, day) for day in scenarios):
+        if not (track_of(track).planners or method.is_policy):
+            raise InputError(f"'{method.name}' plans a whole day from known data, so it is not for the {track} track.")
+    return [job for method in methods for job in _jobs_of(method, scenarios, seeds, track, settings, portable)]
+
+
+def _jobs_of(
+    method: Method, scenarios: Sequence[Scenario], seeds: Sequence[int], name: str, settings: Settings, portable: bool
+) -> Iterator[Job]:
+    track, source, stamp = track_of(name), method.source, code_stamp()
+    by_system = dict.fromkeys((scenario.system for scenario in scenarios), settings)
+    if isinstance(source, str):
+        by_system = {system: prepared(source, system, settings) for system in by_system}
+    if isinstance(source, Path):
+        folders = _price_folders(source, track.price_factors, scenarios)
+    payload = pack_method(method.name, source, portable) if callable(source) else str(source)
+    identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.identity
+    identities = {system: fingerprint(own) for system, own in by_system.items()}
+    for day, factor, seed in product(scenarios, track.price_factors, seeds):
+        scenario = at_ufls_price(day, factor * day.system.ufls_eur_per_mw)
+        inputs = [
+            stamp,
+            name,
+            identity,
+            identities[day.system],
+            method.name,
+            day.name,
+            scenario.content_hash,
+            seed,
+            factor,
+        ]
+        work: Task | Solution | Failure
+        if isinstance(source, Path):
+            work, content = _read_submission(folders[factor], scenario)
+            inputs.append(content)
+        else:
+            work = Task(scenario, payload, dataclasses.replace(by_system[day.system], seed=seed), track.forecast_error)
+        real = scenario.realise(seed) if track.forecast_error else scenario
+        yield Job(digest(inputs), method, scenario, real, seed, factor, work)
+
+
+def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Scenario]) -> dict[int, Path]:
+    """Where the schedules for each price are: in the subfolders 1x, 3x and 10x if there are any, else all in one."""
+    folders = {factor: folder / f"{factor}x" for factor in factors}
+    if not any(path.is_dir() for path in folders.values()):
+        folders = dict.fromkeys(factors, folder)
+    for path in folders.values():
+        if not path.is_dir():
+            names = ", ".join(path.name for path in folders.values())
+            raise InputError(f"{folder}: the subfolder {path.name} is missing. Give all of {names}, or none.")
+        if not any(_schedule_file(path, day) for day in scenarios):
             example = scenarios[0].name
-            raise InputError(f"{source}: no schedule for any of the days. {example} would be {example}.csv.")
-        payload, identity = _pack(method, portable)
-        identities = {key: [identity, fingerprint(own.estimator)[0]] for key, own in own_settings.items()}
-        for scenario in scenarios:
-            system_hash = scenario.system.content_hash
-            for seed in seeds:
-                work: Task | Solution | Failure
-                inputs = [*common, *identities[system_hash], method.name, scenario.name, scenario.content_hash, seed]
-                if isinstance(source, Path):
-                    work, content = _read_submission(source, scenario)
-                    inputs.append(content)
-                else:
-                    work = Task(scenario, payload, dataclasses.replace(own_settings[system_hash], seed=seed), hourly)
-                jobs.append(
-                    Job(digest(inputs), method, scenario, scenario.realise(seed) if hourly else scenario, seed, work)
-                )
-    return jobs
-
-
-def _pack(method: Method, portable: bool) -> tuple[str | bytes, str]:
-    if isinstance(method.source, str | Path):
-        return str(method.source), method.source if isinstance(method.source, str) else "folder"
-    identity, modules = fingerprint(method.source)
-    for module in modules if portable else ():
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(method.source), identity
-    except Exception as error:
-        raise InputError(f"The method '{method.name}' cannot be sent to a worker process: {error}") from None
-    finally:
-        for module in modules if portable else ():
-            cloudpickle.unregister_pickle_by_value(module)
+            raise InputError(f"{path}: no schedule for any of the days. {example} would be {example}.csv.")
+    return folders
 
 
 def _schedule_file(folder: Path, scenario: Scenario) -> Path | None:

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fcuc_bench.support.arrays import Floats
+
 RESAMPLES = 5000
 BOARD_COLUMNS = "track", "system", "servable"
+_NOTHING_EUR = 0.005
 
 
 def rank(results: pd.DataFrame) -> pd.DataFrame:
@@ -14,34 +17,58 @@ def rank(results: pd.DataFrame) -> pd.DataFrame:
 
     Days that have no valid schedule at all are ranked apart, as their penalties would drown all other days.
     """
-    unservable = (results["oracle_status"] == "infeasible").groupby(results["scenario"]).transform("any")
-    results = results.assign(servable=~unservable).sort_values("servable", ascending=False, kind="stable")
+    results = results.assign(servable=servable(results)).sort_values("servable", ascending=False, kind="stable")
     groups = results.groupby(list(BOARD_COLUMNS), sort=False)
     return pd.concat([_rank_group(group) for _, group in groups], ignore_index=True)
 
 
+def servable(results: pd.DataFrame) -> "pd.Series[bool]":
+    """For each row, whether its day has a valid schedule, for all that the oracle knows."""
+    return ~(results["oracle_status"] == "infeasible").groupby(results["scenario"]).transform("any")
+
+
 def _rank_group(results: pd.DataFrame) -> pd.DataFrame:
     # A day with no oracle score is measured against the best that any method did on it.
-    best_eur = results.groupby(["scenario", "seed"])["total_cost_eur"].transform("min")
+    best_eur = results.groupby(["scenario", "seed", "price_factor"])["total_cost_eur"].transform("min")
     results = results.assign(reference_eur=results["oracle_eur"].fillna(best_eur))
     days = results["scenario"].nunique()
-    # Every method gets the same resampled days, each with all its seeds and with its own oracle score.
-    picks = np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), RESAMPLES)
+    # Every method and price gets the same resampled days, each with all its seeds and with its own oracle score.
+    picks = np.vstack([np.ones(days), np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), RESAMPLES)])
     entries = [_entry(rows, picks) for _, rows in results.groupby("method", sort=False)]
-    return pd.DataFrame(entries).sort_values("total_cost_eur", kind="stable")
+    return pd.DataFrame(entries).sort_values(["gap_pct", "total_cost_eur"], kind="stable")
 
 
-def _entry(rows: pd.DataFrame, picks: Any) -> dict[str, Any]:
-    by_day = rows.groupby("scenario")[["total_cost_eur", "reference_eur"]].mean().to_numpy()
-    # The gap is a ratio of sums, since a windy day can cost the oracle nothing.
-    cost_eur, reference_eur = np.vstack([by_day.sum(axis=0), picks @ by_day]).T
-    gap_pct = 100 * (cost_eur - reference_eur) / reference_eur.clip(1e-9)
-    low_pct, high_pct = np.percentile(gap_pct[1:], [2.5, 97.5])
+def _gaps_pct(rows: pd.DataFrame, cost: str, reference: str, picks: Floats) -> dict[Any, Floats]:
+    """For each price, the gap on each row of `picks`. It is a ratio of sums, since a windy day can cost nothing.
+
+    Where all the days picked cost nothing, any cost is infinitely more.
+    """
+    gaps = {}
+    for factor, priced in rows.groupby("price_factor"):
+        cost_eur, reference_eur = (picks @ priced.groupby("scenario")[[cost, reference]].mean().to_numpy()).T
+        ratio = (cost_eur - reference_eur) / reference_eur.clip(_NOTHING_EUR)
+        gaps[factor] = np.where(
+            reference_eur > _NOTHING_EUR, 100 * ratio, np.where(cost_eur > _NOTHING_EUR, np.inf, 0.0)
+        )
+    return gaps
+
+
+def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
+    by_price = _gaps_pct(rows, "total_cost_eur", "reference_eur", picks)
+    gap_pct = np.mean(list(by_price.values()), axis=0)
+    with np.errstate(invalid="ignore"):
+        low_pct, high_pct = np.percentile(gap_pct[1:], [2.5, 97.5])
+    rows = rows.assign(bound_eur=rows["oracle_bound_eur"].where(rows["oracle_eur"].notna(), rows["reference_eur"]))
+    own_gap_pct = np.mean(list(_gaps_pct(rows, "reference_eur", "bound_eur", picks[:1]).values()))
+
+    def days_with(condition: "pd.Series[bool]") -> int:
+        return rows.loc[condition, "scenario"].nunique()
+
     return {
         **{column: rows[column].iloc[0] for column in (*BOARD_COLUMNS, "method", "chooses")},
-        "gap_pct": gap_pct[0],
-        "gap_low_pct": low_pct,
-        "gap_high_pct": high_pct,
+        "gap_pct": _finite(gap_pct[0]),
+        "gap_low_pct": _finite(low_pct),
+        "gap_high_pct": _finite(high_pct),
         **{column: rows[column].mean() for column in ("total_cost_eur", "operation_cost_eur", "simulated_ufls_mw")},
         "avoidable_ufls_mw": (rows["simulated_ufls_mw"] - rows["unavoidable_ufls_mw"]).clip(lower=0).mean(),
         "relay_shed_mw": rows["relay_shed_mw"].mean(),
@@ -49,7 +76,17 @@ def _entry(rows: pd.DataFrame, picks: Any) -> dict[str, Any]:
         "violations": int(rows["violations"].sum()),
         "failed": int(rows["schedule_file"].isna().sum()),
         "solve_time_s": rows["solve_time_s"].mean(),
-        "days": len(by_day),
+        "days": rows["scenario"].nunique(),
         "seeds": rows["seed"].nunique(),
-        "days_without_oracle": rows.loc[rows["oracle_eur"].isna(), "scenario"].nunique(),
+        "days_without_oracle": days_with(rows["oracle_eur"].isna()),
+        "penalty_eur": rows["penalty_eur"].mean(),
+        "highest_frequency_hz": rows["highest_frequency_hz"].max(),
+        "days_unproven": days_with(rows["oracle_status"] == "feasible"),
+        "oracle_gap_pct": _finite(own_gap_pct),
+        "days_refuted": days_with(rows["oracle_refuted"].astype(bool)),
+        **{f"gap_{factor}x_pct": _finite(gaps[0]) for factor, gaps in by_price.items() if len(by_price) > 1},
     }
+
+
+def _finite(value: Any) -> float:
+    return float(value) if np.isfinite(value) else np.nan

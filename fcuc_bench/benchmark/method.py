@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
-from fcuc_bench.baselines.policy import Actions, Policy
-from fcuc_bench.baselines.rl.network import load_network
+from fcuc_bench.baselines.policies.playing import Actions, Policy
+from fcuc_bench.baselines.policies.rl.network import load_network
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, highs_clash, unknown_name
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
 
@@ -107,7 +107,8 @@ def _loaded(load: Callable[[], Any], text: str) -> Any:
     try:
         return load()
     except (Exception, SystemExit) as error:
-        raise InputError(f"Cannot load the method '{text}': {type(error).__name__}: {error}") from None
+        cause = highs_clash(error) or f"{type(error).__name__}: {error}"
+        raise InputError(f"Cannot load the method '{text}': {cause}") from None
 
 
 def _as_source(function: Any, text: str) -> Callable[..., Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.benchmark.rows import SCORE_COLUMNS, score_fields
-from fcuc_bench.progress import Progress, silent
+from fcuc_bench.support.progress import Progress, silent
 
 _TOLERANCE = 0.01
 
@@ -16,9 +16,10 @@ def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
     rows = folder.rows()
     for done, row in enumerate(rows, 1):
         again = score_fields(*folder.day_of(row))
-        for column in SCORE_COLUMNS:
+        for column in (column for column in (*SCORE_COLUMNS, "highest_frequency_hz") if column in row):
             if not math.isclose(again[column] or 0, row[column] or 0, abs_tol=_TOLERANCE):
                 place = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
+                place += f", {row['price_factor']}x" if row.get("price_factor", 1) != 1 else ""
                 differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}")
         progress("Scoring", done, len(rows))
     return len(rows), differences

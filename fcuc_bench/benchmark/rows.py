@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats
-from fcuc_bench.baselines.solution import HAS_VIOLATIONS, Solution
+from fcuc_bench.baselines.solution import Solution, judged
 from fcuc_bench.benchmark.task import Failure
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import score
+from fcuc_bench.support.arrays import Floats
 
 Row = dict[str, Any]
 
@@ -39,6 +39,10 @@ COLUMNS = (
     "oracle_bound_eur",
     "scenario_hash",
     "schedule_file",
+    "highest_frequency_hz",
+    "ufls_eur_per_mw",
+    "price_factor",
+    "oracle_refuted",
 )
 
 
@@ -54,13 +58,10 @@ def score_fields(real: Scenario, schedule_mw: Floats | None) -> Row:
         fields["violations"] += spared_h
         fields["penalty_eur"] += extra_eur
         fields["total_cost_eur"] += extra_eur
-        fields["lowest_frequency_hz"] = None
+        fields |= {"lowest_frequency_hz": None, "highest_frequency_hz": None, "hint": ""}
     return fields
 
 
-def solve_fields(result: Solution | Failure, violations: int) -> Row:
-    """What the method said, but the scorer decides whether its schedule is valid."""
-    fields = {column: getattr(result, column, None) for column in SOLVE_COLUMNS}
-    if violations and result.status in ("optimal", "feasible"):
-        fields |= {"status": "no-solution", "message": HAS_VIOLATIONS}
-    return fields
+def solve_fields(result: Solution | Failure, violations: int, hint: str) -> Row:
+    result = judged(result, not violations, hint) if isinstance(result, Solution) else result
+    return {column: getattr(result, column, None) for column in SOLVE_COLUMNS}

@@ -1,9 +1,11 @@
 """Run a benchmark, or resume one."""
 
 import contextlib
+import math
 import os
 import platform
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -12,24 +14,26 @@ from typing import Any
 import pandas as pd
 
 import fcuc_bench
-from fcuc_bench.baselines.references import ORACLES, cache_reference, reference_key, stored_reference
-from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution
+from fcuc_bench.baselines.oracles.bounds import REFUTED
+from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
+from fcuc_bench.benchmark.boards import write_leaderboard
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
-from fcuc_bench.benchmark.export import write_leaderboard
-from fcuc_bench.benchmark.fingerprint import package_fingerprint
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.jobs import Job, plan_jobs
+from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.method import Spec, resolve_methods
+from fcuc_bench.benchmark.provenance import package_fingerprint
 from fcuc_bench.benchmark.rows import Row, score_fields, solve_fields
 from fcuc_bench.benchmark.task import Failure, Task
-from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.progress import Progress, silent
+from fcuc_bench.benchmark.work import References, find_references, results_of
+from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import BUILT_IN_SUITES, load_scenario, load_suite
 from fcuc_bench.scoring import as_schedule
+from fcuc_bench.support.progress import Progress, silent
 
 MAX_JOBS = 256
 _RETRIED = ("error", "timeout")
@@ -69,44 +73,42 @@ def bench(
     """Run methods over a suite (or a list of scenarios) and rank them. The same call resumes a run.
 
     The default split is `test` for built-in suites and all days for others. With `reference`, oracle
-    scores that are not stored are computed too. `fresh` reuses no earlier row.
+    scores that are not stored are computed too. `fresh` reuses no earlier row, and solves again any unproven
+    oracle score that is not shipped.
     """
-    if track not in tracks.TITLES:
-        raise unknown_name("track", track, tracks.TITLES)
+    rules = tracks.track_of(track)
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
     settings, scenarios = Settings(ufls_cost, time_limit, backend), _scenarios(suite, split)
-    chosen = resolve_methods(tracks.DEFAULT_METHODS[track] if methods is None else methods)
-    seeds = list(dict.fromkeys(map(int, seeds or tracks.SEEDS[track])))
+    chosen = resolve_methods(rules.default_methods if methods is None else methods)
+    seeds = seeds_of(track, seeds)
     planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None)
     folder = RunFolder(Path(out))
     about = {"track": track, "seeds": seeds, "methods": [method.name for method in chosen]}
-    displaced = folder.begin(about | _provenance(settings, scenarios), [job.key for job in planned], scenarios)
-    rows = {} if fresh else {job.key: row for job in planned if (row := _reusable(folder, job))}
-    reused = len(rows)
+    about |= _provenance(settings, scenarios)
+    displaced = folder.begin(about, [job.key for job in planned], [job.scenario for job in planned])
 
     def execute(tasks: Sequence[Task]) -> Results:
         return run_on_cluster(tasks, scheduler) if scheduler else run_locally(tasks, jobs)
 
-    def record(job: Job, result: Solution | Failure) -> None:
-        rows[job.key] = _save(folder, job, track, result)
-        progress("Scheduling", len(rows), len(planned))
-
-    references = _references(planned, reference, settings, execute, progress)
+    references = find_references(planned, reference, time_limit, fresh, execute, progress)
+    rows = {} if fresh else {job.key: row for job in planned if (row := _reusable(folder, job, references))}
+    reused = len(rows)
     progress("Scheduling", len(rows), len(planned))
-    waiting: list[tuple[Job, Task]] = []
-    for job in (job for job in planned if job.key not in rows):
-        work = references[reference_key(job.real, str(job.method.source))] if job.method.source in ORACLES else job.work
-        waiting.append((job, work)) if isinstance(work, Task) else record(job, work)
-    with contextlib.closing(execute([task for _, task in waiting])) as results:
-        for index, result in results if waiting else ():
-            record(waiting[index][0], result)
+    with contextlib.closing(
+        results_of([job for job in planned if job.key not in rows], references, execute)
+    ) as results:
+        for job, result in results:
+            rows[job.key] = _save(folder, job, track, result)
+            progress("Scheduling", len(rows), len(planned))
+    refuted = _refuted(planned, rows, references)
     for job in planned:
-        oracle = references.get(reference_key(job.real, "oracle"))
+        oracle = references.get(key := reference_key(job.real, "oracle"))
         fields = {
             "oracle_status": getattr(oracle, "status", None),
             "oracle_eur": getattr(oracle, "objective_eur", None),
             "oracle_bound_eur": getattr(oracle, "bound_eur", None),
+            "oracle_refuted": key in refuted,
         }
         if not fields.items() <= rows[job.key].items():
             rows[job.key] |= fields
@@ -114,6 +116,8 @@ def bench(
     ordered = [rows[job.key] for job in planned]
     folder.write_results(ordered)
     write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)))
+    for message in refuted.values():
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Run(folder.path, table, leaderboard, reused, displaced)
 
 
@@ -140,8 +144,16 @@ def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, 
     }
 
 
-def _reusable(folder: RunFolder, job: Job) -> Row | None:
+def _reusable(folder: RunFolder, job: Job, references: References) -> Row | None:
     row = folder.finished_row(job.key)
+    if row and job.method.source in ORACLES:
+        # The reference may have been solved again since.
+        now = references[reference_key(job.real, str(job.method.source))]
+        return (
+            row
+            if all(row[key] == getattr(now, key, None) for key in ("status", "objective_eur", "bound_eur"))
+            else None
+        )
     return row if row and row["status"] not in _RETRIED else None
 
 
@@ -149,39 +161,24 @@ def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -
     schedule = getattr(result, "schedule", None)
     schedule_mw = None if schedule is None else as_schedule(job.real, schedule).round(DECIMALS)
     row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": track}
-    row |= {"system": job.scenario.system.name, "chooses": job.method.chooses}
+    row |= {"system": job.scenario.system.name, "chooses": job.method.chooses, "price_factor": job.price_factor}
+    row |= {"ufls_eur_per_mw": job.scenario.system.ufls_eur_per_mw, "scenario_hash": job.scenario.content_hash}
     row |= score_fields(job.real, schedule_mw)
-    row |= solve_fields(result, row["violations"]) | {"scenario_hash": job.scenario.content_hash}
+    row |= solve_fields(result, row["violations"], row.pop("hint"))
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
 
 
-def _references(
-    planned: Sequence[Job],
-    compute: bool,
-    settings: Settings,
-    execute: Callable[[Sequence[Task]], Results],
-    progress: Progress,
-) -> dict[str, Solution | Failure]:
-    """The oracles that the run ranks against or lists as methods. Those not stored are solved, and cached."""
-    found: dict[str, Solution | Failure] = {}
-    missing: dict[str, Task] = {}
-    # A short time limit for the methods must not leave a poor reference in the cache.
-    limit_s = max(settings.time_limit or 0, DEFAULT_TIME_LIMIT_S)
-    for job in planned:
-        for method in ORACLES:
-            key, listed = reference_key(job.real, method), job.method.source == method
-            if key not in found and (method == "oracle" or listed):
-                if stored := stored_reference(job.real, method):
-                    found[key] = stored
-                elif compute or listed:
-                    missing[key] = Task(job.real, method, Settings(time_limit=limit_s), False)
-    if tasks := list(missing.values()):
-        progress("Oracle references", 0, len(tasks))
-        with contextlib.closing(execute(tasks)) as results:
-            for done, (index, result) in enumerate(results, 1):
-                task = tasks[index]
-                found[reference_key(task.scenario, str(task.method))] = result
-                if isinstance(result, Solution):
-                    cache_reference(task.scenario, str(task.method), result)
-                progress("Oracle references", done, len(tasks))
-    return found
+def _refuted(jobs: Sequence[Job], rows: Mapping[str, Row], references: References) -> dict[str, str]:
+    """A message for each reference whose bound was shown to be false, by its own search or by a method's schedule."""
+    messages = {key: found.message for key, found in references.items() if REFUTED in found.message}
+    for job in jobs:
+        row, oracle = rows[job.key], references.get(key := reference_key(job.real, "oracle"))
+        if not isinstance(oracle, Solution) or row["violations"]:
+            continue
+        bound_eur = math.inf if oracle.status == "infeasible" else oracle.bound_eur or 0.0
+        if refutes(row["total_cost_eur"], bound_eur):
+            messages[key] = (
+                f"{REFUTED}: on {job.real.name}, '{job.method.name}' has a valid schedule of "
+                f"{row['total_cost_eur']:,.2f} EUR, below the oracle's bound of {bound_eur:,.2f} EUR."
+            )
+    return messages

@@ -1,20 +1,23 @@
 """One method on one scenario with one seed: the unit of work, wherever it runs."""
 
 import inspect
-import pickle
 import random
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats
-from fcuc_bench.baselines.policy import Policy, play
+from fcuc_bench.baselines.catalogue import entry_of
+from fcuc_bench.baselines.policies.playing import Policy, play
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution
-from fcuc_bench.kernels.jit import working_time_s
+from fcuc_bench.baselines.solve import run_method, solution_of
+from fcuc_bench.benchmark.shipping import Parcel, unpack_method
+from fcuc_bench.envs.observation import clipping_note
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import as_schedule
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.clock import working_time_s
 
 _GRACE_S = 10.0
 
@@ -24,7 +27,7 @@ class Task:
     """`method` is a built-in method's name, or a user's, pickled so that only the worker loads it."""
 
     scenario: Scenario
-    method: str | bytes
+    method: str | Parcel
     settings: Settings
     forecast_error: bool
 
@@ -32,6 +35,11 @@ class Task:
     def timeout_s(self) -> float:
         """When the method is taken to hang."""
         return min(2 * (self.settings.time_limit or DEFAULT_TIME_LIMIT_S) + _GRACE_S, 1e6)
+
+    @property
+    def family(self) -> str:
+        """Tasks share a process only within a family: the built-in methods, or one method of a user's."""
+        return "" if isinstance(self.method, str) else self.method.identity
 
 
 class Failure(NamedTuple):
@@ -42,27 +50,38 @@ class Failure(NamedTuple):
     solve_time_s: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Played(Solution):
+    """`actions` are those that a policy took, a row an hour."""
+
+    actions: Floats | None = None
+
+
 def perform(task: Task) -> Solution:
     seed, scenario = task.settings.seed, task.scenario
+    if not isinstance(task.method, str):
+        method, notes = unpack_method(task.method.payload), [task.method.note]
+    elif entry_of(task.method).policy:
+        method, notes = entry_of(task.method).module.policy(task.settings), []
+    else:
+        return run_method(scenario, task.method, task.settings)
     # A method that draws from the global generators must not depend on what ran before it.
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002
-    if isinstance(task.method, str):
-        from fcuc_bench.baselines.methods import policy_of, run_method
-
-        if not task.forecast_error:
-            return run_method(scenario, task.method, task.settings)
-        method = policy_of(task.method, task.settings)
-    else:
-        method = pickle.loads(task.method)
-    started = working_time_s()
+    started, actions = working_time_s(), None
     if isinstance(method, Policy):
-        result = play(method, scenario, seed, task.forecast_error).schedule_mw
+        episode = play(method, scenario, seed, task.forecast_error)
+        result: Any = episode.schedule_mw
+        actions, notes = np.array(episode.actions, dtype=np.float64), [*notes, clipping_note([scenario])]
     else:
         result = method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
     time_s = working_time_s() - started
-    if result is None:
+    if isinstance(task.method, str) and not task.forecast_error:
+        result = solution_of(scenario, result)
+    elif result is None:
         result = Solution("no-solution", message="The method returned None.")
     own = result if isinstance(result, Solution) else Solution("feasible", result)
-    schedule_mw: Floats | None = None if own.schedule is None else as_schedule(scenario, own.schedule).round(DECIMALS)
-    return Solution(**{**vars(own), "schedule": schedule_mw, "solve_time_s": time_s})
+    schedule_mw = None if own.schedule is None else as_schedule(scenario, own.schedule).round(DECIMALS)
+    message = " ".join(filter(None, [own.message, *notes]))
+    figures = own.objective_eur, own.bound_eur, own.estimated_ufls_mw
+    return Played(own.status, schedule_mw, *figures, time_s, message, actions)

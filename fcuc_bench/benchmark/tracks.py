@@ -1,6 +1,38 @@
-"""The two tracks. Their results are never ranked together."""
+"""The tracks. Their results are never ranked together."""
 
-DAY_AHEAD, HOURLY = "day-ahead", "hourly"
-TITLES = {DAY_AHEAD: "day-ahead, with known data", HOURLY: "hour by hour, under forecast error"}
-SEEDS = {DAY_AHEAD: (0,), HOURLY: (0, 1, 2)}
-DEFAULT_METHODS = {DAY_AHEAD: ("standard", "tobit", "tobit-certified", "oracle"), HOURLY: ("priority-list", "mpc")}
+from typing import NamedTuple
+
+from fcuc_bench.errors import unknown_name
+from fcuc_bench.system import PRICE_FACTORS
+
+DAY_AHEAD = "day-ahead"
+
+
+class Track(NamedTuple):
+    """Each day is run at every one of `price_factors` times its system's UFLS price."""
+
+    title: str
+    default_methods: tuple[str, ...]
+    seeds: tuple[int, ...] = (0,)
+    price_factors: tuple[int, ...] = (1,)
+    forecast_error: bool = False
+    planners: bool = True
+
+
+TRACKS = {
+    DAY_AHEAD: Track("day-ahead, with known data", ("standard", "tobit", "tobit-certified", "oracle")),
+    "trade-off": Track(
+        "day-ahead at 1, 3 and 10 times the UFLS price",
+        ("no-reserve", "standard", "tobit", "tobit-certified", "oracle"),
+        price_factors=PRICE_FACTORS,
+    ),
+    "hourly": Track(
+        "hour by hour, under forecast error", ("priority-list", "mpc"), (0, 1, 2), forecast_error=True, planners=False
+    ),
+}
+
+
+def track_of(name: str) -> Track:
+    if name not in TRACKS:
+        raise unknown_name("track", name, TRACKS)
+    return TRACKS[name]

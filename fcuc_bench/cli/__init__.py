@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 
 import typer
 
@@ -61,8 +62,14 @@ def _stop_at_once(*_: object) -> None:
 def main() -> None:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _stop_at_once)
+    warnings.showwarning = lambda message, *_: warn(f"Warning: {message}")
     try:
         app(prog_name="fcuc")
     except InputError as error:
         warn(f"Error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        warn(f"Error: {error.filename}: {error.strerror}.")
         sys.exit(2)

@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say, show_table, warn
-from fcuc_bench.cli.options import Backend, Seeds, Split, TimeLimit, UflsCost, parse_seeds
+from fcuc_bench.cli.options import Backend, Seeds, Split, TimeLimit, Track, UflsCost, parse_seeds
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
@@ -23,7 +23,7 @@ def bench_command(
         Option(metavar="a,b", help="Built-in names, module:function, folders of schedules; NAME= renames one."),
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where the run is kept.")] = Path("fcuc-results"),
-    track: Annotated[str, Option(help="day-ahead (known data) or hourly (forecast error).")] = "day-ahead",
+    track: Track = "day-ahead",
     seeds: Seeds = None,
     jobs: Annotated[int, Option(metavar="N", help="Worker processes, each with one thread.")] = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
@@ -31,7 +31,7 @@ def bench_command(
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
-    fresh: Annotated[bool, Option("--fresh", help="Reuse no row of an earlier run.")] = False,
+    fresh: Annotated[bool, Option("--fresh", help="Reuse no earlier row, and retry unproven oracle scores.")] = False,
 ) -> None:
     """Run methods over a suite, and rank them by their gap to the oracle.
 
@@ -41,7 +41,9 @@ def bench_command(
 
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
-    from fcuc_bench.benchmark import export
+    from fcuc_bench.baselines.solution import HAS_VIOLATIONS
+    from fcuc_bench.benchmark.boards import boards
+    from fcuc_bench.cli.leaderboards import show_board
 
     specs = None if methods is None else [spec.strip() for spec in methods.split(",") if spec.strip()]
     with progress_bar() as progress:
@@ -61,10 +63,11 @@ def bench_command(
             fresh=fresh,
             progress=progress,
         )
-    for board in export.boards(run.leaderboard):
-        say(f"\n{board.title}")
-        show_table(export.HEADER, board.cells, text_columns=export.TEXT_COLUMNS)
-    failed = run.results[run.results["schedule_file"].isna()]
+    for board in boards(run.leaderboard):
+        show_board(board)
+    # A schedule with violations is worth a line only if more is known than that it has them.
+    explained = (run.results["violations"] > 0) & (run.results["message"] != HAS_VIOLATIONS)
+    failed = run.results[run.results["schedule_file"].isna() | explained].drop_duplicates(["method", "scenario"])
     causes = list(failed.groupby(["method", "status", "message"], sort=False)["scenario"])
     for (method, status, message), days in causes[:_LISTED_FAILURES]:
         more = f" and {len(days) - 1} more" if len(days) > 1 else ""
@@ -74,7 +77,8 @@ def bench_command(
     if run.displaced:
         warn(f"{run.displaced} rows of the last run in {out} are not in this table. Use --out to keep runs apart.")
     reused = f", {run.reused} of them from an earlier run" if run.reused else ""
-    say(f"\nWrote {len(run.results)} rows to {out / 'results.csv'}{reused}. For figures: fcuc report {out}")
+    say(f"\nWrote {len(run.results)} rows to {out / 'results.csv'}{reused}.")
+    say(f"Every column is in leaderboard.md beside it. For figures: fcuc report {out}")
 
 
 def report_command(
@@ -111,7 +115,7 @@ def paper_command(
 
     Example: fcuc paper --out study
     """
-    from fcuc_bench.paper.write import write_study
+    from fcuc_bench.paper.document import write_study
 
     with progress_bar() as progress:
         sections = write_study(out, progress)

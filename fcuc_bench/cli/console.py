@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from fcuc_bench import progress
+from fcuc_bench.support import progress
 
 _UNLIMITED_WIDTH = 10_000
 
@@ -33,11 +33,11 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_col
     In a terminal that is too narrow, the table comes in parts, each with the first column.
     """
     console, cells = _console(), list(rows)
-    widths = [2 + max(map(cell_len, column)) for column in zip(header, *cells, strict=True)]
+    widths = [2 + max(map(cell_len, "\n".join(column).split("\n"))) for column in zip(header, *cells, strict=True)]
     room = console.width if console.is_terminal else _UNLIMITED_WIDTH
     parts = [[0]]
     for i in range(1, len(header)):
-        if len(parts[-1]) > 1 and sum(widths[k] for k in (*parts[-1], i)) > room:
+        if len(parts[-1]) > 1 and sum(widths[k] for k in (*parts[-1], i)) - 2 > room:
             parts.append([0])
         parts[-1].append(i)
     console.width = _UNLIMITED_WIDTH

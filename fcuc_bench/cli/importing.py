@@ -51,7 +51,7 @@ def import_command(
         raise InputError(f"Unexpected argument '{more_profiles[0]}'. Files come after --profiles.")
     files = [*(profiles or []), *(more_profiles or [])]
     if name == "paper":
-        from fcuc_bench.scenarios.imports.paper import import_paper
+        from fcuc_bench.scenarios.imports.paper_days import import_paper
 
         others = (column, unit, timezone, decimal, sheet, period_end, day_first is not None, files[1:])
         if any(others) or system not in (None, "la-palma"):

@@ -10,7 +10,7 @@ from typer import Argument, Option
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say, show_table
 from fcuc_bench.cli.options import Seed, Seeds, TimeLimit, parse_seeds
-from fcuc_bench.storage import check_writable
+from fcuc_bench.support.files import check_writable
 
 
 def fit_command(
@@ -28,8 +28,8 @@ def fit_command(
     Example: fcuc fit la-palma --step 0.5 --out my-fit
     """
     from fcuc_bench.estimation import accuracy, certify, fit
-    from fcuc_bench.estimation.saving import save_fit
-    from fcuc_bench.estimation.store import Model
+    from fcuc_bench.estimation.fit_report import save_fit
+    from fcuc_bench.estimation.library import Model
 
     island = fb.load_system(system)
     check_writable(out)
@@ -67,8 +67,8 @@ def train_command(
     Example: fcuc train --seed 0 --out my-ppo && fcuc bench --methods my-ppo/weights.npz,ppo
     """
     with _needs_rl():
-        from fcuc_bench.baselines.rl.train import train
-    from fcuc_bench.baselines.rl.saving import save_training, validation_floor_eur
+        from fcuc_bench.baselines.policies.rl.train import train
+    from fcuc_bench.baselines.policies.rl.training_report import save_training, validation_floor_eur
 
     check_writable(out)
     with progress_bar() as progress:

@@ -80,7 +80,9 @@ def _scenarios(suite: str | None, split: str) -> None:
 
 def _methods() -> None:
     from fcuc_bench.baselines.catalogue import METHODS, plugin_names
+    from fcuc_bench.benchmark.tracks import TRACKS
 
-    rows = [[name, e.chooses, "both" if e.policy else "day-ahead", e.summary] for name, e in METHODS.items()]
+    planning = ", ".join(name for name, track in TRACKS.items() if track.planners)
+    rows = [[name, e.chooses, "all" if e.policy else planning, e.summary] for name, e in METHODS.items()]
     rows += [[name, "", "", "From an installed package's entry point"] for name in plugin_names()]
     show_table(["Method", "Chooses", "Tracks", "About"], rows, text_columns=4)

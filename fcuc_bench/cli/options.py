@@ -14,6 +14,9 @@ Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sa
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]
 Seeds = Annotated[str | None, Option(metavar="0,1,2", help="Seeds to run each day with.")]
 Split = Annotated[str | None, Option(help="train, validation, test or all.")]
+Track = Annotated[
+    str, Option(help="day-ahead (known data), trade-off (the same at three UFLS prices) or hourly (forecast error).")
+]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
 
 

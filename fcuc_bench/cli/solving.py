@@ -2,9 +2,6 @@
 
 import json
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,6 +23,7 @@ _SCORE_LINES = {
     "unavoidable_ufls_mw": ("Unavoidable UFLS", "MW"),
     "relay_shed_mw": ("Shed by the relays", "MW"),
     "lowest_frequency_hz": ("Lowest frequency", "Hz"),
+    "highest_frequency_hz": ("Highest frequency", "Hz"),
 }
 _SOLVE_LINES = {
     "objective_eur": ("Objective", "EUR"),
@@ -50,17 +48,18 @@ def solve_command(
 
     Example: fcuc solve la-palma/day-200 --method tobit --out schedule.csv
     """
+    from fcuc_bench.schedule import check_schedule_name
+
     day = fb.load_scenario(scenario)
     if out and os.path.isdir(out):  # noqa: PTH112 - never raises
         raise fb.InputError(f"{out}: --out needs a file's name, and this is a folder.")
-    with _solver_output_to_stderr():
-        solution = fb.solve(
-            day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed
-        )
+    if out:
+        check_schedule_name(out)
+    solution = fb.solve(day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed)
     fields: dict[str, Any] = {"status": solution.status, **{key: getattr(solution, key) for key in _SOLVE_LINES}}
     fields["message"] = solution.message
     if solution.schedule is None:
-        fields |= dict.fromkeys(_SCORE_LINES) | {"violations": []}
+        fields |= dict.fromkeys(_SCORE_LINES) | {"violations": [], "hint": ""}
         warn(solution.message)
     else:
         fields |= fb.score(day, solution.schedule).to_dict()
@@ -104,18 +103,7 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
         show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)
         if len(violations) > _LISTED_VIOLATIONS:
             say(f"... and {len(violations) - _LISTED_VIOLATIONS} more; --json lists all.")
+        if fields["hint"]:
+            say(f"\n{fields['hint']}")
     elif fields["total_cost_eur"] is not None:
         say("No violations.")
-
-
-@contextmanager
-def _solver_output_to_stderr() -> Iterator[None]:
-    """HiGHS now and then prints a line of its own, which would spoil the JSON."""
-    sys.stdout.flush()
-    original = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(original, 1)
-        os.close(original)

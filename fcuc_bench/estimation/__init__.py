@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from fcuc_bench.lazy import lazy_exports
+from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from fcuc_bench.estimation.accuracy import Accuracy, measure_accuracy

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation import operating_points as points
-from fcuc_bench.estimation.calling import batched
+from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.frequency import as_dispatch, optimal_ufls, unavoidable_ufls
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System, require_system
 
 HEADER = "Positive estimates", "Overshoots", "Worst, MW", "Unavoidable captured", "Optimal captured"
@@ -47,7 +47,7 @@ def measure_accuracy(
     require_system(system)
     rows = _sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
     demand_mw, online = rows.sum(axis=1), rows > 0
-    estimate_mw = batched(system, estimator)(rows, demand_mw)[online].clip(0)
+    estimate_mw = wrapped(system, estimator)(rows, demand_mw)[online].clip(0)
     if np.isnan(estimate_mw).any():
         raise InputError(f"The estimate is not a number for {np.isnan(estimate_mw).sum():,} of the outages.")
     optimal_mw = optimal_ufls(system, rows, demand_mw)[online]

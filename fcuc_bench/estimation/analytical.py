@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fcuc_bench.arrays import Bools, Floats
-from fcuc_bench.commitments import survivors_of
 from fcuc_bench.estimation.estimators import HingeEstimator
+from fcuc_bench.kernels.commitments import survivors_of
+from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System
 
 # Nadirs on islands come within about this time, so it is the span over which a governor is matched.

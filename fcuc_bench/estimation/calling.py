@@ -2,15 +2,18 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.estimators import EstimatorLike, HingeEstimator
+from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.operating_points import random_dispatches
+from fcuc_bench.kernels.commitments import unit_classes
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System
 
 # From dispatches (batch, N) and their demands to estimates (batch, N).
@@ -20,17 +23,51 @@ Batched = Callable[[Floats, Floats], Floats]
 _PROBES = 128
 
 
-def takes_demand(estimator: EstimatorLike) -> bool:
-    return "demand_mw" in inspect.signature(_function_of(estimator)).parameters
+@dataclass(frozen=True, eq=False)
+class Wrapped:
+    """A `Batched` form of any estimator. What it learns by trying the function, it learns once."""
 
+    system: System
+    function: Callable[..., ArrayLike]
 
-def batched(system: System, estimator: EstimatorLike) -> Batched:
-    """Code for one dispatch often runs on a batch, and is wrong. So both ways are tried and compared."""
-    function, by_demand = _function_of(estimator), takes_demand(estimator)
+    def __call__(self, dispatch_mw: Floats, demand_mw: Floats) -> Floats:
+        return (self._at_once if self.takes_batches else self._in_turn)(dispatch_mw, demand_mw)
 
-    def at_once(dispatch_mw: Floats, demand_mw: Any) -> Floats:
-        extra = {"demand_mw": demand_mw} if by_demand else {}
-        estimate_mw = np.asarray(function(dispatch_mw.copy(), **extra), dtype=np.float64)
+    @cached_property
+    def by_demand(self) -> bool:
+        return "demand_mw" in inspect.signature(self.function).parameters
+
+    @cached_property
+    def takes_batches(self) -> bool:
+        """Code for one dispatch often runs on a batch, and is wrong. So both ways are tried and compared."""
+        try:
+            together_mw = self._at_once(*self._probes)
+        except Exception:
+            return False
+        try:
+            apart_mw = self._in_turn(*self._probes)
+        except Exception:
+            return True
+        return bool(np.allclose(together_mw, apart_mw, atol=1e-5, equal_nan=True))
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether, on a sample, equal units can trade places with no effect."""
+        (dispatch_mw, demand_mw), order = self._probes, np.arange(len(self.system.units))
+        for members in unit_classes(self.system):
+            order[members] = np.roll(members, 1)
+        plain_mw, traded_mw = self(dispatch_mw, demand_mw), self(dispatch_mw[:, order], demand_mw)
+        online = dispatch_mw[:, order] > 0
+        return bool(np.allclose(plain_mw[:, order][online], traded_mw[online], atol=1e-4, equal_nan=True))
+
+    @cached_property
+    def _probes(self) -> tuple[Floats, Floats]:
+        dispatch_mw = random_dispatches(self.system, _PROBES, np.random.default_rng(0))
+        return dispatch_mw, dispatch_mw.sum(axis=1)
+
+    def _at_once(self, dispatch_mw: Floats, demand_mw: Any) -> Floats:
+        extra = {"demand_mw": demand_mw} if self.by_demand else {}
+        estimate_mw = np.asarray(self.function(dispatch_mw.copy(), **extra), dtype=np.float64)
         if estimate_mw.shape != dispatch_mw.shape:
             raise InputError(
                 f"The estimator returned shape {estimate_mw.shape} for a dispatch of shape {dispatch_mw.shape}; "
@@ -38,25 +75,14 @@ def batched(system: System, estimator: EstimatorLike) -> Batched:
             )
         return estimate_mw
 
-    def in_turn(dispatch_mw: Floats, demand_mw: Floats) -> Floats:
-        return np.array([at_once(*row) for row in zip(dispatch_mw, demand_mw, strict=True)])
-
-    if isinstance(estimator, HingeEstimator):
-        return at_once
-    probes_mw = random_dispatches(system, _PROBES, np.random.default_rng(0))
-    try:
-        together_mw = at_once(probes_mw, probes_mw.sum(axis=1))
-    except Exception:
-        return in_turn
-    try:
-        apart_mw = in_turn(probes_mw, probes_mw.sum(axis=1))
-    except Exception:
-        return at_once
-    return at_once if np.allclose(together_mw, apart_mw, atol=1e-5, equal_nan=True) else in_turn
+    def _in_turn(self, dispatch_mw: Floats, demand_mw: Floats) -> Floats:
+        return np.array([self._at_once(*row) for row in zip(dispatch_mw, demand_mw, strict=True)])
 
 
-def _function_of(estimator: EstimatorLike) -> Callable[..., ArrayLike]:
+def wrapped(system: System, estimator: EstimatorLike) -> Wrapped:
+    if isinstance(estimator, Wrapped):
+        return estimator
     function: Callable[..., ArrayLike] = getattr(estimator, "estimate", estimator)  # type: ignore[arg-type]
     if not callable(function):
         raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.")
-    return function
+    return Wrapped(system, function)

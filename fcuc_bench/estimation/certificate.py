@@ -8,18 +8,17 @@ Where clipping a governor can help, unlimited headroom is not the best case. Onl
 state count then, since no clipping can improve those.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linprog
 
-from fcuc_bench.arrays import Floats
-from fcuc_bench.commitments import Classes, unit_classes
 from fcuc_bench.estimation.estimators import CertifiedTobit
-from fcuc_bench.estimation.headroom import TRIALS, clipping_can_help
+from fcuc_bench.estimation.probes import TRIALS, clipping_can_help
 from fcuc_bench.frequency import ACCURACY_MW, critical_loss_mw
+from fcuc_bench.kernels.commitments import Classes, unit_classes
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System, require_system
 
 MAX_SETS = 2_000_000
@@ -70,15 +69,11 @@ def certify(system: System) -> CertifiedTobit:
 
 
 def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: float, cautious: bool) -> Floats:
-    parts, limits, simulated = [], system.limits, system
-    if cautious:
-        simulated = dataclasses.replace(system, limits=dataclasses.replace(limits, sustained_hz=limits.lowest_hz))
+    parts = []
     for chunk in np.array_split(counts, len(counts) // _CHUNK + 1):
         copies = np.zeros((len(chunk), len(system.units)))
         copies[:, [members[0] for members in classes]] = chunk
-        stiffness = copies @ system.gain_mw_per_hz + system.damping_pu * demand_mw / system.nominal_hz
-        steady_mw = stiffness * (system.nominal_hz - limits.sustained_hz)
-        parts.append(np.minimum(critical_loss_mw(simulated, copies, demand_mw), steady_mw))
+        parts.append(critical_loss_mw(system, copies, demand_mw, lasting_dips=cautious))
     return np.concatenate(parts)
 
 

@@ -7,8 +7,8 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import pairwise_distances_argmin
 from threadpoolctl import threadpool_limits
 
-from fcuc_bench.arrays import Floats
-from fcuc_bench.progress import Progress
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.progress import Progress
 
 LEAST_GAIN = 0.001
 MAX_CLUSTERS = 1000

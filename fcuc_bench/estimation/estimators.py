@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.arrays import Bools, Floats
 from fcuc_bench.frequency import as_demand, as_dispatch, survivor_inertia
+from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System
 
 NEVER_MW = 1e9

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation import operating_points as points
 from fcuc_bench.estimation.clustering import Clusters, cluster
@@ -13,7 +12,8 @@ from fcuc_bench.estimation.estimators import RocofTobit
 from fcuc_bench.estimation.tobit import TobitRegressor
 from fcuc_bench.frequency import initial_rocof, optimal_ufls, unavoidable_ufls
 from fcuc_bench.kernels.forecast import seed_word
-from fcuc_bench.progress import Progress, silent
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.progress import Progress, silent
 from fcuc_bench.system import System, require_system
 
 CHEAP_SHARE = 0.1

@@ -1,5 +1,6 @@
 """Maximum-likelihood regression for labels that are censored at zero."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -7,12 +8,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import log_ndtr
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fcuc_bench.arrays import Floats
+from fcuc_bench.support.arrays import Floats
 
 # Labels with no noise would drive sigma to zero and the likelihood to infinity.
 _LEAST_RELATIVE_SIGMA = 1e-6
+_FLAT_ENOUGH = 1e-4
 
 
 class TobitRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -20,6 +23,7 @@ class TobitRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Labels at or below zero are censored. With none of them this is least squares; with nothing else, the
     model predicts zero everywhere. `predict` gives the hinge, which is the median label and not the mean.
+    A fit that stops short of the optimum gives a `ConvergenceWarning`.
     """
 
     def __init__(self, max_iter: int = 500) -> None:
@@ -74,4 +78,9 @@ def _maximise_likelihood(design: Floats, labels: Floats, max_iter: int) -> tuple
         bounds=[*[(None, None)] * len(start), (floor, -floor)],
         options={"maxiter": max_iter, "ftol": 1e-14, "gtol": 1e-9},
     )
+    # The line search also gives up at the optimum itself, where rounding hides any further gain.
+    exact = result.x[-1] < floor + np.log(1e3)
+    if result.nit >= max_iter or not (result.success or exact or np.abs(result.jac).max() < _FLAT_ENOUGH):
+        message = f"TobitRegressor did not converge in {result.nit} iterations. Raise max_iter, or check the data."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result.x[:-1], float(np.exp(result.x[-1])), max(int(result.nit), 1)

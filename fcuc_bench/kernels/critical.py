@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Ints, Records
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.swing import (
@@ -20,6 +19,7 @@ from fcuc_bench.kernels.swing import (
     new_case,
     whole_horizon_stress,
 )
+from fcuc_bench.support.arrays import Floats, Ints, Records
 
 _TOLERANCE_MW = 2e-5
 _MAX_TRIALS = 60
@@ -32,7 +32,7 @@ _EARLY_S = 6.0
 @kernel
 def total_lanes(case: Case, units: Records, members: Ints, grid: Records) -> None:
     """Fill in each lane's inertia and the losses that it can hold for ever, at all and with ease."""
-    drop_hz = grid[0].sustained_drop_hz
+    drop_hz = grid[0].steady_drop_hz
     for lane in range(WIDTH):
         inertia, steady_mw = 0.0, case.lanes[DAMPING, lane] * drop_hz
         easy_mw = _EASY_SHARE * steady_mw

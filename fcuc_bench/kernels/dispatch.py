@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Records
 from fcuc_bench.kernels.critical import outage_ufls
 from fcuc_bench.kernels.hour import online_inertia, rocof_cap_mw
 from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.system import MAX_BLOCKS
 
 _SAME_PRICE_EUR = 1e-9

@@ -1,12 +1,9 @@
 """Seeded forecast errors. The draws use only integer and IEEE arithmetic, so every platform agrees."""
 
-import operator
-
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Records
-from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.support.arrays import Floats, Records, as_seed
 
 LARGEST_SIGMAS = 3.0
 _WORD = 2**63 - 1
@@ -14,9 +11,7 @@ _WORD = 2**63 - 1
 
 def seed_word(seed: int) -> int:
     """Any whole, non-negative seed as 63 bits."""
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"A seed must be a whole number, 0 or more; got {seed!r}.")
-    return operator.index(seed) % _WORD
+    return as_seed(seed) % _WORD
 
 
 @kernel

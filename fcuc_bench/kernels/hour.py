@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Ints, Records
 from fcuc_bench.kernels.critical import outage_ufls
 from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.support.arrays import Floats, Ints, Records
 
 PENALTY_EUR = 10_000.0
 UNIT_TOLERANCE_MW = 0.001

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import os
-import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -14,7 +13,8 @@ import platformdirs
 from numba.core import event
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.storage import check_writable
+from fcuc_bench.support import clock
+from fcuc_bench.support.files import check_writable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -52,22 +52,12 @@ def _cache_folder(package: Path) -> str:
     return str(folder)
 
 
-class _CompileTimer(event.Listener):  # type: ignore[misc]
-    depth, since, total_s = 0, 0.0, 0.0
-
+class _StopTheClock(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
-        self.since = self.since if self.depth else time.monotonic()
-        self.depth += 1
+        clock.stop()
 
     def on_end(self, _: Any) -> None:
-        self.total_s += time.monotonic() - self.since if self.depth == 1 else 0.0
-        self.depth -= 1
+        clock.resume()
 
 
-_timer = _CompileTimer()
-event.register("numba:compiler_lock", _timer)
-
-
-def working_time_s() -> float:
-    """A clock that stops while kernels compile or load, so that a first call gets its full time limit."""
-    return (_timer.since if _timer.depth else time.monotonic()) - _timer.total_s
+event.register("numba:compiler_lock", _StopTheClock())

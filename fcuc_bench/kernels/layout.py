@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from fcuc_bench.arrays import Floats, Records
-from fcuc_bench.stability import Loop, poles
+from fcuc_bench.support.arrays import Floats, Records
+from fcuc_bench.support.stability import Loop, poles
 from fcuc_bench.system import MAX_BLOCKS, MAX_START_STEPS, System
 
 RELAY_STEP_S = 0.002
@@ -44,6 +44,7 @@ _GRID = np.dtype(
         ("rocof_hz_per_s", "f8"),
         ("deepest_drop_hz", "f8"),
         ("sustained_drop_hz", "f8"),
+        ("steady_drop_hz", "f8"),
         ("step_s", "f8"),
         ("sustained_steps", "i8"),
         ("plain_governors", "i8"),
@@ -103,7 +104,7 @@ def _pack_grid(system: System) -> Records:
     grid["damping_per_hz"] = system.damping_pu / system.nominal_hz
     grid["rocof_hz_per_s"] = limits.rocof_hz_per_s
     grid["deepest_drop_hz"] = system.nominal_hz - limits.lowest_hz
-    grid["sustained_drop_hz"] = system.nominal_hz - limits.sustained_hz
+    grid["sustained_drop_hz"] = grid["steady_drop_hz"] = system.nominal_hz - limits.sustained_hz
     grid["step_s"] = limits.sustained_s / steps
     grid["sustained_steps"] = steps
     grid["plain_governors"] = all(map(_is_plain, system.loops))

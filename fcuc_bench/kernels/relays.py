@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Ints, Records
 from fcuc_bench.kernels.critical import fill_outages, online_units, total_lanes
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.lanes import WIDTH, any_above, larger, load, smaller, store
 from fcuc_bench.kernels.layout import RELAY_STEP_S
 from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, advance, new_case
+from fcuc_bench.support.arrays import Floats, Ints, Records
 from fcuc_bench.system import System
 
 # Columns of the table of stages.
 _BLOCK, _SHARE, _DROP_HZ, _RATE_HZ_PER_S, _DELAY_S, _BREAKER_S = range(6)
 # Rows of the lanes' present values.
-_DROP, _RATE, _DEEPEST = range(3)
+_DROP, _RATE, _DEEPEST, _HIGHEST = range(4)
 
 
 def stage_table(system: System) -> Floats:
@@ -63,18 +63,18 @@ def run_outages(
     steps: int,
     stride: int,
     only: int,
-) -> tuple[Floats, Floats, Floats]:
-    """For each unit's outage (or just unit `only`, if that is not -1): MW shed, the deepest drop, and the
-    drop at every `stride` steps. With no survivor the island goes dark and all the lost power is shed.
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each unit's outage (or just unit `only`, if that is not -1): MW shed, the deepest drop, the
+    highest rise, and the drop at every `stride` steps. With no survivor the island goes dark and all is shed.
     """
     online: Ints = online_units(dispatch_mw)
     nominal_hz = grid[0].nominal_hz
-    shed_mw, deepest_hz = np.zeros(len(units)), np.zeros(len(units))
+    shed_mw, deepest_hz, rise_hz = np.zeros(len(units)), np.zeros(len(units)), np.zeros(len(units))
     trace_hz = np.zeros((len(units), steps // stride + 1))
     if len(online) == 1:
         shed_mw[online[0]], deepest_hz[online[0]] = dispatch_mw[online[0]], nominal_hz
         trace_hz[online[0], 1:].fill(nominal_hz)
-        return shed_mw, deepest_hz, trace_hz
+        return shed_mw, deepest_hz, rise_hz, trace_hz
     first_pickup_hz = np.inf
     for s in range(len(stages)):
         first_pickup_hz = min(first_pickup_hz, stages[s, _DROP_HZ])
@@ -93,15 +93,15 @@ def run_outages(
         for lane in range(len(lost)):
             shed_mw[lost[lane]] = instant_shed_mw
             lanes[LOSS, lane] = dispatch_mw[lost[lane]] - instant_shed_mw
-        now, held_s = np.zeros((3, WIDTH)), np.zeros((len(stages), WIDTH))
+        now, held_s = np.zeros((4, WIDTH)), np.zeros((len(stages), WIDTH))
         opens_s = np.full((len(stages), WIDTH), np.inf)
-        drop = deepest = load(now, _DROP)
+        drop = deepest = highest = load(now, _DROP)
         rate = last_rate = load(lanes, LOSS) / load(lanes, INERTIA)
         next_opening_s, watching = np.inf, False
         for step in range(1, steps + 1):
             drop, new_rate = advance(case, RELAY_STEP_S, load(lanes, LOSS), drop, rate, last_rate)
             drop, last_rate, rate = smaller(drop, nominal_hz), rate, new_rate
-            deepest = larger(deepest, drop)
+            deepest, highest = larger(deepest, drop), smaller(highest, drop)
             store(now, _DROP, drop)
             time_s = step * RELAY_STEP_S
             if watching or any_above(drop, first_pickup_hz) or time_s >= next_opening_s - 1e-9:
@@ -122,6 +122,7 @@ def run_outages(
                 for lane in range(len(lost)):
                     trace_hz[lost[lane], step // stride] = now[_DROP, lane]
         store(now, _DEEPEST, deepest)
+        store(now, _HIGHEST, highest)
         for lane in range(len(lost)):
-            deepest_hz[lost[lane]] = now[_DEEPEST, lane]
-    return shed_mw, deepest_hz, trace_hz
+            deepest_hz[lost[lane]], rise_hz[lost[lane]] = now[_DEEPEST, lane], -now[_HIGHEST, lane]
+    return shed_mw, deepest_hz, rise_hz, trace_hz

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from fcuc_bench.estimation.saving import clustering_figure, tobit_figure
-from fcuc_bench.paper import figures
+from fcuc_bench.estimation.fit_report import clustering_figure, tobit_figure
+from fcuc_bench.paper import charts
 from fcuc_bench.paper.claims import claims
 from fcuc_bench.paper.study import CASES, PRICES_EUR_PER_MW, SAMPLE_DAY, SAMPLE_HOUR, Study
 
@@ -88,7 +88,7 @@ def _commitments(study: Study) -> Section:
     names = study.fit.estimator.system.unit_names
     rows = [[case, *map(str, (result.schedule_mw > 0).sum(axis=0))] for case, result in study.sample.items()]
     title = "Figure 3: commitments (in the paper, G4 stops after hour 6 in Case I and after hour 1 in Case II)"
-    return Section("figure-3", title, ("Hours online", *names), rows, figures.commitments)
+    return Section("figure-3", title, ("Hours online", *names), rows, charts.commitments)
 
 
 def _hour(study: Study) -> Section:
@@ -101,7 +101,7 @@ def _hour(study: Study) -> Section:
         rows.append([case, *(f"{theirs} / {' '.join(names[own]) or 'none'}" for theirs, own in pairs)])
     header = "Paper / ours", "Outages with a positive estimate", "Outages that use it as reserve"
     title = f"Figure 4: reserve and UFLS by outage in hour {SAMPLE_HOUR}"
-    return Section("figure-4", title, header, rows, figures.reserve_and_ufls, text_columns=3)
+    return Section("figure-4", title, header, rows, charts.reserve_and_ufls, text_columns=3)
 
 
 def _days(study: Study) -> Section:
@@ -109,9 +109,7 @@ def _days(study: Study) -> Section:
         [results[0].scenario.name, *(f"{result.score.operation_cost_eur:,.2f}" for result in results)]
         for results in zip(*study.days.values(), strict=True)
     ]
-    return Section(
-        "figure-5", "Figure 5: operation cost in EUR on each day", ("Day", *CASES), rows, figures.daily_costs
-    )
+    return Section("figure-5", "Figure 5: operation cost in EUR on each day", ("Day", *CASES), rows, charts.daily_costs)
 
 
 def _sweep(study: Study) -> Section:
@@ -121,7 +119,7 @@ def _sweep(study: Study) -> Section:
     ]
     header = "EUR per MW", "Operation EUR", "Estimated UFLS MW", "Simulated UFLS MW"
     title = f"Figure 6: {len(rows)} UFLS prices, from {study.sweep_solves} solves"
-    return Section("figure-6", title, header, rows, figures.price_sweep, text_columns=0)
+    return Section("figure-6", title, header, rows, charts.price_sweep, text_columns=0)
 
 
 def _frequency(study: Study) -> Section:
@@ -136,4 +134,4 @@ def _frequency(study: Study) -> Section:
         for case, r in study.sample.items()
     ]
     header = "Case", "Outages", "Below 48 Hz", "Lowest Hz", "Shed by relays MW"
-    return Section("figure-7", "Figure 7: frequency under the conventional relays", header, rows, figures.frequency)
+    return Section("figure-7", "Figure 7: frequency under the conventional relays", header, rows, charts.frequency)

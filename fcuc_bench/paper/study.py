@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 import fcuc_bench as fb
-from fcuc_bench.arrays import Floats
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.estimation.pipeline import Fit, fit
 from fcuc_bench.frequency import RelayResponse
 from fcuc_bench.paper.sweep import Point, sweep
-from fcuc_bench.progress import Progress
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import Score, outage_traces
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.progress import Progress
 
 SAMPLE_DAY = "paper/summer-d4"
 SAMPLE_HOUR = 21

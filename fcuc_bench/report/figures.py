@@ -1,55 +1,103 @@
-"""The report's figures. Call them inside `plots.style()`."""
+"""The report's figures. Each names what it shows, so that it can stand alone. Call them inside `plots.style()`."""
 
+import textwrap
+from typing import Any
+
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.arrays import Floats
+from fcuc_bench.benchmark.boards import Board
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import outage_traces
+from fcuc_bench.support.arrays import Floats
 
 _MARKERS = "osD^vP<>X*h"
-_COLOURS = [colour for colour in plots.PALETTE if colour != plots.YELLOW]
+_COLOURS = [colour for colour in plots.PALETTE if colour not in (plots.YELLOW, plots.BLACK)]
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
+_FIGURES = ["simulated_ufls_mw", "operation_cost_eur"]
 
 
-def summary_figure(board: pd.DataFrame) -> Figure:
-    """Operation cost against UFLS, and each method's gap with its interval."""
-    far = board["gap_pct"] > max(_FAR_GAP_PCT, 10 * board["gap_pct"].min())
-    near = board[~far]
-    figure = plots.new_figure(10, max(3.8, 0.28 * len(near) + 1))
-    trade, gaps = figure.subplots(1, 2, width_ratios=[1.2, 1])
+def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) -> Figure:
+    """Operation cost against UFLS, and each method's gap with its interval.
+
+    `results` has the board's rows, and `oracle` the oracle's. With several prices, each method is a curve.
+    """
+    ranked = board.figures
+    far = (ranked["gap_pct"] > max(_FAR_GAP_PCT, 10 * ranked["gap_pct"].min())) | (ranked["failed"] > 0)
+    far &= not far.all()
+    near = ranked[~far]
+    figure = plots.new_figure(11.5, max(4.6, 0.27 * len(near) + 1.6))
+    figure.suptitle(textwrap.fill(board.title, 130), fontsize=10)
+    trade, gaps = figure.subplots(1, 2, width_ratios=[1.5, 1])
+    lines = []
+    if len(oracle):
+        lines.append((_curve(trade, oracle, _look("oracle", 0), priced=True), "oracle"))
     for k, (_, row) in enumerate(near.iterrows()):
-        look = {"marker": _MARKERS[k % len(_MARKERS)], "color": _COLOURS[k % len(_COLOURS)], "markersize": 7}
-        trade.plot(row["simulated_ufls_mw"], row["operation_cost_eur"], alpha=0.85, **look)
+        look = _look(row["method"], k)
+        if row["method"] != "oracle" or not len(oracle):
+            lines.append((_curve(trade, results[results["method"] == row["method"]], look), _short(row["method"])))
         gaps.plot([row["gap_low_pct"], row["gap_high_pct"]], [k, k], color=look["color"])
         gaps.plot(row["gap_pct"], k, **look)
-    trade.set(xlabel="Simulated UFLS (MW a day, all outages)", ylabel="Operation cost (EUR a day)")
+    prices = "; markers grow with the price" if results["price_factor"].nunique() > 1 else ""
+    trade.set(xlabel=f"Simulated UFLS (MW a day, all outages){prices}", ylabel="Operation cost (EUR a day)")
     trade.yaxis.set_major_formatter("{x:,.0f}")
+    trade.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     gaps.set_yticks(range(len(near)), [_short(name) for name in near["method"]])
     gaps.set(xlabel="Gap to the oracle (%), with its 95 % interval", ylim=(len(near) - 0.5, -0.5))
     for axes in (trade, gaps):
         axes.grid(alpha=0.25)
+    notes = list(board.notes)
     if far.any():
-        names = (f"{_short(name)} ({gap:,.0f} %)" for name, gap in board.loc[far, ["method", "gap_pct"]].to_numpy())
-        figure.supxlabel(f"Off the scale: {', '.join(names)}", fontsize=8, wrap=True)
+        names = (f"{_short(row['method'])} ({_why_far(row)})" for _, row in ranked[far].iterrows())
+        notes.append(f"Not drawn: {', '.join(names)}.")
+    if notes:
+        # Matplotlib's own wrapping would read a user's dollar signs as maths.
+        figure.supxlabel(textwrap.fill(" ".join(notes), 170), fontsize=8)
     return figure
 
 
-def day_figure(scenario: Scenario, schedule_mw: Floats) -> Figure:
+def _look(method: str, k: int) -> dict[str, Any]:
+    if method == "oracle":
+        return {"marker": "o", "color": plots.BLACK, "markersize": 7}
+    return {"marker": _MARKERS[k % len(_MARKERS)], "color": _COLOURS[k % len(_COLOURS)], "markersize": 7}
+
+
+def _curve(axes: Axes, rows: pd.DataFrame, look: dict[str, Any], priced: bool = False) -> Any:
+    """A point for each price, joined in their order. Returns a line for the legend."""
+    points = rows.groupby("price_factor")[_FIGURES].mean()
+    ufls_mw, cost_eur = points.to_numpy().T
+    axes.plot(ufls_mw, cost_eur, color=look["color"], linewidth=2 if priced else 1, alpha=0.85)
+    sizes = np.linspace(20, 80, len(points)) if len(points) > 1 else 50
+    axes.scatter(ufls_mw, cost_eur, sizes, look["color"], marker=look["marker"], alpha=0.85, linewidths=0, zorder=3)
+    for factor, *place in points.itertuples() if priced and len(points) > 1 else ():
+        axes.annotate(
+            f"{factor}x", (place[0], place[1]), xytext=(-6, -6), textcoords="offset points", ha="right", va="top"
+        )
+    return axes.plot([], [], linewidth=float(len(points) > 1), **look)[0]
+
+
+def _why_far(row: Any) -> str:
+    return f"{row['failed']} failed" if row["failed"] else f"gap {row['gap_pct']:,.0f} %"
+
+
+def day_figure(scenario: Scenario, schedule_mw: Floats, title: str) -> Figure:
     """Commitment, dispatch, and frequency after every outage under the relays."""
     # A fixed layout halves the time, and a report may hold hundreds of these.
-    figure, system = Figure((13, 3.4)), scenario.system
+    figure, system = Figure((13, 3.7)), scenario.system
+    figure.suptitle(title if len(title) < 150 else f"{title[:149]}…", fontsize=11)
     commitment, stack, traces = (
-        figure.add_axes((left, 0.14, width, 0.77)) for left, width in ((0.06, 0.22), (0.33, 0.27), (0.76, 0.23))
+        figure.add_axes((left, 0.13, width, 0.71)) for left, width in ((0.06, 0.22), (0.33, 0.27), (0.76, 0.23))
     )
     plots.commitment_chart(commitment, system, schedule_mw)
     plots.dispatch_stack(stack, scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw)
     plots.frequency_traces(traces, system, relays.time_s, relays.frequency_hz)
-    for axes, title in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, "Every outage, under the relays")):
-        axes.set_title(title, y=1.0)
+    for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, "Every outage, under the relays")):
+        axes.set_title(part, y=1.0)
     return figure
 
 

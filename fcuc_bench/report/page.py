@@ -4,19 +4,24 @@ import base64
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jinja2
+import pandas as pd
 
 from fcuc_bench import plots
-from fcuc_bench.benchmark import export
+from fcuc_bench.baselines.oracles.references import stored_reference
+from fcuc_bench.benchmark.boards import Board, boards
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import rank
+from fcuc_bench.benchmark.leaderboard import rank, servable
 from fcuc_bench.benchmark.rows import Row
+from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.progress import Progress, silent
+from fcuc_bench.kernels.hour import OPERATION
 from fcuc_bench.report.figures import day_figure, summary_figure
-from fcuc_bench.storage import write_atomically
+from fcuc_bench.scoring import keep_ledger
+from fcuc_bench.support.files import write_atomically
+from fcuc_bench.support.progress import Progress, silent
 
 MAX_DAY_FIGURES = 400
 _DAY_DPI = 90
@@ -29,7 +34,8 @@ def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: P
     days = list(dict.fromkeys(row["scenario"] for row in rows))
     for name in set(scenarios or ()) - set(days):
         raise unknown_name("scenario in this run", name, days)
-    drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // len(manifest["methods"]), 1)]
+    factors = track_of(manifest["track"]).price_factors
+    drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // len(manifest["methods"]) // len(factors), 1)]
     shown = [row for row in rows if row["scenario"] in drawn and row["seed"] == manifest["seeds"][0]]
     by_day: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn}
     stems: set[str] = set()
@@ -41,29 +47,53 @@ def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: P
         return path / "figures" / unique
 
     with plots.style():
-        boards = [
-            (
-                board,
-                _inline(plots.save(summary_figure(board.figures), stem("summary", board.figures["system"].iloc[0]))),
-            )
-            for board in export.boards(rank(as_frame(rows)))
-        ]
+        drawn_boards = []
+        for board in boards(rank(results := as_frame(rows))):
+            own = results[_on_board(board, results)]
+            figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
+            drawn_boards.append((board, _inline(plots.save(figure, stem("summary", own["system"].iloc[0])))))
         for done, row in enumerate(shown, 1):
-            by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["method"])))
+            price = f" at {row['price_factor']}x" if len(factors) > 1 else ""
+            row = row | {"label": row["method"] + price}
+            by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["label"])))
             progress("Drawing days", done, len(shown))
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
     page = templates.get_template("page.html.j2").render(
-        run=manifest, header=export.HEADER, boards=boards, days=by_day, left_out=len(days) - len(drawn)
+        run=manifest, boards=drawn_boards, days=by_day, left_out=len(days) - len(drawn)
     )
     write_atomically(path / "report.html", page)
     return path / "report.html"
 
 
+def _on_board(board: Board, results: pd.DataFrame) -> "pd.Series[bool]":
+    first = board.figures.iloc[0]
+    return results["system"].eq(first["system"]) & servable(results).eq(first["servable"])
+
+
+def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> pd.DataFrame:
+    """The oracle's operation cost and UFLS, even if it is not one of the methods; nothing if a day lacks them."""
+    listed = results[results["method"] == "oracle"]
+    if len(listed):
+        return listed if listed["schedule_file"].notna().all() else listed[:0]
+    found = []
+    for index, row in results.drop_duplicates(["scenario", "seed", "price_factor"]).iterrows():
+        day = folder.real_day(rows[cast(int, index)])
+        if (reference := stored_reference(day)) is None or reference.schedule is None:
+            return listed
+        ledger = keep_ledger(day, reference.schedule)
+        found.append((row["price_factor"], ledger.ufls_mw.sum(), ledger.cost_eur[:, OPERATION].sum()))
+    return pd.DataFrame(found, columns=["price_factor", "simulated_ufls_mw", "operation_cost_eur"])
+
+
 def _drawn(folder: RunFolder, row: Row, stem: Path) -> dict[str, Any]:
     scenario, schedule_mw = folder.day_of(row)
-    image = None if schedule_mw is None else _inline(plots.save(day_figure(scenario, schedule_mw), stem, _DAY_DPI))
+    seed = f", seed {row['seed']}" if track_of(row["track"]).forecast_error else ""
+    title = f"{row['scenario']}{seed}: {row['label']}"
+    image = (
+        None if schedule_mw is None else _inline(plots.save(day_figure(scenario, schedule_mw, title), stem, _DAY_DPI))
+    )
     return {"image": image, "origin": scenario.origin}
 
 

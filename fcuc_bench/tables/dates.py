@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats, Ints
+from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.table import Table
 

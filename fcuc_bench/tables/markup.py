@@ -34,7 +34,7 @@ def markdown_table(header: Sequence[str], rows: Cells, text_columns: int = 1) ->
     return "\n".join(lines) + "\n"
 
 
-def latex_table(caption: str, header: Sequence[str], rows: Cells, text_columns: int = 1) -> str:
+def latex_table(caption: str, label: str, header: Sequence[str], rows: Cells, text_columns: int = 1) -> str:
     top, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (header, *rows))
     columns = "l" * text_columns + "r" * (len(header) - text_columns)
     lines = [
@@ -42,6 +42,7 @@ def latex_table(caption: str, header: Sequence[str], rows: Cells, text_columns: 
         r"\begin{table*}",
         r"\centering",
         rf"\caption{{{latex_text(caption)}}}",
+        rf"\label{{{label}}}",
         rf"\resizebox{{\textwidth}}{{!}}{{\begin{{tabular}}{{{columns}}}",
         *(r"\toprule", top, r"\midrule", *body, r"\bottomrule"),
         r"\end{tabular}}",

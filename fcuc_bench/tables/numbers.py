@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.tables.grids import Cell, cell_text
 from fcuc_bench.tables.table import Table
 

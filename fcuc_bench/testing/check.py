@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import hypothesis
 import numpy as np
 
-from fcuc_bench.arrays import Floats
-from fcuc_bench.estimation.calling import batched
+from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.operating_points import random_dispatches
 from fcuc_bench.frequency import initial_rocof, optimal_ufls
+from fcuc_bench.support.arrays import Floats, as_seed
 from fcuc_bench.system import System, require_system
 from fcuc_bench.testing.strategies import Outage, outages
 
@@ -57,7 +57,7 @@ def check_estimator(
     It tries dispatches within the units' limits, checks all their outages, and steers toward the smallest
     margin. With `within_rocof_limit`, outages above that limit do not count. Passing is evidence, not proof.
     """
-    estimate, margins_mw = batched(require_system(system), estimator), []
+    estimate, margins_mw, seed = wrapped(require_system(system), estimator), [], as_seed(seed)
 
     def margins(dispatch_mw: Floats, demand_mw: Floats) -> Floats:
         """Optimal UFLS less the estimate; infinite where there is no estimate, or the outage does not count."""

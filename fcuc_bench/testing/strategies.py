@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from hypothesis import strategies as st
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.frequency import initial_rocof
 from fcuc_bench.kernels.hour import move_on
 from fcuc_bench.scenario import Scenario, require_scenario
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System, require_system
 from fcuc_bench.testing.system_strategies import between
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from hypothesis import strategies as st
 
-from fcuc_bench.stability import MARGIN
+from fcuc_bench.support.stability import MARGIN
 from fcuc_bench.system import Limits, Relay, System, Unit
 
 _STEPS = 1000

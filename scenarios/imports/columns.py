@@ -3,7 +3,7 @@
 import re
 
 from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.scenarios.imports.options import ROLES, SERIES, UNITS, Options
+from fcuc_bench.scenarios.imports.hints import ROLES, SERIES, UNITS, Options
 from fcuc_bench.tables.dates import is_date
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.table import Table, name_key, some

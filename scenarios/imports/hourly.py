@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.options import MAX_DAYS, SERIES, Log
+from fcuc_bench.scenarios.imports.hints import MAX_DAYS, SERIES, Log
 from fcuc_bench.scenarios.imports.readings import Readings
 from fcuc_bench.scenarios.imports.timeline import HOUR_S
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.tables.table import some
 
 MAX_FILLED_HOURS = 3

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.checks import looks_like_wind_speed
 from fcuc_bench.scenarios.imports.columns import find_columns, roles_of, split_unit, titles
-from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.plausibility import looks_like_wind_speed
 from fcuc_bench.scenarios.imports.timeline import HOUR_S, place_rows, typical_step_s
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.tables.numbers import find_decimal_mark, read_numbers
 from fcuc_bench.tables.table import Table, line_list, read_table
 

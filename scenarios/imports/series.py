@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from fcuc_bench.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.priority import warm_start
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.imports import options as settings
-from fcuc_bench.scenarios.imports.checks import range_warnings, system_warnings
+from fcuc_bench.scenarios.imports import hints as settings
+from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
 from fcuc_bench.scenarios.imports.columns import missing_column
+from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
 from fcuc_bench.scenarios.imports.hourly import hourly_days
-from fcuc_bench.scenarios.imports.options import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
-from fcuc_bench.scenarios.imports.store import ImportReport, check_name, save_import
+from fcuc_bench.scenarios.priority_list import warm_start
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System
 from fcuc_bench.tables.table import some
 from fcuc_bench.tables.text import file_size, read_bytes

@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.arrays import Floats, Ints
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.options import Options
+from fcuc_bench.scenarios.imports.hints import Options
+from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.tables.dates import DAY_S, Stamps, is_date, read_stamps
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers

@@ -1,0 +1,94 @@
+"""A local search for a good dispatch of fixed sets of units, for costs of any shape. It proves nothing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.baselines.settings import Search
+from fcuc_bench.support.arrays import Floats, Ints
+
+# From the numbers of some boxes, and a dispatch in each, to their costs. It is called on large batches.
+Cost = Callable[[Ints, Floats], Floats]
+
+_FIRST_STEP = 0.3
+_MOVES = 24
+_GAIN_EUR = 1e-3
+
+
+class Boxes(NamedTuple):
+    """A row for each set: each unit's range of output, which is empty if it is off, and the range of their sum."""
+
+    low_mw: Floats
+    high_mw: Floats
+    least_mw: Floats
+    most_mw: Floats
+
+    def take(self, rows: Ints) -> "Boxes":
+        return Boxes._make(part[rows] for part in self)
+
+    def nearest(self, dispatch_mw: Floats) -> Floats:
+        """Bring each output into its range, and then the sum, in proportion to each unit's room."""
+        dispatch_mw = dispatch_mw.clip(self.low_mw, self.high_mw)
+        total_mw = dispatch_mw.sum(axis=1)
+        gap_mw = (np.minimum(np.maximum(total_mw, self.least_mw), self.most_mw) - total_mw)[:, None]
+        room_mw = np.where(gap_mw > 0, self.high_mw, self.low_mw) - dispatch_mw
+        share = (np.abs(gap_mw) / np.abs(room_mw.sum(axis=1, keepdims=True)).clip(1e-12)).clip(max=1)
+        return np.asarray(dispatch_mw + share * room_mw)
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """A random dispatch in each box, with no more generation than is needed."""
+        level = rng.uniform(-0.2, 1.2, self.low_mw.shape)
+        return self._replace(most_mw=self.least_mw).nearest(self.low_mw + level * (self.high_mw - self.low_mw))
+
+
+def cheapest_of(cost: Cost, rows: Ints, trials_mw: Floats) -> tuple[Floats, Floats]:
+    """Of each row's trials, (rows, trials, N), the cheapest and its cost."""
+    count, trials, units = trials_mw.shape
+    cost_eur = cost(rows.repeat(trials), trials_mw.reshape(-1, units)).reshape(count, trials)
+    return trials_mw[np.arange(count), cost_eur.argmin(axis=1)], cost_eur.min(axis=1)
+
+
+def descend(cost: Cost, boxes: Boxes, start_mw: Floats, rounds: int, search: Search) -> tuple[Floats, Floats]:
+    """Try many small moves at once, take each row's best, and take smaller steps where none helps."""
+    rng, rows = np.random.default_rng(0), np.arange(len(start_mw))
+    dispatch_mw, cost_eur = start_mw.copy(), cost(rows, start_mw)
+    widest_mw = (boxes.high_mw - boxes.low_mw).max(axis=1, initial=0.0)
+    step_mw, drift_mw = _FIRST_STEP * widest_mw, np.zeros(start_mw.shape)
+    for _ in range(rounds):
+        if not len(rows := np.flatnonzero(step_mw > 1e-4 * widest_mw)) or search.left_s <= 0:
+            break
+        trials_mw = _moves(boxes.take(rows), dispatch_mw[rows], step_mw[rows], drift_mw[rows], rng)
+        best_mw, best_eur = cheapest_of(cost, rows, trials_mw)
+        helps = best_eur < cost_eur[rows] - _GAIN_EUR
+        moved = rows[helps]
+        drift_mw[moved] = 0.6 * drift_mw[moved] + best_mw[helps] - dispatch_mw[moved]
+        dispatch_mw[moved], cost_eur[moved] = best_mw[helps], best_eur[helps]
+        step_mw[rows] *= np.where(helps, 0.9, 0.5)
+    return dispatch_mw, cost_eur
+
+
+def _moves(boxes: Boxes, dispatch_mw: Floats, step_mw: Floats, drift_mw: Floats, rng: np.random.Generator) -> Floats:
+    """Shift power from some units to others: mostly from one to one, and also along the way that has helped."""
+    count, units = dispatch_mw.shape
+    rows, kind = np.arange(count).repeat(_MOVES), np.tile(np.arange(_MOVES), count)[:, None]
+    boxes, start_mw = boxes.take(rows), dispatch_mw[rows]
+    above_mw, below_mw = boxes.high_mw - start_mw, start_mw - boxes.low_mw
+
+    def pick(room_mw: Floats, several: np.ndarray) -> Floats:
+        score = rng.random(room_mw.shape) * (room_mw > 1e-9)
+        weight = np.where(several, score > 0.5, 0.0) + ((score == score.max(axis=1, keepdims=True)) & (score > 0))
+        return np.asarray(weight.clip(max=1) / weight.clip(max=1).sum(axis=1, keepdims=True).clip(1))
+
+    falling = pick(below_mw, kind % 6 == 4)
+    rising = pick(above_mw * (falling == 0), kind % 3 == 1)
+    # Where wind may be curtailed, the sum may move too.
+    free = (boxes.most_mw > boxes.least_mw)[:, None]
+    above_least = (start_mw.sum(axis=1) > boxes.least_mw + 1e-9)[:, None]
+    way = rising * ~(above_least & (kind == 5)) - falling * ~(free & (kind == 2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach_mw = np.where(way > 0, above_mw / way, np.where(way < 0, -below_mw / way, np.inf)).min(axis=1)
+    size_mw = np.minimum(step_mw[rows] * np.exp(rng.uniform(-1.2, 1.0, len(rows))), reach_mw)
+    trials_mw = start_mw + np.where(kind < 2, (0.4 + kind) * drift_mw[rows], 0.0) + (kind != 0) * size_mw[:, None] * way
+    held = boxes._replace(most_mw=np.where((kind == 2)[:, 0], boxes.most_mw, start_mw.sum(axis=1)))
+    return held.nearest(trials_mw).reshape(count, _MOVES, units)

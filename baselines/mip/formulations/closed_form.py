@@ -1,0 +1,14 @@
+"""`analytical`: the corrective rule with the closed-form critical loss of the paper's equations 2 to 4."""
+
+import dataclasses
+
+from fcuc_bench.baselines.mip.formulations.tobit_methods import solve
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.estimation.analytical import analytical_estimator
+from fcuc_bench.system import System
+
+__all__ = ["prepare", "solve"]
+
+
+def prepare(system: System, settings: Settings) -> Settings:
+    return settings if settings.estimator else dataclasses.replace(settings, estimator=analytical_estimator(system))

@@ -1,0 +1,33 @@
+"""`standard`: static N-1 reserve, the paper's Case I. It is the corrective rule with an estimate of zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.expression import Expr, as_expr
+from fcuc_bench.baselines.mip.formulations.corrective import Corrective
+from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.baselines.mip.output import Fleet, static_reserve
+from fcuc_bench.baselines.mip.search import solve_problem
+from fcuc_bench.baselines.settings import Search, Settings
+from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.scenario import Scenario
+
+
+def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
+    return solve_problem(Standard(scenario), search)
+
+
+@dataclass(frozen=True, eq=False)
+class Standard(Corrective):
+    @property
+    def compact(self) -> bool:
+        return True
+
+    @property
+    def firm_mw(self) -> float:
+        return float(np.sort(self.scenario.system.p_max_mw)[:-1].sum())
+
+    def unit_rows(self, model: Model, fleet: Fleet) -> Expr:
+        static_reserve(model, self.scenario.system, fleet, model.name(fleet.output_mw.sum(1)), self.reserve_margin_mw)
+        return as_expr(np.zeros(fleet.on.shape))

@@ -1,0 +1,98 @@
+"""The paper's formulation as printed, big-M rows and all. Comments give its equation labels.
+
+It is the reference for the fast formulations, and too weak to solve a real day with an open solver.
+The paper leaves the two cost functions open; those, and rows (7b) to (7e), come from the shared modules.
+"""
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.backend import optimise
+from fcuc_bench.baselines.mip.expression import Expr, as_expr
+from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.baselines.mip.output import Fleet, output_blocks, power_balance, ramp_limits
+from fcuc_bench.baselines.mip.switching import Switching, add_commitment
+from fcuc_bench.baselines.settings import Search, Settings
+from fcuc_bench.baselines.solution import DECIMALS, Best, Solution
+from fcuc_bench.errors import InputError
+from fcuc_bench.estimation.estimators import RocofTobit
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools
+from fcuc_bench.system import System
+
+
+def solve(scenario: Scenario, settings: Settings, search: Search, commitment: Bools | None = None) -> Solution:
+    """Objective and estimate are the model's own. With `commitment`, only the dispatch is left to choose.
+
+    With no estimator, it is the paper's Case I.
+    """
+    search.require_continuous()
+    model, fleet, ufls_mw = literal_model(scenario, settings)
+    answer = optimise(model if commitment is None else model.fixed(fleet.on, commitment), search)
+    if answer.values is None:
+        return Best(bound_eur=answer.bound).solution()
+    schedule_mw = (answer[fleet.output_mw] * (answer[fleet.on] > 0.5)).round(DECIMALS)
+    return Best(schedule_mw, answer.objective, answer.bound).solution(float(answer[ufls_mw].sum()))
+
+
+def literal_model(scenario: Scenario, settings: Settings) -> tuple[Model, Fleet, Expr]:
+    system, line, model = scenario.system, settings.estimator, Model()
+    switching = add_commitment(model, scenario)  # (7a), (7b), (7d), (7e)
+    one_switch_an_hour(model, switching)
+    fleet = output_blocks(model, system, switching.on)  # (7a), (7f)
+    reserve_mw = capacity_limit(model, system, fleet)
+    ramp_limits(model, scenario, fleet)  # (7h), (7i)
+    power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)  # (7j)
+    rocof_limit(model, system, fleet)
+    ufls_mw = as_expr(np.zeros(fleet.on.shape))
+    if line is not None:
+        if not isinstance(line, RocofTobit) or line.a_hz_per_s < 0:
+            raise InputError("The paper's rows can hold only a line b * max(0, RoCoF - a) with a >= 0.")
+        ufls_mw = tobit_rows(model, system, line, initial_rocof(model, system, fleet))
+        model.pay(system.ufls_eur_per_mw_h(settings.ufls_cost) * ufls_mw)  # (11), (12)
+    model.add(_over_survivors(reserve_mw[:, None, :]) >= fleet.output_mw - ufls_mw)  # (7l) or (10)
+    return model, fleet, ufls_mw
+
+
+def _over_survivors(by_lost_and_unit: Expr) -> Expr:
+    return (by_lost_and_unit * (1 - np.eye(by_lost_and_unit.shape[-1]))).sum(-1)
+
+
+def one_switch_an_hour(model: Model, switching: Switching) -> None:
+    model.add(switching.start + switching.stop <= 1)  # (7c)
+
+
+def capacity_limit(model: Model, system: System, fleet: Fleet) -> Expr:
+    reserve_mw = model.variables(np.inf, fleet.on.shape)
+    model.add(fleet.output_mw + reserve_mw <= system.p_max_mw * fleet.on)  # (7g)
+    return reserve_mw
+
+
+def rocof_limit(model: Model, system: System, fleet: Fleet) -> None:
+    inertia = _over_survivors(system.inertia_mw_s_per_hz * fleet.on[:, None, :])
+    model.add(inertia >= fleet.output_mw * (1 / system.limits.rocof_hz_per_s))  # (7k)
+
+
+def initial_rocof(model: Model, system: System, fleet: Fleet) -> Expr:
+    """y[t, l, i] stands for the product of RoCoF after losing l and u[t, i]."""
+    m1, count, on = system.limits.rocof_hz_per_s, len(system.units), fleet.on[:, None, :]
+    others = ~np.eye(count, dtype=np.bool_)
+    rocof = model.variables(m1, fleet.on.shape)
+    y = model.variables(m1 * others, (*fleet.on.shape, count))
+    model.add(_over_survivors(system.inertia_mw_s_per_hz * y) == fleet.output_mw)  # (9a)
+    model.add(y <= m1 * on, where=others)  # (9b)
+    model.add(y <= rocof[..., None], where=others)  # (9c)
+    model.add(y >= rocof[..., None] - m1 * (1 - on), where=others)  # (9d)
+    return rocof
+
+
+def tobit_rows(model: Model, system: System, line: RocofTobit, rocof: Expr) -> Expr:
+    a, b = line.a_hz_per_s, line.b_mw_s_per_hz
+    # The paper suggests the largest UFLS seen, but below a * b, row (6c) would forbid small RoCoFs.
+    m2_over_b = max(a, system.limits.rocof_hz_per_s - a)
+    m2 = b * m2_over_b
+    ufls_mw, z = model.variables(np.inf, rocof.shape), model.variables(1, rocof.shape, integer=True)
+    model.add(rocof <= a + m2_over_b * z)  # (6a)
+    model.add(ufls_mw <= m2 * z)  # (6b)
+    model.add(ufls_mw <= b * (rocof - a) + m2 * (1 - z))  # (6c)
+    model.add(ufls_mw >= b * (rocof - a) - m2 * (1 - z))  # (6d)
+    return ufls_mw

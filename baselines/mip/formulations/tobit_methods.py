@@ -1,0 +1,30 @@
+"""`tobit`, `tobit-refit` and `tobit-certified`: the corrective rule, in the formulation that suits the estimator."""
+
+from typing import Any
+
+from fcuc_bench.baselines.mip.formulations.corrective import Hinged
+from fcuc_bench.baselines.mip.formulations.tobit_certified import CreditedTobit
+from fcuc_bench.baselines.mip.formulations.tobit_line import LineTobit
+from fcuc_bench.baselines.mip.formulations.tobit_sampled import SampledTobit
+from fcuc_bench.baselines.mip.problem import Problem
+from fcuc_bench.baselines.mip.search import solve_problem
+from fcuc_bench.baselines.settings import Search, Settings
+from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.estimation.calling import wrapped
+from fcuc_bench.estimation.estimators import CertifiedTobit, EstimatorLike, HingeEstimator, RocofTobit
+from fcuc_bench.scenario import Scenario
+
+_FORMULATIONS: dict[type, Any] = {RocofTobit: LineTobit, CertifiedTobit: CreditedTobit, HingeEstimator: Hinged}
+
+
+def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
+    assert settings.estimator is not None
+    return solve_problem(tobit_problem(scenario, settings.estimator, settings.ufls_cost), search)
+
+
+def tobit_problem(scenario: Scenario, estimator: EstimatorLike, ufls_cost: float | None) -> Problem:
+    for kind in type(estimator).__mro__:
+        if kind in _FORMULATIONS:
+            problem: Problem = _FORMULATIONS[kind](scenario, ufls_cost, estimator=estimator)
+            return problem
+    return SampledTobit(scenario, ufls_cost, estimator=wrapped(scenario.system, estimator))

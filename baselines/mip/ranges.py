@@ -1,0 +1,72 @@
+"""The range of each unit's output in a fixed set, and the cheapest dispatch within such ranges."""
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.curves import Curves
+from fcuc_bench.baselines.mip.descent import Boxes
+from fcuc_bench.kernels.dispatch import merit_order, output_range
+from fcuc_bench.kernels.hour import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+
+SLACK_MW = 1e-7
+
+
+def survivor_capacity_mw(scenario: Scenario, online: Bools) -> Floats:
+    own_mw = online * scenario.system.p_max_mw
+    return np.asarray(own_mw.sum(axis=1, keepdims=True) - own_mw)
+
+
+def output_ranges(
+    scenario: Scenario, hour: Ints, online: Bools, *, tolerant: bool = False
+) -> tuple[Floats, Floats, Bools]:
+    """Each unit's least and most output within its limits and RoCoF cap, and whether the hour fits them.
+
+    If `tolerant`, it fits whenever the scorer would pass a dispatch within those outputs.
+    """
+    low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
+    unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
+    fits = (excess_mw <= unit_mw) & (high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw)
+    return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
+
+
+def boxes_between(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
+    """Where the dispatch of each of these hours may move, if its units and the hours beside it stay as they are."""
+    system, own_mw = scenario.system, schedule_mw[hour]
+    low_mw, high_mw, _ = output_ranges(scenario, hour, own_mw > 0)
+    before_mw = np.vstack([scenario.initial_mw, schedule_mw])[hour]
+    after_mw = np.vstack([schedule_mw, np.full(len(system.units), np.nan)])[hour + 1]
+    up_mw, down_mw = system.ramp_up_mw_per_h, system.ramp_down_mw_per_h
+    low_mw = np.fmax(low_mw, np.fmax(before_mw - down_mw, after_mw - up_mw))
+    high_mw = np.fmin(high_mw, np.fmin(before_mw + up_mw, after_mw + down_mw))
+    limits_mw = scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]
+    return Boxes(np.minimum(low_mw, own_mw), np.maximum(high_mw, own_mw), *limits_mw)
+
+
+def fill(scenario: Scenario, hour: Ints, low_mw: Floats, high_mw: Floats, curves: Curves, price: Floats) -> Floats:
+    """Each row's dispatch at least fuel cost plus `price` times its curves."""
+    rise = np.diff(curves.slope, axis=-1, prepend=0.0)
+    fall_mw = -np.diff(curves.intercept_mw, axis=-1, prepend=0.0)
+    kink_mw = np.maximum.accumulate(np.divide(fall_mw, rise, out=np.zeros_like(rise), where=rise > 1e-6), axis=-1)
+    units = pack(scenario.system).units
+    return _fill(units, low_mw, high_mw, kink_mw, rise * price[:, None], scenario.net_demand_mw[hour])
+
+
+@kernel
+def _ranges(units: Records, grid: Records, online: Floats) -> tuple[Floats, Floats, Floats]:
+    low_mw, high_mw, excess_mw = np.empty(online.shape), np.empty(online.shape), np.empty(len(online))
+    for row in range(len(online)):
+        excess_mw[row] = output_range(units, grid, online[row], excess_mw[:0], low_mw[row], high_mw[row])
+    return low_mw, high_mw, excess_mw
+
+
+@kernel
+def _fill(
+    units: Records, low_mw: Floats, high_mw: Floats, kink_mw: Floats, surcharge_eur: Floats, total_mw: Floats
+) -> Floats:
+    dispatch_mw = np.empty(low_mw.shape)
+    for row in range(len(low_mw)):
+        merit_order(units, low_mw[row], high_mw[row], kink_mw[row], surcharge_eur[row], total_mw[row], dispatch_mw[row])
+    return dispatch_mw

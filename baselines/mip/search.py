@@ -1,0 +1,100 @@
+"""Solve any formulation on any system, by the search that suits the fleet."""
+
+import dataclasses
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.backend import Answer, optimise
+from fcuc_bench.baselines.mip.diagnosis import explain
+from fcuc_bench.baselines.mip.nearby import search_nearby
+from fcuc_bench.baselines.mip.output import cost_floor_eur
+from fcuc_bench.baselines.mip.problem import Problem
+from fcuc_bench.baselines.mip.ramped import solve_ramped
+from fcuc_bench.baselines.mip.refinement import search_sets
+from fcuc_bench.baselines.mip.sets import can_enumerate, price_all
+from fcuc_bench.baselines.mip.symmetry import single_units
+from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search
+from fcuc_bench.baselines.solution import Best, Solution
+from fcuc_bench.scenario import first_hours
+from fcuc_bench.scenarios.priority_list import priority_schedule
+from fcuc_bench.support.arrays import Bools
+
+_HEURISTIC_NOTE = (
+    "This fleet has too many sets to price them all, and the rule has no compact form. The schedule is "
+    "the best near standard unit commitment's, and the bound leaves out reserve and UFLS."
+)
+
+
+def solve_problem(problem: Problem, search: Search) -> Solution:
+    best = search_problem(problem, search)
+    if best.schedule_mw is not None:
+        exact = problem.compact or best.within(OPTIMAL_GAP) or _is_small(problem)
+        return best.solution(float(problem.estimate_mw(best.schedule_mw).sum()), "" if exact else _HEURISTIC_NOTE)
+    return best.solution(message=explain_infeasible(problem, search) if best.bound_eur == np.inf else "")
+
+
+def search_problem(problem: Problem, search: Search) -> Best:
+    scenario, ramps = problem.scenario, problem.scenario.system.ramps_can_bind
+    best = Best(bound_eur=cost_floor_eur(scenario))
+    if listed := can_enumerate(scenario, problem.classes):
+        best = best.merge(search_sets(problem, problem.classes, search.share(0.3 if ramps else 1.0)).best)
+        if best.within(max(search.gap, OPTIMAL_GAP)):
+            return best
+    best = best.merge(_warm_start(problem, search))
+    if listed and not ramps:
+        return best
+    search.require_continuous()
+    if _is_small(problem):
+        columns = price_all(scenario, single_units(scenario), problem.least_cost_eur)
+        return best.merge(solve_ramped(problem, columns, search, best))
+    search = search.no_tighter_than(OPTIMAL_GAP / 2)
+    return (_solve_compact if problem.compact else search_nearby)(problem, search, best)
+
+
+def explain_infeasible(problem: Problem, search: Search) -> str:
+    scenario = problem.scenario
+    if can_enumerate(scenario, problem.classes):
+        unserved = price_all(scenario, problem.classes, problem.least_cost_eur).unserved_hours(scenario.hours)
+    else:
+        unserved = np.flatnonzero(scenario.net_demand_mw > problem.firm_mw).tolist()
+
+    def infeasible(hours: int) -> bool:
+        shorter = dataclasses.replace(problem, scenario=first_hours(scenario, hours))
+        return search_problem(shorter, search.at_least(5).no_tighter_than(0.99)).bound_eur == np.inf
+
+    return explain(scenario, unserved, problem.unmet, infeasible)
+
+
+def _is_small(problem: Problem) -> bool:
+    return can_enumerate(problem.scenario, single_units(problem.scenario))
+
+
+def _dispatched(problem: Problem, online: Bools, search: Search) -> Best:
+    """A commitment with each hour at its own best dispatch, if that breaks no ramp."""
+    found = problem.refine(np.arange(len(online)), online, search.at_least(5))
+    return problem.candidate(found.dispatch_mw) if np.isfinite(found.bound_eur).all() else Best()
+
+
+def _warm_start(problem: Problem, search: Search) -> Best:
+    """The priority list holds static reserve, which meets most rules, so it gives a schedule at once."""
+    start = priority_schedule(problem.scenario)
+    best = _dispatched(problem, start.schedule_mw > 0, search) if start.valid else Best()
+    return best if problem.range_sigmas else best.merge(problem.candidate(start.schedule_mw))
+
+
+def _solve_compact(problem: Problem, search: Search, best: Best) -> Best:
+    model, fleet = problem.compact_model()
+
+    def candidate(answer: Answer) -> Best:
+        if answer.values is None:
+            return Best()
+        online = answer[fleet.on] > 0.5
+        # The merit order comes first, since it breaks ties in the documented way.
+        tied, own = _dispatched(problem, online, search), problem.candidate(answer[fleet.output_mw] * online)
+        return tied if tied.cost_eur <= own.cost_eur + 0.01 else own
+
+    hint = Answer()
+    if best.schedule_mw is not None:
+        hint = optimise(model.fixed(fleet.on, best.schedule_mw > 0), search.share(0.3))
+    answer = optimise(model, search, hint)
+    return best.merge(candidate(hint)).merge(candidate(answer)).merge(Best(bound_eur=answer.bound))

@@ -1,0 +1,65 @@
+"""The process in which OR-Tools runs.
+
+HiGHS cannot be interrupted, prints on standard output, and clashes with other builds of itself in one process.
+Here it can be killed, is not heard, and never meets the user's libraries.
+"""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from ortools.math_opt import model_pb2
+from ortools.math_opt.python import mathopt
+from ortools.math_opt.solvers import highs_pb2
+
+from fcuc_bench.support.processes import serve
+
+_SOLVERS = {"highs": mathopt.SolverType.HIGHS, "scip": mathopt.SolverType.GSCIP, "cp-sat": mathopt.SolverType.CP_SAT}
+
+
+def answer(request: dict[str, Any] | None) -> dict[str, Any]:
+    """`reason` is the name of a MathOpt termination reason. With no request, it only shows that it is ready."""
+    try:
+        return _solve(**request) if request else {}
+    except Exception as error:
+        return {"reason": "OTHER_ERROR", "detail": str(error)}
+
+
+def _solve(model: dict[str, Any], backend: str, time_s: float, gap: float, hint: Any) -> dict[str, Any]:
+    program = mathopt.Model.from_model_proto(as_proto(**model))
+    parameters = mathopt.SolveParameters(time_limit=datetime.timedelta(seconds=time_s), relative_gap_tolerance=gap)
+    if backend == "highs":
+        parameters.highs = highs_pb2.HighsOptionsProto(int_options={"threads": 1})
+    else:
+        parameters.threads = 1
+    hints = [] if hint is None else [mathopt.SolutionHint(dict(zip(program.variables(), hint.tolist(), strict=True)))]
+    result = mathopt.solve(
+        program, _SOLVERS[backend], params=parameters, model_params=mathopt.ModelSolveParameters(solution_hints=hints)
+    )
+    end = result.termination
+    reply = {"reason": end.reason.name, "detail": end.detail, "bound": end.objective_bounds.dual_bound}
+    if result.has_primal_feasible_solution():
+        found = result.variable_values()
+        values = np.zeros(len(found))
+        values[[variable.id for variable in found]] = list(found.values())
+        reply |= {"objective": result.objective_value(), "values": values}
+    return reply
+
+
+def as_proto(variables: Any, rows: Any, entries: Any, costs: Any, offset: float) -> Any:
+    """From the arrays that `Model.arrays` gives."""
+    proto = model_pb2.ModelProto()
+    for part, fields, columns in (
+        (proto.variables, ("ids", "lower_bounds", "upper_bounds", "integers"), [np.arange(len(costs)), *variables]),
+        (proto.linear_constraints, ("ids", "lower_bounds", "upper_bounds"), [np.arange(len(rows[0])), *rows]),
+        (proto.linear_constraint_matrix, ("row_ids", "column_ids", "coefficients"), entries),
+        (proto.objective.linear_coefficients, ("ids", "values"), [costs.nonzero()[0], costs[costs != 0]]),
+    ):
+        for field, column in zip(fields, columns, strict=True):
+            getattr(part, field).extend(column.tolist())
+    proto.objective.offset = offset
+    return proto
+
+
+if __name__ == "__main__":
+    serve(answer, quiet=True)

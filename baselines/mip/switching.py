@@ -1,0 +1,77 @@
+"""Rows for on and off: switching logic, minimum times and start-up cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.expression import Expr
+from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats, Ints
+
+
+class Switching(NamedTuple):
+    """The paper's u, v and w by hour and unit."""
+
+    on: Expr
+    start: Expr
+    stop: Expr
+
+
+def add_commitment(model: Model, scenario: Scenario) -> Switching:
+    switching = switching_variables(model, scenario)
+    switching_logic(model, scenario, switching)
+    minimum_up_time(model, scenario, switching)
+    minimum_down_time(model, scenario, switching)
+    start_up_cost(model, scenario, switching)
+    return switching
+
+
+def switching_variables(model: Model, scenario: Scenario) -> Switching:
+    shape = scenario.hours, len(scenario.system.units)
+    return Switching(model.variables(1, shape, integer=True), model.variables(1, shape), model.variables(1, shape))
+
+
+def switching_logic(model: Model, scenario: Scenario, switching: Switching) -> None:
+    on, start, stop = switching
+    initially = np.outer(np.arange(scenario.hours) == 0, scenario.initial_hours > 0)
+    model.add(on - on.earlier(1) - initially == start - stop)
+
+
+def minimum_up_time(model: Model, scenario: Scenario, switching: Switching) -> None:
+    minimum_h = scenario.system.column("min_up_h")
+    model.add(_recent(switching.start, scenario.initial_hours, minimum_h) <= switching.on)
+
+
+def minimum_down_time(model: Model, scenario: Scenario, switching: Switching) -> None:
+    minimum_h = scenario.system.column("min_down_h")
+    model.add(_recent(switching.stop, -scenario.initial_hours, minimum_h) <= 1 - switching.on)
+
+
+def _recent(events: Expr, initial_age_h: Ints, window_h: Floats) -> Expr:
+    """How many events lie in the window that ends at each hour, counting the one before the first hour."""
+    hours = events.shape[0]
+    lags = np.arange(min(int(window_h.max()), hours))
+    before = (initial_age_h > 0) & (initial_age_h + np.arange(hours)[:, None] < window_h)
+    return (events.earlier(lags) * (lags[:, None] < window_h)).sum(1) + before
+
+
+def rebates_eur(scenario: Scenario) -> Floats:
+    """What a start saves on the cold price, by hour, hours off (from 1) and unit; 0 where it cannot be."""
+    units = scenario.system.units
+    ages = np.arange(1, max(len(unit.start_eur) for unit in units) + 1)
+    saving_eur = np.array([[unit.start_eur[-1] - unit.start_cost_eur(age) for unit in units] for age in ages.tolist()])
+    stopped_at = (np.arange(scenario.hours)[:, None] - ages)[..., None]
+    possible = (stopped_at >= 0) | (stopped_at == scenario.initial_hours)
+    return np.asarray(saving_eur * possible * (ages[:, None] >= scenario.system.column("min_down_h")))
+
+
+def start_up_cost(model: Model, scenario: Scenario, switching: Switching) -> None:
+    """Each start pays the cold price, less a rebate if it is matched with a recent stop."""
+    rebate_eur = rebates_eur(scenario)
+    match, ages = model.variables(rebate_eur > 0, rebate_eur.shape), np.arange(rebate_eur.shape[1])
+    model.pay([unit.start_eur[-1] for unit in scenario.system.units] * switching.start - (rebate_eur * match).sum(1))
+    model.add(match.sum(1) <= switching.start)
+    restart_at = np.arange(scenario.hours)[:, None] + ages + 1
+    of_each_stop = match[restart_at.clip(max=scenario.hours - 1), ages] * (restart_at < scenario.hours)[..., None]
+    model.add(of_each_stop.sum(1) <= switching.stop)

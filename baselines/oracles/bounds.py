@@ -1,0 +1,53 @@
+"""What an oracle's bound rests on, and what happens when a schedule shows it to be false."""
+
+import warnings
+
+from fcuc_bench.baselines.mip.output import cost_floor_eur
+from fcuc_bench.baselines.mip.sets import can_enumerate
+from fcuc_bench.baselines.mip.symmetry import ordered_classes
+from fcuc_bench.baselines.solution import Best, Solution, refutes
+from fcuc_bench.estimation.probes import clipping_can_help, deepest_dent_mw, is_dented
+from fcuc_bench.scenario import Scenario
+
+REFUTED = "BOUND REFUTED"
+CONCAVE = "the critical loss is concave in headroom"
+_SCOPE = "The bound is for schedules with no violation that do not lean on the scorer's tolerances."
+
+
+def is_small(scenario: Scenario) -> bool:
+    return can_enumerate(scenario, ordered_classes(scenario))
+
+
+def tangents_bound(scenario: Scenario) -> bool:
+    """Whether tangents of the simulator count toward the bound. On a large fleet they only guide the search."""
+    return is_small(scenario) and not clipping_can_help(scenario.system) and not is_dented(scenario.system)
+
+
+def bound_note(scenario: Scenario) -> str:
+    system = scenario.system
+    if clipping_can_help(system):
+        return "More headroom can raise UFLS on this system, so the bound counts only the nadir and the steady state."
+    if tangents_bound(scenario):
+        return (
+            f"{_SCOPE} It assumes that more headroom never raises UFLS, and that {CONCAVE}; both are tested on this "
+            "system, not proved."
+        )
+    note = f"{_SCOPE} It assumes that more headroom never raises UFLS, which is tested on this system, not proved."
+    if is_small(scenario):
+        note += (
+            f" The critical loss is not concave here (it sags by {deepest_dent_mw(system):.3f} MW), so the bound "
+            "counts only UFLS that is sure to be needed, and may be loose."
+        )
+    return note
+
+
+def checked_solution(scenario: Scenario, best: Best, estimated_ufls_mw: float | None, message: str) -> Solution:
+    """If the schedule lies below the bound, an assumption or the code is wrong, and only the fuel's floor stands."""
+    if best.schedule_mw is not None and refutes(best.cost_eur, best.bound_eur):
+        message = (
+            f"{REFUTED}: on {scenario.name}, a valid schedule of {best.cost_eur:,.2f} EUR lies below the oracle's "
+            f"bound of {best.bound_eur:,.2f} EUR. The bound given is only the cost of fuel."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        best = Best(best.schedule_mw, best.cost_eur, cost_floor_eur(scenario))
+    return best.solution(estimated_ufls_mw, message)

@@ -1,0 +1,53 @@
+"""`mpc`: re-solve the corrective MIP every hour from the observation, and apply the plan's first hour."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fcuc_bench.baselines.mip.formulations.tobit_methods import tobit_problem
+from fcuc_bench.baselines.mip.problem import Problem
+from fcuc_bench.baselines.mip.search import search_problem
+from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
+from fcuc_bench.envs.actions import schedule_to_actions
+from fcuc_bench.envs.observation import Observation, decode_observation
+from fcuc_bench.estimation.library import default_estimator
+from fcuc_bench.scenario import first_hours
+from fcuc_bench.scenarios.priority_list import priority_schedule
+from fcuc_bench.system import System
+
+HORIZON_H = 12
+# In standard deviations of the net demand's forecast error. A violation costs far more than short
+# reserve does, so the range of output gets the wider margin.
+RESERVE_SIGMAS = 0.5
+RANGE_SIGMAS = 2.0
+_GAP = 1e-3
+
+
+def policy(settings: Settings) -> Policy:
+    """The time limit is for 24 hours of solves. Where the margins cannot be had, they are halved."""
+    time_limit_s = (settings.time_limit or DEFAULT_TIME_LIMIT_S) / 24
+    hourly = dataclasses.replace(settings, time_limit=time_limit_s, gap=_GAP if settings.gap is None else settings.gap)
+    # What is learned of a user's estimator in one hour serves the next.
+    problems: dict[System, Problem] = {}
+
+    def act(observation: Observation, system: System, forecast_error: bool) -> NDArray[np.float32]:
+        ahead = first_hours(decode_observation(system, observation, use_errors=True), HORIZON_H)
+        if system not in problems:
+            problems[system] = tobit_problem(ahead, settings.estimator or default_estimator(system), settings.ufls_cost)
+        for share in (1.0, 0.5, 0.0) if forecast_error else (0.0,):
+            guarded = dataclasses.replace(
+                problems[system],
+                scenario=ahead,
+                reserve_sigmas=share * RESERVE_SIGMAS,
+                range_sigmas=share * RANGE_SIGMAS,
+            )
+            plan_mw = search_problem(guarded, hourly.start_search()).schedule_mw
+            if plan_mw is not None:
+                break
+        else:
+            plan_mw = priority_schedule(ahead).schedule_mw
+        return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
+
+    return Policy(act, "dispatch")

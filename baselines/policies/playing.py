@@ -1,0 +1,86 @@
+"""A policy chooses each hour's action from that hour's observation."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv
+from fcuc_bench.envs.secure import MARGIN_SIGMAS
+from fcuc_bench.envs.wrappers import SecureCommitments
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats
+
+Actions = Literal["commit", "dispatch", "secure"]
+_ACTIONS = ("commit", "dispatch", "secure")
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`act(observation)` may also take any of the keywords `system`, `mask`, `rng` and `forecast_error`.
+
+    `margin_sigmas` is that of the secure mask under forecast error; with known data it has none.
+    """
+
+    act: Callable[..., Any]
+    actions: Actions = "commit"
+    margin_sigmas: float = MARGIN_SIGMAS
+
+    def __post_init__(self) -> None:
+        if self.actions not in _ACTIONS:
+            raise unknown_name("kind of action", self.actions, _ACTIONS)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.act(*args, **kwargs)
+
+
+def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
+    """A policy, good for one episode, that takes these actions whatever it sees."""
+    remaining = iter(actions)
+    return Policy(lambda _: next(remaining), kind)
+
+
+class Episode(NamedTuple):
+    """There is one more observation than actions or infos."""
+
+    schedule_mw: Floats
+    observations: list[Any]
+    actions: list[Any]
+    rewards: list[float]
+    infos: list[dict[str, Any]]
+
+
+def make_env(policy: Policy, scenario: Scenario, forecast_error: bool) -> DayEnv | SecureCommitments:
+    env = (DispatchEnv if policy.actions == "dispatch" else CommitEnv)(scenario, forecast_error=forecast_error)
+    return SecureCommitments(env, policy.margin_sigmas * forecast_error) if policy.actions == "secure" else env
+
+
+def play(policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool = False) -> Episode:
+    """Run one day. The seed decides the forecast errors and the policy's own `rng`."""
+    env = make_env(policy, scenario, forecast_error)
+    rng = np.random.default_rng([seed, scenario.error_key])
+    extras: dict[str, Callable[[], Any]] = {
+        "system": lambda: scenario.system,
+        "mask": env.action_masks,
+        "rng": lambda: rng,
+        "forecast_error": lambda: forecast_error,
+    }
+    wanted = extras.keys() & inspect.signature(policy.act).parameters.keys()
+    observations, actions, rewards, infos = [env.reset(seed=seed)[0]], [], [], []
+    for _ in range(scenario.hours):
+        action = policy.act(observations[-1].copy(), **{name: extras[name]() for name in wanted})
+        try:
+            observation, reward, _, _, info = env.step(action)
+        except InputError as error:
+            raise InputError(f"{error} This is a '{policy.actions}' policy; see fb.policy.") from None
+        # A copy, since a policy may fill the same array in every hour.
+        actions.append(np.array(action))
+        observations.append(observation)
+        rewards.append(float(reward))
+        infos.append(info)
+    base = env.unwrapped
+    assert isinstance(base, DayEnv)
+    return Episode(base.schedule_mw, observations, actions, rewards, infos)

@@ -1,0 +1,15 @@
+"""`ppo`: the shipped network, trained on La Palma."""
+
+from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.policies.rl.network import trained_network
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.system import System
+
+
+def prepare(system: System, settings: Settings) -> Settings:
+    trained_network().check_system(system)
+    return settings
+
+
+def policy(settings: Settings) -> Policy:
+    return trained_network().policy()

@@ -1,0 +1,36 @@
+"""The numbers in `info`, for the single and the vector environments."""
+
+from typing import Any
+
+from fcuc_bench.envs import types as at
+from fcuc_bench.support.arrays import Ints
+
+_TOTALS = {
+    "operation_cost_eur": at.OPERATION,
+    "ufls_cost_eur": at.UFLS,
+    "penalty_eur": at.PENALTY,
+    "cost": at.SAFETY,
+    "rebalanced_mw": at.REBALANCED,
+}
+
+
+def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:
+    """Of an outcome with one row, in plain numbers and fresh arrays."""
+    totals = outcome.totals[0].tolist()
+    return {
+        "hour": hour,
+        **{key: totals[column] for key, column in _TOTALS.items()},
+        "dispatch_mw": outcome.dispatch_mw[0].copy(),
+        "ufls_mw": outcome.ufls_mw[0].copy(),
+        "violation_amounts": outcome.violations[0].copy(),
+    }
+
+
+def batch_info(outcome: at.Outcome, hours: Ints) -> dict[str, Any]:
+    return {
+        "hour": hours,
+        **{key: outcome.totals[:, column] for key, column in _TOTALS.items()},
+        "dispatch_mw": outcome.dispatch_mw,
+        "ufls_mw": outcome.ufls_mw,
+        "violation_amounts": outcome.violations,
+    }

@@ -1,0 +1,145 @@
+"""The compiled transition that the single and the vector environments share."""
+
+import numpy as np
+
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.observation import Observation, observe
+from fcuc_bench.envs.types import Days, Outcome, State
+from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
+from fcuc_bench.kernels.forecast import draw_outcome, mix
+from fcuc_bench.kernels.hour import may_run, may_stop, move_on, settle
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+
+
+@kernel
+def play_hour(
+    units: Records,
+    grid: Records,
+    status: Ints,
+    last_mw: Floats,
+    action: Floats,
+    forecast_mw: Floats,
+    real_mw: Floats,
+    curtails: bool,
+    outcome: Outcome,
+    row: int,
+) -> None:
+    """Plan on the forecast, share out the real imbalance, and settle. The state does not change."""
+    count, output_mw, totals = len(units), outcome.dispatch_mw[row], outcome.totals[row]
+    low_mw, high_mw = np.empty(count), np.empty(count)
+    output_range(units, grid, action, last_mw, low_mw, high_mw)
+    demand_mw = real_mw[0]
+    net_mw = target_mw = demand_mw - real_mw[1] - real_mw[2]
+    if len(action) == count:
+        planned_mw = forecast_mw[0] - forecast_mw[1] - forecast_mw[2]
+        economic_dispatch(units, grid, low_mw, high_mw, forecast_mw[0], planned_mw, output_mw)
+    else:
+        for i in range(count):
+            unit, level = units[i], min(max(action[count + i], -1.0), 1.0)
+            set_point_mw = unit.p_min_mw + (unit.p_max_mw - unit.p_min_mw) * (level + 1) / 2
+            output_mw[i] = set_point_mw if action[i] > 0 else 0.0
+        if curtails and action[-1] > 0:
+            target_mw = max(net_mw, demand_mw - max(1 - action[-1], 0.0) * (forecast_mw[1] + forecast_mw[2]))
+    totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)
+    ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
+    most_mw = demand_mw if curtails else net_mw
+    settle(units, grid, status, last_mw, output_mw, demand_mw, net_mw, most_mw, totals, ufls_mw, violations)
+    totals[at.SAFETY] = ufls_mw.sum() + violations.sum()
+    totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
+
+
+@kernel
+def play_candidates(
+    units: Records,
+    grid: Records,
+    status: Ints,
+    last_mw: Floats,
+    actions: Floats,
+    forecast_mw: Floats,
+    curtails: bool,
+    outcome: Outcome,
+) -> None:
+    """Play each row's action from that row's state, as if the forecast came true."""
+    for row in range(len(actions)):
+        play_hour(
+            units, grid, status[row], last_mw[row], actions[row], forecast_mw, forecast_mw, curtails, outcome, row
+        )
+
+
+@kernel
+def _observe(units: Records, grid: Records, days: Days, state: State, row: int, out: Observation) -> None:
+    day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
+    forecast_mw = days.forecast_mw[day[at.START] : day[at.START] + day[at.HOURS]]
+    past_mw = state.real_mw[row, :hour]
+    observe(units, grid, state.status[row], state.last_mw[row], forecast_mw, past_mw, day[at.CURTAILS] > 0, out)
+
+
+@kernel
+def restart(
+    units: Records,
+    grid: Records,
+    days: Days,
+    state: State,
+    drawable: int,
+    errors: bool,
+    row: int,
+    chosen: int,
+    observations: Observation,
+) -> None:
+    """Begin a row's next episode on the `chosen` day, or if that is -1, on one of the first `drawable`."""
+    clock = state.clock[row]
+    stream, episode = clock[at.STREAM], clock[at.EPISODE]
+    day = chosen if chosen >= 0 else mix(mix(stream, 1), episode) % drawable
+    clock[at.DAY], clock[at.HOUR], clock[at.EPISODE] = day, 0, episode + 1
+    clock[at.ERROR_SEED] = mix(mix(stream, 2), episode) >> 1 if episode else stream
+    for i in range(len(units)):
+        state.status[row, i], state.last_mw[row, i] = days.initial_hours[day, i], days.initial_mw[day, i]
+    start, hours = days.table[day, at.START], days.table[day, at.HOURS]
+    forecast_mw, real_mw = days.forecast_mw[start : start + hours], state.real_mw[row]
+    if errors:
+        draw_outcome(grid, forecast_mw, days.table[day, at.ERROR_KEY], clock[at.ERROR_SEED], real_mw)
+    else:
+        for t in range(hours):
+            for series in range(3):
+                real_mw[t, series] = forecast_mw[t, series]
+    _observe(units, grid, days, state, row, observations[row])
+
+
+@kernel
+def step_rows(
+    units: Records,
+    grid: Records,
+    days: Days,
+    state: State,
+    drawable: int,
+    errors: bool,
+    first: int,
+    end: int,
+    actions: Floats,
+    outcome: Outcome,
+    observations: Observation,
+) -> None:
+    """Step rows `first` to `end`. A row whose day is over begins a new one instead."""
+    for row in range(first, end):
+        day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
+        if hour == day[at.HOURS]:
+            restart(units, grid, days, state, drawable, errors, row, np.int64(-1), observations)  # type: ignore[arg-type]
+            continue
+        status, last_mw = state.status[row], state.last_mw[row]
+        forecast_mw, real_mw = days.forecast_mw[day[at.START] + hour], state.real_mw[row, hour]
+        play_hour(units, grid, status, last_mw, actions[row], forecast_mw, real_mw, day[at.CURTAILS] > 0, outcome, row)
+        move_on(status, last_mw, outcome.dispatch_mw[row])
+        state.clock[row, at.HOUR] = hour + 1
+        _observe(units, grid, days, state, row, observations[row])
+
+
+@kernel
+def unit_masks(units: Records, status: Ints, last_mw: Floats) -> Bools:
+    """For each row and unit, whether it may be off and whether it may be on."""
+    masks = np.empty((len(status), 2 * len(units)), np.bool_)
+    for row in range(len(status)):
+        for i in range(len(units)):
+            masks[row, 2 * i] = may_stop(units[i], status[row, i], last_mw[row, i])
+            masks[row, 2 * i + 1] = may_run(units[i], status[row, i])
+    return masks

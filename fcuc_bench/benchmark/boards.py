@@ -1,0 +1,126 @@
+"""The leaderboard as text for people: for the terminal, Markdown, LaTeX and CSV."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
+from fcuc_bench.benchmark.tracks import TRACKS
+from fcuc_bench.support.files import write_atomically
+from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
+from fcuc_bench.tables.writing import csv_text
+
+TEXT_COLUMNS = 2
+
+
+class Column(NamedTuple):
+    """Where room is short, the columns with the highest `spare` go first."""
+
+    title: str
+    cell: Callable[[Any], str]
+    spare: int = 0
+
+
+class Board(NamedTuple):
+    """One track on one system. `notes` say where it is weaker than it looks; `figures` has the numbers."""
+
+    title: str
+    notes: list[str]
+    columns: list[Column]
+    figures: pd.DataFrame
+
+    @property
+    def header(self) -> list[str]:
+        return [column.title for column in self.columns]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        return [[column.cell(row) for column in self.columns] for row in self.figures.itertuples()]
+
+
+def boards(leaderboard: pd.DataFrame) -> list[Board]:
+    groups = (group for _, group in leaderboard.groupby(list(BOARD_COLUMNS), sort=False))
+    return [Board(_title(group.iloc[0]), _notes(group), _columns(group["track"].iloc[0]), group) for group in groups]
+
+
+def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
+    plain = leaderboard.astype(object).where(leaderboard.notna(), None)
+    write_atomically(folder / "leaderboard.csv", csv_text(plain.columns, plain.itertuples(index=False)))
+    markdown, latex = [], []
+    labels: set[str] = set()
+    for board in boards(leaderboard):
+        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
+        markdown.append(
+            f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"
+        )
+        label = re.sub(r"[^a-z0-9]+", "-", " ".join(board.figures[["system", "track"]].iloc[0]).lower()).strip("-")
+        labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
+        caption = " ".join([f"{board.title}.", *board.notes])
+        latex.append(latex_table(caption, f"tab:{label}", board.header, board.cells, TEXT_COLUMNS))
+    write_atomically(folder / "leaderboard.md", "\n".join(markdown))
+    write_atomically(folder / "leaderboard.tex", "\n".join(latex))
+
+
+def _days(count: int) -> str:
+    return "1 day" if count == 1 else f"{count} days"
+
+
+def _title(row: Any) -> str:
+    seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
+    title = f"{row.system}, {TRACKS[row.track].title}: means over {_days(row.days)}{seeds}"
+    if not row.servable:
+        title += " on which no schedule is valid (the gap is to the best method)"
+    elif row.days_without_oracle:
+        title += f" (on {row.days_without_oracle} with no oracle score, the gap is to the best method)"
+    return title
+
+
+def _notes(group: pd.DataFrame) -> list[str]:
+    row, notes = group.iloc[0], []
+    if row.days_refuted:
+        notes.append(f"BOUND REFUTED on {_days(row.days_refuted)}: a valid schedule lies below the oracle's bound.")
+    if row.days_unproven:
+        above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
+        notes.append(
+            f"The oracle is not proven optimal on {_days(row.days_unproven)}. Its own gap to its bound is {above}, so "
+            "true gaps may be that much larger, and a gap shown may be negative."
+        )
+    if group["gap_pct"].isna().any():
+        notes.append("The oracle costs nothing on these days, so a gap in % is undefined. Compare the scores.")
+    elif row.days > 1 and group["gap_high_pct"].isna().any():
+        notes.append("The oracle costs nothing on so many of these days that an interval is undefined.")
+    return notes
+
+
+def _number(field: str, style: str) -> Callable[[Any], str]:
+    return lambda row: "-" if pd.isna(value := getattr(row, field)) else format(value, style)
+
+
+def _interval(row: Any) -> str:
+    known = row.days > 1 and pd.notna(row.gap_low_pct) and pd.notna(row.gap_high_pct)
+    return f"{row.gap_low_pct:z.2f} to {row.gap_high_pct:z.2f}" if known else "-"
+
+
+def _columns(track: str) -> list[Column]:
+    factors = TRACKS[track].price_factors
+    return [
+        Column("Method", lambda row: row.method),
+        Column("Chooses", lambda row: row.chooses, 8),
+        Column("Gap %", _number("gap_pct", "z.2f")),
+        Column("95 % interval", _interval, 3),
+        *(Column(f"At {k}x", _number(f"gap_{k}x_pct", "z.2f"), 1) for k in factors if len(factors) > 1),
+        Column("Score EUR", _number("total_cost_eur", ",.0f"), 5 if len(factors) > 1 else 1),
+        Column("Operation EUR", _number("operation_cost_eur", ",.0f"), 9),
+        Column("Penalty EUR", _number("penalty_eur", ",.0f")),
+        Column("UFLS MW", _number("simulated_ufls_mw", ".1f"), 2),
+        Column("Avoidable MW", _number("avoidable_ufls_mw", ".1f"), 11),
+        Column("Relays MW", _number("relay_shed_mw", ".1f"), 10),
+        Column("Lowest Hz", _number("lowest_frequency_hz", ".2f"), 2),
+        Column("Highest Hz", _number("highest_frequency_hz", ".2f"), 1),
+        Column("Violations", _number("violations", "d"), 7),
+        Column("Failed", _number("failed", "d")),
+        Column("Time s", _number("solve_time_s", ".2f"), 6),
+    ]

@@ -1,0 +1,92 @@
+"""Seeded searches of a system for the two shapes of the critical loss that safe bounds lean on.
+
+Both can fail where fast governors run beside slow ones. Clipping a fast one deepens the dip, the slow ones wind
+up further, and frequency is back above the sustained limit sooner.
+"""
+
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.frequency import critical_loss_mw
+from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.support.clock import untimed
+from fcuc_bench.system import System
+
+TRIALS = 10_000
+_BATCH = 1000
+_NOTICEABLE_MW = 0.003
+_LINES, _POINTS = 10_000, 7
+
+
+class _Sample(NamedTuple):
+    """Random survivors, their critical loss with free governors, and the largest loss that they can meet."""
+
+    survivors: Bools
+    demand_mw: Floats
+    free_mw: Floats
+    largest_mw: Floats
+
+
+@lru_cache(maxsize=16)
+def clipping_can_help(system: System) -> bool:
+    """Whether some survivors hold a larger loss with some of them clipped than with none."""
+    rng = np.random.default_rng(0)
+    with untimed():
+        return any(_helps_in_a_batch(system, rng) for _ in range(TRIALS // _BATCH))
+
+
+@lru_cache(maxsize=16)
+def deepest_dent_mw(system: System) -> float:
+    """How far the critical loss is seen to sag below a chord between two headrooms. If it is concave, never."""
+    rng = np.random.default_rng(0)
+    with untimed():
+        return max(_dent_in_a_batch(system, rng) for _ in range(_LINES // _BATCH))
+
+
+def is_dented(system: System) -> bool:
+    return deepest_dent_mw(system) > _NOTICEABLE_MW
+
+
+def _draw_survivors(system: System, rng: np.random.Generator) -> _Sample:
+    count = len(system.units)
+    sizes = np.ceil((count - 1) * rng.random((_BATCH, 1)) ** 2)
+    survivors = rng.random((_BATCH, count)).argsort(axis=1) < sizes
+    demand_mw = 2 * system.scale_mw * rng.random(_BATCH) ** 2
+    return _Sample(
+        survivors, demand_mw, critical_loss_mw(system, survivors, demand_mw), (system.p_max_mw * ~survivors).max(axis=1)
+    )
+
+
+def _draw_headroom_mw(system: System, drawn: _Sample, clipped_share: float, rng: np.random.Generator) -> Floats:
+    range_mw = (system.p_max_mw - system.p_min_mw) * drawn.survivors
+    clipped_mw = np.minimum(range_mw, 1.5 * drawn.free_mw[:, None]) * rng.random(range_mw.shape)
+    return np.where(rng.random(range_mw.shape) < clipped_share, clipped_mw, range_mw)
+
+
+def _helps_in_a_batch(system: System, rng: np.random.Generator) -> bool:
+    drawn = _draw_survivors(system, rng)
+    # Survivors that ride through the loss of any other unit have nothing to gain.
+    if not (exposed := drawn.free_mw < drawn.largest_mw).any():
+        return False
+    drawn = _Sample._make(part[exposed] for part in drawn)
+    clipped_mw = critical_loss_mw(system, drawn.survivors, drawn.demand_mw, _draw_headroom_mw(system, drawn, 0.4, rng))
+    return bool((clipped_mw > drawn.free_mw + _NOTICEABLE_MW).any())
+
+
+def _dent_in_a_batch(system: System, rng: np.random.Generator) -> float:
+    drawn = _draw_survivors(system, rng)
+    start_mw, end_mw = (_draw_headroom_mw(system, drawn, 0.8, rng) for _ in range(2))
+    # Long lines pass over small dents, and slanting ones over those that only one unit makes.
+    moving = (rng.random(start_mw.shape) < 0.5) | (rng.random((_BATCH, 1)) < 0.4)
+    step_mw = (end_mw - start_mw) * moving * rng.uniform(0.15, 1.3, (_BATCH, 1)).clip(max=1) / (_POINTS - 1)
+    values_mw = [
+        np.minimum(critical_loss_mw(system, drawn.survivors, drawn.demand_mw, start_mw + k * step_mw), drawn.largest_mw)
+        for k in range(_POINTS)
+    ]
+    return max(
+        float((((c - b) * values_mw[a] + (b - a) * values_mw[c]) / (c - a) - values_mw[b]).max())
+        for a, b, c in combinations(range(_POINTS), 3)
+    )

@@ -1,0 +1,42 @@
+"""Array aliases, and the check that users' numbers pass on the way in."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fcuc_bench.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Records = NDArray[Any]
+
+MAX_MW = 1e6
+
+
+def as_megawatts(values: ArrayLike, what: str, *, noise_mw: float = 0.0) -> Floats:
+    """A fresh array of finite powers. Values within `noise_mw` of zero become zero."""
+    try:
+        array = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers: {error}") from None
+    bad = ~((array >= -noise_mw) & (array <= MAX_MW))
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise InputError(f"{what}{place} is {array[index]}; it must be from 0 to {MAX_MW:,.0f} MW.")
+    array[array <= noise_mw] = 0.0
+    return array
+
+
+def as_seed(seed: object) -> int:
+    """Python's or NumPy's whole number, as the plain `int` that every library takes."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"A seed must be a whole number, 0 or more; got {seed!r}.")
+    return int(seed)
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    array.flags.writeable = False
+    return array

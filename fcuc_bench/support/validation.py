@@ -1,0 +1,98 @@
+"""Pydantic's errors in plain words, with the record and the field that each is about."""
+
+import dataclasses
+import functools
+import typing
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from fcuc_bench.errors import InputError, suggestion
+
+_MAX_PROBLEMS = 10
+_Record = TypeVar("_Record", bound=type)
+
+
+class InvalidRecord(ValidationError, InputError):
+    """Bad arguments of a record. Programs may catch it as either of its bases."""
+
+    def __str__(self) -> str:
+        return self.title
+
+    def __repr__(self) -> str:
+        return f"InputError({self.title!r})"
+
+    def __reduce__(self) -> Any:
+        # What pydantic keeps of the call itself cannot be pickled.
+        return _invalid, (self.title, [{**problem, "input": None} for problem in self.errors()])
+
+
+def _invalid(text: str, problems: list[Any]) -> Exception:
+    return InvalidRecord.from_exception_data(text, problems)
+
+
+def plain_errors(record: _Record) -> _Record:
+    """Make a pydantic dataclass raise `InvalidRecord`."""
+    validate = record.__init__  # type: ignore[misc]
+
+    @functools.wraps(validate)
+    def __init__(self: Any, /, *args: Any, **keys: Any) -> None:
+        try:
+            validate(self, *args, **keys)
+        except ValidationError as error:
+            origin = f"{record.__name__} {keys['name']!r:.60}" if "name" in keys else record.__name__
+            raise _invalid(describe(error, type(self), keys, origin), error.errors()) from None
+
+    record.__init__ = __init__  # type: ignore[misc]
+    return record
+
+
+def describe(error: ValidationError, record: type, document: Mapping[str, Any], origin: str) -> str:
+    """A line for each problem in the keys and values of `document`, which `origin` names."""
+    # A list whose items are wrong is also reported as too short, which would only confuse.
+    places = [problem["loc"] for problem in error.errors()]
+    problems = [
+        _sentence(problem, record, document)
+        for problem in error.errors()
+        if not any(place[:-1][: len(problem["loc"])] == problem["loc"] != () for place in places)
+    ]
+    return "\n".join(f"{origin}: {text}" for text in problems[:_MAX_PROBLEMS])
+
+
+def _sentence(problem: Any, record: Any, document: Mapping[str, Any]) -> str:
+    if problem["type"] == "unexpected_positional_argument":
+        return "give each value by its key, as in name=..."
+    place = list(problem["loc"])
+    key, section = str(place[-1]) if place else "", _section(record, place[0]) if len(place) > 1 else None
+    if section and isinstance(place[1], int):
+        items = document[place[0]]
+        item = items[place[1]] if isinstance(items, list | tuple) else None
+        name = item.get("name") if isinstance(item, dict) else None
+        place[:2] = [f"{place[0][:-1]} '{name}'" if name else f"{place[0][:-1]} {place[1] + 1}"]
+    where = ", ".join(f"item {part + 1}" if isinstance(part, int) else part for part in place)
+    match problem["type"]:
+        case "unexpected_keyword_argument":
+            cause = f"unknown key. {suggestion(key, (field.name for field in dataclasses.fields(section or record)))}"
+        case "missing":
+            cause = "this key is required."
+        case "value_error":
+            cause = f"{problem['ctx']['error']}."
+        case "too_short" | "too_long":
+            limit = "least {min_length}" if problem["type"] == "too_short" else "most {max_length}"
+            cause = f"must have at {limit} items; found {{actual_length}}.".format(**problem["ctx"])
+        case "tuple_type":
+            cause = f"must be a list; found {problem['input']!r:.60}."
+        case _:
+            cause = f"{problem['msg'].replace('Input should', 'must')}; found {problem['input']!r:.60}."
+    return f"{where}: {cause}" if where else cause
+
+
+def _section(record: Any, key: str) -> Any:
+    """The kind of record that a key holds, alone or in a list, if it holds one."""
+    kinds = [field.type for field in dataclasses.fields(record) if field.name == key]
+    while kinds:
+        if isinstance(kind := kinds.pop(), type) and dataclasses.is_dataclass(kind):
+            return kind
+        kinds += typing.get_args(kind)
+    return None

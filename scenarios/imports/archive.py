@@ -1,0 +1,137 @@
+"""Keep imports in the data folder, one self-contained JSON document each."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.system_file import build_system
+from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.support.files import home, read_document, write_document
+
+FORMAT = "fcuc-bench import"
+FORMAT_VERSION = 1
+PAPER = "paper"
+_TAKEN = (PAPER, "quick", "islands", *ISLANDS)
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+_ARRAYS = ("demand_mw", "wind_mw", "solar_mw", "initial_hours", "initial_mw")
+
+
+@dataclass(frozen=True, repr=False)
+class ImportReport:
+    """The days that were stored. `notes` say what was read, filled, skipped and ignored."""
+
+    name: str
+    path: Path
+    scenarios: dict[str, Scenario]
+    replaced: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.notes, *(f"Warning: {text}" for text in self.warnings), self.summary])
+
+    @property
+    def summary(self) -> str:
+        days = list(self.scenarios.values())
+        names = days[0].name if len(days) == 1 else f"{days[0].name} to {days[-1].name}"
+        demand, wind, solar = np.concatenate([day.series_mw for day in days]).sum(axis=0)
+        return (
+            f"Imported {len(days):,} day{'s' * (len(days) > 1)} on {days[0].system.name}: {names}.\n"
+            f"Energy: demand {demand:,.3f} MWh, wind {wind:,.3f} MWh, solar {solar:,.3f} MWh.\n"
+            f"{'Replaced the earlier import' if self.replaced else 'Stored'} in {self.path}."
+        )
+
+
+def imported_names() -> list[str]:
+    """No file is opened, so a damaged import is listed too; only loading it fails."""
+    try:
+        paths = list((home() / "imports").glob("*.json"))
+    except OSError:
+        return []
+    return sorted(path.stem for path in paths if _NAME.fullmatch(path.stem))
+
+
+def load_import(name: str) -> dict[str, Scenario]:
+    """An import's days in order, by label."""
+    if name not in (names := imported_names()):
+        if name == PAPER:
+            raise InputError("The paper's days are not imported yet. Run: fcuc import paper")
+        raise (unknown_name("import", name, names) if names else InputError(f"Nothing is imported as '{name}'."))
+    path = _path(name)
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the file ({error.strerror}).") from None
+    return dict(_load(path, (status.st_mtime_ns, status.st_size, status.st_ino)))
+
+
+def check_name(name: str) -> None:
+    """Refuse a name for a user's import that is taken, or is not a plain file name on every system."""
+    if not _NAME.fullmatch(name) or _WINDOWS_DEVICE.fullmatch(name):
+        raise InputError(
+            f"{name[:80]!r} cannot name an import. Use up to 64 letters (a to z), digits, '-' and '_', "
+            "starting with a letter or a digit, and no device name such as 'con'."
+        )
+    if name.lower() in _TAKEN:
+        raise InputError(f"'{name}' is the name of a built-in suite. Choose another, such as '{name}-own'.")
+    for other in imported_names():
+        if other != name and other.lower() == name.lower():
+            raise InputError(f"'{name}' differs from the import '{other}' only in letter case.")
+
+
+def save_import(
+    name: str, scenarios: Mapping[str, Scenario], notes: Sequence[str], warnings: Sequence[str] = ()
+) -> ImportReport:
+    """Store days that share a system. An earlier import of this name stays until the new one is whole."""
+    if name != PAPER:
+        check_name(name)
+    first = next(iter(scenarios.values()))
+    body = {
+        "origin": first.origin,
+        "curtailment": first.curtailment,
+        "notes": [*notes, *warnings],
+        "system": dataclasses.asdict(first.system),
+        "days": {label: {key: getattr(day, key).tolist() for key in _ARRAYS} for label, day in scenarios.items()},
+    }
+    replaced = name in imported_names()
+    write_document(_path(name), FORMAT, FORMAT_VERSION, body)
+    return ImportReport(name, _path(name), dict(scenarios), replaced, tuple(notes), tuple(warnings))
+
+
+def _path(name: str) -> Path:
+    return home() / "imports" / f"{name}.json"
+
+
+@lru_cache(maxsize=16)
+def _load(path: Path, _revision: tuple[int, ...]) -> dict[str, Scenario]:
+    document = read_document(path, FORMAT, FORMAT_VERSION)
+    try:
+        return _scenarios(path.stem, document)
+    except (InputError, KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"{path}: the import is damaged ({cause}). Import it again, or delete it.") from None
+
+
+def _scenarios(name: str, document: dict[str, Any]) -> dict[str, Scenario]:
+    system = build_system(document["system"], "system")
+    if not document["days"]:
+        raise InputError("it has no days")
+    return {
+        label: Scenario(
+            f"{name}/{label}",
+            system,
+            **{key: day[key] for key in _ARRAYS},
+            curtailment=document["curtailment"],
+            origin=document["origin"],
+        )
+        for label, day in document["days"].items()
+    }

@@ -1,0 +1,114 @@
+"""Import the 28 days of the paper's case study from its authors' GAMS tables."""
+
+import logging
+import os
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.imports.archive import PAPER, ImportReport, save_import
+from fcuc_bench.scenarios.systems import load_system
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.tables.numbers import parse_number
+from fcuc_bench.tables.text import read_text
+
+REPOSITORY = "Miadsrv/FrequencyConstrainedUC"
+COMMIT = "ceded0019a3f1badbc288a56570ca676ae1e1de5"
+BASE_URL = f"https://raw.githubusercontent.com/{REPOSITORY}/{COMMIT}/"
+FOLDER = "Inc_files"
+# Demand, wind and solar, in that order.
+SHA256 = {
+    "d_seasons.inc": "ef0e2df5e10b523b58fe79ebd90caa9f57fe6f1ea7d109e677a2400f466f25dc",
+    "aux_wind_seasons.inc": "054afe0a93223c25ae662e3d8227683a2c02c384a8dabcab4cfc6aeea661970c",
+    "solar_seasons.inc": "326600be6db0159cd82c568a6e8ecc1cedeb0858a53767a198f6d9b8ee8c32ac",
+}
+SEASONS = ("winter", "spring", "summer", "autumn")
+LABELS = tuple(f"{season}-d{day}" for season in SEASONS for day in range(1, 8))
+_ROW = re.compile(r"t(\d\d?)\s*\.\s*(d\d)(?:\s*\.\s*([a-z]+))?\s+(.*)")
+_TIMEOUT_S = 20
+_MAX_BYTES = 1_000_000
+_INSTEAD = (
+    f"On a machine that is online, run 'git clone https://github.com/{REPOSITORY}' and check out "
+    f"{COMMIT[:7]}. Copy the folder here, and run 'fcuc import paper --profiles DIR'."
+)
+
+
+def import_paper(profiles: str | os.PathLike[str] | None = None, *, base_url: str | None = None) -> ImportReport:
+    """Store the suite `paper`, from a clone of the authors' repository or else by download.
+
+    `base_url`, or the environment variable FCUC_PAPER_URL, gives a mirror of the repository's root.
+    """
+    if profiles is not None:
+        folder = _find_tables(Path(profiles).expanduser())
+        series_mw = [_read_gams_table(folder / name) for name in SHA256]
+        note = f"Read {', '.join(SHA256)} from {folder}."
+    else:
+        url = f"{(base_url or os.environ.get('FCUC_PAPER_URL') or BASE_URL).rstrip('/')}/{FOLDER}/"
+        with tempfile.TemporaryDirectory() as scratch:
+            series_mw = [_read_gams_table(_download(url, name, scratch)) for name in SHA256]
+        note = f"Downloaded {', '.join(SHA256)} from {url} and checked their SHA-256."
+    system = load_system("la-palma")
+    scenarios = {
+        label: Scenario(f"{PAPER}/{label}", system, demand, wind, solar, curtailment=False, origin="published")
+        for label, demand, wind, solar in zip(LABELS, *series_mw, strict=True)
+    }
+    credit = f"The series are from github.com/{REPOSITORY} (IIT, Comillas; GPL-3.0-or-later)."
+    return save_import(PAPER, scenarios, [note, credit])
+
+
+def _find_tables(root: Path) -> Path:
+    for folder in (root / FOLDER, root):
+        if any(os.path.isfile(folder / name) for name in SHA256):  # noqa: PTH113 - never raises
+            return folder
+    raise InputError(
+        f"{root}: not a folder with the authors' tables ({', '.join(SHA256)}). "
+        f"Give a clone of github.com/{REPOSITORY}, or its {FOLDER}."
+    )
+
+
+def _download(url: str, name: str, folder: str) -> Path:
+    import pooch
+
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_S)
+        return Path(pooch.retrieve(url + name, f"sha256:{SHA256[name]}", name, folder, downloader=downloader))
+    except OSError as error:  # Every error of requests is one.
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cause = f"the server answered {status}" if status else f"{type(error).__name__}; are you offline?"
+        raise InputError(f"Cannot download {url}{name} ({cause}).\n{_INSTEAD}") from None
+    except ValueError:
+        raise InputError(f"{url}{name} is not the published file: its SHA-256 differs.\n{_INSTEAD}") from None
+    finally:
+        logger.setLevel(level)
+
+
+def _read_gams_table(path: Path) -> Floats:
+    """MW by day and hour, from rows `t1 . d1` with a column a season, or rows `t1 . d1 . winter`."""
+    table_mw = np.full((len(LABELS), 24), np.nan)
+    header: list[str] = []
+    for line, text in enumerate(read_text(path, max_bytes=_MAX_BYTES).lower().split("\n"), 1):
+        if not text.strip() or text.startswith("*"):
+            continue
+        if not header:
+            header = text.split()
+            continue
+        row = _ROW.fullmatch(text.strip())
+        if not row or len(cells := row[4].split()) != len(seasons := [row[3]] if row[3] else header):
+            raise InputError(f"{path}, line {line}: not a row of the authors' table: {text.strip()[:60]!r}.")
+        for season, cell in zip(seasons, cells, strict=True):
+            label, hour, value_mw = f"{season}-{row[2]}", int(row[1]), parse_number(cell, ".")
+            if value_mw is None or value_mw < 0:
+                raise InputError(f"{path}, line {line}: {cell[:60]!r} is not a power in MW.")
+            if label not in LABELS or not 1 <= hour <= 24 or table_mw[LABELS.index(label), hour - 1] >= 0:
+                raise InputError(f"{path}, line {line}: hour {hour} of {label} is unknown or given twice.")
+            table_mw[LABELS.index(label), hour - 1] = value_mw
+    for day, hour in np.argwhere(np.isnan(table_mw)):
+        raise InputError(f"{path}: hour {hour + 1} of {LABELS[day]} is missing.")
+    return table_mw

@@ -1,0 +1,56 @@
+"""Notice series that read well but are probably not what the user meant."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenarios.imports.hints import POWER_UNITS_MW, SERIES
+from fcuc_bench.support.arrays import MAX_MW, Floats
+from fcuc_bench.system import System
+from fcuc_bench.tables.table import some
+
+# Mean demand outside these shares of the fleet's capacity is far out of its range.
+_PLAUSIBLE_SHARES = (0.01, 3.0)
+_MAX_RENEWABLE_RATIO = 20
+
+
+def looks_like_wind_speed(values: Floats) -> bool:
+    """Speeds in m/s are small and hardly ever zero, whereas turbines stand still in every lull."""
+    values = values[~np.isnan(values)]
+    mean = values.mean()
+    return bool(2 < mean < 15 and values.max() < 45 and (values <= 0).mean() < 0.01 and values.std() > 0.25 * mean)
+
+
+def range_warnings(days: Mapping[str, Floats], system: System, unit: str) -> list[str]:
+    """What does not fit the fleet. `unit` is the one in which demand was read."""
+    series_mw = np.concatenate(list(days.values()))
+    capacity_mw, mean_mw = system.p_max_mw.sum(), series_mw[:, 0].mean()
+    low_mw, high_mw = (share * capacity_mw for share in _PLAUSIBLE_SHARES)
+    warnings = []
+    if not low_mw <= mean_mw <= high_mw:
+        scales = {name: mw / POWER_UNITS_MW[unit.rstrip("h")] for name, mw in POWER_UNITS_MW.items()}
+        better = [name for name, scale in scales.items() if low_mw <= mean_mw * scale <= high_mw]
+        advice = f"try --unit {better[0]}{'h' * unit.endswith('h')}" if better else "check --unit and --system"
+        warnings.append(
+            f"Mean demand is {mean_mw:,.4g} MW, far outside the range of {system.name}, whose units total "
+            f"{capacity_mw:,.4g} MW. The values were read as {unit}; {advice}."
+        )
+    else:
+        if short := [label for label, mw in days.items() if (mw[:, 0] - mw[:, 1:].sum(1)).max() > capacity_mw]:
+            warnings.append(f"Net demand is above the fleet's {capacity_mw:,.4g} MW on {some(short)}.")
+        if idle := [label for label, mw in days.items() if mw[:, 0].min() == 0]:
+            warnings.append(f"Demand is 0 for an hour or more on {some(idle)}. Are readings missing there?")
+    for role, peak_mw in zip(SERIES[1:], series_mw[:, 1:].max(axis=0), strict=True):
+        if peak_mw > _MAX_RENEWABLE_RATIO * series_mw[:, 0].max():
+            warnings.append(f"The {role} series peaks at {peak_mw:,.4g} MW, far above demand. Check its unit.")
+    if series_mw.max() > MAX_MW:
+        raise InputError(" ".join([f"The series reach {series_mw.max():g} MW; the limit is {MAX_MW:,.0f}.", *warnings]))
+    return warnings
+
+
+def system_warnings(system: System) -> list[str]:
+    settings_hz = system.limits.lowest_hz, *(relay.frequency_hz for relay in system.relays)
+    if system.nominal_hz == 60 and min(settings_hz) <= 50:
+        return [f"{system.name} runs at 60 Hz, but a limit or relay is at {min(settings_hz):g} Hz, as on a 50 Hz grid."]
+    return []

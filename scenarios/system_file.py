@@ -1,0 +1,41 @@
+"""Read a system from its TOML file, with errors that name the unit and the field."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.support.files import check_version
+from fcuc_bench.support.validation import describe
+from fcuc_bench.system import System
+from fcuc_bench.tables.text import read_text
+from fcuc_bench.tables.units import read_unit_table
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+
+
+def read_system(path: Path) -> System:
+    try:
+        document = tomllib.loads(read_text(path, max_bytes=MAX_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    check_version(path, document.pop("format_version", None), FORMAT_VERSION)
+    document.setdefault("name", path.stem)
+    origin = str(path)
+    if isinstance(table := document.get("units"), str):
+        table_path = path.parent / table.replace("\\", "/")
+        document["units"] = read_unit_table(table_path)
+        origin = f"{path} (units from {table_path})"
+    return build_system(document, origin)
+
+
+def build_system(document: Mapping[str, Any], origin: str) -> System:
+    """Validate the keys and values of a system file; `origin` names it in errors."""
+    try:
+        return TypeAdapter(System).validate_python(document)
+    except ValidationError as error:
+        raise InputError(describe(error, System, document, origin)) from None
