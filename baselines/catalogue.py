@@ -41,6 +41,7 @@ def _committing(file: str, summary: str) -> Entry:
 
 
 METHODS = {
+    "no-reserve": _mip("no_reserve", "The control: the RoCoF limit, and no rule on reserve or UFLS"),
     "standard": _mip("standard", "Static N-1 reserve and the RoCoF limit (the paper's Case I)"),
     "tobit": _mip(
         "tobit_methods", "Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"
@@ -53,6 +54,13 @@ METHODS = {
         "tobit_literal", "The same problem as tobit, in the paper's rows as printed (slow)", estimator="default"
     ),
     "analytical": _mip("closed_form", "Corrective MIP with the closed-form critical loss", "estimator"),
+    "corrective-analytical": _mip(
+        "corrective_analytical", "The authors' priced UFLS above a closed-form loss", "drop_hz"
+    ),
+    "corrective-tree": _mip("corrective_tree", "The authors' priced tree of relay shedding; La Palma only"),
+    "preventive-analytical": _mip("preventive_analytical", "The authors' closed-form limit on the nadir", "drop_hz"),
+    "preventive-logistic": _mip("preventive_logistic", "The authors' logistic limit on the nadir", "drop_hz"),
+    "learned": _mip("learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure"),
     "preventive": Entry("oracles.preventive", "The cheapest schedule in which no outage needs shedding"),
     "priority-list": _committing("by_priority", "Cheapest units first, until the hour is secure"),
     "random": _committing("at_random", "A random commitment that can serve the forecast"),
@@ -77,6 +85,10 @@ def entry_of(method: str) -> Entry:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]
+
+
+def takers(option: str) -> list[str]:
+    return [name for name, entry in METHODS.items() if option in entry.takes]
 
 
 def plugin_names() -> list[str]:

@@ -2,7 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.estimators import EstimatorLike
@@ -43,8 +47,12 @@ class Search:
         if self.backend == "cp-sat":
             raise InputError(
                 "cp-sat has no continuous variables, so it solves only small fleets whose ramps do not bind, "
-                "and not tobit-literal. Use highs or scip."
+                "and only rules that a merit order can follow. Use highs or scip."
             )
+
+    def exact(self) -> "Search":
+        """For a small part of the problem, whose error would add up."""
+        return dataclasses.replace(self, gap=0.0)
 
     def no_tighter_than(self, gap: float) -> "Search":
         return dataclasses.replace(self, gap=max(self.gap, gap))
@@ -58,6 +66,10 @@ class Settings:
     gap: float | None = None
     seed: int = 0
     estimator: EstimatorLike | None = None
+    secure: Callable[..., ArrayLike] | None = None
+    drop_hz: float | None = None
+    # Whatever else a method's `prepare` makes for a system.
+    model: Any = None
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -68,6 +80,8 @@ class Settings:
             raise InputError(f"The time limit is {self.time_limit:g}; it must be a positive number of seconds.")
         if self.gap is not None and not 0 <= self.gap < 1:
             raise InputError(f"The gap is {self.gap:g}; it is a share, such as 0.005 for 0.5 %.")
+        if self.drop_hz is not None and not 0 < self.drop_hz < math.inf:
+            raise InputError(f"drop_hz is {self.drop_hz:g}; it is how far frequency may fall, a positive number of Hz.")
         object.__setattr__(self, "seed", as_seed(self.seed))
 
     def start_search(self) -> Search:

@@ -1,8 +1,11 @@
 """Run a built-in method."""
 
 import dataclasses
+from collections.abc import Callable
 
-from fcuc_bench.baselines.catalogue import entry_of
+from numpy.typing import ArrayLike
+
+from fcuc_bench.baselines.catalogue import entry_of, takers
 from fcuc_bench.baselines.policies.playing import play
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
@@ -27,14 +30,18 @@ def solve(
     gap: float | None = None,
     seed: int = 0,
     estimator: EstimatorLike | None = None,
+    secure: Callable[..., ArrayLike] | None = None,
+    drop_hz: float | None = None,
 ) -> Solution:
     """Schedule a scenario with a built-in method.
 
     `ufls_cost` is the price, in EUR per MW, that the corrective methods plan with; the score keeps the
     system's own. `time_limit` is in seconds (60 by default), and `gap` is a share. `estimator` puts your
-    own UFLS estimator in the place of the method's.
+    own UFLS estimator in the place of the method's. `secure` is a classifier for `learned`: from a dispatch to True
+    or False for each unit's outage. `drop_hz` is how far frequency may fall, for the methods that limit the nadir.
     """
-    return run_method(load_scenario(scenario), method, Settings(ufls_cost, time_limit, backend, gap, seed, estimator))
+    settings = Settings(ufls_cost, time_limit, backend, gap, seed, estimator, secure, drop_hz)
+    return run_method(load_scenario(scenario), method, settings)
 
 
 def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
@@ -52,8 +59,9 @@ def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
 def prepared(method: str, system: System, settings: Settings) -> Settings:
     """The settings with the model that the method plans with, or the reason why it refuses."""
     entry, own = entry_of(method), settings.estimator
-    if own is not None and "estimator" not in entry.takes:
-        raise InputError(f"The method '{method}' uses no estimator. Pass yours to 'tobit'.")
+    for option in ("estimator", "secure", "drop_hz"):
+        if getattr(settings, option) is not None and option not in entry.takes:
+            raise InputError(f"The method '{method}' uses no {option}. These do: {', '.join(takers(option))}.")
     if isinstance(made_for := getattr(own, "system", None), System) and made_for.dynamics_hash != system.dynamics_hash:
         raise InputError(f"This estimator was made for other parameters than those of {system.name}.")
     if own is None and entry.estimator:

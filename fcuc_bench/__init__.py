@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fcuc_bench.benchmark.method import policy
     from fcuc_bench.benchmark.run import bench
     from fcuc_bench.estimation.library import load_estimator
-    from fcuc_bench.frequency import initial_rocof, optimal_ufls, simulate_outage, unavoidable_ufls
+    from fcuc_bench.frequency import frequency_nadir, initial_rocof, optimal_ufls, simulate_outage, unavoidable_ufls
     from fcuc_bench.scenario import Scenario
     from fcuc_bench.scenarios.registry import load_scenario, load_suite, register_scenario
     from fcuc_bench.scenarios.systems import load_system, register_system
@@ -34,6 +34,7 @@ __all__ = [
     "Unit",
     "Violation",
     "bench",
+    "frequency_nadir",
     "initial_rocof",
     "load_estimator",
     "load_scenario",
@@ -58,7 +59,7 @@ __getattr__ = lazy_exports(
     benchmark__method=["policy"],
     benchmark__run=["bench"],
     estimation__library=["load_estimator"],
-    frequency=["initial_rocof", "optimal_ufls", "simulate_outage", "unavoidable_ufls"],
+    frequency=["frequency_nadir", "initial_rocof", "optimal_ufls", "simulate_outage", "unavoidable_ufls"],
     scenario=["Scenario"],
     scenarios__registry=["load_scenario", "load_suite", "register_scenario"],
     scenarios__systems=["load_system", "register_system"],

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical, batch_ufls
 from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
+from fcuc_bench.kernels.nadir import batch_drops
 from fcuc_bench.kernels.relays import run_outages, stage_table
 from fcuc_bench.support.arrays import Floats, as_megawatts
 from fcuc_bench.system import System, require_system
@@ -76,6 +77,17 @@ def _ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, *
     ufls_mw = np.empty_like(rows)
     batch_ufls(*pack(system), rows, as_demand(system, demand_mw, len(rows)), limited, ufls_mw)
     return ufls_mw.reshape(dispatch.shape)
+
+
+def frequency_nadir(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
+    """For each unit's outage, the lowest frequency in Hz over 60 s with no shedding; shaped like `dispatch_mw`.
+
+    It is the nominal frequency for a unit that is off, and 0 for one that runs alone.
+    """
+    dispatch = as_dispatch(system, dispatch_mw)
+    rows = np.atleast_2d(dispatch)
+    drop_hz = batch_drops(*pack(system), rows, as_demand(system, demand_mw, len(rows)), RELAY_HORIZON_S)
+    return system.nominal_hz - drop_hz.reshape(dispatch.shape)
 
 
 def critical_loss_mw(

@@ -1,9 +1,11 @@
-"""The corrective problem solved by trying every commitment, with none of the package's MIP code."""
+"""Unit commitment solved by trying every commitment, with none of the package's MIP code."""
 
 from itertools import product
 
 import numpy as np
 from scipy.optimize import linprog
+
+from tests.rules import Outage
 
 
 def switching_cost(day, online):
@@ -21,62 +23,64 @@ def switching_cost(day, online):
     return cost
 
 
-def _dispatch_cost(day, plan, hinge, price, ramps):
-    """`plan` has (hour, who runs, whose outage takes credit). Variables: output, fuel and estimate."""
+def _outage(day, t, on, lost, p, ufls, one):
+    units, others = day.system.units, [j for j in range(len(on)) if on[j] and j != lost]
+    headroom = {j: units[j].p_max_mw * one - p[j] for j in others}
+    inertia, gain = (
+        sum(getattr(units[j], key) * units[j].rating_mva for j in others) for key in ("inertia_s", "gain_pu")
+    )
+    return Outage(
+        day.system, others, day.demand_mw[t], inertia, gain, one, p[lost], sum(headroom.values()), ufls[lost], headroom
+    )
+
+
+def _dispatch_cost(day, plan, rule, price, ramps):
+    """`plan` has (hour, who runs, which of the rule's alternatives each outage takes).
+
+    A linear form is a weight for each variable (output, fuel and estimate), and last a constant.
+    """
     system, count = day.system, len(day.system.units)
-    ids = np.arange(3 * count * len(plan)).reshape(len(plan), 3, count)
-    rows, limits, cost, bounds = [], [], np.zeros(ids.size), [(0, None)] * ids.size
-
-    def at_most(limit, *terms):
-        row = np.zeros(ids.size)
-        for weight, variables in terms:
-            row[variables] += weight
-        rows.append(row)
-        limits.append(limit)
-
-    for k, (t, on, credited) in enumerate(plan):
-        p, fuel, estimate = ids[k]
+    forms = np.eye(3 * count * len(plan) + 1)
+    one, variables = forms[-1], forms[:-1].reshape(len(plan), 3, count, -1)
+    rows, cost = [], 0 * one
+    for k, (t, on, taken) in enumerate(plan):
+        p, fuel, ufls = variables[k]
         net_mw = day.demand_mw[t] - day.wind_mw[t] - day.solar_mw[t]
-        at_most(-net_mw, (-1, p))
-        at_most(day.demand_mw[t] if day.curtailment else net_mw, (1, p))
+        rows += [sum(p) - net_mw * one, (day.demand_mw[t] if day.curtailment else net_mw) * one - sum(p)]
         for i, unit in enumerate(system.units):
-            bounds[p[i]] = (unit.p_min_mw * on[i], unit.p_max_mw * on[i])
+            rows += [p[i] - unit.p_min_mw * on[i] * one, unit.p_max_mw * on[i] * one - p[i]]
             if ramps:
-                last = (day.initial_mw[i], []) if k == 0 else (0, ids[k - 1, 0, i])
-                at_most((unit.ramp_up_mw_per_h or 1e3) + last[0], (1, p[i]), (-1, last[1]))
-                at_most((unit.ramp_down_mw_per_h or 1e3) - last[0], (-1, p[i]), (1, last[1]))
+                rise = p[i] - (day.initial_mw[i] * one if k == 0 else variables[k - 1, 0, i])
+                rows += [(unit.ramp_up_mw_per_h or 1e3) * one - rise, (unit.ramp_down_mw_per_h or 1e3) * one + rise]
             if not on[i]:
                 continue
-            others = [j for j in range(count) if on[j] and j != i]
-            inertia = (
-                sum(2 * system.units[j].inertia_s * system.units[j].rating_mva for j in others) / system.nominal_hz
-            )
-            at_most(system.limits.rocof_hz_per_s * inertia, (1, p[i]))
+            outage = _outage(day, t, on, i, p, ufls, one)
+            rows += [
+                system.limits.rocof_hz_per_s * 2 * outage.inertia / system.nominal_hz * one - p[i],
+                *rule(outage)[taken[i]],
+            ]
             width, base = unit.p_max_mw / len(unit.block_eur_per_mwh), unit.no_load_eur_per_h
             for block, marginal in enumerate(unit.block_eur_per_mwh):
-                at_most(marginal * block * width - base, (marginal, p[i]), (-1, fuel[i]))
+                rows.append(fuel[i] - marginal * p[i] + (marginal * block * width - base) * one)
                 base += marginal * width
-            threshold, slope = hinge(t, others, max(inertia, 1e-9))
-            at_most(slope * threshold, (slope, p[i]), (-1, estimate[i]))
-            credit = slope * credited[i]
-            at_most(system.p_max_mw[others].sum() - credit * threshold, (1, p), (-credit, p[i]))
-            cost[fuel[i]], cost[estimate[i]] = 1, price * unit.outages_per_year / 8760
-    result = linprog(cost, np.array(rows), limits, bounds=bounds)
+            cost = cost + fuel[i] + price * unit.outages_per_year / 8760 * ufls[i]
+    result = linprog(cost[:-1], -np.array(rows)[:, :-1], np.array(rows)[:, -1])
     return result.fun if result.status == 0 else np.inf
 
 
-def brute_force(day, hinge=lambda *_: (0, 0), price=0.0):
-    """`hinge(hour, survivors, inertia)` gives the estimate's threshold and slope."""
+def brute_force_rule(day, rule, price=0.0, choices=None):
+    """The least cost under one of `tests.rules`. `choices(on)` may list the alternatives that are worth trying."""
     p_max_mw, options = day.system.p_max_mw, []
+    count, zeros = len(p_max_mw), np.zeros((len(p_max_mw), 1))
+    alternatives = len(rule(_outage(day, 0, [True] * count, 0, zeros, zeros, np.ones(1))))
     for t in range(day.hours):
-        # The largest units are the first whose outage needs credit.
         steps = {
-            (t, on, tuple(np.array(on) & (p_max_mw >= size)))
-            for on in product([False, True], repeat=len(p_max_mw))
-            for size in [*p_max_mw, np.inf]
-            if p_max_mw @ on >= day.net_demand_mw[t]
+            (t, on, taken)
+            for on in product([False, True], repeat=count)
+            if p_max_mw @ on >= day.net_demand_mw[t] and sum(on) != 1
+            for taken in (choices(on) if choices else product(*(range(alternatives if runs else 1) for runs in on)))
         }
-        priced = [(_dispatch_cost(day, [step], hinge, price, ramps=False), step) for step in sorted(steps)]
+        priced = [(_dispatch_cost(day, [step], rule, price, ramps=False), step) for step in sorted(steps)]
         options.append([option for option in priced if option[0] < np.inf])
     plans = []
     for choice in product(*options):
@@ -87,5 +91,21 @@ def brute_force(day, hinge=lambda *_: (0, 0), price=0.0):
     for floor, starts, plan in sorted(plans):
         if floor >= best - 1e-6:
             break
-        best = min(best, starts + _dispatch_cost(day, plan, hinge, price, ramps=True))
+        best = min(best, starts + _dispatch_cost(day, plan, rule, price, ramps=True))
     return best
+
+
+def brute_force(day, hinge=lambda *_: (0, 0), price=0.0):
+    """The corrective problem. `hinge(demand, survivors, inertia)` gives the estimate's threshold and slope."""
+
+    def rule(o):
+        threshold, slope = hinge(o.demand, o.survivors, 2 * o.inertia / day.system.nominal_hz)
+        excess = slope * (o.p - threshold * o.one)
+        return [[o.ufls - excess, o.reserve - o.p], [o.ufls - excess, o.reserve + excess - o.p]]
+
+    def choices(on):
+        """The largest units are the first whose outage needs credit."""
+        p_max_mw = day.system.p_max_mw
+        return [tuple((np.array(on) & (p_max_mw >= size)).astype(int)) for size in [*p_max_mw, np.inf]]
+
+    return brute_force_rule(day, rule, price, choices)

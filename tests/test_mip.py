@@ -52,7 +52,7 @@ def test_standard_agrees_with_brute_force(day):
 @given(small_days(), st.sampled_from([0.3, 1.0, 1.66]), st.sampled_from([1.0, 3.2, 8.0]), PRICES)
 def test_every_tobit_formulation_agrees_with_brute_force(day, a, b, price):
     line = RocofTobit(day.system, a, b)
-    optimum_eur = brute_force(day, lambda t, others, inertia: (a * inertia, b / inertia), price)
+    optimum_eur = brute_force(day, lambda demand_mw, others, inertia: (a * inertia, b / inertia), price)
     options = {"estimator": line, "ufls_cost": price}
     assert_optimum(day, fb.solve(day, "tobit", **options), optimum_eur)
     assert_optimum(day, fb.solve(day, "tobit", estimator=line.estimate, ufls_cost=price), optimum_eur)
@@ -68,8 +68,8 @@ def test_every_tobit_formulation_agrees_with_brute_force(day, a, b, price):
 def test_certified_agrees_with_brute_force_and_never_overshoots_on_its_schedules(day, price):
     model = certify(day.system)
 
-    def hinge(t, others, inertia):
-        return np.array(model.credit_mw)[others].sum() + model.credit_per_demand * day.demand_mw[t], 1
+    def hinge(demand_mw, others, inertia):
+        return np.array(model.credit_mw)[others].sum() + model.credit_per_demand * demand_mw, 1
 
     optimum_eur = brute_force(day, hinge, price)
     with as_large_fleet():

@@ -79,7 +79,7 @@ def test_the_oracles_bound_is_cautious_where_less_headroom_can_mean_less_sheddin
 
 def test_every_method_is_valid_and_none_beats_the_oracle():
     day = fb.load_scenario("la-palma/day-200")
-    results = {m: fb.score(day, fb.solve(day, m).schedule) for m in METHODS if m != "tobit-literal"}
+    results = {m: fb.score(day, fb.solve(day, m).schedule) for m in METHODS if m not in ("tobit-literal", "learned")}
     assert all(result.violations == [] for result in results.values())
     assert min(results, key=lambda m: results[m].total_cost_eur) == "oracle"
     committing = [m for m in results if METHODS[m].chooses == "commitment"]
@@ -117,7 +117,7 @@ def test_the_oracles_and_preventive_on_the_large_fleet():
 def test_preventives_last_resort_ends_the_shedding():
     day = part_of("lanzarote-fuerteventura/day-016", 9)
     shedding = fb.solve(day, "oracle", gap=0.01).schedule
-    mended = reinforced(Target(day, preventive=True), shedding, Settings().start_search()).schedule_mw
+    mended = reinforced(Target(day, preventive=True), shedding > 0, Settings().start_search()).schedule_mw
     assert fb.score(day, shedding).simulated_ufls_mw > fb.score(day, mended).simulated_ufls_mw == 0
 
 

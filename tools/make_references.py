@@ -1,53 +1,60 @@
 """Make the shipped references: both oracles on each island's test days.
 
-    python tools/make_references.py [ISLAND ...]
+    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off]
 
-They include the oracle on the days as they really happen for the default seeds, with half the time limit.
+`own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
+`trade-off` has the days at that track's other UFLS prices.
 """
 
 import argparse
 import dataclasses
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product, repeat
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import best_commitment
 from fcuc_bench.baselines.oracles.references import SHIPPED, reference_key, write_references
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.tracks import TRACKS
+from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.support.clock import working_time_s
 
 
-def real_days(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    days = map(day.realise, TRACKS["hourly"].seeds)
-    return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in days}
-
-
-def references_of(name: str, time_limit_s: float) -> dict[str, fb.Solution]:
-    day = fb.load_scenario(name)
+def both_oracles(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
     oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
-    started, ramps = working_time_s(), day.system.ramps_can_bind
-    settings = Settings(time_limit=time_limit_s)
+    started, ramps, settings = working_time_s(), day.system.ramps_can_bind, Settings(time_limit=time_limit_s)
     commit = best_commitment.solve(day, settings, settings.start_search(), oracle)
     commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
-    found = {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
-    found |= real_days(day, time_limit_s / 2)
-    print(name, *(f"{s.objective_eur} >= {s.bound_eur}" for s in (oracle, commit)), sep="  ", flush=True)
+    print(day.name, *(f"{s.objective_eur} >= {s.bound_eur}" for s in (oracle, commit)), sep="  ", flush=True)
+    return {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
+
+
+def own_price(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    found = both_oracles(day, time_limit_s)
+    for real in map(day.realise, TRACKS["hourly"].seeds):
+        found[reference_key(real, "oracle")] = fb.solve(real, "oracle", time_limit=time_limit_s / 2)
     return found
 
 
+def trade_off(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    days = (at_ufls_price(day, factor * day.system.ufls_eur_per_mw) for factor in TRACKS["trade-off"].price_factors[1:])
+    return {key: found for priced in days for key, found in both_oracles(priced, time_limit_s).items()}
+
+
 def main() -> None:
+    parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off")}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("islands", nargs="*", default=ISLANDS)
+    parser.add_argument("--part", choices=parts, help="both by default")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
-        for island in args.islands:
-            names = [day.name for day in fb.load_suite(island, "test")]
-            days = pool.map(references_of, names, [args.time_limit] * len(names))
+        for island, (make, ending) in product(args.islands, [parts[args.part]] if args.part else parts.values()):
+            days = pool.map(make, fb.load_suite(island, "test"), repeat(args.time_limit))
             solutions = {key: solution for found in days for key, solution in found.items()}
-            write_references(SHIPPED / f"references-{island}.json", solutions)
+            write_references(SHIPPED / f"references-{island}{ending}.json", solutions)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench.baselines.settings import Search
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.frequency import survivor_inertia
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.system import System
 
 # From the numbers of some boxes, and a dispatch in each, to their costs. It is called on large batches.
 Cost = Callable[[Ints, Floats], Floats]
@@ -42,6 +44,30 @@ class Boxes(NamedTuple):
         return self._replace(most_mw=self.least_mw).nearest(self.low_mw + level * (self.high_mw - self.low_mw))
 
 
+def typical_dispatches(system: System, boxes: Boxes, cheapest_mw: Floats) -> Floats:
+    """Dispatches, (rows, 7, N), that spread the risk in the usual ways, and some halfway to the cheapest."""
+    boxes, online = boxes._replace(most_mw=boxes.least_mw), boxes.high_mw > 0
+    total_mw = np.maximum(boxes.least_mw, boxes.low_mw.sum(axis=1))
+
+    def levelled(base_mw: Floats, rate: Floats) -> Floats:
+        """base + level * rate within each unit's range, at the level that meets the total."""
+        rate = rate.clip(1e-3 * rate.max(initial=1.0))
+        low, high = ((edge_mw - base_mw) / rate for edge_mw in (boxes.low_mw, boxes.high_mw))
+        low, high = low.min(axis=1, keepdims=True), high.max(axis=1, keepdims=True)
+        for _ in range(20):
+            level = (low + high) / 2
+            dispatch_mw = (base_mw + level * rate).clip(boxes.low_mw, boxes.high_mw)
+            over = (dispatch_mw.sum(axis=1) > total_mw)[:, None]
+            low, high = np.where(over, low, level), np.where(over, level, high)
+        return boxes.nearest(dispatch_mw)
+
+    same_loading_mw = boxes.nearest(boxes.low_mw)
+    same_rocof_mw = levelled(np.zeros(online.shape), survivor_inertia(system, online))
+    headroom_by_gain_mw = levelled(system.p_max_mw * online, system.gain_mw_per_hz)
+    spread_mw = [same_loading_mw, same_rocof_mw, headroom_by_gain_mw, (same_rocof_mw + headroom_by_gain_mw) / 2]
+    return np.stack([*spread_mw, *((cheapest_mw + other_mw) / 2 for other_mw in spread_mw[1:])], axis=1)
+
+
 def cheapest_of(cost: Cost, rows: Ints, trials_mw: Floats) -> tuple[Floats, Floats]:
     """Of each row's trials, (rows, trials, N), the cheapest and its cost."""
     count, trials, units = trials_mw.shape
@@ -75,7 +101,7 @@ def _moves(boxes: Boxes, dispatch_mw: Floats, step_mw: Floats, drift_mw: Floats,
     boxes, start_mw = boxes.take(rows), dispatch_mw[rows]
     above_mw, below_mw = boxes.high_mw - start_mw, start_mw - boxes.low_mw
 
-    def pick(room_mw: Floats, several: np.ndarray) -> Floats:
+    def pick(room_mw: Floats, several: Bools) -> Floats:
         score = rng.random(room_mw.shape) * (room_mw > 1e-9)
         weight = np.where(several, score > 0.5, 0.0) + ((score == score.max(axis=1, keepdims=True)) & (score > 0))
         return np.asarray(weight.clip(max=1) / weight.clip(max=1).sum(axis=1, keepdims=True).clip(1))

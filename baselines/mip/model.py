@@ -52,6 +52,19 @@ class Model:
         self.row_lower = np.append(self.row_lower, rows.lower - expr.constant)
         self.row_upper = np.append(self.row_upper, rows.upper - expr.constant)
 
+    def add_if(self, binary: Expr, rows: Rows, where: ArrayLike = True) -> None:
+        """Add rows that need hold only where `binary` is 1, with the least big-M that the bounds allow."""
+        least, most = self.range_of(rows.expr)
+        if rows.upper == 0:
+            self.add(rows.expr <= most.clip(0) * (1 - binary), np.asarray(where) & (most > 0))
+        if rows.lower == 0:
+            self.add(rows.expr >= least.clip(max=0) * (1 - binary), np.asarray(where) & (least < 0))
+
+    def range_of(self, expr: Expr) -> tuple[Floats, Floats]:
+        """The least and the most that an expression of bounded variables can be, term by term."""
+        reach = expr.weights * np.where(expr.weights != 0, np.append(self.upper, 0.0)[expr.variables], 0.0)
+        return expr.constant + reach.clip(max=0).sum(axis=-1), expr.constant + reach.clip(0).sum(axis=-1)
+
     def pay(self, cost_eur: Operand) -> None:
         """Add every entry to the objective."""
         self.objective += as_expr(cost_eur).sum()

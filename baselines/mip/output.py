@@ -9,16 +9,17 @@ from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.switching import Switching, add_commitment
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.system import System
 
 
 class Fleet(NamedTuple):
-    """By hour and unit: whether it runs, its output and its running cost."""
+    """By row and unit: whether it runs, its output and its running cost. `hour` is each row's hour, from 0."""
 
     on: Expr
     output_mw: Expr
     cost_eur: Expr
+    hour: Ints
 
 
 def compact_model(scenario: Scenario) -> tuple[Model, Fleet]:
@@ -36,7 +37,7 @@ def add_dispatch(model: Model, scenario: Scenario, switching: Switching) -> Flee
     return fleet
 
 
-def output_blocks(model: Model, system: System, on: Expr) -> Fleet:
+def output_blocks(model: Model, system: System, on: Expr, hour: Ints | None = None) -> Fleet:
     """Output is Pmin plus what is taken of each cost block above it. Pays the running cost."""
     blocks = max(len(unit.block_eur_per_mwh) for unit in system.units)
     price, below_mw, above_mw = np.zeros((3, len(system.units), blocks))
@@ -50,14 +51,22 @@ def output_blocks(model: Model, system: System, on: Expr) -> Fleet:
     taken_mw = model.variables(above_mw * (1 if switchable else on.constant[..., None]), (*on.shape, blocks))
     model.add(taken_mw <= above_mw * on[..., None], where=switchable & (above_mw > 0))
     at_minimum_eur = system.column("no_load_eur_per_h") + (price * below_mw).sum(axis=1)
-    fleet = Fleet(on, system.p_min_mw * on + taken_mw.sum(-1), at_minimum_eur * on + (price * taken_mw).sum(-1))
+    cost_eur, hour = at_minimum_eur * on + (price * taken_mw).sum(-1), np.arange(on.shape[0]) if hour is None else hour
+    fleet = Fleet(on, system.p_min_mw * on + taken_mw.sum(-1), cost_eur, hour)
     model.pay(fleet.cost_eur)
     return fleet
 
 
-def power_balance(model: Model, fleet: Fleet, least_mw: Floats, most_mw: Floats) -> None:
+def power_balance(model: Model, fleet: Fleet, least_mw: Floats, most_mw: Floats) -> Expr:
+    """Returns each row's generation."""
     curtailed_mw = model.variables(most_mw - least_mw, least_mw.shape)
     model.add(fleet.output_mw.sum(1) == least_mw + curtailed_mw)
+    return least_mw + curtailed_mw
+
+
+def generation(model: Model, scenario: Scenario, fleet: Fleet) -> Expr:
+    """Each row's generation, as an expression with tight bounds."""
+    return power_balance(model, fleet, scenario.net_demand_mw[fleet.hour], scenario.most_generation_mw[fleet.hour])
 
 
 def of_survivors(model: Model, by_unit: Expr) -> Expr:
@@ -73,6 +82,8 @@ def times_survivors(model: Model, fleet: Fleet, value: Expr, most: Floats, by_un
     hour, lost = most.nonzero()
     others = np.arange(most.shape[1]) != lost[:, None]
     top, factor, on = most[hour, lost, None], value[hour, lost, None], fleet.on[hour]
+    if not on.weights.any():
+        return value[hour, lost] * np.asarray((on.constant * others) @ by_unit)
     product = model.variables(top * others, others.shape)
     model.add(product <= top * on, where=others)
     model.add(product <= factor, where=others)

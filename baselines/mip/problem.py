@@ -46,6 +46,7 @@ class Priced(NamedTuple):
     cost_eur: Floats
     dispatch_mw: Floats
     floor_mw: Floats
+    cap_mw: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,10 @@ class Problem:
         return float(self.scenario.system.p_max_mw.sum())
 
     def narrow(self, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Narrowed:
-        """The rule for fixed sets. If this can only relax it, `refine` must be overridden too."""
+        """The rule for fixed sets. If this can only relax it, `refine` must be overridden too.
+
+        The ranges must hold at any generation that the hour allows, since a ramp may force more than is needed.
+        """
         return Narrowed(low_mw, high_mw, no_curves(online), np.ones(len(hour), np.bool_))
 
     def refine(self, hour: Ints, online: Bools, search: Search) -> Refined:
@@ -103,6 +107,10 @@ class Problem:
     def set_rows(self, model: Model, fleet: Fleet, chosen: Chosen) -> Expr:
         """The same, in a model that also picks each hour's set from a list."""
         return self.unit_rows(model, fleet)
+
+    def tightened(self, schedule_mw: Floats) -> "Problem | None":
+        """If `set_rows` leaves out cuts that this schedule breaks, the same problem with them."""
+        return None
 
     # What follows is common to all formulations.
 
@@ -139,7 +147,7 @@ class Problem:
         """The least running and estimated UFLS cost of each row's set in its hour, if ramps did not bind."""
         scenario = self.scenario
         low_mw, high_mw, fits = self.ranges(hour, online)
-        priced, hour = Priced(np.full(len(hour), np.inf), np.zeros(online.shape), low_mw), hour[fits]
+        priced, hour = Priced(np.full(len(hour), np.inf), np.zeros(online.shape), low_mw, high_mw), hour[fits]
         low_mw, high_mw, curves, possible = self.narrow(hour, online[fits], low_mw[fits], high_mw[fits])
         possible = possible & (low_mw <= high_mw + SLACK_MW).all(axis=1)
         possible &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - SLACK_MW
@@ -147,7 +155,7 @@ class Problem:
         dispatch_mw = fill(scenario, hour, low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
         cost_eur = running_costs_eur(pack(scenario.system).units, dispatch_mw)
         priced.cost_eur[fits] = np.where(possible, cost_eur + curves.at(dispatch_mw) @ self.ufls_eur_per_mw_h, np.inf)
-        priced.dispatch_mw[fits], priced.floor_mw[fits] = dispatch_mw, low_mw
+        priced.dispatch_mw[fits], priced.floor_mw[fits], priced.cap_mw[fits] = dispatch_mw, low_mw, high_mw
         return priced
 
     def least_cost_eur(self, hour: Ints, online: Bools) -> Floats:

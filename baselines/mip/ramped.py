@@ -23,11 +23,16 @@ def solve_ramped(problem: Problem, columns: Columns, search: Search, known: Best
         return Best(bound_eur=np.inf)
 
     def solve(kept: Bools, search: Search) -> Answer:
-        model, fleet = ramped_model(problem, columns[kept])
-        answer = optimise(model, search)
-        if answer.values is not None:
-            found.append(problem.candidate(answer[fleet.output_mw] * (answer[fleet.on] > 0.5)))
-        return answer
+        nonlocal problem
+        while True:
+            model, fleet = ramped_model(problem, columns[kept])
+            if (answer := optimise(model, search)).values is None:
+                return answer
+            schedule_mw = answer[fleet.output_mw] * (answer[fleet.on] > 0.5)
+            found.append(problem.candidate(schedule_mw))
+            if (tighter := problem.tightened(schedule_mw)) is None:
+                return answer
+            problem = tighter
 
     relaxation = relax(scenario, single_units(scenario), columns, search.share(0.5))
     bound_eur = widen(relaxation, solve, search, known.cost_eur)[2]
@@ -35,11 +40,13 @@ def solve_ramped(problem: Problem, columns: Columns, search: Search, known: Best
 
 
 def ramped_model(problem: Problem, columns: Columns) -> tuple[Model, Fleet]:
-    """A set's cost and floors with no ramps also hold with them, and stating so keeps the relaxation tight."""
+    """A set's cost and ranges with no ramps also hold with them, and stating so keeps the relaxation tight."""
     model, switching, chosen = set_model(problem.scenario, columns)
     fleet = add_dispatch(model, problem.scenario, switching)
     ufls_eur = problem.ufls_eur_per_mw_h * problem.set_rows(model, fleet, chosen)
     model.pay(ufls_eur)
     model.add(fleet.cost_eur.sum(1) + ufls_eur.sum(1) >= chosen.value(columns.cost_eur) - 1e-6)
-    model.add(fleet.output_mw >= chosen.value(problem.price(columns.hour, columns.online).floor_mw))
+    priced = problem.price(columns.hour, columns.online)
+    model.add(fleet.output_mw >= chosen.value(priced.floor_mw))
+    model.add(fleet.output_mw <= chosen.value(priced.cap_mw))
     return model, fleet

@@ -4,19 +4,29 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.curves import Curves
 from fcuc_bench.baselines.mip.descent import Boxes
+from fcuc_bench.estimation.features import over_survivors
 from fcuc_bench.kernels.dispatch import merit_order, output_range
 from fcuc_bench.kernels.hour import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.system import System
 
 SLACK_MW = 1e-7
 
 
 def survivor_capacity_mw(scenario: Scenario, online: Bools) -> Floats:
-    own_mw = online * scenario.system.p_max_mw
-    return np.asarray(own_mw.sum(axis=1, keepdims=True) - own_mw)
+    return over_survivors(online * scenario.system.p_max_mw)
+
+
+def headroom_needed_mw(system: System, online: Bools, given_mw: Floats) -> Floats:
+    """The headroom that each unit needs, if survivors share `given_mw` after each outage by their governors' gains."""
+    gain = system.gain_mw_per_hz * online
+    drop_hz = given_mw * online / over_survivors(gain).clip(1e-12)
+    # The worst outage for a unit is the worst of all, unless that is its own.
+    ranked_hz = np.sort(drop_hz, axis=1).clip(0)
+    return np.asarray(gain * np.where(drop_hz == ranked_hz[:, -1:], ranked_hz[:, -2:-1], ranked_hz[:, -1:]))
 
 
 def output_ranges(

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fcuc_bench.baselines.mip.sets import choose_sets, price_all
+from fcuc_bench.baselines.mip.sets import Columns, choose_sets, price_all
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best
 from fcuc_bench.kernels.commitments import Classes
@@ -44,9 +44,10 @@ class SetResult(NamedTuple):
     unserved: list[int]
 
 
-def search_sets(target: Pricing, classes: Classes, search: Search) -> SetResult:
+def search_sets(target: Pricing, classes: Classes, search: Search, columns: Columns | None = None) -> SetResult:
+    """Over all sets, unless `columns` gives some with their least costs."""
     scenario = target.scenario
-    columns = price_all(scenario, classes, target.least_cost_eur)
+    columns = price_all(scenario, classes, target.least_cost_eur) if columns is None else columns
     dispatch_mw, refined = np.zeros(columns.online.shape), np.zeros(len(columns.hour), np.bool_)
 
     def refine_columns(wanted: Bools) -> None:

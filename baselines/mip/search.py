@@ -25,12 +25,16 @@ _HEURISTIC_NOTE = (
 )
 
 
-def solve_problem(problem: Problem, search: Search) -> Solution:
+def solve_problem(problem: Problem, search: Search, note: str = "") -> Solution:
+    """`note` says what the formulation assumes on this system."""
     best = search_problem(problem, search)
     if best.schedule_mw is not None:
         exact = problem.compact or best.within(OPTIMAL_GAP) or _is_small(problem)
-        return best.solution(float(problem.estimate_mw(best.schedule_mw).sum()), "" if exact else _HEURISTIC_NOTE)
-    return best.solution(message=explain_infeasible(problem, search) if best.bound_eur == np.inf else "")
+        message = f"{'' if exact else _HEURISTIC_NOTE} {note}".strip()
+        return best.solution(float(problem.estimate_mw(best.schedule_mw).sum()), message)
+    if best.bound_eur < np.inf:
+        return best.solution()
+    return best.solution(message=f"{explain_infeasible(problem, search)}\n{note}".strip())
 
 
 def search_problem(problem: Problem, search: Search) -> Best:
@@ -48,13 +52,13 @@ def search_problem(problem: Problem, search: Search) -> Best:
         columns = price_all(scenario, single_units(scenario), problem.least_cost_eur)
         return best.merge(solve_ramped(problem, columns, search, best))
     search = search.no_tighter_than(OPTIMAL_GAP / 2)
-    return (_solve_compact if problem.compact else search_nearby)(problem, search, best)
+    return _solve_compact(problem, search, best) if problem.compact else search_nearby(problem, search, best)
 
 
 def explain_infeasible(problem: Problem, search: Search) -> str:
     scenario = problem.scenario
     if can_enumerate(scenario, problem.classes):
-        unserved = price_all(scenario, problem.classes, problem.least_cost_eur).unserved_hours(scenario.hours)
+        unserved = search_sets(problem, problem.classes, search.at_least(5).no_tighter_than(0.99)).unserved
     else:
         unserved = np.flatnonzero(scenario.net_demand_mw > problem.firm_mw).tolist()
 

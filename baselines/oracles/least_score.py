@@ -4,12 +4,12 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.diagnosis import explain
 from fcuc_bench.baselines.mip.output import cost_floor_eur
+from fcuc_bench.baselines.mip.polish import polished
 from fcuc_bench.baselines.mip.refinement import SetResult, search_sets
 from fcuc_bench.baselines.mip.sets import choose_sets, price_all
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.oracles.bounds import bound_note, checked_solution, is_small, tangents_bound
 from fcuc_bench.baselines.oracles.by_units import dispatch_commitment, search_units
-from fcuc_bench.baselines.oracles.polish import polished
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search, Settings
 from fcuc_bench.baselines.solution import Best, Solution
@@ -61,7 +61,9 @@ def search_oracle(target: Target, search: Search) -> SetResult:
         best, last = search_units(target, search.share(0.8 if small else 1.0).no_tighter_than(OPTIMAL_GAP), best)
         online = online if last is None else last
     if small and not trusted and best.schedule_mw is not None:
-        best = best.merge(polished(target, best.schedule_mw, search))
+        # Tangents may have cut off the best dispatch.
+        schedule_mw = polished(scenario, target.simulated_cost_eur, best.schedule_mw, search, starts=6, rounds=30)
+        best = best.merge(target.candidate(schedule_mw))
     return SetResult(best, online, [])
 
 

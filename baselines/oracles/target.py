@@ -11,7 +11,7 @@ from fcuc_bench.baselines.mip.symmetry import first_runs_first
 from fcuc_bench.baselines.oracles.cuts import refine
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
-from fcuc_bench.frequency import unavoidable_ufls
+from fcuc_bench.frequency import optimal_ufls, unavoidable_ufls
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -76,6 +76,11 @@ class Target:
         if self.preventive:
             return np.where(ufls_mw.sum(axis=1) > 1e-5, np.inf, running_eur)
         return np.asarray(running_eur + ufls_mw @ self.ufls_eur_per_mw_h)
+
+    def simulated_cost_eur(self, hour: Ints, dispatch_mw: Floats) -> Floats:
+        return self.cost_eur(
+            dispatch_mw, optimal_ufls(self.scenario.system, dispatch_mw, self.scenario.demand_mw[hour])
+        )
 
     def candidate(self, schedule_mw: Floats) -> Best:
         schedule_mw = first_runs_first(self.scenario, schedule_mw.round(DECIMALS))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
+from fcuc_bench.baselines.catalogue import takers
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.baselines.solve import prepared
@@ -61,6 +62,7 @@ def _jobs_of(
     method: Method, scenarios: Sequence[Scenario], seeds: Sequence[int], name: str, settings: Settings, portable: bool
 ) -> Iterator[Job]:
     track, source, stamp = track_of(name), method.source, code_stamp()
+    settings = settings if source in takers("drop_hz") else dataclasses.replace(settings, drop_hz=None)
     by_system = dict.fromkeys((scenario.system for scenario in scenarios), settings)
     if isinstance(source, str):
         by_system = {system: prepared(source, system, settings) for system in by_system}

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 import fcuc_bench
+from fcuc_bench.baselines.catalogue import takers
 from fcuc_bench.baselines.oracles.bounds import REFUTED
 from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
 from fcuc_bench.baselines.settings import Settings
@@ -64,6 +65,7 @@ def bench(
     jobs: int = 1,
     scheduler: str | None = None,
     ufls_cost: float | None = None,
+    drop_hz: float | None = None,
     time_limit: float | None = None,
     backend: str = "highs",
     reference: bool = True,
@@ -79,8 +81,10 @@ def bench(
     rules = tracks.track_of(track)
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
-    settings, scenarios = Settings(ufls_cost, time_limit, backend), _scenarios(suite, split)
+    settings, scenarios = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz), _scenarios(suite, split)
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
+    if drop_hz is not None and not any(method.source in takers("drop_hz") for method in chosen):
+        raise InputError(f"None of these methods uses drop_hz. These do: {', '.join(takers('drop_hz'))}.")
     seeds = seeds_of(track, seeds)
     planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None)
     folder = RunFolder(Path(out))
@@ -135,6 +139,7 @@ def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, 
     return {
         "settings": {
             "ufls_cost": settings.ufls_cost,
+            "drop_hz": settings.drop_hz,
             "time_limit": str(settings.time_limit),
             "backend": settings.backend,
         },

@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say, show_table, warn
-from fcuc_bench.cli.options import Backend, Seeds, Split, TimeLimit, Track, UflsCost, parse_seeds
+from fcuc_bench.cli.options import Backend, DropHz, Seeds, Split, TimeLimit, Track, UflsCost, parse_seeds
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
@@ -28,6 +28,7 @@ def bench_command(
     jobs: Annotated[int, Option(metavar="N", help="Worker processes, each with one thread.")] = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
     ufls_cost: UflsCost = None,
+    drop_hz: DropHz = None,
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
@@ -57,6 +58,7 @@ def bench_command(
             jobs=jobs,
             scheduler=scheduler,
             ufls_cost=ufls_cost,
+            drop_hz=drop_hz,
             time_limit=time_limit,
             backend=backend,
             reference=reference,

@@ -9,6 +9,13 @@ from fcuc_bench.errors import InputError
 UflsCost = Annotated[
     float | None, Option(metavar="EUR_PER_MW", help="The UFLS price to plan with. The score keeps the system's own.")
 ]
+DropHz = Annotated[
+    float | None,
+    Option(
+        metavar="HZ",
+        help="The allowed fall of frequency; by default, halfway between the system's two limits.",
+    ),
+]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]

@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import say, show_table, warn
-from fcuc_bench.cli.options import AsJson, Backend, Seed, TimeLimit, UflsCost
+from fcuc_bench.cli.options import AsJson, Backend, DropHz, Seed, TimeLimit, UflsCost
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
@@ -37,6 +37,7 @@ def solve_command(
     scenario: ScenarioName,
     method: Annotated[str, Option(help="See 'fcuc list methods'.")] = "tobit",
     ufls_cost: UflsCost = None,
+    drop_hz: DropHz = None,
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     gap: Annotated[float | None, Option(help="Stop at this proven gap; 0.005 is 0.5 %.")] = None,
@@ -55,7 +56,9 @@ def solve_command(
         raise fb.InputError(f"{out}: --out needs a file's name, and this is a folder.")
     if out:
         check_schedule_name(out)
-    solution = fb.solve(day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed)
+    solution = fb.solve(
+        day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed, drop_hz=drop_hz
+    )
     fields: dict[str, Any] = {"status": solution.status, **{key: getattr(solution, key) for key in _SOLVE_LINES}}
     fields["message"] = solution.message
     if solution.schedule is None:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from fcuc_bench.estimation.accuracy import Accuracy, measure_accuracy
     from fcuc_bench.estimation.certificate import certify
     from fcuc_bench.estimation.estimators import CertifiedTobit, Estimator, RocofTobit
+    from fcuc_bench.estimation.features import outage_features
     from fcuc_bench.estimation.pipeline import Fit, fit
     from fcuc_bench.estimation.tobit import TobitRegressor
 
@@ -21,6 +22,7 @@ __all__ = [
     "certify",
     "fit",
     "measure_accuracy",
+    "outage_features",
 ]
 
 __getattr__ = lazy_exports(
@@ -28,6 +30,7 @@ __getattr__ = lazy_exports(
     accuracy=["Accuracy", "measure_accuracy"],
     certificate=["certify"],
     estimators=["CertifiedTobit", "Estimator", "RocofTobit"],
+    features=["outage_features"],
     pipeline=["Fit", "fit"],
     tobit=["TobitRegressor"],
 )

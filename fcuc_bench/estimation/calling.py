@@ -70,7 +70,7 @@ class Wrapped:
         estimate_mw = np.asarray(self.function(dispatch_mw.copy(), **extra), dtype=np.float64)
         if estimate_mw.shape != dispatch_mw.shape:
             raise InputError(
-                f"The estimator returned shape {estimate_mw.shape} for a dispatch of shape {dispatch_mw.shape}; "
+                f"The model returned shape {estimate_mw.shape} for a dispatch of shape {dispatch_mw.shape}; "
                 "it must return one value for each unit's outage."
             )
         return estimate_mw

@@ -59,14 +59,21 @@ def grid_size(levels: list[Floats]) -> int:
     return math.prod(len(level) + 1 for level in levels)
 
 
-def feasible(system: System, points_mw: Floats) -> Bools:
-    """Within the range of demand, the RoCoF limit and the static reserve rule."""
+def secure(system: System, points_mw: Floats) -> Bools:
+    """Some unit runs, within the RoCoF limit and the static reserve rule."""
     total_mw, capacity_mw = points_mw.sum(axis=1), (points_mw > 0) * system.p_max_mw
     return np.asarray(
-        (total_mw >= LOWEST_LOAD * system.scale_mw)
-        & (total_mw <= system.scale_mw)
+        (total_mw > 0)
         & (initial_rocof(system, points_mw).max(axis=1) <= system.limits.rocof_hz_per_s)
         & (capacity_mw.sum(axis=1) - capacity_mw.max(axis=1) >= total_mw)
+    )
+
+
+def feasible(system: System, points_mw: Floats) -> Bools:
+    """Secure, and within the range of demand."""
+    total_mw = points_mw.sum(axis=1)
+    return np.asarray(
+        secure(system, points_mw) & (total_mw >= LOWEST_LOAD * system.scale_mw) & (total_mw <= system.scale_mw)
     )
 
 

@@ -56,7 +56,7 @@ def _probe(system: System, call: Batched, online: Bools, demand_mw: Floats) -> C
             raise InputError(
                 f"The estimate for the outage of {system.unit_names[lost[k]]}, with {members} online, {cause}. "
                 "The MIP takes any function of which units survive that is convex and never falling in the "
-                "lost power."
+                "lost power. The method 'learned' takes any function at all."
             )
 
     cap_mw = system.limits.rocof_hz_per_s * survivor_inertia(system, online)[row, lost]

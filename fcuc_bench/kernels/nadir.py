@@ -1,0 +1,45 @@
+"""The lowest frequency after each outage, with no shedding."""
+
+import numpy as np
+
+from fcuc_bench.kernels.critical import fill_outages, online_units, total_lanes
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.lanes import WIDTH, if_above, larger, load, smaller, splat, store
+from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, STRESS, Case, advance, new_case
+from fcuc_bench.support.arrays import Floats, Records
+
+
+@kernel
+def _deepest_drop(case: Case, grid: Records, horizon_s: float) -> None:
+    """Set STRESS to the deepest drop after LOSS, in Hz. A parabola through three steps finds it between them."""
+    step_s = grid[0].step_s
+    case.memory.fill(0.0)
+    loss = load(case.lanes, LOSS)
+    rate = last_rate = loss / load(case.lanes, INERTIA)
+    drop = before = deepest = splat(0.0)
+    for _ in range(round(horizon_s / step_s)):
+        after, new_rate = advance(case, step_s, loss, drop, rate, last_rate)
+        rise, fall = drop - before, drop - after
+        vertex = drop + (rise - fall) * (rise - fall) / larger((rise + fall) * 8.0, 1e-300)
+        deepest = larger(deepest, if_above(smaller(rise, fall), 0.0, vertex, after))
+        before, drop, last_rate, rate = drop, after, rate, new_rate
+    store(case.lanes, STRESS, smaller(deepest, grid[0].nominal_hz))
+
+
+@kernel
+def batch_drops(units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, horizon_s: float) -> Floats:
+    """The deepest drop in Hz, by row and lost unit. With no survivor the island goes dark."""
+    drop_hz = np.zeros(dispatch_mw.shape)
+    for row in range(len(dispatch_mw)):
+        online = online_units(dispatch_mw[row])
+        case = new_case(len(online), grid)
+        case.lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw[row])
+        for first in range(0, len(online), WIDTH):
+            count = fill_outages(case, units, online, first, dispatch_mw[row], True)
+            total_lanes(case, units, online, grid)
+            for lane in range(WIDTH):
+                case.lanes[LOSS, lane] = dispatch_mw[row, online[first + lane]] if lane < count else 0.0
+            _deepest_drop(case, grid, horizon_s)
+            for lane in range(count):
+                drop_hz[row, online[first + lane]] = case.lanes[STRESS, lane] if len(online) > 1 else grid[0].nominal_hz
+    return drop_hz
