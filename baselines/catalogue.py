@@ -50,6 +50,9 @@ METHODS = {
     "tobit-certified": _mip(
         "tobit_methods", "Corrective MIP with the estimate that never overshoots", estimator="certified"
     ),
+    "tobit-headroom": _mip(
+        "tobit_methods", "Prices the safe estimate that sees headroom; no reserve rule", estimator="headroom"
+    ),
     "tobit-literal": _mip(
         "tobit_literal", "The same problem as tobit, in the paper's rows as printed (slow)", estimator="default"
     ),

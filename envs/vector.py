@@ -156,7 +156,7 @@ def _masked(info: dict[str, Any], rows: Bools) -> dict[str, Any]:
 
 
 def _only(values: Any, rows: Bools) -> Any:
-    return (values.T * rows).T
+    return np.where(rows, values.T, 0).T
 
 
 class CommitVectorEnv(DayVectorEnv):

@@ -10,7 +10,7 @@ from fcuc_bench.kernels.critical import batch_critical, batch_ufls
 from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
 from fcuc_bench.kernels.nadir import batch_drops
 from fcuc_bench.kernels.relays import run_outages, stage_table
-from fcuc_bench.support.arrays import Floats, as_megawatts
+from fcuc_bench.support.arrays import Bools, Floats, as_megawatts
 from fcuc_bench.system import System, require_system
 
 ACCURACY_MW = 0.01
@@ -84,10 +84,20 @@ def frequency_nadir(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike
 
     It is the nominal frequency for a unit that is off, and 0 for one that runs alone.
     """
+    return without_shedding(system, dispatch_mw, demand_mw)[0]
+
+
+def without_shedding(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None) -> tuple[Floats, Bools]:
+    """Each outage's nadir, and whether frequency then stays below the sustained limit for ever."""
     dispatch = as_dispatch(system, dispatch_mw)
     rows = np.atleast_2d(dispatch)
-    drop_hz = batch_drops(*pack(system), rows, as_demand(system, demand_mw, len(rows)), RELAY_HORIZON_S)
-    return system.nominal_hz - drop_hz.reshape(dispatch.shape)
+    drop_hz, steady_mw = batch_drops(*pack(system), rows, as_demand(system, demand_mw, len(rows)), RELAY_HORIZON_S)
+    return system.nominal_hz - drop_hz.reshape(dispatch.shape), (rows > steady_mw).reshape(dispatch.shape)
+
+
+def relief_mw(system: System, demand_mw: Floats) -> Floats:
+    """The load that falls away by itself at the sustained limit."""
+    return system.damping_pu * demand_mw * (1 - system.limits.sustained_hz / system.nominal_hz)
 
 
 def critical_loss_mw(

@@ -51,7 +51,7 @@ _FIRST_KEYS = {
     "PublishedTobit": "a_hz_per_s b_mw_s_per_hz",
     "System": "nominal_hz limits units relays damping_pu ufls_eur_per_mw peak_demand_mw forecast_error published_tobit",
 }
-_DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
+DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
 
 
 @plain_errors
@@ -274,7 +274,7 @@ class System:
     @cached_property
     def dynamics_hash(self) -> str:
         """Changes with all that decides an outage's optimal UFLS, but not with prices, times or names."""
-        units = [[getattr(unit, key) for key in _DYNAMICS] for unit in self.units]
+        units = [[getattr(unit, key) for key in DYNAMICS] for unit in self.units]
         return digest([self.nominal_hz, _content(self.limits), self.damping_pu, units])
 
 

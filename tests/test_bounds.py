@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import event, given
+from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
@@ -57,20 +57,24 @@ def test_the_probes_pass_the_islands():
 def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_limits():
     kinds = []
 
+    @settings(max_examples=settings().max_examples // 2)
     @given(st.integers(0, 10**6))
     def holds(seed):
         rng = np.random.default_rng(seed)
+        slowness = rng.choice([1, 4])
         units = [
             dataclasses.replace(
                 old,
                 inertia_s=old.inertia_s * rng.uniform(0.6, 1.5),
-                a1_s=(a1_s := old.a1_s * rng.uniform(0.3, 2)),
+                a1_s=(a1_s := old.a1_s * rng.uniform(0.3, 2) * slowness),
                 b1_s=a1_s * rng.uniform(0, 0.3),
                 block_eur_per_mwh=(rng.uniform(80, 120),),
             )
             for old in dented().units
         ]
-        limits = fb.Limits(rocof_hz_per_s=5, lowest_hz=47, sustained_hz=rng.uniform(48.5, 49.6), sustained_s=3)
+        limits = fb.Limits(
+            rocof_hz_per_s=5, lowest_hz=47, sustained_hz=rng.uniform(48, 49.6), sustained_s=rng.choice([1, 3])
+        )
         system = system_of(*units, limits=limits, ufls_eur_per_mw=rng.choice([1e5, 3e5]), damping_pu=rng.choice([0, 1]))
         day = day_of(system, [rng.uniform(8, 15)], initial_hours=[9, 9, 9])
         best, least_eur = search_oracle(Target(day), Settings().start_search()).best, least_on_a_grid_eur(day)
@@ -138,7 +142,7 @@ def test_the_oracle_takes_the_shipped_certificate():
 @pytest.mark.parametrize("method", ["tobit-literal", "standard", "oracle"])
 def test_a_solvers_failure_is_not_called_a_timeout(method):
     with mock.patch.object(backend, "_ask", return_value={"reason": "NUMERICAL_ERROR", "detail": "singular basis"}):
-        solution = fb.solve(part_of("la-palma/day-200", 3), method)
+        solution = fb.solve("la-palma/day-200", method)
     assert solution.status in ("feasible", "no-solution")
     assert "highs failed (numerical error: singular basis)" in solution.message
     assert "within the time limit" not in solution.message

@@ -285,7 +285,7 @@ def test_a_margin_narrows_the_mask_and_a_mask_is_never_empty():
 
     assert (allowed(DAY, 3) <= allowed(DAY, 0)).all()
     assert 0 < allowed(DAY, 3).sum() < allowed(DAY, 0).sum()
-    assert allowed(day_of(fb.load_system("la-palma"), [500]), 0).nonzero()[0].tolist() == [767]
+    assert allowed(day_of(fb.load_system("la-palma"), [150]), 0).nonzero()[0].tolist() == [767]
     with pytest.raises(fb.InputError, match="distinct commitments"):
         allowed("lanzarote-fuerteventura/day-001", 0)
 

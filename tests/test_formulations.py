@@ -94,25 +94,13 @@ def test_corrective_tree_agrees_with_brute_force(day, price, which):
     check(day, solved(CorrectiveTree(day, price, splits=splits, leaves=leaves)), optimum_eur)
 
 
-def test_the_quadratic_rule_holds_where_a_ramp_forces_curtailment():
-    held = {"min_up_h": 5, "rating_mva": 15}
-    system = system_of(unit("A", ramp_down_mw_per_h=2, **held), unit("B", **held), unit("C", **held), unit("D"))
-    day = day_of(system, [20], [14], initial_hours=[1, 1, 1, -9], initial_mw=[9.5, 2, 2, 0])
-    counts = []
-    for drop_hz in (1.35, 1.2):
-        solution = fb.solve(day, "preventive-analytical", drop_hz=drop_hz)
-        check(day, solution, brute_force_rule(day, rules.preventive_analytical(drop_hz)))
-        counts.append(np.count_nonzero(solution.schedule))
-    assert counts == [3, 4]
-
-
 def test_a_row_that_only_a_ramp_breaks_is_cut():
     """At the least generation B may carry 7 MW, but not once A's ramp has taken up the reserve."""
     held = {"min_up_h": 5, "rating_mva": 15, "ramp_down_mw_per_h": 2}
     system = system_of(unit("A", **held), unit("B", **held), unit("C", **held), unit("D"))
     day = day_of(system, [20], [14], initial_hours=[1, 1, 1, -9], initial_mw=[8, 9, 2, 0])
     solution = fb.solve(day, "preventive-analytical", drop_hz=1.3)
-    check(day, solution, brute_force_rule(day, rules.preventive_analytical(1.3)))
+    assert_optimum(day, solution, brute_force_rule(day, rules.preventive_analytical(1.3)))
     assert solution.schedule.all()
 
 

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
+from fcuc_bench.estimation import outage_features
+from fcuc_bench.estimation.accuracy import feasible_sample
 from fcuc_bench.estimation.analytical import nadir
 from fcuc_bench.frequency import critical_loss_mw
 from fcuc_bench.kernels.commitments import survivors_of
@@ -196,3 +198,50 @@ def test_units_that_are_stable_alone_but_not_together_are_refused():
 def test_bad_input_is_named(call, message):
     with pytest.raises(fb.InputError, match=message):
         call()
+
+
+@given(any_outages)
+def test_the_nadir_in_batches_is_that_of_the_trace(outage):
+    system, dispatch_mw = outage.system, outage.dispatch_mw
+    trace = fb.simulate_outage(system, dispatch_mw, outage.lost, outage.demand_mw, relays=False)
+    nadir_hz = fb.frequency_nadir(system, [dispatch_mw, 0 * dispatch_mw], outage.demand_mw)
+    drop_hz = system.nominal_hz - trace.frequency_hz.min()
+    assert system.nominal_hz - nadir_hz[0, outage.lost] == pytest.approx(drop_hz, rel=2e-3, abs=1e-3)
+    assert (nadir_hz[0] == fb.frequency_nadir(system, dispatch_mw, outage.demand_mw)).all()
+    assert (nadir_hz[0, dispatch_mw == 0] == system.nominal_hz).all()
+    assert (nadir_hz[1] == system.nominal_hz).all()
+
+
+def test_a_unit_that_runs_alone_leaves_the_island_dark():
+    assert fb.frequency_nadir(LA_PALMA, la_palma_dispatch(G1=3)).tolist() == [0] + [50] * 10
+
+
+@pytest.mark.parametrize(
+    ("case", "least_hz", "most_hz"),
+    [("readme_G2", 0, 1e-4), ("six_G8", 0, 1e-4), ("readme_G8", 0.01, 0.66), ("tight_G5", 0.01, 0.66)],
+)
+def test_traces_match_andes_until_a_unit_saturates(shared, case, least_hz, most_hz):
+    """ANDES limits a governor's state where we clip its output, so the last two must differ."""
+    row = pd.read_csv(shared / "la-palma/andes-cases.csv").set_index("case").loc[case]
+    theirs = pd.read_csv(shared / "la-palma/andes-frequency.csv")
+    trace = fb.simulate_outage(LA_PALMA, row[list(LA_PALMA.unit_names)].to_numpy(float), row.lost, relays=False)
+    assert (
+        least_hz <= np.abs(np.interp(theirs.time_s, trace.time_s, trace.frequency_hz) - theirs[case]).max() <= most_hz
+    )
+
+
+def test_nadirs_agree_with_the_authors_classifiers(shared):
+    dispatch_mw = feasible_sample(LA_PALMA, 0)
+    online = dispatch_mw > 0
+    features, drop_hz = (
+        outage_features(LA_PALMA, dispatch_mw)[online],
+        50 - fb.frequency_nadir(LA_PALMA, dispatch_mw)[online],
+    )
+    table = pd.read_csv(shared / "la-palma/nadir-classifiers.csv").set_index("nadir_limit_hz")
+    weights = table[["w_inertia_mws", "w_gain_mw", "w_lost_mw", "w_reserve_mw"]]
+    agreement = {
+        hz: ((features @ weights.loc[hz] + table.intercept[hz] >= 0) == (drop_hz <= hz)).mean() for hz in table.index
+    }
+    print(agreement)
+    assert min(agreement.values()) > 0.94
+    assert agreement[2.0] > 0.98

@@ -1,3 +1,4 @@
+import dataclasses
 from unittest import mock
 
 import numpy as np
@@ -42,3 +43,20 @@ def test_the_study_writes_every_table_and_figure(shared, tmp_path):
     assert verdicts["Case II costs less to operate than Case I on every day"] == "yes"
     assert float(sections["figure-2"].rows[0][2]) == pytest.approx(1.66, abs=0.1)
     assert all((tmp_path / f"figure-{n}.{kind}").is_file() for n in range(1, 8) for kind in ("png", "pdf", "csv"))
+    readings = {rule: list(map(float, figures)) for rule, *figures in sections["sensitivity"].rows[1:]}
+    assert readings["Never below 48 Hz"][:2] == pytest.approx([107, 30], abs=1)
+    assert min(overshoot_mw for *_, overshoot_mw in readings.values()) > 0.1
+
+
+def test_the_study_runs_on_a_variant_and_says_so(shared, tmp_path):
+    import_paper(shared / "la-palma/authors")
+    day = fb.load_scenario("paper/summer-d4")
+    limits = dataclasses.replace(day.system.limits, lowest_hz=48)
+    variant = dataclasses.replace(day.system, name="hard-floor", limits=limits, published_tobit=None)
+    with (
+        mock.patch.object(fb, "load_suite", lambda _: [day]),
+        mock.patch.object(study, "PRICES_EUR_PER_MW", np.arange(101) * 10),
+    ):
+        table = write_study(tmp_path, variant=variant)[0]
+    assert float(table.rows[2][4].split(" / ")[1]) == pytest.approx(30, abs=1)
+    assert "for the system 'hard-floor'" in (tmp_path / "paper.md").read_text()

@@ -1,28 +1,39 @@
-"""Make the shipped `refit` and `certified` models, and print each estimator's accuracy.
+"""Make the shipped models, and print each estimator's accuracy.
 
-python tools/ship_models.py
+python tools/ship_models.py [refit] [certified] [headroom]
 """
 
+import argparse
+
+import numpy as np
+
 import fcuc_bench as fb
-from fcuc_bench.estimation import certify, fit, measure_accuracy
+from fcuc_bench.baselines.oracles.references import stored_reference
+from fcuc_bench.estimation import measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
-from fcuc_bench.estimation.library import SHIPPED, Model, model_file, write_model
+from fcuc_bench.estimation.library import ESTIMATORS, SHIPPED, fit_model, model_file, read_model, write_model
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.tables.markup import markdown_table
 
 
 def main() -> None:
-    for stale in SHIPPED.glob("*.json"):
-        stale.unlink()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=ESTIMATORS[1:])
+    for name in (names := parser.parse_args().models):
+        for stale in SHIPPED.glob(f"{name}-*.json"):
+            stale.unlink()
     rows = []
     for system in map(fb.load_system, ISLANDS):
-        models: dict[str, Model] = {"refit": fit(system).estimator, "certified": certify(system)}
-        for name, model in models.items():
-            write_model(SHIPPED / model_file(system, name), model)
-        if system.published_tobit:
-            models = {"published": fb.load_estimator(system, "published"), **models}
-        rows += [[system.name, name, *measure_accuracy(system, model).cells()] for name, model in models.items()]
-    print(markdown_table(["System", "Estimator", *HEADER], rows, text_columns=2))
+        references = (stored_reference(day) for day in fb.load_suite(system.name, "test"))
+        oracle_mw = np.vstack([found.schedule for found in references if found and found.schedule is not None])
+        for name in ESTIMATORS[not system.published_tobit :]:
+            if name in names:
+                write_model(SHIPPED / model_file(system, name), fit_model(system, name))
+            stored = SHIPPED / model_file(system, name)
+            model = fb.load_estimator(system, name) if name == "published" else read_model(stored, system)
+            on_oracle = f"{measure_accuracy(system, model, oracle_mw).captured_optimal:.0%}"
+            rows.append([system.name, name, *measure_accuracy(system, model).cells(), on_oracle])
+    print(markdown_table(["System", "Estimator", *HEADER, "On the oracle's schedules"], rows, text_columns=2))
 
 
 if __name__ == "__main__":

@@ -12,20 +12,19 @@ from fcuc_bench.baselines.settings import Search
 from fcuc_bench.support.arrays import Bools, Ints
 
 
-def dispatch_by_rows(problem: Problem, hour: Ints, online: Bools, search: Search, *, together: bool) -> Refined:
-    """A linear rule that every set can keep is solved for all `together`. Otherwise each set is a MIP of its own."""
+def dispatch_by_rows(problem: Problem, hour: Ints, online: Bools, search: Search) -> Refined:
+    """Each set is a MIP of its own, as a solver would branch on all of them at once."""
     search.require_continuous()
     _, high_mw, fits = problem.ranges(hour, online)
     refined, todo = Refined(np.zeros(online.shape), np.where(fits, -np.inf, np.inf)), np.flatnonzero(fits)
-    for rows in [todo] * bool(len(todo)) if together else todo[:, None]:
+    for rows in todo[:, None]:
         model, system = Model(), problem.scenario.system
         fleet = output_blocks(model, system, as_expr(online[rows]), hour[rows])
         generation(model, problem.scenario, fleet)
         model.add(fleet.output_mw <= high_mw[rows], where=online[rows] & (high_mw[rows] < system.p_max_mw))
-        model.pay(ufls_eur := problem.ufls_eur_per_mw_h * problem.unit_rows(model, fleet))
+        model.pay(problem.ufls_eur_per_mw_h * problem.unit_rows(model, fleet))
         answer = optimise(model, search.exact())
         if answer.values is not None:
             refined.dispatch_mw[rows] = answer[fleet.output_mw]
-        solved = together and answer.values is not None
-        refined.bound_eur[rows] = answer[(fleet.cost_eur + ufls_eur).sum(1)] if solved else answer.bound
+        refined.bound_eur[rows] = answer.bound
     return refined

@@ -80,6 +80,11 @@ class Problem:
         """No hour with more net demand than this can keep the rule."""
         return float(self.scenario.system.p_max_mw.sum())
 
+    @property
+    def note(self) -> str:
+        """What a user should know of the rule on this system."""
+        return ""
+
     def narrow(self, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Narrowed:
         """The rule for fixed sets. If this can only relax it, `refine` must be overridden too.
 

@@ -25,9 +25,8 @@ _HEURISTIC_NOTE = (
 )
 
 
-def solve_problem(problem: Problem, search: Search, note: str = "") -> Solution:
-    """`note` says what the formulation assumes on this system."""
-    best = search_problem(problem, search)
+def solve_problem(problem: Problem, search: Search) -> Solution:
+    best, note = search_problem(problem, search), problem.note
     if best.schedule_mw is not None:
         exact = problem.compact or best.within(OPTIMAL_GAP) or _is_small(problem)
         message = f"{'' if exact else _HEURISTIC_NOTE} {note}".strip()

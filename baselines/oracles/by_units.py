@@ -4,6 +4,7 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.backend import Answer, optimise
 from fcuc_bench.baselines.mip.expression import Expr
+from fcuc_bench.baselines.mip.formulations.tobit_headroom import headroom_rows
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.output import Fleet, compact_model, of_survivors
 from fcuc_bench.baselines.oracles.cuts import refine
@@ -11,7 +12,7 @@ from fcuc_bench.baselines.oracles.tangents import tangents
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best
-from fcuc_bench.estimation.estimators import CertifiedTobit
+from fcuc_bench.estimation.estimators import HeadroomTobit
 from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.frequency import optimal_ufls
 from fcuc_bench.kernels.commitments import survivors_of
@@ -35,10 +36,8 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, Bool
     Also returns the last commitment tried.
     """
     model, fleet = compact_model(target.scenario)
-    ufls_mw = model.variables(np.inf, fleet.on.shape)
+    ufls_mw = safe_floor(model, target, fleet)
     model.pay(target.ufls_eur_per_mw_h * ufls_mw)
-    capacity_floor(model, target, fleet, ufls_mw)
-    certified_floor(model, target, fleet, ufls_mw)
     answer = _solve_from(model, fleet, best, search.share(_BOUND_SHARE))
     best, last = best.merge(Best(bound_eur=answer.bound)), None
     seen: set[bytes] = set()
@@ -69,18 +68,13 @@ def _solve_from(model: Model, fleet: Fleet, best: Best, search: Search) -> Answe
     return optimise(model, search, hint)
 
 
-def capacity_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -> None:
-    """In the steady state the survivors give no more than their headroom."""
-    headroom_mw = of_survivors(model, target.scenario.system.p_max_mw * fleet.on - fleet.output_mw)
-    model.add(ufls_mw >= fleet.output_mw + target.margin_mw * fleet.on - headroom_mw - target.damping_mw[:, None])
-
-
-def certified_floor(model: Model, target: Target, fleet: Fleet, ufls_mw: Expr) -> None:
+def safe_floor(model: Model, target: Target, fleet: Fleet) -> Expr:
+    """A variable for each outage's UFLS, which is at least the `headroom` estimate."""
+    system = target.scenario.system
     with untimed():
-        certified = load_estimator(target.scenario.system, "certified")
-    assert isinstance(certified, CertifiedTobit)
-    credit_mw = of_survivors(model, np.array(certified.credit_mw) * fleet.on)
-    model.add(ufls_mw >= fleet.output_mw - credit_mw - certified.damping_credit_mw(target.scenario.demand_mw)[:, None])
+        estimator = load_estimator(system, "headroom")
+    assert isinstance(estimator, HeadroomTobit)
+    return headroom_rows(model, system, estimator, fleet, target.scenario.demand_mw)
 
 
 def add_tangents(

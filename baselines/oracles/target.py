@@ -11,7 +11,7 @@ from fcuc_bench.baselines.mip.symmetry import first_runs_first
 from fcuc_bench.baselines.oracles.cuts import refine
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
-from fcuc_bench.frequency import optimal_ufls, unavoidable_ufls
+from fcuc_bench.frequency import optimal_ufls, relief_mw, unavoidable_ufls
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -42,17 +42,13 @@ class Target:
         dearest_eur = max(unit.block_eur_per_mwh[-1] + unit.start_eur[-1] / unit.p_max_mw for unit in system.units)
         return np.full(len(system.units), _PREVENTIVE_PRICE_FACTOR * max(dearest_eur, 1.0))
 
-    @property
-    def damping_mw(self) -> Floats:
-        """By hour, the load that falls away by itself at the sustained limit."""
-        system = self.scenario.system
-        return system.damping_pu * self.scenario.demand_mw * (1 - system.limits.sustained_hz / system.nominal_hz)
-
     def least_ufls(self, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Curves:
         """No outage sheds less than its survivors lack in capacity, or than its unavoidable UFLS."""
         scenario = self.scenario
         generation_mw = scenario.net_demand_mw[hour].clip(low_mw.sum(axis=1), high_mw.sum(axis=1))
-        lack_mw = (generation_mw - self.damping_mw[hour])[:, None] - survivor_capacity_mw(scenario, online)
+        lack_mw = (generation_mw - relief_mw(scenario.system, scenario.demand_mw[hour]))[
+            :, None
+        ] - survivor_capacity_mw(scenario, online)
         beyond_mw = high_mw + online * 2 * self.margin_mw
         critical_mw = beyond_mw - unavoidable_ufls(scenario.system, beyond_mw, scenario.demand_mw[hour])
         intercept_mw = np.stack([(lack_mw + self.margin_mw).clip(0), self.margin_mw - critical_mw], axis=-1)

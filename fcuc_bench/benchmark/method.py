@@ -86,10 +86,15 @@ def _resolve(spec: Spec) -> Method:
     if text.endswith(".npz"):
         return Method(text, load_network(Path(text)).policy())
     if ":" in text:
-        return Method(text, _as_source(_loaded(lambda: _import(text), text), text))
+        return Method(text, _as_source(load_object(text, "method"), text))
     if os.sep in text or not isinstance(spec, str):
         raise InputError(f"{text}: there is no such folder of schedules.")
     raise unknown_name("method", text, [*METHODS, *plugin_names()])
+
+
+def load_object(text: str, kind: str) -> Any:
+    """What `module:name` or `path/to/file.py:name` names."""
+    return _loaded(lambda: _import(text), text, kind)
 
 
 def _import(text: str) -> Any:
@@ -103,12 +108,12 @@ def _import(text: str) -> Any:
     return getattr(importlib.import_module(module), attribute)
 
 
-def _loaded(load: Callable[[], Any], text: str) -> Any:
+def _loaded(load: Callable[[], Any], text: str, kind: str = "method") -> Any:
     try:
         return load()
     except (Exception, SystemExit) as error:
         cause = highs_clash(error) or f"{type(error).__name__}: {error}"
-        raise InputError(f"Cannot load the method '{text}': {cause}") from None
+        raise InputError(f"Cannot load the {kind} '{text}': {cause}") from None
 
 
 def _as_source(function: Any, text: str) -> Callable[..., Any]:

@@ -7,7 +7,7 @@ import warnings
 
 import typer
 
-from fcuc_bench.cli import benchmarking, importing, learning, listing, solving
+from fcuc_bench.cli import benchmarking, estimating, importing, learning, listing, solving
 from fcuc_bench.cli.console import say, warn
 from fcuc_bench.errors import InputError
 
@@ -24,7 +24,9 @@ app.command("bench")(benchmarking.bench_command)
 app.command("report")(benchmarking.report_command)
 app.command("rescore")(benchmarking.rescore_command)
 app.command("import")(importing.import_command)
-app.command("fit")(learning.fit_command)
+app.command("fit")(estimating.fit_command)
+app.command("outages")(estimating.outages_command)
+app.command("estimators")(estimating.estimators_command)
 app.command("paper")(benchmarking.paper_command)
 app.command("train")(learning.train_command)
 app.command("dataset")(learning.dataset_command)

@@ -112,15 +112,21 @@ def rescore_command(folder: RunPath) -> None:
 
 def paper_command(
     out: Annotated[Path, Option(metavar="DIR", help="Where the tables and figures go.")] = Path("fcuc-paper"),
+    system: Annotated[
+        str | None, Option(metavar="FILE", help="Run the paper's days on this variant of La Palma.")
+    ] = None,
 ) -> None:
     """Redo the paper's tables and figures, and say which of its claims hold. Run 'fcuc import paper' first.
 
     Example: fcuc paper --out study
     """
-    from fcuc_bench.paper.document import write_study
+    from fcuc_bench.paper.document import variant_note, write_study
 
+    variant = None if system is None else fb.load_system(system)
     with progress_bar() as progress:
-        sections = write_study(out, progress)
+        sections = write_study(out, progress, variant)
+    if variant:
+        say(variant_note(variant))
     for section in sections:
         if section.headline:
             say(f"\n{section.title}")

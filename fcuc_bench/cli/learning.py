@@ -1,4 +1,4 @@
-"""`fcuc fit`, `train` and `dataset`."""
+"""`fcuc train` and `dataset`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,51 +8,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import fcuc_bench as fb
-from fcuc_bench.cli.console import progress_bar, say, show_table
+from fcuc_bench.cli.console import progress_bar, say
 from fcuc_bench.cli.options import Seed, Seeds, TimeLimit, parse_seeds
 from fcuc_bench.support.files import check_writable
-
-
-def fit_command(
-    system: Annotated[str, Argument(metavar="SYSTEM", help="A built-in system, or the path of a TOML file.")],
-    step: Annotated[
-        float | None, Option(metavar="MW", help="The grid's step; by default, from the units' size.")
-    ] = None,
-    seed: Seed = 0,
-    out: Annotated[Path, Option(metavar="DIR", help="Where the data, models and plots go.")] = Path("fcuc-fit"),
-) -> None:
-    """Learn the Tobit model as the paper does, and certify one that never overshoots.
-
-    From then on, 'refit' and 'certified' mean these models for this system.
-
-    Example: fcuc fit la-palma --step 0.5 --out my-fit
-    """
-    from fcuc_bench.estimation import accuracy, certify, fit
-    from fcuc_bench.estimation.fit_report import save_fit
-    from fcuc_bench.estimation.library import Model
-
-    island = fb.load_system(system)
-    check_writable(out)
-    with progress_bar() as progress:
-        result = fit(island, step_mw=step, seed=seed, progress=progress)
-        progress("Certifying", 0, 1)
-        certified = certify(island)
-        save_fit(out, result, certified)
-        progress("Certifying", 1, 1)
-    line, sheds = result.estimator, int((result.outages["optimal_ufls_mw"] > 0).sum())
-    say(f"Grid of {result.step_mw:g} MW: {float(result.grid_size):.3g} points{', sampled' if result.sampled else ''}.")
-    say(f"{result.feasible_points:,} feasible, {result.cheap_points:,} cheap, {result.clusters.count} clusters.")
-    say(f"{sheds:,} of {len(result.outages):,} labelled outages need shedding.")
-    flat = "" if sheds else " (no outage sheds, so the line is flat at zero)"
-    say(f"refit: a = {line.a_hz_per_s:.3f} Hz/s, b = {line.b_mw_s_per_hz:.3f} MW s/Hz{flat}")
-    models: dict[str, Model] = {"refit": line, "certified": certified}
-    if published := island.published_tobit:
-        say(f"published: a = {published.a_hz_per_s:g}, b = {published.b_mw_s_per_hz:g}")
-        models = {"published": fb.load_estimator(island, "published"), **models}
-    say(f"certified: {certified.coverage} It assumes:" + "".join(f"\n  - {text}" for text in certified.assumptions))
-    rows = ([name, *accuracy.measure_accuracy(island, model).cells()] for name, model in models.items())
-    show_table(["Estimator", *accuracy.HEADER], rows)
-    say(f"\nWrote the labelled data, the models and the plots to {out}")
 
 
 def train_command(

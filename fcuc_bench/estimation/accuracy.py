@@ -45,12 +45,15 @@ def measure_accuracy(
 ) -> Accuracy:
     """Compare over every outage of these dispatches; by default, of 2,000 seeded feasible ones."""
     require_system(system)
-    rows = _sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
+    rows = feasible_sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
     demand_mw, online = rows.sum(axis=1), rows > 0
     estimate_mw = wrapped(system, estimator)(rows, demand_mw)[online].clip(0)
+    return compare(estimate_mw, *(kind(system, rows, demand_mw)[online] for kind in (optimal_ufls, unavoidable_ufls)))
+
+
+def compare(estimate_mw: Floats, optimal_mw: Floats, unavoidable_mw: Floats) -> Accuracy:
     if np.isnan(estimate_mw).any():
         raise InputError(f"The estimate is not a number for {np.isnan(estimate_mw).sum():,} of the outages.")
-    optimal_mw = optimal_ufls(system, rows, demand_mw)[online]
 
     def captured(true_mw: Floats) -> float:
         return float(np.minimum(estimate_mw, true_mw).sum() / true_mw.sum()) if true_mw.any() else 1.0
@@ -61,12 +64,13 @@ def measure_accuracy(
         positive_estimates=positive,
         overshoot_share=int(np.count_nonzero(estimate_mw > optimal_mw + 1e-9)) / max(positive, 1),
         worst_overshoot_mw=float((estimate_mw - optimal_mw).max(initial=0.0)),
-        captured_unavoidable=captured(unavoidable_ufls(system, rows, demand_mw)[online]),
+        captured_unavoidable=captured(unavoidable_mw),
         captured_optimal=captured(optimal_mw),
     )
 
 
-def _sample(system: System, seed: int) -> Floats:
+def feasible_sample(system: System, seed: int) -> Floats:
+    """Dispatches from a fine grid that keep the RoCoF limit and static reserve."""
     rng = np.random.default_rng([seed, 1])
     levels = points.output_levels(system, points.default_step_mw(system) / 10)
     candidates = points.grid_points(system, levels, _CANDIDATES, rng)

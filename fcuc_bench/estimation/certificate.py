@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linprog
 
+from fcuc_bench.estimation.credits import CreditProgram, certified_demand_mw, demand_steps_mw
 from fcuc_bench.estimation.estimators import CertifiedTobit
 from fcuc_bench.estimation.probes import TRIALS, clipping_can_help
 from fcuc_bench.frequency import ACCURACY_MW, critical_loss_mw
@@ -22,10 +22,7 @@ from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System, require_system
 
 MAX_SETS = 2_000_000
-_SIMULATIONS = 2_000_000
-_DEMAND_RANGE = 2.0
 _CHUNK = 100_000
-_ROWS_A_ROUND = 200
 
 
 def certify(system: System) -> CertifiedTobit:
@@ -34,18 +31,20 @@ def certify(system: System) -> CertifiedTobit:
     classes = unit_classes(
         system, lambda u: (u.p_max_mw, u.rating_mva, u.inertia_s, u.gain_pu, u.b1_s, u.a1_s, u.a2_s2)
     )
-    most_demand_mw = _DEMAND_RANGE * max(float(system.p_max_mw.sum()), system.scale_mw)
+    most_demand_mw = certified_demand_mw(system)
     counts = _survivor_sets(system, classes, cautious)
     if counts is None:
         return _steady_state_certificate(system, most_demand_mw)
-    steps = int(np.clip(_SIMULATIONS // len(counts), 2, 128)) if system.damping_pu else 1
-    demands_mw = np.linspace(0, most_demand_mw, steps + 1)
+    demands_mw = demand_steps_mw(system, len(counts))
     sizes, p_max_mw = np.array([len(c) for c in classes]), system.p_max_mw[[c[0] for c in classes]]
     largest_mw = np.where(counts < sizes, p_max_mw, 0.0).max(axis=1)
     # A step of demand gets the credit of its lower end, and must cover the critical loss at its upper end.
     critical_mw = np.column_stack([_critical_mw(system, classes, counts, d, cautious) for d in demands_mw[1:]])
     needed_mw = np.minimum(critical_mw + ACCURACY_MW, largest_mw[:, None])
-    solution = _least_credits(counts, demands_mw[:-1], needed_mw, _weights(system, classes, counts, needed_mw))
+    weights = _weights(system, classes, counts, needed_mw)
+    # Credit per MW of demand is weighed at a typical demand, a sixth of the range.
+    cost = np.append(weights @ counts / weights.sum(), demands_mw[-2] / 6 + 1e-6)
+    solution = CreditProgram(counts, demands_mw[:-1], needed_mw).solve(cost)
     credit_mw = np.zeros(len(system.units))
     for members, credit in zip(classes, solution, strict=False):
         credit_mw[members] = credit
@@ -102,22 +101,6 @@ def _weights(system: System, classes: Classes, counts: Floats, needed_mw: Floats
     cap_mw = system.limits.rocof_hz_per_s * counts @ system.inertia_mw_s_per_hz[first]
     loss_mw = np.minimum(system.p_max_mw[first], cap_mw[:, None]) * absent
     return np.asarray(np.maximum(loss_mw - needed_mw[:, :1], 0.0).sum(axis=1) + 1e-6)
-
-
-def _least_credits(counts: Floats, demands_mw: Floats, needed_mw: Floats, weights: Floats) -> Floats:
-    """Each class's credit, then the credit per MW of demand. Rows enter the program as they are broken."""
-    cost = np.append(weights @ counts / weights.sum(), demands_mw[-1] / (3 * _DEMAND_RANGE) + 1e-6)
-    solution, rows, needs = np.zeros(len(cost)), [], []
-    while True:
-        lack_mw = needed_mw - (counts @ solution[:-1])[:, None] - solution[-1] * demands_mw
-        worst_mw, step = lack_mw.max(axis=1), lack_mw.argmax(axis=1)
-        if worst_mw.max() <= 1e-6:
-            # Rounding up also clears what the solver's tolerance left.
-            return np.append(np.ceil((solution[:-1] + 1e-6) * 1e5) / 1e5, solution[-1])
-        broken = np.argsort(-worst_mw)[:_ROWS_A_ROUND]
-        rows.append(np.column_stack([counts[broken], demands_mw[step[broken]]]))
-        needs.append(needed_mw[broken, step[broken]])
-        solution = np.asarray(linprog(cost, A_ub=-np.concatenate(rows), b_ub=-np.concatenate(needs)).x).clip(0)
 
 
 def _steady_state_certificate(system: System, most_demand_mw: float) -> CertifiedTobit:

@@ -1,4 +1,4 @@
-"""Estimators of the form slope * max(0, lost power - threshold), where both depend on the survivors."""
+"""The built-in estimators. Each is a hinge in the lost power, whose threshold depends on the survivors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,11 +8,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.frequency import as_demand, as_dispatch, survivor_inertia
+from fcuc_bench.frequency import as_demand, as_dispatch, relief_mw, survivor_inertia
 from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System
 
 NEVER_MW = 1e9
+# The steady state is exact, so this only keeps rounding from tipping its estimate over.
+STEADY_MARGIN_MW = 1e-7
 
 
 class Estimator(Protocol):
@@ -38,12 +40,12 @@ class HingeEstimator(ABC):
 
     def estimate(self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
         """MW of UFLS for each unit's outage; (N,) or (batch, N). With no survivor it is all that is lost."""
-        dispatch = as_dispatch(self.system, dispatch_mw)
-        rows = np.atleast_2d(dispatch)
-        demand = np.full(len(rows), np.inf) if demand_mw is None else as_demand(self.system, demand_mw, len(rows))
-        threshold_mw, slope = self.hinges(rows > 0, demand)
-        alone = np.count_nonzero(rows, axis=1, keepdims=True) == 1
-        return np.where(alone, rows, slope * np.maximum(rows - threshold_mw, 0.0)).reshape(dispatch.shape)
+
+        def hinged(rows_mw: Floats, demand: Floats) -> Floats:
+            threshold_mw, slope = self.hinges(rows_mw > 0, demand)
+            return slope * np.maximum(rows_mw - threshold_mw, 0.0)
+
+        return _estimate(self.system, hinged, dispatch_mw, demand_mw)
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,77 @@ class CertifiedTobit(HingeEstimator):
     assumptions: tuple[str, ...]
 
     def damping_credit_mw(self, demand_mw: Floats) -> Floats:
-        """An unknown (infinite) demand is taken at the top of the certified range; above it, no estimate."""
-        if not self.system.damping_pu:
-            return np.zeros_like(demand_mw)
-        demand_mw = np.where(np.isinf(demand_mw), self.most_demand_mw, demand_mw)
-        return np.where(demand_mw > self.most_demand_mw, NEVER_MW, self.credit_per_demand * demand_mw)
+        return _damping_credit_mw(self.system, self.credit_per_demand, self.most_demand_mw, demand_mw)
 
     def hinges(self, online: Bools, demand_mw: Floats) -> tuple[Floats, Floats]:
         own_mw = np.array(self.credit_mw) * online
         total_mw = own_mw.sum(axis=1) + self.damping_credit_mw(demand_mw)
         return total_mw[:, None] - own_mw, np.ones_like(own_mw)
+
+
+@dataclass(frozen=True)
+class HeadroomTobit:
+    """The largest of several safe estimates that see each survivor's headroom h, and of the steady state's.
+
+    Estimate k is the lost power, less the sum over the survivors of min(free_mw[k], pinned_mw[k] + h), less
+    `base_mw[k]` and `credit_per_demand[k]` times demand. The steady state's is the lost power less all headroom and
+    load relief. None is ever above optimal UFLS, under the `assumptions`; `coverage` says what was proved.
+    """
+
+    system: System
+    free_mw: tuple[tuple[float, ...], ...]
+    pinned_mw: tuple[tuple[float, ...], ...]
+    base_mw: tuple[float, ...]
+    credit_per_demand: tuple[float, ...]
+    most_demand_mw: float
+    coverage: str
+    assumptions: tuple[str, ...]
+
+    @property
+    def is_fall_back(self) -> bool:
+        return self.coverage.startswith("FALL-BACK")
+
+    def offsets_mw(self, demand_mw: Floats) -> Floats:
+        """What comes off each estimate whatever the survivors: (batch, estimates + 1), the steady state's last."""
+        system, known_mw = self.system, np.where(np.isinf(demand_mw), self.most_demand_mw, demand_mw)
+        credits_mw = (
+            _damping_credit_mw(system, rate, self.most_demand_mw, demand_mw) for rate in self.credit_per_demand
+        )
+        by_demand_mw = np.column_stack([*credits_mw, relief_mw(system, known_mw)])
+        return np.asarray(by_demand_mw + np.append(self.base_mw, STEADY_MARGIN_MW))
+
+    def credits_mw(self) -> tuple[Floats, Floats]:
+        """The free and the pinned credits, (estimates + 1, N). The steady state's come last: all headroom counts."""
+        range_mw = self.system.p_max_mw - self.system.p_min_mw
+        return np.array([*self.free_mw, range_mw]), np.array([*self.pinned_mw, 0 * range_mw])
+
+    def estimate(self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
+        """MW of UFLS for each unit's outage; (N,) or (batch, N). With no survivor it is all that is lost."""
+
+        def largest(rows_mw: Floats, demand: Floats) -> Floats:
+            headroom_mw, estimate_mw = (self.system.p_max_mw - rows_mw).clip(0), np.zeros(rows_mw.shape)
+            for free_mw, pinned_mw, offset_mw in zip(*self.credits_mw(), self.offsets_mw(demand).T, strict=True):
+                own_mw = np.minimum(free_mw, pinned_mw + headroom_mw) * (rows_mw > 0)
+                estimate_mw = np.maximum(estimate_mw, rows_mw + own_mw - (own_mw.sum(axis=1) + offset_mw)[:, None])
+            return estimate_mw
+
+        return _estimate(self.system, largest, dispatch_mw, demand_mw)
+
+
+def _estimate(
+    system: System, formula: Callable[[Floats, Floats], Floats], dispatch_mw: ArrayLike, demand_mw: ArrayLike | None
+) -> Floats:
+    """Apply a formula for batches to checked input. It gets an infinite demand where none is given."""
+    dispatch = as_dispatch(system, dispatch_mw)
+    rows = np.atleast_2d(dispatch)
+    demand = np.full(len(rows), np.inf) if demand_mw is None else as_demand(system, demand_mw, len(rows))
+    alone = np.count_nonzero(rows, axis=1, keepdims=True) == 1
+    return np.where(alone, rows, formula(rows, demand)).reshape(dispatch.shape)
+
+
+def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw: float, demand_mw: Floats) -> Floats:
+    """An unknown (infinite) demand is taken at the top of the certified range; above it, no estimate."""
+    if not system.damping_pu:
+        return np.zeros_like(demand_mw)
+    demand_mw = np.where(np.isinf(demand_mw), most_demand_mw, demand_mw)
+    return np.where(demand_mw > most_demand_mw, NEVER_MW, credit_per_demand * demand_mw)

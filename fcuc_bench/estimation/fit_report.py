@@ -1,23 +1,23 @@
 """Keep what a fit made: its labelled data, its models and its two plots."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.estimation.estimators import CertifiedTobit
-from fcuc_bench.estimation.library import keep_model, write_model
+from fcuc_bench.estimation.library import Model, keep_model, write_model
 from fcuc_bench.estimation.pipeline import Fit
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.writing import csv_text
 
 
-def save_fit(folder: Path, result: Fit, certified: CertifiedTobit) -> None:
+def save_fit(folder: Path, result: Fit, safe: Mapping[str, Model]) -> None:
     """The models also go to the data folder, where `load_estimator` finds them."""
     outages = result.outages.round(6)
     write_atomically(folder / "outages.csv", csv_text(outages.columns, outages.itertuples(index=False)))
-    for name, model in (("refit", result.estimator), ("certified", certified)):
+    for name, model in (("refit", result.estimator), *safe.items()):
         notes = {"step_mw": result.step_mw, "seed": result.seed} if name == "refit" else {}
         write_model(folder / f"{name}.json", model, **notes)
         keep_model(name, model, **notes)

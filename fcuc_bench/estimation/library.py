@@ -6,20 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.estimation.estimators import CertifiedTobit, RocofTobit
+from fcuc_bench.estimation.estimators import CertifiedTobit, HeadroomTobit, RocofTobit
 from fcuc_bench.support.files import home, read_document, write_document
 from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System, hashes_at_usual_prices, require_system
 
-ESTIMATORS = ("published", "refit", "certified")
+ESTIMATORS = ("published", "refit", "certified", "headroom")
 SHIPPED = Path(__file__).parent / "data"
 _FORMAT = "fcuc-model", 1
 
-Model = RocofTobit | CertifiedTobit
+Model = RocofTobit | CertifiedTobit | HeadroomTobit
+_KINDS: dict[str, type[Model]] = {"refit": RocofTobit, "certified": CertifiedTobit, "headroom": HeadroomTobit}
 
 
 def load_estimator(system: System, name: str) -> Model:
-    """`published`, `refit` or `certified`.
+    """`published`, `refit`, `certified` or `headroom`.
 
     A model that `fcuc fit` saved comes before a shipped one. With neither, it is fitted now and saved.
     """
@@ -36,7 +37,7 @@ def load_estimator(system: System, name: str) -> Model:
     for path in (saved / file, *earlier, SHIPPED / file):
         if path.is_file():
             return read_model(path, system)
-    model = _fit(system, name)
+    model = fit_model(system, name)
     # Saving only spares the next caller some time, so a read-only home is no reason to fail.
     with contextlib.suppress(InputError):
         keep_model(name, model)
@@ -62,7 +63,7 @@ def coefficients(model: Model) -> dict[str, Any]:
 
 
 def write_model(path: Path, model: Model, **notes: Any) -> None:
-    system, kind = model.system, "refit" if isinstance(model, RocofTobit) else "certified"
+    system, kind = model.system, next(name for name, kind in _KINDS.items() if isinstance(model, kind))
     body = {"estimator": kind, "system": system.name, "system_hash": system.content_hash}
     write_document(
         path, *_FORMAT, {**body, "dynamics_hash": system.dynamics_hash, "coefficients": coefficients(model), **notes}
@@ -76,15 +77,21 @@ def read_model(path: Path, system: System) -> Model:
     ):
         raise InputError(f"{path}: this model was fitted to other parameters than those of {system.name}.")
     try:
-        values: dict[str, Any] = {
-            key: tuple(value) if isinstance(value, list) else value for key, value in document["coefficients"].items()
-        }
-        return RocofTobit(system, **values) if document["estimator"] == "refit" else CertifiedTobit(system, **values)
+        values = {key: _tuples(value) for key, value in document["coefficients"].items()}
+        return _KINDS[document["estimator"]](system, **values)
     except (AttributeError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the model is damaged ({error}). Delete it, or run fcuc fit.") from None
 
 
-def _fit(system: System, name: str) -> Model:
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def fit_model(system: System, name: str) -> Model:
+    if name == "headroom":
+        from fcuc_bench.estimation.headroom import certify_headroom
+
+        return certify_headroom(system)
     if name == "certified":
         from fcuc_bench.estimation.certificate import certify
 

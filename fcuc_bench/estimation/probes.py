@@ -1,6 +1,6 @@
-"""Seeded searches of a system for the two shapes of the critical loss that safe bounds lean on.
+"""Seeded searches of a system for the shapes of the critical loss that safe bounds lean on.
 
-Both can fail where fast governors run beside slow ones. Clipping a fast one deepens the dip, the slow ones wind
+Each can fail where fast governors run beside slow ones. Clipping a fast one deepens the dip, the slow ones wind
 up further, and frequency is back above the sustained limit sooner.
 """
 
@@ -16,6 +16,7 @@ from fcuc_bench.support.clock import untimed
 from fcuc_bench.system import System
 
 TRIALS = 10_000
+SLOPE_TRIALS = 30_000
 _BATCH = 1000
 _NOTICEABLE_MW = 0.003
 _LINES, _POINTS = 10_000, 7
@@ -44,6 +45,14 @@ def deepest_dent_mw(system: System) -> float:
     rng = np.random.default_rng(0)
     with untimed():
         return max(_dent_in_a_batch(system, rng) for _ in range(_LINES // _BATCH))
+
+
+@lru_cache(maxsize=16)
+def worst_slip_mw(system: System) -> float:
+    """How far more headroom is seen to lower the critical loss, or to raise it by more than itself."""
+    rng = np.random.default_rng(0)
+    with untimed():
+        return max(_slip_in_a_batch(system, rng) for _ in range(SLOPE_TRIALS // _BATCH))
 
 
 def is_dented(system: System) -> bool:
@@ -90,3 +99,21 @@ def _dent_in_a_batch(system: System, rng: np.random.Generator) -> float:
         float((((c - b) * values_mw[a] + (b - a) * values_mw[c]) / (c - a) - values_mw[b]).max())
         for a, b, c in combinations(range(_POINTS), 3)
     )
+
+
+def _slip_in_a_batch(system: System, rng: np.random.Generator) -> float:
+    """Compare random headrooms with the same after some units lose all or part of theirs, and after some are freed."""
+    drawn = _draw_survivors(system, rng)
+    own_mw, chosen = (
+        _draw_headroom_mw(system, drawn, 0.8, rng),
+        rng.random(drawn.survivors.shape) < rng.random((_BATCH, 1)),
+    )
+    less_mw = np.where(chosen, own_mw * rng.uniform(-1, 1, (_BATCH, 1)).clip(0), own_mw)
+    more_mw = np.where(chosen, own_mw, (system.p_max_mw - system.p_min_mw) * drawn.survivors)
+    less, own, more = (
+        critical_loss_mw(system, drawn.survivors, drawn.demand_mw, h) for h in (less_mw, own_mw, more_mw)
+    )
+    # No loss is above the largest unit, so what happens beyond it does not matter.
+    capped = np.minimum(own, drawn.largest_mw)
+    too_steep_mw = capped - less - (own_mw - less_mw).sum(axis=1)
+    return float(np.max([too_steep_mw, np.minimum(less, drawn.largest_mw) - own, capped - more]))

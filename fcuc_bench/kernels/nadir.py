@@ -5,7 +5,7 @@ import numpy as np
 from fcuc_bench.kernels.critical import fill_outages, online_units, total_lanes
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.lanes import WIDTH, if_above, larger, load, smaller, splat, store
-from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, STRESS, Case, advance, new_case
+from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, STEADY_LIMIT, STRESS, Case, advance, new_case
 from fcuc_bench.support.arrays import Floats, Records
 
 
@@ -27,9 +27,14 @@ def _deepest_drop(case: Case, grid: Records, horizon_s: float) -> None:
 
 
 @kernel
-def batch_drops(units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, horizon_s: float) -> Floats:
-    """The deepest drop in Hz, by row and lost unit. With no survivor the island goes dark."""
-    drop_hz = np.zeros(dispatch_mw.shape)
+def batch_drops(
+    units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, horizon_s: float
+) -> tuple[Floats, Floats]:
+    """By row and lost unit: the deepest drop in Hz, and the loss that the survivors could hold for ever.
+
+    With no survivor the island goes dark.
+    """
+    drop_hz, steady_mw = np.zeros(dispatch_mw.shape), np.zeros(dispatch_mw.shape)
     for row in range(len(dispatch_mw)):
         online = online_units(dispatch_mw[row])
         case = new_case(len(online), grid)
@@ -42,4 +47,5 @@ def batch_drops(units: Records, grid: Records, dispatch_mw: Floats, demand_mw: F
             _deepest_drop(case, grid, horizon_s)
             for lane in range(count):
                 drop_hz[row, online[first + lane]] = case.lanes[STRESS, lane] if len(online) > 1 else grid[0].nominal_hz
-    return drop_hz
+                steady_mw[row, online[first + lane]] = case.lanes[STEADY_LIMIT, lane]
+    return drop_hz, steady_mw

@@ -68,6 +68,7 @@ def _of_cost(study: Study) -> Iterator[Claim]:
 
 def _of_security(study: Study) -> Iterator[Claim]:
     standard = study.sample["Case I"]
+    limits = standard.scenario.system.limits
     for case in ("Case II", "Case III"):
         own, base = (np.array([r.score.simulated_ufls_mw for r in study.days[name]]) for name in (case, "Case I"))
         both = (own <= base) & (study.operation_eur(case) < study.operation_eur("Case I"))
@@ -79,12 +80,12 @@ def _of_security(study: Study) -> Iterator[Claim]:
     for case in ("Case II", "Case III"):
         result = study.sample[case]
         yield (
-            f"Under the relays, {case} falls below 48 Hz less often than Case I",
+            f"Under the relays, {case} falls below {limits.sustained_hz:g} Hz less often than Case I",
             result.outages_below_limit < standard.outages_below_limit,
             f"{result.outages_below_limit} against {standard.outages_below_limit} outages",
         )
     lowest_hz = min(r.score.lowest_frequency_hz for case in ("Case II", "Case III") for r in study.days[case])
-    limit_hz = standard.scenario.system.limits.lowest_hz
+    limit_hz = limits.lowest_hz
     yield (
         f"The relays keep the corrective schedules secure (read as above {limit_hz:g} Hz)",
         lowest_hz > limit_hz,

@@ -5,10 +5,10 @@ from pathlib import Path
 import fcuc_bench as fb
 from fcuc_bench import plots
 from fcuc_bench.paper.sections import Section, sections
-from fcuc_bench.paper.study import SAMPLE_DAY, run_study
+from fcuc_bench.paper.study import SAMPLE_DAY, on_variant, run_study
 from fcuc_bench.support.files import check_writable, write_atomically
 from fcuc_bench.support.progress import Progress, silent
-from fcuc_bench.tables.markup import markdown_table
+from fcuc_bench.tables.markup import markdown_table, markdown_text
 from fcuc_bench.tables.writing import csv_text
 
 _INTRODUCTION = """# The paper's study, redone
@@ -20,10 +20,19 @@ paper's simulator settings are not published, and our simulated UFLS differs fro
 """
 
 
-def write_study(folder: Path, progress: Progress = silent) -> list[Section]:
-    day = fb.load_scenario(SAMPLE_DAY)
+def variant_note(variant: fb.System) -> str:
+    line = "" if variant.published_tobit else " It has no published line, so the paper's is used."
+    return (
+        f"Our figures are for the system '{variant.name}' ({variant.content_hash}), and the paper's for La Palma.{line}"
+    )
+
+
+def write_study(folder: Path, progress: Progress = silent, variant: fb.System | None = None) -> list[Section]:
+    day = on_variant(fb.load_scenario(SAMPLE_DAY), variant)
     check_writable(folder)
-    study, page = run_study(progress), [_INTRODUCTION]
+    study, page = run_study(progress, variant), [_INTRODUCTION]
+    if variant:
+        page.append(f"**{markdown_text(variant_note(variant))}**\n")
     for section in (parts := sections(study)):
         write_atomically(folder / f"{section.name}.csv", csv_text(section.header, section.rows))
         page.append(f"## {section.title}\n")

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from fcuc_bench.estimation.fit_report import clustering_figure, tobit_figure
 from fcuc_bench.paper import charts
 from fcuc_bench.paper.claims import claims
+from fcuc_bench.paper.sensitivity import CORRECTIVE_CASES, readings
 from fcuc_bench.paper.study import CASES, PRICES_EUR_PER_MW, SAMPLE_DAY, SAMPLE_HOUR, Study
 
 # The paper's table 3: operation cost, UFLS cost, estimated UFLS and simulated UFLS.
@@ -34,7 +35,19 @@ class Section(NamedTuple):
 def sections(study: Study) -> list[Section]:
     return [
         part(study)
-        for part in (_results, _claims, _units, _clusters, _tobit, _commitments, _hour, _days, _sweep, _frequency)
+        for part in (
+            _results,
+            _claims,
+            _sensitivity,
+            _units,
+            _clusters,
+            _tobit,
+            _commitments,
+            _hour,
+            _days,
+            _sweep,
+            _frequency,
+        )
     ]
 
 
@@ -52,6 +65,14 @@ def _results(study: Study) -> Section:
 def _claims(study: Study) -> Section:
     rows = [[claim, "yes" if holds else "no", evidence] for claim, holds, evidence in claims(study)]
     return Section("claims", "The paper's claims", ("Claim", "Holds", "Here"), rows, text_columns=3, headline=True)
+
+
+def _sensitivity(study: Study) -> Section:
+    rows = [["The paper's simulator", *(_PUBLISHED[case][3] for case in CORRECTIVE_CASES), "-"]]
+    rows += [[rule, *(f"{mw:.1f}" for mw in ufls_mw), f"{over_mw:z.2f}"] for rule, ufls_mw, over_mw in readings(study)]
+    header = "Rule", *(f"{case} MW" for case in CORRECTIVE_CASES), "Worst overshoot MW"
+    title = "Simulated UFLS under other rules, and the published line's worst overshoot under each"
+    return Section("sensitivity", title, header, rows, headline=True)
 
 
 def _units(study: Study) -> Section:
@@ -133,5 +154,6 @@ def _frequency(study: Study) -> Section:
         ]
         for case, r in study.sample.items()
     ]
-    header = "Case", "Outages", "Below 48 Hz", "Lowest Hz", "Shed by relays MW"
+    limit_hz = study.fit.estimator.system.limits.sustained_hz
+    header = "Case", "Outages", f"Below {limit_hz:g} Hz", "Lowest Hz", "Shed by relays MW"
     return Section("figure-7", "Figure 7: frequency under the conventional relays", header, rows, charts.frequency)

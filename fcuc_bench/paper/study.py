@@ -1,5 +1,6 @@
 """Run every solve that the paper's tables and figures need."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import Score, outage_traces
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.progress import Progress
+from fcuc_bench.system import System
 
 SAMPLE_DAY = "paper/summer-d4"
 SAMPLE_HOUR = 21
@@ -74,8 +76,18 @@ def run_case(scenario: Scenario, method: str, price: float) -> Result:
     return Result(scenario, solution, solution.schedule, fb.score(scenario, solution.schedule))
 
 
-def run_study(progress: Progress) -> Study:
-    scenarios, day = fb.load_suite("paper"), fb.load_scenario(SAMPLE_DAY)
+def on_variant(day: Scenario, variant: System | None) -> Scenario:
+    """One of the paper's days on another system. If that has no published line, it gets the paper's."""
+    if variant is None:
+        return day
+    system = (
+        variant if variant.published_tobit else dataclasses.replace(variant, published_tobit=day.system.published_tobit)
+    )
+    return dataclasses.replace(day, system=system, initial_hours=None, initial_mw=None)  # type: ignore[arg-type]
+
+
+def run_study(progress: Progress, variant: System | None = None) -> Study:
+    day, *scenarios = (on_variant(own, variant) for own in (fb.load_scenario(SAMPLE_DAY), *fb.load_suite("paper")))
     days: dict[str, list[Result]] = {case: [] for case in CASES}
     for done, scenario in enumerate(scenarios):
         progress("Three cases on each day", done, len(scenarios))

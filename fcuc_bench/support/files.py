@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,8 @@ def home() -> Path:
     return Path(os.environ.get("FCUC_HOME") or platformdirs.user_data_dir("fcuc-bench")).expanduser()
 
 
-def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Readers see the old file or the new one, never a part."""
+def write_atomically(path: str | os.PathLike[str], content: str | bytes | Iterable[str]) -> None:
+    """Readers see the old file or the new one, never a part. A large text may come in pieces."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -28,7 +28,8 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
             raise InputError(f"{path}: cannot write here, as it is not a regular file.")
         try:
             with draft.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                for piece in [content] if isinstance(content, str | bytes) else content:
+                    file.write(piece.encode() if isinstance(piece, str) else piece)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)

@@ -40,9 +40,12 @@ def plain_errors(record: _Record) -> _Record:
     def __init__(self: Any, /, *args: Any, **keys: Any) -> None:
         try:
             validate(self, *args, **keys)
+            return
         except ValidationError as error:
             origin = f"{record.__name__} {keys['name']!r:.60}" if "name" in keys else record.__name__
-            raise _invalid(describe(error, type(self), keys, origin), error.errors()) from None
+            invalid = _invalid(describe(error, type(self), keys, origin), error.errors())
+        # Raised out here, so that pydantic's own error does not ride along as its context.
+        raise invalid
 
     record.__init__ = __init__  # type: ignore[misc]
     return record
@@ -57,12 +60,12 @@ def describe(error: ValidationError, record: type, document: Mapping[str, Any], 
         for problem in error.errors()
         if not any(place[:-1][: len(problem["loc"])] == problem["loc"] != () for place in places)
     ]
+    if any(problem["type"] == "unexpected_positional_argument" for problem in error.errors()):
+        problems = ["give each value by its key, as in name=..."]
     return "\n".join(f"{origin}: {text}" for text in problems[:_MAX_PROBLEMS])
 
 
 def _sentence(problem: Any, record: Any, document: Mapping[str, Any]) -> str:
-    if problem["type"] == "unexpected_positional_argument":
-        return "give each value by its key, as in name=..."
     place = list(problem["loc"])
     key, section = str(place[-1]) if place else "", _section(record, place[0]) if len(place) > 1 else None
     if section and isinstance(place[1], int):

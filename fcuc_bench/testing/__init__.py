@@ -1,17 +1,23 @@
-"""Hypothesis strategies for this domain, and one call that checks any UFLS estimator."""
+"""Hypothesis strategies for this domain, and calls that check, calibrate and rank any UFLS estimator."""
 
-from fcuc_bench.testing.check import CheckReport, Overshoot, check_estimator
+from fcuc_bench.testing.calibration import Calibrated, calibrate
+from fcuc_bench.testing.check import CheckReport, Overshoot, check_estimator, worst_overshoot
+from fcuc_bench.testing.ranking import rank_estimators
 from fcuc_bench.testing.strategies import Outage, dispatches, outages, scenarios, schedules
 from fcuc_bench.testing.system_strategies import systems
 
 __all__ = [
+    "Calibrated",
     "CheckReport",
     "Outage",
     "Overshoot",
+    "calibrate",
     "check_estimator",
     "dispatches",
     "outages",
+    "rank_estimators",
     "scenarios",
     "schedules",
     "systems",
+    "worst_overshoot",
 ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import hypothesis
 import numpy as np
 
-from fcuc_bench.estimation.calling import wrapped
+from fcuc_bench.estimation.calling import Batched, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.operating_points import random_dispatches
 from fcuc_bench.frequency import initial_rocof, optimal_ufls
@@ -15,6 +15,7 @@ from fcuc_bench.system import System, require_system
 from fcuc_bench.testing.strategies import Outage, outages
 
 _SWEEP_FACTOR = 20
+_CLIMBERS, _CLIMBS = 100, 60
 
 
 class Overshoot(AssertionError):
@@ -57,24 +58,109 @@ def check_estimator(
     It tries dispatches within the units' limits, checks all their outages, and steers toward the smallest
     margin. With `within_rocof_limit`, outages above that limit do not count. Passing is evidence, not proof.
     """
-    estimate, margins_mw, seed = wrapped(require_system(system), estimator), [], as_seed(seed)
-
-    def margins(dispatch_mw: Floats, demand_mw: Floats) -> Floats:
-        """Optimal UFLS less the estimate; infinite where there is no estimate, or the outage does not count."""
-        estimate_mw = estimate(dispatch_mw, demand_mw)
-        counts = (dispatch_mw > 0) & ~(estimate_mw <= 0)
-        if within_rocof_limit:
-            counts &= initial_rocof(system, dispatch_mw) <= system.limits.rocof_hz_per_s
-        margin_mw = optimal_ufls(system, dispatch_mw, demand_mw) - estimate_mw
-        return np.where(counts, np.where(np.isnan(margin_mw), -np.inf, margin_mw), np.inf)
+    judge, margins_mw, seed = (
+        _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit),
+        [],
+        as_seed(seed),
+    )
 
     def check(dispatch_mw: Floats, demand_mw: float) -> float:
+        margin_mw = judge.least_margin_mw(dispatch_mw, demand_mw)
+        if margin_mw < -tolerance_mw:
+            raise judge.worst_outage(dispatch_mw, demand_mw)
+        margins_mw.append(margin_mw)
+        return margin_mw
+
+    try:
+        _steer(system, check, max_examples, seed)
+    except Overshoot as found:
+        raise Overshoot(found.outage, found.estimate_mw, found.optimal_mw) from None
+    sweep_mw, demand_mw = _sweep(system, max_examples, np.random.default_rng(seed))
+    least_mw = judge.margins_mw(sweep_mw, demand_mw).min(axis=1)
+    if least_mw[row := int(least_mw.argmin())] < -tolerance_mw:
+        simplest_mw = _shrunk(
+            system, sweep_mw[row], lambda mw: judge.least_margin_mw(mw, demand_mw[row]) < -tolerance_mw
+        )
+        raise judge.worst_outage(simplest_mw, float(demand_mw[row]))
+    least_mw = np.append(least_mw, margins_mw)
+    return CheckReport(len(least_mw), float(np.isfinite(least_mw).mean()), float(least_mw.min()))
+
+
+def worst_overshoot(
+    system: System,
+    estimator: EstimatorLike,
+    *,
+    max_examples: int = 1000,
+    within_rocof_limit: bool = False,
+    seed: int = 0,
+) -> Overshoot | None:
+    """The largest overshoot that a search finds, or None. It is returned, not raised, and not shrunk.
+
+    The search is that of `check_estimator`, followed by a climb from its worst cases.
+    """
+    judge, tried = _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit), []
+
+    def note(dispatch_mw: Floats, demand_mw: float) -> float:
+        tried.append((dispatch_mw, demand_mw))
+        return judge.least_margin_mw(dispatch_mw, demand_mw)
+
+    _steer(system, note, max_examples, as_seed(seed))
+    swept = _sweep(system, max_examples, rng := np.random.default_rng(seed))
+    dispatch_mw, demand_mw = (
+        np.concatenate([own, more]) for own, more in zip(swept, zip(*tried, strict=True), strict=True)
+    )
+    least_mw = judge.margins_mw(dispatch_mw, demand_mw).min(axis=1)
+    worst = np.argsort(least_mw, kind="stable")[:_CLIMBERS]
+    dispatch_mw, share, least_mw = (
+        dispatch_mw[worst],
+        demand_mw[worst] / dispatch_mw[worst].sum(axis=1),
+        least_mw[worst],
+    )
+    for reach in np.geomspace(0.5, 0.01, _CLIMBS):
+        step_mw = (
+            rng.normal(0, reach, dispatch_mw.shape)
+            * (system.p_max_mw - system.p_min_mw)
+            * (rng.random(dispatch_mw.shape) < 0.5)
+        )
+        trial_mw = (dispatch_mw + step_mw).clip(system.p_min_mw, system.p_max_mw) * (dispatch_mw > 0)
+        trial_least_mw = judge.margins_mw(trial_mw, share * trial_mw.sum(axis=1)).min(axis=1)
+        worse = trial_least_mw < least_mw
+        dispatch_mw[worse], least_mw[worse] = trial_mw[worse], trial_least_mw[worse]
+    row = int(least_mw.argmin())
+    return (
+        judge.worst_outage(dispatch_mw[row], float(share[row] * dispatch_mw[row].sum()))
+        if least_mw[row] < -1e-9
+        else None
+    )
+
+
+@dataclass(frozen=True)
+class _Judge:
+    system: System
+    estimate: Batched
+    within_rocof_limit: bool
+
+    def margins_mw(self, dispatch_mw: Floats, demand_mw: Floats) -> Floats:
+        """Optimal UFLS less the estimate; infinite where there is no estimate, or the outage does not count."""
+        estimate_mw = self.estimate(dispatch_mw, demand_mw)
+        counts = (dispatch_mw > 0) & ~(estimate_mw <= 0)
+        if self.within_rocof_limit:
+            counts &= initial_rocof(self.system, dispatch_mw) <= self.system.limits.rocof_hz_per_s
+        margin_mw = optimal_ufls(self.system, dispatch_mw, demand_mw) - estimate_mw
+        return np.where(counts, np.where(np.isnan(margin_mw), -np.inf, margin_mw), np.inf)
+
+    def least_margin_mw(self, dispatch_mw: Floats, demand_mw: float) -> float:
+        return float(self.margins_mw(dispatch_mw[None], np.array([demand_mw])).min())
+
+    def worst_outage(self, dispatch_mw: Floats, demand_mw: float) -> Overshoot:
         batch = dispatch_mw[None], np.array([demand_mw])
-        margin_mw = margins(*batch)[0]
-        if margin_mw[lost := int(margin_mw.argmin())] < -tolerance_mw:
-            values_mw = float(estimate(*batch)[0, lost]), float(optimal_ufls(system, *batch)[0, lost])
-            raise Overshoot(Outage(system, dispatch_mw, lost, demand_mw), *values_mw)
-        return float(margin_mw[lost])
+        lost = int(self.margins_mw(*batch).argmin())
+        values_mw = float(self.estimate(*batch)[0, lost]), float(optimal_ufls(self.system, *batch)[0, lost])
+        return Overshoot(Outage(self.system, dispatch_mw, lost, demand_mw), *values_mw)
+
+
+def _steer(system: System, margin_mw: Callable[[Floats, float], float], max_examples: int, seed: int) -> None:
+    """Let Hypothesis draw dispatches, toward the smallest margin."""
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
@@ -88,26 +174,17 @@ def check_estimator(
     )
     @hypothesis.given(outages(system))
     def never_overshoots(case: Outage) -> None:
-        margins_mw.append(check(case.dispatch_mw, case.demand_mw))
-        hypothesis.target(-min(margins_mw[-1], float(system.p_max_mw.max())), label="minus the least margin, MW")
+        largest_mw = float(system.p_max_mw.max())
+        least_mw = np.clip(margin_mw(case.dispatch_mw, case.demand_mw), -1e9, largest_mw)
+        hypothesis.target(-float(least_mw), label="minus the least margin, MW")
 
-    try:
-        never_overshoots()
-    except Overshoot as found:
-        raise Overshoot(found.outage, found.estimate_mw, found.optimal_mw) from None
-    # Steering can pass a rare corner by, and batches are cheap, so a wide blind sweep follows.
-    rng = np.random.default_rng(seed)
-    sweep_mw = random_dispatches(system, _SWEEP_FACTOR * max_examples, rng)
-    demand_mw = sweep_mw.sum(axis=1) * rng.uniform(1, 1.5, len(sweep_mw))
-    least_mw = margins(sweep_mw, demand_mw).min(axis=1)
-    if least_mw[row := int(least_mw.argmin())] < -tolerance_mw:
+    never_overshoots()
 
-        def fails(trial_mw: Floats) -> bool:
-            return bool(margins(trial_mw[None], demand_mw[[row]]).min() < -tolerance_mw)
 
-        check(_shrunk(system, sweep_mw[row], fails), float(demand_mw[row]))
-    least_mw = np.append(least_mw, margins_mw)
-    return CheckReport(len(least_mw), float(np.isfinite(least_mw).mean()), float(least_mw.min()))
+def _sweep(system: System, max_examples: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Steering can pass a rare corner by, and batches are cheap, so a wide blind sweep follows it."""
+    dispatch_mw = random_dispatches(system, _SWEEP_FACTOR * max_examples, rng)
+    return dispatch_mw, dispatch_mw.sum(axis=1) * rng.uniform(1, 1.5, len(dispatch_mw))
 
 
 def _shrunk(system: System, dispatch_mw: Floats, fails: Callable[[Floats], bool]) -> Floats:

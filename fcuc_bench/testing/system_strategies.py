@@ -18,9 +18,10 @@ def between(low: float, high: float) -> st.SearchStrategy[float]:
 
 
 @st.composite
-def _dynamics(draw: st.DrawFn, passive: bool) -> dict[str, float]:
+def _dynamics(draw: st.DrawFn, passive: bool, fast: bool) -> dict[str, float]:
     """Passive governors are stable in any company. Others are stable among their like, by Routh's rule."""
     inertia_s, gain_pu, a1_s = draw(between(1.5, 7)), draw(between(10, 25)), draw(between(2, 26))
+    a1_s = draw(between(0.2, 2)) if fast and draw(st.booleans()) else a1_s
     b1_s = round(a1_s * draw(between(0, 0.25)), 4)
     most_a2 = a1_s * (b1_s + (0 if passive else 2 * inertia_s / gain_pu)) / (MARGIN * 1.01)
     a2_s2 = most_a2 * draw(between(0, 1))
@@ -57,13 +58,21 @@ def systems(
     damping: bool | None = None,
     ramps: bool = False,
     minimum_times: bool = True,
+    fast_governors: bool = False,
 ) -> System:
-    """Stable 50 and 60 Hz systems, some with equal units. By default some have load damping."""
-    common = None if draw(st.booleans()) else draw(_dynamics(passive=False))
+    """Stable 50 and 60 Hz systems, some with equal units. By default some have load damping.
+
+    With `fast_governors`, some governors have an a1 of 0.2 to 2 s, where more headroom need not help.
+    """
+    common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
     units: list[Unit] = []
     for number in range(1, draw(st.integers(min_units, max_units)) + 1):
         twin = bool(units) and draw(st.integers(0, 3)) == 3
-        unit = units[-1] if twin else draw(_units(common or draw(_dynamics(passive=True)), ramps, minimum_times))
+        unit = (
+            units[-1]
+            if twin
+            else draw(_units(common or draw(_dynamics(passive=True, fast=fast_governors)), ramps, minimum_times))
+        )
         units.append(dataclasses.replace(unit, name=f"G{number}"))
     nominal_hz, drop_hz = draw(st.sampled_from([50.0, 60.0])), draw(between(1, 2.5))
     limits = Limits(

@@ -35,7 +35,7 @@ GOVERNOR_S = 8.26
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     problem = CorrectiveAnalytical(scenario, settings.ufls_cost, drop_hz=allowed_drop_hz(scenario.system, settings))
-    return solve_problem(problem, search, assumed_note(scenario.system, f"T = {GOVERNOR_S} s"))
+    return solve_problem(problem, search)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,6 +43,10 @@ class CorrectiveAnalytical(Problem):
     drop_hz: float
 
     unmet: ClassVar[str] = "no set of units leaves each governor the headroom for its share of the critical loss"
+
+    @property
+    def note(self) -> str:
+        return assumed_note(self.scenario.system, f"T = {GOVERNOR_S} s")
 
     @property
     def compact(self) -> bool:

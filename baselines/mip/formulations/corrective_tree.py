@@ -92,7 +92,7 @@ class CorrectiveTree(Problem):
         return Narrowed(low_mw, high_mw, curves, np.asarray((covered | ~online).all(axis=1)))
 
     def refine(self, hour: Ints, online: Bools, search: Search) -> Refined:
-        return dispatch_by_rows(self, hour, online, search, together=False)
+        return dispatch_by_rows(self, hour, online, search)
 
     def unit_rows(self, model: Model, fleet: Fleet) -> Expr:
         system, total_mw = self.scenario.system, generation(model, self.scenario, fleet)

@@ -38,7 +38,7 @@ DAMPING_PER_HZ = 0.01
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     problem = PreventiveAnalytical(scenario, drop_hz=allowed_drop_hz(scenario.system, settings))
-    return solve_problem(problem, search, assumed_note(scenario.system, f"T = {DELIVERY_S} s, D = {DAMPING_PER_HZ}"))
+    return solve_problem(problem, search)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +49,10 @@ class PreventiveAnalytical(Problem):
     tangents: tuple[tuple[int, int, float], ...] = ()
 
     unmet: ClassVar[str] = "no set of units has the inertia and reserve to keep the nadir within the allowed drop"
+
+    @property
+    def note(self) -> str:
+        return assumed_note(self.scenario.system, f"T = {DELIVERY_S} s, D = {DAMPING_PER_HZ}")
 
     @property
     def compact(self) -> bool:

@@ -50,7 +50,7 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     row, note = settings.model
-    return solve_problem(PreventiveLogistic(scenario, row=row), search, note)
+    return solve_problem(PreventiveLogistic(scenario, row=row, origin=note), search)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,8 +58,13 @@ class PreventiveLogistic(Problem):
     """The row never rises with p nor falls with R, so generating more than is needed never helps."""
 
     row: Row
+    origin: str = ""
 
     unmet: ClassVar[str] = "no set of units holds static reserve and keeps the nadir within the allowed drop"
+
+    @property
+    def note(self) -> str:
+        return self.origin
 
     def narrow(self, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Narrowed:
         features = set_features(self, hour, online, low_mw)

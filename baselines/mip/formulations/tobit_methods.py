@@ -1,9 +1,10 @@
-"""`tobit`, `tobit-refit` and `tobit-certified`: the corrective rule, in the formulation that suits the estimator."""
+"""`tobit` and its variants, each in the formulation that suits its estimator."""
 
 from typing import Any
 
 from fcuc_bench.baselines.mip.formulations.corrective import Hinged
 from fcuc_bench.baselines.mip.formulations.tobit_certified import CreditedTobit
+from fcuc_bench.baselines.mip.formulations.tobit_headroom import PricedHeadroom
 from fcuc_bench.baselines.mip.formulations.tobit_line import LineTobit
 from fcuc_bench.baselines.mip.formulations.tobit_sampled import SampledTobit
 from fcuc_bench.baselines.mip.problem import Problem
@@ -11,10 +12,15 @@ from fcuc_bench.baselines.mip.search import solve_problem
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.estimation.calling import wrapped
-from fcuc_bench.estimation.estimators import CertifiedTobit, EstimatorLike, HingeEstimator, RocofTobit
+from fcuc_bench.estimation.estimators import CertifiedTobit, EstimatorLike, HeadroomTobit, HingeEstimator, RocofTobit
 from fcuc_bench.scenario import Scenario
 
-_FORMULATIONS: dict[type, Any] = {RocofTobit: LineTobit, CertifiedTobit: CreditedTobit, HingeEstimator: Hinged}
+_FORMULATIONS: dict[type, Any] = {
+    RocofTobit: LineTobit,
+    HeadroomTobit: PricedHeadroom,
+    CertifiedTobit: CreditedTobit,
+    HingeEstimator: Hinged,
+}
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:

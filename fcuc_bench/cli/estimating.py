@@ -1,0 +1,140 @@
+"""`fcuc fit`, `outages` and `estimators`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import fcuc_bench as fb
+from fcuc_bench.cli.console import progress_bar, say, show_table, warn
+from fcuc_bench.cli.options import Seed
+from fcuc_bench.support.files import check_writable
+
+SystemName = Annotated[str, Argument(metavar="SYSTEM", help="A built-in system, or the path of a TOML file.")]
+
+
+def fit_command(
+    system: SystemName,
+    step: Annotated[
+        float | None, Option(metavar="MW", help="The grid's step; by default, from the units' size.")
+    ] = None,
+    seed: Seed = 0,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the data, models and plots go.")] = Path("fcuc-fit"),
+) -> None:
+    """Learn the Tobit model as the paper does, and certify two that never overshoot.
+
+    From then on, 'refit', 'certified' and 'headroom' mean these models for this system.
+
+    Example: fcuc fit la-palma --step 0.5 --out my-fit
+    """
+    from fcuc_bench.estimation import CertifiedTobit, HeadroomTobit, accuracy, certify, certify_headroom, fit
+    from fcuc_bench.estimation.fit_report import save_fit
+    from fcuc_bench.estimation.library import Model
+
+    island = fb.load_system(system)
+    check_writable(out)
+    with progress_bar() as progress:
+        result = fit(island, step_mw=step, seed=seed, progress=progress)
+        progress("Certifying", 0, 1)
+        safe: dict[str, CertifiedTobit | HeadroomTobit] = {
+            "certified": certify(island),
+            "headroom": certify_headroom(island),
+        }
+        save_fit(out, result, safe)
+        progress("Certifying", 1, 1)
+    line, sheds = result.estimator, int((result.outages["optimal_ufls_mw"] > 0).sum())
+    say(f"Grid of {result.step_mw:g} MW: {float(result.grid_size):.3g} points{', sampled' if result.sampled else ''}.")
+    say(f"{result.feasible_points:,} feasible, {result.cheap_points:,} cheap, {result.clusters.count} clusters.")
+    say(f"{sheds:,} of {len(result.outages):,} labelled outages need shedding.")
+    flat = "" if sheds else " (no outage sheds, so the line is flat at zero)"
+    say(f"refit: a = {line.a_hz_per_s:.3f} Hz/s, b = {line.b_mw_s_per_hz:.3f} MW s/Hz{flat}")
+    models: dict[str, Model] = {"refit": line, **safe}
+    if published := island.published_tobit:
+        say(f"published: a = {published.a_hz_per_s:g}, b = {published.b_mw_s_per_hz:g}")
+        models = {"published": fb.load_estimator(island, "published"), **models}
+    for name, own in safe.items():
+        say(f"{name}: {own.coverage} It assumes:" + "".join(f"\n  - {text}" for text in own.assumptions))
+    rows = ([name, *accuracy.measure_accuracy(island, model).cells()] for name, model in models.items())
+    show_table(["Estimator", *accuracy.HEADER], rows)
+    say(f"\nWrote the labelled data, the models and the plots to {out}")
+
+
+def outages_command(
+    system: SystemName,
+    outages: Annotated[int, Option("--outages", "--count", metavar="N", help="How many, over all splits.")] = 100_000,
+    seed: Seed = 0,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the tables go.")] = Path("fcuc-outages"),
+) -> None:
+    """Write synthetic outages with simulated labels, as train, validation, test and shifted tables.
+
+    Example: fcuc outages la-palma --outages 1000000 --out data
+    """
+    from fcuc_bench.estimation.outage_table import check_free, outage_data, write_outages
+
+    island = fb.load_system(system)
+    check_writable(out)
+    check_free(out)
+    with progress_bar() as progress:
+        tables = outage_data(island, outages, seed=seed, progress=progress)
+        write_outages(out, island, tables, seed, progress)
+    rows = (
+        [
+            name,
+            f"{len(t):,}",
+            f"{t['dispatch'].nunique():,}",
+            f"{(t['optimal_ufls_mw'] > 0).mean():.1%}",
+            f"{t['never_recovers'].mean():.1%}",
+        ]
+        for name, t in tables.items()
+    )
+    show_table(["Split", "Outages", "Dispatches", "Need shedding", "Never recover"], rows)
+    if (found := sum(map(len, tables.values()))) < 0.99 * outages:
+        warn(f"Warning: {island.name} has too few distinct dispatches for {outages:,} outages; there are {found:,}.")
+    say(f"\nWrote a CSV file for each split to {out}")
+
+
+def estimators_command(
+    system: SystemName,
+    estimators: Annotated[
+        str | None,
+        Option(metavar="a,b", help="Built-in names or module:function; NAME= renames one. By default, all built in."),
+    ] = None,
+    seed: Seed = 0,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the leaderboard and its plot go.")] = Path(
+        "fcuc-estimators"
+    ),
+) -> None:
+    """Rank UFLS estimators by their error and overshoots, and search each for its worst case.
+
+    Built in: published, refit, certified, headroom, analytical, always-zero and shed-everything.
+
+    Example: fcuc estimators la-palma --estimators headroom,my_module:estimate --out board
+    """
+    from fcuc_bench.report import estimator_board as board
+    from fcuc_bench.testing import rank_estimators
+
+    island, specs = fb.load_system(system), [spec.strip() for spec in (estimators or "").split(",") if spec.strip()]
+    check_writable(out)
+    if (out / "run.json").exists():
+        raise fb.InputError(
+            f"{out}: holds a run of fcuc bench, whose leaderboard this would replace. Choose another folder."
+        )
+    with progress_bar() as progress:
+        progress("Loading estimators", 0, 1)
+        chosen = board.named_estimators(island, specs)
+        for name in board.BUILT_IN[not island.published_tobit :] if estimators is None else ():
+            try:
+                chosen |= board.named_estimators(island, [name])
+            except fb.InputError as error:
+                warn(f"Warning: '{name}' is left out. {error}")
+        ranking = rank_estimators(island, chosen, seed=seed, progress=progress)
+    board.write_board(out, island, ranking)
+    say(f"\n{board.title(island, ranking)}")
+    show_table(
+        ["\n".join(title.rsplit(" ", 1)) for title in ("Estimator", *board.COLUMNS)], board.cells(ranking.leaderboard)
+    )
+    say("Loss is the MW missed plus twice the MW overshot, over all optimal UFLS; always 0 has a loss of 1.")
+    for name, model in chosen.items():
+        if getattr(model, "is_fall_back", False):
+            say(f"{name}: {getattr(model, 'coverage', '')}")
+    say(f"\nWrote {out / 'leaderboard.csv'}, with each worst case, and the plot estimators.png")
