@@ -7,7 +7,7 @@ PYTEST = -m pytest -n 2 --dist worksteal
 .PHONY: run test lint speed mutate test-lowest test-wheel
 
 run: $(VENV)/core
-	$(BIN)/fcuc bench --jobs 2
+	$(BIN)/fcuc bench --track trade-off --jobs 2
 
 # Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl,test-rl
 EXTRAS ?= test,cluster

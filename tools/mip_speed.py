@@ -1,6 +1,7 @@
-"""How fast the MIPs are. `literal` and `days` need `fcuc import paper`.
+"""How fast the MIPs are. `literal`, `days` and `rivals` need `fcuc import paper`.
 
-python tools/mip_speed.py literal|days|large|growth
+python tools/mip_speed.py literal|days|large|growth|headroom|learned
+python tools/mip_speed.py rivals DATA    # the folder that holds la-palma/rivals
 """
 
 import argparse
@@ -9,14 +10,18 @@ import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.mip.formulations import tobit_literal
+from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.paper.study import CASES, SAMPLE_DAY
 from fcuc_bench.scenarios.priority_list import warm_start
+from fcuc_bench.tables.markup import markdown_table
 
 LARGE = "lanzarote-fuerteventura"
 
@@ -88,8 +93,52 @@ def growth() -> None:
         print(f"{count} units, {hours} h:", *(f"{s.solve_time_s:.1f} s ({state(s)});" for s in solutions), flush=True)
 
 
+def headroom() -> None:
+    """Both methods on each of La Palma's test days in turn, so that they meet the same machine."""
+    methods = "tobit", "tobit-headroom"
+    solutions = [[fb.solve(day, method) for method in methods] for day in fb.load_suite("la-palma", "test")]
+    plain_s, headroom_s = np.mean([[solution.solve_time_s for solution in pair] for pair in solutions], axis=0)
+    proven = sum(solution.status == "optimal" for pair in solutions for solution in pair)
+    print(
+        f"tobit {plain_s:.2f} s, tobit-headroom {headroom_s:.2f} s: {headroom_s / plain_s:.2f} x; {proven} of 56 proven"
+    )
+
+
+def learned() -> None:
+    """With the simulator as its estimator, against the shipped oracle."""
+    days, system = fb.load_suite("la-palma", "test"), fb.load_system("la-palma")
+    solutions = [fb.solve(day, "learned", estimator=lambda mw: fb.optimal_ufls(system, mw)) for day in days]
+    own_eur, oracle_eur = np.array(
+        [
+            [getattr(found, "objective_eur", np.nan) for found in (own, stored_reference(day))]
+            for own, day in zip(solutions, days, strict=True)
+        ]
+    ).T
+    times_s = [solution.solve_time_s for solution in solutions]
+    print(f"Gap {own_eur.sum() / oracle_eur.sum() - 1:.4%}, worst day {(own_eur / oracle_eur).max() - 1:.4%}")
+    print(f"Mean {np.mean(times_s):.1f} s, most {max(times_s):.1f} s")
+
+
+def rivals(data: Path) -> None:
+    rows = []
+    for _, run in pd.read_csv(data / "la-palma/rivals/objectives.csv").iterrows():
+        price, drop_hz = (None if pd.isna(value) else value for value in (run["ufls_cost_eur_per_mw"], run["drop_hz"]))
+        ours = fb.solve(SAMPLE_DAY, run["method"], ufls_cost=price, drop_hz=drop_hz)
+        setting = f"{price:,.0f} EUR/MW" if price else f"{drop_hz:g} Hz"
+        ours_eur = ours.objective_eur if ours.objective_eur and ours.status == "optimal" else np.nan
+        figures = (
+            f"{run['objective_eur']:,.2f}",
+            f"{ours_eur:,.2f}",
+            f"{100 * (ours_eur / run['objective_eur'] - 1):z.2f}",
+        )
+        rows.append([run["method"], setting, *figures, f"{run['their_solve_s']:,.0f}", f"{ours.solve_time_s:.1f}"])
+    print(markdown_table(["Method", "At", "Theirs EUR", "Ours EUR", "Difference %", "Their s", "Our s"], rows, 2))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (literal, days, large, growth)}
+    parts = {part.__name__: part for part in (literal, days, large, growth, headroom, learned)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parts[parser.parse_args().part]()
+    parser.add_argument("part", choices=[*parts, "rivals"])
+    parser.add_argument("data", nargs="?", type=Path, default=Path("../shared/data"))
+    args = parser.parse_args()
+    rivals(args.data) if args.part == "rivals" else parts[args.part]()

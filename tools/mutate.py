@@ -30,6 +30,7 @@ class Break(NamedTuple):
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
 _CRITICAL, _RELAYS = "fcuc_bench/kernels/critical.py", "fcuc_bench/kernels/relays.py"
 _CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/mip/switching.py"
+_FORMULATIONS = "baselines/mip/formulations/"
 BREAKS = (
     Break("Sign of the governors", "frequency", _SWING, "deficit = deficit - smaller", "deficit = deficit + smaller"),
     Break("Sign of load damping", "frequency", _SWING, "loss_mw - load(case.lanes", "loss_mw + load(case.lanes"),
@@ -81,6 +82,48 @@ BREAKS = (
     ),
     Break("Dents ignored", "bounds", "baselines/oracles/bounds.py", " and not is_dented(scenario.system)", ""),
     Break("Later keys always hashed", "hashes", "fcuc_bench/support/hashing.py", " and value != default", ""),
+    Break(
+        "Trained state left behind",
+        "shipping",
+        "fcuc_bench/benchmark/shipping.py",
+        "setattr(holder, name, variable.value)",
+        "pass",
+    ),
+    Break(
+        "The tree's first split ignored",
+        "formulations",
+        _FORMULATIONS + "corrective_tree.py",
+        "            (first <= -_CLEAR, in_none),\n",
+        "",
+    ),
+    Break(
+        "No cuts under ramps",
+        "formulations",
+        _FORMULATIONS + "preventive_analytical.py",
+        "if new else None",
+        "if False else None",
+    ),
+    Break(
+        "A unit keeps headroom for its own outage",
+        "formulations",
+        "baselines/mip/ranges.py",
+        "ranked_hz[:, -2:-1]",
+        "ranked_hz[:, -1:]",
+    ),
+    Break(
+        "Pinned units lose their inertia",
+        "headroom",
+        "fcuc_bench/estimation/headroom.py",
+        "copies[:, last] += chunk",
+        "copies[:, last] += 0 * chunk",
+    ),
+    Break(
+        "The score ignores the price",
+        "trade_off",
+        "fcuc_bench/benchmark/jobs.py",
+        "factor * day.system.ufls",
+        "day.system.ufls",
+    ),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 

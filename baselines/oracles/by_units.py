@@ -74,7 +74,7 @@ def safe_floor(model: Model, target: Target, fleet: Fleet) -> Expr:
     with untimed():
         estimator = load_estimator(system, "headroom")
     assert isinstance(estimator, HeadroomTobit)
-    return headroom_rows(model, system, estimator, fleet, target.scenario.demand_mw)
+    return headroom_rows(model, system, estimator, fleet, target.scenario.demand_mw, target.margin_mw)
 
 
 def add_tangents(

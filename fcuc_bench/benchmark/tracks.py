@@ -23,7 +23,7 @@ TRACKS = {
     DAY_AHEAD: Track("day-ahead, with known data", ("standard", "tobit", "tobit-certified", "oracle")),
     "trade-off": Track(
         "day-ahead at 1, 3 and 10 times the UFLS price",
-        ("no-reserve", "standard", "tobit", "tobit-certified", "oracle"),
+        ("no-reserve", "standard", "tobit", "tobit-certified", "tobit-headroom", "oracle"),
         price_factors=PRICE_FACTORS,
     ),
     "hourly": Track(

@@ -59,11 +59,17 @@ class PricedHeadroom(Problem):
         return headroom_rows(model, self.scenario.system, self.estimator, fleet, self.scenario.demand_mw)
 
 
-def headroom_rows(model: Model, system: System, estimator: HeadroomTobit, fleet: Fleet, demand_mw: Floats) -> Expr:
-    """A variable for each hour and outage that is at least the estimate. Whoever pays for it makes the two equal."""
+def headroom_rows(
+    model: Model, system: System, estimator: HeadroomTobit, fleet: Fleet, demand_mw: Floats, spare_mw: float = 0.0
+) -> Expr:
+    """A variable for each hour and outage that is at least the estimate. Whoever pays for it makes the two equal.
+
+    The survivors must have `spare_mw` more than the steady state needs.
+    """
     ufls_mw, headroom_mw = model.variables(np.inf, fleet.on.shape), system.p_max_mw * fleet.on - fleet.output_mw
     range_mw = system.p_max_mw - system.p_min_mw
-    for free_mw, pinned_mw, offset_mw in zip(*estimator.credits_mw(), estimator.offsets_mw(demand_mw).T, strict=True):
+    offsets_mw = estimator.offsets_mw(demand_mw).T
+    for k, (free_mw, pinned_mw) in enumerate(zip(*estimator.credits_mw(), strict=True)):
         # Only a unit whose credit has a kink within its range needs a variable.
         never_pinned, never_free = pinned_mw >= free_mw, pinned_mw + range_mw <= free_mw
         kinked, when_pinned_mw = ~never_pinned & ~never_free, pinned_mw * fleet.on + headroom_mw
@@ -71,7 +77,8 @@ def headroom_rows(model: Model, system: System, estimator: HeadroomTobit, fleet:
         model.add(credit_mw <= free_mw * fleet.on, where=kinked)
         model.add(credit_mw <= when_pinned_mw, where=kinked)
         credit_mw += never_pinned * free_mw * fleet.on + (never_free & ~never_pinned) * when_pinned_mw
-        model.add(ufls_mw >= fleet.output_mw - of_survivors(model, credit_mw) - offset_mw[:, None])
+        lost_mw = fleet.output_mw + spare_mw * (k == len(offsets_mw) - 1) * fleet.on
+        model.add(ufls_mw >= lost_mw - of_survivors(model, credit_mw) - offsets_mw[k, :, None])
     return ufls_mw
 
 
