@@ -339,7 +339,7 @@ def test_the_command_takes_files_after_one_flag_or_several(command, write):
         ("mine --system el-hierro", "--profiles is missing"),
         ("mine a.csv --system el-hierro", "Files come after --profiles"),
         ("mine --system el-hierro --profiles a.csv --column Load", "ROLE=TITLE"),
-        ("mine --system el-hierro --profiles a.csv --column wind=A --column wind=B", "two columns"),
+        ("mine --system el-hierro --profiles a.csv --column day=A --column day=B", "two columns"),
         ("mine --system el-hierro --profiles absent.csv", "absent.csv: no such file"),
     ],
 )

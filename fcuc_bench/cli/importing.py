@@ -1,5 +1,6 @@
 """`fcuc import`: the paper's days, or a user's own series."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -22,10 +23,19 @@ def import_command(
         list[str] | None,
         Option(
             metavar="ROLE=TITLE",
-            help="The column of demand, wind, solar, time, day or hour; repeatable. "
-            "Wind and solar are then read only if named.",
+            help="The column of demand, wind, solar, time, year, month, day, hour, minute or period; repeatable. "
+            "Several columns of a series add up, and * matches any text. Wind and solar are then read only if named.",
         ),
     ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TITLE=VALUE", help="Keep only these rows, such as one site's; repeatable. Several sites add up."
+        ),
+    ] = None,
+    negative_as_missing: Annotated[
+        bool, Option("--negative-as-missing", help="Take negative readings, such as -9999, as missing.")
+    ] = False,
     unit: Annotated[
         str | None, Option(help="W, kW, MW (the default), GW, or Wh to GWh, for titles that state no unit.")
     ] = None,
@@ -53,7 +63,18 @@ def import_command(
     if name == "paper":
         from fcuc_bench.scenarios.imports.paper_days import import_paper
 
-        others = (column, unit, timezone, decimal, sheet, period_end, day_first is not None, files[1:])
+        others = (
+            column,
+            where,
+            negative_as_missing,
+            unit,
+            timezone,
+            decimal,
+            sheet,
+            period_end,
+            day_first is not None,
+            files[1:],
+        )
         if any(others) or system not in (None, "la-palma"):
             raise InputError("'fcuc import paper' takes only --profiles DIR. Give your own series another name.")
         report = import_paper(files[0] if files else None)
@@ -69,7 +90,9 @@ def import_command(
             name,
             system,
             files,
-            columns=_columns(column or []),
+            columns=_pairs(column or [], "--column", "ROLE=TITLE, as in --column demand=Load", str.lower),
+            where=_pairs(where or [], "--where", "TITLE=VALUE, as in --where Site=North", str),
+            negative_as_missing=negative_as_missing,
             unit=unit,
             timezone=timezone,
             day_first=day_first,
@@ -84,12 +107,11 @@ def import_command(
         warn(f"Warning: {warning}")
 
 
-def _columns(pairs: list[str]) -> dict[str, str]:
-    columns: dict[str, str] = {}
+def _pairs(pairs: list[str], flag: str, form: str, as_key: Callable[[str], str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
     for pair in pairs:
-        role, equals, title = pair.partition("=")
+        key, equals, value = pair.partition("=")
         if not equals:
-            raise InputError(f"--column {pair}: write ROLE=TITLE, as in --column demand=Load.")
-        if columns.setdefault(role.strip().lower(), title) != title:
-            raise InputError(f"--column names two columns as the {role}. Add them up in the file first.")
-    return columns
+            raise InputError(f"{flag} {pair}: write {form}.")
+        found.setdefault(as_key(key.strip()), []).append(value)
+    return found

@@ -2,7 +2,9 @@
 
 import math
 import re
+import unicodedata
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,25 @@ _SERIAL_EPOCH = datetime(1899, 12, 30)
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
 _UNAMBIGUOUS = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d")
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+# English, Spanish, Portuguese and French, with no accents. A word counts by how it begins.
+_MONTHS = {
+    "jan": "jan ene",
+    "feb": "feb fev",
+    "mar": "mar",
+    "apr": "apr abr avr",
+    "may": "may mai",
+    "jun": "jun juin",
+    "jul": "jul juil",
+    "aug": "aug ago aou",
+    "sep": "sep set",
+    "oct": "oct out",
+    "nov": "nov",
+    "dec": "dec dic dez",
+}
+_WEEKDAY_OR_FILLER = re.compile(
+    r"(mon|tue|wed|thu|fri|sat|sun|lun|mie|jue|vie|sab|dom|seg|ter|qua|qui|sex|mer|jeu|ven|sam|dim)[a-z]*"
+    r"|martes|mardi|feira|de|del|le|a|as|las?|"
+)
 _CLOCK = re.compile(
     r"(?P<h>\d\d?):(?P<m>[0-5]\d)(:(?P<s>[0-5]\d([.,]\d+)?))? ?((?P<half>[ap])\.? ?m\.?)? ?"
     r"(?P<utc>z|utc|gmt)?((?P<sign>[+-])(?P<zh>[01]?\d)(:?(?P<zm>[0-5]\d))?)?",
@@ -92,10 +112,29 @@ def _clock(text: str) -> tuple[int, float] | None:
     return (clock_s, offset_s) if clock_s <= DAY_S else None
 
 
+@lru_cache(maxsize=16)
+def _in_english(spelling: str) -> str:
+    """The date's three parts, with a month's name in the form that `strptime` takes."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", spelling[:100].lower()) if not unicodedata.combining(c))
+    words = (
+        re.sub(r"^1(er|o)$", "1", word)
+        for word in re.split(r"[-/., ]+", plain)
+        if not _WEEKDAY_OR_FILLER.fullmatch(word)
+    )
+    parts = [
+        next(
+            (month for month, starts in _MONTHS.items() if word.isalpha() and word.startswith(tuple(starts.split()))),
+            word,
+        )
+        for word in words
+    ]
+    # In Spanish and French, "mar" is short for Tuesday too.
+    return " ".join(parts[len(parts) == 4 and parts[0] == "mar" :])
+
+
 def _day(spelling: str, form: str) -> int | None:
-    words = [word[:3] if word.isalpha() else word for word in re.split(r"[-/., ]+", spelling.lower())]
     try:
-        found = datetime.strptime(" ".join(word for word in words if word and word not in _WEEKDAYS), form)
+        found = datetime.strptime(_in_english(spelling), form)
     except ValueError:
         return None
     return (found.date() - _EPOCH).days if 1900 <= found.year < 2200 else None

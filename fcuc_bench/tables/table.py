@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,12 +15,16 @@ MAX_COLUMNS = 1000
 # Titles, as `name_key` gives them, of columns that even a strict table may have.
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _HEADER_LINES = 100
+_CODE_PAGES = {"cp1252": "Windows-1252", "mac-roman": "Mac Roman"}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Table:
-    """`columns` holds the cells of the wanted and the untitled columns, by their index in `header`."""
+    """`columns` holds the cells of the wanted and the untitled columns, by their index in `header`.
+
+    `grid` is where they came from.
+    """
 
     origin: str
     separator: str
@@ -28,6 +32,7 @@ class Table:
     lines: Sequence[int]
     columns: dict[int, list[Cell]]
     notes: Sequence[str]
+    grid: Grid | None = None
 
     def title(self, column: int) -> str:
         return self.header[column] or f"column {column + 1}"
@@ -40,6 +45,15 @@ class Table:
         cells = {column: cell_text(cells[0]).strip("()[]") for column, cells in self.columns.items()}
         return {column: text for column, text in cells.items() if text.strip("-")}
 
+    def rows_at(self, lines: Collection[int]) -> dict[int, list[Cell]]:
+        """Every cell on these lines, by reading the file again."""
+        rows = takewhile(lambda row: row[0] <= last, self.grid.rows()) if self.grid and (last := max(lines)) else ()
+        return {line: cells for line, cells in rows if line in lines}
+
+    def take(self, rows: Sequence[int]) -> "Table":
+        columns = {column: [cells[row] for row in rows] for column, cells in self.columns.items()}
+        return replace(self, lines=[self.lines[row] for row in rows], columns=columns)
+
     def without_units_row(self) -> "Table":
         if len(self.lines) == 1:
             raise InputError(f"{self.origin}: there are no rows of data below line {self.lines[0]}.")
@@ -49,10 +63,16 @@ class Table:
 
 
 class _Header(NamedTuple):
-    wanted: int
-    filled: int
+    """`rank` counts its wanted words, its wanted titles, and all its words. `cells` counts blank ones too."""
+
+    rank: tuple[int, int, int]
     line: int
     titles: list[str]
+    cells: int
+
+    @property
+    def wanted(self) -> int:
+        return self.rank[1]
 
 
 def name_key(title: str) -> str:
@@ -68,13 +88,17 @@ def read_table(
     max_rows: int,
     sheet: str | None = None,
     sheet_advice: str = "Keep only one of them.",
+    also: Callable[[Sequence[str]], Collection[int]] = lambda titles: (),
 ) -> Table:
-    """The header is the row, under any separator or on any sheet, with the most wanted titles."""
+    """The header is the row, under any separator or on any sheet, with the most wanted titles.
+
+    `also` picks, from the header, more columns to keep.
+    """
     grids = read_grids(path, max_bytes=max_bytes, max_rows=max_rows, sheet=sheet)
     found = [(header, grid) for grid in grids if (header := _find_header(grid, wanted))]
     if not found:
         raise InputError(f"{path}: the file is empty.")
-    header, grid = max(found, key=lambda pair: (pair[0].wanted, pair[0].filled))
+    header, grid = max(found, key=lambda pair: pair[0].rank)
     rivals = [f"'{other.sheet}'" for rival, other in found if other.sheet and rival.wanted == header.wanted]
     if header.wanted and len(rivals) > 1:
         raise InputError(f"{path}: the sheets {', '.join(rivals)} could each be the table. {sheet_advice}")
@@ -82,8 +106,10 @@ def read_table(
     if len(header.titles) > MAX_COLUMNS:
         raise InputError(f"{origin}: too many columns: {len(header.titles):,}; the limit is {MAX_COLUMNS:,}.")
     notes = [f"ignored sheet '{other.sheet}'" for other in grids if other.sheet != grid.sheet]
-    notes += ["read as Windows-1252, since it is not UTF-8"] * (grid.encoding == "cp1252")
-    return _read_body(origin, grid, header, wanted, notes)
+    if grid.encoding in _CODE_PAGES:
+        notes.append(f"read as {_CODE_PAGES[grid.encoding]}, since it is not UTF-8")
+    kept = {*also(header.titles), *(i for i, title in enumerate(header.titles) if not title or wanted(title))}
+    return _read_body(origin, grid, header, sorted(kept), notes)
 
 
 def _find_header(grid: Grid, wanted: Callable[[str], bool]) -> _Header | None:
@@ -93,14 +119,16 @@ def _find_header(grid: Grid, wanted: Callable[[str], bool]) -> _Header | None:
         while titles and not titles[-1]:
             titles.pop()
         if filled := [title for title in titles[: MAX_COLUMNS + 1] if title]:
-            words = sum(any(map(str.isalpha, title)) for title in filled)
-            candidates.append(_Header(sum(map(wanted, filled)), words, line, titles))
-    return max(candidates, key=lambda header: (header.wanted, header.filled), default=None)
+            # A title may be a number, which a row of data can hold too, and many times over. So words count first.
+            words, found = {title for title in filled if any(map(str.isalpha, title))}, set(filter(wanted, set(filled)))
+            rank = len(found & words), len(found), sum(title in words for title in filled)
+            candidates.append(_Header(rank, line, titles, len(cells)))
+    return max(candidates, key=lambda header: header.rank, default=None)
 
 
-def _read_body(origin: str, grid: Grid, header: _Header, wanted: Callable[[str], bool], notes: list[str]) -> Table:
-    width = len(header.titles)
-    columns: dict[int, list[Cell]] = {i: [] for i, t in enumerate(header.titles) if not t or wanted(t)}
+def _read_body(origin: str, grid: Grid, header: _Header, kept: list[int], notes: list[str]) -> Table:
+    width, untitled = len(header.titles), False
+    columns: dict[int, list[Cell]] = {i: [] for i in kept}
     lines: list[int] = []
     left_out: dict[str, list[int]] = {"above the header": [], "repeating the header": [], "of totals": []}
     short: list[int] = []
@@ -115,10 +143,12 @@ def _read_body(origin: str, grid: Grid, header: _Header, wanted: Callable[[str],
             short.append(line)
             cells += [""] * (width - len(cells))
         elif grid.separator and header.wanted and any(cells[width:]):
-            raise InputError(
-                f"{origin}, line {line}: {len(cells)} cells, but the header on line {header.line} has "
-                f"{width}. A number or a name that holds the separator {grid.separator!r} needs quotes."
-            )
+            if len(cells) > header.cells:
+                raise InputError(
+                    f"{origin}, line {line}: {len(cells)} cells, but the header on line {header.line} has "
+                    f"{header.cells}. A number or a name that holds the separator {grid.separator!r} needs quotes."
+                )
+            untitled = True
         lines.append(line)
         last = cells
         for i, column in columns.items():
@@ -131,7 +161,8 @@ def _read_body(origin: str, grid: Grid, header: _Header, wanted: Callable[[str],
         raise InputError(f"{origin}: there are no rows of data below the header on line {header.line}.")
     notes += [f"ignored {line_list(found)} {why}" for why, found in left_out.items() if found]
     notes += [f"took the last cells as empty on {line_list(short)}, where they are absent"] * bool(short)
-    return Table(origin, grid.separator, header.titles, lines, columns, notes)
+    notes += [f"ignored the cells after column {width}, which have no titles"] * untitled
+    return Table(origin, grid.separator, header.titles, lines, columns, notes, grid)
 
 
 def line_list(lines: Sequence[int]) -> str:

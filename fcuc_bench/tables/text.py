@@ -45,7 +45,7 @@ def read_bytes(path: Path, *, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, *, max_bytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16 or Windows-1252, with `\\n` for every line end."""
+    """The text of a file in UTF-8, UTF-16 or a Western code page, with `\\n` for every line end."""
     return decode(read_bytes(path, max_bytes=max_bytes), path)[0]
 
 
@@ -70,4 +70,5 @@ def _encodings(start: bytes) -> tuple[str, ...]:
     # Digits and separators have a zero byte in UTF-16, and its side gives the byte order.
     if start.count(0) > len(start) / 4:
         return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be",)
-    return "utf-8", "cp1252"
+    # Windows-1252 leaves five bytes undefined, and those are common letters in files from old Macs.
+    return "utf-8", "cp1252", "mac-roman"

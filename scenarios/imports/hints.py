@@ -1,13 +1,13 @@
 """What the user says about their series, and what the import says back."""
 
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
 
 SERIES = ("demand", "wind", "solar")
-ROLES = (*SERIES, "time", "day", "hour")
+ROLES = (*SERIES, "time", "year", "month", "day", "hour", "minute", "period")
 POWER_UNITS_MW = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
 UNITS = {name.lower(): name for power in POWER_UNITS_MW for name in (power, f"{power}h")}
 _DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
@@ -19,7 +19,11 @@ MAX_DAYS = 7_500
 
 @dataclass(frozen=True)
 class Options:
-    columns: Mapping[str, str]
+    """`columns` has the titles that were named for each role, and `where` the values to keep of some columns."""
+
+    columns: Mapping[str, Sequence[str]]
+    where: Mapping[str, Sequence[str]]
+    negative_as_missing: bool
     unit: str | None
     zone: zoneinfo.ZoneInfo | None
     day_first: bool | None
@@ -34,13 +38,26 @@ class Log:
     warnings: list[str] = field(default_factory=list)
 
 
-def check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
-    checked = {role.strip().lower(): title.strip() for role, title in (columns or {}).items()}
-    for role, title in checked.items():
+def as_lists(choices: Mapping[str, str | Sequence[str]] | None) -> dict[str, list[str]]:
+    return {
+        key.strip(): list(
+            dict.fromkeys(str(text).strip() for text in (texts if isinstance(texts, list | tuple) else [texts]))
+        )
+        for key, texts in (choices or {}).items()
+    }
+
+
+def check_columns(columns: Mapping[str, str | Sequence[str]] | None) -> dict[str, list[str]]:
+    checked = {role.lower(): titles for role, titles in as_lists(columns).items()}
+    for role, titles in checked.items():
         if role not in ROLES:
-            raise InputError(f"--column {role}={title}: '{role}' is not a role. {suggestion(role, ROLES)}")
-        if not title:
+            raise InputError(
+                f"--column {role}={''.join(titles[:1])}: '{role}' is not a role. {suggestion(role, ROLES)}"
+            )
+        if not titles or not all(titles):
             raise InputError(f"--column {role}= needs the title of a column, as in --column demand=Load.")
+        if len(titles) > 1 and role not in SERIES:
+            raise InputError(f"--column names two columns as the {role}. Only those of demand, wind or solar add up.")
     return checked
 
 

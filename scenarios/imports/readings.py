@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.columns import find_columns, roles_of, split_unit, titles
-from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.columns import Roles, find_columns, roles_of, split_unit, titles
+from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, Log, Options
 from fcuc_bench.scenarios.imports.plausibility import looks_like_wind_speed
-from fcuc_bench.scenarios.imports.timeline import HOUR_S, place_rows, typical_step_s
+from fcuc_bench.scenarios.imports.reshaping import added_up, as_rows, by_site, check_repeats, extra_columns
+from fcuc_bench.scenarios.imports.time_columns import place_rows
+from fcuc_bench.scenarios.imports.timeline import HOUR_S, typical_step_s
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.tables.numbers import find_decimal_mark, read_numbers
 from fcuc_bench.tables.table import Table, line_list, read_table
@@ -39,28 +41,42 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
         max_rows=MAX_ROWS,
         sheet=options.sheet,
         sheet_advice="Choose one with --sheet NAME.",
+        also=lambda header: extra_columns(header, options),
     )
-    columns = find_columns(table, options)
-    series = {role: column for role, column in columns.items() if role in SERIES}
-    table = _join_units_row(table, list(series.values()))
-    notes = list(table.notes)
-    mark = options.decimal or find_decimal_mark(table, series.values(), "Pass --decimal point or --decimal comma.")
-    values = {role: _read_series(table, column, role, mark, notes) for role, column in series.items()}
-    rows, used = place_rows(table, columns, options)
-    step_s = _step_s(table, rows)
-    read = [f"{role} from '{table.title(column)}'" for role, column in used.items()]
-    units = {}
-    for role, column in series.items():
-        if np.isnan(values[role]).all():
+    table = as_rows(table, path, options)
+    roles = find_columns(table, options)
+    columns = [column for own in roles.series.values() for column in own]
+    table = _join_units_row(table, columns)
+    mark = options.decimal or find_decimal_mark(table, columns, "Pass --decimal point or --decimal comma.")
+    (sites, picking), own_log = by_site(table, options), Log()
+    parts = [_read_site(site, roles, mark, picking, options, own_log) for site in sites]
+    units = {role: unit for part in parts for role, unit in part.units.items()}
+    log.notes.extend(dict.fromkeys(own_log.notes))
+    log.warnings.extend(dict.fromkeys(own_log.warnings))
+    return Readings(
+        dataclasses.replace(table, columns={}, lines=(), grid=None), added_up([part.rows for part in parts]), units
+    )
+
+
+def _read_site(table: Table, roles: Roles, mark: str, picking: list[int], options: Options, log: Log) -> Readings:
+    notes, columns = list(table.notes), {column: role for role, own in roles.series.items() for column in own}
+    values = {column: _read_series(table, column, role, mark, options, notes) for column, role in columns.items()}
+    rows, time_columns = place_rows(table, roles.time, options)
+    step_s, used, units = _step_s(table, rows), [*time_columns.values(), *picking], {}
+    read = [f"{role} from '{table.title(column)}'" for role, column in time_columns.items()]
+    demand = next((values[column] for column in roles.series.get("demand", ())), np.zeros(1))
+    for column, role in columns.items():
+        if np.isnan(values[column]).all():
             if role == "demand" or role in options.columns:
                 raise InputError(f"{table.origin}: the column '{table.title(column)}' has no values.")
             notes.append(f"the column '{table.title(column)}' has no values")
-        elif role != "wind" or _is_wind_power(table, column, values, options, log):
-            unit, why = _unit(table, column, series, options)
-            rows[role] = values[role] * _megawatts_per(unit, table, rows, step_s)
-            used[role], units[role] = column, unit
-            read.append(f"{role} from '{table.title(column)}' in {unit}{why}")
-    if ignored := [i for i, title in enumerate(table.header) if i not in used.values() and title]:
+        elif role != "wind" or _is_wind_power(table, column, values[column], demand, options, log):
+            unit, why = _unit(table, column, list(columns), options)
+            power_mw = values[column] * _megawatts_per(unit, table, rows, step_s)
+            read.append(f"{'plus' if role in units else f'{role} from'} '{table.title(column)}' in {unit}{why}")
+            rows[role], units[role] = rows[role] + power_mw if role in units else power_mw, unit
+            used.append(column)
+    if ignored := [i for i, title in enumerate(table.header) if i not in used and title]:
         notes.append(f"ignored the column{'s' * (len(ignored) > 1)} {titles(table, ignored)}")
     rows["line"] = table.lines
     if skipped := rows["line"][rows["elapsed_s"].isna()].tolist():
@@ -68,7 +84,8 @@ def read_readings(path: Path, options: Options, log: Log) -> Readings:
     every = f"every {step_s / 60:g} min" + ", averaged to hours" * (step_s < HOUR_S)
     log.notes.append(f"Read {table.origin}: {len(rows):,} rows, {every}{', decimal comma' * (mark == ',')}.")
     log.notes.extend(f"  {note}" for note in [", ".join(read), *notes])
-    return Readings(dataclasses.replace(table, columns={}, lines=()), rows.dropna(subset="elapsed_s").copy(), units)
+    check_repeats(table, rows := rows.dropna(subset="elapsed_s").copy(), used, log)
+    return Readings(table, rows, units)
 
 
 def _join_units_row(table: Table, columns: list[int]) -> Table:
@@ -98,12 +115,12 @@ def _step_s(table: Table, rows: pd.DataFrame) -> float:
     return step_s
 
 
-def _unit(table: Table, column: int, series: dict[str, int], options: Options) -> tuple[str, str]:
+def _unit(table: Table, column: int, series: list[int], options: Options) -> tuple[str, str]:
     """A title's own unit comes first; `--unit` is for the columns that state none."""
     stated = split_unit(table.title(column))[1]
     if not stated:
         return (options.unit, "") if options.unit else ("MW", " (assumed; see --unit)")
-    needed = any(split_unit(table.title(other))[1] is None for other in series.values())
+    needed = any(split_unit(table.title(other))[1] is None for other in series)
     if options.unit and not needed and options.unit.rstrip("h") != stated.rstrip("h"):
         raise InputError(
             f"{table.origin}: the column '{table.title(column)}' is in {stated} by its title, but --unit "
@@ -125,11 +142,10 @@ def _megawatts_per(unit: str, table: Table, rows: pd.DataFrame, step_s: float) -
     return POWER_UNITS_MW[unit.removesuffix("h")] * HOUR_S / step_s
 
 
-def _is_wind_power(table: Table, column: int, values: dict[str, Floats], options: Options, log: Log) -> bool:
+def _is_wind_power(table: Table, column: int, wind: Floats, demand: Floats, options: Options, log: Log) -> bool:
     title = table.title(column)
-    if "wind" in options.columns or split_unit(title)[1] or not looks_like_wind_speed(values["wind"]):
+    if "wind" in options.columns or split_unit(title)[1] or not looks_like_wind_speed(wind):
         return True
-    demand = values.get("demand", np.zeros(1))
     is_speed = (demand > _NOT_MEGAWATTS).mean() > 0.5
     action = (
         f"It was left out; if it is a power, pass --column wind={title}."
@@ -140,17 +156,21 @@ def _is_wind_power(table: Table, column: int, values: dict[str, Floats], options
     return not is_speed
 
 
-def _read_series(table: Table, column: int, role: str, mark: str, notes: list[str]) -> Floats:
+def _read_series(table: Table, column: int, role: str, mark: str, options: Options, notes: list[str]) -> Floats:
     values = read_numbers(table, column, mark, allow_missing=True)
     if np.isnan(values).all():
         return values
     floor = 0.0 if role == "demand" else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
-    for row in np.flatnonzero(values < floor):
-        cause = f"{role} is {values[row]:g}, but cannot be negative. Empty the cell if the reading is missing."
-        raise table.error(int(row), column, cause)
+    lines = np.asarray(table.lines)
+    if len(below := np.flatnonzero(values < floor)):
+        where = f"{len(below):,} reading{'s' * (len(below) > 1)}, on {line_list(lines[below].tolist())}"
+        if not options.negative_as_missing:
+            cause = f"{role} is {values[below[0]]:g}, but cannot be negative ({where})."
+            raise table.error(int(below[0]), column, f"{cause} To treat them as missing, pass --negative-as-missing.")
+        notes.append(f"took negative {role} as missing: {where}")
+        values[below] = np.nan
     for row in np.flatnonzero(values > _MAX_READING):
         raise table.error(int(row), column, f"{values[row]:g} is too large to be a power in any unit.")
-    lines = np.asarray(table.lines)
     if (negative := values < 0).any():
         notes.append(f"took slightly negative {role} as 0 on {line_list(lines[negative].tolist())}")
     if (missing := np.isnan(values)).any():

@@ -1,16 +1,16 @@
 """Import a user's demand, wind and solar series as a suite of days."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.imports import hints as settings
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
-from fcuc_bench.scenarios.imports.columns import missing_column
+from fcuc_bench.scenarios.imports.columns import matches, missing_column
 from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
 from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
@@ -30,7 +30,9 @@ def import_series(
     system: SystemLike,
     files: PathLike | Iterable[PathLike],
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    where: Mapping[str, str | Sequence[str]] | None = None,
+    negative_as_missing: bool = False,
     unit: str | None = None,
     timezone: str | None = None,
     day_first: bool | None = None,
@@ -40,13 +42,16 @@ def import_series(
 ) -> ImportReport:
     """Store the days in CSV or Excel files as the suite `name`, with scenarios such as `name/2017-02-14`.
 
-    The keywords are the flags of `fcuc import`, and `columns` maps roles to titles. Print the result to see
+    The keywords are the flags of `fcuc import`. `columns` maps a role to a title, or to several that add up;
+    `where` maps a column's title to the value of the rows to keep, or to several. Print the result to see
     what was read, filled, skipped and ignored.
     """
     check_name(name)
     built_in, system = system in ISLANDS, load_system(system)
     options = Options(
         columns=settings.check_columns(columns),
+        where=settings.as_lists(where),
+        negative_as_missing=negative_as_missing,
         unit=settings.check_unit(unit),
         zone=settings.find_zone(timezone),
         day_first=day_first,
@@ -83,6 +88,10 @@ def _read_files(files: list[PathLike], options: Options, log: Log) -> list[Readi
         readings.append(read_readings(path, options, log))
         if sum(len(file.rows) for file in readings) > MAX_ROWS:
             raise InputError(f"{path}: with this file, the import passes its limit of {MAX_ROWS:,} rows.")
+    for name in options.where:
+        if not any(matches(name, title) for file in readings for title in file.table.header):
+            known = (title for file in readings for title in file.table.header if title)
+            raise InputError(f"{names}: no column is titled '{name}' (--where). {suggestion(name, known)}")
     return readings
 
 

@@ -4,48 +4,19 @@ A place is a day's label, the time elapsed since that day began, and the day's l
 settled here, so that nothing later needs a time zone.
 """
 
-import unicodedata
-from zoneinfo import ZoneInfo
+from datetime import datetime, timedelta
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.hints import Options
 from fcuc_bench.support.arrays import Floats, Ints
-from fcuc_bench.tables.dates import DAY_S, Stamps, is_date, read_stamps
-from fcuc_bench.tables.grids import cell_text
-from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
+from fcuc_bench.tables.dates import DAY_S, Stamps
 from fcuc_bench.tables.table import Table
 
 HOUR_S = 3600
-_MAX_LABEL = 64
-
-
-def place_rows(table: Table, columns: dict[str, int], options: Options) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Each row's `day`, `elapsed_s` and `day_hours`, and the columns that gave them.
-
-    `elapsed_s` is NaN for a time that the clocks skipped.
-    """
-    first = {role: cell_text(table.columns[i][0]) for role, i in columns.items()}
-    whole = [role for role in ("time", "hour") if role in first and is_date(first[role])]
-    parts = [role for role in ("time", "hour") if role in first and role not in whole]
-    date = "day" if "day" in first else next(iter(whole), None)
-    if whole and (not parts or len(set(table.columns[columns[whole[0]]][:2])) > 1):
-        used = {"time": columns[whole[0]]}
-    elif date and parts:
-        used = {"day": columns[date], "hour": columns[parts[0]]}
-    elif "hour" in first:
-        return _by_running_hour(table, columns["hour"]), {"hour": columns["hour"]}
-    else:
-        used = {"time": columns[date or "time"]}
-    if "time" in used:
-        stamps = read_stamps(table, used["time"], day_first=options.day_first)
-    elif ":" in first[parts[0]]:
-        stamps = read_stamps(table, used["day"], clock_column=used["hour"], day_first=options.day_first)
-    else:
-        return _by_day_and_hour(table, used["day"], used["hour"], options), used
-    return _by_stamp(table, stamps, options.zone, options.period_end), used
 
 
 def typical_step_s(seconds: Floats | Ints) -> float:
@@ -54,7 +25,7 @@ def typical_step_s(seconds: Floats | Ints) -> float:
     return float(np.quantile(steps, 0.5, method="lower")) if len(steps) else HOUR_S
 
 
-def _by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: bool) -> pd.DataFrame:
+def by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: bool) -> pd.DataFrame:
     wall_s = stamps.day * DAY_S + stamps.clock_s
     offset_s = stamps.offset_s
     if np.isnan(offset_s).all():
@@ -66,7 +37,11 @@ def _by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: b
     ahead_s = np.nan_to_num(offset_s).astype(np.int64)
     utc_s = wall_s - ahead_s
     if period_end or ((stamps.clock_s == DAY_S).any() and stamps.clock_s.all()):
-        utc_s -= round(typical_step_s(utc_s))
+        # A period starts under the offset that the one before it ended with.
+        order, ends_s = np.argsort(utc_s, kind="stable"), utc_s
+        utc_s = ends_s - round(typical_step_s(ends_s))
+        before = order[np.searchsorted(ends_s[order], utc_s)]
+        ahead_s = np.where(ends_s[before] == utc_s, ahead_s[before], ahead_s)
     if zone:
         day = _seconds(_index(utc_s).tz_localize("UTC").tz_convert(zone).tz_localize(None)) // DAY_S
         start_s, end_s = _midnight_s(day, zone), _midnight_s(day + 1, zone)
@@ -74,7 +49,7 @@ def _by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: b
         day = (utc_s + ahead_s) // DAY_S
         start_s, end_s = _bounds_by_offset_s(day, utc_s, ahead_s)
     elapsed_s = np.where(skipped, np.nan, utc_s - start_s)
-    return _places(_date_labels(day), elapsed_s, -((start_s - end_s) // HOUR_S))
+    return places(date_labels(day), elapsed_s, -((start_s - end_s) // HOUR_S))
 
 
 def _bounds_by_offset_s(day: Ints, utc_s: Ints, ahead_s: Ints) -> tuple[Ints, Ints]:
@@ -104,53 +79,56 @@ def _midnight_s(day: Ints, zone: ZoneInfo) -> Ints:
     return _seconds(local.tz_convert(None))[which]
 
 
-def _by_day_and_hour(table: Table, day_column: int, hour_column: int, options: Options) -> pd.DataFrame:
-    hour = _hours_from_zero(table, hour_column, most=25)
-    labels = [unicodedata.normalize("NFC", cell_text(cell)) for cell in table.columns[day_column]]
-    if is_date(labels[0]):
-        day = read_stamps(table, day_column, day_first=options.day_first).day
-        labels = list(_date_labels(day))
-        stamps = Stamps(day, np.minimum(hour, 23) * HOUR_S, np.full(len(day), np.nan))
-        places = _by_stamp(table, stamps, options.zone, period_end=False)
+def by_count(
+    table: Table, labels: np.ndarray, day: Ints | None, hour: Ints, into_s: Ints, zone: ZoneInfo | None
+) -> pd.DataFrame:
+    """Rows whose hours are numbered, from 0, and that lie `into_s` into them. `day` is None if labels are no dates."""
+    if day is None:
+        found = places(labels, hour * HOUR_S + into_s, np.full(len(hour), 24))
     else:
-        for row, label in enumerate(labels):
-            if not (0 < len(label) <= _MAX_LABEL and label.isprintable()) or set(label) & set("/\\@"):
-                cause = f"needs 1 to {_MAX_LABEL} printable characters, and no slash or @"
-                raise table.error(row, day_column, f"{label[:80]!r} is no date, and a day's label {cause}.")
-        places = _places(np.array(labels, dtype=object), hour * HOUR_S, np.full(len(hour), 24))
+        stamps = Stamps(day, np.minimum(hour, 23) * HOUR_S + into_s, np.full(len(day), np.nan))
+        found = by_stamp(table, stamps, zone, period_end=False)
     # Markets count the hours of a clock-change day through to 23 or 25, whatever the clocks show.
-    by_day = pd.Series(hour).groupby(np.array(labels, dtype=object))
+    by_day = pd.Series(hour).groupby(labels)
     hours = by_day.transform("max").to_numpy() + 1
-    short = (hours == 23) & (by_day.transform("nunique") == 23)
-    counted = (hours == 25) | (short & ((places["day_hours"] == 23) | (options.zone is None)))
-    places.loc[counted, "elapsed_s"] = hour[counted] * float(HOUR_S)
-    places.loc[counted, "day_hours"] = hours[counted]
-    return places
+    counted = (hours == 25) | ((hours == 23) & (by_day.transform("nunique") == 23).to_numpy())
+    if day is not None:
+        for own in np.unique(day[counted]):
+            rows = day == own
+            counted[rows] = hours[rows][0] in _lengths_h(int(own), zone)
+    for row in np.flatnonzero((hour == 24) & ~counted):
+        raise InputError(
+            f"{table.origin}, line {table.lines[int(row)]}: {labels[row]} has a 25th hour, but no clocks went back that day"
+            f"{f' in {zone}' if zone else ''}. Number a day's hours from 0 to 23, or from 1 to 24."
+        )
+    found.loc[counted, "elapsed_s"] = hour[counted] * float(HOUR_S) + into_s[counted]
+    found.loc[counted, "day_hours"] = hours[counted]
+    return found
 
 
-def _by_running_hour(table: Table, column: int) -> pd.DataFrame:
-    day, hour = np.divmod(_hours_from_zero(table, column, most=1_000_000), 24)
-    labels = np.array([f"day-{number + 1:03}" for number in day], dtype=object)
-    return _places(labels, hour * HOUR_S, np.full(len(day), 24))
+def _lengths_h(day: int, zone: ZoneInfo | None) -> set[int]:
+    """How long a day was in a zone, or if that is not known, in any zone."""
+    start, end = (datetime(1970, 1, 1) + timedelta(day + k) for k in range(2))
+    shifts = ((own.utcoffset(start), own.utcoffset(end)) for own in ([zone] if zone else _every_zone()))
+    return {
+        24 + round((before - after) / timedelta(hours=1))
+        for before, after in shifts
+        if before is not None and after is not None
+    }
 
 
-def _hours_from_zero(table: Table, column: int, most: int) -> Ints:
-    """Hours count from 1, unless the file has an hour 0."""
-    hours = read_numbers(table, column, EITHER_MARK)
-    start = int(hours.min() > 0)
-    for row in np.flatnonzero((hours % 1 != 0) | (hours < 0) | (hours >= most + start)):
-        cause = f"{hours[row]:g} is not a whole hour from {start} to {most + start - 1:,}."
-        raise table.error(int(row), column, cause)
-    return hours.astype(np.int64) - start
+@cache
+def _every_zone() -> list[ZoneInfo]:
+    return [ZoneInfo(name) for name in available_timezones()]
 
 
-def _places(labels: np.ndarray, elapsed_s: Floats | Ints, day_hours: Ints) -> pd.DataFrame:
+def places(labels: np.ndarray, elapsed_s: Floats | Ints, day_hours: Ints) -> pd.DataFrame:
     return pd.DataFrame(
         {"day": pd.Series(labels, dtype=object), "elapsed_s": elapsed_s.astype(np.float64), "day_hours": day_hours}
     )
 
 
-def _date_labels(day: Ints) -> np.ndarray:
+def date_labels(day: Ints) -> np.ndarray:
     days, which = np.unique(day, return_inverse=True)
     return days.astype("datetime64[D]").astype(str).astype(object)[which]
 
