@@ -40,14 +40,13 @@ def readings(study: Study) -> Iterator[Reading]:
 
     own_mw = [result.schedule_mw for result in results]
     yield reading(f"Ours: below {low_hz:g} Hz for {sustained_s:g} s at most", own_mw)
-    yield reading(
-        "Ours, with tied dispatches at their worst corner",
-        [_worst_corner(r, CASES[c][1]) for c, r in zip(CORRECTIVE_CASES, results, strict=True)],
-    )
+    corners_mw = [_worst_corner(r, CASES[c][1]) for c, r in zip(CORRECTIVE_CASES, results, strict=True)]
+    yield reading("Ours, with tied dispatches at their worst corner", corners_mw)
     yield reading(
         f"Below {low_hz:g} Hz for {sustained_s / 2:g} s at most", own_mw, sustained_s=max(sustained_s / 2, 0.1)
     )
     yield reading(f"Never below {low_hz:g} Hz", own_mw, lowest_hz=low_hz)
+    yield reading(f"Never below {low_hz:g} Hz, at those corners", corners_mw, lowest_hz=low_hz)
     higher_hz = low_hz + (results[0].scenario.system.nominal_hz - low_hz) / 20
     yield reading(f"Never below {higher_hz:g} Hz", own_mw, lowest_hz=higher_hz, sustained_hz=higher_hz)
     yield reading("Ours, shed in steps of 1 MW", own_mw, 1.0)

@@ -98,8 +98,8 @@ def by_count(
             counted[rows] = hours[rows][0] in _lengths_h(int(own), zone)
     for row in np.flatnonzero((hour == 24) & ~counted):
         raise InputError(
-            f"{table.origin}, line {table.lines[int(row)]}: {labels[row]} has a 25th hour, but no clocks went back that day"
-            f"{f' in {zone}' if zone else ''}. Number a day's hours from 0 to 23, or from 1 to 24."
+            f"{table.origin}, line {table.lines[int(row)]}: {labels[row]} has a 25th hour, but no clocks went back "
+            f"that day{f' in {zone}' if zone else ''}. Number a day's hours from 0 to 23, or from 1 to 24."
         )
     found.loc[counted, "elapsed_s"] = hour[counted] * float(HOUR_S) + into_s[counted]
     found.loc[counted, "day_hours"] = hours[counted]
