@@ -84,6 +84,7 @@ def _notes(group: pd.DataFrame) -> list[str]:
         notes.append(f"BOUND REFUTED on {_days(row.days_refuted)}: a valid schedule lies below the oracle's bound.")
     if row.days_unproven:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
+        above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
         notes.append(
             f"The oracle is not proven optimal on {_days(row.days_unproven)}. Its own gap to its bound is {above}, so "
             "true gaps may be that much larger, and a gap shown may be negative."
