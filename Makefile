@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: run test lint speed mutate test-lowest test-wheel
+.PHONY: run test lint speed egret mutate test-lowest test-wheel
 
 run: $(VENV)/core
 	$(BIN)/fcuc bench --track trade-off --jobs 2
@@ -24,6 +24,10 @@ lint: $(VENV)/extras-lint
 speed: $(VENV)/core
 	$(PIP) rl4uc==0.1.2
 	$(BIN)/python tools/env_speed.py
+
+egret: $(VENV)/core
+	$(PIP) gridx-egret==0.6.2 'highspy>=1.16.1'
+	$(BIN)/python tools/beside_egret.py
 
 mutate: $(VENV)/extras-test
 	$(BIN)/python tools/mutate.py

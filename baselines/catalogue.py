@@ -14,8 +14,9 @@ class Entry(NamedTuple):
     """`home` is the method's module in this package.
 
     It has `policy(settings)` if the method sees one hour at a time, else `solve(scenario, settings, search)`.
-    It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings. `takes` lists
-    the settings that only some methods accept, and `estimator` names the stored one to use if none is given.
+    It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings, and
+    `compact_model(scenario, settings)`, which opens it to `build_model`. `takes` lists the settings that only some
+    methods accept, and `estimator` names the stored one to use if none is given.
     """
 
     home: str

@@ -52,7 +52,7 @@ def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
     if entry.policy:
         solution = solution_of(scenario, play(module.policy(settings), scenario, settings.seed).schedule_mw)
     else:
-        solution = _with_cause(module.solve(scenario, settings, search), search)
+        solution = with_cause(module.solve(scenario, settings, search), search)
     return dataclasses.replace(solution, solve_time_s=working_time_s() - started)
 
 
@@ -77,7 +77,7 @@ def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:
     return judged(Solution("feasible", schedule_mw, ledger.total_eur), ledger.clean)
 
 
-def _with_cause(solution: Solution, search: Search) -> Solution:
+def with_cause(solution: Solution, search: Search) -> Solution:
     """Say why a search ended with no schedule or no proof, if it did."""
     if solution.status in ("optimal", "infeasible"):
         return solution

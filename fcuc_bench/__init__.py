@@ -9,6 +9,7 @@ from fcuc_bench.support.inheritance import import_in_children
 from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from fcuc_bench.baselines.open_model import BuiltModel, build_model
     from fcuc_bench.baselines.solution import Solution
     from fcuc_bench.baselines.solve import solve
     from fcuc_bench.benchmark.method import policy
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BuiltModel",
     "InputError",
     "Limits",
     "Relay",
@@ -34,6 +36,7 @@ __all__ = [
     "Unit",
     "Violation",
     "bench",
+    "build_model",
     "frequency_nadir",
     "initial_rocof",
     "load_estimator",
@@ -54,6 +57,7 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
+    baselines__open_model=["BuiltModel", "build_model"],
     baselines__solve=["solve"],
     baselines__solution=["Solution"],
     benchmark__method=["policy"],

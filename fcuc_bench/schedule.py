@@ -12,6 +12,7 @@ from fcuc_bench.support.arrays import MAX_MW, Floats, Ints, as_megawatts
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.system import System, require_system
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
+from fcuc_bench.tables.solutions import read_solution, solution_text
 from fcuc_bench.tables.table import REMARKS, Table, name_key, read_table, some
 from fcuc_bench.tables.writing import csv_text, plain_text
 
@@ -19,6 +20,7 @@ MAX_BYTES = 25_000_000
 MAX_ROWS = 20_000
 # Solvers leave values this far below zero for a unit that is off.
 _NOISE_MW = 0.001
+_WHOLE = 1e-3
 _OTHER_FORMATS = (
     "xlsx xlsm xls xlsb ods mps lp nl sol mst gms gdx json jsonl yaml yml toml xml html md tex pdf png svg "
     "parquet feather arrow npy npz pkl pickle h5 hdf5 nc mat db sqlite gz bz2 xz zip"
@@ -26,8 +28,13 @@ _OTHER_FORMATS = (
 
 
 def read_schedule(path: str | os.PathLike[str], system: System, hours: int | None = None) -> Floats:
-    """Output in MW, of shape (hours, units). With `hours`, the file must have exactly that many."""
+    """Output in MW, of shape (hours, units). With `hours`, the file must have exactly that many.
+
+    The file is a table, or a solver's solution of a model from `fcuc export`.
+    """
     names = ("hour", *require_system(system).unit_names)
+    if (text := solution_text(Path(path), system.unit_names, MAX_BYTES)) is not None:
+        return _from_solution(Path(path), text, len(system.units), hours)
     keys = {name.lower() for name in names}
     table = read_table(Path(path), lambda title: _key(title) in keys, max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
     hour_column, *unit_columns = _find_columns(table, names)
@@ -57,6 +64,24 @@ def check_schedule_name(path: str | os.PathLike[str]) -> None:
         raise InputError(
             f"{path}: schedules are written as CSV, which spreadsheets open, not as .{suffix}. End the name in .csv."
         )
+
+
+def _from_solution(path: Path, text: str, units: int, hours: int | None) -> Floats:
+    """Many solvers leave out the variables that are 0."""
+    values = read_solution(path, text)
+    hours = hours or min(max(hour for _, hour, _ in values), MAX_HOURS)
+    schedule_mw = np.zeros((hours, units))
+    for (kind, hour, unit), (value, line) in values.items():
+        place = f"{path}, line {line}: {kind}_{hour}_{unit}"
+        if not (1 <= hour <= hours and 1 <= unit <= units):
+            raise InputError(f"{place} is not of this scenario, which has {hours} hours and {units} units.")
+        if not -_NOISE_MW <= value <= MAX_MW:
+            raise InputError(f"{place} is {value:g}; it must be from 0 to {MAX_MW:,.0f}.")
+        if kind == "on" and min(abs(value), abs(value - 1)) > _WHOLE:
+            raise InputError(f"{place} is {value:g}, not 0 or 1. The solver gave a relaxation, and no schedule.")
+        if kind == "output" and values.get(("on", hour, unit), (1, 0))[0] > 0.5:
+            schedule_mw[hour - 1, unit - 1] = max(value, 0.0)
+    return schedule_mw
 
 
 def _key(title: str) -> str:

@@ -50,8 +50,17 @@ def optimise(model: Model, search: Search, hint: Answer | None = None) -> Answer
     start = None
     if hint and hint.values is not None and len(hint.values) == len(model.lower):
         start = np.where(model.integer, hint.values.round(), hint.values).clip(model.lower, model.upper)
-    arrays, time_s = model.arrays(backend == "cp-sat"), float(np.clip(search.left_s, _LEAST_TIME_S, _MOST_TIME_S))
-    reply = _ask({"model": arrays, "backend": backend, "time_s": time_s, "gap": search.gap, "hint": start})
+    return as_answer(hand_over(model.arrays(backend == "cp-sat"), backend, search, start), backend, search, linear)
+
+
+def hand_over(
+    model: dict[str, Any] | bytes, backend: str, search: Search, start: Floats | None = None
+) -> dict[str, Any]:
+    time_s = float(np.clip(search.left_s, _LEAST_TIME_S, _MOST_TIME_S))
+    return _ask({"model": model, "backend": backend, "time_s": time_s, "gap": search.gap, "hint": start})
+
+
+def as_answer(reply: dict[str, Any], backend: str, search: Search, linear: bool = False) -> Answer:
     if reply["reason"] in _INFEASIBLE:
         return Answer(bound=np.inf)
     if reply["reason"] not in _SOUND:

@@ -23,8 +23,9 @@ class Model:
     row_upper: Floats = field(default_factory=lambda: np.empty(0))
     objective: Expr = field(default_factory=lambda: as_expr(0.0))
     entries: tuple[tuple[Ints, Ints, Floats], ...] = ()
+    groups: tuple[tuple[str, Bools], ...] = ()
 
-    def variables(self, upper: ArrayLike, shape: tuple[int, ...], *, integer: bool = False) -> Expr:
+    def variables(self, upper: ArrayLike, shape: tuple[int, ...], *, integer: bool = False, label: str = "") -> Expr:
         """Variables from 0 to `upper`. Where that is 0, no variable is made."""
         upper = np.broadcast_to(np.asarray(upper, dtype=np.float64), shape)
         real = upper > 0
@@ -33,7 +34,14 @@ class Model:
         self.lower = np.append(self.lower, np.zeros(real.sum()))
         self.upper = np.append(self.upper, upper[real])
         self.integer = np.append(self.integer, np.full(real.sum(), integer))
+        self.groups += ((label or f"aux{len(self.groups)}", real),)
         return Expr(ids[..., None], real[..., None].astype(np.float64), np.zeros(shape))
+
+    def labels(self) -> list[str]:
+        """Each variable's group and its place in it, counted from 1: `on_12_3`."""
+        return [
+            "_".join(map(str, [label, *at])) for label, real in self.groups for at in (np.argwhere(real) + 1).tolist()
+        ]
 
     def name(self, value: Expr) -> Expr:
         """A variable for a long, non-negative sum, so that the rows that use it stay short."""

@@ -22,6 +22,15 @@ class Fleet(NamedTuple):
     hour: Ints
 
 
+class Compact(NamedTuple):
+    """A whole problem with one binary a unit and hour. `ufls_mw` is the estimate that it pays for."""
+
+    model: Model
+    fleet: Fleet
+    ufls_mw: Expr
+    note: str = ""
+
+
 def compact_model(scenario: Scenario) -> tuple[Model, Fleet]:
     """Unit commitment with the RoCoF limit, but as yet no rule on reserve or UFLS."""
     model = Model()
@@ -48,7 +57,9 @@ def output_blocks(model: Model, system: System, on: Expr, hour: Ints | None = No
         below_mw[i, :count] = np.diff(edges_mw.clip(max=unit.p_min_mw))
         above_mw[i, :count] = np.diff(edges_mw.clip(min=unit.p_min_mw))
     switchable = on.weights.any()
-    taken_mw = model.variables(above_mw * (1 if switchable else on.constant[..., None]), (*on.shape, blocks))
+    taken_mw = model.variables(
+        above_mw * (1 if switchable else on.constant[..., None]), (*on.shape, blocks), label="block"
+    )
     model.add(taken_mw <= above_mw * on[..., None], where=switchable & (above_mw > 0))
     at_minimum_eur = system.column("no_load_eur_per_h") + (price * below_mw).sum(axis=1)
     cost_eur, hour = at_minimum_eur * on + (price * taken_mw).sum(-1), np.arange(on.shape[0]) if hour is None else hour
@@ -59,7 +70,7 @@ def output_blocks(model: Model, system: System, on: Expr, hour: Ints | None = No
 
 def power_balance(model: Model, fleet: Fleet, least_mw: Floats, most_mw: Floats) -> Expr:
     """Returns each row's generation."""
-    curtailed_mw = model.variables(most_mw - least_mw, least_mw.shape)
+    curtailed_mw = model.variables(most_mw - least_mw, least_mw.shape, label="curtailed")
     model.add(fleet.output_mw.sum(1) == least_mw + curtailed_mw)
     return least_mw + curtailed_mw
 

@@ -13,13 +13,14 @@ import numpy as np
 from fcuc_bench.baselines.mip.curves import Curves, no_curves
 from fcuc_bench.baselines.mip.expression import Expr, as_expr
 from fcuc_bench.baselines.mip.model import Model
-from fcuc_bench.baselines.mip.output import Fleet, compact_model
+from fcuc_bench.baselines.mip.output import Compact, Fleet, compact_model
 from fcuc_bench.baselines.mip.ranges import SLACK_MW, fill, output_ranges
 from fcuc_bench.baselines.mip.refinement import Refined
 from fcuc_bench.baselines.mip.sets import Chosen
 from fcuc_bench.baselines.mip.symmetry import first_runs_first, ordered_classes, single_units
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
+from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.commitments import Classes
 from fcuc_bench.kernels.hour import OPERATION, running_costs_eur
 from fcuc_bench.kernels.layout import pack
@@ -166,14 +167,19 @@ class Problem:
     def least_cost_eur(self, hour: Ints, online: Bools) -> Floats:
         return self.price(hour, online).cost_eur
 
-    def compact_model(self) -> tuple[Model, Fleet]:
-        """The whole problem with one binary a unit and hour."""
+    def compact_model(self) -> Compact:
+        if not self.compact:
+            raise InputError(
+                "With this estimator the rule has no compact model: it is stated for one set of units at a time. "
+                "Use a built-in estimator, or fb.solve."
+            )
         model, fleet = compact_model(self.scenario)
-        model.pay(self.ufls_eur_per_mw_h * self.unit_rows(model, fleet))
+        ufls_mw = self.unit_rows(model, fleet)
+        model.pay(self.ufls_eur_per_mw_h * ufls_mw)
         system, needed = self.scenario.system, self.range_margin_mw > 0
         model.add((system.p_max_mw * fleet.on).sum(1) >= self.scenario.net_demand_mw + self.range_margin_mw, needed)
         model.add((system.p_min_mw * fleet.on).sum(1) <= self.lowest_top_mw, needed)
-        return model, fleet
+        return Compact(model, fleet, ufls_mw, self.note)
 
     def candidate(self, schedule_mw: Floats) -> Best:
         """A schedule at its planned cost, if it keeps the rule and the scorer, which has its own code, passes it."""

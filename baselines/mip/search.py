@@ -86,7 +86,7 @@ def _warm_start(problem: Problem, search: Search) -> Best:
 
 
 def _solve_compact(problem: Problem, search: Search, best: Best) -> Best:
-    model, fleet = problem.compact_model()
+    model, fleet, *_ = problem.compact_model()
 
     def candidate(answer: Answer) -> Best:
         if answer.values is None:

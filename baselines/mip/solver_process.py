@@ -25,22 +25,35 @@ def answer(request: dict[str, Any] | None) -> dict[str, Any]:
         return {"reason": "OTHER_ERROR", "detail": str(error)}
 
 
-def _solve(model: dict[str, Any], backend: str, time_s: float, gap: float, hint: Any) -> dict[str, Any]:
-    program = mathopt.Model.from_model_proto(as_proto(**model))
+def _solve(model: dict[str, Any] | bytes, backend: str, time_s: float, gap: float, hint: Any) -> dict[str, Any]:
+    """The model is arrays, or a serialised MathOpt model."""
+    proto = model_pb2.ModelProto.FromString(model) if isinstance(model, bytes) else as_proto(**model)
+    program = mathopt.Model.from_model_proto(proto)
     parameters = mathopt.SolveParameters(time_limit=datetime.timedelta(seconds=time_s), relative_gap_tolerance=gap)
     if backend == "highs":
         parameters.highs = highs_pb2.HighsOptionsProto(int_options={"threads": 1})
-    else:
+    elif backend in _SOLVERS:
         parameters.threads = 1
     hints = [] if hint is None else [mathopt.SolutionHint(dict(zip(program.variables(), hint.tolist(), strict=True)))]
     result = mathopt.solve(
-        program, _SOLVERS[backend], params=parameters, model_params=mathopt.ModelSolveParameters(solution_hints=hints)
+        program,
+        solver_type(backend),
+        params=parameters,
+        model_params=mathopt.ModelSolveParameters(solution_hints=hints),
     )
+    return as_reply(result)
+
+
+def solver_type(backend: str) -> Any:
+    return _SOLVERS.get(backend) or mathopt.SolverType[backend]
+
+
+def as_reply(result: Any) -> dict[str, Any]:
     end = result.termination
     reply = {"reason": end.reason.name, "detail": end.detail, "bound": end.objective_bounds.dual_bound}
     if result.has_primal_feasible_solution():
         found = result.variable_values()
-        values = np.zeros(len(found))
+        values = np.zeros(max(variable.id for variable in found) + 1)
         values[[variable.id for variable in found]] = list(found.values())
         reply |= {"objective": result.objective_value(), "values": values}
     return reply

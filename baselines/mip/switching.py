@@ -29,7 +29,7 @@ def add_commitment(model: Model, scenario: Scenario) -> Switching:
 
 def switching_variables(model: Model, scenario: Scenario) -> Switching:
     shape = scenario.hours, len(scenario.system.units)
-    return Switching(model.variables(1, shape, integer=True), model.variables(1, shape), model.variables(1, shape))
+    return Switching(*(model.variables(1, shape, integer=part == "on", label=part) for part in Switching._fields))
 
 
 def switching_logic(model: Model, scenario: Scenario, switching: Switching) -> None:
@@ -69,7 +69,7 @@ def rebates_eur(scenario: Scenario) -> Floats:
 def start_up_cost(model: Model, scenario: Scenario, switching: Switching) -> None:
     """Each start pays the cold price, less a rebate if it is matched with a recent stop."""
     rebate_eur = rebates_eur(scenario)
-    match, ages = model.variables(rebate_eur > 0, rebate_eur.shape), np.arange(rebate_eur.shape[1])
+    match, ages = model.variables(rebate_eur > 0, rebate_eur.shape, label="warm"), np.arange(rebate_eur.shape[1])
     model.pay([unit.start_eur[-1] for unit in scenario.system.units] * switching.start - (rebate_eur * match).sum(1))
     model.add(match.sum(1) <= switching.start)
     restart_at = np.arange(scenario.hours)[:, None] + ages + 1

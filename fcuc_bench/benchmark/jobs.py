@@ -23,7 +23,7 @@ from fcuc_bench.schedule import read_schedule
 from fcuc_bench.support.arrays import as_seed
 from fcuc_bench.support.hashing import digest
 
-_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx"
+_SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".sol"
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ def bench(
     rules = tracks.track_of(track)
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
-    settings, scenarios = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz), _scenarios(suite, split)
+    settings, scenarios = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz), chosen_scenarios(suite, split)
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
     if drop_hz is not None and not any(method.source in takers("drop_hz") for method in chosen):
         raise InputError(f"None of these methods uses drop_hz. These do: {', '.join(takers('drop_hz'))}.")
@@ -125,7 +125,7 @@ def bench(
     return Run(folder.path, table, leaderboard, reused, displaced)
 
 
-def _scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
+def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
     if isinstance(suite, str):
         return load_suite(suite, split or ("test" if suite in BUILT_IN_SUITES else "all"))
     scenarios = [load_scenario(scenario) for scenario in suite]

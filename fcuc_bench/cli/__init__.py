@@ -7,7 +7,7 @@ import warnings
 
 import typer
 
-from fcuc_bench.cli import benchmarking, estimating, importing, learning, listing, solving
+from fcuc_bench.cli import benchmarking, estimating, exporting, importing, learning, listing, solving
 from fcuc_bench.cli.console import say, warn
 from fcuc_bench.errors import InputError
 
@@ -24,6 +24,7 @@ app.command("bench")(benchmarking.bench_command)
 app.command("report")(benchmarking.report_command)
 app.command("rescore")(benchmarking.rescore_command)
 app.command("import")(importing.import_command)
+app.command("export")(exporting.export_command)
 app.command("fit")(estimating.fit_command)
 app.command("outages")(estimating.outages_command)
 app.command("estimators")(estimating.estimators_command)

@@ -76,7 +76,9 @@ def solve_command(
 
 def score_command(
     scenario: ScenarioName,
-    schedule: Annotated[Path, Argument(help="A table with the columns 'hour' and one for each unit, in MW.")],
+    schedule: Annotated[
+        Path, Argument(help="A table with the columns 'hour' and one for each unit, or a solver's .sol.")
+    ],
     as_json: AsJson = False,
 ) -> None:
     """Score a schedule made by any tool, and list its violations.

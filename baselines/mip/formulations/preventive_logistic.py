@@ -21,7 +21,7 @@ from fcuc_bench.baselines.mip.formulations.published import (
     set_features,
 )
 from fcuc_bench.baselines.mip.model import Model
-from fcuc_bench.baselines.mip.output import Fleet, static_reserve
+from fcuc_bench.baselines.mip.output import Compact, Fleet, static_reserve
 from fcuc_bench.baselines.mip.problem import Narrowed, Problem
 from fcuc_bench.baselines.mip.ranges import SLACK_MW
 from fcuc_bench.baselines.mip.search import solve_problem
@@ -51,6 +51,11 @@ def prepare(system: System, settings: Settings) -> Settings:
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     row, note = settings.model
     return solve_problem(PreventiveLogistic(scenario, row=row, origin=note), search)
+
+
+def compact_model(scenario: Scenario, settings: Settings) -> Compact:
+    row, note = settings.model
+    return PreventiveLogistic(scenario, row=row, origin=note).compact_model()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,7 +7,7 @@ import numpy as np
 from fcuc_bench.baselines.mip.expression import Expr, as_expr
 from fcuc_bench.baselines.mip.formulations.corrective import Corrective
 from fcuc_bench.baselines.mip.model import Model
-from fcuc_bench.baselines.mip.output import Fleet, static_reserve
+from fcuc_bench.baselines.mip.output import Compact, Fleet, static_reserve
 from fcuc_bench.baselines.mip.search import solve_problem
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import Solution
@@ -16,6 +16,10 @@ from fcuc_bench.scenario import Scenario
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     return solve_problem(Standard(scenario), search)
+
+
+def compact_model(scenario: Scenario, settings: Settings) -> Compact:
+    return Standard(scenario).compact_model()
 
 
 @dataclass(frozen=True, eq=False)

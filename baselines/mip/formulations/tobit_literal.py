@@ -9,7 +9,7 @@ import numpy as np
 from fcuc_bench.baselines.mip.backend import optimise
 from fcuc_bench.baselines.mip.expression import Expr, as_expr
 from fcuc_bench.baselines.mip.model import Model
-from fcuc_bench.baselines.mip.output import Fleet, output_blocks, power_balance, ramp_limits
+from fcuc_bench.baselines.mip.output import Compact, Fleet, output_blocks, power_balance, ramp_limits
 from fcuc_bench.baselines.mip.switching import Switching, add_commitment
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Best, Solution
@@ -26,7 +26,7 @@ def solve(scenario: Scenario, settings: Settings, search: Search, commitment: Bo
     With no estimator, it is the paper's Case I.
     """
     search.require_continuous()
-    model, fleet, ufls_mw = literal_model(scenario, settings)
+    model, fleet, ufls_mw, _ = compact_model(scenario, settings)
     answer = optimise(model if commitment is None else model.fixed(fleet.on, commitment), search)
     if answer.values is None:
         return Best(bound_eur=answer.bound).solution()
@@ -34,7 +34,7 @@ def solve(scenario: Scenario, settings: Settings, search: Search, commitment: Bo
     return Best(schedule_mw, answer.objective, answer.bound).solution(float(answer[ufls_mw].sum()))
 
 
-def literal_model(scenario: Scenario, settings: Settings) -> tuple[Model, Fleet, Expr]:
+def compact_model(scenario: Scenario, settings: Settings) -> Compact:
     system, line, model = scenario.system, settings.estimator, Model()
     switching = add_commitment(model, scenario)  # (7a), (7b), (7d), (7e)
     one_switch_an_hour(model, switching)
@@ -50,7 +50,7 @@ def literal_model(scenario: Scenario, settings: Settings) -> tuple[Model, Fleet,
         ufls_mw = tobit_rows(model, system, line, initial_rocof(model, system, fleet))
         model.pay(system.ufls_eur_per_mw_h(settings.ufls_cost) * ufls_mw)  # (11), (12)
     model.add(_over_survivors(reserve_mw[:, None, :]) >= fleet.output_mw - ufls_mw)  # (7l) or (10)
-    return model, fleet, ufls_mw
+    return Compact(model, fleet, ufls_mw)
 
 
 def _over_survivors(by_lost_and_unit: Expr) -> Expr:

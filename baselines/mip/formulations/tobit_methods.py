@@ -7,6 +7,7 @@ from fcuc_bench.baselines.mip.formulations.tobit_certified import CreditedTobit
 from fcuc_bench.baselines.mip.formulations.tobit_headroom import PricedHeadroom
 from fcuc_bench.baselines.mip.formulations.tobit_line import LineTobit
 from fcuc_bench.baselines.mip.formulations.tobit_sampled import SampledTobit
+from fcuc_bench.baselines.mip.output import Compact
 from fcuc_bench.baselines.mip.problem import Problem
 from fcuc_bench.baselines.mip.search import solve_problem
 from fcuc_bench.baselines.settings import Search, Settings
@@ -26,6 +27,11 @@ _FORMULATIONS: dict[type, Any] = {
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     assert settings.estimator is not None
     return solve_problem(tobit_problem(scenario, settings.estimator, settings.ufls_cost), search)
+
+
+def compact_model(scenario: Scenario, settings: Settings) -> Compact:
+    assert settings.estimator is not None
+    return tobit_problem(scenario, settings.estimator, settings.ufls_cost).compact_model()
 
 
 def tobit_problem(scenario: Scenario, estimator: EstimatorLike, ufls_cost: float | None) -> Problem:

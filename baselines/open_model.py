@@ -1,0 +1,169 @@
+"""A formulation as a MathOpt model, for users to add to. Only here is OR-Tools imported into their process."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fcuc_bench.baselines.catalogue import METHODS, entry_of
+from fcuc_bench.baselines.mip.backend import as_answer, hand_over
+from fcuc_bench.baselines.mip.output import Compact
+from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search, Settings
+from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
+from fcuc_bench.baselines.solve import prepared, with_cause
+from fcuc_bench.errors import InputError, highs_clash, unknown_name
+from fcuc_bench.estimation.estimators import EstimatorLike
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.registry import load_scenario
+from fcuc_bench.scoring import keep_ledger
+from fcuc_bench.support.clock import working_time_s
+from fcuc_bench.system import System
+
+if TYPE_CHECKING:
+    from ortools.math_opt.python import mathopt
+
+# The Tobit rows have a variable for each hour and pair of units.
+MAX_HOURS_TIMES_UNITS_SQUARED = 500_000
+
+
+class ByUnit(list[Any]):
+    """An hour's variables, by a unit's place or by its name."""
+
+    def __init__(self, system: System, variables: Iterable[Any]) -> None:
+        super().__init__(variables)
+        self._system = system
+
+    def __getitem__(self, unit: Any) -> Any:
+        return super().__getitem__(self._system.unit_index(unit) if isinstance(unit, str) else unit)
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltModel:
+    """`model` is a `mathopt.Model` that minimises EUR. Its variables are `[hour][unit]`, both counted from 0.
+
+    `ufls_mw` is the estimate for that unit's outage, and `variables` has every variable by its name.
+    """
+
+    scenario: Scenario
+    model: "mathopt.Model"
+    on: list[ByUnit] = field(repr=False)
+    start: list[ByUnit] = field(repr=False)
+    stop: list[ByUnit] = field(repr=False)
+    output_mw: list[ByUnit] = field(repr=False)
+    ufls_mw: list[ByUnit] = field(repr=False)
+    variables: dict[str, Any] = field(repr=False)
+    note: str = ""
+
+    def solve(
+        self,
+        backend: "str | mathopt.SolverType" = "highs",
+        *,
+        time_limit: float | None = None,
+        gap: float | None = None,
+    ) -> Solution:
+        """Solve the model as it now stands, with `highs`, `scip` or any `mathopt.SolverType`.
+
+        `time_limit` is in seconds (60 by default), and `gap` is a share (0.00005).
+        """
+        name, started = _backend_name(backend), working_time_s()
+        search = Settings(time_limit=time_limit, gap=OPTIMAL_GAP / 2 if gap is None else gap).start_search()
+        self._require_minimum()
+        reply = hand_over(self.model.export_model().SerializeToString(), name, search)
+        if reply["reason"] == "OTHER_ERROR" and name not in ("highs", "scip"):
+            raise InputError(f"The solver {name} could not run this model: {reply['detail'][:300]}")
+        return self._solution(reply, name, search, working_time_s() - started)
+
+    def solution(self, result: "mathopt.SolveResult") -> Solution:
+        """What your own call of `mathopt.solve(built.model, ...)` found."""
+        from fcuc_bench.baselines.mip.solver_process import as_reply
+
+        self._require_minimum()
+        time_s = result.solve_stats.solve_time.total_seconds()
+        return self._solution(as_reply(result), "of your choice", Settings().start_search(), time_s)
+
+    def _require_minimum(self) -> None:
+        if self.model.objective.is_maximize:
+            raise InputError("The model now maximises, but a Solution holds a cost. Minimise the negative.")
+
+    def _solution(self, reply: dict[str, Any], backend: str, search: Search, time_s: float) -> Solution:
+        """A user's costs may be negative, and their rows may allow what ours forbid, so nothing is taken on trust."""
+        answer = as_answer(reply, backend, search)
+        bound_eur = answer.bound if np.isfinite(answer.bound) else None
+        if (values := answer.values) is None:
+            if answer.bound == np.inf:
+                return Solution("infeasible", solve_time_s=time_s, message="No schedule keeps all of the model's rows.")
+            return with_cause(Solution("no-solution", bound_eur=bound_eur, solve_time_s=time_s), search)
+        on, output_mw, ufls_mw = (
+            values[[[variable.id for variable in hour] for hour in part]]
+            for part in (self.on, self.output_mw, self.ufls_mw)
+        )
+        schedule_mw = (output_mw.clip(0) * (on > 0.5)).round(DECIMALS)
+        proven = answer.objective - answer.bound <= OPTIMAL_GAP * abs(answer.objective) + 0.01
+        figures = answer.objective, bound_eur and min(bound_eur, answer.objective), float(ufls_mw.sum()), time_s
+        solution = Solution("optimal" if proven else "feasible", schedule_mw, *figures, self.note)
+        return judged(solution, keep_ledger(self.scenario, schedule_mw).clean)
+
+
+def build_model(
+    scenario: Scenario | str,
+    method: str = "tobit",
+    *,
+    ufls_cost: float | None = None,
+    estimator: EstimatorLike | None = None,
+    drop_hz: float | None = None,
+) -> BuiltModel:
+    """A method's compact MIP for a scenario, to add rows or costs to. The options are those of `solve`."""
+    scenario = load_scenario(scenario)
+    model, *_, note = named_model(scenario, method, Settings(ufls_cost, estimator=estimator, drop_hz=drop_hz))
+    (mathopt, as_proto), system, hours = _or_tools(), scenario.system, range(1, scenario.hours + 1)
+    proto = as_proto(**model.arrays())
+    proto.name = method
+    proto.variables.names.extend(model.labels())
+    proto.linear_constraints.names.extend(f"row_{k + 1}" for k in range(len(model.row_lower)))
+    program = mathopt.Model.from_model_proto(proto)
+    named = {variable.name: variable for variable in program.variables()}
+    parts = (
+        [ByUnit(system, (named[f"{label}_{hour}_{i + 1}"] for i in range(len(system.units)))) for hour in hours]
+        for label in ("on", "start", "stop", "output", "ufls")
+    )
+    on, start, stop, output_mw, estimate_mw = parts
+    return BuiltModel(scenario, program, on, start, stop, output_mw, estimate_mw, named, note)
+
+
+def named_model(scenario: Scenario, method: str, settings: Settings) -> Compact:
+    """The method's compact model, with a plain variable for each output and estimate."""
+    system, module = scenario.system, entry_of(method).module
+    if not hasattr(module, "compact_model"):
+        known = [name for name, entry in METHODS.items() if hasattr(entry.module, "compact_model")]
+        raise InputError(
+            f"The method '{method}' is a search or a policy, and not one linear model. These are: {', '.join(known)}."
+        )
+    if scenario.hours > (most := MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2):
+        raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {most:,} hours.")
+    built: Compact = module.compact_model(scenario, prepared(method, system, settings))
+    model, shape = built.model, built.fleet.on.shape
+    model.add(model.variables(system.p_max_mw, shape, label="output") == built.fleet.output_mw)
+    model.add(model.variables(np.inf, shape, label="ufls") == built.ufls_mw)
+    return built
+
+
+def _or_tools() -> tuple[Any, Any]:
+    try:
+        from ortools.math_opt.python import mathopt
+
+        from fcuc_bench.baselines.mip.solver_process import as_proto
+    except ImportError as error:
+        if remedy := highs_clash(error):
+            raise InputError(remedy) from None
+        raise
+    return mathopt, as_proto
+
+
+def _backend_name(backend: Any) -> str:
+    name = {"HIGHS": "highs", "GSCIP": "scip", "CP_SAT": "cp-sat"}.get(own := getattr(backend, "name", backend), own)
+    if name == "cp-sat":
+        raise InputError("cp-sat has no continuous variables, so it cannot solve this model. Use highs or scip.")
+    if isinstance(backend, str) and name not in ("highs", "scip"):
+        raise unknown_name("back end", backend, ("highs", "scip"))
+    return str(name)

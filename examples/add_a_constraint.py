@@ -1,0 +1,18 @@
+"""From one added constraint to a leaderboard row: a floor on inertia, in the place of a rule on reserve."""
+
+import fcuc_bench as fb
+
+LEAST_INERTIA_MW_S_PER_HZ = 1.2
+
+
+def inertia_floor(scenario: fb.Scenario) -> fb.Solution:
+    built = fb.build_model(scenario, "no-reserve")
+    inertia = scenario.system.inertia_mw_s_per_hz.tolist()
+    for on in built.on:
+        online = sum(own * running for own, running in zip(inertia, on, strict=True))
+        built.model.add_linear_constraint(online >= LEAST_INERTIA_MW_S_PER_HZ)
+    return built.solve("highs", time_limit=10)
+
+
+run = fb.bench([inertia_floor, "no-reserve", "standard"], ["la-gomera/day-016"], out="constraint-run")
+print(run.leaderboard[["method", "gap_pct", "violations"]].round(2))

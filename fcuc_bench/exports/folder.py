@@ -1,0 +1,66 @@
+"""Write an export's folder."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.exports.mps import mps_lines
+from fcuc_bench.exports.notes import LEFT_OUT, file_stem, note
+from fcuc_bench.exports.pglib import pglib_document
+from fcuc_bench.exports.tables import csv_files
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.files import write_atomically
+from fcuc_bench.support.progress import Progress
+from fcuc_bench.tables.table import some
+
+NOTE_FILE = "README.md"
+_MARK = "<!-- fcuc export, format 1 -->\n"
+
+
+def export(
+    scenarios: Sequence[Scenario],
+    kind: str,
+    out: Path,
+    days: str,
+    method: str | None,
+    settings: Settings,
+    progress: Progress,
+) -> list[str]:
+    """Returns what the user should know of the files. `days` is the flags that pick these scenarios."""
+    if kind not in LEFT_OUT:
+        raise unknown_name("format", kind, LEFT_OUT)
+    if kind != "mps" and (method or settings != Settings()):
+        raise InputError(f"The format {kind} holds data, and no method or its options. Those need --format mps.")
+    if any(day.system != scenarios[0].system for day in scenarios):
+        raise InputError("These scenarios are of several systems. Export those of one system at a time.")
+    tables, method, remarks = csv_files(scenarios) if kind == "csv" else {}, method or "tobit", set()
+    suffix = {"pglib": "json", "mps": "mps"}.get(kind)
+    names = list(tables) or [f"{file_stem(day)}.{suffix}" for day in scenarios]
+    _spare_other_files(out, names)
+    title = f"{method} as MPS" if kind == "mps" else f"Scenarios as {kind}"
+    if settings.ufls_cost is not None:
+        title += f", planning with {settings.ufls_cost:,.0f} EUR/MW"
+    if kind == "mps":
+        # A refusal must come before the first file.
+        remarks.add(named_model(max(scenarios, key=lambda day: day.hours), method, settings).note)
+    write_atomically(out / NOTE_FILE, _MARK + "\n".join([note(scenarios, kind, title, days), *remarks]))
+    for name, text in tables.items():
+        write_atomically(out / name, text)
+    for done, (day, name) in enumerate(() if tables else zip(scenarios, names, strict=True), 1):
+        if kind == "mps":
+            write_atomically(out / name, mps_lines(named_model(day, method, settings).model, method))
+        else:
+            write_atomically(out / name, json.dumps(pglib_document(day), indent=1, allow_nan=False))
+        progress("Exporting", done, len(names))
+    return [f"Wrote {some(names)}, and {NOTE_FILE}, in {out}.", LEFT_OUT[kind], *filter(None, remarks)]
+
+
+def _spare_other_files(out: Path, names: list[str]) -> None:
+    """Only an earlier export may be written over."""
+    if (out / NOTE_FILE).is_file() and (out / NOTE_FILE).read_bytes().startswith(_MARK.strip().encode()):
+        return
+    if taken := [name for name in (NOTE_FILE, *names) if (out / name).exists()]:
+        raise InputError(f"{out}: holds {some(taken)}, not from an export. Choose another folder.")

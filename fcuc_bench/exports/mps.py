@@ -1,0 +1,33 @@
+"""A model as free-format MPS. OR-Tools' writer keeps six digits, which on a large fleet breaks the scorer's limits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.model import Model
+
+
+def mps_lines(model: Model, title: str) -> Iterator[str]:
+    """Our rows have one side, or are equations, and our variables start at 0."""
+    names, matrix, costs = model.labels(), model.matrix().tocsc(), model.costs().tolist()
+    kinds = np.where(model.row_lower == model.row_upper, "E", np.where(np.isfinite(model.row_upper), "L", "G"))
+    yield f"NAME {title} FREE\nROWS\n N cost\n"
+    yield from (f" {kind} row_{k}\n" for k, kind in enumerate(kinds, 1))
+    yield "COLUMNS\n"
+    rows, weights, whole = matrix.indices.tolist(), matrix.data.tolist(), False
+    for j, name in enumerate(names):
+        if model.integer[j] != whole:
+            whole = not whole
+            yield f" marker 'MARKER' '{'INTORG' if whole else 'INTEND'}'\n"
+        yield f" {name} cost {costs[j]!r}\n"
+        yield from (f" {name} row_{rows[k] + 1} {weights[k]!r}\n" for k in range(*matrix.indptr[j : j + 2]))
+    yield " marker 'MARKER' 'INTEND'\n" * whole + "RHS\n"
+    sides = np.where(kinds == "L", model.row_upper, model.row_lower).tolist()
+    yield from (f" rhs row_{k} {side!r}\n" for k, side in enumerate(sides, 1) if side)
+    if constant := float(model.objective.constant):
+        yield f" rhs cost {-constant!r}\n"
+    yield "BOUNDS\n"
+    yield from (
+        f" UP bound {name} {top!r}\n" for name, top in zip(names, model.upper.tolist(), strict=True) if top < np.inf
+    )
+    yield "ENDATA\n"

@@ -1,0 +1,70 @@
+"""The note that goes with an export: what the files hold, what they cannot, and how a result is scored."""
+
+from collections.abc import Sequence
+
+from fcuc_bench.scenario import Scenario
+
+LEFT_OUT = {
+    "csv": "The tables cannot hold the simulator, so they give no UFLS. They leave out relays and forecast error.",
+    "pglib": "pglib cannot hold the RoCoF cap, the dynamics or the cost of UFLS. Its reserve series is 0. So an "
+    "optimum found from these files may break the cap, which the scorer counts as a violation.",
+    "mps": "MPS cannot hold the simulator. The objective is the method's own, and the score may differ from it.",
+}
+_FILES = {
+    "csv": """\
+- `units.csv`: a row for each unit. Fuel is priced in equal blocks from 0 to Pmax. `start_eur_k` is a start after k
+  hours off, and a unit's last one covers longer stops. An empty ramp is no limit. A unit that is off counts as 0 MW.
+- `series.csv`: MW by scenario and hour. The units generate demand less wind and solar, or more, up to demand, where
+  `curtailment` is 1.
+- `initial.csv`: the hours for which each unit has been on (positive) or off (negative), and its last output.
+- `system.csv`: the limits on frequency, and the price of UFLS. The RoCoF cap: a unit's output is at most
+  `rocof_hz_per_s` times the sum of `inertia_mw_s_per_hz` over the other units online.""",
+    "pglib": "Each scenario is one JSON file in the format of pglib-uc. Costs are in EUR.",
+    "mps": """\
+Each scenario is one free-format MPS file, which minimises EUR. `on_12_3`, `output_12_3` and `ufls_12_3` are for
+hour 12 and unit 3, both counted from 1. The units, in order: {units}.
+
+A solver's solution file can stand for a schedule. Name it as the model, but with `.sol`.""",
+}
+_NOTE = """# {title}
+
+Data: {origins} series, for the system `{system}`.
+
+{files}
+
+{left_out}
+
+## The score
+
+It is operation cost (no-load, fuel and starts), plus the expected cost of load shedding (UFLS), plus a penalty for
+violations. UFLS is simulated for the loss of each online unit in each hour. Short reserve is no violation.
+
+## Handing schedules back
+
+For each scenario, write a table such as `{stem}.csv`. It has the column `hour`, from 1, and a column of MW for each
+unit, under its name, with 0 for off. Keep three decimals or more. With these in the folder `mine`:
+
+    fcuc score {name} mine/{stem}.csv
+    fcuc bench {days} --methods ./mine,standard,tobit
+"""
+
+
+def file_stem(scenario: Scenario) -> str:
+    """One of the names under which `fcuc bench` looks for a day in a folder."""
+    return scenario.name.replace("/", "_")
+
+
+def note(scenarios: Sequence[Scenario], kind: str, title: str, days: str) -> str:
+    """`days` is the flags that pick these scenarios."""
+    first = scenarios[0]
+    units = ", ".join(f"{k} `{name}`" for k, name in enumerate(first.system.unit_names, 1))
+    return _NOTE.format(
+        title=title,
+        origins=" and ".join(sorted({day.origin for day in scenarios})),
+        system=first.system.name,
+        files=_FILES[kind].format(units=units),
+        left_out=LEFT_OUT[kind],
+        stem=file_stem(first),
+        name=first.name,
+        days=days,
+    )

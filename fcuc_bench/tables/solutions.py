@@ -1,0 +1,48 @@
+"""Solvers' solution files, as far as they name the variables of our MPS models."""
+
+import re
+from pathlib import Path
+
+from fcuc_bench.errors import InputError
+
+_VARIABLE = re.compile(r"(?<![\w.])(on|output)_(\d{1,6})_(\d{1,6})(?![\w.])")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]|,\d)"
+# What follows a name: `1.5` (Gurobi, SCIP, CBC, HiGHS), `* 1.5` (GLPK), `value="1.5"` (CPLEX) or `"X": 1.5` (JSON).
+_AFTER = re.compile(rf"""(?:"[^<>]*?\svalue="|"\s*,\s*"X"\s*:\s*"?|"?\s*[:=,;]\s*|\s+(?:\*\s+)?)({_NUMBER})""")
+# HiGHS's pretty style has the name last: index, status, lower, upper, value, dual, type.
+_BEFORE = re.compile(rf"\s*\d+\s+(?:[A-Z]{{2}}\s+)?\S+\s+\S+\s+({_NUMBER})\s")
+
+
+def solution_text(path: Path, unit_names: tuple[str, ...], max_bytes: int) -> str | None:
+    """The file's text, if it is a solver's and no table. The reader of tables reports a file that cannot be read."""
+    try:
+        if not path.is_file() or path.stat().st_size > max_bytes:
+            return None
+        text = path.read_bytes().decode("latin-1")
+    except OSError:
+        return None
+    named = "output_" in text and _VARIABLE.search(text) and not any(map(_VARIABLE.search, unit_names))
+    return text if named or path.suffix.lower() == ".sol" else None
+
+
+def read_solution(path: Path, text: str) -> dict[tuple[str, int, int], tuple[float, int]]:
+    """For each (`on` or `output`, hour, unit): its value and line. Dual values come later, so the first one counts."""
+    if re.search(r"^ENDATA", text, re.MULTILINE) and re.search(r"^ROWS", text, re.MULTILINE):
+        raise InputError(f"{path}: this is the model. Solve it, and give the solver's solution file.")
+    found: dict[tuple[str, int, int], tuple[float, int]] = {}
+    line, counted, pretty = 1, 0, bool(re.search(r"^ *Index +Status .* Name\s*$", text[:10_000], re.MULTILINE))
+    for name in _VARIABLE.finditer(text):
+        line, counted = line + text.count("\n", counted, name.start()), name.start()
+        if pretty:
+            value = _BEFORE.match(text, text.rfind("\n", 0, name.start()) + 1, name.start())
+        else:
+            value = _AFTER.match(text, name.end(), name.end() + 200)
+        if value is None:
+            raise InputError(f"{path}, line {line}: {name[0]} has no value after it.")
+        found.setdefault((name[1], int(name[2]), int(name[3])), (float(value[1]), line))
+    if not any(kind == "output" for kind, *_ in found):
+        raise InputError(
+            f"{path}: holds no variable such as output_1_1. The solver may have found no solution, or have written "
+            "numbers in the place of names. The model must come from fcuc export --format mps."
+        )
+    return found

@@ -1,0 +1,76 @@
+"""Our exports in other tools, and `no-reserve`'s speed beside Egret's: make egret
+
+Egret has no RoCoF cap, so each day is on a variant whose cap cannot bind. Both use HiGHS on one core, to 0.01 %.
+"""
+
+import argparse
+import dataclasses
+import json
+import tempfile
+import time
+from pathlib import Path
+
+import highspy
+from egret.data.model_data import ModelData
+from egret.models.unit_commitment import create_tight_unit_commitment_model
+from egret.parsers.pglib_uc_parser import create_model_data_dict
+from pyomo.contrib.appsi.solvers import Highs
+
+import fcuc_bench as fb
+from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
+from fcuc_bench.exports.mps import mps_lines
+from fcuc_bench.exports.pglib import pglib_document
+from fcuc_bench.tables.markup import markdown_table
+
+DAYS = "la-palma/day-016", "la-palma/day-200", "la-palma/day-290", "lanzarote-fuerteventura/day-123"
+TIME_LIMIT_S = 300
+
+
+def uncapped(day: fb.Scenario) -> fb.Scenario:
+    limits = dataclasses.replace(day.system.limits, rocof_hz_per_s=1000)
+    return dataclasses.replace(day, system=dataclasses.replace(day.system, limits=limits))
+
+
+def in_egret(day: fb.Scenario, folder: Path) -> tuple[float, float]:
+    """The objective, and the seconds taken to build and solve."""
+    (path := folder / "day.json").write_text(json.dumps(pglib_document(day)), encoding="utf-8")
+    data, started, solver = ModelData(create_model_data_dict(str(path))), time.perf_counter(), Highs()
+    solver.config.mip_gap, solver.config.time_limit, solver.highs_options = OPTIMAL_GAP, TIME_LIMIT_S, {"threads": 1}
+    result = solver.solve(create_tight_unit_commitment_model(data))
+    return result.best_feasible_objective, time.perf_counter() - started
+
+
+def in_highs(day: fb.Scenario, folder: Path) -> tuple[float, float]:
+    """The scorer's operation cost of HiGHS's own solution file, and the seconds taken."""
+    model = named_model(day, "no-reserve", Settings()).model
+    (folder / "day.mps").write_text("".join(mps_lines(model, "no-reserve")), encoding="utf-8")
+    solver, started = highspy.Highs(), time.perf_counter()
+    for option, value in (("output_flag", False), ("threads", 1), ("time_limit", float(TIME_LIMIT_S))):
+        solver.setOptionValue(option, value)
+    solver.readModel(str(folder / "day.mps"))
+    solver.run()
+    solver.writeSolution(str(folder / "day.sol"), 0)
+    time_s, score = time.perf_counter() - started, fb.score(day, fb.read_schedule(folder / "day.sol", day.system))
+    return score.operation_cost_eur + score.penalty_eur, time_s
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("days", nargs="*", default=DAYS)
+    rows = []
+    for name in parser.parse_args().days:
+        day = uncapped(fb.load_scenario(name))
+        fb.solve(day, "no-reserve", gap=0.5)  # Loads the kernels.
+        ours = fb.solve(day, "no-reserve", gap=OPTIMAL_GAP, time_limit=TIME_LIMIT_S)
+        with tempfile.TemporaryDirectory() as scratch:
+            (egret_eur, egret_s), (mps_eur, mps_s) = in_egret(day, Path(scratch)), in_highs(day, Path(scratch))
+        costs = (f"{eur:,.2f}" for eur in (ours.objective_eur, egret_eur, mps_eur))
+        times = (f"{s:.2f}" for s in (ours.solve_time_s, egret_s, mps_s))
+        rows.append([name, *costs, *times, f"{egret_s / ours.solve_time_s:.1f}"])
+    header = ["Day", "Ours EUR", "Egret EUR", "MPS EUR", "Ours s", "Egret s", "MPS s", "Egret / ours"]
+    print(markdown_table(header, rows, 1))
+
+
+if __name__ == "__main__":
+    main()
