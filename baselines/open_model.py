@@ -70,8 +70,9 @@ class BuiltModel:
         search = Settings(time_limit=time_limit, gap=OPTIMAL_GAP / 2 if gap is None else gap).start_search()
         self._require_minimum()
         reply = hand_over(self.model.export_model().SerializeToString(), name, search)
-        if reply["reason"] == "OTHER_ERROR" and name not in ("highs", "scip"):
-            raise InputError(f"The solver {name} could not run this model: {reply['detail'][:300]}")
+        if reply["reason"] == "OTHER_ERROR":
+            advice = "" if name in ("highs", "scip") else " Is it a MIP solver, installed and licensed?"
+            raise InputError(f"The solver {name} could not run this model: {reply['detail'][:300]}.{advice}")
         return self._solution(reply, name, search, working_time_s() - started)
 
     def solution(self, result: "mathopt.SolveResult") -> Solution:
@@ -79,6 +80,10 @@ class BuiltModel:
         from fcuc_bench.baselines.mip.solver_process import as_reply
 
         self._require_minimum()
+        if not isinstance(result, _or_tools()[0].SolveResult):
+            raise InputError(f"A result of mathopt.solve is needed, not {result!r:.60}.")
+        if result.has_primal_feasible_solution() and self.on[0][0] not in result.variable_values():
+            raise InputError("This result is of another model.")
         time_s = result.solve_stats.solve_time.total_seconds()
         return self._solution(as_reply(result), "of your choice", Settings().start_search(), time_s)
 
@@ -86,8 +91,17 @@ class BuiltModel:
         if self.model.objective.is_maximize:
             raise InputError("The model now maximises, but a Solution holds a cost. Minimise the negative.")
 
+    def _pays_without_end(self) -> bool:
+        return any(
+            np.isinf(term.variable.upper_bound if term.coefficient < 0 else term.variable.lower_bound)
+            for term in self.model.objective.linear_terms()
+        )
+
     def _solution(self, reply: dict[str, Any], backend: str, search: Search, time_s: float) -> Solution:
         """A user's costs may be negative, and their rows may allow what ours forbid, so nothing is taken on trust."""
+        if "UNBOUNDED" in reply["reason"] and self._pays_without_end():
+            message = "The objective has no floor, or else no schedule keeps all rows. Bound the variables that earn."
+            return Solution("no-solution", solve_time_s=time_s, message=message)
         answer = as_answer(reply, backend, search)
         bound_eur = answer.bound if np.isfinite(answer.bound) else None
         if (values := answer.values) is None:

@@ -94,8 +94,7 @@ class DayEnv(gym.Env[Observation, Any]):
         rows = as_actions(actions, (-1, *self._action_shape), not self.sets_output)
         run, outcome = self.episodes, at.new_outcome(len(rows), len(self.system.units))
         status, last_mw = run.state.status.repeat(len(rows), 0), run.state.last_mw.repeat(len(rows), 0)
-        forecast_mw, curtails = run.coming_hour()
-        play_candidates(*run.packed, status, last_mw, rows, forecast_mw[0], curtails[0], outcome)
+        play_candidates(*run.packed, status, last_mw, rows, run.coming_hour(), outcome)
         totals = outcome.totals
         return Preview(totals[:, at.REWARD], outcome.dispatch_mw, outcome.ufls_mw, totals[:, at.PENALTY])
 

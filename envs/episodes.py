@@ -10,14 +10,14 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import VectorEnv
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.observation import Observation, clipping_note, observation_space
+from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
 from fcuc_bench.envs.transition import restart, unit_masks
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario, load_suite, splits_of
-from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.support.arrays import Bools
 
 Days = str | Scenario | Sequence[str | Scenario]
 
@@ -51,7 +51,8 @@ class Episodes:
         self.drawable, self.forecast_error = len(scenarios), bool(forecast_error)
         self.packed, self.days = pack(self.system), at.pack_days(scenarios)
         self.state = at.new_state(rows, len(self.system.units), max(day.hours for day in scenarios))
-        self.observation_space = observation_space(self.system)
+        self._restricted = any(map(has_restrictions, scenarios))
+        self.observation_space = observation_space(self.system, self._restricted)
         self.started = False
         # The generator that the rows' streams came from, and the rows that have one.
         self._rng: np.random.Generator | None = None
@@ -104,15 +105,15 @@ class Episodes:
         clock = self.state.clock
         return np.asarray(clock[:, at.HOUR] == self.days.table[clock[:, at.DAY], at.HOURS])
 
-    def coming_hour(self) -> tuple[Floats, Bools]:
-        """Each row's forecast for its next hour (its last, once it is over), and whether it may curtail."""
+    def coming_hour(self) -> at.Hour:
+        """Each row's next hour, or its last once it is over."""
         day, hour = self.days.table[self.state.clock[:, at.DAY]], self.state.clock[:, at.HOUR]
         place = day[:, at.START] + np.minimum(hour, day[:, at.HOURS] - 1)
-        return self.days.forecast_mw[place], day[:, at.CURTAILS] > 0
+        return at.Hour(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], self.days.available[place])
 
     def masks(self) -> Bools:
         self.require_started()
-        return unit_masks(self.packed.units, self.state.status, self.state.last_mw)
+        return unit_masks(self.packed.units, self.state.status, self.state.last_mw, self.coming_hour().available)
 
     def _of_this_system(self, scenario: Scenario) -> Scenario:
         if scenario.system.content_hash != self.system.content_hash:
@@ -127,6 +128,11 @@ class Episodes:
         for index, known in enumerate(self.scenarios):
             if known.name == scenario.name and known == scenario:
                 return index
+        if has_restrictions(scenario) and not self._restricted:
+            raise InputError(
+                f"{scenario.name} has units out of service or must-take power, which this environment's observations "
+                "have no room for. Make an environment with that day among its scenarios."
+            )
         self.scenarios = [*self.scenarios[: None if keep_extras else self.drawable], self._of_this_system(scenario)]
         self.days = at.pack_days(self.scenarios)
         _warn_if_clipped([scenario])

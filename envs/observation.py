@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
+from fcuc_bench.envs.types import Hour
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.forecast import LARGEST_SIGMAS
 from fcuc_bench.kernels.hour import may_run, may_stop
@@ -23,12 +24,23 @@ _LARGEST_POWER = 4.0
 # Four rows with an entry for each unit come first, then these entries, then the forecast.
 _ON, _OUTPUT, _AGE, _FREE = range(4)
 _SINE, _COSINE, _LEFT, _CURTAILS, _ERRORS, _FORECAST = 0, 1, 2, 3, 4, 7
+_RESTRICTIONS = _FORECAST + 3 * WINDOW_H
 
 
-def observation_space(system: System) -> spaces.Space[Any]:
+def has_restrictions(scenario: Scenario) -> bool:
+    return scenario.available is not None or scenario.must_take_mw is not None
+
+
+def observation_size(system: System, restrictions: bool = False) -> int:
+    return 4 * len(system.units) + _RESTRICTIONS + restrictions * (1 + len(system.units)) * WINDOW_H
+
+
+def observation_space(system: System, restrictions: bool = False) -> spaces.Space[Any]:
+    """With `restrictions`, it goes on with a window of must-take power, and one of each unit's outages."""
     start = 4 * len(system.units)
-    low, high = np.zeros((2, start + _FORECAST + 3 * WINDOW_H), np.float32)
-    high[: start + _FORECAST], high[start + _FORECAST :] = 1, _LARGEST_POWER
+    low = np.zeros(observation_size(system, restrictions), np.float32)
+    high = np.ones_like(low)
+    high[start + _FORECAST : start + _RESTRICTIONS + WINDOW_H] = _LARGEST_POWER
     low[start + _SINE : start + _LEFT] = low[start + _ERRORS : start + _FORECAST] = -1
     return spaces.Box(low, high, dtype=np.float32)
 
@@ -47,7 +59,7 @@ def clipping_note(scenarios: Sequence[Scenario]) -> str:
 @kernel
 def _memory_h(unit: Any, on: bool) -> int:
     """Beyond this many hours on or off, a unit's history no longer matters."""
-    hours: int = unit.min_up_h if on else max(unit.min_down_h, unit.start_steps)
+    hours: int = unit.min_up_h if on else max(unit.min_down_h, unit.start_after_h[unit.start_steps - 1])
     return hours
 
 
@@ -57,21 +69,24 @@ def observe(
     grid: Records,
     status: Ints,
     last_mw: Floats,
-    forecast_mw: Floats,
+    day: Hour,
     past_mw: Floats,
-    curtails: bool,
     out: Observation,
 ) -> None:
-    """`past_mw` holds the real series of the hours already played, so no truth ahead can leak."""
-    count, hour = len(units), len(past_mw)
+    """`day` has a row for each hour. `past_mw` has the real series of the hours played, so no truth can leak."""
+    count, hour, forecast_mw = len(units), len(past_mw), day.forecast_mw
+    available = day.available[min(hour, len(forecast_mw) - 1)]
     for i in range(count):
         unit, on = units[i], status[i] > 0
         out[_ON * count + i] = on
         out[_OUTPUT * count + i] = min(last_mw[i] / unit.p_max_mw, 1.0)
         out[_AGE * count + i] = min(abs(status[i]) / _memory_h(unit, on), 1.0)
-        out[_FREE * count + i] = may_stop(unit, status[i], last_mw[i]) and may_run(unit, status[i])
+        out[_FREE * count + i] = may_stop(unit, status[i], last_mw[i], available[i]) and may_run(
+            unit, status[i], available[i]
+        )
     rest, left = out[4 * count :], min(len(forecast_mw) - hour, WINDOW_H)
     rest[_SINE], rest[_COSINE] = np.sin(hour * np.pi / 12), np.cos(hour * np.pi / 12)
+    curtails = day.uncurtailable_mw[0] < np.inf
     rest[_LEFT], rest[_CURTAILS] = left / WINDOW_H, curtails
     for series in range(3):
         reach_mw = forecast_mw[hour - 1, series] * grid[0].error_std[series] * LARGEST_SIGMAS if hour else 0.0
@@ -80,6 +95,13 @@ def observe(
         for ahead in range(WINDOW_H):
             power = forecast_mw[hour + ahead, series] / grid[0].scale_mw if ahead < left else 0.0
             rest[_FORECAST + series * WINDOW_H + ahead] = min(power, _LARGEST_POWER)
+    more = rest[_RESTRICTIONS:]
+    if len(more):
+        more[:] = 0
+        for ahead in range(left):
+            more[ahead] = min(day.uncurtailable_mw[hour + ahead] / grid[0].scale_mw, _LARGEST_POWER) * curtails
+            for i in range(count):
+                more[(1 + i) * WINDOW_H + ahead] = 0.0 if day.available[hour + ahead, i] else 1.0
 
 
 def decode_observation(system: System, observation: ArrayLike, *, use_errors: bool = False) -> Scenario:
@@ -88,14 +110,14 @@ def decode_observation(system: System, observation: ArrayLike, *, use_errors: bo
     With `use_errors`, the forecast is corrected by what the last hour's errors say about the next ones.
     """
     values, count = np.asarray(observation, dtype=np.float64), len(system.units)
-    if values.shape != observation_space(system).shape:
+    if values.shape not in ((observation_size(system),), (observation_size(system, True),)):
         raise InputError(f"An observation of shape {values.shape} is not one of {system.name}.")
     by_unit, rest = values[: 4 * count].reshape(4, count), values[4 * count :]
     on, hours = by_unit[_ON] > 0, round(rest[_LEFT] * WINDOW_H)
     if not hours:
         raise InputError("This is the last observation of an episode: no hour is left to decode.")
     memory_h = [_memory_h(unit, running) for unit, running in zip(pack(system).units, on, strict=True)]
-    forecast_mw = rest[_FORECAST:].reshape(3, WINDOW_H)[:, :hours] * system.scale_mw
+    forecast_mw = rest[_FORECAST:_RESTRICTIONS].reshape(3, WINDOW_H)[:, :hours] * system.scale_mw
     if use_errors:
         model = system.forecast_error
         last_error = rest[_ERRORS:_FORECAST] * LARGEST_SIGMAS * model.std
@@ -103,11 +125,14 @@ def decode_observation(system: System, observation: ArrayLike, *, use_errors: bo
     output_mw = (by_unit[_OUTPUT] * system.p_max_mw).clip(system.p_min_mw, system.p_max_mw) * on
     # Float32 must not make a unit that may stop look as if it could not.
     stoppable = on & (by_unit[_FREE] > 0)
+    more = rest[_RESTRICTIONS:].reshape(-1, WINDOW_H)[:, :hours]
     return Scenario(
         "observed",
         system,
         *forecast_mw,
         initial_hours=np.round(by_unit[_AGE] * memory_h) * np.where(on, 1, -1),
-        initial_mw=np.where(stoppable, np.minimum(output_mw, system.ramp_down_mw_per_h), output_mw),
+        initial_mw=np.where(stoppable, np.minimum(output_mw, system.stop_ramp_mw), output_mw),
         curtailment=rest[_CURTAILS] > 0,
+        available=more[1:].T == 0 if len(more) else None,
+        must_take_mw=np.minimum(more[0] * system.scale_mw, forecast_mw[1] + forecast_mw[2]) if len(more) else None,
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fcuc_bench.envs.observation import Observation, decode_observation
+from fcuc_bench.envs.types import hour_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.kernels.dispatch import output_range
@@ -46,30 +47,41 @@ class CommitmentTable:
     def __len__(self) -> int:
         return len(self.counts)
 
-    def commitments(self, actions: Ints, status: Ints, last_mw: Floats) -> Floats:
+    def commitments(self, actions: Ints, status: Ints, last_mw: Floats, available: Bools | None = None) -> Floats:
         """Which units each row's action runs: those that must, then those that do, then the warmest."""
-        return _assign(pack(self.system).units, self._class_of, self.counts[actions], status, last_mw)
+        state = status, last_mw, np.ones(status.shape, np.bool_) if available is None else available
+        return _assign(pack(self.system).units, self._class_of, self.counts[actions], *state)
 
-    def masks(self, status: Ints, last_mw: Floats, forecast_mw: Floats, curtails: Bools) -> Bools:
+    def masks(
+        self,
+        status: Ints,
+        last_mw: Floats,
+        forecast_mw: Floats,
+        curtails: Bools,
+        available: Bools | None = None,
+        must_take_mw: Floats | float = 0.0,
+    ) -> Bools:
         """A row of allowed actions for each row of state and of forecast demand, wind and solar."""
         least_mw = forecast_mw[:, 0] - forecast_mw[:, 1] - forecast_mw[:, 2]
         margin_mw = self.margin_sigmas * self.system.forecast_error.net_std_mw(forecast_mw)
         spare_mw = self.margin_sigmas * self.system.forecast_error.demand * forecast_mw[:, 0]
-        most_mw, below_mw = np.where(curtails, [forecast_mw[:, 0], spare_mw], [least_mw, margin_mw])
+        most_mw, below_mw = np.where(curtails, [forecast_mw[:, 0] - must_take_mw, spare_mw], [least_mw, margin_mw])
         needs_mw = np.column_stack([least_mw, most_mw, margin_mw, below_mw])
         ranges_mw = self._ranges_mw[: 0 if self.system.ramps_can_bind else None]
-        return _masks(*pack(self.system), self._class_of, self.counts, ranges_mw, status, last_mw, needs_mw)
+        available = np.ones(status.shape, np.bool_) if available is None else available
+        return _masks(*pack(self.system), self._class_of, self.counts, ranges_mw, status, last_mw, available, needs_mw)
 
     def mask_of(self, observation: Observation) -> Bools:
         """The allowed actions, from an observation alone."""
         day = decode_observation(self.system, observation)
-        state = np.array([day.initial_hours]), np.array([day.initial_mw])
-        return np.asarray(self.masks(*state, day.series_mw[:1], np.array([day.curtailment]))[0])
+        state, hour = (np.array([day.initial_hours]), np.array([day.initial_mw])), hour_of(day, 0)
+        curtails = np.array([day.curtailment])
+        return np.asarray(self.masks(*state, hour.forecast_mw, curtails, hour.available, hour.uncurtailable_mw)[0])
 
     def commitment_of(self, action: int, observation: Observation) -> Bools:
         """An action as Commit-v0 takes it, from an observation alone."""
         day = decode_observation(self.system, observation)
-        state = np.array([day.initial_hours]), np.array([day.initial_mw])
+        state = np.array([day.initial_hours]), np.array([day.initial_mw]), hour_of(day, 0).available
         return np.asarray(self.commitments(np.array([action]), *state)[0] > 0)
 
 
@@ -84,14 +96,16 @@ def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> F
 
 
 @kernel
-def _places(units: Records, class_of: Ints, status: Ints, last_mw: Floats) -> Ints:
+def _places(units: Records, class_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Ints:
     """For each unit, how many of its class are called on before it."""
     reluctance, places = np.empty(len(units)), np.zeros(len(units), np.int64)
     for i in range(len(units)):
-        if status[i] > 0:
-            reluctance[i] = -1.0 if may_stop(units[i], status[i], last_mw[i]) else -2.0
+        if not may_run(units[i], status[i], available[i]):
+            reluctance[i] = np.inf
+        elif not may_stop(units[i], status[i], last_mw[i], available[i]):
+            reluctance[i] = -2.0
         else:
-            reluctance[i] = start_cost_eur(units[i], -status[i]) if may_run(units[i], status[i]) else np.inf
+            reluctance[i] = -1.0 if status[i] > 0 else start_cost_eur(units[i], -status[i])
         for j in range(i):
             if class_of[j] == class_of[i]:
                 places[i if reluctance[j] <= reluctance[i] else j] += 1
@@ -99,10 +113,11 @@ def _places(units: Records, class_of: Ints, status: Ints, last_mw: Floats) -> In
 
 
 @kernel
-def _assign(units: Records, class_of: Ints, counts: Ints, status: Ints, last_mw: Floats) -> Floats:
+def _assign(units: Records, class_of: Ints, counts: Ints, status: Ints, last_mw: Floats, available: Bools) -> Floats:
     online = np.zeros((len(counts), len(units)))
     for row in range(len(counts)):
-        places = _places(units, class_of, status[row % len(status)], last_mw[row % len(status)])
+        own = row % len(status)
+        places = _places(units, class_of, status[own], last_mw[own], available[own])
         for i in range(len(units)):
             online[row, i] = places[i] < counts[row, class_of[i]]
     return online
@@ -117,13 +132,16 @@ def _masks(
     fixed_ranges_mw: Floats,
     status: Ints,
     last_mw: Floats,
+    available: Bools,
     needs_mw: Floats,
 ) -> Bools:
     masks, gap_mw = np.empty((len(status), len(counts)), np.bool_), np.empty(len(counts))
     for row in range(len(status)):
         ranges_mw = fixed_ranges_mw
         if not len(ranges_mw):
-            online = _assign(units, class_of, counts, status[row : row + 1], last_mw[row : row + 1])
+            online = _assign(
+                units, class_of, counts, status[row : row + 1], last_mw[row : row + 1], available[row : row + 1]
+            )
             ranges_mw = _ranges(units, grid, online, last_mw[row])
         least_mw, most_mw, above_mw, below_mw = needs_mw[row]
         for k in range(len(counts)):
@@ -131,10 +149,10 @@ def _masks(
             broken_mw = max(max(short_mw, over_mw, 0.0) + ranges_mw[k, 2] - _SLACK_MW, 0.0)
             tight_mw = max(short_mw + above_mw, over_mw + below_mw, _SLACK_MW)
             gap_mw[k] = _VIOLATION_WEIGHT * broken_mw + tight_mw
-        places = _places(units, class_of, status[row], last_mw[row])
+        places = _places(units, class_of, status[row], last_mw[row], available[row])
         for i in range(len(units)):
-            stays_on = not may_stop(units[i], status[row, i], last_mw[row, i])
-            if stays_on or not may_run(units[i], status[row, i]):
+            stays_on = not may_stop(units[i], status[row, i], last_mw[row, i], available[row, i])
+            if stays_on or not may_run(units[i], status[row, i], available[row, i]):
                 for k in range(len(counts)):
                     if (places[i] < counts[k, class_of[i]]) != stays_on:
                         gap_mw[k] = np.inf

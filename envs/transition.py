@@ -4,7 +4,7 @@ import numpy as np
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation, observe
-from fcuc_bench.envs.types import Days, Outcome, State
+from fcuc_bench.envs.types import Days, Hour, Outcome, State
 from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
 from fcuc_bench.kernels.forecast import draw_outcome, mix
 from fcuc_bench.kernels.hour import may_run, may_stop, move_on, settle
@@ -21,7 +21,8 @@ def play_hour(
     action: Floats,
     forecast_mw: Floats,
     real_mw: Floats,
-    curtails: bool,
+    uncurtailable_mw: float,
+    available: Bools,
     outcome: Outcome,
     row: int,
 ) -> None:
@@ -31,6 +32,7 @@ def play_hour(
     output_range(units, grid, action, last_mw, low_mw, high_mw)
     demand_mw = real_mw[0]
     net_mw = target_mw = demand_mw - real_mw[1] - real_mw[2]
+    most_mw = max(demand_mw - uncurtailable_mw, net_mw)
     if len(action) == count:
         planned_mw = forecast_mw[0] - forecast_mw[1] - forecast_mw[2]
         economic_dispatch(units, grid, low_mw, high_mw, forecast_mw[0], planned_mw, output_mw)
@@ -39,12 +41,12 @@ def play_hour(
             unit, level = units[i], min(max(action[count + i], -1.0), 1.0)
             set_point_mw = unit.p_min_mw + (unit.p_max_mw - unit.p_min_mw) * (level + 1) / 2
             output_mw[i] = set_point_mw if action[i] > 0 else 0.0
-        if curtails and action[-1] > 0:
+        if action[-1] > 0:
             target_mw = max(net_mw, demand_mw - max(1 - action[-1], 0.0) * (forecast_mw[1] + forecast_mw[2]))
+            target_mw = min(target_mw, most_mw)
     totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)
     ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
-    most_mw = demand_mw if curtails else net_mw
-    settle(units, grid, status, last_mw, output_mw, demand_mw, net_mw, most_mw, totals, ufls_mw, violations)
+    settle(units, grid, status, last_mw, available, output_mw, demand_mw, net_mw, most_mw, totals, ufls_mw, violations)
     totals[at.SAFETY] = ufls_mw.sum() + violations.sum()
     totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
 
@@ -56,23 +58,33 @@ def play_candidates(
     status: Ints,
     last_mw: Floats,
     actions: Floats,
-    forecast_mw: Floats,
-    curtails: bool,
+    hour: Hour,
     outcome: Outcome,
 ) -> None:
     """Play each row's action from that row's state, as if the forecast came true."""
+    forecast_mw, kept_mw, available = hour.forecast_mw[0], hour.uncurtailable_mw[0], hour.available[0]
     for row in range(len(actions)):
         play_hour(
-            units, grid, status[row], last_mw[row], actions[row], forecast_mw, forecast_mw, curtails, outcome, row
+            units,
+            grid,
+            status[row],
+            last_mw[row],
+            actions[row],
+            forecast_mw,
+            forecast_mw,
+            kept_mw,
+            available,
+            outcome,
+            row,
         )
 
 
 @kernel
 def _observe(units: Records, grid: Records, days: Days, state: State, row: int, out: Observation) -> None:
     day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
-    forecast_mw = days.forecast_mw[day[at.START] : day[at.START] + day[at.HOURS]]
-    past_mw = state.real_mw[row, :hour]
-    observe(units, grid, state.status[row], state.last_mw[row], forecast_mw, past_mw, day[at.CURTAILS] > 0, out)
+    start, end = day[at.START], day[at.START] + day[at.HOURS]
+    hours = Hour(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end])
+    observe(units, grid, state.status[row], state.last_mw[row], hours, state.real_mw[row, :hour], out)
 
 
 @kernel
@@ -127,19 +139,21 @@ def step_rows(
             restart(units, grid, days, state, drawable, errors, row, np.int64(-1), observations)  # type: ignore[arg-type]
             continue
         status, last_mw = state.status[row], state.last_mw[row]
-        forecast_mw, real_mw = days.forecast_mw[day[at.START] + hour], state.real_mw[row, hour]
-        play_hour(units, grid, status, last_mw, actions[row], forecast_mw, real_mw, day[at.CURTAILS] > 0, outcome, row)
+        now = day[at.START] + hour
+        forecast_mw, real_mw = days.forecast_mw[now], state.real_mw[row, hour]
+        kept_mw, available = days.uncurtailable_mw[now], days.available[now]
+        play_hour(units, grid, status, last_mw, actions[row], forecast_mw, real_mw, kept_mw, available, outcome, row)
         move_on(status, last_mw, outcome.dispatch_mw[row])
         state.clock[row, at.HOUR] = hour + 1
         _observe(units, grid, days, state, row, observations[row])
 
 
 @kernel
-def unit_masks(units: Records, status: Ints, last_mw: Floats) -> Bools:
+def unit_masks(units: Records, status: Ints, last_mw: Floats, available: Bools) -> Bools:
     """For each row and unit, whether it may be off and whether it may be on."""
     masks = np.empty((len(status), 2 * len(units)), np.bool_)
     for row in range(len(status)):
         for i in range(len(units)):
-            masks[row, 2 * i] = may_stop(units[i], status[row, i], last_mw[row, i])
-            masks[row, 2 * i + 1] = may_run(units[i], status[row, i])
+            masks[row, 2 * i] = may_stop(units[i], status[row, i], last_mw[row, i], available[row, i])
+            masks[row, 2 * i + 1] = may_run(units[i], status[row, i], available[row, i])
     return masks

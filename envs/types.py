@@ -7,10 +7,10 @@ import numpy as np
 
 from fcuc_bench.kernels.hour import VIOLATION_KINDS
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 # Columns of Days.table.
-START, HOURS, CURTAILS, ERROR_KEY = range(4)
+START, HOURS, ERROR_KEY = range(3)
 # Columns of State.clock. STREAM and EPISODE decide each new episode's day and error seed.
 DAY, HOUR, STREAM, EPISODE, ERROR_SEED = range(5)
 # Columns of Outcome.totals. The first three are the scorer's.
@@ -24,6 +24,16 @@ class Days(NamedTuple):
     table: Ints
     initial_hours: Ints
     initial_mw: Floats
+    available: Bools
+    uncurtailable_mw: Floats
+
+
+class Hour(NamedTuple):
+    """What is known of each row's coming hour."""
+
+    forecast_mw: Floats
+    uncurtailable_mw: Floats
+    available: Bools
 
 
 class State(NamedTuple):
@@ -44,13 +54,19 @@ class Outcome(NamedTuple):
 
 def pack_days(scenarios: Sequence[Scenario]) -> Days:
     starts = np.cumsum([0, *(scenario.hours for scenario in scenarios)])
-    table = [(start, s.hours, s.curtailment, s.error_key) for start, s in zip(starts, scenarios, strict=False)]
+    table = [(start, s.hours, s.error_key) for start, s in zip(starts, scenarios, strict=False)]
     return Days(
         np.concatenate([scenario.series_mw for scenario in scenarios]),
         np.array(table, dtype=np.int64),
         np.array([scenario.initial_hours for scenario in scenarios]),
         np.array([scenario.initial_mw for scenario in scenarios]),
+        np.concatenate([scenario.in_service for scenario in scenarios]),
+        np.concatenate([scenario.uncurtailable_mw for scenario in scenarios]),
     )
+
+
+def hour_of(scenario: Scenario, t: int) -> Hour:
+    return Hour(scenario.series_mw[[t]], scenario.uncurtailable_mw[[t]], scenario.in_service[[t]])
 
 
 def new_state(rows: int, units: int, hours: int) -> State:

@@ -62,7 +62,9 @@ class VectorSecureCommitments(VectorActionWrapper):
 
 def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
     episodes.require_started()
-    return table.masks(episodes.state.status, episodes.state.last_mw, *episodes.coming_hour())
+    hour = episodes.coming_hour()
+    state, curtails = (episodes.state.status, episodes.state.last_mw), np.isfinite(hour.uncurtailable_mw)
+    return table.masks(*state, hour.forecast_mw, curtails, hour.available, hour.uncurtailable_mw)
 
 
 def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
@@ -74,4 +76,5 @@ def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike,
             f"The action must have shape {shape} and hold whole numbers from 0 to {len(table) - 1}; "
             f"got {actions!r:.80}."
         )
-    return table.commitments(chosen.reshape(-1), episodes.state.status, episodes.state.last_mw)
+    state = episodes.state
+    return table.commitments(chosen.reshape(-1), state.status, state.last_mw, episodes.coming_hour().available)

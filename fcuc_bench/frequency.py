@@ -40,8 +40,11 @@ class RelayResponse:
 
 
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
-    """A checked copy of one dispatch, (N,), or of a batch, (batch, N)."""
-    dispatch, count = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW), len(require_system(system).units)
+    """A checked copy of one dispatch, (N,), or of a batch, (batch, N). Labels that name the units decide."""
+    names = list(require_system(system).unit_names)
+    if hasattr(dispatch_mw, "keys") and set(names) <= set(dispatch_mw.keys()):
+        dispatch_mw = np.transpose([dispatch_mw[name] for name in names])  # type: ignore[index]
+    dispatch, count = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW), len(names)
     if dispatch.ndim not in (1, 2) or dispatch.shape[-1] != count:
         raise InputError(
             f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})."

@@ -3,17 +3,20 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.support.arrays import Floats, Ints, as_megawatts, frozen
+from fcuc_bench.support.arrays import Bools, Floats, Ints, as_megawatts, frozen
 from fcuc_bench.support.hashing import digest, later_keys
 from fcuc_bench.system import System, require_system, with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
+_HOURLY = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw"
+_ARRAYS = (*_HOURLY, "initial_hours", "initial_mw")
 # The fields of format 1. Never add to these.
 _FIRST_KEYS = (
     "name",
@@ -35,6 +38,9 @@ class Scenario:
     `initial_hours` counts the hours for which each unit has been on (positive) or off (negative), and
     `initial_mw` is its output in the hour before the first. By default every unit has been off for 24 h,
     and a unit that is on was at its minimum.
+
+    `available` is False, by hour and unit, where a unit is out of service. `must_take_mw` is the part of each
+    hour's wind and solar that may not be curtailed. Each is None where it would change nothing.
     """
 
     name: str
@@ -46,6 +52,8 @@ class Scenario:
     initial_mw: Floats
     curtailment: bool
     origin: str
+    available: Bools | None = None
+    must_take_mw: Floats | None = None
 
     def __init__(
         self,
@@ -59,6 +67,8 @@ class Scenario:
         initial_mw: ArrayLike | None = None,
         curtailment: bool = True,
         origin: str = "user",
+        available: ArrayLike | None = None,
+        must_take_mw: ArrayLike | None = None,
     ) -> None:
         require_system(system)
         demand = as_megawatts(demand_mw, f"{name}: demand_mw")
@@ -75,7 +85,9 @@ class Scenario:
             initial_mw=frozen(output),
             curtailment=bool(curtailment),
             origin=origin,
+            available=_availability(available, name, (len(demand), len(system.units))),
         )
+        vars(self)["must_take_mw"] = _must_take(self, must_take_mw)
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, {self.system.name}, {self.hours} h, {self.origin})"
@@ -102,8 +114,41 @@ class Scenario:
 
     @property
     def most_generation_mw(self) -> Floats:
-        """The most that the units may generate: all of demand if wind and sun can be curtailed."""
-        return self.demand_mw if self.curtailment else self.net_demand_mw
+        """The most that the units may generate: demand, less the wind and sun that cannot be curtailed."""
+        return np.maximum(self.demand_mw - self.uncurtailable_mw, self.net_demand_mw)
+
+    @cached_property
+    def uncurtailable_mw(self) -> Floats:
+        """Each hour's wind and sun may not be curtailed below this. It is infinite on a day that allows none."""
+        unused_mw = np.full(self.hours, 0.0 if self.curtailment else np.inf)
+        return frozen(unused_mw if self.must_take_mw is None else self.must_take_mw)
+
+    @cached_property
+    def in_service(self) -> Bools:
+        """`available`, as an array on every day."""
+        everyone = np.ones((self.hours, len(self.system.units)), np.bool_)
+        return frozen(everyone if self.available is None else self.available)
+
+    @cached_property
+    def held_on(self) -> Bools:
+        """By hour and unit, where a must-run unit has to be on: whenever it is in service and has rested."""
+        held = np.zeros(self.in_service.shape, np.bool_)
+        for i in np.flatnonzero(self.system.column("must_run")):
+            off_h = max(-int(self.initial_hours[i]), 0)
+            for t, in_service in enumerate(self.in_service[:, i]):
+                held[t, i] = in_service and not 0 < off_h < self.system.units[i].min_down_h
+                off_h = 0 if held[t, i] else off_h + 1
+        return frozen(held)
+
+    def allows(self, hour: Ints, online: Bools) -> Bools:
+        """Whether each row's set, in its hour, has every unit that must run and none that is out of service."""
+        if self.available is None and not self.held_on.any():
+            return np.ones(len(hour), np.bool_)
+        return np.asarray(np.where(online, self.in_service[hour], ~self.held_on[hour]).all(axis=1))
+
+    def arrays(self) -> dict[str, list[Any]]:
+        """The series and the initial state, as stored formats hold them."""
+        return {key: value.tolist() for key in _ARRAYS if (value := getattr(self, key)) is not None}
 
     @cached_property
     def content_hash(self) -> str:
@@ -125,13 +170,18 @@ class Scenario:
         real = np.empty((self.hours, 3))
         draw_outcome(pack(self.system).grid, self.series_mw, self.error_key, seed_word(seed), real)
         return dataclasses.replace(
-            self, name=f"{self.name}@{seed}", demand_mw=real[:, 0], wind_mw=real[:, 1], solar_mw=real[:, 2]
+            self,
+            name=f"{self.name}@{seed}",
+            demand_mw=real[:, 0],
+            wind_mw=real[:, 1],
+            solar_mw=real[:, 2],
+            must_take_mw=np.minimum(self.uncurtailable_mw, real[:, 1] + real[:, 2]),
         )
 
 
 def first_hours(scenario: Scenario, hours: int) -> Scenario:
-    demand_mw, wind_mw, solar_mw = scenario.series_mw[:hours].T
-    return dataclasses.replace(scenario, demand_mw=demand_mw, wind_mw=wind_mw, solar_mw=solar_mw)
+    hourly = {key: value[:hours] for key in _HOURLY if (value := getattr(scenario, key)) is not None}
+    return dataclasses.replace(scenario, **hourly)
 
 
 def at_ufls_price(scenario: Scenario, ufls_eur_per_mw: float) -> Scenario:
@@ -150,6 +200,28 @@ def _series(values: ArrayLike | None, what: str, hours: int) -> Floats:
     if series.shape != (hours,):
         raise InputError(f"{what} has shape {series.shape}, but demand_mw has {hours} hours.")
     return frozen(series)
+
+
+def _availability(values: ArrayLike | None, name: str, shape: tuple[int, int]) -> Bools | None:
+    if values is None:
+        return None
+    flags = as_megawatts(values, f"{name}: available")
+    if flags.shape != shape or not np.isin(flags, (0, 1)).all():
+        raise InputError(f"{name}: available needs True or False for each of {shape[0]} hours and {shape[1]} units.")
+    return None if flags.all() else frozen(flags > 0)
+
+
+def _must_take(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
+    taken_mw, there_mw = (
+        _series(values, f"{scenario.name}: must_take_mw", scenario.hours),
+        scenario.wind_mw + scenario.solar_mw,
+    )
+    for t in np.flatnonzero(taken_mw > there_mw + 1e-6):
+        raise InputError(
+            f"{scenario.name}: must_take_mw is {taken_mw[t]:g} in hour {t + 1}, above its {there_mw[t]:g} MW of wind "
+            "and solar."
+        )
+    return taken_mw if scenario.curtailment and taken_mw.any() else None
 
 
 def _initial_state(

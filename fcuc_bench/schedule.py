@@ -71,6 +71,11 @@ def _from_solution(path: Path, text: str, units: int, hours: int | None) -> Floa
     values = read_solution(path, text)
     hours = hours or min(max(hour for _, hour, _ in values), MAX_HOURS)
     schedule_mw = np.zeros((hours, units))
+    listed = [(hour, unit) for kind, hour, unit in values if kind == "output"]
+    last_hour, last_unit = np.max(listed, axis=0).tolist()
+    lists_zeros = len(listed) == last_hour * last_unit and any(value == 0 for value, _ in values.values())
+    if lists_zeros and (last_hour < hours or last_unit < units):
+        raise InputError(f"{path}: it is for {last_hour} hours and {last_unit} units, not for {hours} and {units}.")
     for (kind, hour, unit), (value, line) in values.items():
         place = f"{path}, line {line}: {kind}_{hour}_{unit}"
         if not (1 <= hour <= hours and 1 <= unit <= units):

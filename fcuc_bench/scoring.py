@@ -104,10 +104,11 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
     kinds = len(rules.VIOLATION_KINDS)
     ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, count)), np.zeros((hours, kinds, count)))
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    available, most_mw = scenario.in_service.copy(), scenario.most_generation_mw
     for t, output_mw in enumerate(np.array(schedule_mw, order="C")):
-        balance = scenario.demand_mw[t], scenario.net_demand_mw[t], scenario.most_generation_mw[t]
+        balance = scenario.demand_mw[t], scenario.net_demand_mw[t], most_mw[t]
         entries = ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t]
-        rules.settle(*pack(scenario.system), status, last_mw, output_mw, *balance, *entries)
+        rules.settle(*pack(scenario.system), status, last_mw, available[t], output_mw, *balance, *entries)
         rules.move_on(status, last_mw, output_mw)
     return ledger
 
@@ -170,6 +171,9 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
         return "Every output is far above the largest unit's. A schedule is in MW, not kW."
     if running_mw.max() <= 1 and total_mw.sum() < 0.5 * net_mw.sum():
         return "No output is above 1. A schedule is in MW, not in shares of each unit's capacity."
+    for t, i in np.argwhere(np.where(schedule_mw > 0, ~scenario.in_service, scenario.held_on)):
+        rule = "must run" if scenario.held_on[t, i] else "is out of service"
+        return f"{scenario.system.unit_names[i]} {rule} in hour {t + 1}. That counts as one of its limits."
     for decimals in (0, 1, 2):
         # Rounding moves each output by half a step at most, and an hour's sum by that for each unit online.
         step_mw, online = 10.0**-decimals, (schedule_mw > 0).sum(axis=1)
@@ -181,5 +185,6 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
                 f"a unit and {rules.BALANCE_TOLERANCE_MW} MW of balance. Keep three decimals or more."
             )
     if np.allclose(total_mw, scenario.demand_mw, atol=0.05) and (total_mw > scenario.most_generation_mw + 0.05).any():
-        return "Generation equals demand, but this day allows no curtailment. Subtract wind and solar."
+        allowed = "only some" if scenario.curtailment else "no"
+        return f"Generation equals demand, but this day allows {allowed} curtailment. Subtract wind and solar."
     return ""

@@ -1,14 +1,18 @@
 """An island's units, relays and limits. A System that exists is valid."""
 
 import dataclasses
+import math
+import warnings
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from numbers import Real
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
@@ -19,6 +23,7 @@ from fcuc_bench.support.validation import plain_errors
 
 MAX_UNITS = 100
 MAX_BLOCKS = 10
+LEAST_MW = 0.01
 MAX_START_STEPS = 48
 HOURS_PER_YEAR = 8760
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
@@ -35,8 +40,9 @@ def _not_a_flag(value: Any) -> Any:
 _Number = Annotated[float, BeforeValidator(_not_a_flag)]
 _Positive = Annotated[_Number, Field(gt=0, le=1e9)]
 _NonNegative = Annotated[_Number, Field(ge=0, le=1e9)]
-_Power = Annotated[_Number, Field(ge=0.01, le=5000)]
+_Power = Annotated[_Number, Field(ge=LEAST_MW, le=5000)]
 _Hours = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=168)]
+_HoursOff = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=8784)]
 _Share = Annotated[_Number, Field(ge=0, le=0.33)]
 _Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
 _CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
@@ -68,7 +74,7 @@ class Unit:
     a1_s: Annotated[_Number, Field(ge=0.01, le=1000)]
     a2_s2: _NonNegative = 0.0
     b1_s: _NonNegative = 0.0
-    no_load_eur_per_h: _NonNegative
+    no_load_eur_per_h: Annotated[_Number, Field(ge=-1e9, le=1e9)]
     block_eur_per_mwh: Annotated[tuple[_NonNegative, ...], Field(min_length=1, max_length=MAX_BLOCKS)]
     start_eur: Annotated[tuple[_NonNegative, ...], Field(min_length=1, max_length=MAX_START_STEPS)]
     min_up_h: _Hours = 1
@@ -76,8 +82,24 @@ class Unit:
     ramp_up_mw_per_h: _Positive | None = None
     ramp_down_mw_per_h: _Positive | None = None
     outages_per_year: _NonNegative = 2.0
+    start_ramp_mw: _Positive | None = None
+    stop_ramp_mw: _Positive | None = None
+    must_run: bool = False
+    break_mw: tuple[_Positive, ...] = ()
+    start_after_h: tuple[_HoursOff, ...] = ()
     source: str = ""
     assumed: tuple[str, ...] = ()
+
+    @field_validator("min_up_h", "min_down_h", mode="before")
+    @classmethod
+    def _round_up(cls, value: Any, info: ValidationInfo) -> Any:
+        """Schedules are hourly, so part of an hour binds as a whole one."""
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 168:
+            return value
+        if (hours := max(math.ceil(float(value)), 1)) != value:
+            name = info.data.get("name")
+            warnings.warn(f"Unit {name!r}: {info.field_name} of {value:g} was rounded up to {hours}.", stacklevel=2)
+        return hours
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -85,21 +107,55 @@ class Unit:
             raise ValueError("name 'hour' is taken by the first column of schedule files")
         if self.p_min_mw > self.p_max_mw:
             raise ValueError(f"p_min_mw ({self.p_min_mw:g}) is above p_max_mw ({self.p_max_mw:g})")
-        for field, verb in (("ramp_up_mw_per_h", "start"), ("ramp_down_mw_per_h", "stop")):
+        for own, running, verb in (
+            ("start_ramp_mw", "ramp_up_mw_per_h", "start"),
+            ("stop_ramp_mw", "ramp_down_mw_per_h", "stop"),
+        ):
+            field = running if getattr(self, own) is None else own
             if (ramp := getattr(self, field)) is not None and ramp < self.p_min_mw:
                 raise ValueError(
                     f"{field} ({ramp:g}) is below p_min_mw ({self.p_min_mw:g}), so the unit could never {verb}"
+                    + f". If that is its ramp while running, give {own} too" * (field == running)
                 )
+        self._check_costs()
+        _check_assumed(self)
+        return self
+
+    def _check_costs(self) -> None:
+        if self.break_mw and len(self.break_mw) != len(self.block_eur_per_mwh) - 1:
+            raise ValueError("break_mw needs one item fewer than block_eur_per_mwh: the MW between each two blocks")
+        if any(a >= b for a, b in pairwise(self.block_edges_mw)):
+            raise ValueError("break_mw must rise, and stay below p_max_mw")
+        if self.start_after_h and len(self.start_after_h) != len(self.start_eur):
+            raise ValueError("start_after_h needs an item for each step of start_eur")
+        if any(a >= b for a, b in pairwise(self.start_after_h)):
+            raise ValueError("start_after_h must rise")
+        fuel_eur = np.diff(self.block_edges_mw.clip(max=self.p_min_mw)) @ self.block_eur_per_mwh
+        if self.no_load_eur_per_h + fuel_eur < -1e-6:
+            raise ValueError("no_load_eur_per_h is so low that an hour at p_min_mw costs less than nothing")
         if any(a > b for a, b in pairwise(self.block_eur_per_mwh)):
             raise ValueError("block_eur_per_mwh falls from one block to the next: the cost is not convex")
         if any(a > b for a, b in pairwise(self.start_eur)):
             raise ValueError("start_eur falls: a colder start cannot be cheaper than a warmer one")
-        _check_assumed(self)
-        return self
+
+    @property
+    def block_edges_mw(self) -> Floats:
+        """From 0 to Pmax. Without `break_mw`, the blocks are equal."""
+        count = len(self.block_eur_per_mwh)
+        return np.array([0, *(self.break_mw or (self.p_max_mw * k / count for k in range(1, count))), self.p_max_mw])
+
+    @property
+    def full_load_eur_per_h(self) -> float:
+        return self.no_load_eur_per_h + float(np.diff(self.block_edges_mw) @ self.block_eur_per_mwh)
+
+    @property
+    def start_steps_h(self) -> tuple[int, ...]:
+        """The hours off from which each step of `start_eur` holds."""
+        return self.start_after_h or tuple(range(1, len(self.start_eur) + 1))
 
     def start_cost_eur(self, hours_off: int) -> float:
-        """The last step covers all longer stops."""
-        return self.start_eur[min(hours_off, len(self.start_eur)) - 1]
+        """The first step covers all shorter stops, and the last all longer ones."""
+        return self.start_eur[max(bisect_right(self.start_steps_h, hours_off) - 1, 0)]
 
     def parameters(self) -> dict[str, Any]:
         """All that decides the unit's behaviour: no name and no notes."""
@@ -241,8 +297,23 @@ class System:
         return frozen(np.fmin(self.column("ramp_down_mw_per_h"), self.p_max_mw))
 
     @cached_property
+    def start_ramp_mw(self) -> Floats:
+        """The most that each unit may make in the first hour of a run."""
+        return self._switching_ramp_mw("start_ramp_mw", self.ramp_up_mw_per_h)
+
+    @cached_property
+    def stop_ramp_mw(self) -> Floats:
+        """The most that each unit may make in the last hour of a run."""
+        return self._switching_ramp_mw("stop_ramp_mw", self.ramp_down_mw_per_h)
+
+    def _switching_ramp_mw(self, field: str, running_mw: Floats) -> Floats:
+        own_mw = self.column(field)
+        return frozen(np.where(np.isnan(own_mw), running_mw, np.fmin(own_mw, self.p_max_mw)))
+
+    @cached_property
     def ramps_can_bind(self) -> bool:
-        return bool((np.minimum(self.ramp_up_mw_per_h, self.ramp_down_mw_per_h) < self.p_max_mw).any())
+        ramps_mw = self.ramp_up_mw_per_h, self.ramp_down_mw_per_h, self.start_ramp_mw, self.stop_ramp_mw
+        return bool((np.array(ramps_mw) < self.p_max_mw).any())
 
     @cached_property
     def inertia_mw_s_per_hz(self) -> Floats:

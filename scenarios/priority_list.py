@@ -30,10 +30,7 @@ class PrioritySchedule(NamedTuple):
 
 def priority_order(system: System) -> Ints:
     """Units by their average cost at full output; of equal units, the first comes first."""
-    average = [
-        unit.no_load_eur_per_h / unit.p_max_mw + sum(unit.block_eur_per_mwh) / len(unit.block_eur_per_mwh)
-        for unit in system.units
-    ]
+    average = [unit.full_load_eur_per_h / unit.p_max_mw for unit in system.units]
     return np.argsort(np.round(average, 6), kind="stable").astype(np.int64)
 
 
@@ -47,6 +44,7 @@ def priority_schedule(scenario: Scenario) -> PrioritySchedule:
         priority_order(system),
         scenario.initial_hours.copy(),
         scenario.initial_mw.copy(),
+        scenario.in_service.copy(),
         net_mw.copy(),
         scenario.most_generation_mw.copy(),
         soon_mw,
@@ -59,7 +57,8 @@ def warm_start(system: System, demand_mw: float, net_demand_mw: float) -> tuple[
     settled_h = np.maximum(system.column("min_up_h"), system.column("min_down_h")).clip(_SETTLED_H)
     status = -settled_h.astype(np.int64)
     least_mw, most_mw = np.array([net_demand_mw], np.float64), np.array([demand_mw], np.float64)
-    schedule_mw, _ = follow(*pack(system), priority_order(system), status, np.empty(0), least_mw, most_mw, least_mw)
+    order, everyone = priority_order(system), np.ones((1, len(status)), np.bool_)
+    schedule_mw, _ = follow(*pack(system), order, status, np.empty(0), everyone, least_mw, most_mw, least_mw)
     on = schedule_mw[0] > 0
     return np.where(on, -status, status), schedule_mw[0].round(3).clip(system.p_min_mw, system.p_max_mw) * on
 
@@ -85,6 +84,7 @@ def choose(
     order: Ints,
     status: Ints,
     last_mw: Floats,
+    available: Bools,
     least_mw: float,
     most_mw: float,
     soon_mw: float,
@@ -95,8 +95,8 @@ def choose(
     """
     on, free = np.zeros(len(units)), np.zeros(len(units), np.bool_)
     for i in range(len(units)):
-        on[i] = 0.0 if may_stop(units[i], status[i], last_mw[i] if len(last_mw) else 0.0) else 1.0
-        free[i] = on[i] == 0 and may_run(units[i], status[i])
+        on[i] = 0.0 if may_stop(units[i], status[i], last_mw[i] if len(last_mw) else 0.0, available[i]) else 1.0
+        free[i] = on[i] == 0 and may_run(units[i], status[i], available[i])
     gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
     lowest_mw = 0.0
     for i in order:
@@ -158,6 +158,7 @@ def follow(
     order: Ints,
     status: Ints,
     last_mw: Floats,
+    available: Bools,
     least_mw: Floats,
     most_mw: Floats,
     soon_mw: Floats,
@@ -171,7 +172,7 @@ def follow(
     status, output_mw = status.copy(), np.zeros(len(units))
     worst = 0.0
     for t in range(len(least_mw)):
-        on = choose(units, grid, order, status, last_mw, least_mw[t], most_mw[t], soon_mw[t])
+        on = choose(units, grid, order, status, last_mw, available[t], least_mw[t], most_mw[t], soon_mw[t])
         worst = max(worst, shortfall(units, grid, on, last_mw, least_mw[t], most_mw[t]))
         output_range(units, grid, on, last_mw, low_mw, high_mw)
         merit_order(units, low_mw, high_mw, none, none, least_mw[t], schedule_mw[t])

@@ -11,16 +11,25 @@ from tests.rules import Outage
 def switching_cost(day, online):
     """Start-up cost of a commitment, or infinity if it breaks a minimum time."""
     cost = 0.0
-    for unit, hours, states in zip(day.system.units, day.initial_hours, np.transpose(online), strict=True):
+    for i, (unit, hours) in enumerate(zip(day.system.units, day.initial_hours, strict=True)):
         was_on, age = hours > 0, abs(hours)
-        for on in states:
-            if on != was_on:
-                if age < (unit.min_up_h if was_on else unit.min_down_h):
+        for t, on in enumerate(np.asarray(online)[:, i]):
+            if not _available(day, t, i):
+                if on:
                     return np.inf
-                cost += unit.start_eur[min(age, len(unit.start_eur)) - 1] if on else 0
-                was_on, age = on, 0
-            age += 1
+            elif (on != was_on and age < (unit.min_up_h if was_on else unit.min_down_h)) or (
+                unit.must_run and not on and (was_on or age >= unit.min_down_h)
+            ):
+                return np.inf
+            if on and not was_on:
+                steps = zip(unit.start_after_h or range(1, 99), unit.start_eur, strict=False)
+                cost += max([eur for after_h, eur in steps if age >= after_h], default=unit.start_eur[0])
+            was_on, age = on, age * (on == was_on) + 1
     return cost
+
+
+def _available(day, t, i):
+    return day.available is None or day.available[t, i]
 
 
 def _outage(day, t, on, lost, p, ufls, one):
@@ -46,12 +55,16 @@ def _dispatch_cost(day, plan, rule, price, ramps):
     for k, (t, on, taken) in enumerate(plan):
         p, fuel, ufls = variables[k]
         net_mw = day.demand_mw[t] - day.wind_mw[t] - day.solar_mw[t]
-        rows += [sum(p) - net_mw * one, (day.demand_mw[t] if day.curtailment else net_mw) * one - sum(p)]
+        most_mw = day.demand_mw[t] - (0 if day.must_take_mw is None else day.must_take_mw[t])
+        rows += [sum(p) - net_mw * one, (most_mw if day.curtailment else net_mw) * one - sum(p)]
         for i, unit in enumerate(system.units):
             rows += [p[i] - unit.p_min_mw * on[i] * one, unit.p_max_mw * on[i] * one - p[i]]
             if ramps:
                 rise = p[i] - (day.initial_mw[i] * one if k == 0 else variables[k - 1, 0, i])
-                rows += [(unit.ramp_up_mw_per_h or 1e3) * one - rise, (unit.ramp_down_mw_per_h or 1e3) * one + rise]
+                was_on = day.initial_hours[i] > 0 if k == 0 else plan[k - 1][1][i]
+                up = (None if was_on else unit.start_ramp_mw) or unit.ramp_up_mw_per_h or 1e3
+                down = (None if on[i] else unit.stop_ramp_mw) or unit.ramp_down_mw_per_h or 1e3
+                rows += [up * one - rise, (down if _available(day, t, i) else 1e3) * one + rise]
             if not on[i]:
                 continue
             outage = _outage(day, t, on, i, p, ufls, one)
@@ -59,10 +72,11 @@ def _dispatch_cost(day, plan, rule, price, ramps):
                 system.limits.rocof_hz_per_s * 2 * outage.inertia / system.nominal_hz * one - p[i],
                 *rule(outage)[taken[i]],
             ]
-            width, base = unit.p_max_mw / len(unit.block_eur_per_mwh), unit.no_load_eur_per_h
+            blocks, base = len(unit.block_eur_per_mwh), unit.no_load_eur_per_h
+            edges = [0, *unit.break_mw, unit.p_max_mw] if unit.break_mw else np.linspace(0, unit.p_max_mw, blocks + 1)
             for block, marginal in enumerate(unit.block_eur_per_mwh):
-                rows.append(fuel[i] - marginal * p[i] + (marginal * block * width - base) * one)
-                base += marginal * width
+                rows.append(fuel[i] - marginal * p[i] + (marginal * edges[block] - base) * one)
+                base += marginal * (edges[block + 1] - edges[block])
             cost = cost + fuel[i] + price * unit.outages_per_year / 8760 * ufls[i]
     result = linprog(cost[:-1], -np.array(rows)[:, :-1], np.array(rows)[:, -1])
     return result.fun if result.status == 0 else np.inf
@@ -89,7 +103,7 @@ def brute_force_rule(day, rule, price=0.0, choices=None):
         plans.append((starts + sum(cost for cost, _ in choice), starts, plan))
     best = np.inf
     for floor, starts, plan in sorted(plans):
-        if floor >= best - 1e-6:
+        if floor >= best - 1e-6 or floor == np.inf:
             break
         best = min(best, starts + _dispatch_cost(day, plan, rule, price, ramps=True))
     return best

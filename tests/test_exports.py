@@ -17,6 +17,7 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.mps import mps_lines
 from fcuc_bench.exports.pglib import pglib_document
 from fcuc_bench.exports.tables import csv_files
+from fcuc_bench.tables.units import read_unit_table
 from tests.helpers import day_of, fcuc, part_of, system_of, unit
 from tests.test_cli import invoke
 from tests.test_mip import small_days
@@ -49,7 +50,10 @@ def test_from_an_export_through_a_solver_to_a_leaderboard(tmp_path):
     assert scored["violations"] == []
     row = fb.bench({"theirs": tmp_path}, [day], out=tmp_path / "run").results.iloc[0]
     assert row.total_cost_eur == pytest.approx(scored["total_cost_eur"])
-    assert "7 `G7`" in (tmp_path / "README.md").read_text()
+    fb.write_schedule(tmp_path / "two.csv", day.system, fb.solve(day, "standard").schedule * 0.99)
+    row = fb.bench({"theirs": tmp_path}, [day], out=tmp_path / "run").results.iloc[0]
+    assert (row.status, "different schedules" in row.message) == ("error", True)
+    assert "7 `G7`" in (tmp_path / "README-mps.md").read_text()
     with pytest.raises(fb.InputError, match="this is the model"):
         fb.read_schedule(tmp_path / "exported_two.mps", day.system)
 
@@ -84,6 +88,7 @@ def test_each_solvers_style_is_read(tmp_path, name):
         ("on_1_1 1\noutput_3_1 2\n", "line 2: output_3_1 is not of this scenario, which has 2 hours"),
         ("on_1_1 0.4\noutput_1_1 2\n", "line 1: on_1_1 is 0.4, not 0 or 1"),
         ("output_1_1 nan\n", "line 1: output_1_1 has no value"),
+        ("output_1_1 2\noutput_1_2 0\n", "is for 1 hours and 2 units, not for 2 and 2"),
         ("output_1_1 -2\n", "output_1_1 is -2"),
         ("output_1_1 2,5\n", "line 1: output_1_1 has no value"),
         ("on_1_1 1\non_2_1 1\n", "holds no variable such as output_1_1"),
@@ -115,7 +120,9 @@ def pglib_cost(document, schedule_mw):
     return cost
 
 
-@given(testing.systems(3, 5, ramps=True).flatmap(lambda system: testing.scenarios(system, 2, 8)))
+@given(
+    testing.systems(3, 5, real_rules=True).flatmap(lambda system: testing.scenarios(system, 2, 8, restrictions=True))
+)
 def test_a_schedule_costs_the_same_in_pglib(day):
     document, schedule_mw = json.loads(json.dumps(pglib_document(day))), fb.solve(day, "no-reserve", gap=0.05).schedule
     renewables = document["renewable_generators"].values()
@@ -131,23 +138,24 @@ def test_a_schedule_costs_the_same_in_pglib(day):
 
 def test_the_tables_hold_the_days_exactly(tmp_path):
     assert fcuc("export", "quick", "--out", tmp_path).returncode == 0
-    series, initial, units, settings = (
-        pd.read_csv(tmp_path / f"{name}.csv") for name in ("series", "initial", "units", "system")
-    )
+    series, initial, settings = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("series", "initial", "system"))
     for day in fb.load_suite("quick"):
         own, state = series[series.scenario == day.name], initial[initial.scenario == day.name]
-        states = {key: state[key] for key in ("initial_hours", "initial_mw")}
-        assert day == fb.Scenario(
-            "x", day.system, own.demand_mw, own.wind_mw, own.solar_mw, **states, curtailment=own.curtailment.all()
-        )
-    assert tuple(units.filter(like="start_eur").iloc[6].dropna()) == day.system.units[6].start_eur
+        keys = {"initial_hours": state.initial_hours, "initial_mw": state.initial_mw, "must_take_mw": own.must_take_mw}
+        assert day == fb.Scenario("x", day.system, own.demand_mw, own.wind_mw, own.solar_mw, **keys)
+    units = [fb.Unit(**keys) for keys in read_unit_table(tmp_path / "units.csv")]
+    again, plan_mw = (
+        dataclasses.replace(day, system=dataclasses.replace(day.system, units=units)),
+        fb.solve(day).schedule,
+    )
+    assert fb.score(again, plan_mw) == fb.score(day, plan_mw)
     assert dict(settings.to_numpy())["rocof_hz_per_s"] == "2.5"
-    assert "fcuc bench --suite quick --methods ./mine" in (tmp_path / "README.md").read_text()
+    assert "fcuc bench --suite quick --methods ./mine" in (tmp_path / "README-csv.md").read_text()
     assert "\n'=A1," in csv_files([day_of(system_of(unit("=A1"), unit("B")), [3])])["units.csv"]
 
 
 def test_refusals_write_nothing_and_spare_other_files(tmp_path):
-    (tmp_path / "README.md").write_text("mine")
+    (tmp_path / "README-csv.md").write_text("mine")
     for args, message in (
         (["--out", "."], "not from an export"),
         (["--out", "new", "--format", "pglb"], "Did you mean 'pglib'"),
@@ -156,7 +164,7 @@ def test_refusals_write_nothing_and_spare_other_files(tmp_path):
     ):
         result = fcuc("export", "la-palma/day-200", *args, cwd=tmp_path)
         assert (result.returncode, message in result.stderr) == (2, True), result.stderr
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("README.md", "mine")]
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("README-csv.md", "mine")]
     for _ in range(2):
         assert (
             "cannot hold the RoCoF cap"

@@ -315,3 +315,8 @@ def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(meth
         assert fb.score(day, solution.schedule).violations == []
         solved_some = True
     assert solved_some
+
+
+def test_a_classifier_is_not_priced_as_an_estimator():
+    with pytest.raises(fb.InputError, match="secure="):
+        fb.solve("la-gomera/day-016", "learned", estimator=lambda mw: mw < 2)

@@ -244,3 +244,11 @@ def test_nadirs_agree_with_the_authors_classifiers(shared):
     }
     assert min(agreement.values()) > 0.93
     assert agreement[3.5] > 0.98
+
+
+@pytest.mark.parametrize("function", [fb.optimal_ufls, fb.unavoidable_ufls, fb.frequency_nadir, fb.initial_rocof])
+def test_a_labelled_dispatch_is_read_by_its_names(function):
+    frame = pd.DataFrame([la_palma_dispatch(G2=2.35, G3=2.35, G5=3.3, G7=8.94, G8=6.63)], columns=LA_PALMA.unit_names)
+    shuffled, right = frame.sort_index(axis=1), function(LA_PALMA, frame.to_numpy())
+    assert (function(LA_PALMA, shuffled) == right).all()
+    assert (function(LA_PALMA, shuffled.iloc[0]) == right[0]).all()

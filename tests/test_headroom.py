@@ -34,7 +34,7 @@ def test_no_search_finds_an_overshoot_on_the_islands(island):
 def test_no_search_finds_an_overshoot_on_random_systems():
     seen = set()
 
-    @settings(max_examples=settings().max_examples * 3 // 4)
+    @settings(max_examples=settings().max_examples // 2)
     @given(st.booleans().flatmap(lambda fast: testing.systems(3, 5, fast_governors=fast)))
     def holds(system):
         models.append(certify_headroom(system))

@@ -249,3 +249,27 @@ def test_the_rts_wind_files_import_as_published(shared, tmp_path, name, per_hour
     days = import_series("rts", system, [tmp_path / "load.csv", wind], columns={"wind": "*_WIND_*"}).scenarios
     published_mw = pd.read_csv(wind).iloc[:, 4:].sum(axis=1).to_numpy().reshape(-1, per_hour).mean(axis=1)
     assert np.concatenate([day.wind_mw for day in days.values()]) == pytest.approx(published_mw)
+
+
+@pytest.mark.parametrize(
+    ("header", "time", "options"),
+    [
+        ("date,time", lambda d, h: f"{d},{(h + 1) % 24:02}:00", {}),
+        ("date,time", lambda d, h: f"{d},{(h + 1) % 24:02}:00", {"period_end": True}),
+        ("time", lambda d, h: f"{d} {h:02}:59", {"period_end": True}),
+        ("time", lambda d, h: f"{d} {h:02}:59:59", {"period_end": True}),
+        ("date,hour", lambda d, h: f"{d},{h:02}:00-{h + 1:02}:00", {}),
+        ("time", lambda d, h: f"{d} {h}:00 - {(h + 1) % 24}:00", {"period_end": True}),
+        ("time", lambda d, h: f"{d} {h:02}:00-01:00", {}),
+        (
+            "time (UTC)",
+            lambda d, h: pd.Timestamp(f"{d} {h}:00") - pd.Timedelta(hours=1),
+            {"timezone": "Atlantic/Canary"},
+        ),
+    ],
+)
+def test_periods_given_by_their_end_their_range_or_in_utc(run, header, time, options):
+    rows = [f"{time(f'2017-07-{day}', hour)},{4 + hour / 10}" for day in (14, 15) for hour in range(24)]
+    days = run([f"{header},demand", *rows], **options).scenarios
+    assert list(days) == ["2017-07-14", "2017-07-15"]
+    assert all(day.demand_mw.tolist() == pytest.approx([4 + hour / 10 for hour in range(24)]) for day in days.values())

@@ -81,3 +81,15 @@ def test_refusals_give_the_reason():
 def test_a_fall_back_is_named():
     day = dataclasses.replace(part_of("lanzarote-fuerteventura/day-200", 1), name="one/hour")
     assert "FALL-BACK" in fb.build_model(day, "tobit-headroom").solve(gap=0.05).message
+
+
+def test_mistakes_in_added_rows_keep_their_cause():
+    built, other = (fb.build_model(DAY, "no-reserve") for _ in range(2))
+    with pytest.raises(fb.InputError, match="another model"):
+        built.solution(mathopt.solve(other.model, mathopt.SolverType.GSCIP))
+    other.model.objective.add_linear(-other.model.add_variable(lb=0))
+    assert ((endless := other.solve()).status, "no floor" in endless.message) == ("no-solution", True)
+    for hour in built.on:
+        built.model.add_linear_constraint(hour[0] == 1, name="mine")
+    with pytest.raises(fb.InputError, match="duplicate name"):
+        built.solve()

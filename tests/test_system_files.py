@@ -128,7 +128,7 @@ def test_units_may_come_from_a_workbook(tmp_path, load_with_table):
         ("assumed\n", "assumed\n,kW,kW\n", "line 2"),
         ("South,1,4", "South,5,4", "unit 'South'.*p_min_mw.*above p_max_mw"),
         ("50,80,85", "50,85,80", "unit 'North'.*not convex"),
-        ("250,3,2", "250,2.5,2", "unit 'North', min_up_h"),
+        ("250,3,2", "250,-2,2", "unit 'North', min_up_h"),
     ],
 )
 def test_bad_unit_tables_are_refused_by_unit_and_field(load_with_table, old, new, message):

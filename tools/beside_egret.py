@@ -6,6 +6,7 @@ Egret has no RoCoF cap, so each day is on a variant whose cap cannot bind. Both 
 import argparse
 import dataclasses
 import json
+import logging
 import tempfile
 import time
 from pathlib import Path
@@ -21,9 +22,11 @@ from fcuc_bench.baselines.open_model import named_model
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.exports.mps import mps_lines
 from fcuc_bench.exports.pglib import pglib_document
+from fcuc_bench.scenario import first_hours
+from fcuc_bench.scenarios import scenario_names
 from fcuc_bench.tables.markup import markdown_table
 
-DAYS = "la-palma/day-016", "la-palma/day-200", "la-palma/day-290", "lanzarote-fuerteventura/day-123"
+DAYS = (*scenario_names("quick"), "lanzarote-fuerteventura/day-123")
 TIME_LIMIT_S = 300
 
 
@@ -57,11 +60,12 @@ def in_highs(day: fb.Scenario, folder: Path) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("days", nargs="*", default=DAYS)
+    parser.add_argument("more", nargs="*", help="more scenarios, such as those of a pglib import")
+    logging.disable(logging.WARNING)
     rows = []
-    for name in parser.parse_args().days:
+    for name in (*DAYS, *parser.parse_args().more):
         day = uncapped(fb.load_scenario(name))
-        fb.solve(day, "no-reserve", gap=0.5)  # Loads the kernels.
+        fb.solve(first_hours(day, 2), "no-reserve")  # Loads the kernels.
         ours = fb.solve(day, "no-reserve", gap=OPTIMAL_GAP, time_limit=TIME_LIMIT_S)
         with tempfile.TemporaryDirectory() as scratch:
             (egret_eur, egret_s), (mps_eur, mps_s) = in_egret(day, Path(scratch)), in_highs(day, Path(scratch))

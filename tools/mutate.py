@@ -124,6 +124,8 @@ BREAKS = (
         "factor * day.system.ufls",
         "day.system.ufls",
     ),
+    Break("A forced stop breaks the minimum time", "unit_rules", _COMMITMENT, "(hour - last_out).clip(1)", "np.inf"),
+    Break("Must-run is free to break", "unit_rules", _HOUR, "unit.must_run * unit.p_min_mw", "0"),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 

@@ -42,8 +42,13 @@ def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: 
 
 def _physical_cause(scenario: Scenario, t: int) -> str:
     system, net_mw, most_mw = scenario.system, scenario.net_demand_mw[t], scenario.most_generation_mw[t]
-    if net_mw > system.p_max_mw.sum():
-        return f"its net demand of {net_mw:.2f} MW is above the fleet's capacity of {system.p_max_mw.sum():.2f} MW"
+    if net_mw > (capacity_mw := system.p_max_mw @ scenario.in_service[t]):
+        in_service = " in service" * (scenario.available is not None)
+        return f"its net demand of {net_mw:.2f} MW is above the fleet's capacity of {capacity_mw:.2f} MW{in_service}"
+    if most_mw < 0 and scenario.curtailment:
+        return f"must-take wind and solar exceed demand by {-most_mw:.2f} MW"
+    if 0 <= most_mw < (held_mw := system.p_min_mw @ scenario.held_on[t]):
+        return f"the units that must run make at least {held_mw:.2f} MW, above the {most_mw:.2f} MW that can be used"
     if most_mw < 0:
         return f"wind and solar exceed demand by {-net_mw:.2f} MW, and this day allows no curtailment"
     if net_mw > 0 and most_mw < (pair_mw := np.sort(system.p_min_mw)[:2].sum()):

@@ -55,7 +55,7 @@ def improve(problem: Problem, among: Among, guide: Bools, search: Search, best: 
             break
         else:
             # Each hour has a set that will do, but not with the ramps between them.
-            guide, tries = with_one_more(problem.scenario.system, guide, np.ones(len(guide), np.bool_)), tries - 1
+            guide, tries = with_one_more(problem.scenario, guide, np.ones(len(guide), np.bool_)), tries - 1
     return best
 
 
@@ -63,7 +63,7 @@ def _repaired(problem: Problem, guide: Bools) -> Bools:
     """Start more units in each hour whose set cannot keep the rule, for as long as there are any."""
     for _ in problem.scenario.system.units:
         failing = ~np.isfinite(problem.least_cost_eur(np.arange(len(guide)), guide))
-        if ((more := with_one_more(problem.scenario.system, guide, failing)) == guide).all():
+        if ((more := with_one_more(problem.scenario, guide, failing)) == guide).all():
             break
         guide = more
     return guide

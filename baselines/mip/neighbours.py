@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools
-from fcuc_bench.system import System
 
 
 def neighbours(online: Bools, hour: int) -> Bools:
@@ -13,8 +13,9 @@ def neighbours(online: Bools, hour: int) -> Bools:
     return np.unique(np.vstack([online[max(hour - 1, 0) : hour + 2], own ^ flips, own ^ swaps]), axis=0)
 
 
-def with_one_more(system: System, online: Bools, hours: Bools) -> Bools:
+def with_one_more(scenario: Scenario, online: Bools, hours: Bools) -> Bools:
     """In each of these hours, also start the unit with no minimum times that adds most inertia a MW, if any."""
+    system = scenario.system
     free = (system.column("min_up_h") == 1) & (system.column("min_down_h") == 1)
-    merit = (free & ~online & hours[:, None]) * system.inertia_mw_s_per_hz / system.p_min_mw
+    merit = (free & scenario.in_service & ~online & hours[:, None]) * system.inertia_mw_s_per_hz / system.p_min_mw
     return np.asarray(online | ((merit > 0) & (np.arange(len(free)) == merit.argmax(axis=1, keepdims=True))))

@@ -40,9 +40,9 @@ def compact_model(scenario: Scenario) -> tuple[Model, Fleet]:
 def add_dispatch(model: Model, scenario: Scenario, switching: Switching) -> Fleet:
     fleet = output_blocks(model, scenario.system, switching.on)
     power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)
-    rocof_limit(model, scenario.system, fleet)
-    ramp_limits(model, scenario, fleet)
-    start_and_stop_limits(model, scenario.system, fleet, switching)
+    rocof_limit(model, scenario, fleet)
+    running_ramps(model, scenario, fleet, switching)
+    start_and_stop_limits(model, scenario, fleet, switching)
     return fleet
 
 
@@ -51,8 +51,7 @@ def output_blocks(model: Model, system: System, on: Expr, hour: Ints | None = No
     blocks = max(len(unit.block_eur_per_mwh) for unit in system.units)
     price, below_mw, above_mw = np.zeros((3, len(system.units), blocks))
     for i, unit in enumerate(system.units):
-        count = len(unit.block_eur_per_mwh)
-        edges_mw = np.linspace(0, unit.p_max_mw, count + 1)
+        count, edges_mw = len(unit.block_eur_per_mwh), unit.block_edges_mw
         price[i, :count] = unit.block_eur_per_mwh
         below_mw[i, :count] = np.diff(edges_mw.clip(max=unit.p_min_mw))
         above_mw[i, :count] = np.diff(edges_mw.clip(min=unit.p_min_mw))
@@ -102,9 +101,13 @@ def times_survivors(model: Model, fleet: Fleet, value: Expr, most: Floats, by_un
     return (by_unit * product).sum(1)
 
 
-def rocof_limit(model: Model, system: System, fleet: Fleet) -> None:
-    inertia = of_survivors(model, system.inertia_mw_s_per_hz * fleet.on)
-    model.add(fleet.output_mw <= system.limits.rocof_hz_per_s * inertia)
+def rocof_limit(model: Model, scenario: Scenario, fleet: Fleet) -> None:
+    """Survivors that carry the rest of the hour have some inertia, and where that is enough no row is needed."""
+    system, rocof = scenario.system, scenario.system.limits.rocof_hz_per_s
+    carried_mw = scenario.net_demand_mw[fleet.hour, None] - system.p_max_mw
+    can_bind = rocof * (system.inertia_mw_s_per_hz / system.p_max_mw).min() * carried_mw < system.p_max_mw
+    if can_bind.any():
+        model.add(fleet.output_mw <= rocof * of_survivors(model, system.inertia_mw_s_per_hz * fleet.on), can_bind)
 
 
 def static_reserve(
@@ -120,17 +123,38 @@ def static_reserve(
 
 
 def ramp_limits(model: Model, scenario: Scenario, fleet: Fleet) -> None:
-    """A unit that is off counts as 0 MW, so ramps also limit the first and the last hour of a run."""
+    """All four ramps, as the paper states them: by the commitment alone, in which a unit that is off makes 0 MW."""
     system, first = scenario.system, np.arange(scenario.hours) == 0
     rise_mw = fleet.output_mw - fleet.output_mw.earlier(1) - np.outer(first, scenario.initial_mw)
-    model.add(rise_mw <= system.ramp_up_mw_per_h, where=system.ramp_up_mw_per_h < system.p_max_mw)
-    model.add(rise_mw >= -system.ramp_down_mw_per_h, where=system.ramp_down_mw_per_h < system.p_max_mw)
+    was_on = fleet.on.earlier(1) + np.outer(first, scenario.initial_hours > 0)
+    for change_mw, running_mw, switching_mw, stays, applies in (
+        (rise_mw, system.ramp_up_mw_per_h, system.start_ramp_mw, was_on, True),
+        (-1 * rise_mw, system.ramp_down_mw_per_h, system.stop_ramp_mw, fleet.on, scenario.in_service),
+    ):
+        can_bind = np.minimum(running_mw, switching_mw) < system.p_max_mw
+        model.add(change_mw <= switching_mw + (running_mw - switching_mw) * stays, where=can_bind & applies)
 
 
-def start_and_stop_limits(model: Model, system: System, fleet: Fleet, switching: Switching) -> None:
-    """The ramp limits imply these, but not for fractional commitments, so they tighten the bound."""
-    up_mw, down_mw = system.p_max_mw - system.ramp_up_mw_per_h, system.p_max_mw - system.ramp_down_mw_per_h
-    starting_mw, stopping_mw = up_mw * switching.start, down_mw * switching.stop.earlier(-1)
+def running_ramps(model: Model, scenario: Scenario, fleet: Fleet, switching: Switching) -> None:
+    """The same ramps on the output above Pmin, which also holds fractional commitments to them (Damci-Kurt, 2016).
+
+    A ramp as wide as the unit's range needs no row, but for a stop in the first hour.
+    """
+    system, first, (on, start, stop) = scenario.system, (np.arange(scenario.hours) == 0)[:, None], switching
+    above_mw, initially = fleet.output_mw - system.p_min_mw * on, first * (scenario.initial_hours > 0)
+    rise_mw = above_mw - above_mw.earlier(1) - initially * (scenario.initial_mw - system.p_min_mw)
+    up_mw, down_mw, range_mw = system.ramp_up_mw_per_h, system.ramp_down_mw_per_h, system.p_max_mw - system.p_min_mw
+    model.add(rise_mw <= up_mw * on + (system.start_ramp_mw - system.p_min_mw - up_mw) * start, where=up_mw < range_mw)
+    most_fall_mw = down_mw * (on.earlier(1) + initially) + (system.stop_ramp_mw - system.p_min_mw - down_mw) * stop
+    can_bind = (down_mw < range_mw) | (first & (scenario.initial_mw > system.stop_ramp_mw))
+    model.add(-1 * rise_mw <= most_fall_mw, where=can_bind & scenario.in_service)
+
+
+def start_and_stop_limits(model: Model, scenario: Scenario, fleet: Fleet, switching: Switching) -> None:
+    """The first and the last hour of a run have their own ceilings, unless the stop is forced."""
+    system = scenario.system
+    up_mw, down_mw = system.p_max_mw - system.start_ramp_mw, system.p_max_mw - system.stop_ramp_mw
+    starting_mw, stopping_mw = up_mw * switching.start, down_mw * (switching.stop * scenario.in_service).earlier(-1)
     headroom_mw, brief = system.p_max_mw * fleet.on - fleet.output_mw, system.column("min_up_h") == 1
     model.add(headroom_mw >= starting_mw + stopping_mw, where=~brief & (up_mw + down_mw > 0))
     model.add(headroom_mw >= starting_mw, where=brief & (up_mw > 0))
@@ -141,9 +165,10 @@ def cost_floor_eur(scenario: Scenario) -> float:
     """A bound that needs no solver: each MWh at its unit's best average cost, the cheapest units first."""
     system, best = scenario.system, []
     for unit in system.units:
-        block_mw = unit.p_max_mw / len(unit.block_eur_per_mwh)
-        total_eur = unit.no_load_eur_per_h + block_mw * np.cumsum(unit.block_eur_per_mwh)
-        best.append((total_eur / (block_mw * np.arange(1, len(total_eur) + 1))).min())
+        edges_mw = unit.block_edges_mw
+        total_eur = unit.no_load_eur_per_h + np.cumsum([0, *np.diff(edges_mw) * unit.block_eur_per_mwh])
+        points_mw = edges_mw.clip(unit.p_min_mw)
+        best.append((np.interp(points_mw, edges_mw, total_eur) / points_mw).min())
     order = np.argsort(best)
     supply_mw, cost_eur = system.p_max_mw[order], (system.p_max_mw * best)[order]
     return float(np.interp(scenario.net_demand_mw, np.cumsum([0, *supply_mw]), np.cumsum([0, *cost_eur])).sum())

@@ -21,6 +21,7 @@ _ROUNDS = 400
 _PATIENCE = 15
 _MOMENTUM = 0.7
 _CLOSE_ENOUGH = 1e-5
+_FEW_AN_HOUR = 8
 
 
 class Relaxation(NamedTuple):
@@ -77,7 +78,9 @@ def shortest_paths(
             pace, idle = pace / 2, 0
         direction = np.append(broken, unmatched) + _MOMENTUM * direction
         direction[(prices <= 0) & (direction < 0)] = 0
-        if bound_eur >= reached_eur * (1 - _CLOSE_ENOUGH) or not direction.any() or search.left_s <= 0:
+        # Once few sets are left, the MIP closes the gap sooner than more steps would.
+        settled = reached_eur < np.inf and (floor_eur < reached_eur).sum() <= _FEW_AN_HOUR * scenario.hours
+        if settled or bound_eur >= reached_eur * (1 - _CLOSE_ENOUGH) or not direction.any() or search.left_s <= 0:
             break
         aim_eur = min(reached_eur, 1.02 * abs(bound_eur) + cold_eur.mean())
         prices = (prices + pace * (aim_eur - value_eur) * direction / (direction @ direction)).clip(0)
@@ -119,23 +122,35 @@ def _match(rebate_eur: Floats, stopped_at: Ints, starts: Floats, stops: Floats) 
 
 @kernel
 def _switch(value_eur: Floats, sizes: Ints, up_eur: Floats, down_eur: Floats) -> None:
-    """Let each set be reached from any other, one class at a time, at the cost of the units switched."""
-    stride, unit = len(value_eur), 0
-    before = np.empty(sizes.max())
+    """Let each set be reached from any other, one class at a time, at the cost of the units switched.
+
+    Each pass takes the first axis and puts it last, so that its loops are long and run in vector registers.
+    """
+    before, after, unit = value_eur.copy(), np.empty(len(value_eur)), 0
     for size in sizes:
-        stride //= size
-        for block in range(0, len(value_eur), stride * size):
-            for base in range(block, block + stride):
-                best = np.inf
-                for count in range(size):
-                    before[count] = value_eur[base + count * stride]
-                    best = min(before[count], best + up_eur[unit + count - 1]) if count else before[0]
-                    value_eur[base + count * stride] = best
-                best = before[size - 1]
+        rest = len(value_eur) // size
+        if size == 2:
+            off, on, up, down = before[:rest], before[rest:], up_eur[unit], down_eur[unit]
+            for k in range(rest):
+                after[2 * k], after[2 * k + 1] = _least(off[k], on[k] + down), _least(on[k], off[k] + up)
+        else:
+            for k in range(rest):
+                best = after[k * size] = before[k]
+                for count in range(1, size):
+                    best = after[k * size + count] = _least(before[count * rest + k], best + up_eur[unit + count - 1])
+                best = before[(size - 1) * rest + k]
                 for count in range(size - 2, -1, -1):
-                    best = min(before[count], best + down_eur[unit + count])
-                    value_eur[base + count * stride] = min(value_eur[base + count * stride], best)
-        unit += size - 1
+                    best = _least(before[count * rest + k], best + down_eur[unit + count])
+                    after[k * size + count] = _least(after[k * size + count], best)
+        before, after, unit = after, before, unit + size - 1
+    for k in range(len(value_eur)):
+        value_eur[k] = before[k]
+
+
+@kernel
+def _least(a: float, b: float) -> float:
+    """`min` looks for NaN, which is far slower."""
+    return a if a < b else b
 
 
 @kernel

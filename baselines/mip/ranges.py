@@ -38,7 +38,8 @@ def output_ranges(
     """
     low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
     unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
-    fits = (excess_mw <= unit_mw) & (high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw)
+    fits = scenario.allows(hour, online) & (excess_mw <= unit_mw)
+    fits &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw
     return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
 
 
@@ -49,8 +50,10 @@ def boxes_between(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
     before_mw = np.vstack([scenario.initial_mw, schedule_mw])[hour]
     after_mw = np.vstack([schedule_mw, np.full(len(system.units), np.nan)])[hour + 1]
     up_mw, down_mw = system.ramp_up_mw_per_h, system.ramp_down_mw_per_h
+    stop_mw = np.where(scenario.in_service[(hour + 1).clip(max=scenario.hours - 1)], system.stop_ramp_mw, np.inf)
+    rise_mw, fall_mw = np.where(before_mw > 0, up_mw, system.start_ramp_mw), np.where(after_mw > 0, down_mw, stop_mw)
     low_mw = np.fmax(low_mw, np.fmax(before_mw - down_mw, after_mw - up_mw))
-    high_mw = np.fmin(high_mw, np.fmin(before_mw + up_mw, after_mw + down_mw))
+    high_mw = np.fmin(high_mw, np.fmin(before_mw + rise_mw, after_mw + fall_mw))
     limits_mw = scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]
     return Boxes(np.minimum(low_mw, own_mw), np.maximum(high_mw, own_mw), *limits_mw)
 

@@ -22,7 +22,9 @@ def answer(request: dict[str, Any] | None) -> dict[str, Any]:
     try:
         return _solve(**request) if request else {}
     except Exception as error:
-        return {"reason": "OTHER_ERROR", "detail": str(error)}
+        # OR-Tools 9.15 fails while it translates an error, which hides the true one.
+        cause = error.__context__ if isinstance(error, AttributeError) and error.__context__ else error
+        return {"reason": "OTHER_ERROR", "detail": str(cause)}
 
 
 def _solve(model: dict[str, Any] | bytes, backend: str, time_s: float, gap: float, hint: Any) -> dict[str, Any]:

@@ -6,8 +6,11 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats, Ints
+
+_MAX_REBATES = 50_000_000
 
 
 class Switching(NamedTuple):
@@ -23,6 +26,7 @@ def add_commitment(model: Model, scenario: Scenario) -> Switching:
     switching_logic(model, scenario, switching)
     minimum_up_time(model, scenario, switching)
     minimum_down_time(model, scenario, switching)
+    model.add(switching.on == scenario.held_on, where=scenario.held_on | ~scenario.in_service)
     start_up_cost(model, scenario, switching)
     return switching
 
@@ -39,7 +43,10 @@ def switching_logic(model: Model, scenario: Scenario, switching: Switching) -> N
 
 
 def minimum_up_time(model: Model, scenario: Scenario, switching: Switching) -> None:
-    minimum_h = scenario.system.column("min_up_h")
+    """An hour out of service ends a run, however young."""
+    hour = np.arange(scenario.hours)[:, None]
+    last_out = np.maximum.accumulate(np.where(scenario.in_service, -np.inf, hour))
+    minimum_h = np.minimum(scenario.system.column("min_up_h"), (hour - last_out).clip(1))
     model.add(_recent(switching.start, scenario.initial_hours, minimum_h) <= switching.on)
 
 
@@ -53,17 +60,26 @@ def _recent(events: Expr, initial_age_h: Ints, window_h: Floats) -> Expr:
     hours = events.shape[0]
     lags = np.arange(min(int(window_h.max()), hours))
     before = (initial_age_h > 0) & (initial_age_h + np.arange(hours)[:, None] < window_h)
+    window_h = np.broadcast_to(window_h, events.shape)[:, None]
     return (events.earlier(lags) * (lags[:, None] < window_h)).sum(1) + before
 
 
 def rebates_eur(scenario: Scenario) -> Floats:
-    """What a start saves on the cold price, by hour, hours off (from 1) and unit; 0 where it cannot be."""
-    units = scenario.system.units
-    ages = np.arange(1, max(len(unit.start_eur) for unit in units) + 1)
-    saving_eur = np.array([[unit.start_eur[-1] - unit.start_cost_eur(age) for unit in units] for age in ages.tolist()])
-    stopped_at = (np.arange(scenario.hours)[:, None] - ages)[..., None]
-    possible = (stopped_at >= 0) | (stopped_at == scenario.initial_hours)
-    return np.asarray(saving_eur * possible * (ages[:, None] >= scenario.system.column("min_down_h")))
+    """What a start saves on the cold price, by hour, hours back to its stop (from 1) and unit; 0 where it cannot be.
+
+    A stop before the first hour is counted as just before it, but earns what its true age does.
+    """
+    units, hour = scenario.system.units, np.arange(scenario.hours)[:, None, None]
+    back = np.arange(1, min(max(unit.start_steps_h[-1] for unit in units), scenario.hours) + 1)[:, None]
+    if scenario.hours * len(back) * len(units) > _MAX_REBATES:
+        raise InputError(f"{scenario.name}: start costs that step over {len(back):,} hours need a shorter scenario.")
+    initial_h = np.where(scenario.initial_hours < 0, hour - scenario.initial_hours, 0)
+    age_h = np.where(back <= hour, back, initial_h * (back == hour + 1))
+    saving_eur = np.zeros(age_h.shape)
+    for i, unit in enumerate(units):
+        step = (np.searchsorted(unit.start_steps_h, age_h[..., i], side="right") - 1).clip(0)
+        saving_eur[..., i] = (unit.start_eur[-1] - np.take(unit.start_eur, step)) * (age_h[..., i] >= unit.min_down_h)
+    return saving_eur
 
 
 def start_up_cost(model: Model, scenario: Scenario, switching: Switching) -> None:

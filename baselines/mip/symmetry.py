@@ -11,6 +11,15 @@ def single_units(scenario: Scenario) -> Classes:
     return [[i] for i in range(len(scenario.system.units))]
 
 
+def equal_units(scenario: Scenario) -> Classes:
+    """A unit that must run, or is ever out of service, can stand for no other."""
+    alone = set(np.compress(~scenario.in_service.all(axis=0), scenario.system.unit_names))
+    return unit_classes(
+        scenario.system,
+        lambda unit: unit.name if unit.must_run or unit.name in alone else (*unit.parameters().values(),),
+    )
+
+
 def ordered_classes(scenario: Scenario) -> Classes:
     """Classes of equal units, warmest first, in which some optimum runs a unit only with all before it.
 
@@ -18,11 +27,12 @@ def ordered_classes(scenario: Scenario) -> Classes:
     best to restart the unit that stopped last.
     """
     classes: list[list[int]] = []
-    for members in unit_classes(scenario.system):
+    for members in equal_units(scenario):
         unit = scenario.system.units[members[0]]
-        concave = (np.diff([0, *unit.start_eur, unit.start_eur[-1]], 2) <= 1e-9).all()
+        cold_h = unit.start_steps_h[-1]
+        concave = (np.diff([0, *map(unit.start_cost_eur, range(1, cold_h + 2))], 2) <= 1e-9).all()
         if concave and unit.min_up_h == unit.min_down_h == 1:
-            hours_off = (-scenario.initial_hours).clip(0, len(unit.start_eur))
+            hours_off = (-scenario.initial_hours).clip(0, cold_h)
             classes.append(sorted(members, key=lambda i: hours_off[i]))
         else:
             classes.extend([i] for i in members)
@@ -32,7 +42,7 @@ def ordered_classes(scenario: Scenario) -> Classes:
 def first_runs_first(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Among equal units in the same initial state, give the first in order the earliest running hours."""
     ordered = schedule_mw.copy()
-    for members in unit_classes(scenario.system):
+    for members in equal_units(scenario):
         states = [(scenario.initial_hours[i], scenario.initial_mw[i]) for i in members]
         for state in set(states):
             twins = [i for i, own in zip(members, states, strict=True) if own == state]

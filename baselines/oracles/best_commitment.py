@@ -14,7 +14,7 @@ from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import Best, Solution
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.transition import play_candidates, unit_masks
-from fcuc_bench.kernels.hour import move_on
+from fcuc_bench.kernels.hour import move_on, start_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints
@@ -54,8 +54,8 @@ def solve(scenario: Scenario, settings: Settings, search: Search, oracle: Soluti
 
 def _play(scenario: Scenario, t: int, status: Ints, last_mw: Floats, online: Bools) -> at.Outcome:
     outcome = at.new_outcome(*online.shape)
-    actions, forecast_mw = online.astype(np.float64), scenario.series_mw[t]
-    play_candidates(*pack(scenario.system), status, last_mw, actions, forecast_mw, scenario.curtailment, outcome)
+    actions = online.astype(np.float64)
+    play_candidates(*pack(scenario.system), status, last_mw, actions, at.hour_of(scenario, t), outcome)
     return outcome
 
 
@@ -64,9 +64,9 @@ def _hour_costs_eur(scenario: Scenario, hour: Ints, online: Bools) -> Floats:
     cost_eur = np.empty(len(hour))
     for t in np.unique(hour):
         sets = online[hour == t]
-        totals = _play(scenario, t, np.full(sets.shape, _LONG_AGO_H), np.zeros(sets.shape), sets).totals
+        totals = _play(scenario, t, np.where(sets, _LONG_AGO_H, -1), np.zeros(sets.shape), sets).totals
         cost_eur[hour == t] = np.where(totals[:, at.PENALTY] > 0, np.inf, -totals[:, at.REWARD])
-    return cost_eur
+    return np.where(scenario.allows(hour, online), cost_eur, np.inf)
 
 
 def _replayed(scenario: Scenario, online: Bools) -> Best:
@@ -80,9 +80,8 @@ def _best_nearby(scenario: Scenario, guide: Bools, anchor: Bools) -> tuple[Bools
     total_eur, history = np.zeros(1), np.zeros((1, 0, len(units)), np.bool_)
     for t in range(scenario.hours):
         sets = np.unique(np.vstack([neighbours(guide, t), anchor[t]]), axis=0)
-        may = unit_masks(units, status, last_mw).reshape(len(status), -1, 2)
-        start_eur = units["start_eur"][np.arange(len(units)), (-status).clip(1, units["start_steps"]) - 1]
-        on_eur = np.where(may[..., 1], start_eur * (status < 0), 1e9)
+        may = unit_masks(units, status, last_mw, scenario.in_service[[t] * len(status)]).reshape(len(status), -1, 2)
+        on_eur = np.where(may[..., 1], start_costs_eur(units, status), 1e9)
         reach_eur = total_eur + sets @ on_eur.T + ~sets @ (~may[..., 0] * 1e9).T
         before = reach_eur.argsort(axis=1)[:, :_PREDECESSORS]
         tried = sets.repeat(before.shape[1], axis=0)

@@ -40,7 +40,7 @@ def reinforced(target: Target, online: Bools, search: Search) -> Best:
     """Dispatch a commitment, and start one more unit in each hour that sheds, until none does."""
     while True:
         schedule_mw = dispatch_commitment(target, online, search)
-        more = with_one_more(target.scenario.system, online, shedding_hours(target, schedule_mw))
+        more = with_one_more(target.scenario, online, shedding_hours(target, schedule_mw))
         if (more == online).all() or search.left_s <= 0:
             return target.candidate(schedule_mw)
         online = more

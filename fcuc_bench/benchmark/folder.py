@@ -19,7 +19,6 @@ from fcuc_bench.support.files import check_unlocked, read_document, remove, writ
 from fcuc_bench.tables.writing import csv_text
 
 VERSION = 1
-_ARRAYS = "demand_mw", "wind_mw", "solar_mw", "initial_hours", "initial_mw"
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class RunFolder:
             for path in (self.path / "report.html", *drawn):
                 remove(path)
         for scenario in dict.fromkeys(scenarios):
-            body = {name: getattr(scenario, name).tolist() for name in _ARRAYS}
+            body: dict[str, Any] = scenario.arrays()
             body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
             body |= {"system": dataclasses.asdict(scenario.system)}
             write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)

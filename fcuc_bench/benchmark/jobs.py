@@ -1,5 +1,6 @@
 """Turn methods, scenarios and seeds into jobs, each with a key that changes if any input does."""
 
+import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ from fcuc_bench.benchmark.shipping import pack_method
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.hour import UNIT_TOLERANCE_MW
 from fcuc_bench.scenario import Scenario, at_ufls_price
 from fcuc_bench.schedule import read_schedule
 from fcuc_bench.support.arrays import as_seed
@@ -103,24 +105,29 @@ def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Sce
         if not path.is_dir():
             names = ", ".join(path.name for path in folders.values())
             raise InputError(f"{folder}: the subfolder {path.name} is missing. Give all of {names}, or none.")
-        if not any(_schedule_file(path, day) for day in scenarios):
+        if not any(_schedule_files(path, day) for day in scenarios):
             example = scenarios[0].name
             raise InputError(f"{path}: no schedule for any of the days. {example} would be {example}.csv.")
     return folders
 
 
-def _schedule_file(folder: Path, scenario: Scenario) -> Path | None:
+def _schedule_files(folder: Path, scenario: Scenario) -> list[Path]:
     name = scenario.name
-    stems = name, name.replace("/", "_"), name.replace("/", "-"), name.rpartition("/")[2]
-    return next((path for stem in stems for end in _SUFFIXES if (path := folder / f"{stem}{end}").is_file()), None)
+    stems = dict.fromkeys([name, name.replace("/", "_"), name.replace("/", "-"), name.rpartition("/")[2]])
+    return [path for stem in stems for end in _SUFFIXES if (path := folder / f"{stem}{end}").is_file()]
 
 
 def _read_submission(folder: Path, scenario: Scenario) -> tuple[Solution | Failure, str]:
     """The schedule, or why there is none, and what stands for it in the job's key."""
-    if (path := _schedule_file(folder, scenario)) is None:
+    if not (paths := _schedule_files(folder, scenario)):
         return Failure("error", f"There is no file {scenario.name}.csv in {folder.name}."), ""
     try:
-        schedule_mw = read_schedule(path, scenario.system, scenario.hours)
+        schedule_mw = read_schedule(paths[0], scenario.system, scenario.hours)
     except InputError as error:
         return Failure("error", str(error)), ""
+    for other in paths[1:]:
+        # A file of the same name that is no schedule, such as a solver's log, is no rival.
+        with contextlib.suppress(InputError):
+            if abs(read_schedule(other, scenario.system, scenario.hours) - schedule_mw).max() > UNIT_TOLERANCE_MW:
+                return Failure("error", f"{paths[0]} and {other} are different schedules for this day. Keep one."), ""
     return Solution("feasible", schedule_mw), hashlib.sha256(schedule_mw.tobytes()).hexdigest()

@@ -27,7 +27,9 @@ def _watch() -> None:
 
 def _describe(error: BaseException) -> str:
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    place = "" if "InputError" in type(error).__name__ else f" ({Path(frame.filename).name}, line {frame.lineno})"
+    # Code that was pickled has lost its file's name.
+    where = f"in {frame.name}" if frame.filename == "<dynamic-code>" else Path(frame.filename).name
+    place = "" if "InputError" in type(error).__name__ else f" ({where}, line {frame.lineno})"
     return highs_clash(error) or f"{type(error).__name__}: {error}"[:1000] + place
 
 

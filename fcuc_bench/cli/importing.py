@@ -1,4 +1,4 @@
-"""`fcuc import`: the paper's days, or a user's own series."""
+"""`fcuc import`: the paper's days, a user's own series, or pglib-uc instances."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -50,6 +50,13 @@ def import_command(
     period_end: Annotated[
         bool, Option("--period-end", help="Each timestamp is the end of its period, not the start.")
     ] = False,
+    pglib: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE...", help="pglib-uc instances, in the place of --system and --profiles."),
+    ] = None,
+    dynamics: Annotated[
+        str | None, Option(metavar="FILE", help="For --pglib: a system, or a table of units' dynamics; else assumed.")
+    ] = None,
 ) -> None:
     """Turn demand, wind and solar series into a suite with a scenario for each day.
 
@@ -57,25 +64,22 @@ def import_command(
 
     Example: fcuc import mine --system el-hierro --profiles 2016.csv 2017.csv --column demand=Load --unit kW
     """
-    if more_profiles and not profiles:
-        raise InputError(f"Unexpected argument '{more_profiles[0]}'. Files come after --profiles.")
-    files = [*(profiles or []), *(more_profiles or [])]
-    if name == "paper":
+    if more_profiles and not (profiles or pglib):
+        raise InputError(f"Unexpected argument '{more_profiles[0]}'. Files come after --profiles or --pglib.")
+    files = [*(profiles or pglib or []), *(more_profiles or [])]
+    for_series = column, where, negative_as_missing, unit, timezone, decimal, sheet, period_end, day_first is not None
+    if pglib:
+        from fcuc_bench.scenarios.imports.pglib import import_pglib
+
+        if any(for_series) or system or profiles:
+            raise InputError("--pglib files hold their own units and series. The only other option is --dynamics.")
+        report = import_pglib(name, files, dynamics=dynamics)
+    elif dynamics:
+        raise InputError("--dynamics goes with --pglib. For series, the dynamics are in --system.")
+    elif name == "paper":
         from fcuc_bench.scenarios.imports.paper_days import import_paper
 
-        others = (
-            column,
-            where,
-            negative_as_missing,
-            unit,
-            timezone,
-            decimal,
-            sheet,
-            period_end,
-            day_first is not None,
-            files[1:],
-        )
-        if any(others) or system not in (None, "la-palma"):
+        if any(for_series) or files[1:] or system not in (None, "la-palma"):
             raise InputError("'fcuc import paper' takes only --profiles DIR. Give your own series another name.")
         report = import_paper(files[0] if files else None)
     elif system is None or not files:

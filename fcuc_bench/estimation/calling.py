@@ -51,6 +51,12 @@ class Wrapped:
         return bool(np.allclose(together_mw, apart_mw, atol=1e-5, equal_nan=True))
 
     @cached_property
+    def gives_flags(self) -> bool:
+        rows = slice(2) if self.takes_batches else 0
+        extra = {"demand_mw": self._probes[1][rows]} if self.by_demand else {}
+        return bool(np.asarray(self.function(self._probes[0][rows].copy(), **extra)).dtype == np.bool_)
+
+    @cached_property
     def symmetric(self) -> bool:
         """Whether, on a sample, equal units can trade places with no effect."""
         (dispatch_mw, demand_mw), order = self._probes, np.arange(len(self.system.units))

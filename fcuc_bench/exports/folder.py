@@ -9,14 +9,13 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.exports.mps import mps_lines
 from fcuc_bench.exports.notes import LEFT_OUT, file_stem, note
-from fcuc_bench.exports.pglib import pglib_document
+from fcuc_bench.exports.pglib import losses, pglib_document
 from fcuc_bench.exports.tables import csv_files
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress
 from fcuc_bench.tables.table import some
 
-NOTE_FILE = "README.md"
 _MARK = "<!-- fcuc export, format 1 -->\n"
 
 
@@ -39,14 +38,16 @@ def export(
     tables, method, remarks = csv_files(scenarios) if kind == "csv" else {}, method or "tobit", set()
     suffix = {"pglib": "json", "mps": "mps"}.get(kind)
     names = list(tables) or [f"{file_stem(day)}.{suffix}" for day in scenarios]
-    _spare_other_files(out, names)
+    _spare_other_files(out, readme := f"README-{kind}.md", names)
     title = f"{method} as MPS" if kind == "mps" else f"Scenarios as {kind}"
     if settings.ufls_cost is not None:
         title += f", planning with {settings.ufls_cost:,.0f} EUR/MW"
+    if kind == "pglib":
+        remarks |= {loss for day in scenarios for loss in losses(day)}
     if kind == "mps":
         # A refusal must come before the first file.
         remarks.add(named_model(max(scenarios, key=lambda day: day.hours), method, settings).note)
-    write_atomically(out / NOTE_FILE, _MARK + "\n".join([note(scenarios, kind, title, days), *remarks]))
+    write_atomically(out / readme, _MARK + "\n".join([note(scenarios, kind, title, days), *sorted(remarks)]))
     for name, text in tables.items():
         write_atomically(out / name, text)
     for done, (day, name) in enumerate(() if tables else zip(scenarios, names, strict=True), 1):
@@ -55,12 +56,12 @@ def export(
         else:
             write_atomically(out / name, json.dumps(pglib_document(day), indent=1, allow_nan=False))
         progress("Exporting", done, len(names))
-    return [f"Wrote {some(names)}, and {NOTE_FILE}, in {out}.", LEFT_OUT[kind], *filter(None, remarks)]
+    return [f"Wrote {some(names)}, and {readme}, in {out}.", LEFT_OUT[kind], *filter(None, sorted(remarks))]
 
 
-def _spare_other_files(out: Path, names: list[str]) -> None:
+def _spare_other_files(out: Path, readme: str, names: list[str]) -> None:
     """Only an earlier export may be written over."""
-    if (out / NOTE_FILE).is_file() and (out / NOTE_FILE).read_bytes().startswith(_MARK.strip().encode()):
+    if (out / readme).is_file() and (out / readme).read_bytes().startswith(_MARK.strip().encode()):
         return
-    if taken := [name for name in (NOTE_FILE, *names) if (out / name).exists()]:
+    if taken := [name for name in (readme, *names) if (out / name).exists()]:
         raise InputError(f"{out}: holds {some(taken)}, not from an export. Choose another folder.")

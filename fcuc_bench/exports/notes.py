@@ -12,13 +12,15 @@ LEFT_OUT = {
 }
 _FILES = {
     "csv": """\
-- `units.csv`: a row for each unit. Fuel is priced in equal blocks from 0 to Pmax. `start_eur_k` is a start after k
-  hours off, and a unit's last one covers longer stops. An empty ramp is no limit. A unit that is off counts as 0 MW.
-- `series.csv`: MW by scenario and hour. The units generate demand less wind and solar, or more, up to demand, where
-  `curtailment` is 1.
+- `units.csv`: a row for each unit. Fuel is priced in blocks from 0 MW, which change at `break1_mw` and so on. A start
+  after `start2_after_h` hours off or more costs `start2_eur`. `start_ramp_mw` and `stop_ramp_mw` cap the first and last
+  hour of a run; where empty, the running ramps do. An empty running ramp is no limit.
+- `series.csv`: MW by scenario and hour. The units generate from demand less wind and solar, up to demand less
+  `must_take_mw`.
 - `initial.csv`: the hours for which each unit has been on (positive) or off (negative), and its last output.
+- `unavailable.csv`: the hours in which a unit is out of service. A stop that this forces breaks no rule.
 - `system.csv`: the limits on frequency, and the price of UFLS. The RoCoF cap: a unit's output is at most
-  `rocof_hz_per_s` times the sum of `inertia_mw_s_per_hz` over the other units online.""",
+  `rocof_hz_per_s` times the sum of 2 `inertia_s` `rating_mva` / `nominal_hz` over the other units online.""",
     "pglib": "Each scenario is one JSON file in the format of pglib-uc. Costs are in EUR.",
     "mps": """\
 Each scenario is one free-format MPS file, which minimises EUR. `on_12_3`, `output_12_3` and `ufls_12_3` are for

@@ -10,16 +10,11 @@ from fcuc_bench.scenario import Scenario
 
 
 def pglib_document(scenario: Scenario) -> dict[str, Any]:
+    solar_mw = np.minimum(scenario.uncurtailable_mw, scenario.solar_mw)
+    wind_mw = np.minimum(scenario.uncurtailable_mw - solar_mw, scenario.wind_mw)
     renewables = {
-        name: {
-            "name": name,
-            "power_output_minimum": (0 * series_mw if scenario.curtailment else series_mw).tolist(),
-            "power_output_maximum": series_mw.tolist(),
-        }
-        for name, series_mw in (
-            (_free_name(scenario, "wind"), scenario.wind_mw),
-            (_free_name(scenario, "solar"), scenario.solar_mw),
-        )
+        name: {"name": name, "power_output_minimum": least_mw.tolist(), "power_output_maximum": most_mw.tolist()}
+        for name, least_mw, most_mw in (("wind", wind_mw, scenario.wind_mw), ("solar", solar_mw, scenario.solar_mw))
     }
     return {
         "time_periods": scenario.hours,
@@ -30,28 +25,34 @@ def pglib_document(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _free_name(scenario: Scenario, name: str) -> str:
-    """Readers put both kinds of generator in one table."""
-    return _free_name(scenario, f"{name}_") if name in scenario.system.unit_names else name
+def losses(scenario: Scenario) -> list[str]:
+    """What the format drops of this scenario, beyond what it drops of all."""
+    system = scenario.system
+    tighter = (system.start_ramp_mw > system.p_min_mw + system.ramp_up_mw_per_h) | (
+        system.stop_ramp_mw > system.p_min_mw + system.ramp_down_mw_per_h
+    )
+    return [
+        *["pglib cannot hold hours out of service, so every unit is available in these files."]
+        * (scenario.available is not None),
+        *["pglib also holds a start or a stop to Pmin plus the running ramp, which is tighter here."]
+        * int(tighter.any()),
+    ]
 
 
 def _thermal(scenario: Scenario, i: int) -> dict[str, Any]:
     system, unit, status_h = scenario.system, scenario.system.units[i], int(scenario.initial_hours[i])
-    edges_mw = np.linspace(0, unit.p_max_mw, len(unit.block_eur_per_mwh) + 1)
-    points_mw = np.unique(edges_mw.clip(unit.p_min_mw)).tolist()
-    first_h = unit.min_down_h
-    later = range(first_h + 1, len(unit.start_eur) + 1)
-    lags_h = [first_h, *(h for h in later if unit.start_cost_eur(h) > unit.start_cost_eur(h - 1))]
-    up_mw, down_mw = float(system.ramp_up_mw_per_h[i]), float(system.ramp_down_mw_per_h[i])
+    points_mw = np.unique(unit.block_edges_mw.clip(unit.p_min_mw)).tolist()
+    later = (h for h in unit.start_steps_h if h > unit.min_down_h)
+    lags_h = [unit.min_down_h, *(h for h in later if unit.start_cost_eur(h) > unit.start_cost_eur(h - 1))]
     return {
         "name": unit.name,
-        "must_run": 0,
+        "must_run": int(unit.must_run),
         "power_output_minimum": unit.p_min_mw,
         "power_output_maximum": unit.p_max_mw,
-        "ramp_up_limit": up_mw,
-        "ramp_down_limit": down_mw,
-        "ramp_startup_limit": up_mw,
-        "ramp_shutdown_limit": down_mw,
+        "ramp_up_limit": float(system.ramp_up_mw_per_h[i]),
+        "ramp_down_limit": float(system.ramp_down_mw_per_h[i]),
+        "ramp_startup_limit": float(system.start_ramp_mw[i]),
+        "ramp_shutdown_limit": float(system.stop_ramp_mw[i]),
         "time_up_minimum": unit.min_up_h,
         "time_down_minimum": unit.min_down_h,
         "power_output_t0": float(scenario.initial_mw[i]),

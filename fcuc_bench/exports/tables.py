@@ -1,33 +1,43 @@
-"""Scenarios as plain tables: one file for the system, and one each for its units, series and initial states."""
+"""Scenarios as plain tables: one each for the system, its units, series, outages and initial states."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.system import System
+from fcuc_bench.tables.units import LISTS
 from fcuc_bench.tables.writing import csv_text
 
-_LISTS = "block_eur_per_mwh", "start_eur"
+_TITLES = LISTS | {"start_eur": "start{}_eur"}
+_SERIES = "scenario", "hour", "demand_mw", "wind_mw", "solar_mw", "must_take_mw"
 
 
 def csv_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
     system = scenarios[0].system
     series = (
-        [day.name, hour, *row, int(day.curtailment)]
+        [day.name, hour, *row, min(kept_mw, row[1] + row[2])]
         for day in scenarios
-        for hour, row in enumerate(day.series_mw.tolist(), 1)
+        for hour, (row, kept_mw) in enumerate(
+            zip(day.series_mw.tolist(), day.uncurtailable_mw.tolist(), strict=True), 1
+        )
     )
     states = (
         [day.name, *state]
         for day in scenarios
         for state in zip(system.unit_names, day.initial_hours.tolist(), day.initial_mw.tolist(), strict=True)
     )
+    out = (
+        [day.name, t + 1, system.unit_names[i]] for day in scenarios for t, i in np.argwhere(~day.in_service).tolist()
+    )
     return {
         "system.csv": csv_text(["key", "value"], _settings(system).items()),
         "units.csv": _units(system),
-        "series.csv": csv_text(["scenario", "hour", "demand_mw", "wind_mw", "solar_mw", "curtailment"], series),
+        "series.csv": csv_text(_SERIES, series),
         "initial.csv": csv_text(["scenario", "unit", "initial_hours", "initial_mw"], states),
+        "unavailable.csv": csv_text(["scenario", "hour", "unit"], out),
     }
 
 
@@ -38,15 +48,19 @@ def _settings(system: System) -> dict[str, Any]:
 
 
 def _units(system: System) -> str:
-    """A list becomes numbered columns, which are empty past the end of a unit's own."""
-    lengths = {key: max(len(getattr(unit, key)) for unit in system.units) for key in _LISTS}
-    rows = []
-    for unit, inertia in zip(system.units, system.inertia_mw_s_per_hz.tolist(), strict=True):
-        row: dict[str, Any] = {}
-        for key, value in dataclasses.asdict(unit).items():
-            if key in lengths:
-                row |= {f"{key}_{k + 1}": value[k] if k < len(value) else None for k in range(lengths[key])}
-            else:
-                row[key] = " ".join(value) if key == "assumed" else value
-        rows.append(row | {"inertia_mw_s_per_hz": inertia})
-    return csv_text(rows[0], (row.values() for row in rows))
+    """A unit table as system files take it, with every breakpoint and step spelt out."""
+    records: list[dict[str, Any]] = [
+        dataclasses.asdict(unit)
+        | {"break_mw": unit.block_edges_mw[1:-1].tolist(), "start_after_h": unit.start_steps_h}
+        | {"must_run": int(unit.must_run), "assumed": " ".join(unit.assumed)}
+        for unit in system.units
+    ]
+    columns: dict[str, list[Any]] = {}
+    for key in records[0]:
+        values = [record[key] for record in records]
+        if key not in _TITLES:
+            columns[key] = values
+            continue
+        for k in range(max(map(len, values))):
+            columns[_TITLES[key].format(k + 1)] = [own[k] if k < len(own) else None for own in values]
+    return csv_text(columns, zip(*columns.values(), strict=True))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fcuc_bench.kernels.critical import outage_ufls
-from fcuc_bench.kernels.hour import online_inertia, rocof_cap_mw
+from fcuc_bench.kernels.hour import most_rise_mw, online_inertia, rocof_cap_mw
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.system import MAX_BLOCKS
@@ -26,7 +26,7 @@ def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low
             low, high = unit.p_min_mw, min(unit.p_max_mw, rocof_cap_mw(grid, unit, inertia))
             if len(last_mw):
                 low = max(low, last_mw[i] - unit.ramp_down_mw_per_h)
-                high = min(high, last_mw[i] + unit.ramp_up_mw_per_h)
+                high = min(high, last_mw[i] + most_rise_mw(unit, last_mw[i]))
         excess_mw += max(low - high, 0.0)
         low_mw[i], high_mw[i] = low, max(low, high)
     return excess_mw
@@ -55,7 +55,7 @@ def merit_order(
         output_mw[i] = start
         total_mw -= start
         while start < high_mw[i]:
-            block_end = unit.p_max_mw * (block + 1) / unit.blocks if block < unit.blocks - 1 else np.inf
+            block_end = unit.block_end_mw[block]
             kink_at = kink_mw[i, kink] if kink < kinks else np.inf
             end = min(block_end, kink_at, high_mw[i])
             if end > start:

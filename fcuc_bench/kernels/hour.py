@@ -9,7 +9,7 @@ import numpy as np
 
 from fcuc_bench.kernels.critical import outage_ufls
 from fcuc_bench.kernels.jit import kernel
-from fcuc_bench.support.arrays import Floats, Ints, Records
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 
 PENALTY_EUR = 10_000.0
 UNIT_TOLERANCE_MW = 0.001
@@ -24,19 +24,28 @@ OPERATION, UFLS, PENALTY = range(3)
 
 @kernel
 def running_cost_eur(unit: Any, output_mw: float) -> float:
-    """No-load and fuel cost of an hour. Blocks are equal parts of Pmax; the last has no end."""
-    width_mw = unit.p_max_mw / unit.blocks
+    """No-load and fuel cost of an hour. The last block has no end."""
     cost: float = unit.no_load_eur_per_h
+    begin_mw = 0.0
     for block in range(unit.blocks):
-        left_mw = max(output_mw - block * width_mw, 0.0)
-        cost += unit.block_eur_per_mwh[block] * (min(left_mw, width_mw) if block < unit.blocks - 1 else left_mw)
+        cost += unit.block_eur_per_mwh[block] * max(min(output_mw, unit.block_end_mw[block]) - begin_mw, 0.0)
+        begin_mw = unit.block_end_mw[block]
     return cost
 
 
 @kernel
 def start_cost_eur(unit: Any, hours_off: int) -> float:
-    cost: float = unit.start_eur[min(hours_off, unit.start_steps) - 1]
+    step = unit.start_steps - 1
+    while step > 0 and hours_off < unit.start_after_h[step]:
+        step -= 1
+    cost: float = unit.start_eur[step]
     return cost
+
+
+@kernel
+def most_rise_mw(unit: Any, last_mw: float) -> float:
+    rise: float = unit.ramp_up_mw_per_h if last_mw > 0 else unit.start_ramp_mw
+    return rise
 
 
 @kernel
@@ -56,15 +65,17 @@ def online_inertia(units: Records, output_mw: Floats) -> float:
 
 
 @kernel
-def may_stop(unit: Any, status: int, last_mw: float) -> bool:
-    """Whether being off this hour breaks no rule."""
-    return bool(status < 0 or (status >= unit.min_up_h and last_mw <= unit.ramp_down_mw_per_h + 1e-6))
+def may_run(unit: Any, status: int, available: bool) -> bool:
+    """Whether being on this hour breaks no rule."""
+    return bool(available and (status > 0 or -status >= unit.min_down_h))
 
 
 @kernel
-def may_run(unit: Any, status: int) -> bool:
-    """Whether being on this hour breaks no rule."""
-    return bool(status > 0 or -status >= unit.min_down_h)
+def may_stop(unit: Any, status: int, last_mw: float, available: bool) -> bool:
+    """Whether being off this hour breaks no rule. A stop that is forced never does."""
+    if not may_run(unit, status, available):
+        return True
+    return bool(not unit.must_run and (status < 0 or (status >= unit.min_up_h and last_mw <= unit.stop_ramp_mw + 1e-6)))
 
 
 @kernel
@@ -82,6 +93,7 @@ def settle(
     grid: Records,
     status: Ints,
     last_mw: Floats,
+    available: Bools,
     output_mw: Floats,
     demand_mw: float,
     least_mw: float,
@@ -102,15 +114,19 @@ def settle(
     tolerated_eur_per_mw = grid[0].dearest_eur_per_mwh
     for i in range(len(units)):
         unit, output = units[i], output_mw[i]
-        ramp_mw = max(output - last_mw[i] - unit.ramp_up_mw_per_h, last_mw[i] - output - unit.ramp_down_mw_per_h)
-        tolerated_mw += _record(violations, RAMP, i, ramp_mw, UNIT_TOLERANCE_MW)
         if output <= 0:
-            violations[MIN_UP, i] = max(unit.min_up_h - status[i], 0) if status[i] > 0 else 0
+            if may_run(unit, status[i], available[i]):
+                tolerated_mw += _record(violations, RAMP, i, last_mw[i] - unit.stop_ramp_mw, UNIT_TOLERANCE_MW)
+                violations[MIN_UP, i] = max(unit.min_up_h - status[i], 0) if status[i] > 0 else 0
+                violations[LIMIT, i] = unit.must_run * unit.p_min_mw
             continue
+        rise_mw = output - last_mw[i]
+        ramp_mw = max(rise_mw - most_rise_mw(unit, last_mw[i]), -rise_mw - unit.ramp_down_mw_per_h)
+        tolerated_mw += _record(violations, RAMP, i, ramp_mw, UNIT_TOLERANCE_MW)
         if status[i] < 0:
             violations[MIN_DOWN, i] = max(unit.min_down_h + status[i], 0)
             operation_eur += start_cost_eur(unit, -status[i])
-        outside_mw = max(output - unit.p_max_mw, unit.p_min_mw - output)
+        outside_mw = max(output - unit.p_max_mw * available[i], unit.p_min_mw - output)
         tolerated_mw += _record(violations, LIMIT, i, outside_mw, UNIT_TOLERANCE_MW)
         above_cap_mw = output - rocof_cap_mw(grid, unit, inertia)
         tolerated_mw += _record(violations, ROCOF, i, above_cap_mw, UNIT_TOLERANCE_MW)
@@ -142,4 +158,15 @@ def running_costs_eur(units: Records, dispatch_mw: Floats) -> Floats:
         for i in range(len(units)):
             if dispatch_mw[row, i] > 0:
                 cost_eur[row] += running_cost_eur(units[i], dispatch_mw[row, i])
+    return cost_eur
+
+
+@kernel
+def start_costs_eur(units: Records, status: Ints) -> Floats:
+    """For each row and unit, what being on would cost in starts."""
+    cost_eur = np.zeros(status.shape)
+    for row in range(len(status)):
+        for i in range(len(units)):
+            if status[row, i] < 0:
+                cost_eur[row, i] = start_cost_eur(units[i], -status[row, i])
     return cost_eur

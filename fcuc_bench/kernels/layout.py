@@ -19,7 +19,13 @@ _REFERENCE_LOSS_MW = 35.0
 _CACHED_SYSTEMS = 64
 
 _PLAIN_COLUMNS = ("p_min_mw", "p_max_mw", "inertia_mw_s_per_hz", "gain_mw_per_hz")
-_RAMPS = ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
+# Each ramp, and the one that stands for it where it is not given.
+_RAMPS = {
+    "ramp_up_mw_per_h": "ramp_up_mw_per_h",
+    "ramp_down_mw_per_h": "ramp_down_mw_per_h",
+    "start_ramp_mw": "ramp_up_mw_per_h",
+    "stop_ramp_mw": "ramp_down_mw_per_h",
+}
 _UNIT = np.dtype(
     [
         *((name, "f8") for name in (*_PLAIN_COLUMNS, *_RAMPS)),
@@ -29,10 +35,13 @@ _UNIT = np.dtype(
         ("ufls_eur_per_mw_h", "f8"),
         ("min_up_h", "i8"),
         ("min_down_h", "i8"),
+        ("must_run", "i8"),
         ("blocks", "i8"),
         ("start_steps", "i8"),
         ("block_eur_per_mwh", "f8", MAX_BLOCKS),
+        ("block_end_mw", "f8", MAX_BLOCKS),
         ("start_eur", "f8", MAX_START_STEPS),
+        ("start_after_h", "i8", MAX_START_STEPS),
     ],
     align=True,
 )
@@ -80,9 +89,9 @@ def _pack_units(system: System, step_s: float) -> Records:
     units = np.zeros(len(system.units), _UNIT)
     for name in _PLAIN_COLUMNS:
         units[name] = getattr(system, name)
-    for name in _RAMPS:
-        units[name] = np.nan_to_num(system.column(name), nan=np.inf)
-    for name in ("no_load_eur_per_h", "min_up_h", "min_down_h"):
+    for name, other in _RAMPS.items():
+        units[name] = [getattr(unit, name) or getattr(unit, other) or np.inf for unit in system.units]
+    for name in ("no_load_eur_per_h", "min_up_h", "min_down_h", "must_run"):
         units[name] = system.column(name)
     units["ufls_eur_per_mw_h"] = system.ufls_eur_per_mw_h()
     for record, unit, loop in zip(units, system.units, system.loops, strict=True):
@@ -90,6 +99,8 @@ def _pack_units(system: System, step_s: float) -> Records:
         record["relay_filter"] = _discretise(loop, RELAY_STEP_S)
         record["blocks"] = len(unit.block_eur_per_mwh)
         record["block_eur_per_mwh"][: record["blocks"]] = unit.block_eur_per_mwh
+        record["block_end_mw"][: record["blocks"]] = [*unit.block_edges_mw[1:-1], np.inf]
+        record["start_after_h"][: len(unit.start_eur)] = unit.start_steps_h
         record["start_steps"] = len(unit.start_eur)
         record["start_eur"][: record["start_steps"]] = unit.start_eur
     return units
@@ -108,10 +119,7 @@ def _pack_grid(system: System) -> Records:
     grid["step_s"] = limits.sustained_s / steps
     grid["sustained_steps"] = steps
     grid["plain_governors"] = all(map(_is_plain, system.loops))
-    grid["fixed_penalty_eur"] = sum(
-        unit.start_eur[-1] + unit.no_load_eur_per_h + unit.p_max_mw * np.mean(unit.block_eur_per_mwh)
-        for unit in system.units
-    )
+    grid["fixed_penalty_eur"] = sum(unit.start_eur[-1] + unit.full_load_eur_per_h for unit in system.units)
     grid["dearest_eur_per_mwh"] = max(unit.block_eur_per_mwh[-1] for unit in system.units)
     grid["error_std"] = error.std
     grid["error_correlation"] = error.correlation

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
@@ -44,15 +45,21 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"((?:19|2\d)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
+_RANGE = re.compile(r"(\d\d?:\d\d) ?[-\u2013] ?(\d\d?:\d\d)")
+_IN_UTC = re.compile(r"(?<![a-z/])utc(?![a-z]| ?[-+/] ?\w)", re.IGNORECASE)
 _SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 
 
 class Stamps(NamedTuple):
-    """Each row's day since 1970, its clock time, and its offset from UTC, which is NaN if none is written."""
+    """Each row's day since 1970, its clock time, and its offset from UTC, which is NaN if none is written.
+
+    With `are_starts`, the file gave each period as a range, and these are its starts.
+    """
 
     day: Ints
     clock_s: Ints
     offset_s: Floats
+    are_starts: bool = False
 
 
 def is_date(text: str) -> bool:
@@ -66,20 +73,36 @@ def read_stamps(table: Table, column: int, *, clock_column: int | None = None, d
     clocks: dict[str, tuple[int, float] | None] = {}
     rows = len(table.lines)
     stamps = Stamps(np.zeros(rows, dtype=np.int64), np.zeros(rows, dtype=np.int64), np.zeros(rows))
+    place = column if clock_column is None else clock_column
+    ranges = _are_ranges(cell_text(cell) for cell in table.columns[place][:200])
     for row, cell in enumerate(table.columns[column]):
         spelling, clock = _split(cell_text(cell))
         if clock_column is not None:
             clock = cell_text(table.columns[clock_column][row])
         if clock not in clocks:
-            clocks[clock] = _clock(clock)
+            clocks[clock] = _clock(_RANGE.sub(r"\1", clock) if ranges else clock)
         if (parsed := clocks[clock]) is None:
-            place = column if clock_column is None else clock_column
             raise table.error(row, place, f"{clock[:60]!r} is not a time such as 13:30 or 13:30:00+01:00.")
         stamps.day[row] = first_rows.setdefault(spelling, row)
         stamps.clock_s[row], stamps.offset_s[row] = parsed
     days = np.zeros(rows, dtype=np.int64)
     days[list(first_rows.values())] = _days(table, column, first_rows, day_first)
-    return stamps._replace(day=days[stamps.day])
+    if any(_IN_UTC.search(table.header[own]) for own in (column, place)):
+        stamps.offset_s[np.isnan(stamps.offset_s)] = 0.0
+    return _midnight_last(stamps._replace(day=days[stamps.day], are_starts=ranges))
+
+
+def _are_ranges(texts: Iterable[str]) -> bool:
+    """Whether 00:00-01:00 is a period, and no time with an offset: the next one then begins at its end."""
+    pairs = list(dict.fromkeys(match.groups() for text in texts if (match := _RANGE.search(text))))
+    return len({end for _, end in pairs}) > 2 and (pairs[0][1] == pairs[1][0] or pairs[0][0] == pairs[1][1])
+
+
+def _midnight_last(stamps: Stamps) -> Stamps:
+    """Where every 00:00 follows the late evening of its own date, it stands for 24:00."""
+    midnight = stamps.clock_s == 0
+    closes = np.append(False, (np.diff(stamps.day) == 0) & (stamps.clock_s[:-1] >= 22 * 3600))
+    return stamps._replace(clock_s=stamps.clock_s + DAY_S * midnight) if closes[midnight].all() else stamps
 
 
 def _split(text: str) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,14 @@ from fcuc_bench.tables.writing import plain_text
 MAX_BYTES = 5_000_000
 MAX_ROWS = 10_000
 # Fields that hold a list take one numbered column for each item.
-_LISTS = {"block_eur_per_mwh": "block{}_eur_per_mwh", "start_eur": "start_after_{}h_eur"}
-_TEXT = ("name", "source", "assumed")
+LISTS = {
+    "block_eur_per_mwh": "block{}_eur_per_mwh",
+    "start_eur": "start_after_{}h_eur",
+    "break_mw": "break{}_mw",
+    "start_after_h": "start{}_after_h",
+}
+_FLAGS = dict.fromkeys(("1", "true", "yes"), True) | dict.fromkeys(("0", "false", "no"), False)
+_TEXT = ("name", "source", "assumed", "must_run")
 _FIELDS = {name_key(field.name): field.name for field in dataclasses.fields(Unit)}
 _REQUIRED = [field.name for field in dataclasses.fields(Unit) if field.default is dataclasses.MISSING]
 
@@ -24,27 +31,30 @@ _REQUIRED = [field.name for field in dataclasses.fields(Unit) if field.default i
 _Layout = dict[str, dict[int, int]]
 
 
-def read_unit_table(path: Path) -> list[dict[str, Any]]:
+def read_unit_table(path: Path, required: Sequence[str] = _REQUIRED) -> list[dict[str, Any]]:
     """The keys and values of each unit, for `Unit` to check. Empty optional cells are left out."""
     table = read_table(path, lambda title: bool(_field(title)), max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
-    layout = _layout(table)
+    layout = _layout(table, required)
     if all(_is_unit_of(table.header[column], text) for column, text in table.first_row().items()):
         table = table.without_units_row()
     numeric = [column for field, items in layout.items() if field not in _TEXT for column in items.values()]
     mark = find_decimal_mark(table, numeric, "Write it with two or four decimals, or with no separator.")
-    return [_unit(table, row, layout, mark) for row in range(len(table.lines))]
+    return [_unit(table, row, layout, mark, required) for row in range(len(table.lines))]
 
 
 def _field(title: str) -> tuple[str, int] | None:
     key = name_key(title)
-    for field, pattern in _LISTS.items():
+    # Where `start_after_h` gives the hours, the costs are numbered by step.
+    if match := re.fullmatch(r"start([1-9]\d?)eur", key):
+        return "start_eur", int(match[1])
+    for field, pattern in LISTS.items():
         if match := re.fullmatch(pattern.replace("_", "").format(r"([1-9]\d{0,2})"), key):
             return field, int(match[1])
     return (_FIELDS[key], 1) if key in _FIELDS else None
 
 
 def _title(field: str, item: int) -> str:
-    return _LISTS.get(field, field).format(item)
+    return LISTS.get(field, field).format(item)
 
 
 def _is_unit_of(title: str, text: str) -> bool:
@@ -54,7 +64,7 @@ def _is_unit_of(title: str, text: str) -> bool:
     return field is not None and f"_{words}_" in f"{field[0]}_"
 
 
-def _layout(table: Table) -> _Layout:
+def _layout(table: Table, required: Sequence[str]) -> _Layout:
     layout: _Layout = {}
     for column, title in enumerate(table.header):
         if found := _field(title):
@@ -64,7 +74,11 @@ def _layout(table: Table) -> _Layout:
             item = int(digits[0]) if (digits := re.search(r"\d{1,3}", title)) else 1
             known = [_title(field, item) for field in _FIELDS.values()]
             raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {suggestion(title, known)}")
-    for field in (*_REQUIRED, *layout):
+    if "start_after_h" in layout and any(
+        "after" in name_key(table.header[c]) for c in layout.get("start_eur", {}).values()
+    ):
+        raise InputError(f"{table.origin}: beside start1_after_h, title the costs start1_eur, start2_eur and so on.")
+    for field in (*required, *layout):
         items = layout.get(field, {})
         for item in range(1, max(items, default=1) + 1):
             if item not in items:
@@ -72,7 +86,7 @@ def _layout(table: Table) -> _Layout:
     return layout
 
 
-def _unit(table: Table, row: int, layout: _Layout, mark: str) -> dict[str, Any]:
+def _unit(table: Table, row: int, layout: _Layout, mark: str, required: Sequence[str]) -> dict[str, Any]:
     name = plain_text(cell_text(table.columns[layout["name"][1]][row]))
     if name:
         table = dataclasses.replace(table, origin=f"{table.origin}, unit '{name}'")
@@ -82,12 +96,16 @@ def _unit(table: Table, row: int, layout: _Layout, mark: str) -> dict[str, Any]:
         while columns and table.columns[columns[-1]][row] == "":
             columns.pop()
         if not columns:
-            if field in _REQUIRED:
+            if field in required:
                 raise table.error(row, items[1], "the cell is empty.")
+        elif field == "must_run":
+            if (flag := cell_text(table.columns[columns[0]][row]).lower()) not in _FLAGS:
+                raise table.error(row, columns[0], f"{flag[:40]!r} is not yes or no.")
+            unit[field] = _FLAGS[flag]
         elif field in _TEXT:
             text = plain_text(cell_text(table.columns[columns[0]][row]))
             unit[field] = re.findall(r"\w+", text) if field == "assumed" else text
         else:
             numbers = [read_number(table, row, column, mark) for column in columns]
-            unit[field] = numbers if field in _LISTS else numbers[0]
+            unit[field] = numbers if field in LISTS else numbers[0]
     return unit

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import hypothesis
 import numpy as np
 
+from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Batched, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.operating_points import random_dispatches
@@ -161,6 +162,8 @@ class _Judge:
 
 def _steer(system: System, margin_mw: Callable[[Floats, float], float], max_examples: int, seed: int) -> None:
     """Let Hypothesis draw dispatches, toward the smallest margin."""
+    if max_examples < 1:
+        raise InputError(f"max_examples is {max_examples}; it must be 1 or more.")
 
     @hypothesis.seed(seed)
     @hypothesis.settings(

@@ -6,7 +6,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from fcuc_bench.frequency import initial_rocof
-from fcuc_bench.kernels.hour import move_on
+from fcuc_bench.kernels.hour import may_run, may_stop, most_rise_mw, move_on
+from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System, require_system
@@ -59,13 +60,22 @@ def outages(draw: st.DrawFn, system: System, min_online: int = 2) -> Outage:
 
 
 @st.composite
-def scenarios(draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: int = 6) -> Scenario:
-    """Short days from any initial state, with or without curtailment. Some have no valid schedule."""
+def scenarios(
+    draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: int = 6, *, restrictions: bool = False
+) -> Scenario:
+    """Short days from any initial state, with or without curtailment. Some have no valid schedule.
+
+    With `restrictions`, units may be out of service, and some of the wind may have to be taken.
+    """
     hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(require_system(system).p_max_mw.sum())
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
     wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
     initial_mw = draw(dispatches(system, len(system.units) // 2))
     ages = np.array([draw(st.sampled_from([5, 3, 2, 1])) for _ in system.units])
+    available = must_take_mw = None
+    if restrictions:
+        available = np.array([[draw(st.integers(0, 7)) < 7 for _ in system.units] for _ in range(hours)])
+        must_take_mw = wind_mw * draw(st.sampled_from([0, 0.5, 1]))
     return Scenario(
         "random/day",
         system,
@@ -75,6 +85,8 @@ def scenarios(draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: in
         initial_mw=initial_mw,
         curtailment=draw(st.booleans()),
         origin="synthetic",
+        available=available,
+        must_take_mw=must_take_mw,
     )
 
 
@@ -84,12 +96,12 @@ def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
     system = require_scenario(scenario).system
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
     schedule_mw = np.zeros((scenario.hours, len(system.units)))
-    for output_mw in schedule_mw:
-        low_mw = np.maximum(system.p_min_mw, last_mw - system.ramp_down_mw_per_h)
-        high_mw = np.minimum(system.p_max_mw, last_mw + system.ramp_up_mw_per_h)
-        for i, unit in enumerate(system.units):
-            held_on = 0 < status[i] < unit.min_up_h or last_mw[i] > system.ramp_down_mw_per_h[i]
-            if held_on or (not 0 < -status[i] < unit.min_down_h and draw(st.booleans())):
-                output_mw[i] = low_mw[i] + (high_mw[i] - low_mw[i]) * draw(between(0, 1))
+    for output_mw, available in zip(schedule_mw, scenario.in_service, strict=True):
+        for i, unit in enumerate(pack(system).units):
+            held_on = not may_stop(unit, status[i], last_mw[i], available[i])
+            if held_on or (may_run(unit, status[i], available[i]) and draw(st.booleans())):
+                low_mw = max(unit["p_min_mw"], last_mw[i] - unit["ramp_down_mw_per_h"])
+                high_mw = min(unit["p_max_mw"], last_mw[i] + most_rise_mw(unit, last_mw[i]))
+                output_mw[i] = low_mw + (high_mw - low_mw) * draw(between(0, 1))
         move_on(status, last_mw, output_mw)
     return schedule_mw

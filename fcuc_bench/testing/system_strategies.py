@@ -50,6 +50,24 @@ def _units(draw: st.DrawFn, dynamics: dict[str, float], ramps: bool, minimum_tim
 
 
 @st.composite
+def _with_rules(draw: st.DrawFn, unit: Unit, ramps: bool) -> Unit:
+    """Costs as real fleets have them, now and then must-run, and with `ramps` four different ones."""
+    shares = st.lists(
+        st.integers(1, 9), min_size=(count := len(unit.block_eur_per_mwh) - 1), max_size=count, unique=True
+    )
+    keys: dict[str, Any] = {
+        "break_mw": [unit.p_max_mw * share / 10 for share in sorted(draw(shares))],
+        "no_load_eur_per_h": draw(st.sampled_from([unit.no_load_eur_per_h, -50 * unit.p_min_mw])),
+        "start_after_h": list(accumulate(draw(st.sampled_from([1, 2, 3, 60])) for _ in unit.start_eur)),
+        "must_run": draw(st.integers(0, 7)) == 7,
+    }
+    if ramps:
+        keys |= {f"{way}_ramp_mw": draw(between(unit.p_min_mw, unit.p_max_mw)) for way in ("start", "stop")}
+        keys |= {f"ramp_{way}_mw_per_h": draw(between(0.5 * unit.p_min_mw, unit.p_max_mw)) for way in ("up", "down")}
+    return dataclasses.replace(unit, **keys)
+
+
+@st.composite
 def systems(
     draw: st.DrawFn,
     min_units: int = 3,
@@ -59,10 +77,12 @@ def systems(
     ramps: bool = False,
     minimum_times: bool = True,
     fast_governors: bool = False,
+    real_rules: bool = False,
 ) -> System:
     """Stable 50 and 60 Hz systems, some with equal units. By default some have load damping.
 
-    With `fast_governors`, some governors have an a1 of 0.2 to 2 s, where more headroom need not help.
+    With `fast_governors`, some governors have an a1 of 0.2 to 2 s, where more headroom need not help. With
+    `real_rules`, units have uneven blocks and start steps, may be must-run, and start and stop by their own ramps.
     """
     common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
     units: list[Unit] = []
@@ -73,6 +93,7 @@ def systems(
             if twin
             else draw(_units(common or draw(_dynamics(passive=True, fast=fast_governors)), ramps, minimum_times))
         )
+        unit = draw(_with_rules(unit, ramps)) if real_rules and not twin else unit
         units.append(dataclasses.replace(unit, name=f"G{number}"))
     nominal_hz, drop_hz = draw(st.sampled_from([50.0, 60.0])), draw(between(1, 2.5))
     limits = Limits(

@@ -100,7 +100,7 @@ def save_import(
         "curtailment": first.curtailment,
         "notes": [*notes, *warnings],
         "system": dataclasses.asdict(first.system),
-        "days": {label: {key: getattr(day, key).tolist() for key in _ARRAYS} for label, day in scenarios.items()},
+        "days": {label: day.arrays() for label, day in scenarios.items()},
     }
     replaced = name in imported_names()
     write_document(_path(name), FORMAT, FORMAT_VERSION, body)
@@ -129,7 +129,7 @@ def _scenarios(name: str, document: dict[str, Any]) -> dict[str, Scenario]:
         label: Scenario(
             f"{name}/{label}",
             system,
-            **{key: day[key] for key in _ARRAYS},
+            **{key: day[key] for key in _ARRAYS} | day,
             curtailment=document["curtailment"],
             origin=document["origin"],
         )

@@ -14,7 +14,8 @@ _ALIASES = {
     "demand": "demand load demanda totaldemand totalload systemdemand systemload consumption",
     "wind": "wind windpower windgeneration windoutput eolica",
     "solar": "solar solarpower solargeneration solaroutput solarpv pv pvpower fotovoltaica",
-    "time": "time datetime timestamp localtime timelocal datetimelocal fechahora ts",
+    "time": "time datetime timestamp localtime timelocal datetimelocal fechahora ts timeutc utctime "
+    "datetimeutc timestamputc utctimestamp",
     "year": "year yr ano annee",
     "month": "month mes mois",
     "day": "day date fecha dia jour dayofmonth dayofyear doy",

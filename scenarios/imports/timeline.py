@@ -36,10 +36,14 @@ def by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: bo
     skipped = np.isnan(offset_s)
     ahead_s = np.nan_to_num(offset_s).astype(np.int64)
     utc_s = wall_s - ahead_s
-    if period_end or ((stamps.clock_s == DAY_S).any() and stamps.clock_s.all()):
+    if (period_end and not stamps.are_starts) or ((stamps.clock_s == DAY_S).any() and stamps.clock_s.all()):
+        step_s = round(typical_step_s(utc_s))
+        # Some files give a period's last minute or second, as in 00:59.
+        if step_s > 60 and (short_s := -wall_s % step_s).max() <= 60:
+            utc_s = utc_s + short_s
         # A period starts under the offset that the one before it ended with.
         order, ends_s = np.argsort(utc_s, kind="stable"), utc_s
-        utc_s = ends_s - round(typical_step_s(ends_s))
+        utc_s = ends_s - step_s
         before = order[np.searchsorted(ends_s[order], utc_s)]
         ahead_s = np.where(ends_s[before] == utc_s, ahead_s[before], ahead_s)
     if zone:

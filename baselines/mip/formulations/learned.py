@@ -46,6 +46,8 @@ def prepare(system: System, settings: Settings) -> Settings:
             "The method 'learned' needs a model. From Python, pass estimator=f or secure=g to fb.solve. To rank it, "
             "give bench a function such as: lambda scenario: fb.solve(scenario, 'learned', estimator=f)"
         )
+    if settings.estimator is not None and wrapped(system, settings.estimator).gives_flags:
+        raise InputError("This estimator returns True and False, not MW. Pass a classifier as secure=.")
     return settings
 
 

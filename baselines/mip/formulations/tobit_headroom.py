@@ -108,8 +108,7 @@ def _best_dispatches(
             unit, low, high = units[online[j]], low_mw[row, online[j]], high_mw[row, online[j]]
             base_eur += running_cost_eur(unit, low)
             for block in range(unit.blocks):
-                size_mw = unit.p_max_mw / unit.blocks
-                width = min(size_mw * (block + 1), high) - max(size_mw * block, low)
+                width = min(unit.block_end_mw[block], high) - max(unit.block_end_mw[block - 1] if block else 0.0, low)
                 if width > TOLERANCE:
                     owner[blocks], width_mw[blocks], costs[blocks] = j, width, unit.block_eur_per_mwh[block]
                     blocks += 1

@@ -1,0 +1,147 @@
+"""Import instances of pglib-uc as a suite, and say what had to change."""
+
+import math
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
+from fcuc_bench.scenarios.imports.dynamics import Source, with_dynamics
+from fcuc_bench.scenarios.imports.pglib_format import Instance, Thermal, read_instance
+from fcuc_bench.scenarios.system_file import build_system
+from fcuc_bench.system import LEAST_MW, System
+from fcuc_bench.tables.table import some
+
+# For each kind of change, the units or files that it was made to.
+Changes = defaultdict[str, list[str]]
+
+MAX_FILES = 400
+# Costs are published to the cent, which can bend a straight curve by about this much.
+_ROUNDING_EUR = 0.05
+_SOLAR = re.compile("solar|pv|csp", re.IGNORECASE)
+
+
+def import_pglib(
+    name: str, files: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, dynamics: Source | None = None
+) -> ImportReport:
+    """Store each file as the scenario `NAME/its stem`. All must have the same units.
+
+    `dynamics` is a system, by name or file, or a table with a row for each unit. Without it they are assumed.
+    """
+    check_name(name)
+    paths = [Path(file).expanduser() for file in ([files] if isinstance(files, str | os.PathLike) else files)]
+    if not 1 <= len(paths) <= MAX_FILES or len({path.stem for path in paths}) < len(paths):
+        raise InputError(f"Give from 1 to {MAX_FILES} files, and no two of the same name.")
+    instances, changes = {path: read_instance(path) for path in paths}, Changes(list)
+    units = _units(paths[0], instances[paths[0]], changes)
+    for path in paths[1:]:
+        others = _units(path, instances[path], Changes(list))
+        if odd := sorted(key for key in units.keys() | others.keys() if units.get(key) != others.get(key)):
+            raise InputError(f"{path}: its units differ from those of {paths[0]} ({some(odd)}). Import it on its own.")
+    keys, note = with_dynamics(list(units.values()), dynamics)
+    keys |= {"name": name, "source": f"pglib-uc file {paths[0].name}"}
+    keys["peak_demand_mw"] = max(max(instance.demand) for instance in instances.values()) or None
+    system = build_system(keys, str(paths[0]))
+    renewables = [own for instance in instances.values() for own in instance.renewable_generators.values()]
+    curtails = any(own.power_output_minimum != own.power_output_maximum for own in renewables)
+    days = {
+        path.stem: _scenario(f"{name}/{path.stem}", system, instance, curtails, changes)
+        for path, instance in instances.items()
+    }
+    notes = [f"Read {len(units)} thermal units. Their costs are taken as EUR, unconverted.", note]
+    return save_import(
+        name, days, notes, [f"{what}: {some(list(dict.fromkeys(who)))}." for what, who in changes.items()]
+    )
+
+
+def _units(path: Path, instance: Instance, changes: Changes) -> dict[str, dict[str, Any]]:
+    units = {}
+    for name, own in instance.thermal_generators.items():
+        if own.power_output_maximum < LEAST_MW:
+            changes["Left out, as Pmax is 0"].append(name)
+            continue
+        if (p_min_mw := max(own.power_output_minimum, LEAST_MW)) > own.power_output_minimum:
+            changes[f"Pmin was raised to {LEAST_MW} MW, since 0 MW means off"].append(name)
+        keys: dict[str, Any] = {"name": name, "p_min_mw": p_min_mw, "p_max_mw": own.power_output_maximum}
+        for key, hours in (("min_up_h", own.time_up_minimum), ("min_down_h", own.time_down_minimum)):
+            keys[key] = max(math.ceil(hours), 1)
+            if keys[key] != hours:
+                changes["A minimum time was rounded up to whole hours"].append(name)
+        for way, switch, running_mw, switching_mw in (
+            ("up", "start", own.ramp_up_limit, own.ramp_startup_limit),
+            ("down", "stop", own.ramp_down_limit, own.ramp_shutdown_limit),
+        ):
+            # The format ramps the output above Pmin, in a start or a stop too.
+            switching_mw = min(switching_mw, own.power_output_minimum + running_mw)
+            if switching_mw < own.power_output_minimum:
+                changes["A start-up or shut-down limit was raised to Pmin"].append(name)
+            keys[f"ramp_{way}_mw_per_h"] = max(running_mw, 1e-6)
+            keys[f"{switch}_ramp_mw"] = max(switching_mw, p_min_mw)
+        # Of steps that fall in the same whole hour, the last holds.
+        steps = {max(math.ceil(step.lag), 1): step.cost for step in sorted(own.startup, key=lambda step: step.lag)}
+        keys |= {"start_after_h": list(steps), "start_eur": list(steps.values()), "must_run": own.must_run}
+        units[name] = keys | _running_cost(f"{path}: unit '{name}'", name, own, changes)
+    return units
+
+
+def _running_cost(place: str, name: str, unit: Thermal, changes: Changes) -> dict[str, Any]:
+    """The first segment is extended down to 0 MW."""
+    points_mw, costs_eur = np.array(sorted({(point.mw, point.cost) for point in unit.piecewise_production})).T
+    ends_mw = unit.power_output_minimum, unit.power_output_maximum
+    if not np.allclose(points_mw[[0, -1]], ends_mw, rtol=0, atol=1e-3) or not np.diff(points_mw).all():
+        raise InputError(f"{place}: piecewise_production must run from Pmin to Pmax, with one cost for each MW.")
+    prices = np.diff(costs_eur) / np.diff(points_mw) if len(points_mw) > 1 else np.zeros(1)
+    convex = np.maximum.accumulate(prices).clip(0)
+    if (moved_eur := ((convex - prices) * np.diff(points_mw)).sum()) > _ROUNDING_EUR * len(points_mw):
+        raise InputError(f"{place}: piecewise_production falls or is not convex, by {moved_eur:,.2f} an hour.")
+    if moved_eur > 1e-6:
+        changes["A cost curve was made convex, by a few cents"].append(name)
+    return {
+        "no_load_eur_per_h": float(costs_eur[0] - convex[0] * points_mw[0]),
+        "block_eur_per_mwh": convex.tolist(),
+        "break_mw": points_mw[1:-1].tolist(),
+    }
+
+
+def _scenario(name: str, system: System, instance: Instance, curtails: bool, changes: Changes) -> Scenario:
+    wind_mw, solar_mw, must_take_mw = np.zeros((3, instance.time_periods))
+    for source, own in instance.renewable_generators.items():
+        (solar_mw if _SOLAR.search(source) else wind_mw)[:] += own.power_output_maximum
+        must_take_mw += own.power_output_minimum
+        if not _SOLAR.search(source) and "wind" not in source.lower():
+            changes["Counted as wind, and so given its forecast error"].append(source)
+    if any(instance.reserves):
+        changes["The reserve series was left out, as the score prices UFLS in its place"].append(name)
+    units = [
+        instance.thermal_generators[unit] for unit in instance.thermal_generators if unit.strip() in system.unit_names
+    ]
+    hours = np.array([max(unit.time_up_t0, 1) if unit.unit_on_t0 else -max(unit.time_down_t0, 1) for unit in units])
+    given_mw = np.array([unit.power_output_t0 for unit in units])
+    initial_mw = given_mw.clip(system.p_min_mw, system.p_max_mw) * (hours > 0)
+    for i, unit in enumerate(units):
+        if abs(initial_mw[i] - given_mw[i]) > LEAST_MW or int(abs(hours[i])) not in (
+            unit.time_up_t0,
+            unit.time_down_t0,
+        ):
+            changes["An initial state was moved within the unit's limits, or to whole hours"].append(
+                system.unit_names[i]
+            )
+    return Scenario(
+        name,
+        system,
+        instance.demand,
+        wind_mw,
+        solar_mw,
+        initial_hours=np.trunc(hours),
+        initial_mw=initial_mw,
+        curtailment=curtails,
+        origin="imported",
+        must_take_mw=np.minimum(must_take_mw, wind_mw + solar_mw),
+    )

@@ -1,0 +1,93 @@
+"""The JSON format of pglib-uc (github.com/power-grid-lib/pglib-uc), read and checked."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic.dataclasses import dataclass
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenario import MAX_HOURS
+from fcuc_bench.support.validation import describe
+from fcuc_bench.system import MAX_UNITS
+from fcuc_bench.tables.text import read_text
+
+MAX_BYTES = 50_000_000
+_Amount = Annotated[float, Field(ge=0, le=1e9)]
+_CONFIG = ConfigDict(allow_inf_nan=False)
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Step:
+    lag: _Amount
+    cost: _Amount
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Point:
+    mw: _Amount
+    cost: _Amount
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Thermal:
+    must_run: bool
+    power_output_minimum: _Amount
+    power_output_maximum: _Amount
+    ramp_up_limit: _Amount
+    ramp_down_limit: _Amount
+    ramp_startup_limit: _Amount
+    ramp_shutdown_limit: _Amount
+    time_up_minimum: _Amount
+    time_down_minimum: _Amount
+    power_output_t0: _Amount
+    unit_on_t0: bool
+    time_up_t0: _Amount
+    time_down_t0: _Amount
+    startup: Annotated[tuple[Step, ...], Field(min_length=1)]
+    piecewise_production: Annotated[tuple[Point, ...], Field(min_length=1)]
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Renewable:
+    power_output_minimum: tuple[_Amount, ...]
+    power_output_maximum: tuple[_Amount, ...]
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Instance:
+    time_periods: Annotated[int, Field(ge=1, le=MAX_HOURS)]
+    demand: tuple[_Amount, ...]
+    thermal_generators: dict[str, Thermal]
+    renewable_generators: dict[str, Renewable] = Field(default_factory=dict)
+    reserves: tuple[_Amount, ...] = ()
+
+
+def read_instance(path: Path) -> Instance:
+    try:
+        document = json.loads(read_text(path, max_bytes=MAX_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}.") from None
+    if not isinstance(document, dict) or not isinstance(units := document.get("thermal_generators"), dict):
+        raise InputError(f"{path}: this is no pglib-uc instance, as it has no table of thermal_generators.")
+    if len(units) > MAX_UNITS:
+        raise InputError(f"{path}: it has {len(units):,} thermal units, and a system holds at most {MAX_UNITS}.")
+    try:
+        instance = TypeAdapter(Instance).validate_python(document)
+    except ValidationError as error:
+        raise InputError(describe(error, Instance, document, str(path))) from None
+    series = {"demand": instance.demand} | {
+        f"renewable_generators, {name}, {key}": values
+        for name, renewable in instance.renewable_generators.items()
+        for key, values in vars(renewable).items()
+    }
+    for place, values in series.items():
+        if len(values) != instance.time_periods:
+            raise InputError(f"{path}: {place}: has {len(values)} values, but time_periods is {instance.time_periods}.")
+    for name, renewable in instance.renewable_generators.items():
+        if any(
+            a > b + 1e-9 for a, b in zip(renewable.power_output_minimum, renewable.power_output_maximum, strict=True)
+        ):
+            raise InputError(f"{path}: renewable_generators, {name}: its minimum is above its maximum in some hour.")
+    return instance
