@@ -9,6 +9,20 @@ from fcuc_bench.errors import InputError, unknown_name
 
 ENTRY_POINTS = "fcuc_bench.methods"
 
+Stores = Literal["scheduled", "by the rule", "idle", "refused"]
+_PUBLISHED = "its published formula has no term for their response"
+# Why each of these methods refuses a system with stores.
+STORE_REFUSALS = {
+    "tobit-literal": "the paper's rows have no term for their response",
+    "analytical": _PUBLISHED,
+    "corrective-analytical": _PUBLISHED,
+    "corrective-tree": "its published tree was trained without them",
+    "preventive-analytical": _PUBLISHED,
+    "preventive-logistic": _PUBLISHED,
+    "ppo": "its network was trained without them",
+}
+_SCHEDULE_STORES = "no-reserve", "standard", "tobit-headroom", "oracle", "mpc"
+
 
 class Entry(NamedTuple):
     """`home` is the method's module in this package.
@@ -73,7 +87,6 @@ METHODS = {
         "Re-solves tobit every hour, with margins for forecast error",
         policy=True,
         takes=("estimator",),
-        estimator="default",
     ),
     "commit-oracle": Entry(
         "oracles.best_commitment", "The best return that any policy can get in Commit-v0", "commitment"
@@ -89,6 +102,19 @@ def entry_of(method: str) -> Entry:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]
+
+
+def stores_of(method: str) -> Stores:
+    """What a method does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages."""
+    if method in STORE_REFUSALS:
+        return "refused"
+    return (
+        "scheduled"
+        if method in _SCHEDULE_STORES
+        else "by the rule"
+        if entry_of(method).chooses == "commitment"
+        else "idle"
+    )
 
 
 def takers(option: str) -> list[str]:

@@ -68,6 +68,8 @@ class Settings:
     estimator: EstimatorLike | None = None
     secure: Callable[..., ArrayLike] | None = None
     drop_hz: float | None = None
+    # Whether the method moves the batteries; `solve.prepared` decides that.
+    shifts: bool = False
     # Whatever else a method's `prepare` makes for a system.
     model: Any = None
 

@@ -5,19 +5,21 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from fcuc_bench.baselines.catalogue import entry_of, takers
+from fcuc_bench.baselines.catalogue import STORE_REFUSALS, entry_of, stores_of, takers
 from fcuc_bench.baselines.policies.playing import play
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.estimators import EstimatorLike
+from fcuc_bench.estimation.estimators import EstimatorLike, HeadroomTobit
 from fcuc_bench.estimation.library import default_estimator, load_estimator
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
-from fcuc_bench.scoring import keep_ledger
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench.scoring import buy_back_of, keep_ledger
+from fcuc_bench.support.arrays import Floats, widened
 from fcuc_bench.support.clock import untimed, working_time_s
 from fcuc_bench.system import System
+
+IDLE = "This method leaves the batteries idle, and counts their response."
 
 
 def solve(
@@ -51,9 +53,25 @@ def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
     started, search = working_time_s(), settings.start_search()
     if entry.policy:
         solution = solution_of(scenario, play(module.policy(settings), scenario, settings.seed).schedule_mw)
-    else:
+    elif settings.shifts or stores_of(method) == "by the rule" or not scenario.system.batteries:
         solution = with_cause(module.solve(scenario, settings, search), search)
-    return dataclasses.replace(solution, solve_time_s=working_time_s() - started)
+    else:
+        solution = with_cause(
+            module.solve(dataclasses.replace(scenario, final_level_mwh=None), settings, search), search
+        )
+        solution = _left_idle(scenario, solution)
+    schedule_mw = None if solution.schedule is None else widened(solution.schedule, len(scenario.system.column_names))
+    return dataclasses.replace(solution, schedule=schedule_mw, solve_time_s=working_time_s() - started)
+
+
+def _left_idle(scenario: Scenario, solution: Solution) -> Solution:
+    """A plan that moves no energy pays the same for what is bought back, whatever else it does."""
+    fee_eur = buy_back_of(scenario, scenario.first_level_mwh)
+    objective_eur, bound_eur = (
+        None if eur is None else eur + fee_eur for eur in (solution.objective_eur, solution.bound_eur)
+    )
+    message = f"{solution.message} {IDLE * scenario.system.can_shift}".strip()
+    return dataclasses.replace(solution, objective_eur=objective_eur, bound_eur=bound_eur, message=message)
 
 
 def prepared(method: str, system: System, settings: Settings) -> Settings:
@@ -62,13 +80,19 @@ def prepared(method: str, system: System, settings: Settings) -> Settings:
     for option in ("estimator", "secure", "drop_hz"):
         if getattr(settings, option) is not None and option not in entry.takes:
             raise InputError(f"The method '{method}' uses no {option}. These do: {', '.join(takers(option))}.")
+    if method in STORE_REFUSALS and system.active_stores:
+        raise InputError(
+            f"The method '{method}' cannot take {system.name}, which has stores: {STORE_REFUSALS[method]}. "
+            "`fcuc list methods` shows those that can."
+        )
     if isinstance(made_for := getattr(own, "system", None), System) and made_for.dynamics_hash != system.dynamics_hash:
         raise InputError(f"This estimator was made for other parameters than those of {system.name}.")
     if own is None and entry.estimator:
         stored = default_estimator(system) if entry.estimator == "default" else load_estimator(system, entry.estimator)
         settings = dataclasses.replace(settings, estimator=stored)
     ready: Settings = entry.module.prepare(system, settings) if hasattr(entry.module, "prepare") else settings
-    return ready
+    sees_room = ready.estimator is None or isinstance(ready.estimator, HeadroomTobit)
+    return dataclasses.replace(ready, shifts=system.can_shift and stores_of(method) == "scheduled" and sees_room)
 
 
 def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:

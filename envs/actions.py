@@ -16,7 +16,11 @@ _NO_CURTAILMENT_MW = 1e-4
 
 def action_space(system: System, sets_output: bool) -> spaces.MultiBinary | spaces.Box:
     count = len(system.units)
-    return spaces.Box(-1, 1, (2 * count + 1,), np.float32) if sets_output else spaces.MultiBinary(count)
+    return (
+        spaces.Box(-1, 1, (2 * count + 1 + len(system.batteries),), np.float32)
+        if sets_output
+        else spaces.MultiBinary(count)
+    )
 
 
 def as_actions(actions: ArrayLike, shape: tuple[int, ...], binary: bool) -> Floats:
@@ -47,8 +51,14 @@ def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.f
     """The actions, a row an hour, that ask Dispatch-v0 for this schedule."""
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     range_mw = np.maximum(system.p_max_mw - system.p_min_mw, 1e-12)
-    level = 2 * (schedule_mw - system.p_min_mw) / range_mw - 1
+    units_mw, stores_mw = np.split(schedule_mw, [len(system.units)], axis=1)
+    level = 2 * (units_mw - system.p_min_mw) / range_mw - 1
+    limit_mw = np.where(stores_mw > 0, system.battery_column("power_mw"), system.battery_column("most_charge_mw"))
     curtailed_mw = schedule_mw.sum(axis=1) - scenario.net_demand_mw
     share = curtailed_mw / np.maximum(scenario.wind_mw + scenario.solar_mw, _NO_CURTAILMENT_MW)
     curtail = np.where(curtailed_mw > _NO_CURTAILMENT_MW, share, -1)
-    return np.column_stack([np.where(schedule_mw > 0, 1, -1), level, curtail]).clip(-1, 1).astype(np.float32)
+    return (
+        np.column_stack([np.where(units_mw > 0, 1, -1), level, curtail, stores_mw / limit_mw.clip(1e-12)])
+        .clip(-1, 1)
+        .astype(np.float32)
+    )

@@ -56,7 +56,7 @@ class DayEnv(gym.Env[Observation, Any]):
         self.observation_space = self.episodes.observation_space
         self.action_space = action_space(self.system, self.sets_output)
         self._action_shape = tuple(self.action_space.shape or ())
-        self._outcome = at.new_outcome(1, len(self.system.units))
+        self._outcome = at.new_outcome(1, self.system)
         self._played_mw: list[Floats] = []
         self._hours = 0
 
@@ -68,7 +68,7 @@ class DayEnv(gym.Env[Observation, Any]):
         self.episodes.reset([0], [seed], self, options, observations)
         self._played_mw, self._hours = [], self.scenario.hours
         if self.numeric_info:
-            return observations[0], one_info(at.new_outcome(1, len(self.system.units)), 0)
+            return observations[0], one_info(at.new_outcome(1, self.system), 0)
         return observations[0], {"scenario": self.scenario.name}
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -92,9 +92,9 @@ class DayEnv(gym.Env[Observation, Any]):
         """Score a batch of actions for the coming hour, on its forecast, without changing anything."""
         self._require_hour_left()
         rows = as_actions(actions, (-1, *self._action_shape), not self.sets_output)
-        run, outcome = self.episodes, at.new_outcome(len(rows), len(self.system.units))
-        status, last_mw = run.state.status.repeat(len(rows), 0), run.state.last_mw.repeat(len(rows), 0)
-        play_candidates(*run.packed, status, last_mw, rows, run.coming_hour(), outcome)
+        run, outcome = self.episodes, at.new_outcome(len(rows), self.system)
+        past = run.state.past.take(np.zeros(len(rows), np.int64))
+        play_candidates(*run.packed, past, rows, run.coming_hour(), self._hours - len(self._played_mw), outcome)
         totals = outcome.totals
         return Preview(totals[:, at.REWARD], outcome.dispatch_mw, outcome.ufls_mw, totals[:, at.PENALTY])
 
@@ -119,8 +119,8 @@ class DayEnv(gym.Env[Observation, Any]):
 
     @property
     def schedule_mw(self) -> Floats:
-        """What the units really produced in the hours played so far."""
-        return np.array(self._played_mw).reshape(-1, len(self.system.units))
+        """What the units and batteries really produced in the hours played so far."""
+        return np.array(self._played_mw).reshape(-1, len(self.system.column_names))
 
     def realised_scenario(self) -> Scenario:
         """The day that really happened, against which `schedule_mw` scores minus the episode's return."""
@@ -136,12 +136,15 @@ class DayEnv(gym.Env[Observation, Any]):
 
 
 class CommitEnv(DayEnv):
-    """The action says which units run. They are dispatched at least fuel plus priced unavoidable UFLS."""
+    """The action says which units run. They are dispatched at least fuel plus priced unavoidable UFLS.
+
+    Batteries follow a rule: they make up what those units cannot, and otherwise return to their first level.
+    """
 
     sets_output = False
 
 
 class DispatchEnv(DayEnv):
-    """The action says which units run, at what output, and how much wind and sun to curtail."""
+    """The action says which units run, at what output, how much wind and sun to curtail, and each battery's power."""
 
     sets_output = True

@@ -50,7 +50,7 @@ class Episodes:
         self.scenarios = [self._of_this_system(scenario) for scenario in scenarios]
         self.drawable, self.forecast_error = len(scenarios), bool(forecast_error)
         self.packed, self.days = pack(self.system), at.pack_days(scenarios)
-        self.state = at.new_state(rows, len(self.system.units), max(day.hours for day in scenarios))
+        self.state = at.new_state(rows, self.system, max(day.hours for day in scenarios))
         self._restricted = any(map(has_restrictions, scenarios))
         self.observation_space = observation_space(self.system, self._restricted)
         self.started = False

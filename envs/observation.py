@@ -21,10 +21,11 @@ Observation = NDArray[np.float32]
 
 WINDOW_H = 24
 _LARGEST_POWER = 4.0
-# Four rows with an entry for each unit come first, then these entries, then the forecast.
+# Four rows with an entry for each unit come first, then these entries, then the forecast, then two for
+# each battery, and last the restrictions.
 _ON, _OUTPUT, _AGE, _FREE = range(4)
 _SINE, _COSINE, _LEFT, _CURTAILS, _ERRORS, _FORECAST = 0, 1, 2, 3, 4, 7
-_RESTRICTIONS = _FORECAST + 3 * WINDOW_H
+_STORES = _FORECAST + 3 * WINDOW_H
 
 
 def has_restrictions(scenario: Scenario) -> bool:
@@ -32,7 +33,9 @@ def has_restrictions(scenario: Scenario) -> bool:
 
 
 def observation_size(system: System, restrictions: bool = False) -> int:
-    return 4 * len(system.units) + _RESTRICTIONS + restrictions * (1 + len(system.units)) * WINDOW_H
+    return (
+        4 * len(system.units) + _STORES + 2 * len(system.batteries) + restrictions * (1 + len(system.units)) * WINDOW_H
+    )
 
 
 def observation_space(system: System, restrictions: bool = False) -> spaces.Space[Any]:
@@ -40,7 +43,7 @@ def observation_space(system: System, restrictions: bool = False) -> spaces.Spac
     start = 4 * len(system.units)
     low = np.zeros(observation_size(system, restrictions), np.float32)
     high = np.ones_like(low)
-    high[start + _FORECAST : start + _RESTRICTIONS + WINDOW_H] = _LARGEST_POWER
+    high[start + _FORECAST : start + _STORES] = high[observation_size(system) :][:WINDOW_H] = _LARGEST_POWER
     low[start + _SINE : start + _LEFT] = low[start + _ERRORS : start + _FORECAST] = -1
     return spaces.Box(low, high, dtype=np.float32)
 
@@ -69,6 +72,7 @@ def observe(
     grid: Records,
     status: Ints,
     last_mw: Floats,
+    store_mwh: Floats,
     day: Hour,
     past_mw: Floats,
     out: Observation,
@@ -95,7 +99,10 @@ def observe(
         for ahead in range(WINDOW_H):
             power = forecast_mw[hour + ahead, series] / grid[0].scale_mw if ahead < left else 0.0
             rest[_FORECAST + series * WINDOW_H + ahead] = min(power, _LARGEST_POWER)
-    more = rest[_RESTRICTIONS:]
+    batteries = grid[0].batteries
+    for k in range(2 * batteries):
+        rest[_STORES + k] = store_mwh[k // batteries, k % batteries] / max(grid[0].energy_mwh[k % batteries], 1e-12)
+    more = rest[_STORES + 2 * batteries :]
     if len(more):
         more[:] = 0
         for ahead in range(left):
@@ -117,7 +124,7 @@ def decode_observation(system: System, observation: ArrayLike, *, use_errors: bo
     if not hours:
         raise InputError("This is the last observation of an episode: no hour is left to decode.")
     memory_h = [_memory_h(unit, running) for unit, running in zip(pack(system).units, on, strict=True)]
-    forecast_mw = rest[_FORECAST:_RESTRICTIONS].reshape(3, WINDOW_H)[:, :hours] * system.scale_mw
+    forecast_mw = rest[_FORECAST:_STORES].reshape(3, WINDOW_H)[:, :hours] * system.scale_mw
     if use_errors:
         model = system.forecast_error
         last_error = rest[_ERRORS:_FORECAST] * LARGEST_SIGMAS * model.std
@@ -125,7 +132,9 @@ def decode_observation(system: System, observation: ArrayLike, *, use_errors: bo
     output_mw = (by_unit[_OUTPUT] * system.p_max_mw).clip(system.p_min_mw, system.p_max_mw) * on
     # Float32 must not make a unit that may stop look as if it could not.
     stoppable = on & (by_unit[_FREE] > 0)
-    more = rest[_RESTRICTIONS:].reshape(-1, WINDOW_H)[:, :hours]
+    more = values[observation_size(system) :].reshape(-1, WINDOW_H)[:, :hours]
+    shares = rest[_STORES : _STORES + 2 * len(system.batteries)].reshape(2, -1)
+    level_mwh, due_mwh = shares * system.battery_column("energy_mwh")
     return Scenario(
         "observed",
         system,
@@ -135,4 +144,6 @@ def decode_observation(system: System, observation: ArrayLike, *, use_errors: bo
         curtailment=rest[_CURTAILS] > 0,
         available=more[1:].T == 0 if len(more) else None,
         must_take_mw=np.minimum(more[0] * system.scale_mw, forecast_mw[1] + forecast_mw[2]) if len(more) else None,
+        initial_level_mwh=level_mwh,
+        final_level_mwh=due_mwh,
     )

@@ -3,10 +3,11 @@
 import numpy as np
 
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.envs.types import hour_of
+from fcuc_bench.envs.types import LEVEL, Hour, Past, hour_of, past_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.kernels.dispatch import output_range
+from fcuc_bench.kernels.energy import shift_ranges_mw
 from fcuc_bench.kernels.hour import may_run, may_stop, start_cost_eur
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
@@ -24,8 +25,8 @@ class CommitmentTable:
     """Action k runs `counts[k, c]` units of class c, a class being the units that are equal.
 
     An action is allowed if it keeps minimum times and ramps, and can meet the forecast within limits and
-    RoCoF caps with `margin_sigmas` standard deviations of forecast error to spare each way. Where none
-    can, those that come nearest are allowed, so a mask is never empty.
+    RoCoF caps with `margin_sigmas` standard deviations of forecast error to spare each way. Batteries
+    help as far as their level allows. Where none can, those that come nearest are allowed, so a mask is never empty.
     """
 
     def __init__(self, system: System, margin_sigmas: float = 0.0) -> None:
@@ -60,6 +61,7 @@ class CommitmentTable:
         curtails: Bools,
         available: Bools | None = None,
         must_take_mw: Floats | float = 0.0,
+        level_mwh: Floats | None = None,
     ) -> Bools:
         """A row of allowed actions for each row of state and of forecast demand, wind and solar."""
         least_mw = forecast_mw[:, 0] - forecast_mw[:, 1] - forecast_mw[:, 2]
@@ -67,6 +69,9 @@ class CommitmentTable:
         spare_mw = self.margin_sigmas * self.system.forecast_error.demand * forecast_mw[:, 0]
         most_mw, below_mw = np.where(curtails, [forecast_mw[:, 0] - must_take_mw, spare_mw], [least_mw, margin_mw])
         needs_mw = np.column_stack([least_mw, most_mw, margin_mw, below_mw])
+        if self.system.batteries:
+            levels_mwh = self.system.checked_levels(level_mwh, "level_mwh", len(status))
+            needs_mw[:, :2] -= shift_ranges_mw(pack(self.system).grid, levels_mwh)[:, ::-1]
         ranges_mw = self._ranges_mw[: 0 if self.system.ramps_can_bind else None]
         available = np.ones(status.shape, np.bool_) if available is None else available
         return _masks(*pack(self.system), self._class_of, self.counts, ranges_mw, status, last_mw, available, needs_mw)
@@ -74,14 +79,16 @@ class CommitmentTable:
     def mask_of(self, observation: Observation) -> Bools:
         """The allowed actions, from an observation alone."""
         day = decode_observation(self.system, observation)
-        state, hour = (np.array([day.initial_hours]), np.array([day.initial_mw])), hour_of(day, 0)
-        curtails = np.array([day.curtailment])
-        return np.asarray(self.masks(*state, hour.forecast_mw, curtails, hour.available, hour.uncurtailable_mw)[0])
+        return np.asarray(self.masks_in(past_of(day), hour_of(day, 0))[0])
+
+    def masks_in(self, past: Past, hour: Hour) -> Bools:
+        kept_mw, level_mwh = hour.uncurtailable_mw, past.store_mwh[:, LEVEL]
+        return self.masks(*past[:2], hour.forecast_mw, np.isfinite(kept_mw), hour.available, kept_mw, level_mwh)
 
     def commitment_of(self, action: int, observation: Observation) -> Bools:
         """An action as Commit-v0 takes it, from an observation alone."""
         day = decode_observation(self.system, observation)
-        state = np.array([day.initial_hours]), np.array([day.initial_mw]), hour_of(day, 0).available
+        state = *past_of(day)[:2], hour_of(day, 0).available
         return np.asarray(self.commitments(np.array([action]), *state)[0] > 0)
 
 

@@ -4,12 +4,34 @@ import numpy as np
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation, observe
-from fcuc_bench.envs.types import Days, Hour, Outcome, State
+from fcuc_bench.envs.types import Days, Hour, Outcome, Past, State
 from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
+from fcuc_bench.kernels.energy import battery_range_mw, move_levels, returning_mw, room_up_mw
 from fcuc_bench.kernels.forecast import draw_outcome, mix
 from fcuc_bench.kernels.hour import may_run, may_stop, move_on, settle
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+
+
+@kernel
+def _plan_stores(
+    grid: Records, store_mwh: Floats, hours_left: int, low_mw: Floats, high_mw: Floats, net_mw: float, output_mw: Floats
+) -> float:
+    """Commit-v0's rule. Batteries return toward their final level, but first make up what the units cannot.
+
+    Returns the room up of all the stores.
+    """
+    g, level_mwh = grid[0], store_mwh[at.LEVEL]
+    first, room_mw = len(output_mw) - g.batteries, 0.0
+    if g.batteries:
+        planned_mw = output_mw[first:]
+        for k in range(g.batteries):
+            planned_mw[k] = returning_mw(grid, k, level_mwh[k], store_mwh[at.DUE, k], hours_left)
+        total_mw = min(max(planned_mw.sum(), net_mw - high_mw[:first].sum()), net_mw - low_mw[:first].sum())
+        rebalance(low_mw[first:], high_mw[first:], total_mw, planned_mw)
+    for k in range(g.stores):
+        room_mw += room_up_mw(grid, k, level_mwh[k], output_mw[first + k]) if k < g.batteries else g.power_mw[k]
+    return room_mw
 
 
 @kernel
@@ -18,6 +40,8 @@ def play_hour(
     grid: Records,
     status: Ints,
     last_mw: Floats,
+    store_mwh: Floats,
+    hours_left: int,
     action: Floats,
     forecast_mw: Floats,
     real_mw: Floats,
@@ -28,47 +52,68 @@ def play_hour(
 ) -> None:
     """Plan on the forecast, share out the real imbalance, and settle. The state does not change."""
     count, output_mw, totals = len(units), outcome.dispatch_mw[row], outcome.totals[row]
-    low_mw, high_mw = np.empty(count), np.empty(count)
+    low_mw, high_mw, level_mwh = np.empty(len(output_mw)), np.empty(len(output_mw)), store_mwh[at.LEVEL]
     output_range(units, grid, action, last_mw, low_mw, high_mw)
+    for k in range(len(level_mwh)):
+        low_mw[count + k], high_mw[count + k] = battery_range_mw(grid, k, level_mwh[k])
     demand_mw = real_mw[0]
     net_mw = target_mw = demand_mw - real_mw[1] - real_mw[2]
     most_mw = max(demand_mw - uncurtailable_mw, net_mw)
     if len(action) == count:
         planned_mw = forecast_mw[0] - forecast_mw[1] - forecast_mw[2]
-        economic_dispatch(units, grid, low_mw, high_mw, forecast_mw[0], planned_mw, output_mw)
+        room_mw = _plan_stores(grid, store_mwh, hours_left, low_mw, high_mw, planned_mw, output_mw)
+        planned_mw -= output_mw[count:].sum()
+        economic_dispatch(units, grid, low_mw, high_mw, room_mw, forecast_mw[0], planned_mw, output_mw)
     else:
         for i in range(count):
             unit, level = units[i], min(max(action[count + i], -1.0), 1.0)
             set_point_mw = unit.p_min_mw + (unit.p_max_mw - unit.p_min_mw) * (level + 1) / 2
             output_mw[i] = set_point_mw if action[i] > 0 else 0.0
-        if action[-1] > 0:
-            target_mw = max(net_mw, demand_mw - max(1 - action[-1], 0.0) * (forecast_mw[1] + forecast_mw[2]))
+        for k in range(len(level_mwh)):
+            share = action[2 * count + 1 + k]
+            set_point_mw = share * (grid[0].power_mw[k] if share > 0 else grid[0].most_charge_mw[k])
+            output_mw[count + k] = min(max(set_point_mw, low_mw[count + k]), high_mw[count + k])
+        if (curtailed := action[2 * count]) > 0:
+            target_mw = max(net_mw, demand_mw - max(1 - curtailed, 0.0) * (forecast_mw[1] + forecast_mw[2]))
             target_mw = min(target_mw, most_mw)
     totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)
     ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
-    settle(units, grid, status, last_mw, available, output_mw, demand_mw, net_mw, most_mw, totals, ufls_mw, violations)
+    due_mwh = store_mwh[at.DUE, : len(level_mwh) if hours_left == 1 else 0]
+    settle(
+        units,
+        grid,
+        status,
+        last_mw,
+        level_mwh,
+        due_mwh,
+        available,
+        output_mw,
+        demand_mw,
+        net_mw,
+        most_mw,
+        totals,
+        ufls_mw,
+        violations,
+    )
     totals[at.SAFETY] = ufls_mw.sum() + violations.sum()
     totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
 
 
 @kernel
 def play_candidates(
-    units: Records,
-    grid: Records,
-    status: Ints,
-    last_mw: Floats,
-    actions: Floats,
-    hour: Hour,
-    outcome: Outcome,
+    units: Records, grid: Records, past: Past, actions: Floats, hour: Hour, hours_left: int, outcome: Outcome
 ) -> None:
-    """Play each row's action from that row's state, as if the forecast came true."""
+    """Play each row's action from that row's past, as if the forecast came true."""
     forecast_mw, kept_mw, available = hour.forecast_mw[0], hour.uncurtailable_mw[0], hour.available[0]
     for row in range(len(actions)):
+        status, last_mw, store_mwh = past.status[row], past.last_mw[row], past.store_mwh[row]
         play_hour(
             units,
             grid,
-            status[row],
-            last_mw[row],
+            status,
+            last_mw,
+            store_mwh,
+            hours_left,
             actions[row],
             forecast_mw,
             forecast_mw,
@@ -80,11 +125,21 @@ def play_candidates(
 
 
 @kernel
+def move_past(grid: Records, past: Past, output_mw: Floats) -> None:
+    """Take each row past an hour with these outputs."""
+    for row in range(len(output_mw)):
+        move_on(past.status[row], past.last_mw[row], output_mw[row])
+        move_levels(grid, past.store_mwh[row, at.LEVEL], output_mw[row])
+
+
+@kernel
 def _observe(units: Records, grid: Records, days: Days, state: State, row: int, out: Observation) -> None:
     day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
     start, end = day[at.START], day[at.START] + day[at.HOURS]
     hours = Hour(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end])
-    observe(units, grid, state.status[row], state.last_mw[row], hours, state.real_mw[row, :hour], out)
+    observe(
+        units, grid, state.status[row], state.last_mw[row], state.store_mwh[row], hours, state.real_mw[row, :hour], out
+    )
 
 
 @kernel
@@ -107,6 +162,9 @@ def restart(
     clock[at.ERROR_SEED] = mix(mix(stream, 2), episode) >> 1 if episode else stream
     for i in range(len(units)):
         state.status[row, i], state.last_mw[row, i] = days.initial_hours[day, i], days.initial_mw[day, i]
+    for k in range(grid[0].batteries):
+        for which in (at.LEVEL, at.DUE):
+            state.store_mwh[row, which, k] = days.store_mwh[day, which, k]
     start, hours = days.table[day, at.START], days.table[day, at.HOURS]
     forecast_mw, real_mw = days.forecast_mw[start : start + hours], state.real_mw[row]
     if errors:
@@ -138,12 +196,27 @@ def step_rows(
         if hour == day[at.HOURS]:
             restart(units, grid, days, state, drawable, errors, row, np.int64(-1), observations)  # type: ignore[arg-type]
             continue
-        status, last_mw = state.status[row], state.last_mw[row]
-        now = day[at.START] + hour
+        status, last_mw, store_mwh = state.status[row], state.last_mw[row], state.store_mwh[row]
+        now, left = day[at.START] + hour, day[at.HOURS] - hour
         forecast_mw, real_mw = days.forecast_mw[now], state.real_mw[row, hour]
         kept_mw, available = days.uncurtailable_mw[now], days.available[now]
-        play_hour(units, grid, status, last_mw, actions[row], forecast_mw, real_mw, kept_mw, available, outcome, row)
+        play_hour(
+            units,
+            grid,
+            status,
+            last_mw,
+            store_mwh,
+            left,
+            actions[row],
+            forecast_mw,
+            real_mw,
+            kept_mw,
+            available,
+            outcome,
+            row,
+        )
         move_on(status, last_mw, outcome.dispatch_mw[row])
+        move_levels(grid, store_mwh[at.LEVEL], outcome.dispatch_mw[row])
         state.clock[row, at.HOUR] = hour + 1
         _observe(units, grid, days, state, row, observations[row])
 

@@ -90,7 +90,7 @@ class DayVectorEnv(VectorEnv):
         run = self.episodes
         run.require_started()
         rows = as_actions(actions, tuple(self.action_space.shape or ()), not self.sets_output)
-        outcome, played = at.new_outcome(self.num_envs, len(self.system.units)), ~run.done()
+        outcome, played = at.new_outcome(self.num_envs, self.system), ~run.done()
         if self.autoreset_mode == AutoresetMode.DISABLED and not played.all():
             raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
         inputs = *run.packed, run.days, run.state, run.drawable, run.forecast_error
@@ -136,7 +136,7 @@ class DayVectorEnv(VectorEnv):
         if not fresh.any():
             return {}
         if self.numeric_info:
-            nothing = at.new_outcome(self.num_envs, len(self.system.units))
+            nothing = at.new_outcome(self.num_envs, self.system)
             return _masked(batch_info(nothing, np.zeros(self.num_envs, np.int64)), fresh)
         names = np.full(self.num_envs, None, dtype=object)
         names[fresh] = [self.episodes.scenarios[day].name for day in self.episodes.state.clock[fresh, at.DAY]]

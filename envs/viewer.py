@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fcuc_bench.frequency import RelayResponse, optimal_ufls, relay_response
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import levels_of
 from fcuc_bench.support.arrays import Floats
 
 _BAR_WIDTH = 30
@@ -39,19 +40,25 @@ def frame(scenario: Scenario, schedule_mw: Floats, real_mw: Floats) -> Frame:
     played = len(schedule_mw) > 0
     dispatch_mw = schedule_mw[-1] if played else scenario.initial_mw
     demand_mw = real_mw[-1, 0] if played else scenario.demand_mw[0]
-    response = relay_response(scenario.system, dispatch_mw, demand_mw)
-    ufls_mw = optimal_ufls(scenario.system, dispatch_mw, demand_mw)
-    return Frame(scenario, schedule_mw, dispatch_mw, ufls_mw, response, int(response.lowest_hz.argmin()))
+    system, level_mwh = scenario.system, levels_of(scenario, schedule_mw[:-1])[-1]
+    response = relay_response(system, dispatch_mw, demand_mw, level_mwh)
+    ufls_mw = optimal_ufls(system, dispatch_mw, demand_mw, level_mwh=level_mwh)[: len(system.units)]
+    return Frame(
+        scenario, schedule_mw, dispatch_mw[: len(ufls_mw)], ufls_mw, response, int(response.lowest_hz.argmin())
+    )
 
 
 def as_text(view: Frame) -> str:
     system = view.scenario.system
-    width = max(map(len, system.unit_names))
+    width = max(map(len, system.column_names))
     lines = [view.title]
     for name, output_mw, ufls_mw in zip(system.unit_names, view.dispatch_mw, view.ufls_mw, strict=True):
         bar = "█" * round(_BAR_WIDTH * output_mw / system.p_max_mw.max())
         state = f"{output_mw:7.2f} MW  UFLS {ufls_mw:6.2f} MW  {bar}" if output_mw else "    off"
         lines.append(f"{name:<{width}} {state}")
+    output_mw = view.schedule_mw[-1:, len(system.units) :].sum(axis=0)
+    for store, mw, mwh in zip(system.batteries, output_mw, levels_of(view.scenario, view.schedule_mw)[-1], strict=True):
+        lines.append(f"{store.name:<{width}} {mw:z7.2f} MW  now holds {mwh:.2f} of {store.energy_mwh:g} MWh")
     trace_hz = view.response.frequency_hz[view.worst, :200:4]
     height = (trace_hz - trace_hz.min()) / max(np.ptp(trace_hz), 1e-9) * (len(_SPARKS) - 1)
     spark = "".join(_SPARKS[round(level)] for level in height)

@@ -62,9 +62,7 @@ class VectorSecureCommitments(VectorActionWrapper):
 
 def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
     episodes.require_started()
-    hour = episodes.coming_hour()
-    state, curtails = (episodes.state.status, episodes.state.last_mw), np.isfinite(hour.uncurtailable_mw)
-    return table.masks(*state, hour.forecast_mw, curtails, hour.available, hour.uncurtailable_mw)
+    return table.masks_in(episodes.state.past, episodes.coming_hour())
 
 
 def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:

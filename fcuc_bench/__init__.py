@@ -9,7 +9,7 @@ from fcuc_bench.support.inheritance import import_in_children
 from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from fcuc_bench.baselines.open_model import BuiltModel, build_model
+    from fcuc_bench.baselines.mip.open_model import BuiltModel, build_model
     from fcuc_bench.baselines.solution import Solution
     from fcuc_bench.baselines.solve import solve
     from fcuc_bench.benchmark.method import policy
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fcuc_bench.scenarios.systems import load_system, register_system
     from fcuc_bench.schedule import read_schedule, write_schedule
     from fcuc_bench.scoring import Score, Violation, score
-    from fcuc_bench.system import Limits, Relay, System, Unit
+    from fcuc_bench.system import Limits, Relay, Store, System, Unit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "Scenario",
     "Score",
     "Solution",
+    "Store",
     "System",
     "Unit",
     "Violation",
@@ -57,7 +58,7 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
-    baselines__open_model=["BuiltModel", "build_model"],
+    baselines__mip__open_model=["BuiltModel", "build_model"],
     baselines__solve=["solve"],
     baselines__solution=["Solution"],
     benchmark__method=["policy"],
@@ -69,7 +70,7 @@ __getattr__ = lazy_exports(
     scenarios__systems=["load_system", "register_system"],
     schedule=["read_schedule", "write_schedule"],
     scoring=["Score", "Violation", "score"],
-    system=["Limits", "Relay", "System", "Unit"],
+    system=["Limits", "Relay", "Store", "System", "Unit"],
 )
 
 

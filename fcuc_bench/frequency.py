@@ -1,4 +1,8 @@
-"""What an outage does to frequency, and how much load must go."""
+"""What an outage does to frequency, and how much load must go.
+
+A dispatch has the units' outputs, and may go on with the batteries'; without them, the batteries are idle.
+`level_mwh` is their level as the hour begins, by default half full. Results have the shape of the dispatch.
+"""
 
 from dataclasses import dataclass
 
@@ -7,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical, batch_ufls
+from fcuc_bench.kernels.energy import rooms_up_mw
 from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
 from fcuc_bench.kernels.nadir import batch_drops
 from fcuc_bench.kernels.relays import run_outages, stage_table
-from fcuc_bench.support.arrays import Bools, Floats, as_megawatts
+from fcuc_bench.support.arrays import Bools, Floats, as_megawatts, widened
 from fcuc_bench.system import System, require_system
 
 ACCURACY_MW = 0.01
@@ -41,15 +46,39 @@ class RelayResponse:
 
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     """A checked copy of one dispatch, (N,), or of a batch, (batch, N). Labels that name the units decide."""
-    names = list(require_system(system).unit_names)
-    if hasattr(dispatch_mw, "keys") and set(names) <= set(dispatch_mw.keys()):
-        dispatch_mw = np.transpose([dispatch_mw[name] for name in names])  # type: ignore[index]
-    dispatch, count = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW), len(names)
-    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] != count:
+    count, names = len(require_system(system).units), system.column_names
+    if hasattr(dispatch_mw, "keys") and set(system.unit_names) <= (given := set(dispatch_mw.keys())):
+        used = names if given & set(names[count:]) else names[:count]
+        dispatch_mw = np.transpose([dispatch_mw[name] for name in used if name in given])  # type: ignore[index]
+    dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW, signed=system.battery_columns)
+    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] not in (count, len(names)):
         raise InputError(
-            f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})."
+            f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})"
+            + f", or {len(names)} columns with its stores" * (len(names) > count)
+            + "."
         )
     return dispatch
+
+
+def _hours(system: System, dispatch: Floats, level_mwh: ArrayLike | None) -> tuple[Floats, Floats]:
+    """A checked dispatch as the kernels take it: rows with every column, and their levels."""
+    rows = widened(np.atleast_2d(dispatch), len(system.column_names))
+    return rows, system.checked_levels(level_mwh, "level_mwh", len(rows))
+
+
+def _shaped(values: Floats, dispatch: Floats) -> Floats:
+    return values[:, : dispatch.shape[-1]].reshape(dispatch.shape)
+
+
+def battery_room_mw(system: System, dispatch_mw: Floats | None = None, level_mwh: ArrayLike | None = None) -> Floats:
+    """What each battery can add after an outage, (batch, batteries). With no dispatch they are idle."""
+    rows, levels = _hours(system, np.zeros(len(system.units)) if dispatch_mw is None else dispatch_mw, level_mwh)
+    return rooms_up_mw(pack(system).grid, levels, np.ascontiguousarray(rows[:, len(system.units) :]))
+
+
+def most_room_mw(system: System) -> Floats:
+    """Each battery has most room while it charges at full power."""
+    return system.battery_column("power_mw") + system.battery_column("most_charge_mw")
 
 
 def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
@@ -64,38 +93,53 @@ def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
     return np.broadcast_to(demand, rows).copy()
 
 
-def optimal_ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
+def optimal_ufls(
+    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+) -> Floats:
     """For each unit's outage, the least MW that, shed at once, keeps frequency within the limits."""
-    return _ufls(system, dispatch_mw, demand_mw, limited=True)
+    return _ufls(system, dispatch_mw, demand_mw, level_mwh, limited=True)
 
 
-def unavoidable_ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
-    """The optimal UFLS with unlimited headroom: what the dynamics force whatever the reserve."""
-    return _ufls(system, dispatch_mw, demand_mw, limited=False)
+def unavoidable_ufls(
+    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+) -> Floats:
+    """The optimal UFLS if the units had unlimited headroom: what the dynamics force whatever the reserve."""
+    return _ufls(system, dispatch_mw, demand_mw, level_mwh, limited=False)
 
 
-def _ufls(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, *, limited: bool) -> Floats:
-    dispatch = as_dispatch(system, dispatch_mw)
-    rows = np.atleast_2d(dispatch)
+def _ufls(
+    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, level_mwh: ArrayLike | None, *, limited: bool
+) -> Floats:
+    rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
     ufls_mw = np.empty_like(rows)
-    batch_ufls(*pack(system), rows, as_demand(system, demand_mw, len(rows)), limited, ufls_mw)
-    return ufls_mw.reshape(dispatch.shape)
+    batch_ufls(*pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), limited, ufls_mw)
+    return _shaped(ufls_mw, dispatch)
 
 
-def frequency_nadir(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
+def frequency_nadir(
+    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+) -> Floats:
     """For each unit's outage, the lowest frequency in Hz over 60 s with no shedding; shaped like `dispatch_mw`.
 
-    It is the nominal frequency for a unit that is off, and 0 for one that runs alone.
+    It is the nominal frequency for a unit that is off, and 0 for one whose loss leaves no inertia.
     """
-    return without_shedding(system, dispatch_mw, demand_mw)[0]
+    return without_shedding(system, dispatch_mw, demand_mw, level_mwh)[0]
 
 
-def without_shedding(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None) -> tuple[Floats, Bools]:
+def without_shedding(
+    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, level_mwh: ArrayLike | None = None
+) -> tuple[Floats, Bools]:
     """Each outage's nadir, and whether frequency then stays below the sustained limit for ever."""
-    dispatch = as_dispatch(system, dispatch_mw)
-    rows = np.atleast_2d(dispatch)
-    drop_hz, steady_mw = batch_drops(*pack(system), rows, as_demand(system, demand_mw, len(rows)), RELAY_HORIZON_S)
-    return system.nominal_hz - drop_hz.reshape(dispatch.shape), (rows > steady_mw).reshape(dispatch.shape)
+    rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
+    drop_hz, steady_mw = batch_drops(
+        *pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), RELAY_HORIZON_S
+    )
+    return system.nominal_hz - _shaped(drop_hz, dispatch), _shaped(lost_mw(system, rows) - steady_mw, dispatch) > 0
+
+
+def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
+    """What each column's outage would take away. Stores do not trip."""
+    return widened(dispatch_mw[..., : len(system.units)], dispatch_mw.shape[-1])
 
 
 def relief_mw(system: System, demand_mw: Floats) -> Floats:
@@ -109,36 +153,42 @@ def critical_loss_mw(
     demand_mw: ArrayLike,
     headroom_mw: ArrayLike | None = None,
     *,
+    room_mw: ArrayLike | None = None,
     lasting_dips: bool = False,
 ) -> Floats:
     """The largest loss that needs no shedding, for each row of survivors.
 
-    `copies` says how many of each unit survive, and may be fractional. Headroom is unlimited by default. With
-    `lasting_dips`, a dip may last any time, so that only the nadir and the steady state count.
+    `copies` says how many of each unit survive, and may be fractional. By default their headroom is unlimited, and
+    the batteries have the `room_mw` of being idle and half full. With `lasting_dips`, a dip may last any time and no
+    store runs out, so that only the first nadir and the steady state count.
     """
     units, grid = pack(system)
     if lasting_dips:
         grid = grid.copy()
-        grid["sustained_drop_hz"] = grid["deepest_drop_hz"]
+        grid["sustained_drop_hz"], grid["first_empty_s"], grid["energy_mwh"] = grid["deepest_drop_hz"], np.inf, 1e6
     survivors = np.asarray(copies, dtype=np.float64)
     used = survivors.any(axis=0)
-    room = np.empty((0, used.sum())) if headroom_mw is None else np.asarray(headroom_mw)[:, used]
+    room = np.empty((0, 0)) if headroom_mw is None else np.asarray(headroom_mw)[:, used]
+    stores_mw = np.zeros((len(survivors), len(system.batteries)))
+    if system.batteries:
+        stores_mw[:] = battery_room_mw(system) if room_mw is None else room_mw
     loss_mw = np.empty(len(survivors))
     demand = np.broadcast_to(demand_mw, len(survivors)).astype(np.float64)
     survivors, room = np.ascontiguousarray(survivors[:, used]), np.ascontiguousarray(room, np.float64)
-    batch_critical(units[used], grid, survivors, room, demand, loss_mw)
+    batch_critical(units[used], grid, survivors, room, stores_mw, demand, loss_mw)
     return loss_mw
 
 
 def survivor_inertia(system: System, online: ArrayLike) -> Floats:
-    """M, in MW s/Hz, of the units that would survive each unit's outage."""
-    own = system.inertia_mw_s_per_hz * (np.asarray(online) > 0)
-    return np.asarray(own.sum(axis=-1, keepdims=True) - own)
+    """M, in MW s/Hz, of the stores and the units that would survive each unit's outage."""
+    running = np.asarray(online) > 0
+    own = widened(system.inertia_mw_s_per_hz, running.shape[-1]) * running
+    return np.asarray(own.sum(axis=-1, keepdims=True) - own + system.store_inertia_mw_s_per_hz)
 
 
 def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
-    """Hz/s at the instant of each unit's outage: 0 if it is off, infinite if it runs alone."""
-    dispatch = as_dispatch(system, dispatch_mw)
+    """Hz/s at the instant of each unit's outage: 0 if it is off, infinite if it leaves no inertia."""
+    dispatch = lost_mw(system, as_dispatch(system, dispatch_mw))
     with np.errstate(divide="ignore"):
         inertia = survivor_inertia(system, dispatch)
         return np.divide(dispatch, inertia, out=np.zeros_like(dispatch), where=dispatch > 0)
@@ -153,6 +203,7 @@ def simulate_outage(
     relays: bool = True,
     shed_mw: float = 0.0,
     duration_s: float = RELAY_HORIZON_S,
+    level_mwh: ArrayLike | None = None,
 ) -> Trace:
     """Trip the unit `lost` (a name or an index) and follow frequency.
 
@@ -166,18 +217,21 @@ def simulate_outage(
         raise InputError(f"{system.unit_names[index]} is off in this dispatch, so it cannot be lost.")
     if not 0 < duration_s <= _LONGEST_TRACE_S:
         raise InputError(f"duration_s is {duration_s}; it must be above 0 and at most {_LONGEST_TRACE_S:g}.")
-    demand = as_demand(system, dispatch.sum() if demand_mw is None else demand_mw, 1)[0]
+    demand = as_demand(system, max(dispatch.sum(), 0) if demand_mw is None else demand_mw, 1)[0]
     stages = stage_table(system)[: None if relays else 0]
     instant_mw, steps = float(as_megawatts(shed_mw, "shed_mw")), round(duration_s / RELAY_STEP_S)
-    shed, _, _, drop_hz = run_outages(*pack(system), stages, dispatch, demand, instant_mw, steps, 1, index)
+    rows, levels = _hours(system, dispatch, level_mwh)
+    shed, _, _, drop_hz = run_outages(*pack(system), stages, rows[0], levels[0], demand, instant_mw, steps, 1, index)
     return Trace(np.arange(steps + 1.0) * RELAY_STEP_S, system.nominal_hz - drop_hz[index], float(shed[index]))
 
 
-def relay_response(system: System, dispatch_mw: Floats, demand_mw: float, stride: int = 50) -> RelayResponse:
+def relay_response(
+    system: System, dispatch_mw: Floats, demand_mw: float, level_mwh: Floats | None = None, stride: int = 50
+) -> RelayResponse:
     """Simulate every outage of one dispatch under the relays, keeping one step in `stride`."""
-    steps = round(RELAY_HORIZON_S / RELAY_STEP_S)
+    steps, (rows, levels) = round(RELAY_HORIZON_S / RELAY_STEP_S), _hours(system, np.array(dispatch_mw), level_mwh)
     shed_mw, deepest_hz, rise_hz, drop_hz = run_outages(
-        *pack(system), stage_table(system), np.array(dispatch_mw), float(demand_mw), 0.0, steps, stride, -1
+        *pack(system), stage_table(system), rows[0], levels[0], float(demand_mw), 0.0, steps, stride, -1
     )
     time_s = np.arange(drop_hz.shape[1], dtype=np.float64) * stride * RELAY_STEP_S
     nominal_hz = system.nominal_hz

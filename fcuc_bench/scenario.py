@@ -16,7 +16,7 @@ from fcuc_bench.system import System, require_system, with_ufls_price
 MAX_HOURS = 8784
 _COLD_HOURS = 24
 _HOURLY = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw"
-_ARRAYS = (*_HOURLY, "initial_hours", "initial_mw")
+_ARRAYS = (*_HOURLY, "initial_hours", "initial_mw", "initial_level_mwh", "final_level_mwh")
 # The fields of format 1. Never add to these.
 _FIRST_KEYS = (
     "name",
@@ -40,7 +40,9 @@ class Scenario:
     and a unit that is on was at its minimum.
 
     `available` is False, by hour and unit, where a unit is out of service. `must_take_mw` is the part of each
-    hour's wind and solar that may not be curtailed. Each is None where it would change nothing.
+    hour's wind and solar that may not be curtailed. `initial_level_mwh` has the level of each store that shifts
+    energy, by default half full. Energy short of `final_level_mwh`, by default the same, is bought back in the last
+    hour. Each of these four is None where it would change nothing.
     """
 
     name: str
@@ -54,6 +56,8 @@ class Scenario:
     origin: str
     available: Bools | None = None
     must_take_mw: Floats | None = None
+    initial_level_mwh: Floats | None = None
+    final_level_mwh: Floats | None = None
 
     def __init__(
         self,
@@ -69,6 +73,8 @@ class Scenario:
         origin: str = "user",
         available: ArrayLike | None = None,
         must_take_mw: ArrayLike | None = None,
+        initial_level_mwh: ArrayLike | None = None,
+        final_level_mwh: ArrayLike | None = None,
     ) -> None:
         require_system(system)
         demand = as_megawatts(demand_mw, f"{name}: demand_mw")
@@ -88,6 +94,8 @@ class Scenario:
             available=_availability(available, name, (len(demand), len(system.units))),
         )
         vars(self)["must_take_mw"] = _must_take(self, must_take_mw)
+        vars(self)["initial_level_mwh"] = _levels(self, initial_level_mwh, "initial_level_mwh", system.half_full_mwh)
+        vars(self)["final_level_mwh"] = _levels(self, final_level_mwh, "final_level_mwh", self.first_level_mwh)
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, {self.system.name}, {self.hours} h, {self.origin})"
@@ -122,6 +130,25 @@ class Scenario:
         """Each hour's wind and sun may not be curtailed below this. It is infinite on a day that allows none."""
         unused_mw = np.full(self.hours, 0.0 if self.curtailment else np.inf)
         return frozen(unused_mw if self.must_take_mw is None else self.must_take_mw)
+
+    @property
+    def first_level_mwh(self) -> Floats:
+        """`initial_level_mwh`, as an array on every day."""
+        return self.system.half_full_mwh if self.initial_level_mwh is None else self.initial_level_mwh
+
+    @property
+    def due_level_mwh(self) -> Floats:
+        """`final_level_mwh`, as an array on every day."""
+        return self.first_level_mwh if self.final_level_mwh is None else self.final_level_mwh
+
+    @cached_property
+    def idle_room_mw(self) -> Floats:
+        """What each battery can add after an outage, if it stays at its first level."""
+        from fcuc_bench.frequency import battery_room_mw
+
+        return frozen(
+            battery_room_mw(self.system, None, self.first_level_mwh)[0] if self.system.batteries else np.zeros(0)
+        )
 
     @cached_property
     def in_service(self) -> Bools:
@@ -222,6 +249,13 @@ def _must_take(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
             "and solar."
         )
     return taken_mw if scenario.curtailment and taken_mw.any() else None
+
+
+def _levels(scenario: Scenario, values: ArrayLike | None, key: str, usual_mwh: Floats) -> Floats | None:
+    if values is None:
+        return None
+    level_mwh = scenario.system.checked_levels(values, f"{scenario.name}: {key}")[0]
+    return None if (level_mwh == usual_mwh).all() else frozen(level_mwh)
 
 
 def _initial_state(

@@ -1,4 +1,4 @@
-"""Schedule files: the column `hour`, from 1, and a column of MW for each unit."""
+"""Schedule files: the column `hour`, from 1, and a column of MW for each unit and each store that shifts energy."""
 
 import os
 from pathlib import Path
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.scenario import MAX_HOURS
-from fcuc_bench.support.arrays import MAX_MW, Floats, Ints, as_megawatts
+from fcuc_bench.support.arrays import MAX_MW, Floats, Ints, as_megawatts, widened
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.system import System, require_system
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
@@ -28,34 +28,37 @@ _OTHER_FORMATS = (
 
 
 def read_schedule(path: str | os.PathLike[str], system: System, hours: int | None = None) -> Floats:
-    """Output in MW, of shape (hours, units). With `hours`, the file must have exactly that many.
+    """Output in MW, of shape (hours, units and batteries). With `hours`, the file must have exactly that many.
 
-    The file is a table, or a solver's solution of a model from `fcuc export`.
+    The file is a table, or a solver's solution of a model from `fcuc export`. If it has no column for any
+    battery, they are idle.
     """
-    names = ("hour", *require_system(system).unit_names)
+    names = ("hour", *require_system(system).column_names)
     if (text := solution_text(Path(path), system.unit_names, MAX_BYTES)) is not None:
-        return _from_solution(Path(path), text, len(system.units), hours)
+        return _from_solution(Path(path), text, system, hours)
     keys = {name.lower() for name in names}
     table = read_table(Path(path), lambda title: _key(title) in keys, max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
-    hour_column, *unit_columns = _find_columns(table, names)
+    hour_column, *unit_columns = _find_columns(table, names, len(system.batteries))
     if {text.lower() for text in table.first_row().values()} <= {"h", "mw"}:
         table = table.without_units_row()
     order = _row_order(table, hour_column, hours)
     schedule_mw = np.column_stack([read_numbers(table, column, EITHER_MARK) for column in unit_columns])
-    for row, unit in np.argwhere((schedule_mw < -_NOISE_MW) | (schedule_mw > MAX_MW)):
-        cause = f"the output is {schedule_mw[row, unit]:g}; it must be from 0 to {MAX_MW:,.0f} MW."
+    least_mw = np.where(np.arange(len(unit_columns)) < len(system.units), 0.0, -MAX_MW)
+    for row, unit in np.argwhere((schedule_mw < least_mw - _NOISE_MW) | (schedule_mw > MAX_MW)):
+        cause = f"the output is {schedule_mw[row, unit]:g}; it must be from {least_mw[unit]:,.0f} to {MAX_MW:,.0f} MW."
         raise table.error(row, unit_columns[unit], cause)
-    return np.maximum(schedule_mw[order], 0.0)
+    return widened(np.maximum(schedule_mw[order], least_mw), len(system.column_names))
 
 
 def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: ArrayLike) -> None:
     require_system(system)
     check_schedule_name(path)
-    output_mw = as_megawatts(schedule_mw, "schedule", noise_mw=_NOISE_MW)
-    if output_mw.ndim != 2 or output_mw.shape[1] != len(system.units):
-        raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(system.units)}).")
-    rows = ([hour, *(f"{mw:.6f}" for mw in row)] for hour, row in enumerate(output_mw, 1))
-    write_atomically(path, csv_text(["hour", *system.unit_names], rows))
+    output_mw = as_megawatts(schedule_mw, "schedule", noise_mw=_NOISE_MW, signed=system.battery_columns)
+    names = system.column_names
+    if output_mw.ndim != 2 or output_mw.shape[1] not in (len(system.units), len(names)):
+        raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(names)}).")
+    rows = ([hour, *(f"{mw:z.6f}" for mw in row)] for hour, row in enumerate(widened(output_mw, len(names)), 1))
+    write_atomically(path, csv_text(["hour", *names], rows))
 
 
 def check_schedule_name(path: str | os.PathLike[str]) -> None:
@@ -66,26 +69,29 @@ def check_schedule_name(path: str | os.PathLike[str]) -> None:
         )
 
 
-def _from_solution(path: Path, text: str, units: int, hours: int | None) -> Floats:
+def _from_solution(path: Path, text: str, system: System, hours: int | None) -> Floats:
     """Many solvers leave out the variables that are 0."""
-    values = read_solution(path, text)
+    values, units = read_solution(path, text), len(system.units)
     hours = hours or min(max(hour for _, hour, _ in values), MAX_HOURS)
-    schedule_mw = np.zeros((hours, units))
+    schedule_mw = np.zeros((hours, len(system.column_names)))
     listed = [(hour, unit) for kind, hour, unit in values if kind == "output"]
-    last_hour, last_unit = np.max(listed, axis=0).tolist()
+    last_hour, last_unit = np.max([*listed, (1, 1)], axis=0).tolist()
     lists_zeros = len(listed) == last_hour * last_unit and any(value == 0 for value, _ in values.values())
     if lists_zeros and (last_hour < hours or last_unit < units):
         raise InputError(f"{path}: it is for {last_hour} hours and {last_unit} units, not for {hours} and {units}.")
     for (kind, hour, unit), (value, line) in values.items():
         place = f"{path}, line {line}: {kind}_{hour}_{unit}"
-        if not (1 <= hour <= hours and 1 <= unit <= units):
-            raise InputError(f"{place} is not of this scenario, which has {hours} hours and {units} units.")
+        count, what = (len(system.batteries), "stores that shift energy") if "charge" in kind else (units, "units")
+        if not (1 <= hour <= hours and 1 <= unit <= count):
+            raise InputError(f"{place} is not of this scenario, which has {hours} hours and {count} {what}.")
         if not -_NOISE_MW <= value <= MAX_MW:
             raise InputError(f"{place} is {value:g}; it must be from 0 to {MAX_MW:,.0f}.")
         if kind == "on" and min(abs(value), abs(value - 1)) > _WHOLE:
             raise InputError(f"{place} is {value:g}, not 0 or 1. The solver gave a relaxation, and no schedule.")
         if kind == "output" and values.get(("on", hour, unit), (1, 0))[0] > 0.5:
             schedule_mw[hour - 1, unit - 1] = max(value, 0.0)
+        if "charge" in kind:
+            schedule_mw[hour - 1, units + unit - 1] += value if kind == "discharge" else -value
     return schedule_mw
 
 
@@ -93,20 +99,23 @@ def _key(title: str) -> str:
     return plain_text(title).lower()
 
 
-def _find_columns(table: Table, names: tuple[str, ...]) -> list[int]:
-    """The column of each name. Remarks and untitled columns, such as a data frame's index, are left out."""
+def _find_columns(table: Table, names: tuple[str, ...], batteries: int) -> list[int]:
+    """The column of each name, of which the last are `batteries`. Remarks and untitled columns are left out."""
     keys = {name.lower() for name in names}
     found: dict[str, int] = {}
     for column, title in enumerate(table.header):
         if _key(title) not in keys:
             if not title or name_key(title) in REMARKS:
                 continue
+            part = "unit or battery" if batteries else "unit"
             raise InputError(
-                f"{table.origin}: the column {title[:60]!r} is neither 'hour' nor a unit of the system. "
+                f"{table.origin}: the column {title[:60]!r} is neither 'hour' nor a {part} of the system. "
                 f"{suggestion(title, names)}"
             )
         if found.setdefault(_key(title), column) != column:
             raise InputError(f"{table.origin}: the column '{title}' appears twice.")
+    if batteries and not any(name.lower() in found for name in names[-batteries:]):
+        names = names[:-batteries]
     if missing := [f"'{name}'" for name in names if name.lower() not in found]:
         raise InputError(
             f"{table.origin}: no column for {some(missing)}. A schedule needs 'hour' and a column for "

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import RelayResponse, relay_response, unavoidable_ufls
+from fcuc_bench.frequency import RelayResponse, battery_room_mw, relay_response, unavoidable_ufls
 from fcuc_bench.kernels import hour as rules
+from fcuc_bench.kernels.energy import buy_back_eur, move_levels
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
-from fcuc_bench.support.arrays import Floats, as_megawatts
+from fcuc_bench.support.arrays import Floats, as_megawatts, widened
 from fcuc_bench.system import System
 
 _NO_TRACE = 10**9
@@ -20,7 +21,7 @@ _NO_TRACE = 10**9
 
 @dataclass(frozen=True)
 class Violation:
-    """A broken rule. Hours count from 1; `unit` is None for balance; `amount` is in MW or hours."""
+    """A broken rule. Hours count from 1. `unit` may be a store, or None for balance. `amount` is in MW, MWh or h."""
 
     kind: str
     hour: int
@@ -69,26 +70,28 @@ class Ledger:
 
 
 def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
-    """A checked copy, in which an output within tolerance of zero is off."""
-    names = require_scenario(scenario).system.unit_names
+    """A checked copy, in which a unit within tolerance of zero is off. Batteries that have no columns are idle."""
+    system = require_scenario(scenario).system
     if schedule_mw is None:
         raise InputError(f"{scenario.name}: the schedule is None. Did the method find one?")
     if hasattr(schedule_mw, "columns"):
         schedule_mw = _from_frame(scenario, schedule_mw)
-    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW)
-    if schedule.shape != (scenario.hours, len(names)):
+    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW, signed=system.battery_columns)
+    if schedule.shape not in ((scenario.hours, len(names)) for names in (system.unit_names, system.column_names)):
         raise InputError(
             f"The schedule has shape {schedule.shape}, but {scenario.name} has {scenario.hours} hours "
-            f"and {len(names)} units."
+            f"and {len(system.units)} units{f', then {len(system.batteries)} stores' * bool(system.batteries)}."
         )
-    return schedule
+    return widened(schedule, len(system.column_names))
 
 
 def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
     """Units by their names, and rows by the column or index `hour` if there is one."""
-    if missing := [name for name in scenario.system.unit_names if name not in frame.columns]:
+    system = scenario.system
+    names = system.column_names if any(store.name in frame.columns for store in system.batteries) else system.unit_names
+    if missing := [name for name in names if name not in frame.columns]:
         raise InputError(f"{scenario.name}: the schedule has no column for {', '.join(missing)}.")
-    rows = np.asarray(frame[list(scenario.system.unit_names)])
+    rows = np.asarray(frame[list(names)])
     index = getattr(frame, "index", None)
     hours = frame["hour"] if "hour" in frame.columns else index if getattr(index, "name", None) == "hour" else None
     if hours is None or np.asarray(hours).dtype.kind not in "iuf":
@@ -100,17 +103,39 @@ def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
 
 def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
     """Settle each hour of a schedule that is known to be well formed."""
-    hours, count = schedule_mw.shape
-    kinds = len(rules.VIOLATION_KINDS)
-    ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, count)), np.zeros((hours, kinds, count)))
+    system, hours = scenario.system, len(schedule_mw)
+    (units, grid), levels_mwh = pack(system), levels_of(scenario, schedule_mw)
+    violations = np.zeros((hours, *rules.violations_shape(system)))
+    ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, len(units))), violations)
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
     available, most_mw = scenario.in_service.copy(), scenario.most_generation_mw
-    for t, output_mw in enumerate(np.array(schedule_mw, order="C")):
+    for t, output_mw in enumerate(np.array(widened(schedule_mw, len(system.column_names)), order="C")):
+        state = status, last_mw, levels_mwh[t], scenario.due_level_mwh[: None if t == scenario.hours - 1 else 0].copy()
         balance = scenario.demand_mw[t], scenario.net_demand_mw[t], most_mw[t]
         entries = ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t]
-        rules.settle(*pack(scenario.system), status, last_mw, available[t], output_mw, *balance, *entries)
+        rules.settle(units, grid, *state, available[t], output_mw, *balance, *entries)
         rules.move_on(status, last_mw, output_mw)
     return ledger
+
+
+def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """The batteries' levels as each hour of a schedule begins, and after its last."""
+    levels_mwh = np.zeros((len(schedule_mw) + 1, 1)) + scenario.first_level_mwh
+    for t, output_mw in enumerate(widened(schedule_mw, len(scenario.system.column_names))):
+        levels_mwh[t + 1] = levels_mwh[t]
+        move_levels(pack(scenario.system).grid, levels_mwh[t + 1], output_mw.copy())
+    return levels_mwh
+
+
+def rooms_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """What each battery can add after an outage, in each hour of a schedule."""
+    return battery_room_mw(scenario.system, schedule_mw.round(9), levels_of(scenario, schedule_mw)[:-1])
+
+
+def buy_back_of(scenario: Scenario, last_mwh: Floats) -> float:
+    """What it costs to end the day at these levels."""
+    grid = pack(scenario.system).grid
+    return sum(buy_back_eur(grid, k, short_mwh) for k, short_mwh in enumerate(scenario.due_level_mwh - last_mwh))
 
 
 def list_violations(system: System, hour: int, amounts: Floats) -> list[Violation]:
@@ -118,9 +143,9 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
     kinds, units = amounts.nonzero()
     return [
         Violation(
-            rules.VIOLATION_KINDS[kind],
+            (*rules.VIOLATION_KINDS, *rules.STORE_KINDS)[kind],
             hour,
-            system.unit_names[unit] if kind > rules.SURPLUS else None,
+            system.column_names[unit] if kind > rules.SURPLUS else None,
             amounts.item(kind, unit),
         )
         for kind, unit in zip(kinds.tolist(), units.tolist(), strict=True)
@@ -129,18 +154,23 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
 
 def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> RelayResponse:
     """Every online unit's outage in every hour under the relays: a row each."""
+    system, levels_mwh = scenario.system, levels_of(scenario, schedule_mw)[:-1]
     hours = [
-        relay_response(scenario.system, *hour, stride) for hour in zip(schedule_mw, scenario.demand_mw, strict=True)
+        relay_response(system, *hour, stride) for hour in zip(schedule_mw, scenario.demand_mw, levels_mwh, strict=True)
     ]
     parts = ([getattr(hour, name) for hour in hours] for name in ("frequency_hz", "shed_mw", "lowest_hz", "highest_hz"))
-    return RelayResponse(hours[0].time_s, *(np.array(part)[schedule_mw > 0] for part in parts))
+    return RelayResponse(hours[0].time_s, *(np.array(part)[schedule_mw[:, : len(system.units)] > 0] for part in parts))
 
 
 def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
-    """Score a schedule in MW, of shape (hours, units) or a DataFrame with a column for each unit."""
+    """Score a schedule in MW, of shape (hours, units) or a DataFrame with a column for each unit.
+
+    Stores that shift energy have columns after the units, negative while they charge. Without those, they are idle.
+    """
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw, stride=_NO_TRACE)
+    levels_mwh = levels_of(scenario, schedule_mw)[:-1]
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
@@ -151,7 +181,9 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
         simulated_ufls_mw=float(ledger.ufls_mw.sum()),
-        unavoidable_ufls_mw=float(unavoidable_ufls(system, schedule_mw, scenario.demand_mw).sum()),
+        unavoidable_ufls_mw=float(
+            unavoidable_ufls(system, schedule_mw, scenario.demand_mw, level_mwh=levels_mwh).sum()
+        ),
         relay_shed_mw=float(relays.shed_mw.sum()),
         lowest_frequency_hz=float(relays.lowest_hz.min(initial=system.nominal_hz)),
         violations=violations,
@@ -162,7 +194,9 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
 
 def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Violation]) -> str:
     """Recognise a schedule that is in the wrong form, rather than a poor one."""
-    running_mw, total_mw, net_mw = schedule_mw[schedule_mw > 0], schedule_mw.sum(axis=1), scenario.net_demand_mw
+    total_mw, net_mw = schedule_mw.sum(axis=1), scenario.net_demand_mw
+    schedule_mw, stores_mw = np.split(schedule_mw, [len(scenario.system.units)], axis=1)
+    running_mw = schedule_mw[schedule_mw > 0]
     if not len(running_mw):
         return ""
     if (running_mw == 1).all():
@@ -171,6 +205,12 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
         return "Every output is far above the largest unit's. A schedule is in MW, not kW."
     if running_mw.max() <= 1 and total_mw.sum() < 0.5 * net_mw.sum():
         return "No output is above 1. A schedule is in MW, not in shares of each unit's capacity."
+    flipped_mw, slack_mw = total_mw - 2 * stores_mw.sum(axis=1), rules.BALANCE_TOLERANCE_MW
+    balances = (net_mw - slack_mw <= flipped_mw) & (flipped_mw <= scenario.most_generation_mw + slack_mw)
+    if balances.all() and any(violation.unit is None for violation in violations):
+        return (
+            "The stores' sign looks reversed. Their column is positive while they give, and negative while they charge."
+        )
     for t, i in np.argwhere(np.where(schedule_mw > 0, ~scenario.in_service, scenario.held_on)):
         rule = "must run" if scenario.held_on[t, i] else "is out of service"
         return f"{scenario.system.unit_names[i]} {rule} in hour {t + 1}. That counts as one of its limits."

@@ -1,4 +1,4 @@
-"""An island's units, relays and limits. A System that exists is valid."""
+"""An island's units, stores, relays and limits. A System that exists is valid."""
 
 import dataclasses
 import math
@@ -12,40 +12,26 @@ from numbers import Real
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from numpy.typing import ArrayLike
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
-from fcuc_bench.support.arrays import Floats, frozen
+from fcuc_bench.support.arrays import Floats, as_megawatts, frozen
+from fcuc_bench.support.fields import CONFIG, Hours, HoursOff, Name, NonNegative, Number, Positive, Power, Share
 from fcuc_bench.support.hashing import digest, later_keys
 from fcuc_bench.support.stability import Loop, find_instability
 from fcuc_bench.support.validation import plain_errors
 
 MAX_UNITS = 100
 MAX_BLOCKS = 10
-LEAST_MW = 0.01
+MAX_STORES = 8
+_FASTEST_STORES_PER_S = 700
 MAX_START_STEPS = 48
 HOURS_PER_YEAR = 8760
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
 # The multiples of its own UFLS price at which a system is commonly studied.
 PRICE_FACTORS = 1, 3, 10
-
-
-def _not_a_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
-_Number = Annotated[float, BeforeValidator(_not_a_flag)]
-_Positive = Annotated[_Number, Field(gt=0, le=1e9)]
-_NonNegative = Annotated[_Number, Field(ge=0, le=1e9)]
-_Power = Annotated[_Number, Field(ge=LEAST_MW, le=5000)]
-_Hours = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=168)]
-_HoursOff = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=8784)]
-_Share = Annotated[_Number, Field(ge=0, le=0.33)]
-_Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
-_CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
 _NOTES = ("source", "assumed", "description", "name")
 # The keys that format 1 hashed, whatever their values. Never add to these.
 _FIRST_KEYS = {
@@ -61,32 +47,32 @@ DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s",
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Unit:
     """A synchronous generator. docs/formats.md describes each field."""
 
-    name: _Name
-    p_min_mw: _Power
-    p_max_mw: _Power
-    rating_mva: _Positive
-    inertia_s: Annotated[_Number, Field(ge=0.1, le=100)]
-    gain_pu: Annotated[_Number, Field(ge=0, le=200)]
-    a1_s: Annotated[_Number, Field(ge=0.01, le=1000)]
-    a2_s2: _NonNegative = 0.0
-    b1_s: _NonNegative = 0.0
-    no_load_eur_per_h: Annotated[_Number, Field(ge=-1e9, le=1e9)]
-    block_eur_per_mwh: Annotated[tuple[_NonNegative, ...], Field(min_length=1, max_length=MAX_BLOCKS)]
-    start_eur: Annotated[tuple[_NonNegative, ...], Field(min_length=1, max_length=MAX_START_STEPS)]
-    min_up_h: _Hours = 1
-    min_down_h: _Hours = 1
-    ramp_up_mw_per_h: _Positive | None = None
-    ramp_down_mw_per_h: _Positive | None = None
-    outages_per_year: _NonNegative = 2.0
-    start_ramp_mw: _Positive | None = None
-    stop_ramp_mw: _Positive | None = None
+    name: Name
+    p_min_mw: Power
+    p_max_mw: Power
+    rating_mva: Positive
+    inertia_s: Annotated[Number, Field(ge=0.1, le=100)]
+    gain_pu: Annotated[Number, Field(ge=0, le=200)]
+    a1_s: Annotated[Number, Field(ge=0.01, le=1000)]
+    a2_s2: NonNegative = 0.0
+    b1_s: NonNegative = 0.0
+    no_load_eur_per_h: Annotated[Number, Field(ge=-1e9, le=1e9)]
+    block_eur_per_mwh: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_BLOCKS)]
+    start_eur: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_START_STEPS)]
+    min_up_h: Hours = 1
+    min_down_h: Hours = 1
+    ramp_up_mw_per_h: Positive | None = None
+    ramp_down_mw_per_h: Positive | None = None
+    outages_per_year: NonNegative = 2.0
+    start_ramp_mw: Positive | None = None
+    stop_ramp_mw: Positive | None = None
     must_run: bool = False
-    break_mw: tuple[_Positive, ...] = ()
-    start_after_h: tuple[_HoursOff, ...] = ()
+    break_mw: tuple[Positive, ...] = ()
+    start_after_h: tuple[HoursOff, ...] = ()
     source: str = ""
     assumed: tuple[str, ...] = ()
 
@@ -103,8 +89,6 @@ class Unit:
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.name.lower() == "hour":
-            raise ValueError("name 'hour' is taken by the first column of schedule files")
         if self.p_min_mw > self.p_max_mw:
             raise ValueError(f"p_min_mw ({self.p_min_mw:g}) is above p_max_mw ({self.p_max_mw:g})")
         for own, running, verb in (
@@ -118,6 +102,7 @@ class Unit:
                     + f". If that is its ramp while running, give {own} too" * (field == running)
                 )
         self._check_costs()
+        _check_name(self.name)
         _check_assumed(self)
         return self
 
@@ -163,38 +148,75 @@ class Unit:
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
+class Store:
+    """A battery, an ultracapacitor or a flywheel; with no power, a condenser. docs/stores.md describes each field."""
+
+    name: Name
+    power_mw: Annotated[Number, Field(ge=0, le=5000)]
+    charge_mw: Annotated[Number, Field(ge=0, le=5000)] | None = None
+    energy_mwh: Annotated[Number, Field(ge=0, le=1e6)]
+    efficiency: Annotated[Number, Field(ge=0.1, le=1)] = 0.9
+    deadband_hz: NonNegative = 0.2
+    full_response_hz: Positive = 1.0
+    lag_s: Annotated[Number, Field(ge=0, le=10)] = 0.1
+    shifts_energy: bool = True
+    inertia_mw_s_per_hz: NonNegative = 0.0
+    source: str = ""
+    assumed: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.full_response_hz < self.deadband_hz + 0.01:
+            raise ValueError("full_response_hz must be at least 0.01 Hz beyond deadband_hz")
+        if self.power_mw and not self.energy_mwh:
+            raise ValueError("energy_mwh is 0, so it could give no power. 20 MW s, for one, is 0.00556 MWh")
+        _check_name(self.name)
+        _check_assumed(self)
+        return self
+
+    @property
+    def most_charge_mw(self) -> float:
+        return self.power_mw if self.charge_mw is None else self.charge_mw
+
+    @property
+    def gain_mw_per_hz(self) -> float:
+        return self.power_mw / (self.full_response_hz - self.deadband_hz)
+
+
+@plain_errors
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Relay:
     """One stage of conventional UFLS. Stages with the same block trip the same load, once."""
 
-    block: _Name
-    demand_pct: Annotated[_Number, Field(gt=0, le=100)]
-    frequency_hz: _Positive
-    rocof_hz_per_s: Annotated[_Number, Field(lt=0)] | None = None
-    delay_s: _NonNegative
-    breaker_s: _NonNegative
+    block: Name
+    demand_pct: Annotated[Number, Field(gt=0, le=100)]
+    frequency_hz: Positive
+    rocof_hz_per_s: Annotated[Number, Field(lt=0)] | None = None
+    delay_s: NonNegative
+    breaker_s: NonNegative
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Limits:
     """What frequency may do after an outage."""
 
-    rocof_hz_per_s: _Positive
-    lowest_hz: _Positive
-    sustained_hz: _Positive
-    sustained_s: Annotated[_Number, Field(ge=0.1, le=30)]
+    rocof_hz_per_s: Positive
+    lowest_hz: Positive
+    sustained_hz: Positive
+    sustained_s: Annotated[Number, Field(ge=0.1, le=30)]
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
 class ForecastError:
     """Relative standard deviations of the forecasts, and their errors' hour-to-hour correlation."""
 
-    demand: _Share = 0.02
-    wind: _Share = 0.15
-    solar: _Share = 0.15
-    correlation: Annotated[_Number, Field(ge=0, lt=1)] = 0.8
+    demand: Share = 0.02
+    wind: Share = 0.15
+    solar: Share = 0.15
+    correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.8
 
     @property
     def std(self) -> Floats:
@@ -206,46 +228,60 @@ class ForecastError:
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=_CONFIG)
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
 class PublishedTobit:
     """Coefficients of a published line, b * max(0, RoCoF - a)."""
 
-    a_hz_per_s: _Positive
-    b_mw_s_per_hz: _Positive
+    a_hz_per_s: Positive
+    b_mw_s_per_hz: Positive
     source: str = ""
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=_CONFIG, repr=False)
+@dataclass(frozen=True, kw_only=True, config=CONFIG, repr=False)
 class System:
     """An island. Make a variant with `dataclasses.replace`, which checks it again."""
 
-    name: _Name
-    nominal_hz: Annotated[_Number, Field(ge=10, le=400)]
+    name: Name
+    nominal_hz: Annotated[Number, Field(ge=10, le=400)]
     limits: Limits
     units: Annotated[tuple[Unit, ...], Field(min_length=2, max_length=MAX_UNITS)]
     relays: Annotated[tuple[Relay, ...], Field(max_length=100)] = ()
-    damping_pu: Annotated[_Number, Field(ge=0, le=10)] = 0.0
-    ufls_eur_per_mw: _NonNegative = DEFAULT_UFLS_EUR_PER_MW
-    peak_demand_mw: _Positive | None = None
+    damping_pu: Annotated[Number, Field(ge=0, le=10)] = 0.0
+    ufls_eur_per_mw: NonNegative = DEFAULT_UFLS_EUR_PER_MW
+    peak_demand_mw: Positive | None = None
     forecast_error: ForecastError = dataclasses.field(default_factory=ForecastError)
     published_tobit: PublishedTobit | None = None
+    stores: Annotated[tuple[Store, ...], Field(max_length=MAX_STORES)] = ()
     description: str = ""
     source: str = ""
     assumed: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for name, count in Counter(name.lower() for name in self.unit_names).items():
+        for name, count in Counter(map(str.lower, (*self.unit_names, *(store.name for store in self.stores)))).items():
             if count > 1:
-                raise ValueError(f"{count} units have the name '{name}' (letter case does not count)")
+                parts = "units or stores" if self.stores else "units"
+                raise ValueError(f"{count} {parts} have the name '{name}' (letter case does not count)")
         if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
             raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
+        self._check_stores()
         self._check_relays()
         _check_assumed(self)
         if problem := find_instability(self.unit_names, self.loops):
             raise ValueError(problem)
         return self
+
+    def _check_stores(self) -> None:
+        for store in self.stores:
+            if store.full_response_hz >= self.nominal_hz / 2:
+                raise ValueError(f"store '{store.name}': full_response_hz is a drop from nominal, such as 1.0")
+        most_gain = _FASTEST_STORES_PER_S * (self.inertia_mw_s_per_hz.min() + self.store_inertia_mw_s_per_hz)
+        if (gain := sum(store.gain_mw_per_hz for store in self.stores)) > most_gain:
+            raise ValueError(
+                f"the stores answer with {gain:,.0f} MW/Hz, and beside the lightest unit the simulator can follow only "
+                f"{most_gain:,.0f}. Check power_mw, or move full_response_hz further from deadband_hz"
+            )
 
     def _check_relays(self) -> None:
         shares: dict[str, float] = {}
@@ -258,7 +294,8 @@ class System:
             raise ValueError(f"the relay blocks' demand_pct sums to {sum(shares.values()):g}, above 100")
 
     def __repr__(self) -> str:
-        return f"System({self.name!r}, {len(self.units)} units, {self.nominal_hz:g} Hz)"
+        stores = f", {len(self.stores)} store{'s' * (len(self.stores) > 1)}" * bool(self.stores)
+        return f"System({self.name!r}, {len(self.units)} units{stores}, {self.nominal_hz:g} Hz)"
 
     def column(self, field: str) -> Floats:
         """One numeric field of every unit; NaN where it is not set."""
@@ -279,6 +316,55 @@ class System:
     @cached_property
     def unit_names(self) -> tuple[str, ...]:
         return tuple(unit.name for unit in self.units)
+
+    @cached_property
+    def batteries(self) -> tuple[Store, ...]:
+        """The stores that shift energy, of whatever make. Each has a column in a schedule."""
+        return tuple(store for store in self.stores if store.shifts_energy)
+
+    def battery_column(self, field: str) -> Floats:
+        return frozen(np.array([getattr(store, field) for store in self.batteries], dtype=np.float64))
+
+    @cached_property
+    def column_names(self) -> tuple[str, ...]:
+        """A schedule's columns: the units, and then the stores that shift energy."""
+        return (*self.unit_names, *(store.name for store in self.batteries))
+
+    @property
+    def battery_columns(self) -> range:
+        return range(len(self.units), len(self.column_names))
+
+    @cached_property
+    def half_full_mwh(self) -> Floats:
+        return frozen(self.battery_column("energy_mwh") / 2)
+
+    def checked_levels(self, level_mwh: ArrayLike | None, what: str, rows: int = 1) -> Floats:
+        """Each battery's level for each row, by default half full."""
+        levels, count = self.half_full_mwh, len(self.batteries)
+        if level_mwh is not None:
+            levels, energy_mwh = as_megawatts(level_mwh, what, noise_mw=1e-9, unit="MWh"), 2 * self.half_full_mwh
+            if levels.shape not in ((count,), (rows, count), *[()] * (count == 1)):
+                raise InputError(
+                    f"{what} has shape {levels.shape}; it needs a level for each store that shifts energy, "
+                    f"and {self.name} has {count}."
+                )
+            if (levels > energy_mwh + 1e-9).any():
+                raise InputError(f"{what} is above the stores' energy_mwh, {energy_mwh.tolist()}.")
+        return np.broadcast_to(levels, (rows, count)).copy()
+
+    @cached_property
+    def store_inertia_mw_s_per_hz(self) -> float:
+        return sum(store.inertia_mw_s_per_hz for store in self.stores)
+
+    @cached_property
+    def active_stores(self) -> tuple[Store, ...]:
+        """Those that bear on frequency."""
+        return tuple(store for store in self.stores if store.power_mw or store.inertia_mw_s_per_hz)
+
+    @cached_property
+    def can_shift(self) -> bool:
+        """Whether some battery has both energy and power to move it."""
+        return any(store.energy_mwh and (store.power_mw or store.most_charge_mw) for store in self.batteries)
 
     @cached_property
     def p_min_mw(self) -> Floats:
@@ -340,13 +426,14 @@ class System:
     @cached_property
     def content_hash(self) -> str:
         """Changes with any parameter, but not with the system's name or notes."""
-        return digest(_content(self) | {"units": [[unit.name, unit.parameters()] for unit in self.units]})
+        named: dict[str, Any] = {"units": self.units, **({"stores": self.stores} if self.stores else {})}
+        return digest(_content(self) | {key: [[p.name, _content(p)] for p in parts] for key, parts in named.items()})
 
     @cached_property
     def dynamics_hash(self) -> str:
         """Changes with all that decides an outage's optimal UFLS, but not with prices, times or names."""
         units = [[getattr(unit, key) for key in DYNAMICS] for unit in self.units]
-        return digest([self.nominal_hz, _content(self.limits), self.damping_pu, units])
+        return digest([self.nominal_hz, _content(self.limits), self.damping_pu, units, *_content(self.active_stores)])
 
 
 def _content(value: Any) -> Any:
@@ -372,12 +459,27 @@ def _repriced(system: System, ufls_eur_per_mw: float) -> System:
     return dataclasses.replace(system, ufls_eur_per_mw=ufls_eur_per_mw)
 
 
+@lru_cache(maxsize=16)
+def with_lasting_stores(system: System) -> System:
+    """The same, but that ultracapacitors and flywheels never run out. They still give nothing in the steady state."""
+    stores = tuple(
+        dataclasses.replace(store, energy_mwh=1e6) if store.power_mw and not store.shifts_energy else store
+        for store in system.stores
+    )
+    return system if stores == system.stores else dataclasses.replace(system, stores=stores)
+
+
 def hashes_at_usual_prices(system: System) -> Iterator[str]:
     """The first release stored a system's hash but not its UFLS price. These are the hashes worth trying."""
     for price in dict.fromkeys(
         [*(system.ufls_eur_per_mw / factor for factor in PRICE_FACTORS), DEFAULT_UFLS_EUR_PER_MW]
     ):
         yield with_ufls_price(system, price).content_hash
+
+
+def _check_name(name: str) -> None:
+    if name.lower() == "hour":
+        raise ValueError("name 'hour' is taken by the first column of schedule files")
 
 
 def _check_assumed(record: Any) -> None:

@@ -4,19 +4,22 @@ from functools import cache
 
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.climate import DAYS, generate_year, read_climate
-from fcuc_bench.scenarios.systems import DATA, load_system
+from fcuc_bench.scenarios.system_file import DATA
+from fcuc_bench.scenarios.systems import built_in_system
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System
 
 LABELS = tuple(f"day-{day:03d}" for day in range(1, DAYS + 1))
 FITTED = ("la-palma", "el-hierro")
+# The variants have La Palma's own days, with this many times its wind and solar.
+RENEWABLE_FACTORS = {"la-palma-ultracap": 1, "la-palma-battery": 4}
 _MAX_DRAWS = 100
 
 
 @cache
 def built_in_day(island: str, label: str) -> Scenario:
-    return draw_day(load_system(island), island, LABELS.index(label))
+    return draw_day(built_in_system(island), island, LABELS.index(label))
 
 
 def draw_day(system: System, island: str, day: int) -> Scenario:
@@ -44,8 +47,10 @@ def draw_day(system: System, island: str, day: int) -> Scenario:
 @cache
 def year(island: str, draw: int = 0) -> Floats:
     """MW by day, hour and series, to the kW. An island with no data has La Palma's, scaled to its peak."""
+    if factor := RENEWABLE_FACTORS.get(island):
+        return (year(FITTED[0], draw) * [1, factor, factor]).round(3)
     climate = read_climate(DATA / f"{island if island in FITTED else FITTED[0]}-climate.json")
     power_mw = generate_year(climate, int(digest([island, draw])[:15], 16))
     if island not in FITTED:
-        power_mw *= load_system(island).scale_mw / power_mw[..., 0].max()
+        power_mw *= built_in_system(island).scale_mw / power_mw[..., 0].max()
     return power_mw.round(3)

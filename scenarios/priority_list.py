@@ -35,12 +35,18 @@ def priority_order(system: System) -> Ints:
 
 
 def priority_schedule(scenario: Scenario) -> PrioritySchedule:
-    """Commit by the list with static N-1 reserve where it can be had, and dispatch at least fuel cost."""
+    """Commit by the list with static N-1 reserve where it can be had, and dispatch at least fuel cost.
+
+    The batteries are idle, and their room counts as reserve.
+    """
     system, net_mw = scenario.system, scenario.net_demand_mw
     padded = np.pad(net_mw, (0, LOOK_AHEAD_H), mode="edge")
     soon_mw = np.lib.stride_tricks.sliding_window_view(padded, LOOK_AHEAD_H + 1).max(axis=1)
+    units, grid = pack(system).units, pack(system).grid.copy()
+    grid["idle_room_mw"] = scenario.idle_room_mw.sum()
     schedule_mw, worst = follow(
-        *pack(system),
+        units,
+        grid,
         priority_order(system),
         scenario.initial_hours.copy(),
         scenario.initial_mw.copy(),
@@ -73,7 +79,7 @@ def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_
     for i in range(len(units)):
         capacity_mw += on[i] * units[i].p_max_mw
         largest_mw = max(largest_mw, on[i] * units[i].p_max_mw)
-    lacking_mw = max(max(least_mw, low_mw.sum()) + largest_mw - capacity_mw, 0.0)
+    lacking_mw = max(max(least_mw, low_mw.sum()) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
     return VIOLATION_WEIGHT * max(broken_mw - _NOTHING_MW, 0.0) + max(lacking_mw - _NOTHING_MW, 0.0)
 
 

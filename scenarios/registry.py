@@ -7,11 +7,11 @@ from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.days import LABELS, built_in_day
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
-from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
 from fcuc_bench.support.inheritance import call_in_children
 
 SPLITS = ("train", "validation", "test")
-BUILT_IN_SUITES = ("quick", *ISLANDS, "islands")
+_RESERVED = ("quick", *ISLANDS, "islands")
 
 _QUICK = tuple(f"la-palma/day-{day:03d}" for day in (17, 111, 200, 293))
 _WEEKS_A_SEASON = 13
@@ -25,7 +25,7 @@ def register_scenario(scenario: Scenario, split: str = "test") -> None:
     suite, _, label = scenario.name.partition("/")
     if not suite or not label:
         raise InputError(f"A registered scenario needs a name of the form SUITE/LABEL, not '{scenario.name}'.")
-    if suite in (*BUILT_IN_SUITES, "paper", *imported_names()):
+    if suite in (*_RESERVED, "paper", *imported_names()):
         raise InputError(f"The suite '{suite}' is built in or imported; give yours another name.")
     if split not in SPLITS:
         raise unknown_name("split", split, SPLITS)
@@ -38,7 +38,11 @@ def _inherit(registered: dict[str, dict[str, tuple[Scenario, str]]]) -> None:
 
 
 def suite_names() -> list[str]:
-    return [*BUILT_IN_SUITES, *imported_names(), *_registered]
+    return list(dict.fromkeys([*_RESERVED, *VARIANTS, *imported_names(), *_registered]))
+
+
+def is_built_in(suite: str) -> bool:
+    return suite in _RESERVED or (suite in VARIANTS and suite not in (*imported_names(), *_registered))
 
 
 def splits_of(suite: str) -> dict[str, str]:
@@ -47,7 +51,7 @@ def splits_of(suite: str) -> dict[str, str]:
         return dict.fromkeys(_QUICK, "test")
     if suite == "islands":
         return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
-    if suite in ISLANDS:
+    if is_built_in(suite):
         return _split_by_week(suite, LABELS)
     if suite in _registered:
         return {name: split for name, (_, split) in _registered[suite].items()}
@@ -75,7 +79,7 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
     if not isinstance(scenario, str):
         raise InputError(f"One scenario or its name is needed, not {scenario!r:.60}.")
     suite, _, label = scenario.partition("/")
-    if suite in ISLANDS and label in LABELS:
+    if suite in (*ISLANDS, *VARIANTS) and label in LABELS and is_built_in(suite):
         return built_in_day(suite, label)
     if scenario in _registered.get(suite, {}):
         return _registered[suite][scenario][0]

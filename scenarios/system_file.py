@@ -1,5 +1,6 @@
 """Read a system from its TOML file, with errors that name the unit and the field."""
 
+import dataclasses
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.support.files import check_version
 from fcuc_bench.support.validation import describe
 from fcuc_bench.system import System
@@ -16,6 +17,7 @@ from fcuc_bench.tables.units import read_unit_table
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
+DATA = Path(__file__).parent / "data"
 
 
 def read_system(path: Path) -> System:
@@ -26,11 +28,20 @@ def read_system(path: Path) -> System:
     check_version(path, document.pop("format_version", None), FORMAT_VERSION)
     document.setdefault("name", path.stem)
     origin = str(path)
+    if "extends" in document:
+        document = _keys_of(document.pop("extends"), path) | document
     if isinstance(table := document.get("units"), str):
         table_path = path.parent / table.replace("\\", "/")
         document["units"] = read_unit_table(table_path)
         origin = f"{path} (units from {table_path})"
     return build_system(document, origin)
+
+
+def _keys_of(name: Any, path: Path) -> dict[str, Any]:
+    """The built-in system that a file extends."""
+    if name not in (names := sorted(file.stem for file in DATA.glob("*.toml"))):
+        raise InputError(f"{path}: extends: {unknown_name('built-in system', name, names)}")
+    return dataclasses.asdict(read_system(DATA / f"{name}.toml")) | {"description": ""}
 
 
 def build_system(document: Mapping[str, Any], origin: str) -> System:

@@ -5,11 +5,12 @@ from functools import cache
 from pathlib import Path
 
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.scenarios.system_file import read_system
+from fcuc_bench.scenarios.system_file import DATA, read_system
 from fcuc_bench.system import System
 
-DATA = Path(__file__).parent / "data"
 ISLANDS = ("la-palma", "el-hierro", "la-gomera", "lanzarote-fuerteventura")
+# These came later, so a user's own system, import or suite of the same name is found first.
+VARIANTS = ("la-palma-ultracap", "la-palma-battery")
 
 SystemLike = System | str | os.PathLike[str]
 
@@ -17,7 +18,7 @@ _registered: dict[str, System] = {}
 
 
 def system_names() -> list[str]:
-    return [*ISLANDS, *_registered]
+    return list(dict.fromkeys([*ISLANDS, *VARIANTS, *_registered]))
 
 
 def register_system(system: System) -> None:
@@ -32,10 +33,10 @@ def load_system(system: SystemLike) -> System:
     if isinstance(system, System):
         return system
     name = os.fspath(system)
-    if name in ISLANDS:
-        return _built_in(name)
     if name in _registered:
         return _registered[name]
+    if name in (*ISLANDS, *VARIANTS):
+        return built_in_system(name)
     path = Path(name).expanduser()
     if path.suffix or len(path.parts) > 1 or os.path.isfile(path):  # noqa: PTH113 - never raises
         return read_system(path)
@@ -43,5 +44,5 @@ def load_system(system: SystemLike) -> System:
 
 
 @cache
-def _built_in(name: str) -> System:
+def built_in_system(name: str) -> System:
     return read_system(DATA / f"{name}.toml")

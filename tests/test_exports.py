@@ -12,10 +12,10 @@ from ortools.math_opt.python import mathopt
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.mip.open_model import named_model
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.mps import mps_lines
-from fcuc_bench.exports.pglib import pglib_document
+from fcuc_bench.exports.pglib_json import pglib_document
 from fcuc_bench.exports.tables import csv_files
 from fcuc_bench.tables.units import read_unit_table
 from tests.helpers import day_of, fcuc, part_of, system_of, unit

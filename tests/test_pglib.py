@@ -10,7 +10,7 @@ from hypothesis import given
 
 import fcuc_bench as fb
 from fcuc_bench import envs, testing
-from fcuc_bench.exports.pglib import losses, pglib_document
+from fcuc_bench.exports.pglib_json import losses, pglib_document
 from fcuc_bench.scenarios import import_pglib
 from tests.helpers import fcuc, part_of
 

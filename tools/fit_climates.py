@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.stats import norm, rankdata
 
 from fcuc_bench.scenarios import climate, days
-from fcuc_bench.scenarios.systems import DATA
+from fcuc_bench.scenarios.system_file import DATA
 from fcuc_bench.support.arrays import Floats, Ints
 
 LAGS_H = np.array([1, 2, 3, 6, 12, 24, 48])

@@ -33,18 +33,22 @@ def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: 
     while failed - served > 1:
         middle = (served + failed) // 2
         served, failed = (served, middle) if infeasible(middle) else (middle, failed)
+    stored = ", and the energy in store," * scenario.system.can_shift
     return (
         f"Hour {failed} cannot be served: given the initial state, minimum up and down times and ramps, the "
-        f"units that can be online cannot meet its net demand of {scenario.net_demand_mw[failed - 1]:.2f} MW "
+        f"units that can be online{stored} cannot meet its net demand of "
+        f"{scenario.net_demand_mw[failed - 1]:.2f} MW "
         "within their limits, the RoCoF limit and the method's rule on reserve."
     )
 
 
 def _physical_cause(scenario: Scenario, t: int) -> str:
     system, net_mw, most_mw = scenario.system, scenario.net_demand_mw[t], scenario.most_generation_mw[t]
-    if net_mw > (capacity_mw := system.p_max_mw @ scenario.in_service[t]):
-        in_service = " in service" * (scenario.available is not None)
+    if net_mw > (capacity_mw := system.p_max_mw @ scenario.in_service[t] + system.battery_column("power_mw").sum()):
+        in_service = " in service" * (scenario.available is not None) + ", stores included" * system.can_shift
         return f"its net demand of {net_mw:.2f} MW is above the fleet's capacity of {capacity_mw:.2f} MW{in_service}"
+    if system.can_shift:
+        return ""
     if most_mw < 0 and scenario.curtailment:
         return f"must-take wind and solar exceed demand by {-most_mw:.2f} MW"
     if 0 <= most_mw < (held_mw := system.p_min_mw @ scenario.held_on[t]):

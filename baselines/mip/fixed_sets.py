@@ -19,7 +19,7 @@ def dispatch_by_rows(problem: Problem, hour: Ints, online: Bools, search: Search
     refined, todo = Refined(np.zeros(online.shape), np.where(fits, -np.inf, np.inf)), np.flatnonzero(fits)
     for rows in todo[:, None]:
         model, system = Model(), problem.scenario.system
-        fleet = output_blocks(model, system, as_expr(online[rows]), hour[rows])
+        fleet = output_blocks(model, problem.scenario, as_expr(online[rows]), hour[rows])
         generation(model, problem.scenario, fleet)
         model.add(fleet.output_mw <= high_mw[rows], where=online[rows] & (high_mw[rows] < system.p_max_mw))
         model.pay(problem.ufls_eur_per_mw_h * problem.unit_rows(model, fleet))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench.baselines.mip.batteries import Batteries, add_batteries, idle_batteries
 from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.switching import Switching, add_commitment
@@ -20,6 +21,17 @@ class Fleet(NamedTuple):
     output_mw: Expr
     cost_eur: Expr
     hour: Ints
+    batteries: Batteries
+
+    @property
+    def room_mw(self) -> Expr:
+        return self.batteries.room_mw.sum(1)
+
+    def schedule_mw(self, values: Floats) -> Floats:
+        """The schedule in a solution. It has columns for the batteries only if they move."""
+        units_mw = self.output_mw.value(values).clip(0) * (self.on.value(values) > 0.5)
+        moves = self.batteries.output_mw.weights.any()
+        return np.column_stack([units_mw, self.batteries.output_mw.value(values)]) if moves else units_mw
 
 
 class Compact(NamedTuple):
@@ -31,14 +43,14 @@ class Compact(NamedTuple):
     note: str = ""
 
 
-def compact_model(scenario: Scenario) -> tuple[Model, Fleet]:
+def compact_model(scenario: Scenario, shifts: bool = False) -> tuple[Model, Fleet]:
     """Unit commitment with the RoCoF limit, but as yet no rule on reserve or UFLS."""
     model = Model()
-    return model, add_dispatch(model, scenario, add_commitment(model, scenario))
+    return model, add_dispatch(model, scenario, add_commitment(model, scenario), shifts)
 
 
-def add_dispatch(model: Model, scenario: Scenario, switching: Switching) -> Fleet:
-    fleet = output_blocks(model, scenario.system, switching.on)
+def add_dispatch(model: Model, scenario: Scenario, switching: Switching, shifts: bool = False) -> Fleet:
+    fleet = output_blocks(model, scenario, switching.on, shifts=shifts)
     power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)
     rocof_limit(model, scenario, fleet)
     running_ramps(model, scenario, fleet, switching)
@@ -46,8 +58,14 @@ def add_dispatch(model: Model, scenario: Scenario, switching: Switching) -> Flee
     return fleet
 
 
-def output_blocks(model: Model, system: System, on: Expr, hour: Ints | None = None) -> Fleet:
-    """Output is Pmin plus what is taken of each cost block above it. Pays the running cost."""
+def output_blocks(
+    model: Model, scenario: Scenario, on: Expr, hour: Ints | None = None, *, shifts: bool = False
+) -> Fleet:
+    """Output is Pmin plus what is taken of each cost block above it. Pays the running cost.
+
+    The batteries are idle, unless it `shifts` energy, for which the rows must be the hours of the day.
+    """
+    system = scenario.system
     blocks = max(len(unit.block_eur_per_mwh) for unit in system.units)
     price, below_mw, above_mw = np.zeros((3, len(system.units), blocks))
     for i, unit in enumerate(system.units):
@@ -62,16 +80,18 @@ def output_blocks(model: Model, system: System, on: Expr, hour: Ints | None = No
     model.add(taken_mw <= above_mw * on[..., None], where=switchable & (above_mw > 0))
     at_minimum_eur = system.column("no_load_eur_per_h") + (price * below_mw).sum(axis=1)
     cost_eur, hour = at_minimum_eur * on + (price * taken_mw).sum(-1), np.arange(on.shape[0]) if hour is None else hour
-    fleet = Fleet(on, system.p_min_mw * on + taken_mw.sum(-1), cost_eur, hour)
+    batteries = add_batteries(model, scenario) if shifts else idle_batteries(scenario, len(hour))
+    fleet = Fleet(on, system.p_min_mw * on + taken_mw.sum(-1), cost_eur, hour, batteries)
     model.pay(fleet.cost_eur)
     return fleet
 
 
 def power_balance(model: Model, fleet: Fleet, least_mw: Floats, most_mw: Floats) -> Expr:
-    """Returns each row's generation."""
+    """Returns what the units generate in each row."""
     curtailed_mw = model.variables(most_mw - least_mw, least_mw.shape, label="curtailed")
-    model.add(fleet.output_mw.sum(1) == least_mw + curtailed_mw)
-    return least_mw + curtailed_mw
+    generation_mw = least_mw + curtailed_mw - fleet.batteries.output_mw.sum(1)
+    model.add(fleet.output_mw.sum(1) == generation_mw)
+    return generation_mw
 
 
 def generation(model: Model, scenario: Scenario, fleet: Fleet) -> Expr:
@@ -104,22 +124,23 @@ def times_survivors(model: Model, fleet: Fleet, value: Expr, most: Floats, by_un
 def rocof_limit(model: Model, scenario: Scenario, fleet: Fleet) -> None:
     """Survivors that carry the rest of the hour have some inertia, and where that is enough no row is needed."""
     system, rocof = scenario.system, scenario.system.limits.rocof_hz_per_s
-    carried_mw = scenario.net_demand_mw[fleet.hour, None] - system.p_max_mw
+    carried_mw = least_generation_mw(scenario)[fleet.hour, None] - system.p_max_mw
     can_bind = rocof * (system.inertia_mw_s_per_hz / system.p_max_mw).min() * carried_mw < system.p_max_mw
     if can_bind.any():
-        model.add(fleet.output_mw <= rocof * of_survivors(model, system.inertia_mw_s_per_hz * fleet.on), can_bind)
+        inertia = of_survivors(model, system.inertia_mw_s_per_hz * fleet.on) + system.store_inertia_mw_s_per_hz
+        model.add(fleet.output_mw <= rocof * inertia, can_bind)
 
 
 def static_reserve(
     model: Model, system: System, fleet: Fleet, total_mw: Expr, margin_mw: Floats, applies: ArrayLike = True
 ) -> None:
-    """Capacity exceeds generation and a margin by the largest unit online. A ladder of sizes keeps the bound tight."""
+    """Capacity and room exceed generation and a margin by the largest unit online. A ladder of sizes keeps it tight."""
     sizes_mw, rung = np.unique(system.p_max_mw, return_inverse=True)
     reaches = model.variables(1, (fleet.on.shape[0], len(sizes_mw)))
     model.add(reaches[:, rung] >= fleet.on, where=applies)
     model.add(reaches[:, :-1] >= reaches[:, 1:])
     largest_mw = (np.diff(sizes_mw, prepend=0.0) * reaches).sum(1)
-    model.add((system.p_max_mw * fleet.on).sum(1) - largest_mw >= total_mw + margin_mw * reaches[:, 0])
+    model.add((system.p_max_mw * fleet.on).sum(1) + fleet.room_mw - largest_mw >= total_mw + margin_mw * reaches[:, 0])
 
 
 def ramp_limits(model: Model, scenario: Scenario, fleet: Fleet) -> None:
@@ -161,6 +182,11 @@ def start_and_stop_limits(model: Model, scenario: Scenario, fleet: Fleet, switch
     model.add(headroom_mw >= stopping_mw, where=brief & (down_mw > 0))
 
 
+def least_generation_mw(scenario: Scenario) -> Floats:
+    """What is left for the units, if the batteries give all their power."""
+    return np.asarray(scenario.net_demand_mw - scenario.system.battery_column("power_mw").sum())
+
+
 def cost_floor_eur(scenario: Scenario) -> float:
     """A bound that needs no solver: each MWh at its unit's best average cost, the cheapest units first."""
     system, best = scenario.system, []
@@ -171,4 +197,4 @@ def cost_floor_eur(scenario: Scenario) -> float:
         best.append((np.interp(points_mw, edges_mw, total_eur) / points_mw).min())
     order = np.argsort(best)
     supply_mw, cost_eur = system.p_max_mw[order], (system.p_max_mw * best)[order]
-    return float(np.interp(scenario.net_demand_mw, np.cumsum([0, *supply_mw]), np.cumsum([0, *cost_eur])).sum())
+    return float(np.interp(least_generation_mw(scenario), np.cumsum([0, *supply_mw]), np.cumsum([0, *cost_eur])).sum())

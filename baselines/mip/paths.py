@@ -11,6 +11,7 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.switching import minimum_down_time, minimum_up_time, rebates_eur, switching_variables
+from fcuc_bench.baselines.mip.walks import Edges, Nodes, Tolls
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.kernels.commitments import Classes, all_counts, class_counts, first_in_order
 from fcuc_bench.kernels.jit import kernel
@@ -36,8 +37,15 @@ class Relaxation(NamedTuple):
 
 
 def shortest_paths(
-    scenario: Scenario, classes: Classes, hour: Ints, online: Bools, cost_eur: Floats, search: Search
+    scenario: Scenario,
+    classes: Classes,
+    hour: Ints,
+    online: Bools,
+    costs: Nodes | Edges,
+    search: Search,
+    kept: list[Floats] | None = None,
 ) -> Relaxation:
+    """The best multipliers are added to `kept`, and the search starts from the last that it holds."""
     model = Model()
     switching = switching_variables(model, scenario)
     minimum_up_time(model, scenario, switching)
@@ -52,38 +60,48 @@ def shortest_paths(
     order, initially = np.concatenate(classes), scenario.initial_hours > 0
     first = int(np.ravel_multi_index(tuple(class_counts(classes, initially)), tuple(sizes)))
     place = np.ravel_multi_index(tuple(class_counts(classes, online).T), tuple(sizes))
-    node_eur = np.full((scenario.hours, len(sets)), np.inf)
-    node_eur[hour, place] = cost_eur
+    column = np.zeros((scenario.hours, len(sets)), np.int64)
+    column[hour, place] = np.arange(len(hour))
     prices, direction = np.zeros((2, len(limit) + scenario.hours * len(order)))
-    bound_eur, reached_eur, floor_eur = -np.inf, np.inf, np.full(node_eur.shape, -np.inf)
+    prices = best_prices = kept[-1] if kept else prices
+    bound_eur, reached_eur, floor_eur = -np.inf, np.inf, np.full(column.shape, -np.inf)
     pace, idle = 1.0, 0
     for _ in range(_ROUNDS):
         time_prices, stop_prices = prices[: len(limit)], prices[len(limit) :].reshape(scenario.hours, -1)
         on_eur, start_eur, stop_eur = (by_variable @ time_prices).reshape(3, scenario.hours, -1)
         saving_eur, stopped_at = _best_rebates(rebate_eur, stop_prices)
         start_eur, stop_eur = start_eur + cold_eur - saving_eur, stop_eur - stop_prices
-        through_eur = _through(node_eur + on_eur @ sets.T, sizes, start_eur[:, order], stop_eur[:, order], first)
+        through_eur = costs.through(
+            hour, place, Tolls(on_eur @ sets.T, sizes, start_eur[:, order], stop_eur[:, order], first)
+        )
         through_eur -= time_prices @ limit
         np.maximum(floor_eur, through_eur, out=floor_eur)
         # Where paths tie, `chosen` may splice two. That blurs one step, and leaves the bounds true.
         value_eur, chosen = float(through_eur[0].min()), through_eur.argmin(axis=1)
+        if value_eur == np.inf:
+            return Relaxation(np.inf, np.zeros(len(hour)))
         change = np.diff(sets[chosen], axis=0, prepend=initially[None])
         starts, stops = change.clip(0), (-change).clip(0)
         broken = times @ np.concatenate([sets[chosen], starts, stops], axis=None) - limit
         unmatched, true_eur = _match(rebate_eur, stopped_at, starts, stops)
-        path_eur = float(node_eur[np.arange(scenario.hours), chosen].sum() + (starts @ cold_eur).sum() - true_eur)
+        path_eur = costs.along(column[np.arange(scenario.hours), chosen]) + float((starts @ cold_eur).sum() - true_eur)
         reached_eur = min(reached_eur, path_eur) if broken.max() <= 0 else reached_eur
-        bound_eur, idle = (value_eur, 0) if value_eur > bound_eur else (bound_eur, idle + 1)
+        bound_eur, best_prices, idle = (
+            (value_eur, prices, 0) if value_eur > bound_eur else (bound_eur, best_prices, idle + 1)
+        )
         if idle >= _PATIENCE:
             pace, idle = pace / 2, 0
         direction = np.append(broken, unmatched) + _MOMENTUM * direction
         direction[(prices <= 0) & (direction < 0)] = 0
-        # Once few sets are left, the MIP closes the gap sooner than more steps would.
-        settled = reached_eur < np.inf and (floor_eur < reached_eur).sum() <= _FEW_AN_HOUR * scenario.hours
+        # Once few sets are left, the MIP closes the gap sooner than more steps would. With a battery it is slower.
+        few = scenario.hours * (_FEW_AN_HOUR if isinstance(costs, Nodes) else 1)
+        settled = reached_eur < np.inf and (floor_eur < reached_eur).sum() <= few
         if settled or bound_eur >= reached_eur * (1 - _CLOSE_ENOUGH) or not direction.any() or search.left_s <= 0:
             break
         aim_eur = min(reached_eur, 1.02 * abs(bound_eur) + cold_eur.mean())
         prices = (prices + pace * (aim_eur - value_eur) * direction / (direction @ direction)).clip(0)
+    if kept is not None:
+        kept.append(best_prices)
     return Relaxation(bound_eur, floor_eur[hour, place].clip(bound_eur) - bound_eur, reached_eur)
 
 
@@ -118,55 +136,3 @@ def _match(rebate_eur: Floats, stopped_at: Ints, starts: Floats, stops: Floats) 
                 if stopped_at[t, i] >= 0:
                     unmatched[stopped_at[t, i], i] += 1
     return unmatched, earned_eur
-
-
-@kernel
-def _switch(value_eur: Floats, sizes: Ints, up_eur: Floats, down_eur: Floats) -> None:
-    """Let each set be reached from any other, one class at a time, at the cost of the units switched.
-
-    Each pass takes the first axis and puts it last, so that its loops are long and run in vector registers.
-    """
-    before, after, unit = value_eur.copy(), np.empty(len(value_eur)), 0
-    for size in sizes:
-        rest = len(value_eur) // size
-        if size == 2:
-            off, on, up, down = before[:rest], before[rest:], up_eur[unit], down_eur[unit]
-            for k in range(rest):
-                after[2 * k], after[2 * k + 1] = _least(off[k], on[k] + down), _least(on[k], off[k] + up)
-        else:
-            for k in range(rest):
-                best = after[k * size] = before[k]
-                for count in range(1, size):
-                    best = after[k * size + count] = _least(before[count * rest + k], best + up_eur[unit + count - 1])
-                best = before[(size - 1) * rest + k]
-                for count in range(size - 2, -1, -1):
-                    best = _least(before[count * rest + k], best + down_eur[unit + count])
-                    after[k * size + count] = _least(after[k * size + count], best)
-        before, after, unit = after, before, unit + size - 1
-    for k in range(len(value_eur)):
-        value_eur[k] = before[k]
-
-
-@kernel
-def _least(a: float, b: float) -> float:
-    """`min` looks for NaN, which is far slower."""
-    return a if a < b else b
-
-
-@kernel
-def _through(node_eur: Floats, sizes: Ints, start_eur: Floats, stop_eur: Floats, first: int) -> Floats:
-    """The cost of the best path through each set in each hour."""
-    hours, sets = node_eur.shape
-    through_eur, value_eur = np.empty((hours, sets)), np.full(sets, np.inf)
-    value_eur[first] = 0.0
-    for t in range(hours):
-        _switch(value_eur, sizes, start_eur[t], stop_eur[t])
-        for k in range(sets):
-            through_eur[t, k] = value_eur[k] = value_eur[k] + node_eur[t, k]
-    value_eur.fill(0.0)
-    for t in range(hours - 1, -1, -1):
-        for k in range(sets):
-            through_eur[t, k] += value_eur[k]
-            value_eur[k] += node_eur[t, k]
-        _switch(value_eur, sizes, stop_eur[t], start_eur[t])
-    return through_eur

@@ -12,9 +12,10 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.curves import Curves, no_curves
 from fcuc_bench.baselines.mip.expression import Expr, as_expr
+from fcuc_bench.baselines.mip.hour_program import Asked, Served, serve
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.output import Compact, Fleet, compact_model
-from fcuc_bench.baselines.mip.ranges import SLACK_MW, fill, output_ranges
+from fcuc_bench.baselines.mip.ranges import SLACK_MW, Shifts, fill, output_ranges, shift_ranges
 from fcuc_bench.baselines.mip.refinement import Refined
 from fcuc_bench.baselines.mip.sets import Chosen
 from fcuc_bench.baselines.mip.symmetry import first_runs_first, ordered_classes, single_units
@@ -55,13 +56,15 @@ class Problem:
     """As it stands, it has no rule on reserve or UFLS. A formulation overrides the first group of members.
 
     `ufls_cost` is the price to plan with, by default the system's. The two margins are for forecast error, in
-    standard deviations of net demand.
+    standard deviations of net demand. The batteries are idle unless it `shifts` energy, which a formulation can do
+    if `unit_rows`, `shift_ranges` and `serve` state its rule. Only then do its schedules have their columns.
     """
 
     scenario: Scenario
     ufls_cost: float | None = None
     reserve_sigmas: float = 0.0
     range_sigmas: float = 0.0
+    shifts: bool = False
 
     # Ends the sentence "Hour 3 cannot be served: at a net demand of 25 MW, ...".
     unmet: ClassVar[str] = "no set of units keeps the RoCoF limit"
@@ -100,7 +103,7 @@ class Problem:
 
     def estimate_mw(self, schedule_mw: Floats) -> Floats:
         """The UFLS that is priced, by hour and lost unit."""
-        return np.zeros(schedule_mw.shape)
+        return np.zeros((len(schedule_mw), len(self.scenario.system.units)))
 
     def excess_mw(self, schedule_mw: Floats) -> Floats:
         """By how much each hour and outage breaks the rule."""
@@ -113,6 +116,24 @@ class Problem:
     def set_rows(self, model: Model, fleet: Fleet, chosen: Chosen) -> Expr:
         """The same, in a model that also picks each hour's set from a list."""
         return self.unit_rows(model, fleet)
+
+    def shift_ranges(self, hour: Ints, online: Bools) -> Shifts:
+        """The rule for fixed sets beside one battery. The units alone hold the margins, as its energy may not last."""
+        needed_mw = self.scenario.net_demand_mw + self.range_margin_mw
+        return shift_ranges(self.scenario, hour, online, needed_mw, self.lowest_top_mw)
+
+    def serve(self, asked: Asked, exact: bool = True) -> Served:
+        """The least cost of fixed sets at a given generation and room. Unless `exact`, a lower bound will do."""
+        return serve(self.scenario, asked, self.ufls_eur_per_mw_h)._replace(
+            dispatch_mw=fill(
+                self.scenario,
+                asked.generation_mw,
+                asked.low_mw,
+                asked.high_mw,
+                no_curves(asked.high_mw > 0),
+                self.ufls_eur_per_mw_h,
+            )
+        )
 
     def tightened(self, schedule_mw: Floats) -> "Problem | None":
         """If `set_rows` leaves out cuts that this schedule breaks, the same problem with them."""
@@ -158,7 +179,7 @@ class Problem:
         possible = possible & (low_mw <= high_mw + SLACK_MW).all(axis=1)
         possible &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - SLACK_MW
         possible &= low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + SLACK_MW
-        dispatch_mw = fill(scenario, hour, low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
+        dispatch_mw = fill(scenario, scenario.net_demand_mw[hour], low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
         cost_eur = running_costs_eur(pack(scenario.system).units, dispatch_mw)
         priced.cost_eur[fits] = np.where(possible, cost_eur + curves.at(dispatch_mw) @ self.ufls_eur_per_mw_h, np.inf)
         priced.dispatch_mw[fits], priced.floor_mw[fits], priced.cap_mw[fits] = dispatch_mw, low_mw, high_mw
@@ -173,12 +194,15 @@ class Problem:
                 "With this estimator the rule has no compact model: it is stated for one set of units at a time. "
                 "Use a built-in estimator, or fb.solve."
             )
-        model, fleet = compact_model(self.scenario)
+        model, fleet = compact_model(self.scenario, self.shifts)
         ufls_mw = self.unit_rows(model, fleet)
         model.pay(self.ufls_eur_per_mw_h * ufls_mw)
         system, needed = self.scenario.system, self.range_margin_mw > 0
-        model.add((system.p_max_mw * fleet.on).sum(1) >= self.scenario.net_demand_mw + self.range_margin_mw, needed)
-        model.add((system.p_min_mw * fleet.on).sum(1) <= self.lowest_top_mw, needed)
+        most_mw, least_mw = (
+            (mw * fleet.on).sum(1) + fleet.batteries.output_mw.sum(1) for mw in (system.p_max_mw, system.p_min_mw)
+        )
+        model.add(most_mw >= self.scenario.net_demand_mw + self.range_margin_mw, needed)
+        model.add(least_mw <= self.lowest_top_mw, needed)
         return Compact(model, fleet, ufls_mw, self.note)
 
     def candidate(self, schedule_mw: Floats) -> Best:

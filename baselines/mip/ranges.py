@@ -1,5 +1,7 @@
 """The range of each unit's output in a fixed set, and the cheapest dispatch within such ranges."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fcuc_bench.baselines.mip.curves import Curves
@@ -17,7 +19,8 @@ SLACK_MW = 1e-7
 
 
 def survivor_capacity_mw(scenario: Scenario, online: Bools) -> Floats:
-    return over_survivors(online * scenario.system.p_max_mw)
+    """It counts the room of batteries that are idle."""
+    return np.asarray(over_survivors(online * scenario.system.p_max_mw) + scenario.idle_room_mw.sum())
 
 
 def headroom_needed_mw(system: System, online: Bools, given_mw: Floats) -> Floats:
@@ -43,6 +46,31 @@ def output_ranges(
     return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
 
 
+class Shifts(NamedTuple):
+    """For each row's set: its units' ranges, and that of the battery's output, which is empty if the set won't do.
+
+    The units may generate no more than `firm_mw` plus the battery's room.
+    """
+
+    low_mw: Floats
+    high_mw: Floats
+    least_mw: Floats
+    most_mw: Floats
+    firm_mw: Floats
+
+
+def shift_ranges(scenario: Scenario, hour: Ints, online: Bools, needed_mw: Floats, usable_mw: Floats) -> Shifts:
+    """With the battery, the units must be able to reach each hour's `needed_mw`, and to stay within `usable_mw`."""
+    (battery,) = scenario.system.batteries
+    low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
+    least_mw = (needed_mw[hour] - high_mw.sum(axis=1)).clip(
+        -min(battery.most_charge_mw, battery.energy_mwh / battery.efficiency)
+    )
+    most_mw = (usable_mw[hour] - low_mw.sum(axis=1)).clip(max=min(battery.power_mw, battery.energy_mwh))
+    allowed = scenario.allows(hour, online) & (excess_mw <= SLACK_MW)
+    return Shifts(low_mw, high_mw, least_mw, np.where(allowed, most_mw, -np.inf), np.full(len(hour), np.inf))
+
+
 def boxes_between(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
     """Where the dispatch of each of these hours may move, if its units and the hours beside it stay as they are."""
     system, own_mw = scenario.system, schedule_mw[hour]
@@ -58,13 +86,15 @@ def boxes_between(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
     return Boxes(np.minimum(low_mw, own_mw), np.maximum(high_mw, own_mw), *limits_mw)
 
 
-def fill(scenario: Scenario, hour: Ints, low_mw: Floats, high_mw: Floats, curves: Curves, price: Floats) -> Floats:
+def fill(
+    scenario: Scenario, total_mw: Floats, low_mw: Floats, high_mw: Floats, curves: Curves, price: Floats
+) -> Floats:
     """Each row's dispatch at least fuel cost plus `price` times its curves."""
     rise = np.diff(curves.slope, axis=-1, prepend=0.0)
     fall_mw = -np.diff(curves.intercept_mw, axis=-1, prepend=0.0)
     kink_mw = np.maximum.accumulate(np.divide(fall_mw, rise, out=np.zeros_like(rise), where=rise > 1e-6), axis=-1)
     units = pack(scenario.system).units
-    return _fill(units, low_mw, high_mw, kink_mw, rise * price[:, None], scenario.net_demand_mw[hour])
+    return _fill(units, low_mw, high_mw, kink_mw, rise * price[:, None], total_mw)
 
 
 @kernel

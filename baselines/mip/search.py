@@ -12,6 +12,7 @@ from fcuc_bench.baselines.mip.problem import Problem
 from fcuc_bench.baselines.mip.ramped import solve_ramped
 from fcuc_bench.baselines.mip.refinement import search_sets
 from fcuc_bench.baselines.mip.sets import can_enumerate, price_all
+from fcuc_bench.baselines.mip.shifting import can_walk, search_shifts, without_ramps
 from fcuc_bench.baselines.mip.symmetry import single_units
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search
 from fcuc_bench.baselines.solution import Best, Solution
@@ -39,6 +40,8 @@ def solve_problem(problem: Problem, search: Search) -> Solution:
 def search_problem(problem: Problem, search: Search) -> Best:
     scenario, ramps = problem.scenario, problem.scenario.system.ramps_can_bind
     best = Best(bound_eur=cost_floor_eur(scenario))
+    if problem.shifts:
+        return _search_with_batteries(problem, search, best)
     if listed := can_enumerate(scenario, problem.classes):
         best = best.merge(search_sets(problem, problem.classes, search.share(0.3 if ramps else 1.0)).best)
         if best.within(max(search.gap, OPTIMAL_GAP)):
@@ -54,9 +57,27 @@ def search_problem(problem: Problem, search: Search) -> Best:
     return _solve_compact(problem, search, best) if problem.compact else search_nearby(problem, search, best)
 
 
+def _search_with_batteries(problem: Problem, search: Search, best: Best) -> Best:
+    scenario, ramps = problem.scenario, problem.scenario.system.ramps_can_bind
+    if can_walk(scenario):
+        found = search_shifts(
+            dataclasses.replace(problem, scenario=without_ramps(scenario)), search.share(0.3 if ramps else 1.0)
+        )
+        best = best.merge(Best(bound_eur=found.bound_eur))
+        best = best if found.schedule_mw is None else best.merge(problem.candidate(found.schedule_mw))
+        if best.within(max(search.gap, OPTIMAL_GAP)) or (best.schedule_mw is not None and not ramps):
+            return best
+    search.require_continuous()
+    if not problem.range_sigmas:
+        best = best.merge(problem.candidate(priority_schedule(scenario).schedule_mw))
+    return _solve_compact(problem, search.no_tighter_than(OPTIMAL_GAP / 2), best)
+
+
 def explain_infeasible(problem: Problem, search: Search) -> str:
     scenario = problem.scenario
-    if can_enumerate(scenario, problem.classes):
+    if problem.shifts:
+        unserved = []
+    elif can_enumerate(scenario, problem.classes):
         unserved = search_sets(problem, problem.classes, search.at_least(5).no_tighter_than(0.99)).unserved
     else:
         unserved = np.flatnonzero(scenario.net_demand_mw > problem.firm_mw).tolist()
@@ -91,13 +112,13 @@ def _solve_compact(problem: Problem, search: Search, best: Best) -> Best:
     def candidate(answer: Answer) -> Best:
         if answer.values is None:
             return Best()
-        online = answer[fleet.on] > 0.5
         # The merit order comes first, since it breaks ties in the documented way.
-        tied, own = _dispatched(problem, online, search), problem.candidate(answer[fleet.output_mw] * online)
+        tied = Best() if problem.shifts else _dispatched(problem, answer[fleet.on] > 0.5, search)
+        own = problem.candidate(fleet.schedule_mw(answer.values))
         return tied if tied.cost_eur <= own.cost_eur + 0.01 else own
 
     hint = Answer()
     if best.schedule_mw is not None:
-        hint = optimise(model.fixed(fleet.on, best.schedule_mw > 0), search.share(0.3))
+        hint = optimise(model.fixed(fleet.on, best.schedule_mw[:, : fleet.on.shape[1]] > 0), search.share(0.3))
     answer = optimise(model, search, hint)
     return best.merge(candidate(hint)).merge(candidate(answer)).merge(Best(bound_eur=answer.bound))

@@ -16,6 +16,7 @@ from fcuc_bench.baselines.mip.expression import Expr
 from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.paths import Relaxation, shortest_paths
 from fcuc_bench.baselines.mip.switching import Switching, add_commitment
+from fcuc_bench.baselines.mip.walks import Nodes
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, Classes, all_counts, count_commitments, first_in_order
 from fcuc_bench.scenario import Scenario
@@ -94,7 +95,7 @@ def set_model(scenario: Scenario, columns: Columns) -> SetModel:
 
 def relax(scenario: Scenario, classes: Classes, columns: Columns, search: Search) -> Relaxation:
     if can_enumerate(scenario, classes):
-        return shortest_paths(scenario, classes, columns.hour, columns.online, columns.cost_eur, search)
+        return shortest_paths(scenario, classes, columns.hour, columns.online, Nodes(columns.cost_eur), search)
     return Relaxation(0.0, np.zeros(len(columns.hour)))
 
 

@@ -13,31 +13,35 @@ from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import Best, Solution
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.transition import play_candidates, unit_masks
-from fcuc_bench.kernels.hour import move_on, start_costs_eur
+from fcuc_bench.envs.transition import move_past, play_candidates, unit_masks
+from fcuc_bench.kernels.hour import start_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _LONG_AGO_H = 1000
 _PREDECESSORS = 3
+_BANDS = 12
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search, oracle: Solution | None = None) -> Solution:
-    """Exact where ramps cannot bind and the sets can be priced; elsewhere a search under the oracle's bound."""
+    """Exact for a small fleet whose hours no ramp or battery links; elsewhere a search under the oracle's bound."""
     classes = ordered_classes(scenario)
-    if can_enumerate(scenario, classes) and not scenario.system.ramps_can_bind:
+    system, guides = scenario.system, []
+    if can_enumerate(scenario, classes) and not system.ramps_can_bind:
         columns = price_all(scenario, classes, lambda hour, online: _hour_costs_eur(scenario, hour, online))
-        choice = choose_sets(scenario, classes, columns, search)
+        choice = choose_sets(scenario, classes, columns, search.share(0.3 if system.can_shift else 1.0))
         if choice.picked is not None:
-            best = _replayed(scenario, columns.online[choice.picked]).merge(Best(bound_eur=choice.bound_eur))
-            return best.solution(message="The bound is for policies that cause no violation.")
+            guides.append(columns.online[choice.picked])
+            if not system.can_shift:
+                best = _replayed(scenario, guides[0]).merge(Best(bound_eur=choice.bound_eur))
+                return best.solution(message="The bound is for policies that cause no violation.")
     oracle = oracle or least_score.solve(scenario, settings, search.share(0.6))
     if oracle.bound_eur is None:
         return oracle
-    listed = play(by_priority.policy(settings), scenario).schedule_mw > 0
+    listed = play(by_priority.policy(settings), scenario).schedule_mw[:, : len(system.units)] > 0
     best = _replayed(scenario, listed).merge(Best(bound_eur=oracle.bound_eur))
-    guides = [listed] if oracle.schedule is None else [oracle.schedule > 0, listed]
+    guides = [*([] if oracle.schedule is None else [oracle.schedule[:, : len(system.units)] > 0]), *guides, listed]
     for guide in guides:
         own_eur = np.inf
         while True:
@@ -52,20 +56,32 @@ def solve(scenario: Scenario, settings: Settings, search: Search, oracle: Soluti
     return checked_solution(scenario, best, None, f"The best known commitment, with the oracle's bound. {note}")
 
 
-def _play(scenario: Scenario, t: int, status: Ints, last_mw: Floats, online: Bools) -> at.Outcome:
-    outcome = at.new_outcome(*online.shape)
-    actions = online.astype(np.float64)
-    play_candidates(*pack(scenario.system), status, last_mw, actions, at.hour_of(scenario, t), outcome)
-    return outcome
+def _play(scenario: Scenario, t: int, past: at.Past, online: Bools) -> tuple[Floats, Floats]:
+    """Each row's cost and penalty in this hour. Its `past` moves on."""
+    outcome, (units, grid) = at.new_outcome(len(online), scenario.system), pack(scenario.system)
+    play_candidates(units, grid, past, online.astype(np.float64), at.hour_of(scenario, t), scenario.hours - t, outcome)
+    move_past(grid, past, outcome.dispatch_mw)
+    return -outcome.totals[:, at.REWARD], outcome.totals[:, at.PENALTY]
+
+
+def _stored_eur(scenario: Scenario, t: int, past: at.Past) -> Floats:
+    """What each row's batteries are worth after this hour, at a middling price of fuel. After the last, nothing."""
+    price = np.median([unit.block_eur_per_mwh[0] for unit in scenario.system.units]) * (t < scenario.hours - 1)
+    return np.asarray(price * (past.store_mwh[:, at.LEVEL] - scenario.first_level_mwh).sum(axis=1))
 
 
 def _hour_costs_eur(scenario: Scenario, hour: Ints, online: Bools) -> Floats:
-    """What the environment charges for each set in its hour, start-ups aside."""
+    """What the environment charges for each set in its hour, start-ups aside, from the first levels."""
     cost_eur = np.empty(len(hour))
     for t in np.unique(hour):
         sets = online[hour == t]
-        totals = _play(scenario, t, np.where(sets, _LONG_AGO_H, -1), np.zeros(sets.shape), sets).totals
-        cost_eur[hour == t] = np.where(totals[:, at.PENALTY] > 0, np.inf, -totals[:, at.REWARD])
+        store_mwh = at.past_of(scenario).store_mwh.repeat(len(sets), axis=0)
+        past = at.Past(np.where(sets, _LONG_AGO_H, -1), np.zeros(sets.shape), store_mwh)
+        own_eur, penalty_eur = _play(scenario, t, past, sets)
+        # A guide that gains nothing by charging, and pays well for each MWh taken, seldom runs a battery empty.
+        cost_eur[hour == t] = np.where(
+            penalty_eur > 0, np.inf, own_eur - 2 * _stored_eur(scenario, t, past).clip(max=0)
+        )
     return np.where(scenario.allows(hour, online), cost_eur, np.inf)
 
 
@@ -74,22 +90,30 @@ def _replayed(scenario: Scenario, online: Bools) -> Best:
 
 
 def _best_nearby(scenario: Scenario, guide: Bools, anchor: Bools) -> tuple[Bools, float]:
-    """A Viterbi search over the sets near `guide`, in which each set keeps its cheapest history."""
-    units = pack(scenario.system).units
-    status, last_mw = np.array([scenario.initial_hours]), np.array([scenario.initial_mw])
+    """A Viterbi search over the sets near `guide`, in which each set keeps its cheapest history.
+
+    With batteries, it keeps one for each band of the energy in store.
+    """
+    units, past = pack(scenario.system).units, at.past_of(scenario)
     total_eur, history = np.zeros(1), np.zeros((1, 0, len(units)), np.bool_)
+    band, band_mwh = np.zeros(1, np.int64), max(scenario.system.battery_column("energy_mwh").sum() / _BANDS, 1e-9)
     for t in range(scenario.hours):
         sets = np.unique(np.vstack([neighbours(guide, t), anchor[t]]), axis=0)
-        may = unit_masks(units, status, last_mw, scenario.in_service[[t] * len(status)]).reshape(len(status), -1, 2)
-        on_eur = np.where(may[..., 1], start_costs_eur(units, status), 1e9)
-        reach_eur = total_eur + sets @ on_eur.T + ~sets @ (~may[..., 0] * 1e9).T
-        before = reach_eur.argsort(axis=1)[:, :_PREDECESSORS]
-        tried = sets.repeat(before.shape[1], axis=0)
-        outcome = _play(scenario, t, status[before.ravel()], last_mw[before.ravel()], tried)
-        cost_eur = total_eur[before.ravel()] - outcome.totals[:, at.REWARD]
-        kept = np.arange(len(sets)) * before.shape[1] + cost_eur.reshape(before.shape).argmin(axis=1)
-        parent = before.ravel()[kept]
-        status, last_mw, total_eur = status[parent], last_mw[parent], cost_eur[kept]
-        history = np.concatenate([history[parent], sets[:, None]], axis=1)
-        move_on(status.reshape(-1), last_mw.reshape(-1), outcome.dispatch_mw[kept].reshape(-1))
+        may = unit_masks(units, *past[:2], scenario.in_service[[t] * len(band)]).reshape(len(band), -1, 2)
+        on_eur = np.where(may[..., 1], start_costs_eur(units, past.status), 1e9)
+        reach_eur = total_eur - _stored_eur(scenario, t - 1, past) + sets @ on_eur.T + ~sets @ (~may[..., 0] * 1e9).T
+        each = _PREDECESSORS if band.min() == band.max() else 1
+        before = np.hstack([own[reach_eur[:, own].argsort(axis=1)[:, :each]] for own in _places(band)])
+        which, parent = np.arange(len(sets)).repeat(before.shape[1]), before.ravel()
+        past = past.take(parent)
+        total_eur = total_eur[parent] + _play(scenario, t, past, sets[which])[0]
+        band = (past.store_mwh[:, at.LEVEL].sum(axis=1) / band_mwh).round().astype(np.int64)
+        order = np.argsort(total_eur - _stored_eur(scenario, t, past), kind="stable")
+        kept = order[np.unique((which * (_BANDS + 1) + band)[order], return_index=True)[1]]
+        past, total_eur, band = past.take(kept), total_eur[kept], band[kept]
+        history = np.concatenate([history[parent[kept]], sets[which[kept], None]], axis=1)
     return history[total_eur.argmin()], float(total_eur.min())
+
+
+def _places(band: Ints) -> list[Ints]:
+    return [np.flatnonzero(band == value) for value in np.unique(band)]

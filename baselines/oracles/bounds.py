@@ -1,13 +1,16 @@
 """What an oracle's bound rests on, and what happens when a schedule shows it to be false."""
 
+import dataclasses
 import warnings
 
 from fcuc_bench.baselines.mip.output import cost_floor_eur
 from fcuc_bench.baselines.mip.sets import can_enumerate
+from fcuc_bench.baselines.mip.shifting import can_walk
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.solution import Best, Solution, refutes
-from fcuc_bench.estimation.probes import clipping_can_help, deepest_dent_mw, is_dented
+from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, deepest_dent_mw, is_dented
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.system import with_lasting_stores
 
 REFUTED = "BOUND REFUTED"
 CONCAVE = "the critical loss is concave in headroom"
@@ -20,10 +23,22 @@ def is_small(scenario: Scenario) -> bool:
 
 def tangents_bound(scenario: Scenario) -> bool:
     """Whether tangents of the simulator count toward the bound. On a large fleet they only guide the search."""
-    return is_small(scenario) and not clipping_can_help(scenario.system) and not is_dented(scenario.system)
+    system = scenario.system
+    if not is_small(scenario) or (system.can_shift and not can_walk(scenario)):
+        return False
+    # Where a store can run out, the critical loss is taken as dented without a look.
+    return with_lasting_stores(system) is system and not clipping_can_help(system) and not is_dented(system)
+
+
+def lasting_scenario(scenario: Scenario) -> Scenario | None:
+    """On a small fleet with a store that runs out: the same day with one that lasts, whose bound holds here too."""
+    lasting = bounding_system(scenario.system) if is_small(scenario) else scenario.system
+    return None if lasting is scenario.system else dataclasses.replace(scenario, system=lasting)
 
 
 def bound_note(scenario: Scenario) -> str:
+    if lasting := lasting_scenario(scenario):
+        return f"{bound_note(lasting)} It may be loose, as it takes each store to last, which in trials never hurt."
     system = scenario.system
     if clipping_can_help(system):
         return "More headroom can raise UFLS on this system, so the bound counts only the nadir and the steady state."
@@ -33,7 +48,9 @@ def bound_note(scenario: Scenario) -> str:
             "system, not proved."
         )
     note = f"{_SCOPE} It assumes that more headroom never raises UFLS, which is tested on this system, not proved."
-    if is_small(scenario):
+    if is_small(scenario) and system.can_shift and not can_walk(scenario):
+        note += " With several batteries it counts only the `headroom` estimate of UFLS, and may be loose."
+    elif is_small(scenario):
         note += (
             f" The critical loss is not concave here (it sags by {deepest_dent_mw(system):.3f} MW), so the bound "
             "counts only UFLS that is sure to be needed, and may be loose."

@@ -12,12 +12,10 @@ from fcuc_bench.baselines.oracles.tangents import tangents
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best
-from fcuc_bench.estimation.estimators import HeadroomTobit
-from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.frequency import optimal_ufls
 from fcuc_bench.kernels.commitments import survivors_of
+from fcuc_bench.scoring import levels_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.support.clock import untimed
 
 _BOUND_SHARE = 0.4
 _MISSED_MW = 0.01
@@ -35,7 +33,7 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, Bool
 
     Also returns the last commitment tried.
     """
-    model, fleet = compact_model(target.scenario)
+    model, fleet = compact_model(target.scenario, target.shifts)
     ufls_mw = safe_floor(model, target, fleet)
     model.pay(target.ufls_eur_per_mw_h * ufls_mw)
     answer = _solve_from(model, fleet, best, search.share(_BOUND_SHARE))
@@ -47,7 +45,7 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, Bool
         best = best.merge(target.candidate(schedule_mw))
         if best.within(search.gap) or search.left_s <= 0:
             break
-        add_tangents(model, target, fleet, ufls_mw, answer[fleet.output_mw] * online, answer[ufls_mw])
+        add_tangents(model, target, fleet, ufls_mw, fleet.schedule_mw(answer.values), answer[ufls_mw])
         add_tangents(model, target, fleet, ufls_mw, schedule_mw, np.zeros(online.shape))
         if target.preventive and best.schedule_mw is None:
             # Tangents alone close in slowly, so keep these units and add one in each hour that still sheds.
@@ -58,23 +56,27 @@ def search_units(target: Target, search: Search, best: Best) -> tuple[Best, Bool
 
 
 def shedding_hours(target: Target, schedule_mw: Floats) -> Bools:
-    return np.asarray(optimal_ufls(target.scenario.system, schedule_mw.clip(0), target.scenario.demand_mw).any(axis=1))
+    return np.asarray(_ufls_mw(target, schedule_mw).any(axis=1))
+
+
+def _ufls_mw(target: Target, schedule_mw: Floats) -> Floats:
+    scenario, system = target.scenario, target.scenario.system
+    level_mwh = levels_of(scenario, schedule_mw)[:-1]
+    return optimal_ufls(system, schedule_mw, scenario.demand_mw, level_mwh=level_mwh)[:, : len(system.units)]
 
 
 def _solve_from(model: Model, fleet: Fleet, best: Best, search: Search) -> Answer:
     if best.schedule_mw is None:
         return optimise(model, search)
-    hint = optimise(model.fixed(fleet.on, best.schedule_mw > 0), search.share(0.3))
+    hint = optimise(model.fixed(fleet.on, best.schedule_mw[:, : fleet.on.shape[1]] > 0), search.share(0.3))
     return optimise(model, search, hint)
 
 
 def safe_floor(model: Model, target: Target, fleet: Fleet) -> Expr:
     """A variable for each outage's UFLS, which is at least the `headroom` estimate."""
-    system = target.scenario.system
-    with untimed():
-        estimator = load_estimator(system, "headroom")
-    assert isinstance(estimator, HeadroomTobit)
-    return headroom_rows(model, system, estimator, fleet, target.scenario.demand_mw, target.margin_mw)
+    return headroom_rows(
+        model, target.scenario.system, target.safe_estimator, fleet, target.scenario.demand_mw, target.margin_mw
+    )
 
 
 def add_tangents(
@@ -82,15 +84,17 @@ def add_tangents(
 ) -> None:
     """In each hour, cut at the outage whose UFLS the plan misses most, and apply it to every outage."""
     system, demand_mw = target.scenario.system, target.scenario.demand_mw
-    missed_mw = optimal_ufls(system, schedule_mw.clip(0), demand_mw) - planned_mw
+    missed_mw = _ufls_mw(target, schedule_mw) - planned_mw
     hour = np.flatnonzero(missed_mw.max(axis=1) > (0 if target.preventive else _MISSED_MW))
     if not len(hour):
         return
+    room_mw, schedule_mw = rooms_of(target.scenario, schedule_mw)[hour], schedule_mw[:, : len(system.units)]
     survivors = survivors_of(schedule_mw[hour] > 0)[np.arange(len(hour)), missed_mw[hour].argmax(axis=1)]
     spare_mw = _TRACE * (system.p_max_mw - system.p_min_mw) / 2
     headroom_mw = np.where(survivors, system.p_max_mw - schedule_mw[hour], spare_mw)
-    planes = tangents(system, np.where(survivors, 1.0, _TRACE), headroom_mw, demand_mw[hour], joint=True)
+    planes = tangents(system, np.where(survivors, 1.0, _TRACE), headroom_mw, room_mw, demand_mw[hour], joint=True)
     on, output_mw = fleet.on[hour], fleet.output_mw[hour]
     helps_mw = planes.per_copy_mw * on + planes.per_headroom * (system.p_max_mw * on - output_mw)
-    critical_mw = of_survivors(model, helps_mw) + planes.constant_mw.clip(0)[:, None]
+    rest_mw = planes.constant_mw.clip(0) + (planes.per_room * fleet.batteries.room_mw[hour]).sum(1)
+    critical_mw = of_survivors(model, helps_mw) + rest_mw[:, None]
     model.add(ufls_mw[hour] >= output_mw + target.margin_mw * on - critical_mw)

@@ -11,29 +11,43 @@ from fcuc_bench.system import System
 _STEP = 2e-3
 # Slopes to the left and right that differ by more than this mean a kink, where their mix may be no tangent.
 _KINK = 0.03
+_JITTER_MW = 0.01
+# Cuts are added until they miss no outage's UFLS by more than this.
+CLOSE_MW = 0.002
 
 
 class Tangents(NamedTuple):
-    """critical loss <= constant_mw + per_copy_mw @ copies + per_headroom @ headroom_mw, a row each."""
+    """critical loss <= constant_mw + per_copy_mw @ copies + per_headroom @ headroom_mw + per_room @ room_mw"""
 
     constant_mw: Floats
     per_copy_mw: Floats
     per_headroom: Floats
+    per_room: Floats
     smooth: Bools
 
 
-def tangents(system: System, copies: Floats, headroom_mw: Floats, demand_mw: Floats, *, joint: bool) -> Tangents:
-    """The slopes in the survivors' headroom, and if `joint`, also in how many of each unit there are."""
-    point = np.concatenate([copies, np.where(copies > 0, headroom_mw.clip(_STEP), 0.0)], axis=1)
-    row, axis = (np.concatenate([copies * joint, copies], axis=1) > 0).nonzero()
-    shift = np.eye(point.shape[1])[axis] * _STEP
+def tangents(
+    system: System, copies: Floats, headroom_mw: Floats, room_mw: Floats, demand_mw: Floats, *, joint: bool
+) -> Tangents:
+    """The slopes in headroom and in the batteries' room, and if `joint`, also in how many of each unit there are."""
+    point = np.column_stack([copies, np.where(copies > 0, headroom_mw.clip(_STEP), 0.0), room_mw.clip(_STEP)])
+    row, axis = (np.column_stack([copies * joint, copies, np.ones(room_mw.shape)]) > 0).nonzero()
+    shift, parts = np.eye(point.shape[1])[axis] * _STEP, [copies.shape[1], 2 * copies.shape[1]]
     trials, rows = np.vstack([point, point[row] + shift, point[row] - shift]), np.r_[: len(point), row, row]
-    trial_copies, trial_headroom_mw = np.split(trials, 2, axis=1)
-    values_mw = critical_loss_mw(system, trial_copies, demand_mw[rows], trial_headroom_mw)
+    trial_copies, trial_headroom_mw, trial_room_mw = np.split(trials, parts, axis=1)
+    values_mw = critical_loss_mw(system, trial_copies, demand_mw[rows], trial_headroom_mw, room_mw=trial_room_mw)
     centre_mw, right_mw, left_mw = np.split(values_mw, [len(point), len(point) + len(row)])
     slope, bend = np.zeros((2, *point.shape))
     slope[row, axis] = ((right_mw - left_mw) / (2 * _STEP)).clip(0)
     bend[row, axis] = np.abs(right_mw + left_mw - 2 * centre_mw[row]) / _STEP
-    per_copy_mw, per_headroom = np.split(slope, 2, axis=1)
+    per_copy_mw, per_headroom, per_room = np.split(slope, parts, axis=1)
     smooth = bend[:, copies.shape[1] :].max(axis=1) <= _KINK
-    return Tangents(centre_mw - (slope * point).sum(axis=1), per_copy_mw, per_headroom, smooth)
+    return Tangents(centre_mw - (slope * point).sum(axis=1), per_copy_mw, per_headroom, per_room, smooth)
+
+
+def tangents_near(
+    system: System, survivors: Floats, headroom_mw: Floats, room_mw: Floats, demand_mw: Floats, rng: np.random.Generator
+) -> Tangents:
+    """Solutions land on kinks, so each tangent is taken a little to one side."""
+    headroom_mw, room_mw = (mw + rng.uniform(0, _JITTER_MW, mw.shape) for mw in (headroom_mw, room_mw))
+    return tangents(system, survivors, headroom_mw, room_mw, demand_mw, joint=False)

@@ -1,6 +1,7 @@
 """What the oracle and the preventive method minimise, and what is known of it before any search."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,12 +12,15 @@ from fcuc_bench.baselines.mip.symmetry import first_runs_first
 from fcuc_bench.baselines.oracles.cuts import refine
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
+from fcuc_bench.estimation.estimators import HeadroomTobit
+from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.frequency import optimal_ufls, relief_mw, unavoidable_ufls
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import keep_ledger
 from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.support.clock import untimed
 
 # Cutting planes approach a limit from outside, so a plan that may never shed aims this far inside it.
 PREVENTIVE_MARGIN_MW = 0.002
@@ -29,6 +33,18 @@ class Target:
 
     scenario: Scenario
     preventive: bool = False
+
+    @property
+    def shifts(self) -> bool:
+        """Whether the batteries move. All that is said below of fixed sets is for idle ones."""
+        return self.scenario.system.can_shift and not self.preventive
+
+    @cached_property
+    def safe_estimator(self) -> HeadroomTobit:
+        with untimed():
+            estimator = load_estimator(self.scenario.system, "headroom")
+        assert isinstance(estimator, HeadroomTobit)
+        return estimator
 
     @property
     def margin_mw(self) -> float:
@@ -50,7 +66,9 @@ class Target:
             :, None
         ] - survivor_capacity_mw(scenario, online)
         beyond_mw = high_mw + online * 2 * self.margin_mw
-        critical_mw = beyond_mw - unavoidable_ufls(scenario.system, beyond_mw, scenario.demand_mw[hour])
+        critical_mw = beyond_mw - unavoidable_ufls(
+            scenario.system, beyond_mw, scenario.demand_mw[hour], level_mwh=scenario.first_level_mwh
+        )
         intercept_mw = np.stack([(lack_mw + self.margin_mw).clip(0), self.margin_mw - critical_mw], axis=-1)
         return Curves(np.zeros_like(intercept_mw) + np.array([0.0, 1.0]), intercept_mw * online[..., None])
 
@@ -59,7 +77,9 @@ class Target:
         low_mw, high_mw, fits = output_ranges(self.scenario, hour, online, tolerant=not self.preventive)
         hour, low_mw, high_mw = hour[fits], low_mw[fits], high_mw[fits]
         curves = self.least_ufls(hour, online[fits], low_mw, high_mw)
-        dispatch_mw = fill(self.scenario, hour, low_mw, high_mw, curves, self.ufls_eur_per_mw_h)
+        dispatch_mw = fill(
+            self.scenario, self.scenario.net_demand_mw[hour], low_mw, high_mw, curves, self.ufls_eur_per_mw_h
+        )
         cost_eur = np.full(len(online), np.inf)
         cost_eur[fits] = self.cost_eur(dispatch_mw, curves.at(dispatch_mw))
         return cost_eur
@@ -74,9 +94,11 @@ class Target:
         return np.asarray(running_eur + ufls_mw @ self.ufls_eur_per_mw_h)
 
     def simulated_cost_eur(self, hour: Ints, dispatch_mw: Floats) -> Floats:
-        return self.cost_eur(
-            dispatch_mw, optimal_ufls(self.scenario.system, dispatch_mw, self.scenario.demand_mw[hour])
+        scenario = self.scenario
+        ufls_mw = optimal_ufls(
+            scenario.system, dispatch_mw, scenario.demand_mw[hour], level_mwh=scenario.first_level_mwh
         )
+        return self.cost_eur(dispatch_mw, ufls_mw)
 
     def candidate(self, schedule_mw: Floats) -> Best:
         schedule_mw = first_runs_first(self.scenario, schedule_mw.round(DECIMALS))

@@ -10,9 +10,10 @@ from fcuc_bench.baselines.mip.problem import Problem
 from fcuc_bench.baselines.mip.search import search_problem
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
+from fcuc_bench.baselines.solve import prepared
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.estimation.library import default_estimator
+from fcuc_bench.estimation.library import default_estimator, load_estimator
 from fcuc_bench.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.system import System
@@ -25,6 +26,14 @@ RANGE_SIGMAS = 2.0
 _GAP = 1e-3
 
 
+def prepare(system: System, settings: Settings) -> Settings:
+    """Only the estimator that sees headroom knows what a battery's room is worth."""
+    if settings.estimator is not None:
+        return settings
+    estimator = load_estimator(system, "headroom") if system.can_shift else default_estimator(system)
+    return dataclasses.replace(settings, estimator=estimator)
+
+
 def policy(settings: Settings) -> Policy:
     """The time limit is for 24 hours of solves. Where the margins cannot be had, they are halved."""
     time_limit_s = (settings.time_limit or DEFAULT_TIME_LIMIT_S) / 24
@@ -35,7 +44,9 @@ def policy(settings: Settings) -> Policy:
     def act(observation: Observation, system: System, forecast_error: bool) -> NDArray[np.float32]:
         ahead = first_hours(decode_observation(system, observation, use_errors=True), HORIZON_H)
         if system not in problems:
-            problems[system] = tobit_problem(ahead, settings.estimator or default_estimator(system), settings.ufls_cost)
+            ready = prepared("mpc", system, settings)
+            assert ready.estimator is not None
+            problems[system] = tobit_problem(ahead, ready.estimator, ready.ufls_cost, ready.shifts)
         for share in (1.0, 0.5, 0.0) if forecast_error else (0.0,):
             guarded = dataclasses.replace(
                 problems[system],

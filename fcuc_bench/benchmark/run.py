@@ -32,7 +32,7 @@ from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.work import References, find_references, results_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.registry import BUILT_IN_SUITES, load_scenario, load_suite
+from fcuc_bench.scenarios.registry import is_built_in, load_scenario, load_suite
 from fcuc_bench.scoring import as_schedule
 from fcuc_bench.support.progress import Progress, silent
 
@@ -127,7 +127,7 @@ def bench(
 
 def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
     if isinstance(suite, str):
-        return load_suite(suite, split or ("test" if suite in BUILT_IN_SUITES else "all"))
+        return load_suite(suite, split or ("test" if is_built_in(suite) else "all"))
     scenarios = [load_scenario(scenario) for scenario in suite]
     if not scenarios or len({scenario.name for scenario in scenarios}) < len(scenarios):
         raise InputError("Give at least one scenario, and no two of the same name.")

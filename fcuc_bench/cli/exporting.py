@@ -30,7 +30,7 @@ def export_command(
     """
     from fcuc_bench.baselines.settings import Settings
     from fcuc_bench.benchmark.run import chosen_scenarios
-    from fcuc_bench.exports.folder import export
+    from fcuc_bench.exports.export import export
 
     one = "/" in days
     if one and split:

@@ -55,11 +55,11 @@ def _readable_suites() -> Iterator[tuple[str, dict[str, str]]]:
 
 
 def _suites() -> None:
-    from fcuc_bench.scenarios.registry import BUILT_IN_SUITES, SPLITS, load_scenario
+    from fcuc_bench.scenarios.registry import SPLITS, is_built_in, load_scenario
 
     rows = []
     for suite, splits in _readable_suites():
-        origin = "synthetic" if suite in BUILT_IN_SUITES else load_scenario(next(iter(splits))).origin
+        origin = "synthetic" if is_built_in(suite) else load_scenario(next(iter(splits))).origin
         counts = Counter(splits.values())
         rows.append([suite, origin, str(len(splits)), *(str(counts[split]) for split in SPLITS)])
     show_table(["Suite", "Data", "Days", *SPLITS], rows, text_columns=2)

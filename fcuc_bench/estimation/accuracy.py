@@ -9,7 +9,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.estimation import operating_points as points
 from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.frequency import as_dispatch, optimal_ufls, unavoidable_ufls
+from fcuc_bench.frequency import as_dispatch, lost_mw, optimal_ufls, unavoidable_ufls
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System, require_system
 
@@ -46,7 +46,7 @@ def measure_accuracy(
     """Compare over every outage of these dispatches; by default, of 2,000 seeded feasible ones."""
     require_system(system)
     rows = feasible_sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
-    demand_mw, online = rows.sum(axis=1), rows > 0
+    demand_mw, online = rows.sum(axis=1).clip(0), lost_mw(system, rows) > 0
     estimate_mw = wrapped(system, estimator)(rows, demand_mw)[online].clip(0)
     return compare(estimate_mw, *(kind(system, rows, demand_mw)[online] for kind in (optimal_ufls, unavoidable_ufls)))
 

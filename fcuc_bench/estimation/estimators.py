@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.frequency import as_demand, as_dispatch, relief_mw, survivor_inertia
-from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.frequency import as_demand, as_dispatch, battery_room_mw, relief_mw, survivor_inertia
+from fcuc_bench.support.arrays import Bools, Floats, widened
 from fcuc_bench.system import System
 
 NEVER_MW = 1e9
@@ -38,14 +38,20 @@ class HingeEstimator(ABC):
     def hinges(self, online: Bools, demand_mw: Floats) -> tuple[Floats, Floats]:
         """The threshold in MW and the slope of each outage, for commitments (batch, N)."""
 
-    def estimate(self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
-        """MW of UFLS for each unit's outage; (N,) or (batch, N). With no survivor it is all that is lost."""
+    def estimate(
+        self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+    ) -> Floats:
+        """MW of UFLS for each unit's outage, in the dispatch's shape. With no inertia left it is all that is lost.
 
-        def hinged(rows_mw: Floats, demand: Floats) -> Floats:
+        A hinge is made for batteries that can add no more than their power. While one can, by charging, it gives 0.
+        """
+
+        def hinged(rows_mw: Floats, demand: Floats, room_mw: Floats) -> Floats:
             threshold_mw, slope = self.hinges(rows_mw > 0, demand)
-            return slope * np.maximum(rows_mw - threshold_mw, 0.0)
+            covered = (room_mw <= self.system.battery_column("power_mw")).all(axis=1, keepdims=True)
+            return np.asarray(slope * np.maximum(rows_mw - threshold_mw, 0.0) * covered)
 
-        return _estimate(self.system, hinged, dispatch_mw, demand_mw)
+        return _estimate(self.system, hinged, dispatch_mw, demand_mw, level_mwh)
 
 
 @dataclass(frozen=True)
@@ -62,20 +68,21 @@ class RocofTobit(HingeEstimator):
 
 @dataclass(frozen=True)
 class CertifiedTobit(HingeEstimator):
-    """max(0, lost power - the survivors' credits - a credit for load damping), never above optimal UFLS."""
+    """max(0, lost power - the survivors' credits - those for load damping and stores), never above optimal UFLS."""
 
     credit_mw: tuple[float, ...]
     credit_per_demand: float
     most_demand_mw: float
     coverage: str
     assumptions: tuple[str, ...]
+    store_credit_mw: float = 0.0
 
     def damping_credit_mw(self, demand_mw: Floats) -> Floats:
         return _damping_credit_mw(self.system, self.credit_per_demand, self.most_demand_mw, demand_mw)
 
     def hinges(self, online: Bools, demand_mw: Floats) -> tuple[Floats, Floats]:
         own_mw = np.array(self.credit_mw) * online
-        total_mw = own_mw.sum(axis=1) + self.damping_credit_mw(demand_mw)
+        total_mw = own_mw.sum(axis=1) + self.damping_credit_mw(demand_mw) + self.store_credit_mw
         return total_mw[:, None] - own_mw, np.ones_like(own_mw)
 
 
@@ -84,8 +91,9 @@ class HeadroomTobit:
     """The largest of several safe estimates that see each survivor's headroom h, and of the steady state's.
 
     Estimate k is the lost power, less the sum over the survivors of min(free_mw[k], pinned_mw[k] + h), less
-    `base_mw[k]` and `credit_per_demand[k]` times demand. The steady state's is the lost power less all headroom and
-    load relief. None is ever above optimal UFLS, under the `assumptions`; `coverage` says what was proved.
+    `base_mw[k]`, `credit_per_demand[k]` times demand, and the batteries' room. The steady state's is the lost power
+    less all headroom, room and load relief. None is ever above optimal UFLS, under the `assumptions`; `coverage` says
+    what was proved.
     """
 
     system: System
@@ -110,33 +118,45 @@ class HeadroomTobit:
         by_demand_mw = np.column_stack([*credits_mw, relief_mw(system, known_mw)])
         return np.asarray(by_demand_mw + np.append(self.base_mw, STEADY_MARGIN_MW))
 
+    @property
+    def per_room(self) -> Floats:
+        """What a MW of the batteries' room takes off each estimate. A fall-back's `base_mw` already holds all of it."""
+        return np.append(np.full(len(self.base_mw), float(not self.is_fall_back)), 1.0)
+
     def credits_mw(self) -> tuple[Floats, Floats]:
         """The free and the pinned credits, (estimates + 1, N). The steady state's come last: all headroom counts."""
         range_mw = self.system.p_max_mw - self.system.p_min_mw
         return np.array([*self.free_mw, range_mw]), np.array([*self.pinned_mw, 0 * range_mw])
 
-    def estimate(self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None) -> Floats:
-        """MW of UFLS for each unit's outage; (N,) or (batch, N). With no survivor it is all that is lost."""
+    def estimate(
+        self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+    ) -> Floats:
+        """MW of UFLS for each unit's outage, in the dispatch's shape. With no inertia left it is all that is lost."""
 
-        def largest(rows_mw: Floats, demand: Floats) -> Floats:
+        def largest(rows_mw: Floats, demand: Floats, room_mw: Floats) -> Floats:
+            offsets_mw = self.offsets_mw(demand) + np.outer(room_mw.sum(axis=1), self.per_room)
             headroom_mw, estimate_mw = (self.system.p_max_mw - rows_mw).clip(0), np.zeros(rows_mw.shape)
-            for free_mw, pinned_mw, offset_mw in zip(*self.credits_mw(), self.offsets_mw(demand).T, strict=True):
+            for free_mw, pinned_mw, offset_mw in zip(*self.credits_mw(), offsets_mw.T, strict=True):
                 own_mw = np.minimum(free_mw, pinned_mw + headroom_mw) * (rows_mw > 0)
                 estimate_mw = np.maximum(estimate_mw, rows_mw + own_mw - (own_mw.sum(axis=1) + offset_mw)[:, None])
             return estimate_mw
 
-        return _estimate(self.system, largest, dispatch_mw, demand_mw)
+        return _estimate(self.system, largest, dispatch_mw, demand_mw, level_mwh)
 
 
 def _estimate(
-    system: System, formula: Callable[[Floats, Floats], Floats], dispatch_mw: ArrayLike, demand_mw: ArrayLike | None
+    system: System,
+    formula: Callable[[Floats, Floats, Floats], Floats],
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None,
+    level_mwh: ArrayLike | None,
 ) -> Floats:
     """Apply a formula for batches to checked input. It gets an infinite demand where none is given."""
     dispatch = as_dispatch(system, dispatch_mw)
-    rows = np.atleast_2d(dispatch)
+    rows, room_mw = np.atleast_2d(dispatch)[:, : len(system.units)], battery_room_mw(system, dispatch, level_mwh)
     demand = np.full(len(rows), np.inf) if demand_mw is None else as_demand(system, demand_mw, len(rows))
-    alone = np.count_nonzero(rows, axis=1, keepdims=True) == 1
-    return np.where(alone, rows, formula(rows, demand)).reshape(dispatch.shape)
+    dark = (np.count_nonzero(rows, axis=1, keepdims=True) == 1) & (not system.store_inertia_mw_s_per_hz)
+    return widened(np.where(dark, rows, formula(rows, demand, room_mw)), dispatch.shape[-1]).reshape(dispatch.shape)
 
 
 def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw: float, demand_mw: Floats) -> Floats:

@@ -24,9 +24,9 @@ def outage_features(system: System, dispatch_mw: ArrayLike) -> Floats:
     """(H, K, p, R) for each unit's outage: shape (N, 4) for one dispatch, or (batch, N, 4).
 
     p is the lost power in MW. The others are sums over the survivors: H of inertia constant times rating, in MW s;
-    K of governor gain times rating, in MW; and R of headroom, in MW.
+    K of governor gain times rating, in MW; and R of headroom, in MW. Stores are in none of them.
     """
-    lost_mw = as_dispatch(system, dispatch_mw)
+    lost_mw = as_dispatch(system, dispatch_mw)[..., : len(system.units)]
     inertia, gain, reserve = (
         over_survivors(own * (lost_mw > 0)) for own in (*unit_shares(system), system.p_max_mw - lost_mw)
     )

@@ -4,25 +4,27 @@ Take any dispatch, and call each survivor *free* or *pinned* by which side of mi
 is on. Giving the free ones their whole range cannot lower the critical loss. Taking all headroom from the pinned
 ones lowers it by no more than that headroom. So an estimate is safe for every dispatch if, for each way to call
 every unit off, free or pinned, the credits and a constant sum to that case's critical loss. That is a linear program.
+A battery is always taken as pinned: the cases give it no room, and each MW of its room comes off the estimate.
 
 Any solution is safe, and its cost only decides where it is tight. So several are fitted, each to the outages on
 which it does best, as k-means does with its centres.
 """
 
 import contextlib
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.accuracy import feasible_sample
-from fcuc_bench.estimation.certificate import certify
+from fcuc_bench.estimation.certificate import certify_for
 from fcuc_bench.estimation.credits import CreditProgram, certified_demand_mw, demand_steps_mw
 from fcuc_bench.estimation.estimators import HeadroomTobit
-from fcuc_bench.estimation.operating_points import random_dispatches
-from fcuc_bench.estimation.probes import SLOPE_TRIALS, clipping_can_help, worst_slip_mw
+from fcuc_bench.estimation.operating_points import random_dispatches, with_moving_stores
+from fcuc_bench.estimation.probes import SLOPE_TRIALS, bounding_system, clipping_can_help, worst_slip_mw
 from fcuc_bench.estimation.sampling import draw_points
-from fcuc_bench.frequency import critical_loss_mw, optimal_ufls, relief_mw
+from fcuc_bench.frequency import ACCURACY_MW, battery_room_mw, critical_loss_mw, most_room_mw, optimal_ufls, relief_mw
 from fcuc_bench.kernels.commitments import Classes, survivors_of, unit_classes
 from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import DYNAMICS, System, require_system
@@ -42,7 +44,10 @@ _LEAST_MARGIN_MW = 0.001
 
 
 class _Examples(NamedTuple):
-    """Outages that shed, a row each. `steady_mw` is the critical loss that the steady state alone allows."""
+    """Outages that shed, a row each. `steady_mw` is the critical loss that the steady state alone allows.
+
+    The batteries' room is taken off both that and `lost_mw`.
+    """
 
     survivors: Bools
     headroom_mw: Floats
@@ -54,7 +59,15 @@ class _Examples(NamedTuple):
 
 def certify_headroom(system: System) -> HeadroomTobit:
     """Make the `headroom` estimator of any system. The same system always gets the same one."""
-    margin_mw = max(_MARGIN_SHARE * float(require_system(system).p_max_mw.max()), _LEAST_MARGIN_MW)
+    if (lasting := bounding_system(require_system(system))) is not system:
+        model, note = (
+            certify_headroom(lasting),
+            "A store that runs out is taken to last, which never raised UFLS in trials.",
+        )
+        return dataclasses.replace(model, system=system, assumptions=(*model.assumptions, note))
+    margin_mw = max(_MARGIN_SHARE * float(system.p_max_mw.max()), _LEAST_MARGIN_MW)
+    if system.active_stores:
+        margin_mw = max(margin_mw, min(4 * worst_slip_mw(system), ACCURACY_MW))
     if clipping_can_help(system) or worst_slip_mw(system) > margin_mw / 4:
         return _fall_back(system, "a MW of headroom does not always add from 0 to 1 MW to its critical loss")
     classes = unit_classes(system, lambda unit: tuple(getattr(unit, key) for key in DYNAMICS))
@@ -77,8 +90,8 @@ def certify_headroom(system: System) -> HeadroomTobit:
     )
     assumptions = (
         "Every output is within its unit's limits.",
-        f"A MW of headroom adds from 0 to 1 MW to the critical loss, to within {margin_mw:.3g} MW (no other case in "
-        f"{SLOPE_TRIALS:,} trials on this system).",
+        f"A MW of headroom{' or of room' * bool(system.batteries)} adds from 0 to 1 MW to the critical loss, "
+        f"to within {margin_mw:.3g} MW (no other case in {SLOPE_TRIALS:,} trials on this system).",
         *["More load damping never lowers the critical loss."] * bool(system.damping_pu),
     )
     coverage = (
@@ -90,14 +103,21 @@ def certify_headroom(system: System) -> HeadroomTobit:
 
 
 def _fall_back(system: System, reason: str) -> HeadroomTobit:
-    plain = certify(system)
+    plain = certify_for(system, most_room_mw(system))
     coverage = (
         f"FALL-BACK, as {reason}: this is only the larger of `certified` and the steady state. It is safe, but "
         f"captures less. {plain.coverage}"
     )
     credits = (plain.credit_mw,)
     return HeadroomTobit(
-        system, credits, credits, (0.0,), (plain.credit_per_demand,), plain.most_demand_mw, coverage, plain.assumptions
+        system,
+        credits,
+        credits,
+        (plain.store_credit_mw,),
+        (plain.credit_per_demand,),
+        plain.most_demand_mw,
+        coverage,
+        plain.assumptions,
     )
 
 
@@ -109,7 +129,7 @@ def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: fl
         copies[:, first] = chunk[:, : len(classes)]
         headroom_mw = copies * (system.p_max_mw - system.p_min_mw)
         copies[:, last] += chunk[:, len(classes) :]
-        parts.append(critical_loss_mw(system, copies, demand_mw, headroom_mw))
+        parts.append(critical_loss_mw(system, copies, demand_mw, headroom_mw, room_mw=0))
     return np.concatenate(parts)
 
 
@@ -127,7 +147,7 @@ def _cases(system: System, classes: Classes) -> Floats | None:
         strong = _critical_mw(system, classes, cases, 0.0) >= system.p_max_mw.max()
         finished.append(cases[strong])
         growing = np.concatenate([growing, cases[~strong]])
-    return np.concatenate([growing[1:], *finished])
+    return np.concatenate([growing[0 if system.store_inertia_mw_s_per_hz else 1 :], *finished])
 
 
 def _examples(system: System) -> _Examples:
@@ -140,10 +160,14 @@ def _examples(system: System) -> _Examples:
     with contextlib.suppress(InputError):
         parts += [(held_mw, held_mw.sum(axis=1)) for held_mw in (feasible_sample(system, _SEED + k) for k in range(2))]
     dispatch_mw, demand_mw = (np.concatenate(part) for part in zip(*parts, strict=True))
-    ufls_mw = optimal_ufls(system, dispatch_mw, demand_mw)
+    whole_mw = with_moving_stores(system, dispatch_mw, rng)
+    ufls_mw, room_mw = optimal_ufls(system, whole_mw, demand_mw), battery_room_mw(system, whole_mw).sum(axis=1)
     row, lost = rng.permutation(np.argwhere(ufls_mw > 0))[:_MOST_EXAMPLES].reshape(-1, 2).T
     survivors = survivors_of(dispatch_mw[row] > 0)[np.arange(len(row)), lost]
-    headroom_mw, lost_mw = (system.p_max_mw - dispatch_mw[row]) * survivors, dispatch_mw[row, lost]
+    headroom_mw, lost_mw = (
+        (system.p_max_mw - dispatch_mw[row]) * survivors,
+        (dispatch_mw[row, lost] - room_mw[row]).clip(1e-9),
+    )
     steady_mw = headroom_mw.sum(axis=1) + relief_mw(system, demand_mw[row])
     return _Examples(survivors, headroom_mw, demand_mw[row], lost_mw, steady_mw, ufls_mw[row, lost])
 

@@ -49,8 +49,8 @@ def keep_model(name: str, model: Model, **notes: Any) -> None:
 
 
 def default_estimator(system: System) -> Model:
-    """The published line where the system has one, else our refit."""
-    return load_estimator(system, "published" if system.published_tobit else "refit")
+    """The published line where the system has one, else our refit. A published line knows nothing of stores."""
+    return load_estimator(system, "published" if system.published_tobit and not system.active_stores else "refit")
 
 
 def model_file(system: System, name: str) -> str:

@@ -55,6 +55,13 @@ def random_dispatches(system: System, rows: int, rng: np.random.Generator) -> Fl
     return np.asarray(online * (system.p_min_mw + level * (system.p_max_mw - system.p_min_mw)))
 
 
+def with_moving_stores(system: System, dispatch_mw: Floats, rng: np.random.Generator) -> Floats:
+    """The same dispatches with each battery at a random power, and often at a limit."""
+    share = rng.uniform(-1.2, 1.2, (len(dispatch_mw), len(system.batteries))).clip(-1, 1)
+    limit_mw = np.where(share > 0, system.battery_column("power_mw"), system.battery_column("most_charge_mw"))
+    return np.column_stack([dispatch_mw, share * limit_mw])
+
+
 def grid_size(levels: list[Floats]) -> int:
     return math.prod(len(level) + 1 for level in levels)
 

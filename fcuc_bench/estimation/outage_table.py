@@ -72,7 +72,7 @@ def _labels(system: System, points: Points) -> Floats:
     dispatch_mw, demand_mw, _ = points
     nadir_hz, never_recovers = without_shedding(system, dispatch_mw, demand_mw)
     relays_mw = np.array(
-        [relay_response(system, *row, _NO_TRACE).shed_mw for row in zip(dispatch_mw, demand_mw, strict=True)]
+        [relay_response(system, *row, stride=_NO_TRACE).shed_mw for row in zip(dispatch_mw, demand_mw, strict=True)]
     )
     ufls_mw = (kind(system, dispatch_mw, demand_mw) for kind in (optimal_ufls, unavoidable_ufls))
     labels = np.stack([nadir_hz, *ufls_mw, relays_mw, never_recovers], axis=-1)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fcuc_bench.kernels import swing
+from fcuc_bench.kernels.energy import room_up_mw
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.swing import (
@@ -15,6 +17,7 @@ from fcuc_bench.kernels.swing import (
     STRESS,
     UNLIMITED_MW,
     Case,
+    every_swing_stress,
     first_swing_stress,
     new_case,
     whole_horizon_stress,
@@ -27,6 +30,24 @@ _MAX_TRIALS = 60
 _EASY_SHARE = 0.5
 _RECHECK_MW = 0.002
 _EARLY_S = 6.0
+# The quick look past a store's end empties it after this many times its life at full power, or these seconds.
+_EMPTY_LIVES, _EMPTY_BY_S = 1.3, 15.0
+
+
+@kernel
+def fill_stores(case: Case, grid: Records, filters: Floats, output_mw: Floats, level_mwh: Floats) -> None:
+    """Put the stores in every lane. The batteries' outputs are the last of `output_mw`."""
+    g = grid[0]
+    for k in range(g.stores):
+        rows, shifts = case.stores[k * swing.STORE_ROWS :], k < g.batteries
+        own_mw = output_mw[len(output_mw) - g.batteries + k] if shifts else 0.0
+        rows[swing.GAIN].fill(g.gain_mw_per_hz[k])
+        rows[swing.DEADBAND].fill(g.deadband_hz[k])
+        rows[swing.ROOM_UP].fill(room_up_mw(grid, k, level_mwh[k], own_mw) if shifts else g.power_mw[k])
+        rows[swing.ROOM_DOWN].fill(min(-g.most_charge_mw[k] - own_mw, 0.0))
+        rows[swing.ENERGY].fill(UNLIMITED_MW if shifts else 3600 * g.energy_mwh[k])
+        for term in range(3):
+            rows[swing.NEW + term].fill(filters[k, term])
 
 
 @kernel
@@ -34,8 +55,13 @@ def total_lanes(case: Case, units: Records, members: Ints, grid: Records) -> Non
     """Fill in each lane's inertia and the losses that it can hold for ever, at all and with ease."""
     drop_hz = grid[0].steady_drop_hz
     for lane in range(WIDTH):
-        inertia, steady_mw = 0.0, case.lanes[DAMPING, lane] * drop_hz
+        inertia, steady_mw = grid[0].store_inertia, case.lanes[DAMPING, lane] * drop_hz
         easy_mw = _EASY_SHARE * steady_mw
+        for k in range(min(grid[0].batteries, grid[0].stores)):
+            gain, band_hz = grid[0].gain_mw_per_hz[k], grid[0].deadband_hz[k]
+            room_mw = case.stores[k * swing.STORE_ROWS + swing.ROOM_UP, lane]
+            steady_mw += min(gain * max(drop_hz - band_hz, 0.0), room_mw)
+            easy_mw += min(gain * max(drop_hz * _EASY_SHARE - band_hz, 0.0), room_mw)
         for j in range(len(members)):
             unit, copies = units[members[j]], case.copies[j, lane]
             easy_mw += min(copies * unit.gain_mw_per_hz * drop_hz * _EASY_SHARE, case.headroom_mw[j, lane])
@@ -68,16 +94,32 @@ def fill_outages(case: Case, units: Records, online: Ints, first: int, dispatch_
 def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> None:
     """Lower each lane's `loss_mw` to its critical loss, if it is above it.
 
-    A bracketed secant search for a stress of 1. Where nothing clips (`linear`), stress is proportional to
-    the loss and one run is enough.
+    Where nothing clips (`linear`), stress is proportional to the loss and one run is enough.
     """
-    lanes = case.lanes
-    search = np.zeros((5, WIDTH))
-    safe, unsafe, last_loss, last_stress, irregular = search[0], search[1], search[2], search[3], search[4]
+    g, lanes, irregular = grid[0], case.lanes, np.zeros(WIDTH)
     for lane in range(WIDTH):
         loss_mw[lane] = min(loss_mw[lane], lanes[STEADY_LIMIT, lane])
-        lanes[LOSS, lane] = loss_mw[lane] if grid[0].plain_governors else 0.0
-        irregular[lane] = 0.0 if grid[0].plain_governors else loss_mw[lane]
+        lanes[LOSS, lane] = loss_mw[lane] if g.plain_governors else 0.0
+        irregular[lane] = 0.0 if g.plain_governors else loss_mw[lane]
+    _secant(case, grid, linear and not g.stores, 0.0, loss_mw, irregular)
+    # Most limits are broken early, so a short horizon comes first, and only its answers are followed to the end.
+    _bisect(case, grid, irregular, loss_mw, g.sustained_steps * g.step_s + _EARLY_S)
+    if g.first_empty_s < HORIZON_S:
+        _look_past_the_stores(case, grid, loss_mw, irregular)
+    _look_for_a_later_dip(case, grid, loss_mw, irregular)
+    _bisect(case, grid, irregular, loss_mw, HORIZON_S)
+
+
+@kernel
+def _secant(case: Case, grid: Records, linear: bool, empty_s: float, loss_mw: Floats, irregular: Floats) -> None:
+    """A bracketed search for a stress of 1, in the lanes whose LOSS is positive. It gives up on the `irregular`."""
+    lanes = case.lanes
+    search = np.zeros((4, WIDTH))
+    safe, unsafe, last_loss, last_stress = search[0], search[1], search[2], search[3]
+    for lane in range(WIDTH):
+        # Stress begins to rise in earnest only where the stores have no more to give.
+        for row in range(swing.ROOM_UP, len(case.stores), swing.STORE_ROWS):
+            last_loss[lane] = min(last_loss[lane] + 0.9 * case.stores[row, lane], 0.8 * lanes[LOSS, lane])
     for trial in range(_MAX_TRIALS):
         if lanes[LOSS].max() <= 0:
             break
@@ -85,7 +127,10 @@ def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> N
         scale = 1e-2 if linear else 1.0
         for lane in range(WIDTH):
             lanes[LOSS, lane] *= scale
-        first_swing_stress(case, grid)
+        if len(case.stores):
+            every_swing_stress(case, grid, empty_s)
+        else:
+            first_swing_stress(case, grid)
         for lane in range(WIDTH):
             loss, stress = lanes[LOSS, lane] / scale, lanes[STRESS, lane] / scale
             lanes[LOSS, lane] = 0.0
@@ -104,10 +149,18 @@ def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> N
             loss_mw[lane] = guess = min(max(guess, safe[lane]), unsafe[lane])
             if not linear and abs(guess - loss) > _TOLERANCE_MW:
                 lanes[LOSS, lane] = guess
-    # Most limits are broken early, so a short horizon comes first, and only its answers are followed to the end.
-    _bisect(case, grid, irregular, loss_mw, grid[0].sustained_steps * grid[0].step_s + _EARLY_S)
-    _look_for_a_later_dip(case, grid, loss_mw, irregular)
-    _bisect(case, grid, irregular, loss_mw, HORIZON_S)
+
+
+@kernel
+def _look_past_the_stores(case: Case, grid: Records, loss_mw: Floats, irregular: Floats) -> None:
+    """Lower the losses that break a limit once a store runs out. Emptying it early shows quickly that most do not."""
+    lanes = case.lanes
+    for lane in range(WIDTH):
+        lanes[LOSS, lane] = 0.0 if irregular[lane] else max(loss_mw[lane] - _TOLERANCE_MW, 0.0)
+    every_swing_stress(case, grid, min(_EMPTY_LIVES * grid[0].first_empty_s, _EMPTY_BY_S))
+    for lane in range(WIDTH):
+        lanes[LOSS, lane] = loss_mw[lane] if lanes[STRESS, lane] > 1 else 0.0
+    _secant(case, grid, False, HORIZON_S, loss_mw, irregular)
 
 
 @kernel
@@ -148,9 +201,9 @@ def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats, horizon
 
 
 @kernel
-def online_units(dispatch_mw: Floats) -> Ints:
-    online, count = np.empty(len(dispatch_mw), np.int64), 0
-    for i in range(len(dispatch_mw)):
+def online_units(units: Records, dispatch_mw: Floats) -> Ints:
+    online, count = np.empty(len(units), np.int64), 0
+    for i in range(len(units)):
         if dispatch_mw[i] > 0:
             online[count] = i
             count += 1
@@ -159,12 +212,19 @@ def online_units(dispatch_mw: Floats) -> Ints:
 
 @kernel
 def outage_ufls(
-    units: Records, grid: Records, dispatch_mw: Floats, demand_mw: float, limited: bool, ufls_mw: Floats
+    units: Records,
+    grid: Records,
+    dispatch_mw: Floats,
+    level_mwh: Floats,
+    demand_mw: float,
+    limited: bool,
+    ufls_mw: Floats,
 ) -> None:
     """The least shedding for each unit's outage: optimal if headroom is `limited`, else unavoidable."""
-    online = online_units(dispatch_mw)
+    online = online_units(units, dispatch_mw)
     case = new_case(len(online), grid)
     case.lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw)
+    fill_stores(case, grid, grid[0].store_filter, dispatch_mw, level_mwh)
     loss_mw = np.zeros(WIDTH)
     ufls_mw.fill(0.0)
     for first in range(0, len(online), WIDTH):
@@ -180,29 +240,44 @@ def outage_ufls(
 
 @kernel
 def batch_ufls(
-    units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, limited: bool, ufls_mw: Floats
+    units: Records,
+    grid: Records,
+    dispatch_mw: Floats,
+    level_mwh: Floats,
+    demand_mw: Floats,
+    limited: bool,
+    ufls_mw: Floats,
 ) -> None:
     for row in range(len(dispatch_mw)):
-        outage_ufls(units, grid, dispatch_mw[row], demand_mw[row], limited, ufls_mw[row])
+        outage_ufls(units, grid, dispatch_mw[row], level_mwh[row], demand_mw[row], limited, ufls_mw[row])
 
 
 @kernel
 def batch_critical(
-    units: Records, grid: Records, copies: Floats, headroom_mw: Floats, demand_mw: Floats, loss_mw: Floats
+    units: Records,
+    grid: Records,
+    copies: Floats,
+    headroom_mw: Floats,
+    room_mw: Floats,
+    demand_mw: Floats,
+    loss_mw: Floats,
 ) -> None:
     """The critical loss of any survivors: each row has `copies` of each unit, with `headroom_mw` in all.
 
-    With no rows of headroom, it is unlimited. Footroom is always unlimited here.
+    `room_mw` is each battery's room up. With no rows of headroom, it is unlimited. Footroom is always unlimited here.
     """
     linear = len(headroom_mw) == 0
     members = np.arange(len(units))
     case = new_case(len(units), grid)
     case.footroom_mw.fill(-UNLIMITED_MW)
-    found = np.zeros(WIDTH)
+    found, idle = np.zeros(WIDTH), np.zeros(grid[0].batteries)
+    fill_stores(case, grid, grid[0].store_filter, idle, idle)
     for first in range(0, len(copies), WIDTH):
         for lane in range(WIDTH):
             row = min(first + lane, len(copies) - 1)
             case.lanes[DAMPING, lane] = grid[0].damping_per_hz * demand_mw[row]
+            for k in range(min(grid[0].batteries, grid[0].stores)):
+                case.stores[k * swing.STORE_ROWS + swing.ROOM_UP, lane] = room_mw[row, k]
             for j in range(len(units)):
                 case.copies[j, lane] = copies[row, j]
                 case.headroom_mw[j, lane] = UNLIMITED_MW if linear else headroom_mw[row, j]

@@ -84,13 +84,26 @@ def merit_order(
 
 @kernel
 def economic_dispatch(
-    units: Records, grid: Records, low_mw: Floats, high_mw: Floats, demand_mw: float, total_mw: float, output_mw: Floats
+    units: Records,
+    grid: Records,
+    low_mw: Floats,
+    high_mw: Floats,
+    room_mw: float,
+    demand_mw: float,
+    total_mw: float,
+    output_mw: Floats,
 ) -> None:
-    """The dispatch rule of Commit-v0: least fuel cost plus priced unavoidable UFLS."""
+    """The units' dispatch in Commit-v0: least fuel cost plus priced unavoidable UFLS.
+
+    The stores are not simulated for this. Each MW of their `room_mw` is taken to spare one MW of UFLS.
+    """
     kink_mw, surcharge_eur = np.empty((len(units), 1)), np.empty((len(units), 1))
-    outage_ufls(units, grid, high_mw, demand_mw, False, output_mw)
+    if grid[0].stores:
+        grid = grid.copy()
+        grid[0].stores, grid[0].first_empty_s = 0, np.inf
+    outage_ufls(units, grid, high_mw, high_mw[:0], demand_mw, False, output_mw[: len(units)])
     for i in range(len(units)):
-        kink_mw[i, 0] = high_mw[i] - output_mw[i]
+        kink_mw[i, 0] = high_mw[i] - output_mw[i] + room_mw
         surcharge_eur[i, 0] = units[i].ufls_eur_per_mw_h
     merit_order(units, low_mw, high_mw, kink_mw, surcharge_eur, total_mw, output_mw)
 

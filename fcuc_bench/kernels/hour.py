@@ -1,6 +1,7 @@
 """The score of one hour. Environments, baselines and submitted files are all settled here.
 
-`status` counts each unit's hours on (positive) or off (negative) before the hour.
+`status` counts each unit's hours on (positive) or off (negative) before the hour. An hour's outputs are the
+units' and then the batteries'.
 """
 
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fcuc_bench.kernels.critical import outage_ufls
+from fcuc_bench.kernels.energy import buy_back_eur, level_after_mwh
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.system import System
 
 PENALTY_EUR = 10_000.0
 UNIT_TOLERANCE_MW = 0.001
@@ -18,8 +21,15 @@ BALANCE_TOLERANCE_MW = 0.005
 _ROUNDING_MW = 1e-6
 
 VIOLATION_KINDS = ("unserved", "surplus", "limit", "ramp", "rocof", "min-up", "min-down")
-UNSERVED, SURPLUS, LIMIT, RAMP, ROCOF, MIN_UP, MIN_DOWN = range(7)
+# These follow, on a system with batteries.
+STORE_KINDS = ("store-power", "store-energy")
+UNSERVED, SURPLUS, LIMIT, RAMP, ROCOF, MIN_UP, MIN_DOWN, STORE_POWER, STORE_ENERGY = range(9)
 OPERATION, UFLS, PENALTY = range(3)
+
+
+def violations_shape(system: System) -> tuple[int, int]:
+    """An hour's table of violations has a row for each kind, and a column for each of the schedule's."""
+    return len(VIOLATION_KINDS) + len(STORE_KINDS) * bool(system.batteries), len(system.column_names)
 
 
 @kernel
@@ -50,8 +60,8 @@ def most_rise_mw(unit: Any, last_mw: float) -> float:
 
 @kernel
 def rocof_cap_mw(grid: Records, unit: Any, online_inertia: float) -> float:
-    """The most that a unit may carry, given the inertia of all that are online, itself included."""
-    cap: float = grid[0].rocof_hz_per_s * max(online_inertia - unit.inertia_mw_s_per_hz, 0.0)
+    """The most that a unit may carry, given the inertia of all units that are online, itself included."""
+    cap: float = grid[0].rocof_hz_per_s * (max(online_inertia - unit.inertia_mw_s_per_hz, 0.0) + grid[0].store_inertia)
     return cap
 
 
@@ -93,6 +103,8 @@ def settle(
     grid: Records,
     status: Ints,
     last_mw: Floats,
+    level_mwh: Floats,
+    due_mwh: Floats,
     available: Bools,
     output_mw: Floats,
     demand_mw: float,
@@ -104,10 +116,11 @@ def settle(
 ) -> None:
     """Fill in the hour's three costs, each outage's UFLS and the violations by kind and unit.
 
-    Generation should be from `least_mw` to `most_mw`. The two balance violations go in the first column.
+    Generation should be from `least_mw` to `most_mw`. The two balance violations go in the first column. In
+    the last hour `due_mwh` has the batteries' final levels, and in any other it is empty.
     """
     violations.fill(0.0)
-    outage_ufls(units, grid, output_mw, demand_mw, True, ufls_mw)
+    outage_ufls(units, grid, output_mw, level_mwh, demand_mw, True, ufls_mw)
     inertia = online_inertia(units, output_mw)
     operation_eur = ufls_eur = generation_mw = tolerated_mw = 0.0
     # No stray MW can save more than the dearest fuel and one MW of shedding in every outage.
@@ -134,6 +147,16 @@ def settle(
         ufls_eur += unit.ufls_eur_per_mw_h * ufls_mw[i]
         tolerated_eur_per_mw += unit.ufls_eur_per_mw_h
         generation_mw += output
+    for k in range(len(level_mwh)):
+        g, i = grid[0], len(units) + k
+        outside_mw = max(output_mw[i] - g.power_mw[k], -output_mw[i] - g.most_charge_mw[k])
+        tolerated_mw += _record(violations, STORE_POWER, i, outside_mw, UNIT_TOLERANCE_MW)
+        after_mwh = level_after_mwh(grid, k, level_mwh[k], output_mw[i])
+        outside_mwh = max(-after_mwh, after_mwh - g.energy_mwh[k])
+        tolerated_mw += _record(violations, STORE_ENERGY, i, outside_mwh, BALANCE_TOLERANCE_MW) / g.efficiency[k]
+        if len(due_mwh):
+            operation_eur += buy_back_eur(grid, k, due_mwh[k] - max(after_mwh, 0.0))
+        generation_mw += output_mw[i]
     tolerated_mw += _record(violations, UNSERVED, 0, least_mw - generation_mw, BALANCE_TOLERANCE_MW)
     tolerated_mw += _record(violations, SURPLUS, 0, generation_mw - most_mw, BALANCE_TOLERANCE_MW)
     amount = violations.sum()

@@ -1,19 +1,20 @@
 """A system as the record arrays that kernels read."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.stability import Loop, poles
-from fcuc_bench.system import MAX_BLOCKS, MAX_START_STEPS, System
+from fcuc_bench.system import MAX_BLOCKS, MAX_START_STEPS, MAX_STORES, Store, System
 
 RELAY_STEP_S = 0.002
 
 _LONGEST_STEP_S = 0.05
 _RADIANS_A_STEP = 0.07
+_STORE_RADIANS_A_STEP = 0.7
 # The error in MW grows with the loss and with the square of the step, so larger units take shorter steps.
 _REFERENCE_LOSS_MW = 35.0
 _CACHED_SYSTEMS = 64
@@ -45,6 +46,7 @@ _UNIT = np.dtype(
     ],
     align=True,
 )
+_STORE_FIELDS = "power_mw", "most_charge_mw", "energy_mwh", "efficiency", "deadband_hz", "gain_mw_per_hz"
 _GRID = np.dtype(
     [
         ("nominal_hz", "f8"),
@@ -61,13 +63,23 @@ _GRID = np.dtype(
         ("dearest_eur_per_mwh", "f8"),
         ("error_std", "f8", 3),
         ("error_correlation", "f8"),
+        ("store_inertia", "f8"),
+        # The stores that shift energy come first. `stores` is 0 if none has any power.
+        ("stores", "i8"),
+        ("batteries", "i8"),
+        ("first_empty_s", "f8"),
+        # What the priority list may count as reserve. It fills this in itself, as it depends on the day.
+        ("idle_room_mw", "f8"),
+        *((name, "f8", MAX_STORES) for name in _STORE_FIELDS),
+        ("store_filter", "f8", (MAX_STORES, 3)),
+        ("store_relay_filter", "f8", (MAX_STORES, 3)),
     ],
     align=True,
 )
 
 
 class Packed(NamedTuple):
-    """A record for each unit, and one for the grid as a whole."""
+    """A record for each unit, and one for the grid as a whole with its stores."""
 
     units: Records
     grid: Records
@@ -123,7 +135,28 @@ def _pack_grid(system: System) -> Records:
     grid["dearest_eur_per_mwh"] = max(unit.block_eur_per_mwh[-1] for unit in system.units)
     grid["error_std"] = error.std
     grid["error_correlation"] = error.correlation
+    _pack_stores(system, grid[0])
     return grid
+
+
+def _pack_stores(system: System, grid: Any) -> None:
+    brief = [store for store in system.stores if store.power_mw and not store.shifts_energy]
+    stores = [*system.batteries, *brief]
+    grid["store_inertia"], grid["batteries"] = system.store_inertia_mw_s_per_hz, len(system.batteries)
+    grid["stores"] = len(stores) if any(store.power_mw for store in stores) else 0
+    grid["first_empty_s"] = min((3600 * store.energy_mwh / store.power_mw for store in brief), default=np.inf)
+    for k, store in enumerate(stores):
+        for name in _STORE_FIELDS:
+            grid[name][k] = getattr(store, name)
+        grid["store_filter"][k] = _lag_filter(store, grid["step_s"])
+        grid["store_relay_filter"][k] = _lag_filter(store, RELAY_STEP_S)
+
+
+def _lag_filter(store: Store, step_s: float) -> tuple[float, float, float]:
+    """(n0, n1, d1) of the store's lag, exact for input that is linear in each step."""
+    carry = math.exp(-step_s / store.lag_s) if store.lag_s else 0.0
+    mean = (1 - carry) * store.lag_s / step_s
+    return 1 - mean, mean - carry, carry
 
 
 def _longest_step_s(system: System) -> float:
@@ -132,7 +165,18 @@ def _longest_step_s(system: System) -> float:
     # Load damping is fastest when the lightest rotor is left alone with the whole demand.
     damping = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
     step_s = min(_LONGEST_STEP_S, _RADIANS_A_STEP / max(rate_per_s, damping / 4, 1e-9))
-    return float(step_s * min(1.0, math.sqrt(_REFERENCE_LOSS_MW / system.p_max_mw.max())))
+    step_s *= min(1.0, math.sqrt(_REFERENCE_LOSS_MW / system.p_max_mw.max()))
+    return float(min(step_s, _store_step_s(system)))
+
+
+def _store_step_s(system: System) -> float:
+    """The stores swing fastest against the least inertia. That swing dies fast, so it needs few steps."""
+    if not (stores := [store for store in system.stores if store.power_mw]):
+        return math.inf
+    inertia = system.store_inertia_mw_s_per_hz or system.inertia_mw_s_per_hz.min()
+    rate_per_s = sum(store.gain_mw_per_hz for store in stores) / inertia
+    slowed = np.clip(math.sqrt(rate_per_s * min(store.lag_s for store in stores)), 1, 2)
+    return float(max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, RELAY_STEP_S))
 
 
 def _response_time_s(loop: Loop) -> float:

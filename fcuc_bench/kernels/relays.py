@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fcuc_bench.kernels.critical import fill_outages, online_units, total_lanes
+from fcuc_bench.kernels.critical import fill_outages, fill_stores, online_units, total_lanes
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.lanes import WIDTH, any_above, larger, load, smaller, store
 from fcuc_bench.kernels.layout import RELAY_STEP_S
-from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, advance, new_case
+from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, advance, new_case, start_run
 from fcuc_bench.support.arrays import Floats, Ints, Records
 from fcuc_bench.system import System
 
@@ -58,6 +58,7 @@ def run_outages(
     grid: Records,
     stages: Floats,
     dispatch_mw: Floats,
+    level_mwh: Floats,
     demand_mw: float,
     instant_shed_mw: float,
     steps: int,
@@ -65,13 +66,13 @@ def run_outages(
     only: int,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For each unit's outage (or just unit `only`, if that is not -1): MW shed, the deepest drop, the
-    highest rise, and the drop at every `stride` steps. With no survivor the island goes dark and all is shed.
+    highest rise, and the drop at every `stride` steps. With no inertia left the island goes dark and all is shed.
     """
-    online: Ints = online_units(dispatch_mw)
+    online: Ints = online_units(units, dispatch_mw)
     nominal_hz = grid[0].nominal_hz
     shed_mw, deepest_hz, rise_hz = np.zeros(len(units)), np.zeros(len(units)), np.zeros(len(units))
     trace_hz = np.zeros((len(units), steps // stride + 1))
-    if len(online) == 1:
+    if len(online) == 1 and not grid[0].store_inertia:
         shed_mw[online[0]], deepest_hz[online[0]] = dispatch_mw[online[0]], nominal_hz
         trace_hz[online[0], 1:].fill(nominal_hz)
         return shed_mw, deepest_hz, rise_hz, trace_hz
@@ -86,6 +87,8 @@ def run_outages(
         lanes = case.lanes
         lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw)
         fill_outages(case, units, online, first, dispatch_mw, True)
+        fill_stores(case, grid, grid[0].store_relay_filter, dispatch_mw, level_mwh)
+        start_run(case)
         total_lanes(case, units, online, grid)
         for j in range(len(online)):
             for k in range(5):

@@ -33,8 +33,8 @@ def new_basis(costs: Floats) -> Basis:
 
 
 @kernel
-def pivot(basis: Basis, weights: Floats, broken: float) -> bool:
-    """Make a row hold that is now `broken` by so much, at the least cost. False if nothing can."""
+def pivot(basis: Basis, weights: Floats, broken: float) -> int:
+    """Make a row hold that is now `broken` by so much, at the least cost. Returns its place, or -1 if nothing can."""
     values, edges, duals, rates = basis
     leaving, ratio = -1, np.inf
     for k in range(len(values)):
@@ -45,7 +45,7 @@ def pivot(basis: Basis, weights: Floats, broken: float) -> bool:
         if rate > TOLERANCE and duals[k] < ratio * rate:
             leaving, ratio = k, duals[k] / rate
     if leaving < 0:
-        return False
+        return -1
     for i in range(len(values)):
         edges[leaving, i] /= rates[leaving]
         values[i] += broken * edges[leaving, i]
@@ -55,4 +55,4 @@ def pivot(basis: Basis, weights: Floats, broken: float) -> bool:
             for i in range(len(values)):
                 edges[k, i] -= rates[k] * edges[leaving, i]
     duals[leaving] = ratio
-    return True
+    return leaving

@@ -1,7 +1,7 @@
 """The swing equation, and how close an outage comes to the frequency limits.
 
 `drop` is nominal frequency minus frequency. A *case* holds eight outages, one a lane: for each of its
-units, how many copies survive and the room that they have, and for each lane the inertia and damping.
+units, how many copies survive and the room that they have, and for each lane the inertia, damping and stores.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,12 @@ UNLIMITED_MW = 1e12
 
 # Rows of Case.lanes.
 INERTIA, DAMPING, STEADY_LIMIT, EASY_LIMIT, LOSS, STRESS, IRREGULAR = range(7)
+# Each store's rows of Case.stores.
+GAIN, DEADBAND, ROOM_UP, ROOM_DOWN, ENERGY, NEW, OLD, CARRY, _LEFT, _MEMORY = range(STORE_ROWS := 10)
 _SETTLED_HZ = 1e-7
 _COLLAPSE = 3.0
+# A swing after a store was emptied early stands for a later one, so it is taken this much deeper.
+_CUT_MARGIN = 1.15
 
 
 class Case(NamedTuple):
@@ -29,6 +33,7 @@ class Case(NamedTuple):
     memory: Floats
     history_hz: Floats
     lanes: Floats
+    stores: Floats
 
 
 @kernel
@@ -42,14 +47,35 @@ def new_case(count: int, grid: Records) -> Case:
         np.zeros((2 * count, WIDTH)),
         np.zeros((grid[0].sustained_steps, WIDTH)),
         np.zeros((7, WIDTH)),
+        np.zeros((grid[0].stores * STORE_ROWS, WIDTH)),
     )
+
+
+@inlined
+def start_run(case: Case) -> None:
+    case.memory.fill(0.0)
+    for row in range(0, len(case.stores), STORE_ROWS):
+        store(case.stores, row + _MEMORY, splat(0.0))
+        store(case.stores, row + _LEFT, load(case.stores, row + ENERGY))
+
+
+@inlined
+def _store_response(stores: Floats, row: int, step_s: float, drop: Lanes) -> Lanes:
+    """The step in which a store runs out gives just what is left, so that the result is smooth in the loss."""
+    band, left = load(stores, row + DEADBAND), load(stores, row + _LEFT)
+    asked = (drop - smaller(larger(drop, 0.0 - band), band)) * load(stores, row + GAIN)
+    asked = smaller(larger(asked, load(stores, row + ROOM_DOWN)), load(stores, row + ROOM_UP))
+    response = asked * load(stores, row + NEW) + load(stores, row + _MEMORY)
+    store(stores, row + _MEMORY, asked * load(stores, row + OLD) + response * load(stores, row + CARRY))
+    store(stores, row + _LEFT, if_above(left, 0.0, left - response * step_s, 0.0))
+    return if_above(left, 0.0, smaller(response, left * (1.0 / step_s)), 0.0)
 
 
 @inlined
 def advance(
     case: Case, step_s: float, loss_mw: Lanes, drop: Lanes, rate: Lanes, last_rate: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """One step of M d(drop)/dt = loss - governors - damping. Returns the new drop and its rate.
+    """One step of M d(drop)/dt = loss - governors - stores - damping. Returns the new drop and its rate.
 
     Adams-Bashforth predicts the drop that the governors see, and the trapezoid rule corrects it.
     """
@@ -62,6 +88,8 @@ def advance(
         store(memory, 2 * j + 1, seen * filters[j, 2] + response * filters[j, 4])
         response = response * load(case.copies, j)
         deficit = deficit - smaller(larger(response, load(case.footroom_mw, j)), load(case.headroom_mw, j))
+    for row in range(0, len(case.stores), STORE_ROWS):
+        deficit = deficit - _store_response(case.stores, row, step_s, seen)
     new_rate = deficit * (1.0 / load(case.lanes, INERTIA))
     return drop + (rate + new_rate) * (0.5 * step_s), new_rate
 
@@ -75,7 +103,7 @@ def first_swing_stress(case: Case, grid: Records) -> None:
     smooth in the loss. Sets IRREGULAR where the drop is not one hump, and the result is then void.
     """
     g, history = grid[0], case.history_hz
-    case.memory.fill(0.0)
+    start_run(case)
     history.fill(0.0)
     loss = load(case.lanes, LOSS)
     rate = last_rate = loss / load(case.lanes, INERTIA)
@@ -106,10 +134,56 @@ def first_swing_stress(case: Case, grid: Records) -> None:
 
 
 @kernel
+def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
+    """`first_swing_stress` where there are stores, which add ripples, and a new swing when they run out.
+
+    With an `empty_s` of 0, the run ends with the first swing. Otherwise it goes on through the swing after the last
+    store is empty, and those that still hold energy at `empty_s` are emptied then. A ripple can only make STRESS too
+    high, so IRREGULAR is set only where that is above 1.
+    """
+    g, history, stores = grid[0], case.history_hz, case.stores
+    start_run(case)
+    history.fill(0.0)
+    live = loss = load(case.lanes, LOSS)
+    rate = last_rate = loss / load(case.lanes, INERTIA)
+    drop = peak = sustained = rippled = growth = trough_steps = calm_steps = splat(0.0)
+    weight, slot = splat(1.0), 0
+    for step in range(int(HORIZON_S / g.step_s)):
+        before, growth_before = drop, growth
+        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
+        last_rate, rate = rate, new_rate
+        growth = drop - load(history, slot)
+        store(history, slot, drop)
+        slot = 0 if slot + 1 == len(history) else slot + 1
+        trough_steps = if_above(smaller(rate, 0.0 - last_rate), 1e-6, len(history) + 1.0, trough_steps - 1.0)
+        crossing = if_above(growth, 0.0, 1.0, growth_before / larger(growth_before - growth, 1e-300))
+        level = if_above(smaller(live, growth_before), 0.0, (before + (drop - before) * crossing) * weight, 0.0)
+        # While the drop still grows, what it was a whole sustained time ago is all that has lasted.
+        level = if_above(growth, _SETTLED_HZ, level - growth, level)
+        rippled = if_above(level, sustained, if_above(trough_steps, 0.0, 1.0, 0.0), rippled)
+        sustained, peak = larger(sustained, level), larger(peak, if_above(live, 0.0, drop * weight, 0.0))
+        calm_steps = calm_steps + 1.0
+        if empty_s:
+            for row in range(g.batteries * STORE_ROWS, len(stores), STORE_ROWS):
+                left = load(stores, row + _LEFT)
+                calm_steps = if_above(left, 0.0, 0.0, calm_steps)
+                if step * g.step_s >= empty_s:
+                    weight = if_above(left, 0.0, _CUT_MARGIN, weight)
+                    store(stores, row + _LEFT, splat(0.0))
+        going = larger(larger(growth, rate * g.step_s), 2.0 - calm_steps)
+        live = if_above(drop, _COLLAPSE * g.deepest_drop_hz, 0.0, if_above(going, _SETTLED_HZ, live, 0.0))
+        if step % 4 == 3 and not any_above(live, 0.0):
+            break
+    by_peak, by_time = peak / g.deepest_drop_hz, sustained / g.sustained_drop_hz
+    store(case.lanes, STRESS, larger(by_peak, by_time))
+    store(case.lanes, IRREGULAR, if_above(by_peak, 1.0, 0.0, if_above(by_time, 1.0, rippled, 0.0)))
+
+
+@kernel
 def whole_horizon_stress(case: Case, grid: Records, horizon_s: float) -> None:
     """Set STRESS above 1 where LOSS breaks a limit by the horizon. Slow, but assumes nothing of the shape."""
     g = grid[0]
-    case.memory.fill(0.0)
+    start_run(case)
     loss = load(case.lanes, LOSS)
     rate = last_rate = loss / load(case.lanes, INERTIA)
     drop = peak = steps_below = longest = splat(0.0)

@@ -15,19 +15,33 @@ Records = NDArray[Any]
 MAX_MW = 1e6
 
 
-def as_megawatts(values: ArrayLike, what: str, *, noise_mw: float = 0.0) -> Floats:
-    """A fresh array of finite powers. Values within `noise_mw` of zero become zero."""
+def as_megawatts(
+    values: ArrayLike, what: str, *, noise_mw: float = 0.0, signed: range = range(0), unit: str = "MW"
+) -> Floats:
+    """A fresh array of finite powers. Values within `noise_mw` of zero become zero.
+
+    The `signed` columns may be negative, and stay as they are.
+    """
     try:
         array = np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of numbers: {error}") from None
-    bad = ~((array >= -noise_mw) & (array <= MAX_MW))
+    free = np.isin(np.arange(array.shape[-1]), signed) if signed and array.ndim else np.False_
+    bad = ~(((array >= -noise_mw) | free) & (np.abs(array) <= MAX_MW))
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         place = f"[{', '.join(map(str, index))}]" if index else ""
-        raise InputError(f"{what}{place} is {array[index]}; it must be from 0 to {MAX_MW:,.0f} MW.")
-    array[array <= noise_mw] = 0.0
+        least = -MAX_MW if np.broadcast_to(free, array.shape)[index] else 0
+        raise InputError(f"{what}{place} is {array[index]}; it must be from {least:,.0f} to {MAX_MW:,.0f} {unit}.")
+    array[(array <= noise_mw) & ~free] = 0.0
     return array
+
+
+def widened(array: Floats, columns: int) -> Floats:
+    """With zeros added along the last axis, as for batteries that are idle."""
+    if array.shape[-1] == columns:
+        return array
+    return np.concatenate([array, np.zeros((*array.shape[:-1], columns - array.shape[-1]))], axis=-1)
 
 
 def as_seed(seed: object) -> int:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fcuc_bench.errors import InputError
 
-_VARIABLE = re.compile(r"(?<![\w.])(on|output)_(\d{1,6})_(\d{1,6})(?![\w.])")
+_VARIABLE = re.compile(r"(?<![\w.])(on|output|charge|discharge)_(\d{1,6})_(\d{1,6})(?![\w.])")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]|,\d)"
 # What follows a name: `1.5` (Gurobi, SCIP, CBC, HiGHS), `* 1.5` (GLPK), `value="1.5"` (CPLEX) or `"X": 1.5` (JSON).
 _AFTER = re.compile(rf"""(?:"[^<>]*?\svalue="|"\s*,\s*"X"\s*:\s*"?|"?\s*[:=,;]\s*|\s+(?:\*\s+)?)({_NUMBER})""")
@@ -21,12 +21,16 @@ def solution_text(path: Path, unit_names: tuple[str, ...], max_bytes: int) -> st
         text = path.read_bytes().decode("latin-1")
     except OSError:
         return None
-    named = "output_" in text and _VARIABLE.search(text) and not any(map(_VARIABLE.search, unit_names))
+    named = (
+        ("output_" in text or "charge_" in text)
+        and _VARIABLE.search(text)
+        and not any(map(_VARIABLE.search, unit_names))
+    )
     return text if named or path.suffix.lower() == ".sol" else None
 
 
 def read_solution(path: Path, text: str) -> dict[tuple[str, int, int], tuple[float, int]]:
-    """For each (`on` or `output`, hour, unit): its value and line. Dual values come later, so the first one counts."""
+    """For each (kind of variable, hour, unit or store): its value and line. Later ones are dual values."""
     if re.search(r"^ENDATA", text, re.MULTILINE) and re.search(r"^ROWS", text, re.MULTILINE):
         raise InputError(f"{path}: this is the model. Solve it, and give the solver's solution file.")
     found: dict[tuple[str, int, int], tuple[float, int]] = {}
@@ -40,7 +44,7 @@ def read_solution(path: Path, text: str) -> dict[tuple[str, int, int], tuple[flo
         if value is None:
             raise InputError(f"{path}, line {line}: {name[0]} has no value after it.")
         found.setdefault((name[1], int(name[2]), int(name[3])), (float(value[1]), line))
-    if not any(kind == "output" for kind, *_ in found):
+    if not any(kind != "on" for kind, *_ in found):
         raise InputError(
             f"{path}: holds no variable such as output_1_1. The solver may have found no solution, or have written "
             "numbers in the place of names. The model must come from fcuc export --format mps."

@@ -16,7 +16,8 @@ from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_
 from fcuc_bench.scenarios.imports.dynamics import Source, with_dynamics
 from fcuc_bench.scenarios.imports.pglib_format import Instance, Thermal, read_instance
 from fcuc_bench.scenarios.system_file import build_system
-from fcuc_bench.system import LEAST_MW, System
+from fcuc_bench.support.fields import LEAST_MW
+from fcuc_bench.system import System
 from fcuc_bench.tables.table import some
 
 # For each kind of change, the units or files that it was made to.

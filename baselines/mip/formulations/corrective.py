@@ -18,6 +18,7 @@ from fcuc_bench.baselines.mip.ranges import SLACK_MW, output_ranges, survivor_ca
 from fcuc_bench.baselines.mip.sets import Chosen
 from fcuc_bench.estimation.estimators import HingeEstimator
 from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.scoring import rooms_of
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _MAX_ROUNDS = 100_000
@@ -46,12 +47,15 @@ class Corrective(Problem):
         return Narrowed(low_mw, high_mw, curves, secure)
 
     def estimate_mw(self, schedule_mw: Floats) -> Floats:
-        return self.curves(schedule_mw > 0, self.scenario.demand_mw).at(schedule_mw)
+        units_mw = schedule_mw[:, : len(self.scenario.system.units)]
+        return self.curves(units_mw > 0, self.scenario.demand_mw).at(units_mw)
 
     def excess_mw(self, schedule_mw: Floats) -> Floats:
-        carried_mw = (schedule_mw.sum(axis=1) + self.reserve_margin_mw)[:, None]
-        lack_mw = carried_mw - survivor_capacity_mw(self.scenario, schedule_mw > 0)
-        return np.asarray((lack_mw - self.estimate_mw(schedule_mw)) * (schedule_mw > 0))
+        scenario, units_mw = self.scenario, schedule_mw[:, : len(self.scenario.system.units)]
+        more_room_mw = (rooms_of(scenario, schedule_mw) - scenario.idle_room_mw).sum(axis=1)
+        carried_mw = (units_mw.sum(axis=1) + self.reserve_margin_mw - more_room_mw)[:, None]
+        lack_mw = carried_mw - survivor_capacity_mw(scenario, units_mw > 0)
+        return np.asarray((lack_mw - self.estimate_mw(schedule_mw)) * (units_mw > 0))
 
     def set_rows(self, model: Model, fleet: Fleet, chosen: Chosen) -> Expr:
         columns = chosen.columns
@@ -99,7 +103,7 @@ def reserve_under_curtailment(
     credits = model.variables(np.expand_dims(may_credit.weights.any(axis=-1), -1), shape, integer=True)
     model.add(credits.sum(-1) <= may_credit, where=free[:, None])
     carried_mw = model.name(fleet.output_mw.sum(1))[:, None] + problem.reserve_margin_mw[:, None]
-    lack_mw = carried_mw - of_survivors(model, system.p_max_mw * fleet.on)
+    lack_mw = carried_mw - of_survivors(model, system.p_max_mw * fleet.on) - fleet.room_mw[:, None]
     big_mw = system.p_max_mw + problem.reserve_margin_mw[:, None]
     idle_mw = problem.reserve_margin_mw[:, None] * (1 - fleet.on)
     model.add(lack_mw <= big_mw * credits.sum(-1) + idle_mw, where=free[:, None])

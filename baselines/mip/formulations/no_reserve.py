@@ -9,8 +9,8 @@ from fcuc_bench.scenario import Scenario
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
-    return solve_problem(Problem(scenario), search)
+    return solve_problem(Problem(scenario, shifts=settings.shifts), search)
 
 
 def compact_model(scenario: Scenario, settings: Settings) -> Compact:
-    return Problem(scenario).compact_model()
+    return Problem(scenario, shifts=settings.shifts).compact_model()

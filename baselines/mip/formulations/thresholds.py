@@ -56,7 +56,7 @@ class SummedThreshold(Hinged, ABC):
 def corrective_reserve(
     model: Model, problem: Problem, fleet: Fleet, carried_mw: Expr, ufls_mw: Expr, applies: Bools
 ) -> None:
-    capacity_mw = of_survivors(model, problem.scenario.system.p_max_mw * fleet.on)
+    capacity_mw = of_survivors(model, problem.scenario.system.p_max_mw * fleet.on) + fleet.room_mw[:, None]
     idle_mw = problem.reserve_margin_mw[:, None] * (1 - fleet.on)
     model.add(capacity_mw + ufls_mw >= carried_mw[:, None] - idle_mw, where=applies)
 
@@ -83,7 +83,11 @@ def largest_estimates(problem: SummedThreshold) -> Floats:
     for _ in range(5):
         for lost in range(len(system.units)):
             others = order[order != lost]
-            carried_mw = scenario.net_demand_mw - np.minimum(most_mw[:, lost], system.p_max_mw[lost])
+            carried_mw = (
+                scenario.net_demand_mw
+                - scenario.idle_room_mw.sum()
+                - np.minimum(most_mw[:, lost], system.p_max_mw[lost])
+            )
             supply_mw, credit_mw = (
                 np.cumsum([0, *system.p_max_mw[others]]),
                 np.cumsum([0, *threshold.credit_mw[others]]),

@@ -14,5 +14,5 @@ class CreditedTobit(SummedThreshold):
 
     @property
     def threshold(self) -> Threshold:
-        offset_mw = self.estimator.damping_credit_mw(self.scenario.demand_mw)
+        offset_mw = self.estimator.damping_credit_mw(self.scenario.demand_mw) + self.estimator.store_credit_mw
         return Threshold(np.array(self.estimator.credit_mw), offset_mw, float(self.scenario.system.p_max_mw.max()))

@@ -26,12 +26,14 @@ class LineTobit(SummedThreshold):
     def threshold(self) -> Threshold:
         system, line = self.scenario.system, self.estimator
         most_mw = line.b_mw_s_per_hz * max(system.limits.rocof_hz_per_s - line.a_hz_per_s, 0.0)
-        return Threshold(line.a_hz_per_s * system.inertia_mw_s_per_hz, np.zeros(self.scenario.hours), most_mw)
+        offset_mw = np.full(self.scenario.hours, line.a_hz_per_s * system.store_inertia_mw_s_per_hz)
+        return Threshold(line.a_hz_per_s * system.inertia_mw_s_per_hz, offset_mw, most_mw)
 
     def steepest(self, least_threshold_mw: Floats) -> Floats:
         line = self.estimator
         return np.asarray(line.b_mw_s_per_hz * max(line.a_hz_per_s, 1e-9) / least_threshold_mw.clip(1e-12))
 
     def over_slope(self, model: Model, fleet: Fleet, ufls_mw: Expr, most_mw: Floats) -> Expr:
-        inertia = self.scenario.system.inertia_mw_s_per_hz
-        return times_survivors(model, fleet, ufls_mw, most_mw, inertia) * (1 / self.estimator.b_mw_s_per_hz)
+        system = self.scenario.system
+        of_units = times_survivors(model, fleet, ufls_mw, most_mw, system.inertia_mw_s_per_hz)
+        return (of_units + system.store_inertia_mw_s_per_hz * ufls_mw[most_mw > 0]) * (1 / self.estimator.b_mw_s_per_hz)

@@ -38,7 +38,7 @@ def compact_model(scenario: Scenario, settings: Settings) -> Compact:
     system, line, model = scenario.system, settings.estimator, Model()
     switching = add_commitment(model, scenario)  # (7a), (7b), (7d), (7e)
     one_switch_an_hour(model, switching)
-    fleet = output_blocks(model, system, switching.on)  # (7a), (7f)
+    fleet = output_blocks(model, scenario, switching.on)  # (7a), (7f)
     reserve_mw = capacity_limit(model, system, fleet)
     ramp_limits(model, scenario, fleet)  # (7h), (7i)
     power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)  # (7j)

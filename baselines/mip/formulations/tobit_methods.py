@@ -26,17 +26,19 @@ _FORMULATIONS: dict[type, Any] = {
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     assert settings.estimator is not None
-    return solve_problem(tobit_problem(scenario, settings.estimator, settings.ufls_cost), search)
+    return solve_problem(tobit_problem(scenario, settings.estimator, settings.ufls_cost, settings.shifts), search)
 
 
 def compact_model(scenario: Scenario, settings: Settings) -> Compact:
     assert settings.estimator is not None
-    return tobit_problem(scenario, settings.estimator, settings.ufls_cost).compact_model()
+    return tobit_problem(scenario, settings.estimator, settings.ufls_cost, settings.shifts).compact_model()
 
 
-def tobit_problem(scenario: Scenario, estimator: EstimatorLike, ufls_cost: float | None) -> Problem:
+def tobit_problem(
+    scenario: Scenario, estimator: EstimatorLike, ufls_cost: float | None, shifts: bool = False
+) -> Problem:
     for kind in type(estimator).__mro__:
         if kind in _FORMULATIONS:
-            problem: Problem = _FORMULATIONS[kind](scenario, ufls_cost, estimator=estimator)
+            problem: Problem = _FORMULATIONS[kind](scenario, ufls_cost, shifts=shifts, estimator=estimator)
             return problem
     return SampledTobit(scenario, ufls_cost, estimator=wrapped(scenario.system, estimator))

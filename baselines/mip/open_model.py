@@ -1,6 +1,6 @@
 """A formulation as a MathOpt model, for users to add to. Only here is OR-Tools imported into their process."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +11,13 @@ from fcuc_bench.baselines.mip.backend import as_answer, hand_over
 from fcuc_bench.baselines.mip.output import Compact
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
-from fcuc_bench.baselines.solve import prepared, with_cause
+from fcuc_bench.baselines.solve import IDLE, prepared, with_cause
 from fcuc_bench.errors import InputError, highs_clash, unknown_name
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
-from fcuc_bench.scoring import keep_ledger
+from fcuc_bench.scoring import buy_back_of, keep_ledger
 from fcuc_bench.support.clock import working_time_s
-from fcuc_bench.system import System
 
 if TYPE_CHECKING:
     from ortools.math_opt.python import mathopt
@@ -28,21 +27,24 @@ MAX_HOURS_TIMES_UNITS_SQUARED = 500_000
 
 
 class ByUnit(list[Any]):
-    """An hour's variables, by a unit's place or by its name."""
+    """An hour's variables, by a unit's or a battery's place or by its name."""
 
-    def __init__(self, system: System, variables: Iterable[Any]) -> None:
+    def __init__(self, names: Sequence[str], variables: Iterable[Any]) -> None:
         super().__init__(variables)
-        self._system = system
+        self._names = names
 
     def __getitem__(self, unit: Any) -> Any:
-        return super().__getitem__(self._system.unit_index(unit) if isinstance(unit, str) else unit)
+        if isinstance(unit, str) and unit not in self._names:
+            raise unknown_name("unit", unit, self._names)
+        return super().__getitem__(self._names.index(unit) if isinstance(unit, str) else unit)
 
 
 @dataclass(frozen=True, eq=False)
 class BuiltModel:
     """`model` is a `mathopt.Model` that minimises EUR. Its variables are `[hour][unit]`, both counted from 0.
 
-    `ufls_mw` is the estimate for that unit's outage, and `variables` has every variable by its name.
+    `ufls_mw` is the estimate for that unit's outage, and `variables` has every variable by its name. `store_mw` is each
+    battery's output, by `[hour][battery]`; it is negative while it charges, and 0 if the method leaves it idle.
     """
 
     scenario: Scenario
@@ -54,6 +56,7 @@ class BuiltModel:
     ufls_mw: list[ByUnit] = field(repr=False)
     variables: dict[str, Any] = field(repr=False)
     note: str = ""
+    store_mw: list[ByUnit] = field(default_factory=list, repr=False)
 
     def solve(
         self,
@@ -112,7 +115,16 @@ class BuiltModel:
             values[[[variable.id for variable in hour] for hour in part]]
             for part in (self.on, self.output_mw, self.ufls_mw)
         )
-        schedule_mw = (output_mw.clip(0) * (on > 0.5)).round(DECIMALS)
+        stores_mw = [
+            [sum(values[term.id] * weight for term, weight in own.terms.items()) for own in hour]
+            for hour in self.store_mw
+        ]
+        schedule_mw = np.column_stack(
+            [
+                output_mw.clip(0) * (on > 0.5),
+                np.reshape(stores_mw, (len(on), -1) if np.size(stores_mw) else (len(on), 0)),
+            ]
+        ).round(DECIMALS)
         proven = answer.objective - answer.bound <= OPTIMAL_GAP * abs(answer.objective) + 0.01
         figures = answer.objective, bound_eur and min(bound_eur, answer.objective), float(ufls_mw.sum()), time_s
         solution = Solution("optimal" if proven else "feasible", schedule_mw, *figures, self.note)
@@ -138,11 +150,20 @@ def build_model(
     program = mathopt.Model.from_model_proto(proto)
     named = {variable.name: variable for variable in program.variables()}
     parts = (
-        [ByUnit(system, (named[f"{label}_{hour}_{i + 1}"] for i in range(len(system.units)))) for hour in hours]
+        [
+            ByUnit(system.unit_names, (named[f"{label}_{hour}_{i + 1}"] for i in range(len(system.units))))
+            for hour in hours
+        ]
         for label in ("on", "start", "stop", "output", "ufls")
     )
     on, start, stop, output_mw, estimate_mw = parts
-    return BuiltModel(scenario, program, on, start, stop, output_mw, estimate_mw, named, note)
+
+    def given_mw(hour: int, k: int) -> Any:
+        return mathopt.LinearExpression(named.get(f"discharge_{hour}_{k}", 0.0) - named.get(f"charge_{hour}_{k}", 0.0))
+
+    names = system.column_names[len(system.units) :]
+    store_mw = [ByUnit(names, (given_mw(hour, k + 1) for k in range(len(names)))) for hour in hours]
+    return BuiltModel(scenario, program, on, start, stop, output_mw, estimate_mw, named, note, store_mw)
 
 
 def named_model(scenario: Scenario, method: str, settings: Settings) -> Compact:
@@ -155,8 +176,11 @@ def named_model(scenario: Scenario, method: str, settings: Settings) -> Compact:
         )
     if scenario.hours > (most := MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2):
         raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {most:,} hours.")
-    built: Compact = module.compact_model(scenario, prepared(method, system, settings))
+    built: Compact = module.compact_model(scenario, settings := prepared(method, system, settings))
     model, shape = built.model, built.fleet.on.shape
+    if not settings.shifts:
+        model.pay(buy_back_of(scenario, scenario.first_level_mwh))
+        built = built._replace(note=f"{built.note} {IDLE * system.can_shift}".strip())
     model.add(model.variables(system.p_max_mw, shape, label="output") == built.fleet.output_mw)
     model.add(model.variables(np.inf, shape, label="ufls") == built.ufls_mw)
     return built

@@ -4,12 +4,12 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.mip.open_model import named_model
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.exports.mps import mps_lines
 from fcuc_bench.exports.notes import LEFT_OUT, file_stem, note
-from fcuc_bench.exports.pglib import losses, pglib_document
+from fcuc_bench.exports.pglib_json import losses, pglib_document
 from fcuc_bench.exports.tables import csv_files
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.files import write_atomically
