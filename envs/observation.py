@@ -38,6 +38,11 @@ def observation_size(system: System, restrictions: bool = False) -> int:
     )
 
 
+def coming_hour(system: System) -> list[int]:
+    """Where an observation has the forecast demand, wind and solar of the coming hour."""
+    return [4 * len(system.units) + _FORECAST + series * WINDOW_H for series in range(3)]
+
+
 def observation_space(system: System, restrictions: bool = False) -> spaces.Space[Any]:
     """With `restrictions`, it goes on with a window of must-take power, and one of each unit's outages."""
     start = 4 * len(system.units)

@@ -73,7 +73,8 @@ def play_hour(
             share = action[2 * count + 1 + k]
             set_point_mw = share * (grid[0].power_mw[k] if share > 0 else grid[0].most_charge_mw[k])
             output_mw[count + k] = min(max(set_point_mw, low_mw[count + k]), high_mw[count + k])
-        if (curtailed := action[2 * count]) > 0:
+        curtailed = action[2 * count]
+        if curtailed > 0:
             target_mw = max(net_mw, demand_mw - max(1 - curtailed, 0.0) * (forecast_mw[1] + forecast_mw[2]))
             target_mw = min(target_mw, most_mw)
     totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)

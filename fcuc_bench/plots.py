@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -80,7 +80,7 @@ def unit_colours(system: System) -> list[str]:
 
 
 def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
-    """Each unit's output, in as many hours as the schedule has, under the day's demand."""
+    """Each unit's output, in as many hours as the schedule has, under the day's demand. Charging is below zero."""
     edges = np.arange(scenario.hours + 1) + 0.5
     top_mw, shown = np.zeros(len(schedule_mw)), []
     for i, colour in enumerate(unit_colours(scenario.system)):
@@ -91,21 +91,40 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
             look: dict[str, Any] = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.3, "hatch": hatch}
             patch = axes.stairs(top_mw, edges[: len(top_mw) + 1], baseline=bottom_mw, fill=True, **look)
             shown.append((patch, scenario.system.unit_names[i]))
+    bottom_mw = np.zeros(len(schedule_mw))
+    for k, output_mw in enumerate(schedule_mw.T[len(scenario.system.units) :] if len(schedule_mw) else ()):
+        look = {"facecolor": (ORANGE, YELLOW, VERMILION)[k % 3], "edgecolor": BLACK, "linewidth": 0, "fill": True}
+        axes.stairs(bottom_mw + output_mw.clip(max=0), edges[: len(top_mw) + 1], baseline=bottom_mw, **look)
+        patch = axes.stairs(top_mw + output_mw.clip(0), edges[: len(top_mw) + 1], baseline=top_mw, **look)
+        bottom_mw, top_mw = bottom_mw + output_mw.clip(max=0), top_mw + output_mw.clip(0)
+        shown.append((patch, scenario.system.batteries[k].name))
     for series_mw, line, label in ((scenario.net_demand_mw, "--", "Net demand"), (scenario.demand_mw, "-", "Demand")):
         shown.append((axes.stairs(series_mw, edges, baseline=None, color=BLACK, linestyle=line), label))
-    axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(0, None))
+    axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(1.1 * bottom_mw.min(initial=0), None))
     patches, labels = zip(*reversed(shown), strict=True)
     columns = 1 + (len(shown) - 1) // 13
     axes.legend(patches, labels, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=7)
 
 
-def commitment_chart(axes: Axes, system: System, schedule_mw: Floats) -> None:
-    hours, count = schedule_mw.shape
+def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh: Floats | None = None) -> None:
+    """A row for each unit, and then one for each battery, shaded by how full it is."""
+    hours, count = len(schedule_mw), len(system.units)
     corners = np.arange(hours + 1) + 0.5, np.arange(count + 1) - 0.5
     colours = ListedColormap(["#EEEEEE", BLUE])
-    axes.pcolormesh(*corners, schedule_mw.T > 0, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.3)
-    axes.set_yticks(range(count), system.unit_names, fontsize=8 if count < 16 else 6)
-    axes.set(xlabel="Hour (blue: online)", ylim=(count - 0.5, -0.5))
+    axes.pcolormesh(
+        *corners, schedule_mw.T[:count] > 0, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.3
+    )
+    key = "blue: online"
+    if level_mwh is not None and system.batteries:
+        full = (level_mwh / system.battery_column("energy_mwh").clip(1e-12)).T
+        rows, shades = (
+            np.arange(count, count + len(full) + 1) - 0.5,
+            LinearSegmentedColormap.from_list("", ["#EEEEEE", ORANGE]),
+        )
+        axes.pcolormesh(corners[0], rows, full, cmap=shades, vmin=0, vmax=1, edgecolors="white", linewidth=0.3)
+        count, key = count + len(full), f"{key}; orange: full at its end"
+    axes.set_yticks(range(count), system.column_names[:count], fontsize=8 if count < 16 else 6)
+    axes.set(xlabel=f"Hour ({key})", ylim=(count - 0.5, -0.5))
 
 
 def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: Floats) -> None:

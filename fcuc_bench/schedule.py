@@ -1,6 +1,7 @@
 """Schedule files: the column `hour`, from 1, and a column of MW for each unit and each store that shifts energy."""
 
 import os
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,9 @@ def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: Ar
     names = system.column_names
     if output_mw.ndim != 2 or output_mw.shape[1] not in (len(system.units), len(names)):
         raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(names)}).")
-    rows = ([hour, *(f"{mw:z.6f}" for mw in row)] for hour, row in enumerate(widened(output_mw, len(names)), 1))
+    rows = (
+        [hour, *(Decimal(f"{mw:z.6f}") for mw in row)] for hour, row in enumerate(widened(output_mw, len(names)), 1)
+    )
     write_atomically(path, csv_text(["hour", *names], rows))
 
 

@@ -170,7 +170,9 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw, stride=_NO_TRACE)
-    levels_mwh = levels_of(scenario, schedule_mw)[:-1]
+    unavoidable_mw = unavoidable_ufls(
+        system, schedule_mw, scenario.demand_mw, level_mwh=levels_of(scenario, schedule_mw)[:-1]
+    )
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
@@ -181,9 +183,7 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
         simulated_ufls_mw=float(ledger.ufls_mw.sum()),
-        unavoidable_ufls_mw=float(
-            unavoidable_ufls(system, schedule_mw, scenario.demand_mw, level_mwh=levels_mwh).sum()
-        ),
+        unavoidable_ufls_mw=float(unavoidable_mw[:, : len(system.units)].copy().sum()),
         relay_shed_mw=float(relays.shed_mw.sum()),
         lowest_frequency_hz=float(relays.lowest_hz.min(initial=system.nominal_hz)),
         violations=violations,

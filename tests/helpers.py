@@ -125,3 +125,11 @@ def cluster(folder, workers=1, **env):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def battery(**changes):
+    return fb.Store(**{"name": "Battery", "power_mw": 2, "energy_mwh": 3, "full_response_hz": 0.5} | changes)
+
+
+def ultracapacitor(**changes):
+    return fb.Store(**{"name": "Ultra", "power_mw": 2, "energy_mwh": 10 / 3600, "shifts_energy": False} | changes)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.catalogue import METHODS
+from fcuc_bench.baselines.catalogue import METHODS, stores_of
 from fcuc_bench.baselines.mip.formulations import published
 from fcuc_bench.baselines.mip.formulations.corrective_analytical import CorrectiveAnalytical
 from fcuc_bench.baselines.mip.formulations.corrective_tree import CorrectiveTree
@@ -25,7 +25,7 @@ from fcuc_bench.estimation.nadir_row import fit_nadir_row
 from fcuc_bench.scenarios import import_paper
 from tests import rules
 from tests.brute_force import brute_force_rule
-from tests.helpers import day_of, fcuc, la_palma_dispatch, part_of, system_of, unit
+from tests.helpers import battery, day_of, fcuc, la_palma_dispatch, part_of, system_of, ultracapacitor, unit
 from tests.test_mip import as_large_fleet, assert_optimum
 
 LA_PALMA = fb.load_system("la-palma")
@@ -292,7 +292,11 @@ def test_preventive_has_a_schedule_on_the_large_fleet_with_no_time_at_all():
 def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(method):
     plain = system_of(*(unit(name, inertia_s=3, a1_s=9) for name in "ABCD"), peak_demand_mw=25)
     ramped = dataclasses.replace(plain, units=[dataclasses.replace(u, ramp_up_mw_per_h=7) for u in plain.units])
-    cases = [part_of("la-palma/day-200", 1), *(day_of(system, [9, 11]) for system in (plain, ramped))]
+    stored = [
+        dataclasses.replace(system, stores=stores)
+        for system, stores in ((plain, [battery()]), (ramped, [battery(), battery(name="Second"), ultracapacitor()]))
+    ]
+    cases = [part_of("la-palma/day-200", 1), *(day_of(system, [9, 11]) for system in (plain, ramped, *stored))]
     solved_some = False
     for day, option in product(cases, [None, "estimator", "secure", "drop_hz"]):
         values = {"estimator": fb.load_estimator(day.system, "certified"), "secure": lambda mw: mw < 99, "drop_hz": 3}
@@ -310,8 +314,13 @@ def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(meth
                 "learned": "needs a model",
                 "tobit-literal": "only a line",
             }
-            assert reasons[method] in str(refusal)
+            refuses_stores = day.system.stores and stores_of(method) == "refused"
+            assert ("which has stores: " if refuses_stores else reasons[method]) in str(refusal)
             continue
+        assert solution.schedule.shape == (day.hours, len(day.system.column_names))
+        if day.system.stores:
+            assert stores_of(method) != "refused"
+            assert stores_of(method) != "idle" or not solution.schedule[:, 4:].any()
         assert fb.score(day, solution.schedule).violations == []
         solved_some = True
     assert solved_some

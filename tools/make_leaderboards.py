@@ -20,6 +20,9 @@ _ANYWHERE = (
 )
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical corrective-analytical"
 _POLICIES = "mpc priority-list random"
+_STORES = (
+    "oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive priority-list random"
+)
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo", {}),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
@@ -29,6 +32,10 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-gomera.hourly": (_POLICIES, {}),
     f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
     f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "la-palma-ultracap.trade-off": (_STORES, {}),
+    "la-palma-ultracap.hourly": (_POLICIES, {"seeds": [0]}),
+    "la-palma-battery.trade-off": (_STORES, {}),
+    "la-palma-battery.hourly": (_POLICIES, {"time_limit": 24, "seeds": [0]}),
 }
 
 

@@ -17,7 +17,7 @@ from fcuc_bench.baselines.oracles.references import SHIPPED, reference_key, writ
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenario import at_ufls_price
-from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
 from fcuc_bench.support.clock import working_time_s
 
 
@@ -45,7 +45,7 @@ def trade_off(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
 def main() -> None:
     parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off")}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("islands", nargs="*", default=ISLANDS)
+    parser.add_argument("islands", nargs="*", default=(*ISLANDS, *VARIANTS))
     parser.add_argument("--part", choices=parts, help="both by default")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)

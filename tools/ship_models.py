@@ -1,6 +1,6 @@
 """Make the shipped models, and print each estimator's accuracy.
 
-python tools/ship_models.py [refit] [certified] [headroom]
+python tools/ship_models.py [refit] [certified] [headroom] [--systems NAME ...]
 """
 
 import argparse
@@ -12,26 +12,29 @@ from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
 from fcuc_bench.estimation.library import ESTIMATORS, SHIPPED, fit_model, model_file, read_model, write_model
-from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
 from fcuc_bench.tables.markup import markdown_table
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=ESTIMATORS[1:])
-    for name in (names := parser.parse_args().models):
-        for stale in SHIPPED.glob(f"{name}-*.json"):
-            stale.unlink()
-    rows = []
-    for system in map(fb.load_system, ISLANDS):
+    parser.add_argument("--systems", nargs="+", default=(*ISLANDS, *VARIANTS))
+    names, rows = (args := parser.parse_args()).models, []
+    used = {model_file(fb.load_system(own), name) for own in (*ISLANDS, *VARIANTS) for name in ESTIMATORS}
+    for stale in (path for path in SHIPPED.glob("*.json") if path.name not in used):
+        stale.unlink()
+    for system in map(fb.load_system, args.systems):
         references = (stored_reference(day) for day in fb.load_suite(system.name, "test"))
-        oracle_mw = np.vstack([found.schedule for found in references if found and found.schedule is not None])
+        schedules = [found.schedule for found in references if found and found.schedule is not None]
         for name in ESTIMATORS[not system.published_tobit :]:
             if name in names:
                 write_model(SHIPPED / model_file(system, name), fit_model(system, name))
             stored = SHIPPED / model_file(system, name)
             model = fb.load_estimator(system, name) if name == "published" else read_model(stored, system)
-            on_oracle = f"{measure_accuracy(system, model, oracle_mw).captured_optimal:.0%}"
+            on_oracle = (
+                f"{measure_accuracy(system, model, np.vstack(schedules)).captured_optimal:.0%}" if schedules else ""
+            )
             rows.append([system.name, name, *measure_accuracy(system, model).cells(), on_oracle])
     print(markdown_table(["System", "Estimator", *HEADER, "On the oracle's schedules"], rows, text_columns=2))
 

@@ -68,7 +68,7 @@ def search_shifts(target: Shifting, search: Search) -> Best:
     if (options := _options(target)).columns.unserved_hours(scenario.hours):
         return Best(bound_eur=np.inf)
     state, prices, done, classes = _State(target), list[Floats](), 0, ordered_classes(scenario)
-    state.sample(options, 4, 2, exact=False)
+    state.sample(options, 4, 2)
     while True:
         finer = [steps for steps in _STEPS if len(options.hour) * (steps + 1) ** 2 <= _MOST_EDGES]
         if done and (done >= max(finer, default=0) or len(options.hour) <= _FEW_AN_HOUR * scenario.hours):
@@ -92,7 +92,7 @@ def search_shifts(target: Shifting, search: Search) -> Best:
             return state.best
         alive = bound_eur + regret_eur < state.best.cost_eur
         options, relaxation = options.take(alive), Relaxation(bound_eur, regret_eur[alive])
-        state.sample(options, 7, 5, exact=False)
+        state.sample(options, 7, 5)
     if len(options.hour) <= _ALL_AT_ONCE * scenario.hours:
         relaxation = relaxation._replace(reached_eur=state.best.cost_eur)
     bound_eur = widen(
@@ -125,7 +125,7 @@ class _State:
     planes: Planes = field(default_factory=Planes)
     best: Best = field(default_factory=Best)
 
-    def sample(self, options: Options, generations: int, rooms: int, *, exact: bool) -> None:
+    def sample(self, options: Options, generations: int, rooms: int) -> None:
         """Take planes on a grid that spans what each kind of set may have to generate."""
         kinds, first, kind = np.unique(options.kind, return_index=True, return_inverse=True)
         least_mw, most_mw, shifts = np.full(len(kinds), np.inf), np.full(len(kinds), -np.inf), options.shifts
@@ -135,7 +135,7 @@ class _State:
         generation_mw = least_mw[row] + (most_mw - least_mw).clip(0)[row] * share / (generations - 1)
         room_mw = most_room_mw(self.target.scenario.system)[0] * (room + 0.3) / rooms
         asked = options.take(first[row]).asked(generation_mw, room_mw)
-        self.planes.add(kinds[row], asked, self.target.serve(asked, exact))
+        self.planes.add(kinds[row], asked, self.target.serve(asked, exact=False))
 
     def solve(self, options: Options, search: Search, once: bool = False) -> Answer:
         """The best schedule among these sets, with a bound for them. The planes are mended where the MIP goes."""
@@ -143,35 +143,36 @@ class _State:
             answer, picked, _ = self._optimise(options, search)
             if picked is None:
                 return answer
-            cost_eur = self._dispatch(options.take(picked), search)
+            cost_eur, planned_eur = self._dispatch(options.take(picked), search)
+            # Unless the new planes make its choice dearer, the MIP would only choose the same again.
             if (
                 once
-                or min(cost_eur, self.best.cost_eur) * (1 - search.gap) <= answer.objective + 0.01
                 or search.left_s <= 0
-                or cost_eur == np.inf
+                or min(planned_eur, self.best.cost_eur) * (1 - search.gap / 2) <= answer.objective
             ):
                 return Answer(cost_eur, answer.bound)
 
-    def _dispatch(self, picked: Options, search: Search) -> float:
-        """The least cost found for one set an hour."""
-        scenario, cost_eur, search = (
-            self.target.scenario,
-            np.inf,
-            search.at_least(_LAST_STEP_S * (self.best.schedule_mw is None)),
-        )
+    def _dispatch(self, picked: Options, search: Search) -> tuple[float, float]:
+        """For one set an hour: the least cost found, and the least that the planes then allow."""
+        scenario, cost_eur, planned_eur = self.target.scenario, np.inf, -np.inf
+        search = search.at_least(_LAST_STEP_S * (self.best.schedule_mw is None))
         for _ in range(_ROUNDS):
             answer, _, output_mw = self._optimise(picked, search.exact())
             if output_mw is None:
                 break
             room_mw = rooms_of(scenario, np.column_stack([picked.shifts.low_mw, output_mw]))[:, 0]
-            asked, known = picked.asked(picked.net_mw - output_mw, room_mw), self.planes.rows
+            asked, known, planned_eur = (
+                picked.asked(picked.net_mw - output_mw, room_mw),
+                self.planes.rows,
+                answer.objective,
+            )
             self.planes.add(picked.kind, asked, served := self.target.serve(asked))
             found = self.target.candidate(np.column_stack([served.dispatch_mw, output_mw]))
             self.best, cost_eur = self.best.merge(found), min(cost_eur, found.cost_eur)
             settled = known.shape == self.planes.rows.shape and np.allclose(known, self.planes.rows, rtol=0, atol=1e-3)
-            if settled or min(cost_eur, self.best.cost_eur) * (1 - search.gap / 4) <= answer.objective + 0.005:
+            if settled or self.best.cost_eur * (1 - search.gap / 4) <= planned_eur + 0.005:
                 break
-        return cost_eur
+        return cost_eur, planned_eur
 
     def _optimise(self, options: Options, search: Search) -> tuple[Answer, Ints | None, Floats | None]:
         """Each set has its own generation, room and cost, which are 0 unless it is picked.

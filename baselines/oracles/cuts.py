@@ -14,7 +14,7 @@ from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.output import output_blocks, power_balance, ramp_limits
 from fcuc_bench.baselines.mip.ranges import output_ranges
 from fcuc_bench.baselines.mip.refinement import Refined
-from fcuc_bench.baselines.oracles.tangents import CLOSE_MW, tangents_near
+from fcuc_bench.baselines.oracles.tangents import tangents_near
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.frequency import critical_loss_mw
 from fcuc_bench.kernels.commitments import survivors_of
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from fcuc_bench.baselines.oracles.target import Target
 
 _ROUNDS = 40
+_CLOSE_MW = 0.002
 
 
 class _Cuts(NamedTuple):
@@ -65,7 +66,7 @@ def refine(target: "Target", hour: Ints, online: Bools, search: Search, *, ramps
         cost_eur[-1] += buy_back_of(scenario, levels_of(scenario, whole_mw)[-1]) if shifts else 0.0
         better = np.full(len(rows), cost_eur.sum() <= best_eur.sum()) if ramps else cost_eur <= best_eur[rows]
         best.dispatch_mw[rows[better]], best_eur[rows[better]] = whole_mw[better], cost_eur[better]
-        missed = (ufls_mw - planned_mw)[place, lost] > (1e-6 if target.preventive else CLOSE_MW)
+        missed = (ufls_mw - planned_mw)[place, lost] > (1e-6 if target.preventive else _CLOSE_MW)
         missed &= np.isfinite(best.bound_eur[rows[place]])
         if not missed.any():
             break

@@ -12,8 +12,6 @@ _STEP = 2e-3
 # Slopes to the left and right that differ by more than this mean a kink, where their mix may be no tangent.
 _KINK = 0.03
 _JITTER_MW = 0.01
-# Cuts are added until they miss no outage's UFLS by more than this.
-CLOSE_MW = 0.002
 
 
 class Tangents(NamedTuple):

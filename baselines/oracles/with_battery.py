@@ -6,7 +6,7 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.hour_program import Asked, Cuts, Served, serve
 from fcuc_bench.baselines.mip.ranges import Shifts, shift_ranges
-from fcuc_bench.baselines.oracles.tangents import CLOSE_MW, tangents_near
+from fcuc_bench.baselines.oracles.tangents import tangents_near
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.solution import Best
 from fcuc_bench.estimation.estimators import HeadroomTobit
@@ -16,6 +16,7 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _ROUNDS = 15
+_CLOSE_MW = 0.0005
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Simulated:
         room_mw, demand_mw = asked.room_mw[row, None], self.scenario.demand_mw[asked.hour[row]]
         critical_mw = critical_loss_mw(system, survivors, demand_mw, headroom_mw, room_mw=room_mw)
         ufls_mw[row, lost] = (found.dispatch_mw[row, lost] - critical_mw).clip(0)
-        missed = ((ufls_mw - found.ufls_mw)[row, lost] > CLOSE_MW) & (self.target.ufls_eur_per_mw_h[lost] > 0)
+        missed = ((ufls_mw - found.ufls_mw)[row, lost] > _CLOSE_MW) & (self.target.ufls_eur_per_mw_h[lost] > 0)
         if missed.any():
             planes = tangents_near(
                 system, survivors[missed], headroom_mw[missed], room_mw[missed], demand_mw[missed], rng

@@ -49,7 +49,8 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    gym.make("fcuc_bench/Commit-v0", suite=suite, split=split).close()
+    with gym.make("fcuc_bench/Commit-v0", suite=suite, split=split) as env:
+        size = gym.spaces.flatdim(env.observation_space)
     settings, hourly, buffers = Settings(time_limit=time_limit), rules.forecast_error, {}
     jobs = plan_jobs(chosen, load_suite(suite, split), seeds_of(track, seeds), track, settings, portable=False)
     kind: Actions = "commit" if chosen[0].chooses == "commitment" else "dispatch"
@@ -58,7 +59,7 @@ def export_dataset(
     with contextlib.closing(results_of(jobs, references, execute)) as results:
         for job, result in results:
             episode = play(replaying(_actions(job, result, kind), kind), job.scenario, job.seed, hourly)
-            buffers[job.key] = _buffer(episode, job.scenario.name, job.seed)
+            buffers[job.key] = _buffer(episode, job.scenario.name, job.seed, size)
             progress("Scheduling", len(buffers), len(jobs))
     env = gym.make(f"fcuc_bench/{kind.title()}-v0", suite=suite, split=split, forecast_error=hourly)
     with warnings.catch_warnings():
@@ -78,19 +79,20 @@ def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
     if not isinstance(result, Solution) or result.schedule is None:
         raise InputError(f"{job.method.name} gave no schedule for {job.scenario.name}: {result.message}")
     if kind == "commit":
-        return (result.schedule > 0).astype(np.int8)
+        return (result.schedule[:, : len(job.scenario.system.units)] > 0).astype(np.int8)
     if isinstance(result, Played) and result.actions is not None:
         return result.actions.clip(-1, 1).astype(np.float32)
     return schedule_to_actions(job.scenario, result.schedule)
 
 
-def _buffer(episode: Episode, scenario: str, seed: int) -> Any:
+def _buffer(episode: Episode, scenario: str, seed: int, size: int) -> Any:
+    """A day with no restrictions, in a suite that has some, shows zeros for them."""
     steps = len(episode.rewards)
     infos = {key: np.array([info[key] for info in episode.infos]) for key in episode.infos[0] if key != "violations"}
     return EpisodeBuffer(
         seed=seed,
         options={"scenario": scenario},
-        observations=np.array(episode.observations),
+        observations=np.array([np.pad(seen, (0, size - len(seen))) for seen in episode.observations]),
         actions=np.array(episode.actions),
         rewards=episode.rewards,
         terminations=[step == steps - 1 for step in range(steps)],

@@ -39,9 +39,9 @@ def _systems() -> None:
     rows = []
     for system in map(load_system, system_names()):
         dynamics = "assumed" if any(unit.assumed for unit in system.units) else "published"
-        sizes = str(len(system.units)), f"{system.p_max_mw.sum():.1f}", f"{system.scale_mw:g}"
+        sizes = str(len(system.units)), str(len(system.stores)), f"{system.p_max_mw.sum():.1f}", f"{system.scale_mw:g}"
         rows.append([system.name, system.description, dynamics, *sizes])
-    show_table(["System", "About", "Dynamics", "Units", "Fleet MW", "Peak MW"], rows, text_columns=3)
+    show_table(["System", "About", "Dynamics", "Units", "Stores", "Fleet MW", "Peak MW"], rows, text_columns=3)
 
 
 def _readable_suites() -> Iterator[tuple[str, dict[str, str]]]:
@@ -79,10 +79,13 @@ def _scenarios(suite: str | None, split: str) -> None:
 
 
 def _methods() -> None:
-    from fcuc_bench.baselines.catalogue import METHODS, plugin_names
+    from fcuc_bench.baselines.catalogue import METHODS, plugin_names, stores_of
     from fcuc_bench.benchmark.tracks import TRACKS
 
     planning = ", ".join(name for name, track in TRACKS.items() if track.planners)
-    rows = [[name, e.chooses, "all" if e.policy else planning, e.summary] for name, e in METHODS.items()]
-    rows += [[name, "", "", "From an installed package's entry point"] for name in plugin_names()]
-    show_table(["Method", "Chooses", "Tracks", "About"], rows, text_columns=4)
+    rows = [
+        [name, e.chooses, "all" if e.policy else planning, stores_of(name), e.summary] for name, e in METHODS.items()
+    ]
+    rows += [[name, "", "", "", "From an installed package's entry point"] for name in plugin_names()]
+    show_table(["Method", "Chooses", "Tracks", "Stores", "About"], rows, text_columns=5)
+    say("Stores that are idle, or left to Commit-v0's rule, still answer outages; see docs/stores.md.")

@@ -14,6 +14,7 @@ from fcuc_bench.cli.options import AsJson, Backend, DropHz, Seed, TimeLimit, Ufl
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
 _LISTED_VIOLATIONS = 30
+_UNITS = {"min-up": "h", "min-down": "h", "store-energy": "MWh"}
 _SCORE_LINES = {
     "operation_cost_eur": ("Operation cost", "EUR"),
     "ufls_cost_eur": ("UFLS cost", "EUR"),
@@ -102,7 +103,7 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
     if violations := fields["violations"]:
         say(f"\nViolations: {len(violations)}")
         rows = (
-            [v["kind"], v["unit"] or "", str(v["hour"]), f"{v['amount']:.3f} {'h' if 'min-' in v['kind'] else 'MW'}"]
+            [v["kind"], v["unit"] or "", str(v["hour"]), f"{v['amount']:.3f} {_UNITS.get(v['kind'], 'MW')}"]
             for v in violations[:_LISTED_VIOLATIONS]
         )
         show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)

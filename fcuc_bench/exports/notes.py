@@ -28,6 +28,20 @@ hour 12 and unit 3, both counted from 1. The units, in order: {units}.
 
 A solver's solution file can stand for a schedule. Name it as the model, but with `.sol`.""",
 }
+_STORES = {
+    "csv": """
+- `stores.csv`: a row for each store. Its `inertia_mw_s_per_hz` adds to that sum. One that `shifts_energy` gives up to
+  `power_mw` and takes up to `charge_mw`. Each hour, its level gains `efficiency` times what it takes, loses what it
+  gives, and must stay from 0 to `energy_mwh`.
+- `levels.csv`: its level as the day begins, and that due at the end. What is short of that is bought back at the
+  highest block price over `efficiency`.""",
+    "pglib": "",
+    "mps": """
+
+If the method moves batteries, `charge_12_1` and `discharge_12_1` are for hour 12 and battery 1. The batteries,
+in order: {batteries}.""",
+}
+_STORE_COLUMNS = " Each battery may have a column too, negative while it charges."
 _NOTE = """# {title}
 
 Data: {origins} series, for the system `{system}`.
@@ -44,7 +58,7 @@ violations. UFLS is simulated for the loss of each online unit in each hour. Sho
 ## Handing schedules back
 
 For each scenario, write a table such as `{stem}.csv`. It has the column `hour`, from 1, and a column of MW for each
-unit, under its name, with 0 for off. Keep three decimals or more. With these in the folder `mine`:
+unit, under its name, with 0 for off. Keep three decimals or more.{columns} With these in the folder `mine`:
 
     fcuc score {name} mine/{stem}.csv
     fcuc bench {days} --methods ./mine,standard,tobit
@@ -60,11 +74,14 @@ def note(scenarios: Sequence[Scenario], kind: str, title: str, days: str) -> str
     """`days` is the flags that pick these scenarios."""
     first = scenarios[0]
     units = ", ".join(f"{k} `{name}`" for k, name in enumerate(first.system.unit_names, 1))
+    batteries = ", ".join(f"{k} `{store.name}`" for k, store in enumerate(first.system.batteries, 1))
+    stores = first.system.stores if kind == "csv" else batteries
     return _NOTE.format(
         title=title,
         origins=" and ".join(sorted({day.origin for day in scenarios})),
         system=first.system.name,
-        files=_FILES[kind].format(units=units),
+        files=(_FILES[kind] + _STORES[kind] * bool(stores)).format(units=units, batteries=batteries),
+        columns=_STORE_COLUMNS * bool(batteries),
         left_out=LEFT_OUT[kind],
         stem=file_stem(first),
         name=first.name,

@@ -36,6 +36,8 @@ def losses(scenario: Scenario) -> list[str]:
         * (scenario.available is not None),
         *["pglib also holds a start or a stop to Pmin plus the running ramp, which is tighter here."]
         * int(tighter.any()),
+        *["pglib cannot hold stores, so these files have none. A schedule made from them leaves the stores idle."]
+        * bool(system.stores),
     ]
 
 

@@ -38,6 +38,28 @@ def csv_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
         "series.csv": csv_text(_SERIES, series),
         "initial.csv": csv_text(["scenario", "unit", "initial_hours", "initial_mw"], states),
         "unavailable.csv": csv_text(["scenario", "hour", "unit"], out),
+    } | (_store_files(scenarios) if system.stores else {})
+
+
+def _store_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
+    system = scenarios[0].system
+    stores = [
+        dataclasses.asdict(store)
+        | {
+            "charge_mw": store.most_charge_mw,
+            "shifts_energy": int(store.shifts_energy),
+            "assumed": " ".join(store.assumed),
+        }
+        for store in system.stores
+    ]
+    levels = (
+        [day.name, store.name, *mwh]
+        for day in scenarios
+        for store, *mwh in zip(system.batteries, day.first_level_mwh.tolist(), day.due_level_mwh.tolist(), strict=True)
+    )
+    return {
+        "stores.csv": csv_text(stores[0], (store.values() for store in stores)),
+        "levels.csv": csv_text(["scenario", "store", "initial_level_mwh", "final_level_mwh"], levels),
     }
 
 

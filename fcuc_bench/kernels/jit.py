@@ -20,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does."""
+    """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does. Numba cannot type `:=`."""
     folder = _cache_folder(Path(inspect.getfile(function)).parent)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:

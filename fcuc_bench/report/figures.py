@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fcuc_bench import plots
 from fcuc_bench.benchmark.boards import Board
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import outage_traces
+from fcuc_bench.scoring import levels_of, outage_traces
 from fcuc_bench.support.arrays import Floats
 
 _MARKERS = "osD^vP<>X*h"
@@ -92,7 +92,7 @@ def day_figure(scenario: Scenario, schedule_mw: Floats, title: str) -> Figure:
     commitment, stack, traces = (
         figure.add_axes((left, 0.13, width, 0.71)) for left, width in ((0.06, 0.22), (0.33, 0.27), (0.76, 0.23))
     )
-    plots.commitment_chart(commitment, system, schedule_mw)
+    plots.commitment_chart(commitment, system, schedule_mw, levels_of(scenario, schedule_mw)[1:])
     plots.dispatch_stack(stack, scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw)
     plots.frequency_traces(traces, system, relays.time_s, relays.frequency_hz)

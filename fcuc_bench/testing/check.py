@@ -9,9 +9,9 @@ import numpy as np
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Batched, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.estimation.operating_points import random_dispatches
-from fcuc_bench.frequency import initial_rocof, optimal_ufls
-from fcuc_bench.support.arrays import Floats, as_seed
+from fcuc_bench.estimation.operating_points import random_dispatches, with_moving_stores
+from fcuc_bench.frequency import initial_rocof, lost_mw, optimal_ufls
+from fcuc_bench.support.arrays import Floats, as_seed, widened
 from fcuc_bench.system import System, require_system
 from fcuc_bench.testing.strategies import Outage, outages
 
@@ -53,11 +53,13 @@ def check_estimator(
     tolerance_mw: float = 0.001,
     within_rocof_limit: bool = False,
     seed: int = 0,
+    moving_stores: bool = False,
 ) -> CheckReport:
     """Raise Overshoot if an estimate exceeds the optimal UFLS by more than `tolerance_mw`.
 
     It tries dispatches within the units' limits, checks all their outages, and steers toward the smallest
     margin. With `within_rocof_limit`, outages above that limit do not count. Passing is evidence, not proof.
+    With `moving_stores`, each dispatch goes on with the batteries' outputs; otherwise they are idle.
     """
     judge, margins_mw, seed = (
         _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit),
@@ -73,10 +75,11 @@ def check_estimator(
         return margin_mw
 
     try:
-        _steer(system, check, max_examples, seed)
+        _steer(system, check, max_examples, seed, moving_stores)
     except Overshoot as found:
         raise Overshoot(found.outage, found.estimate_mw, found.optimal_mw) from None
-    sweep_mw, demand_mw = _sweep(system, max_examples, np.random.default_rng(seed))
+    sweep_mw, demand_mw = _sweep(system, max_examples, rng := np.random.default_rng(seed))
+    sweep_mw = with_moving_stores(system, sweep_mw, rng) if moving_stores else sweep_mw
     least_mw = judge.margins_mw(sweep_mw, demand_mw).min(axis=1)
     if least_mw[row := int(least_mw.argmin())] < -tolerance_mw:
         simplest_mw = _shrunk(
@@ -144,7 +147,7 @@ class _Judge:
     def margins_mw(self, dispatch_mw: Floats, demand_mw: Floats) -> Floats:
         """Optimal UFLS less the estimate; infinite where there is no estimate, or the outage does not count."""
         estimate_mw = self.estimate(dispatch_mw, demand_mw)
-        counts = (dispatch_mw > 0) & ~(estimate_mw <= 0)
+        counts = (lost_mw(self.system, dispatch_mw) > 0) & ~(estimate_mw <= 0)
         if self.within_rocof_limit:
             counts &= initial_rocof(self.system, dispatch_mw) <= self.system.limits.rocof_hz_per_s
         margin_mw = optimal_ufls(self.system, dispatch_mw, demand_mw) - estimate_mw
@@ -160,7 +163,13 @@ class _Judge:
         return Overshoot(Outage(self.system, dispatch_mw, lost, demand_mw), *values_mw)
 
 
-def _steer(system: System, margin_mw: Callable[[Floats, float], float], max_examples: int, seed: int) -> None:
+def _steer(
+    system: System,
+    margin_mw: Callable[[Floats, float], float],
+    max_examples: int,
+    seed: int,
+    moving_stores: bool = False,
+) -> None:
     """Let Hypothesis draw dispatches, toward the smallest margin."""
     if max_examples < 1:
         raise InputError(f"max_examples is {max_examples}; it must be 1 or more.")
@@ -175,7 +184,7 @@ def _steer(system: System, margin_mw: Callable[[Floats, float], float], max_exam
         print_blob=False,
         suppress_health_check=list(hypothesis.HealthCheck),
     )
-    @hypothesis.given(outages(system))
+    @hypothesis.given(outages(system, moving_stores=moving_stores))
     def never_overshoots(case: Outage) -> None:
         largest_mw = float(system.p_max_mw.max())
         least_mw = np.clip(margin_mw(case.dispatch_mw, case.demand_mw), -1e9, largest_mw)
@@ -192,9 +201,9 @@ def _sweep(system: System, max_examples: int, rng: np.random.Generator) -> tuple
 
 def _shrunk(system: System, dispatch_mw: Floats, fails: Callable[[Floats], bool]) -> Floats:
     """Turn each unit off, or else down to its minimum, wherever the dispatch then still fails."""
-    for simpler_mw in (0 * system.p_min_mw, system.p_min_mw):
+    for simpler_mw in (0 * dispatch_mw, widened(system.p_min_mw, len(dispatch_mw))):
         for i in np.flatnonzero(dispatch_mw):
             trial_mw = np.where(np.arange(len(dispatch_mw)) == i, simpler_mw, dispatch_mw)
-            if np.count_nonzero(trial_mw) > 1 and fails(trial_mw):
+            if np.count_nonzero(trial_mw[: len(system.units)]) > 1 and fails(trial_mw):
                 dispatch_mw = trial_mw
     return dispatch_mw

@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from fcuc_bench.frequency import initial_rocof
+from fcuc_bench.kernels.energy import battery_range_mw, move_levels
 from fcuc_bench.kernels.hour import may_run, may_stop, most_rise_mw, move_on
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
@@ -32,8 +33,8 @@ class Outage:
         return float(initial_rocof(self.system, self.dispatch_mw)[self.lost])
 
     def __repr__(self) -> str:
-        names = self.system.unit_names
-        online = ", ".join(f"{name} {mw:.3f}" for name, mw in zip(names, self.dispatch_mw, strict=True) if mw)
+        names = self.system.column_names
+        online = ", ".join(f"{name} {mw:.3f}" for name, mw in zip(names, self.dispatch_mw, strict=False) if mw)
         return (
             f"{names[self.lost]} is lost at {self.lost_mw:.3f} MW (RoCoF {self.rocof_hz_per_s:.3f} Hz/s) "
             f"from {online} MW, with a demand of {self.demand_mw:.3f} MW"
@@ -41,22 +42,31 @@ class Outage:
 
 
 @st.composite
-def dispatches(draw: st.DrawFn, system: System, min_online: int = 2) -> Floats:
-    """MW by unit: off, or anywhere within the unit's limits. The RoCoF limit may be broken."""
+def dispatches(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stores: bool = False) -> Floats:
+    """MW by unit: off, or anywhere within the unit's limits. The RoCoF limit may be broken.
+
+    With `moving_stores`, it goes on with each battery's output, within its power.
+    """
     count = len(require_system(system).units)
     online = draw(st.permutations(range(count)))[: draw(st.integers(min(min_online, count), count))]
     dispatch_mw = np.zeros(count)
     for i in online:
         dispatch_mw[i] = max(draw(between(system.units[i].p_min_mw, system.units[i].p_max_mw)), system.p_min_mw[i])
-    return dispatch_mw
+    stores = system.batteries if moving_stores else ()
+    return np.append(dispatch_mw, [draw(_store_output(-store.most_charge_mw, store.power_mw)) for store in stores])
+
+
+def _store_output(low_mw: float, high_mw: float) -> st.SearchStrategy[float]:
+    return st.just(0.0) | between(0, high_mw) | between(low_mw, 0).map(lambda mw: max(mw, low_mw))
 
 
 @st.composite
-def outages(draw: st.DrawFn, system: System, min_online: int = 2) -> Outage:
+def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stores: bool = False) -> Outage:
     """A dispatch, one of its units, and a demand of which wind and sun serve up to a third."""
-    dispatch_mw = draw(dispatches(system, max(min_online, 1)))
-    lost = draw(st.sampled_from(np.flatnonzero(dispatch_mw).tolist()))
-    return Outage(system, dispatch_mw, lost, float(dispatch_mw.sum()) * draw(between(1, 1.5)))
+    dispatch_mw = draw(dispatches(system, max(min_online, 1), moving_stores=moving_stores))
+    units_mw = dispatch_mw[: len(system.units)]
+    lost = draw(st.sampled_from(np.flatnonzero(units_mw).tolist()))
+    return Outage(system, dispatch_mw, lost, float(units_mw.sum()) * draw(between(1, 1.5)))
 
 
 @st.composite
@@ -87,15 +97,17 @@ def scenarios(
         origin="synthetic",
         available=available,
         must_take_mw=must_take_mw,
+        initial_level_mwh=[store.energy_mwh * draw(st.just(0.5) | between(0, 1)) for store in system.batteries],
     )
 
 
 @st.composite
 def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
-    """MW by hour and unit that keep limits, ramps and minimum times. Balance and RoCoF are left to chance."""
+    """MW by hour, unit and battery that keep limits, ramps, minimum times and levels, but not balance or RoCoF."""
     system = require_scenario(scenario).system
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
-    schedule_mw = np.zeros((scenario.hours, len(system.units)))
+    schedule_mw = np.zeros((scenario.hours, len(system.column_names)))
+    grid, level_mwh = pack(system).grid, scenario.first_level_mwh.copy()
     for output_mw, available in zip(schedule_mw, scenario.in_service, strict=True):
         for i, unit in enumerate(pack(system).units):
             held_on = not may_stop(unit, status[i], last_mw[i], available[i])
@@ -103,5 +115,8 @@ def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
                 low_mw = max(unit["p_min_mw"], last_mw[i] - unit["ramp_down_mw_per_h"])
                 high_mw = min(unit["p_max_mw"], last_mw[i] + most_rise_mw(unit, last_mw[i]))
                 output_mw[i] = low_mw + (high_mw - low_mw) * draw(between(0, 1))
+        for k, i in enumerate(system.battery_columns):
+            output_mw[i] = draw(_store_output(*battery_range_mw(grid, k, level_mwh[k])))
         move_on(status, last_mw, output_mw)
+        move_levels(grid, level_mwh, output_mw)
     return schedule_mw

@@ -7,7 +7,7 @@ from typing import Any
 from hypothesis import strategies as st
 
 from fcuc_bench.support.stability import MARGIN
-from fcuc_bench.system import Limits, Relay, System, Unit
+from fcuc_bench.system import Limits, Relay, Store, System, Unit
 
 _STEPS = 1000
 
@@ -68,6 +68,25 @@ def _with_rules(draw: st.DrawFn, unit: Unit, ramps: bool) -> Unit:
 
 
 @st.composite
+def _stores(draw: st.DrawFn, name: str) -> Store:
+    """A battery; now and then an ultracapacitor, or a flywheel with inertia."""
+    power_mw, shifts = draw(between(0.5, 3)), draw(st.integers(0, 3)) < 3
+    deadband_hz = draw(between(0, 0.3))
+    return Store(
+        name=name,
+        power_mw=power_mw,
+        charge_mw=draw(st.sampled_from([None, round(power_mw / 2, 3)])),
+        energy_mwh=power_mw * (draw(between(0.5, 3)) if shifts else draw(between(3, 20)) / 3600),
+        efficiency=draw(st.sampled_from([0.9, 1.0, 0.7])),
+        deadband_hz=deadband_hz,
+        full_response_hz=deadband_hz + draw(between(0.3, 1.3)),
+        lag_s=draw(between(0.05, 0.4)),
+        shifts_energy=shifts,
+        inertia_mw_s_per_hz=draw(st.sampled_from([0.0, 0.0, 0.5])),
+    )
+
+
+@st.composite
 def systems(
     draw: st.DrawFn,
     min_units: int = 3,
@@ -78,11 +97,13 @@ def systems(
     minimum_times: bool = True,
     fast_governors: bool = False,
     real_rules: bool = False,
+    stores: bool = False,
 ) -> System:
     """Stable 50 and 60 Hz systems, some with equal units. By default some have load damping.
 
     With `fast_governors`, some governors have an a1 of 0.2 to 2 s, where more headroom need not help. With
     `real_rules`, units have uneven blocks and start steps, may be must-run, and start and stop by their own ramps.
+    With `stores`, there are one or two stores of any kind.
     """
     common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
     units: list[Unit] = []
@@ -114,4 +135,5 @@ def systems(
         units=tuple(units),
         relays=relays,
         damping_pu=draw(between(0.5, 2)) if damped else 0.0,
+        stores=tuple(draw(_stores(f"S{k + 1}")) for k in range(1 + draw(st.integers(0, 3)) // 3 if stores else 0)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from fcuc_bench.envs import VectorSecureCommitments
-from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.observation import Observation, coming_hour
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 
 _SURVEY_STEPS = 96
@@ -47,9 +47,8 @@ def survey(envs: VectorSecureCommitments, seed: int) -> Scaling:
         observations.append(observation)
         rewards.append(reward)
     seen, cost_eur = np.concatenate(observations[:-1]), -np.concatenate(rewards)
-    # Demand, wind and solar of the coming hour each open a window of 24 at the observation's end.
     net = np.zeros(seen.shape[1], np.float32)
-    net[[-72, -48, -24]] = 1, -1, -1
+    net[coming_hour(envs.table.system)] = 1, -1, -1
     busy = (cost_eur > 0) & (seen @ net > 0)
     rate_eur = float(np.quantile(cost_eur[busy] / (seen @ net)[busy], 0.01))
     unit_eur = _REWARD_UNIT * rate_eur * float((seen @ net)[busy].mean())

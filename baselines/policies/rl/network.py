@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fcuc_bench.baselines.policies.playing import Policy
-from fcuc_bench.envs.observation import Observation, observation_size
+from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools
@@ -67,8 +67,9 @@ class Network:
             if forecast_error not in tables:
                 tables[forecast_error] = CommitmentTable(system, self.margin_sigmas * forecast_error)
             table = tables[forecast_error]
-            # Outages and must-take power come last, and reach the network only through its mask.
-            seen = observation[: observation_size(system)]
+            # Outages and must-take power come last. They are 0 where there are none, and a network that was
+            # trained without them meets them only in its mask.
+            seen = np.pad(observation, (0, len(self.mean)))[: len(self.mean)]
             return table.commitment_of(int(self.choose(seen, table.mask_of(observation))), observation)
 
         return Policy(act)
