@@ -144,10 +144,11 @@ class Scenario:
     @cached_property
     def idle_room_mw(self) -> Floats:
         """What each battery can add after an outage, if it stays at its first level."""
-        from fcuc_bench.frequency import battery_room_mw
+        from fcuc_bench.kernels.energy import room_up_mw
+        from fcuc_bench.kernels.layout import pack
 
         return frozen(
-            battery_room_mw(self.system, None, self.first_level_mwh)[0] if self.system.batteries else np.zeros(0)
+            np.array([room_up_mw(pack(self.system).grid, k, mwh, 0.0) for k, mwh in enumerate(self.first_level_mwh)])
         )
 
     @cached_property

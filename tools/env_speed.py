@@ -1,21 +1,30 @@
-"""Environment steps a second beside rl4uc's, in one run: make speed"""
+"""Environment steps a second beside rl4uc's, in one run: make speed
 
+python tools/env_speed.py stores           # with each store, beside none
+python tools/env_speed.py beside FOLDER    # beside another checkout
+"""
+
+import argparse
+import os
 import resource
 import statistics
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from rl4uc.environment import make_env
 
 import fcuc_bench as fb
 
 Run = Callable[[], tuple[int, float]]
 
-OPTIONS: dict[str, Any] = {"suite": "la-palma", "split": "train", "forecast_error": True}
+OPTIONS: dict[str, Any] = {"split": "train", "forecast_error": True}
 ROUNDS, BATCH = 5, 256
 RNG = np.random.default_rng(0)
 
@@ -27,6 +36,8 @@ def commitments(*shape: int) -> np.typing.NDArray[np.int8]:
 
 def rl4uc(steps: int) -> Run:
     """Random actions end its episodes early, so the time of its resets is left out."""
+    from rl4uc.environment import make_env
+
     env, actions = make_env(num_gen=10), RNG.integers(0, 2, (steps, 10))
 
     def run() -> tuple[int, float]:
@@ -42,8 +53,18 @@ def rl4uc(steps: int) -> Run:
     return run
 
 
-def single(steps: int) -> Run:
-    env, actions = gym.make("fcuc_bench/Commit-v0", **OPTIONS), commitments(steps)
+def actions_for(name: str, space: gym.Space[Any], *shape: int) -> Any:
+    """In Dispatch-v0, the set points are random, and nothing is curtailed."""
+    if name == "Commit":
+        return commitments(*shape)
+    actions = RNG.uniform(-1, 1, (*shape, gym.spaces.flatdim(space))).astype(np.float32)
+    actions[..., :11], actions[..., 22] = commitments(*shape) - 0.5, -1
+    return actions
+
+
+def single(steps: int, name: str = "Commit", suite: str = "la-palma") -> Run:
+    env = gym.make(f"fcuc_bench/{name}-v0", suite=suite, **OPTIONS)
+    actions = actions_for(name, env.action_space, steps)
 
     def run() -> tuple[int, float]:
         started = time.perf_counter()
@@ -56,8 +77,9 @@ def single(steps: int) -> Run:
     return run
 
 
-def vector(days: int) -> Run:
-    envs, actions = gym.make_vec("fcuc_bench/Commit-v0", BATCH, **OPTIONS), commitments(25 * days, BATCH)
+def vector(days: int, name: str = "Commit", suite: str = "la-palma") -> Run:
+    envs = gym.make_vec(f"fcuc_bench/{name}-v0", BATCH, suite=suite, **OPTIONS)
+    actions = actions_for(name, envs.single_action_space, 25 * days, BATCH)
     envs.reset(seed=0)
 
     def run() -> tuple[int, float]:
@@ -74,8 +96,41 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def main() -> None:
-    warnings.simplefilter("ignore")
+def four_runs(suite: str) -> dict[str, Run]:
+    forms = (single, 8000, "one"), (vector, 4, str(BATCH))
+    return {
+        f"{name}-v0, {count}": make(size, name, suite)
+        for name, (make, size, count) in product(("Commit", "Dispatch"), forms)
+    }
+
+
+def show_ratios(title: str, rates: Any) -> None:
+    """`rates` is by round, side and run. The first side is the yardstick."""
+    for k, name in enumerate(four_runs("la-palma")):
+        ratios = np.median(rates[:, 1:, k] / rates[:, :1, k], axis=0)
+        print(
+            f"{name:<18}{np.median(rates[:, 0, k]):>10,.0f} steps/s; {title}:", *(f"{ratio:.2f} x" for ratio in ratios)
+        )
+
+
+def stores() -> None:
+    sides = [four_runs(suite) for suite in ("la-palma", "la-palma-ultracap", "la-palma-battery")]
+    rates = np.array([[[np.divide(*run()) for run in runs.values()] for runs in sides] for _ in range(ROUNDS + 1)])
+    show_ratios("with the ultracapacitor and the battery", rates[1:])
+
+
+def beside(folder: Path) -> None:
+    """Each round of each checkout has a process of its own."""
+
+    def one_round(root: Path) -> list[str]:
+        env = os.environ | {"PYTHONPATH": str(root.resolve())}
+        return subprocess.check_output([sys.executable, __file__, "round"], env=env, text=True).split()
+
+    roots = folder, Path(__file__).parents[1]
+    show_ratios("this checkout", np.array([list(map(one_round, roots)) for _ in range(ROUNDS)], float))
+
+
+def beside_rl4uc() -> None:
     runs = {"rl4uc, 10 units": rl4uc(2000), "One environment": single(25_000), f"{BATCH} environments": vector(16)}
     for run in runs.values():
         run()
@@ -90,4 +145,14 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["rl4uc", "stores", "beside", "round"], default="rl4uc")
+    parser.add_argument("folder", nargs="?", type=Path, default=Path())
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if args.part == "round":
+        print(*(max(np.divide(*run()) for _ in range(3)) for run in four_runs("la-palma").values()))
+    elif args.part == "beside":
+        beside(args.folder)
+    else:
+        stores() if args.part == "stores" else beside_rl4uc()

@@ -30,7 +30,7 @@ class Break(NamedTuple):
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
 _CRITICAL, _RELAYS = "fcuc_bench/kernels/critical.py", "fcuc_bench/kernels/relays.py"
 _CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/mip/switching.py"
-_FORMULATIONS = "baselines/mip/formulations/"
+_FORMULATIONS, _ENERGY = "baselines/mip/formulations/", "fcuc_bench/kernels/energy.py"
 BREAKS = (
     Break("Sign of the governors", "frequency", _SWING, "deficit = deficit - smaller", "deficit = deficit + smaller"),
     Break("Sign of load damping", "frequency", _SWING, "loss_mw - load(case.lanes", "loss_mw + load(case.lanes"),
@@ -67,8 +67,8 @@ BREAKS = (
         "The truth leaks",
         "envs",
         "envs/transition.py",
-        "[row], forecast_mw, past_mw",
-        "[row], state.real_mw[row], past_mw",
+        "Hour(days.forecast_mw[start:end],",
+        "Hour(state.real_mw[row],",
     ),
     Break(
         "Oracle's bound too high", "oracles", "baselines/oracles/target.py", "lack_mw + self.margin_mw", "lack_mw + 1"
@@ -80,7 +80,7 @@ BREAKS = (
         "Best(bound_eur=answer.bound)",
         "Best(bound_eur=1.05 * answer.bound)",
     ),
-    Break("Dents ignored", "bounds", "baselines/oracles/bounds.py", " and not is_dented(scenario.system)", ""),
+    Break("Dents ignored", "bounds", "baselines/oracles/bounds.py", " and not is_dented(system)", ""),
     Break("Later keys always hashed", "hashes", "fcuc_bench/support/hashing.py", " and value != default", ""),
     Break(
         "Trained state left behind",
@@ -126,6 +126,29 @@ BREAKS = (
     ),
     Break("A forced stop breaks the minimum time", "unit_rules", _COMMITMENT, "(hour - last_out).clip(1)", "np.inf"),
     Break("Must-run is free to break", "unit_rules", _HOUR, "unit.must_run * unit.p_min_mw", "0"),
+    Break(
+        "Charging loses nothing",
+        "stores",
+        _ENERGY,
+        "output_mw > 0 else grid[0].efficiency[k])",
+        "output_mw > 0 else 1.0)",
+    ),
+    Break("A response needs no energy", "stores", _ENERGY, "lower_mwh / BACKING_H)", "np.inf)"),
+    Break("A store never runs out", "stores", _CRITICAL, "3600 * g.energy_mwh[k]", "UNLIMITED_MW"),
+    Break(
+        "The walk's bound too high",
+        "store_methods",
+        "baselines/mip/levels.py",
+        "after] = value_eur",
+        "after] = 1.01 * value_eur",
+    ),
+    Break(
+        "The MIP's battery burns energy",
+        "store_methods",
+        "baselines/mip/batteries.py",
+        'integer=True, label="gives"',
+        'label="gives"',
+    ),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 
