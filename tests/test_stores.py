@@ -136,7 +136,7 @@ def test_a_users_file_adds_a_store_to_an_island_and_a_run_keeps_it(tmp_path):
     system = fb.load_system(tmp_path / "own.toml")
     assert (system.units, system.stores) == (fb.load_system("la-gomera").units, (battery(),))
     day = day_of(island(battery(), ultracapacitor()), [9, 14], initial_level_mwh=2.5, final_level_mwh=0)
-    run = fb.bench(["no-reserve"], [day], out=tmp_path / "run", oracle=False)
+    run = fb.bench(["no-reserve"], [day], out=tmp_path / "run", reference=False)
     assert fcuc("rescore", run.folder).returncode == 0
     assert fb.read_schedule(run.folder / run.results["schedule_file"][0], day.system)[:, 3].sum() > 2
 
