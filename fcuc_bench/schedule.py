@@ -39,6 +39,8 @@ def read_schedule(path: str | os.PathLike[str], system: System, hours: int | Non
         return _from_solution(Path(path), text, system, hours)
     keys = {name.lower() for name in names}
     table = read_table(Path(path), lambda title: _key(title) in keys, max_bytes=MAX_BYTES, max_rows=MAX_ROWS)
+    for store in (s for s in system.stores if not s.shifts_energy and s.name.lower() in map(_key, table.header)):
+        raise InputError(f"{table.origin}: '{store.name}' shifts no energy, so it has no column in a schedule.")
     hour_column, *unit_columns = _find_columns(table, names, len(system.batteries))
     if {text.lower() for text in table.first_row().values()} <= {"h", "mw"}:
         table = table.without_units_row()

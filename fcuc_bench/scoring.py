@@ -78,9 +78,10 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
         schedule_mw = _from_frame(scenario, schedule_mw)
     schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW, signed=system.battery_columns)
     if schedule.shape not in ((scenario.hours, len(names)) for names in (system.unit_names, system.column_names)):
+        more = f", then {len(system.batteries)} more for batteries" * bool(system.batteries)
         raise InputError(
             f"The schedule has shape {schedule.shape}, but {scenario.name} has {scenario.hours} hours "
-            f"and {len(system.units)} units{f', then {len(system.batteries)} stores' * bool(system.batteries)}."
+            f"and {len(system.units)} units{more}."
         )
     return widened(schedule, len(system.column_names))
 

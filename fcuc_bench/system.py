@@ -168,9 +168,17 @@ class Store:
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.full_response_hz < self.deadband_hz + 0.01:
-            raise ValueError("full_response_hz must be at least 0.01 Hz beyond deadband_hz")
+            raise ValueError(
+                "full_response_hz must be at least 0.01 Hz beyond deadband_hz; each is a drop from nominal"
+            )
         if self.power_mw and not self.energy_mwh:
             raise ValueError("energy_mwh is 0, so it could give no power. 20 MW s, for one, is 0.00556 MWh")
+        if self.shifts_energy and self.energy_mwh <= self.power_mw / 60 and (self.power_mw or self.inertia_mw_s_per_hz):
+            warnings.warn(
+                f"Store {self.name!r} holds a minute of its power or less, so as a battery it can hardly respond. "
+                "For an ultracapacitor, a flywheel or a condenser, set shifts_energy = false.",
+                stacklevel=2,
+            )
         _check_name(self.name)
         _check_assumed(self)
         return self

@@ -197,3 +197,20 @@ def test_on_the_battery_suite_shifting_and_response_compete_and_the_oracle_sheds
     assert cycled_mwh[1] < 0.95 * cycled_mwh[0]
     assert room_mw[1] > room_mw[0]
     assert ufls_mw[0] > 2 * ufls_mw[1] > 0.2
+
+
+def test_a_model_of_the_dispatch_is_shown_the_days_level_or_the_message_says_that_it_is_not():
+    day = dataclasses.replace(tiny(0, battery(energy_mwh=0.5)), demand_mw=[19, 24], initial_level_mwh=0.5)
+    solution = fb.solve(day, "learned", estimator=fb.load_estimator(day.system, "headroom"))
+    assert 0 < solution.estimated_ufls_mw <= fb.score(day, solution.schedule).simulated_ufls_mw
+    assert "level_mwh" not in solution.message
+    for method in ("learned", "tobit"):
+        assert "takes no level_mwh" in fb.solve(day, method, estimator=lambda mw: 0 * mw).message
+
+
+@pytest.mark.parametrize(("method", "wind_mw"), [("tobit-certified", 3.5), ("oracle", 3.5), ("standard", 6)])
+def test_a_surplus_that_the_battery_cannot_take_is_named(method, wind_mw):
+    day = day_of(
+        system_of(*map(unit, "ABC"), stores=[battery()]), [3], [wind_mw], curtailment=False, initial_level_mwh=3
+    )
+    assert "exceed demand by" in fb.solve(day, method).message

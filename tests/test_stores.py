@@ -261,3 +261,11 @@ def test_the_command_line_shows_what_each_method_does_with_stores_and_names_a_br
     assert "2.000 MWh" in fcuc("score", day.name, tmp_path / "plan.csv").stdout
     found = json.loads(fcuc("score", day.name, tmp_path / "plan.csv", "--json").stdout)["violations"]
     assert {"kind": "store-energy", "hour": 3, "unit": "Battery", "amount": 2.0} in found
+
+
+def test_a_store_that_is_meant_to_shift_no_energy_is_told_from_a_battery(tmp_path):
+    with pytest.warns(UserWarning, match="set shifts_energy = false"):
+        ultracapacitor(shifts_energy=True)
+    (tmp_path / "a.csv").write_text("hour,A,B,C,Ultra\n1,6,6,0,0\n")
+    with pytest.raises(fb.InputError, match="'Ultra' shifts no energy"):
+        fb.read_schedule(tmp_path / "a.csv", island(ultracapacitor()))

@@ -13,16 +13,19 @@ from fcuc_bench.scenario import Scenario
 _HOURS_EXPLAINED = 5
 
 
-def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: Callable[[int], bool]) -> str:
+def explain(
+    scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: Callable[[int], bool], shifts: bool
+) -> str:
     """`unserved` lists hours, from 0, that no set can serve under the method's `rule`.
 
-    If none is known, `infeasible(hours)` is asked about ever shorter days to find where it first fails.
+    If none is known, `infeasible(hours)` is asked about ever shorter days to find where it first fails. With `shifts`,
+    the batteries move.
     """
-    unserved = unserved or [t for t in range(scenario.hours) if _physical_cause(scenario, t)]
+    unserved = unserved or [t for t in range(scenario.hours) if _physical_cause(scenario, t, shifts)]
     if unserved:
         lines = [
             f"Hour {t + 1} cannot be served: "
-            + (_physical_cause(scenario, t) or f"at a net demand of {scenario.net_demand_mw[t]:.2f} MW, {rule}")
+            + (_physical_cause(scenario, t, shifts) or f"at a net demand of {scenario.net_demand_mw[t]:.2f} MW, {rule}")
             + "."
             for t in unserved[:_HOURS_EXPLAINED]
         ]
@@ -33,7 +36,12 @@ def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: 
     while failed - served > 1:
         middle = (served + failed) // 2
         served, failed = (served, middle) if infeasible(middle) else (middle, failed)
-    stored = ", and the energy in store," * scenario.system.can_shift
+    if shifts and (surplus_mw := -scenario.most_generation_mw[failed - 1]) > 0:
+        return (
+            f"Hour {failed} cannot be served: wind and solar that may not be curtailed exceed demand by "
+            f"{surplus_mw:.2f} MW, and the batteries are too full to take that beside the units that must stay on."
+        )
+    stored = ", and the energy in store," * shifts
     return (
         f"Hour {failed} cannot be served: given the initial state, minimum up and down times and ramps, the "
         f"units that can be online{stored} cannot meet its net demand of "
@@ -42,13 +50,19 @@ def explain(scenario: Scenario, unserved: Sequence[int], rule: str, infeasible: 
     )
 
 
-def _physical_cause(scenario: Scenario, t: int) -> str:
+def _physical_cause(scenario: Scenario, t: int, shifts: bool) -> str:
     system, net_mw, most_mw = scenario.system, scenario.net_demand_mw[t], scenario.most_generation_mw[t]
-    if net_mw > (capacity_mw := system.p_max_mw @ scenario.in_service[t] + system.battery_column("power_mw").sum()):
-        in_service = " in service" * (scenario.available is not None) + ", stores included" * system.can_shift
+    if net_mw > (
+        capacity_mw := system.p_max_mw @ scenario.in_service[t] + system.battery_column("power_mw").sum() * shifts
+    ):
+        in_service = " in service" * (scenario.available is not None) + ", stores included" * shifts
         return f"its net demand of {net_mw:.2f} MW is above the fleet's capacity of {capacity_mw:.2f} MW{in_service}"
     if system.can_shift:
-        return ""
+        taken_mw = system.battery_column("most_charge_mw").sum() * shifts
+        if most_mw < -taken_mw:
+            return f"wind and solar that must be taken exceed demand by {-most_mw:.2f} MW, more than the batteries take"
+        if shifts:
+            return ""
     if most_mw < 0 and scenario.curtailment:
         return f"must-take wind and solar exceed demand by {-most_mw:.2f} MW"
     if 0 <= most_mw < (held_mw := system.p_min_mw @ scenario.held_on[t]):

@@ -86,7 +86,7 @@ def explain_infeasible(problem: Problem, search: Search) -> str:
         shorter = dataclasses.replace(problem, scenario=first_hours(scenario, hours))
         return search_problem(shorter, search.at_least(5).no_tighter_than(0.99)).bound_eur == np.inf
 
-    return explain(scenario, unserved, problem.unmet, infeasible)
+    return explain(scenario, unserved, problem.unmet, infeasible, problem.shifts)
 
 
 def _is_small(problem: Problem) -> bool:

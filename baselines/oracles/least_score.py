@@ -43,7 +43,7 @@ def conclude(target: Target, found: SetResult, search: Search, note: str = "") -
         return search_oracle(shorter, search.at_least(5).no_tighter_than(0.99)).best.bound_eur == np.inf
 
     rule = "every set of units has an outage that needs load shedding, however it is dispatched"
-    return best.solution(message=explain(scenario, found.unserved, rule, infeasible))
+    return best.solution(message=explain(scenario, found.unserved, rule, infeasible, target.shifts))
 
 
 def search_oracle(target: Target, search: Search) -> SetResult:

@@ -1,9 +1,10 @@
 """Call a user's estimator on batches, whether it was written for one dispatch or for many."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.operating_points import random_dispatches
+from fcuc_bench.frequency import battery_room_mw
 from fcuc_bench.kernels.commitments import unit_classes
+from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System
 
@@ -92,3 +95,17 @@ def wrapped(system: System, estimator: EstimatorLike) -> Wrapped:
     if not callable(function):
         raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.")
     return Wrapped(system, function)
+
+
+def at_first_level(model: Any, scenario: Scenario) -> tuple[Any, str]:
+    """The model as it sees the day's idle batteries; and a note, if it cannot see that their room is unusual."""
+    function = getattr(model, "estimate", model)
+    if model is None or (scenario.idle_room_mw == battery_room_mw(scenario.system)).all():
+        return model, ""
+    with contextlib.suppress(TypeError, ValueError):
+        if "level_mwh" in inspect.signature(function).parameters:
+            return partial(function, level_mwh=scenario.first_level_mwh), ""
+    return (
+        model,
+        "The model takes no level_mwh, so it cannot see that the batteries have another room than when half full.",
+    )

@@ -4,6 +4,7 @@ Nothing is known of its shape, so the search is local, and the only bound is the
 bound also spares the model every set that could not pay even if it needed no shedding.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +24,7 @@ from fcuc_bench.baselines.mip.sets import Columns, can_enumerate, price_all, rel
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search, Settings
 from fcuc_bench.baselines.solution import Best, Solution
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.calling import Wrapped, wrapped
+from fcuc_bench.estimation.calling import Wrapped, at_first_level, wrapped
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -52,6 +53,12 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
+    (estimator, note), (secure, other) = (at_first_level(f, scenario) for f in (settings.estimator, settings.secure))
+    solution = _solve(scenario, dataclasses.replace(settings, estimator=estimator, secure=secure), search)
+    return dataclasses.replace(solution, message=f"{solution.message} {note or other}".strip())
+
+
+def _solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     estimator, secure = (
         None if f is None else wrapped(scenario.system, f) for f in (settings.estimator, settings.secure)
     )

@@ -12,7 +12,7 @@ from fcuc_bench.baselines.mip.problem import Problem
 from fcuc_bench.baselines.mip.search import solve_problem
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.estimation.calling import wrapped
+from fcuc_bench.estimation.calling import at_first_level, wrapped
 from fcuc_bench.estimation.estimators import CertifiedTobit, EstimatorLike, HeadroomTobit, HingeEstimator, RocofTobit
 from fcuc_bench.scenario import Scenario
 
@@ -41,4 +41,5 @@ def tobit_problem(
         if kind in _FORMULATIONS:
             problem: Problem = _FORMULATIONS[kind](scenario, ufls_cost, shifts=shifts, estimator=estimator)
             return problem
-    return SampledTobit(scenario, ufls_cost, estimator=wrapped(scenario.system, estimator))
+    model, note = at_first_level(estimator, scenario)
+    return SampledTobit(scenario, ufls_cost, estimator=wrapped(scenario.system, model), remark=note)

@@ -21,6 +21,11 @@ _BISECTIONS = 24
 class SampledTobit(Corrective):
     estimator: Wrapped
     known: dict[tuple[bytes, float], tuple[Floats, Floats]] = field(default_factory=dict)
+    remark: str = ""
+
+    @property
+    def note(self) -> str:
+        return self.remark
 
     @property
     def symmetric(self) -> bool:
