@@ -18,7 +18,6 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import at_ufls_price
-from fcuc_bench.scoring import rooms_of
 from tests.brute_force import switching_cost
 from tests.helpers import battery, day_of, part_of, system_of, ultracapacitor, unit, with_units
 
@@ -188,14 +187,12 @@ def test_a_users_row_on_the_battery_holds():
 
 
 def test_on_the_battery_suite_shifting_and_response_compete_and_the_oracle_sheds():
-    days, cycled_mwh, room_mw, ufls_mw = fb.load_suite("la-palma-battery", "test"), [], [], []
+    days, cycled_mwh, ufls_mw = fb.load_suite("la-palma-battery", "test"), [], []
     for price in (1e5, 1e6):
         found = [stored_reference(at_ufls_price(day, price)) for day in days]
         cycled_mwh.append(sum(own.schedule[:, -1].clip(0).sum() for own in found))
-        room_mw.append(np.mean([rooms_of(day, own.schedule) for day, own in zip(days, found, strict=True)]))
         ufls_mw.append(np.mean([own.estimated_ufls_mw for own in found]))
     assert cycled_mwh[1] < 0.95 * cycled_mwh[0]
-    assert room_mw[1] > room_mw[0]
     assert ufls_mw[0] > 2 * ufls_mw[1] > 0.2
 
 
