@@ -21,13 +21,14 @@ STORE_REFUSALS = {
     "preventive-logistic": _PUBLISHED,
     "ppo": "its network was trained without them",
 }
-_SCHEDULE_STORES = "no-reserve", "standard", "tobit-headroom", "oracle", "mpc"
+_SCHEDULE_STORES = "no-reserve", "standard", "tobit-headroom", "oracle", "mpc", "stochastic"
 
 
 class Entry(NamedTuple):
     """`home` is the method's module in this package.
 
     It has `policy(settings)` if the method sees one hour at a time, else `solve(scenario, settings, search)`.
+    A policy may have `plan(scenario, settings, search)`, which then makes its plans for the two-stage track.
     It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings, and
     `compact_model(scenario, settings)`, which opens it to `build_model`. `takes` lists the settings that only some
     methods accept, and `estimator` names the stored one to use if none is given.
@@ -45,14 +46,13 @@ class Entry(NamedTuple):
         return importlib.import_module(f"fcuc_bench.baselines.{self.home}")
 
 
-def _mip(file: str, summary: str, *takes: str, estimator: str | None = None) -> Entry:
-    return Entry(
-        f"mip.formulations.{file}", summary, takes=takes + ("estimator",) * bool(estimator), estimator=estimator
-    )
+def _mip(file: str, summary: str, *takes: str, estimator: str | None = None, margin: bool = True) -> Entry:
+    takes += ("estimator",) * bool(estimator) + ("margin_sigmas",) * margin
+    return Entry(f"mip.formulations.{file}", summary, takes=takes, estimator=estimator)
 
 
-def _committing(file: str, summary: str) -> Entry:
-    return Entry(f"policies.{file}", summary, "commitment", policy=True)
+def _committing(file: str, summary: str, margin: bool = True) -> Entry:
+    return Entry(f"policies.{file}", summary, "commitment", policy=True, takes=("margin_sigmas",) * margin)
 
 
 METHODS = {
@@ -69,7 +69,10 @@ METHODS = {
         "tobit_methods", "Prices the safe estimate that sees headroom; no reserve rule", estimator="headroom"
     ),
     "tobit-literal": _mip(
-        "tobit_literal", "The same problem as tobit, in the paper's rows as printed (slow)", estimator="default"
+        "tobit_literal",
+        "The same problem as tobit, in the paper's rows as printed (slow)",
+        estimator="default",
+        margin=False,
     ),
     "analytical": _mip("closed_form", "Corrective MIP with the closed-form critical loss", "estimator"),
     "corrective-analytical": _mip(
@@ -78,15 +81,21 @@ METHODS = {
     "corrective-tree": _mip("corrective_tree", "The authors' priced tree of relay shedding; La Palma only"),
     "preventive-analytical": _mip("preventive_analytical", "The authors' closed-form limit on the nadir", "drop_hz"),
     "preventive-logistic": _mip("preventive_logistic", "The authors' logistic limit on the nadir", "drop_hz"),
-    "learned": _mip("learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure"),
+    "learned": _mip(
+        "learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure", margin=False
+    ),
     "preventive": Entry("oracles.preventive", "The cheapest schedule in which no outage needs shedding"),
     "priority-list": _committing("by_priority", "Cheapest units first, until the hour is secure"),
-    "random": _committing("at_random", "A random commitment that can serve the forecast"),
+    "random": _committing("at_random", "A random commitment that can serve the forecast", margin=False),
+    "greedy": _committing("greedy", "The secure commitment that is cheapest for the coming hour"),
     "mpc": Entry(
         "policies.mpc",
         "Re-solves tobit every hour, with margins for forecast error",
         policy=True,
-        takes=("estimator",),
+        takes=("estimator", "margin_sigmas"),
+    ),
+    "stochastic": Entry(
+        "policies.stochastic", "Least expected cost under the system's model of forecast error", policy=True
     ),
     "commit-oracle": Entry(
         "oracles.best_commitment", "The best return that any policy can get in Commit-v0", "commitment"

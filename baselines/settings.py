@@ -68,6 +68,7 @@ class Settings:
     estimator: EstimatorLike | None = None
     secure: Callable[..., ArrayLike] | None = None
     drop_hz: float | None = None
+    margin_sigmas: float | None = None
     # Whether the method moves the batteries; `solve.prepared` decides that.
     shifts: bool = False
     # Whatever else a method's `prepare` makes for a system.
@@ -84,6 +85,10 @@ class Settings:
             raise InputError(f"The gap is {self.gap:g}; it is a share, such as 0.005 for 0.5 %.")
         if self.drop_hz is not None and not 0 < self.drop_hz < math.inf:
             raise InputError(f"drop_hz is {self.drop_hz:g}; it is how far frequency may fall, a positive number of Hz.")
+        if self.margin_sigmas is not None and not 0 <= self.margin_sigmas <= 10:
+            raise InputError(
+                f"The margin is {self.margin_sigmas:g}; it is from 0 to 10 standard deviations of net demand."
+            )
         object.__setattr__(self, "seed", as_seed(self.seed))
 
     def start_search(self) -> Search:

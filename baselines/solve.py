@@ -12,7 +12,7 @@ from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import EstimatorLike, HeadroomTobit
 from fcuc_bench.estimation.library import default_estimator, load_estimator
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scoring import buy_back_of, keep_ledger
 from fcuc_bench.support.arrays import Floats, widened
@@ -34,6 +34,7 @@ def solve(
     estimator: EstimatorLike | None = None,
     secure: Callable[..., ArrayLike] | None = None,
     drop_hz: float | None = None,
+    margin_sigmas: float | None = None,
 ) -> Solution:
     """Schedule a scenario with a built-in method.
 
@@ -41,17 +42,22 @@ def solve(
     system's own. `time_limit` is in seconds (60 by default), and `gap` is a share. `estimator` puts your
     own UFLS estimator in the place of the method's. `secure` is a classifier for `learned`: from a dispatch to True
     or False for each unit's outage. `drop_hz` is how far frequency may fall, for the methods that limit the nadir.
+    `margin_sigmas` makes a MIP keep so many standard deviations of forecast error in hand; by default none.
     """
-    settings = Settings(ufls_cost, time_limit, backend, gap, seed, estimator, secure, drop_hz)
+    settings = Settings(ufls_cost, time_limit, backend, gap, seed, estimator, secure, drop_hz, margin_sigmas)
     return run_method(load_scenario(scenario), method, settings)
 
 
-def run_method(scenario: Scenario, method: str, settings: Settings) -> Solution:
+def run_method(scenario: Scenario, method: str, settings: Settings, two_stage: bool = False) -> Solution:
+    """With `two_stage`, the schedule is to be played against the real day."""
+    scenario = as_forecast(scenario)
     with untimed():
         entry, settings = entry_of(method), prepared(method, scenario.system, settings)
         module = entry.module
     started, search = working_time_s(), settings.start_search()
-    if entry.policy:
+    if two_stage and hasattr(module, "plan"):
+        solution: Solution = module.plan(scenario, settings, search)
+    elif entry.policy:
         solution = solution_of(scenario, play(module.policy(settings), scenario, settings.seed).schedule_mw)
     elif settings.shifts or stores_of(method) == "by the rule" or not scenario.system.batteries:
         solution = with_cause(module.solve(scenario, settings, search), search)
@@ -77,7 +83,7 @@ def _left_idle(scenario: Scenario, solution: Solution) -> Solution:
 def prepared(method: str, system: System, settings: Settings) -> Settings:
     """The settings with the model that the method plans with, or the reason why it refuses."""
     entry, own = entry_of(method), settings.estimator
-    for option in ("estimator", "secure", "drop_hz"):
+    for option in ("estimator", "secure", "drop_hz", "margin_sigmas"):
         if getattr(settings, option) is not None and option not in entry.takes:
             raise InputError(f"The method '{method}' uses no {option}. These do: {', '.join(takers(option))}.")
     if method in STORE_REFUSALS and system.active_stores:

@@ -12,9 +12,9 @@ from fcuc_bench.envs.actions import action_space, as_actions
 from fcuc_bench.envs.episodes import Days, Episodes, choose_days
 from fcuc_bench.envs.info import one_info
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.transition import play_candidates, step_rows
+from fcuc_bench.envs.transition import play_candidates, step_rows, stop_the_broken
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.scoring import list_violations
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 
@@ -31,6 +31,7 @@ class Preview(NamedTuple):
 class DayEnv(gym.Env[Observation, Any]):
     """Plays one `scenario` (or a list of them), or days drawn from a `suite` and `split`.
 
+    With `forecast_error` the real series differ from the forecast, and with `trips` units fail and are repaired.
     With `numeric_info`, `reset` and `step` give the same keys in `info`, and only numbers and arrays. Tools that
     stack or convert `info` need that.
     """
@@ -45,13 +46,14 @@ class DayEnv(gym.Env[Observation, Any]):
         suite: str | None = None,
         split: str | None = None,
         forecast_error: bool = False,
+        trips: bool = False,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown_name("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode, self.numeric_info = render_mode, numeric_info
-        self.episodes = Episodes(choose_days(scenario, suite, split), 1, forecast_error)
+        self.episodes = Episodes(choose_days(scenario, suite, split), 1, forecast_error, trips)
         self.system = self.episodes.system
         self.observation_space = self.episodes.observation_space
         self.action_space = action_space(self.system, self.sets_output)
@@ -66,10 +68,10 @@ class DayEnv(gym.Env[Observation, Any]):
         super().reset(seed=None if seed is None else as_seed(seed))
         observations = self.episodes.new_observations()
         self.episodes.reset([0], [seed], self, options, observations)
-        self._played_mw, self._hours = [], self.scenario.hours
+        self._played_mw, self._hours = [], self._whole_day.hours
         if self.numeric_info:
             return observations[0], one_info(at.new_outcome(1, self.system), 0)
-        return observations[0], {"scenario": self.scenario.name}
+        return observations[0], {"scenario": self._whole_day.name}
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         self._require_hour_left()
@@ -94,6 +96,8 @@ class DayEnv(gym.Env[Observation, Any]):
         rows = as_actions(actions, (-1, *self._action_shape), not self.sets_output)
         run, outcome = self.episodes, at.new_outcome(len(rows), self.system)
         past = run.state.past.take(np.zeros(len(rows), np.int64))
+        for action in rows if run.trips else ():
+            stop_the_broken(action, run.state.tripped[0])
         play_candidates(*run.packed, past, rows, run.coming_hour(), self._hours - len(self._played_mw), outcome)
         totals = outcome.totals
         return Preview(totals[:, at.REWARD], outcome.dispatch_mw, outcome.ufls_mw, totals[:, at.PENALTY])
@@ -114,6 +118,10 @@ class DayEnv(gym.Env[Observation, Any]):
     @property
     def scenario(self) -> Scenario:
         """The day being played, as it was forecast."""
+        return as_forecast(self._whole_day)
+
+    @property
+    def _whole_day(self) -> Scenario:
         self.episodes.require_started()
         return self.episodes.scenarios[int(self.episodes.state.clock[0, at.DAY])]
 
@@ -124,11 +132,12 @@ class DayEnv(gym.Env[Observation, Any]):
 
     def realised_scenario(self) -> Scenario:
         """The day that really happened, against which `schedule_mw` scores minus the episode's return."""
-        if not self.episodes.forecast_error:
+        run, day = self.episodes, self._whole_day
+        if not (run.forecast_error or run.trips):
             return self.scenario
-        if len(self._played_mw) < self.scenario.hours:
-            raise RuntimeError("Under forecast error, the real day is known only when the episode is over.")
-        return self.scenario.realise(int(self.episodes.state.clock[0, at.ERROR_SEED]))
+        if len(self._played_mw) < day.hours:
+            raise RuntimeError("Under forecast error or trips, the real day is known only when the episode is over.")
+        return day.realise(int(run.state.clock[0, at.ERROR_SEED]), run.trips, forecast_error=run.forecast_error)
 
     def _require_hour_left(self) -> None:
         if len(self._played_mw) == self._hours:

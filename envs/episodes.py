@@ -43,16 +43,17 @@ def _warn_if_clipped(scenarios: Sequence[Scenario]) -> None:
 
 
 class Episodes:
-    def __init__(self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool) -> None:
-        if forecast_error not in (False, True):
-            raise InputError(f"forecast_error is {forecast_error!r}; it is True or False. The system sets its size.")
+    def __init__(self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool, trips: bool) -> None:
+        for name, value in (("forecast_error", forecast_error), ("trips", trips)):
+            if value not in (False, True):
+                raise InputError(f"{name} is {value!r}; it is True or False. The system sets its size.")
         self.system = scenarios[0].system
         self.scenarios = [self._of_this_system(scenario) for scenario in scenarios]
-        self.drawable, self.forecast_error = len(scenarios), bool(forecast_error)
+        self.drawable, self.forecast_error, self.trips = len(scenarios), bool(forecast_error), bool(trips)
         self.packed, self.days = pack(self.system), at.pack_days(scenarios)
-        self.state = at.new_state(rows, self.system, max(day.hours for day in scenarios))
-        self._restricted = any(map(has_restrictions, scenarios))
-        self.observation_space = observation_space(self.system, self._restricted)
+        self.state = at.new_state(rows, self.system, max(day.hours for day in scenarios), self.trips)
+        self._restricted = self.trips or any(map(has_restrictions, scenarios))
+        self.observation_space = observation_space(self.system, self._restricted, self.trips)
         self.started = False
         # The generator that the rows' streams came from, and the rows that have one.
         self._rng: np.random.Generator | None = None
@@ -109,7 +110,8 @@ class Episodes:
         """Each row's next hour, or its last once it is over."""
         day, hour = self.days.table[self.state.clock[:, at.DAY]], self.state.clock[:, at.HOUR]
         place = day[:, at.START] + np.minimum(hour, day[:, at.HOURS] - 1)
-        return at.Hour(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], self.days.available[place])
+        available = self.days.available[place] & ~self.state.tripped if self.trips else self.days.available[place]
+        return at.Hour(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], available)
 
     def masks(self) -> Bools:
         self.require_started()

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.envs.types import Hour
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.forecast import LARGEST_SIGMAS
+from fcuc_bench.kernels.forecast import error_share, outcomes_mw
 from fcuc_bench.kernels.hour import may_run, may_stop
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats, Ints, Records
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 from fcuc_bench.system import System
 
 Observation = NDArray[np.float32]
@@ -22,7 +23,7 @@ Observation = NDArray[np.float32]
 WINDOW_H = 24
 _LARGEST_POWER = 4.0
 # Four rows with an entry for each unit come first, then these entries, then the forecast, then two for
-# each battery, and last the restrictions.
+# each battery, then the restrictions, and last the units that have tripped.
 _ON, _OUTPUT, _AGE, _FREE = range(4)
 _SINE, _COSINE, _LEFT, _CURTAILS, _ERRORS, _FORECAST = 0, 1, 2, 3, 4, 7
 _STORES = _FORECAST + 3 * WINDOW_H
@@ -32,9 +33,14 @@ def has_restrictions(scenario: Scenario) -> bool:
     return scenario.available is not None or scenario.must_take_mw is not None
 
 
-def observation_size(system: System, restrictions: bool = False) -> int:
+def observation_size(system: System, restrictions: bool = False, trips: bool = False) -> int:
+    count = len(system.units)
     return (
-        4 * len(system.units) + _STORES + 2 * len(system.batteries) + restrictions * (1 + len(system.units)) * WINDOW_H
+        4 * count
+        + _STORES
+        + 2 * len(system.batteries)
+        + (restrictions or trips) * (1 + count) * WINDOW_H
+        + trips * count
     )
 
 
@@ -43,10 +49,13 @@ def coming_hour(system: System) -> list[int]:
     return [4 * len(system.units) + _FORECAST + series * WINDOW_H for series in range(3)]
 
 
-def observation_space(system: System, restrictions: bool = False) -> spaces.Space[Any]:
-    """With `restrictions`, it goes on with a window of must-take power, and one of each unit's outages."""
+def observation_space(system: System, restrictions: bool = False, trips: bool = False) -> spaces.Space[Any]:
+    """With `restrictions`, it goes on with a window of must-take power, and one of each unit's outages.
+
+    With `trips`, it has those, and then whether each unit is broken.
+    """
     start = 4 * len(system.units)
-    low = np.zeros(observation_size(system, restrictions), np.float32)
+    low = np.zeros(observation_size(system, restrictions, trips), np.float32)
     high = np.ones_like(low)
     high[start + _FORECAST : start + _STORES] = high[observation_size(system) :][:WINDOW_H] = _LARGEST_POWER
     low[start + _SINE : start + _LEFT] = low[start + _ERRORS : start + _FORECAST] = -1
@@ -80,11 +89,14 @@ def observe(
     store_mwh: Floats,
     day: Hour,
     past_mw: Floats,
+    tripped: Bools,
     out: Observation,
 ) -> None:
     """`day` has a row for each hour. `past_mw` has the real series of the hours played, so no truth can leak."""
     count, hour, forecast_mw = len(units), len(past_mw), day.forecast_mw
     available = day.available[min(hour, len(forecast_mw) - 1)]
+    if len(tripped):
+        available = available & ~tripped
     for i in range(count):
         unit, on = units[i], status[i] > 0
         out[_ON * count + i] = on
@@ -98,9 +110,8 @@ def observe(
     curtails = day.uncurtailable_mw[0] < np.inf
     rest[_LEFT], rest[_CURTAILS] = left / WINDOW_H, curtails
     for series in range(3):
-        reach_mw = forecast_mw[hour - 1, series] * grid[0].error_std[series] * LARGEST_SIGMAS if hour else 0.0
-        error = (past_mw[hour - 1, series] - forecast_mw[hour - 1, series]) / reach_mw if reach_mw else 0.0
-        rest[_ERRORS + series] = min(max(error, -1.0), 1.0)
+        error = error_share(grid, series, forecast_mw[hour - 1, series], past_mw[hour - 1, series]) if hour else 0.0
+        rest[_ERRORS + series] = error
         for ahead in range(WINDOW_H):
             power = forecast_mw[hour + ahead, series] / grid[0].scale_mw if ahead < left else 0.0
             rest[_FORECAST + series * WINDOW_H + ahead] = min(power, _LARGEST_POWER)
@@ -114,15 +125,24 @@ def observe(
             more[ahead] = min(day.uncurtailable_mw[hour + ahead] / grid[0].scale_mw, _LARGEST_POWER) * curtails
             for i in range(count):
                 more[(1 + i) * WINDOW_H + ahead] = 0.0 if day.available[hour + ahead, i] else 1.0
+        for i in range(len(tripped) if left else 0):
+            more[(1 + i) * WINDOW_H], more[(1 + count) * WINDOW_H + i] = not available[i], tripped[i]
+
+
+def last_sigmas(system: System, observation: ArrayLike) -> Floats:
+    """The last hour's errors in demand, wind and solar, in standard deviations. Each is 0 if nothing is known of it."""
+    rest = np.asarray(observation, dtype=np.float64)[4 * len(system.units) :]
+    return np.asarray(rest[_ERRORS:_FORECAST] * LARGEST_SIGMAS)
 
 
 def decode_observation(system: System, observation: ArrayLike, *, use_errors: bool = False) -> Scenario:
     """The rest of the day, up to 24 hours, as the observation shows it.
 
-    With `use_errors`, the forecast is corrected by what the last hour's errors say about the next ones.
+    With `use_errors`, the forecast is corrected by what the last hour's errors say about the next ones. A unit
+    that has tripped is taken to be out for its mean time to repair.
     """
     values, count = np.asarray(observation, dtype=np.float64), len(system.units)
-    if values.shape not in ((observation_size(system),), (observation_size(system, True),)):
+    if values.shape not in ((observation_size(system, *parts),) for parts in ((), (True,), (True, True))):
         raise InputError(f"An observation of shape {values.shape} is not one of {system.name}.")
     by_unit, rest = values[: 4 * count].reshape(4, count), values[4 * count :]
     on, hours = by_unit[_ON] > 0, round(rest[_LEFT] * WINDOW_H)
@@ -131,13 +151,15 @@ def decode_observation(system: System, observation: ArrayLike, *, use_errors: bo
     memory_h = [_memory_h(unit, running) for unit, running in zip(pack(system).units, on, strict=True)]
     forecast_mw = rest[_FORECAST:_STORES].reshape(3, WINDOW_H)[:, :hours] * system.scale_mw
     if use_errors:
-        model = system.forecast_error
-        last_error = rest[_ERRORS:_FORECAST] * LARGEST_SIGMAS * model.std
-        forecast_mw *= 1 + np.outer(last_error, model.correlation ** np.arange(1, hours + 1))
+        sigmas = last_sigmas(system, values) * system.forecast_error.correlations ** np.arange(1, hours + 1)[:, None]
+        forecast_mw = outcomes_mw(pack(system).grid, forecast_mw.T.copy(), sigmas[:, None].copy())[:, 0].T
     output_mw = (by_unit[_OUTPUT] * system.p_max_mw).clip(system.p_min_mw, system.p_max_mw) * on
     # Float32 must not make a unit that may stop look as if it could not.
     stoppable = on & (by_unit[_FREE] > 0)
-    more = values[observation_size(system) :].reshape(-1, WINDOW_H)[:, :hours]
+    more, tripped = np.split(values[observation_size(system) :], [(1 + count) * WINDOW_H])
+    more = more.reshape(-1, WINDOW_H)[:, :hours].copy()
+    if len(tripped):
+        more[1:] += tripped[:, None] * (np.arange(hours) < system.column("repair_h")[:, None])
     shares = rest[_STORES : _STORES + 2 * len(system.batteries)].reshape(2, -1)
     level_mwh, due_mwh = shares * system.battery_column("energy_mwh")
     return Scenario(

@@ -9,7 +9,7 @@ from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_co
 from fcuc_bench.kernels.dispatch import output_range
 from fcuc_bench.kernels.energy import shift_ranges_mw
 from fcuc_bench.kernels.hour import may_run, may_stop, start_cost_eur
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.system import System
@@ -64,11 +64,7 @@ class CommitmentTable:
         level_mwh: Floats | None = None,
     ) -> Bools:
         """A row of allowed actions for each row of state and of forecast demand, wind and solar."""
-        least_mw = forecast_mw[:, 0] - forecast_mw[:, 1] - forecast_mw[:, 2]
-        margin_mw = self.margin_sigmas * self.system.forecast_error.net_std_mw(forecast_mw)
-        spare_mw = self.margin_sigmas * self.system.forecast_error.demand * forecast_mw[:, 0]
-        most_mw, below_mw = np.where(curtails, [forecast_mw[:, 0] - must_take_mw, spare_mw], [least_mw, margin_mw])
-        needs_mw = np.column_stack([least_mw, most_mw, margin_mw, below_mw])
+        needs_mw = needs_of(self.system, self.margin_sigmas, forecast_mw, curtails, must_take_mw)
         if self.system.batteries:
             levels_mwh = self.system.checked_levels(level_mwh, "level_mwh", len(status))
             needs_mw[:, :2] -= shift_ranges_mw(pack(self.system).grid, levels_mwh)[:, ::-1]
@@ -92,6 +88,26 @@ class CommitmentTable:
         return np.asarray(self.commitments(np.array([action]), *state)[0] > 0)
 
 
+def needs_of(
+    system: System, margin_sigmas: float, forecast_mw: Floats, curtails: Bools, must_take_mw: Floats | float
+) -> Floats:
+    """For each row: the least and the most that may be generated, and the margins above and below."""
+    least_mw = forecast_mw[:, 0] - forecast_mw[:, 1] - forecast_mw[:, 2]
+    margin_mw = margin_sigmas * system.forecast_error.net_std_mw(forecast_mw)
+    spare_mw = margin_sigmas * system.forecast_error.demand * forecast_mw[:, 0]
+    most_mw, below_mw = np.where(curtails, [forecast_mw[:, 0] - must_take_mw, spare_mw], [least_mw, margin_mw])
+    return np.column_stack([least_mw, most_mw, margin_mw, below_mw])
+
+
+@inlined
+def shortfall_mw(range_mw: Floats, needs_mw: Floats) -> float:
+    """How far a row of `_ranges` is from a row of `needs_of`. All that are secure get the same value."""
+    short_mw, over_mw = needs_mw[0] - range_mw[1], range_mw[0] - needs_mw[1]
+    broken_mw = max(max(short_mw, over_mw, 0.0) + range_mw[2] - _SLACK_MW, 0.0)
+    gap_mw: float = _VIOLATION_WEIGHT * broken_mw + max(short_mw + needs_mw[2], over_mw + needs_mw[3], _SLACK_MW)
+    return gap_mw
+
+
 @kernel
 def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> Floats:
     """Each commitment's least and most generation, and the MW by which it must break RoCoF caps."""
@@ -103,7 +119,7 @@ def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> F
 
 
 @kernel
-def _places(units: Records, class_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Ints:
+def places_of(units: Records, class_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Ints:
     """For each unit, how many of its class are called on before it."""
     reluctance, places = np.empty(len(units)), np.zeros(len(units), np.int64)
     for i in range(len(units)):
@@ -124,7 +140,7 @@ def _assign(units: Records, class_of: Ints, counts: Ints, status: Ints, last_mw:
     online = np.zeros((len(counts), len(units)))
     for row in range(len(counts)):
         own = row % len(status)
-        places = _places(units, class_of, status[own], last_mw[own], available[own])
+        places = places_of(units, class_of, status[own], last_mw[own], available[own])
         for i in range(len(units)):
             online[row, i] = places[i] < counts[row, class_of[i]]
     return online
@@ -150,13 +166,9 @@ def _masks(
                 units, class_of, counts, status[row : row + 1], last_mw[row : row + 1], available[row : row + 1]
             )
             ranges_mw = _ranges(units, grid, online, last_mw[row])
-        least_mw, most_mw, above_mw, below_mw = needs_mw[row]
         for k in range(len(counts)):
-            short_mw, over_mw = least_mw - ranges_mw[k, 1], ranges_mw[k, 0] - most_mw
-            broken_mw = max(max(short_mw, over_mw, 0.0) + ranges_mw[k, 2] - _SLACK_MW, 0.0)
-            tight_mw = max(short_mw + above_mw, over_mw + below_mw, _SLACK_MW)
-            gap_mw[k] = _VIOLATION_WEIGHT * broken_mw + tight_mw
-        places = _places(units, class_of, status[row], last_mw[row], available[row])
+            gap_mw[k] = shortfall_mw(ranges_mw[k], needs_mw[row])
+        places = places_of(units, class_of, status[row], last_mw[row], available[row])
         for i in range(len(units)):
             stays_on = not may_stop(units[i], status[row, i], last_mw[row, i], available[row, i])
             if stays_on or not may_run(units[i], status[row, i], available[row, i]):

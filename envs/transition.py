@@ -7,7 +7,7 @@ from fcuc_bench.envs.observation import Observation, observe
 from fcuc_bench.envs.types import Days, Hour, Outcome, Past, State
 from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
 from fcuc_bench.kernels.energy import battery_range_mw, move_levels, returning_mw, room_up_mw
-from fcuc_bench.kernels.forecast import draw_outcome, mix
+from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.kernels.hour import may_run, may_stop, move_on, settle
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
@@ -101,6 +101,14 @@ def play_hour(
 
 
 @kernel
+def stop_the_broken(action: Floats, tripped: Bools) -> None:
+    """A broken unit does not run, whatever is asked of it."""
+    for i in range(len(tripped)):
+        if tripped[i]:
+            action[i] = 0.0
+
+
+@kernel
 def play_candidates(
     units: Records, grid: Records, past: Past, actions: Floats, hour: Hour, hours_left: int, outcome: Outcome
 ) -> None:
@@ -139,7 +147,15 @@ def _observe(units: Records, grid: Records, days: Days, state: State, row: int, 
     start, end = day[at.START], day[at.START] + day[at.HOURS]
     hours = Hour(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end])
     observe(
-        units, grid, state.status[row], state.last_mw[row], state.store_mwh[row], hours, state.real_mw[row, :hour], out
+        units,
+        grid,
+        state.status[row],
+        state.last_mw[row],
+        state.store_mwh[row],
+        hours,
+        state.real_mw[row, :hour],
+        state.tripped[row],
+        out,
     )
 
 
@@ -168,12 +184,13 @@ def restart(
             state.store_mwh[row, which, k] = days.store_mwh[day, which, k]
     start, hours = days.table[day, at.START], days.table[day, at.HOURS]
     forecast_mw, real_mw = days.forecast_mw[start : start + hours], state.real_mw[row]
-    if errors:
+    state.tripped[row].fill(False)
+    if errors and not days.table[day, at.HAS_ACTUALS]:
         draw_outcome(grid, forecast_mw, days.table[day, at.ERROR_KEY], clock[at.ERROR_SEED], real_mw)
     else:
         for t in range(hours):
             for series in range(3):
-                real_mw[t, series] = forecast_mw[t, series]
+                real_mw[t, series] = days.actual_mw[start + t, series] if errors else forecast_mw[t, series]
     _observe(units, grid, days, state, row, observations[row])
 
 
@@ -200,7 +217,10 @@ def step_rows(
         status, last_mw, store_mwh = state.status[row], state.last_mw[row], state.store_mwh[row]
         now, left = day[at.START] + hour, day[at.HOURS] - hour
         forecast_mw, real_mw = days.forecast_mw[now], state.real_mw[row, hour]
-        kept_mw, available = days.uncurtailable_mw[now], days.available[now]
+        kept_mw, available, tripped = days.uncurtailable_mw[now], days.available[now], state.tripped[row]
+        if len(tripped):
+            available = available & ~tripped
+            stop_the_broken(actions[row], tripped)
         play_hour(
             units,
             grid,
@@ -218,6 +238,8 @@ def step_rows(
         )
         move_on(status, last_mw, outcome.dispatch_mw[row])
         move_levels(grid, store_mwh[at.LEVEL], outcome.dispatch_mw[row])
+        if len(tripped):
+            trip_or_repair(units, day[at.ERROR_KEY], state.clock[row, at.ERROR_SEED], hour, tripped)
         state.clock[row, at.HOUR] = hour + 1
         _observe(units, grid, days, state, row, observations[row])
 

@@ -11,7 +11,7 @@ from fcuc_bench.support.arrays import Bools, Floats, Ints
 from fcuc_bench.system import System
 
 # Columns of Days.table.
-START, HOURS, ERROR_KEY = range(3)
+START, HOURS, ERROR_KEY, HAS_ACTUALS = range(4)
 # Columns of State.clock. STREAM and EPISODE decide each new episode's day and error seed.
 DAY, HOUR, STREAM, EPISODE, ERROR_SEED = range(5)
 # Rows of an episode's State.store_mwh: the batteries' present levels, and those that are due at the end.
@@ -30,6 +30,7 @@ class Days(NamedTuple):
     store_mwh: Floats
     available: Bools
     uncurtailable_mw: Floats
+    actual_mw: Floats
 
 
 class Hour(NamedTuple):
@@ -52,11 +53,14 @@ class Past(NamedTuple):
 
 
 class State(NamedTuple):
+    """`tripped` has the units that are broken in the coming hour, and no columns if units do not trip."""
+
     clock: Ints
     status: Ints
     last_mw: Floats
     store_mwh: Floats
     real_mw: Floats
+    tripped: Bools
 
     @property
     def past(self) -> Past:
@@ -74,7 +78,9 @@ class Outcome(NamedTuple):
 
 def pack_days(scenarios: Sequence[Scenario]) -> Days:
     starts = np.cumsum([0, *(scenario.hours for scenario in scenarios)])
-    table = [(start, s.hours, s.error_key) for start, s in zip(starts, scenarios, strict=False)]
+    table = [
+        (start, s.hours, s.error_key, s.actual_mw is not None) for start, s in zip(starts, scenarios, strict=False)
+    ]
     return Days(
         np.concatenate([scenario.series_mw for scenario in scenarios]),
         np.array(table, dtype=np.int64),
@@ -83,6 +89,7 @@ def pack_days(scenarios: Sequence[Scenario]) -> Days:
         np.concatenate([past_of(scenario).store_mwh for scenario in scenarios]),
         np.concatenate([scenario.in_service for scenario in scenarios]),
         np.concatenate([scenario.uncurtailable_mw for scenario in scenarios]),
+        np.concatenate([day.series_mw if day.actual_mw is None else day.actual_mw for day in scenarios]),
     )
 
 
@@ -95,10 +102,11 @@ def past_of(scenario: Scenario) -> Past:
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
 
 
-def new_state(rows: int, system: System, hours: int) -> State:
+def new_state(rows: int, system: System, hours: int, trips: bool) -> State:
     by_unit, store_mwh = (rows, len(system.units)), np.zeros((rows, 2, len(system.batteries)))
     clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, hours, 3))
-    return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw)
+    tripped = np.zeros((rows, len(system.units) * trips), np.bool_)
+    return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw, tripped)
 
 
 def new_outcome(rows: int, system: System) -> Outcome:

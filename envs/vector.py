@@ -41,6 +41,7 @@ class DayVectorEnv(VectorEnv):
         suite: str | None = None,
         split: str | None = None,
         forecast_error: bool = False,
+        trips: bool = False,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
@@ -54,7 +55,7 @@ class DayVectorEnv(VectorEnv):
             raise unknown_name("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode))
         self.num_envs, self.numeric_info, self.autoreset_mode = num_envs, numeric_info, modes[autoreset_mode]
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.episodes = Episodes(choose_days(scenario, suite, split), num_envs, forecast_error)
+        self.episodes = Episodes(choose_days(scenario, suite, split), num_envs, forecast_error, trips)
         self.system = self.episodes.system
         self.single_observation_space = self.episodes.observation_space
         self.single_action_space = action_space(self.system, self.sets_output)

@@ -10,6 +10,7 @@ from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from fcuc_bench.baselines.mip.open_model import BuiltModel, build_model
+    from fcuc_bench.baselines.policies.two_stage import play_plan, score_plan
     from fcuc_bench.baselines.solution import Solution
     from fcuc_bench.baselines.solve import solve
     from fcuc_bench.benchmark.method import policy
@@ -45,11 +46,13 @@ __all__ = [
     "load_suite",
     "load_system",
     "optimal_ufls",
+    "play_plan",
     "policy",
     "read_schedule",
     "register_scenario",
     "register_system",
     "score",
+    "score_plan",
     "simulate_outage",
     "solve",
     "unavoidable_ufls",
@@ -59,6 +62,7 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     baselines__mip__open_model=["BuiltModel", "build_model"],
+    baselines__policies__two_stage=["play_plan", "score_plan"],
     baselines__solve=["solve"],
     baselines__solution=["Solution"],
     benchmark__method=["policy"],

@@ -15,7 +15,7 @@ from fcuc_bench.system import System, require_system, with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
-_HOURLY = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw"
+_HOURLY = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw", "actual_mw"
 _ARRAYS = (*_HOURLY, "initial_hours", "initial_mw", "initial_level_mwh", "final_level_mwh")
 # The fields of format 1. Never add to these.
 _FIRST_KEYS = (
@@ -43,6 +43,8 @@ class Scenario:
     hour's wind and solar that may not be curtailed. `initial_level_mwh` has the level of each store that shifts
     energy, by default half full. Energy short of `final_level_mwh`, by default the same, is bought back in the last
     hour. Each of these four is None where it would change nothing.
+
+    The series are the forecast. `actual_mw` may hold what really happened: demand, wind and solar, of shape (hours, 3).
     """
 
     name: str
@@ -58,6 +60,7 @@ class Scenario:
     must_take_mw: Floats | None = None
     initial_level_mwh: Floats | None = None
     final_level_mwh: Floats | None = None
+    actual_mw: Floats | None = None
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class Scenario:
         must_take_mw: ArrayLike | None = None,
         initial_level_mwh: ArrayLike | None = None,
         final_level_mwh: ArrayLike | None = None,
+        actual_mw: ArrayLike | None = None,
     ) -> None:
         require_system(system)
         demand = as_megawatts(demand_mw, f"{name}: demand_mw")
@@ -96,6 +100,8 @@ class Scenario:
         vars(self)["must_take_mw"] = _must_take(self, must_take_mw)
         vars(self)["initial_level_mwh"] = _levels(self, initial_level_mwh, "initial_level_mwh", system.half_full_mwh)
         vars(self)["final_level_mwh"] = _levels(self, final_level_mwh, "final_level_mwh", self.first_level_mwh)
+        vars(self)["actual_mw"] = _actuals(self, actual_mw)
+        _check_wind(self)
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, {self.system.name}, {self.hours} h, {self.origin})"
@@ -190,21 +196,34 @@ class Scenario:
         """Gives each day its own forecast errors for a seed, whatever fleet serves it."""
         return int(digest(self.series_mw.tolist())[:15], 16)
 
-    def realise(self, seed: int) -> "Scenario":
-        """The day that really happened, if this one was its forecast."""
-        from fcuc_bench.kernels.forecast import draw_outcome, seed_word
+    def realise(self, seed: int, trips: bool = False, *, forecast_error: bool = True) -> "Scenario":
+        """The day that really happened, if this one was its forecast: its actuals, or else errors drawn from `seed`.
+
+        With `trips`, units also fail and are repaired, by the same seed.
+        """
+        from fcuc_bench.kernels.forecast import draw_outcome, draw_trips, seed_word
         from fcuc_bench.kernels.layout import pack
 
-        real = np.empty((self.hours, 3))
-        draw_outcome(pack(self.system).grid, self.series_mw, self.error_key, seed_word(seed), real)
+        (units, grid), keys, real = pack(self.system), (self.error_key, seed_word(seed)), self.series_mw
+        if forecast_error and self.actual_mw is not None:
+            real = self.actual_mw
+        elif forecast_error:
+            draw_outcome(grid, self.series_mw, *keys, real)
         return dataclasses.replace(
             self,
             name=f"{self.name}@{seed}",
             demand_mw=real[:, 0],
             wind_mw=real[:, 1],
             solar_mw=real[:, 2],
+            available=self.in_service & ~draw_trips(units, *keys, self.hours) if trips else self.available,
             must_take_mw=np.minimum(self.uncurtailable_mw, real[:, 1] + real[:, 2]),
+            actual_mw=None,
         )
+
+
+def as_forecast(scenario: Scenario) -> Scenario:
+    """What a method may see of it."""
+    return scenario if scenario.actual_mw is None else dataclasses.replace(scenario, actual_mw=None)
 
 
 def first_hours(scenario: Scenario, hours: int) -> Scenario:
@@ -250,6 +269,25 @@ def _must_take(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
             "and solar."
         )
     return taken_mw if scenario.curtailment and taken_mw.any() else None
+
+
+def _actuals(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
+    if values is None:
+        return None
+    actual_mw = as_megawatts(values, f"{scenario.name}: actual_mw")
+    if actual_mw.shape != (scenario.hours, 3):
+        raise InputError(f"{scenario.name}: actual_mw needs demand, wind and solar for each of {scenario.hours} hours.")
+    return frozen(actual_mw)
+
+
+def _check_wind(scenario: Scenario) -> None:
+    if capacity_mw := scenario.system.forecast_error.wind_capacity_mw:
+        wind_mw = np.maximum(scenario.wind_mw, 0 if scenario.actual_mw is None else scenario.actual_mw[:, 1])
+        for t in np.flatnonzero(wind_mw > 1.001 * capacity_mw):
+            raise InputError(
+                f"{scenario.name}: wind is {wind_mw[t]:g} MW in hour {t + 1}, above the system's wind_capacity_mw of "
+                f"{capacity_mw:g}."
+            )
 
 
 def _levels(scenario: Scenario, values: ArrayLike | None, key: str, usual_mwh: Floats) -> Floats | None:

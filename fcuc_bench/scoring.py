@@ -215,6 +215,10 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
     for t, i in np.argwhere(np.where(schedule_mw > 0, ~scenario.in_service, scenario.held_on)):
         rule = "must run" if scenario.held_on[t, i] else "is out of service"
         return f"{scenario.system.unit_names[i]} {rule} in hour {t + 1}. That counts as one of its limits."
+    if "@" in scenario.name and any(violation.unit is None for violation in violations):
+        return "This is a real day. To play a plan that was made on its forecast, call score_plan(day, plan, seed)." * (
+            sum(violation.unit is None for violation in violations) >= scenario.hours / 4
+        )
     for decimals in (0, 1, 2):
         # Rounding moves each output by half a step at most, and an hour's sum by that for each unit online.
         step_mw, online = 10.0**-decimals, (schedule_mw > 0).sum(axis=1)

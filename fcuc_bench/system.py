@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from numbers import Real
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from fcuc_bench.support.fields import CONFIG, Hours, HoursOff, Name, NonNegative
 from fcuc_bench.support.hashing import digest, later_keys
 from fcuc_bench.support.stability import Loop, find_instability
 from fcuc_bench.support.validation import plain_errors
+from fcuc_bench.support.wind_table import FORECASTS, wind_table
 
 MAX_UNITS = 100
 MAX_BLOCKS = 10
@@ -73,6 +74,7 @@ class Unit:
     must_run: bool = False
     break_mw: tuple[Positive, ...] = ()
     start_after_h: tuple[HoursOff, ...] = ()
+    repair_h: Annotated[Number, Field(ge=1, le=HOURS_PER_YEAR)] = 24.0
     source: str = ""
     assumed: tuple[str, ...] = ()
 
@@ -219,12 +221,28 @@ class Limits:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class ForecastError:
-    """Relative standard deviations of the forecasts, and their errors' hour-to-hour correlation."""
+    """Relative standard deviations of the forecasts, and their errors' hour-to-hour correlation.
+
+    The `wind_model` "rts-gmlc" has a size and a correlation of its own, and stays within `wind_capacity_mw`.
+    """
 
     demand: Share = 0.02
     wind: Share = 0.15
     solar: Share = 0.15
     correlation: Annotated[Number, Field(ge=0, lt=1)] = 0.8
+    wind_model: Literal["relative", "rts-gmlc"] = "relative"
+    wind_capacity_mw: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.wind_model == "relative") != (self.wind_capacity_mw is None):
+            raise ValueError('wind_model = "rts-gmlc" and wind_capacity_mw go together: give both, or neither')
+        return self
+
+    @property
+    def correlations(self) -> Floats:
+        wind = wind_table().correlation if self.wind_capacity_mw else self.correlation
+        return np.array([self.correlation, wind, self.correlation])
 
     @property
     def std(self) -> Floats:
@@ -232,7 +250,10 @@ class ForecastError:
 
     def net_std_mw(self, series_mw: Floats) -> Floats:
         """The standard deviation of net demand, for forecasts of demand, wind and solar (..., 3)."""
-        return np.asarray(np.sqrt(((series_mw * self.std) ** 2).sum(axis=-1)))
+        std_mw = series_mw * self.std
+        if capacity_mw := self.wind_capacity_mw:
+            std_mw[..., 1] = capacity_mw * np.interp(series_mw[..., 1] / capacity_mw, FORECASTS, wind_table().rms)
+        return np.asarray(np.sqrt((std_mw**2).sum(axis=-1)))
 
 
 @plain_errors
@@ -261,6 +282,7 @@ class System:
     forecast_error: ForecastError = dataclasses.field(default_factory=ForecastError)
     published_tobit: PublishedTobit | None = None
     stores: Annotated[tuple[Store, ...], Field(max_length=MAX_STORES)] = ()
+    hourly_trips: bool = False
     description: str = ""
     source: str = ""
     assumed: tuple[str, ...] = ()

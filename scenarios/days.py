@@ -1,4 +1,4 @@
-"""The built-in islands' 365 synthetic days."""
+"""The built-in islands' 365 synthetic days, or 52 weeks."""
 
 from functools import cache
 
@@ -11,26 +11,36 @@ from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System
 
 LABELS = tuple(f"day-{day:03d}" for day in range(1, DAYS + 1))
+_WEEK_LABELS = tuple(f"week-{week:02d}" for week in range(1, DAYS // 7 + 1))
 FITTED = ("la-palma", "el-hierro")
 # The variants have La Palma's own days, with this many times its wind and solar.
-RENEWABLE_FACTORS = {"la-palma-ultracap": 1, "la-palma-battery": 4}
+RENEWABLE_FACTORS = {"la-palma-ultracap": 1, "la-palma-battery": 4, "la-palma-weeks": 4}
 _MAX_DRAWS = 100
+
+
+def days_an_episode(island: str) -> int:
+    return 7 if island == "la-palma-weeks" else 1
+
+
+def labels_of(island: str) -> tuple[str, ...]:
+    return LABELS if days_an_episode(island) == 1 else _WEEK_LABELS
 
 
 @cache
 def built_in_day(island: str, label: str) -> Scenario:
-    return draw_day(built_in_system(island), island, LABELS.index(label))
+    return draw_day(built_in_system(island), island, labels_of(island).index(label))
 
 
 def draw_day(system: System, island: str, day: int) -> Scenario:
-    """The first draw of an island's day that the priority list can serve with no violation."""
+    """The first draw of an island's day, or week, that the priority list can serve with no violation."""
     from fcuc_bench.scenarios.priority_list import priority_schedule, warm_start
 
+    label, count = labels_of(island)[day], days_an_episode(island)
     for draw in range(_MAX_DRAWS):
-        demand_mw, wind_mw, solar_mw = year(island, draw)[day].T
+        demand_mw, wind_mw, solar_mw = year(island, draw)[day * count : (day + 1) * count].reshape(-1, 3).T
         hours, output_mw = warm_start(system, demand_mw[0], demand_mw[0] - wind_mw[0] - solar_mw[0])
         scenario = Scenario(
-            f"{island}/{LABELS[day]}",
+            f"{island}/{label}",
             system,
             demand_mw,
             wind_mw,
@@ -41,7 +51,7 @@ def draw_day(system: System, island: str, day: int) -> Scenario:
         )
         if priority_schedule(scenario).valid:
             return scenario
-    raise RuntimeError(f"{system.name} cannot serve any of {_MAX_DRAWS} draws of {island}/{LABELS[day]}.")
+    raise RuntimeError(f"{system.name} cannot serve any of {_MAX_DRAWS} draws of {island}/{label}.")
 
 
 @cache

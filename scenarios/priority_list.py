@@ -34,12 +34,13 @@ def priority_order(system: System) -> Ints:
     return np.argsort(np.round(average, 6), kind="stable").astype(np.int64)
 
 
-def priority_schedule(scenario: Scenario) -> PrioritySchedule:
+def priority_schedule(scenario: Scenario, margin_sigmas: float = 0.0) -> PrioritySchedule:
     """Commit by the list with static N-1 reserve where it can be had, and dispatch at least fuel cost.
 
-    The batteries are idle, and their room counts as reserve.
+    The batteries are idle, and their room counts as reserve. A margin is added to net demand.
     """
-    system, net_mw = scenario.system, scenario.net_demand_mw
+    system = scenario.system
+    net_mw = scenario.net_demand_mw + margin_sigmas * system.forecast_error.net_std_mw(scenario.series_mw)
     padded = np.pad(net_mw, (0, LOOK_AHEAD_H), mode="edge")
     soon_mw = np.lib.stride_tricks.sliding_window_view(padded, LOOK_AHEAD_H + 1).max(axis=1)
     units, grid = pack(system).units, pack(system).grid.copy()

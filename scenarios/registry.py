@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.days import LABELS, built_in_day
+from fcuc_bench.scenarios.days import built_in_day, days_an_episode, labels_of
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
 from fcuc_bench.support.inheritance import call_in_children
@@ -52,7 +52,7 @@ def splits_of(suite: str) -> dict[str, str]:
     if suite == "islands":
         return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
     if is_built_in(suite):
-        return _split_by_week(suite, LABELS)
+        return _split_by_week(suite, labels_of(suite), days_an_episode(suite))
     if suite in _registered:
         return {name: split for name, (_, split) in _registered[suite].items()}
     if suite in imported_names():
@@ -79,7 +79,7 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
     if not isinstance(scenario, str):
         raise InputError(f"One scenario or its name is needed, not {scenario!r:.60}.")
     suite, _, label = scenario.partition("/")
-    if suite in (*ISLANDS, *VARIANTS) and label in LABELS and is_built_in(suite):
+    if suite in (*ISLANDS, *VARIANTS) and label in labels_of(suite) and is_built_in(suite):
         return built_in_day(suite, label)
     if scenario in _registered.get(suite, {}):
         return _registered[suite][scenario][0]
@@ -104,13 +104,13 @@ def _readable_names() -> Iterable[str]:
             continue
 
 
-def _split_by_week(suite: str, labels: Sequence[str]) -> dict[str, str]:
+def _split_by_week(suite: str, labels: Sequence[str], days_each: int = 1) -> dict[str, str]:
     """One week in thirteen is for testing and one for validation. A suite too short for both is all test."""
     try:
         # Day 1 of the calendar is a Monday.
         weeks = [(datetime.date.fromisoformat(label).toordinal() - 1) // 7 for label in labels]
     except ValueError:
-        weeks = [day // 7 for day in range(len(labels))]
+        weeks = [k * days_each // 7 for k in range(len(labels))]
     first = min(weeks)
     splits = [_HELD_OUT_WEEKS.get((week - first) % _WEEKS_A_SEASON, "train") for week in weeks]
     if set(splits) != set(SPLITS):

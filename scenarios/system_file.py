@@ -34,7 +34,20 @@ def read_system(path: Path) -> System:
         table_path = path.parent / table.replace("\\", "/")
         document["units"] = read_unit_table(table_path)
         origin = f"{path} (units from {table_path})"
+    if "every_unit" in document:
+        document["units"] = _overridden(document.get("units"), document.pop("every_unit"), path)
     return build_system(document, origin)
+
+
+def _overridden(units: Any, keys: Any, path: Path) -> Any:
+    """Units that are not yet a list of tables are left for `System` to refuse."""
+    if not isinstance(keys, dict):
+        raise InputError(f"{path}: every_unit is a table of a unit's keys, such as {{ repair_h = 50 }}.")
+    return (
+        [unit | keys if isinstance(unit, dict) else unit for unit in units]
+        if isinstance(units, list | tuple)
+        else units
+    )
 
 
 def _keys_of(name: Any, path: Path) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from fcuc_bench.system import System
 
 ISLANDS = ("la-palma", "el-hierro", "la-gomera", "lanzarote-fuerteventura")
 # These came later, so a user's own system, import or suite of the same name is found first.
-VARIANTS = ("la-palma-ultracap", "la-palma-battery")
+VARIANTS = ("la-palma-ultracap", "la-palma-battery", "la-palma-weeks")
 
 SystemLike = System | str | os.PathLike[str]
 

@@ -162,7 +162,9 @@ class Problem:
         """The most that the online units' minimum outputs may sum to."""
         scenario = self.scenario
         spare_mw = scenario.most_generation_mw - scenario.net_demand_mw
-        return np.asarray(scenario.most_generation_mw - (self.range_margin_mw - spare_mw).clip(0))
+        # Curtailment takes up any error in wind and sun, but not one in demand.
+        of_demand_mw = self.range_sigmas * scenario.system.forecast_error.demand * scenario.demand_mw
+        return np.asarray(scenario.most_generation_mw - np.maximum(self.range_margin_mw - spare_mw, of_demand_mw))
 
     def ranges(self, hour: Ints, online: Bools) -> tuple[Floats, Floats, Bools]:
         """Each unit's least and most output before the rule, and whether the hour and its margin fit them."""

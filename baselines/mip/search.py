@@ -26,11 +26,28 @@ _HEURISTIC_NOTE = (
 )
 
 
-def solve_problem(problem: Problem, search: Search) -> Solution:
-    best, note = search_problem(problem, search), problem.note
+def with_margin(problem: Problem, sigmas: float) -> Problem:
+    """A violation costs far more than short reserve does, so the range of output gets the wider margin."""
+    return dataclasses.replace(problem, range_sigmas=sigmas, reserve_sigmas=sigmas / 4)
+
+
+def search_with_margin(problem: Problem, search: Search, sigmas: float) -> tuple[Best, float]:
+    """Where the margin cannot be had, it is halved, and then dropped. Returns also the one that was kept."""
+    for kept in dict.fromkeys((sigmas, sigmas / 2, 0.0)):
+        own = search if kept == sigmas else search.at_least(search.limit_s / 2)
+        if (best := search_problem(with_margin(problem, kept), own)).schedule_mw is not None:
+            break
+    return best, kept
+
+
+def solve_problem(problem: Problem, search: Search, margin_sigmas: float | None = None) -> Solution:
+    (best, kept), note = search_with_margin(problem, search, margin_sigmas or 0.0), problem.note
+    if margin_sigmas and best.schedule_mw is not None:
+        note += f" It keeps a margin of {kept:g} standard deviations"
+        note += "." if kept == margin_sigmas else f", as it found no schedule with {margin_sigmas:g}."
     if best.schedule_mw is not None:
         exact = problem.compact or best.within(OPTIMAL_GAP) or _is_small(problem)
-        message = f"{'' if exact else _HEURISTIC_NOTE} {note}".strip()
+        message = f"{'' if exact else _HEURISTIC_NOTE} {note.strip()}".strip()
         return best.solution(float(problem.estimate_mw(best.schedule_mw).sum()), message)
     if best.bound_eur < np.inf:
         return best.solution()

@@ -57,7 +57,7 @@ def _laid_out(cost_eur: Floats, hour: Ints, place: Ints, set_eur: Floats) -> Flo
 
 
 @kernel
-def _switch(value_eur: Floats, sizes: Ints, up_eur: Floats, down_eur: Floats) -> None:
+def switch_sets(value_eur: Floats, sizes: Ints, up_eur: Floats, down_eur: Floats) -> None:
     """Let each set be reached from any other, one class at a time, at the cost of the units switched.
 
     Each pass takes the first axis and puts it last, so that its loops are long and run in vector registers.
@@ -96,7 +96,7 @@ def _through(node_eur: Floats, sizes: Ints, start_eur: Floats, stop_eur: Floats,
     through_eur, value_eur = np.empty((hours, sets)), np.full(sets, np.inf)
     value_eur[first] = 0.0
     for t in range(hours):
-        _switch(value_eur, sizes, start_eur[t], stop_eur[t])
+        switch_sets(value_eur, sizes, start_eur[t], stop_eur[t])
         for k in range(sets):
             through_eur[t, k] = value_eur[k] = value_eur[k] + node_eur[t, k]
     value_eur.fill(0.0)
@@ -104,7 +104,7 @@ def _through(node_eur: Floats, sizes: Ints, start_eur: Floats, stop_eur: Floats,
         for k in range(sets):
             through_eur[t, k] += value_eur[k]
             value_eur[k] += node_eur[t, k]
-        _switch(value_eur, sizes, stop_eur[t], start_eur[t])
+        switch_sets(value_eur, sizes, stop_eur[t], start_eur[t])
     return through_eur
 
 
@@ -117,7 +117,7 @@ def _through_levels(edges: Edges, bounds: Ints, place: Ints, tolls: Tolls) -> Fl
     value_eur[:, tolls.first] = edges.first_eur
     for t in range(hours):
         for j in range(levels):
-            _switch(value_eur[j], tolls.sizes, tolls.start_eur[t], tolls.stop_eur[t])
+            switch_sets(value_eur[j], tolls.sizes, tolls.start_eur[t], tolls.stop_eur[t])
         for c in range(bounds[t], bounds[t + 1]):
             for j in range(levels):
                 before_eur = value_eur[j, place[c]] + tolls.set_eur[t, place[c]]
@@ -140,5 +140,5 @@ def _through_levels(edges: Edges, bounds: Ints, place: Ints, tolls: Tolls) -> Fl
                 value_eur[j, place[c]] = best_eur + tolls.set_eur[t, place[c]]
                 through_eur[t, place[c]] = _least(through_eur[t, place[c]], after_eur[c, j] + ahead_eur[j])
         for j in range(levels):
-            _switch(value_eur[j], tolls.sizes, tolls.stop_eur[t], tolls.start_eur[t])
+            switch_sets(value_eur[j], tolls.sizes, tolls.stop_eur[t], tolls.start_eur[t])
     return through_eur

@@ -1,7 +1,8 @@
 """What the oracle and the preventive method minimise, and what is known of it before any search."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import keep_ledger
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 from fcuc_bench.support.clock import untimed
+from fcuc_bench.support.files import home
+from fcuc_bench.system import System
 
 # Cutting planes approach a limit from outside, so a plan that may never shed aims this far inside it.
 PREVENTIVE_MARGIN_MW = 0.002
@@ -39,12 +42,9 @@ class Target:
         """Whether the batteries move. All that is said below of fixed sets is for idle ones."""
         return self.scenario.system.can_shift and not self.preventive
 
-    @cached_property
+    @property
     def safe_estimator(self) -> HeadroomTobit:
-        with untimed():
-            estimator = load_estimator(self.scenario.system, "headroom")
-        assert isinstance(estimator, HeadroomTobit)
-        return estimator
+        return _safe_estimator(self.scenario.system, home())
 
     @property
     def margin_mw(self) -> float:
@@ -105,3 +105,11 @@ class Target:
         ledger = keep_ledger(self.scenario, schedule_mw)
         allowed = ledger.clean and not (self.preventive and ledger.ufls_mw.any())
         return Best(schedule_mw, ledger.total_eur) if allowed else Best()
+
+
+@lru_cache(maxsize=16)
+def _safe_estimator(system: System, _home: Path) -> HeadroomTobit:
+    with untimed():
+        estimator = load_estimator(system, "headroom")
+    assert isinstance(estimator, HeadroomTobit)
+    return estimator

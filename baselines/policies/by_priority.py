@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.observation import Observation, decode_observation
@@ -12,9 +13,9 @@ from fcuc_bench.system import System
 
 
 def policy(settings: Settings) -> Policy:
-    return Policy(_by_the_list)
+    def act(observation: Observation, system: System, forecast_error: bool) -> Bools:
+        ahead = first_hours(decode_observation(system, observation), 1 + LOOK_AHEAD_H)
+        sigmas = margin_sigmas(settings, system, "hourly", "priority-list") * forecast_error
+        return np.asarray(priority_schedule(ahead, sigmas).schedule_mw[0] > 0)
 
-
-def _by_the_list(observation: Observation, system: System) -> Bools:
-    ahead = first_hours(decode_observation(system, observation), 1 + LOOK_AHEAD_H)
-    return np.asarray(priority_schedule(ahead).schedule_mw[0] > 0)
+    return Policy(act)

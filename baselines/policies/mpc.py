@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from fcuc_bench.baselines.mip.formulations.tobit_methods import tobit_problem
 from fcuc_bench.baselines.mip.problem import Problem
-from fcuc_bench.baselines.mip.search import search_problem
+from fcuc_bench.baselines.mip.search import search_with_margin
+from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solve import prepared
@@ -19,10 +20,6 @@ from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.system import System
 
 HORIZON_H = 12
-# In standard deviations of the net demand's forecast error. A violation costs far more than short
-# reserve does, so the range of output gets the wider margin.
-RESERVE_SIGMAS = 0.5
-RANGE_SIGMAS = 2.0
 _GAP = 1e-3
 
 
@@ -35,7 +32,7 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 
 def policy(settings: Settings) -> Policy:
-    """The time limit is for 24 hours of solves. Where the margins cannot be had, they are halved."""
+    """The time limit is for 24 hours of solves."""
     time_limit_s = (settings.time_limit or DEFAULT_TIME_LIMIT_S) / 24
     hourly = dataclasses.replace(settings, time_limit=time_limit_s, gap=_GAP if settings.gap is None else settings.gap)
     # What is learned of a user's estimator in one hour serves the next.
@@ -47,18 +44,10 @@ def policy(settings: Settings) -> Policy:
             ready = prepared("mpc", system, settings)
             assert ready.estimator is not None
             problems[system] = tobit_problem(ahead, ready.estimator, ready.ufls_cost, ready.shifts)
-        for share in (1.0, 0.5, 0.0) if forecast_error else (0.0,):
-            guarded = dataclasses.replace(
-                problems[system],
-                scenario=ahead,
-                reserve_sigmas=share * RESERVE_SIGMAS,
-                range_sigmas=share * RANGE_SIGMAS,
-            )
-            plan_mw = search_problem(guarded, hourly.start_search()).schedule_mw
-            if plan_mw is not None:
-                break
-        else:
-            plan_mw = priority_schedule(ahead).schedule_mw
+        problem = dataclasses.replace(problems[system], scenario=ahead)
+        sigmas = margin_sigmas(settings, system, "hourly", "mpc") * forecast_error
+        plan_mw = search_with_margin(problem, hourly.start_search(), sigmas)[0].schedule_mw
+        plan_mw = priority_schedule(ahead).schedule_mw if plan_mw is None else plan_mw
         return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
 
     return Policy(act, "dispatch")

@@ -53,15 +53,26 @@ class Episode(NamedTuple):
     infos: list[dict[str, Any]]
 
 
-def make_env(policy: Policy, scenario: Scenario, forecast_error: bool) -> DayEnv | SecureCommitments:
-    env = (DispatchEnv if policy.actions == "dispatch" else CommitEnv)(scenario, forecast_error=forecast_error)
+def make_env(
+    policy: Policy, scenario: Scenario, forecast_error: bool, trips: bool = False
+) -> DayEnv | SecureCommitments:
+    env = (DispatchEnv if policy.actions == "dispatch" else CommitEnv)(
+        scenario, forecast_error=forecast_error, trips=trips
+    )
     return SecureCommitments(env, policy.margin_sigmas * forecast_error) if policy.actions == "secure" else env
 
 
-def play(policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool = False) -> Episode:
-    """Run one day. The seed decides the forecast errors and the policy's own `rng`."""
-    env = make_env(policy, scenario, forecast_error)
-    rng = np.random.default_rng([seed, scenario.error_key])
+def blind_seed(scenario: Scenario) -> int:
+    """A method's seed where the real day is hidden. It owes nothing to the real seed, which a hash would not hide."""
+    return 2**30 + scenario.error_key % 2**30
+
+
+def play(
+    policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool = False, trips: bool = False
+) -> Episode:
+    """Run one day. The seed decides what is hidden; or if nothing is, the policy's own `rng`."""
+    env = make_env(policy, scenario, forecast_error, trips)
+    rng = np.random.default_rng([blind_seed(scenario) if forecast_error or trips else seed, scenario.error_key])
     extras: dict[str, Callable[[], Any]] = {
         "system": lambda: scenario.system,
         "mask": env.action_masks,

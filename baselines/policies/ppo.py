@@ -1,5 +1,6 @@
 """`ppo`: the shipped network, trained on La Palma."""
 
+from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.policies.rl.network import trained_network
 from fcuc_bench.baselines.settings import Settings
@@ -12,4 +13,4 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 
 def policy(settings: Settings) -> Policy:
-    return trained_network().policy()
+    return trained_network().policy(lambda system: margin_sigmas(settings, system, "hourly", "ppo"))

@@ -70,7 +70,9 @@ def _days(count: int) -> str:
 
 def _title(row: Any) -> str:
     seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
-    title = f"{row.system}, {TRACKS[row.track].title}: means over {_days(row.days)}{seeds}"
+    title = (
+        f"{row.system}, {TRACKS[row.track].title}{' and trips' * bool(row.trips)}: means over {_days(row.days)}{seeds}"
+    )
     if not row.servable:
         title += " on which no schedule is valid (the gap is to the best method)"
     elif row.days_without_oracle:

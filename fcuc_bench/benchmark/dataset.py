@@ -49,19 +49,26 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    with gym.make("fcuc_bench/Commit-v0", suite=suite, split=split) as env:
+    trips = rules.hourly and load_suite(suite, split)[0].system.hourly_trips
+    with gym.make("fcuc_bench/Commit-v0", suite=suite, split=split, trips=trips) as env:
         size = gym.spaces.flatdim(env.observation_space)
     settings, hourly, buffers = Settings(time_limit=time_limit), rules.forecast_error, {}
     jobs = plan_jobs(chosen, load_suite(suite, split), seeds_of(track, seeds), track, settings, portable=False)
-    kind: Actions = "commit" if chosen[0].chooses == "commitment" else "dispatch"
+    kind: Actions = "commit" if chosen[0].chooses == "commitment" and not rules.two_stage else "dispatch"
     execute = functools.partial(run_locally, jobs=1)
     references = find_references(jobs, False, time_limit, False, execute, progress)
     with contextlib.closing(results_of(jobs, references, execute)) as results:
         for job, result in results:
-            episode = play(replaying(_actions(job, result, kind), kind), job.scenario, job.seed, hourly)
+            episode = play(replaying(_actions(job, result, kind), kind), job.scenario, job.seed, hourly, trips)
             buffers[job.key] = _buffer(episode, job.scenario.name, job.seed, size)
             progress("Scheduling", len(buffers), len(jobs))
-    env = gym.make(f"fcuc_bench/{kind.title()}-v0", suite=suite, split=split, forecast_error=hourly)
+    env = gym.make(
+        f"fcuc_bench/{kind.title()}-v0",
+        suite=suite,
+        split=split,
+        forecast_error=hourly,
+        **{"trips": True} if trips else {},
+    )
     with warnings.catch_warnings():
         # Minari warns of each piece of optional metadata that is left out, such as an author's e-mail.
         warnings.filterwarnings("ignore", message=r"`\w+` is set to None")
@@ -80,7 +87,7 @@ def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
         raise InputError(f"{job.method.name} gave no schedule for {job.scenario.name}: {result.message}")
     if kind == "commit":
         return (result.schedule[:, : len(job.scenario.system.units)] > 0).astype(np.int8)
-    if isinstance(result, Played) and result.actions is not None:
+    if isinstance(result, Played) and result.actions is not None and not track_of(job.track).two_stage:
         return result.actions.clip(-1, 1).astype(np.float32)
     return schedule_to_actions(job.scenario, result.schedule)
 

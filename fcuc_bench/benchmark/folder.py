@@ -87,7 +87,11 @@ class RunFolder:
         scenario = Scenario(row["scenario"], build_system(body.pop("system"), str(path)), **body)
         if scenario.content_hash != row["scenario_hash"]:
             raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
-        return scenario.realise(row["seed"]) if track_of(row["track"]).forecast_error else scenario
+        return (
+            scenario.realise(row["seed"], row.get("trips", False))
+            if track_of(row["track"]).forecast_error
+            else scenario
+        )
 
     def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
         """That day, and the row's schedule."""
@@ -109,5 +113,7 @@ class RunFolder:
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
-    frame = pd.DataFrame([{"price_factor": 1, "oracle_refuted": False} | row for row in rows], columns=list(COLUMNS))
+    frame = pd.DataFrame(
+        [{"price_factor": 1, "oracle_refuted": False, "trips": False} | row for row in rows], columns=list(COLUMNS)
+    )
     return frame.astype({column: float for column in COLUMNS if column.endswith(("_eur", "_mw", "_hz", "_s"))})

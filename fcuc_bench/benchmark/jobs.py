@@ -7,8 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from typing import Any
 
-from fcuc_bench.baselines.catalogue import takers
+from fcuc_bench.baselines.catalogue import entry_of, takers
+from fcuc_bench.baselines.policies.margins import margin_sigmas
+from fcuc_bench.baselines.policies.playing import blind_seed
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.baselines.solve import prepared
@@ -20,10 +23,11 @@ from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.hour import UNIT_TOLERANCE_MW
-from fcuc_bench.scenario import Scenario, at_ufls_price
+from fcuc_bench.scenario import Scenario, as_forecast, at_ufls_price
 from fcuc_bench.schedule import read_schedule
 from fcuc_bench.support.arrays import as_seed
 from fcuc_bench.support.hashing import digest
+from fcuc_bench.system import System
 
 _SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".sol"
 
@@ -39,6 +43,13 @@ class Job:
     seed: int
     price_factor: int
     work: Task | Solution | Failure
+    track: str
+    trips: bool
+
+    @property
+    def planned_on(self) -> Scenario:
+        """The day whose reference stands for an oracle's work. On the two-stage track it too sees only the forecast."""
+        return as_forecast(self.scenario) if track_of(self.track).two_stage else self.real
 
 
 def seeds_of(track: str, seeds: Sequence[int] | None) -> list[int]:
@@ -52,29 +63,42 @@ def plan_jobs(
     track: str,
     settings: Settings,
     portable: bool,
+    trips: bool | None = None,
 ) -> list[Job]:
-    """With `portable`, a user's own modules travel inside each task."""
+    """With `portable`, a user's own modules travel inside each task. By default, each system decides on `trips`."""
+    if trips and not track_of(track).hourly:
+        raise InputError(f"Units trip only on the hourly track, where a method can answer. This is the {track} track.")
     for method in methods:
         if not (track_of(track).planners or method.is_policy):
             raise InputError(f"'{method.name}' plans a whole day from known data, so it is not for the {track} track.")
-    return [job for method in methods for job in _jobs_of(method, scenarios, seeds, track, settings, portable)]
+    return [job for method in methods for job in _jobs_of(method, scenarios, seeds, track, settings, portable, trips)]
 
 
 def _jobs_of(
-    method: Method, scenarios: Sequence[Scenario], seeds: Sequence[int], name: str, settings: Settings, portable: bool
+    method: Method,
+    scenarios: Sequence[Scenario],
+    seeds: Sequence[int],
+    name: str,
+    settings: Settings,
+    portable: bool,
+    trips: bool | None,
 ) -> Iterator[Job]:
     track, source, stamp = track_of(name), method.source, code_stamp()
-    settings = settings if source in takers("drop_hz") else dataclasses.replace(settings, drop_hz=None)
+    unused: dict[str, Any] = {option: None for option in ("drop_hz", "margin_sigmas") if source not in takers(option)}
+    settings = dataclasses.replace(settings, **unused)
     by_system = dict.fromkeys((scenario.system for scenario in scenarios), settings)
     if isinstance(source, str):
-        by_system = {system: prepared(source, system, settings) for system in by_system}
+        by_system = {
+            system: prepared(source, system, _on_track(source, system, name, settings)) for system in by_system
+        }
     if isinstance(source, Path):
         folders = _price_folders(source, track.price_factors, scenarios)
     payload = pack_method(method.name, source, portable) if callable(source) else str(source)
     identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.identity
     identities = {system: fingerprint(own) for system, own in by_system.items()}
-    for day, factor, seed in product(scenarios, track.price_factors, seeds):
+    for day, factor in product(scenarios, track.price_factors):
         scenario = at_ufls_price(day, factor * day.system.ufls_eur_per_mw)
+        tripping = track.hourly and (day.system.hourly_trips if trips is None else trips)
         inputs = [
             stamp,
             name,
@@ -83,17 +107,36 @@ def _jobs_of(
             method.name,
             day.name,
             scenario.content_hash,
-            seed,
             factor,
+            tripping,
         ]
         work: Task | Solution | Failure
         if isinstance(source, Path):
             work, content = _read_submission(folders[factor], scenario)
             inputs.append(content)
         else:
-            work = Task(scenario, payload, dataclasses.replace(by_system[day.system], seed=seed), track.forecast_error)
-        real = scenario.realise(seed) if track.forecast_error else scenario
-        yield Job(digest(inputs), method, scenario, real, seed, factor, work)
+            work = Task(
+                scenario,
+                payload,
+                dataclasses.replace(by_system[day.system], seed=blind_seed(day)),
+                name,
+                trips=tripping,
+            )
+        for seed in seeds:
+            # On the two-stage track all seeds share one task, and so one plan.
+            if isinstance(work, Task) and track.hourly:
+                work = dataclasses.replace(work, real_seed=seed)
+            elif isinstance(work, Task) and not track.forecast_error:
+                work = dataclasses.replace(work, settings=dataclasses.replace(work.settings, seed=seed))
+            real = scenario.realise(seed, tripping) if track.forecast_error else scenario
+            yield Job(digest([*inputs, seed]), method, scenario, real, seed, factor, work, name, tripping)
+
+
+def _on_track(method: str, system: System, track: str, settings: Settings) -> Settings:
+    """On the two-stage track, a MIP that is given no margin gets its tuned one."""
+    if not track_of(track).two_stage or method not in takers("margin_sigmas") or entry_of(method).policy:
+        return settings
+    return dataclasses.replace(settings, margin_sigmas=margin_sigmas(settings, system, track, method))
 
 
 def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Scenario]) -> dict[int, Path]:

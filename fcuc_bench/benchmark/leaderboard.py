@@ -84,6 +84,7 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
         "days_unproven": days_with(rows["oracle_status"] == "feasible"),
         "oracle_gap_pct": _finite(own_gap_pct),
         "days_refuted": days_with(rows["oracle_refuted"].astype(bool)),
+        "trips": bool(rows["trips"].any()),
         **{f"gap_{factor}x_pct": _finite(gaps[0]) for factor, gaps in by_price.items() if len(by_price) > 1},
     }
 

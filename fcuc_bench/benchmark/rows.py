@@ -43,6 +43,7 @@ COLUMNS = (
     "ufls_eur_per_mw",
     "price_factor",
     "oracle_refuted",
+    "trips",
 )
 
 

@@ -17,6 +17,7 @@ import fcuc_bench
 from fcuc_bench.baselines.catalogue import takers
 from fcuc_bench.baselines.oracles.bounds import REFUTED
 from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
+from fcuc_bench.baselines.policies.two_stage import play_plan
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
@@ -29,7 +30,7 @@ from fcuc_bench.benchmark.method import Spec, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
 from fcuc_bench.benchmark.rows import Row, score_fields, solve_fields
 from fcuc_bench.benchmark.task import Failure, Task
-from fcuc_bench.benchmark.work import References, find_references, results_of
+from fcuc_bench.benchmark.work import References, find_references, own_reference, results_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import is_built_in, load_scenario, load_suite
@@ -66,6 +67,8 @@ def bench(
     scheduler: str | None = None,
     ufls_cost: float | None = None,
     drop_hz: float | None = None,
+    margin_sigmas: float | None = None,
+    trips: bool | None = None,
     time_limit: float | None = None,
     backend: str = "highs",
     reference: bool = True,
@@ -76,17 +79,20 @@ def bench(
 
     The default split is `test` for built-in suites and all days for others. With `reference`, oracle
     scores that are not stored are computed too. `fresh` reuses no earlier row, and solves again any unproven
-    oracle score that is not shipped.
+    oracle score that is not shipped. `margin_sigmas` takes the place of the built-in methods' tuned margins for
+    forecast error. `trips` makes units fail on the hourly track; by default the system's `hourly_trips` decides.
     """
     rules = tracks.track_of(track)
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
-    settings, scenarios = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz), chosen_scenarios(suite, split)
+    settings = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz, margin_sigmas=margin_sigmas)
+    scenarios = chosen_scenarios(suite, split)
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
-    if drop_hz is not None and not any(method.source in takers("drop_hz") for method in chosen):
-        raise InputError(f"None of these methods uses drop_hz. These do: {', '.join(takers('drop_hz'))}.")
+    for option in ("drop_hz", "margin_sigmas"):
+        if getattr(settings, option) is not None and not any(method.source in takers(option) for method in chosen):
+            raise InputError(f"None of these methods uses {option}. These do: {', '.join(takers(option))}.")
     seeds = seeds_of(track, seeds)
-    planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None)
+    planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None, trips=trips)
     folder = RunFolder(Path(out))
     about = {"track": track, "seeds": seeds, "methods": [method.name for method in chosen]}
     about |= _provenance(settings, scenarios)
@@ -140,6 +146,7 @@ def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, 
         "settings": {
             "ufls_cost": settings.ufls_cost,
             "drop_hz": settings.drop_hz,
+            "margin_sigmas": settings.margin_sigmas,
             "time_limit": str(settings.time_limit),
             "backend": settings.backend,
         },
@@ -153,7 +160,7 @@ def _reusable(folder: RunFolder, job: Job, references: References) -> Row | None
     row = folder.finished_row(job.key)
     if row and job.method.source in ORACLES:
         # The reference may have been solved again since.
-        now = references[reference_key(job.real, str(job.method.source))]
+        now = own_reference(job, references)
         return (
             row
             if all(row[key] == getattr(now, key, None) for key in ("status", "objective_eur", "bound_eur"))
@@ -164,12 +171,19 @@ def _reusable(folder: RunFolder, job: Job, references: References) -> Row | None
 
 def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -> Row:
     schedule = getattr(result, "schedule", None)
+    if schedule is not None and tracks.track_of(track).two_stage:
+        schedule = play_plan(job.scenario, schedule, job.seed)
     schedule_mw = None if schedule is None else as_schedule(job.real, schedule).round(DECIMALS)
     row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": track}
     row |= {"system": job.scenario.system.name, "chooses": job.method.chooses, "price_factor": job.price_factor}
-    row |= {"ufls_eur_per_mw": job.scenario.system.ufls_eur_per_mw, "scenario_hash": job.scenario.content_hash}
+    row |= {
+        "ufls_eur_per_mw": job.scenario.system.ufls_eur_per_mw,
+        "scenario_hash": job.scenario.content_hash,
+        "trips": job.trips,
+    }
     row |= score_fields(job.real, schedule_mw)
-    row |= solve_fields(result, row["violations"], row.pop("hint"))
+    # What the real day breaks is no slip of form.
+    row |= solve_fields(result, row["violations"], row.pop("hint") * (not tracks.track_of(track).forecast_error))
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
 
 

@@ -13,8 +13,9 @@ from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution
 from fcuc_bench.baselines.solve import run_method, solution_of
 from fcuc_bench.benchmark.shipping import Parcel, unpack_method
+from fcuc_bench.benchmark.tracks import DAY_AHEAD, track_of
 from fcuc_bench.envs.observation import clipping_note
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.scoring import as_schedule
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.clock import working_time_s
@@ -24,17 +25,28 @@ _GRACE_S = 10.0
 
 @dataclass(frozen=True)
 class Task:
-    """`method` is a built-in method's name, or a user's, pickled so that only the worker loads it."""
+    """`method` is a built-in method's name, or a user's, pickled so that only the worker loads it.
+
+    On the hourly track, `real_seed` and `trips` decide the real day. The method gets only the seed in `settings`.
+    """
 
     scenario: Scenario
     method: str | Parcel
     settings: Settings
-    forecast_error: bool
+    track: str = DAY_AHEAD
+    real_seed: int = 0
+    trips: bool = False
 
     @property
     def timeout_s(self) -> float:
         """When the method is taken to hang."""
-        return min(2 * (self.settings.time_limit or DEFAULT_TIME_LIMIT_S) + _GRACE_S, 1e6)
+        days = max(self.scenario.hours / 24, 1) if self.is_policy else 1
+        return min(2 * (self.settings.time_limit or DEFAULT_TIME_LIMIT_S) * days + _GRACE_S, 1e6)
+
+    @property
+    def is_policy(self) -> bool:
+        """Whether it is known to be one, so that its time limit is for 24 hours."""
+        return track_of(self.track).hourly or (isinstance(self.method, str) and entry_of(self.method).policy)
 
     @property
     def family(self) -> str:
@@ -58,25 +70,30 @@ class Played(Solution):
 
 
 def perform(task: Task) -> Solution:
-    seed, scenario = task.settings.seed, task.scenario
+    seed, track = task.settings.seed, track_of(task.track)
+    scenario = as_forecast(task.scenario)
     if not isinstance(task.method, str):
         method, notes = unpack_method(task.method.payload), [task.method.note]
-    elif entry_of(task.method).policy:
+    elif entry_of(task.method).policy and not track.two_stage:
         method, notes = entry_of(task.method).module.policy(task.settings), []
     else:
-        return run_method(scenario, task.method, task.settings)
+        return run_method(scenario, task.method, task.settings, track.two_stage)
     # A method that draws from the global generators must not depend on what ran before it.
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002
     started, actions = working_time_s(), None
     if isinstance(method, Policy):
-        episode = play(method, scenario, seed, task.forecast_error)
+        episode = (
+            play(method, task.scenario, task.real_seed, True, task.trips)
+            if track.hourly
+            else play(method, scenario, seed)
+        )
         result: Any = episode.schedule_mw
         actions, notes = np.array(episode.actions, dtype=np.float64), [*notes, clipping_note([scenario])]
     else:
         result = method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
     time_s = working_time_s() - started
-    if isinstance(task.method, str) and not task.forecast_error:
+    if isinstance(task.method, str) and not track.hourly:
         result = solution_of(scenario, result)
     elif result is None:
         result = Solution("no-solution", message="The method returned None.")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.system import PRICE_FACTORS
 
-DAY_AHEAD = "day-ahead"
+DAY_AHEAD, TWO_STAGE = "day-ahead", "two-stage"
 
 
 class Track(NamedTuple):
@@ -18,6 +18,15 @@ class Track(NamedTuple):
     forecast_error: bool = False
     planners: bool = True
 
+    @property
+    def two_stage(self) -> bool:
+        """Whether a plan is made on the forecast, and then played against the real day."""
+        return self.forecast_error and self.planners
+
+    @property
+    def hourly(self) -> bool:
+        return not self.planners
+
 
 TRACKS = {
     DAY_AHEAD: Track("day-ahead, with known data", ("standard", "tobit", "tobit-certified", "oracle")),
@@ -27,7 +36,17 @@ TRACKS = {
         price_factors=PRICE_FACTORS,
     ),
     "hourly": Track(
-        "hour by hour, under forecast error", ("priority-list", "mpc"), (0, 1, 2), forecast_error=True, planners=False
+        "hour by hour, under forecast error",
+        ("priority-list", "greedy", "mpc", "stochastic"),
+        (0, 1, 2),
+        forecast_error=True,
+        planners=False,
+    ),
+    TWO_STAGE: Track(
+        "planned on the forecast, and played against the real day",
+        ("standard", "tobit", "tobit-headroom", "stochastic"),
+        (0, 1, 2),
+        forecast_error=True,
     ),
 }
 

@@ -30,13 +30,14 @@ def find_references(
     # A short time limit for the methods must not leave a poor reference in the cache.
     limit_s = max(time_limit or 0, DEFAULT_TIME_LIMIT_S)
     for job in jobs:
-        for method in ORACLES:
-            key, listed = reference_key(job.real, method), job.method.source == method
-            if method == "oracle" or listed:
-                if key not in found and (stored := stored_reference(job.real, method)):
-                    found[key] = stored
-                if (compute or listed) and (key not in found or could_improve(job.real, method, limit_s, retry=fresh)):
-                    missing[key] = Task(job.real, method, Settings(time_limit=limit_s), False)
+        wanted = [(job.real, "oracle", False)]
+        if job.method.source in ORACLES:
+            wanted.append((job.planned_on, str(job.method.source), True))
+        for day, method, listed in wanted:
+            if (key := reference_key(day, method)) not in found and (stored := stored_reference(day, method)):
+                found[key] = stored
+            if (compute or listed) and (key not in found or could_improve(day, method, limit_s, retry=fresh)):
+                missing[key] = Task(day, method, Settings(time_limit=limit_s))
     if keys := list(missing):
         progress("Oracle references", 0, len(keys))
         with contextlib.closing(execute(list(missing.values()))) as results:
@@ -54,13 +55,18 @@ def results_of(
     jobs: Sequence[Job], references: References, execute: Execute
 ) -> Generator[tuple[Job, Solution | Failure], None, None]:
     """In the order in which they finish."""
-    waiting: list[tuple[Job, Task]] = []
+    waiting: dict[int, tuple[Task, list[Job]]] = {}
     for job in jobs:
-        work = references[reference_key(job.real, str(job.method.source))] if job.method.source in ORACLES else job.work
+        work = own_reference(job, references) if job.method.source in ORACLES else job.work
         if isinstance(work, Task):
-            waiting.append((job, work))
+            waiting.setdefault(id(work), (work, []))[1].append(job)
         else:
             yield job, work
-    if waiting:
-        with contextlib.closing(execute([task for _, task in waiting])) as results:
-            yield from ((waiting[index][0], result) for index, result in results)
+    if groups := list(waiting.values()):
+        with contextlib.closing(execute([task for task, _ in groups])) as results:
+            yield from ((job, result) for index, result in results for job in groups[index][1])
+
+
+def own_reference(job: Job, references: References) -> Solution | Failure:
+    """For a job whose method is an oracle."""
+    return references[reference_key(job.planned_on, str(job.method.source))]

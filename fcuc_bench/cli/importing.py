@@ -23,7 +23,8 @@ def import_command(
         list[str] | None,
         Option(
             metavar="ROLE=TITLE",
-            help="The column of demand, wind, solar, time, year, month, day, hour, minute or period; repeatable. "
+            help="The column of demand, wind, solar, time, year, month, day, hour, minute or period; or of "
+            "demand_actual, wind_actual or solar_actual, beside a forecast. Repeatable. "
             "Several columns of a series add up, and * matches any text. Wind and solar are then read only if named.",
         ),
     ] = None,
@@ -50,6 +51,9 @@ def import_command(
     period_end: Annotated[
         bool, Option("--period-end", help="Each timestamp is the end of its period, not the start.")
     ] = False,
+    actuals: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A file whose series are what really happened; repeatable.")
+    ] = None,
     pglib: Annotated[
         list[Path] | None,
         Option(metavar="FILE...", help="pglib-uc instances, in the place of --system and --profiles."),
@@ -67,7 +71,18 @@ def import_command(
     if more_profiles and not (profiles or pglib):
         raise InputError(f"Unexpected argument '{more_profiles[0]}'. Files come after --profiles or --pglib.")
     files = [*(profiles or pglib or []), *(more_profiles or [])]
-    for_series = column, where, negative_as_missing, unit, timezone, decimal, sheet, period_end, day_first is not None
+    for_series = (
+        column,
+        where,
+        negative_as_missing,
+        unit,
+        timezone,
+        decimal,
+        sheet,
+        period_end,
+        actuals,
+        day_first is not None,
+    )
     if pglib:
         from fcuc_bench.scenarios.imports.pglib import import_pglib
 
@@ -103,6 +118,7 @@ def import_command(
             decimal=decimal,
             sheet=sheet,
             period_end=period_end,
+            actuals=actuals or (),
         )
     for note in report.notes:
         say(note)

@@ -82,7 +82,7 @@ def _methods() -> None:
     from fcuc_bench.baselines.catalogue import METHODS, plugin_names, stores_of
     from fcuc_bench.benchmark.tracks import TRACKS
 
-    planning = ", ".join(name for name, track in TRACKS.items() if track.planners)
+    planning = "all but " + ", ".join(name for name, track in TRACKS.items() if not track.planners)
     rows = [
         [name, e.chooses, "all" if e.policy else planning, stores_of(name), e.summary] for name, e in METHODS.items()
     ]

@@ -16,13 +16,20 @@ DropHz = Annotated[
         help="The allowed fall of frequency; by default, halfway between the system's two limits.",
     ),
 ]
+Margin = Annotated[
+    float | None, Option(metavar="SIGMAS", help="Standard deviations of forecast error to keep in hand.")
+]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]
 Seeds = Annotated[str | None, Option(metavar="0,1,2", help="Seeds to run each day with.")]
 Split = Annotated[str | None, Option(help="train, validation, test or all.")]
 Track = Annotated[
-    str, Option(help="day-ahead (known data), trade-off (the same at three UFLS prices) or hourly (forecast error).")
+    str,
+    Option(
+        help="day-ahead (known data), trade-off (the same at three UFLS prices), hourly (forecast error) or "
+        "two-stage (a plan on the forecast, played against the real day)."
+    ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
 

@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import say, show_table, warn
-from fcuc_bench.cli.options import AsJson, Backend, DropHz, Seed, TimeLimit, UflsCost
+from fcuc_bench.cli.options import AsJson, Backend, DropHz, Margin, Seed, TimeLimit, UflsCost
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
@@ -39,6 +39,7 @@ def solve_command(
     method: Annotated[str, Option(help="See 'fcuc list methods'.")] = "tobit",
     ufls_cost: UflsCost = None,
     drop_hz: DropHz = None,
+    margin: Margin = None,
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     gap: Annotated[float | None, Option(help="Stop at this proven gap; 0.005 is 0.5 %.")] = None,
@@ -58,7 +59,15 @@ def solve_command(
     if out:
         check_schedule_name(out)
     solution = fb.solve(
-        day, method, ufls_cost=ufls_cost, time_limit=time_limit, backend=backend, gap=gap, seed=seed, drop_hz=drop_hz
+        day,
+        method,
+        ufls_cost=ufls_cost,
+        time_limit=time_limit,
+        backend=backend,
+        gap=gap,
+        seed=seed,
+        drop_hz=drop_hz,
+        margin_sigmas=margin,
     )
     fields: dict[str, Any] = {"status": solution.status, **{key: getattr(solution, key) for key in _SOLVE_LINES}}
     fields["message"] = solution.message

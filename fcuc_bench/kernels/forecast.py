@@ -1,11 +1,11 @@
-"""Seeded forecast errors. The draws use only integer and IEEE arithmetic, so every platform agrees."""
+"""Seeded forecast errors and trips. The draws use only integer and IEEE arithmetic, so every platform agrees."""
 
 import numpy as np
 
 from fcuc_bench.kernels.jit import kernel
-from fcuc_bench.support.arrays import Floats, Records, as_seed
+from fcuc_bench.support.arrays import Bools, Floats, Records, as_seed
+from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 
-LARGEST_SIGMAS = 3.0
 _WORD = 2**63 - 1
 
 
@@ -42,11 +42,75 @@ def persistent_noise(key: int, correlation: float, noise: Floats) -> None:
 
 
 @kernel
+def _wind_quantile_mw(grid: Records, forecast_mw: float, column: int) -> float:
+    table, capacity_mw = grid[0].wind_real, grid[0].wind_capacity_mw
+    place = np.sqrt(min(forecast_mw / capacity_mw, 1.0)) * (len(table) - 1)
+    row = min(int(place), len(table) - 2)
+    real_mw: float = capacity_mw * (table[row, column] + (place - row) * (table[row + 1, column] - table[row, column]))
+    return real_mw
+
+
+@kernel
+def outcome_mw(grid: Records, series: int, forecast_mw: float, sigmas: float) -> float:
+    """What demand, wind or solar really is, if its error is this many standard deviations of a normal draw."""
+    sigmas = min(max(sigmas, -LARGEST_SIGMAS), LARGEST_SIGMAS)
+    if series != 1 or not grid[0].wind_capacity_mw:
+        real_mw: float = forecast_mw * (1 + grid[0].error_std[series] * sigmas)
+        return real_mw
+    steps = grid[0].wind_real.shape[1] - 1
+    place = (sigmas / LARGEST_SIGMAS + 1) / 2 * steps
+    column = min(int(place), steps - 1)
+    low_mw = _wind_quantile_mw(grid, forecast_mw, column)
+    return float(low_mw + (place - column) * (_wind_quantile_mw(grid, forecast_mw, column + 1) - low_mw))
+
+
+@kernel
+def error_share(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
+    """The inverse of `outcome_mw`, over the largest error: from -1 to 1."""
+    if series != 1 or not grid[0].wind_capacity_mw:
+        reach_mw = forecast_mw * grid[0].error_std[series] * LARGEST_SIGMAS
+        return min(max((real_mw - forecast_mw) / reach_mw, -1.0), 1.0) if reach_mw else 0.0
+    steps, place = grid[0].wind_real.shape[1] - 1, 0.0
+    for column in range(steps):
+        low_mw, high_mw = _wind_quantile_mw(grid, forecast_mw, column), _wind_quantile_mw(grid, forecast_mw, column + 1)
+        place += min(max((real_mw - low_mw) / max(high_mw - low_mw, 1e-12), 0.0), 1.0)
+    return float(2 * place / steps - 1)
+
+
+@kernel
+def outcomes_mw(grid: Records, forecast_mw: Floats, sigmas: Floats) -> Floats:
+    """For errors by hour, draw and series."""
+    real_mw = np.empty(sigmas.shape)
+    for t in range(len(sigmas)):
+        for draw in range(sigmas.shape[1]):
+            for series in range(3):
+                real_mw[t, draw, series] = outcome_mw(grid, series, forecast_mw[t, series], sigmas[t, draw, series])
+    return real_mw
+
+
+@kernel
 def draw_outcome(grid: Records, forecast_mw: Floats, day_key: int, seed: int, real_mw: Floats) -> None:
-    """Real demand, wind and solar for each hour of a forecast: each is off by its own relative error."""
+    """Real demand, wind and solar for each hour of a forecast: each is off by its own error."""
     noise = np.empty(len(forecast_mw))
     for series in range(3):
-        persistent_noise(mix(mix(day_key, seed), series), grid[0].error_correlation, noise)
+        persistent_noise(mix(mix(day_key, seed), series), grid[0].error_correlation[series], noise)
         for t in range(len(noise)):
-            sigmas = min(max(noise[t], -LARGEST_SIGMAS), LARGEST_SIGMAS)
-            real_mw[t, series] = forecast_mw[t, series] * (1 + grid[0].error_std[series] * sigmas)
+            real_mw[t, series] = outcome_mw(grid, series, forecast_mw[t, series], noise[t])
+
+
+@kernel
+def trip_or_repair(units: Records, day_key: int, seed: int, hour: int, tripped: Bools) -> None:
+    """Turn the units that are broken in this hour into those of the next. What they do plays no part."""
+    for i in range(len(tripped)):
+        draw = mix(mix(mix(day_key, seed), 3 + i), hour) / _WORD
+        tripped[i] ^= draw < (units[i].repair_chance if tripped[i] else units[i].trip_chance)
+
+
+@kernel
+def draw_trips(units: Records, day_key: int, seed: int, hours: int) -> Bools:
+    """By hour and unit. None is broken in the first hour."""
+    tripped = np.zeros((hours, len(units)), np.bool_)
+    for t in range(1, hours):
+        tripped[t] = tripped[t - 1]
+        trip_or_repair(units, day_key, seed, t - 1, tripped[t])
+    return tripped

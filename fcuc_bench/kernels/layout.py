@@ -8,7 +8,8 @@ from scipy.linalg import expm
 
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.stability import Loop, poles
-from fcuc_bench.system import MAX_BLOCKS, MAX_START_STEPS, MAX_STORES, Store, System
+from fcuc_bench.support.wind_table import FORECASTS, SIGMAS, wind_table
+from fcuc_bench.system import HOURS_PER_YEAR, MAX_BLOCKS, MAX_START_STEPS, MAX_STORES, Store, System
 
 RELAY_STEP_S = 0.002
 
@@ -34,6 +35,8 @@ _UNIT = np.dtype(
         ("relay_filter", "f8", 5),
         ("no_load_eur_per_h", "f8"),
         ("ufls_eur_per_mw_h", "f8"),
+        ("trip_chance", "f8"),
+        ("repair_chance", "f8"),
         ("min_up_h", "i8"),
         ("min_down_h", "i8"),
         ("must_run", "i8"),
@@ -62,7 +65,10 @@ _GRID = np.dtype(
         ("fixed_penalty_eur", "f8"),
         ("dearest_eur_per_mwh", "f8"),
         ("error_std", "f8", 3),
-        ("error_correlation", "f8"),
+        ("error_correlation", "f8", 3),
+        # 0 where the wind's error is relative, as the others are.
+        ("wind_capacity_mw", "f8"),
+        ("wind_real", "f8", (len(FORECASTS), len(SIGMAS))),
         ("store_inertia", "f8"),
         # The stores that shift energy come first. `stores` is 0 if none has any power.
         ("stores", "i8"),
@@ -106,6 +112,8 @@ def _pack_units(system: System, step_s: float) -> Records:
     for name in ("no_load_eur_per_h", "min_up_h", "min_down_h", "must_run"):
         units[name] = system.column(name)
     units["ufls_eur_per_mw_h"] = system.ufls_eur_per_mw_h()
+    units["trip_chance"] = system.column("outages_per_year") / HOURS_PER_YEAR
+    units["repair_chance"] = 1 / system.column("repair_h")
     for record, unit, loop in zip(units, system.units, system.loops, strict=True):
         record["filter"] = _discretise(loop, step_s)
         record["relay_filter"] = _discretise(loop, RELAY_STEP_S)
@@ -134,7 +142,9 @@ def _pack_grid(system: System) -> Records:
     grid["fixed_penalty_eur"] = sum(unit.start_eur[-1] + unit.full_load_eur_per_h for unit in system.units)
     grid["dearest_eur_per_mwh"] = max(unit.block_eur_per_mwh[-1] for unit in system.units)
     grid["error_std"] = error.std
-    grid["error_correlation"] = error.correlation
+    grid["error_correlation"] = error.correlations
+    if error.wind_capacity_mw:
+        grid["wind_capacity_mw"], grid["wind_real"] = error.wind_capacity_mw, wind_table().real
     _pack_stores(system, grid[0])
     return grid
 

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.scenarios.imports.hints import ROLES, SERIES, UNITS, Options
+from fcuc_bench.scenarios.imports.hints import ACTUALS, ROLES, SERIES, UNITS, Options
 from fcuc_bench.tables.dates import is_date
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.table import Table, name_key, some
@@ -14,6 +14,7 @@ _ALIASES = {
     "demand": "demand load demanda totaldemand totalload systemdemand systemload consumption",
     "wind": "wind windpower windgeneration windoutput eolica",
     "solar": "solar solarpower solargeneration solaroutput solarpv pv pvpower fotovoltaica",
+    **{role: name_key(role) for role in ACTUALS},
     "time": "time datetime timestamp localtime timelocal datetimelocal fechahora ts timeutc utctime "
     "datetimeutc timestamputc utctimestamp",
     "year": "year yr ano annee",
@@ -41,7 +42,7 @@ def matches(name: str, text: str) -> bool:
 
 
 def roles_of(title: str, options: Options) -> list[str]:
-    """Once any column is named, wind and solar are read only if they are named too."""
+    """Once any column is named, the series other than demand are read only if they are named too."""
     role = _ROLE_BY_KEY.get(name_key(split_unit(title)[0]))
     # A pattern is for series, and passes over the columns of time.
     if named := [
@@ -50,7 +51,7 @@ def roles_of(title: str, options: Options) -> list[str]:
         if any(matches(name, title) and (role in (None, *SERIES) or "*" not in name) for name in names)
     ]:
         return named
-    if role is None or role in options.columns or (options.columns and role in ("wind", "solar")):
+    if role is None or role in options.columns or (options.columns and role in SERIES[1:]):
         return []
     return [role]
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
 
-SERIES = ("demand", "wind", "solar")
+FORECASTS = ("demand", "wind", "solar")
+ACTUALS = tuple(f"{role}_actual" for role in FORECASTS)
+SERIES = (*FORECASTS, *ACTUALS)
 ROLES = (*SERIES, "time", "year", "month", "day", "hour", "minute", "period")
 POWER_UNITS_MW = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
 UNITS = {name.lower(): name for power in POWER_UNITS_MW for name in (power, f"{power}h")}

@@ -20,7 +20,7 @@ _SHOWN = 20
 
 
 def hourly_days(files: Sequence[Readings], log: Log) -> dict[str, Floats]:
-    """Demand, wind and solar in MW, of shape (hours, 3), by day. Days with too little data are left out."""
+    """Each of the series in MW, of shape (hours, 6), by day. Days with too little data are left out."""
     rows = pd.concat([file.rows.assign(file=i) for i, file in enumerate(files)], ignore_index=True)
     codes, labels = _number_days(rows["day"])
     rows["day"] = codes

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.hints import POWER_UNITS_MW, SERIES
+from fcuc_bench.scenarios.imports.hints import FORECASTS, POWER_UNITS_MW
 from fcuc_bench.support.arrays import MAX_MW, Floats
 from fcuc_bench.system import System
 from fcuc_bench.tables.table import some
@@ -41,7 +41,7 @@ def range_warnings(days: Mapping[str, Floats], system: System, unit: str) -> lis
             warnings.append(f"Net demand is above the fleet's {capacity_mw:,.4g} MW on {some(short)}.")
         if idle := [label for label, mw in days.items() if mw[:, 0].min() == 0]:
             warnings.append(f"Demand is 0 for an hour or more on {some(idle)}. Are readings missing there?")
-    for role, peak_mw in zip(SERIES[1:], series_mw[:, 1:].max(axis=0), strict=True):
+    for role, peak_mw in zip(FORECASTS[1:], series_mw[:, 1:].max(axis=0), strict=True):
         if peak_mw > _MAX_RENEWABLE_RATIO * series_mw[:, 0].max():
             warnings.append(f"The {role} series peaks at {peak_mw:,.4g} MW, far above demand. Check its unit.")
     if series_mw.max() > MAX_MW:

@@ -160,7 +160,7 @@ def _read_series(table: Table, column: int, role: str, mark: str, options: Optio
     values = read_numbers(table, column, mark, allow_missing=True)
     if np.isnan(values).all():
         return values
-    floor = 0.0 if role == "demand" else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
+    floor = 0.0 if role.startswith("demand") else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
     lines = np.asarray(table.lines)
     if len(below := np.flatnonzero(values < floor)):
         where = f"{len(below):,} reading{'s' * (len(below) > 1)}, on {line_list(lines[below].tolist())}"

@@ -11,7 +11,7 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.imports import hints as settings
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
 from fcuc_bench.scenarios.imports.columns import matches, missing_column
-from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.hints import ACTUALS, FORECASTS, MAX_BYTES, MAX_ROWS, SERIES, Log, Options
 from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
@@ -39,11 +39,13 @@ def import_series(
     decimal: str | None = None,
     sheet: str | None = None,
     period_end: bool = False,
+    actuals: PathLike | Iterable[PathLike] = (),
 ) -> ImportReport:
     """Store the days in CSV or Excel files as the suite `name`, with scenarios such as `name/2017-02-14`.
 
     The keywords are the flags of `fcuc import`. `columns` maps a role to a title, or to several that add up;
-    `where` maps a column's title to the value of the rows to keep, or to several. Print the result to see
+    `where` maps a column's title to the value of the rows to keep, or to several. The series in the files
+    `actuals` are what really happened, and those in `files` their forecasts. Print the result to see
     what was read, filled, skipped and ignored.
     """
     check_name(name)
@@ -60,13 +62,27 @@ def import_series(
         period_end=period_end,
     )
     log = Log()
-    readings = _read_files([files] if isinstance(files, str | os.PathLike) else list(files), options, log)
+    paths, actual_paths = ([own] if isinstance(own, str | os.PathLike) else list(own) for own in (files, actuals))
+    readings = _read_files([*paths, *actual_paths] if paths else [], options, log)
+    readings[len(paths) :] = map(_as_actuals, readings[len(paths) :])
+    measured = [any(role in file.units for file in readings) for role in ACTUALS]
     demand_unit = next((file.units["demand"] for file in readings if "demand" in file.units), "MW")
     days = hourly_days(_complete(readings, options, log), log)
-    log.warnings.extend([*range_warnings(days, system, demand_unit), *system_warnings(system)])
+    log.warnings.extend(
+        [
+            *range_warnings({label: mw[:, :3] for label, mw in days.items()}, system, demand_unit),
+            *system_warnings(system),
+        ]
+    )
+    if any(measured):
+        exact = " and ".join(role for role, own in zip(FORECASTS, measured, strict=True) if not own)
+        log.notes.append(
+            "The hourly and two-stage tracks play the actuals, whatever the seed."
+            + f" With no actuals of their own, {exact} will be just as forecast." * bool(exact)
+        )
     if not built_in:
         log.notes.append(f"The import keeps its own copy of {system.name}. After a change to the system, import again.")
-    scenarios = {label: _scenario(f"{name}/{label}", system, day_mw) for label, day_mw in days.items()}
+    scenarios = {label: _scenario(f"{name}/{label}", system, day_mw, measured) for label, day_mw in days.items()}
     return save_import(name, scenarios, log.notes, log.warnings)
 
 
@@ -95,12 +111,28 @@ def _read_files(files: list[PathLike], options: Options, log: Log) -> list[Readi
     return readings
 
 
+def _as_actuals(file: Readings) -> Readings:
+    roles = dict(zip(FORECASTS, ACTUALS, strict=True))
+    if any(role in file.units and own in file.units for role, own in roles.items()):
+        raise InputError(f"{file.table.origin}: it has forecasts beside its actuals, so give it with --profiles.")
+    units = {roles.get(role, role): unit for role, unit in file.units.items()}
+    return Readings(file.table, file.rows.rename(columns=roles), units)
+
+
 def _complete(files: list[Readings], options: Options, log: Log) -> list[Readings]:
-    """Give every file all three series: 0 for absent wind or solar, or NaN if it has files of its own."""
+    """Give every file all the series: 0 for one that is absent, or NaN if it has files of its own."""
     for role in SERIES:
         lacking = [file for file in files if role not in file.units]
         if len(lacking) == len(files) and (role == "demand" or role in options.columns):
             raise missing_column(files[0].table, role, options)
+        if role in ACTUALS:
+            for file in lacking:
+                file.rows[role] = 0.0 if len(lacking) == len(files) else np.nan
+            continue
+        if len(lacking) == len(files) and any(f"{role}_actual" in file.units for file in files):
+            raise InputError(
+                f"There are actuals of {role}, but no forecast of it. Name that with --column {role}=TITLE."
+            )
         elsewhere = role == "demand" or any(role in file.units and "demand" not in file.units for file in files)
         zeros = [] if elsewhere else [file.table.origin for file in lacking if "demand" in file.units]
         for file in lacking:
@@ -111,10 +143,19 @@ def _complete(files: list[Readings], options: Options, log: Log) -> list[Reading
     return files
 
 
-def _scenario(name: str, system: System, day_mw: Floats) -> Scenario:
+def _scenario(name: str, system: System, day_mw: Floats, measured: list[bool]) -> Scenario:
     # Nine decimals keep every reading's precision, and drop the noise that the order of a sum leaves.
-    demand_mw, wind_mw, solar_mw = day_mw.round(9).T
+    forecast_mw, actual_mw = np.split(day_mw.round(9), 2, axis=1)
+    demand_mw, wind_mw, solar_mw = forecast_mw.T
     hours, output_mw = warm_start(system, float(demand_mw[0]), float(demand_mw[0] - wind_mw[0] - solar_mw[0]))
     return Scenario(
-        name, system, demand_mw, wind_mw, solar_mw, initial_hours=hours, initial_mw=output_mw, origin="imported"
+        name,
+        system,
+        demand_mw,
+        wind_mw,
+        solar_mw,
+        initial_hours=hours,
+        initial_mw=output_mw,
+        origin="imported",
+        actual_mw=np.where(measured, actual_mw, forecast_mw) if any(measured) else None,
     )

@@ -35,7 +35,7 @@ GOVERNOR_S = 8.26
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     problem = CorrectiveAnalytical(scenario, settings.ufls_cost, drop_hz=allowed_drop_hz(scenario.system, settings))
-    return solve_problem(problem, search)
+    return solve_problem(problem, search, settings.margin_sigmas)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -48,7 +48,7 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
-    return solve_problem(CorrectiveTree(scenario, settings.ufls_cost), search)
+    return solve_problem(CorrectiveTree(scenario, settings.ufls_cost), search, settings.margin_sigmas)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,7 +9,7 @@ from fcuc_bench.scenario import Scenario
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
-    return solve_problem(Problem(scenario, shifts=settings.shifts), search)
+    return solve_problem(Problem(scenario, shifts=settings.shifts), search, settings.margin_sigmas)
 
 
 def compact_model(scenario: Scenario, settings: Settings) -> Compact:

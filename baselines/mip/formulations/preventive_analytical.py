@@ -38,7 +38,7 @@ DAMPING_PER_HZ = 0.01
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     problem = PreventiveAnalytical(scenario, drop_hz=allowed_drop_hz(scenario.system, settings))
-    return solve_problem(problem, search)
+    return solve_problem(problem, search, settings.margin_sigmas)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

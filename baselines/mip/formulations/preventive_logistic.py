@@ -50,7 +50,7 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     row, note = settings.model
-    return solve_problem(PreventiveLogistic(scenario, row=row, origin=note), search)
+    return solve_problem(PreventiveLogistic(scenario, row=row, origin=note), search, settings.margin_sigmas)
 
 
 def compact_model(scenario: Scenario, settings: Settings) -> Compact:

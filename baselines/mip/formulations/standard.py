@@ -17,7 +17,7 @@ from fcuc_bench.support.arrays import Bools, Ints
 
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
-    return solve_problem(Standard(scenario, shifts=settings.shifts), search)
+    return solve_problem(Standard(scenario, shifts=settings.shifts), search, settings.margin_sigmas)
 
 
 def compact_model(scenario: Scenario, settings: Settings) -> Compact:

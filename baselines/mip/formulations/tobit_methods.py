@@ -26,7 +26,9 @@ _FORMULATIONS: dict[type, Any] = {
 
 def solve(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     assert settings.estimator is not None
-    return solve_problem(tobit_problem(scenario, settings.estimator, settings.ufls_cost, settings.shifts), search)
+    return solve_problem(
+        tobit_problem(scenario, settings.estimator, settings.ufls_cost, settings.shifts), search, settings.margin_sigmas
+    )
 
 
 def compact_model(scenario: Scenario, settings: Settings) -> Compact:

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -59,13 +60,15 @@ class Network:
                 "parameters. Train your own with: fcuc train --suite SUITE"
             )
 
-    def policy(self) -> Policy:
+    def policy(self, margin_of: Callable[[System], float] | None = None) -> Policy:
+        """By default its mask has the margin that it was trained with."""
         tables: dict[bool, CommitmentTable] = {}
 
         def act(observation: Observation, system: System, forecast_error: bool) -> Bools:
             self.check_system(system)
             if forecast_error not in tables:
-                tables[forecast_error] = CommitmentTable(system, self.margin_sigmas * forecast_error)
+                sigmas = margin_of(system) if margin_of else self.margin_sigmas
+                tables[forecast_error] = CommitmentTable(system, sigmas * forecast_error)
             table = tables[forecast_error]
             # Outages and must-take power come last. They are 0 where there are none, and a network that was
             # trained without them meets them only in its mask.

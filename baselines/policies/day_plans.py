@@ -1,0 +1,126 @@
+"""Plans for a whole day that are made to be played against the real one: `stochastic` on the two-stage track."""
+
+import dataclasses
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.descent import Boxes
+from fcuc_bench.baselines.mip.formulations.tobit_headroom import PricedHeadroom
+from fcuc_bench.baselines.mip.ranges import boxes_between
+from fcuc_bench.baselines.mip.search import search_with_margin
+from fcuc_bench.baselines.mip.sets import can_enumerate, choose_sets, price_all
+from fcuc_bench.baselines.mip.symmetry import ordered_classes
+from fcuc_bench.baselines.oracles.target import Target
+from fcuc_bench.baselines.policies.greedy import commitment_table
+from fcuc_bench.baselines.policies.outlook import BIN_CHANCES, Outlook, expected_penalty_eur, outlook_of, reach_of
+from fcuc_bench.baselines.policies.set_costs import SetCosts, can_tabulate, cost_at_eur, set_costs
+from fcuc_bench.baselines.policies.set_points import Prospects, first_guess_mw, improved
+from fcuc_bench.baselines.settings import Search, Settings
+from fcuc_bench.baselines.solution import DECIMALS, Solution
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.actions import schedule_to_actions
+from fcuc_bench.envs.vector import DispatchVectorEnv
+from fcuc_bench.kernels.commitments import class_counts
+from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.priority_list import priority_schedule
+from fcuc_bench.scoring import levels_of
+from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
+
+_SIGMAS, _ROUNDS = 2.5, 12
+# The plans are tried on days of their own drawing. No public run has seeds this large.
+_TRIALS, _FIRST_TRIAL = 200, 2**62
+
+
+def plan(scenario: Scenario, settings: Settings, search: Search) -> Solution:
+    """Make one or two plans, and keep the one that does best on days drawn from the error model."""
+    system, outlook, plans = scenario.system, outlook_of(scenario, np.zeros(3)), []
+    if can_tabulate(system) and (online := _least_expected(scenario, outlook, search.share(0.3))) is not None:
+        plans.append(widened(online * system.p_min_mw, len(system.column_names)))
+    if system.can_shift or not plans:
+        plans.append(planned_with_margin(_never_stopping(scenario), _SIGMAS, search.share(0.5)))
+    plans = [_with_set_points(scenario, outlook, plan_mw, search.at_least(2)).round(DECIMALS) for plan_mw in plans]
+    costs_eur = [mean_score_eur(scenario, plan_mw) for plan_mw in plans]
+    message = f"The objective is the plan's mean score on {_TRIALS} days drawn from the error model."
+    return Solution("feasible", plans[int(np.argmin(costs_eur))], min(costs_eur), message=message)
+
+
+def planned_with_margin(day: Scenario, sigmas: float, search: Search) -> Floats:
+    """The schedule of `tobit-headroom`, or if that finds none, of the priority list."""
+    problem = PricedHeadroom(day, shifts=day.system.can_shift, estimator=Target(day).safe_estimator)
+    plan_mw = search_with_margin(problem, search.no_tighter_than(1e-3), sigmas)[0].schedule_mw
+    return widened(priority_schedule(day).schedule_mw if plan_mw is None else plan_mw, len(day.system.column_names))
+
+
+def mean_score_eur(day: Scenario, plan_mw: Floats) -> float:
+    envs = DispatchVectorEnv(_TRIALS, day, forecast_error=True, threads=1, numeric_info=True)
+    envs.reset(seed=_FIRST_TRIAL)
+    return -float(
+        sum(envs.step(np.tile(action, (_TRIALS, 1)))[1].mean() for action in schedule_to_actions(day, plan_mw))
+    )
+
+
+def _never_stopping(day: Scenario) -> Scenario:
+    """A unit that must come down before it stops cannot be planned to: any rise in demand would lift it again."""
+    system, held = day.system, day.system.stop_ramp_mw < day.system.p_max_mw
+    if not held.any():
+        return day
+    units = [
+        dataclasses.replace(unit, min_up_h=168) if own else unit for unit, own in zip(system.units, held, strict=True)
+    ]
+    status = np.where(held, day.initial_hours.clip(max=1), day.initial_hours)
+    return dataclasses.replace(day, system=dataclasses.replace(system, units=tuple(units)), initial_hours=status)
+
+
+def _least_expected(day: Scenario, outlook: Outlook, search: Search) -> Bools | None:
+    """The commitment of least expected cost, penalties included, with the battery planned to be idle."""
+    costs, table, classes = set_costs(day.system), commitment_table(day.system, 0.0), ordered_classes(day)
+    sizes, room_mw = [len(members) + 1 for members in table.classes], float(day.idle_room_mw.sum())
+    # Earlier errors may have moved the battery, so only half of its reach is counted on.
+    low_mw, high_mw = (mw.sum() / 2 for mw in reach_of(day, table.online[:1])[:2])
+    by_set_eur = np.array(
+        [
+            _mean_eur(costs, outlook.bins_mw[t], BIN_CHANCES, room_mw)
+            + expected_penalty_eur(day, outlook, t, costs.least_mw + low_mw, costs.most_mw + high_mw)
+            for t in range(day.hours)
+        ]
+    )
+
+    def cost_eur(hour: Ints, online: Bools) -> Floats:
+        place = np.ravel_multi_index(tuple(class_counts(table.classes, online).T), sizes)
+        return np.where(day.allows(hour, online), by_set_eur[hour, place], np.inf)
+
+    if not can_enumerate(day, classes):
+        return None
+    columns = price_all(day, classes, cost_eur)
+    picked = choose_sets(day, classes, columns, search.no_tighter_than(1e-4)).picked
+    return None if picked is None else columns.online[picked]
+
+
+@kernel
+def _mean_eur(costs: SetCosts, net_mw: Floats, chances: Floats, room_mw: float) -> Floats:
+    cost_eur = np.where(costs.sound, 0.0, np.inf)
+    for k in range(len(cost_eur)):
+        for z in range(len(net_mw) if costs.sound[k] else 0):
+            cost_eur[k] += chances[z] * cost_at_eur(costs, k, net_mw[z], room_mw)
+    return cost_eur
+
+
+def _with_set_points(day: Scenario, outlook: Outlook, plan_mw: Floats, search: Search) -> Floats:
+    """The same commitment and batteries, with better set points. Where ramps bind, every other hour moves at once."""
+    system, count, plan_mw = day.system, len(day.system.units), plan_mw.copy()
+    level_mwh, step = levels_of(day, plan_mw)[:-1], 1 + system.ramps_can_bind
+    for hour in (np.arange(first, day.hours, step) for first in range(min(step, day.hours))):
+        units_mw, stores_mw = plan_mw[:, :count], plan_mw[hour, count:]
+        last_mw = np.vstack([day.initial_mw, units_mw])[hour]
+        past = at.Past(np.zeros(last_mw.shape, np.int64), last_mw, np.stack([level_mwh[hour]] * 2, axis=1))
+        low_mw, high_mw, _ = reach_of(day, units_mw[hour] > 0, past)
+        outcomes_mw = outlook.outcomes_mw[hour]
+        prospects = Prospects(hour, low_mw, high_mw, outcomes_mw, level_mwh[hour], np.zeros((*outcomes_mw.shape, 1)))
+        # A plan's sum above net demand would ask for curtailment.
+        least_mw, most_mw = (np.column_stack([mw, stores_mw]) for mw in boxes_between(day, units_mw, hour)[:2])
+        boxes = Boxes(least_mw, most_mw, day.net_demand_mw[hour], day.net_demand_mw[hour])
+        plan_mw[hour] = improved(
+            day, prospects, boxes, first_guess_mw(day, prospects, boxes, stores_mw), _ROUNDS, search
+        )[0]
+    return plan_mw

@@ -1,0 +1,74 @@
+"""Set points that do well on average, once Dispatch-v0 has shared out the real imbalance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.baselines.mip.descent import Boxes, descend
+from fcuc_bench.baselines.mip.hour_program import Asked, serve
+from fcuc_bench.baselines.oracles.target import Target
+from fcuc_bench.baselines.policies.outlook import OUTCOME_CHANCES
+from fcuc_bench.baselines.settings import Search
+from fcuc_bench.frequency import battery_room_mw, optimal_ufls
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats, Ints
+
+
+class Prospects(NamedTuple):
+    """A row for each set in an hour: how far its units and batteries can go, and the outcomes of net demand.
+
+    `later_eur` is the cost of the hours after it, by row, outcome and the one battery's level on an even grid.
+    """
+
+    hour: Ints
+    low_mw: Floats
+    high_mw: Floats
+    net_mw: Floats
+    level_mwh: Floats
+    later_eur: Floats
+
+    def take(self, rows: Ints) -> "Prospects":
+        return Prospects._make(part[rows] for part in self)
+
+
+def expected_eur(day: Scenario, prospects: Prospects, set_mw: Floats) -> Floats:
+    """Fuel, simulated UFLS and the later cost."""
+    system, count = day.system, len(day.system.units)
+    # With no error, the outcomes are all the same.
+    chances = OUTCOME_CHANCES if np.ptp(prospects.net_mw, axis=1).any() else np.ones(1)
+    row, outcome = np.indices((len(set_mw), len(chances))).reshape(2, -1)
+    net_mw, level_mwh = prospects.net_mw[row, outcome], prospects.level_mwh[row]
+    real_mw = Boxes(prospects.low_mw[row], prospects.high_mw[row], net_mw, net_mw).nearest(set_mw[row])
+    ufls_mw = optimal_ufls(system, real_mw, day.demand_mw[prospects.hour[row]], level_mwh=level_mwh)
+    cost_eur, later_eur = (
+        Target(day).cost_eur(real_mw[:, :count], ufls_mw[:, :count]),
+        prospects.later_eur[row, outcome],
+    )
+    if (steps := later_eur.shape[1] - 1) == 0:
+        return np.asarray((cost_eur + later_eur[:, 0]).reshape(len(set_mw), -1) @ chances)
+    (battery,), output_mw = system.batteries, real_mw[:, count]
+    place = (level_mwh[:, 0] - output_mw * np.where(output_mw > 0, 1, battery.efficiency)) / battery.energy_mwh * steps
+    weights = (1 - np.abs(place.clip(0, steps)[:, None] - np.arange(steps + 1))).clip(0)
+    return np.asarray((cost_eur + (weights * later_eur).sum(axis=1)).reshape(len(set_mw), -1) @ chances)
+
+
+def first_guess_mw(day: Scenario, prospects: Prospects, boxes: Boxes, stores_mw: Floats) -> Floats:
+    """With the batteries at these outputs, the units' best by the `headroom` estimate."""
+    count, target = len(day.system.units), Target(day)
+    low_mw, high_mw = (np.ascontiguousarray(mw[:, :count]) for mw in boxes[:2])
+    room_mw = battery_room_mw(day.system, np.column_stack([low_mw, stores_mw]), prospects.level_mwh).sum(axis=1)
+    generation_mw = np.minimum(boxes.least_mw - stores_mw.sum(axis=1), high_mw.sum(axis=1) - 1e-9)
+    served = serve(
+        day,
+        Asked(prospects.hour, low_mw, high_mw, generation_mw, room_mw),
+        target.ufls_eur_per_mw_h,
+        target.safe_estimator,
+    )
+    return boxes.nearest(np.column_stack([served.dispatch_mw, stores_mw]))
+
+
+def improved(
+    day: Scenario, prospects: Prospects, boxes: Boxes, set_mw: Floats, rounds: int, search: Search
+) -> tuple[Floats, Floats]:
+    """Better set points within the boxes, and their expected cost."""
+    return descend(lambda rows, mw: expected_eur(day, prospects.take(rows), mw), boxes, set_mw, rounds, search)
