@@ -19,23 +19,30 @@ _ANYWHERE = (
     "oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic priority-list random"
 )
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical corrective-analytical"
-_POLICIES = "mpc priority-list random"
+_POLICIES = "stochastic mpc greedy priority-list random"
+_PLANS = "stochastic oracle no-reserve standard tobit tobit-headroom"
 _STORES = (
     "oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive priority-list random"
 )
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo", {}),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
+    "la-palma.two-stage": (_PLANS, {}),
     "el-hierro.trade-off": (_SMALL, {}),
     "el-hierro.hourly": (_POLICIES, {}),
+    "el-hierro.two-stage": (_PLANS, {}),
     "la-gomera.trade-off": (_SMALL, {}),
     "la-gomera.hourly": (_POLICIES, {}),
+    "la-gomera.two-stage": (_PLANS, {}),
     f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
     f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    f"{LARGE}.two-stage": ("stochastic oracle standard tobit-headroom", {"time_limit": 4}),
     "la-palma-ultracap.trade-off": (_STORES, {}),
     "la-palma-ultracap.hourly": (_POLICIES, {"seeds": [0]}),
-    "la-palma-battery.trade-off": (_STORES, {}),
-    "la-palma-battery.hourly": (_POLICIES, {"time_limit": 24, "seeds": [0]}),
+    "la-palma-battery.trade-off": (_STORES, {"time_limit": 10}),
+    "la-palma-battery.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "la-palma-battery.two-stage": ("stochastic oracle tobit tobit-headroom", {"time_limit": 6}),
+    "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
 }
 
 

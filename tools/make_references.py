@@ -1,9 +1,10 @@
 """Make the shipped references: both oracles on each island's test days.
 
-    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off]
+    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off|trips]
 
 `own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
-`trade-off` has the days at that track's other UFLS prices.
+`trade-off` has the days at that track's other UFLS prices. `trips` has the real days with trips, and is the only part
+that is shipped for a system whose hourly track has them.
 """
 
 import argparse
@@ -42,16 +43,23 @@ def trade_off(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
     return {key: found for priced in days for key, found in both_oracles(priced, time_limit_s).items()}
 
 
+def with_trips(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    reals = [day.realise(seed, trips=True) for seed in TRACKS["hourly"].seeds]
+    return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in reals}
+
+
 def main() -> None:
-    parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off")}
+    parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("islands", nargs="*", default=(*ISLANDS, *VARIANTS))
-    parser.add_argument("--part", choices=parts, help="both by default")
+    parser.add_argument("--part", choices=parts, help="by default, those that are shipped")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
-        for island, (make, ending) in product(args.islands, [parts[args.part]] if args.part else parts.values()):
+        for island, (part, (make, ending)) in product(args.islands, parts.items()):
+            if part != args.part if args.part else (part == "trips") != fb.load_system(island).hourly_trips:
+                continue
             days = pool.map(make, fb.load_suite(island, "test"), repeat(args.time_limit))
             solutions = {key: solution for found in days for key, solution in found.items()}
             write_references(SHIPPED / f"references-{island}{ending}.json", solutions)

@@ -26,8 +26,8 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import rooms_of
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
-_STEPS = 8, 16, 32, 64, 128
-_MOST_EDGES = 12_000_000
+_FIRST_STEPS, _LAST_STEPS = 8, 128
+_MOST_EDGES = 25_000_000
 _FEW_AN_HOUR, _ALL_AT_ONCE = 3, 8
 # A schedule this near the bound rules out as many sets as a better one would.
 _GOOD_GAP = 5e-3
@@ -67,38 +67,52 @@ def search_shifts(target: Shifting, search: Search) -> Best:
     scenario, search = target.scenario, search.no_tighter_than(OPTIMAL_GAP / 2)
     if (options := _options(target)).columns.unserved_hours(scenario.hours):
         return Best(bound_eur=np.inf)
-    state, prices, done, classes = _State(target), list[Floats](), 0, ordered_classes(scenario)
+    state, prices, classes = _State(target), list[Floats](), ordered_classes(scenario)
     state.sample(options, 4, 2)
+    # A first pass costs little, and leaves far fewer sets for the next. `dropped_eur` bounds any that do not fit.
+    steps, dropped_eur = int(np.clip(np.sqrt(_MOST_EDGES / len(options.hour)) - 1, 2, _FIRST_STEPS)), np.inf
     while True:
-        finer = [steps for steps in _STEPS if len(options.hour) * (steps + 1) ** 2 <= _MOST_EDGES]
-        if done and (done >= max(finer, default=0) or len(options.hour) <= _FEW_AN_HOUR * scenario.hours):
-            break
-        # A first pass costs little, and leaves far fewer sets for the next.
-        done = min(max(finer, default=2), 4 * done or _STEPS[0])
-        edges = level_edges(scenario, options, state.planes, done)
+        edges = level_edges(scenario, options, state.planes, steps)
         bound_eur, regret_eur, _ = shortest_paths(
-            scenario, classes, options.hour, options.online, edges, search.share(0.15), prices
+            scenario, classes, options.hour, options.online, edges, search.share(0.12), prices
         )
-        state.best = state.best.merge(Best(bound_eur=min(bound_eur, state.best.cost_eur)))
+        state.raise_bound(min(bound_eur, dropped_eur))
+        few = _few(options, regret_eur)
         if not state.best.within(max(search.gap, _GOOD_GAP)):
-            few = np.isfinite(regret_eur) & (options.columns.rank(regret_eur) < _FEW_AN_HOUR)
-            few &= bound_eur + regret_eur < state.best.cost_eur
+            first_s = _LAST_STEP_S * (state.best.schedule_mw is None)
             state.solve(
-                options.take(few),
-                search.share(0.2).at_least(_LAST_STEP_S * (state.best.schedule_mw is None)),
-                once=True,
+                options.take(few), search.share(0.2).at_least(first_s).no_tighter_than(_GOOD_GAP / 10), once=True
             )
-        if state.best.within(search.gap) or search.left_s <= 0:
+        if state.best.within(_GOOD_GAP if bound_eur >= dropped_eur else search.gap) or search.left_s <= 0:
             return state.best
         alive = bound_eur + regret_eur < state.best.cost_eur
-        options, relaxation = options.take(alive), Relaxation(bound_eur, regret_eur[alive])
+        last = steps >= _LAST_STEPS or alive.sum() <= _FEW_AN_HOUR * scenario.hours
+        steps *= 4 if alive.sum() * (4 * steps + 1) ** 2 <= _MOST_EDGES and 4 * steps <= _LAST_STEPS else 2
+        if not last and alive.sum() > (room := _MOST_EDGES // (steps + 1) ** 2):
+            reach_eur = np.partition(regret_eur, room)[room]
+            alive, dropped_eur = (regret_eur < reach_eur) | few, min(dropped_eur, bound_eur + reach_eur)
+        options = options.take(alive)
         state.sample(options, 7, 5)
-    if len(options.hour) <= _ALL_AT_ONCE * scenario.hours:
-        relaxation = relaxation._replace(reached_eur=state.best.cost_eur)
+        if last:
+            break
+    reached_eur = state.best.cost_eur if len(options.hour) <= _ALL_AT_ONCE * scenario.hours else np.inf
+    relaxation = Relaxation(bound_eur, regret_eur[alive], reached_eur)
     bound_eur = widen(
         relaxation, lambda kept, search: state.solve(options.take(kept), search), search, state.best.cost_eur
     )[2]
-    return state.best.merge(Best(bound_eur=min(bound_eur, state.best.cost_eur)))
+    state.raise_bound(min(bound_eur, dropped_eur))
+    return state.best
+
+
+def _few(options: Options, regret_eur: Floats) -> Bools:
+    """Each hour's most promising sets, and the best that needs nothing of the battery, since the grid flatters it."""
+    low_mw, _, least_mw, most_mw, firm_mw = options.shifts
+    alone = (least_mw <= 0) & (most_mw >= 0) & (np.maximum(options.net_mw, low_mw.sum(axis=1)) <= firm_mw)
+    rank = options.columns.rank
+    return np.asarray(
+        ((rank(regret_eur) < _FEW_AN_HOUR) | (alone & (rank(np.where(alone, regret_eur, np.inf)) == 0)))
+        & np.isfinite(regret_eur)
+    )
 
 
 def _options(target: Shifting) -> Options:
@@ -124,6 +138,10 @@ class _State:
     target: Shifting
     planes: Planes = field(default_factory=Planes)
     best: Best = field(default_factory=Best)
+
+    def raise_bound(self, bound_eur: float) -> None:
+        """By a bound for the sets that are left. Those that were ruled out cost no less than the best schedule."""
+        self.best = self.best.merge(Best(bound_eur=min(bound_eur, self.best.cost_eur)))
 
     def sample(self, options: Options, generations: int, rooms: int) -> None:
         """Take planes on a grid that spans what each kind of set may have to generate."""

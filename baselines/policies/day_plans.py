@@ -12,6 +12,7 @@ from fcuc_bench.baselines.mip.sets import can_enumerate, choose_sets, price_all
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies.greedy import commitment_table
+from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.outlook import BIN_CHANCES, Outlook, expected_penalty_eur, outlook_of, reach_of
 from fcuc_bench.baselines.policies.set_costs import SetCosts, can_tabulate, cost_at_eur, set_costs
 from fcuc_bench.baselines.policies.set_points import Prospects, first_guess_mw, improved
@@ -38,7 +39,8 @@ def plan(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     if can_tabulate(system) and (online := _least_expected(scenario, outlook, search.share(0.3))) is not None:
         plans.append(widened(online * system.p_min_mw, len(system.column_names)))
     if system.can_shift or not plans:
-        plans.append(planned_with_margin(_never_stopping(scenario), _SIGMAS, search.share(0.5)))
+        sigmas = max(margin_sigmas(settings, system, "two-stage", "tobit-headroom"), _SIGMAS)
+        plans.append(planned_with_margin(_never_stopping(scenario), sigmas, search.share(0.5)))
     plans = [_with_set_points(scenario, outlook, plan_mw, search.at_least(2)).round(DECIMALS) for plan_mw in plans]
     costs_eur = [mean_score_eur(scenario, plan_mw) for plan_mw in plans]
     message = f"The objective is the plan's mean score on {_TRIALS} days drawn from the error model."
