@@ -149,6 +149,21 @@ BREAKS = (
         'integer=True, label="gives"',
         'label="gives"',
     ),
+    Break(
+        "A policy's rng has the real seed",
+        "uncertainty",
+        "baselines/policies/playing.py",
+        "blind_seed(scenario) if forecast_error or trips else seed",
+        "seed",
+    ),
+    Break(
+        "A planner sees the actuals",
+        "uncertainty",
+        "fcuc_bench/benchmark/task.py",
+        "as_forecast(task.scenario)",
+        "task.scenario",
+    ),
+    Break("A broken unit runs", "uncertainty", "envs/transition.py", "action[i] = 0.0", "pass"),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 
