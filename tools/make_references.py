@@ -11,10 +11,11 @@ import argparse
 import dataclasses
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product, repeat
+from pathlib import Path
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import best_commitment
-from fcuc_bench.baselines.oracles.references import SHIPPED, reference_key, write_references
+from fcuc_bench.baselines.oracles.references import SHIPPED, read_references, reference_key, write_references
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenario import at_ufls_price
@@ -48,6 +49,17 @@ def with_trips(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
     return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in reals}
 
 
+def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dict[str, fb.Solution]:
+    """A file's references, with those of the test days solved again whose oracle is this far from its bound."""
+    solutions = read_references(path)
+    for plain, factor in product(fb.load_suite(island, "test"), TRACKS["trade-off"].price_factors):
+        day = at_ufls_price(plain, factor * plain.system.ufls_eur_per_mw)
+        old = solutions.get(reference_key(day, "oracle"))
+        if old and (old.objective_eur or 0) > (old.bound_eur or 0) * (1 + above_pct / 100):
+            solutions |= both_oracles(day, time_limit_s)
+    return solutions
+
+
 def main() -> None:
     parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -55,14 +67,19 @@ def main() -> None:
     parser.add_argument("--part", choices=parts, help="by default, those that are shipped")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--above", type=float, metavar="PCT", help="solve again only the days with a larger gap")
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
         for island, (part, (make, ending)) in product(args.islands, parts.items()):
             if part != args.part if args.part else (part == "trips") != fb.load_system(island).hourly_trips:
                 continue
+            path = SHIPPED / f"references-{island}{ending}.json"
+            if args.above is not None:
+                write_references(path, again(island, path, args.above, args.time_limit))
+                continue
             days = pool.map(make, fb.load_suite(island, "test"), repeat(args.time_limit))
             solutions = {key: solution for found in days for key, solution in found.items()}
-            write_references(SHIPPED / f"references-{island}{ending}.json", solutions)
+            write_references(path, solutions)
 
 
 if __name__ == "__main__":

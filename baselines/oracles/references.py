@@ -79,6 +79,10 @@ def _solution(entry: dict[str, Any]) -> Solution:
     return Solution(**{**entry, "schedule": schedule})
 
 
+def read_references(path: Path) -> dict[str, Solution]:
+    return {key: _solution(entry) for key, entry in read_document(path, *_FORMAT).items()}
+
+
 def write_references(path: Path, solutions: Mapping[str, Solution], **notes: Any) -> None:
     def plain(solution: Solution) -> dict[str, Any]:
         rows = None if solution.schedule is None else [[mw or 0 for mw in row] for row in solution.schedule.tolist()]
