@@ -2,9 +2,11 @@
 
     python tools/tune_margins.py [SUITE ...] [--track hourly|two-stage] [--methods a,b]
 
-The rule: the least expected score on every fourth validation day, in steps of half a standard deviation from 2.5, for
-as long as a step gains. Penalties are rare and large, so a week of draws would miss most. On the hourly track each
-hour's penalty for imbalance is therefore replaced by its expectation; a two-stage plan is tried on 200 drawn days.
+The rule: the least expected score on the validation days, in steps of half a standard deviation from 2.5, for as long
+as a step gains. To save time, a method that calls a solver gets every fourth day; any other gets all, and starts
+again from 0 if that is better. Penalties are rare and large, so a few draws would miss most. On the hourly track each
+hour's penalty for imbalance is therefore replaced by its expectation, and a two-stage plan is tried on 200 drawn
+days.
 """
 
 import argparse
@@ -56,8 +58,7 @@ def two_stage_eur(day: fb.Scenario, method: str, settings: Settings) -> float:
     return np.inf if plan_mw is None else mean_score_eur(day, plan_mw)
 
 
-def walk(cost_eur: Callable[[float], float]) -> float:
-    best = MARGIN_SIGMAS
+def walk(cost_eur: Callable[[float], float], best: float) -> float:
     for step in (_STEP, -_STEP):
         while 0 <= best + step <= _MOST and cost_eur(best + step) < cost_eur(best):
             best += step
@@ -66,7 +67,8 @@ def walk(cost_eur: Callable[[float], float]) -> float:
 
 def tune(suite: str, track: str, method: str) -> float | None:
     """None if the method refuses the system."""
-    days = fb.load_suite(suite, "validation")[::4]
+    quick = entry_of(method).chooses == "commitment"
+    days = fb.load_suite(suite, "validation")[:: 1 if quick else 4]
     try:
         prepared(method, days[0].system, Settings())
     except fb.InputError:
@@ -79,7 +81,10 @@ def tune(suite: str, track: str, method: str) -> float | None:
             np.mean([(hourly_eur if track == "hourly" else two_stage_eur)(day, method, settings) for day in days])
         )
 
-    print(f"{suite}, {track}, {method}: {(best := walk(cost_eur))} at {cost_eur(best):,.0f} EUR", flush=True)
+    best = walk(cost_eur, MARGIN_SIGMAS)
+    if quick and cost_eur(0.0) < cost_eur(best):
+        best = walk(cost_eur, 0.0)
+    print(f"{suite}, {track}, {method}: {best} at {cost_eur(best):,.0f} EUR", flush=True)
     return best
 
 

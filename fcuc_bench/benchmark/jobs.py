@@ -133,8 +133,9 @@ def _jobs_of(
 
 
 def _on_track(method: str, system: System, track: str, settings: Settings) -> Settings:
-    """On the two-stage track, a MIP that is given no margin gets its tuned one."""
-    if not track_of(track).two_stage or method not in takers("margin_sigmas") or entry_of(method).policy:
+    """Under forecast error, a method that is given no margin gets its tuned one. Policies plan two-stage with none."""
+    rules = track_of(track)
+    if not rules.forecast_error or method not in takers("margin_sigmas") or entry_of(method).policy != rules.hourly:
         return settings
     return dataclasses.replace(settings, margin_sigmas=margin_sigmas(settings, system, track, method))
 
