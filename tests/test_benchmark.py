@@ -190,7 +190,7 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
     oracle_eur = np.linspace(100, 1000, 20)
     noise = np.resize([0.0, 0.04], 20)
     columns = ["operation_cost_eur", "simulated_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw", "lowest_frequency_hz"]
-    columns += ["penalty_eur", "highest_frequency_hz", "oracle_bound_eur", "oracle_refuted"]
+    columns += ["penalty_eur", "highest_frequency_hz", "oracle_bound_eur", "oracle_refuted", "trips"]
     common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "system", "chooses"], 0)
     common |= {"oracle_status": "optimal", "price_factor": 1}
     frames = [

@@ -1,5 +1,6 @@
 """The docs' examples run, and their links lead somewhere."""
 
+import os
 import re
 import subprocess
 import sys
@@ -29,7 +30,11 @@ def test_a_pages_python_runs(page, tmp_path):
 def test_an_example_runs(script, tmp_path):
     if "sb3_contrib" in script.read_text():
         pytest.importorskip("sb3_contrib")
-    result = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True, check=False)
+    # Threads that spin while the other tests hold the cores would take ten times as long.
+    env = os.environ | {"OMP_NUM_THREADS": "1"}
+    result = subprocess.run(
+        [sys.executable, script], cwd=tmp_path, env=env, capture_output=True, text=True, check=False
+    )
     assert result.returncode == 0, result.stderr
     assert result.stdout.strip()
 

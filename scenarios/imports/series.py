@@ -127,7 +127,7 @@ def _complete(files: list[Readings], options: Options, log: Log) -> list[Reading
             raise missing_column(files[0].table, role, options)
         if role in ACTUALS:
             for file in lacking:
-                file.rows[role] = 0.0 if len(lacking) == len(files) else np.nan
+                file.rows[role] = 0.0 if len(lacking) == len(files) and "demand" in file.units else np.nan
             continue
         if len(lacking) == len(files) and any(f"{role}_actual" in file.units for file in files):
             raise InputError(
