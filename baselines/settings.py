@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -85,9 +86,11 @@ class Settings:
             raise InputError(f"The gap is {self.gap:g}; it is a share, such as 0.005 for 0.5 %.")
         if self.drop_hz is not None and not 0 < self.drop_hz < math.inf:
             raise InputError(f"drop_hz is {self.drop_hz:g}; it is how far frequency may fall, a positive number of Hz.")
-        if self.margin_sigmas is not None and not 0 <= self.margin_sigmas <= 10:
+        if self.margin_sigmas is not None and not (
+            isinstance(self.margin_sigmas, Real) and 0 <= float(self.margin_sigmas) <= 10
+        ):
             raise InputError(
-                f"The margin is {self.margin_sigmas:g}; it is from 0 to 10 standard deviations of net demand."
+                f"The margin is {self.margin_sigmas!r}; it is from 0 to 10 standard deviations of net demand."
             )
         object.__setattr__(self, "seed", as_seed(self.seed))
 

@@ -46,7 +46,7 @@ class Episodes:
     def __init__(self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool, trips: bool) -> None:
         for name, value in (("forecast_error", forecast_error), ("trips", trips)):
             if value not in (False, True):
-                raise InputError(f"{name} is {value!r}; it is True or False. The system sets its size.")
+                raise InputError(f"{name} is {value!r}; it is True or False. The details are keys of the system.")
         self.system = scenarios[0].system
         self.scenarios = [self._of_this_system(scenario) for scenario in scenarios]
         self.drawable, self.forecast_error, self.trips = len(scenarios), bool(forecast_error), bool(trips)

@@ -172,7 +172,7 @@ def test_an_import_holds_actuals_and_both_tracks_play_them(tmp_path):
     done = fcuc(
         "import", "one", "--system", "el-hierro", "--profiles", both, "--column", "wind=A", "--column", "wind_actual=B"
     )
-    assert "demand and solar will be just as forecast" in done.stdout
+    assert "Read as actuals: wind 26.760 MWh" in done.stdout
     forecast = write_days(tmp_path / "forecast.csv", "wind", lambda hour: 1.0)
     actual = write_days(tmp_path / "real.csv", "wind", lambda hour: 1 + hour / 100, demand=False)
     import_series("two", "el-hierro", forecast, actuals=actual)
@@ -318,3 +318,28 @@ def episode_of(day, plan_mw, seed):
     env = DispatchEnv(day, forecast_error=True)
     env.reset(seed=seed)
     return [env.step(action)[1] for action in schedule_to_actions(day, plan_mw)]
+
+
+def test_actuals_in_the_wrong_unit_are_warned_of(tmp_path):
+    forecast, actual = (write_days(tmp_path / f"{k}.csv", "wind", lambda hour, k=k: k, k == 1) for k in (1, 1000))
+    assert "In the actuals: " in str(import_series("kw", "el-hierro", forecast, actuals=actual))
+
+
+def test_stochastic_leaves_slack_in_ramps_and_says_when_it_has_no_valid_plan():
+    system = with_units(island(), ramp_up_mw_per_h=2, ramp_down_mw_per_h=2, p_min_mw=1)
+    day = day_of(system, [9, 11, 15, 10], initial_mw=[4, 2, 2, 0])
+    own, naive = (results_in_process(method, day, "two-stage", [0])[0] for method in ("stochastic", "no-reserve"))
+    assert own.objective_eur < 0.9 * -np.mean([sum(episode_of(day, naive.schedule, seed)) for seed in range(100)])
+    failed = results_in_process("stochastic", dataclasses.replace(day, demand_mw=[9, 50, 9, 9]), "two-stage", [0])[0]
+    assert failed.status == "no-solution"
+    assert "priority list" in failed.message
+
+
+def test_a_plan_that_had_to_be_clipped_and_a_margin_that_would_be_ignored_are_named(tmp_path):
+    day = day_of(island(), [12, 12], initial_mw=[6, 6, 0, 0])
+    assert "not kW" in fb.score_plan(day, [[6000, 6000, 0, 0]] * 2).hint
+    assert not fb.score_plan(day, [[6, 6, 0, 0]] * 2).hint
+    with pytest.raises(fb.InputError, match="only on the hourly track"):
+        fb.solve(day, "greedy", margin_sigmas=2)
+    with pytest.raises(fb.InputError, match="None of these methods uses margin_sigmas"):
+        fb.bench(["greedy"], [day], track="two-stage", margin_sigmas=2, out=tmp_path)

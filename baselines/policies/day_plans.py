@@ -1,6 +1,7 @@
 """Plans for a whole day that are made to be played against the real one: `stochastic` on the two-stage track."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from fcuc_bench.baselines.policies.outlook import BIN_CHANCES, Outlook, expected
 from fcuc_bench.baselines.policies.set_costs import SetCosts, can_tabulate, cost_at_eur, set_costs
 from fcuc_bench.baselines.policies.set_points import Prospects, first_guess_mw, improved
 from fcuc_bench.baselines.settings import Search, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution
+from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.vector import DispatchVectorEnv
@@ -25,33 +26,67 @@ from fcuc_bench.kernels.commitments import class_counts
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.scoring import levels_of
+from fcuc_bench.scoring import keep_ledger, levels_of
 from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
 
-_SIGMAS, _ROUNDS = 2.5, 12
+_SIGMAS, _ROUNDS, _RAMP_SHARES = 2.5, 12, (0.75, 0.45)
 # The plans are tried on days of their own drawing. No public run has seeds this large.
 _TRIALS, _FIRST_TRIAL = 200, 2**62
 
 
 def plan(scenario: Scenario, settings: Settings, search: Search) -> Solution:
-    """Make one or two plans, and keep the one that does best on days drawn from the error model."""
-    system, outlook, plans = scenario.system, outlook_of(scenario, np.zeros(3)), []
+    """Make a few plans, and keep the one that does best on days drawn from the error model."""
+    system, outlook, drafts = scenario.system, outlook_of(scenario, np.zeros(3)), []
     if can_tabulate(system) and (online := _least_expected(scenario, outlook, search.share(0.3))) is not None:
-        plans.append(widened(online * system.p_min_mw, len(system.column_names)))
-    if system.can_shift or not plans:
+        drafts.append((scenario, widened(online * system.p_min_mw, len(system.column_names)), ""))
+    if system.can_shift or not drafts:
         sigmas = max(margin_sigmas(settings, system, "two-stage", "tobit-headroom"), _SIGMAS)
-        plans.append(planned_with_margin(_never_stopping(scenario), sigmas, search.share(0.5)))
-    plans = [_with_set_points(scenario, outlook, plan_mw, search.at_least(2)).round(DECIMALS) for plan_mw in plans]
-    costs_eur = [mean_score_eur(scenario, plan_mw) for plan_mw in plans]
-    message = f"The objective is the plan's mean score on {_TRIALS} days drawn from the error model."
-    return Solution("feasible", plans[int(np.argmin(costs_eur))], min(costs_eur), message=message)
+        for day in _with_slack_in_ramps(scenario):
+            drafts.append((day, *planned_with_margin(_never_stopping(day), sigmas, search.share(0.5))))
+    plans = [_with_set_points(day, outlook, plan_mw, search.at_least(2)).round(DECIMALS) for day, plan_mw, _ in drafts]
+    best = int(np.argmin(costs_eur := [mean_score_eur(scenario, plan_mw) for plan_mw in plans]))
+    message = f"The objective is the plan's mean score on {_TRIALS} days drawn from the error model. {drafts[best][2]}"
+    return judged(
+        Solution("feasible", plans[best], costs_eur[best], message=message.strip()),
+        keep_ledger(scenario, plans[best]).clean,
+    )
 
 
-def planned_with_margin(day: Scenario, sigmas: float, search: Search) -> Floats:
-    """The schedule of `tobit-headroom`, or if that finds none, of the priority list."""
+def planned_with_margin(day: Scenario, sigmas: float, search: Search) -> tuple[Floats, str]:
+    """The schedule of `tobit-headroom`, or if that finds none, of the priority list; and a note if it fell short."""
     problem = PricedHeadroom(day, shifts=day.system.can_shift, estimator=Target(day).safe_estimator)
-    plan_mw = search_with_margin(problem, search.no_tighter_than(1e-3), sigmas)[0].schedule_mw
-    return widened(priority_schedule(day).schedule_mw if plan_mw is None else plan_mw, len(day.system.column_names))
+    (best, kept), columns = (
+        search_with_margin(problem, search.no_tighter_than(1e-3), sigmas),
+        len(day.system.column_names),
+    )
+    if best.schedule_mw is None:
+        return widened(
+            priority_schedule(day).schedule_mw, columns
+        ), "Its MIP found no schedule, so it took the priority list's."
+    return widened(best.schedule_mw, columns), f"Its MIP could keep a margin of only {kept:g}." * (kept < sigmas)
+
+
+def _with_slack_in_ramps(day: Scenario) -> Iterator[Scenario]:
+    """The day, and the same with slower ramps where those can bind: no real hour ends just as planned."""
+    yield day
+    system = day.system
+    ramps_mw = np.column_stack([system.ramp_up_mw_per_h, system.ramp_down_mw_per_h])
+    binds = ramps_mw < (system.p_max_mw - system.p_min_mw)[:, None]
+    for share in _RAMP_SHARES if binds.any() else ():
+        rows = zip(
+            system.units,
+            np.where(binds, share * ramps_mw, ramps_mw).tolist(),
+            system.start_ramp_mw.tolist(),
+            system.stop_ramp_mw.tolist(),
+            strict=True,
+        )
+        units = tuple(
+            dataclasses.replace(
+                unit, ramp_up_mw_per_h=up, ramp_down_mw_per_h=down, start_ramp_mw=start, stop_ramp_mw=stop
+            )
+            for unit, (up, down), start, stop in rows
+        )
+        yield dataclasses.replace(day, system=dataclasses.replace(system, units=units))
 
 
 def mean_score_eur(day: Scenario, plan_mw: Floats) -> float:

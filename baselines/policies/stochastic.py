@@ -76,7 +76,7 @@ def policy(settings: Settings) -> Policy:
                 likely = decode_observation(system, observation, use_errors=forecast_error)
                 kept[:] = [
                     _Plan(
-                        planned_with_margin(likely, _PLAN_SIGMAS * forecast_error, search),
+                        planned_with_margin(likely, _PLAN_SIGMAS * forecast_error, search)[0],
                         day.demand_mw,
                         day.in_service,
                     )

@@ -1,12 +1,15 @@
 """Play a plan that was made on the forecast against the day that really happened."""
 
+import dataclasses
+
 from numpy.typing import ArrayLike
 
 from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.envs.actions import schedule_to_actions
+from fcuc_bench.kernels.hour import LIMIT, STORE_POWER
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
-from fcuc_bench.scoring import Score, score
+from fcuc_bench.scoring import Score, as_schedule, keep_ledger, score
 from fcuc_bench.support.arrays import Floats, as_seed
 
 
@@ -24,4 +27,12 @@ def play_plan(scenario: Scenario | str, plan: ArrayLike, seed: int = 0) -> Float
 def score_plan(scenario: Scenario | str, plan: ArrayLike, seed: int = 0) -> Score:
     """The score of `play_plan` on that real day, as on the two-stage track. `scenario` is the forecast."""
     day = load_scenario(scenario)
-    return score(day.realise(seed), play_plan(day, plan, seed))
+    return dataclasses.replace(score(day.realise(seed), play_plan(day, plan, seed)), hint=clipping_of(day, plan))
+
+
+def clipping_of(day: Scenario, plan: ArrayLike) -> str:
+    """An action cannot ask for an output beyond its limits, so such a plan is not played as it stands. This says so."""
+    violations = keep_ledger(day, plan_mw := as_schedule(day, plan)).violations
+    if not (violations[:, LIMIT].any() or violations[:, STORE_POWER:].any()):
+        return ""
+    return f"The plan breaks limits of output, and was played within them. {score(day, plan_mw).hint}".strip()

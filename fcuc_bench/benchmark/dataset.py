@@ -39,6 +39,7 @@ def export_dataset(
     track: str = DAY_AHEAD,
     seeds: Sequence[int] | None = None,
     time_limit: float | None = None,
+    trips: bool | None = None,
     progress: Progress = silent,
 ) -> Any:
     """Run the method, and replay what it did in Commit-v0 if it chose only commitment, else in Dispatch-v0."""
@@ -49,11 +50,13 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    trips = rules.hourly and load_suite(suite, split)[0].system.hourly_trips
+    trips = rules.hourly and load_suite(suite, split)[0].system.hourly_trips if trips is None else trips
     with gym.make("fcuc_bench/Commit-v0", suite=suite, split=split, trips=trips) as env:
         size = gym.spaces.flatdim(env.observation_space)
     settings, hourly, buffers = Settings(time_limit=time_limit), rules.forecast_error, {}
-    jobs = plan_jobs(chosen, load_suite(suite, split), seeds_of(track, seeds), track, settings, portable=False)
+    jobs = plan_jobs(
+        chosen, load_suite(suite, split), seeds_of(track, seeds), track, settings, portable=False, trips=trips
+    )
     kind: Actions = "commit" if chosen[0].chooses == "commitment" and not rules.two_stage else "dispatch"
     execute = functools.partial(run_locally, jobs=1)
     references = find_references(jobs, False, time_limit, False, execute, progress)

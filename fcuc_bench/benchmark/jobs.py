@@ -84,7 +84,9 @@ def _jobs_of(
     trips: bool | None,
 ) -> Iterator[Job]:
     track, source, stamp = track_of(name), method.source, code_stamp()
-    unused: dict[str, Any] = {option: None for option in ("drop_hz", "margin_sigmas") if source not in takers(option)}
+    unused: dict[str, Any] = {
+        option: None for option in ("drop_hz", "margin_sigmas") if source not in takers_on(name, option)
+    }
     settings = dataclasses.replace(settings, **unused)
     by_system = dict.fromkeys((scenario.system for scenario in scenarios), settings)
     if isinstance(source, str):
@@ -132,10 +134,15 @@ def _jobs_of(
             yield Job(digest([*inputs, seed]), method, scenario, real, seed, factor, work, name, tripping)
 
 
+def takers_on(track: str, option: str) -> list[str]:
+    """A policy keeps a margin only where it meets forecast error itself, which is hour by hour."""
+    hourly = track_of(track).hourly
+    return [name for name in takers(option) if option != "margin_sigmas" or entry_of(name).policy == hourly]
+
+
 def _on_track(method: str, system: System, track: str, settings: Settings) -> Settings:
-    """Under forecast error, a method that is given no margin gets its tuned one. Policies plan two-stage with none."""
-    rules = track_of(track)
-    if not rules.forecast_error or method not in takers("margin_sigmas") or entry_of(method).policy != rules.hourly:
+    """Under forecast error, a method that is given no margin gets its tuned one."""
+    if not track_of(track).forecast_error or method not in takers_on(track, "margin_sigmas"):
         return settings
     return dataclasses.replace(settings, margin_sigmas=margin_sigmas(settings, system, track, method))
 

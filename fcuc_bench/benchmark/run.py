@@ -1,6 +1,7 @@
 """Run a benchmark, or resume one."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import platform
@@ -14,17 +15,16 @@ from typing import Any
 import pandas as pd
 
 import fcuc_bench
-from fcuc_bench.baselines.catalogue import takers
 from fcuc_bench.baselines.oracles.bounds import REFUTED
 from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
-from fcuc_bench.baselines.policies.two_stage import play_plan
+from fcuc_bench.baselines.policies.two_stage import clipping_of, play_plan
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
 from fcuc_bench.benchmark.boards import write_leaderboard
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
+from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of, takers_on
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.method import Spec, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
@@ -89,8 +89,9 @@ def bench(
     scenarios = chosen_scenarios(suite, split)
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
     for option in ("drop_hz", "margin_sigmas"):
-        if getattr(settings, option) is not None and not any(method.source in takers(option) for method in chosen):
-            raise InputError(f"None of these methods uses {option}. These do: {', '.join(takers(option))}.")
+        users = takers_on(track, option)
+        if getattr(settings, option) is not None and not any(method.source in users for method in chosen):
+            raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.")
     seeds = seeds_of(track, seeds)
     planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None, trips=trips)
     folder = RunFolder(Path(out))
@@ -171,7 +172,8 @@ def _reusable(folder: RunFolder, job: Job, references: References) -> Row | None
 
 def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -> Row:
     schedule = getattr(result, "schedule", None)
-    if schedule is not None and tracks.track_of(track).two_stage:
+    if isinstance(result, Solution) and schedule is not None and tracks.track_of(track).two_stage:
+        result = dataclasses.replace(result, message=f"{clipping_of(job.scenario, schedule)} {result.message}".strip())
         schedule = play_plan(job.scenario, schedule, job.seed)
     schedule_mw = None if schedule is None else as_schedule(job.real, schedule).round(DECIMALS)
     row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": track}

@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say, show_table, warn
-from fcuc_bench.cli.options import Backend, DropHz, Margin, Seeds, Split, TimeLimit, Track, UflsCost, parse_seeds
+from fcuc_bench.cli.options import Backend, DropHz, Margin, Seeds, Split, TimeLimit, Track, Trips, UflsCost, parse_seeds
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
@@ -30,9 +30,7 @@ def bench_command(
     ufls_cost: UflsCost = None,
     drop_hz: DropHz = None,
     margin: Margin = None,
-    trips: Annotated[
-        bool | None, Option(help="Units fail, on the hourly track; by default as the system says.", show_default=False)
-    ] = None,
+    trips: Trips = None,
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say
-from fcuc_bench.cli.options import Seed, Seeds, TimeLimit, parse_seeds
+from fcuc_bench.cli.options import Seed, Seeds, TimeLimit, Trips, parse_seeds
 from fcuc_bench.support.files import check_writable
 
 
@@ -43,7 +43,10 @@ def dataset_command(
     method: Annotated[str, Option(help="Any one method that 'fcuc bench' takes.")] = "commit-oracle",
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "la-palma",
     split: Annotated[str, Option(help="train, validation, test or all.")] = "train",
-    track: Annotated[str, Option(help="day-ahead (known data) or hourly (forecast error).")] = "day-ahead",
+    track: Annotated[
+        str, Option(help="day-ahead (known data), or hourly or two-stage (forecast error).")
+    ] = "day-ahead",
+    trips: Trips = None,
     seeds: Seeds = None,
     time_limit: TimeLimit = None,
 ) -> None:
@@ -61,6 +64,7 @@ def dataset_command(
             suite,
             split,
             track=track,
+            trips=trips,
             seeds=parse_seeds(seeds),
             time_limit=time_limit,
             progress=progress,

@@ -19,6 +19,9 @@ DropHz = Annotated[
 Margin = Annotated[
     float | None, Option(metavar="SIGMAS", help="Standard deviations of forecast error to keep in hand.")
 ]
+Trips = Annotated[
+    bool | None, Option(help="Units fail, on the hourly track; by default as the system says.", show_default=False)
+]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]

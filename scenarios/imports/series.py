@@ -75,10 +75,21 @@ def import_series(
         ]
     )
     if any(measured):
-        exact = " and ".join(role for role, own in zip(FORECASTS, measured, strict=True) if not own)
+        real = {label: np.where(measured, mw[:, 3:], mw[:, :3]) for label, mw in days.items()}
+        own_unit = next(
+            (file.units["demand_actual"] for file in readings if "demand_actual" in file.units), demand_unit
+        )
+        log.warnings.extend(
+            [f"In the actuals: {text}" for text in range_warnings(real, system, own_unit) if text not in log.warnings]
+        )
+        energy_mwh = np.concatenate(list(real.values())).sum(axis=0)
+        totals = (
+            f"{role} {mwh:,.3f} MWh" for role, mwh, own in zip(FORECASTS, energy_mwh, measured, strict=True) if own
+        )
+        log.notes.append(f"Read as actuals: {', '.join(totals)}.")
         log.notes.append(
             "The hourly and two-stage tracks play the actuals, whatever the seed."
-            + f" With no actuals of their own, {exact} will be just as forecast." * bool(exact)
+            + " A series that has none is just as forecast." * (not all(measured))
         )
     if not built_in:
         log.notes.append(f"The import keeps its own copy of {system.name}. After a change to the system, import again.")
