@@ -26,10 +26,12 @@ from fcuc_bench.kernels.commitments import class_counts
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.scoring import keep_ledger, levels_of
+from fcuc_bench.scoring import keep_ledger, levels_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
 
 _SIGMAS, _ROUNDS, _RAMP_SHARES = 2.5, 12, (0.75, 0.45)
+# Each is a share of the MIP's use of the battery, and of its power that is counted on.
+_BATTERY_USES = (0.0, 0.3), (0.5, 0.15), (1.0, 0.0)
 # The plans are tried on days of their own drawing. No public run has seeds this large.
 _TRIALS, _FIRST_TRIAL = 200, 2**62
 
@@ -37,15 +39,23 @@ _TRIALS, _FIRST_TRIAL = 200, 2**62
 def plan(scenario: Scenario, settings: Settings, search: Search) -> Solution:
     """Make a few plans, and keep the one that does best on days drawn from the error model."""
     system, outlook, drafts = scenario.system, outlook_of(scenario, np.zeros(3)), []
-    if can_tabulate(system) and (online := _least_expected(scenario, outlook, search.share(0.3))) is not None:
-        drafts.append((scenario, widened(online * system.p_min_mw, len(system.column_names)), ""))
-    if system.can_shift or not drafts:
+    idle_mw = np.zeros((scenario.hours, len(system.column_names)))
+    tabulated, guides = can_tabulate(system) and can_enumerate(scenario, ordered_classes(scenario)), [(idle_mw, 0.0)]
+    if system.can_shift or not tabulated:
         sigmas = max(margin_sigmas(settings, system, "two-stage", "tobit-headroom"), _SIGMAS)
         for day in _with_slack_in_ramps(scenario):
             drafts.append((day, *planned_with_margin(_never_stopping(day), sigmas, search.share(0.5))))
+        guides += [(share * drafts[0][1], trust) for share, trust in _BATTERY_USES]
+    for guide_mw, trust in guides if tabulated else ():
+        if (plan_mw := _least_expected(scenario, outlook, guide_mw, trust, search.share(0.3).at_least(1))) is not None:
+            drafts.append((scenario, plan_mw, ""))
+    if not drafts:
+        return Solution("no-solution", message="No commitment keeps the RoCoF limit and the minimum times.")
     plans = [_with_set_points(day, outlook, plan_mw, search.at_least(2)).round(DECIMALS) for day, plan_mw, _ in drafts]
-    best = int(np.argmin(costs_eur := [mean_score_eur(scenario, plan_mw) for plan_mw in plans]))
-    message = f"The objective is the plan's mean score on {_TRIALS} days drawn from the error model. {drafts[best][2]}"
+    # Among several plans, too few days would favour the one whose rare penalties they happen to miss.
+    trials = _TRIALS * (1 if len(plans) == 1 else 3)
+    best = int(np.argmin(costs_eur := [mean_score_eur(scenario, plan_mw, trials) for plan_mw in plans]))
+    message = f"The objective is the plan's mean score on {trials} days drawn from the error model. {drafts[best][2]}"
     return judged(
         Solution("feasible", plans[best], costs_eur[best], message=message.strip()),
         keep_ledger(scenario, plans[best]).clean,
@@ -89,11 +99,11 @@ def _with_slack_in_ramps(day: Scenario) -> Iterator[Scenario]:
         yield dataclasses.replace(day, system=dataclasses.replace(system, units=units))
 
 
-def mean_score_eur(day: Scenario, plan_mw: Floats) -> float:
-    envs = DispatchVectorEnv(_TRIALS, day, forecast_error=True, threads=1, numeric_info=True)
+def mean_score_eur(day: Scenario, plan_mw: Floats, trials: int = _TRIALS) -> float:
+    envs = DispatchVectorEnv(trials, day, forecast_error=True, threads=1, numeric_info=True)
     envs.reset(seed=_FIRST_TRIAL)
     return -float(
-        sum(envs.step(np.tile(action, (_TRIALS, 1)))[1].mean() for action in schedule_to_actions(day, plan_mw))
+        sum(envs.step(np.tile(action, (trials, 1)))[1].mean() for action in schedule_to_actions(day, plan_mw))
     )
 
 
@@ -109,16 +119,19 @@ def _never_stopping(day: Scenario) -> Scenario:
     return dataclasses.replace(day, system=dataclasses.replace(system, units=tuple(units)), initial_hours=status)
 
 
-def _least_expected(day: Scenario, outlook: Outlook, search: Search) -> Bools | None:
-    """The commitment of least expected cost, penalties included, with the battery planned to be idle."""
-    costs, table, classes = set_costs(day.system), commitment_table(day.system, 0.0), ordered_classes(day)
-    sizes, room_mw = [len(members) + 1 for members in table.classes], float(day.idle_room_mw.sum())
-    # Earlier errors may have moved the battery, so only half of its reach is counted on.
-    low_mw, high_mw = (mw.sum() / 2 for mw in reach_of(day, table.online[:1])[:2])
+def _least_expected(day: Scenario, outlook: Outlook, guide_mw: Floats, trust: float, search: Search) -> Floats | None:
+    """The commitment of least expected cost, penalties included, with the battery planned as in `guide_mw`.
+
+    Earlier errors will have moved its level, so only the share `trust` of its power is counted on against a penalty.
+    """
+    system, classes = day.system, ordered_classes(day)
+    costs, table, stores_mw = set_costs(system), commitment_table(system, 0.0), guide_mw[:, len(system.units) :]
+    sizes, room_mw = [len(members) + 1 for members in table.classes], rooms_of(day, guide_mw).sum(axis=1)
+    taken_mw, given_mw = (trust * system.battery_column(key).sum() for key in ("most_charge_mw", "power_mw"))
     by_set_eur = np.array(
         [
-            _mean_eur(costs, outlook.bins_mw[t], BIN_CHANCES, room_mw)
-            + expected_penalty_eur(day, outlook, t, costs.least_mw + low_mw, costs.most_mw + high_mw)
+            _mean_eur(costs, outlook.bins_mw[t] - stores_mw[t].sum(), BIN_CHANCES, room_mw[t])
+            + expected_penalty_eur(day, outlook, t, costs.least_mw - taken_mw, costs.most_mw + given_mw)
             for t in range(day.hours)
         ]
     )
@@ -127,11 +140,9 @@ def _least_expected(day: Scenario, outlook: Outlook, search: Search) -> Bools | 
         place = np.ravel_multi_index(tuple(class_counts(table.classes, online).T), sizes)
         return np.where(day.allows(hour, online), by_set_eur[hour, place], np.inf)
 
-    if not can_enumerate(day, classes):
-        return None
     columns = price_all(day, classes, cost_eur)
     picked = choose_sets(day, classes, columns, search.no_tighter_than(1e-4)).picked
-    return None if picked is None else columns.online[picked]
+    return None if picked is None else np.column_stack([columns.online[picked] * system.p_min_mw, stores_mw])
 
 
 @kernel
