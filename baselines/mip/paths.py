@@ -22,7 +22,7 @@ _ROUNDS = 400
 _PATIENCE = 15
 _MOMENTUM = 0.7
 _CLOSE_ENOUGH = 1e-5
-_FEW_AN_HOUR = 8
+_FEW_AN_HOUR = 2
 
 
 class Relaxation(NamedTuple):
@@ -54,7 +54,7 @@ def shortest_paths(
     by_variable, rebate_eur = times.T.tocsr(), rebates_eur(scenario)
     cold_eur = np.array([unit.start_eur[-1] for unit in scenario.system.units])
     sizes, sets = (
-        np.array([len(members) + 1 for members in classes]),
+        np.array([len(own) + 1 for own in classes]),
         first_in_order(classes, all_counts(classes)) * 1.0,
     )
     order, initially = np.concatenate(classes), scenario.initial_hours > 0
@@ -65,15 +65,15 @@ def shortest_paths(
     prices, direction = np.zeros((2, len(limit) + scenario.hours * len(order)))
     prices = best_prices = kept[-1] if kept else prices
     bound_eur, reached_eur, floor_eur = -np.inf, np.inf, np.full(column.shape, -np.inf)
-    pace, idle = 1.0, 0
+    pace, idle, members = 1.0, 0, np.ascontiguousarray(sets.T)
     for _ in range(_ROUNDS):
         time_prices, stop_prices = prices[: len(limit)], prices[len(limit) :].reshape(scenario.hours, -1)
         on_eur, start_eur, stop_eur = (by_variable @ time_prices).reshape(3, scenario.hours, -1)
         saving_eur, stopped_at = _best_rebates(rebate_eur, stop_prices)
         start_eur, stop_eur = start_eur + cold_eur - saving_eur, stop_eur - stop_prices
-        through_eur = costs.through(
-            hour, place, Tolls(on_eur @ sets.T, sizes, start_eur[:, order], stop_eur[:, order], first)
-        )
+        # A matrix product would wake BLAS's threads, which on a busy machine takes ten times as long.
+        set_eur = np.einsum("ti,ik->tk", on_eur, members)
+        through_eur = costs.through(hour, place, Tolls(set_eur, sizes, start_eur[:, order], stop_eur[:, order], first))
         through_eur -= time_prices @ limit
         np.maximum(floor_eur, through_eur, out=floor_eur)
         # Where paths tie, `chosen` may splice two. That blurs one step, and leaves the bounds true.
