@@ -31,7 +31,7 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...], binary: bool) -> Floa
         raise InputError(f"An action must be an array of numbers; got {actions!r:.80}.") from None
     if array.shape != shape and (shape[0] != -1 or array.shape[1:] != shape[1:]):
         raise InputError(f"The action has shape {array.shape}; it must be {shape}.".replace("-1", "batch"))
-    rows = array.reshape(-1, shape[-1])
+    rows = array[None] if array.ndim == 1 else array
     if (bad := _first_bad(rows, binary)) >= 0:
         place = ", ".join(map(str, np.unravel_index(bad, array.shape)))
         allowed = "0 or 1, and never NaN" if binary else "finite, and never NaN"

@@ -68,10 +68,11 @@ class DayEnv(gym.Env[Observation, Any]):
         super().reset(seed=None if seed is None else as_seed(seed))
         observations = self.episodes.new_observations()
         self.episodes.reset([0], [seed], self, options, observations)
-        self._played_mw, self._hours = [], self._whole_day.hours
+        day = self._whole_day
+        self._played_mw, self._hours = [], day.hours
         if self.numeric_info:
             return observations[0], one_info(at.new_outcome(1, self.system), 0)
-        return observations[0], {"scenario": self._whole_day.name}
+        return observations[0], {"scenario": day.name}
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         self._require_hour_left()
@@ -81,9 +82,8 @@ class DayEnv(gym.Env[Observation, Any]):
         step_rows(
             *run.packed, run.days, run.state, run.drawable, run.forecast_error, 0, 1, actions, outcome, observations
         )
-        self._played_mw.append(outcome.dispatch_mw[0].copy())
-        hour = len(self._played_mw)
-        info = one_info(outcome, hour)
+        info = one_info(outcome, hour := len(self._played_mw) + 1)
+        self._played_mw.append(info["dispatch_mw"].copy())
         if not self.numeric_info:
             info["violations"] = (
                 list_violations(self.system, hour, outcome.violations[0]) if info["penalty_eur"] else []

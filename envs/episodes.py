@@ -54,6 +54,7 @@ class Episodes:
         self.state = at.new_state(rows, self.system, max(day.hours for day in scenarios), self.trips)
         self._restricted = self.trips or any(map(has_restrictions, scenarios))
         self.observation_space = observation_space(self.system, self._restricted, self.trips)
+        self._observations_shape = rows, *(self.observation_space.shape or ())
         self.started = False
         # The generator that the rows' streams came from, and the rows that have one.
         self._rng: np.random.Generator | None = None
@@ -61,7 +62,7 @@ class Episodes:
         _warn_if_clipped(scenarios)
 
     def new_observations(self) -> Observation:
-        return np.empty((len(self.state.clock), *(self.observation_space.shape or ())), np.float32)
+        return np.empty(self._observations_shape, np.float32)
 
     def require_started(self) -> None:
         if not self.started:

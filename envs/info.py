@@ -15,11 +15,15 @@ _TOTALS = {
 
 
 def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:
-    """Of an outcome with one row, in plain numbers and fresh arrays."""
+    """Of an outcome with one row, in plain numbers and fresh arrays. It is spelt out, as every step calls it."""
     totals = outcome.totals[0].tolist()
     return {
         "hour": hour,
-        **{key: totals[column] for key, column in _TOTALS.items()},
+        "operation_cost_eur": totals[at.OPERATION],
+        "ufls_cost_eur": totals[at.UFLS],
+        "penalty_eur": totals[at.PENALTY],
+        "cost": totals[at.SAFETY],
+        "rebalanced_mw": totals[at.REBALANCED],
         "dispatch_mw": outcome.dispatch_mw[0].copy(),
         "ufls_mw": outcome.ufls_mw[0].copy(),
         "violation_amounts": outcome.violations[0].copy(),

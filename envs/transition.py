@@ -9,7 +9,7 @@ from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalan
 from fcuc_bench.kernels.energy import battery_range_mw, move_levels, returning_mw, room_up_mw
 from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.kernels.hour import may_run, may_stop, move_on, settle
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 
 
@@ -61,8 +61,10 @@ def play_hour(
     most_mw = max(demand_mw - uncurtailable_mw, net_mw)
     if len(action) == count:
         planned_mw = forecast_mw[0] - forecast_mw[1] - forecast_mw[2]
-        room_mw = _plan_stores(grid, store_mwh, hours_left, low_mw, high_mw, planned_mw, output_mw)
-        planned_mw -= output_mw[count:].sum()
+        room_mw = 0.0
+        if grid[0].stores or grid[0].batteries:
+            room_mw = _plan_stores(grid, store_mwh, hours_left, low_mw, high_mw, planned_mw, output_mw)
+            planned_mw -= output_mw[count:].sum()
         economic_dispatch(units, grid, low_mw, high_mw, room_mw, forecast_mw[0], planned_mw, output_mw)
     else:
         for i in range(count):
@@ -141,7 +143,7 @@ def move_past(grid: Records, past: Past, output_mw: Floats) -> None:
         move_levels(grid, past.store_mwh[row, at.LEVEL], output_mw[row])
 
 
-@kernel
+@inlined
 def _observe(units: Records, grid: Records, days: Days, state: State, row: int, out: Observation) -> None:
     day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
     start, end = day[at.START], day[at.START] + day[at.HOURS]
@@ -237,7 +239,8 @@ def step_rows(
             row,
         )
         move_on(status, last_mw, outcome.dispatch_mw[row])
-        move_levels(grid, store_mwh[at.LEVEL], outcome.dispatch_mw[row])
+        if grid[0].batteries:
+            move_levels(grid, store_mwh[at.LEVEL], outcome.dispatch_mw[row])
         if len(tripped):
             trip_or_repair(units, day[at.ERROR_KEY], state.clock[row, at.ERROR_SEED], hour, tripped)
         state.clock[row, at.HOUR] = hour + 1

@@ -103,11 +103,13 @@ def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> N
         irregular[lane] = 0.0 if g.plain_governors else loss_mw[lane]
     _secant(case, grid, linear and not g.stores, 0.0, loss_mw, irregular)
     # Most limits are broken early, so a short horizon comes first, and only its answers are followed to the end.
-    _bisect(case, grid, irregular, loss_mw, g.sustained_steps * g.step_s + _EARLY_S)
+    if irregular.max() > 0:
+        _bisect(case, grid, irregular, loss_mw, g.sustained_steps * g.step_s + _EARLY_S)
     if g.first_empty_s < HORIZON_S:
         _look_past_the_stores(case, grid, loss_mw, irregular)
     _look_for_a_later_dip(case, grid, loss_mw, irregular)
-    _bisect(case, grid, irregular, loss_mw, HORIZON_S)
+    if irregular.max() > 0:
+        _bisect(case, grid, irregular, loss_mw, HORIZON_S)
 
 
 @kernel
@@ -180,8 +182,6 @@ def _look_for_a_later_dip(case: Case, grid: Records, loss_mw: Floats, irregular:
 @kernel
 def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats, horizon_s: float) -> None:
     """The critical loss by the limits' definition, for the lanes where `most_mw` is positive."""
-    if most_mw.max() <= 0:
-        return
     lanes = case.lanes
     safe = np.zeros(WIDTH)
     for trial in range(21):
@@ -224,7 +224,8 @@ def outage_ufls(
     online = online_units(units, dispatch_mw)
     case = new_case(len(online), grid)
     case.lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw)
-    fill_stores(case, grid, grid[0].store_filter, dispatch_mw, level_mwh)
+    if grid[0].stores:
+        fill_stores(case, grid, grid[0].store_filter, dispatch_mw, level_mwh)
     loss_mw = np.zeros(WIDTH)
     ufls_mw.fill(0.0)
     for first in range(0, len(online), WIDTH):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.support.arrays import Bools, Floats, Records, as_seed
 from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 
@@ -50,7 +50,7 @@ def _wind_quantile_mw(grid: Records, forecast_mw: float, column: int) -> float:
     return real_mw
 
 
-@kernel
+@inlined
 def outcome_mw(grid: Records, series: int, forecast_mw: float, sigmas: float) -> float:
     """What demand, wind or solar really is, if its error is this many standard deviations of a normal draw."""
     sigmas = min(max(sigmas, -LARGEST_SIGMAS), LARGEST_SIGMAS)
@@ -64,7 +64,7 @@ def outcome_mw(grid: Records, series: int, forecast_mw: float, sigmas: float) ->
     return float(low_mw + (place - column) * (_wind_quantile_mw(grid, forecast_mw, column + 1) - low_mw))
 
 
-@kernel
+@inlined
 def error_share(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
     """The inverse of `outcome_mw`, over the largest error: from -1 to 1."""
     if series != 1 or not grid[0].wind_capacity_mw:

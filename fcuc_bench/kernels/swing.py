@@ -39,6 +39,7 @@ class Case(NamedTuple):
 @kernel
 def new_case(count: int, grid: Records) -> Case:
     """Room for `count` units, none of which survives yet."""
+    rows = np.zeros((7 + grid[0].stores * STORE_ROWS, WIDTH))
     return Case(
         np.zeros((count, 5)),
         np.zeros((count, WIDTH)),
@@ -46,8 +47,8 @@ def new_case(count: int, grid: Records) -> Case:
         np.zeros((count, WIDTH)),
         np.zeros((2 * count, WIDTH)),
         np.zeros((grid[0].sustained_steps, WIDTH)),
-        np.zeros((7, WIDTH)),
-        np.zeros((grid[0].stores * STORE_ROWS, WIDTH)),
+        rows[:7],
+        rows[7:],
     )
 
 
@@ -73,11 +74,12 @@ def _store_response(stores: Floats, row: int, step_s: float, drop: Lanes) -> Lan
 
 @inlined
 def advance(
-    case: Case, step_s: float, loss_mw: Lanes, drop: Lanes, rate: Lanes, last_rate: Lanes
+    case: Case, step_s: float, loss_mw: Lanes, drop: Lanes, rate: Lanes, last_rate: Lanes, stores: bool = True
 ) -> tuple[Lanes, Lanes]:
     """One step of M d(drop)/dt = loss - governors - stores - damping. Returns the new drop and its rate.
 
-    Adams-Bashforth predicts the drop that the governors see, and the trapezoid rule corrects it.
+    Adams-Bashforth predicts the drop that the governors see, and the trapezoid rule corrects it. Where there
+    are no `stores`, saying so leaves their code out of the loop.
     """
     filters, memory = case.filters, case.memory
     seen = drop + rate * (1.5 * step_s) - last_rate * (0.5 * step_s)
@@ -88,7 +90,7 @@ def advance(
         store(memory, 2 * j + 1, seen * filters[j, 2] + response * filters[j, 4])
         response = response * load(case.copies, j)
         deficit = deficit - smaller(larger(response, load(case.footroom_mw, j)), load(case.headroom_mw, j))
-    for row in range(0, len(case.stores), STORE_ROWS):
+    for row in range(0, len(case.stores) if stores else 0, STORE_ROWS):
         deficit = deficit - _store_response(case.stores, row, step_s, seen)
     new_rate = deficit * (1.0 / load(case.lanes, INERTIA))
     return drop + (rate + new_rate) * (0.5 * step_s), new_rate
@@ -111,7 +113,7 @@ def first_swing_stress(case: Case, grid: Records) -> None:
     live = loss
     slot = 0
     for step in range(int(HORIZON_S / g.step_s)):
-        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
+        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate, False)
         last_rate, rate = rate, new_rate
         growth = drop - load(history, slot)
         store(history, slot, drop)
