@@ -117,13 +117,9 @@ def stores_of(method: str) -> Stores:
     """What a method does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages."""
     if method in STORE_REFUSALS:
         return "refused"
-    return (
-        "scheduled"
-        if method in _SCHEDULE_STORES
-        else "by the rule"
-        if entry_of(method).chooses == "commitment"
-        else "idle"
-    )
+    if method in _SCHEDULE_STORES:
+        return "scheduled"
+    return "by the rule" if entry_of(method).chooses == "commitment" else "idle"
 
 
 def takers(option: str) -> list[str]:

@@ -1,6 +1,7 @@
 """What a method returns."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -54,6 +55,11 @@ class Best:
     def merge(self, other: "Best") -> "Best":
         cheaper = other if other.cost_eur < self.cost_eur else self
         return Best(cheaper.schedule_mw, cheaper.cost_eur, max(self.bound_eur, other.bound_eur))
+
+    def rescored(self, candidate: Callable[[Floats], "Best"]) -> "Best":
+        """What an easier problem gave: its bound holds for the harder one, whose `candidate` judges its schedule."""
+        found = Best() if self.schedule_mw is None else candidate(self.schedule_mw)
+        return found.merge(Best(bound_eur=self.bound_eur))
 
     def within(self, gap: float) -> bool:
         return self.bound_eur >= self.cost_eur * (1 - gap) - 0.01

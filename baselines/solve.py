@@ -50,11 +50,11 @@ def solve(
 
 def run_method(scenario: Scenario, method: str, settings: Settings, two_stage: bool = False) -> Solution:
     """With `two_stage`, the schedule is to be played against the real day."""
-    scenario = as_forecast(scenario)
-    if settings.margin_sigmas is not None and entry_of(method).policy and method in takers("margin_sigmas"):
+    scenario, entry = as_forecast(scenario), entry_of(method)
+    if settings.margin_sigmas is not None and entry.policy and "margin_sigmas" in entry.takes:
         raise InputError(f"'{method}' is a policy, and keeps a margin only on the hourly track of bench.")
     with untimed():
-        entry, settings = entry_of(method), prepared(method, scenario.system, settings)
+        settings = prepared(method, scenario.system, settings)
         module = entry.module
     started, search = working_time_s(), settings.start_search()
     if two_stage and hasattr(module, "plan"):

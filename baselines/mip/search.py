@@ -80,8 +80,7 @@ def _search_with_batteries(problem: Problem, search: Search, best: Best) -> Best
         found = search_shifts(
             dataclasses.replace(problem, scenario=without_ramps(scenario)), search.share(0.3 if ramps else 1.0)
         )
-        best = best.merge(Best(bound_eur=found.bound_eur))
-        best = best if found.schedule_mw is None else best.merge(problem.candidate(found.schedule_mw))
+        best = best.merge(found.rescored(problem.candidate))
         if best.within(max(search.gap, OPTIMAL_GAP)) or (best.schedule_mw is not None and not ramps):
             return best
     search.require_continuous()

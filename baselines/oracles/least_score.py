@@ -53,7 +53,7 @@ def search_oracle(target: Target, search: Search) -> SetResult:
     small, trusted = can_walk(scenario) if target.shifts else is_small(scenario), tangents_bound(scenario)
     if lasting := lasting_scenario(scenario):
         eased, online, unserved = search_oracle(Target(lasting, target.preventive), search.share(0.5))
-        best = best.merge(_rescored(target, eased))
+        best = best.merge(eased.rescored(target.candidate))
         if best.within(max(search.gap, OPTIMAL_GAP)):
             return SetResult(best, online, unserved)
     if small:
@@ -84,13 +84,7 @@ def _search_small(target: Target, search: Search) -> SetResult:
         return search_sets(target, ordered_classes(target.scenario), search)
     found = search_shifts(Simulated(Target(without_ramps(target.scenario)), target.safe_estimator), search)
     online = None if found.schedule_mw is None else found.schedule_mw[:, : len(target.scenario.system.units)] > 0
-    return SetResult(_rescored(target, found), online, [])
-
-
-def _rescored(target: Target, eased: Best) -> Best:
-    """What an easier problem gave: its bound holds here, and its schedule may."""
-    found = Best() if eased.schedule_mw is None else target.candidate(eased.schedule_mw)
-    return found.merge(Best(bound_eur=eased.bound_eur))
+    return SetResult(found.rescored(target.candidate), online, [])
 
 
 def _floor_eur(target: Target, search: Search) -> float:

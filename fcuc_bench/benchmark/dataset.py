@@ -50,13 +50,12 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    trips = rules.hourly and load_suite(suite, split)[0].system.hourly_trips if trips is None else trips
+    days = load_suite(suite, split)
+    trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
     with gym.make("fcuc_bench/Commit-v0", suite=suite, split=split, trips=trips) as env:
         size = gym.spaces.flatdim(env.observation_space)
     settings, hourly, buffers = Settings(time_limit=time_limit), rules.forecast_error, {}
-    jobs = plan_jobs(
-        chosen, load_suite(suite, split), seeds_of(track, seeds), track, settings, portable=False, trips=trips
-    )
+    jobs = plan_jobs(chosen, days, seeds_of(track, seeds), track, settings, portable=False, trips=trips)
     kind: Actions = "commit" if chosen[0].chooses == "commitment" and not rules.two_stage else "dispatch"
     execute = functools.partial(run_locally, jobs=1)
     references = find_references(jobs, False, time_limit, False, execute, progress)
