@@ -10,18 +10,7 @@ from fcuc_bench.errors import InputError, unknown_name
 ENTRY_POINTS = "fcuc_bench.methods"
 
 Stores = Literal["scheduled", "by the rule", "idle", "refused"]
-_PUBLISHED = "its published formula has no term for their response"
-# Why each of these methods refuses a system with stores.
-STORE_REFUSALS = {
-    "tobit-literal": "the paper's rows have no term for their response",
-    "analytical": _PUBLISHED,
-    "corrective-analytical": _PUBLISHED,
-    "corrective-tree": "its published tree was trained without them",
-    "preventive-analytical": _PUBLISHED,
-    "preventive-logistic": _PUBLISHED,
-    "ppo": "its network was trained without them",
-}
-_SCHEDULE_STORES = "no-reserve", "standard", "tobit-headroom", "oracle", "mpc", "stochastic"
+_NO_TERM = "its published formula has no term for their response"
 
 
 class Entry(NamedTuple):
@@ -32,6 +21,9 @@ class Entry(NamedTuple):
     It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings, and
     `compact_model(scenario, settings)`, which opens it to `build_model`. `takes` lists the settings that only some
     methods accept, and `estimator` names the stored one to use if none is given.
+
+    `stores` says what it does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages.
+    If it refuses a system with stores, `why_no_stores` has the reason.
     """
 
     home: str
@@ -40,6 +32,14 @@ class Entry(NamedTuple):
     policy: bool = False
     takes: tuple[str, ...] = ()
     estimator: str | None = None
+    stores: Stores = "idle"
+    why_no_stores: str = ""
+
+    def moving_batteries(self) -> "Entry":
+        return self._replace(stores="scheduled")
+
+    def refusing_stores(self, why: str = _NO_TERM) -> "Entry":
+        return self._replace(stores="refused", why_no_stores=why)
 
     @property
     def module(self) -> ModuleType:
@@ -52,12 +52,14 @@ def _mip(file: str, summary: str, *takes: str, estimator: str | None = None, mar
 
 
 def _committing(file: str, summary: str, margin: bool = True) -> Entry:
-    return Entry(f"policies.{file}", summary, "commitment", policy=True, takes=("margin_sigmas",) * margin)
+    return Entry(
+        f"policies.{file}", summary, "commitment", policy=True, takes=("margin_sigmas",) * margin, stores="by the rule"
+    )
 
 
 METHODS = {
-    "no-reserve": _mip("no_reserve", "The control: the RoCoF limit, and no rule on reserve or UFLS"),
-    "standard": _mip("standard", "Static N-1 reserve and the RoCoF limit (the paper's Case I)"),
+    "no-reserve": _mip("no_reserve", "The control: the RoCoF limit, and no rule on reserve or UFLS").moving_batteries(),
+    "standard": _mip("standard", "Static N-1 reserve and the RoCoF limit (the paper's Case I)").moving_batteries(),
     "tobit": _mip(
         "tobit_methods", "Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"
     ),
@@ -67,20 +69,28 @@ METHODS = {
     ),
     "tobit-headroom": _mip(
         "tobit_methods", "Prices the safe estimate that sees headroom; no reserve rule", estimator="headroom"
-    ),
+    ).moving_batteries(),
     "tobit-literal": _mip(
         "tobit_literal",
         "The same problem as tobit, in the paper's rows as printed (slow)",
         estimator="default",
         margin=False,
-    ),
-    "analytical": _mip("closed_form", "Corrective MIP with the closed-form critical loss", "estimator"),
+    ).refusing_stores("the paper's rows have no term for their response"),
+    "analytical": _mip(
+        "closed_form", "Corrective MIP with the closed-form critical loss", "estimator"
+    ).refusing_stores(),
     "corrective-analytical": _mip(
         "corrective_analytical", "The authors' priced UFLS above a closed-form loss", "drop_hz"
-    ),
-    "corrective-tree": _mip("corrective_tree", "The authors' priced tree of relay shedding; La Palma only"),
-    "preventive-analytical": _mip("preventive_analytical", "The authors' closed-form limit on the nadir", "drop_hz"),
-    "preventive-logistic": _mip("preventive_logistic", "The authors' logistic limit on the nadir", "drop_hz"),
+    ).refusing_stores(),
+    "corrective-tree": _mip(
+        "corrective_tree", "The authors' priced tree of relay shedding; La Palma only"
+    ).refusing_stores("its published tree was trained without them"),
+    "preventive-analytical": _mip(
+        "preventive_analytical", "The authors' closed-form limit on the nadir", "drop_hz"
+    ).refusing_stores(),
+    "preventive-logistic": _mip(
+        "preventive_logistic", "The authors' logistic limit on the nadir", "drop_hz"
+    ).refusing_stores(),
     "learned": _mip(
         "learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure", margin=False
     ),
@@ -93,15 +103,21 @@ METHODS = {
         "Re-solves tobit every hour, with margins for forecast error",
         policy=True,
         takes=("estimator", "margin_sigmas"),
-    ),
+    ).moving_batteries(),
     "stochastic": Entry(
         "policies.stochastic", "Least expected cost under the system's model of forecast error", policy=True
-    ),
+    ).moving_batteries(),
     "commit-oracle": Entry(
-        "oracles.best_commitment", "The best return that any policy can get in Commit-v0", "commitment"
+        "oracles.best_commitment",
+        "The best return that any policy can get in Commit-v0",
+        "commitment",
+        stores="by the rule",
     ),
-    "oracle": Entry("oracles.least_score", "The least score, with the simulator in the loop"),
-    "ppo": _committing("ppo", "MaskablePPO trained on La Palma's training days"),
+    "oracle": Entry("oracles.least_score", "The least score, with the simulator in the loop").moving_batteries(),
+    "ppo": _committing("ppo", "MaskablePPO trained on La Palma's training days").refusing_stores(
+        "its network was trained without them"
+    ),
+    "ppo-fleet": _committing("ppo_fleet", "MaskablePPO for any island, trained on generated ones alone"),
 }
 
 
@@ -111,15 +127,6 @@ def entry_of(method: str) -> Entry:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]
-
-
-def stores_of(method: str) -> Stores:
-    """What a method does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages."""
-    if method in STORE_REFUSALS:
-        return "refused"
-    if method in _SCHEDULE_STORES:
-        return "scheduled"
-    return "by the rule" if entry_of(method).chooses == "commitment" else "idle"
 
 
 def takers(option: str) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from fcuc_bench.baselines.catalogue import STORE_REFUSALS, entry_of, stores_of, takers
+from fcuc_bench.baselines.catalogue import entry_of, takers
 from fcuc_bench.baselines.policies.playing import play
 from fcuc_bench.baselines.settings import Search, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
@@ -61,7 +61,7 @@ def run_method(scenario: Scenario, method: str, settings: Settings, two_stage: b
         solution: Solution = module.plan(scenario, settings, search)
     elif entry.policy:
         solution = solution_of(scenario, play(module.policy(settings), scenario, settings.seed).schedule_mw)
-    elif settings.shifts or stores_of(method) == "by the rule" or not scenario.system.batteries:
+    elif settings.shifts or entry.stores == "by the rule" or not scenario.system.batteries:
         solution = with_cause(module.solve(scenario, settings, search), search)
     else:
         solution = with_cause(
@@ -88,9 +88,9 @@ def prepared(method: str, system: System, settings: Settings) -> Settings:
     for option in ("estimator", "secure", "drop_hz", "margin_sigmas"):
         if getattr(settings, option) is not None and option not in entry.takes:
             raise InputError(f"The method '{method}' uses no {option}. These do: {', '.join(takers(option))}.")
-    if method in STORE_REFUSALS and system.active_stores:
+    if entry.stores == "refused" and system.active_stores:
         raise InputError(
-            f"The method '{method}' cannot take {system.name}, which has stores: {STORE_REFUSALS[method]}. "
+            f"The method '{method}' cannot take {system.name}, which has stores: {entry.why_no_stores}. "
             "`fcuc list methods` shows those that can."
         )
     if isinstance(made_for := getattr(own, "system", None), System) and made_for.dynamics_hash != system.dynamics_hash:
@@ -100,7 +100,7 @@ def prepared(method: str, system: System, settings: Settings) -> Settings:
         settings = dataclasses.replace(settings, estimator=stored)
     ready: Settings = entry.module.prepare(system, settings) if hasattr(entry.module, "prepare") else settings
     sees_room = ready.estimator is None or isinstance(ready.estimator, HeadroomTobit)
-    return dataclasses.replace(ready, shifts=system.can_shift and stores_of(method) == "scheduled" and sees_room)
+    return dataclasses.replace(ready, shifts=system.can_shift and entry.stores == "scheduled" and sees_room)
 
 
 def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:

@@ -7,6 +7,8 @@ from fcuc_bench.support.lazy import lazy_exports
 if TYPE_CHECKING:
     from fcuc_bench.envs.actions import schedule_to_actions
     from fcuc_bench.envs.env import CommitEnv, DispatchEnv, Preview
+    from fcuc_bench.envs.fleet.fleet_env import FleetEnv
+    from fcuc_bench.envs.fleet.named_features import split_observation
     from fcuc_bench.envs.observation import decode_observation
     from fcuc_bench.envs.secure import CommitmentTable
     from fcuc_bench.envs.wrappers import SecureCommitments, VectorSecureCommitments
@@ -15,17 +17,21 @@ __all__ = [
     "CommitEnv",
     "CommitmentTable",
     "DispatchEnv",
+    "FleetEnv",
     "Preview",
     "SecureCommitments",
     "VectorSecureCommitments",
     "decode_observation",
     "schedule_to_actions",
+    "split_observation",
 ]
 
 __getattr__ = lazy_exports(
     __name__,
     actions=["schedule_to_actions"],
     env=["CommitEnv", "DispatchEnv", "Preview"],
+    fleet__fleet_env=["FleetEnv"],
+    fleet__named_features=["split_observation"],
     observation=["decode_observation"],
     secure=["CommitmentTable"],
     wrappers=["SecureCommitments", "VectorSecureCommitments"],

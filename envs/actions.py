@@ -1,4 +1,4 @@
-"""The two action spaces, their checks, and schedules as actions."""
+"""The action spaces, their checks, and schedules as actions."""
 
 import numpy as np
 from gymnasium import spaces
@@ -8,7 +8,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import as_schedule
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.system import System
 
 _NO_CURTAILMENT_MW = 1e-4
@@ -37,6 +37,23 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...], binary: bool) -> Floa
         allowed = "0 or 1, and never NaN" if binary else "finite, and never NaN"
         raise InputError(f"action[{place}] is {array.flat[bad]}; each entry must be {allowed}.")
     return rows
+
+
+def as_choices(actions: ArrayLike, shape: tuple[int, ...], count: int) -> Ints:
+    """Checked numbers of discrete actions, as a flat array. A `shape` of (-1,) stands for any length."""
+    try:
+        chosen = np.asarray(actions)
+    except ValueError:
+        chosen = np.array(None)
+    if chosen.dtype == np.bool_:
+        raise InputError("Actions are whole numbers, not a mask. np.flatnonzero(mask) gives the allowed ones.")
+    fits = chosen.shape == ((chosen.size,) if shape == (-1,) else shape) and chosen.dtype.kind in "iuf"
+    if not (fits and ((chosen >= 0) & (chosen < count) & (chosen == np.floor(chosen))).all()):
+        raise InputError(
+            f"The action must have shape {str(shape).replace('-1', 'batch')} and hold whole numbers from 0 to "
+            f"{count - 1}; got {actions!r:.80}."
+        )
+    return chosen.astype(np.int64).reshape(-1)
 
 
 @kernel

@@ -1,6 +1,6 @@
-"""A batch of episodes on one system: the state behind the single and the vector environments."""
+"""A batch of episodes: the state behind the single and the vector environments."""
 
-import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,16 +8,16 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import VectorEnv
+from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
-from fcuc_bench.envs.transition import restart, unit_masks
+from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.kernels.forecast import seed_word
-from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario, load_suite, splits_of
-from fcuc_bench.support.arrays import Bools
+from fcuc_bench.support.arrays import Bools, Floats
 
 Days = str | Scenario | Sequence[str | Scenario]
 
@@ -25,10 +25,10 @@ Days = str | Scenario | Sequence[str | Scenario]
 _OTHERS_OPTIONS = ("minari_autoseed",)
 
 
-def choose_days(scenario: Days | None, suite: str | None, split: str | None) -> list[Scenario]:
-    """The given scenarios, or a suite's. The default is La Palma, and the training days if there are any."""
+def choose_days(scenario: Days | None, suite: str | None, split: str | None, usual_suite: str) -> list[Scenario]:
+    """The given scenarios, or a suite's: by default its training days, if it has any."""
     if scenario is None:
-        suite = suite or "la-palma"
+        suite = suite or usual_suite
         return load_suite(suite, split or ("train" if "train" in splits_of(suite).values() else "all"))
     if suite is not None or split is not None:
         raise InputError("Give either scenario, or suite and split, but not both.")
@@ -37,29 +37,63 @@ def choose_days(scenario: Days | None, suite: str | None, split: str | None) -> 
     return [load_scenario(name) for name in names]
 
 
-def _warn_if_clipped(scenarios: Sequence[Scenario]) -> None:
-    if note := clipping_note(scenarios):
-        warnings.warn(note, stacklevel=4)
+class Episodes(ABC):
+    """The days, each row's state, and its stream of episodes. A subclass says what is seen and what an action is."""
 
+    observation_space: gym.Space[Any]
+    action_space: gym.Space[Any]
 
-class Episodes:
-    def __init__(self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool, trips: bool) -> None:
+    def __init__(
+        self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool, trips: bool, ufls_in_reward: bool
+    ) -> None:
         for name, value in (("forecast_error", forecast_error), ("trips", trips)):
             if value not in (False, True):
                 raise InputError(f"{name} is {value!r}; it is True or False. The details are keys of the system.")
-        self.system = scenarios[0].system
-        self.scenarios = [self._of_this_system(scenario) for scenario in scenarios]
-        self.drawable, self.forecast_error, self.trips = len(scenarios), bool(forecast_error), bool(trips)
-        self.packed, self.days = pack(self.system), at.pack_days(scenarios)
-        self.state = at.new_state(rows, self.system, max(day.hours for day in scenarios), self.trips)
-        self._restricted = self.trips or any(map(has_restrictions, scenarios))
-        self.observation_space = observation_space(self.system, self._restricted, self.trips)
+        if ufls_in_reward not in (False, True):
+            raise InputError(f"ufls_in_reward is {ufls_in_reward!r}; it is True or False.")
+        self.scenarios, self.drawable, self.ufls_in_reward = list(scenarios), len(scenarios), bool(ufls_in_reward)
+        self.forecast_error, self.trips = bool(forecast_error), bool(trips)
+        self.days = self._own_days = at.pack_days(scenarios)
+        self.state = at.new_state(rows, self.days, self.trips)
+        self.outcome_shape = at.outcome_shape(*at.islands_of(scenarios).values())
         self._observations_shape = rows, *(self.observation_space.shape or ())
         self.started = False
         # The generator that the rows' streams came from, and the rows that have one.
         self._rng: np.random.Generator | None = None
         self._keyed = np.zeros(rows, np.bool_)
-        _warn_if_clipped(scenarios)
+
+    @abstractmethod
+    def checked(self, actions: ArrayLike, *batch: int) -> NDArray[Any]:
+        """Valid actions, one a row. `batch` is how many there are to be: nothing for a single one, and -1 for any."""
+
+    @abstractmethod
+    def step(self, first: int, end: int, actions: NDArray[Any], outcome: at.Outcome, observations: Observation) -> None:
+        """Step rows `first` to `end`. A row whose day is over begins a new one instead."""
+
+    @abstractmethod
+    def observe(self, row: int, observations: Observation) -> None: ...
+
+    @abstractmethod
+    def masks(self) -> Bools: ...
+
+    @abstractmethod
+    def admit(self, guests: Sequence[Scenario]) -> None:
+        """Make room for these days from outside, in the place of earlier ones; or refuse them."""
+
+    def asked_of_units(self, actions: NDArray[Any]) -> Floats:
+        """The first row's checked actions, as `play_hour` takes them."""
+        return actions
+
+    def facts(self) -> dict[str, NDArray[Any]]:
+        """What `info` has, by row, with every observation."""
+        return {}
+
+    def rewards(self, totals: Floats) -> Floats:
+        return (
+            totals[..., at.REWARD].copy()
+            if self.ufls_in_reward
+            else -(totals[..., at.OPERATION] + totals[..., at.PENALTY])
+        )
 
     def new_observations(self) -> Observation:
         return np.empty(self._observations_shape, np.float32)
@@ -101,7 +135,8 @@ class Episodes:
         self.started = True
 
     def restart(self, row: int, chosen: int, observations: Observation) -> None:
-        restart(*self.packed, self.days, self.state, self.drawable, self.forecast_error, row, chosen, observations)
+        begin(self.days, self.state, self.drawable, self.forecast_error, row, chosen)
+        self.observe(row, observations)
 
     def done(self) -> Bools:
         clock = self.state.clock
@@ -111,34 +146,21 @@ class Episodes:
         """Each row's next hour, or its last once it is over."""
         day, hour = self.days.table[self.state.clock[:, at.DAY]], self.state.clock[:, at.HOUR]
         place = day[:, at.START] + np.minimum(hour, day[:, at.HOURS] - 1)
-        available = self.days.available[place] & ~self.state.tripped if self.trips else self.days.available[place]
+        available = self.days.available[place]
+        if self.trips:
+            available &= ~self.state.tripped[:, : available.shape[1]]
         return at.Hour(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], available)
-
-    def masks(self) -> Bools:
-        self.require_started()
-        return unit_masks(self.packed.units, self.state.status, self.state.last_mw, self.coming_hour().available)
-
-    def _of_this_system(self, scenario: Scenario) -> Scenario:
-        if scenario.system.content_hash != self.system.content_hash:
-            raise InputError(
-                f"{scenario.name} is a day of {scenario.system.name}, but this environment runs "
-                f"{self.system.name}. An environment has one system, which fixes its spaces."
-            )
-        return scenario
 
     def _index_of(self, scenario: Scenario, keep_extras: bool) -> int:
         """A day from outside the environment's own joins its table, but is never drawn at random."""
         for index, known in enumerate(self.scenarios):
-            if known.name == scenario.name and known == scenario:
+            if known is scenario or (known.name == scenario.name and known == scenario):
                 return index
-        if has_restrictions(scenario) and not self._restricted:
-            raise InputError(
-                f"{scenario.name} has units out of service or must-take power, which this environment's observations "
-                "have no room for. Make an environment with that day among its scenarios."
-            )
-        self.scenarios = [*self.scenarios[: None if keep_extras else self.drawable], self._of_this_system(scenario)]
-        self.days = at.pack_days(self.scenarios)
-        _warn_if_clipped([scenario])
-        more_hours = max(scenario.hours - self.state.real_mw.shape[1], 0)
-        self.state = self.state._replace(real_mw=np.pad(self.state.real_mw, ((0, 0), (0, more_hours), (0, 0))))
+        self.admit(guests := [*self.scenarios[self.drawable :] * keep_extras, scenario])
+        self.scenarios[self.drawable :] = guests
+        self.days = at.joined_days(self._own_days, at.pack_days(guests))
+        self.state = at.State._make(
+            map(at.joined, zip(self.state, at.new_state(0, self.days, self.trips), strict=True))
+        )
+        self.outcome_shape = at.widest(self.outcome_shape, at.outcome_shape(scenario.system))
         return len(self.scenarios) - 1

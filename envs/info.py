@@ -9,7 +9,8 @@ _TOTALS = {
     "operation_cost_eur": at.OPERATION,
     "ufls_cost_eur": at.UFLS,
     "penalty_eur": at.PENALTY,
-    "cost": at.SAFETY,
+    "cost_ufls_mw": at.SHED,
+    "cost_violations": at.VIOLATED,
     "rebalanced_mw": at.REBALANCED,
 }
 
@@ -22,7 +23,9 @@ def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:
         "operation_cost_eur": totals[at.OPERATION],
         "ufls_cost_eur": totals[at.UFLS],
         "penalty_eur": totals[at.PENALTY],
-        "cost": totals[at.SAFETY],
+        "cost": totals[at.SHED] + totals[at.VIOLATED],
+        "cost_ufls_mw": totals[at.SHED],
+        "cost_violations": totals[at.VIOLATED],
         "rebalanced_mw": totals[at.REBALANCED],
         "dispatch_mw": outcome.dispatch_mw[0].copy(),
         "ufls_mw": outcome.ufls_mw[0].copy(),
@@ -34,6 +37,7 @@ def batch_info(outcome: at.Outcome, hours: Ints) -> dict[str, Any]:
     return {
         "hour": hours,
         **{key: outcome.totals[:, column] for key, column in _TOTALS.items()},
+        "cost": outcome.totals[:, at.SHED] + outcome.totals[:, at.VIOLATED],
         "dispatch_mw": outcome.dispatch_mw,
         "ufls_mw": outcome.ufls_mw,
         "violation_amounts": outcome.violations,

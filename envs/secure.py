@@ -1,5 +1,7 @@
 """The distinct commitments as a list of actions, and which of them can serve an hour."""
 
+from numbers import Real
+
 import numpy as np
 
 from fcuc_bench.envs.observation import Observation, decode_observation
@@ -8,7 +10,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.kernels.dispatch import output_range
 from fcuc_bench.kernels.energy import shift_ranges_mw
-from fcuc_bench.kernels.hour import may_run, may_stop, start_cost_eur
+from fcuc_bench.kernels.hour import may_run, may_stop, running_cost_eur, start_cost_eur
 from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
@@ -16,9 +18,10 @@ from fcuc_bench.system import System
 
 # A margin that leaves few violations under forecast error.
 MARGIN_SIGMAS = 2.5
-_SLACK_MW = 1e-5
+SLACK_MW = 1e-5
 # When no commitment is secure, a MW of violation counts for this many MW of missing margin.
 _VIOLATION_WEIGHT = 1e3
+_USUAL_RUN_H = 6
 
 
 class CommitmentTable:
@@ -30,13 +33,11 @@ class CommitmentTable:
     """
 
     def __init__(self, system: System, margin_sigmas: float = 0.0) -> None:
-        if not 0 <= margin_sigmas < np.inf:
-            raise InputError(f"margin_sigmas is {margin_sigmas}; it must be 0 or more.")
-        self.system, self.margin_sigmas, self.classes = system, margin_sigmas, unit_classes(system)
+        self.system, self.margin_sigmas, self.classes = system, as_margin(margin_sigmas), unit_classes(system)
         if (count := count_commitments(self.classes)) > MAX_COMMITMENTS:
             raise InputError(
                 f"{system.name} has {count:,} distinct commitments, and the limit for a list of actions is "
-                f"{MAX_COMMITMENTS:,}. Use Commit-v0's own action_masks() and look_ahead() instead."
+                f"{MAX_COMMITMENTS:,}. Use fcuc_bench/Fleet-v0, or ppo-fleet, which take any fleet."
             )
         self.counts = all_counts(self.classes)
         self.online = first_in_order(self.classes, self.counts)
@@ -88,6 +89,12 @@ class CommitmentTable:
         return np.asarray(self.commitments(np.array([action]), *state)[0] > 0)
 
 
+def as_margin(margin_sigmas: float) -> float:
+    if not (isinstance(margin_sigmas, Real) and 0 <= margin_sigmas < np.inf):
+        raise InputError(f"margin_sigmas is {margin_sigmas!r}; it must be 0 or more.")
+    return margin_sigmas
+
+
 def needs_of(
     system: System, margin_sigmas: float, forecast_mw: Floats, curtails: Bools, must_take_mw: Floats | float
 ) -> Floats:
@@ -103,8 +110,8 @@ def needs_of(
 def shortfall_mw(range_mw: Floats, needs_mw: Floats) -> float:
     """How far a row of `_ranges` is from a row of `needs_of`. All that are secure get the same value."""
     short_mw, over_mw = needs_mw[0] - range_mw[1], range_mw[0] - needs_mw[1]
-    broken_mw = max(max(short_mw, over_mw, 0.0) + range_mw[2] - _SLACK_MW, 0.0)
-    gap_mw: float = _VIOLATION_WEIGHT * broken_mw + max(short_mw + needs_mw[2], over_mw + needs_mw[3], _SLACK_MW)
+    broken_mw = max(max(short_mw, over_mw, 0.0) + range_mw[2] - SLACK_MW, 0.0)
+    gap_mw: float = _VIOLATION_WEIGHT * broken_mw + max(short_mw + needs_mw[2], over_mw + needs_mw[3], SLACK_MW)
     return gap_mw
 
 
@@ -120,7 +127,7 @@ def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> F
 
 @kernel
 def places_of(units: Records, class_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Ints:
-    """For each unit, how many of its class are called on before it."""
+    """For each unit, how many of its class are called on before it. Where they differ in cost, the cheaper first."""
     reluctance, places = np.empty(len(units)), np.zeros(len(units), np.int64)
     for i in range(len(units)):
         if not may_run(units[i], status[i], available[i]):
@@ -128,7 +135,8 @@ def places_of(units: Records, class_of: Ints, status: Ints, last_mw: Floats, ava
         elif not may_stop(units[i], status[i], last_mw[i], available[i]):
             reluctance[i] = -2.0
         else:
-            reluctance[i] = -1.0 if status[i] > 0 else start_cost_eur(units[i], -status[i])
+            run_eur = _USUAL_RUN_H * running_cost_eur(units[i], units[i].p_max_mw)
+            reluctance[i] = -1 / (1 + run_eur) if status[i] > 0 else start_cost_eur(units[i], -status[i]) + run_eur
         for j in range(i):
             if class_of[j] == class_of[i]:
                 places[i if reluctance[j] <= reluctance[i] else j] += 1

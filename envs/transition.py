@@ -51,8 +51,9 @@ def play_hour(
     row: int,
 ) -> None:
     """Plan on the forecast, share out the real imbalance, and settle. The state does not change."""
-    count, output_mw, totals = len(units), outcome.dispatch_mw[row], outcome.totals[row]
-    low_mw, high_mw, level_mwh = np.empty(len(output_mw)), np.empty(len(output_mw)), store_mwh[at.LEVEL]
+    count, level_mwh, totals = len(units), store_mwh[at.LEVEL, : grid[0].batteries], outcome.totals[row]
+    output_mw = outcome.dispatch_mw[row, : count + len(level_mwh)]
+    low_mw, high_mw = np.empty(len(output_mw)), np.empty(len(output_mw))
     output_range(units, grid, action, last_mw, low_mw, high_mw)
     for k in range(len(level_mwh)):
         low_mw[count + k], high_mw[count + k] = battery_range_mw(grid, k, level_mwh[k])
@@ -98,7 +99,7 @@ def play_hour(
         ufls_mw,
         violations,
     )
-    totals[at.SAFETY] = ufls_mw.sum() + violations.sum()
+    totals[at.SHED], totals[at.VIOLATED] = ufls_mw.sum(), violations.sum()
     totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
 
 
@@ -144,62 +145,97 @@ def move_past(grid: Records, past: Past, output_mw: Floats) -> None:
 
 
 @inlined
-def _observe(units: Records, grid: Records, days: Days, state: State, row: int, out: Observation) -> None:
-    day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
-    start, end = day[at.START], day[at.START] + day[at.HOURS]
-    hours = Hour(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end])
-    observe(
-        units,
-        grid,
-        state.status[row],
-        state.last_mw[row],
-        state.store_mwh[row],
-        hours,
-        state.real_mw[row, :hour],
-        state.tripped[row],
-        out,
-    )
+def island_of(days: Days, state: State, row: int) -> tuple[Records, Records]:
+    """The records of the units and the grid that a row is on."""
+    day = state.clock[row, at.DAY]
+    island = days.table[day, at.ISLAND]
+    return days.units[island, : days.table[day, at.UNITS]], days.grid[island : island + 1]
+
+
+@inlined
+def is_over(days: Days, state: State, row: int) -> bool:
+    return bool(state.clock[row, at.HOUR] == days.table[state.clock[row, at.DAY], at.HOURS])
 
 
 @kernel
-def restart(
-    units: Records,
-    grid: Records,
-    days: Days,
-    state: State,
-    drawable: int,
-    errors: bool,
-    row: int,
-    chosen: int,
-    observations: Observation,
-) -> None:
+def begin(days: Days, state: State, drawable: int, errors: bool, row: int, chosen: int) -> None:
     """Begin a row's next episode on the `chosen` day, or if that is -1, on one of the first `drawable`."""
     clock = state.clock[row]
     stream, episode = clock[at.STREAM], clock[at.EPISODE]
     day = chosen if chosen >= 0 else mix(mix(stream, 1), episode) % drawable
     clock[at.DAY], clock[at.HOUR], clock[at.EPISODE] = day, 0, episode + 1
     clock[at.ERROR_SEED] = mix(mix(stream, 2), episode) >> 1 if episode else stream
-    for i in range(len(units)):
+    for i in range(days.initial_mw.shape[1]):
         state.status[row, i], state.last_mw[row, i] = days.initial_hours[day, i], days.initial_mw[day, i]
-    for k in range(grid[0].batteries):
+    for k in range(days.store_mwh.shape[2]):
         for which in (at.LEVEL, at.DUE):
             state.store_mwh[row, which, k] = days.store_mwh[day, which, k]
     start, hours = days.table[day, at.START], days.table[day, at.HOURS]
     forecast_mw, real_mw = days.forecast_mw[start : start + hours], state.real_mw[row]
     state.tripped[row].fill(False)
     if errors and not days.table[day, at.HAS_ACTUALS]:
+        grid = island_of(days, state, row)[1]
         draw_outcome(grid, forecast_mw, days.table[day, at.ERROR_KEY], clock[at.ERROR_SEED], real_mw)
     else:
         for t in range(hours):
             for series in range(3):
                 real_mw[t, series] = days.actual_mw[start + t, series] if errors else forecast_mw[t, series]
-    _observe(units, grid, days, state, row, observations[row])
+
+
+@inlined
+def play_row(days: Days, state: State, row: int, action: Floats, outcome: Outcome) -> None:
+    """Play a row's coming hour, and move its state past it."""
+    day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
+    units, grid = island_of(days, state, row)
+    count, batteries, now = len(units), grid[0].batteries, day[at.START] + hour
+    status, last_mw, store_mwh = state.status[row, :count], state.last_mw[row, :count], state.store_mwh[row]
+    available, tripped = days.available[now, :count], state.tripped[row, :count]
+    if len(tripped):
+        available = available & ~tripped
+        stop_the_broken(action, tripped)
+    play_hour(
+        units,
+        grid,
+        status,
+        last_mw,
+        store_mwh,
+        day[at.HOURS] - hour,
+        action,
+        days.forecast_mw[now],
+        state.real_mw[row, hour],
+        days.uncurtailable_mw[now],
+        available,
+        outcome,
+        row,
+    )
+    move_on(status, last_mw, outcome.dispatch_mw[row])
+    if batteries:
+        move_levels(grid, store_mwh[at.LEVEL, :batteries], outcome.dispatch_mw[row, : count + batteries])
+    if len(tripped):
+        trip_or_repair(units, day[at.ERROR_KEY], state.clock[row, at.ERROR_SEED], hour, tripped)
+    state.clock[row, at.HOUR] = hour + 1
+
+
+@kernel
+def observe_row(days: Days, state: State, row: int, observations: Observation) -> None:
+    day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
+    start, end = day[at.START], day[at.START] + day[at.HOURS]
+    units, grid = island_of(days, state, row)
+    observe(
+        units,
+        grid,
+        state.status[row],
+        state.last_mw[row],
+        state.store_mwh[row],
+        Hour(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end]),
+        state.real_mw[row, :hour],
+        state.tripped[row],
+        observations[row],
+    )
 
 
 @kernel
 def step_rows(
-    units: Records,
-    grid: Records,
     days: Days,
     state: State,
     drawable: int,
@@ -212,39 +248,11 @@ def step_rows(
 ) -> None:
     """Step rows `first` to `end`. A row whose day is over begins a new one instead."""
     for row in range(first, end):
-        day, hour = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR]
-        if hour == day[at.HOURS]:
-            restart(units, grid, days, state, drawable, errors, row, np.int64(-1), observations)  # type: ignore[arg-type]
-            continue
-        status, last_mw, store_mwh = state.status[row], state.last_mw[row], state.store_mwh[row]
-        now, left = day[at.START] + hour, day[at.HOURS] - hour
-        forecast_mw, real_mw = days.forecast_mw[now], state.real_mw[row, hour]
-        kept_mw, available, tripped = days.uncurtailable_mw[now], days.available[now], state.tripped[row]
-        if len(tripped):
-            available = available & ~tripped
-            stop_the_broken(actions[row], tripped)
-        play_hour(
-            units,
-            grid,
-            status,
-            last_mw,
-            store_mwh,
-            left,
-            actions[row],
-            forecast_mw,
-            real_mw,
-            kept_mw,
-            available,
-            outcome,
-            row,
-        )
-        move_on(status, last_mw, outcome.dispatch_mw[row])
-        if grid[0].batteries:
-            move_levels(grid, store_mwh[at.LEVEL], outcome.dispatch_mw[row])
-        if len(tripped):
-            trip_or_repair(units, day[at.ERROR_KEY], state.clock[row, at.ERROR_SEED], hour, tripped)
-        state.clock[row, at.HOUR] = hour + 1
-        _observe(units, grid, days, state, row, observations[row])
+        if is_over(days, state, row):
+            begin(days, state, drawable, errors, row, np.int64(-1))  # type: ignore[arg-type]
+        else:
+            play_row(days, state, row, actions[row], outcome)
+        observe_row(days, state, row, observations)
 
 
 @kernel

@@ -1,28 +1,35 @@
-"""The environments' data and state, as arrays that the compiled kernel reads. A row is one episode."""
+"""The environments' data and state, as arrays that the compiled kernel reads. A row is one episode.
+
+Where the days are of several islands, each array is as wide as the largest needs, and the rest is zeros.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fcuc_bench.kernels.hour import violations_shape
+from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.system import System
 
 # Columns of Days.table.
-START, HOURS, ERROR_KEY, HAS_ACTUALS = range(4)
+START, HOURS, ERROR_KEY, HAS_ACTUALS, ISLAND, UNITS = range(6)
 # Columns of State.clock. STREAM and EPISODE decide each new episode's day and error seed.
 DAY, HOUR, STREAM, EPISODE, ERROR_SEED = range(5)
 # Rows of an episode's State.store_mwh: the batteries' present levels, and those that are due at the end.
 LEVEL, DUE = range(2)
 # Columns of Outcome.totals. The first three are the scorer's.
-OPERATION, UFLS, PENALTY, REBALANCED, SAFETY, REWARD = range(6)
+OPERATION, UFLS, PENALTY, REBALANCED, SHED, VIOLATED, REWARD = range(7)
 
 
 class Days(NamedTuple):
-    """The scenarios' series, end to end, and their initial states."""
+    """The scenarios' series, end to end, their initial states, and by island the records of their systems."""
 
+    units: Records
+    grid: Records
     forecast_mw: Floats
     table: Ints
     initial_hours: Ints
@@ -76,21 +83,45 @@ class Outcome(NamedTuple):
     violations: Floats
 
 
+def islands_of(scenarios: Sequence[Scenario]) -> dict[str, System]:
+    """The distinct systems by their hashes, in the order of `Days`."""
+    return {scenario.system.content_hash: scenario.system for scenario in scenarios}
+
+
 def pack_days(scenarios: Sequence[Scenario]) -> Days:
-    starts = np.cumsum([0, *(scenario.hours for scenario in scenarios)])
+    islands, starts = islands_of(scenarios), np.cumsum([0, *(scenario.hours for scenario in scenarios)])
+    places, packed = {key: place for place, key in enumerate(islands)}, list(map(pack, islands.values()))
     table = [
-        (start, s.hours, s.error_key, s.actual_mw is not None) for start, s in zip(starts, scenarios, strict=False)
+        (start, s.hours, s.error_key, s.actual_mw is not None, places[s.system.content_hash], len(s.system.units))
+        for start, s in zip(starts, scenarios, strict=False)
     ]
     return Days(
+        joined([units[None] for units, _ in packed]),
+        joined([grid for _, grid in packed]),
         np.concatenate([scenario.series_mw for scenario in scenarios]),
         np.array(table, dtype=np.int64),
-        np.array([scenario.initial_hours for scenario in scenarios]),
-        np.array([scenario.initial_mw for scenario in scenarios]),
-        np.concatenate([past_of(scenario).store_mwh for scenario in scenarios]),
-        np.concatenate([scenario.in_service for scenario in scenarios]),
+        joined([scenario.initial_hours[None] for scenario in scenarios]),
+        joined([scenario.initial_mw[None] for scenario in scenarios]),
+        joined([past_of(scenario).store_mwh for scenario in scenarios]),
+        joined([scenario.in_service for scenario in scenarios]),
         np.concatenate([scenario.uncurtailable_mw for scenario in scenarios]),
         np.concatenate([day.series_mw if day.actual_mw is None else day.actual_mw for day in scenarios]),
     )
+
+
+def joined_days(days: Days, more: Days) -> Days:
+    table = more.table.copy()
+    table[:, [START, ISLAND]] += len(days.forecast_mw), len(days.grid)
+    return Days._make(map(joined, zip(days, more._replace(table=table), strict=True)))
+
+
+def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """One after the other along the first axis, with zeros where a part is narrower than the widest."""
+    starts = np.cumsum([0, *map(len, parts)])
+    whole = np.zeros((starts[-1], *np.max([part.shape for part in parts], axis=0)[1:]), parts[0].dtype)
+    for start, part in zip(starts, parts, strict=False):
+        whole[start:][tuple(map(slice, part.shape))] = part
+    return whole
 
 
 def hour_of(scenario: Scenario, t: int) -> Hour:
@@ -102,13 +133,23 @@ def past_of(scenario: Scenario) -> Past:
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
 
 
-def new_state(rows: int, system: System, hours: int, trips: bool) -> State:
-    by_unit, store_mwh = (rows, len(system.units)), np.zeros((rows, 2, len(system.batteries)))
-    clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, hours, 3))
-    tripped = np.zeros((rows, len(system.units) * trips), np.bool_)
+def new_state(rows: int, days: Days, trips: bool) -> State:
+    by_unit, store_mwh = (rows, days.units.shape[1]), np.zeros((rows, *days.store_mwh.shape[1:]))
+    clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))
+    tripped = np.zeros((rows, by_unit[1] * trips), np.bool_)
     return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw, tripped)
 
 
-def new_outcome(rows: int, system: System) -> Outcome:
-    dispatch_mw, ufls_mw = np.zeros((rows, len(system.column_names))), np.zeros((rows, len(system.units)))
-    return Outcome(np.zeros((rows, 6)), dispatch_mw, ufls_mw, np.zeros((rows, *violations_shape(system))))
+def outcome_shape(*systems: System) -> tuple[int, int, int]:
+    """The most units, kinds of violation and columns of a schedule."""
+    return widest(*((len(system.units), *violations_shape(system)) for system in systems))
+
+
+def widest(*shapes: tuple[int, int, int]) -> tuple[int, int, int]:
+    units, kinds, columns = map(max, zip(*shapes, strict=True))
+    return units, kinds, columns
+
+
+def new_outcome(rows: int, shape: tuple[int, int, int]) -> Outcome:
+    units, kinds, columns = shape
+    return Outcome._make(np.zeros((rows, *own)) for own in ((REWARD + 1,), (columns,), (units,), (kinds, columns)))

@@ -1,8 +1,9 @@
 """The native vector environment: all episodes step in one compiled kernel, on several threads."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -14,11 +15,10 @@ from numba import config
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.actions import action_space, as_actions
 from fcuc_bench.envs.episodes import Days, Episodes, choose_days
 from fcuc_bench.envs.info import batch_info
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.transition import step_rows
+from fcuc_bench.envs.one_island import IslandEpisodes
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 
@@ -31,21 +31,15 @@ class DayVectorEnv(VectorEnv):
     """Gives the trajectories of SyncVectorEnv, in each of Gymnasium's three modes of autoreset."""
 
     metadata: dict[str, Any] = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
-    sets_output: ClassVar[bool]
 
     def __init__(
         self,
-        num_envs: int = 1,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        trips: bool = False,
-        threads: int | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        make_episodes: Callable[[], Episodes],
+        num_envs: int,
+        threads: int | None,
+        render_mode: str | None,
+        numeric_info: bool,
+        autoreset_mode: AutoresetMode | str,
     ) -> None:
         if not 1 <= num_envs <= MAX_ENVS:
             raise InputError(f"num_envs is {num_envs}; it must be from 1 to {MAX_ENVS:,}.")
@@ -55,10 +49,9 @@ class DayVectorEnv(VectorEnv):
             raise unknown_name("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode))
         self.num_envs, self.numeric_info, self.autoreset_mode = num_envs, numeric_info, modes[autoreset_mode]
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.episodes = Episodes(choose_days(scenario, suite, split), num_envs, forecast_error, trips)
-        self.system = self.episodes.system
+        self.episodes = make_episodes()
         self.single_observation_space = self.episodes.observation_space
-        self.single_action_space = action_space(self.system, self.sets_output)
+        self.single_action_space = self.episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         threads = max(1, min(threads or config.NUMBA_NUM_THREADS, num_envs // _ROWS_A_THREAD))
@@ -85,28 +78,25 @@ class DayVectorEnv(VectorEnv):
         if not chosen.all():
             self.episodes.require_started()
         self.episodes.reset(chosen.nonzero()[0].tolist(), seed, self, options, self._observations)
-        return self._observations.copy(), self._reset_info(chosen)
+        return self._observations.copy(), self._reset_info(chosen) | _masked(self.episodes.facts(), chosen)
 
     def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         run = self.episodes
         run.require_started()
-        rows = as_actions(actions, tuple(self.action_space.shape or ()), not self.sets_output)
-        outcome, played = at.new_outcome(self.num_envs, self.system), ~run.done()
+        rows = run.checked(actions, self.num_envs)
+        outcome, played = at.new_outcome(self.num_envs, run.outcome_shape), ~run.done()
         if self.autoreset_mode == AutoresetMode.DISABLED and not played.all():
             raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
-        inputs = *run.packed, run.days, run.state, run.drawable, run.forecast_error
-
-        def step_share(first: int, end: int) -> None:
-            step_rows(*inputs, first, end, rows, outcome, self._observations)
-
-        others = [self._pool().submit(step_share, *share) for share in self._shares[1:]]
-        step_share(*self._shares[0])
+        others = [
+            self._pool().submit(run.step, *share, rows, outcome, self._observations) for share in self._shares[1:]
+        ]
+        run.step(*self._shares[0], rows, outcome, self._observations)
         for other in others:
             other.result()
         numbers, over = batch_info(outcome, run.state.clock[:, at.HOUR].copy()), run.done()
-        reward, fresh, last = outcome.totals[:, at.REWARD].copy(), ~played, {}
+        reward, fresh, last = run.rewards(outcome.totals), ~played, {}
         if self.autoreset_mode == AutoresetMode.SAME_STEP and over.any():
-            last = self._final_info(numbers, over)
+            last = self._final_info(numbers | run.facts(), over)
             numbers, fresh = {key: _only(value, ~over) for key, value in numbers.items()}, over.copy()
             for row in np.flatnonzero(over).tolist():
                 run.restart(row, -1, self._observations)
@@ -114,6 +104,7 @@ class DayVectorEnv(VectorEnv):
             info = _masked(numbers, np.ones(self.num_envs, np.bool_))
         else:
             info = _masked(numbers, ~fresh) | self._reset_info(fresh)
+        info |= _masked(run.facts(), np.ones(self.num_envs, np.bool_))
         return self._observations.copy(), reward, over, np.zeros(self.num_envs, np.bool_), info | last
 
     def action_masks(self) -> Bools:
@@ -137,7 +128,7 @@ class DayVectorEnv(VectorEnv):
         if not fresh.any():
             return {}
         if self.numeric_info:
-            nothing = at.new_outcome(self.num_envs, self.system)
+            nothing = at.new_outcome(self.num_envs, self.episodes.outcome_shape)
             return _masked(batch_info(nothing, np.zeros(self.num_envs, np.int64)), fresh)
         names = np.full(self.num_envs, None, dtype=object)
         names[fresh] = [self.episodes.scenarios[day].name for day in self.episodes.state.clock[fresh, at.DAY]]
@@ -157,12 +148,36 @@ def _masked(info: dict[str, Any], rows: Bools) -> dict[str, Any]:
 
 
 def _only(values: Any, rows: Bools) -> Any:
-    return np.where(rows, values.T, 0).T
+    return np.where(rows, values.T, False).T
 
 
-class CommitVectorEnv(DayVectorEnv):
+class IslandVectorEnv(DayVectorEnv):
+    sets_output: ClassVar[bool]
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Days | None = None,
+        *,
+        suite: str | None = None,
+        split: str | None = None,
+        forecast_error: bool = False,
+        trips: bool = False,
+        ufls_in_reward: bool = True,
+        threads: int | None = None,
+        render_mode: str | None = None,
+        numeric_info: bool = False,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        days = choose_days(scenario, suite, split, "la-palma")
+        episodes = partial(IslandEpisodes, days, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
+        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode)
+        self.system = days[0].system
+
+
+class CommitVectorEnv(IslandVectorEnv):
     sets_output = False
 
 
-class DispatchVectorEnv(DayVectorEnv):
+class DispatchVectorEnv(IslandVectorEnv):
     sets_output = True

@@ -9,6 +9,7 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
+from fcuc_bench.envs.actions import as_choices
 from fcuc_bench.envs.env import CommitEnv, Preview
 from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.observation import Observation
@@ -38,7 +39,7 @@ class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.Reco
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a list of this wrapper's actions, without changing anything."""
-        return self._base.look_ahead(_commitments(self.table, self._base.episodes, actions, (np.size(actions),)))
+        return self._base.look_ahead(_commitments(self.table, self._base.episodes, actions, (-1,)))
 
 
 class VectorSecureCommitments(VectorActionWrapper):
@@ -49,7 +50,7 @@ class VectorSecureCommitments(VectorActionWrapper):
         if not isinstance(env.unwrapped, CommitVectorEnv):
             raise InputError("VectorSecureCommitments wraps gym.make_vec('fcuc_bench/Commit-v0').")
         self._episodes = env.unwrapped.episodes
-        self.table = CommitmentTable(self._episodes.system, margin_sigmas)
+        self.table = CommitmentTable(env.unwrapped.system, margin_sigmas)
         self.single_action_space = spaces.Discrete(len(self.table))
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -66,13 +67,5 @@ def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
 
 
 def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    chosen = np.asarray(actions)
-    if chosen.dtype == np.bool_:
-        raise InputError("Actions are whole numbers, not a mask. np.flatnonzero(mask) gives the allowed ones.")
-    if chosen.shape != shape or chosen.dtype.kind not in "iu" or ((chosen < 0) | (chosen >= len(table))).any():
-        raise InputError(
-            f"The action must have shape {shape} and hold whole numbers from 0 to {len(table) - 1}; "
-            f"got {actions!r:.80}."
-        )
-    state = episodes.state
-    return table.commitments(chosen.reshape(-1), state.status, state.last_mw, episodes.coming_hour().available)
+    chosen, state = as_choices(actions, shape, len(table)), episodes.state
+    return table.commitments(chosen, state.status, state.last_mw, episodes.coming_hour().available)

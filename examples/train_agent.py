@@ -1,22 +1,37 @@
-"""Train a stock MaskablePPO for a moment, and benchmark it. `fcuc train` is the tuned version."""
+"""Train a stock MaskablePPO for a moment on made-up islands, and rank it on one that it never saw.
 
+python examples/train_agent.py [STEPS]
+"""
+
+import sys
 from typing import Any
 
 import gymnasium as gym
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
 import fcuc_bench as fb
-from fcuc_bench.envs import SecureCommitments
+from fcuc_bench.scenarios import IslandRanges, generate_island
 
-env = SecureCommitments(gym.make("fcuc_bench/Commit-v0", suite="la-palma", split="train"))
-scaled = gym.wrappers.TransformReward(env, lambda eur: float(eur) / 3000 + 1)
-model = MaskablePPO("MlpPolicy", scaled, n_steps=512, seed=0, device="cpu").learn(2048)
-network = model.policy
+
+class InUnitHours(gym.Wrapper[Any, Any, Any, Any]):
+    """One island's hour can cost a hundred times another's. In hours of a typical unit, they are alike."""
+
+    def step(self, action: Any) -> Any:
+        observation, reward, over, cut, info = self.env.step(action)
+        return observation, float(reward) / info["unit_eur"], over, cut, info
+
+
+days = [day for seed in range(1000, 1030) for day in generate_island(seed, ranges=IslandRanges(units=(6, 14)))]
+envs = make_vec_env(lambda: InUnitHours(gym.make("fcuc_bench/Fleet-v0", scenario=days)), n_envs=8, seed=0)
+model = MaskablePPO("MlpPolicy", VecNormalize(envs, norm_obs=False), n_steps=128, gamma=0.7, seed=0, device="cpu")
+network = model.learn(int(sys.argv[1]) if sys.argv[1:] else 2048).policy
 
 
 def agent(observation: Any, mask: Any) -> Any:
     return network.predict(observation, action_masks=mask, deterministic=True)[0]
 
 
-run = fb.bench([fb.policy(agent, "secure"), "priority-list", "ppo"], out="agent-run")
+run = fb.bench([fb.policy(agent, "fleet"), "priority-list", "ppo-fleet"], suite="quick", out="agent-run")
 print(run.leaderboard[["method", "gap_pct", "violations"]].round(2))

@@ -84,11 +84,15 @@ def __dir__() -> list[str]:
 
 # The environments check order and actions themselves. With no wrapper, gym.make returns an object on
 # which action_masks() and look_ahead() can be called directly.
-for _name in ("Commit", "Dispatch"):
+for _name, _single, _vector in (
+    ("Commit", "env", "vector"),
+    ("Dispatch", "env", "vector"),
+    ("Fleet", "fleet.fleet_env", "fleet.fleet_env"),
+):
     gymnasium.register(
         f"fcuc_bench/{_name}-v0",
-        entry_point=f"fcuc_bench.envs.env:{_name}Env",
-        vector_entry_point=f"fcuc_bench.envs.vector:{_name}VectorEnv",
+        entry_point=f"fcuc_bench.envs.{_single}:{_name}Env",
+        vector_entry_point=f"fcuc_bench.envs.{_vector}:{_name}VectorEnv",
         order_enforce=False,
         disable_env_checker=True,
     )

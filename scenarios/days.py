@@ -33,22 +33,12 @@ def built_in_day(island: str, label: str) -> Scenario:
 
 def draw_day(system: System, island: str, day: int) -> Scenario:
     """The first draw of an island's day, or week, that the priority list can serve with no violation."""
-    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_start
+    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_day
 
     label, count = labels_of(island)[day], days_an_episode(island)
     for draw in range(_MAX_DRAWS):
         demand_mw, wind_mw, solar_mw = year(island, draw)[day * count : (day + 1) * count].reshape(-1, 3).T
-        hours, output_mw = warm_start(system, demand_mw[0], demand_mw[0] - wind_mw[0] - solar_mw[0])
-        scenario = Scenario(
-            f"{island}/{label}",
-            system,
-            demand_mw,
-            wind_mw,
-            solar_mw,
-            initial_hours=hours,
-            initial_mw=output_mw,
-            origin="synthetic",
-        )
+        scenario = warm_day(f"{island}/{label}", system, demand_mw, wind_mw, solar_mw, origin="synthetic")
         if priority_schedule(scenario).valid:
             return scenario
     raise RuntimeError(f"{system.name} cannot serve any of {_MAX_DRAWS} draws of {island}/{label}.")

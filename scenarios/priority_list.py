@@ -3,7 +3,7 @@
 It needs no solver and no simulation, and is the same on every platform.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,15 +60,21 @@ def priority_schedule(scenario: Scenario, margin_sigmas: float = 0.0) -> Priorit
     return PrioritySchedule(schedule_mw, worst < 1e-5 * VIOLATION_WEIGHT, worst == 0)
 
 
-def warm_start(system: System, demand_mw: float, net_demand_mw: float) -> tuple[Ints, Floats]:
-    """The initial hours and outputs of a fleet that has long served such an hour by the list."""
+def warm_day(
+    name: str, system: System, demand_mw: Floats, wind_mw: Floats, solar_mw: Floats, **options: Any
+) -> Scenario:
+    """A scenario whose fleet has long served an hour like its first by the list."""
     settled_h = np.maximum(system.column("min_up_h"), system.column("min_down_h")).clip(_SETTLED_H)
     status = -settled_h.astype(np.int64)
-    least_mw, most_mw = np.array([net_demand_mw], np.float64), np.array([demand_mw], np.float64)
+    least_mw, most_mw = np.array([demand_mw[0] - wind_mw[0] - solar_mw[0]]), np.array(demand_mw[:1], np.float64)
     order, everyone = priority_order(system), np.ones((1, len(status)), np.bool_)
     schedule_mw, _ = follow(*pack(system), order, status, np.empty(0), everyone, least_mw, most_mw, least_mw)
     on = schedule_mw[0] > 0
-    return np.where(on, -status, status), schedule_mw[0].round(3).clip(system.p_min_mw, system.p_max_mw) * on
+    hours, output_mw = (
+        np.where(on, -status, status),
+        schedule_mw[0].round(3).clip(system.p_min_mw, system.p_max_mw) * on,
+    )
+    return Scenario(name, system, demand_mw, wind_mw, solar_mw, initial_hours=hours, initial_mw=output_mw, **options)
 
 
 @kernel

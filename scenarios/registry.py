@@ -6,12 +6,15 @@ from collections.abc import Iterable, Sequence
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.days import built_in_day, days_an_episode, labels_of
+from fcuc_bench.scenarios.generator.islands import SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
 from fcuc_bench.support.inheritance import call_in_children
 
 SPLITS = ("train", "validation", "test")
 _RESERVED = ("quick", *ISLANDS, "islands")
+# A user's own suite of one of these names is found first.
+_LATER = (*VARIANTS, SUITE)
 
 _QUICK = tuple(f"la-palma/day-{day:03d}" for day in (17, 111, 200, 293))
 _WEEKS_A_SEASON = 13
@@ -38,11 +41,11 @@ def _inherit(registered: dict[str, dict[str, tuple[Scenario, str]]]) -> None:
 
 
 def suite_names() -> list[str]:
-    return list(dict.fromkeys([*_RESERVED, *VARIANTS, *imported_names(), *_registered]))
+    return list(dict.fromkeys([*_RESERVED, *_LATER, *imported_names(), *_registered]))
 
 
 def is_built_in(suite: str) -> bool:
-    return suite in _RESERVED or (suite in VARIANTS and suite not in (*imported_names(), *_registered))
+    return suite in _RESERVED or (suite in _LATER and suite not in (*imported_names(), *_registered))
 
 
 def splits_of(suite: str) -> dict[str, str]:
@@ -52,7 +55,7 @@ def splits_of(suite: str) -> dict[str, str]:
     if suite == "islands":
         return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
     if is_built_in(suite):
-        return _split_by_week(suite, labels_of(suite), days_an_episode(suite))
+        return generated_splits() if suite == SUITE else _split_by_week(suite, labels_of(suite), days_an_episode(suite))
     if suite in _registered:
         return {name: split for name, (_, split) in _registered[suite].items()}
     if suite in imported_names():
@@ -81,6 +84,8 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
     suite, _, label = scenario.partition("/")
     if suite in (*ISLANDS, *VARIANTS) and label in labels_of(suite) and is_built_in(suite):
         return built_in_day(suite, label)
+    if suite == SUITE and is_built_in(suite) and (day := generated_day(scenario)):
+        return day
     if scenario in _registered.get(suite, {}):
         return _registered[suite][scenario][0]
     if suite in imported_names() and label in (days := load_import(suite)):

@@ -20,7 +20,7 @@ from fcuc_bench.scoring import keep_ledger
 from tests.helpers import day_of, part_of, system_of, unit
 
 IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
-COMMIT, DISPATCH = "fcuc_bench/Commit-v0", "fcuc_bench/Dispatch-v0"
+COMMIT, DISPATCH, FLEET = "fcuc_bench/Commit-v0", "fcuc_bench/Dispatch-v0", "fcuc_bench/Fleet-v0"
 DAY = "la-palma/day-200"
 
 
@@ -82,13 +82,14 @@ def test_bad_actions_and_calls_raise_clear_errors(env_id):
     env.reset()
     envs.reset()
     for step, right in ((env.step, good), (envs.step, np.array([good, good]))):
-        for bad, message in ((right[1:], "has shape"), (right * np.nan, "is nan"), ("on", "array of numbers")):
-            with pytest.raises(fb.InputError, match=message):
+        for bad, message in (([right], "has shape"), (right * np.nan, "is nan"), ("on", "array of numbers")):
+            with pytest.raises(fb.InputError, match="whole numbers from 0 to 23" if env_id == FLEET else message):
                 step(bad)
     with pytest.raises(fb.InputError, match="Did you mean 'scenario'"):
         env.reset(options={"scenaro": DAY})
-    with pytest.raises(fb.InputError, match="one system"):
-        env.reset(options={"scenario": "el-hierro/day-001"})
+    if env_id != FLEET:
+        with pytest.raises(fb.InputError, match="one system"):
+            env.reset(options={"scenario": "el-hierro/day-001"})
     assert env.step(good)[2]
     with pytest.raises(gym.error.ResetNeeded, match="day is over"):
         env.step(good)
@@ -111,13 +112,19 @@ class Episodes(RuleBasedStateMachine):
     @precondition(lambda self: not self.over)
     @rule(data=st.data())
     def step(self, data):
-        entry = st.floats(-1, 1, width=32) if self.env.sets_output else st.integers(0, 1)
-        action = np.array([data.draw(entry) for _ in range(self.env.action_space.shape[0])])
-        preview, masks = self.env.look_ahead([action, 0 * action]), self.env.action_masks().reshape(-1, 2)
+        if self.env.spec.id == FLEET:
+            action = data.draw(st.integers(0, self.env.action_space.n - 1))
+            on = self.env.candidates[action].astype(int)
+            masks = np.ones((len(on), 2), bool)
+        else:
+            entry = st.floats(-1, 1, width=32) if self.env.sets_output else st.integers(0, 1)
+            action = np.array([data.draw(entry) for _ in range(self.env.action_space.shape[0])])
+            masks = self.env.action_masks().reshape(-1, 2)
+            on = (action[: len(masks)] > 0).astype(int)
+        preview = self.env.look_ahead([action, 0 * action])
         self.observation, reward, self.over, truncated, info = self.env.step(action)
         self.rewards.append(reward)
         self.violations += info["violations"]
-        on = (action[: len(masks)] > 0).astype(int)
         assert not truncated
         assert ((info["dispatch_mw"] > 0) == on).all()
         assert -reward == pytest.approx(info["operation_cost_eur"] + info["ufls_cost_eur"] + info["penalty_eur"])
@@ -150,6 +157,29 @@ class Episodes(RuleBasedStateMachine):
 
 TestEpisodes = Episodes.TestCase
 TestEpisodes.settings = settings(stateful_step_count=10)
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_ufls_can_be_a_cost_signal_in_the_place_of_a_reward(env_id):
+    usual, constrained = (gym.make(env_id, scenario=DAY, ufls_in_reward=priced) for priced in (True, False))
+    vector, totals = gym.make_vec(env_id, 1, scenario=DAY, ufls_in_reward=False), np.zeros(3)
+    for env in (usual, constrained, vector):
+        env.reset(seed=0)
+    for action in random_actions(usual.action_space, 24):
+        preview = constrained.look_ahead([action])
+        (_, whole, *_), (_, reward, *_, info), batch = (
+            usual.step(action),
+            constrained.step(action),
+            vector.step([action]),
+        )
+        assert reward == preview.reward[0] == batch[1][0] == pytest.approx(whole + info["ufls_cost_eur"])
+        for key in ("cost", "cost_ufls_mw", "cost_violations"):
+            assert batch[4][key][0] == info[key]
+        totals += -reward, info["cost_ufls_mw"], info["cost_violations"]
+    result = fb.score(usual.scenario, usual.schedule_mw)
+    amount = sum(violation.amount for violation in result.violations)
+    assert totals == pytest.approx([result.operation_cost_eur + result.penalty_eur, result.simulated_ufls_mw, amount])
+    assert totals[1] > 0
 
 
 def test_giving_up_is_the_worst_action_in_every_hour():
@@ -208,7 +238,8 @@ def test_nothing_of_the_coming_truth_leaks(env_id):
 
     (first, later), (other_first, other_later) = seen(1), seen(2)
     np.testing.assert_equal(first, other_first)
-    np.testing.assert_equal(later[-72:], other_later[-72:])
+    if env_id != FLEET:
+        np.testing.assert_equal(later[-72:], other_later[-72:])
     assert (later != other_later).any()
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.catalogue import METHODS, stores_of
+from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.mip.formulations import published
 from fcuc_bench.baselines.mip.formulations.corrective_analytical import CorrectiveAnalytical
 from fcuc_bench.baselines.mip.formulations.corrective_tree import CorrectiveTree
@@ -314,13 +314,13 @@ def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(meth
                 "learned": "needs a model",
                 "tobit-literal": "only a line",
             }
-            refuses_stores = day.system.stores and stores_of(method) == "refused"
+            refuses_stores = day.system.stores and METHODS[method].stores == "refused"
             assert ("which has stores: " if refuses_stores else reasons[method]) in str(refusal)
             continue
         assert solution.schedule.shape == (day.hours, len(day.system.column_names))
         if day.system.stores:
-            assert stores_of(method) != "refused"
-            assert stores_of(method) != "idle" or not solution.schedule[:, 4:].any()
+            assert METHODS[method].stores != "refused"
+            assert METHODS[method].stores != "idle" or not solution.schedule[:, 4:].any()
         assert fb.score(day, solution.schedule).violations == []
         solved_some = True
     assert solved_some

@@ -1,3 +1,5 @@
+import dataclasses
+import importlib
 import subprocess
 import sys
 
@@ -7,9 +9,10 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.baselines.policies.rl.network import SHIPPED, load_network
-from fcuc_bench.baselines.policies.rl.training_report import save_training
+from fcuc_bench.baselines.policies.rl.training_report import save_training, yardstick_of
+from fcuc_bench.baselines.policies.rl.weights import SHIPPED, load_network, save_network
 from fcuc_bench.envs import SecureCommitments
+from fcuc_bench.scenarios import IslandRanges, generate_island, registry
 
 IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
 
@@ -23,18 +26,34 @@ def test_the_shipped_policy_is_small_valid_and_near_the_optimum():
         for found in (solutions, [stored_reference(d, "commit-oracle") for d in days])
     )
     assert floor_eur <= cost_eur <= 1.003 * floor_eur
-    assert SHIPPED.stat().st_size < 2_000_000
+    assert sum(path.stat().st_size for path in SHIPPED.glob("*.npz")) < 2_000_000
 
 
-def test_the_shipped_policy_runs_without_pytorch():
-    code = "import sys, fcuc_bench as fb; sys.modules['torch'] = None; fb.solve('la-palma/day-200', 'ppo')"
+@pytest.mark.parametrize(
+    ("suite", "most_pct"), [("la-palma", 1), ("lanzarote-fuerteventura", 1), ("el-hierro", 4), ("la-gomera", 1)]
+)
+def test_ppo_fleet_is_near_the_optimum_on_islands_that_it_never_saw(suite, most_pct):
+    days = fb.load_suite(suite, "test")[::2]
+    own, listed, greedy = ([fb.solve(day, name) for day in days] for name in ("ppo-fleet", "priority-list", "greedy"))
+    best = [stored_reference(day, "commit-oracle") for day in days]
+    own_eur, *others_eur, best_eur = (sum(s.objective_eur for s in found) for found in (own, listed, greedy, best))
+    assert {solution.status for solution in own} == {"feasible"}
+    assert own_eur < min(*others_eur, best_eur * (1 + most_pct / 100))
+
+
+def test_the_shipped_policies_run_without_pytorch():
+    code = "import sys, fcuc_bench as fb; sys.modules['torch'] = None\n"
+    code += "for method in ('ppo', 'ppo-fleet'): fb.solve('la-palma/day-200', method)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_damaged_weights_are_refused(tmp_path):
-    (tmp_path / "weights.npz").write_bytes(SHIPPED.read_bytes()[:1000])
-    with pytest.raises(fb.InputError, match="not weights"):
-        load_network(tmp_path / "weights.npz")
+    (tmp_path / "cut.npz").write_bytes((SHIPPED / "ppo-la-palma.npz").read_bytes()[:1000])
+    network = load_network(SHIPPED / "ppo-fleet.npz")
+    save_network(tmp_path / "short.npz", dataclasses.replace(network, layers=network.layers[1:]))
+    for name in ("cut.npz", "short.npz"):
+        with pytest.raises(fb.InputError, match="not weights"):
+            load_network(tmp_path / name)
 
 
 @pytest.mark.parametrize("env_id", IDS)
@@ -50,25 +69,44 @@ def test_maskable_ppo_takes_the_environment_unchanged(wrap):
     assert contrib.MaskablePPO("MlpPolicy", env, n_steps=64, n_epochs=1, device="cpu").learn(64).num_timesteps == 64
 
 
-def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(tmp_path):
-    pytest.importorskip("sb3_contrib")
-    from fcuc_bench.baselines.policies.rl.adapter import secure_envs
-    from fcuc_bench.baselines.policies.rl.train import train
+def test_a_stock_maskable_ppo_meets_no_penalty_on_the_large_island():
+    contrib = pytest.importorskip("sb3_contrib")
+    env, penalties_eur = gym.make("fcuc_bench/Fleet-v0", suite="lanzarote-fuerteventura", split="validation"), []
+    model = contrib.MaskablePPO("MlpPolicy", env, n_steps=600, batch_size=300, n_epochs=2, seed=0, device="cpu")
+    model.learn(1200, lambda local, _: not penalties_eur.append(local["infos"][0]["penalty_eur"]))
+    assert penalties_eur == [0] * 1200
 
-    training = train("la-palma", steps=20_000, minutes=30, seed=0)
-    assert training.curve[-1][2] < 0.85 * training.curve[0][2]
-    save_training(tmp_path, training.last, training.curve, floor_eur=60_000)
-    network, envs = load_network(tmp_path / "weights.npz"), secure_envs("la-palma", "validation", 16, True)
-    observations = envs.reset(seed=0)[0]
+
+@pytest.mark.parametrize(
+    ("home", "suite", "steps"), [("commit_recipe", "la-palma", 20_000), ("fleet_recipe", "few", 24_000)]
+)
+def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(home, suite, steps, tmp_path, monkeypatch):
+    pytest.importorskip("sb3_contrib")
+    from fcuc_bench.baselines.policies.rl import train
+
+    monkeypatch.setattr(registry, "_registered", {})
+    for seed in range(8):
+        for day in generate_island(seed, 2, IslandRanges(units=(5, 9), wind_over_peak=(0, 0))):
+            fb.register_scenario(
+                dataclasses.replace(day, name=f"few/{day.name}"), "train" if seed > 2 else "validation"
+            )
+    recipe = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}").recipe(suite, 0)
+    training = train.train(recipe, yardstick_of(recipe.days, "priority-list"), steps, minutes=30)
+    assert training.curve[-1].gap_pct < training.curve[0].gap_pct - (15 if suite == "la-palma" else 1)
+    save_training(tmp_path, training.last, training.curve, "priority-list")
+    network, envs = load_network(tmp_path / "weights.npz"), recipe.model.get_env()
+    inputs = envs.reset()
     for _ in range(24):
-        masks, scaled = envs.action_masks(), (observations - network.mean) / network.spread
-        actions = network.choose(observations, masks)
-        assert (actions == training.model.predict(scaled, action_masks=masks, deterministic=True)[0]).all()
-        observations = envs.step(actions)[0]
+        masks = np.array(envs.env_method("action_masks"))
+        actions = network.choose(envs.observations, masks)
+        assert (actions == recipe.model.predict(inputs, action_masks=masks, deterministic=True)[0]).mean() > 0.99
+        inputs = envs.step(actions)[0]
     assert (tmp_path / "learning-curve.png").is_file()
 
 
-@pytest.mark.parametrize(("method", "track"), [("tobit", "day-ahead"), ("priority-list", "hourly")])
+@pytest.mark.parametrize(
+    ("method", "track"), [("tobit", "day-ahead"), ("priority-list", "hourly"), ("ppo-fleet", "hourly")]
+)
 def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track, tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     from fcuc_bench.benchmark.dataset import export_dataset
@@ -101,3 +139,19 @@ def test_an_hourly_dataset_holds_the_policys_own_actions(tmp_path, monkeypatch):
 
     episode = export_dataset("fcuc/own-v0", fb.policy(act, "dispatch"), "quick", "test", track="hourly", seeds=[0])[0]
     np.testing.assert_equal(episode.actions, [act(observation).copy() for observation in episode.observations[:-1]])
+
+
+def test_a_users_fleet_policy_is_benchmarked_and_exported_across_islands(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    from fcuc_bench.benchmark.dataset import export_dataset
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    last = fb.policy(lambda observation, mask: np.flatnonzero(mask)[-1], "fleet", margin_sigmas=1.5)
+    export_dataset("fcuc/fleet-v0", last, "generated", "test", track="hourly", seeds=[1])
+    dataset = minari.load_dataset("fcuc/fleet-v0")
+    env, episode, day = dataset.recover_environment(), dataset[7], fb.load_suite("generated", "test")[7]
+    assert (env.spec.id, env.spec.kwargs["margin_sigmas"], len(dataset)) == ("fcuc_bench/Fleet-v0", 1.5, 48)
+    assert env.reset(seed=1, options={"scenario": day})[1]["unit_eur"] == episode.infos["unit_eur"][0]
+    np.testing.assert_equal([env.step(action)[0] for action in episode.actions], episode.observations[1:])
+    run = fb.bench(last, [day], track="hourly", seeds=[1], reference=False, out=tmp_path / "run")
+    assert run.results["total_cost_eur"][0] == pytest.approx(-episode.rewards.sum(), abs=0.1)

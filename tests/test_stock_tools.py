@@ -12,13 +12,15 @@ from gymnasium.vector import AutoresetMode
 
 import fcuc_bench as fb
 from tests.helpers import part_of
-from tests.test_envs import DAY, IDS, random_actions
+from tests.test_envs import DAY, FLEET, IDS, random_actions
 
 SHORT_DAYS = {"scenario": [part_of(DAY, 3), part_of("la-palma/day-017", 5)], "forecast_error": True}
-# Made by the code of the first release.
+BEYOND = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
+# Each was made by the code of the release that brought its id.
 TRAJECTORIES = {
     "fcuc_bench/Commit-v0": "f776c9515ad7",
     "fcuc_bench/Dispatch-v0": "2936ccd7bd40",
+    "fcuc_bench/Fleet-v0": "997824f73698",
 }
 pytestmark = pytest.mark.parametrize("env_id", IDS)
 
@@ -80,13 +82,14 @@ def test_seeded_trajectories_are_those_of_the_first_release(env_id):
     env, hasher = gym.make(env_id, suite="la-palma", forecast_error=True), hashlib.sha256()
     for episode in range(3):
         hasher.update(env.reset(seed=None if episode else 7)[1]["scenario"].encode())
-        hasher.update(
-            str(round(sum(env.step(np.arange(env.action_space.shape[0]) < 8)[1] for _ in range(24)))).encode()
-        )
+        actions = range(24) if env_id == FLEET else [np.arange(env.action_space.shape[0]) < 8] * 24
+        hasher.update(str(round(sum(env.step(action)[1] for action in actions))).encode())
     assert hasher.hexdigest()[:12] == TRAJECTORIES[env_id]
 
 
 def test_series_beyond_the_observations_range_are_warned_of(env_id):
+    if env_id == FLEET:
+        pytest.skip("its candidates are sought and checked on the series themselves")
     day = fb.load_scenario(DAY)
     mistyped = dataclasses.replace(day, system=dataclasses.replace(day.system, peak_demand_mw=4))
     for make in (gym.make, gym.make_vec):
@@ -101,21 +104,21 @@ def test_minaris_collector_records_infos(env_id, tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     pytest.importorskip("jax")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    env = minari.DataCollector(gym.make(env_id, suite="quick", numeric_info=True), record_infos=True)
-    for options in (None, {"minari_autoseed": False}, {"scenario": DAY}):
+    env = minari.DataCollector(gym.make(env_id, scenario=[DAY, BEYOND], numeric_info=True), record_infos=True)
+    for options in (None, {"minari_autoseed": False}, {"scenario": BEYOND}):
         env.reset(options=options)
-        penalties_eur = [env.step(action)[4]["penalty_eur"] for action in random_actions(env.action_space, 24)]
+        infos = [env.step(action)[4] for action in random_actions(env.action_space, 24)]
     dataset = env.create_dataset("fcuc/collected-v0")
     env.close()
-    assert dataset[2].infos["penalty_eur"].tolist() == [0, *penalties_eur]
-    assert any(penalties_eur)
+    assert dataset[2].infos["penalty_eur"].tolist() == [0, *(info["penalty_eur"] for info in infos)]
+    assert dataset[2].infos["penalty_eur"].any()
 
 
 def test_numpy_to_torch_also_on_a_step_with_a_violation(env_id):
     torch = pytest.importorskip("torch")
     pytest.importorskip("array_api_compat")
-    single = gym.wrappers.NumpyToTorch(gym.make(env_id, scenario=DAY, numeric_info=True))
-    vector = gym.wrappers.vector.NumpyToTorch(gym.make_vec(env_id, 2, scenario=DAY, numeric_info=True))
+    single = gym.wrappers.NumpyToTorch(gym.make(env_id, scenario=BEYOND, numeric_info=True))
+    vector = gym.wrappers.vector.NumpyToTorch(gym.make_vec(env_id, 2, scenario=BEYOND, numeric_info=True))
     for env, steps in ((single, 24), (vector, 30)):
         assert isinstance(env.reset(seed=0)[0], torch.Tensor)
         for _ in range(steps):

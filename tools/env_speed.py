@@ -1,5 +1,6 @@
 """Environment steps a second beside rl4uc's, in one run: make speed
 
+python tools/env_speed.py growth           # the time of a step of Fleet-v0, by the size of the fleet
 python tools/env_speed.py stores           # with each store, beside none
 python tools/env_speed.py beside FOLDER    # beside another checkout
 """
@@ -21,6 +22,7 @@ import gymnasium as gym
 import numpy as np
 
 import fcuc_bench as fb
+from fcuc_bench.scenarios import IslandRanges, generate_island
 
 Run = Callable[[], tuple[int, float]]
 
@@ -92,6 +94,33 @@ def vector(days: int, name: str = "Commit", suite: str = "la-palma") -> Run:
     return run
 
 
+def fleet(days: int, count: int = BATCH, **options: Any) -> Run:
+    """Random allowed actions. The time includes the search for candidates, the masks and the drawing of actions."""
+    envs: Any = gym.make_vec("fcuc_bench/Fleet-v0", count, **options)
+    envs.reset(seed=0)
+
+    def run() -> tuple[int, float]:
+        started = time.perf_counter()
+        for _ in range(25 * days):
+            masks = envs.action_masks()
+            envs.step((RNG.random(masks.shape) * masks).argmax(axis=1))
+        return 24 * days * count, time.perf_counter() - started
+
+    return run
+
+
+def growth() -> None:
+    runs = {}
+    for count in (5, 10, 20, 40, 70, 100):
+        days = [generate_island(seed, 1, IslandRanges(units=(count, count)))[0] for seed in range(16)]
+        runs[count] = fleet(1, 64, scenario=days, forecast_error=True, threads=1)
+    rates = np.array([[np.divide(*run()) for run in runs.values()] for _ in range(ROUNDS + 1)])[1:]
+    for count, own in zip(runs, rates.T, strict=True):
+        print(
+            f"{count:>3} units {np.median(1e3 / own):6.2f} ms a step on one core {np.median(rates[:, 1] / own):6.1f} x"
+        )
+
+
 def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -132,21 +161,22 @@ def beside(folder: Path) -> None:
 
 def beside_rl4uc() -> None:
     runs = {"rl4uc, 10 units": rl4uc(2000), "One environment": single(25_000), f"{BATCH} environments": vector(16)}
+    runs[f"Fleet-v0, {BATCH}"] = fleet(2, suite="la-palma", **OPTIONS)
     for run in runs.values():
         run()
     before_mb = peak_mb()
-    # Rounds take turns, so that a busy moment slows all three alike.
+    # Rounds take turns, so that a busy moment slows all alike.
     rates = np.array([[np.divide(*run()) for run in runs.values()] for _ in range(ROUNDS)])
     print(f"fcuc-bench {fb.__version__}; medians of {ROUNDS} rounds")
     for name, own in zip(runs, rates.T, strict=True):
         print(f"{name:<18}{statistics.median(own):>10,.0f} steps/s {statistics.median(own / rates[:, 0]):>7.1f} x")
-    steps = sum(run()[0] for run in list(runs.values())[1:] for _ in range(9))
+    steps = sum(run()[0] for run in list(runs.values())[1:3] for _ in range(9))
     print(f"Peak memory grew by {peak_mb() - before_mb:.1f} MB over those and {steps:,} more steps.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["rl4uc", "stores", "beside", "round"], default="rl4uc")
+    parser.add_argument("part", nargs="?", choices=["rl4uc", "growth", "stores", "beside", "round"], default="rl4uc")
     parser.add_argument("folder", nargs="?", type=Path, default=Path())
     args = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -155,4 +185,4 @@ if __name__ == "__main__":
     elif args.part == "beside":
         beside(args.folder)
     else:
-        stores() if args.part == "stores" else beside_rl4uc()
+        {"rl4uc": beside_rl4uc, "growth": growth, "stores": stores}[args.part]()

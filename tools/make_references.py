@@ -1,10 +1,11 @@
 """Make the shipped references: both oracles on each island's test days.
 
-    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off|trips]
+    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off|trips|forecast]
 
 `own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
 `trade-off` has the days at that track's other UFLS prices. `trips` has the real days with trips, and is the only part
-that is shipped for a system whose hourly track has them.
+that is shipped for a system whose hourly track has them. `forecast` has only the days as they are forecast, at their
+own price, and is the part that is shipped for the `generated` suite.
 """
 
 import argparse
@@ -60,10 +61,17 @@ def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dic
     return solutions
 
 
+def shipped_parts(suite: str) -> tuple[str, ...]:
+    if suite == "generated":
+        return ("forecast",)
+    return ("trips",) if fb.load_system(suite).hourly_trips else ("own-price", "trade-off")
+
+
 def main() -> None:
     parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
+    parts["forecast"] = both_oracles, "-forecast"
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("islands", nargs="*", default=(*ISLANDS, *VARIANTS))
+    parser.add_argument("islands", nargs="*", default=(*ISLANDS, *VARIANTS, "generated"))
     parser.add_argument("--part", choices=parts, help="by default, those that are shipped")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)
@@ -71,7 +79,7 @@ def main() -> None:
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
         for island, (part, (make, ending)) in product(args.islands, parts.items()):
-            if part != args.part if args.part else (part == "trips") != fb.load_system(island).hourly_trips:
+            if part != args.part if args.part else part not in shipped_parts(island):
                 continue
             path = SHIPPED / f"references-{island}{ending}.json"
             if args.above is not None:

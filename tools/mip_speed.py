@@ -20,7 +20,7 @@ from fcuc_bench.baselines.mip.formulations import tobit_literal
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.paper.study import CASES, SAMPLE_DAY
-from fcuc_bench.scenarios.priority_list import warm_start
+from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.tables.markup import markdown_table
 
 LARGE = "lanzarote-fuerteventura"
@@ -81,8 +81,7 @@ def resized(count: int, hours: int) -> fb.Scenario:
     system = dataclasses.replace(base, units=tuple(units))
     series_mw = np.vstack([fb.load_scenario(f"{LARGE}/day-{day}").series_mw for day in range(197, 204)])[:hours]
     series_mw *= (system.p_max_mw.sum() - system.p_max_mw.max()) / (base.p_max_mw.sum() - base.p_max_mw.max())
-    initial_hours, initial_mw = warm_start(system, series_mw[0, 0], series_mw[0] @ [1, -1, -1])
-    return fb.Scenario("resized", system, *series_mw.T, initial_hours=initial_hours, initial_mw=initial_mw)
+    return warm_day("resized", system, *series_mw.T)
 
 
 def growth() -> None:

@@ -58,7 +58,7 @@ def solve(scenario: Scenario, settings: Settings, search: Search, oracle: Soluti
 
 def _play(scenario: Scenario, t: int, past: at.Past, online: Bools) -> tuple[Floats, Floats]:
     """Each row's cost and penalty in this hour. Its `past` moves on."""
-    outcome, (units, grid) = at.new_outcome(len(online), scenario.system), pack(scenario.system)
+    outcome, (units, grid) = at.new_outcome(len(online), at.outcome_shape(scenario.system)), pack(scenario.system)
     play_candidates(units, grid, past, online.astype(np.float64), at.hour_of(scenario, t), scenario.hours - t, outcome)
     move_past(grid, past, outcome.dispatch_mw)
     return -outcome.totals[:, at.REWARD], outcome.totals[:, at.PENALTY]

@@ -35,7 +35,10 @@ def policy(settings: Settings) -> Policy:
             online = table.commitments(np.flatnonzero(table.masks_in(past, hour)), *past[:2], hour.available) > 0
         else:
             online = _secure_nearby(day, mask, sigmas)
-        outcome, pasts = at.new_outcome(len(online), system), past.take(np.zeros(len(online), np.int64))
+        outcome, pasts = (
+            at.new_outcome(len(online), at.outcome_shape(system)),
+            past.take(np.zeros(len(online), np.int64)),
+        )
         play_candidates(*pack(system), pasts, online.astype(np.float64), hour, day.hours, outcome)
         return np.asarray(online[outcome.totals[:, at.REWARD].argmax()])
 

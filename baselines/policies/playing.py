@@ -8,14 +8,15 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv
+from fcuc_bench.envs.fleet.fleet_env import FleetEnv
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.wrappers import SecureCommitments
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats
 
-Actions = Literal["commit", "dispatch", "secure"]
-_ACTIONS = ("commit", "dispatch", "secure")
+Actions = Literal["commit", "dispatch", "secure", "fleet"]
+_ACTIONS = ("commit", "dispatch", "secure", "fleet")
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,21 @@ def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
 
 
 class Episode(NamedTuple):
-    """There is one more observation than actions or infos."""
+    """There is one more observation than actions or rewards. `infos` are those of the steps."""
 
     schedule_mw: Floats
     observations: list[Any]
     actions: list[Any]
     rewards: list[float]
     infos: list[dict[str, Any]]
+    reset_info: dict[str, Any]
 
 
 def make_env(
     policy: Policy, scenario: Scenario, forecast_error: bool, trips: bool = False
 ) -> DayEnv | SecureCommitments:
+    if policy.actions == "fleet":
+        return FleetEnv(scenario, forecast_error=forecast_error, margin_sigmas=policy.margin_sigmas, trips=trips)
     env = (DispatchEnv if policy.actions == "dispatch" else CommitEnv)(
         scenario, forecast_error=forecast_error, trips=trips
     )
@@ -71,7 +75,13 @@ def play(
     policy: Policy, scenario: Scenario, seed: int = 0, forecast_error: bool = False, trips: bool = False
 ) -> Episode:
     """Run one day. The seed decides what is hidden; or if nothing is, the policy's own `rng`."""
-    env = make_env(policy, scenario, forecast_error, trips)
+    return play_in(make_env(policy, scenario, forecast_error, trips), policy, scenario, seed)
+
+
+def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario, seed: int) -> Episode:
+    base = env.unwrapped
+    assert isinstance(base, DayEnv)
+    forecast_error, trips = base.episodes.forecast_error, base.episodes.trips
     rng = np.random.default_rng([blind_seed(scenario) if forecast_error or trips else seed, scenario.error_key])
     extras: dict[str, Callable[[], Any]] = {
         "system": lambda: scenario.system,
@@ -80,7 +90,8 @@ def play(
         "forecast_error": lambda: forecast_error,
     }
     wanted = extras.keys() & inspect.signature(policy.act).parameters.keys()
-    observations, actions, rewards, infos = [env.reset(seed=seed)[0]], [], [], []
+    observation, reset_info = env.reset(seed=seed, options={"scenario": scenario})
+    observations, actions, rewards, infos = [observation], [], [], []
     for _ in range(scenario.hours):
         action = policy.act(observations[-1].copy(), **{name: extras[name]() for name in wanted})
         try:
@@ -92,6 +103,4 @@ def play(
         observations.append(observation)
         rewards.append(float(reward))
         infos.append(info)
-    base = env.unwrapped
-    assert isinstance(base, DayEnv)
-    return Episode(base.schedule_mw, observations, actions, rewards, infos)
+    return Episode(base.schedule_mw, observations, actions, rewards, infos, reset_info)

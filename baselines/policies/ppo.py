@@ -2,15 +2,22 @@
 
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
-from fcuc_bench.baselines.policies.rl.network import trained_network
+from fcuc_bench.baselines.policies.rl.network import Network
+from fcuc_bench.baselines.policies.rl.weights import shipped_network
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.system import System
 
 
 def prepare(system: System, settings: Settings) -> Settings:
-    trained_network().check_system(system)
+    _network().check_system(system)
     return settings
 
 
 def policy(settings: Settings) -> Policy:
-    return trained_network().policy(lambda system: margin_sigmas(settings, system, "hourly", "ppo"))
+    return _network().policy(lambda system: margin_sigmas(settings, system, "hourly", "ppo"))
+
+
+def _network() -> Network:
+    network = shipped_network("ppo-la-palma")
+    assert isinstance(network, Network)
+    return network

@@ -13,16 +13,18 @@ import numpy as np
 from minari.data_collector import EpisodeBuffer
 from minari.storage import get_dataset_path
 
-from fcuc_bench.baselines.policies.playing import Actions, Episode, play, replaying
+from fcuc_bench.baselines.catalogue import entry_of
+from fcuc_bench.baselines.policies.playing import Actions, Episode, Policy, play_in, replaying
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.benchmark.executors import run_locally
 from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
-from fcuc_bench.benchmark.method import Spec, resolve_methods
+from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
 from fcuc_bench.benchmark.task import Failure, Played
-from fcuc_bench.benchmark.tracks import DAY_AHEAD, track_of
+from fcuc_bench.benchmark.tracks import DAY_AHEAD, Track, track_of
 from fcuc_bench.benchmark.work import find_references, results_of
 from fcuc_bench.envs.actions import schedule_to_actions
+from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.registry import load_suite
 from fcuc_bench.support.progress import Progress, silent
@@ -42,7 +44,7 @@ def export_dataset(
     trips: bool | None = None,
     progress: Progress = silent,
 ) -> Any:
-    """Run the method, and replay what it did in Commit-v0 if it chose only commitment, else in Dispatch-v0."""
+    """Run the method, and replay what it did in the environment that fits its actions."""
     if not _ID.fullmatch(dataset_id):
         raise InputError(f"'{dataset_id}' is not a Minari id. Write NAMESPACE/NAME-vN, as in fcuc/tobit-v0.")
     if get_dataset_path(dataset_id).exists():
@@ -52,25 +54,23 @@ def export_dataset(
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
     days = load_suite(suite, split)
     trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
-    with gym.make("fcuc_bench/Commit-v0", suite=suite, split=split, trips=trips) as env:
-        size = gym.spaces.flatdim(env.observation_space)
-    settings, hourly, buffers = Settings(time_limit=time_limit), rules.forecast_error, {}
+    settings, buffers = Settings(time_limit=time_limit), {}
+    kind, options = _environment_of(chosen[0], rules, settings)
+    options |= {"suite": suite, "split": split, "forecast_error": rules.forecast_error} | (
+        {"trips": True} if trips else {}
+    )
+    env = gym.make(f"fcuc_bench/{kind.title()}-v0", **options)
+    assert isinstance(env, DayEnv)
+    # Minari has an info for each observation, with the same keys.
+    env.numeric_info = True
     jobs = plan_jobs(chosen, days, seeds_of(track, seeds), track, settings, portable=False, trips=trips)
-    kind: Actions = "commit" if chosen[0].chooses == "commitment" and not rules.two_stage else "dispatch"
     execute = functools.partial(run_locally, jobs=1)
     references = find_references(jobs, False, time_limit, False, execute, progress)
     with contextlib.closing(results_of(jobs, references, execute)) as results:
         for job, result in results:
-            episode = play(replaying(_actions(job, result, kind), kind), job.scenario, job.seed, hourly, trips)
-            buffers[job.key] = _buffer(episode, job.scenario.name, job.seed, size)
+            episode = play_in(env, replaying(_actions(job, result, kind), kind), job.scenario, job.seed)
+            buffers[job.key] = _buffer(episode, job.scenario.name, job.seed)
             progress("Scheduling", len(buffers), len(jobs))
-    env = gym.make(
-        f"fcuc_bench/{kind.title()}-v0",
-        suite=suite,
-        split=split,
-        forecast_error=hourly,
-        **{"trips": True} if trips else {},
-    )
     with warnings.catch_warnings():
         # Minari warns of each piece of optional metadata that is left out, such as an author's e-mail.
         warnings.filterwarnings("ignore", message=r"`\w+` is set to None")
@@ -83,6 +83,18 @@ def export_dataset(
         )
 
 
+def _environment_of(method: Method, track: Track, settings: Settings) -> tuple[Actions, dict[str, Any]]:
+    """A policy for Fleet-v0 stays there. Any other method is replayed by what it chose."""
+    if track.two_stage or method.chooses == "dispatch":
+        return "dispatch", {}
+    own = method.source
+    if method.is_policy and isinstance(own, str):
+        own = entry_of(own).module.policy(settings)
+    if isinstance(own, Policy) and own.actions == "fleet":
+        return "fleet", {"margin_sigmas": own.margin_sigmas}
+    return "commit", {}
+
+
 def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
     """A policy's own actions. Under forecast error its real output differs from them, and would give away the truth."""
     if not isinstance(result, Solution) or result.schedule is None:
@@ -90,22 +102,19 @@ def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
     if kind == "commit":
         return (result.schedule[:, : len(job.scenario.system.units)] > 0).astype(np.int8)
     if isinstance(result, Played) and result.actions is not None and not track_of(job.track).two_stage:
-        return result.actions.clip(-1, 1).astype(np.float32)
+        return result.actions.astype(np.int64) if kind == "fleet" else result.actions.clip(-1, 1).astype(np.float32)
     return schedule_to_actions(job.scenario, result.schedule)
 
 
-def _buffer(episode: Episode, scenario: str, seed: int, size: int) -> Any:
-    """A day with no restrictions, in a suite that has some, shows zeros for them."""
-    steps = len(episode.rewards)
-    infos = {key: np.array([info[key] for info in episode.infos]) for key in episode.infos[0] if key != "violations"}
+def _buffer(episode: Episode, scenario: str, seed: int) -> Any:
+    steps, infos = len(episode.rewards), [episode.reset_info, *episode.infos]
     return EpisodeBuffer(
         seed=seed,
         options={"scenario": scenario},
-        observations=np.array([np.pad(seen, (0, size - len(seen))) for seen in episode.observations]),
+        observations=np.array(episode.observations),
         actions=np.array(episode.actions),
         rewards=episode.rewards,
         terminations=[step == steps - 1 for step in range(steps)],
         truncations=[False] * steps,
-        # Minari has an info for each observation, so the reset gets zeros.
-        infos={key: np.insert(values, 0, 0, axis=0) for key, values in infos.items()},
+        infos={key: np.array([info[key] for info in infos]) for key in infos[0]},
     )

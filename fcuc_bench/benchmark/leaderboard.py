@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.support.arrays import Floats
 
 RESAMPLES = 5000
@@ -16,7 +17,13 @@ def rank(results: pd.DataFrame) -> pd.DataFrame:
     """A row for each track, system and method. Costs, MW and time are means a day; counts are totals.
 
     Days that have no valid schedule at all are ranked apart, as their penalties would drown all other days.
+    Generated islands of like size are ranked together. Their costs then count per MW of peak demand, and whole islands
+    are resampled in the place of days.
     """
+    family = results["system"].map(family_of)
+    alone = family == results["system"]
+    weight, draw = (1 / results["peak_demand_mw"]).mask(alone, 1.0), results["system"].mask(alone, results["scenario"])
+    results = results.assign(system=family, weight=weight, draw=draw)
     results = results.assign(servable=servable(results)).sort_values("servable", ascending=False, kind="stable")
     groups = results.groupby(list(BOARD_COLUMNS), sort=False)
     return pd.concat([_rank_group(group) for _, group in groups], ignore_index=True)
@@ -31,7 +38,7 @@ def _rank_group(results: pd.DataFrame) -> pd.DataFrame:
     # A day with no oracle score is measured against the best that any method did on it.
     best_eur = results.groupby(["scenario", "seed", "price_factor"])["total_cost_eur"].transform("min")
     results = results.assign(reference_eur=results["oracle_eur"].fillna(best_eur))
-    days = results["scenario"].nunique()
+    days = results["draw"].nunique()
     # Every method and price gets the same resampled days, each with all its seeds and with its own oracle score.
     picks = np.vstack([np.ones(days), np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), RESAMPLES)])
     entries = [_entry(rows, picks) for _, rows in results.groupby("method", sort=False)]
@@ -45,7 +52,8 @@ def _gaps_pct(rows: pd.DataFrame, cost: str, reference: str, picks: Floats) -> d
     """
     gaps = {}
     for factor, priced in rows.groupby("price_factor"):
-        cost_eur, reference_eur = (picks @ priced.groupby("scenario")[[cost, reference]].mean().to_numpy()).T
+        weighted = priced[[cost, reference]].mul(priced["weight"], axis=0)
+        cost_eur, reference_eur = (picks @ weighted.groupby(priced["draw"]).mean().to_numpy()).T
         ratio = (cost_eur - reference_eur) / reference_eur.clip(_NOTHING_EUR)
         gaps[factor] = np.where(
             reference_eur > _NOTHING_EUR, 100 * ratio, np.where(cost_eur > _NOTHING_EUR, np.inf, 0.0)

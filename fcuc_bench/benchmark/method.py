@@ -12,7 +12,7 @@ from typing import Any
 
 from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
 from fcuc_bench.baselines.policies.playing import Actions, Policy
-from fcuc_bench.baselines.policies.rl.network import load_network
+from fcuc_bench.baselines.policies.rl.weights import load_network
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, unknown_name
 

@@ -44,6 +44,7 @@ COLUMNS = (
     "price_factor",
     "oracle_refuted",
     "trips",
+    "peak_demand_mw",
 )
 
 

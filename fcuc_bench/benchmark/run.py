@@ -182,6 +182,7 @@ def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -
         "ufls_eur_per_mw": job.scenario.system.ufls_eur_per_mw,
         "scenario_hash": job.scenario.content_hash,
         "trips": job.trips,
+        "peak_demand_mw": job.scenario.system.scale_mw,
     }
     row |= score_fields(job.real, schedule_mw)
     # What the real day breaks is no slip of form.

@@ -1,5 +1,6 @@
 """`fcuc train` and `dataset`."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,31 +11,52 @@ from typer import Argument, Option
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say
 from fcuc_bench.cli.options import Seed, Seeds, TimeLimit, Trips, parse_seeds
+from fcuc_bench.errors import unknown_name
 from fcuc_bench.support.files import check_writable
+
+# For each method: its recipe, its usual suite, and the method that its learning curve is measured against.
+_TRAINABLE = {
+    "ppo": ("commit_recipe", "la-palma", "commit-oracle"),
+    "ppo-fleet": ("fleet_recipe", "generated", "priority-list"),
+}
 
 
 def train_command(
-    suite: Annotated[str, Option(help="Trains on its train split, and picks on validation.")] = "la-palma",
-    steps: Annotated[int, Option(min=1, help="Environment steps, in whole rollouts of 3,072.")] = 2_000_000,
+    method: Annotated[
+        str | None, Option(help="ppo, for one small island; or ppo-fleet, for any. With --suite generated, ppo-fleet.")
+    ] = None,
+    suite: Annotated[
+        str | None, Option(help="Trains on its train split, and picks on validation. By default la-palma or generated.")
+    ] = None,
+    steps: Annotated[int, Option(min=1, help="Environment steps, rounded up to whole rollouts.")] = 2_000_000,
     minutes: Annotated[float, Option(min=0, help="Stop early after this long.")] = 30.0,
     seed: Seed = 0,
     out: Annotated[Path, Option(metavar="DIR", help="Where the weights and curve go.")] = Path("fcuc-ppo"),
 ) -> None:
-    """Train MaskablePPO on Commit-v0. Needs the 'rl' extra.
+    """Train MaskablePPO, as the built-in agents were. Needs the 'rl' extra.
 
-    Example: fcuc train --seed 0 --out my-ppo && fcuc bench --methods my-ppo/weights.npz,ppo
+    Example: fcuc train --method ppo-fleet --out mine && fcuc bench --methods mine/weights.npz,ppo-fleet
     """
+    method = method or ("ppo-fleet" if suite == "generated" else "ppo")
+    if method not in _TRAINABLE:
+        raise unknown_name("method to train", method, _TRAINABLE)
+    home, usual_suite, rival = _TRAINABLE[method]
     with _needs_rl():
-        from fcuc_bench.baselines.policies.rl.train import train
-    from fcuc_bench.baselines.policies.rl.training_report import save_training, validation_floor_eur
+        module = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}")
+    from fcuc_bench.baselines.policies.rl.train import train
+    from fcuc_bench.baselines.policies.rl.training_report import save_training, yardstick_of
 
     check_writable(out)
     with progress_bar() as progress:
-        floor_eur = validation_floor_eur(suite, progress)
-        training = train(suite, steps, minutes, seed, progress)
-    save_training(out, training.best, training.curve, floor_eur)
-    best_eur = min(cost_eur for *_, cost_eur in training.curve)
-    say(f"Best validation cost: {best_eur:,.0f} EUR a day, against {floor_eur:,.0f} for commit-oracle.")
+        progress("Making the environments", 0, 1)
+        recipe = module.recipe(suite or usual_suite, seed)
+        yardstick = yardstick_of(recipe.days, rival, progress)
+        training = train(recipe, yardstick, steps, minutes, progress)
+    save_training(out, training.best, training.curve, rival)
+    best, last = min(training.curve, key=lambda point: point.gap_pct), training.curve[-1]
+    if last.steps < steps:
+        say(f"Stopped by --minutes, after {last.steps:,} of {steps:,} steps.")
+    say(f"Best validation cost: {best.validation_cost_eur:,.0f} EUR a day, {best.gap_pct:+.2f} % beside {rival}.")
     say(f"Wrote {out / 'weights.npz'} and the learning curve.")
 
 

@@ -19,14 +19,20 @@ from fcuc_bench.support.files import check_writable
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: bool) -> _Function:
     """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does. Numba cannot type `:=`."""
-    folder = _cache_folder(Path(inspect.getfile(function)).parent)
+    # A function may call those of its own package, and of the packages between that and the root.
+    folder = _cache_folder(*Path(inspect.getfile(function)).parents[: max(function.__module__.count(".") - 1, 1)])
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
-        return cast(_Function, numba.njit(cache=bool(folder), nogil=True, error_model="numpy")(function))
+        return cast(_Function, numba.njit(cache=bool(folder), nogil=True, error_model="numpy", **options)(function))
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def lean(function: _Function) -> _Function:
+    """A kernel that makes no array and returns none. It counts no references, which would take most of its time."""
+    return kernel(function, _nrt=False)
 
 
 def inlined(function: _Function) -> _Function:
@@ -35,13 +41,12 @@ def inlined(function: _Function) -> _Function:
 
 
 @cache
-def _cache_folder(package: Path) -> str:
-    """A writable folder named after the source of `package` and all it may call, or "" if there is none.
+def _cache_folder(*packages: Path) -> str:
+    """A writable folder named after the source of `packages` and of the kernels, or "" if there is none.
 
     Numba notices a change only in a function's own file, and would run stale copies of its callees.
     """
-    here = Path(__file__).parent
-    paths = [*sorted(here.glob("*.py")), *sorted(package.glob("*.py"))]
+    paths = [path for package in (Path(__file__).parent, *packages) for path in sorted(package.glob("*.py"))]
     source = b"".join(path.read_bytes() for path in paths)
     base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")
     folder = Path(base) / f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"

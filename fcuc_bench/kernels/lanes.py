@@ -1,4 +1,4 @@
-"""A Numba type for eight floats side by side, so that eight outages are simulated for the price of one.
+"""A Numba type for eight floats side by side, so that eight outages, or hours, are worked out for the price of one.
 
 `+ - * /` work on lanes, and a plain number stands for the same value in each. LLVM lowers the type to
 whatever vector instructions the processor has.
@@ -90,6 +90,14 @@ def _smaller(_: Any, a: Any, b: Any) -> tuple[Any, Any]:
     return _on_lanes(_LANES, lambda builder, x, y: _select(builder, y, x, x, y), a, b)
 
 
+def _root(_: Any, a: Any) -> tuple[Any, Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), [x])
+
+    return _on_lanes(_LANES, emit, a)
+
+
 def _any_above(_: Any, a: Any, b: Any) -> tuple[Any, Any]:
     def emit(builder: Any, x: Any, y: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", x, y), ir.IntType(WIDTH))
@@ -118,3 +126,4 @@ if_above = intrinsic(_if_above)
 larger = intrinsic(_larger)
 smaller = intrinsic(_smaller)
 any_above = intrinsic(_any_above)
+root = intrinsic(_root)

@@ -18,7 +18,7 @@ _RADIANS_A_STEP = 0.07
 _STORE_RADIANS_A_STEP = 0.7
 # The error in MW grows with the loss and with the square of the step, so larger units take shorter steps.
 _REFERENCE_LOSS_MW = 35.0
-_CACHED_SYSTEMS = 64
+_CACHED_SYSTEMS = 1024
 
 _PLAIN_COLUMNS = ("p_min_mw", "p_max_mw", "inertia_mw_s_per_hz", "gain_mw_per_hz")
 # Each ramp, and the one that stands for it where it is not given.

@@ -19,6 +19,7 @@ from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.kernels.hour import OPERATION
 from fcuc_bench.report.figures import day_figure, summary_figure
+from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.scoring import keep_ledger
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
@@ -51,7 +52,7 @@ def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: P
         for board in boards(rank(results := as_frame(rows))):
             own = results[_on_board(board, results)]
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
-            drawn_boards.append((board, _inline(plots.save(figure, stem("summary", own["system"].iloc[0])))))
+            drawn_boards.append((board, _inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
         for done, row in enumerate(shown, 1):
             price = f" at {row['price_factor']}x" if len(factors) > 1 else ""
             row = row | {"label": row["method"] + price}
@@ -69,7 +70,7 @@ def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: P
 
 def _on_board(board: Board, results: pd.DataFrame) -> "pd.Series[bool]":
     first = board.figures.iloc[0]
-    return results["system"].eq(first["system"]) & servable(results).eq(first["servable"])
+    return results["system"].map(family_of).eq(first["system"]) & servable(results).eq(first["servable"])
 
 
 def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> pd.DataFrame:

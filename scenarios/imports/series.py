@@ -15,7 +15,7 @@ from fcuc_bench.scenarios.imports.hints import ACTUALS, FORECASTS, MAX_BYTES, MA
 from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
-from fcuc_bench.scenarios.priority_list import warm_start
+from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System
@@ -158,15 +158,5 @@ def _scenario(name: str, system: System, day_mw: Floats, measured: list[bool]) -
     # Nine decimals keep every reading's precision, and drop the noise that the order of a sum leaves.
     forecast_mw, actual_mw = np.split(day_mw.round(9), 2, axis=1)
     demand_mw, wind_mw, solar_mw = forecast_mw.T
-    hours, output_mw = warm_start(system, float(demand_mw[0]), float(demand_mw[0] - wind_mw[0] - solar_mw[0]))
-    return Scenario(
-        name,
-        system,
-        demand_mw,
-        wind_mw,
-        solar_mw,
-        initial_hours=hours,
-        initial_mw=output_mw,
-        origin="imported",
-        actual_mw=np.where(measured, actual_mw, forecast_mw) if any(measured) else None,
-    )
+    actuals = np.where(measured, actual_mw, forecast_mw) if any(measured) else None
+    return warm_day(name, system, demand_mw, wind_mw, solar_mw, origin="imported", actual_mw=actuals)

@@ -1,4 +1,4 @@
-"""The policy that MaskablePPO trains, and its export to plain arrays."""
+"""The policy that MaskablePPO trains for `ppo`, and its export to plain arrays."""
 
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from fcuc_bench.support.arrays import Bools
 _FLOOR = -40.0
 
 
-class _Categorical(MaskableCategoricalDistribution):  # type: ignore[misc]
+class QuickCategorical(MaskableCategoricalDistribution):  # type: ignore[misc]
     """The same distribution with one softmax instead of several, which is most of the training time."""
 
     def proba_distribution(self, action_logits: Any) -> Self:
@@ -49,7 +49,7 @@ class FactoredPolicy(MaskableActorCriticPolicy):  # type: ignore[misc]
         super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Any) -> None:
-        self.action_dist = _Categorical(len(self._online))
+        self.action_dist = QuickCategorical(len(self._online))
         super()._build(lr_schedule)
         signs = self._online - 0.5
         first, second = np.triu_indices(signs.shape[1], 1)

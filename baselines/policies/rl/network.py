@@ -1,11 +1,7 @@
-"""A trained policy, as plain arrays that NumPy runs."""
+"""The network of `ppo`, as plain arrays that NumPy runs."""
 
-import io
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +11,7 @@ from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools
-from fcuc_bench.support.files import check_version, write_atomically
 from fcuc_bench.system import System, hashes_at_usual_prices, with_ufls_price
-
-SHIPPED = Path(__file__).parents[2] / "data" / "ppo-la-palma.npz"
-FORMAT_VERSION = 1
 
 Weights = NDArray[np.float32]
 
@@ -76,32 +68,3 @@ class Network:
             return table.commitment_of(int(self.choose(seen, table.mask_of(observation))), observation)
 
         return Policy(act)
-
-
-def save_network(path: Path, network: Network) -> None:
-    arrays = {key: value for key, value in vars(network).items() if key != "layers" and value is not None}
-    for depth, (weight, bias) in enumerate(network.layers):
-        arrays |= {f"weight_{depth}": weight, f"bias_{depth}": bias}
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, format_version=FORMAT_VERSION, depth=len(network.layers), **arrays)
-    write_atomically(path, buffer.getvalue())
-
-
-def load_network(path: Path) -> Network:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        check_version(path, int(arrays["format_version"]), FORMAT_VERSION)
-        layers = [(arrays[f"weight_{depth}"], arrays[f"bias_{depth}"]) for depth in range(arrays["depth"])]
-        names = str(arrays["system_name"]), str(arrays["system_hash"])
-        price = float(arrays["ufls_eur_per_mw"]) if "ufls_eur_per_mw" in arrays else None
-        return Network(*names, float(arrays["margin_sigmas"]), arrays["mean"], arrays["spread"], layers, price)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: these are not weights that fcuc train wrote ({error}).") from None
-
-
-@cache
-def trained_network() -> Network:
-    return load_network(SHIPPED)

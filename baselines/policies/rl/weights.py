@@ -1,0 +1,57 @@
+"""The file that holds a trained network."""
+
+import io
+import zipfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from fcuc_bench.baselines.policies.rl.fleet_network import FleetNetwork
+from fcuc_bench.baselines.policies.rl.network import Network
+from fcuc_bench.envs.fleet.offers import OBSERVATION_SIZE
+from fcuc_bench.errors import InputError
+from fcuc_bench.support.files import check_version, write_atomically
+
+SHIPPED = Path(__file__).parents[2] / "data"
+FORMAT_VERSION = 1
+_FLEET = "fcuc_bench/Fleet-v0"
+
+Trained = Network | FleetNetwork
+
+
+def save_network(path: Path, network: Trained) -> None:
+    arrays = {key: value for key, value in vars(network).items() if key != "layers" and value is not None}
+    if isinstance(network, FleetNetwork):
+        arrays["environment"] = _FLEET
+    for depth, (weight, bias) in enumerate(network.layers):
+        arrays |= {f"weight_{depth}": weight, f"bias_{depth}": bias}
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, format_version=FORMAT_VERSION, depth=len(network.layers), **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_network(path: Path) -> Trained:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        check_version(path, int(arrays["format_version"]), FORMAT_VERSION)
+        layers = [(arrays[f"weight_{depth}"], arrays[f"bias_{depth}"]) for depth in range(arrays["depth"])]
+        if str(arrays.get("environment")) == _FLEET:
+            # Layers that do not fit together fail here, and not in the middle of a run.
+            (fleet := FleetNetwork(float(arrays["margin_sigmas"]), layers)).logits(
+                np.zeros(OBSERVATION_SIZE, np.float32)
+            )
+            return fleet
+        names = str(arrays["system_name"]), str(arrays["system_hash"])
+        price = float(arrays["ufls_eur_per_mw"]) if "ufls_eur_per_mw" in arrays else None
+        return Network(*names, float(arrays["margin_sigmas"]), arrays["mean"], arrays["spread"], layers, price)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: these are not weights that fcuc train wrote ({error}).") from None
+
+
+@cache
+def shipped_network(name: str) -> Trained:
+    return load_network(SHIPPED / f"{name}.npz")

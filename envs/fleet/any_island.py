@@ -1,0 +1,69 @@
+"""The episodes of Fleet-v0, each of which may be on another island."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.actions import as_choices
+from fcuc_bench.envs.episodes import Episodes
+from fcuc_bench.envs.fleet.candidates import CANDIDATES
+from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, new_offers, offer_row, step_offers
+from fcuc_bench.envs.fleet.plants import Plants, pack_plants
+from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.secure import as_margin
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+
+
+class FleetEpisodes(Episodes):
+    def __init__(
+        self,
+        scenarios: Sequence[Scenario],
+        rows: int,
+        forecast_error: bool,
+        trips: bool,
+        ufls_in_reward: bool,
+        margin_sigmas: float,
+    ) -> None:
+        self.observation_space = spaces.Box(-LIMIT, LIMIT, (OBSERVATION_SIZE,), np.float32)
+        self.action_space = spaces.Discrete(CANDIDATES)
+        super().__init__(scenarios, rows, forecast_error, trips, ufls_in_reward)
+        self.margin_sigmas = as_margin(margin_sigmas) * self.forecast_error
+        self.plants = self._own_plants = pack_plants(scenarios, self.forecast_error, self.margin_sigmas)
+        self.offers = new_offers(rows, self.days.units.shape[1])
+
+    def checked(self, actions: ArrayLike, *batch: int) -> Ints:
+        return as_choices(actions, batch, CANDIDATES)
+
+    def step(self, first: int, end: int, actions: Ints, outcome: at.Outcome, observations: Observation) -> None:
+        tables = self.days, self.plants, self.state, self.offers
+        step_offers(*tables, self.drawable, self.forecast_error, first, end, actions, outcome, observations)
+
+    def observe(self, row: int, observations: Observation) -> None:
+        self.offers.taken[row] = True
+        offer_row(self.days, self.plants, self.state, self.offers, row, observations)
+
+    def masks(self) -> Bools:
+        self.require_started()
+        return self.offers.allowed.copy()
+
+    def admit(self, guests: Sequence[Scenario]) -> None:
+        plants = pack_plants(guests, self.forecast_error, self.margin_sigmas)
+        self.plants = Plants._make(map(at.joined, zip(self._own_plants, plants, strict=True)))
+        self.offers = Offers._make(map(at.joined, zip(self.offers, new_offers(0, plants.order.shape[1]), strict=True)))
+
+    def asked_of_units(self, actions: Ints) -> Floats:
+        count = self.days.table[self.state.clock[0, at.DAY], at.UNITS]
+        return self.offers.on[0, actions, :count].astype(np.float64)
+
+    def facts(self) -> dict[str, NDArray[Any]]:
+        island = self.days.table[self.state.clock[:, at.DAY], at.ISLAND]
+        return {
+            "secure_mask": (self.offers.secure & self.offers.allowed).any(axis=1),
+            "secure_action": self.offers.taken.copy(),
+            "unit_eur": self.plants.summary["unit_eur"][island, 0],
+        }

@@ -1,0 +1,129 @@
+"""What an agent is offered in each step: the candidates, their mask, and the observation that describes them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.fleet import situation as of
+from fcuc_bench.envs.fleet import sketch as by
+from fcuc_bench.envs.fleet.candidates import CANDIDATES, pick, search
+from fcuc_bench.envs.fleet.plants import Plants
+from fcuc_bench.envs.fleet.situation import Situation, situation_of
+from fcuc_bench.envs.observation import WINDOW_H, Observation
+from fcuc_bench.envs.secure import SLACK_MW
+from fcuc_bench.envs.transition import begin, is_over, island_of, play_row
+from fcuc_bench.kernels.hour import start_cost_eur
+from fcuc_bench.kernels.jit import kernel, lean
+from fcuc_bench.kernels.lanes import WIDTH
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+
+# A candidate's features. FleetEnv says what each is.
+ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_ON, HELD_OFF, STUCK, COST = range(12)
+ROOM_UP, ROOM_DOWN, FEATURES = COST + WIDTH, COST + 2 * WIDTH, COST + 3 * WIDTH
+# The island's features, which follow those of all the candidates.
+HOURS_LEFT, SIZE, UFLS_PRICE, NET_STD, STORE_ROOM, STORE_SURPLUS, TRIPS, SECURE, NET = range(9)
+ISLAND_FEATURES = NET + WINDOW_H
+OBSERVATION_SIZE = CANDIDATES * FEATURES + ISLAND_FEATURES
+LIMIT = 20.0
+_USUAL_HOLD_H = 8
+
+
+class Offers(NamedTuple):
+    """By row: each candidate's units, and whether it is allowed and secure. `taken` is of the last action."""
+
+    on: Bools
+    allowed: Bools
+    secure: Bools
+    taken: Bools
+
+
+def new_offers(rows: int, units: int) -> Offers:
+    shapes = (rows, CANDIDATES, units), (rows, CANDIDATES), (rows, CANDIDATES), (rows,)
+    return Offers._make(np.zeros(shape, np.bool_) for shape in shapes)
+
+
+@kernel
+def offer_row(days: at.Days, plants: Plants, state: at.State, offers: Offers, row: int, out: Observation) -> None:
+    """After a day's last hour the observation is all zeros, and any action will do."""
+    out[row].fill(0.0)
+    offers.on[row].fill(False)
+    offers.allowed[row].fill(True)
+    offers.secure[row].fill(True)
+    if is_over(days, state, row):
+        return
+    s, rows = situation_of(days, plants, state, row), np.empty(CANDIDATES, np.int64)
+    pool = search(s)
+    pick(pool, rows, offers.allowed[row])
+    for k in range(CANDIDATES):
+        offers.secure[row, k] = pool.sketches[rows[k], by.SCALARS, by.SHORTFALL] <= SLACK_MW
+        for i in range(len(s.units)):
+            offers.on[row, k, i] = pool.on[rows[k], i] > 0
+        if k == 0 or offers.allowed[row, k]:
+            _describe(s, pool.on[rows[k]], pool.sketches[rows[k]], out[row, k * FEATURES :])
+            out[row, k * FEATURES + ALLOWED] = offers.allowed[row, k]
+    _describe_island(s, state.store_mwh[row], out[row, CANDIDATES * FEATURES :])
+    out[row, CANDIDATES * FEATURES + TRIPS] = state.tripped.shape[1] > 0
+    out[row, CANDIDATES * FEATURES + SECURE] = offers.secure[row, offers.allowed[row].argmax()]
+    for place in range(OBSERVATION_SIZE):
+        out[row, place] = min(max(out[row, place], -LIMIT), LIMIT)
+
+
+@lean
+def _describe(s: Situation, on: Floats, sketched: Floats, out: Observation) -> None:
+    per_mw, per_eur = 1 / s.plant.summary[0].unit_mw, 1 / s.plant.summary[0].unit_eur
+    out[START], out[RISK] = sketched[by.SCALARS, by.START] * per_eur, sketched[by.SCALARS, by.RISK] * per_eur
+    out[UFLS], out[STUCK] = sketched[by.UFLS, 0] * per_eur, sketched[by.SCALARS, by.STUCK] * per_mw
+    for i in range(len(on)):
+        unit = s.units[i]
+        if on[i] and s.status[i] < 0:
+            out[STARTED] += unit.p_max_mw * per_mw
+            out[HELD_ON] += unit.p_max_mw * per_mw * (unit.min_up_h - 1) / _USUAL_HOLD_H
+        elif not on[i] and s.status[i] > 0:
+            out[STOPPED] += unit.p_max_mw * per_mw
+            out[HELD_OFF] += unit.p_max_mw * per_mw * (unit.min_down_h - 1) / _USUAL_HOLD_H
+            out[WARM_RESTART] += start_cost_eur(unit, unit.min_down_h) * per_eur
+            out[COLD_RESTART] += start_cost_eur(unit, WINDOW_H // 2) * per_eur
+    for span in range(WIDTH):
+        if s.spans[of.HOURS, span]:
+            out[COST + span] = (sketched[by.COST, span] - s.spans[of.FLOOR, span]) * per_eur
+            out[ROOM_UP + span] = sketched[by.ROOM_UP, span] * per_mw
+            out[ROOM_DOWN + span] = sketched[by.ROOM_DOWN, span] * per_mw
+
+
+@lean
+def _describe_island(s: Situation, store_mwh: Floats, out: Observation) -> None:
+    unit_mw, unit_eur, peak_mw = s.plant.summary[0].unit_mw, s.plant.summary[0].unit_eur, s.grid[0].scale_mw
+    out[HOURS_LEFT], out[SIZE] = len(s.net_mw) / WINDOW_H, unit_mw / peak_mw
+    for unit in s.units:
+        out[UFLS_PRICE] += unit.ufls_eur_per_mw_h * unit_mw / unit_eur / len(s.units)
+    out[NET_STD], out[STORE_ROOM] = s.now[of.LEAST_STD] / unit_mw, s.now[of.FAST_ROOM] / unit_mw
+    for k in range(s.grid[0].batteries):
+        out[STORE_SURPLUS] += (store_mwh[at.LEVEL, k] - store_mwh[at.DUE, k]) / unit_mw
+    for ahead in range(len(s.net_mw)):
+        out[NET + ahead] = s.net_mw[ahead] / peak_mw
+
+
+@kernel
+def step_offers(
+    days: at.Days,
+    plants: Plants,
+    state: at.State,
+    offers: Offers,
+    drawable: int,
+    errors: bool,
+    first: int,
+    end: int,
+    actions: Ints,
+    outcome: at.Outcome,
+    observations: Observation,
+) -> None:
+    """Step rows `first` to `end`, each by the candidate that it chose. A row whose day is over begins a new one."""
+    for row in range(first, end):
+        offers.taken[row] = offers.secure[row, actions[row]]
+        if is_over(days, state, row):
+            begin(days, state, drawable, errors, row, np.int64(-1))  # type: ignore[arg-type]
+        else:
+            count = len(island_of(days, state, row)[0])
+            play_row(days, state, row, offers.on[row, actions[row], :count].astype(np.float64), outcome)
+        offer_row(days, plants, state, offers, row, observations)

@@ -1,0 +1,62 @@
+"""The episodes of Commit-v0 and Dispatch-v0, whose spaces are those of one system."""
+
+import warnings
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.actions import action_space, as_actions
+from fcuc_bench.envs.episodes import Episodes
+from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
+from fcuc_bench.envs.transition import observe_row, step_rows, unit_masks
+from fcuc_bench.errors import InputError
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools, Floats
+
+
+class IslandEpisodes(Episodes):
+    def __init__(
+        self,
+        scenarios: Sequence[Scenario],
+        rows: int,
+        forecast_error: bool,
+        trips: bool,
+        ufls_in_reward: bool,
+        sets_output: bool,
+    ) -> None:
+        self.system, self._binary = scenarios[0].system, not sets_output
+        self._restricted = bool(trips) or any(map(has_restrictions, scenarios))
+        self.observation_space = observation_space(self.system, self._restricted, bool(trips))
+        self.action_space = action_space(self.system, sets_output)
+        self._action_shape = tuple(self.action_space.shape or ())
+        self.admit(scenarios)
+        super().__init__(scenarios, rows, forecast_error, trips, ufls_in_reward)
+
+    def checked(self, actions: ArrayLike, *batch: int) -> Floats:
+        return as_actions(actions, batch + self._action_shape, self._binary)
+
+    def step(self, first: int, end: int, actions: Floats, outcome: at.Outcome, observations: Observation) -> None:
+        step_rows(self.days, self.state, self.drawable, self.forecast_error, first, end, actions, outcome, observations)
+
+    def observe(self, row: int, observations: Observation) -> None:
+        observe_row(self.days, self.state, row, observations)
+
+    def masks(self) -> Bools:
+        self.require_started()
+        return unit_masks(self.days.units[0], self.state.status, self.state.last_mw, self.coming_hour().available)
+
+    def admit(self, guests: Sequence[Scenario]) -> None:
+        for day in guests:
+            if day.system.content_hash != self.system.content_hash:
+                raise InputError(
+                    f"{day.name} is a day of {day.system.name}, but this environment runs {self.system.name}. It has "
+                    "one system, which fixes its spaces. fcuc_bench/Fleet-v0 takes several."
+                )
+            if has_restrictions(day) and not self._restricted:
+                raise InputError(
+                    f"{day.name} has units out of service or must-take power, which this environment's observations "
+                    "have no room for. Make an environment with that day among its scenarios."
+                )
+        if note := clipping_note(guests):
+            warnings.warn(note, stacklevel=4)
