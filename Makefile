@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: run test lint speed egret mutate test-lowest test-wheel
+.PHONY: run test test-slow lint docs leaderboards speed egret mutate test-lowest test-wheel
 
 run: $(VENV)/core
 	$(BIN)/fcuc bench --track trade-off --jobs 2
@@ -12,14 +12,24 @@ run: $(VENV)/core
 # Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl,test-rl
 EXTRAS ?= test,cluster
 test: $(VENV)/extras-$(EXTRAS)
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
 
-lint: $(VENV)/extras-lint
+test-slow: $(VENV)/extras-$(EXTRAS)
+	$(BIN)/python $(PYTEST) -m slow
+
+lint: $(VENV)/extras-lint,docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mypy tools examples
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/extras-docs
+	$(BIN)/python tools/write_reference.py --check
+	$(BIN)/zensical build --strict --clean
+
+leaderboards: $(VENV)/core
+	$(BIN)/python tools/make_leaderboards.py
 
 speed: $(VENV)/core
 	$(PIP) rl4uc==0.1.2

@@ -17,9 +17,17 @@ HAS_VIOLATIONS = "The method's schedule has violations."
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`schedule` is in MW by hour and unit, or None. `objective_eur` is what the method minimised.
+    """What a method found. Your own method may return one too.
 
-    `optimal` means proven to 0.01 %. `message` says why there is no schedule, or what the bound assumes.
+    Attributes:
+        status: `optimal` (proven to 0.01 %), `feasible` (a valid schedule), `infeasible` (none exists) or
+            `no-solution` (none was found, or the schedule has violations).
+        schedule: MW, (hours, N + batteries), or None.
+        objective_eur: What the method minimised. That is the score only for the oracles and the policies.
+        bound_eur: A proven floor under that objective.
+        estimated_ufls_mw: The UFLS that the method expected, over all outages and hours.
+        solve_time_s: Without compilation, and without a first fit of an estimator.
+        message: Why there is no schedule, what the bound assumes, or what else is weaker than it looks.
     """
 
     status: Status

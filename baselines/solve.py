@@ -36,13 +36,24 @@ def solve(
     drop_hz: float | None = None,
     margin_sigmas: float | None = None,
 ) -> Solution:
-    """Schedule a scenario with a built-in method.
+    """Schedule a day with a built-in method. `fcuc list methods` names them.
 
-    `ufls_cost` is the price, in EUR per MW, that the corrective methods plan with; the score keeps the
-    system's own. `time_limit` is in seconds (60 by default), and `gap` is a share. `estimator` puts your
-    own UFLS estimator in the place of the method's. `secure` is a classifier for `learned`: from a dispatch to True
-    or False for each unit's outage. `drop_hz` is how far frequency may fall, for the methods that limit the nadir.
-    `margin_sigmas` makes a MIP keep so many standard deviations of forecast error in hand; by default none.
+    Args:
+        scenario: A day, or its name.
+        method: The method's name.
+        ufls_cost: The price of UFLS to plan with, in EUR per MW. The score keeps the system's own.
+        time_limit: In seconds; 60 by default.
+        backend: The solver: `highs`, `scip` or `cp-sat`.
+        gap: Stop at this proven gap. It is a share: 0.005 is 0.5 %.
+        seed: For the methods that draw at random.
+        estimator: Your own `Estimator` of UFLS, in the place of the method's.
+        secure: For `learned`, a classifier: from a dispatch to True or False for each unit's outage.
+        drop_hz: How far frequency may fall, for the methods that limit that. By default, halfway between the
+            system's two limits.
+        margin_sigmas: How many standard deviations of forecast error a MIP keeps in hand. By default none.
+
+    Returns:
+        A `Solution`.
     """
     settings = Settings(ufls_cost, time_limit, backend, gap, seed, estimator, secure, drop_hz, margin_sigmas)
     return run_method(load_scenario(scenario), method, settings)

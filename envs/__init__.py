@@ -1,4 +1,8 @@
-"""Gymnasium environments and wrappers. Importing `fcuc_bench` registers the ids."""
+"""The Gymnasium environments and their wrappers. Importing `fcuc_bench` registers the ids.
+
+`episodes` holds the state, `transition` plays an hour, and `env` and `vector` are the two interfaces to them.
+`one_island` has what is seen and done in Commit-v0 and Dispatch-v0, and `fleet` the same for Fleet-v0.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -65,7 +65,15 @@ def _first_bad(rows: Floats, binary: bool) -> int:
 
 
 def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.float32]:
-    """The actions, a row an hour, that ask Dispatch-v0 for this schedule."""
+    """The actions that ask Dispatch-v0 for a schedule.
+
+    Args:
+        scenario: The day.
+        schedule: MW, (hours, N) or (hours, N + B).
+
+    Returns:
+        An action for each hour, (hours, 2 N + 1 + B).
+    """
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     range_mw = np.maximum(system.p_max_mw - system.p_min_mw, 1e-12)
     units_mw, stores_mw = np.split(schedule_mw, [len(system.units)], axis=1)

@@ -21,7 +21,14 @@ from fcuc_bench.support.arrays import Bools, Floats, as_seed
 
 
 class Preview(NamedTuple):
-    """What each candidate action would come to: a row each."""
+    """What each of a batch of actions would come to in the coming hour.
+
+    Attributes:
+        reward: In EUR, (batch,).
+        dispatch_mw: Each unit's and battery's output, (batch, N + B).
+        ufls_mw: The optimal UFLS of each unit's outage, (batch, N).
+        penalty_eur: For violations, (batch,).
+    """
 
     reward: Floats
     dispatch_mw: Floats
@@ -30,7 +37,44 @@ class Preview(NamedTuple):
 
 
 class DayEnv(gym.Env[Observation, Any]):
-    """What all the environments share: an episode is a day, a step an hour, and the reward minus its cost in EUR."""
+    """What all three environments share. An episode is a day, a step is an hour, and every step simulates every outage.
+
+    Below, the island has N units and B batteries.
+
+    **Reward.** Minus the hour's cost in EUR, so the return is minus the day's score.
+
+    **Episode end.** It terminates after the last hour, and never before. An action that breaks a rule is played as
+    given, reported and penalised. Only a unit that has tripped cannot be made to run. A wrong shape or a NaN raises
+    `InputError`.
+
+    **Seeds.** After `reset(seed=s)`, the first episode's truth is `scenario.realise(s)`, with the same `trips` and
+    `forecast_error`. Later episodes get new draws from that seed. With no seed, `np_random_seed` repeats the run, and a
+    generator put in the place of `np_random` decides the episodes.
+
+    **Info.**
+
+    | Key | Meaning |
+    |---|---|
+    | `scenario` | The day's name; from `reset` only |
+    | `hour` | The hour just played, from 1 |
+    | `operation_cost_eur`, `ufls_cost_eur`, `penalty_eur` | The parts of the hour's cost |
+    | `dispatch_mw` | Each unit's and battery's real output, (N + B,) |
+    | `ufls_mw` | The optimal UFLS of each unit's outage, (N,) |
+    | `rebalanced_mw` | How far generation moved from its plan; negative if it fell |
+    | `violations` | A list of `Violation` |
+    | `violation_amounts` | The same by kind and unit, (7, N), with balance in the first column; or (9, N + B) |
+    | `cost_ufls_mw`, `cost_violations` | The sums of `ufls_mw` and of `violation_amounts`, for constrained RL |
+    | `cost` | Those two added up |
+
+    **Vector form.** `gym.make_vec(id, num_envs)` steps up to 65,536 episodes in compiled code, on all cores or on
+    `threads=` of them. Its trajectories equal those of Gymnasium's sync and async forms. By default the step after a
+    day's last ignores its action and begins a new day; `autoreset_mode=` also takes `SAME_STEP` and `DISABLED`, and
+    `reset(options={"reset_mask": over})` resets some rows. It has `action_masks()`, but no `violations` in `info`, and
+    it neither renders nor looks ahead.
+
+    **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
+    id stays registered. A corrected result, a new optional argument and a new `info` key do not raise it.
+    """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
 
@@ -46,7 +90,12 @@ class DayEnv(gym.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Begin a day. `options={"scenario": ...}` says which; otherwise it is drawn."""
+        """Begin a day.
+
+        Args:
+            seed: Decides which days are drawn, and their errors and trips.
+            options: `{"scenario": day}` plays that day, which need not be one of the environment's own.
+        """
         super().reset(seed=None if seed is None else as_seed(seed))
         observations = self.episodes.new_observations()
         self.episodes.reset([0], [seed], self, options, observations)
@@ -57,7 +106,11 @@ class DayEnv(gym.Env[Observation, Any]):
         return observations[0], info | self._facts()
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Play the coming hour."""
+        """Play the coming hour. It returns the observation, the reward in EUR, whether the day is over, False and info.
+
+        Args:
+            action: One from `action_space`.
+        """
         self._require_hour_left()
         run, outcome = self.episodes, self._outcome
         observations = run.new_observations()
@@ -72,7 +125,13 @@ class DayEnv(gym.Env[Observation, Any]):
         return observations[0], float(run.rewards(outcome.totals[0])), hour == self._hours, False, info
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
-        """Score a batch of actions for the coming hour, on its forecast, without changing anything."""
+        """Score a batch of actions for the coming hour, on its forecast, and change nothing. It returns a `Preview`.
+
+        To search deeper, `copy.deepcopy` or pickle the environment. A copy holds the same hidden truth.
+
+        Args:
+            actions: One action a row.
+        """
         self._require_hour_left()
         run, count = self.episodes, len(self.system.units)
         rows = run.asked_of_units(run.checked(actions, -1))
@@ -89,6 +148,7 @@ class DayEnv(gym.Env[Observation, Any]):
         return np.asarray(self.episodes.masks()[0])
 
     def render(self) -> Any:
+        """The day so far: text for `render_mode="ansi"`, and an image (height, width, 3) for `"rgb_array"`."""
         if self.render_mode is None:
             return None
         from fcuc_bench.envs import viewer
@@ -109,11 +169,11 @@ class DayEnv(gym.Env[Observation, Any]):
 
     @property
     def schedule_mw(self) -> Floats:
-        """What the units and batteries really produced in the hours played so far."""
+        """What the units and batteries really produced in the hours played so far, (hours, N + B)."""
         return np.array(self._played_mw).reshape(-1, len(self.system.column_names))
 
     def realised_scenario(self) -> Scenario:
-        """The day that really happened, against which `schedule_mw` scores minus the episode's return."""
+        """The day that really happened, on which `schedule_mw` scores minus the return. It is hidden until the end."""
         run, day = self.episodes, self._whole_day
         if not (run.forecast_error or run.trips):
             return self.scenario
@@ -152,15 +212,78 @@ class IslandEnv(DayEnv):
 
 
 class CommitEnv(IslandEnv):
-    """The action says which units run. They are dispatched at least fuel plus priced unavoidable UFLS.
+    """`fcuc_bench/Commit-v0`: on one island, the agent chooses which units run.
 
-    Batteries follow a rule: they make up what those units cannot, and otherwise return to their first level.
+    **Action.** `MultiBinary(N)`: 1 runs a unit. `action_masks()` says for each unit in turn whether it may be off and
+    whether it may be on, (2 N,). That covers minimum times and the ramp to a stop, but not balance or the RoCoF limit.
+
+    **Dispatch.** The online units serve the forecast at least fuel cost plus priced unavoidable UFLS, within their
+    limits, ramps and RoCoF caps. A unit whose cap is below its least output runs at that output, with a `rocof`
+    violation. A battery heads for the level that is due, at a pace that would take four hours, or the rest of the day
+    if that is less. But first it gives what the units cannot make, and takes what their minimums leave over. Each MW of
+    the stores' room is taken to spare one MW of UFLS. No policy can do better than the method `commit-oracle`.
+
+    **Observation.** A float32 `Box` of 4 N + 79 + 2 B entries. It holds nothing of the truth of the coming hour.
+
+    | Entries | Range | Meaning |
+    |---|---|---|
+    | N | 0, 1 | Whether each unit is on |
+    | N | 0 to 1 | Its last output over Pmax |
+    | N | 0 to 1 | Its hours in that state, over those that matter for its minimum time or its start's cost |
+    | N | 0, 1 | Whether it is free to switch |
+    | 2 | -1 to 1 | Sine and cosine of the hour of the day |
+    | 1 | 0 to 1 | Hours left over 24 |
+    | 1 | 0, 1 | Whether the day allows curtailment |
+    | 3 | -1 to 1 | The last hour's errors in demand, wind and solar, in standard deviations over 3 |
+    | 3 x 24 | 0 to 4 | Forecast demand, wind and solar from the coming hour on, over peak demand; 0 past the end |
+    | 2 x B | 0 to 1 | Each battery's level, and then each one's level due at the end, over its energy |
+
+    If any of the days has `available` or `must_take_mw`, 24 (N + 1) entries follow: must-take power over peak demand,
+    and then for each unit a 1 in the hours in which it is out of service. `bench` makes an environment for each day, so
+    there only such days have them. With `trips` they are always there, and N more follow: a 1 for each unit that is
+    broken. A forecast above 4 times peak demand is clipped, with a warning.
+
+    Args:
+        scenario: A day, its name, or a list of them. All must be of one system.
+        suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
+        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
+        forecast_error: Whether the real day differs from the forecast.
+        trips: Whether units fail and are repaired.
+        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
+        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
 
     sets_output = False
 
 
 class DispatchEnv(IslandEnv):
-    """The action says which units run, at what output, how much wind and sun to curtail, and each battery's power."""
+    """`fcuc_bench/Dispatch-v0`: on one island, the agent chooses which units run, and their output.
+
+    **Action.** `Box(-1, 1, (2 N + 1 + B,))`. Values outside the box are clipped.
+
+    | Entries | Meaning |
+    |---|---|
+    | The first N | Above 0 runs the unit |
+    | The next N | Its set point: -1 is Pmin and 1 is Pmax |
+    | The next | Above 0, the share of forecast wind and solar to curtail, on days that allow it |
+    | The last B | Each battery's power: 1 asks for `power_mw`, and -1 for `charge_mw`. Its level may allow less. |
+
+    **Dispatch.** Units and batteries start from their set points, and share the gap to demand in proportion to their
+    room. A set point that breaks a ramp or a RoCoF cap is not pulled back for that reason. No policy can do better than
+    the method `oracle`.
+
+    The observation and the masks are those of `CommitEnv`.
+
+    Args:
+        scenario: A day, its name, or a list of them. All must be of one system.
+        suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
+        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
+        forecast_error: Whether the real day differs from the forecast.
+        trips: Whether units fail and are repaired.
+        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
+        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
+    """
 
     sets_output = True

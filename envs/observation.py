@@ -1,4 +1,4 @@
-"""What an agent sees, and the way back from that to a scenario. docs/environments.md has the layout."""
+"""What an agent sees, and the way back from that to a scenario. CommitEnv has the layout."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -136,10 +136,15 @@ def last_sigmas(system: System, observation: ArrayLike) -> Floats:
 
 
 def decode_observation(system: System, observation: ArrayLike, *, use_errors: bool = False) -> Scenario:
-    """The rest of the day, up to 24 hours, as the observation shows it.
+    """The rest of the day, up to 24 hours, as an observation of Commit-v0 or Dispatch-v0 shows it.
 
-    With `use_errors`, the forecast is corrected by what the last hour's errors say about the next ones. A unit
-    that has tripped is taken to be out for its mean time to repair.
+    Args:
+        system: The island.
+        observation: One observation.
+        use_errors: Whether to correct the forecast by what the last hour's errors say of the next ones.
+
+    Returns:
+        A `Scenario`, for policies that plan. A unit that has tripped is out for its mean time to repair.
     """
     values, count = np.asarray(observation, dtype=np.float64), len(system.units)
     if values.shape not in ((observation_size(system, *parts),) for parts in ((), (True,), (True, True))):

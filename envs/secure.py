@@ -8,7 +8,7 @@ from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.envs.types import LEVEL, Hour, Past, hour_of, past_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
-from fcuc_bench.kernels.dispatch import output_range
+from fcuc_bench.kernels.dispatch import set_ranges
 from fcuc_bench.kernels.energy import shift_ranges_mw
 from fcuc_bench.kernels.hour import may_run, may_stop, running_cost_eur, start_cost_eur
 from fcuc_bench.kernels.jit import inlined, kernel
@@ -25,11 +25,13 @@ _USUAL_RUN_H = 6
 
 
 class CommitmentTable:
-    """Action k runs `counts[k, c]` units of class c, a class being the units that are equal.
+    """The distinct commitments of an island, of which there may be up to 16,384, as a list of actions.
 
-    An action is allowed if it keeps minimum times and ramps, and can meet the forecast within limits and
-    RoCoF caps with `margin_sigmas` standard deviations of forecast error to spare each way. Batteries
-    help as far as their level allows. Where none can, those that come nearest are allowed, so a mask is never empty.
+    Equal units form a class. Action k runs `counts[k, c]` units of class c, whose indices are `classes[c]`.
+
+    Args:
+        system: The island.
+        margin_sigmas: The standard deviations of forecast error that a secure commitment has to spare each way.
     """
 
     def __init__(self, system: System, margin_sigmas: float = 0.0) -> None:
@@ -74,7 +76,11 @@ class CommitmentTable:
         return _masks(*pack(self.system), self._class_of, self.counts, ranges_mw, status, last_mw, available, needs_mw)
 
     def mask_of(self, observation: Observation) -> Bools:
-        """The allowed actions, from an observation alone."""
+        """The allowed actions, (actions,), from an observation alone.
+
+        Args:
+            observation: One of Commit-v0.
+        """
         day = decode_observation(self.system, observation)
         return np.asarray(self.masks_in(past_of(day), hour_of(day, 0))[0])
 
@@ -83,7 +89,12 @@ class CommitmentTable:
         return self.masks(*past[:2], hour.forecast_mw, np.isfinite(kept_mw), hour.available, kept_mw, level_mwh)
 
     def commitment_of(self, action: int, observation: Observation) -> Bools:
-        """An action as Commit-v0 takes it, from an observation alone."""
+        """An action as Commit-v0 takes it, (N,), from an observation alone.
+
+        Args:
+            action: A row of this table.
+            observation: One of Commit-v0.
+        """
         day = decode_observation(self.system, observation)
         state = *past_of(day)[:2], hour_of(day, 0).available
         return np.asarray(self.commitments(np.array([action]), *state)[0] > 0)
@@ -118,10 +129,9 @@ def shortfall_mw(range_mw: Floats, needs_mw: Floats) -> float:
 @kernel
 def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> Floats:
     """Each commitment's least and most generation, and the MW by which it must break RoCoF caps."""
-    ranges_mw, low_mw, high_mw = np.empty((len(online), 3)), np.empty(len(units)), np.empty(len(units))
+    (low_mw, high_mw, excess_mw), ranges_mw = set_ranges(units, grid, online, last_mw), np.empty((len(online), 3))
     for k in range(len(online)):
-        ranges_mw[k, 2] = output_range(units, grid, online[k], last_mw, low_mw, high_mw)
-        ranges_mw[k, 0], ranges_mw[k, 1] = low_mw.sum(), high_mw.sum()
+        ranges_mw[k, 0], ranges_mw[k, 1], ranges_mw[k, 2] = low_mw[k].sum(), high_mw[k].sum(), excess_mw[k]
     return ranges_mw
 
 

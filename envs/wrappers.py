@@ -20,7 +20,17 @@ from fcuc_bench.support.arrays import Bools, Floats
 
 
 class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.RecordConstructorArgs):
-    """`table` lists the actions. A masked action is still played, and pays for what it breaks."""
+    """Commit-v0 with one `Discrete` action for each distinct commitment: 768 on La Palma, and at most 16,384.
+
+    `action_masks()` allows those that keep minimum times and ramps, and can serve the forecast within limits and RoCoF
+    caps. Batteries help as far as their level allows. Where none can, the nearest are allowed, so a mask is never
+    empty. A masked action is still played, and pays for what it breaks. `table` is its `CommitmentTable`, and
+    `look_ahead` takes its actions.
+
+    Args:
+        env: A `fcuc_bench/Commit-v0`.
+        margin_sigmas: The standard deviations of forecast error to keep in hand. Under forecast error, 2.5 does well.
+    """
 
     def __init__(self, env: gym.Env[Observation, Any], margin_sigmas: float = 0.0) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, margin_sigmas=margin_sigmas)
@@ -43,7 +53,12 @@ class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.Reco
 
 
 class VectorSecureCommitments(VectorActionWrapper):
-    """SecureCommitments for the native vector environment."""
+    """`SecureCommitments` for the native vector environment. Put it outermost, as other wrappers hide `action_masks`.
+
+    Args:
+        env: What `gym.make_vec("fcuc_bench/Commit-v0")` gives.
+        margin_sigmas: The standard deviations of forecast error to keep in hand.
+    """
 
     def __init__(self, env: VectorEnv, margin_sigmas: float = 0.0) -> None:
         super().__init__(env)

@@ -1,5 +1,10 @@
-"""Benchmark suite and Gymnasium environments for frequency-constrained unit commitment on islands."""
+"""Benchmark suite and Gymnasium environments for frequency-constrained unit commitment on islands.
 
+The modules here are the model's nouns: a system, a scenario, a schedule, frequency and the score. Each folder says
+what it holds, and docs/architecture.md shows how they stack.
+"""
+
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gymnasium
@@ -24,7 +29,11 @@ if TYPE_CHECKING:
     from fcuc_bench.scoring import Score, Violation, score
     from fcuc_bench.system import Limits, Relay, Store, System, Unit
 
-__version__ = "0.1.0"
+# In a clone with no symbolic links, as on Windows, those to baselines, envs and scenarios are plain files.
+if (Path(__file__).parent / "envs").is_file():
+    __path__.append(str(Path(__file__).parents[1]))
+
+__version__ = "0.2.0"
 __all__ = [
     "BuiltModel",
     "InputError",

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the file, the place and the cause."""
+    """Input that cannot be used. It is a `ValueError`, and its message names the file, the place and the cause."""
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -20,6 +20,8 @@ from fcuc_bench.system import System, require_system
 
 ACCURACY_MW = 0.01
 RELAY_HORIZON_S = 60.0
+# A stride so long that no trace is kept.
+NO_TRACE = 10**9
 _LONGEST_TRACE_S = 600.0
 _NOISE_MW = 1e-9
 
@@ -96,14 +98,36 @@ def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
 def optimal_ufls(
     system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
 ) -> Floats:
-    """For each unit's outage, the least MW that, shed at once, keeps frequency within the limits."""
+    """For each unit's outage, the least load that, shed at once, keeps frequency within the limits.
+
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
+            batteries' outputs; without those they are idle.
+        demand_mw: Demand in MW, one number or (batch,). It is needed only if the system has load damping.
+        level_mwh: Each battery's level in MWh, by default half full.
+
+    Returns:
+        MW, in the shape of `dispatch_mw`. With no survivor it is all that is lost.
+    """
     return _ufls(system, dispatch_mw, demand_mw, level_mwh, limited=True)
 
 
 def unavoidable_ufls(
     system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
 ) -> Floats:
-    """The optimal UFLS if the units had unlimited headroom: what the dynamics force whatever the reserve."""
+    """The optimal UFLS if the units had unlimited headroom: what the dynamics force, whatever the reserve.
+
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
+            batteries' outputs; without those they are idle.
+        demand_mw: Demand in MW, one number or (batch,). It is needed only if the system has load damping.
+        level_mwh: Each battery's level in MWh, by default half full.
+
+    Returns:
+        MW, in the shape of `dispatch_mw`.
+    """
     return _ufls(system, dispatch_mw, demand_mw, level_mwh, limited=False)
 
 
@@ -119,9 +143,17 @@ def _ufls(
 def frequency_nadir(
     system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
 ) -> Floats:
-    """For each unit's outage, the lowest frequency in Hz over 60 s with no shedding; shaped like `dispatch_mw`.
+    """For each unit's outage, the lowest frequency in 60 s if no load is shed.
 
-    It is the nominal frequency for a unit that is off, and 0 for one whose loss leaves no inertia.
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
+            batteries' outputs; without those they are idle.
+        demand_mw: Demand in MW, one number or (batch,). It is needed only if the system has load damping.
+        level_mwh: Each battery's level in MWh, by default half full.
+
+    Returns:
+        Hz, in the shape of `dispatch_mw`. It is nominal for a unit that is off, and 0 if the loss leaves no inertia.
     """
     return without_shedding(system, dispatch_mw, demand_mw, level_mwh)[0]
 
@@ -187,7 +219,16 @@ def survivor_inertia(system: System, online: ArrayLike) -> Floats:
 
 
 def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
-    """Hz/s at the instant of each unit's outage: 0 if it is off, infinite if it leaves no inertia."""
+    """For each unit's outage, how fast frequency begins to fall.
+
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
+            batteries' outputs; without those they are idle.
+
+    Returns:
+        Hz/s, in the shape of `dispatch_mw`. It is 0 for a unit that is off, and infinite if no inertia is left.
+    """
     dispatch = lost_mw(system, as_dispatch(system, dispatch_mw))
     with np.errstate(divide="ignore"):
         inertia = survivor_inertia(system, dispatch)
@@ -205,10 +246,20 @@ def simulate_outage(
     duration_s: float = RELAY_HORIZON_S,
     level_mwh: ArrayLike | None = None,
 ) -> Trace:
-    """Trip the unit `lost` (a name or an index) and follow frequency.
+    """Trip one unit, and follow frequency.
 
-    The conventional relays act unless `relays` is false, and `shed_mw` more is shed at the instant of the
-    outage. Demand is by default the sum of the dispatch.
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, (N,). It may go on with the batteries' outputs.
+        lost: The unit that trips, by name or index.
+        demand_mw: Demand in MW. By default, the sum of the dispatch.
+        relays: Whether the system's relays shed load.
+        shed_mw: Load that is shed at the instant of the outage.
+        duration_s: How long to follow it, up to 600 s.
+        level_mwh: Each battery's level in MWh, by default half full.
+
+    Returns:
+        A trace with the arrays `time_s` and `frequency_hz`, in steps of 2 ms, and `shed_mw`, all the load shed.
     """
     dispatch, index = as_dispatch(system, dispatch_mw), system.unit_index(lost)
     if dispatch.ndim != 1:

@@ -33,18 +33,27 @@ _FIRST_KEYS = (
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Scenario:
-    """One day, or any run of hours, to schedule.
+    """One day, or any run of 1 to 8,784 hours, to schedule. Its series are the forecast.
 
-    `initial_hours` counts the hours for which each unit has been on (positive) or off (negative), and
-    `initial_mw` is its output in the hour before the first. By default every unit has been off for 24 h,
-    and a unit that is on was at its minimum.
+    Besides its arguments, a method may read `hours`; the least and the most to generate, `net_demand_mw` and
+    `most_generation_mw`, both (hours,); and who may run and who must, `in_service` and `held_on`, both (hours, N).
+    `content_hash` changes with anything that can change a score, but not with the name.
 
-    `available` is False, by hour and unit, where a unit is out of service. `must_take_mw` is the part of each
-    hour's wind and solar that may not be curtailed. `initial_level_mwh` has the level of each store that shifts
-    energy, by default half full. Energy short of `final_level_mwh`, by default the same, is bought back in the last
-    hour. Each of these four is None where it would change nothing.
-
-    The series are the forecast. `actual_mw` may hold what really happened: demand, wind and solar, of shape (hours, 3).
+    Args:
+        name: Any name. To register it, use the form `SUITE/LABEL`.
+        system: The island.
+        demand_mw: Demand, (hours,).
+        wind_mw: The wind power available, (hours,). By default none.
+        solar_mw: The same for solar.
+        initial_hours: For how long each unit has been on (positive) or off (negative), (N,). By default, 24 h off.
+        initial_mw: Each unit's output in the hour before the first, (N,). By default its minimum, if it is on.
+        curtailment: Whether wind and solar may be turned down.
+        origin: What kind of data it is, such as `synthetic`. Reports show it.
+        available: False where a unit is out of service, (hours, N).
+        must_take_mw: The part of wind and solar that may not be turned down, (hours,).
+        initial_level_mwh: Each battery's level as the day begins. By default half full.
+        final_level_mwh: The level due at the end, by default the same. What is short of it is bought back.
+        actual_mw: What really happened, if that is known: demand, wind and solar, (hours, 3).
     """
 
     name: str
@@ -197,9 +206,12 @@ class Scenario:
         return int(digest(self.series_mw.tolist())[:15], 16)
 
     def realise(self, seed: int, trips: bool = False, *, forecast_error: bool = True) -> "Scenario":
-        """The day that really happened, if this one was its forecast: its actuals, or else errors drawn from `seed`.
+        """The day that really happened, if this one was its forecast.
 
-        With `trips`, units also fail and are repaired, by the same seed.
+        Args:
+            seed: Decides the errors, unless the scenario has actuals, and the trips.
+            trips: Whether units also fail and are repaired.
+            forecast_error: Whether the series differ from the forecast.
         """
         from fcuc_bench.kernels.forecast import draw_outcome, draw_trips, seed_word
         from fcuc_bench.kernels.layout import pack

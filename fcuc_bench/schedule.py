@@ -29,10 +29,15 @@ _OTHER_FORMATS = (
 
 
 def read_schedule(path: str | os.PathLike[str], system: System, hours: int | None = None) -> Floats:
-    """Output in MW, of shape (hours, units and batteries). With `hours`, the file must have exactly that many.
+    """Read a schedule from a table, or from a solver's solution of a model that `fcuc export` wrote.
 
-    The file is a table, or a solver's solution of a model from `fcuc export`. If it has no column for any
-    battery, they are idle.
+    Args:
+        path: The file.
+        system: The island whose units it names.
+        hours: If given, the file must have exactly this many.
+
+    Returns:
+        MW, (hours, N + batteries). If the file has no column for any battery, they are idle.
     """
     names = ("hour", *require_system(system).column_names)
     if (text := solution_text(Path(path), system.unit_names, MAX_BYTES)) is not None:
@@ -54,6 +59,13 @@ def read_schedule(path: str | os.PathLike[str], system: System, hours: int | Non
 
 
 def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: ArrayLike) -> None:
+    """Write a schedule as CSV, with the column `hour` and one for each unit and battery.
+
+    Args:
+        path: The file, which is replaced if it exists.
+        system: The island.
+        schedule_mw: MW, (hours, N) or (hours, N + batteries).
+    """
     require_system(system)
     check_schedule_name(path)
     output_mw = as_megawatts(schedule_mw, "schedule", noise_mw=_NOISE_MW, signed=system.battery_columns)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import RelayResponse, battery_room_mw, relay_response, unavoidable_ufls
+from fcuc_bench.frequency import NO_TRACE, RelayResponse, battery_room_mw, relay_response, unavoidable_ufls
 from fcuc_bench.kernels import hour as rules
 from fcuc_bench.kernels.energy import buy_back_eur, move_levels
 from fcuc_bench.kernels.layout import pack
@@ -16,12 +16,17 @@ from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.support.arrays import Floats, as_megawatts, widened
 from fcuc_bench.system import System
 
-_NO_TRACE = 10**9
-
 
 @dataclass(frozen=True)
 class Violation:
-    """A broken rule. Hours count from 1. `unit` may be a store, or None for balance. `amount` is in MW, MWh or h."""
+    """A rule that a schedule breaks.
+
+    Attributes:
+        kind: Such as `unserved`, `rocof` or `min-up`.
+        hour: Counted from 1.
+        unit: The unit's or battery's name, or None for the balance.
+        amount: By how much: in hours for a minimum time, in MWh for a battery's level, and otherwise in MW.
+    """
 
     kind: str
     hour: int
@@ -31,9 +36,20 @@ class Violation:
 
 @dataclass(frozen=True)
 class Score:
-    """A schedule's costs. Each UFLS figure sums every online unit's outage over every hour.
+    """What a schedule costs. Each figure in MW sums every online unit's outage over every hour.
 
-    The two frequencies are the extremes under the relays. `hint` names a likely slip behind the violations.
+    Attributes:
+        operation_cost_eur: No-load cost, fuel and starts.
+        ufls_cost_eur: The expected cost of optimal UFLS.
+        penalty_eur: For violations.
+        total_cost_eur: The sum of those three, which is the score.
+        simulated_ufls_mw: Optimal UFLS.
+        unavoidable_ufls_mw: The same with unlimited headroom.
+        relay_shed_mw: What the system's relays would shed.
+        lowest_frequency_hz: The lowest in any outage, under the relays.
+        violations: A list of `Violation`.
+        highest_frequency_hz: The highest, which shows how far the relays shed too much.
+        hint: A likely slip behind the violations, such as outputs in kW.
     """
 
     operation_cost_eur: float
@@ -164,13 +180,19 @@ def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> 
 
 
 def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
-    """Score a schedule in MW, of shape (hours, units) or a DataFrame with a column for each unit.
+    """Score a schedule, by simulating every outage in every hour.
 
-    Stores that shift energy have columns after the units, negative while they charge. Without those, they are idle.
+    Args:
+        scenario: The day.
+        schedule: MW by hour and unit, (hours, N), with 0 for off; or a DataFrame with a column for each unit.
+            Batteries may have columns after the units, negative while they charge. Without those they are idle.
+
+    Returns:
+        A `Score`.
     """
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
-    relays = outage_traces(scenario, schedule_mw, stride=_NO_TRACE)
+    relays = outage_traces(scenario, schedule_mw, stride=NO_TRACE)
     unavoidable_mw = unavoidable_ufls(
         system, schedule_mw, scenario.demand_mw, level_mwh=levels_of(scenario, schedule_mw)[:-1]
     )

@@ -50,7 +50,36 @@ DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s",
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Unit:
-    """A synchronous generator. docs/formats.md describes each field."""
+    """A generator. Give every value by its name.
+
+    Attributes:
+        name: Unique, whatever the letter case; not `hour`.
+        p_min_mw: The least output while it is on, from 0.01 MW.
+        p_max_mw: The most output, up to 5,000 MW.
+        rating_mva: Its rating S, which is the base of H and K.
+        inertia_s: The inertia constant H.
+        gain_pu: The governor's gain K, the inverse of its droop; 0 for no governor.
+        a1_s: The governor's main lag. The governor is K (1 + b1 s) / (1 + a1 s + a2 s²).
+        a2_s2: Its second-order term. With this and `b1_s` at 0, it is a first-order lag.
+        b1_s: Its lead.
+        no_load_eur_per_h: The cost curve's value at 0 MW. It may be negative, if an hour at `p_min_mw` is not.
+        block_eur_per_mwh: The prices of 1 to 10 blocks of output, from 0 MW to `p_max_mw`. They may not fall.
+        start_eur: The cost of a start, in up to 48 steps that may not fall. The last covers all longer stops.
+        min_up_h: The shortest run, up to 168. A fraction or 0 is rounded up, with a warning.
+        min_down_h: The shortest stop, likewise.
+        ramp_up_mw_per_h: The most rise from one running hour to the next. None is no limit.
+        ramp_down_mw_per_h: The most fall, likewise.
+        outages_per_year: How often it fails. This weighs its outage in the score, and is its rate of trips.
+        start_ramp_mw: The most output in the first hour of a run, at least `p_min_mw`. By default, the ramp up.
+        stop_ramp_mw: The same for the last hour of a run. By default, the ramp down.
+        must_run: Whether it is on whenever it is in service and has kept its minimum down time.
+        break_mw: The MW between each two blocks. By default the blocks are equal.
+        start_after_h: The hours off from which each step of `start_eur` holds, up to 8,784. By default 1, 2, 3 and so
+            on. The first step covers shorter stops too.
+        repair_h: The mean time for which a trip keeps it out, from 1 h. The default is assumed.
+        source: Where its values come from.
+        assumed: The names of the values that are assumptions.
+    """
 
     name: Name
     p_min_mw: Power
@@ -152,7 +181,22 @@ class Unit:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Store:
-    """A battery, an ultracapacitor or a flywheel; with no power, a condenser. docs/stores.md describes each field."""
+    """A battery, an ultracapacitor or a flywheel; with no power, a condenser. Give every value by its name.
+
+    Attributes:
+        name: Unique among units and stores.
+        power_mw: The most that it gives.
+        charge_mw: The most that it takes. By default, `power_mw`.
+        energy_mwh: The most that it holds. 20 MW s is 0.00556 MWh.
+        efficiency: For the round trip, from 0.1 to 1. It is taken off as the store charges.
+        deadband_hz: It ignores a drop or a rise of frequency that is smaller than this.
+        full_response_hz: The drop from nominal at which it is asked for `power_mw`.
+        lag_s: The time constant of its response.
+        shifts_energy: Whether it is a battery, which moves energy between hours and has a column in a schedule.
+        inertia_mw_s_per_hz: What it adds to the island's inertia M. That raises every RoCoF cap.
+        source: Where its values come from.
+        assumed: The names of the values that are assumptions.
+    """
 
     name: Name
     power_mw: Annotated[Number, Field(ge=0, le=5000)]
@@ -197,7 +241,16 @@ class Store:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Relay:
-    """One stage of conventional UFLS. Stages with the same block trip the same load, once."""
+    """One stage of conventional load shedding. Give every value by its name.
+
+    Attributes:
+        block: The load that it trips. Stages that share a block trip it once.
+        demand_pct: That block's share of demand. All blocks sum to 100 at most.
+        frequency_hz: The stage picks up below this frequency.
+        rocof_hz_per_s: If given, RoCoF must also be below this negative number.
+        delay_s: How long those conditions must hold without a break.
+        breaker_s: How long the breaker then takes to open.
+    """
 
     block: Name
     demand_pct: Annotated[Number, Field(gt=0, le=100)]
@@ -210,7 +263,14 @@ class Relay:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class Limits:
-    """What frequency may do after an outage."""
+    """What frequency may do after an outage. Give every value by its name.
+
+    Attributes:
+        rocof_hz_per_s: The fastest that it may begin to fall, as a positive number.
+        lowest_hz: It must always stay above this.
+        sustained_hz: It may be below this only for a while.
+        sustained_s: How long that may be, on end.
+    """
 
     rocof_hz_per_s: Positive
     lowest_hz: Positive
@@ -221,9 +281,15 @@ class Limits:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class ForecastError:
-    """Relative standard deviations of the forecasts, and their errors' hour-to-hour correlation.
+    """How far the real day is from its forecast. Give it to a `System` as a dictionary of these keys.
 
-    The `wind_model` "rts-gmlc" has a size and a correlation of its own, and stays within `wind_capacity_mw`.
+    Attributes:
+        demand: The standard deviation of demand's error, as a share of its forecast, up to 0.33.
+        wind: The same for wind.
+        solar: The same for solar.
+        correlation: That of one hour's error with the next.
+        wind_model: `relative`, or `rts-gmlc`, which has a size and a correlation of its own.
+        wind_capacity_mw: The wind farms' capacity. It goes with `rts-gmlc`, and only with that.
     """
 
     demand: Share = 0.02
@@ -259,7 +325,13 @@ class ForecastError:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)
 class PublishedTobit:
-    """Coefficients of a published line, b * max(0, RoCoF - a)."""
+    """A published estimate of UFLS, b max(0, RoCoF - a). Give it to a `System` as a dictionary of these keys.
+
+    Attributes:
+        a_hz_per_s: The RoCoF at which shedding begins.
+        b_mw_s_per_hz: The MW shed for each Hz/s above that.
+        source: Where it was published.
+    """
 
     a_hz_per_s: Positive
     b_mw_s_per_hz: Positive
@@ -269,7 +341,28 @@ class PublishedTobit:
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG, repr=False)
 class System:
-    """An island. Make a variant with `dataclasses.replace`, which checks it again."""
+    """An island. Give every value by its name, or make a variant with `dataclasses.replace`, which checks it again.
+
+    It also has `unit_names`, and an array (N,) for each of `p_min_mw`, `p_max_mw`, `inertia_mw_s_per_hz` and
+    `gain_mw_per_hz`. `column_names` are those of a schedule: the units, and then the batteries.
+
+    Attributes:
+        name: In a file, by default the file's stem.
+        nominal_hz: The nominal frequency, f0.
+        limits: Its `Limits`.
+        units: From 2 to 100 of `Unit`.
+        relays: Up to 100 of `Relay`.
+        damping_pu: Load damping D: the relative change in demand for a relative change in frequency.
+        ufls_eur_per_mw: The price of shed load in the score.
+        peak_demand_mw: The scale of its demand. By default, half the fleet's capacity.
+        forecast_error: Its `ForecastError`.
+        published_tobit: A `PublishedTobit`, if there is one.
+        stores: Up to 8 of `Store`.
+        hourly_trips: Whether units fail on the hourly track by default.
+        description: Free text.
+        source: Where its values come from.
+        assumed: The names of the values that are assumptions.
+    """
 
     name: Name
     nominal_hz: Annotated[Number, Field(ge=10, le=400)]

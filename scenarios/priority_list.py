@@ -25,7 +25,6 @@ _NOTHING_MW = 1e-9
 class PrioritySchedule(NamedTuple):
     schedule_mw: Floats
     valid: bool
-    holds_reserve: bool
 
 
 def priority_order(system: System) -> Ints:
@@ -57,7 +56,7 @@ def priority_schedule(scenario: Scenario, margin_sigmas: float = 0.0) -> Priorit
         scenario.most_generation_mw - margin_sigmas * system.forecast_error.demand * scenario.demand_mw,
         soon_mw,
     )
-    return PrioritySchedule(schedule_mw, worst < 1e-5 * VIOLATION_WEIGHT, worst == 0)
+    return PrioritySchedule(schedule_mw, worst < 1e-5 * VIOLATION_WEIGHT)
 
 
 def warm_day(

@@ -24,7 +24,12 @@ _registered: dict[str, dict[str, tuple[Scenario, str]]] = {}
 
 
 def register_scenario(scenario: Scenario, split: str = "test") -> None:
-    """Make a scenario named `SUITE/LABEL` loadable, and part of that suite, for the life of this process."""
+    """Make a scenario loadable by its name, and part of a suite, for the life of this process.
+
+    Args:
+        scenario: Its name has the form `SUITE/LABEL`.
+        split: `train`, `validation` or `test`.
+    """
     suite, _, label = scenario.name.partition("/")
     if not suite or not label:
         raise InputError(f"A registered scenario needs a name of the form SUITE/LABEL, not '{scenario.name}'.")
@@ -41,6 +46,7 @@ def _inherit(registered: dict[str, dict[str, tuple[Scenario, str]]]) -> None:
 
 
 def suite_names() -> list[str]:
+    """The names of all suites: built in, imported and registered."""
     return list(dict.fromkeys([*_RESERVED, *_LATER, *imported_names(), *_registered]))
 
 
@@ -66,6 +72,12 @@ def splits_of(suite: str) -> dict[str, str]:
 
 
 def scenario_names(suite: str, split: str = "all") -> list[str]:
+    """The names of a suite's days.
+
+    Args:
+        suite: Its name.
+        split: `train`, `validation`, `test` or `all`.
+    """
     if split not in (*SPLITS, "all"):
         raise unknown_name("split", split, (*SPLITS, "all"))
     splits = splits_of(suite)
@@ -76,7 +88,11 @@ def scenario_names(suite: str, split: str = "all") -> list[str]:
 
 
 def load_scenario(scenario: str | Scenario) -> Scenario:
-    """A scenario by its name, such as `la-palma/day-200` or `paper/summer-d4`."""
+    """One day, as a `Scenario`.
+
+    Args:
+        scenario: Its name, such as `la-palma/day-200`. A `Scenario` is returned as it is.
+    """
     if isinstance(scenario, Scenario):
         return scenario
     if not isinstance(scenario, str):
@@ -97,7 +113,12 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
 
 
 def load_suite(suite: str, split: str = "all") -> list[Scenario]:
-    """The scenarios of one split of a suite: `train`, `validation`, `test` or `all`."""
+    """A suite's days, as a list of `Scenario`.
+
+    Args:
+        suite: Its name, such as `la-palma`.
+        split: `train`, `validation`, `test` or `all`.
+    """
     return [load_scenario(name) for name in scenario_names(suite, split)]
 
 

@@ -18,18 +18,27 @@ _registered: dict[str, System] = {}
 
 
 def system_names() -> list[str]:
+    """The names of the built-in and the registered systems."""
     return list(dict.fromkeys([*ISLANDS, *VARIANTS, *_registered]))
 
 
 def register_system(system: System) -> None:
-    """Make `system.name` work wherever a system is named, for the life of this process."""
+    """Make a system's name work wherever a system is named, for the life of this process.
+
+    Args:
+        system: The island.
+    """
     if system.name in ISLANDS:
         raise InputError(f"'{system.name}' is a built-in system; give yours another name.")
     _registered[system.name] = system
 
 
 def load_system(system: SystemLike) -> System:
-    """A built-in or registered system by its name, or any other by the path of its TOML file."""
+    """An island, as a `System`.
+
+    Args:
+        system: A built-in or registered name, or the path of a TOML file. A `System` is returned as it is.
+    """
     if isinstance(system, System):
         return system
     name = os.fspath(system)

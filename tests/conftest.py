@@ -10,6 +10,9 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 # A shell's background job ignores Ctrl-C, and the commands that the tests start would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# The tests read what commands print as UTF-8, whatever the platform's own code page.
+os.environ["PYTHONIOENCODING"] = "utf-8"
+
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )

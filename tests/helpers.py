@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import json
+import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -14,6 +16,7 @@ import pytest
 
 import fcuc_bench as fb
 
+needs_signals = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 LIMITS = fb.Limits(rocof_hz_per_s=2.5, lowest_hz=47, sustained_hz=48, sustained_s=2)
 
 
@@ -56,6 +59,13 @@ def la_palma_dispatch(**outputs_mw):
     return np.array([outputs_mw.get(f"G{i}", 0.0) for i in range(1, 12)])
 
 
+def needing(start_method):
+    """Skips a test where `multiprocessing` cannot start processes this way."""
+    return pytest.mark.skipif(
+        start_method not in multiprocessing.get_all_start_methods(), reason=f"needs {start_method}"
+    )
+
+
 def fcuc_command(*args):
     return [sys.executable, "-m", "fcuc_bench", *map(str, args)]
 
@@ -63,7 +73,13 @@ def fcuc_command(*args):
 def fcuc(*args, cwd=None, **env):
     """Run the real command in its own process."""
     return subprocess.run(
-        fcuc_command(*args), cwd=cwd, env=os.environ | env, capture_output=True, text=True, timeout=600, check=False
+        fcuc_command(*args),
+        cwd=cwd,
+        env=os.environ | env,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=600,
+        check=False,
     )
 
 
@@ -87,7 +103,9 @@ def run_script(folder, script, **env):
     """Run a user's script in its own process, from its own folder."""
     (folder / "script.py").write_text(textwrap.dedent(script), encoding="utf-8")
     command = [sys.executable, "script.py"]
-    result = subprocess.run(command, cwd=folder, env=os.environ | env, capture_output=True, text=True, check=False)
+    result = subprocess.run(
+        command, cwd=folder, env=os.environ | env, capture_output=True, encoding="utf-8", check=False
+    )
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -116,8 +134,8 @@ def cluster(folder, workers=1, **env):
 
     try:
         start("scheduler", "--port", "0", "--scheduler-file", address_file)
-        wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
-        address = json.loads(address_file.read_text())["address"]
+        wait_for(lambda: address_file.exists() and address_file.read_text(encoding="utf-8").endswith("}"))
+        address = json.loads(address_file.read_text(encoding="utf-8"))["address"]
         for _ in range(workers):
             start("worker", address, "--nthreads", "1", "--no-nanny")
         yield address, processes[1:]

@@ -16,7 +16,7 @@ from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.rescore import rescore
 from fcuc_bench.report.page import write_report
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from tests.helpers import cluster, fcuc, fcuc_command, part_of, run_script, system_of, unit, wait_for
+from tests.helpers import cluster, fcuc, fcuc_command, needs_signals, part_of, run_script, system_of, unit, wait_for
 
 MINE = """
 import os, pathlib, time
@@ -24,7 +24,7 @@ from fcuc_bench.scenarios.priority_list import priority_schedule
 import helper
 
 def plan(scenario):
-    with open(os.environ.get("CALLS", os.devnull), "a") as log:
+    with open(os.environ.get("CALLS", os.devnull), "a", encoding="utf-8") as log:
         log.write(scenario.name + "\\n")
     time.sleep(float(os.environ.get("PAUSE", 0)))
     print("a method may print")
@@ -36,8 +36,8 @@ def plan(scenario):
 def project(tmp_path):
     folder = tmp_path / "project"
     folder.mkdir()
-    (folder / "mine.py").write_text(MINE)
-    (folder / "helper.py").write_text("FACTOR = 1\n")
+    (folder / "mine.py").write_text(MINE, encoding="utf-8")
+    (folder / "helper.py").write_text("FACTOR = 1\n", encoding="utf-8")
     return folder
 
 
@@ -66,16 +66,16 @@ def test_a_bare_bench_prints_a_table_and_can_be_scored_again(tmp_path):
 
 def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
     def calls(*extra):
-        (log := project / "calls").write_text("")
+        (log := project / "calls").write_text("", encoding="utf-8")
         result = fcuc("bench", "--methods", "mine:plan", *extra, cwd=project, CALLS=str(log))
         assert result.returncode == 0, result.stderr
         assert "may print" not in result.stdout
-        return len(log.read_text().split())
+        return len(log.read_text(encoding="utf-8").split())
 
     assert [calls(), calls()] == [4, 0]
-    next(project.glob("fcuc-results/rows/*.json")).write_text('{"format": "fcuc-r')
+    next(project.glob("fcuc-results/rows/*.json")).write_text('{"format": "fcuc-r', encoding="utf-8")
     assert calls() == 1
-    (project / "helper.py").write_text("FACTOR = 0.5\n")
+    (project / "helper.py").write_text("FACTOR = 0.5\n", encoding="utf-8")
     assert calls() == 4
     assert (results(project / "fcuc-results").violations > 0).all()
     assert calls("--time-limit", 5) == 4
@@ -107,7 +107,7 @@ def test_a_method_that_raises_hangs_dies_or_returns_nonsense_costs_one_row(tmp_p
             case "016":
                 time.sleep(1000)
             case "017":
-                signal.raise_signal(signal.SIGKILL)
+                signal.raise_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
             case "018":
                 return [[1, 2]]
             case "019":
@@ -139,7 +139,7 @@ def test_a_day_with_no_valid_schedule_is_ranked_apart_and_the_scorer_has_the_las
     board = {(row.servable, row.method): row for row in run.leaderboard.itertuples()}
     assert board[True, "oracle"].gap_pct == pytest.approx(0, abs=1e-6)
     assert board[False, "oracle"].failed == 1
-    assert "no schedule is valid" in write_report(tmp_path).read_text()
+    assert "no schedule is valid" in write_report(tmp_path).read_text(encoding="utf-8")
     assert fb.bench([listed], days, out=tmp_path).displaced == 4
     assert not [*tmp_path.glob("report.html"), *tmp_path.glob("figures/*")]
 
@@ -158,8 +158,8 @@ def test_a_folder_of_schedules_and_an_entry_point(project):
     for day in fb.load_suite("quick")[:3]:
         fb.write_schedule(project / "theirs" / f"{day.name}.csv", day.system, listed(day))
     (info := project / "plug-1.dist-info").mkdir()
-    (info / "METADATA").write_text("Name: plug\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[fcuc_bench.methods]\nplugged = mine:plan\n")
+    (info / "METADATA").write_text("Name: plug\nVersion: 1\n", encoding="utf-8")
+    (info / "entry_points.txt").write_text("[fcuc_bench.methods]\nplugged = mine:plan\n", encoding="utf-8")
     assert fcuc("bench", "--methods", "theirs,plugged", "--out", "run", cwd=project).returncode == 0
     table = results(project / "run")
     assert table.status.tolist() == ["feasible"] * 3 + ["error"] + ["feasible"] * 4
@@ -213,37 +213,40 @@ def test_users_names_stay_text(tmp_path):
     names = "<script>alert(1)</script>", "=1+1", r"$\bad_{$"
     day = fb.Scenario("<i>/day", system_of(*map(unit, names), name="<b>"), [9, 15])
     fb.bench(dict.fromkeys(names, listed), [day], out=tmp_path)
-    page = write_report(tmp_path).read_text()
+    page = write_report(tmp_path).read_text(encoding="utf-8")
     assert "&lt;script&gt;alert(1)" in page
     assert not any(tag in page for tag in ("<script", "<b>", "<i>", "://"))
     assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.pdf"))) == 4
-    assert "<script" not in (tmp_path / "leaderboard.md").read_text()
-    assert r"\textless{}script" in (latex := (tmp_path / "leaderboard.tex").read_text())
+    assert "<script" not in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    assert r"\textless{}script" in (latex := (tmp_path / "leaderboard.tex").read_text(encoding="utf-8"))
     assert r"\$\textbackslash{}bad\_\{\$" in latex
     for path in tmp_path.rglob("*.csv"):
-        assert "'=1+1" in path.read_text()
-        assert ",=1+1" not in path.read_text()
+        assert "'=1+1" in path.read_text(encoding="utf-8")
+        assert ",=1+1" not in path.read_text(encoding="utf-8")
 
 
 def test_a_stored_run_of_format_1_still_opens(request):
     folder = request.path.parent / "stored" / "run-v1"
-    assert json.loads((folder / "run.json").read_text())["format_version"] == 1
+    assert json.loads((folder / "run.json").read_text(encoding="utf-8"))["format_version"] == 1
     assert rescore(folder) == (2, [])
 
 
 def test_a_foreign_results_file_is_not_overwritten(tmp_path):
-    (tmp_path / "results.csv").write_text("mine")
+    (tmp_path / "results.csv").write_text("mine", encoding="utf-8")
     with pytest.raises(fb.InputError, match="not from a run"):
         fb.bench([listed], out=tmp_path)
-    assert (tmp_path / "results.csv").read_text() == "mine"
+    assert (tmp_path / "results.csv").read_text(encoding="utf-8") == "mine"
 
 
+@needs_signals
 def test_killed_and_resumed_parallel_and_serial_runs_agree(project, monkeypatch):
     command = ["bench", "--methods", "mine:plan,standard", "--out"]
     assert fcuc(*command, "serial", cwd=project).returncode == 0
     monkeypatch.setenv("PAUSE", "0.3")
     for rows, stop in ((0, signal.SIGKILL), (1, signal.SIGINT), (3, signal.SIGKILL)):
-        with subprocess.Popen(fcuc_command(*command, "killed"), cwd=project, stderr=subprocess.PIPE, text=True) as run:
+        with subprocess.Popen(
+            fcuc_command(*command, "killed"), cwd=project, stderr=subprocess.PIPE, encoding="utf-8"
+        ) as run:
             wait_for(lambda rows=rows: len(list(project.glob("killed/**/*.json"))) > 4 + rows)
             run.send_signal(stop)
             # The pipe closes only when the worker has gone too.
@@ -265,7 +268,7 @@ def test_a_cluster_that_loses_a_worker_agrees_with_a_serial_run(project, tmp_pat
         cluster(tmp_path, workers=2) as (address, workers),
         subprocess.Popen(fcuc_command(*command, "dask", "--scheduler", address), cwd=project) as run,
     ):
-        wait_for(lambda: calls.exists() and len(calls.read_text().split()) >= 2)
+        wait_for(lambda: calls.exists() and len(calls.read_text(encoding="utf-8").split()) >= 2)
         workers[0].kill()
         assert run.wait(300) == 0
     pd.testing.assert_frame_equal(results(project / "dask"), results(project / "serial"))
@@ -286,7 +289,7 @@ def test_a_gap_to_an_oracle_that_costs_nothing_is_undefined(tmp_path):
     assert board.gap_pct["standard"] == 0
     assert np.isnan(board.gap_pct["random"])
     assert "gap in % is undefined" in result.stdout
-    assert "undefined" in write_report(tmp_path).read_text()
+    assert "undefined" in write_report(tmp_path).read_text(encoding="utf-8")
     mixed = fb.bench(["random"], ["el-hierro/day-200", "el-hierro/day-017"], out=tmp_path).leaderboard.iloc[0]
     assert 0 < mixed.gap_pct < 1000
     assert np.isnan(mixed.gap_high_pct)
@@ -294,7 +297,7 @@ def test_a_gap_to_an_oracle_that_costs_nothing_is_undefined(tmp_path):
 
 def test_dollar_signs_in_the_name_of_a_method_that_is_off_the_scale(tmp_path):
     fb.bench({"$5% to $9": "random", "oracle": "oracle"}, ["la-palma/day-200"], out=tmp_path)
-    assert "$5% to $9" in write_report(tmp_path).read_text()
+    assert "$5% to $9" in write_report(tmp_path).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("step", ["unlink", "replace"])

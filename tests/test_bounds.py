@@ -24,7 +24,7 @@ from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.report.page import write_report
 from fcuc_bench.scenarios.systems import ISLANDS
-from tests.helpers import day_of, dented, part_of, run_script, system_of, unit
+from tests.helpers import day_of, dented, needs_signals, part_of, run_script, system_of, unit
 
 DENTED_HOUR = day_of(dented(), [13], initial_hours=[9, 9, 9])
 
@@ -109,8 +109,8 @@ def test_a_method_that_beats_a_bound_is_loud_in_bench(tmp_path):
     with pytest.warns(RuntimeWarning, match="BOUND REFUTED.*'standard' has a valid schedule"):
         run = fb.bench(["standard"], [day], out=tmp_path)
     assert run.leaderboard.days_refuted[0] == 1
-    assert "BOUND REFUTED" in (tmp_path / "leaderboard.md").read_text()
-    assert "BOUND REFUTED" in write_report(tmp_path).read_text()
+    assert "BOUND REFUTED" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    assert "BOUND REFUTED" in write_report(tmp_path).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("more", [{"time_limit": 600}, {"fresh": True}])
@@ -119,7 +119,7 @@ def test_a_starved_reference_shows_its_own_gap_and_is_solved_again(more, tmp_pat
     references.cache_reference(day, "oracle", fb.solve(day, "oracle", time_limit=1e-4), 60)
     starved = fb.bench(["tobit", "oracle"], [day], out=tmp_path).leaderboard.iloc[0]
     assert starved.gap_pct < 0 < starved.oracle_gap_pct
-    assert "not proven optimal on 1 day" in (tmp_path / "leaderboard.md").read_text()
+    assert "not proven optimal on 1 day" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     mended = fb.bench(["tobit", "oracle"], [day], out=tmp_path, **more).leaderboard
     assert mended.method.tolist() == ["oracle", "tobit"]
     assert (mended.gap_pct[0], mended.days_unproven[0]) == (pytest.approx(0, abs=1e-6), 0)
@@ -129,7 +129,7 @@ def test_a_starved_reference_shows_its_own_gap_and_is_solved_again(more, tmp_pat
 def test_a_cached_reference_of_the_first_release_is_kept_unless_its_bound_was_false(home):
     shutil.copytree(Path(__file__).parent / "stored" / "references-v1", home / "references")
     key = references.reference_key(DENTED_HOUR, "oracle")
-    assert json.loads((home / "references" / f"{key}.json").read_text())[key]["bound_eur"] > 1590
+    assert json.loads((home / "references" / f"{key}.json").read_text(encoding="utf-8"))[key]["bound_eur"] > 1590
     assert references.stored_reference(DENTED_HOUR) is None
     assert references.stored_reference(part_of("la-palma/day-200", 3)).status == "optimal"
 
@@ -160,6 +160,7 @@ def test_commit_oracle_does_not_speak_of_a_commitment_that_it_lacks():
     assert "No commitment that was tried" in solution.message
 
 
+@needs_signals
 def test_ctrl_c_in_a_script_ends_the_solver_and_the_next_solve_works(tmp_path):
     script = """
         import _thread, os, signal, threading, time
@@ -184,7 +185,8 @@ def test_nothing_that_the_solver_prints_reaches_standard_output(tmp_path):
         "if any('solver_process' in word for word in sys.orig_argv):\n"
         "    from ortools.math_opt.python import mathopt\n"
         "    real = mathopt.solve\n"
-        "    mathopt.solve = lambda *a, **k: (os.write(1, b'debug'), open('spoke', 'w').close(), real(*a, **k))[2]\n"
+        "    mathopt.solve = lambda *a, **k: (os.write(1, b'debug'), open('spoke', 'w').close(), real(*a, **k))[2]\n",
+        encoding="utf-8",
     )
     assert run_script(tmp_path, "import fcuc_bench as fb; print(fb.solve('la-palma/day-200').status)") == "optimal\n"
     assert (tmp_path / "spoke").exists()

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.cli import app
-from tests.helpers import fcuc, fcuc_command
+from tests.helpers import fcuc, fcuc_command, needs_signals
 
 DAY = "la-palma/day-200"
 SCORE_KEYS = {"operation_cost_eur", "ufls_cost_eur", "penalty_eur", "total_cost_eur", "simulated_ufls_mw"}
@@ -48,7 +48,7 @@ def test_violations_exit_with_1(tmp_path):
 
 def test_an_infeasible_day_exits_with_1_and_names_its_hour(tmp_path):
     rows = "".join(f"peak,{hour},{120 if hour == 7 else 30}\n" for hour in range(1, 25))
-    (tmp_path / "day.csv").write_text("day,hour,demand_mw\n" + rows)
+    (tmp_path / "day.csv").write_text("day,hour,demand_mw\n" + rows, encoding="utf-8")
     assert invoke("import", "mine", "--system", "la-palma", "--profiles", tmp_path / "day.csv").exit_code == 0
     result = fcuc("solve", "mine/peak", "--json", "--out", tmp_path / "plan.csv")
     assert (result.returncode, json.loads(result.stdout)["status"]) == (1, "infeasible")
@@ -107,9 +107,10 @@ def test_list():
     assert fb.load_scenario(DAY).content_hash in days
 
 
+@needs_signals
 def test_ctrl_c_stops_a_solve():
     command = fcuc_command("solve", DAY, "--method", "tobit-literal", "--time-limit", 1000)
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8") as run:
         time.sleep(6)
         run.send_signal(signal.SIGINT)
         assert run.communicate(timeout=100)[1].strip() == "Interrupted."

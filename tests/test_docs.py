@@ -1,5 +1,6 @@
-"""The docs' examples run, and their links lead somewhere."""
+"""The manual's code runs, its links lead somewhere, and it has every public name."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -12,44 +13,66 @@ import fcuc_bench as fb
 from fcuc_bench import envs, estimation, scenarios, testing
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = {
+    page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
+    for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+}
+PUBLIC = {name: package for package in (fb, envs, estimation, scenarios, testing) for name in package.__all__}
+SCRIPTS = {
+    **{name: "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)) for name, text in PAGES.items()},
+    **{f"examples/{path.name}": path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("examples/*.py"))},
+}
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
-def test_a_pages_python_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(python_blocks(page)), encoding="utf-8")
-    result = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert result.returncode == 0, result.stderr
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
-def test_an_example_runs(script, tmp_path):
-    if "sb3_contrib" in script.read_text():
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, code in SCRIPTS.items() if code])
+def test_the_code_of_a_page_or_an_example_runs(name, tmp_path):
+    if "sb3_contrib" in SCRIPTS[name]:
         pytest.importorskip("sb3_contrib")
+    (tmp_path / "script.py").write_text(SCRIPTS[name], encoding="utf-8")
     # Threads that spin while the other tests hold the cores would take ten times as long.
     env = os.environ | {"OMP_NUM_THREADS": "1"}
     result = subprocess.run(
-        [sys.executable, script], cwd=tmp_path, env=env, capture_output=True, text=True, check=False
+        [sys.executable, "script.py"], cwd=tmp_path, env=env, capture_output=True, encoding="utf-8", check=False
     )
     assert result.returncode == 0, result.stderr
     assert result.stdout.strip()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        path = page.parent / target if target else page
-        assert path.exists()
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+def test_links_lead_somewhere():
+    broken = []
+    for name, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+            path = (ROOT / name).parent / target if target else ROOT / name
+            if not path.exists() or (anchor and anchor not in anchors(path)):
+                broken.append((name, target, anchor))
+    assert broken == []
 
 
-@pytest.mark.parametrize("package", [fb, envs, estimation, scenarios, testing], ids=lambda package: package.__name__)
-def test_every_public_name_exists_and_is_in_the_manual(package):
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in package.__all__ if not getattr(package, name) or name not in manual] == []
+def anchors(path):
+    titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_no_page_takes_over_ten_minutes_at_150_words_a_minute():
+    words = {name: len(re.findall(r"\S*\w\S*", text)) for name, text in PAGES.items()}
+    assert {name: count for name, count in words.items() if count > 1500} == {}
+
+
+def test_the_site_lists_every_page():
+    site = (ROOT / "zensical.toml").read_text(encoding="utf-8")
+    assert [name for name in PAGES if name.startswith("docs/") and f'"{name.removeprefix("docs/")}"' not in site] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_in_the_reference_with_each_of_its_arguments(name):
+    thing = getattr(PUBLIC[name], name)
+    assert any(f"\n## {name}\n" in text for page, text in PAGES.items() if page.startswith("docs/reference/"))
+    assert thing.__doc__
+    if name not in ("InputError", "Estimator"):
+        listed = re.findall(r"^    (\w+): ", inspect.cleandoc(thing.__doc__), re.M)
+        assert sorted(listed) == sorted(own for own in inspect.signature(thing).parameters if own[0] != "_")
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {fb.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -17,7 +17,7 @@ from fcuc_bench import testing
 from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.envs import SecureCommitments, VectorSecureCommitments, decode_observation, schedule_to_actions
 from fcuc_bench.scoring import keep_ledger
-from tests.helpers import day_of, part_of, system_of, unit
+from tests.helpers import day_of, needing, part_of, system_of, unit
 
 IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
 COMMIT, DISPATCH, FLEET = "fcuc_bench/Commit-v0", "fcuc_bench/Dispatch-v0", "fcuc_bench/Fleet-v0"
@@ -54,7 +54,8 @@ def test_a_copy_continues_identically(env_id, duplicate, make):
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize(
-    ("mode", "context", "count"), [("sync", None, 35), ("async", "fork", 2), ("async", "spawn", 2)]
+    ("mode", "context", "count"),
+    [("sync", None, 35), pytest.param("async", "fork", 2, marks=needing("fork")), ("async", "spawn", 2)],
 )
 def test_vector_environments_agree(env_id, mode, context, count):
     options = {"scenario": [part_of(DAY, 5), fb.load_scenario("la-palma/day-017")], "forecast_error": True}

@@ -72,15 +72,16 @@ def test_fcuc_outages_writes_the_same_tables_and_spares_other_files(tables, tmp_
     pd.testing.assert_frame_equal(
         written, tables["shifted"].astype({"kind": str, "lost": str}), atol=1e-6, check_dtype=False
     )
-    assert json.loads((tmp_path / "data/outages.json").read_text())["rows"]["shifted"] == len(written)
-    (tmp_path / "train.csv").write_text("mine")
+    assert json.loads((tmp_path / "data/outages.json").read_text(encoding="utf-8"))["rows"]["shifted"] == len(written)
+    (tmp_path / "train.csv").write_text("mine", encoding="utf-8")
     assert "did not write" in fcuc("outages", "la-palma", "--out", tmp_path).stderr
 
 
 def test_fcuc_estimators_ranks_both_controls_last(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import fcuc_bench as fb\nS = fb.load_system('la-palma')\n"
-        "def truth(mw): return fb.optimal_ufls(S, mw)\ndef broken(mw): raise KeyError('oops')\n"
+        "def truth(mw): return fb.optimal_ufls(S, mw)\ndef broken(mw): raise KeyError('oops')\n",
+        encoding="utf-8",
     )
     names = "shed-everything,always-zero,published,headroom,=1$x$=mine:truth"
     result = fcuc("estimators", "la-palma", "--estimators", names, "--out", "board", cwd=tmp_path)

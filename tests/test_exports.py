@@ -42,10 +42,10 @@ def test_from_an_export_through_a_solver_to_a_leaderboard(tmp_path):
     fb.register_scenario(day := dataclasses.replace(DAY, name="exported/two"))
     said = invoke("export", "exported", "--format", "mps", "--ufls-cost", 50_000, "--out", tmp_path).stdout
     assert "cannot hold the simulator" in said
-    result = solved((tmp_path / "exported_two.mps").read_text())
+    result = solved((tmp_path / "exported_two.mps").read_text(encoding="utf-8"))
     assert result.objective_value() == pytest.approx(fb.solve(day, ufls_cost=50_000).objective_eur, rel=1e-4)
     lines = (f"{variable.name} {value}" for variable, value in result.variable_values().items())
-    (tmp_path / "exported_two.sol").write_text("\n".join(lines))
+    (tmp_path / "exported_two.sol").write_text("\n".join(lines), encoding="utf-8")
     scored = json.loads(invoke("score", day.name, tmp_path / "exported_two.sol", "--json").stdout)
     assert scored["violations"] == []
     row = fb.bench({"theirs": tmp_path}, [day], out=tmp_path / "run").results.iloc[0]
@@ -53,7 +53,7 @@ def test_from_an_export_through_a_solver_to_a_leaderboard(tmp_path):
     fb.write_schedule(tmp_path / "two.csv", day.system, fb.solve(day, "standard").schedule * 0.99)
     row = fb.bench({"theirs": tmp_path}, [day], out=tmp_path / "run").results.iloc[0]
     assert (row.status, "different schedules" in row.message) == ("error", True)
-    assert "7 `G7`" in (tmp_path / "README-mps.md").read_text()
+    assert "7 `G7`" in (tmp_path / "README-mps.md").read_text(encoding="utf-8")
     with pytest.raises(fb.InputError, match="this is the model"):
         fb.read_schedule(tmp_path / "exported_two.mps", day.system)
 
@@ -95,7 +95,7 @@ def test_each_solvers_style_is_read(tmp_path, name):
     ],
 )
 def test_a_bad_solution_file_is_named(tmp_path, text, message):
-    (tmp_path / "a.sol").write_text(text)
+    (tmp_path / "a.sol").write_text(text, encoding="utf-8")
     with pytest.raises(fb.InputError, match=message):
         fb.read_schedule(tmp_path / "a.sol", PAIR, 2)
 
@@ -150,12 +150,12 @@ def test_the_tables_hold_the_days_exactly(tmp_path):
     )
     assert fb.score(again, plan_mw) == fb.score(day, plan_mw)
     assert dict(settings.to_numpy())["rocof_hz_per_s"] == "2.5"
-    assert "fcuc bench --suite quick --methods ./mine" in (tmp_path / "README-csv.md").read_text()
+    assert "fcuc bench --suite quick --methods ./mine" in (tmp_path / "README-csv.md").read_text(encoding="utf-8")
     assert "\n'=A1," in csv_files([day_of(system_of(unit("=A1"), unit("B")), [3])])["units.csv"]
 
 
 def test_refusals_write_nothing_and_spare_other_files(tmp_path):
-    (tmp_path / "README-csv.md").write_text("mine")
+    (tmp_path / "README-csv.md").write_text("mine", encoding="utf-8")
     for args, message in (
         (["--out", "."], "not from an export"),
         (["--out", "new", "--format", "pglb"], "Did you mean 'pglib'"),
@@ -164,7 +164,7 @@ def test_refusals_write_nothing_and_spare_other_files(tmp_path):
     ):
         result = fcuc("export", "la-palma/day-200", *args, cwd=tmp_path)
         assert (result.returncode, message in result.stderr) == (2, True), result.stderr
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("README-csv.md", "mine")]
+    assert [(path.name, path.read_text(encoding="utf-8")) for path in tmp_path.iterdir()] == [("README-csv.md", "mine")]
     for _ in range(2):
         assert (
             "cannot hold the RoCoF cap"

@@ -9,7 +9,7 @@ import pydantic.dataclasses
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.policies.rl.network import load_network, save_network, trained_network
+from fcuc_bench.baselines.policies.rl.weights import load_network, save_network, shipped_network
 from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.system import with_ufls_price
 from tests.helpers import with_units
@@ -92,5 +92,5 @@ def test_weights_serve_any_ufls_price_but_no_other_cost(tmp_path):
     with pytest.raises(fb.InputError, match="trained for la-palma"):
         fb.solve(dataclasses.replace(day, system=with_units(LA_PALMA, no_load_eur_per_h=7)), "ppo")
     odd = {"system_hash": with_ufls_price(LA_PALMA, 777.0).content_hash, "ufls_eur_per_mw": 777.0}
-    save_network(tmp_path / "weights.npz", dataclasses.replace(trained_network(), **odd))
+    save_network(tmp_path / "weights.npz", dataclasses.replace(shipped_network("ppo"), **odd))
     load_network(tmp_path / "weights.npz").check_system(LA_PALMA)

@@ -39,10 +39,10 @@ def clone(tmp_path):
     times = [(day, hour) for day in range(1, 8) for hour in range(1, 25)]
     order = SEASONS[::-1]
     rows = [f"t{h} . d{d} " + " ".join(str(20 + made_up_mw(s, d, h)) for s in order) for d, h in times]
-    (folder / "d_seasons.inc").write_text("\n".join(["* A comment", "   " + " ".join(order), *rows]))
+    (folder / "d_seasons.inc").write_text("\n".join(["* A comment", "   " + " ".join(order), *rows]), encoding="utf-8")
     for name, scale in (("aux_wind_seasons.inc", 1), ("solar_seasons.inc", 0.5)):
         rows = [f"t{h}  .  d{d}  .  {s} {scale * made_up_mw(s, d, h)} " for s in SEASONS for d, h in times]
-        (folder / name).write_text("\n".join(["* A comment", "   column1", *rows, "* ---"]))
+        (folder / name).write_text("\n".join(["* A comment", "   column1", *rows, "* ---"]), encoding="utf-8")
     return folder.parent
 
 
@@ -91,8 +91,8 @@ def test_days_come_in_season_order_at_full_precision_and_start_cold(clone, folde
 )
 def test_a_damaged_table_is_refused(clone, row, message):
     path = clone / "Inc_files" / "solar_seasons.inc"
-    lines = path.read_text().split("\n")
-    path.write_text("\n".join([*lines[:2], row, *lines[3:]]))
+    lines = path.read_text(encoding="utf-8").split("\n")
+    path.write_text("\n".join([*lines[:2], row, *lines[3:]]), encoding="utf-8")
     with pytest.raises(InputError, match=f"solar_seasons.inc.*{message}"):
         import_paper(clone)
     assert imported_names() == []

@@ -286,7 +286,7 @@ def test_a_second_import_replaces_the_first_and_says_so(run):
 )
 def test_a_damaged_import_harms_no_other(run, damage):
     path = run(["time,demand", *rows()]).path
-    path.with_stem("broken").write_text(damage(path.read_text()))
+    path.with_stem("broken").write_text(damage(path.read_text(encoding="utf-8")), encoding="utf-8")
     assert imported_names() == ["broken", "mine"]
     assert len(load_import("mine")) == 1
     with pytest.raises(InputError, match=r"broken\.json"):
@@ -379,7 +379,9 @@ def test_hourly_files_keep_their_energy(shared, file, system, column, scale):
 
 
 def test_limits_of_a_50_hz_grid_on_a_60_hz_one_draw_a_warning(tmp_path):
-    (tmp_path / "day.csv").write_text("hour,demand\n" + "".join(f"{hour},30\n" for hour in range(1, 25)))
+    (tmp_path / "day.csv").write_text(
+        "hour,demand\n" + "".join(f"{hour},30\n" for hour in range(1, 25)), encoding="utf-8"
+    )
     report = import_series("mine", dataclasses.replace(load_system("la-palma"), nominal_hz=60), tmp_path / "day.csv")
     assert "as on a 50 Hz grid" in report.warnings[0]
     assert "import again" in report.notes[-1]

@@ -86,6 +86,7 @@ def test_every_method_is_valid_and_none_beats_the_oracle():
     assert sorted(committing, key=lambda m: results[m].total_cost_eur) == [
         "commit-oracle",
         "ppo",
+        "ppo-fleet",
         "greedy",
         "priority-list",
         "random",

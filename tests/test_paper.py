@@ -61,4 +61,4 @@ def test_the_study_runs_on_a_variant_and_says_so(shared, tmp_path):
     ):
         table = write_study(tmp_path, variant=variant)[0]
     assert float(table.rows[2][4].split(" / ")[1]) == pytest.approx(25.2, abs=0.1)
-    assert "for the system 'hard-floor'" in (tmp_path / "paper.md").read_text()
+    assert "for the system 'hard-floor'" in (tmp_path / "paper.md").read_text(encoding="utf-8")

@@ -18,7 +18,7 @@ DAY = part_of("la-palma/day-200", 3)
 
 
 def written(folder, document, name="day.json"):
-    (folder / name).write_text(json.dumps(document))
+    (folder / name).write_text(json.dumps(document), encoding="utf-8")
     return folder / name
 
 
@@ -107,7 +107,7 @@ def test_every_change_is_reported(tmp_path):
 
 def test_dynamics_from_a_table(tmp_path):
     rows = "".join(f"{name};9;2,5;20;7\n" for name in DAY.system.unit_names)
-    (table := tmp_path / "h.csv").write_text(f"name;rating_mva;inertia_s;gain_pu;a1_s\n{rows}")
+    (table := tmp_path / "h.csv").write_text(f"name;rating_mva;inertia_s;gain_pu;a1_s\n{rows}", encoding="utf-8")
     path = written(tmp_path, pglib_document(DAY))
     system = import_pglib("own", path, dynamics=table).scenarios["day"].system
     assert (system.units[3].inertia_s, system.units[3].assumed, "limits" in system.assumed) == (2.5, (), True)

@@ -119,7 +119,7 @@ def test_bad_names_and_values_are_explained(call, message):
 
 
 def test_system_files_hold_the_published_figures(shared):
-    with (shared / "la-palma/units.csv").open() as file:
+    with (shared / "la-palma/units.csv").open(encoding="utf-8") as file:
         for row, own in zip(csv.DictReader(file), fb.load_system("la-palma").units, strict=True):
             ours = [
                 own.p_max_mw,

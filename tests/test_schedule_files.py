@@ -31,7 +31,7 @@ def test_awkward_unit_names_come_back(tmp_path, names):
     units = tuple(dataclasses.replace(unit, name=name) for unit, name in zip(SYSTEM.units, names, strict=True))
     system = dataclasses.replace(SYSTEM, units=units)
     write_schedule(tmp_path / "s.csv", system, [[1, 2, 3], [4, 0, 0.5]])
-    assert ",=" not in (tmp_path / "s.csv").read_text()
+    assert ",=" not in (tmp_path / "s.csv").read_text(encoding="utf-8")
     assert read_schedule(tmp_path / "s.csv", system).tolist() == [[1, 2, 3], [4, 0, 0.5]]
 
 

@@ -88,9 +88,9 @@ ANYWHERE = ["own_global", "other_module", "late_import", "class_attribute", "def
 @pytest.fixture
 def project(tmp_path):
     (folder := tmp_path / "project").mkdir()
-    (folder / "myagent.py").write_text(AGENT)
+    (folder / "myagent.py").write_text(AGENT, encoding="utf-8")
     for name in ("weights", "late"):
-        (folder / f"{name}.py").write_text("W = [0] * 11\n")
+        (folder / f"{name}.py").write_text("W = [0] * 11\n", encoding="utf-8")
     return folder
 
 
@@ -110,7 +110,7 @@ def test_a_cluster_scores_the_trained_agent_too(project, tmp_path):
 
 def test_the_code_that_was_imported_is_scored_and_not_the_file_as_edited_since(project):
     script = """
-    open("myagent.py", "a").write("def own_global(observation):\\n    return 0 * OWN\\n")
+    open("myagent.py", "a", encoding="utf-8").write("def own_global(observation):\\n    return 0 * OWN\\n")
     check(["own_global"], 8)
     """
     run_script(project, PLAY + script)
@@ -120,7 +120,8 @@ def test_state_that_cannot_travel_is_refused_if_it_changed_and_noted_if_not(proj
     (project / "opaque.py").write_text(
         "import threading, types\n"
         "MODEL = types.SimpleNamespace(lock=threading.Lock(), w=[1] * 11)\n"
-        "def act(observation):\n    return MODEL.w\n"
+        "def act(observation):\n    return MODEL.w\n",
+        encoding="utf-8",
     )
     script = """
         import fcuc_bench as fb, opaque
@@ -153,7 +154,8 @@ def test_a_method_with_its_own_highs_runs_beside_ours(tmp_path):
     (tmp_path / "theirs.py").write_text(
         "import sys\nimport fcuc_bench as fb\n"
         "assert 'ortools' not in sys.modules\nsys.modules['ortools'] = None\n"
-        "def plan(scenario):\n    return fb.solve(scenario, 'standard')\n"
+        "def plan(scenario):\n    return fb.solve(scenario, 'standard')\n",
+        encoding="utf-8",
     )
     script = """
         import fcuc_bench as fb
@@ -175,7 +177,7 @@ def test_a_method_that_imports_both_is_told_the_remedy(tmp_path):
 def test_a_cluster_with_other_code_is_refused_and_leaves_no_row(tmp_path):
     copy = tmp_path / "other" / "fcuc_bench"
     shutil.copytree(Path(fb.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    with (copy / "benchmark" / "task.py").open("a") as file:
+    with (copy / "benchmark" / "task.py").open("a", encoding="utf-8") as file:
         file.write("# Edited.\n")
     with (
         cluster(tmp_path, PYTHONPATH=str(copy.parent)) as (address, _),
@@ -189,7 +191,7 @@ def test_a_package_that_was_installed_is_the_users_own_too(project, tmp_path):
     """The worker finds it where libraries are, and must still get its trained state."""
     base = {"PYTHONUSERBASE": str(tmp_path / "base")}
     code = "import site; print(site.getusersitepackages())"
-    site = Path(subprocess.check_output([sys.executable, "-c", code], env=os.environ | base, text=True).strip())
+    site = Path(subprocess.check_output([sys.executable, "-c", code], env=os.environ | base, encoding="utf-8").strip())
     site.mkdir(parents=True)
     (project / "myagent.py").rename(site / "myagent.py")
     run_script(project, f"{PLAY}\n    check(['own_global'], 8)", PYTHONPATH=str(site), **base)

@@ -11,7 +11,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 
 import fcuc_bench as fb
-from tests.helpers import part_of
+from tests.helpers import needing, part_of
 from tests.test_envs import DAY, FLEET, IDS, random_actions
 
 SHORT_DAYS = {"scenario": [part_of(DAY, 3), part_of("la-palma/day-017", 5)], "forecast_error": True}
@@ -126,7 +126,7 @@ def test_numpy_to_torch_also_on_a_step_with_a_violation(env_id):
         assert info["violation_amounts"].sum() > 0
 
 
-@pytest.mark.parametrize("start_method", ["forkserver", "spawn"])
+@pytest.mark.parametrize("start_method", [pytest.param("forkserver", marks=needing("forkserver")), "spawn"])
 def test_subproc_vec_env_from_a_notebook(env_id, start_method):
     """Like a notebook, `python -c` has no script that a new process could import again."""
     pytest.importorskip("stable_baselines3")
@@ -139,4 +139,4 @@ def test_subproc_vec_env_from_a_notebook(env_id, start_method):
         print(envs.reset_infos[0]["scenario"])
         envs.close()
     """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "mine/day\n"
+    assert subprocess.check_output([sys.executable, "-c", code], encoding="utf-8") == "mine/day\n"

@@ -123,7 +123,7 @@ def test_a_schedule_file_keeps_the_battery_and_one_without_it_leaves_it_idle(tmp
     fb.write_schedule(tmp_path / "a.csv", system, schedule_mw)
     assert (tmp_path / "a.csv").read_text(encoding="utf-8-sig").splitlines()[0] == "hour,A,B,C,Battery"
     assert (fb.read_schedule(tmp_path / "a.csv", system) == schedule_mw).all()
-    (tmp_path / "b.csv").write_text("hour,C,B,A\n1,0,6,6\n")
+    (tmp_path / "b.csv").write_text("hour,C,B,A\n1,0,6,6\n", encoding="utf-8")
     assert fb.read_schedule(tmp_path / "b.csv", system).tolist() == [[6, 6, 0, 0]]
     assert "sign looks reversed" in fb.score(day_of(system, [12, 12]), schedule_mw * [1, 1, 1, -1]).hint
 
@@ -131,7 +131,8 @@ def test_a_schedule_file_keeps_the_battery_and_one_without_it_leaves_it_idle(tmp
 def test_a_users_file_adds_a_store_to_an_island_and_a_run_keeps_it(tmp_path):
     (tmp_path / "own.toml").write_text(
         'format_version = 1\nextends = "la-gomera"\nname = "own"\n'
-        '[[stores]]\nname = "Battery"\npower_mw = 2\nenergy_mwh = 3\nfull_response_hz = 0.5\n'
+        '[[stores]]\nname = "Battery"\npower_mw = 2\nenergy_mwh = 3\nfull_response_hz = 0.5\n',
+        encoding="utf-8",
     )
     system = fb.load_system(tmp_path / "own.toml")
     assert (system.units, system.stores) == (fb.load_system("la-gomera").units, (battery(),))
@@ -247,7 +248,7 @@ def test_exports_hold_the_stores_or_say_that_they_cannot(tmp_path):
     assert pd.read_csv(tmp_path / "stores.csv").loc[0, ["name", "power_mw", "charge_mw"]].tolist() == ["Battery", 4, 4]
     assert pd.read_csv(tmp_path / "levels.csv").loc[0, "initial_level_mwh"] == 4
     assert "cannot hold stores" in said["pglib"]
-    assert " discharge_24_1 " in (tmp_path / "la-palma-battery_day-016.mps").read_text()
+    assert " discharge_24_1 " in (tmp_path / "la-palma-battery_day-016.mps").read_text(encoding="utf-8")
 
 
 def test_the_command_line_shows_what_each_method_does_with_stores_and_names_a_broken_level(tmp_path):
@@ -266,6 +267,6 @@ def test_the_command_line_shows_what_each_method_does_with_stores_and_names_a_br
 def test_a_store_that_is_meant_to_shift_no_energy_is_told_from_a_battery(tmp_path):
     with pytest.warns(UserWarning, match="set shifts_energy = false"):
         ultracapacitor(shifts_energy=True)
-    (tmp_path / "a.csv").write_text("hour,A,B,C,Ultra\n1,6,6,0,0\n")
+    (tmp_path / "a.csv").write_text("hour,A,B,C,Ultra\n1,6,6,0,0\n", encoding="utf-8")
     with pytest.raises(fb.InputError, match="'Ultra' shifts no energy"):
         fb.read_schedule(tmp_path / "a.csv", island(ultracapacitor()))

@@ -14,7 +14,7 @@ from fcuc_bench.tables.units import read_unit_table
 from tests.helpers import LIMITS, system_of, unit
 
 STORED = Path(__file__).parent / "stored" / "system-v1.toml"
-TOML = STORED.read_text()
+TOML = STORED.read_text(encoding="utf-8")
 UNITS = """\
 name,p_min_mw,p_max_mw,rating_mva,inertia_s,gain_pu,a1_s,a2_s2,b1_s,no_load_eur_per_h,block1_eur_per_mwh,\
 block2_eur_per_mwh,start_after_1h_eur,start_after_2h_eur,min_up_h,min_down_h,ramp_up_mw_per_h,\

@@ -55,7 +55,7 @@ def test_text_reads_the_same_in_every_encoding(tmp_path, encoding):
 )
 def test_what_is_no_text_file_is_refused(tmp_path, name, cause):
     (tmp_path / "image").write_bytes(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01\x02")
-    (tmp_path / "long").write_text("x" * 101)
+    (tmp_path / "long").write_text("x" * 101, encoding="utf-8")
     with pytest.raises(InputError, match=cause):
         read_text(tmp_path / name, max_bytes=100)
 
@@ -204,5 +204,5 @@ def test_csv_neutralises_text_only():
 
 def test_reading_systems_and_stored_imports_loads_nothing_heavy():
     code = "import sys, fcuc_bench.tables.units, fcuc_bench.scenarios.imports.archive; print(*sys.modules)"
-    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8", check=True).stdout
     assert not {"pandas", "numba", "pooch", "python_calamine"} & set(modules.split())

@@ -37,7 +37,7 @@ def test_each_price_is_planned_for_scored_and_weighed_alike(tmp_path):
     assert board.loc["no-reserve", ["gap_low_pct", "gap_high_pct"]].tolist() == pytest.approx(sorted(by_day))
     assert list(board.index) == ["reads_the_price", "ppo", "no-reserve"]
     assert rescore(tmp_path) == (18, [])
-    assert r"\label{tab:la-palma-trade-off}" in (tmp_path / "leaderboard.tex").read_text()
+    assert r"\label{tab:la-palma-trade-off}" in (tmp_path / "leaderboard.tex").read_text(encoding="utf-8")
 
 
 def test_a_folder_has_a_subfolder_for_each_price_or_one_schedule_for_all(tmp_path):
@@ -57,13 +57,13 @@ def test_a_folder_has_a_subfolder_for_each_price_or_one_schedule_for_all(tmp_pat
 
 @pytest.mark.parametrize("track", ["day-ahead", "trade-off"])
 def test_a_leaderboard_fits_100_columns_and_the_files_keep_all(track, tmp_path):
-    (tmp_path / "mine.py").write_text("def plan(scenario):\n    return None\n")
+    (tmp_path / "mine.py").write_text("def plan(scenario):\n    return None\n", encoding="utf-8")
     methods = f"priority-list,{'a-long-name-' * 5}=mine:plan"
     days = [word for day in DAYS for word in ("--scenario", day)]
     result = fcuc("bench", *days, "--track", track, "--methods", methods, cwd=tmp_path)
     assert max(map(len, result.stdout.splitlines())) <= 100
     assert all(word in result.stdout for word in ("Penalty", "Highest", "Failed"))
-    assert "Avoidable MW" in (tmp_path / "fcuc-results/leaderboard.md").read_text()
+    assert "Avoidable MW" in (tmp_path / "fcuc-results/leaderboard.md").read_text(encoding="utf-8")
     listed = pd.read_csv(tmp_path / "fcuc-results/leaderboard.csv").iloc[0]
     assert (listed.penalty_eur, 50 < listed.highest_frequency_hz < 56) == (0, True)
 

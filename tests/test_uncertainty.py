@@ -163,7 +163,7 @@ def test_the_weeks_are_the_battery_suites_days_and_no_split_shares_one():
 
 def write_days(path, title, wind_mw, demand=True):
     rows = [f"2020-01-01 {hour:02}:00,{'5,' * demand}{wind_mw(hour)}" for hour in range(24)]
-    path.write_text("\n".join([f"time,{'load,' * demand}{title}", *rows]))
+    path.write_text("\n".join([f"time,{'load,' * demand}{title}", *rows]), encoding="utf-8")
     return path
 
 
@@ -212,7 +212,7 @@ def test_a_run_with_trips_says_so_scores_again_and_its_oracle_knows_them(tmp_pat
     assert run.results["oracle_eur"][0] == pytest.approx(
         fb.solve(day.realise(4, True), "oracle").objective_eur, rel=1e-4
     )
-    assert "and trips" in (tmp_path / "leaderboard.md").read_text()
+    assert "and trips" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert fcuc("rescore", tmp_path).returncode == 0
     assert not fb.bench(["greedy"], [day], track="hourly", seeds=[4], trips=False, out=tmp_path).results["trips"].any()
 

@@ -187,7 +187,7 @@ def test_bad_rules_are_named(keys, message):
 
 def test_a_unit_table_holds_the_rules(tmp_path):
     header = "name,Must run,break1_mw,start1_eur,start2_eur,start1_after_h,start2_after_h"
-    (path := tmp_path / "units.csv").write_text(f"{header}\nA,Yes,2.5,10,20,4,60\nB,,,10,,,\n")
+    (path := tmp_path / "units.csv").write_text(f"{header}\nA,Yes,2.5,10,20,4,60\nB,,,10,,,\n", encoding="utf-8")
     first, second = read_unit_table(path, ["name"])
     assert first == {"name": "A", "must_run": True, "break_mw": [2.5], "start_eur": [10, 20], "start_after_h": [4, 60]}
     assert second == {"name": "B", "start_eur": [10]}

@@ -7,7 +7,6 @@ python tools/env_speed.py beside FOLDER    # beside another checkout
 
 import argparse
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -20,6 +19,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from peak_memory import peak_mb
 
 import fcuc_bench as fb
 from fcuc_bench.scenarios import IslandRanges, generate_island
@@ -121,10 +121,6 @@ def growth() -> None:
         )
 
 
-def peak_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
 def four_runs(suite: str) -> dict[str, Run]:
     forms = (single, 8000, "one"), (vector, 4, str(BATCH))
     return {
@@ -153,7 +149,7 @@ def beside(folder: Path) -> None:
 
     def one_round(root: Path) -> list[str]:
         env = os.environ | {"PYTHONPATH": str(root.resolve())}
-        return subprocess.check_output([sys.executable, __file__, "round"], env=env, text=True).split()
+        return subprocess.check_output([sys.executable, __file__, "round"], env=env, encoding="utf-8").split()
 
     roots = folder, Path(__file__).parents[1]
     show_ratios("this checkout", np.array([list(map(one_round, roots)) for _ in range(ROUNDS)], float))

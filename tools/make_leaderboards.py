@@ -1,8 +1,9 @@
-"""Run the built-in methods on each island's test days, and put the tables in docs/leaderboards.md.
+"""Run the built-in methods on each island's test days, and put the tables in docs/results: make leaderboards
 
-    python tools/make_leaderboards.py [BOARD ...] [--out DIR] [--jobs N]
+    python tools/make_leaderboards.py [BOARD ...] [--methods A,B] [--out DIR] [--jobs N]
 
-It resumes, as `fcuc bench` does. A table takes the place of what lies between its two marks in the page.
+It resumes, as `fcuc bench` does. With --methods, only those rows are made again: a row does not depend on the others.
+Every column goes to docs/results/tables/BOARD.csv, and the main ones between the board's two marks in its page.
 """
 
 import argparse
@@ -10,57 +11,88 @@ import re
 from pathlib import Path
 from typing import Any
 
-import fcuc_bench as fb
-from fcuc_bench.support.files import write_atomically
+import pandas as pd
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "leaderboards.md"
+import fcuc_bench as fb
+from fcuc_bench.benchmark.boards import TEXT_COLUMNS, Board, boards
+from fcuc_bench.support.files import write_atomically
+from fcuc_bench.tables.markup import markdown_table, markdown_text
+
+RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
-_ANYWHERE = (
-    "oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic priority-list random"
-)
+_ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "Relays MW", "Lowest Hz", "Highest Hz"]
+_SIMPLE = "ppo-fleet greedy priority-list random"
+_STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
+_ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical corrective-analytical"
-_POLICIES = "stochastic mpc greedy priority-list random"
-_PLANS = "stochastic oracle no-reserve standard tobit tobit-headroom"
-_STORES = (
-    "oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive priority-list random"
-)
+_POLICIES = f"stochastic mpc {_SIMPLE}"
+_PLANS = "stochastic oracle tobit-headroom ppo-fleet"
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo", {}),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
-    "la-palma.two-stage": (_PLANS, {}),
+    "la-palma.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "el-hierro.trade-off": (_SMALL, {}),
     "el-hierro.hourly": (_POLICIES, {}),
-    "el-hierro.two-stage": (_PLANS, {}),
+    "el-hierro.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "la-gomera.trade-off": (_SMALL, {}),
     "la-gomera.hourly": (_POLICIES, {}),
-    "la-gomera.two-stage": (_PLANS, {}),
+    "la-gomera.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
     f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
-    f"{LARGE}.two-stage": ("stochastic oracle standard tobit-headroom", {"time_limit": 4}),
+    f"{LARGE}.two-stage": (f"{_PLANS} standard", {"time_limit": 4}),
     "la-palma-ultracap.trade-off": (_STORES, {}),
     "la-palma-ultracap.hourly": (_POLICIES, {"seeds": [0]}),
     "la-palma-battery.trade-off": (_STORES, {"time_limit": 10}),
     "la-palma-battery.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
-    "la-palma-battery.two-stage": ("stochastic oracle tobit tobit-headroom", {"time_limit": 6}),
+    "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
 }
+
+
+def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFrame:
+    """The new rows and the stored ones that stay, as text, best first."""
+    parts = [
+        pd.DataFrame([[board.title, *row] for row in board.cells], columns=["Board", *board.header]) for board in made
+    ]
+    if path.exists():
+        stored = pd.read_csv(path, dtype=str, keep_default_na=False)
+        parts.append(stored[stored["Method"].isin(kept_methods)])
+    rows = pd.concat(parts, ignore_index=True)
+    figures = rows[["Gap %", "Score EUR"]].replace(",", "", regex=True).astype(float)
+    return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
+
+
+def markdown(rows: pd.DataFrame, board: Board) -> str:
+    shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV)
+    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
+    table = markdown_table(list(shown), shown.to_numpy().tolist(), TEXT_COLUMNS)
+    return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
+
+
+def publish(name: str, made: list[Board], kept_methods: set[str]) -> None:
+    rows = merged(path := RESULTS / "tables" / f"{name}.csv", made, kept_methods)
+    write_atomically(path, rows.to_csv(index=False, lineterminator="\n"))
+    made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
+    print(tables := "".join(markdown(rows, board) for board in made), flush=True)
+    opening = f"<!-- {name} -->\n"
+    (page,) = (page for page in RESULTS.glob("*.md") if opening in page.read_text(encoding="utf-8"))
+    before, after = re.split(f"{re.escape(opening)}.*?<!-- end -->", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    write_atomically(page, f"{before}{opening}\n{tables}[All columns](tables/{name}.csv)\n\n<!-- end -->{after}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("boards", nargs="*", default=list(BOARDS), help="such as la-palma.trade-off; all by default")
+    parser.add_argument("--methods", help="only these, with commas between")
     parser.add_argument("--out", type=Path, default=Path("fcuc-leaderboards"))
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     for name in args.boards:
-        (methods, options), (suite, track) = BOARDS[name], name.split(".")
-        run = fb.bench(methods.split(), suite, track=track, out=args.out / name, jobs=args.jobs, **options)
-        print(table := (run.folder / "leaderboard.md").read_text(encoding="utf-8"), flush=True)
-        marks = re.escape(f"<!-- {name} -->\n"), re.escape("<!-- end -->")
-        before, opening, closing, after = re.split(
-            "({}).*?({})".format(*marks), PAGE.read_text(encoding="utf-8"), flags=re.DOTALL
-        )
-        write_atomically(PAGE, f"{before}{opening}\n{table}\n{closing}{after}")
+        (listed, options), (suite, track) = BOARDS[name], name.split(".")
+        if methods := [own for own in listed.split() if not args.methods or own in args.methods.split(",")]:
+            run = fb.bench(methods, suite, track=track, out=args.out / name, jobs=args.jobs, **options)
+            publish(name, boards(run.leaderboard), set(listed.split()) - set(methods))
 
 
 if __name__ == "__main__":

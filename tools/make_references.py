@@ -10,6 +10,7 @@ own price, and is the part that is shipped for the `generated` suite.
 
 import argparse
 import dataclasses
+import math
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product, repeat
 from pathlib import Path
@@ -29,6 +30,10 @@ def both_oracles(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution
     started, ramps, settings = working_time_s(), day.system.ramps_can_bind, Settings(time_limit=time_limit_s)
     commit = best_commitment.solve(day, settings, settings.start_search(), oracle)
     commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
+    if oracle.status == "feasible" and (commit.objective_eur or math.inf) < (oracle.objective_eur or 0):
+        note = f"{oracle.message} The search ran out of time, and this is commit-oracle's schedule, which is cheaper."
+        found = {name: getattr(commit, name) for name in ("schedule", "objective_eur", "estimated_ufls_mw")}
+        oracle = dataclasses.replace(oracle, **found, message=note)
     print(day.name, *(f"{s.objective_eur} >= {s.bound_eur}" for s in (oracle, commit)), sep="  ", flush=True)
     return {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
 

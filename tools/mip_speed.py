@@ -6,7 +6,6 @@ python tools/mip_speed.py rivals DATA    # the folder that holds la-palma/rivals
 
 import argparse
 import dataclasses
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -14,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from peak_memory import peak_mb
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.mip.formulations import tobit_literal
@@ -67,7 +67,7 @@ def large() -> None:
         gaps = [1 - (s.bound_eur or 0) / (s.objective_eur or np.nan) for s in solutions]
         times_s = [s.solve_time_s for s in solutions]
         print(f"{method}: worst gap {np.max(gaps):.3%}; median {np.median(times_s):.1f} s, most {max(times_s):.1f} s")
-    print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+    print(f"Peak memory {peak_mb():.0f} MB")
 
 
 def resized(count: int, hours: int) -> fb.Scenario:

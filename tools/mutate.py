@@ -14,23 +14,28 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
-_PARTS = "fcuc_bench", "scenarios", "envs", "baselines", "tests"
+_PARTS = "fcuc_bench", "scenarios", "envs", "baselines", "tests", "tools"
 
 
 class Break(NamedTuple):
-    """Puts `new` in the place of `old` in `file`. `tests/test_TOPIC.py` must then fail."""
+    """Puts `new` in the place of `old` in `file`. The `tests`, as `TOPIC` or `TOPIC:KEYWORD`, must then fail."""
 
     what: str
-    topic: str
+    tests: str
     file: str
     old: str
     new: str
+
+    @property
+    def topic(self) -> str:
+        return self.tests.partition(":")[0]
 
 
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
 _CRITICAL, _RELAYS = "fcuc_bench/kernels/critical.py", "fcuc_bench/kernels/relays.py"
 _CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/mip/switching.py"
 _FORMULATIONS, _ENERGY = "baselines/mip/formulations/", "fcuc_bench/kernels/energy.py"
+_CANDIDATES, _ISLANDS = "envs/fleet/candidates.py", "scenarios/generator/islands.py"
 BREAKS = (
     Break("Sign of the governors", "frequency", _SWING, "deficit = deficit - smaller", "deficit = deficit + smaller"),
     Break("Sign of load damping", "frequency", _SWING, "loss_mw - load(case.lanes", "loss_mw + load(case.lanes"),
@@ -80,99 +85,162 @@ BREAKS = (
         "Best(bound_eur=answer.bound)",
         "Best(bound_eur=1.05 * answer.bound)",
     ),
-    Break("Dents ignored", "bounds", "baselines/oracles/bounds.py", " and not is_dented(system)", ""),
-    Break("Later keys always hashed", "hashes", "fcuc_bench/support/hashing.py", " and value != default", ""),
+    Break("Dents ignored", "bounds:claims_no_more", "baselines/oracles/bounds.py", " and not is_dented(system)", ""),
+    Break("Later keys always hashed", "hashes:later_key", "fcuc_bench/support/hashing.py", " and value != default", ""),
     Break(
         "Trained state left behind",
-        "shipping",
+        "shipping:trained_agent_is_scored",
         "fcuc_bench/benchmark/shipping.py",
         "setattr(holder, name, variable.value)",
         "pass",
     ),
     Break(
         "The tree's first split ignored",
-        "formulations",
+        "formulations:corrective_tree_agrees",
         _FORMULATIONS + "corrective_tree.py",
         "            (first <= -_CLEAR, in_none),\n",
         "",
     ),
     Break(
         "No cuts under ramps",
-        "formulations",
+        "formulations:only_a_ramp",
         _FORMULATIONS + "preventive_analytical.py",
         "if new else None",
         "if False else None",
     ),
     Break(
         "A unit keeps headroom for its own outage",
-        "formulations",
+        "formulations:corrective_analytical_agrees",
         "baselines/mip/ranges.py",
         "ranked_hz[:, -2:-1]",
         "ranked_hz[:, -1:]",
     ),
     Break(
         "Pinned units lose their inertia",
-        "headroom",
+        "headroom:corner",
         "fcuc_bench/estimation/headroom.py",
         "copies[:, last] += chunk",
         "copies[:, last] += 0 * chunk",
     ),
     Break(
         "The score ignores the price",
-        "trade_off",
+        "trade_off:each_price_is",
         "fcuc_bench/benchmark/jobs.py",
         "factor * day.system.ufls",
         "day.system.ufls",
     ),
-    Break("A forced stop breaks the minimum time", "unit_rules", _COMMITMENT, "(hour - last_out).clip(1)", "np.inf"),
-    Break("Must-run is free to break", "unit_rules", _HOUR, "unit.must_run * unit.p_min_mw", "0"),
+    Break(
+        "A forced stop breaks the minimum time",
+        "unit_rules:every_form",
+        _COMMITMENT,
+        "(hour - last_out).clip(1)",
+        "np.inf",
+    ),
+    Break("Must-run is free to break", "unit_rules:by_hand", _HOUR, "unit.must_run * unit.p_min_mw", "0"),
     Break(
         "Charging loses nothing",
-        "stores",
+        "stores:conserved",
         _ENERGY,
         "output_mw > 0 else grid[0].efficiency[k])",
         "output_mw > 0 else 1.0)",
     ),
-    Break("A response needs no energy", "stores", _ENERGY, "lower_mwh / BACKING_H)", "np.inf)"),
-    Break("A store never runs out", "stores", _CRITICAL, "3600 * g.energy_mwh[k]", "UNLIMITED_MW"),
+    Break("A response needs no energy", "stores:quarter_of_an_hour", _ENERGY, "lower_mwh / BACKING_H)", "np.inf)"),
+    Break(
+        "A store never runs out",
+        "stores:reference_table or second_simulator or ultracapacitor_lifts",
+        _CRITICAL,
+        "3600 * g.energy_mwh[k]",
+        "UNLIMITED_MW",
+    ),
     Break(
         "The walk's bound too high",
-        "store_methods",
+        "store_methods:each_walk",
         "baselines/mip/levels.py",
         "after] = value_eur",
         "after] = 1.01 * value_eur",
     ),
     Break(
         "The MIP's battery burns energy",
-        "store_methods",
+        "store_methods:burn",
         "baselines/mip/batteries.py",
         'integer=True, label="gives"',
         'label="gives"',
     ),
     Break(
         "A policy's rng has the real seed",
-        "uncertainty",
+        "uncertainty:method_receives",
         "baselines/policies/playing.py",
         "blind_seed(scenario) if forecast_error or trips else seed",
         "seed",
     ),
     Break(
         "A planner sees the actuals",
-        "uncertainty",
+        "uncertainty:method_receives",
         "fcuc_bench/benchmark/task.py",
         "as_forecast(task.scenario)",
         "task.scenario",
     ),
-    Break("A broken unit runs", "uncertainty", "envs/transition.py", "action[i] = 0.0", "pass"),
+    Break("A broken unit runs", "uncertainty:with_trips_the_return", "envs/transition.py", "action[i] = 0.0", "pass"),
+    Break(
+        "The mask has no margin",
+        "fleet:margin_counts",
+        "envs/fleet/any_island.py",
+        "(margin_sigmas) * self.forecast_error",
+        "(margin_sigmas) * 0",
+    ),
+    Break(
+        "Insecure candidates are allowed",
+        "fleet:mask_is_secure",
+        _CANDIDATES,
+        "open_rows[row] = scalars[row, SHORTFALL] <= nearest_mw and",
+        "open_rows[row] = True and",
+    ),
+    Break(
+        "Later hours are ignored",
+        "fleet:out_of_reach",
+        _CANDIDATES,
+        " and scalars[row, LATER] <= later_mw + SLACK_MW",
+        "",
+    ),
+    Break(
+        "The offers see the coming hour",
+        "fleet:not_yet_played",
+        "envs/fleet/situation.py",
+        "state.real_mw[row, hour - 1, series]",
+        "state.real_mw[row, hour, series]",
+    ),
+    Break(
+        "The constrained reward keeps UFLS",
+        "envs:cost_signal",
+        "envs/episodes.py",
+        "if self.ufls_in_reward\n",
+        "if True\n",
+    ),
+    Break("Training islands are test islands", "generator:splits_share", _ISLANDS, "range(72, 584)", "range(20, 532)"),
+    Break(
+        "Large islands drown small ones",
+        "generator:like_size",
+        "fcuc_bench/benchmark/leaderboard.py",
+        '1 / results["peak_demand_mw"]',
+        '1 + 0 * results["peak_demand_mw"]',
+    ),
+    Break(
+        "A clone needs its links",
+        "portability:symbolic",
+        "fcuc_bench/__init__.py",
+        ' / "envs").is_file()',
+        ' / "envs").is_socket()',
+    ),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 
 
-def first_failure(copy: Path, topics: list[str]) -> str | None:
-    files = [f"tests/test_{topic}.py" for topic in topics]
+def first_failure(copy: Path, changes: list[Break]) -> str | None:
+    files = sorted({f"tests/test_{change.topic}.py" for change in changes})
+    wanted = " or ".join(f"(test_{own.topic}.py and ({own.tests.partition(':')[2] or 'test'}))" for own in changes)
     env = os.environ | {"PYTHONPATH": str(copy), "NUMBA_CACHE_DIR": str(copy / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
-    command = [sys.executable, "-m", "pytest", "-q", "-x", "-rf", "--hypothesis-profile=unshrunk", *files]
-    result = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True, check=False)
+    command = [sys.executable, "-m", "pytest", "-q", "-x", "-rf", "--hypothesis-profile=unshrunk", "-k", wanted, *files]
+    result = subprocess.run(command, cwd=copy, env=env, capture_output=True, encoding="utf-8", check=False)
     if failed := re.search(r"^FAILED \S+::(\w+)", result.stdout, re.MULTILINE):
         return failed[1]
     if result.returncode:
@@ -184,20 +252,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("topics", nargs="*", default=list(dict.fromkeys(change.topic for change in BREAKS)))
     topics, missed = parser.parse_args().topics, 0
+    changes = [change for change in BREAKS if change.topic in topics]
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch) / "project"
         for part in _PARTS:
             shutil.copytree(ROOT / part, copy / part, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
         shutil.copy(ROOT / "pyproject.toml", copy)
-        if test := first_failure(copy, topics):
+        if test := first_failure(copy, changes):
             sys.exit(f"{test} fails with nothing broken.")
-        for change in (change for change in BREAKS if change.topic in topics):
-            source = (path := copy / change.file).read_text()
+        for change in changes:
+            source = (path := copy / change.file).read_text(encoding="utf-8")
             if source.count(change.old) != 1:
                 sys.exit(f"{change.file} must hold {change.old!r} exactly once.")
-            path.write_text(source.replace(change.old, change.new))
-            test = first_failure(copy, [change.topic])
-            path.write_text(source)
+            path.write_text(source.replace(change.old, change.new), encoding="utf-8")
+            test = first_failure(copy, [change])
+            path.write_text(source, encoding="utf-8")
             missed += test is None
             print(f"{change.what}: {f'caught by {test}' if test else 'MISSED'}", flush=True)
     sys.exit(missed > 0)

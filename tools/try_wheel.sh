@@ -9,6 +9,6 @@ trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 venv/bin/python -m pip install --quiet ./*.whl
 export FCUC_HOME="$scratch/home"
-venv/bin/fcuc bench --methods standard,tobit-certified,ppo,oracle --jobs 2
+venv/bin/fcuc bench --methods standard,tobit-certified,ppo,ppo-fleet,oracle --jobs 2
 venv/bin/fcuc report fcuc-results --scenario la-palma/day-200
 if grep -E ',(error|timeout),' fcuc-results/results.csv; then exit 1; fi

@@ -41,10 +41,19 @@ class ByUnit(list[Any]):
 
 @dataclass(frozen=True, eq=False)
 class BuiltModel:
-    """`model` is a `mathopt.Model` that minimises EUR. Its variables are `[hour][unit]`, both counted from 0.
+    """A method's MIP, to add to and solve. Variables are `[hour][unit]`, both from 0; a unit may be given by name.
 
-    `ufls_mw` is the estimate for that unit's outage, and `variables` has every variable by its name. `store_mw` is each
-    battery's output, by `[hour][battery]`; it is negative while it charges, and 0 if the method leaves it idle.
+    Attributes:
+        scenario: The day.
+        model: A `mathopt.Model` of OR-Tools, which minimises EUR.
+        on: 1 where a unit runs.
+        start: 1 where it starts.
+        stop: 1 where it stops.
+        output_mw: Its output.
+        ufls_mw: The estimated UFLS of its outage.
+        variables: Every variable by its name. `on_12_3` is hour 12 and unit 3, both from 1.
+        note: What to know of the model on this system.
+        store_mw: Each battery's output as `[hour][battery]`: an expression, which is 0 if the method leaves it idle.
     """
 
     scenario: Scenario
@@ -65,9 +74,12 @@ class BuiltModel:
         time_limit: float | None = None,
         gap: float | None = None,
     ) -> Solution:
-        """Solve the model as it now stands, with `highs`, `scip` or any `mathopt.SolverType`.
+        """Solve the model as it now stands, and have the scorer check the schedule.
 
-        `time_limit` is in seconds (60 by default), and `gap` is a share (0.00005).
+        Args:
+            backend: `highs`, `scip`, or any `mathopt.SolverType` that you have.
+            time_limit: In seconds; 60 by default.
+            gap: Stop at this proven gap, as a share; 0.00005 by default.
         """
         name, started = _backend_name(backend), working_time_s()
         search = Settings(time_limit=time_limit, gap=OPTIMAL_GAP / 2 if gap is None else gap).start_search()
@@ -79,7 +91,11 @@ class BuiltModel:
         return self._solution(reply, name, search, working_time_s() - started)
 
     def solution(self, result: "mathopt.SolveResult") -> Solution:
-        """What your own call of `mathopt.solve(built.model, ...)` found."""
+        """The `Solution` that your own call of the solver found.
+
+        Args:
+            result: What `mathopt.solve(built.model, ...)` returned.
+        """
         from fcuc_bench.baselines.mip.solver_process import as_reply
 
         self._require_minimum()
@@ -139,7 +155,18 @@ def build_model(
     estimator: EstimatorLike | None = None,
     drop_hz: float | None = None,
 ) -> BuiltModel:
-    """A method's compact MIP for a scenario, to add rows or costs to. The options are those of `solve`."""
+    """A method's MIP for one day, to add rows or costs to.
+
+    Args:
+        scenario: A day, or its name. Hours times the square of the number of units may be at most 500,000.
+        method: `no-reserve`, `standard`, `preventive-logistic` or a `tobit` method.
+        ufls_cost: The price of UFLS to plan with, in EUR per MW.
+        estimator: Another of the built-in estimators.
+        drop_hz: How far frequency may fall, for `preventive-logistic`.
+
+    Returns:
+        A `BuiltModel`.
+    """
     scenario = load_scenario(scenario)
     model, *_, note = named_model(scenario, method, Settings(ufls_cost, estimator=estimator, drop_hz=drop_hz))
     (mathopt, as_proto), system, hours = _or_tools(), scenario.system, range(1, scenario.hours + 1)

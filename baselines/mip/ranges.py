@@ -7,7 +7,7 @@ import numpy as np
 from fcuc_bench.baselines.mip.curves import Curves
 from fcuc_bench.baselines.mip.descent import Boxes
 from fcuc_bench.estimation.features import over_survivors
-from fcuc_bench.kernels.dispatch import merit_order, output_range
+from fcuc_bench.kernels.dispatch import merit_order, set_ranges
 from fcuc_bench.kernels.hour import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
@@ -39,7 +39,7 @@ def output_ranges(
 
     If `tolerant`, it fits whenever the scorer would pass a dispatch within those outputs.
     """
-    low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
+    low_mw, high_mw, excess_mw = set_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
     unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
     fits = scenario.allows(hour, online) & (excess_mw <= unit_mw)
     fits &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw
@@ -62,7 +62,7 @@ class Shifts(NamedTuple):
 def shift_ranges(scenario: Scenario, hour: Ints, online: Bools, needed_mw: Floats, usable_mw: Floats) -> Shifts:
     """With the battery, the units must be able to reach each hour's `needed_mw`, and to stay within `usable_mw`."""
     (battery,) = scenario.system.batteries
-    low_mw, high_mw, excess_mw = _ranges(*pack(scenario.system), online.astype(np.float64))
+    low_mw, high_mw, excess_mw = set_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
     least_mw = (needed_mw[hour] - high_mw.sum(axis=1)).clip(
         -min(battery.most_charge_mw, battery.energy_mwh / battery.efficiency)
     )
@@ -95,14 +95,6 @@ def fill(
     kink_mw = np.maximum.accumulate(np.divide(fall_mw, rise, out=np.zeros_like(rise), where=rise > 1e-6), axis=-1)
     units = pack(scenario.system).units
     return _fill(units, low_mw, high_mw, kink_mw, rise * price[:, None], total_mw)
-
-
-@kernel
-def _ranges(units: Records, grid: Records, online: Floats) -> tuple[Floats, Floats, Floats]:
-    low_mw, high_mw, excess_mw = np.empty(online.shape), np.empty(online.shape), np.empty(len(online))
-    for row in range(len(online)):
-        excess_mw[row] = output_range(units, grid, online[row], excess_mw[:0], low_mw[row], high_mw[row])
-    return low_mw, high_mw, excess_mw
 
 
 @kernel

@@ -14,10 +14,8 @@ from fcuc_bench.baselines.mip.model import Model
 from fcuc_bench.baselines.mip.output import output_blocks, power_balance, ramp_limits
 from fcuc_bench.baselines.mip.ranges import output_ranges
 from fcuc_bench.baselines.mip.refinement import Refined
-from fcuc_bench.baselines.oracles.tangents import tangents_near
+from fcuc_bench.baselines.oracles.tangents import outages_of
 from fcuc_bench.baselines.settings import Search
-from fcuc_bench.frequency import critical_loss_mw
-from fcuc_bench.kernels.commitments import survivors_of
 from fcuc_bench.scoring import buy_back_of, levels_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
@@ -53,12 +51,10 @@ def refine(target: "Target", hour: Ints, online: Bools, search: Search, *, ramps
             break
         (whole_mw, planned_mw), (place, lost) = solved, online[rows].nonzero()
         dispatch_mw = whole_mw[:, :count]
-        room_mw = rooms_of(scenario, whole_mw)[place] if shifts else np.tile(scenario.idle_room_mw, (len(place), 1))
-        survivors = survivors_of(online[rows])[place, lost].astype(np.float64)
-        headroom_mw = (system.p_max_mw - dispatch_mw[place]).clip(0) * survivors
-        demand_mw, ufls_mw = target.scenario.demand_mw[hour[rows[place]]], np.zeros(dispatch_mw.shape)
-        critical_mw = critical_loss_mw(system, survivors, demand_mw, headroom_mw, room_mw=room_mw)
-        ufls_mw[place, lost] = (dispatch_mw[place, lost] + target.margin_mw / 2 - critical_mw).clip(0)
+        room_mw = rooms_of(scenario, whole_mw) if shifts else np.tile(scenario.idle_room_mw, (len(rows), 1))
+        outages = outages_of(system, online[rows], dispatch_mw, room_mw, scenario.demand_mw[hour[rows]])
+        ufls_mw = np.zeros(dispatch_mw.shape)
+        ufls_mw[place, lost] = (dispatch_mw[place, lost] + target.margin_mw / 2 - outages.critical_mw(system)).clip(0)
         best.bound_eur[rows], cost_eur = (
             target.cost_eur(dispatch_mw, planned_mw),
             target.cost_eur(dispatch_mw, ufls_mw),
@@ -70,7 +66,7 @@ def refine(target: "Target", hour: Ints, online: Bools, search: Search, *, ramps
         missed &= np.isfinite(best.bound_eur[rows[place]])
         if not missed.any():
             break
-        planes = tangents_near(system, survivors[missed], headroom_mw[missed], room_mw[missed], demand_mw[missed], rng)
+        planes = outages.tangents_near(system, missed, rng)
         new = _Cuts(
             rows[place[missed]],
             lost[missed],

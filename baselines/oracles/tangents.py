@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench.frequency import critical_loss_mw
+from fcuc_bench.kernels.commitments import survivors_of
 from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System
 
@@ -43,9 +44,26 @@ def tangents(
     return Tangents(centre_mw - (slope * point).sum(axis=1), per_copy_mw, per_headroom, per_room, smooth)
 
 
-def tangents_near(
-    system: System, survivors: Floats, headroom_mw: Floats, room_mw: Floats, demand_mw: Floats, rng: np.random.Generator
-) -> Tangents:
-    """Solutions land on kinks, so each tangent is taken a little to one side."""
-    headroom_mw, room_mw = (mw + rng.uniform(0, _JITTER_MW, mw.shape) for mw in (headroom_mw, room_mw))
-    return tangents(system, survivors, headroom_mw, room_mw, demand_mw, joint=False)
+class Outages(NamedTuple):
+    """A row for each outage of some dispatches: who survives, with what headroom and room, at what demand."""
+
+    survivors: Floats
+    headroom_mw: Floats
+    room_mw: Floats
+    demand_mw: Floats
+
+    def critical_mw(self, system: System) -> Floats:
+        return critical_loss_mw(system, self.survivors, self.demand_mw, self.headroom_mw, room_mw=self.room_mw)
+
+    def tangents_near(self, system: System, chosen: Bools, rng: np.random.Generator) -> Tangents:
+        """Solutions land on kinks, so each tangent is taken a little to one side."""
+        survivors, *spare_mw, demand_mw = (part[chosen] for part in self)
+        headroom_mw, room_mw = (mw + rng.uniform(0, _JITTER_MW, mw.shape) for mw in spare_mw)
+        return tangents(system, survivors, headroom_mw, room_mw, demand_mw, joint=False)
+
+
+def outages_of(system: System, online: Bools, dispatch_mw: Floats, room_mw: Floats, demand_mw: Floats) -> Outages:
+    """In the order of `online.nonzero()`."""
+    row, lost = online.nonzero()
+    survivors = survivors_of(online)[row, lost].astype(np.float64)
+    return Outages(survivors, (system.p_max_mw - dispatch_mw[row]).clip(0) * survivors, room_mw[row], demand_mw[row])

@@ -6,12 +6,10 @@ import numpy as np
 
 from fcuc_bench.baselines.mip.hour_program import Asked, Cuts, Served, serve
 from fcuc_bench.baselines.mip.ranges import Shifts, shift_ranges
-from fcuc_bench.baselines.oracles.tangents import tangents_near
+from fcuc_bench.baselines.oracles.tangents import outages_of
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.solution import Best
 from fcuc_bench.estimation.estimators import HeadroomTobit
-from fcuc_bench.frequency import critical_loss_mw
-from fcuc_bench.kernels.commitments import survivors_of
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
@@ -68,16 +66,13 @@ class Simulated:
         """Each row's true cost, and the rows in which the plan missed some UFLS. Those get cuts."""
         system, online = self.scenario.system, asked.high_mw > 0
         (row, lost), ufls_mw = online.nonzero(), np.zeros(online.shape)
-        survivors = survivors_of(online)[row, lost].astype(np.float64)
-        headroom_mw = (system.p_max_mw - found.dispatch_mw[row]).clip(0) * survivors
-        room_mw, demand_mw = asked.room_mw[row, None], self.scenario.demand_mw[asked.hour[row]]
-        critical_mw = critical_loss_mw(system, survivors, demand_mw, headroom_mw, room_mw=room_mw)
-        ufls_mw[row, lost] = (found.dispatch_mw[row, lost] - critical_mw).clip(0)
+        outages = outages_of(
+            system, online, found.dispatch_mw, asked.room_mw[:, None], self.scenario.demand_mw[asked.hour]
+        )
+        ufls_mw[row, lost] = (found.dispatch_mw[row, lost] - outages.critical_mw(system)).clip(0)
         missed = ((ufls_mw - found.ufls_mw)[row, lost] > _CLOSE_MW) & (self.target.ufls_eur_per_mw_h[lost] > 0)
         if missed.any():
-            planes = tangents_near(
-                system, survivors[missed], headroom_mw[missed], room_mw[missed], demand_mw[missed], rng
-            )
+            planes = outages.tangents_near(system, missed, rng)
             cuts, keys = (
                 np.column_stack([lost[missed], planes.constant_mw, planes.per_headroom, planes.per_room]),
                 self._keys(asked),

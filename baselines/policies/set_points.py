@@ -10,6 +10,8 @@ from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies.outlook import OUTCOME_CHANCES
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.frequency import battery_room_mw, optimal_ufls
+from fcuc_bench.kernels.energy import levels_after_mwh
+from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats, Ints
 
@@ -46,9 +48,8 @@ def expected_eur(day: Scenario, prospects: Prospects, set_mw: Floats) -> Floats:
     )
     if (steps := later_eur.shape[1] - 1) == 0:
         return np.asarray((cost_eur + later_eur[:, 0]).reshape(len(set_mw), -1) @ chances)
-    (battery,), output_mw = system.batteries, real_mw[:, count]
-    place = (level_mwh[:, 0] - output_mw * np.where(output_mw > 0, 1, battery.efficiency)) / battery.energy_mwh * steps
-    weights = (1 - np.abs(place.clip(0, steps)[:, None] - np.arange(steps + 1))).clip(0)
+    place = levels_after_mwh(pack(system).grid, level_mwh, real_mw)[:, 0] / system.batteries[0].energy_mwh * steps
+    weights = (1 - np.abs(place[:, None] - np.arange(steps + 1))).clip(0)
     return np.asarray((cost_eur + (weights * later_eur).sum(axis=1)).reshape(len(set_mw), -1) @ chances)
 
 

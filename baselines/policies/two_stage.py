@@ -14,9 +14,15 @@ from fcuc_bench.support.arrays import Floats, as_seed
 
 
 def play_plan(scenario: Scenario | str, plan: ArrayLike, seed: int = 0) -> Floats:
-    """What is really generated, in MW by hour and unit, if `plan` is played in Dispatch-v0 against `realise(seed)`.
+    """Play a plan against the real day. Its commitment stays, and the units and batteries share each hour's error.
 
-    The commitment stays as planned, and the units and batteries share each hour's real imbalance.
+    Args:
+        scenario: The forecast, or its name.
+        plan: A schedule for it in MW, (hours, N) or (hours, N + batteries).
+        seed: Decides the real day, which is `scenario.realise(seed)`.
+
+    Returns:
+        What is really generated in MW, (hours, N + batteries).
     """
     day = load_scenario(scenario)
     return play(
@@ -25,7 +31,16 @@ def play_plan(scenario: Scenario | str, plan: ArrayLike, seed: int = 0) -> Float
 
 
 def score_plan(scenario: Scenario | str, plan: ArrayLike, seed: int = 0) -> Score:
-    """The score of `play_plan` on that real day, as on the two-stage track. `scenario` is the forecast."""
+    """Score what `play_plan` generates on the real day, as the two-stage track does.
+
+    Args:
+        scenario: The forecast, or its name.
+        plan: A schedule for it in MW, (hours, N) or (hours, N + batteries).
+        seed: Decides the real day.
+
+    Returns:
+        A `Score`.
+    """
     day = load_scenario(scenario)
     return dataclasses.replace(score(day.realise(seed), play_plan(day, plan, seed)), hint=clipping_of(day, plan))
 

@@ -14,7 +14,71 @@ from fcuc_bench.support.arrays import Bools
 
 
 class FleetEnv(DayEnv):
-    """Fleet-v0."""
+    """`fcuc_bench/Fleet-v0`: the same spaces for every island of 2 to 100 units. Each episode may be on another.
+
+    **Action.** `Discrete(24)`: one of 24 candidate commitments, which is then played as in `CommitEnv`. Candidate 0
+    keeps the present commitment, as far as the rules allow. The others take turns at being the cheapest by estimate for
+    the next 1, 3, 6 and 24 hours. Where there are too few, the rest are masked, and repeat candidate 0.
+
+    **Mask.** `action_masks()`, (24,), allows the candidates that can serve the forecast with no violation, and under
+    forecast error with `margin_sigmas` to spare. Of those, it drops any whose minimum times or ramps put a later hour
+    further out of reach than another's do. Where none is secure, the nearest are allowed, so it is never empty.
+
+    **Observation.** A float32 `Box(-20, 20, (872,))`: 35 features for each candidate, and then 32 of the island.
+    `split_observation` names them. Power is in typical units, and cost in hours of such a unit at full load, so that
+    they mean the same on every island. Costs are quick estimates; `look_ahead` gives exact ones. The next 24 hours are
+    seen as 8 spans, which begin 0, 1, 2, 3, 4, 6, 9 and 15 hours ahead. A span past the day's end is 0, as is all of a
+    masked candidate but the first, and all of the last observation.
+
+    | A candidate's feature | Meaning |
+    |---|---|
+    | `allowed` | 1 if the mask allows it |
+    | `start` | The cost of the starts that it needs |
+    | `ufls` | The coming hour's cost of UFLS |
+    | `risk` | The penalty to expect from forecast error |
+    | `started`, `stopped` | The capacity that it starts and stops |
+    | `warm_restart`, `cold_restart` | The cost of starting the stopped units again, at once and after 12 h |
+    | `held_on`, `held_off` | The capacity started and stopped, times the further hours for which that binds, over 8 |
+    | `stuck` | The capacity that could not stop in the hour after |
+    | `cost`, by span | The cost of an hour if it is held, with UFLS, above a floor that is the same for all |
+    | `room_up`, `room_down`, by span | How far its most output is above net demand, and its least output below |
+
+    In `cost`, power that a candidate lacks is priced at 1.4 times the going price. A surplus that later stops would
+    remove, or that a battery takes, is credited at 0.7 times.
+
+    | The island's feature | Meaning |
+    |---|---|
+    | `hours_left` | Over 24, and at most 1 |
+    | `unit_size` | A typical unit over peak demand |
+    | `ufls_price` | The price of shedding a typical unit's power, for one outage and hour |
+    | `net_std` | The standard deviation of the coming hour's net demand |
+    | `store_room`, `store_surplus` | What the stores can add after an outage; the batteries' energy above what is due |
+    | `trips` | 1 if units can fail |
+    | `secure` | 1 if the allowed candidates are secure |
+    | `net_demand`, 24 hours | Expected net demand over peak demand, given the last hour's errors |
+
+    **Info.** Its arrays are as wide as the largest island needs, with zeros at the end. `reset` and `step` add these
+    keys.
+
+    | Key | Meaning |
+    |---|---|
+    | `secure_mask` | False if the mask that goes with this observation has only the nearest candidates |
+    | `secure_action` | False if the action just played was not secure for the forecast |
+    | `unit_eur` | An hour of a typical unit, in EUR. Divide rewards by it to make islands alike. |
+
+    `system` is the present episode's island.
+
+    Args:
+        scenario: A day, its name, or a list of them. They may be of any systems.
+        suite: Where days are drawn from, if there is no `scenario`. By default `generated`.
+        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
+        forecast_error: Whether the real day differs from the forecast.
+        margin_sigmas: The mask's margin under forecast error, in standard deviations.
+        trips: Whether units fail and are repaired.
+        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
+        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
+    """
 
     episodes: FleetEpisodes
 

@@ -38,11 +38,14 @@ class Method:
 
 
 def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: float = MARGIN_SIGMAS) -> Policy:
-    """Mark a function from observation to action as a policy. It also works as a decorator.
+    """Mark a function from observation to action as a policy, for `bench`. It also works as a decorator.
 
-    `actions` is "commit" for Commit-v0, "dispatch" for Dispatch-v0, or "secure" for SecureCommitments, whose
-    mask has `margin_sigmas` under forecast error. The function may take any of the keywords `system`, `mask`,
-    `rng` and `forecast_error`.
+    Args:
+        act: Called once an hour with the raw observation. It may also take any of the keywords `system`, `mask` (the
+            environment's `action_masks()`), `rng` and `forecast_error`.
+        actions: `fleet` for Fleet-v0, `commit` for Commit-v0, `secure` for `SecureCommitments`, or `dispatch` for
+            Dispatch-v0.
+        margin_sigmas: The margin of a `fleet` or `secure` mask under forecast error, in standard deviations.
     """
     return Policy(act, actions, margin_sigmas)
 

@@ -75,12 +75,31 @@ def bench(
     fresh: bool = False,
     progress: Progress = silent,
 ) -> Run:
-    """Run methods over a suite (or a list of scenarios) and rank them. The same call resumes a run.
+    """Run methods over a suite of days, and rank them by their gap to the oracle. The same call resumes a run.
 
-    The default split is `test` for built-in suites and all days for others. With `reference`, oracle
-    scores that are not stored are computed too. `fresh` reuses no earlier row, and solves again any unproven
-    oracle score that is not shipped. `margin_sigmas` takes the place of the built-in methods' tuned margins for
-    forecast error. `trips` makes units fail on the hourly track; by default the system's `hourly_trips` decides.
+    Args:
+        methods: A list, or a dictionary by name. Each is a built-in method's name, a function from scenario to
+            schedule, a `policy`, a folder of schedules, or a `weights.npz`. By default, the track's usual ones.
+        suite: A suite's name, or a list of scenarios.
+        split: `train`, `validation`, `test` or `all`. By default `test` for a built-in suite, and all days of another.
+        out: The folder that keeps the run.
+        track: `day-ahead`, `trade-off`, `hourly` or `two-stage`.
+        seeds: Each day is run with each of these. By default 0; under forecast error 0, 1 and 2.
+        jobs: How many worker processes, of one thread each.
+        scheduler: The address of a Dask cluster to run on instead.
+        ufls_cost: The price of UFLS that built-in methods plan with, in EUR per MW.
+        drop_hz: How far frequency may fall, for the methods that limit that.
+        margin_sigmas: In the place of the built-in methods' tuned margins for forecast error.
+        trips: Whether units fail, on the hourly track. By default the system's `hourly_trips` decides.
+        time_limit: Seconds for each solve; 60 by default.
+        backend: The built-in methods' solver: `highs`, `scip` or `cp-sat`.
+        reference: Whether to solve the oracle on days that have no stored score.
+        fresh: Reuse no earlier row, and solve again any unproven oracle score that is not shipped.
+        progress: Called with a stage's name, the steps done and their total.
+
+    Returns:
+        A run with two DataFrames: `leaderboard`, and `results`, which has a row for each day, method and seed.
+        `folder` is where it is kept.
     """
     rules = tracks.track_of(track)
     if not 1 <= jobs <= MAX_JOBS:
@@ -110,7 +129,7 @@ def bench(
         results_of([job for job in planned if job.key not in rows], references, execute)
     ) as results:
         for job, result in results:
-            rows[job.key] = _save(folder, job, track, result)
+            rows[job.key] = _save(folder, job, result)
             progress("Scheduling", len(rows), len(planned))
     refuted = _refuted(planned, rows, references)
     for job in planned:
@@ -170,13 +189,13 @@ def _reusable(folder: RunFolder, job: Job, references: References) -> Row | None
     return row if row and row["status"] not in _RETRIED else None
 
 
-def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -> Row:
-    schedule = getattr(result, "schedule", None)
-    if isinstance(result, Solution) and schedule is not None and tracks.track_of(track).two_stage:
+def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
+    schedule, track = getattr(result, "schedule", None), tracks.track_of(job.track)
+    if isinstance(result, Solution) and schedule is not None and track.two_stage:
         result = dataclasses.replace(result, message=f"{clipping_of(job.scenario, schedule)} {result.message}".strip())
         schedule = play_plan(job.scenario, schedule, job.seed)
     schedule_mw = None if schedule is None else as_schedule(job.real, schedule).round(DECIMALS)
-    row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": track}
+    row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": job.track}
     row |= {"system": job.scenario.system.name, "chooses": job.method.chooses, "price_factor": job.price_factor}
     row |= {
         "ufls_eur_per_mw": job.scenario.system.ufls_eur_per_mw,
@@ -186,7 +205,7 @@ def _save(folder: RunFolder, job: Job, track: str, result: Solution | Failure) -
     }
     row |= score_fields(job.real, schedule_mw)
     # What the real day breaks is no slip of form.
-    row |= solve_fields(result, row["violations"], row.pop("hint") * (not tracks.track_of(track).forecast_error))
+    row |= solve_fields(result, row["violations"], row.pop("hint") * (not track.forecast_error))
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
 
 

@@ -1,5 +1,6 @@
 """The `fcuc` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import os
 import signal
 import sys
@@ -65,6 +66,9 @@ def _stop_at_once(*_: object) -> None:
 def main() -> None:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _stop_at_once)
+    # A legacy code page, as in a pipe on Windows, cannot show every name.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_: warn(f"Warning: {message}")
     try:
         app(prog_name="fcuc")

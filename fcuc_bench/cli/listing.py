@@ -14,7 +14,7 @@ _KINDS = "systems", "scenarios", "suites", "methods"
 
 
 def list_command(
-    kind: Annotated[str | None, Argument(metavar="[systems|scenarios|suites|methods]")] = None,
+    kind: Annotated[str | None, Argument(metavar="[KIND]", help="systems, scenarios, suites or methods.")] = None,
     suite: Annotated[str | None, Option(help="List only this suite's scenarios.")] = None,
     split: Split = None,
 ) -> None:
@@ -86,4 +86,4 @@ def _methods() -> None:
     rows = [[name, e.chooses, "all" if e.policy else planning, e.stores, e.summary] for name, e in METHODS.items()]
     rows += [[name, "", "", "", "From an installed package's entry point"] for name in plugin_names()]
     show_table(["Method", "Chooses", "Tracks", "Stores", "About"], rows, text_columns=5)
-    say("Stores that are idle, or left to Commit-v0's rule, still answer outages; see docs/stores.md.")
+    say("Stores that are idle, or left to Commit-v0's rule, still answer outages; see docs/model/stores.md.")

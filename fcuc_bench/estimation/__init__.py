@@ -1,4 +1,4 @@
-"""Estimators of UFLS, and the paper's pipeline for learning one."""
+"""Estimators of UFLS, their certificates, the paper's pipeline for learning one, and outage data to train on."""
 
 from typing import TYPE_CHECKING
 

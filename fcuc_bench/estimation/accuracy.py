@@ -20,7 +20,16 @@ _DISPATCHES = 2000
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`overshoot_share` is of the positive estimates. An estimate captures UFLS up to the true amount."""
+    """How an estimator compares with the simulator. An estimate captures UFLS only up to the true amount.
+
+    Attributes:
+        outages: How many were compared.
+        positive_estimates: How many of them had an estimate above 0.
+        overshoot_share: The share of those whose estimate is above optimal UFLS.
+        worst_overshoot_mw: The most by which one is.
+        captured_unavoidable: The share of all unavoidable UFLS that is captured.
+        captured_optimal: The same for optimal UFLS.
+    """
 
     outages: int
     positive_estimates: int
@@ -43,7 +52,17 @@ class Accuracy:
 def measure_accuracy(
     system: System, estimator: EstimatorLike, dispatch_mw: ArrayLike | None = None, *, seed: int = 0
 ) -> Accuracy:
-    """Compare over every outage of these dispatches; by default, of 2,000 seeded feasible ones."""
+    """Compare an estimator with the simulator, over every outage of some dispatches.
+
+    Args:
+        system: The island.
+        estimator: An `Estimator`.
+        dispatch_mw: MW, (batch, N). By default, 2,000 that hold static reserve and the RoCoF limit.
+        seed: Decides those.
+
+    Returns:
+        An `Accuracy`.
+    """
     require_system(system)
     rows = feasible_sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
     demand_mw, online = rows.sum(axis=1).clip(0), lost_mw(system, rows) > 0

@@ -28,7 +28,14 @@ _CHUNK = 100_000
 
 
 def certify(system: System) -> CertifiedTobit:
-    """Make the certified estimator of any system. The same system always gets the same one."""
+    """Make the `certified` estimator, which never overshoots. The same system always gets the same one.
+
+    Args:
+        system: The island.
+
+    Returns:
+        A `CertifiedTobit`.
+    """
     return certify_for(require_system(system), system.battery_column("power_mw"))
 
 

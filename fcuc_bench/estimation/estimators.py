@@ -18,10 +18,10 @@ STEADY_MARGIN_MW = 1e-7
 
 
 class Estimator(Protocol):
-    """Anything that maps a dispatch in MW to the UFLS, in MW, of each unit's outage.
+    """A function, or an object with `estimate`, from a dispatch in MW to the UFLS in MW of each unit's outage.
 
-    It may take one dispatch (N,), a batch (batch, N), or either, and also `demand_mw`. A plain function of
-    the same form is accepted as well.
+    It may be written for one dispatch (N,), for a batch (batch, N), or for both, and returns the same shape. It may
+    also take `demand_mw`. It sees the units alone, and any batteries are idle and half full.
     """
 
     def estimate(self, dispatch_mw: Floats, /) -> ArrayLike: ...
@@ -56,7 +56,13 @@ class HingeEstimator(ABC):
 
 @dataclass(frozen=True)
 class RocofTobit(HingeEstimator):
-    """The paper's line, b * max(0, RoCoF - a)."""
+    """The paper's line, b max(0, RoCoF - a). `estimate(dispatch_mw)` gives MW in the shape of the dispatch.
+
+    Attributes:
+        system: The island.
+        a_hz_per_s: The RoCoF at which shedding begins.
+        b_mw_s_per_hz: The MW shed for each Hz/s above that.
+    """
 
     a_hz_per_s: float
     b_mw_s_per_hz: float
@@ -68,7 +74,17 @@ class RocofTobit(HingeEstimator):
 
 @dataclass(frozen=True)
 class CertifiedTobit(HingeEstimator):
-    """max(0, lost power - the survivors' credits - those for load damping and stores), never above optimal UFLS."""
+    """The lost power less the survivors' credits. `estimate(dispatch_mw, demand_mw)` is never above optimal UFLS.
+
+    Attributes:
+        system: The island.
+        credit_mw: The part of a loss that each survivor is trusted to make up, (N,).
+        credit_per_demand: The same for load damping, in MW for each MW of demand.
+        most_demand_mw: Above this demand the estimate is 0.
+        coverage: What was proved.
+        assumptions: What that rests on.
+        store_credit_mw: The credit of all stores together.
+    """
 
     credit_mw: tuple[float, ...]
     credit_per_demand: float
@@ -88,12 +104,21 @@ class CertifiedTobit(HingeEstimator):
 
 @dataclass(frozen=True)
 class HeadroomTobit:
-    """The largest of several safe estimates that see each survivor's headroom h, and of the steady state's.
+    """The largest of K safe estimates that see each survivor's headroom h, and of the steady state's.
 
-    Estimate k is the lost power, less the sum over the survivors of min(free_mw[k], pinned_mw[k] + h), less
-    `base_mw[k]`, `credit_per_demand[k]` times demand, and the batteries' room. The steady state's is the lost power
-    less all headroom, room and load relief. None is ever above optimal UFLS, under the `assumptions`; `coverage` says
-    what was proved.
+    Estimate k is the lost power, less the survivors' sum of min(free, pinned + h), less a constant, load damping's
+    share and the batteries' room. `estimate(dispatch_mw, demand_mw)` is never above optimal UFLS. `is_fall_back` says
+    whether it is only the larger of `certified` and the steady state.
+
+    Attributes:
+        system: The island.
+        free_mw: Each unit's credit if its governor is free, (K, N).
+        pinned_mw: Its credit for inertia alone, (K, N).
+        base_mw: The constants, (K,).
+        credit_per_demand: Load damping's share, in MW for each MW of demand, (K,).
+        most_demand_mw: Above this demand only the steady state counts.
+        coverage: What was proved.
+        assumptions: What that rests on.
     """
 
     system: System

@@ -21,10 +21,15 @@ def over_survivors(by_unit: Floats) -> Floats:
 
 
 def outage_features(system: System, dispatch_mw: ArrayLike) -> Floats:
-    """(H, K, p, R) for each unit's outage: shape (N, 4) for one dispatch, or (batch, N, 4).
+    """The four features of each unit's outage that published models read. Stores are in none of them.
 
-    p is the lost power in MW. The others are sums over the survivors: H of inertia constant times rating, in MW s;
-    K of governor gain times rating, in MW; and R of headroom, in MW. Stores are in none of them.
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, (N,) or (batch, N).
+
+    Returns:
+        (N, 4) or (batch, N, 4): H, K, p and R. p is the lost power in MW. The others are sums over the survivors: H of
+        inertia constant times rating, in MW s; K of governor gain times rating, in MW; and R of headroom, in MW.
     """
     lost_mw = as_dispatch(system, dispatch_mw)[..., : len(system.units)]
     inertia, gain, reserve = (

@@ -58,7 +58,14 @@ class _Examples(NamedTuple):
 
 
 def certify_headroom(system: System) -> HeadroomTobit:
-    """Make the `headroom` estimator of any system. The same system always gets the same one."""
+    """Make the `headroom` estimator, which never overshoots and sees each survivor's room. It can take minutes.
+
+    Args:
+        system: The island.
+
+    Returns:
+        A `HeadroomTobit`. The same system always gets the same one.
+    """
     if (lasting := bounding_system(require_system(system))) is not system:
         model, note = (
             certify_headroom(lasting),

@@ -20,9 +20,14 @@ _KINDS: dict[str, type[Model]] = {"refit": RocofTobit, "certified": CertifiedTob
 
 
 def load_estimator(system: System, name: str) -> Model:
-    """`published`, `refit`, `certified` or `headroom`.
+    """A built-in estimator of UFLS. One that `fcuc fit` saved comes before a shipped one; with neither, it is fitted.
 
-    A model that `fcuc fit` saved comes before a shipped one. With neither, it is fitted now and saved.
+    Args:
+        system: The island.
+        name: `published`, `refit`, `certified` or `headroom`.
+
+    Returns:
+        An object whose `estimate(dispatch_mw, demand_mw=None)` gives MW for each unit's outage.
     """
     if name not in ESTIMATORS:
         raise unknown_name("estimator", name, ESTIMATORS)

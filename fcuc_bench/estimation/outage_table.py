@@ -11,7 +11,14 @@ import pandas as pd
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.features import FEATURES, outage_features
 from fcuc_bench.estimation.sampling import SPLITS, Points, draw_points
-from fcuc_bench.frequency import initial_rocof, optimal_ufls, relay_response, unavoidable_ufls, without_shedding
+from fcuc_bench.frequency import (
+    NO_TRACE,
+    initial_rocof,
+    optimal_ufls,
+    relay_response,
+    unavoidable_ufls,
+    without_shedding,
+)
 from fcuc_bench.support.arrays import Floats, as_seed
 from fcuc_bench.support.files import write_atomically, write_document
 from fcuc_bench.support.progress import Progress, silent
@@ -25,16 +32,22 @@ LABELS = "nadir_hz", "optimal_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw"
 _FORMAT = "fcuc-outages", 1
 _DISPATCHES_A_TASK = 500
 _ROWS_A_WRITE = 20_000
-_NO_TRACE = 10**9
 
 
 def outage_data(
     system: System, outages: int = DEFAULT_OUTAGES, *, seed: int = 0, progress: Progress = silent
 ) -> dict[str, pd.DataFrame]:
-    """Synthetic outages with simulated labels, a row each, as the tables `train`, `validation`, `test` and `shifted`.
+    """Synthetic outages with simulated labels, to train and test an estimator on.
 
-    They hold about 70, 10, 10 and 10 % of `outages`, and no two share a dispatch, whatever the seeds and sizes.
-    `shifted` has more wind. docs/formats.md describes the columns.
+    Args:
+        system: The island.
+        outages: About how many, over all splits.
+        seed: Decides the dispatches. No two splits share one, whatever the seeds and sizes.
+        progress: Called with a stage's name, the steps done and their total.
+
+    Returns:
+        The DataFrames `train`, `validation`, `test` and `shifted`, with 70, 10, 10 and 10 % of the outages, a row each.
+        `shifted` has more wind. The columns are those of the files of `fcuc outages`.
     """
     most = MAX_CELLS // (len(require_system(system).units) + 15)
     if not isinstance(outages, int | np.integer) or not 10 <= outages <= most:
@@ -72,7 +85,7 @@ def _labels(system: System, points: Points) -> Floats:
     dispatch_mw, demand_mw, _ = points
     nadir_hz, never_recovers = without_shedding(system, dispatch_mw, demand_mw)
     relays_mw = np.array(
-        [relay_response(system, *row, stride=_NO_TRACE).shed_mw for row in zip(dispatch_mw, demand_mw, strict=True)]
+        [relay_response(system, *row, stride=NO_TRACE).shed_mw for row in zip(dispatch_mw, demand_mw, strict=True)]
     )
     ufls_mw = (kind(system, dispatch_mw, demand_mw) for kind in (optimal_ufls, unavoidable_ufls))
     labels = np.stack([nadir_hz, *ufls_mw, relays_mw, never_recovers], axis=-1)

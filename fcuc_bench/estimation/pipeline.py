@@ -22,7 +22,19 @@ _MAX_CELLS = 16_000_000
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The fitted line, its labelled outages (a row each), and the size of each step."""
+    """What the paper's pipeline made.
+
+    Attributes:
+        estimator: The fitted line, a `RocofTobit`.
+        outages: A DataFrame of the labelled outages that it was fitted to.
+        clusters: Their dispatches `points_mw`, the `count` of clusters, and the error at each count, `errors_mw2`.
+        step_mw: The step of the grid of outputs.
+        seed: That of the random draws.
+        grid_size: How many points the whole grid has.
+        sampled: Whether only a sample of them was taken.
+        feasible_points: How many kept the RoCoF limit and static reserve.
+        cheap_points: How many of those were kept as cheap.
+    """
 
     estimator: RocofTobit
     outages: pd.DataFrame
@@ -36,7 +48,17 @@ class Fit:
 
 
 def fit(system: System, *, step_mw: float | None = None, seed: int = 0, progress: Progress = silent) -> Fit:
-    """Learn b * max(0, RoCoF - a) for a system. The same seed gives the same fit."""
+    """Learn the line b max(0, RoCoF - a) for an island, as the paper does.
+
+    Args:
+        system: The island.
+        step_mw: The step of the grid of outputs. By default, a twentieth of the mean unit.
+        seed: The same seed gives the same fit.
+        progress: Called with a stage's name, the steps done and their total.
+
+    Returns:
+        A `Fit`.
+    """
     require_system(system)
     rng = np.random.default_rng(seed_word(seed))
     step_mw = points.default_step_mw(system) if step_mw is None else step_mw

@@ -19,11 +19,13 @@ _FLAT_ENOUGH = 1e-4
 
 
 class TobitRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Fits y = max(0, X @ coef_ + intercept_ + noise), with normal noise of deviation `sigma_`.
+    """A scikit-learn regressor for y = max(0, X @ coef_ + intercept_ + noise), with normal noise of size `sigma_`.
 
-    Labels at or below zero are censored. With none of them this is least squares; with nothing else, the
-    model predicts zero everywhere. `predict` gives the hinge, which is the median label and not the mean.
-    A fit that stops short of the optimum gives a `ConvergenceWarning`.
+    `fit(X, y)` takes (rows, features) and (rows,). Labels at or below zero are censored. With none of them this is
+    least squares; with nothing else, it predicts zero everywhere. `predict(X)` gives the median label, not the mean.
+
+    Args:
+        max_iter: A fit that needs more steps than this gives a `ConvergenceWarning`.
     """
 
     def __init__(self, max_iter: int = 500) -> None:

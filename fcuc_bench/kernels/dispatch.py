@@ -33,6 +33,15 @@ def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low
 
 
 @kernel
+def set_ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> tuple[Floats, Floats, Floats]:
+    """`output_range` for each row of `online`: the least outputs, the most, and the excess."""
+    low_mw, high_mw, excess_mw = np.empty(online.shape), np.empty(online.shape), np.empty(len(online))
+    for row in range(len(online)):
+        excess_mw[row] = output_range(units, grid, online[row], last_mw, low_mw[row], high_mw[row])
+    return low_mw, high_mw, excess_mw
+
+
+@kernel
 def merit_order(
     units: Records,
     low_mw: Floats,

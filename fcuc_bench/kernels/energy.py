@@ -68,6 +68,15 @@ def move_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
 
 
 @kernel
+def levels_after_mwh(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
+    """`move_levels` for each row, on a copy."""
+    after_mwh = level_mwh.copy()
+    for row in range(len(after_mwh)):
+        move_levels(grid, after_mwh[row], output_mw[row])
+    return after_mwh
+
+
+@kernel
 def returning_mw(grid: Records, k: int, level_mwh: float, final_mwh: float, hours_left: int) -> float:
     """The output that brings it back to its final level in four hours, or by the day's end if that is sooner."""
     low_mw, high_mw = battery_range_mw(grid, k, level_mwh)

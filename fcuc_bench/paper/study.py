@@ -8,6 +8,7 @@ import numpy as np
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.estimation.features import over_survivors
 from fcuc_bench.estimation.pipeline import Fit, fit
 from fcuc_bench.frequency import RelayResponse
 from fcuc_bench.paper.sweep import Point, sweep
@@ -51,8 +52,7 @@ class Result:
     @property
     def reserve_mw(self) -> Floats:
         """The survivors' headroom, for each hour and outage."""
-        headroom_mw = (self.scenario.system.p_max_mw - self.schedule_mw) * (self.schedule_mw > 0)
-        return np.asarray(headroom_mw.sum(axis=1, keepdims=True) - headroom_mw)
+        return over_survivors((self.scenario.system.p_max_mw - self.schedule_mw) * (self.schedule_mw > 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, BinaryIO, cast
 
 _ONE_THREAD = dict.fromkeys(
@@ -25,8 +25,8 @@ class HelperDied(Exception):
 class Helper:
     """Runs `python -m module`, whose main calls `serve`. It starts when first asked, and again after a death."""
 
-    def __init__(self, module: str, env: Mapping[str, str] | None = None) -> None:
-        self._module, self._env = module, dict(env or {})
+    def __init__(self, module: str) -> None:
+        self._module = module
         self._process: subprocess.Popen[bytes] | None = None
 
     @property
@@ -41,7 +41,7 @@ class Helper:
                 [sys.executable, "-P", "-m", self._module],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=os.environ | _ONE_THREAD | self._env | {"PYTHONPATH": os.pathsep.join(search_path())},
+                env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(search_path())},
                 start_new_session=True,
             )
         process = self._process

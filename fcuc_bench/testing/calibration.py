@@ -26,9 +26,14 @@ _SPARE = 1.05
 
 @dataclass(frozen=True)
 class Calibrated:
-    """max(0, `scale` * the estimate - `offset_mw`), where the estimate is first capped at the lost power.
+    """An estimator that `calibrate` has lowered. `estimate(dispatch_mw)` gives max(0, scale x original - offset) in MW.
 
-    `evidence` says what was tried. It is no certificate.
+    Attributes:
+        system: The island.
+        original: The estimator as it was. Its estimate is first capped at the lost power.
+        scale: From 0.05 to 1.
+        offset_mw: What is then taken off.
+        evidence: What was tried. It is no certificate.
     """
 
     system: System
@@ -54,10 +59,19 @@ def calibrate(
     within_rocof_limit: bool = False,
     seed: int = 0,
 ) -> Calibrated:
-    """Scale and lower an estimator until three searches, each with its own seed, find no overshoot.
+    """Scale and lower an estimator until three searches find no overshoot. Another search may still find one.
 
-    Of the ways to do that, it takes the one that keeps most UFLS on the validation split. The options are those of
-    `check_estimator`. The result is evidence, not a certificate: another search may still find an overshoot.
+    Of the ways to do that, it takes the one that keeps most UFLS on the validation split.
+
+    Args:
+        system: The island.
+        estimator: An `Estimator`.
+        max_examples: The size of each search, as in `check_estimator`.
+        within_rocof_limit: Whether to leave out the outages that break the RoCoF limit.
+        seed: Decides the searches.
+
+    Returns:
+        A `Calibrated` estimator.
     """
     seed, plain = as_seed(seed), Calibrated(require_system(system), wrapped(system, estimator), 1.0, 0.0)
 

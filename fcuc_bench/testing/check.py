@@ -20,7 +20,13 @@ _CLIMBERS, _CLIMBS = 100, 60
 
 
 class Overshoot(AssertionError):
-    """A shrunk counterexample: an estimate above the optimal UFLS, or one that is not a number."""
+    """An `AssertionError` for an estimate that is above optimal UFLS, or is not a number.
+
+    Args:
+        outage: The `Outage` that shows it.
+        estimate_mw: What the estimator gave.
+        optimal_mw: What the simulator gives.
+    """
 
     def __init__(self, outage: Outage, estimate_mw: float, optimal_mw: float) -> None:
         super().__init__(outage, estimate_mw, optimal_mw)
@@ -35,9 +41,12 @@ class Overshoot(AssertionError):
 
 @dataclass(frozen=True)
 class CheckReport:
-    """`positive_share` is of the dispatches tried: a check that met no positive estimate shows little.
+    """What a check that passed has seen. An estimator that is always 0 passes too, so look at these.
 
-    `closest_mw` is the least margin by which a positive estimate stayed below the optimum, if there was one.
+    Attributes:
+        examples: How many dispatches were tried.
+        positive_share: The share of them with any estimate above 0.
+        closest_mw: The least margin by which such an estimate stayed below optimal UFLS; infinite if there was none.
     """
 
     examples: int
@@ -55,11 +64,22 @@ def check_estimator(
     seed: int = 0,
     moving_stores: bool = False,
 ) -> CheckReport:
-    """Raise Overshoot if an estimate exceeds the optimal UFLS by more than `tolerance_mw`.
+    """Search for an outage whose estimate is above optimal UFLS, and raise it, made simple, as an `Overshoot`.
 
-    It tries dispatches within the units' limits, checks all their outages, and steers toward the smallest
-    margin. With `within_rocof_limit`, outages above that limit do not count. Passing is evidence, not proof.
-    With `moving_stores`, each dispatch goes on with the batteries' outputs; otherwise they are idle.
+    Hypothesis draws dispatches within the units' limits, and steers toward the smallest margin. A blind sweep of 20
+    times as many follows. Passing is evidence, not proof.
+
+    Args:
+        system: The island.
+        estimator: An `Estimator`.
+        max_examples: How many dispatches Hypothesis draws.
+        tolerance_mw: An overshoot up to this is allowed.
+        within_rocof_limit: Whether to leave out the outages that break the RoCoF limit.
+        seed: Decides the search.
+        moving_stores: Whether each dispatch goes on with the batteries' outputs. Otherwise they are idle.
+
+    Returns:
+        A `CheckReport`, if it finds none.
     """
     judge, margins_mw, seed = (
         _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit),
@@ -98,9 +118,17 @@ def worst_overshoot(
     within_rocof_limit: bool = False,
     seed: int = 0,
 ) -> Overshoot | None:
-    """The largest overshoot that a search finds, or None. It is returned, not raised, and not shrunk.
+    """Run the search of `check_estimator`, and then climb from its worst cases.
 
-    The search is that of `check_estimator`, followed by a climb from its worst cases.
+    Args:
+        system: The island.
+        estimator: An `Estimator`.
+        max_examples: How many dispatches Hypothesis draws.
+        within_rocof_limit: Whether to leave out the outages that break the RoCoF limit.
+        seed: Decides the search.
+
+    Returns:
+        The largest `Overshoot` found, or None. It is not raised.
     """
     judge, tried = _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit), []
 

@@ -34,9 +34,17 @@ class Ranking(NamedTuple):
 def rank_estimators(
     system: System, estimators: Mapping[str, EstimatorLike], *, seed: int = 0, progress: Progress = silent
 ) -> Ranking:
-    """Compare estimators, by name, on the `test` and `shifted` splits, and search each for its worst case.
+    """Compare estimators on 20,000 test outages and as many with more wind, and search each for its worst case.
 
-    The rank is by `loss`: the MW missed plus twice the MW overshot, over all optimal UFLS. Always 0 has a loss of 1.
+    Args:
+        system: The island.
+        estimators: Each `Estimator` by its name.
+        seed: Decides the outages and the searches.
+        progress: Called with a stage's name, the steps done and their total.
+
+    Returns:
+        A ranking. Its `leaderboard` is a DataFrame, best first by `loss`. `optimal_mw` has the truth of each test
+        outage, and `estimates_mw` each estimator's answers.
     """
     if not estimators:
         raise InputError("No estimator was given.")

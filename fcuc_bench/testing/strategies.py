@@ -17,7 +17,14 @@ from fcuc_bench.testing.system_strategies import between
 
 @dataclass(frozen=True, eq=False)
 class Outage:
-    """The loss of one online unit, whose index is `lost`."""
+    """The loss of one online unit. It also has `lost_mw` and `rocof_hz_per_s`.
+
+    Attributes:
+        system: The island.
+        dispatch_mw: Each unit's output before it, (N,).
+        lost: The index of the unit that trips.
+        demand_mw: The island's demand.
+    """
 
     system: System
     dispatch_mw: Floats
@@ -43,9 +50,12 @@ class Outage:
 
 @st.composite
 def dispatches(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stores: bool = False) -> Floats:
-    """MW by unit: off, or anywhere within the unit's limits. The RoCoF limit may be broken.
+    """A strategy for dispatches in MW, (N,). Each unit is off or within its limits; the RoCoF limit may be broken.
 
-    With `moving_stores`, it goes on with each battery's output, within its power.
+    Args:
+        system: The island.
+        min_online: The fewest units that run.
+        moving_stores: Whether it goes on with each battery's output, within its power.
     """
     count = len(require_system(system).units)
     online = draw(st.permutations(range(count)))[: draw(st.integers(min(min_online, count), count))]
@@ -62,7 +72,13 @@ def _store_output(low_mw: float, high_mw: float) -> st.SearchStrategy[float]:
 
 @st.composite
 def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stores: bool = False) -> Outage:
-    """A dispatch, one of its units, and a demand of which wind and sun serve up to a third."""
+    """A strategy for an `Outage`. Wind and sun serve up to a third of its demand.
+
+    Args:
+        system: The island.
+        min_online: The fewest units that run before it.
+        moving_stores: Whether its dispatch goes on with each battery's output.
+    """
     dispatch_mw = draw(dispatches(system, max(min_online, 1), moving_stores=moving_stores))
     units_mw = dispatch_mw[: len(system.units)]
     lost = draw(st.sampled_from(np.flatnonzero(units_mw).tolist()))
@@ -73,9 +89,13 @@ def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stor
 def scenarios(
     draw: st.DrawFn, system: System, min_hours: int = 1, max_hours: int = 6, *, restrictions: bool = False
 ) -> Scenario:
-    """Short days from any initial state, with or without curtailment. Some have no valid schedule.
+    """A strategy for a short `Scenario` from any initial state, with or without curtailment. Some cannot be served.
 
-    With `restrictions`, units may be out of service, and some of the wind may have to be taken.
+    Args:
+        system: The island.
+        min_hours: The shortest.
+        max_hours: The longest.
+        restrictions: Whether units may be out of service, and some wind may have to be taken.
     """
     hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(require_system(system).p_max_mw.sum())
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
@@ -103,7 +123,13 @@ def scenarios(
 
 @st.composite
 def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
-    """MW by hour, unit and battery that keep limits, ramps, minimum times and levels, but not balance or RoCoF."""
+    """A strategy for schedules in MW, (hours, N + batteries), that keep limits, ramps, minimum times and levels.
+
+    They need not meet demand or the RoCoF limit.
+
+    Args:
+        scenario: The day.
+    """
     system = require_scenario(scenario).system
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
     schedule_mw = np.zeros((scenario.hours, len(system.column_names)))

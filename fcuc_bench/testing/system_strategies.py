@@ -99,11 +99,19 @@ def systems(
     real_rules: bool = False,
     stores: bool = False,
 ) -> System:
-    """Stable 50 and 60 Hz systems, some with equal units. By default some have load damping.
+    """A strategy for a stable `System` of 50 or 60 Hz, with units of 3 to 12 MW, some of them equal.
 
-    With `fast_governors`, some governors have an a1 of 0.2 to 2 s, where more headroom need not help. With
-    `real_rules`, units have uneven blocks and start steps, may be must-run, and start and stop by their own ramps.
-    With `stores`, there are one or two stores of any kind.
+    Args:
+        min_units: The fewest units.
+        max_units: The most.
+        damping: Whether there is load damping. By default, some have it.
+        ramps: Whether units have ramps.
+        minimum_times: Whether they have minimum up and down times, of up to 3 h.
+        fast_governors: Whether some governors have an a1 of 0.2 to 2 s, where more headroom need not help. Otherwise
+            a1 is from 2 to 26 s.
+        real_rules: Whether units have uneven blocks and start steps, may be must-run, and start and stop by their own
+            ramps.
+        stores: Whether there are one or two stores of any kind.
     """
     common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
     units: list[Unit] = []

@@ -5,8 +5,8 @@ from random import Random
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.generator.plant import draw_system
-from fcuc_bench.scenarios.generator.ranges import IslandRanges, draw_whole
+from fcuc_bench.scenarios.generator.island_ranges import IslandRanges, draw_whole
+from fcuc_bench.scenarios.generator.machines import draw_system
 from fcuc_bench.scenarios.generator.weather import Weather, draw_series_mw, draw_weather
 from fcuc_bench.support.arrays import Floats, as_seed
 from fcuc_bench.system import System

@@ -6,7 +6,7 @@ from itertools import accumulate
 from random import Random
 from typing import Any
 
-from fcuc_bench.scenarios.generator.ranges import IslandRanges, Technology, draw, draw_whole
+from fcuc_bench.scenarios.generator.island_ranges import IslandRanges, Technology, draw, draw_whole
 from fcuc_bench.system import Limits, Relay, Store, System, Unit
 
 _SOURCE = "Synthetic: drawn by generate_island."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.scenarios.generator.ranges import IslandRanges, draw
+from fcuc_bench.scenarios.generator.island_ranges import IslandRanges, draw
 from fcuc_bench.support.arrays import Floats
 
 _HOURS = np.arange(24)

@@ -38,9 +38,14 @@ _INSTEAD = (
 
 
 def import_paper(profiles: str | os.PathLike[str] | None = None, *, base_url: str | None = None) -> ImportReport:
-    """Store the suite `paper`, from a clone of the authors' repository or else by download.
+    """Store the paper's 28 days as the suite `paper`.
 
-    `base_url`, or the environment variable FCUC_PAPER_URL, gives a mirror of the repository's root.
+    Args:
+        profiles: A clone of the authors' repository, or its `Inc_files`. Without it, the tables are downloaded.
+        base_url: A mirror of that repository's root. The environment variable `FCUC_PAPER_URL` does the same.
+
+    Returns:
+        A report, whose `scenarios` are the days by their labels.
     """
     if profiles is not None:
         folder = _find_tables(Path(profiles).expanduser())

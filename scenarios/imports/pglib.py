@@ -32,9 +32,15 @@ _SOLAR = re.compile("solar|pv|csp", re.IGNORECASE)
 def import_pglib(
     name: str, files: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, dynamics: Source | None = None
 ) -> ImportReport:
-    """Store each file as the scenario `NAME/its stem`. All must have the same units.
+    """Store instances of pglib-uc as a suite, with the scenario `NAME/ITS-STEM` for each file.
 
-    `dynamics` is a system, by name or file, or a table with a row for each unit. Without it they are assumed.
+    Args:
+        name: The new suite's name.
+        files: One JSON file, or up to 400 that have the same units.
+        dynamics: A system, by name or file, or a table with a row for each unit. Without it they are assumed.
+
+    Returns:
+        A report, whose `scenarios` are the days by their labels. Print it to see what had to change.
     """
     check_name(name)
     paths = [Path(file).expanduser() for file in ([files] if isinstance(files, str | os.PathLike) else files)]

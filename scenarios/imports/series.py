@@ -41,12 +41,27 @@ def import_series(
     period_end: bool = False,
     actuals: PathLike | Iterable[PathLike] = (),
 ) -> ImportReport:
-    """Store the days in CSV or Excel files as the suite `name`, with scenarios such as `name/2017-02-14`.
+    """Store the days in CSV or Excel files as a suite, with scenarios such as `NAME/2017-02-14`.
 
-    The keywords are the flags of `fcuc import`. `columns` maps a role to a title, or to several that add up;
-    `where` maps a column's title to the value of the rows to keep, or to several. The series in the files
-    `actuals` are what really happened, and those in `files` their forecasts. Print the result to see
-    what was read, filled, skipped and ignored.
+    Each keyword does what the flag of that name does in `fcuc import`.
+
+    Args:
+        name: The new suite's name.
+        system: The island: a `System`, a name, or the path of a TOML file.
+        files: One file of demand, wind and solar, or several.
+        columns: For a role such as `demand`, its column's title; or several titles, which add up.
+        where: For a column's title, the value of the rows to keep; or several values, which add up.
+        negative_as_missing: Take readings such as -9999 as missing.
+        unit: Such as `kW` or `MWh`, for columns whose titles state none. By default MW.
+        timezone: The island's zone, such as `Atlantic/Canary`.
+        day_first: How to read `01/02/2017`, where no date in the file settles it.
+        decimal: `point` or `comma`, to settle `1,234`.
+        sheet: The sheet to read in each workbook.
+        period_end: Whether a timestamp marks the end of its interval.
+        actuals: Files of what really happened. Those in `files` are then its forecasts.
+
+    Returns:
+        A report, whose `scenarios` are the days by their labels. Print it to see what was read, filled and skipped.
     """
     check_name(name)
     built_in, system = system in ISLANDS, load_system(system)

@@ -1,1 +1,1 @@
-"""Training with MaskablePPO, and the trained policy."""
+"""The two trained agents. The networks and `weights` need only NumPy; the recipes, actors and `train` need PyTorch."""

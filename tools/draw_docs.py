@@ -1,0 +1,72 @@
+"""Draw the README's picture and that of the layers, in docs/images: python tools/draw_docs.py"""
+
+import importlib
+import tomllib
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import fcuc_bench as fb
+from fcuc_bench import plots
+from fcuc_bench.support.files import write_atomically
+
+ROOT = Path(__file__).resolve().parents[1]
+_DISPATCH_MW, _LOST = [0, 2.35, 2.35, 0, 3.3, 4.0, 8.2, 6.63, 0, 0, 0], "G7"
+
+
+def problem() -> Figure:
+    system = fb.load_system("la-palma")
+    limits, lost = system.limits, system.unit_names.index(_LOST)
+    shed_mw = float(fb.optimal_ufls(system, _DISPATCH_MW)[lost])
+    spare_mw = sum(
+        unit.p_max_mw - mw for unit, mw in zip(system.units, _DISPATCH_MW, strict=True) if mw and unit.name != _LOST
+    )
+    figure = plots.new_figure(7.2, 2.7)
+    axes = figure.subplots()
+    for mw, label, colour in (
+        (shed_mw, f"{shed_mw:.1f} MW of load is shed: just enough", plots.BLUE),
+        (0.0, "None is shed: too low for too long", plots.VERMILION),
+    ):
+        trace = fb.simulate_outage(system, _DISPATCH_MW, _LOST, relays=False, shed_mw=mw, duration_s=14)
+        axes.plot([-1, *trace.time_s], [system.nominal_hz, *trace.frequency_hz], color=colour, label=label)
+    for hz, text in (
+        (limits.sustained_hz, f"At most {limits.sustained_s:g} s below this"),
+        (limits.lowest_hz, "Never below this"),
+    ):
+        axes.axhline(hz, color="grey", linestyle=":", linewidth=1)
+        axes.annotate(text, (14, hz), (0, -10), textcoords="offset points", ha="right", color="dimgrey")
+    axes.set(xlabel="Seconds after the failure", ylabel="Frequency (Hz)", xlim=(-1, 14), ylim=(46.4, 50.5))
+    axes.set_title(
+        f"La Palma loses a generator of {_DISPATCH_MW[lost]} MW, with {spare_mw:.0f} MW to spare on the others"
+    )
+    axes.legend(loc="upper center", ncols=2, borderaxespad=0)
+    return figure
+
+
+def layers() -> Figure:
+    """The order is the one that `make lint` checks, and each job is the first line of that layer's docstring."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    rows = [layer.split(" | ") for layer in project["tool"]["importlinter"]["contracts"][0]["layers"]]
+    height = sum(len(row) + 0.3 for row in rows)
+    figure = plots.new_figure(8.4, 0.27 * height)
+    axes, top = figure.subplots(), 0.0
+    for row in rows:
+        axes.barh(top, 1, len(row) + 0.05, align="edge", color=plots.SKY, alpha=0.25)
+        for k, name in enumerate(row):
+            module = importlib.import_module(f"fcuc_bench.{name}")
+            job = (module.__doc__ or "").splitlines()[0].replace("`", "")
+            suffix = "/" if hasattr(module, "__path__") else ".py"
+            axes.text(0.008, top + k + 0.55, name + suffix, va="center", weight="bold")
+            axes.text(0.145, top + k + 0.55, job, va="center", size=8.5)
+        top += len(row) + 0.3
+    axes.annotate("", (-0.012, height), (-0.012, 0), arrowprops={"arrowstyle": "->"})
+    axes.text(-0.03, height / 2, "Imports go down", rotation=90, ha="center", va="center")
+    axes.set(xlim=(-0.04, 1), ylim=(height, 0))
+    axes.set_axis_off()
+    return figure
+
+
+if __name__ == "__main__":
+    with plots.style():
+        for draw in (problem, layers):
+            write_atomically(ROOT / "docs" / "images" / f"{draw.__name__}.png", plots.encode(draw(), "png", 120))
