@@ -191,8 +191,8 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
     noise = np.resize([0.0, 0.04], 20)
     columns = ["operation_cost_eur", "simulated_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw", "lowest_frequency_hz"]
     columns += ["penalty_eur", "highest_frequency_hz", "oracle_bound_eur", "oracle_refuted", "trips"]
-    common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "system", "chooses"], 0)
-    common |= {"oracle_status": "optimal", "price_factor": 1}
+    common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "chooses"], 0)
+    common |= {"oracle_status": "optimal", "price_factor": 1, "system": "isle", "peak_demand_mw": 9.0}
     frames = [
         pd.DataFrame(common | {"scenario": range(20), "method": name, "track": track, "oracle_eur": oracle_eur}).assign(
             total_cost_eur=oracle_eur * factor

@@ -92,5 +92,5 @@ def test_weights_serve_any_ufls_price_but_no_other_cost(tmp_path):
     with pytest.raises(fb.InputError, match="trained for la-palma"):
         fb.solve(dataclasses.replace(day, system=with_units(LA_PALMA, no_load_eur_per_h=7)), "ppo")
     odd = {"system_hash": with_ufls_price(LA_PALMA, 777.0).content_hash, "ufls_eur_per_mw": 777.0}
-    save_network(tmp_path / "weights.npz", dataclasses.replace(shipped_network("ppo"), **odd))
+    save_network(tmp_path / "weights.npz", dataclasses.replace(shipped_network("ppo-la-palma"), **odd))
     load_network(tmp_path / "weights.npz").check_system(LA_PALMA)
