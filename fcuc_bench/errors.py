@@ -1,7 +1,10 @@
-"""The one error that bad input raises."""
+"""The one error that bad input raises, and the wording of messages."""
 
 import difflib
+import sysconfig
+import traceback
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -18,8 +21,27 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(options[:15])}{', ...' if len(options) > 15 else ''}."
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
-    return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)}")
+def unknown_name(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:
+    return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)} {advice}".rstrip())
+
+
+def in_one_line(error: BaseException) -> str:
+    """What a user's code raised, with the last place in that code, since a library's line would not help."""
+    libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    steps = list(traceback.walk_tb(error.__traceback__))
+    own = [
+        (frame, line)
+        for frame, line in steps
+        if not frame.f_code.co_filename.startswith((*libraries, "<frozen"))
+        and not str(frame.f_globals.get("__name__")).startswith("fcuc_bench")
+        and not frame.f_code.co_filename.endswith(".pyx")
+    ]
+    frame, line = (own or steps)[-1]
+    # Code that was pickled has lost its file's name.
+    code = frame.f_code
+    where = f"in {code.co_name}" if code.co_filename == "<dynamic-code>" else Path(code.co_filename).name
+    place = "" if "InputError" in type(error).__name__ else f" ({where}, line {line})"
+    return highs_clash(error) or f"{type(error).__name__}: {error}"[:1000] + place
 
 
 def highs_clash(error: BaseException) -> str:

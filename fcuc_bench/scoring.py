@@ -46,7 +46,7 @@ class Score:
         simulated_ufls_mw: Optimal UFLS.
         unavoidable_ufls_mw: The same with unlimited headroom.
         relay_shed_mw: What the system's relays would shed.
-        lowest_frequency_hz: The lowest in any outage, under the relays.
+        lowest_frequency_hz: The lowest in any outage, under the relays; with no relays, nothing is shed.
         violations: A list of `Violation`.
         highest_frequency_hz: The highest, which shows how far the relays shed too much.
         hint: A likely slip behind the violations, such as outputs in kW.

@@ -614,5 +614,11 @@ def _check_assumed(record: Any) -> None:
 
 def require_system(value: object) -> System:
     if not isinstance(value, System):
-        raise InputError(f"A System is needed, not {value!r:.60}. Get one from load_system(NAME or PATH).")
+        drawn = hasattr(value, "flatmap")
+        advice = (
+            "For drawn systems, write systems().flatmap(outages)."
+            if drawn
+            else "Get one from load_system(NAME or PATH)."
+        )
+        raise InputError(f"A System is needed, not {value!r:.60}. {advice}")
     return value

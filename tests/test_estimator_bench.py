@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import traceback
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.estimation import outage_data, outage_features
+from fcuc_bench.estimation import TobitRegressor, outage_data, outage_features
 from fcuc_bench.estimation.sampling import draw_points
 from tests.helpers import fcuc, system_of, unit
 
@@ -116,3 +117,25 @@ def test_a_calibrated_line_passes_the_check_that_the_line_fails():
     options = {"max_examples": 200, "within_rocof_limit": True}
     lowered = testing.calibrate(LA_PALMA, fb.load_estimator(LA_PALMA, "published"), **options)
     assert testing.check_estimator(LA_PALMA, lowered, **options).examples > 4000
+
+
+def test_slips_with_an_estimator_get_the_remedy_and_no_dump_of_the_system(tmp_path):
+    model = TobitRegressor().fit(np.eye(4).repeat(3, axis=0), np.arange(12.0))
+    for slip, remedy in (
+        (lambda: testing.check_estimator(LA_PALMA, model), "outage_features"),
+        (lambda: testing.check_estimator(LA_PALMA, model.predict), "takes 4 columns.*outage_features"),
+        (lambda: testing.rank_estimators(LA_PALMA, [np.zeros_like]), "by name"),
+        (lambda: testing.check_estimator(testing.systems(), np.zeros_like), "flatmap"),
+        (lambda: testing.worst_overshoot(LA_PALMA, np.sum), "one value for each unit"),
+    ):
+        with pytest.raises(fb.InputError, match=remedy) as raised:
+            slip()
+        assert len("".join(traceback.format_exception_only(raised.value))) < 400
+    code = "import numpy as np\n\ndef estimate(mw):\n    return np.linalg.inv(mw)\n"
+    (tmp_path / "own.py").write_text(code, encoding="utf-8")
+    for spec, remedy in (
+        ("own.py", "file.py:function"),
+        ("own:estimat", "Did you mean 'estimate'"),
+        ("own:estimate", "(own.py, line 4)"),
+    ):
+        assert remedy in fcuc("estimators", "la-palma", "--estimators", spec, cwd=tmp_path).stderr

@@ -43,7 +43,7 @@ class Board(NamedTuple):
 
 def boards(leaderboard: pd.DataFrame) -> list[Board]:
     groups = (group for _, group in leaderboard.groupby(list(BOARD_COLUMNS), sort=False))
-    return [Board(_title(group.iloc[0]), _notes(group), _columns(group["track"].iloc[0]), group) for group in groups]
+    return [Board(_title(group.iloc[0]), _notes(group), _columns(group), group) for group in groups]
 
 
 def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
@@ -107,8 +107,8 @@ def _interval(row: Any) -> str:
     return f"{row.gap_low_pct:z.2f} to {row.gap_high_pct:z.2f}" if known else "-"
 
 
-def _columns(track: str) -> list[Column]:
-    factors = TRACKS[track].price_factors
+def _columns(group: pd.DataFrame) -> list[Column]:
+    factors = TRACKS[group["track"].iloc[0]].price_factors
     return [
         Column("Method", lambda row: row.method),
         Column("Chooses", lambda row: row.chooses, 8),
@@ -123,7 +123,7 @@ def _columns(track: str) -> list[Column]:
         Column("Relays MW", _number("relay_shed_mw", ".1f"), 10),
         Column("Lowest Hz", _number("lowest_frequency_hz", ".2f"), 2),
         Column("Highest Hz", _number("highest_frequency_hz", ".2f"), 1),
-        Column("Violations", _number("violations", "d"), 7),
+        Column("Violations", _number("violations", "d"), 0 if group["violations"].any() else 7),
         Column("Failed", _number("failed", "d")),
         Column("Time s", _number("solve_time_s", ".2f"), 6),
     ]

@@ -14,9 +14,10 @@ from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
 from fcuc_bench.baselines.policies.playing import Actions, Policy
 from fcuc_bench.baselines.policies.rl.weights import load_network
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError, highs_clash, unknown_name
+from fcuc_bench.errors import InputError, highs_clash, suggestion, unknown_name
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
+OWN_CODE = "Name your own as module:function or file.py:function."
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _resolve(spec: Spec) -> Method:
         return Method(text, _as_source(load_object(text, "method"), text))
     if os.sep in text or not isinstance(spec, str):
         raise InputError(f"{text}: there is no such folder of schedules.")
-    raise unknown_name("method", text, [*METHODS, *plugin_names()])
+    raise unknown_name("method", text, [*METHODS, *plugin_names()], f"See 'fcuc list methods'. {OWN_CODE}")
 
 
 def load_object(text: str, kind: str) -> Any:
@@ -108,7 +109,11 @@ def _import(text: str) -> Any:
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
     importlib.invalidate_caches()
-    return getattr(importlib.import_module(module), attribute)
+    loaded = importlib.import_module(module)
+    if not hasattr(loaded, attribute):
+        known = [name for name, value in vars(loaded).items() if name[0] != "_" and not inspect.ismodule(value)]
+        raise AttributeError(f"{module} has no '{attribute}'. {suggestion(attribute, known) if known else ''}".rstrip())
+    return getattr(loaded, attribute)
 
 
 def _loaded(load: Callable[[], Any], text: str, kind: str = "method") -> Any:

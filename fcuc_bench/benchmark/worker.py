@@ -5,12 +5,10 @@ import pickle
 import sys
 import threading
 import time
-import traceback
-from pathlib import Path
 from typing import Any
 
 from fcuc_bench.benchmark.provenance import code_stamp
-from fcuc_bench.errors import highs_clash
+from fcuc_bench.errors import in_one_line
 from fcuc_bench.support.clock import working_time_s
 from fcuc_bench.support.processes import serve
 
@@ -23,14 +21,6 @@ def _watch() -> None:
     while working_time_s() < _deadline[0]:
         time.sleep(0.2)
     os._exit(TIMED_OUT)
-
-
-def _describe(error: BaseException) -> str:
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    # Code that was pickled has lost its file's name.
-    where = f"in {frame.name}" if frame.filename == "<dynamic-code>" else Path(frame.filename).name
-    place = "" if "InputError" in type(error).__name__ else f" ({where}, line {frame.lineno})"
-    return highs_clash(error) or f"{type(error).__name__}: {error}"[:1000] + place
 
 
 def _answer(request: tuple[list[str], bytes] | None) -> Any:
@@ -50,7 +40,7 @@ def _answer(request: tuple[list[str], bytes] | None) -> Any:
     except Refusal as refusal:
         return refusal
     except BaseException as error:
-        return Failure("error", _describe(error), working_time_s() - started)
+        return Failure("error", in_one_line(error), working_time_s() - started)
     finally:
         _deadline[0] = float("inf")
 

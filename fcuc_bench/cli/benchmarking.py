@@ -20,7 +20,10 @@ def bench_command(
     scenario: Annotated[list[str] | None, Option(help="Run this day instead of a suite; repeatable.")] = None,
     methods: Annotated[
         str | None,
-        Option(metavar="a,b", help="Built-in names, module:function, folders of schedules; NAME= renames one."),
+        Option(
+            metavar="a,b",
+            help="With commas between: built-in names, module:function, folders of schedules. NAME= renames one.",
+        ),
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where the run is kept.")] = Path("fcuc-results"),
     track: Track = "day-ahead",

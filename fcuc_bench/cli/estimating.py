@@ -97,7 +97,10 @@ def estimators_command(
     system: SystemName,
     estimators: Annotated[
         str | None,
-        Option(metavar="a,b", help="Built-in names or module:function; NAME= renames one. By default, all built in."),
+        Option(
+            metavar="a,b",
+            help="With commas between: built-in names or module:function. NAME= renames one. By default, all built in.",
+        ),
     ] = None,
     seed: Seed = 0,
     out: Annotated[Path, Option(metavar="DIR", help="Where the leaderboard and its plot go.")] = Path(

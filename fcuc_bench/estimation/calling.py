@@ -24,6 +24,10 @@ Batched = Callable[[Floats, Floats], Floats]
 
 # More rows than any fleet has units, so that a mix-up of the two axes shows.
 _PROBES = 128
+_FROM_FEATURES = (
+    " An estimator takes a dispatch. For a model of outage features, pass "
+    "lambda mw: model.predict(outage_features(system, mw).reshape(-1, 4)).reshape(mw.shape)."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +97,12 @@ def wrapped(system: System, estimator: EstimatorLike) -> Wrapped:
         return estimator
     function: Callable[..., ArrayLike] = getattr(estimator, "estimate", estimator)  # type: ignore[arg-type]
     if not callable(function):
-        raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.")
+        advice = _FROM_FEATURES if hasattr(estimator, "predict") else ""
+        raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.{advice}")
+    # scikit-learn's models say how many columns they were fitted on.
+    columns = getattr(getattr(function, "__self__", None), "n_features_in_", None)
+    if getattr(function, "__name__", "") == "predict" and columns is not None and columns < len(system.units):
+        raise InputError(f"This model takes {columns} columns, and not a dispatch.{_FROM_FEATURES}")
     return Wrapped(system, function)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.benchmark.method import load_object
+from fcuc_bench.benchmark.method import OWN_CODE, load_object
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.analytical import analytical_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike
@@ -58,7 +58,7 @@ def _estimator(system: System, source: str) -> Any:
     if source in _CONTROLS:
         return _CONTROLS[source]
     if ":" not in source:
-        raise unknown_name("estimator", source, BUILT_IN)
+        raise unknown_name("estimator", source, BUILT_IN, OWN_CODE)
     return load_object(source, "estimator")
 
 

@@ -218,7 +218,13 @@ def _steer(
         least_mw = np.clip(margin_mw(case.dispatch_mw, case.demand_mw), -1e9, largest_mw)
         hypothesis.target(-float(least_mw), label="minus the least margin, MW")
 
-    never_overshoots()
+    try:
+        never_overshoots()
+    except Exception as error:
+        # Hypothesis attaches the failing case, whose system runs to pages and would bury the cause.
+        notes = getattr(error, "__notes__", [])
+        notes[:] = [note for note in notes if "never_overshoots(" not in note and "Highest target score" not in note]
+        raise
 
 
 def _sweep(system: System, max_examples: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

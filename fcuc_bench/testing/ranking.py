@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, in_one_line
 from fcuc_bench.estimation.accuracy import compare
 from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
@@ -46,6 +46,8 @@ def rank_estimators(
         A ranking. Its `leaderboard` is a DataFrame, best first by `loss`. `optimal_mw` has the truth of each test
         outage, and `estimates_mw` each estimator's answers.
     """
+    if not isinstance(estimators, Mapping):
+        raise InputError('Give the estimators by name, as in rank_estimators(system, {"mine": estimate}).')
     if not estimators:
         raise InputError("No estimator was given.")
     splits = [
@@ -64,7 +66,7 @@ def rank_estimators(
                 for limited in (True, False)
             )
         except Exception as error:
-            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            cause = str(error) if isinstance(error, InputError) else in_one_line(error)
             raise InputError(f"The estimator '{name}' failed. {cause}") from error
         error_mw = estimates_mw[name] - optimal_mw
         over_mw = error_mw[error_mw > 1e-9]
