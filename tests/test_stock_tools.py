@@ -104,14 +104,15 @@ def test_minaris_collector_records_infos(env_id, tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     pytest.importorskip("jax")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    env = minari.DataCollector(gym.make(env_id, scenario=[DAY, BEYOND], numeric_info=True), record_infos=True)
-    for options in (None, {"minari_autoseed": False}, {"scenario": BEYOND}):
+    env = minari.DataCollector(gym.make(env_id, suite="quick", numeric_info=True), record_infos=True)
+    for options in (None, {"minari_autoseed": False}, {"scenario": DAY}):
         env.reset(options=options)
         infos = [env.step(action)[4] for action in random_actions(env.action_space, 24)]
     dataset = env.create_dataset("fcuc/collected-v0")
     env.close()
-    assert dataset[2].infos["penalty_eur"].tolist() == [0, *(info["penalty_eur"] for info in infos)]
-    assert dataset[2].infos["penalty_eur"].any()
+    key = "operation_cost_eur" if env_id == FLEET else "penalty_eur"
+    assert dataset[2].infos[key].tolist() == [0, *(info[key] for info in infos)]
+    assert dataset[2].infos[key].any()
 
 
 def test_numpy_to_torch_also_on_a_step_with_a_violation(env_id):

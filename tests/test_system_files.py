@@ -53,14 +53,15 @@ def test_a_version_1_file_still_opens_whole():
 
 
 def test_the_guide_lists_every_field():
-    guide = (Path(__file__).parents[1] / "docs" / "formats.md").read_text(encoding="utf-8")
+    guide = (Path(__file__).parents[1] / "docs" / "reference" / "systems.md").read_text(encoding="utf-8")
     records = (System, Unit, Relay, Limits, ForecastError, PublishedTobit)
     assert not [f.name for record in records for f in dataclasses.fields(record) if f"`{f.name}`" not in guide]
 
 
-def test_the_guides_example_loads(load):
-    guide = (Path(__file__).parents[1] / "docs" / "formats.md").read_text(encoding="utf-8")
-    assert len(load(re.search(r"```toml\n(.*?)```", guide, re.DOTALL)[1]).units) == 2
+@pytest.mark.parametrize(("page", "units"), [("how-to/own-island.md", 2), ("reference/system-files.md", 11)])
+def test_the_guides_example_loads(load, page, units):
+    guide = (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8")
+    assert len(load(re.search(r"```toml\n(.*?)```", guide, re.DOTALL)[1]).units) == units
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
