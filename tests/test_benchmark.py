@@ -144,6 +144,7 @@ def test_a_day_with_no_valid_schedule_is_ranked_apart_and_the_scorer_has_the_las
     assert not [*tmp_path.glob("report.html"), *tmp_path.glob("figures/*")]
 
 
+@pytest.mark.slow
 def test_a_secure_policy_gets_its_margin_under_forecast_error(tmp_path):
     def first_allowed(observation, mask):
         return int(np.argmax(mask))
@@ -238,6 +239,7 @@ def test_a_foreign_results_file_is_not_overwritten(tmp_path):
     assert (tmp_path / "results.csv").read_text(encoding="utf-8") == "mine"
 
 
+@pytest.mark.slow
 @needs_signals
 def test_killed_and_resumed_parallel_and_serial_runs_agree(project, monkeypatch):
     command = ["bench", "--methods", "mine:plan,standard", "--out"]
@@ -258,6 +260,7 @@ def test_killed_and_resumed_parallel_and_serial_runs_agree(project, monkeypatch)
     pd.testing.assert_frame_equal(results(project / "killed"), results(project / "serial"))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_agrees_with_a_serial_run(project, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     command = ["bench", "--methods", "mine:plan,tobit-certified", "--out"]

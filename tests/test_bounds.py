@@ -54,6 +54,7 @@ def test_the_probes_pass_the_islands():
     assert not any(is_dented(system) or clipping_can_help(system) for system in map(fb.load_system, ISLANDS))
 
 
+@pytest.mark.slow
 def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_limits():
     kinds = []
 

@@ -224,6 +224,7 @@ def test_an_edited_system_never_gets_a_stored_model(home):
         fb.load_estimator(fb.load_system("el-hierro"), "published")
 
 
+@pytest.mark.slow
 def test_fcuc_fit_makes_the_shipped_line_again_and_keeps_its_work(tmp_path):
     shipped = fb.load_estimator(LA_PALMA, "refit")
     result = fcuc("fit", "la-palma", cwd=tmp_path)

@@ -78,6 +78,7 @@ def test_fcuc_outages_writes_the_same_tables_and_spares_other_files(tables, tmp_
     assert "did not write" in fcuc("outages", "la-palma", "--out", tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_fcuc_estimators_ranks_both_controls_last(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import fcuc_bench as fb\nS = fb.load_system('la-palma')\n"

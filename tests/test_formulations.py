@@ -69,6 +69,7 @@ def test_preventive_logistic_agrees_with_brute_force(day, row):
         check(day, solved(PreventiveLogistic(day, row=row)), optimum_eur)
 
 
+@pytest.mark.slow
 @given(days(), DROPS)
 def test_preventive_analytical_agrees_with_brute_force(day, drop_hz):
     optimum_eur = brute_force_rule(day, rules.preventive_analytical(drop_hz))
@@ -177,6 +178,7 @@ def test_elsewhere_rows_are_fitted_constants_are_assumed_and_the_tree_refuses():
     assert "No row is published" in unlisted.message
 
 
+@pytest.mark.slow
 def test_the_allowed_drop_is_a_flag(tmp_path):
     command = ["bench", "--scenario", "la-palma/day-200", "--methods", "preventive-logistic,priority-list", "--drop-hz"]
     costs_eur = []

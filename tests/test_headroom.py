@@ -31,6 +31,7 @@ def test_no_search_finds_an_overshoot_on_the_islands(island):
     assert model.is_fall_back == (island == "lanzarote-fuerteventura")
 
 
+@pytest.mark.slow
 def test_no_search_finds_an_overshoot_on_random_systems():
     seen = set()
 
@@ -98,6 +99,7 @@ def test_a_system_that_fails_a_probe_or_is_too_large_falls_back_and_says_so():
     assert "FALL-BACK" in fb.solve(day, "tobit-headroom").message
 
 
+@pytest.mark.slow
 def test_a_hundred_units_and_a_system_with_no_secure_dispatch():
     many = system_of(*(unit(f"G{i}", p_max_mw=10 + i % 2) for i in range(100)))
     hopeless = system_of(*(unit(name, inertia_s=0.1, a1_s=0.05) for name in "AB"))
@@ -108,6 +110,7 @@ def test_a_hundred_units_and_a_system_with_no_secure_dispatch():
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples * 3 // 4)
 @given(days(), PRICES)
 def test_tobit_headroom_agrees_with_brute_force(day, price):

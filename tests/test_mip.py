@@ -40,6 +40,7 @@ def assert_optimum(day, solution, optimum_eur):
     assert fb.score(day, solution.schedule).violations == []
 
 
+@pytest.mark.slow
 @given(small_days())
 def test_standard_agrees_with_brute_force(day):
     optimum_eur = brute_force(day)
@@ -49,6 +50,7 @@ def test_standard_agrees_with_brute_force(day):
         assert_optimum(day, fb.solve(day, "standard"), optimum_eur)
 
 
+@pytest.mark.slow
 @given(small_days(), st.sampled_from([0.3, 1.0, 1.66]), st.sampled_from([1.0, 3.2, 8.0]), PRICES)
 def test_every_tobit_formulation_agrees_with_brute_force(day, a, b, price):
     line = RocofTobit(day.system, a, b)
@@ -64,6 +66,7 @@ def test_every_tobit_formulation_agrees_with_brute_force(day, a, b, price):
         assert literal.estimated_ufls_mw == pytest.approx(formula_mw.sum(), abs=1e-3)
 
 
+@pytest.mark.slow
 @given(small_days(), PRICES)
 def test_certified_agrees_with_brute_force_and_never_overshoots_on_its_schedules(day, price):
     model = certify(day.system)
@@ -165,6 +168,7 @@ def test_no_time_at_all_still_gives_a_valid_schedule_and_a_bound(island, method)
     assert fb.score(day, solution.schedule).violations == []
 
 
+@pytest.mark.slow
 def test_the_large_fleet_is_solved_and_its_ramps_and_minimum_times_bind():
     day = fb.load_scenario("lanzarote-fuerteventura/day-021")
     solution = fb.solve(day, "tobit-certified")
@@ -182,6 +186,7 @@ def test_a_set_dependent_estimator_on_a_large_fleet_says_that_it_is_a_heuristic(
     assert fb.score(day, solution.schedule).violations == []
 
 
+@pytest.mark.slow
 def test_la_palma_with_binding_ramps_and_a_week_long_horizon():
     day = dataclasses.replace(part_of("la-palma/day-200", 6), initial_hours=None, initial_mw=None)
     units = [dataclasses.replace(u, ramp_up_mw_per_h=u.p_min_mw) for u in LA_PALMA.units]

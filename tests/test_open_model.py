@@ -30,6 +30,7 @@ def test_every_method_gives_its_own_optimum_or_refuses(method):
     assert ufls_eur == pytest.approx(solution.estimated_ufls_mw * 50_000 * 2 / 8760, abs=0.05)
 
 
+@pytest.mark.slow
 @given(small_days(), st.sampled_from(["highs", mathopt.SolverType.GSCIP]))
 def test_the_model_agrees_with_brute_force(day, backend):
     assert_optimum(day, fb.build_model(day, "standard").solve(backend), brute_force(day))

@@ -33,6 +33,7 @@ def clean_returns(day):
             yield sum(reward for _, reward, *_ in steps)
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2)
 @given(st.booleans().flatmap(tiny_days))
 def test_no_policy_beats_commit_oracle_and_nothing_beats_oracle(day):
@@ -77,6 +78,7 @@ def test_the_oracles_bound_is_cautious_where_less_headroom_can_mean_less_sheddin
     assert "only the nadir" in oracle.message
 
 
+@pytest.mark.slow
 def test_every_method_is_valid_and_none_beats_the_oracle():
     day = fb.load_scenario("la-palma/day-200")
     results = {m: fb.score(day, fb.solve(day, m).schedule) for m in METHODS if m not in ("tobit-literal", "learned")}
@@ -103,6 +105,7 @@ def test_preventive_names_the_hours_in_which_shedding_cannot_be_avoided():
     assert "needs load shedding" in solution.message
 
 
+@pytest.mark.slow
 def test_the_oracles_and_preventive_on_the_large_fleet():
     day = part_of("lanzarote-fuerteventura/day-200", 8)
     solutions = {m: fb.solve(day, m) for m in ("oracle", "commit-oracle", "preventive", "standard")}

@@ -50,6 +50,7 @@ def test_the_study_writes_every_table_and_figure(shared, tmp_path):
     assert min(overshoot_mw for *_, overshoot_mw in readings.values()) > 0.1
 
 
+@pytest.mark.slow
 def test_the_study_runs_on_a_variant_and_says_so(shared, tmp_path):
     import_paper(shared / "la-palma/authors")
     day = fb.load_scenario("paper/summer-d4")

@@ -94,6 +94,7 @@ def project(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_the_trained_agent_is_scored_wherever_it_keeps_its_weights(project):
     names = [*ANYWHERE, "by_computed_name", "cached_loader", "decorated", "beside_a_lock"]
     script = f"""
@@ -103,6 +104,7 @@ def test_the_trained_agent_is_scored_wherever_it_keeps_its_weights(project):
     assert run_script(project, PLAY + script).split() == [str(len(names)), "0"]
 
 
+@pytest.mark.slow
 def test_a_cluster_scores_the_trained_agent_too(project, tmp_path):
     with cluster(tmp_path) as (address, _):
         run_script(project, f"{PLAY}\n    check({ANYWHERE}, 8, scheduler='{address}')")

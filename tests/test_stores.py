@@ -208,6 +208,7 @@ def test_only_a_battery_changes_the_spaces_and_gymnasium_accepts_them(name):
     check_env(shifting.unwrapped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", SUITES)
 @pytest.mark.parametrize("name", ["certified", "headroom"])
 def test_no_safe_estimator_overshoots_on_the_suites(suite, name):

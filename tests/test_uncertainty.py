@@ -300,6 +300,7 @@ def test_the_outlook_is_that_of_the_days_that_are_drawn():
     assert outlook_of(day, np.array([1e-9, 2, 0])).net_mw[0].mean() < outlook.net_mw[0].mean() - 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["la-gomera/day-046", "la-palma-battery/day-046"])
 def test_stochastic_beats_the_other_policies_and_plans_on_a_validation_morning(name):
     day, seeds = part_of(name, 10), range(3)

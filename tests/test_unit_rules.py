@@ -41,6 +41,7 @@ def test_every_form_of_the_mip_agrees_with_brute_force(day):
         assert fb.score(day, solution.schedule).operation_cost_eur == pytest.approx(optimum_eur, rel=1e-4)
 
 
+@pytest.mark.slow
 @given(days(2))
 def test_the_papers_rows_agree_with_brute_force(day):
     line = RocofTobit(day.system, 1e3, 1.0)
