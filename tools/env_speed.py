@@ -22,7 +22,6 @@ import numpy as np
 from peak_memory import peak_mb
 
 import fcuc_bench as fb
-from fcuc_bench.scenarios import IslandRanges, generate_island
 
 Run = Callable[[], tuple[int, float]]
 
@@ -110,6 +109,9 @@ def fleet(days: int, count: int = BATCH, **options: Any) -> Run:
 
 
 def growth() -> None:
+    # Imported here, since `beside` runs this file on releases that lack them.
+    from fcuc_bench.scenarios import IslandRanges, generate_island
+
     runs = {}
     for count in (5, 10, 20, 40, 70, 100):
         days = [generate_island(seed, 1, IslandRanges(units=(count, count)))[0] for seed in range(16)]
