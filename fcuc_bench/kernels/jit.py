@@ -31,8 +31,11 @@ def kernel(function: _Function, **options: bool) -> _Function:
 
 
 def lean(function: _Function) -> _Function:
-    """A kernel that makes no array and returns none. It counts no references, which would take most of its time."""
-    return kernel(function, _nrt=False)
+    """A kernel that makes no array and returns none.
+
+    It counts no references and is merged into its callers: handing over tuples of arrays would take most of its time.
+    """
+    return kernel(function, _nrt=False, forceinline=True)
 
 
 def inlined(function: _Function) -> _Function:
