@@ -2,9 +2,11 @@ import dataclasses
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import stored_reference
+from fcuc_bench.kernels import layout
 from fcuc_bench.scenarios import IslandRanges, Technology, generate_island, registry, scenario_names, system_names
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.support.hashing import digest
@@ -89,3 +91,21 @@ def test_islands_of_like_size_share_a_leaderboard_by_cost_per_mw_of_peak(tmp_pat
     )
     assert run.leaderboard["gap_pct"][1] == pytest.approx(100 * (own_eur / best_eur - 1))
     assert fcuc("report", tmp_path, "--scenario", days[0].name).returncode == 0
+
+
+def test_islands_are_made_on_one_blas_thread_and_the_users_setting_is_put_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def watched(function):
+        return lambda matrix: seen.setdefault(function.__name__, set()).update(threads()) or function(matrix)
+
+    seen = {}
+    monkeypatch.setattr(layout, "_packed", {})
+    monkeypatch.setattr(layout, "expm", watched(layout.expm))
+    monkeypatch.setattr(np.linalg, "eigvals", watched(np.linalg.eigvals))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        generate_island(9000, 1, IslandRanges(units=(12, 12)))
+        assert threads() == before
+    assert seen == {"expm": {1}, "eigvals": {1}}

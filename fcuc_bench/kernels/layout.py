@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from fcuc_bench.support.arrays import Floats, Records
+from fcuc_bench.support.blas import one_blas_thread
 from fcuc_bench.support.stability import Loop, poles
 from fcuc_bench.support.wind_table import FORECASTS, SIGMAS, wind_table
 from fcuc_bench.system import HOURS_PER_YEAR, MAX_BLOCKS, MAX_START_STEPS, MAX_STORES, Store, System
@@ -98,8 +99,9 @@ def pack(system: System) -> Packed:
     if (packed := _packed.get(system.content_hash)) is None:
         if len(_packed) >= _CACHED_SYSTEMS:
             _packed.clear()
-        grid = _pack_grid(system)
-        packed = _packed[system.content_hash] = Packed(_pack_units(system, grid["step_s"][0]), grid)
+        with one_blas_thread():
+            grid = _pack_grid(system)
+            packed = _packed[system.content_hash] = Packed(_pack_units(system, grid["step_s"][0]), grid)
     return packed
 
 

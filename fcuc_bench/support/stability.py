@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcuc_bench.support.blas import one_blas_thread
+
 # Every loop must stay stable when each governor's a2 grows by this factor. For one unit alone, that is
 # the Routh ratio a1 (M + k b1) / (a2 k) >= MARGIN.
 MARGIN = 1.5
@@ -58,10 +60,11 @@ def find_instability(names: Sequence[str], loops: Sequence[Loop]) -> str | None:
     # Such governors are passive, and any sum of passive governors is stable with any rotor.
     if all(loop.a2_s2 * MARGIN <= loop.a1_s * loop.b1_s for loop in loops):
         return None
-    for group in _groups(len(loops)):
-        if poles([loops[i] for i in group], MARGIN).real.max() > 1e-9:
-            members = ", ".join(f"'{names[i]}'" for i in group)
-            return f"units {members}: together their frequency loop is unstable or too close to it. {advice}"
+    with one_blas_thread():
+        for group in _groups(len(loops)):
+            if poles([loops[i] for i in group], MARGIN).real.max() > 1e-9:
+                members = ", ".join(f"'{names[i]}'" for i in group)
+                return f"units {members}: together their frequency loop is unstable or too close to it. {advice}"
     return None
 
 
