@@ -68,9 +68,10 @@ class DayEnv(gym.Env[Observation, Any]):
 
     **Vector form.** `gym.make_vec(id, num_envs)` steps up to 65,536 episodes in compiled code, on all cores or on
     `threads=` of them. Its trajectories equal those of Gymnasium's sync and async forms. By default the step after a
-    day's last ignores its action and begins a new day; `autoreset_mode=` also takes `SAME_STEP` and `DISABLED`, and
-    `reset(options={"reset_mask": over})` resets some rows. It has `action_masks()`, but no `violations` in `info`, and
-    it neither renders nor looks ahead.
+    day's last ignores its action and begins a new day; `autoreset_mode=` also takes `"SameStep"` and `"Disabled"`, and
+    `reset(options={"reset_mask": over})` resets some rows. A step in which every row resets has no costs in `info`,
+    unless `numeric_info=True`. It has `action_masks()`, but no `violations` in `info`, and it neither renders nor looks
+    ahead.
 
     **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
     id stays registered. A corrected result, a new optional argument and a new `info` key do not raise it.

@@ -83,7 +83,7 @@ def scenario_names(suite: str, split: str = "all") -> list[str]:
     splits = splits_of(suite)
     if not (names := [name for name, own in splits.items() if split in (own, "all")]):
         present = ", ".join(name for name in SPLITS if name in splits.values())
-        raise InputError(f"The suite '{suite}' has no {split} days. It has: {present}, all.")
+        raise InputError(f"The suite '{suite}' has no {split} days. Choose the split from: {present}, all.")
     return names
 
 

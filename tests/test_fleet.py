@@ -190,3 +190,23 @@ def test_the_candidates_lose_little_beside_commit_oracle(suite):
         found_eur += played_eur(day, best_actions(day, best.schedule > 0, 12))
         best_eur += best.objective_eur
     assert found_eur < 1.002 * best_eur
+
+
+def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, caplog):
+    methods = {
+        "sound": fb.policy(lambda observation, mask: mask.argmax(), "fleet"),
+        "blind": fb.policy(lambda observation, action_masks=None: 23, "fleet"),
+        "wilful": fb.policy(lambda observation, mask: mask.argmin(), "fleet"),
+        "wilful-secure": fb.policy(lambda observation, mask: mask.argmin(), "secure"),
+        "misnamed": fb.policy(lambda observation, action_masks: 0, "fleet"),
+        "unmarked": lambda observation: split_observation(observation)[0]["allowed"].argmax(),
+    }
+    said = fb.bench(methods, [PAIR], out=tmp_path, reference=False).results.set_index("method")["message"].fillna("")
+    assert said.index[said.str.contains("took masked actions")].tolist() == ["blind", "wilful", "wilful-secure"]
+    assert said.index[said.str.contains("a parameter named mask")].tolist() == ["blind"]
+    for method, remedy in ("misnamed", "may take system, mask, rng"), ("unmarked", 'fb.policy(act, "fleet")'):
+        assert remedy in said[method]
+        assert any(line.startswith(method) and remedy in line for line in caplog.messages)
+    assert not any(line.startswith("sound") for line in caplog.messages)
+    with pytest.raises(fb.InputError, match="A policy is a function, not 'fleet'"):
+        fb.policy("fleet")

@@ -17,6 +17,7 @@ from fcuc_bench.support.arrays import Floats
 
 Actions = Literal["commit", "dispatch", "secure", "fleet"]
 _ACTIONS = ("commit", "dispatch", "secure", "fleet")
+_MASKED = "The policy took masked actions."
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Policy:
     def __post_init__(self) -> None:
         if self.actions not in _ACTIONS:
             raise unknown_name("kind of action", self.actions, _ACTIONS)
+        if not callable(self.act):
+            raise InputError(f'A policy is a function, not {self.act!r:.60}. Write fb.policy(act, "fleet"), for one.')
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.act(*args, **kwargs)
@@ -45,7 +48,10 @@ def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
 
 
 class Episode(NamedTuple):
-    """There is one more observation than actions or rewards. `infos` are those of the steps."""
+    """There is one more observation than actions or rewards. `infos` are those of the steps.
+
+    `note` says so if the policy chose among commitments, and took one that was masked.
+    """
 
     schedule_mw: Floats
     observations: list[Any]
@@ -53,6 +59,7 @@ class Episode(NamedTuple):
     rewards: list[float]
     infos: list[dict[str, Any]]
     reset_info: dict[str, Any]
+    note: str
 
 
 def make_env(
@@ -89,18 +96,31 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
         "rng": lambda: rng,
         "forecast_error": lambda: forecast_error,
     }
-    wanted = extras.keys() & inspect.signature(policy.act).parameters.keys()
+    wanted, note = extras.keys() & inspect.signature(policy.act).parameters.keys(), ""
     observation, reset_info = env.reset(seed=seed, options={"scenario": scenario})
     observations, actions, rewards, infos = [observation], [], [], []
     for _ in range(scenario.hours):
-        action = policy.act(observations[-1].copy(), **{name: extras[name]() for name in wanted})
+        action = _act(policy, observations[-1].copy(), {name: extras[name]() for name in wanted})
+        allowed = env.action_masks() if policy.actions in ("fleet", "secure") else None
         try:
             observation, reward, _, _, info = env.step(action)
         except InputError as error:
             raise InputError(f"{error} This is a '{policy.actions}' policy; see fb.policy.") from None
+        if allowed is not None and not allowed[int(np.asarray(action).item())]:
+            note = _MASKED if "mask" in wanted else f"{_MASKED} To get the mask, give it a parameter named mask."
         # A copy, since a policy may fill the same array in every hour.
         actions.append(np.array(action))
         observations.append(observation)
         rewards.append(float(reward))
         infos.append(info)
-    return Episode(base.schedule_mw, observations, actions, rewards, infos, reset_info)
+    return Episode(base.schedule_mw, observations, actions, rewards, infos, reset_info, note)
+
+
+def _act(policy: Policy, observation: Any, given: dict[str, Any]) -> Any:
+    try:
+        return policy.act(observation, **given)
+    except TypeError as error:
+        # With no deeper frame, it was the call itself that failed.
+        if error.__traceback__ and error.__traceback__.tb_next:
+            raise
+        raise InputError(f"{error}. A policy may take system, mask, rng and forecast_error.") from None

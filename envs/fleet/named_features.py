@@ -49,7 +49,10 @@ def split_observation(observation: ArrayLike) -> tuple[dict[str, Observation], d
     """
     values = np.asarray(observation, np.float32)
     if values.shape[-1:] != (offers.OBSERVATION_SIZE,):
-        raise InputError(f"An observation of Fleet-v0 has {offers.OBSERVATION_SIZE} entries; got {values.shape}.")
+        raise InputError(
+            f"An observation of Fleet-v0 has {offers.OBSERVATION_SIZE} entries; got {values.shape}. A policy is played "
+            'in Commit-v0 unless it is marked as fb.policy(act, "fleet").'
+        )
     own, island = np.split(values, [CANDIDATES * offers.FEATURES], axis=-1)
     own = own.reshape(*own.shape[:-1], CANDIDATES, offers.FEATURES)
     return {name: own[..., at] for name, at in _OWN.items()}, {name: island[..., at] for name, at in _ISLAND.items()}

@@ -39,7 +39,7 @@ class Method:
 
 
 def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: float = MARGIN_SIGMAS) -> Policy:
-    """Mark a function from observation to action as a policy, for `bench`. It also works as a decorator.
+    """Mark a function from observation to action as a policy, for `bench`. As a decorator, it means Commit-v0.
 
     Args:
         act: Called once an hour with the raw observation. It may also take any of the keywords `system`, `mask` (the

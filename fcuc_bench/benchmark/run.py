@@ -23,6 +23,7 @@ from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
 from fcuc_bench.benchmark.boards import write_leaderboard
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
+from fcuc_bench.benchmark.failures import LOG, causes_of_failure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
 from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of, takers_on
 from fcuc_bench.benchmark.leaderboard import rank
@@ -76,6 +77,8 @@ def bench(
     progress: Progress = silent,
 ) -> Run:
     """Run methods over a suite of days, and rank them by their gap to the oracle. The same call resumes a run.
+
+    A method that fails costs only its rows. The causes are logged as warnings to `fcuc_bench.bench`.
 
     Args:
         methods: A list, or a dictionary by name. Each is a built-in method's name, a function from scenario to
@@ -146,6 +149,8 @@ def bench(
     ordered = [rows[job.key] for job in planned]
     folder.write_results(ordered)
     write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)))
+    for line in causes_of_failure(table):
+        LOG.warning(line)
     for message in refuted.values():
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return Run(folder.path, table, leaderboard, reused, displaced)

@@ -89,7 +89,7 @@ def perform(task: Task) -> Solution:
             else play(method, scenario, seed)
         )
         result: Any = episode.schedule_mw
-        actions, notes = np.array(episode.actions, dtype=np.float64), [*notes, clipping_note([scenario])]
+        actions, notes = np.array(episode.actions, dtype=np.float64), [*notes, episode.note, clipping_note([scenario])]
     else:
         result = method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
     time_s = working_time_s() - started

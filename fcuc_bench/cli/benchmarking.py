@@ -1,5 +1,6 @@
 """`fcuc bench`, `report`, `rescore` and `paper`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -10,8 +11,6 @@ from fcuc_bench.cli.console import progress_bar, say, show_table, warn
 from fcuc_bench.cli.options import Backend, DropHz, Margin, Seeds, Split, TimeLimit, Track, Trips, UflsCost, parse_seeds
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
-
-_LISTED_FAILURES = 10
 
 
 def bench_command(
@@ -47,10 +46,12 @@ def bench_command(
 
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
-    from fcuc_bench.baselines.solution import HAS_VIOLATIONS
     from fcuc_bench.benchmark.boards import boards
+    from fcuc_bench.benchmark.failures import LOG, causes_of_failure
     from fcuc_bench.cli.leaderboards import show_board
 
+    # Failures are listed below the boards instead.
+    LOG.addHandler(logging.NullHandler())
     specs = None if methods is None else [spec.strip() for spec in methods.split(",") if spec.strip()]
     with progress_bar() as progress:
         run = fb.bench(
@@ -74,15 +75,8 @@ def bench_command(
         )
     for board in boards(run.leaderboard):
         show_board(board)
-    # A schedule with violations is worth a line only if more is known than that it has them.
-    explained = (run.results["violations"] > 0) & (run.results["message"] != HAS_VIOLATIONS)
-    failed = run.results[run.results["schedule_file"].isna() | explained].drop_duplicates(["method", "scenario"])
-    causes = list(failed.groupby(["method", "status", "message"], sort=False)["scenario"])
-    for (method, status, message), days in causes[:_LISTED_FAILURES]:
-        more = f" and {len(days) - 1} more" if len(days) > 1 else ""
-        warn(f"{method} on {days.iloc[0]}{more} ({status}): {str(message).partition(chr(10))[0]}")
-    if len(causes) > _LISTED_FAILURES:
-        warn(f"... and {len(causes) - _LISTED_FAILURES} more causes of failure; results.csv has all.")
+    for line in causes_of_failure(run.results):
+        warn(line)
     if run.displaced:
         warn(f"{run.displaced} rows of the last run in {out} are not in this table. Use --out to keep runs apart.")
     reused = f", {run.reused} of them from an earlier run" if run.reused else ""

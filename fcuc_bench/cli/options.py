@@ -25,7 +25,7 @@ Trips = Annotated[
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]
-Seeds = Annotated[str | None, Option(metavar="0,1,2", help="Seeds to run each day with.")]
+Seeds = Annotated[str | None, Option(metavar="0,1,2", help="The seeds to run each day with, as a list: 0,1,2.")]
 Split = Annotated[str | None, Option(help="train, validation, test or all.")]
 Track = Annotated[
     str,
