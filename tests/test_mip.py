@@ -83,8 +83,11 @@ def test_certified_agrees_with_brute_force_and_never_overshoots_on_its_schedules
 
 
 def trio(**changes):
-    """Two cheap units can hold reserve for 10 MW; above that the dear one, C, must run."""
-    return system_of(unit("A"), unit("B"), unit("C", no_load_eur_per_h=1000, **changes))
+    """Two cheap units can hold reserve for 10 MW; above that the dear one, C, must run.
+
+    A has the longest minimum times, so that C's are held by its own window, and not by the fleet's widest.
+    """
+    return system_of(unit("A", min_up_h=4, min_down_h=4), unit("B"), unit("C", no_load_eur_per_h=1000, **changes))
 
 
 @pytest.mark.parametrize(
