@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import event, given, settings
+from hypothesis import event, example, given, settings
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
@@ -17,6 +17,7 @@ from fcuc_bench.baselines.mip.formulations.corrective_analytical import Correcti
 from fcuc_bench.baselines.mip.formulations.corrective_tree import CorrectiveTree
 from fcuc_bench.baselines.mip.formulations.preventive_analytical import PreventiveAnalytical
 from fcuc_bench.baselines.mip.formulations.preventive_logistic import PreventiveLogistic
+from fcuc_bench.baselines.mip.ranges import headroom_needed_mw
 from fcuc_bench.baselines.mip.search import solve_problem
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import Settings
@@ -86,8 +87,16 @@ def test_corrective_analytical_agrees_with_brute_force(day, drop_hz, price):
         assert_valid_heuristic(day, fb.solve(day, "corrective-analytical", drop_hz=drop_hz, **options), optimum_eur)
 
 
+def test_a_unit_keeps_headroom_for_every_outage_but_its_own():
+    system = system_of(unit("A"), unit("B"), unit("C"), unit("D"))
+    needed_mw = headroom_needed_mw(system, np.array([[True, True, True, False]]), np.array([[6.0, 2, 1, 9]]))
+    assert needed_mw[0] == pytest.approx([1, 3, 3, 0])
+
+
 @settings(max_examples=settings().max_examples * 2 // 3)
 @given(days(most_units=3), PRICES, st.sampled_from([0, 1]))
+# A is cheap, and governors could cover its loss at 7 MW. But the tree says that this sheds, so it must carry less.
+@example(day_of(system_of(unit("A", block_eur_per_mwh=(10, 10)), unit("B"), unit("C")), [11]), 1e6, 0)
 def test_corrective_tree_agrees_with_brute_force(day, price, which):
     splits = published.TREE_SPLITS if which else ((-2.5, 0, 0, 1, -0.1), (-4, 0, 0, 1, -0.1))
     leaves = (2, 0.01, 0, 0.1, -0.05), (1, 0.01, 0, 0.8, -0.04)

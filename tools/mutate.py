@@ -110,7 +110,7 @@ BREAKS = (
     ),
     Break(
         "A unit keeps headroom for its own outage",
-        "formulations:corrective_analytical_agrees",
+        "formulations:keeps_headroom",
         "baselines/mip/ranges.py",
         "ranked_hz[:, -2:-1]",
         "ranked_hz[:, -1:]",
