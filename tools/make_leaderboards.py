@@ -66,7 +66,7 @@ def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFram
 def markdown(rows: pd.DataFrame, board: Board) -> str:
     shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV)
     notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
-    table = markdown_table(list(shown), shown.to_numpy().tolist(), TEXT_COLUMNS)
+    table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), TEXT_COLUMNS)
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
 
