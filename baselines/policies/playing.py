@@ -90,23 +90,23 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
     assert isinstance(base, DayEnv)
     forecast_error, trips = base.episodes.forecast_error, base.episodes.trips
     rng = np.random.default_rng([blind_seed(scenario) if forecast_error or trips else seed, scenario.error_key])
-    extras: dict[str, Callable[[], Any]] = {
-        "system": lambda: scenario.system,
-        "mask": env.action_masks,
-        "rng": lambda: rng,
-        "forecast_error": lambda: forecast_error,
-    }
-    wanted, note = extras.keys() & inspect.signature(policy.act).parameters.keys(), ""
+    wanted = inspect.signature(policy.act).parameters
+    extras = {"system": scenario.system, "rng": rng, "forecast_error": forecast_error}
+    given = {name: value for name, value in extras.items() if name in wanted}
+    picks_one, note = policy.actions in ("fleet", "secure"), ""
     observation, reset_info = env.reset(seed=seed, options={"scenario": scenario})
     observations, actions, rewards, infos = [observation], [], [], []
     for _ in range(scenario.hours):
-        action = _act(policy, observations[-1].copy(), {name: extras[name]() for name in wanted})
-        allowed = env.action_masks() if policy.actions in ("fleet", "secure") else None
+        if picks_one or "mask" in wanted:
+            allowed = env.action_masks()
+        if "mask" in wanted:
+            given["mask"] = allowed.copy()
+        action = _act(policy, observations[-1].copy(), given)
         try:
             observation, reward, _, _, info = env.step(action)
         except InputError as error:
             raise InputError(f"{error} This is a '{policy.actions}' policy; see fb.policy.") from None
-        if allowed is not None and not allowed[int(np.asarray(action).item())]:
+        if picks_one and not allowed[int(np.asarray(action).item())]:
             note = _MASKED if "mask" in wanted else f"{_MASKED} To get the mask, give it a parameter named mask."
         # A copy, since a policy may fill the same array in every hour.
         actions.append(np.array(action))
