@@ -5,7 +5,7 @@ from functools import cache
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.climate import DAYS, generate_year, read_climate
 from fcuc_bench.scenarios.system_file import DATA
-from fcuc_bench.scenarios.systems import built_in_system
+from fcuc_bench.scenarios.systems import VARIANTS, built_in_system
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System
@@ -13,13 +13,11 @@ from fcuc_bench.system import System
 LABELS = tuple(f"day-{day:03d}" for day in range(1, DAYS + 1))
 _WEEK_LABELS = tuple(f"week-{week:02d}" for week in range(1, DAYS // 7 + 1))
 FITTED = ("la-palma", "el-hierro")
-# The variants have La Palma's own days, with this many times its wind and solar.
-RENEWABLE_FACTORS = {"la-palma-ultracap": 1, "la-palma-battery": 4, "la-palma-weeks": 4}
 _MAX_DRAWS = 100
 
 
 def days_an_episode(island: str) -> int:
-    return 7 if island == "la-palma-weeks" else 1
+    return VARIANTS[island].days_an_episode if island in VARIANTS else 1
 
 
 def labels_of(island: str) -> tuple[str, ...]:
@@ -47,7 +45,8 @@ def draw_day(system: System, island: str, day: int) -> Scenario:
 @cache
 def year(island: str, draw: int = 0) -> Floats:
     """MW by day, hour and series, to the kW. An island with no data has La Palma's, scaled to its peak."""
-    if factor := RENEWABLE_FACTORS.get(island):
+    if island in VARIANTS:
+        factor = VARIANTS[island].renewable_factor
         return (year(FITTED[0], draw) * [1, factor, factor]).round(3)
     climate = read_climate(DATA / f"{island if island in FITTED else FITTED[0]}-climate.json")
     power_mw = generate_year(climate, int(digest([island, draw])[:15], 16))

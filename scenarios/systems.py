@@ -3,14 +3,23 @@
 import os
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenarios.system_file import DATA, read_system
 from fcuc_bench.system import System
 
+
+class Variant(NamedTuple):
+    """It has La Palma's own days, with `renewable_factor` times their wind and solar."""
+
+    renewable_factor: int
+    days_an_episode: int = 1
+
+
 ISLANDS = ("la-palma", "el-hierro", "la-gomera", "lanzarote-fuerteventura")
 # These came later, so a user's own system, import or suite of the same name is found first.
-VARIANTS = ("la-palma-ultracap", "la-palma-battery", "la-palma-weeks")
+VARIANTS = {"la-palma-ultracap": Variant(1), "la-palma-battery": Variant(4), "la-palma-weeks": Variant(4, 7)}
 
 SystemLike = System | str | os.PathLike[str]
 
