@@ -13,6 +13,7 @@ from fcuc_bench.baselines.policies.rl.training_report import save_training, yard
 from fcuc_bench.baselines.policies.rl.weights import SHIPPED, load_network, save_network
 from fcuc_bench.envs import SecureCommitments
 from fcuc_bench.scenarios import IslandRanges, generate_island, registry
+from tests.helpers import fcuc
 
 IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
 
@@ -155,3 +156,18 @@ def test_a_users_fleet_policy_is_benchmarked_and_exported_across_islands(tmp_pat
     np.testing.assert_equal([env.step(action)[0] for action in episode.actions], episode.observations[1:])
     run = fb.bench(last, [day], track="hourly", seeds=[1], reference=False, out=tmp_path / "run")
     assert run.results["total_cost_eur"][0] == pytest.approx(-episode.rewards.sum(), abs=0.1)
+
+
+def test_a_dataset_of_named_days_recovers_its_environment(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    names = ["la-gomera/day-003", "el-hierro/day-004"]
+    ran = fcuc("dataset", "fcuc/two-v0", "--method", "ppo-fleet", "--scenario", names[0], "--scenario", names[1])
+    assert "Wrote 2 episodes" in ran.stdout, ran.stderr
+    dataset = minari.load_dataset("fcuc/two-v0")
+    env, episode = dataset.recover_environment(), dataset[1]
+    env.reset(seed=0, options={"scenario": names[1]})
+    assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
+    ran = fcuc("dataset", "fcuc/mixed-v0", "--method", "greedy", "--scenario", names[0], "--scenario", names[1])
+    assert ran.returncode
+    assert "Fleet-v0" in ran.stderr

@@ -20,13 +20,13 @@ from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.benchmark.executors import run_locally
 from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
+from fcuc_bench.benchmark.run import chosen_scenarios
 from fcuc_bench.benchmark.task import Failure, Played
 from fcuc_bench.benchmark.tracks import DAY_AHEAD, Track, track_of
 from fcuc_bench.benchmark.work import find_references, results_of
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.registry import load_suite
 from fcuc_bench.support.progress import Progress, silent
 
 _ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
@@ -35,7 +35,7 @@ _ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
 def export_dataset(
     dataset_id: str,
     method: Spec,
-    suite: str = "la-palma",
+    suite: str | Sequence[str] = "la-palma",
     split: str = "train",
     *,
     track: str = DAY_AHEAD,
@@ -44,7 +44,10 @@ def export_dataset(
     trips: bool | None = None,
     progress: Progress = silent,
 ) -> Any:
-    """Run the method, and replay what it did in the environment that fits its actions."""
+    """Run the method, and replay what it did in the environment that fits its actions.
+
+    `suite` may be a list of days' names instead, and then `split` is not read.
+    """
     if not _ID.fullmatch(dataset_id):
         raise InputError(f"'{dataset_id}' is not a Minari id. Write NAMESPACE/NAME-vN, as in fcuc/tobit-v0.")
     if get_dataset_path(dataset_id).exists():
@@ -52,13 +55,14 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    days = load_suite(suite, split)
+    days = chosen_scenarios(suite, split)
     trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
     settings, buffers = Settings(time_limit=time_limit), {}
     kind, options = _environment_of(chosen[0], rules, settings)
-    options |= {"suite": suite, "split": split, "forecast_error": rules.forecast_error} | (
-        {"trips": True} if trips else {}
-    )
+    whole = isinstance(suite, str)
+    options |= {"suite": suite, "split": split} if whole else {"scenario": list(suite)}
+    options |= {"forecast_error": rules.forecast_error} | ({"trips": True} if trips else {})
+    which = f"the {split} days of {suite}" if whole else ", ".join(suite)
     env = gym.make(f"fcuc_bench/{kind.title()}-v0", **options)
     assert isinstance(env, DayEnv)
     # Minari has an info for each observation, with the same keys.
@@ -79,7 +83,7 @@ def export_dataset(
             [buffers[job.key] for job in jobs],
             env=env,
             algorithm_name=chosen[0].name,
-            description=f"{chosen[0].name} on the {split} days of {suite} ({jobs[0].scenario.origin}), {rules.title}.",
+            description=f"{chosen[0].name} on {which} ({jobs[0].scenario.origin}), {rules.title}.",
         )
 
 

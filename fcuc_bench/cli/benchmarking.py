@@ -8,7 +8,19 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say, show_table, warn
-from fcuc_bench.cli.options import Backend, DropHz, Margin, Seeds, Split, TimeLimit, Track, Trips, UflsCost, parse_seeds
+from fcuc_bench.cli.options import (
+    Backend,
+    DropHz,
+    Margin,
+    Scenarios,
+    Seeds,
+    Split,
+    TimeLimit,
+    Track,
+    Trips,
+    UflsCost,
+    parse_seeds,
+)
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
@@ -16,7 +28,7 @@ RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc benc
 def bench_command(
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "quick",
     split: Split = None,
-    scenario: Annotated[list[str] | None, Option(help="Run this day instead of a suite; repeatable.")] = None,
+    scenario: Scenarios = None,
     methods: Annotated[
         str | None,
         Option(

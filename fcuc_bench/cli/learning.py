@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say
-from fcuc_bench.cli.options import Seed, Seeds, TimeLimit, Trips, parse_seeds
+from fcuc_bench.cli.options import Scenarios, Seed, Seeds, TimeLimit, Trips, parse_seeds
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.support.files import check_writable
 
@@ -71,6 +71,7 @@ def dataset_command(
     trips: Trips = None,
     seeds: Seeds = None,
     time_limit: TimeLimit = None,
+    scenario: Scenarios = None,
 ) -> None:
     """Export a method's episodes as a Minari dataset. Needs the 'rl' extra.
 
@@ -83,7 +84,7 @@ def dataset_command(
         dataset = export_dataset(
             dataset_id,
             method,
-            suite,
+            scenario or suite,
             split,
             track=track,
             trips=trips,

@@ -26,6 +26,7 @@ TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each s
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]
 Seeds = Annotated[str | None, Option(metavar="0,1,2", help="The seeds to run each day with, as a list: 0,1,2.")]
+Scenarios = Annotated[list[str] | None, Option(help="Run this day instead of a suite; repeatable.")]
 Split = Annotated[str | None, Option(help="train, validation, test or all.")]
 Track = Annotated[
     str,
