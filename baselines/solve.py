@@ -71,7 +71,9 @@ def run_method(scenario: Scenario, method: str, settings: Settings, two_stage: b
     if two_stage and hasattr(module, "plan"):
         solution: Solution = module.plan(scenario, settings, search)
     elif entry.policy:
-        solution = solution_of(scenario, play(module.policy(settings), scenario, settings.seed).schedule_mw)
+        episode = play(module.policy(settings), scenario, settings.seed)
+        solution = solution_of(scenario, episode.schedule_mw)
+        solution = dataclasses.replace(solution, message=f"{solution.message} {episode.note}".strip())
     elif settings.shifts or entry.stores == "by the rule" or not scenario.system.batteries:
         solution = with_cause(module.solve(scenario, settings, search), search)
     else:

@@ -344,3 +344,34 @@ def test_a_plan_that_had_to_be_clipped_and_a_margin_that_would_be_ignored_are_na
         fb.solve(day, "greedy", margin_sigmas=2)
     with pytest.raises(fb.InputError, match="None of these methods uses margin_sigmas"):
         fb.bench(["greedy"], [day], track="two-stage", margin_sigmas=2, out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("method", "said"),
+    [
+        ("mpc", "In 2 of 4 hours: Its MIP found no schedule, so it took the priority list's."),
+        ("stochastic", "of 4 hours: Its MIP found no schedule, so it took the priority list's."),
+        ("random", "In 1 of 4 hours: None of 2,000 random commitments could serve the forecast"),
+    ],
+)
+def test_a_policy_that_falls_back_says_in_how_many_hours(method, said):
+    day = day_of(with_units(island(), ramp_up_mw_per_h=7), [9, 50, 9, 9], initial_mw=[5, 4, 0, 0])
+    assert said in fb.solve(day, method).message
+    assert said in results_in_process(method, day, "hourly", [0])[0].message
+    assert not results_in_process(method, dataclasses.replace(day, demand_mw=[12] * 4), "hourly", [0])[0].message
+
+
+def test_mpc_says_when_it_cannot_keep_its_margin():
+    day = day_of(island(forecast_error=ForecastError(demand=0.3)), [25], initial_mw=[7, 6, 6, 6])
+    message = results_in_process("mpc", day, "hourly", [0])[0].message
+    assert "In 1 of 1 hours: Its MIP could keep a margin of only" in message
+
+
+def test_a_users_notes_are_counted_by_the_hour(tmp_path):
+    def act(observation, system, add_note):
+        for _ in range(2 * (decode_observation(system, observation).hours > 1)):
+            add_note("I guessed.")
+        return [1, 1, 1, 0]
+
+    run = fb.bench(act, [day_of(island(), [12] * 3, initial_mw=[4, 4, 4, 0])], out=tmp_path, reference=False)
+    assert run.results["message"][0] == "In 2 of 3 hours: I guessed."

@@ -18,7 +18,7 @@ from fcuc_bench.baselines.settings import OPTIMAL_GAP, Search
 from fcuc_bench.baselines.solution import Best, Solution
 from fcuc_bench.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.support.arrays import Bools
+from fcuc_bench.support.arrays import Bools, Floats, widened
 
 _HEURISTIC_NOTE = (
     "This fleet has too many sets to price them all, and the rule has no compact form. The schedule is "
@@ -38,6 +38,16 @@ def search_with_margin(problem: Problem, search: Search, sigmas: float) -> tuple
         if (best := search_problem(with_margin(problem, kept), own)).schedule_mw is not None:
             break
     return best, kept
+
+
+def schedule_at_any_rate(problem: Problem, search: Search, sigmas: float) -> tuple[Floats, str]:
+    """For a policy, which must act: the MIP's schedule or else the priority list's, and a note if it fell short."""
+    (best, kept), day = search_with_margin(problem, search, sigmas), problem.scenario
+    if best.schedule_mw is None:
+        plan_mw, note = priority_schedule(day).schedule_mw, "Its MIP found no schedule, so it took the priority list's."
+    else:
+        plan_mw, note = best.schedule_mw, f"Its MIP could keep a margin of only {kept:g}." * (kept < sigmas)
+    return widened(plan_mw, len(day.system.column_names)), note
 
 
 def solve_problem(problem: Problem, search: Search, margin_sigmas: float | None = None) -> Solution:

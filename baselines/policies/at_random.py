@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.kernels.layout import pack
@@ -17,7 +17,9 @@ def policy(settings: Settings) -> Policy:
     return Policy(_at_random)
 
 
-def _at_random(observation: Observation, system: System, mask: Bools, rng: np.random.Generator) -> Bools:
+def _at_random(
+    observation: Observation, system: System, mask: Bools, rng: np.random.Generator, add_note: AddNote
+) -> Bools:
     """The first random commitment that can serve the forecast. Each draws its own share of units online."""
     day = decode_observation(system, observation)
     may_stop, may_run = mask.reshape(-1, 2).T
@@ -26,4 +28,6 @@ def _at_random(observation: Observation, system: System, mask: Bools, rng: np.ra
         online = ((rng.random(len(system.units)) < rng.random()) & may_run) | ~may_stop
         if shortfall(*pack(system), online.astype(np.float64), last_mw, least_mw, most_mw) < 1e-5 * VIOLATION_WEIGHT:
             break
+    else:
+        add_note(f"None of {_DRAWS:,} random commitments could serve the forecast, so it took the last.")
     return np.asarray(online)

@@ -8,7 +8,7 @@ import numpy as np
 from fcuc_bench.baselines.mip.descent import Boxes
 from fcuc_bench.baselines.mip.formulations.tobit_headroom import PricedHeadroom
 from fcuc_bench.baselines.mip.ranges import boxes_between
-from fcuc_bench.baselines.mip.search import search_with_margin
+from fcuc_bench.baselines.mip.search import schedule_at_any_rate
 from fcuc_bench.baselines.mip.sets import can_enumerate, choose_sets, price_all
 from fcuc_bench.baselines.mip.symmetry import ordered_classes
 from fcuc_bench.baselines.oracles.target import Target
@@ -25,9 +25,8 @@ from fcuc_bench.envs.vector import DispatchVectorEnv
 from fcuc_bench.kernels.commitments import class_counts
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.scoring import keep_ledger, levels_of, rooms_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _SIGMAS, _ROUNDS, _RAMP_SHARES = 2.5, 12, (0.75, 0.45)
 # Each is a share of the MIP's use of the battery, and of its power that is counted on.
@@ -65,15 +64,7 @@ def plan(scenario: Scenario, settings: Settings, search: Search) -> Solution:
 def planned_with_margin(day: Scenario, sigmas: float, search: Search) -> tuple[Floats, str]:
     """The schedule of `tobit-headroom`, or if that finds none, of the priority list; and a note if it fell short."""
     problem = PricedHeadroom(day, shifts=day.system.can_shift, estimator=Target(day).safe_estimator)
-    (best, kept), columns = (
-        search_with_margin(problem, search.no_tighter_than(1e-3), sigmas),
-        len(day.system.column_names),
-    )
-    if best.schedule_mw is None:
-        return widened(
-            priority_schedule(day).schedule_mw, columns
-        ), "Its MIP found no schedule, so it took the priority list's."
-    return widened(best.schedule_mw, columns), f"Its MIP could keep a margin of only {kept:g}." * (kept < sigmas)
+    return schedule_at_any_rate(problem, search.no_tighter_than(1e-3), sigmas)
 
 
 def _with_slack_in_ramps(day: Scenario) -> Iterator[Scenario]:

@@ -7,16 +7,15 @@ from numpy.typing import NDArray
 
 from fcuc_bench.baselines.mip.formulations.tobit_methods import tobit_problem
 from fcuc_bench.baselines.mip.problem import Problem
-from fcuc_bench.baselines.mip.search import search_with_margin
+from fcuc_bench.baselines.mip.search import schedule_at_any_rate
 from fcuc_bench.baselines.policies.margins import margin_sigmas
-from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solve import prepared
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.estimation.library import default_estimator, load_estimator
 from fcuc_bench.scenario import first_hours
-from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.system import System
 
 HORIZON_H = 12
@@ -38,7 +37,7 @@ def policy(settings: Settings) -> Policy:
     # What is learned of a user's estimator in one hour serves the next.
     problems: dict[System, Problem] = {}
 
-    def act(observation: Observation, system: System, forecast_error: bool) -> NDArray[np.float32]:
+    def act(observation: Observation, system: System, forecast_error: bool, add_note: AddNote) -> NDArray[np.float32]:
         ahead = first_hours(decode_observation(system, observation, use_errors=True), HORIZON_H)
         if system not in problems:
             ready = prepared("mpc", system, settings)
@@ -46,8 +45,8 @@ def policy(settings: Settings) -> Policy:
             problems[system] = tobit_problem(ahead, ready.estimator, ready.ufls_cost, ready.shifts)
         problem = dataclasses.replace(problems[system], scenario=ahead)
         sigmas = margin_sigmas(settings, system, "hourly", "mpc") * forecast_error
-        plan_mw = search_with_margin(problem, hourly.start_search(), sigmas)[0].schedule_mw
-        plan_mw = priority_schedule(ahead).schedule_mw if plan_mw is None else plan_mw
+        plan_mw, note = schedule_at_any_rate(problem, hourly.start_search(), sigmas)
+        add_note(note)
         return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
 
     return Policy(act, "dispatch")

@@ -1,6 +1,7 @@
 """A policy chooses each hour's action from that hour's observation."""
 
 import inspect
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -16,13 +17,14 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats
 
 Actions = Literal["commit", "dispatch", "secure", "fleet"]
+AddNote = Callable[[str], None]
 _ACTIONS = ("commit", "dispatch", "secure", "fleet")
 _MASKED = "The policy took masked actions."
 
 
 @dataclass(frozen=True)
 class Policy:
-    """`act(observation)` may also take any of the keywords `system`, `mask`, `rng` and `forecast_error`.
+    """`act(observation)` may also take any of the keywords `system`, `mask`, `rng`, `forecast_error` and `add_note`.
 
     `margin_sigmas` is that of the secure mask under forecast error; with known data it has none.
     """
@@ -50,7 +52,7 @@ def replaying(actions: Iterable[Any], kind: Actions = "commit") -> Policy:
 class Episode(NamedTuple):
     """There is one more observation than actions or rewards. `infos` are those of the steps.
 
-    `note` says so if the policy chose among commitments, and took one that was masked.
+    `note` has what the policy noted, and says so if it chose among commitments and took one that was masked.
     """
 
     schedule_mw: Floats
@@ -91,11 +93,14 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
     forecast_error, trips = base.episodes.forecast_error, base.episodes.trips
     rng = np.random.default_rng([blind_seed(scenario) if forecast_error or trips else seed, scenario.error_key])
     wanted = inspect.signature(policy.act).parameters
+    noted: list[tuple[str, int]] = []
+    actions: list[Any] = []
     extras = {"system": scenario.system, "rng": rng, "forecast_error": forecast_error}
+    extras["add_note"] = lambda text: noted.append((str(text), len(actions)))
     given = {name: value for name, value in extras.items() if name in wanted}
     picks_one, note = policy.actions in ("fleet", "secure"), ""
     observation, reset_info = env.reset(seed=seed, options={"scenario": scenario})
-    observations, actions, rewards, infos = [observation], [], [], []
+    observations, rewards, infos = [observation], [], []
     for _ in range(scenario.hours):
         if picks_one or "mask" in wanted:
             allowed = env.action_masks()
@@ -113,7 +118,14 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
         observations.append(observation)
         rewards.append(float(reward))
         infos.append(info)
+    note = " ".join(filter(None, [note, *_by_hours(noted, scenario.hours)]))
     return Episode(base.schedule_mw, observations, actions, rewards, infos, reset_info, note)
+
+
+def _by_hours(noted: list[tuple[str, int]], hours: int) -> list[str]:
+    """Each text once, with the number of hours that had it."""
+    counts = Counter(text for text, _ in dict.fromkeys(noted) if text)
+    return [f"In {count} of {hours} hours: {text}" for text, count in counts.items()]
 
 
 def _act(policy: Policy, observation: Any, given: dict[str, Any]) -> Any:
@@ -123,4 +135,4 @@ def _act(policy: Policy, observation: Any, given: dict[str, Any]) -> Any:
         # With no deeper frame, it was the call itself that failed.
         if error.__traceback__ and error.__traceback__.tb_next:
             raise
-        raise InputError(f"{error}. A policy may take system, mask, rng and forecast_error.") from None
+        raise InputError(f"{error}. A policy may take system, mask, rng, forecast_error and add_note.") from None

@@ -14,7 +14,7 @@ from fcuc_bench.baselines.mip.descent import Boxes
 from fcuc_bench.baselines.policies.cost_to_go import look_ahead
 from fcuc_bench.baselines.policies.day_plans import plan, planned_with_margin
 from fcuc_bench.baselines.policies.outlook import BINS_TO_OUTCOMES, Outlook, expected_penalty_eur, outlook_of, reach_of
-from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.baselines.policies.set_costs import can_tabulate
 from fcuc_bench.baselines.policies.set_points import Prospects, expected_eur, first_guess_mw, improved
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Search, Settings
@@ -43,9 +43,10 @@ class _Choices(NamedTuple):
 
 @dataclasses.dataclass
 class _Plan:
-    """What is left of a MIP's schedule, and of the day that it was made for."""
+    """What is left of a MIP's schedule, and of the day that it was made for. `note` says if the MIP fell short."""
 
     schedule_mw: Floats
+    note: str
     demand_mw: Floats
     in_service: Bools
 
@@ -56,14 +57,16 @@ class _Plan:
         return bool((self.demand_mw == day.demand_mw[:hours]).all() and (self.in_service[0] == day.in_service[0]).all())
 
     def later(self) -> "_Plan":
-        return _Plan(self.schedule_mw[1:], self.demand_mw[1:], self.in_service[1:])
+        return _Plan(self.schedule_mw[1:], self.note, self.demand_mw[1:], self.in_service[1:])
 
 
 def policy(settings: Settings) -> Policy:
     """The time limit is for 24 hours."""
     limit_s, kept = settings.time_limit or DEFAULT_TIME_LIMIT_S, list[_Plan]()
 
-    def act(observation: Observation, system: System, mask: Bools, forecast_error: bool) -> NDArray[np.float32]:
+    def act(
+        observation: Observation, system: System, mask: Bools, forecast_error: bool, add_note: AddNote
+    ) -> NDArray[np.float32]:
         day, errors = (
             decode_observation(system, observation),
             last_sigmas(system, observation) if forecast_error else None,
@@ -74,13 +77,9 @@ def policy(settings: Settings) -> Policy:
             if not kept or not kept[0].serves(day):
                 search = dataclasses.replace(settings, time_limit=_PLAN_SHARE * limit_s).start_search()
                 likely = decode_observation(system, observation, use_errors=forecast_error)
-                kept[:] = [
-                    _Plan(
-                        planned_with_margin(likely, _PLAN_SIGMAS * forecast_error, search)[0],
-                        day.demand_mw,
-                        day.in_service,
-                    )
-                ]
+                plan_mw, note = planned_with_margin(likely, _PLAN_SIGMAS * forecast_error, search)
+                kept[:] = [_Plan(plan_mw, note, day.demand_mw, day.in_service)]
+            add_note(kept[0].note)
             choices = _near_the_plan(day, outlook := outlook_of(first_hours(day, 1), errors), kept[0].schedule_mw, mask)
             kept[0] = kept[0].later()
         set_mw = _best_of(day, outlook, choices, dataclasses.replace(settings, time_limit=limit_s / 24).start_search())

@@ -43,7 +43,8 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
 
     Args:
         act: Called once an hour with the raw observation. It may also take any of the keywords `system`, `mask` (the
-            environment's `action_masks()`), `rng` and `forecast_error`.
+            environment's `action_masks()`), `rng`, `forecast_error` and `add_note`. Call the last with a sentence,
+            say when you fall back on something weaker, and the result's `message` has it with a count of its hours.
         actions: `fleet` for Fleet-v0, `commit` for Commit-v0, `secure` for `SecureCommitments`, or `dispatch` for
             Dispatch-v0.
         margin_sigmas: The margin of a `fleet` or `secure` mask under forecast error, in standard deviations.
