@@ -6,7 +6,8 @@ The rule: the least expected score on the validation days, in steps of half a st
 as a step gains. To save time, a method that calls a solver gets every fourth day; any other gets all, and starts
 again from 0 if that is better. Penalties are rare and large, so a few draws would miss most. On the hourly track each
 hour's penalty for imbalance is therefore replaced by its expectation, and a two-stage plan is tried on 200 drawn
-days.
+days. `ppo-fleet` is tuned on the generated islands alone, and no other method there. Scores count per MW of peak
+demand.
 """
 
 import argparse
@@ -22,16 +23,17 @@ from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.policies import margins
 from fcuc_bench.baselines.policies.day_plans import mean_score_eur
 from fcuc_bench.baselines.policies.outlook import expected_penalty_eur, outlook_of, reach_of
-from fcuc_bench.baselines.policies.playing import play
+from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import prepared
 from fcuc_bench.envs.observation import decode_observation, last_sigmas
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.scenario import first_hours
+from fcuc_bench.scenarios.generator.islands import SUITE
 from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
 from fcuc_bench.support.files import read_document, write_document
 
-METHODS = {"hourly": "priority-list,greedy,mpc,ppo", "two-stage": "no-reserve,standard,tobit,tobit-headroom"}
+METHODS = {"hourly": "priority-list,greedy,mpc,ppo,ppo-fleet", "two-stage": "no-reserve,standard,tobit,tobit-headroom"}
 # For 24 hours. Only the slowest solves reach it.
 TIME_LIMIT_S = {"hourly": 8.0, "two-stage": 3.0}
 _STEP, _MOST = 0.5, 6.0
@@ -40,6 +42,9 @@ _STEP, _MOST = 0.5, 6.0
 def hourly_eur(day: fb.Scenario, method: str, settings: Settings) -> float:
     system, policy = day.system, entry_of(method).module.policy(settings)
     episode, total_eur = play(policy, day, 0, True, system.hourly_trips), 0.0
+    if policy.actions == "fleet":
+        # The same day again in Commit-v0, whose observations can be decoded.
+        episode = play(replaying(episode.schedule_mw[:, : len(system.units)] > 0), day, 0, True, system.hourly_trips)
     for observation, info in zip(episode.observations, episode.infos, strict=False):
         hour = first_hours(decode_observation(system, observation), 1)
         low_mw, high_mw, _ = reach_of(hour, info["dispatch_mw"][None, : len(system.units)] > 0)
@@ -66,7 +71,9 @@ def walk(cost_eur: Callable[[float], float], best: float) -> float:
 
 
 def tune(suite: str, track: str, method: str) -> float | None:
-    """None if the method refuses the system."""
+    """None if the method refuses the system, or is not tuned on this suite."""
+    if (suite == SUITE) != (method == "ppo-fleet"):
+        return None
     quick = entry_of(method).chooses == "commitment"
     days = fb.load_suite(suite, "validation")[:: 1 if quick else 4]
     try:
@@ -77,20 +84,19 @@ def tune(suite: str, track: str, method: str) -> float | None:
     @cache
     def cost_eur(sigmas: float) -> float:
         settings = Settings(time_limit=TIME_LIMIT_S[track], margin_sigmas=sigmas)
-        return float(
-            np.mean([(hourly_eur if track == "hourly" else two_stage_eur)(day, method, settings) for day in days])
-        )
+        score_eur = hourly_eur if track == "hourly" else two_stage_eur
+        return float(np.mean([score_eur(day, method, settings) / day.system.scale_mw for day in days]))
 
     best = walk(cost_eur, MARGIN_SIGMAS)
     if quick and cost_eur(0.0) < cost_eur(best):
         best = walk(cost_eur, 0.0)
-    print(f"{suite}, {track}, {method}: {best} at {cost_eur(best):,.0f} EUR", flush=True)
+    print(f"{suite}, {track}, {method}: {best} at {cost_eur(best):,.0f} EUR per MW", flush=True)
     return best
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=(*ISLANDS, *VARIANTS))
+    parser.add_argument("suites", nargs="*", default=(*ISLANDS, *VARIANTS, SUITE))
     parser.add_argument("--track", choices=METHODS, help="both by default")
     parser.add_argument("--methods", help="by default, those on the leaderboards")
     parser.add_argument("--jobs", type=int, default=2)
@@ -101,9 +107,8 @@ def main() -> None:
         for (suite, track, method), sigmas in zip(jobs, pool.map(tune, *zip(*jobs, strict=True)), strict=True):
             if sigmas is not None:
                 stored = read_document(margins.PATH, *margins.FORMAT)
-                stored.setdefault(fb.load_system(suite).content_hash, {"system": suite}).setdefault(track, {})[
-                    method
-                ] = sigmas
+                key = margins.key_of(None if suite == SUITE else fb.load_system(suite))
+                stored.setdefault(key, {"system": suite}).setdefault(track, {})[method] = sigmas
                 write_document(margins.PATH, *margins.FORMAT, stored)
 
 

@@ -13,11 +13,17 @@ PATH = Path(__file__).parents[1] / "data" / "margins.json"
 FORMAT = "fcuc-margins", 1
 
 
-def margin_sigmas(settings: Settings, system: System, track: str, method: str) -> float:
-    """The caller's margin, else the one tuned for this very system, else a usual one."""
+def margin_sigmas(settings: Settings, system: System | None, track: str, method: str) -> float:
+    """The caller's margin, else the one tuned for this very system, or for any, else a usual one."""
     if settings.margin_sigmas is not None:
         return settings.margin_sigmas
-    return float(_tuned().get(system.content_hash, {}).get(track, {}).get(method, MARGIN_SIGMAS))
+    for_any, own = (_tuned().get(key_of(one), {}).get(track, {}) for one in (None, system))
+    return float((for_any | own).get(method, MARGIN_SIGMAS))
+
+
+def key_of(system: System | None) -> str:
+    """What was tuned on the generated islands is for any system."""
+    return "generated" if system is None else system.content_hash
 
 
 @cache

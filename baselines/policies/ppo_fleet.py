@@ -2,12 +2,13 @@
 
 import dataclasses
 
+from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.policies.rl.weights import shipped_network
 from fcuc_bench.baselines.settings import Settings
 
 
 def policy(settings: Settings) -> Policy:
-    """No margin is tuned for an island, as it is to have seen none of them."""
-    own = shipped_network("ppo-fleet").policy()
-    return own if settings.margin_sigmas is None else dataclasses.replace(own, margin_sigmas=settings.margin_sigmas)
+    """One margin serves every island, as it is to have seen none but generated ones."""
+    sigmas = margin_sigmas(settings, None, "hourly", "ppo-fleet")
+    return dataclasses.replace(shipped_network("ppo-fleet").policy(), margin_sigmas=sigmas)
