@@ -188,6 +188,17 @@ def test_once_a_column_is_named_the_other_series_are_ignored(run):
     assert "ignored the columns 'Wind', 'Solar'" in str(report)
 
 
+def test_a_wind_or_solar_column_that_is_not_read_draws_a_warning_with_its_flag(run):
+    lines = ["time,Load,Wind Farm (kW),PV (kW),Wind speed", *rows(lambda i: "5,1000,500,7")]
+    (warning,) = run(lines).warnings
+    assert 'pass --column "wind=Wind Farm (kW)"' in warning
+    (warning,) = run(lines, columns={"wind": "Wind Farm (kW)"}).warnings
+    assert "must be named too" in warning
+    assert 'pass --column "solar=PV (kW)"' in warning
+    assert not run(lines, columns={"wind": "Wind Farm (kW)", "solar": "PV (kW)"}).warnings
+    assert not run(["time,Load,Wind speed,Solar radiation", *rows(lambda i: "5,7,100")]).warnings
+
+
 @pytest.mark.parametrize(("demand", "unit", "action"), [(5000, "kW", "left out"), (5, "MW", "read as generation")])
 def test_a_wind_speed_draws_a_warning(run, demand, unit, action):
     report = run(["time,Load,Wind", *rows(lambda i: f"{demand},{2 + i / 2}")], unit=unit)
@@ -365,7 +376,9 @@ def test_ouessants_wind_speed_is_no_generation(shared, columns):
     report = import_series("mine", "el-hierro", path, columns=columns, unit="kW")
     assert report.scenarios["2016-01-01"].demand_mw.sum() == pytest.approx(31.458)
     assert not any(day.wind_mw.any() for day in report.scenarios.values())
-    assert len(report.warnings) == (columns is None)
+    wind, solar = report.warnings
+    assert ("'Wind' was not read" if columns else "'Wind' looks like a wind speed") in wind
+    assert "'Ppv1k' was not read" in solar
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,8 @@ _ALIASES = {
     "period": "period periodo periode interval settlementperiod",
 }
 _ROLE_BY_KEY = {alias: role for role, aliases in _ALIASES.items() for alias in aliases.split()}
+_MENTIONS = {"wind": re.compile("wind(?!ow)|eoli"), "solar": re.compile("solar|pv|[fh]otovolt")}
+_WEATHER = re.compile("speed|veloc|dir|gust|radia|ms$|wm2$")
 _UNIT_AT_END = re.compile(r"(.*?)(?:^|[\W_]|(?=[kmg]))(?:in )?([kmg]?wh?)[)\]]?", re.IGNORECASE)
 
 
@@ -130,6 +132,17 @@ def missing_column(table: Table, role: str, options: Options, name: str = "") ->
     return InputError(
         f"{table.origin}: found no {role} column among {every}. Name it with --column {role}=TITLE{other}."
     )
+
+
+def passed_over(table: Table, role: str, options: Options) -> str:
+    """A warning, if no column was read as wind or solar though a title suggests one."""
+    for title in table.header:
+        key = name_key(title)
+        if _MENTIONS[role].search(key) and not _WEATHER.search(key) and not roles_of(title, options):
+            why = " Once any column is named, wind and solar must be named too." * bool(options.columns)
+            advice = f'If it is a power, and not the weather, pass --column "{role}={title[:60]}".'
+            return f"{table.origin}: '{title[:60]}' was not read, so {role} is 0.{why} {advice}"
+    return ""
 
 
 def titles(table: Table, columns: list[int]) -> str:

@@ -10,7 +10,7 @@ from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.imports import hints as settings
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
-from fcuc_bench.scenarios.imports.columns import matches, missing_column
+from fcuc_bench.scenarios.imports.columns import matches, missing_column, passed_over
 from fcuc_bench.scenarios.imports.hints import ACTUALS, FORECASTS, MAX_BYTES, MAX_ROWS, SERIES, Log, Options
 from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
@@ -166,6 +166,8 @@ def _complete(files: list[Readings], options: Options, log: Log) -> list[Reading
         if zeros:
             where = "" if len(lacking) == len(files) else f" from {some(zeros)}"
             log.notes.append(f"No {role} column was read{where}, so {role} is 0{' there' * bool(where)}.")
+            unread = (passed_over(file.table, role, options) for file in lacking if file.table.origin in zeros)
+            log.warnings.extend(filter(None, unread))
     return files
 
 
