@@ -127,7 +127,7 @@ def _find_columns(table: Table, names: tuple[str, ...], batteries: int) -> list[
             part = "unit or battery" if batteries else "unit"
             raise InputError(
                 f"{table.origin}: the column {title[:60]!r} is neither 'hour' nor a {part} of the system. "
-                f"{suggestion(title, names)}"
+                f"{suggestion(title, names)}{_layout_advice(table, names)}"
             )
         if found.setdefault(_key(title), column) != column:
             raise InputError(f"{table.origin}: the column '{title}' appears twice.")
@@ -139,6 +139,14 @@ def _find_columns(table: Table, names: tuple[str, ...], batteries: int) -> list[
             "every unit, with 0 where it is off."
         )
     return [found[name.lower()] for name in names]
+
+
+def _layout_advice(table: Table, names: tuple[str, ...]) -> str:
+    """With at most one known title, the table may be transposed, or have a row for each hour and unit."""
+    known = {_key(title) for title in table.header} & {name.lower() for name in names}
+    return " A schedule has a row for each hour and a column for each unit; is this one laid out otherwise?" * (
+        len(known) <= 1
+    )
 
 
 def _row_order(table: Table, column: int, hours: int | None) -> Ints:

@@ -132,6 +132,12 @@ class Unit:
                     f"{field} ({ramp:g}) is below p_min_mw ({self.p_min_mw:g}), so the unit could never {verb}"
                     + f". If that is its ramp while running, give {own} too" * (field == running)
                 )
+        if 0 < self.gain_pu < 1:
+            warnings.warn(
+                f"Unit {self.name!r}: gain_pu is {self.gain_pu:g}, so its governor hardly responds. "
+                f"If that is its droop, give 1 / droop: {1 / self.gain_pu:.4g}.",
+                stacklevel=2,
+            )
         self._check_costs()
         _check_name(self.name)
         _check_assumed(self)
@@ -419,6 +425,10 @@ class System:
     def __repr__(self) -> str:
         stores = f", {len(self.stores)} store{'s' * (len(self.stores) > 1)}" * bool(self.stores)
         return f"System({self.name!r}, {len(self.units)} units{stores}, {self.nominal_hz:g} Hz)"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Hypothesis would print every field, and bury the failing case."""
+        printer.text(repr(self))
 
     def column(self, field: str) -> Floats:
         """One numeric field of every unit; NaN where it is not set."""

@@ -90,3 +90,9 @@ def test_the_authors_schedule_loads(shared):
     schedule = read_schedule(shared / "la-palma" / "schedule-uc-summer-d4.csv", load_system("la-palma"), 24)
     assert schedule.shape == (24, 11)
     assert schedule[0, 7] == 6.63
+
+
+@pytest.mark.parametrize("text", [",1,2\nNorth,1.5,2\nSouth,1,2\nSpare,0,0\n", "hour,unit,MW\n1,North,2\n2,North,2\n"])
+def test_a_transposed_or_long_table_is_told_the_layout(read, text):
+    with pytest.raises(InputError, match="a row for each hour and a column for each unit"):
+        read(text)

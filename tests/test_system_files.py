@@ -74,6 +74,7 @@ def test_a_system_file_reads_in_any_encoding(load, encoding):
     [
         ("min_up_h", "min_upp_h", "unit 'North', min_upp_h: unknown key. Did you mean 'min_up_h'"),
         ("damping_pu", "dampin_pu", "dampin_pu: unknown key. Did you mean 'damping_pu'"),
+        ("inertia_s = 5.0", "inertia_s = 5.0\nufls_eur_per_mw = 1", "unit 'Spare', ufls_eur_per_mw: .*above the first"),
         ("p_min_mw = 0.5", "p_min_mw = 3.5", r"unit 'Spare'.*p_min_mw \(3.5\) is above p_max_mw"),
         ("ramp_up_mw_per_h = 2.0", "ramp_up_mw_per_h = 0.5", "unit 'North'.*ramp_up_mw_per_h.*never start"),
         ("ramp_down_mw_per_h = 2.5", "ramp_down_mw_per_h = 0.5", "unit 'North'.*ramp_down.*never stop"),
@@ -165,3 +166,9 @@ def test_a_bad_record_is_an_input_error_and_pydantics_too(make, message):
     assert caught.value.errors()
     assert "pydantic" not in str(caught.value)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_a_droop_in_the_place_of_a_gain_draws_a_warning():
+    with pytest.warns(UserWarning, match="Unit 'A': gain_pu is 0.05.*1 / droop: 20"):
+        unit("A", gain_pu=0.05)
+    assert unit("A", gain_pu=0).gain_pu == 0

@@ -75,6 +75,8 @@ def _sentence(problem: Any, record: Any, document: Mapping[str, Any]) -> str:
         place[:2] = [f"{place[0][:-1]} '{name}'" if name else f"{place[0][:-1]} {place[1] + 1}"]
     where = ", ".join(f"item {part + 1}" if isinstance(part, int) else part for part in place)
     match problem["type"]:
+        case "unexpected_keyword_argument" if section and key in (field.name for field in dataclasses.fields(record)):
+            cause = "this key is the whole system's. In a TOML file, put it above the first [table]."
         case "unexpected_keyword_argument":
             cause = f"unknown key. {suggestion(key, (field.name for field in dataclasses.fields(section or record)))}"
         case "missing":

@@ -221,7 +221,7 @@ def _steer(
     try:
         never_overshoots()
     except Exception as error:
-        # Hypothesis attaches the failing case, whose system runs to pages and would bury the cause.
+        # Hypothesis attaches its own account of the failing case, which would bury the cause.
         notes = getattr(error, "__notes__", [])
         notes[:] = [note for note in notes if "never_overshoots(" not in note and "Highest target score" not in note]
         raise

@@ -54,7 +54,7 @@ def dispatches(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_s
 
     Args:
         system: The island.
-        min_online: The fewest units that run.
+        min_online: The fewest units that run; all of them, if there are no more.
         moving_stores: Whether it goes on with each battery's output, within its power.
     """
     count = len(require_system(system).units)
@@ -72,7 +72,7 @@ def _store_output(low_mw: float, high_mw: float) -> st.SearchStrategy[float]:
 
 @st.composite
 def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stores: bool = False) -> Outage:
-    """A strategy for an `Outage`. Wind and sun serve up to a third of its demand.
+    """A strategy for an `Outage`. Wind and sun serve up to a third of demand; the RoCoF limit may be broken.
 
     Args:
         system: The island.

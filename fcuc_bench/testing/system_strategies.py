@@ -2,8 +2,9 @@
 
 import dataclasses
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
+from hypothesis import note
 from hypothesis import strategies as st
 
 from fcuc_bench.support.stability import MARGIN
@@ -136,7 +137,7 @@ def systems(
         for k in (1, 2, 3)
     )
     damped = draw(st.booleans()) if damping is None else damping
-    return System(
+    system = System(
         name="random",
         nominal_hz=nominal_hz,
         limits=limits,
@@ -145,3 +146,14 @@ def systems(
         damping_pu=draw(between(0.5, 2)) if damped else 0.0,
         stores=tuple(draw(_stores(f"S{k + 1}")) for k in range(1 + draw(st.integers(0, 3)) // 3 if stores else 0)),
     )
+    note(_InFull(system))
+    return system
+
+
+class _InFull(NamedTuple):
+    """A drawn system prints short like any other, so a failing test is told how to make it again."""
+
+    system: System
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(f"The drawn system is System(**{dataclasses.asdict(self.system)!r})")
