@@ -1,5 +1,6 @@
 """The data set of outages, the leaderboard of estimators, and calibration."""
 
+import ast
 import dataclasses
 import json
 import traceback
@@ -7,6 +8,7 @@ import traceback
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
 
 import fcuc_bench as fb
 from fcuc_bench import testing
@@ -86,7 +88,11 @@ def test_fcuc_estimators_ranks_both_controls_last(tmp_path):
         encoding="utf-8",
     )
     names = "shed-everything,always-zero,published,headroom,=1$x$=mine:truth"
-    result = fcuc("estimators", "la-palma", "--estimators", names, "--out", "board", cwd=tmp_path)
+    result = fcuc(
+        "estimators", "la-palma", "--estimators", names, "--out", "board", "--max-overshoot", "0", cwd=tmp_path
+    )
+    named = {line.split()[0] for line in result.stderr.splitlines() if "overshoots by more than 0 MW" in line}
+    assert (result.returncode, named) == (1, {"published", "shed-everything"})
     assert max(map(len, result.stdout.splitlines())) <= 100, result.stderr
     board = pd.read_csv(tmp_path / "board/leaderboard.csv").set_index("estimator")
     assert list(board.index) == ["'=1$x$", "headroom", "published", "always-zero", "shed-everything"]
@@ -140,3 +146,20 @@ def test_slips_with_an_estimator_get_the_remedy_and_no_dump_of_the_system(tmp_pa
         ("own:estimate", "(own.py, line 4)"),
     ):
         assert remedy in fcuc("estimators", "la-palma", "--estimators", spec, cwd=tmp_path).stderr
+
+
+def test_a_failing_property_prints_a_short_case_and_how_to_make_a_drawn_system():
+    def report_of(strategy):
+        @given(strategy)
+        def fails(outage):
+            seen.append(outage)
+            raise AssertionError
+
+        with pytest.raises(AssertionError) as failure:
+            fails()
+        return failure.value.__notes__
+
+    seen = []
+    assert len("\n".join(report_of(testing.outages(LA_PALMA))).splitlines()) < 25
+    (recipe,) = (note for note in report_of(testing.systems().flatmap(testing.outages)) if "The drawn system" in note)
+    assert fb.System(**ast.literal_eval(recipe.partition("(**")[2][:-1])) == seen[-1].system

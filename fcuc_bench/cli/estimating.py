@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say, show_table, warn
@@ -106,6 +106,10 @@ def estimators_command(
     out: Annotated[Path, Option(metavar="DIR", help="Where the leaderboard and its plot go.")] = Path(
         "fcuc-estimators"
     ),
+    max_overshoot: Annotated[
+        float | None,
+        Option(metavar="MW", min=0, help="Exit with 1 if one overshoots by more, within the RoCoF limit."),
+    ] = None,
 ) -> None:
     """Rank UFLS estimators by their error and overshoots, and search each for its worst case.
 
@@ -141,3 +145,9 @@ def estimators_command(
         if getattr(model, "is_fall_back", False):
             say(f"{name}: {getattr(model, 'coverage', '')}")
     say(f"\nWrote {out / 'leaderboard.csv'}, with each worst case, and the plot estimators.png")
+    if max_overshoot is not None:
+        rows = ranking.leaderboard
+        found_mw = rows[["worst_overshoot_mw", "searched_overshoot_mw"]].max(axis=1, skipna=False)
+        for row in (failed := rows[~(found_mw <= max_overshoot + 1e-9)]).itertuples():
+            warn(f"{row.estimator} overshoots by more than {max_overshoot:g} MW. {row.worst_case}")
+        raise Exit(len(failed) > 0)

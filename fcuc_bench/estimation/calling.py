@@ -28,6 +28,7 @@ _FROM_FEATURES = (
     " An estimator takes a dispatch. For a model of outage features, pass "
     "lambda mw: model.predict(outage_features(system, mw).reshape(-1, 4)).reshape(mw.shape)."
 )
+_BY_NAME = " Get a built-in one from load_estimator(system, NAME)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ def wrapped(system: System, estimator: EstimatorLike) -> Wrapped:
         return estimator
     function: Callable[..., ArrayLike] = getattr(estimator, "estimate", estimator)  # type: ignore[arg-type]
     if not callable(function):
-        advice = _FROM_FEATURES if hasattr(estimator, "predict") else ""
+        advice = _FROM_FEATURES if hasattr(estimator, "predict") else _BY_NAME * isinstance(estimator, str)
         raise InputError(f"{estimator!r} is neither a function nor an object with an estimate method.{advice}")
     # scikit-learn's models say how many columns they were fitted on.
     columns = getattr(getattr(function, "__self__", None), "n_features_in_", None)
