@@ -1,10 +1,13 @@
 """The one error that bad input raises, and the wording of messages."""
 
 import difflib
+import re
 import sysconfig
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
+
+_LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
 
 
 class InputError(ValueError):
@@ -14,11 +17,16 @@ class InputError(ValueError):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists some."""
     by_lower = {option.lower(): option for option in known}
-    begun = [option for option in by_lower if len(name) > 2 and option.startswith(name.lower())]
+    padded = [option for option in by_lower if _LEADING_ZEROS.sub("", option) == _LEADING_ZEROS.sub("", name.lower())]
+    begun = padded or [option for option in by_lower if len(name) > 2 and option.startswith(name.lower())]
     if nearest := begun if len(begun) == 1 else difflib.get_close_matches(name.lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[nearest[0]]}'?"
     options = list(by_lower.values())
     return f"Choose from: {', '.join(options[:15])}{', ...' if len(options) > 15 else ''}."
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:

@@ -22,6 +22,11 @@ ACCURACY_MW = 0.01
 RELAY_HORIZON_S = 60.0
 # A stride so long that no trace is kept.
 NO_TRACE = 10**9
+BEYOND_MODEL = (
+    "The lowest or highest frequency is beyond the model, which has no protection to stop a runaway. Read it as "
+    "'far too low' or 'far too high'. Neither is part of the score."
+)
+_WIDEST_SPAN = 1.2
 _LONGEST_TRACE_S = 600.0
 _NOISE_MW = 1e-9
 
@@ -93,6 +98,11 @@ def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
     if demand.shape not in ((), (rows,)):
         raise InputError(f"demand_mw has shape {demand.shape}; give one number, or one for each dispatch.")
     return np.broadcast_to(demand, rows).copy()
+
+
+def beyond_model(lowest_hz: ArrayLike, highest_hz: ArrayLike) -> Bools:
+    """Whether the extremes lie so far apart that one is about a tenth from nominal, or more."""
+    return np.asarray(np.asarray(highest_hz, np.float64) > _WIDEST_SPAN * np.asarray(lowest_hz, np.float64))
 
 
 def optimal_ufls(

@@ -48,7 +48,8 @@ class Score:
         relay_shed_mw: What the system's relays would shed.
         lowest_frequency_hz: The lowest in any outage, under the relays; with no relays, nothing is shed.
         violations: A list of `Violation`.
-        highest_frequency_hz: The highest, which shows how far the relays shed too much.
+        highest_frequency_hz: The highest, after the relays have shed too much. Nothing in the model stops that rise,
+            so a figure far above nominal is no real frequency. Neither extreme is part of the score.
         hint: A likely slip behind the violations, such as outputs in kW.
     """
 
@@ -90,6 +91,8 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
     system = require_scenario(scenario).system
     if schedule_mw is None:
         raise InputError(f"{scenario.name}: the schedule is None. Did the method find one?")
+    if hasattr(schedule_mw, "objective_eur"):
+        raise InputError(f"{scenario.name}: this is a Solution. Pass its .schedule.")
     if hasattr(schedule_mw, "columns"):
         schedule_mw = _from_frame(scenario, schedule_mw)
     schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW, signed=system.battery_columns)

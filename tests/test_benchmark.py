@@ -333,3 +333,31 @@ def test_seeds_may_be_numpys(tmp_path):
     assert run.results.total_cost_eur[1] == pytest.approx(
         fb.solve("la-palma/day-200", "random", seed=np.int64(1)).objective_eur
     )
+
+
+@pytest.mark.parametrize(("name", "flagged"), [("el-hierro/day-017", True), ("la-gomera/day-017", False)])
+def test_a_frequency_that_runs_away_is_marked_wherever_it_is_shown(tmp_path, name, flagged):
+    day = fb.load_scenario(name)
+    run = fb.bench("standard", [day], out=tmp_path)
+    assert (run.results["highest_frequency_hz"][0] > 60, run.leaderboard["beyond_model"][0]) == (flagged, flagged)
+    shown = fcuc("score", name, str(tmp_path / run.results["schedule_file"][0])).stdout
+    pages = (tmp_path / "leaderboard.md", tmp_path / "leaderboard.tex", write_report(tmp_path))
+    for text in (shown, *(page.read_text(encoding="utf-8") for page in pages)):
+        assert ("beyond the model" in text) == flagged
+
+
+def test_days_that_cost_nothing_say_that_they_rank_nothing(tmp_path):
+    fb.bench("priority-list", ["el-hierro/day-200"], out=tmp_path)
+    assert "rank nothing" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+
+
+def test_near_misses_are_pointed_the_right_way(tmp_path):
+    day = fb.load_scenario("la-palma/day-017")
+    (file := tmp_path / "day.csv").write_text("hour", encoding="utf-8")
+    for slip, remedy in (
+        (lambda: fb.load_scenario("la-palma/day-17"), "Did you mean 'la-palma/day-017'"),
+        (lambda: fb.bench(str(file), [day], out=tmp_path / "run"), "use 'fcuc score'"),
+        (lambda: fb.score(day, fb.solve(day, "priority-list")), r"Pass its \.schedule"),
+    ):
+        with pytest.raises(fb.InputError, match=remedy):
+            slip()

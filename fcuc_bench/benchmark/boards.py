@@ -9,6 +9,8 @@ import pandas as pd
 
 from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
 from fcuc_bench.benchmark.tracks import TRACKS
+from fcuc_bench.errors import counted
+from fcuc_bench.frequency import BEYOND_MODEL
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
 from fcuc_bench.tables.writing import csv_text
@@ -33,6 +35,11 @@ class Board(NamedTuple):
     figures: pd.DataFrame
 
     @property
+    def table_notes(self) -> list[str]:
+        """For a table with every column. `notes` are about the ranking alone."""
+        return [*self.notes, *[BEYOND_MODEL] * bool(self.figures["beyond_model"].any())]
+
+    @property
     def header(self) -> list[str]:
         return [column.title for column in self.columns]
 
@@ -52,20 +59,20 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
     markdown, latex = [], []
     labels: set[str] = set()
     for board in boards(leaderboard):
-        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
+        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.table_notes)
         markdown.append(
             f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"
         )
         label = re.sub(r"[^a-z0-9]+", "-", " ".join(board.figures[["system", "track"]].iloc[0]).lower()).strip("-")
         labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
-        caption = " ".join([f"{board.title}.", *board.notes])
+        caption = " ".join([f"{board.title}.", *board.table_notes])
         latex.append(latex_table(caption, f"tab:{label}", board.header, board.cells, TEXT_COLUMNS))
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(folder / "leaderboard.tex", "\n".join(latex))
 
 
 def _days(count: int) -> str:
-    return "1 day" if count == 1 else f"{count} days"
+    return counted(count, "day")
 
 
 def _title(row: Any) -> str:
@@ -93,6 +100,8 @@ def _notes(group: pd.DataFrame) -> list[str]:
         )
     if group["gap_pct"].isna().any():
         notes.append("The oracle costs nothing on these days, so a gap in % is undefined. Compare the scores.")
+    elif not group["total_cost_eur"].round(2).any():
+        notes.append("No method costs anything on these days, as when wind covers demand, so they rank nothing.")
     elif row.days > 1 and group["gap_high_pct"].isna().any():
         notes.append("The oracle costs nothing on so many of these days that an interval is undefined.")
     return notes

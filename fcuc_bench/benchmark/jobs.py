@@ -162,16 +162,22 @@ def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Sce
     return folders
 
 
-def _schedule_files(folder: Path, scenario: Scenario) -> list[Path]:
+def _stems(scenario: Scenario) -> list[str]:
     name = scenario.name
-    stems = dict.fromkeys([name, name.replace("/", "_"), name.replace("/", "-"), name.rpartition("/")[2]])
+    return [name, name.replace("/", "_"), name.replace("/", "-"), name.rpartition("/")[2]]
+
+
+def _schedule_files(folder: Path, scenario: Scenario) -> list[Path]:
+    stems = dict.fromkeys(_stems(scenario))
     return [path for stem in stems for end in _SUFFIXES if (path := folder / f"{stem}{end}").is_file()]
 
 
 def _read_submission(folder: Path, scenario: Scenario) -> tuple[Solution | Failure, str]:
     """The schedule, or why there is none, and what stands for it in the job's key."""
     if not (paths := _schedule_files(folder, scenario)):
-        return Failure("error", f"There is no file {scenario.name}.csv in {folder.name}."), ""
+        return Failure(
+            "error", f"{folder.name} has no file for {scenario.name}, such as {_stems(scenario)[-1]}.csv."
+        ), ""
     try:
         schedule_mw = read_schedule(paths[0], scenario.system, scenario.hours)
     except InputError as error:

@@ -43,8 +43,9 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
 
     Args:
         act: Called once an hour with the raw observation. It may also take any of the keywords `system`, `mask` (the
-            environment's `action_masks()`), `rng`, `forecast_error` and `add_note`. Call the last with a sentence,
-            say when you fall back on something weaker, and the result's `message` has it with a count of its hours.
+            environment's `action_masks()`), `look_ahead` (its method of that name), `rng`, `forecast_error` and
+            `add_note`. Call the last with a sentence, say when you fall back on something weaker, and the result's
+            `message` has it with a count of its hours.
         actions: `fleet` for Fleet-v0, `commit` for Commit-v0, `secure` for `SecureCommitments`, or `dispatch` for
             Dispatch-v0.
         margin_sigmas: The margin of a `fleet` or `secure` mask under forecast error, in standard deviations.
@@ -92,6 +93,11 @@ def _resolve(spec: Spec) -> Method:
         return Method(text, load_network(Path(text)).policy())
     if ":" in text:
         return Method(text, _as_source(load_object(text, "method"), text))
+    if os.path.isfile(text):  # noqa: PTH113 - never raises
+        raise InputError(
+            f"{text}: this is a file. Give a folder with a schedule for each day, or FILE.py:FUNCTION. "
+            "To score one schedule, use 'fcuc score'."
+        )
     if os.sep in text or not isinstance(spec, str):
         raise InputError(f"{text}: there is no such folder of schedules.")
     raise unknown_name("method", text, [*METHODS, *plugin_names()], f"See 'fcuc list methods'. {OWN_CODE}")

@@ -113,7 +113,8 @@ def bench(
     for option in ("drop_hz", "margin_sigmas"):
         users = takers_on(track, option)
         if getattr(settings, option) is not None and not any(method.source in users for method in chosen):
-            raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.")
+            own = " A policy of yours takes it as fb.policy(act, actions, margin_sigmas)." * (option == "margin_sigmas")
+            raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.{own}")
     seeds = seeds_of(track, seeds)
     planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None, trips=trips)
     folder = RunFolder(Path(out))

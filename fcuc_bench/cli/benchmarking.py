@@ -21,6 +21,7 @@ from fcuc_bench.cli.options import (
     UflsCost,
     parse_seeds,
 )
+from fcuc_bench.errors import counted
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
@@ -90,9 +91,11 @@ def bench_command(
     for line in causes_of_failure(run.results):
         warn(line)
     if run.displaced:
-        warn(f"{run.displaced} rows of the last run in {out} are not in this table. Use --out to keep runs apart.")
+        warn(
+            f"This table lacks {counted(run.displaced, 'row')} of the last run in {out}. Use --out to keep runs apart."
+        )
     reused = f", {run.reused} of them from an earlier run" if run.reused else ""
-    say(f"\nWrote {len(run.results)} rows to {out / 'results.csv'}{reused}.")
+    say(f"\nWrote {counted(len(run.results), 'row')} to {out / 'results.csv'}{reused}.")
     say(f"Every column is in leaderboard.md beside it. For figures: fcuc report {out}")
 
 

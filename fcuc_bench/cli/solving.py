@@ -102,6 +102,8 @@ def score_command(
 
 
 def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
+    from fcuc_bench.frequency import BEYOND_MODEL, beyond_model
+
     if as_json:
         print(json.dumps(fields, allow_nan=False))
         return
@@ -109,6 +111,8 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
     for key, (label, unit) in (_SOLVE_LINES | _SCORE_LINES).items():
         if fields.get(key) is not None:
             say(f"  {label:<20}{fields[key]:>14,.2f} {unit}")
+    if beyond_model(fields["lowest_frequency_hz"], fields["highest_frequency_hz"]):
+        say(BEYOND_MODEL)
     if violations := fields["violations"]:
         say(f"\nViolations: {len(violations)}")
         rows = (

@@ -96,7 +96,8 @@ def day_figure(scenario: Scenario, schedule_mw: Floats, title: str) -> Figure:
     plots.dispatch_stack(stack, scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw)
     plots.frequency_traces(traces, system, relays.time_s, relays.frequency_hz)
-    for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, "Every outage, under the relays")):
+    outages = "Every outage, under the relays" if system.relays else "Every outage, with no shedding"
+    for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, outages)):
         axes.set_title(part, y=1.0)
     return figure
 
