@@ -70,8 +70,8 @@ class DayEnv(gym.Env[Observation, Any]):
     `threads=` of them. Its trajectories equal those of Gymnasium's sync and async forms. By default the step after a
     day's last ignores its action and begins a new day; `autoreset_mode=` also takes `"SameStep"` and `"Disabled"`, and
     `reset(options={"reset_mask": over})` resets some rows. A step in which every row resets has no costs in `info`,
-    unless `numeric_info=True`. It has `action_masks()`, but no `violations` in `info`, and it neither renders nor looks
-    ahead.
+    unless `numeric_info=True`. It has `action_masks()`, and each row's day in `scenarios`, but no `violations` in
+    `info`, and it neither renders nor looks ahead.
 
     **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
     id stays registered. A corrected result, a new optional argument and a new `info` key do not raise it.
@@ -128,7 +128,8 @@ class DayEnv(gym.Env[Observation, Any]):
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a batch of actions for the coming hour, on its forecast, and change nothing. It returns a `Preview`.
 
-        To search deeper, `copy.deepcopy` or pickle the environment. A copy holds the same hidden truth.
+        To search deeper, `copy.deepcopy` or pickle the environment. A copy holds the same hidden truth, so under
+        forecast error or trips it shows the real future.
 
         Args:
             actions: One action a row.

@@ -16,7 +16,7 @@ from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.registry import load_scenario, load_suite, splits_of
+from fcuc_bench.scenarios.registry import learning_split, load_scenario, load_suite
 from fcuc_bench.support.arrays import Bools, Floats
 
 Days = str | Scenario | Sequence[str | Scenario]
@@ -29,7 +29,7 @@ def choose_days(scenario: Days | None, suite: str | None, split: str | None, usu
     """The given scenarios, or a suite's: by default its training days, if it has any."""
     if scenario is None:
         suite = suite or usual_suite
-        return load_suite(suite, split or ("train" if "train" in splits_of(suite).values() else "all"))
+        return load_suite(suite, split or learning_split(suite))
     if suite is not None or split is not None:
         raise InputError("Give either scenario, or suite and split, but not both.")
     if not (names := [scenario] if isinstance(scenario, str | Scenario) else list(scenario)):

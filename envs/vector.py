@@ -20,6 +20,7 @@ from fcuc_bench.envs.info import batch_info
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import IslandEpisodes
 from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 
 MAX_ENVS = 65_536
@@ -110,6 +111,12 @@ class DayVectorEnv(VectorEnv):
     def action_masks(self) -> Bools:
         """A row for each sub-environment, as its own `action_masks` would give it."""
         return self.episodes.masks()
+
+    @property
+    def scenarios(self) -> list[Scenario]:
+        """The day that each row is playing, as it was forecast."""
+        self.episodes.require_started()
+        return [as_forecast(self.episodes.scenarios[day]) for day in self.episodes.state.clock[:, at.DAY]]
 
     def close_extras(self, **kwargs: Any) -> None:
         if pool := self._pools.pop(os.getpid(), None):

@@ -71,6 +71,11 @@ def splits_of(suite: str) -> dict[str, str]:
     raise unknown_name("suite", suite, suite_names())
 
 
+def learning_split(suite: str) -> str:
+    """The days to learn from, unless others are asked for."""
+    return "train" if "train" in splits_of(suite).values() else "all"
+
+
 def scenario_names(suite: str, split: str = "all") -> list[str]:
     """The names of a suite's days.
 

@@ -208,7 +208,7 @@ def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, capl
     said = fb.bench(methods, [PAIR], out=tmp_path, reference=False).results.set_index("method")["message"].fillna("")
     assert said.index[said.str.contains("took masked actions")].tolist() == ["blind", "wilful", "wilful-secure"]
     assert said.index[said.str.contains("a parameter named mask")].tolist() == ["blind"]
-    for method, remedy in ("misnamed", "may take system, mask, rng"), ("unmarked", 'fb.policy(act, "fleet")'):
+    for method, remedy in ("misnamed", "may take system, mask, look_ahead"), ("unmarked", 'fb.policy(act, "fleet")'):
         assert remedy in said[method]
         assert any(line.startswith(method) and remedy in line for line in caplog.messages)
     assert not any(line.startswith("sound") for line in caplog.messages)
@@ -222,3 +222,31 @@ def test_ppo_fleet_keeps_the_margin_of_the_generated_islands_unless_it_is_given_
     (job,) = plan_jobs(resolve_methods("ppo-fleet"), fb.load_suite("quick")[:1], [0], "hourly", settings, False)
     # A dataset's environment takes the first, and the run that fills it the second.
     assert policy(settings).margin_sigmas == policy(job.work.settings).margin_sigmas == kept
+
+
+def test_a_policy_may_look_ahead_and_sees_only_the_forecast(tmp_path):
+    def cheapest(observation, mask, look_ahead, add_note):
+        allowed = np.flatnonzero(mask)
+        rewards = look_ahead(allowed).reward
+        if observation.tobytes() == first.tobytes():
+            add_note(f"{rewards.max():.6f}")
+        return allowed[rewards.argmax()]
+
+    env = gym.make("fcuc_bench/Fleet-v0", scenario="la-gomera/day-017", forecast_error=True)
+    first, _ = env.reset(seed=0)
+    rewards = env.look_ahead(allowed := np.flatnonzero(env.action_masks())).reward
+    run = fb.bench(
+        fb.policy(cheapest, "fleet"), [env.scenario], track="hourly", seeds=[0], reference=False, out=tmp_path
+    )
+    assert run.results["message"][0].endswith(f"{rewards.max():.6f}")
+    assert env.step(allowed[rewards.argmax()])[1] != pytest.approx(rewards.max(), abs=0.01)
+
+
+def test_a_vector_names_each_rows_day_when_info_cannot():
+    plain, numeric = (
+        gym.make_vec("fcuc_bench/Fleet-v0", num_envs=6, suite="quick", numeric_info=flag) for flag in (False, True)
+    )
+    numeric.reset(seed=3)
+    names = plain.reset(seed=3)[1]["scenario"].tolist()
+    assert [day.name for day in numeric.scenarios] == names
+    assert len(set(names)) > 1

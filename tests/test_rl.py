@@ -171,3 +171,10 @@ def test_a_dataset_of_named_days_recovers_its_environment(tmp_path, monkeypatch)
     ran = fcuc("dataset", "fcuc/mixed-v0", "--method", "greedy", "--scenario", names[0], "--scenario", names[1])
     assert ran.returncode
     assert "Fleet-v0" in ran.stderr
+
+
+def test_a_dataset_of_a_suite_with_no_training_days_has_all_of_them(tmp_path, monkeypatch):
+    pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    ran = fcuc("dataset", "fcuc/quick-v0", "--method", "priority-list", "--suite", "quick")
+    assert "Wrote 4 episodes" in ran.stdout, ran.stderr

@@ -24,7 +24,7 @@ _MASKED = "The policy took masked actions."
 
 @dataclass(frozen=True)
 class Policy:
-    """`act(observation)` may also take any of the keywords `system`, `mask`, `rng`, `forecast_error` and `add_note`.
+    """`act(observation)` may also take the keywords that `fb.policy` lists.
 
     `margin_sigmas` is that of the secure mask under forecast error; with known data it has none.
     """
@@ -97,6 +97,8 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
     actions: list[Any] = []
     extras = {"system": scenario.system, "rng": rng, "forecast_error": forecast_error}
     extras["add_note"] = lambda text: noted.append((str(text), len(actions)))
+    # Not the bound method, which would hand over the environment and its hidden truth.
+    extras["look_ahead"] = lambda tried: env.look_ahead(tried)
     given = {name: value for name, value in extras.items() if name in wanted}
     picks_one, note = policy.actions in ("fleet", "secure"), ""
     observation, reset_info = env.reset(seed=seed, options={"scenario": scenario})
@@ -110,7 +112,8 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
         try:
             observation, reward, _, _, info = env.step(action)
         except InputError as error:
-            raise InputError(f"{error} This is a '{policy.actions}' policy; see fb.policy.") from None
+            other = ' One for Fleet-v0 is marked as fb.policy(act, "fleet").' * (policy.actions != "fleet")
+            raise InputError(f"{error} This is a '{policy.actions}' policy; see fb.policy.{other}") from None
         if picks_one and not allowed[int(np.asarray(action).item())]:
             note = _MASKED if "mask" in wanted else f"{_MASKED} To get the mask, give it a parameter named mask."
         # A copy, since a policy may fill the same array in every hour.
@@ -135,4 +138,5 @@ def _act(policy: Policy, observation: Any, given: dict[str, Any]) -> Any:
         # With no deeper frame, it was the call itself that failed.
         if error.__traceback__ and error.__traceback__.tb_next:
             raise
-        raise InputError(f"{error}. A policy may take system, mask, rng, forecast_error and add_note.") from None
+        keywords = "system, mask, look_ahead, rng, forecast_error and add_note"
+        raise InputError(f"{error}. A policy may take {keywords}.") from None

@@ -47,7 +47,10 @@ def split_observation(observation: ArrayLike) -> tuple[dict[str, Observation], d
         The candidates' features, each of shape (..., 24), or (..., 24, 8) if it is by span; and the island's, each of
         shape (...), but for `net_demand`, which is (..., 24).
     """
-    values = np.asarray(observation, np.float32)
+    try:
+        values = np.asarray(observation, np.float32)
+    except (TypeError, ValueError):
+        raise InputError("An observation is an array of numbers: the first item that reset and step return.") from None
     if values.shape[-1:] != (offers.OBSERVATION_SIZE,):
         raise InputError(
             f"An observation of Fleet-v0 has {offers.OBSERVATION_SIZE} entries; got {values.shape}. A policy is played "

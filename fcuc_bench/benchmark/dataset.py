@@ -27,6 +27,7 @@ from fcuc_bench.benchmark.work import find_references, results_of
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError
+from fcuc_bench.scenarios.registry import learning_split
 from fcuc_bench.support.progress import Progress, silent
 
 _ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
@@ -36,7 +37,7 @@ def export_dataset(
     dataset_id: str,
     method: Spec,
     suite: str | Sequence[str] = "la-palma",
-    split: str = "train",
+    split: str | None = None,
     *,
     track: str = DAY_AHEAD,
     seeds: Sequence[int] | None = None,
@@ -55,6 +56,7 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
+    split = split or (learning_split(suite) if isinstance(suite, str) else None)
     days = chosen_scenarios(suite, split)
     trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
     settings, buffers = Settings(time_limit=time_limit), {}

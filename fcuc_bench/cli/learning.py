@@ -11,7 +11,7 @@ from typer import Argument, Option
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say
 from fcuc_bench.cli.options import Scenarios, Seed, Seeds, TimeLimit, Trips, parse_seeds
-from fcuc_bench.errors import unknown_name
+from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.support.files import check_writable
 
 # For each method: its recipe, its usual suite, and the method that its learning curve is measured against.
@@ -64,7 +64,9 @@ def dataset_command(
     dataset_id: Annotated[str, Argument(metavar="ID", help="Minari's name for it, such as fcuc/tobit-v0.")],
     method: Annotated[str, Option(help="Any one method that 'fcuc bench' takes.")] = "commit-oracle",
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "la-palma",
-    split: Annotated[str, Option(help="train, validation, test or all.")] = "train",
+    split: Annotated[
+        str | None, Option(help="train, validation, test or all. By default train, if the suite has it.")
+    ] = None,
     track: Annotated[
         str, Option(help="day-ahead (known data), or hourly or two-stage (forecast error).")
     ] = "day-ahead",
@@ -92,7 +94,7 @@ def dataset_command(
             time_limit=time_limit,
             progress=progress,
         )
-    say(f"Wrote {dataset.total_episodes} episodes. Load them with minari.load_dataset('{dataset_id}').")
+    say(f"Wrote {counted(dataset.total_episodes, 'episode')}. To load: minari.load_dataset('{dataset_id}')")
 
 
 @contextmanager
