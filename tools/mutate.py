@@ -231,6 +231,7 @@ BREAKS = (
         ' / "envs").is_file()',
         ' / "envs").is_socket()',
     ),
+    Break("A runaway goes unmarked", "benchmark:runs_away", "fcuc_bench/frequency.py", "_SPAN = 1.2", "_SPAN = 12"),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 
