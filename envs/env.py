@@ -166,8 +166,7 @@ class DayEnv(gym.Env[Observation, Any]):
 
     @property
     def _whole_day(self) -> Scenario:
-        self.episodes.require_started()
-        return self.episodes.scenarios[int(self.episodes.state.clock[0, at.DAY])]
+        return self.episodes.playing()[0]
 
     @property
     def schedule_mw(self) -> Floats:

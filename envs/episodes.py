@@ -138,6 +138,11 @@ class Episodes(ABC):
         begin(self.days, self.state, self.drawable, self.forecast_error, row, chosen)
         self.observe(row, observations)
 
+    def playing(self, rows: Bools | slice = slice(None)) -> list[Scenario]:
+        """The day of each of these rows, with any actuals."""
+        self.require_started()
+        return [self.scenarios[day] for day in self.state.clock[rows, at.DAY]]
+
     def done(self) -> Bools:
         clock = self.state.clock
         return np.asarray(clock[:, at.HOUR] == self.days.table[clock[:, at.DAY], at.HOURS])

@@ -115,8 +115,7 @@ class DayVectorEnv(VectorEnv):
     @property
     def scenarios(self) -> list[Scenario]:
         """The day that each row is playing, as it was forecast."""
-        self.episodes.require_started()
-        return [as_forecast(self.episodes.scenarios[day]) for day in self.episodes.state.clock[:, at.DAY]]
+        return [as_forecast(day) for day in self.episodes.playing()]
 
     def close_extras(self, **kwargs: Any) -> None:
         if pool := self._pools.pop(os.getpid(), None):
@@ -138,7 +137,7 @@ class DayVectorEnv(VectorEnv):
             nothing = at.new_outcome(self.num_envs, self.episodes.outcome_shape)
             return _masked(batch_info(nothing, np.zeros(self.num_envs, np.int64)), fresh)
         names = np.full(self.num_envs, None, dtype=object)
-        names[fresh] = [self.episodes.scenarios[day].name for day in self.episodes.state.clock[fresh, at.DAY]]
+        names[fresh] = [day.name for day in self.episodes.playing(fresh)]
         return _masked({"scenario": names}, fresh)
 
     def _final_info(self, numbers: dict[str, Any], over: Bools) -> dict[str, Any]:

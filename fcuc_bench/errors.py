@@ -17,7 +17,8 @@ class InputError(ValueError):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists some."""
     by_lower = {option.lower(): option for option in known}
-    padded = [option for option in by_lower if _LEADING_ZEROS.sub("", option) == _LEADING_ZEROS.sub("", name.lower())]
+    unpadded = _LEADING_ZEROS.sub("", name.lower())
+    padded = [option for option in by_lower if _LEADING_ZEROS.sub("", option) == unpadded]
     begun = padded or [option for option in by_lower if len(name) > 2 and option.startswith(name.lower())]
     if nearest := begun if len(begun) == 1 else difflib.get_close_matches(name.lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[nearest[0]]}'?"

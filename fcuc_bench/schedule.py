@@ -127,7 +127,7 @@ def _find_columns(table: Table, names: tuple[str, ...], batteries: int) -> list[
             part = "unit or battery" if batteries else "unit"
             raise InputError(
                 f"{table.origin}: the column {title[:60]!r} is neither 'hour' nor a {part} of the system. "
-                f"{suggestion(title, names)}{_layout_advice(table, names)}"
+                f"{suggestion(title, names)}{_layout_advice(table, keys)}"
             )
         if found.setdefault(_key(title), column) != column:
             raise InputError(f"{table.origin}: the column '{title}' appears twice.")
@@ -141,12 +141,11 @@ def _find_columns(table: Table, names: tuple[str, ...], batteries: int) -> list[
     return [found[name.lower()] for name in names]
 
 
-def _layout_advice(table: Table, names: tuple[str, ...]) -> str:
+def _layout_advice(table: Table, keys: set[str]) -> str:
     """With at most one known title, the table may be transposed, or have a row for each hour and unit."""
-    known = {_key(title) for title in table.header} & {name.lower() for name in names}
-    return " A schedule has a row for each hour and a column for each unit; is this one laid out otherwise?" * (
-        len(known) <= 1
-    )
+    if len(keys.intersection(map(_key, table.header))) > 1:
+        return ""
+    return " A schedule has a row for each hour and a column for each unit; is this one laid out otherwise?"
 
 
 def _row_order(table: Table, column: int, hours: int | None) -> Ints:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 from pydantic.dataclasses import dataclass
 
-from fcuc_bench.errors import InputError, suggestion, unknown_name
+from fcuc_bench.errors import InputError, counted, suggestion, unknown_name
 from fcuc_bench.support.arrays import Floats, as_megawatts, frozen
 from fcuc_bench.support.fields import CONFIG, Hours, HoursOff, Name, NonNegative, Number, Positive, Power, Share
 from fcuc_bench.support.hashing import digest, later_keys
@@ -423,7 +423,7 @@ class System:
             raise ValueError(f"the relay blocks' demand_pct sums to {sum(shares.values()):g}, above 100")
 
     def __repr__(self) -> str:
-        stores = f", {len(self.stores)} store{'s' * (len(self.stores) > 1)}" * bool(self.stores)
+        stores = f", {counted(len(self.stores), 'store')}" * bool(self.stores)
         return f"System({self.name!r}, {len(self.units)} units{stores}, {self.nominal_hz:g} Hz)"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

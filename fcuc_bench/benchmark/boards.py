@@ -71,15 +71,10 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
     write_atomically(folder / "leaderboard.tex", "\n".join(latex))
 
 
-def _days(count: int) -> str:
-    return counted(count, "day")
-
-
 def _title(row: Any) -> str:
     seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
-    title = (
-        f"{row.system}, {TRACKS[row.track].title}{' and trips' * bool(row.trips)}: means over {_days(row.days)}{seeds}"
-    )
+    track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}"
+    title = f"{row.system}, {track}: means over {counted(row.days, 'day')}{seeds}"
     if not row.servable:
         title += " on which no schedule is valid (the gap is to the best method)"
     elif row.days_without_oracle:
@@ -90,13 +85,15 @@ def _title(row: Any) -> str:
 def _notes(group: pd.DataFrame) -> list[str]:
     row, notes = group.iloc[0], []
     if row.days_refuted:
-        notes.append(f"BOUND REFUTED on {_days(row.days_refuted)}: a valid schedule lies below the oracle's bound.")
+        notes.append(
+            f"BOUND REFUTED on {counted(row.days_refuted, 'day')}: a valid schedule lies below the oracle's bound."
+        )
     if row.days_unproven:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
         above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
         notes.append(
-            f"The oracle is not proven optimal on {_days(row.days_unproven)}. Its own gap to its bound is {above}, so "
-            "true gaps may be that much larger, and a gap shown may be negative."
+            f"The oracle is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound is "
+            f"{above}, so true gaps may be that much larger, and a gap shown may be negative."
         )
     if group["gap_pct"].isna().any():
         notes.append("The oracle costs nothing on these days, so a gap in % is undefined. Compare the scores.")

@@ -56,15 +56,17 @@ def export_dataset(
     rules, chosen = track_of(track), resolve_methods([method])
     if len(rules.price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    split = split or (learning_split(suite) if isinstance(suite, str) else None)
+    source: dict[str, Any]
+    if isinstance(suite, str):
+        split = split or learning_split(suite)
+        source, which = {"suite": suite, "split": split}, f"the {split} days of {suite}"
+    else:
+        source, which = {"scenario": list(suite)}, ", ".join(suite)
     days = chosen_scenarios(suite, split)
     trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
     settings, buffers = Settings(time_limit=time_limit), {}
     kind, options = _environment_of(chosen[0], rules, settings)
-    whole = isinstance(suite, str)
-    options |= {"suite": suite, "split": split} if whole else {"scenario": list(suite)}
-    options |= {"forecast_error": rules.forecast_error} | ({"trips": True} if trips else {})
-    which = f"the {split} days of {suite}" if whole else ", ".join(suite)
+    options |= source | {"forecast_error": rules.forecast_error} | ({"trips": True} if trips else {})
     env = gym.make(f"fcuc_bench/{kind.title()}-v0", **options)
     assert isinstance(env, DayEnv)
     # Minari has an info for each observation, with the same keys.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, counted, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.scenarios.systems import ISLANDS
@@ -45,7 +45,7 @@ class ImportReport:
         names = days[0].name if len(days) == 1 else f"{days[0].name} to {days[-1].name}"
         demand, wind, solar = np.concatenate([day.series_mw for day in days]).sum(axis=0)
         return (
-            f"Imported {len(days):,} day{'s' * (len(days) > 1)} on {days[0].system.name}: {names}.\n"
+            f"Imported {counted(len(days), 'day')} on {days[0].system.name}: {names}.\n"
             f"Energy: demand {demand:,.3f} MWh, wind {wind:,.3f} MWh, solar {solar:,.3f} MWh.\n"
             f"{'Replaced the earlier import' if self.replaced else 'Stored'} in {self.path}."
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenarios.imports.columns import Roles, find_columns, roles_of, split_unit, titles
 from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, POWER_UNITS_MW, Log, Options
 from fcuc_bench.scenarios.imports.plausibility import looks_like_wind_speed
@@ -163,7 +163,7 @@ def _read_series(table: Table, column: int, role: str, mark: str, options: Optio
     floor = 0.0 if role.startswith("demand") else -_OWN_USE_SHARE * max(np.nanmax(values), 0.0)
     lines = np.asarray(table.lines)
     if len(below := np.flatnonzero(values < floor)):
-        where = f"{len(below):,} reading{'s' * (len(below) > 1)}, on {line_list(lines[below].tolist())}"
+        where = f"{counted(len(below), 'reading')}, on {line_list(lines[below].tolist())}"
         if not options.negative_as_missing:
             cause = f"{role} is {values[below[0]]:g}, but cannot be negative ({where})."
             raise table.error(int(below[0]), column, f"{cause} To treat them as missing, pass --negative-as-missing.")
