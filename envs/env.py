@@ -18,6 +18,7 @@ from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.scoring import list_violations
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
+from fcuc_bench.support.validation import named_keywords
 
 
 class Preview(NamedTuple):
@@ -71,7 +72,7 @@ class DayEnv(gym.Env[Observation, Any]):
     day's last ignores its action and begins a new day; `autoreset_mode=` also takes `"SameStep"` and `"Disabled"`, and
     `reset(options={"reset_mask": over})` resets some rows. A step in which every row resets has no costs in `info`,
     unless `numeric_info=True`. It has `action_masks()`, and each row's day in `scenarios`, but no `violations` in
-    `info`, and it neither renders nor looks ahead.
+    `info`, and it neither renders nor looks ahead. `max_episode_steps=` cuts episodes short, as in `gym.make`.
 
     **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
     id stays registered. A corrected result, a new optional argument and a new `info` key do not raise it.
@@ -195,6 +196,7 @@ class IslandEnv(DayEnv):
 
     sets_output: ClassVar[bool]
 
+    @named_keywords
     def __init__(
         self,
         scenario: Days | None = None,

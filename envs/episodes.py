@@ -147,6 +147,11 @@ class Episodes(ABC):
         clock = self.state.clock
         return np.asarray(clock[:, at.HOUR] == self.days.table[clock[:, at.DAY], at.HOURS])
 
+    def end(self, rows: Bools) -> None:
+        """Move these rows to the end of their days, so that their next step begins new ones."""
+        clock = self.state.clock
+        clock[rows, at.HOUR] = self.days.table[clock[rows, at.DAY], at.HOURS]
+
     def coming_hour(self) -> at.Hour:
         """Each row's next hour, or its last once it is over."""
         day, hour = self.days.table[self.state.clock[:, at.DAY]], self.state.clock[:, at.HOUR]

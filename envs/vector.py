@@ -22,6 +22,7 @@ from fcuc_bench.envs.one_island import IslandEpisodes
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
+from fcuc_bench.support.validation import named_keywords
 
 MAX_ENVS = 65_536
 # Fewer rows than this are done before another thread has woken.
@@ -41,7 +42,13 @@ class DayVectorEnv(VectorEnv):
         render_mode: str | None,
         numeric_info: bool,
         autoreset_mode: AutoresetMode | str,
+        max_episode_steps: int | None,
     ) -> None:
+        if max_episode_steps not in (None, -1) and not (
+            isinstance(max_episode_steps, int | np.integer) and max_episode_steps > 0
+        ):
+            raise InputError(f"max_episode_steps is {max_episode_steps!r}; it must be a whole number, 1 or more.")
+        self._most_steps = None if max_episode_steps == -1 else max_episode_steps
         if not 1 <= num_envs <= MAX_ENVS:
             raise InputError(f"num_envs is {num_envs}; it must be from 1 to {MAX_ENVS:,}.")
         if render_mode is not None:
@@ -85,16 +92,21 @@ class DayVectorEnv(VectorEnv):
         run = self.episodes
         run.require_started()
         rows = run.checked(actions, self.num_envs)
-        outcome, played = at.new_outcome(self.num_envs, run.outcome_shape), ~run.done()
+        cut = self._truncated()
+        outcome, played = at.new_outcome(self.num_envs, run.outcome_shape), ~(run.done() | cut)
         if self.autoreset_mode == AutoresetMode.DISABLED and not played.all():
             raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
+        if self._most_steps:
+            run.end(cut)
         others = [
             self._pool().submit(run.step, *share, rows, outcome, self._observations) for share in self._shares[1:]
         ]
         run.step(*self._shares[0], rows, outcome, self._observations)
         for other in others:
             other.result()
-        numbers, over = batch_info(outcome, run.state.clock[:, at.HOUR].copy()), run.done()
+        numbers = batch_info(outcome, run.state.clock[:, at.HOUR].copy())
+        terminated, truncated = run.done(), self._truncated()
+        over = terminated | truncated
         reward, fresh, last = run.rewards(outcome.totals), ~played, {}
         if self.autoreset_mode == AutoresetMode.SAME_STEP and over.any():
             last = self._final_info(numbers | run.facts(), over)
@@ -106,7 +118,12 @@ class DayVectorEnv(VectorEnv):
         else:
             info = _masked(numbers, ~fresh) | self._reset_info(fresh)
         info |= _masked(run.facts(), np.ones(self.num_envs, np.bool_))
-        return self._observations.copy(), reward, over, np.zeros(self.num_envs, np.bool_), info | last
+        return self._observations.copy(), reward, terminated, truncated, info | last
+
+    def _truncated(self) -> Bools:
+        if self._most_steps is None:
+            return np.zeros(self.num_envs, np.bool_)
+        return np.asarray(self.episodes.state.clock[:, at.HOUR] >= self._most_steps)
 
     def action_masks(self) -> Bools:
         """A row for each sub-environment, as its own `action_masks` would give it."""
@@ -160,6 +177,7 @@ def _only(values: Any, rows: Bools) -> Any:
 class IslandVectorEnv(DayVectorEnv):
     sets_output: ClassVar[bool]
 
+    @named_keywords
     def __init__(
         self,
         num_envs: int = 1,
@@ -174,10 +192,11 @@ class IslandVectorEnv(DayVectorEnv):
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
     ) -> None:
         days = choose_days(scenario, suite, split, "la-palma")
         episodes = partial(IslandEpisodes, days, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
-        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode)
+        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)
         self.system = days[0].system
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.frequency import RelayResponse, optimal_ufls, relay_response
+from fcuc_bench.frequency import RelayResponse, relay_response, ufls_of
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import levels_of
 from fcuc_bench.support.arrays import Floats
@@ -42,7 +42,7 @@ def frame(scenario: Scenario, schedule_mw: Floats, real_mw: Floats) -> Frame:
     demand_mw = real_mw[-1, 0] if played else scenario.demand_mw[0]
     system, level_mwh = scenario.system, levels_of(scenario, schedule_mw[:-1])[-1]
     response = relay_response(system, dispatch_mw, demand_mw, level_mwh)
-    ufls_mw = optimal_ufls(system, dispatch_mw, demand_mw, level_mwh=level_mwh)[: len(system.units)]
+    ufls_mw = ufls_of(system, dispatch_mw, demand_mw, level_mwh)[: len(system.units)]
     return Frame(
         scenario, schedule_mw, dispatch_mw[: len(ufls_mw)], ufls_mw, response, int(response.lowest_hz.argmin())
     )

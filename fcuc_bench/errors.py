@@ -34,6 +34,11 @@ def unknown_name(kind: str, name: object, known: Iterable[str], advice: str = ""
     return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)} {advice}".rstrip())
 
 
+def printable(text: str) -> str:
+    """A file's name that is not UTF-8 reaches Python with characters that no file or terminal takes."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def in_one_line(error: BaseException) -> str:
     """What a user's code raised, with the last place in that code, since a library's line would not help."""
     libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -50,7 +55,11 @@ def in_one_line(error: BaseException) -> str:
     code = frame.f_code
     where = f"in {code.co_name}" if code.co_filename == "<dynamic-code>" else Path(code.co_filename).name
     place = "" if "InputError" in type(error).__name__ else f" ({where}, line {line})"
-    return highs_clash(error) or f"{type(error).__name__}: {error}"[:1000] + place
+    try:
+        text = str(error)
+    except Exception:
+        text = "its message cannot be shown"
+    return printable(highs_clash(error) or f"{type(error).__name__}: {text}"[:1000] + place)
 
 
 def highs_clash(error: BaseException) -> str:

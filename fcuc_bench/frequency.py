@@ -16,7 +16,7 @@ from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
 from fcuc_bench.kernels.nadir import batch_drops
 from fcuc_bench.kernels.relays import run_outages, stage_table
 from fcuc_bench.support.arrays import Bools, Floats, as_megawatts, widened
-from fcuc_bench.system import System, require_system
+from fcuc_bench.system import UNIT_TOLERANCE_MW, System, require_system
 
 ACCURACY_MW = 0.01
 RELAY_HORIZON_S = 60.0
@@ -54,15 +54,31 @@ class RelayResponse:
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     """A checked copy of one dispatch, (N,), or of a batch, (batch, N). Labels that name the units decide."""
     count, names = len(require_system(system).units), system.column_names
-    if hasattr(dispatch_mw, "keys") and set(system.unit_names) <= (given := set(dispatch_mw.keys())):
-        used = names if given & set(names[count:]) else names[:count]
-        dispatch_mw = np.transpose([dispatch_mw[name] for name in used if name in given])  # type: ignore[index]
+    titles = list(dispatch_mw.keys()) if hasattr(dispatch_mw, "keys") else []
+    if {name.lower() for name in system.unit_names} <= {str(title).strip().lower() for title in titles}:
+        used = system.columns_among(titles, "dispatch_mw")
+        dispatch_mw = np.transpose([dispatch_mw[title] for title in used])  # type: ignore[index]
     dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW, signed=system.battery_columns)
     if dispatch.ndim not in (1, 2) or dispatch.shape[-1] not in (count, len(names)):
         raise InputError(
             f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})"
             + f", or {len(names)} columns with its stores" * (len(names) > count)
             + "."
+        )
+    return dispatch
+
+
+def _possible(system: System, dispatch_mw: ArrayLike) -> Floats:
+    """A checked dispatch that the units and batteries can make. Beyond that, what they would add means nothing."""
+    dispatch = as_dispatch(system, dispatch_mw)
+    columns = dispatch.shape[-1]
+    most_mw = np.append(system.p_max_mw, system.battery_column("power_mw"))[:columns]
+    least_mw = np.append(0 * system.p_max_mw, -system.battery_column("most_charge_mw"))[:columns]
+    for *row, k in np.argwhere(np.abs(dispatch - dispatch.clip(least_mw, most_mw)) > UNIT_TOLERANCE_MW + 1e-9)[:1]:
+        place = f" in row {row[0]}" if row else ""
+        raise InputError(
+            f"dispatch_mw: {system.column_names[k]} is at {dispatch[(*row, k)]:g} MW{place}, but its output is from "
+            f"{least_mw[k]:zg} to {most_mw[k]:g} MW."
         )
     return dispatch
 
@@ -120,7 +136,7 @@ def optimal_ufls(
     Returns:
         MW, in the shape of `dispatch_mw`. With no survivor it is all that is lost.
     """
-    return _ufls(system, dispatch_mw, demand_mw, level_mwh, limited=True)
+    return ufls_of(system, _possible(system, dispatch_mw), demand_mw, level_mwh)
 
 
 def unavoidable_ufls(
@@ -138,12 +154,18 @@ def unavoidable_ufls(
     Returns:
         MW, in the shape of `dispatch_mw`.
     """
-    return _ufls(system, dispatch_mw, demand_mw, level_mwh, limited=False)
+    return ufls_of(system, _possible(system, dispatch_mw), demand_mw, level_mwh, limited=False)
 
 
-def _ufls(
-    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, level_mwh: ArrayLike | None, *, limited: bool
+def ufls_of(
+    system: System,
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None,
+    level_mwh: ArrayLike | None = None,
+    *,
+    limited: bool = True,
 ) -> Floats:
+    """Optimal UFLS, or unavoidable if headroom is not `limited`. Outputs may pass their limits, as in a score."""
     rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
     ufls_mw = np.empty_like(rows)
     batch_ufls(*pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), limited, ufls_mw)
@@ -165,7 +187,7 @@ def frequency_nadir(
     Returns:
         Hz, in the shape of `dispatch_mw`. It is nominal for a unit that is off, and 0 if the loss leaves no inertia.
     """
-    return without_shedding(system, dispatch_mw, demand_mw, level_mwh)[0]
+    return without_shedding(system, _possible(system, dispatch_mw), demand_mw, level_mwh)[0]
 
 
 def without_shedding(
@@ -271,7 +293,7 @@ def simulate_outage(
     Returns:
         A trace with the arrays `time_s` and `frequency_hz`, in steps of 2 ms, and `shed_mw`, all the load shed.
     """
-    dispatch, index = as_dispatch(system, dispatch_mw), system.unit_index(lost)
+    dispatch, index = _possible(system, dispatch_mw), system.unit_index(lost)
     if dispatch.ndim != 1:
         raise InputError("simulate_outage takes one dispatch, not a batch.")
     if dispatch[index] == 0:

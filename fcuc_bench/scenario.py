@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools, Floats, Ints, as_megawatts, frozen
 from fcuc_bench.support.hashing import digest, later_keys
-from fcuc_bench.system import System, require_system, with_ufls_price
+from fcuc_bench.system import UNIT_TOLERANCE_MW, System, require_system, with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
@@ -313,9 +313,9 @@ def _initial_state(
     name: str, system: System, hours: ArrayLike | None, output_mw: ArrayLike | None
 ) -> tuple[Ints, Floats]:
     shape = system.p_min_mw.shape
-    output = None if output_mw is None else as_megawatts(output_mw, f"{name}: initial_mw")
+    output = None if output_mw is None else as_megawatts(output_mw, f"{name}: initial_mw", below_mw=UNIT_TOLERANCE_MW)
     if hours is None:
-        hours = np.where(np.zeros(shape) if output is None else output, _COLD_HOURS, -_COLD_HOURS)
+        hours = np.where(np.zeros(shape) if output is None else output > UNIT_TOLERANCE_MW, _COLD_HOURS, -_COLD_HOURS)
     counts = np.array(hours, dtype=np.float64)
     whole = np.isfinite(counts) & (counts == np.round(counts)) & (counts != 0)
     if counts.shape != shape or not whole.all():
@@ -327,7 +327,10 @@ def _initial_state(
     output = system.p_min_mw * on if output is None else output
     if output.shape != shape:
         raise InputError(f"{name}: initial_mw has shape {output.shape}, but there are {shape[0]} units.")
-    for i in np.flatnonzero((output < system.p_min_mw * on - 1e-6) | (output > system.p_max_mw * on + 1e-6)):
+    within_mw = output.clip(system.p_min_mw * on, system.p_max_mw * on)
+    stray_mw = np.abs(output - within_mw)
+    for i in np.flatnonzero(stray_mw > UNIT_TOLERANCE_MW + 1e-9):
         allowed = "within its limits, as it is on" if on[i] else "0, as it is off"
         raise InputError(f"{name}: initial_mw of {system.unit_names[i]} is {output[i]:g}, not {allowed}.")
-    return counts.astype(np.int64), output
+    # Less than a millionth stays as it is, since stored days are hashed with it.
+    return counts.astype(np.int64), np.where(stray_mw > 1e-6, within_mw, output)

@@ -22,6 +22,8 @@ MAX_ROWS = 20_000
 # Solvers leave values this far below zero for a unit that is off.
 _NOISE_MW = 0.001
 _WHOLE = 1e-3
+_SOLVER_SLACK_MW = 0.05
+_MOST_OUTSIDE = 0.1
 _OTHER_FORMATS = (
     "xlsx xlsm xls xlsb ods mps lp nl sol mst gms gdx json jsonl yaml yml toml xml html md tex pdf png svg "
     "parquet feather arrow npy npz pkl pickle h5 hdf5 nc mat db sqlite gz bz2 xz zip"
@@ -88,7 +90,7 @@ def check_schedule_name(path: str | os.PathLike[str]) -> None:
 
 def _from_solution(path: Path, text: str, system: System, hours: int | None) -> Floats:
     """Many solvers leave out the variables that are 0."""
-    values, units = read_solution(path, text), len(system.units)
+    values, units = read_solution(path, text, system.fleet_hash), len(system.units)
     hours = hours or min(max(hour for _, hour, _ in values), MAX_HOURS)
     schedule_mw = np.zeros((hours, len(system.column_names)))
     listed = [(hour, unit) for kind, hour, unit in values if kind == "output"]
@@ -109,7 +111,20 @@ def _from_solution(path: Path, text: str, system: System, hours: int | None) -> 
             schedule_mw[hour - 1, unit - 1] = max(value, 0.0)
         if "charge" in kind:
             schedule_mw[hour - 1, units + unit - 1] += value if kind == "discharge" else -value
+    _check_island(path, schedule_mw[:, :units], system)
     return schedule_mw
+
+
+def _check_island(path: Path, output_mw: Floats, system: System) -> None:
+    """A model keeps each unit within its limits, so its solution can tell of another island without naming it."""
+    running = output_mw > _SOLVER_SLACK_MW
+    outside = running & (np.abs(output_mw - output_mw.clip(system.p_min_mw, system.p_max_mw)) > _SOLVER_SLACK_MW)
+    if outside.sum() > _MOST_OUTSIDE * running.sum():
+        t, i = np.argwhere(outside)[0]
+        raise InputError(
+            f"{path}: this seems to solve a model of another island. {outside.sum()} outputs are outside the limits of "
+            f"{system.name}'s units, such as output_{t + 1}_{i + 1}, which is {output_mw[t, i]:g} MW."
+        )
 
 
 def _key(title: str) -> str:

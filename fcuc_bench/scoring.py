@@ -1,20 +1,20 @@
 """The score of a schedule: operation cost, plus the cost of simulated UFLS, plus penalties."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import NO_TRACE, RelayResponse, battery_room_mw, relay_response, unavoidable_ufls
+from fcuc_bench.frequency import NO_TRACE, RelayResponse, battery_room_mw, relay_response, ufls_of
 from fcuc_bench.kernels import hour as rules
 from fcuc_bench.kernels.energy import buy_back_eur, move_levels
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.support.arrays import Floats, as_megawatts, widened
-from fcuc_bench.system import System
+from fcuc_bench.system import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW, System
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,9 @@ class Score:
         highest_frequency_hz: The highest, after the relays have shed too much. Nothing in the model stops that rise,
             so a figure far above nominal is no real frequency. Neither extreme is part of the score.
         hint: A likely slip behind the violations, such as outputs in kW.
+        levels_mwh: Each battery's level as each hour begins, and after the last: (hours + 1, batteries).
+        next_state: The state in which the schedule ends, as keywords of the next day's `Scenario`: `initial_hours`,
+            `initial_mw` and `initial_level_mwh`.
     """
 
     operation_cost_eur: float
@@ -64,6 +67,8 @@ class Score:
     violations: list[Violation]
     highest_frequency_hz: float | None = None
     hint: str = ""
+    levels_mwh: list[list[float]] = field(default_factory=list, repr=False)
+    next_state: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -95,7 +100,7 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
         raise InputError(f"{scenario.name}: this is a Solution. Pass its .schedule.")
     if hasattr(schedule_mw, "columns"):
         schedule_mw = _from_frame(scenario, schedule_mw)
-    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=rules.UNIT_TOLERANCE_MW, signed=system.battery_columns)
+    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=UNIT_TOLERANCE_MW, signed=system.battery_columns)
     if schedule.shape not in ((scenario.hours, len(names)) for names in (system.unit_names, system.column_names)):
         more = f", then {len(system.batteries)} more for batteries" * bool(system.batteries)
         raise InputError(
@@ -108,12 +113,10 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
 def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
     """Units by their names, and rows by the column or index `hour` if there is one."""
     system = scenario.system
-    names = system.column_names if any(store.name in frame.columns for store in system.batteries) else system.unit_names
-    if missing := [name for name in names if name not in frame.columns]:
-        raise InputError(f"{scenario.name}: the schedule has no column for {', '.join(missing)}.")
-    rows = np.asarray(frame[list(names)])
+    rows = np.asarray(frame[system.columns_among(frame.columns, f"{scenario.name}: the schedule")])
     index = getattr(frame, "index", None)
-    hours = frame["hour"] if "hour" in frame.columns else index if getattr(index, "name", None) == "hour" else None
+    named = [(title, frame[title]) for title in frame.columns] + [(getattr(index, "name", None), index)]
+    hours = next((values for title, values in named if str(title).strip().lower() == "hour"), None)
     if hours is None or np.asarray(hours).dtype.kind not in "iuf":
         return rows
     if (np.diff(np.sort(hours)) != 1).any():
@@ -196,9 +199,8 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw, stride=NO_TRACE)
-    unavoidable_mw = unavoidable_ufls(
-        system, schedule_mw, scenario.demand_mw, level_mwh=levels_of(scenario, schedule_mw)[:-1]
-    )
+    levels_mwh = levels_of(scenario, schedule_mw)
+    unavoidable_mw = ufls_of(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1], limited=False)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
@@ -215,7 +217,20 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         violations=violations,
         highest_frequency_hz=float(relays.highest_hz.max(initial=system.nominal_hz)),
         hint=_likely_slip(scenario, schedule_mw, violations) if violations else "",
+        levels_mwh=levels_mwh.tolist(),
+        next_state=_next_state(scenario, schedule_mw, levels_mwh[-1]),
     )
+
+
+def _next_state(scenario: Scenario, schedule_mw: Floats, level_mwh: Floats) -> dict[str, Any]:
+    system, status, last_mw = scenario.system, scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    for output_mw in schedule_mw:
+        rules.move_on(status, last_mw, output_mw.copy())
+    return {
+        "initial_hours": status.tolist(),
+        "initial_mw": (last_mw.clip(system.p_min_mw, system.p_max_mw) * (status > 0)).tolist(),
+        "initial_level_mwh": level_mwh.tolist(),
+    }
 
 
 def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Violation]) -> str:
@@ -231,7 +246,7 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
         return "Every output is far above the largest unit's. A schedule is in MW, not kW."
     if running_mw.max() <= 1 and total_mw.sum() < 0.5 * net_mw.sum():
         return "No output is above 1. A schedule is in MW, not in shares of each unit's capacity."
-    flipped_mw, slack_mw = total_mw - 2 * stores_mw.sum(axis=1), rules.BALANCE_TOLERANCE_MW
+    flipped_mw, slack_mw = total_mw - 2 * stores_mw.sum(axis=1), BALANCE_TOLERANCE_MW
     balances = (net_mw - slack_mw <= flipped_mw) & (flipped_mw <= scenario.most_generation_mw + slack_mw)
     if balances.all() and any(violation.unit is None for violation in violations):
         return (
@@ -251,8 +266,8 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
         rounded = np.allclose(running_mw, running_mw.round(decimals), rtol=0, atol=1e-5)
         if rounded and sum("min-" not in v.kind for v in small) > len(violations) / 2:
             return (
-                f"The outputs look rounded to {step_mw:g} MW, but the scorer allows only {rules.UNIT_TOLERANCE_MW} MW "
-                f"a unit and {rules.BALANCE_TOLERANCE_MW} MW of balance. Keep three decimals or more."
+                f"The outputs look rounded to {step_mw:g} MW, but the scorer allows only {UNIT_TOLERANCE_MW} MW "
+                f"a unit and {BALANCE_TOLERANCE_MW} MW of balance. Keep three decimals or more."
             )
     if np.allclose(total_mw, scenario.demand_mw, atol=0.05) and (total_mw > scenario.most_generation_mw + 0.05).any():
         allowed = "only some" if scenario.curtailment else "no"

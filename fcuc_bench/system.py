@@ -5,7 +5,8 @@ import math
 import warnings
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from numbers import Real
@@ -29,6 +30,9 @@ MAX_BLOCKS = 10
 MAX_STORES = 8
 _FASTEST_STORES_PER_S = 700
 MAX_START_STEPS = 48
+# How far a schedule may stray and still be clean: a unit from its limits, and the balance or a battery's level.
+UNIT_TOLERANCE_MW = 0.001
+BALANCE_TOLERANCE_MW = 0.005
 HOURS_PER_YEAR = 8760
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
 # The multiples of its own UFLS price at which a system is commonly studied.
@@ -199,7 +203,9 @@ class Store:
         full_response_hz: The drop from nominal at which it is asked for `power_mw`.
         lag_s: The time constant of its response.
         shifts_energy: Whether it is a battery, which moves energy between hours and has a column in a schedule.
-        inertia_mw_s_per_hz: What it adds to the island's inertia M. That raises every RoCoF cap.
+        inertia_mw_s_per_hz: What it adds to the island's inertia M. That raises every RoCoF cap. A converter's
+            counts up to `power_mw` over the RoCoF limit, since it must deliver that much.
+        synchronous: Whether its inertia is a rotor's, which has no such cap. That of a store with no power always is.
         source: Where its values come from.
         assumed: The names of the values that are assumptions.
     """
@@ -214,6 +220,7 @@ class Store:
     lag_s: Annotated[Number, Field(ge=0, le=10)] = 0.1
     shifts_energy: bool = True
     inertia_mw_s_per_hz: NonNegative = 0.0
+    synchronous: bool = False
     source: str = ""
     assumed: tuple[str, ...] = ()
 
@@ -242,6 +249,11 @@ class Store:
     @property
     def gain_mw_per_hz(self) -> float:
         return self.power_mw / (self.full_response_hz - self.deadband_hz)
+
+    def counted_inertia_mw_s_per_hz(self, rocof_hz_per_s: float) -> float:
+        cap = self.power_mw / rocof_hz_per_s
+        has_rotor = self.synchronous or not self.power_mw
+        return self.inertia_mw_s_per_hz if has_rotor or self.inertia_mw_s_per_hz <= cap * (1 + 1e-9) else cap
 
 
 @plain_errors
@@ -405,6 +417,14 @@ class System:
         for store in self.stores:
             if store.full_response_hz >= self.nominal_hz / 2:
                 raise ValueError(f"store '{store.name}': full_response_hz is a drop from nominal, such as 1.0")
+        for store in self.capped_stores:
+            counted_inertia = store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s)
+            warnings.warn(
+                f"Store {store.name!r}: only {counted_inertia:.4g} of its {store.inertia_mw_s_per_hz:g} MW s/Hz of "
+                f"inertia counts, as more would take over its {store.power_mw:g} MW at the RoCoF limit. "
+                "If it has a rotor, set synchronous = true.",
+                stacklevel=2,
+            )
         most_gain = _FASTEST_STORES_PER_S * (self.inertia_mw_s_per_hz.min() + self.store_inertia_mw_s_per_hz)
         if (gain := sum(store.gain_mw_per_hz for store in self.stores)) > most_gain:
             raise ValueError(
@@ -463,6 +483,29 @@ class System:
         """A schedule's columns: the units, and then the stores that shift energy."""
         return (*self.unit_names, *(store.name for store in self.batteries))
 
+    def columns_among(self, titles: Iterable[object], what: str) -> list[Any]:
+        """The titles of a frame's columns in a schedule's order, matched as in a file. Batteries may have none."""
+        keys: dict[str, Any] = {}
+        known = [name.lower() for name in self.column_names]
+        for title in titles:
+            if (key := str(title).strip().lower()) in keys and key in known:
+                raise InputError(f"{what}: the column '{title}' appears twice.")
+            keys[key] = title
+        for store in self.stores:
+            if not store.shifts_energy and store.name.lower() in keys:
+                raise InputError(f"{what}: '{store.name}' shifts no energy, so it has no column.")
+        batteries = known[len(self.units) :]
+        others = [key for key in keys if key not in known]
+        moved = any(key in keys or get_close_matches(key, others) for key in batteries)
+        names = self.column_names if moved else self.unit_names
+        if missing := [name for name in names if name.lower() not in keys]:
+            hint = f" {suggestion(missing[0], others)}" if get_close_matches(missing[0].lower(), others) else ""
+            raise InputError(f"{what} has no column for {', '.join(missing)}.{hint}")
+        if batteries and not moved and (unread := [f"'{keys[key]}'" for key in others if key != "hour"]):
+            idle = ", ".join(self.column_names[len(self.units) :])
+            warnings.warn(f"{what}: {idle} has no column, and is idle. Not read: {', '.join(unread)}.", stacklevel=5)
+        return [keys[name.lower()] for name in names]
+
     @property
     def battery_columns(self) -> range:
         return range(len(self.units), len(self.column_names))
@@ -472,22 +515,37 @@ class System:
         return frozen(self.battery_column("energy_mwh") / 2)
 
     def checked_levels(self, level_mwh: ArrayLike | None, what: str, rows: int = 1) -> Floats:
-        """Each battery's level for each row, by default half full."""
+        """Each battery's level for each row, by default half full. One that a clean schedule may leave is clipped."""
         levels, count = self.half_full_mwh, len(self.batteries)
         if level_mwh is not None:
-            levels, energy_mwh = as_megawatts(level_mwh, what, noise_mw=1e-9, unit="MWh"), 2 * self.half_full_mwh
+            levels = as_megawatts(level_mwh, what, noise_mw=1e-9, below_mw=BALANCE_TOLERANCE_MW, unit="MWh")
+            energy_mwh = 2 * self.half_full_mwh
             if levels.shape not in ((count,), (rows, count), *[()] * (count == 1)):
                 raise InputError(
                     f"{what} has shape {levels.shape}; it needs a level for each store that shifts energy, "
                     f"and {self.name} has {count}."
                 )
-            if (levels > energy_mwh + 1e-9).any():
+            if (levels > energy_mwh + BALANCE_TOLERANCE_MW).any():
                 raise InputError(f"{what} is above the stores' energy_mwh, {energy_mwh.tolist()}.")
+            levels = np.minimum(levels, energy_mwh)
         return np.broadcast_to(levels, (rows, count)).copy()
 
     @cached_property
     def store_inertia_mw_s_per_hz(self) -> float:
-        return sum(store.inertia_mw_s_per_hz for store in self.stores)
+        return sum(store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s) for store in self.stores)
+
+    @property
+    def capped_stores(self) -> tuple[Store, ...]:
+        """The converters that claim more inertia than their power can give."""
+        limit = self.limits.rocof_hz_per_s
+        return tuple(s for s in self.stores if s.counted_inertia_mw_s_per_hz(limit) < s.inertia_mw_s_per_hz)
+
+    def _store_content(self, store: Store) -> dict[str, Any]:
+        """A store is hashed with the inertia that counts, whatever made it count."""
+        content = {key: value for key, value in _content(store).items() if key != "synchronous"}
+        if store in self.capped_stores:
+            content["inertia_mw_s_per_hz"] = store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s)
+        return content
 
     @cached_property
     def active_stores(self) -> tuple[Store, ...]:
@@ -559,14 +617,22 @@ class System:
     @cached_property
     def content_hash(self) -> str:
         """Changes with any parameter, but not with the system's name or notes."""
-        named: dict[str, Any] = {"units": self.units, **({"stores": self.stores} if self.stores else {})}
-        return digest(_content(self) | {key: [[p.name, _content(p)] for p in parts] for key, parts in named.items()})
+        content = _content(self) | {"units": [[unit.name, _content(unit)] for unit in self.units]}
+        if self.stores:
+            content["stores"] = [[store.name, self._store_content(store)] for store in self.stores]
+        return digest(content)
+
+    @cached_property
+    def fleet_hash(self) -> str:
+        """Changes only with the names, order and output limits of a schedule's columns."""
+        return digest([self.column_names, self.p_min_mw.tolist(), self.p_max_mw.tolist()])
 
     @cached_property
     def dynamics_hash(self) -> str:
         """Changes with all that decides an outage's optimal UFLS, but not with prices, times or names."""
         units = [[getattr(unit, key) for key in DYNAMICS] for unit in self.units]
-        return digest([self.nominal_hz, _content(self.limits), self.damping_pu, units, *_content(self.active_stores)])
+        stores = map(self._store_content, self.active_stores)
+        return digest([self.nominal_hz, _content(self.limits), self.damping_pu, units, *stores])
 
 
 def _content(value: Any) -> Any:

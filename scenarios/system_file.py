@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.support.files import check_version
+from fcuc_bench.support.files import check_version, syntax_error
 from fcuc_bench.support.validation import describe
 from fcuc_bench.system import System
 from fcuc_bench.tables.text import read_text
@@ -21,22 +21,36 @@ DATA = Path(__file__).parent / "data"
 
 
 def read_system(path: Path) -> System:
-    try:
-        document = tomllib.loads(read_text(path, max_bytes=MAX_BYTES))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    document = _document(path)
     check_version(path, document.pop("format_version", None), FORMAT_VERSION)
     document.setdefault("name", path.stem)
     origin = str(path)
     if "extends" in document:
         document = _keys_of(document.pop("extends"), path) | document
-    if isinstance(table := document.get("units"), str):
-        table_path = path.parent / table.replace("\\", "/")
+    if table_path := _unit_table(path, document):
         document["units"] = read_unit_table(table_path)
         origin = f"{path} (units from {table_path})"
     if "every_unit" in document:
         document["units"] = _overridden(document.get("units"), document.pop("every_unit"), path)
     return build_system(document, origin)
+
+
+def files_of_system(path: Path) -> list[Path]:
+    """A system file, and its table of units if it has one."""
+    return [path, *filter(None, [_unit_table(path, _document(path))])]
+
+
+def _document(path: Path) -> dict[str, Any]:
+    text = read_text(path, max_bytes=MAX_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {syntax_error(error)}.") from None
+
+
+def _unit_table(path: Path, document: Mapping[str, Any]) -> Path | None:
+    table = document.get("units")
+    return path.parent / table.replace("\\", "/") if isinstance(table, str) else None
 
 
 def _overridden(units: Any, keys: Any, path: Path) -> Any:

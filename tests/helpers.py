@@ -10,6 +10,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ import pytest
 import fcuc_bench as fb
 
 needs_signals = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+CASES = Path(__file__).parent / "cases"
 LIMITS = fb.Limits(rocof_hz_per_s=2.5, lowest_hz=47, sustained_hz=48, sustained_s=2)
 
 

@@ -33,7 +33,7 @@ def solved(text):
 @given(small_days())
 def test_an_mps_file_has_our_optimum(day):
     ours = fb.solve(day, "standard")
-    theirs = solved("".join(mps_lines(named_model(day, "standard", Settings()).model, "standard")))
+    theirs = solved("".join(mps_lines(named_model(day, "standard", Settings()).model, "standard", day.system)))
     assert theirs.has_primal_feasible_solution() == (ours.status == "optimal")
     assert ours.schedule is None or theirs.objective_value() == pytest.approx(ours.objective_eur, rel=2e-4)
 

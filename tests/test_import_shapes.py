@@ -9,7 +9,7 @@ import pytest
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios import import_series
-from tests.helpers import fcuc
+from tests.helpers import CASES, fcuc
 
 DATES = [date(2021, 1, 31), date(2021, 2, 1), date(2022, 2, 1)]
 
@@ -231,8 +231,8 @@ def test_periods_that_end_at_a_clock_change_keep_their_day(run, day, hours, zone
         ("meter_reset", {"negative_as_missing": True}, 1, 96),
     ],
 )
-def test_the_collected_cases(shared, name, options, days, energy_mwh):
-    found = import_series("mine", "el-hierro", shared.parent / f"cases/series/{name}.csv", **options).scenarios
+def test_the_collected_cases(name, options, days, energy_mwh):
+    found = import_series("mine", "el-hierro", CASES / f"{name}.csv", **options).scenarios
     assert (len(found), sum(day.demand_mw.sum() for day in found.values())) == (days, pytest.approx(energy_mwh))
 
 

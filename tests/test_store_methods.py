@@ -28,6 +28,7 @@ BATTERIES = st.builds(
     energy_mwh=st.sampled_from([3, 1, 6.5]),
     efficiency=st.sampled_from([0.9, 1, 0.6]),
     inertia_mw_s_per_hz=st.sampled_from([0, 1]),
+    synchronous=st.just(True),
 )
 
 
@@ -93,7 +94,7 @@ def least_on_a_grid_eur(day, reserve=False, steps=9):
     [
         *((seed, [battery()]) for seed in range(4)),
         (4, [battery(power_mw=3, energy_mwh=1, charge_mw=1, efficiency=0.6)]),
-        (5, [battery(full_response_hz=1.5, inertia_mw_s_per_hz=1)]),
+        (5, [battery(full_response_hz=1.5, inertia_mw_s_per_hz=1, synchronous=True)]),
         (6, [ultracapacitor()]),
         (7, [ultracapacitor(energy_mwh=4 / 3600)]),
         (8, [battery(), ultracapacitor()]),

@@ -47,7 +47,7 @@ def in_egret(day: fb.Scenario, folder: Path) -> tuple[float, float]:
 def in_highs(day: fb.Scenario, folder: Path) -> tuple[float, float]:
     """The scorer's operation cost of HiGHS's own solution file, and the seconds taken."""
     model = named_model(day, "no-reserve", Settings()).model
-    (folder / "day.mps").write_text("".join(mps_lines(model, "no-reserve")), encoding="utf-8")
+    (folder / "day.mps").write_text("".join(mps_lines(model, "no-reserve", day.system)), encoding="utf-8")
     solver, started = highspy.Highs(), time.perf_counter()
     for option, value in (("output_flag", False), ("threads", 1), ("time_limit", float(TIME_LIMIT_S))):
         solver.setOptionValue(option, value)

@@ -1,7 +1,6 @@
 """Hand a model to one of OR-Tools' solvers, in a process of its own."""
 
 import atexit
-import os
 import queue
 from dataclasses import dataclass
 from typing import Any
@@ -96,11 +95,7 @@ def _ask(request: dict[str, Any]) -> dict[str, Any]:
         _idle.put(solver)
 
 
-def _let_go(*, forked: bool = False) -> None:
+@atexit.register
+def _close_solvers() -> None:
     for solver in _solvers:
-        solver.disown() if forked else solver.close()
-
-
-atexit.register(_let_go)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _let_go(forked=True))
+        solver.close()

@@ -8,12 +8,11 @@ from fcuc_bench.baselines.mip.curves import Curves
 from fcuc_bench.baselines.mip.descent import Boxes
 from fcuc_bench.estimation.features import over_survivors
 from fcuc_bench.kernels.dispatch import merit_order, set_ranges
-from fcuc_bench.kernels.hour import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.system import System
+from fcuc_bench.system import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW, System
 
 SLACK_MW = 1e-7
 

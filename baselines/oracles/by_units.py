@@ -12,7 +12,7 @@ from fcuc_bench.baselines.oracles.tangents import tangents
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import Best
-from fcuc_bench.frequency import optimal_ufls
+from fcuc_bench.frequency import ufls_of
 from fcuc_bench.kernels.commitments import survivors_of
 from fcuc_bench.scoring import levels_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats
@@ -62,7 +62,7 @@ def shedding_hours(target: Target, schedule_mw: Floats) -> Bools:
 def _ufls_mw(target: Target, schedule_mw: Floats) -> Floats:
     scenario, system = target.scenario, target.scenario.system
     level_mwh = levels_of(scenario, schedule_mw)[:-1]
-    return optimal_ufls(system, schedule_mw, scenario.demand_mw, level_mwh=level_mwh)[:, : len(system.units)]
+    return ufls_of(system, schedule_mw, scenario.demand_mw, level_mwh)[:, : len(system.units)]
 
 
 def _solve_from(model: Model, fleet: Fleet, best: Best, search: Search) -> Answer:

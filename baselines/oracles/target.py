@@ -15,7 +15,7 @@ from fcuc_bench.baselines.settings import Search
 from fcuc_bench.baselines.solution import DECIMALS, Best
 from fcuc_bench.estimation.estimators import HeadroomTobit
 from fcuc_bench.estimation.library import load_estimator
-from fcuc_bench.frequency import optimal_ufls, relief_mw, unavoidable_ufls
+from fcuc_bench.frequency import relief_mw, ufls_of
 from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -66,8 +66,8 @@ class Target:
             :, None
         ] - survivor_capacity_mw(scenario, online)
         beyond_mw = high_mw + online * 2 * self.margin_mw
-        critical_mw = beyond_mw - unavoidable_ufls(
-            scenario.system, beyond_mw, scenario.demand_mw[hour], level_mwh=scenario.first_level_mwh
+        critical_mw = beyond_mw - ufls_of(
+            scenario.system, beyond_mw, scenario.demand_mw[hour], scenario.first_level_mwh, limited=False
         )
         intercept_mw = np.stack([(lack_mw + self.margin_mw).clip(0), self.margin_mw - critical_mw], axis=-1)
         return Curves(np.zeros_like(intercept_mw) + np.array([0.0, 1.0]), intercept_mw * online[..., None])
@@ -95,9 +95,7 @@ class Target:
 
     def simulated_cost_eur(self, hour: Ints, dispatch_mw: Floats) -> Floats:
         scenario = self.scenario
-        ufls_mw = optimal_ufls(
-            scenario.system, dispatch_mw, scenario.demand_mw[hour], level_mwh=scenario.first_level_mwh
-        )
+        ufls_mw = ufls_of(scenario.system, dispatch_mw, scenario.demand_mw[hour], scenario.first_level_mwh)
         return self.cost_eur(dispatch_mw, ufls_mw)
 
     def candidate(self, schedule_mw: Floats) -> Best:

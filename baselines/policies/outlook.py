@@ -11,10 +11,11 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.kernels.dispatch import output_range
 from fcuc_bench.kernels.energy import battery_range_mw
 from fcuc_bench.kernels.forecast import outcomes_mw
-from fcuc_bench.kernels.hour import BALANCE_TOLERANCE_MW, PENALTY_EUR
+from fcuc_bench.kernels.hour import PENALTY_EUR
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.system import BALANCE_TOLERANCE_MW
 
 _DRAWS = 2048
 # An hour's net demand falls in one of these bins, by its rank among all that it may be, as a normal score.

@@ -9,7 +9,7 @@ from fcuc_bench.baselines.mip.hour_program import Asked, serve
 from fcuc_bench.baselines.mip.ranges import output_ranges
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies.greedy import commitment_table
-from fcuc_bench.frequency import initial_rocof, most_room_mw, optimal_ufls
+from fcuc_bench.frequency import initial_rocof, most_room_mw, ufls_of
 from fcuc_bench.kernels.commitments import count_commitments, unit_classes
 from fcuc_bench.kernels.jit import inlined
 from fcuc_bench.scenario import Scenario
@@ -71,7 +71,7 @@ def _ufls_mw(system: System, dispatch_mw: Floats, room_mw: Floats, demand_mw: fl
     """A full battery has this room at some output."""
     full_mwh, power_mw = system.battery_column("energy_mwh"), system.battery_column("power_mw")
     whole_mw = np.column_stack([dispatch_mw, power_mw - room_mw[:, None] * np.ones(len(power_mw))])
-    return optimal_ufls(with_lasting_stores(system), whole_mw, demand_mw, level_mwh=full_mwh)[:, : len(system.units)]
+    return ufls_of(with_lasting_stores(system), whole_mw, demand_mw, full_mwh)[:, : len(system.units)]
 
 
 @inlined

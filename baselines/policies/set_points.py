@@ -9,7 +9,7 @@ from fcuc_bench.baselines.mip.hour_program import Asked, serve
 from fcuc_bench.baselines.oracles.target import Target
 from fcuc_bench.baselines.policies.outlook import OUTCOME_CHANCES
 from fcuc_bench.baselines.settings import Search
-from fcuc_bench.frequency import battery_room_mw, optimal_ufls
+from fcuc_bench.frequency import battery_room_mw, ufls_of
 from fcuc_bench.kernels.energy import levels_after_mwh
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -41,7 +41,7 @@ def expected_eur(day: Scenario, prospects: Prospects, set_mw: Floats) -> Floats:
     row, outcome = np.indices((len(set_mw), len(chances))).reshape(2, -1)
     net_mw, level_mwh = prospects.net_mw[row, outcome], prospects.level_mwh[row]
     real_mw = Boxes(prospects.low_mw[row], prospects.high_mw[row], net_mw, net_mw).nearest(set_mw[row])
-    ufls_mw = optimal_ufls(system, real_mw, day.demand_mw[prospects.hour[row]], level_mwh=level_mwh)
+    ufls_mw = ufls_of(system, real_mw, day.demand_mw[prospects.hour[row]], level_mwh)
     cost_eur, later_eur = (
         Target(day).cost_eur(real_mw[:, :count], ufls_mw[:, :count]),
         prospects.later_eur[row, outcome],

@@ -11,6 +11,7 @@ from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.vector import DayVectorEnv
 from fcuc_bench.scenarios.generator.islands import SUITE
 from fcuc_bench.support.arrays import Bools
+from fcuc_bench.support.validation import named_keywords
 
 
 class FleetEnv(DayEnv):
@@ -82,6 +83,7 @@ class FleetEnv(DayEnv):
 
     episodes: FleetEpisodes
 
+    @named_keywords
     def __init__(
         self,
         scenario: Days | None = None,
@@ -107,6 +109,7 @@ class FleetEnv(DayEnv):
 
 
 class FleetVectorEnv(DayVectorEnv):
+    @named_keywords
     def __init__(
         self,
         num_envs: int = 1,
@@ -122,7 +125,8 @@ class FleetVectorEnv(DayVectorEnv):
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
     ) -> None:
         days = choose_days(scenario, suite, split, SUITE)
         episodes = partial(FleetEpisodes, days, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
-        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode)
+        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)

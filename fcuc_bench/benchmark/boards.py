@@ -75,6 +75,8 @@ def _title(row: Any) -> str:
     seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
     track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}"
     title = f"{row.system}, {track}: means over {counted(row.days, 'day')}{seeds}"
+    if (episodes := getattr(row, "episodes", None)) and episodes < row.days * row.seeds:
+        title += f" ({episodes} of their {row.days * row.seeds} pairs)"
     if not row.servable:
         title += " on which no schedule is valid (the gap is to the best method)"
     elif row.days_without_oracle:

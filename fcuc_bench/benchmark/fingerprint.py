@@ -1,27 +1,28 @@
-"""Walk all that a method draws on: for a hash that is the same in every process, and to find its state."""
+"""Walk all that is sent with a method: for a hash that is the same in every process, and to find its state.
+
+What the method goes on to import or open is a matter of `evidence`.
+"""
 
 import contextlib
+import copyreg
 import enum
 import functools
 import hashlib
 import inspect
-import json
 import logging
-import site
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-_PLAIN = type(None), bool, int, float, complex, str, bytes, Path, np.generic
+from fcuc_bench.benchmark.installed import installed_packages, is_installed
+
+_PLAIN = type(None), bool, int, float, complex, str, bytes, Path, np.generic, np.dtype
 # Code that uses these can reach a variable whose name it does not spell out.
 _OWN_GLOBALS, _ANY_ATTRIBUTE = {"globals", "eval"}, {"getattr", "vars", "__dict__"}
 
@@ -56,11 +57,6 @@ def survey(value: Any, own_package: str = "") -> Survey:
     return walk.found
 
 
-def is_installed(module: types.ModuleType) -> bool:
-    folders = *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
-    return str(getattr(module, "__file__", None) or folders[0]).startswith(folders)
-
-
 def library_version(package: str) -> str:
     return str(getattr(sys.modules.get(package), "__version__", ""))
 
@@ -89,7 +85,8 @@ class _Home:
 class _Walk:
     def __init__(self, own_package: str) -> None:
         self.own_package, self.found, self.hasher = own_package, Survey(), hashlib.sha256()
-        self.seen: dict[int, Any] = {}
+        # Each object is kept with its number, so that its id is not used again.
+        self.seen: dict[int, tuple[int, Any]] = {}
         self.names: set[str] = set()
         self.opened: dict[str, types.ModuleType] = {}
 
@@ -99,10 +96,16 @@ class _Walk:
             value = stack.pop()
             self.hasher.update(type(value).__qualname__.encode())
             if isinstance(value, _PLAIN):
-                self.hasher.update(value if isinstance(value, bytes) else repr(value).encode(errors="replace"))
-            elif id(value) not in self.seen:
-                self.seen[id(value)] = value
-                stack += reversed(list(self._parts(value)))
+                self.hasher.update(value if isinstance(value, bytes) else _spelt(value))
+            elif id(value) in self.seen:
+                self.hasher.update(b"again %d" % self.seen[id(value)][0])
+            else:
+                # Whether two equal constants are one object is the compiler's choice.
+                if type(value) not in (tuple, frozenset):
+                    self.seen[id(value)] = len(self.seen), value
+                parts = list(self._parts(value))
+                self.hasher.update(b"of %d" % len(parts))
+                stack += reversed(parts)
 
     def attributes_in_use(self) -> list[Any]:
         """The variables, not yet noted, of the modules that were met as values, under any name that the code uses."""
@@ -124,7 +127,7 @@ class _Walk:
         if getattr(module, "__file__", None) is None:
             # A folder with no __init__.py, or a module that was made in memory.
             return any(not is_installed(part) for part in vars(module).values() if inspect.ismodule(part))
-        return not is_installed(module) or package == self.own_package or package in _installed_from_source()
+        return not is_installed(module) or package == self.own_package or package in installed_packages().from_source
 
     def _variable(self, owner: str | type, name: str, value: Any) -> Any:
         self.found.variables[owner, name] = value
@@ -153,20 +156,14 @@ class _Walk:
             yield value.func
         elif isinstance(value, type):
             yield from self._class_parts(value)
-        elif isinstance(value, dict | list | tuple | set | frozenset):
-            yield from sorted(value, key=repr) if isinstance(value, set | frozenset) else list(value)
-            yield from [*value.values()] if isinstance(value, dict) else ()
-            yield from (type(value), getattr(value, "__dict__", None))
-        elif isinstance(value, logging.Logger):
-            yield value.name
-        elif hasattr(type(value), "content_hash"):
-            yield value.content_hash
-        elif hasattr(type(value), "__array__"):
-            array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-            yield from (array.shape, array.tolist() if array.dtype == object else array.tobytes())
+        elif isinstance(value, set | frozenset):
+            yield from (*sorted(value, key=repr), type(value))
+        elif type(value) in (list, tuple):
+            yield from value
+        elif type(value) is dict:
+            yield from (*value, *value.values())
         else:
-            slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ()) if name[:2] != "__"]
-            yield from (type(value), getattr(value, "__dict__", None) or slots or _pickled(value), *remembered(value))
+            yield from _object_parts(value)
 
     def _function_parts(self, function: types.FunctionType) -> Iterator[Any]:
         # A decorator gives its wrapper the module's name of what it wraps, but not its globals.
@@ -213,29 +210,45 @@ class _Walk:
         elif module.__name__ not in ("__main__", *self.found.modules):
             self.found.modules[module.__name__] = module
             if (path := Path(getattr(module, "__file__", None) or "")).is_file():
-                yield (source := path.read_bytes())
-                # Imports inside functions may not have run yet, so look for their files beside it.
-                with contextlib.suppress(SyntaxError, ValueError):
-                    names = _names(compile(source, path, "exec")) if path.suffix == ".py" else ()
-                    siblings = (
-                        path.with_name(f"{name}.py") for name in names if name.isidentifier() and len(name) < 99
-                    )
-                    yield from (sibling.read_bytes() for sibling in siblings if sibling.is_file())
+                yield path.read_bytes()
             homes = (
                 part if inspect.ismodule(part) else inspect.getmodule(part) for part in list(vars(module).values())
             )
             yield from (_Home(home) for home in homes if home and self._is_own(home))
 
 
-@cache
-def _installed_from_source() -> frozenset[str]:
-    """The packages that were installed from a folder or a repository, as a user's own would be."""
-    packages: set[str] = set()
-    for found in distributions():
-        with contextlib.suppress(ValueError):
-            if json.loads(found.read_text("direct_url.json") or "{}").keys() & {"dir_info", "vcs_info"}:
-                packages.update(file.parts[0].removesuffix(".py") for file in found.files or ())
-    return frozenset(packages)
+def _object_parts(value: Any) -> Iterator[Any]:
+    """What pickle would send of an object, unless that differs from one process to the next."""
+    kind = type(value)
+    if isinstance(value, logging.Logger):
+        yield value.name
+    elif kind.__module__.startswith("fcuc_bench") and hasattr(kind, "content_hash"):
+        yield from (value.name, value.content_hash)
+    elif kind is np.ndarray or (hasattr(kind, "__array__") and hasattr(kind, "detach")):
+        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        yield from (array.shape, array.dtype, array.tolist() if array.dtype.hasobject else array.tobytes())
+    elif "__wrapped__" in getattr(value, "__dict__", ()):
+        state = {} if kind.__module__.startswith("numba") else vars(value)
+        yield from (kind, value.__wrapped__, state, *remembered(value))
+    else:
+        yield from (kind, *_reduced(value))
+
+
+def _reduced(value: Any) -> list[Any]:
+    if isinstance(value, types.MappingProxyType):
+        return [dict(value)]
+    try:
+        reducer = copyreg.dispatch_table.get(type(value))
+        parts = reducer(value) if reducer else value.__reduce_ex__(4)
+        return [list(part) if isinstance(part, Iterator) else part for part in parts]
+    except Exception:
+        slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ()) if name[:2] != "__"]
+        return [getattr(value, "__dict__", None), slots, _pickled(value)]
+
+
+def _spelt(value: Any) -> bytes:
+    """Python refuses to write a very long integer in decimal."""
+    return (hex(value) if type(value) is int else repr(value)).encode(errors="backslashreplace")
 
 
 def _names(code: types.CodeType) -> list[str]:

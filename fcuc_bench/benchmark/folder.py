@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,42 +16,69 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.schedule import read_schedule, write_schedule
 from fcuc_bench.support.arrays import Floats
-from fcuc_bench.support.files import check_unlocked, read_document, remove, write_atomically, write_document
+from fcuc_bench.support.files import (
+    check_unlocked,
+    read_document,
+    remove,
+    sole_writer,
+    write_atomically,
+    write_document,
+)
 from fcuc_bench.tables.writing import csv_text
 
 VERSION = 1
+_TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex"
 
 
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
 
-    def begin(self, about: dict[str, Any], keys: list[str], scenarios: list[Scenario]) -> int:
-        """Make this the folder's run. Returns how many rows of the last run are no part of it."""
-        if (self.path / "results.csv").exists() and not (self.path / "run.json").exists():
-            raise InputError(f"{self.path}: holds a results.csv that is not from a run. Choose another folder.")
-        earlier = self.manifest()["rows"] if (self.path / "run.json").exists() else keys
-        # The old table and report would pass for this run's. Their rows stay in their own files. They go first, so
-        # that one which is open in another program stops the run before anything has changed.
-        for name in ("results.csv", "leaderboard.csv"):
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """As the folder's one writer."""
+        if not (self.path / "run.json").exists():
+            for name in (name for name in _TABLES if (self.path / name).exists()):
+                raise InputError(f"{self.path}: holds a {name} that is not from a run. Choose another folder.")
+        with sole_writer(self.path):
+            yield
+
+    def begin(self, about: dict[str, Any], keys: list[str], kept: Collection[str], scenarios: list[Scenario]) -> int:
+        """Make this the folder's run, of whose rows only those `kept` stand.
+
+        Returns how many rows of the last run are no part of it. They stay in their own files.
+        """
+        earlier = self.manifest()["rows"] if (self.path / "run.json").exists() else None
+        # One that is open in another program stops the run before anything has changed.
+        for name in _TABLES:
             check_unlocked(self.path / name)
-        remove(self.path / "results.csv")
-        if earlier != keys:
-            drawn = (path for kind in ("summary", "day") for path in self.path.glob(f"figures/{kind}_*.p[nd][gf]"))
-            for path in (self.path / "report.html", *drawn):
-                remove(path)
+        for name in _TABLES:
+            remove(self.path / name)
+        if earlier is not None and (earlier != keys or len(kept) < len(keys)):
+            self.remove_report()
+        for key in set(keys) - set(kept):
+            self.remove_row(key)
         for scenario in dict.fromkeys(scenarios):
             body: dict[str, Any] = scenario.arrays()
             body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
             body |= {"system": dataclasses.asdict(scenario.system)}
             write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)
         write_document(self.path / "run.json", "fcuc-run", VERSION, {**about, "rows": keys})
-        return len(set(earlier) - set(keys))
+        return len(set(earlier or ()) - set(keys))
 
     def manifest(self) -> dict[str, Any]:
         if not (self.path / "run.json").is_file():
             raise InputError(f"{self.path}: this is not a run's folder. Make one with: fcuc bench --out DIR")
         return read_document(self.path / "run.json", "fcuc-run", VERSION)
+
+    def remove_report(self) -> None:
+        drawn = (path for kind in ("summary", "day") for path in self.path.glob(f"figures/{kind}_*.p[nd][gf]"))
+        for path in (self.path / "report.html", *drawn):
+            remove(path)
+
+    def remove_row(self, key: str) -> None:
+        remove(self._row_path(key))
+        remove(self.path / "schedules" / f"{key}.csv")
 
     def save_row(self, key: str, row: Row, scenario: Scenario, schedule_mw: Floats | None) -> Row:
         row = row | {"schedule_file": None if schedule_mw is None else f"schedules/{key}.csv"}
@@ -85,7 +113,8 @@ class RunFolder:
         path = self._scenario_path(row["scenario_hash"])
         body = read_document(path, "fcuc-scenario", VERSION)
         scenario = Scenario(row["scenario"], build_system(body.pop("system"), str(path)), **body)
-        if scenario.content_hash != row["scenario_hash"]:
+        # A row may be from before a converter's inertia was capped, when every store counted as a rotor.
+        if row["scenario_hash"] not in (scenario.content_hash, _with_rotors(scenario).content_hash):
             raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
         return (
             scenario.realise(row["seed"], row.get("trips", False))
@@ -110,6 +139,13 @@ class RunFolder:
 
     def _scenario_path(self, content_hash: str) -> Path:
         return self.path / "scenarios" / f"{content_hash}.json"
+
+
+def _with_rotors(scenario: Scenario) -> Scenario:
+    if not scenario.system.capped_stores:
+        return scenario
+    stores = tuple(dataclasses.replace(store, synchronous=True) for store in scenario.system.stores)
+    return dataclasses.replace(scenario, system=dataclasses.replace(scenario.system, stores=stores))
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:

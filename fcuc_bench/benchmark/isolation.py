@@ -14,6 +14,8 @@ from fcuc_bench.support.processes import Helper, HelperDied, search_path
 
 # The worker times itself, leaving out compilation. This is for one too stuck even for that.
 _BACKSTOP_S = 120.0
+# How it ends by its timer for compiled code, and by being killed.
+_STOPPED = 1, -9
 
 
 class Worker(Helper):
@@ -40,7 +42,7 @@ class Worker(Helper):
             return result
         except HelperDied as death:
             time_s = time.monotonic() - started
-            if death.status == TIMED_OUT or time_s > task.timeout_s + _BACKSTOP_S:
+            if death.status == TIMED_OUT or (death.status in _STOPPED and time_s > task.timeout_s):
                 return Failure("timeout", f"Stopped after {task.timeout_s:g} s with no answer.", task.timeout_s)
             return Failure("error", f"The method's process ended with status {death.status}.", time_s)
         finally:

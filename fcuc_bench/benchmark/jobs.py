@@ -22,12 +22,11 @@ from fcuc_bench.benchmark.shipping import pack_method
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.hour import UNIT_TOLERANCE_MW
 from fcuc_bench.scenario import Scenario, as_forecast, at_ufls_price
 from fcuc_bench.schedule import read_schedule
 from fcuc_bench.support.arrays import as_seed
 from fcuc_bench.support.hashing import digest
-from fcuc_bench.system import System
+from fcuc_bench.system import UNIT_TOLERANCE_MW, System
 
 _SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".sol"
 
@@ -95,7 +94,7 @@ def _jobs_of(
         }
     if isinstance(source, Path):
         folders = _price_folders(source, track.price_factors, scenarios)
-    payload = pack_method(method.name, source, portable) if callable(source) else str(source)
+    payload = pack_method(method.name, source, method.project, portable) if callable(source) else str(source)
     identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.identity
     identities = {system: fingerprint(own) for system, own in by_system.items()}
     for day, factor in product(scenarios, track.price_factors):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.frequency import beyond_model
 from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.support.arrays import Floats
@@ -31,8 +32,11 @@ def rank(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def servable(results: pd.DataFrame) -> "pd.Series[bool]":
-    """For each row, whether its day has a valid schedule, for all that the oracle knows."""
-    return ~(results["oracle_status"] == "infeasible").groupby(results["scenario"]).transform("any")
+    """For each row, whether its real day has a valid schedule, for all that the oracle knows."""
+    infeasible = results["oracle_status"] == "infeasible"
+    # Where the future is hidden, each seed is another real day.
+    hidden = results["track"].map(lambda name: track_of(name).forecast_error)
+    return ~infeasible.groupby([results["track"], results["scenario"], results["seed"] * hidden]).transform("any")
 
 
 def _rank_group(results: pd.DataFrame) -> pd.DataFrame:
@@ -96,6 +100,7 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
         "trips": bool(rows["trips"].any()),
         **{f"gap_{factor}x_pct": _finite(gaps[0]) for factor, gaps in by_price.items() if len(by_price) > 1},
         "beyond_model": bool(beyond_model(rows["lowest_frequency_hz"], rows["highest_frequency_hz"]).any()),
+        "episodes": len(rows.drop_duplicates(["scenario", "seed"])),
     }
 
 

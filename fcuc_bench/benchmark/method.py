@@ -5,7 +5,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ from typing import Any
 from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
 from fcuc_bench.baselines.policies.playing import Actions, Policy
 from fcuc_bench.baselines.policies.rl.weights import load_network
+from fcuc_bench.benchmark.projects import Project
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError, highs_clash, suggestion, unknown_name
+from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
 OWN_CODE = "Name your own as module:function or file.py:function."
@@ -22,10 +23,14 @@ OWN_CODE = "Name your own as module:function or file.py:function."
 
 @dataclass(frozen=True)
 class Method:
-    """`source` is a built-in method's name, a folder, a Policy, or a function from scenario to schedule."""
+    """`source` is a built-in method's name, a folder, a Policy, or a function from scenario to schedule.
+
+    `project` has the modules beside its file, if it was named by one.
+    """
 
     name: str
     source: str | Path | Callable[..., Any]
+    project: Project = field(default_factory=Project)
 
     @property
     def is_policy(self) -> bool:
@@ -55,10 +60,11 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
 
 def resolve_methods(specs: Spec | Iterable[Spec] | Mapping[str, Spec]) -> list[Method]:
     if isinstance(specs, Mapping):
-        methods = [Method(str(name), _resolve(spec).source) for name, spec in specs.items()]
+        methods = [replace(_resolve(spec), name=str(name)) for name, spec in specs.items()]
     else:
         single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)
         methods = [_resolve(spec) for spec in ([specs] if single else specs)]  # type: ignore[union-attr, arg-type]
+    methods = [replace(method, name=printable(method.name)) for method in methods]
     names = [method.name for method in methods]
     if not names:
         raise InputError("No method was given.")
@@ -88,11 +94,12 @@ def _resolve(spec: Spec) -> Method:
         return Method(Path(text).resolve().name, Path(text).resolve())
     name, equals, rest = text.rpartition("=")
     if equals and name:
-        return Method(name, _resolve(rest).source)
+        return replace(_resolve(rest), name=name)
     if text.endswith(".npz"):
         return Method(text, load_network(Path(text)).policy())
     if ":" in text:
-        return Method(text, _as_source(load_object(text, "method"), text))
+        loaded, project = load_object(text, "method")
+        return Method(text, _as_source(loaded, text), project)
     if os.path.isfile(text):  # noqa: PTH113 - never raises
         raise InputError(
             f"{text}: this is a file. Give a folder with a schedule for each day, or FILE.py:FUNCTION. "
@@ -103,20 +110,21 @@ def _resolve(spec: Spec) -> Method:
     raise unknown_name("method", text, [*METHODS, *plugin_names()], f"See 'fcuc list methods'. {OWN_CODE}")
 
 
-def load_object(text: str, kind: str) -> Any:
-    """What `module:name` or `path/to/file.py:name` names."""
-    return _loaded(lambda: _import(text), text, kind)
+def load_object(text: str, kind: str) -> tuple[Any, Project]:
+    """What `module:name` or `path/to/file.py:name` names, and the project in which to use it."""
+    project = Project()
+    return _loaded(lambda: _import(text, project), text, kind), project
 
 
-def _import(text: str) -> Any:
+def _import(text: str, project: Project) -> Any:
     module, _, attribute = text.rpartition(":")
-    folder = Path.cwd()
     if module.endswith(".py"):
-        folder, module = Path(module).resolve().parent, Path(module).stem
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
-    importlib.invalidate_caches()
-    loaded = importlib.import_module(module)
+        loaded = project.load(Path(module).expanduser().resolve())
+    else:
+        if str(Path.cwd()) not in sys.path:
+            sys.path.insert(0, str(Path.cwd()))
+        importlib.invalidate_caches()
+        loaded = importlib.import_module(module)
     if not hasattr(loaded, attribute):
         known = [name for name, value in vars(loaded).items() if name[0] != "_" and not inspect.ismodule(value)]
         raise AttributeError(f"{module} has no '{attribute}'. {suggestion(attribute, known) if known else ''}".rstrip())

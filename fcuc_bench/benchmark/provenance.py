@@ -7,19 +7,23 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-_LINKED = "baselines", "envs", "scenarios"
+_LINKED = ".baselines", ".envs", ".scenarios"
+
+
+def source_folders() -> list[Path]:
+    return [Path(importlib.import_module(f"fcuc_bench{name}").__path__[0]) for name in ("", *_LINKED)]
 
 
 @cache
 def package_fingerprint() -> str:
-    """Changes with any edit to the code or shipped models, even under one version number."""
-    core, hasher = Path(__file__).parents[1], hashlib.sha256()
-    own = sorted(path for path in core.iterdir() if path.name not in (*_LINKED, "__pycache__"))
-    for root in (*own, *(Path(importlib.import_module(f"fcuc_bench.{name}").__path__[0]) for name in _LINKED)):
+    """Changes with any edit to the code, or to shipped data that is no reference, even under one version number."""
+    (core, *linked), hasher = source_folders(), hashlib.sha256()
+    own = sorted(path for path in core.iterdir() if f".{path.name}" not in (*_LINKED, ".__pycache__"))
+    for root in (*own, *linked):
         for path in sorted(root.rglob("*"), key=Path.as_posix) if root.is_dir() else [root]:
             if path.suffix == ".npz":
                 hasher.update(path.read_bytes())
-            elif path.suffix == ".py":
+            elif path.suffix in (".py", ".json", ".toml") and not path.name.startswith("references-"):
                 # A clone on Windows has other line ends, and is the same code.
                 hasher.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return hasher.hexdigest()[:16]

@@ -53,6 +53,7 @@ def score_fields(real: Scenario, schedule_mw: Floats | None) -> Row:
     off_mw = np.zeros((real.hours, len(real.system.units)))
     result = score(real, off_mw if schedule_mw is None else schedule_mw)
     fields = result.to_dict() | {"violations": len(result.violations)}
+    del fields["levels_mwh"], fields["next_state"]
     if schedule_mw is None:
         # Where wind covers demand, all off is clean and free; a failure must not gain by that.
         spared_h = real.hours - len({violation.hour for violation in result.violations})

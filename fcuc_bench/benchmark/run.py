@@ -6,6 +6,7 @@ import math
 import os
 import platform
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -22,6 +23,7 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
 from fcuc_bench.benchmark.boards import write_leaderboard
+from fcuc_bench.benchmark.evidence import Examiner
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
 from fcuc_bench.benchmark.failures import LOG, causes_of_failure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
@@ -31,11 +33,12 @@ from fcuc_bench.benchmark.method import Spec, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
 from fcuc_bench.benchmark.rows import Row, score_fields, solve_fields
 from fcuc_bench.benchmark.task import Failure, Task
-from fcuc_bench.benchmark.work import References, find_references, own_reference, results_of
-from fcuc_bench.errors import InputError
+from fcuc_bench.benchmark.work import Execute, References, find_references, own_reference, results_of
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import is_built_in, load_scenario, load_suite
 from fcuc_bench.scoring import as_schedule
+from fcuc_bench.support.processes import search_path
 from fcuc_bench.support.progress import Progress, silent
 
 MAX_JOBS = 256
@@ -46,7 +49,8 @@ _RETRIED = ("error", "timeout")
 class Run:
     """`results` has a row for each scenario, method and seed; `reused` counts those from an earlier run.
 
-    `displaced` counts the rows of the folder's last run that are no part of this one.
+    `displaced` counts the rows of the folder's last run that are no part of this one. `redone` says why rows
+    that had finished were run again.
     """
 
     folder: Path
@@ -54,6 +58,7 @@ class Run:
     leaderboard: pd.DataFrame
     reused: int
     displaced: int
+    redone: tuple[str, ...] = ()
 
 
 def bench(
@@ -74,11 +79,13 @@ def bench(
     backend: str = "highs",
     reference: bool = True,
     fresh: bool = False,
+    trust: bool = False,
     progress: Progress = silent,
 ) -> Run:
     """Run methods over a suite of days, and rank them by their gap to the oracle. The same call resumes a run.
 
-    A method that fails costs only its rows. The causes are logged as warnings to `fcuc_bench.bench`.
+    A method that fails costs only its rows. The causes are logged as warnings to `fcuc_bench.bench`, as is the reason
+    why a finished row had to be run again.
 
     Args:
         methods: A list, or a dictionary by name. Each is a built-in method's name, a function from scenario to
@@ -98,6 +105,7 @@ def bench(
         backend: The built-in methods' solver: `highs`, `scip` or `cp-sat`.
         reference: Whether to solve the oracle on days that have no stored score.
         fresh: Reuse no earlier row, and solve again any unproven oracle score that is not shipped.
+        trust: Also reuse the rows of a method whose inputs cannot all be checked, as when it starts another program.
         progress: Called with a stage's name, the steps done and their total.
 
     Returns:
@@ -120,41 +128,31 @@ def bench(
     folder = RunFolder(Path(out))
     about = {"track": track, "seeds": seeds, "methods": [method.name for method in chosen]}
     about |= _provenance(settings, scenarios)
-    displaced = folder.begin(about, [job.key for job in planned], [job.scenario for job in planned])
 
     def execute(tasks: Sequence[Task]) -> Results:
         return run_on_cluster(tasks, scheduler) if scheduler else run_locally(tasks, jobs)
 
-    references = find_references(planned, reference, time_limit, fresh, execute, progress)
-    rows = {} if fresh else {job.key: row for job in planned if (row := _reusable(folder, job, references))}
-    reused = len(rows)
-    progress("Scheduling", len(rows), len(planned))
-    with contextlib.closing(
-        results_of([job for job in planned if job.key not in rows], references, execute)
-    ) as results:
-        for job, result in results:
-            rows[job.key] = _save(folder, job, result)
-            progress("Scheduling", len(rows), len(planned))
-    refuted = _refuted(planned, rows, references)
-    for job in planned:
-        oracle = references.get(key := reference_key(job.real, "oracle"))
-        fields = {
-            "oracle_status": getattr(oracle, "status", None),
-            "oracle_eur": getattr(oracle, "objective_eur", None),
-            "oracle_bound_eur": getattr(oracle, "bound_eur", None),
-            "oracle_refuted": key in refuted,
-        }
-        if not fields.items() <= rows[job.key].items():
-            rows[job.key] |= fields
-            folder.update_row(job.key, rows[job.key])
-    ordered = [rows[job.key] for job in planned]
-    folder.write_results(ordered)
-    write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)))
-    for line in causes_of_failure(table):
+    with folder.held():
+        rows, redone = ({}, ()) if fresh else _finished_rows(folder, planned, trust)
+        displaced = folder.begin(about, [job.key for job in planned], rows, [job.scenario for job in planned])
+        references = find_references(planned, reference, time_limit, fresh, execute, progress)
+        for job in planned:
+            if job.key in rows and _is_outdated_oracle(job, rows[job.key], references):
+                folder.remove_report()
+                folder.remove_row(job.key)
+                del rows[job.key]
+        reused = len(rows)
+        _run_the_rest(folder, planned, rows, references, execute, progress)
+        refuted = _refuted(planned, rows, references)
+        _add_references(folder, planned, rows, references, refuted)
+        ordered = [rows[job.key] for job in planned]
+        folder.write_results(ordered)
+        write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)))
+    for line in (*redone, *causes_of_failure(table)):
         LOG.warning(line)
     for message in refuted.values():
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Run(folder.path, table, leaderboard, reused, displaced)
+    return Run(folder.path, table, leaderboard, reused, displaced, redone)
 
 
 def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
@@ -182,17 +180,67 @@ def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, 
     }
 
 
-def _reusable(folder: RunFolder, job: Job, references: References) -> Row | None:
-    row = folder.finished_row(job.key)
-    if row and job.method.source in ORACLES:
-        # The reference may have been solved again since.
-        now = own_reference(job, references)
-        return (
-            row
-            if all(row[key] == getattr(now, key, None) for key in ("status", "objective_eur", "bound_eur"))
-            else None
-        )
-    return row if row and row["status"] not in _RETRIED else None
+def _finished_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple[dict[str, Row], tuple[str, ...]]:
+    """The stored rows that still hold, and a line for each method and reason why others do not."""
+    methods = {job.method.name: job.method for job in jobs}
+    examiners = {name: Examiner([*own.project.folders, *search_path()], trust) for name, own in methods.items()}
+    rows: dict[str, Row] = {}
+    objections: Counter[tuple[str, str]] = Counter()
+    for job in jobs:
+        row = folder.finished_row(job.key)
+        if row is None or (row["status"] in _RETRIED and job.method.source not in ORACLES):
+            continue
+        if objection := examiners[job.method.name].objection(row.get("evidence") or {}):
+            objections[job.method.name, objection] += 1
+        else:
+            rows[job.key] = row
+    lines = (f"Ran {counted(count, 'row')} of {name} again: {why}." for (name, why), count in objections.items())
+    return rows, tuple(lines)
+
+
+def _is_outdated_oracle(job: Job, row: Row, references: References) -> bool:
+    """The reference may have been solved again since."""
+    if job.method.source not in ORACLES:
+        return False
+    now = own_reference(job, references)
+    return any(row[key] != getattr(now, key, None) for key in ("status", "objective_eur", "bound_eur"))
+
+
+def _run_the_rest(
+    folder: RunFolder,
+    jobs: Sequence[Job],
+    rows: dict[str, Row],
+    references: References,
+    execute: Execute,
+    progress: Progress,
+) -> None:
+    progress("Scheduling", len(rows), len(jobs))
+    waiting = [job for job in jobs if job.key not in rows]
+    with contextlib.closing(results_of(waiting, references, execute)) as results:
+        for job, result in results:
+            rows[job.key] = _save(folder, job, result)
+            progress("Scheduling", len(rows), len(jobs))
+
+
+def _add_references(
+    folder: RunFolder, jobs: Sequence[Job], rows: dict[str, Row], references: References, refuted: Mapping[str, str]
+) -> None:
+    changes = {}
+    for job in jobs:
+        oracle = references.get(key := reference_key(job.real, "oracle"))
+        fields = {
+            "oracle_status": getattr(oracle, "status", None),
+            "oracle_eur": getattr(oracle, "objective_eur", None),
+            "oracle_bound_eur": getattr(oracle, "bound_eur", None),
+            "oracle_refuted": key in refuted,
+        }
+        if not fields.items() <= rows[job.key].items():
+            changes[job.key] = fields
+    if changes:
+        folder.remove_report()
+    for key, fields in changes.items():
+        rows[key] |= fields
+        folder.update_row(key, rows[key])
 
 
 def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
@@ -212,6 +260,7 @@ def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
     row |= score_fields(job.real, schedule_mw)
     # What the real day breaks is no slip of form.
     row |= solve_fields(result, row["violations"], row.pop("hint") * (not track.forecast_error))
+    row["evidence"] = getattr(result, "evidence", None)
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
 
 

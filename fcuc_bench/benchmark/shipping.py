@@ -23,11 +23,12 @@ from fcuc_bench.benchmark.fingerprint import (
     Survey,
     cell_contents,
     fingerprint,
-    is_installed,
     library_version,
     remembered,
     survey,
 )
+from fcuc_bench.benchmark.installed import is_installed
+from fcuc_bench.benchmark.projects import Project
 from fcuc_bench.benchmark.provenance import differences
 from fcuc_bench.errors import InputError
 
@@ -56,15 +57,24 @@ class _Variable(NamedTuple):
 
 
 class Parcel(NamedTuple):
-    """`identity` changes with the method's code and data. `note` says what could not be sent."""
+    """`identity` changes with the method's code and data. `note` says what could not be sent.
+
+    The worker looks for modules in `folders` first.
+    """
 
     payload: bytes
     identity: str
     note: str
+    folders: tuple[str, ...] = ()
 
 
-def pack_method(name: str, method: Any, portable: bool) -> Parcel:
+def pack_method(name: str, method: Any, project: Project, portable: bool) -> Parcel:
     """With `portable`, the code of the user's own modules travels too, as a cluster may not have their files."""
+    with project.active():
+        return _pack(name, method, portable)._replace(folders=tuple(project.folders))
+
+
+def _pack(name: str, method: Any, portable: bool) -> Parcel:
     found = survey(method, _defining_package(method))
     variables = list(_variables(found))
 

@@ -1,20 +1,24 @@
 """One method on one scenario with one seed: the unit of work, wherever it runs."""
 
 import inspect
+import math
 import random
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.policies.playing import Policy, play
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution
+from fcuc_bench.baselines.solution import DECIMALS, Solution, Status
 from fcuc_bench.baselines.solve import run_method, solution_of
+from fcuc_bench.benchmark.evidence import Evidence
 from fcuc_bench.benchmark.shipping import Parcel, unpack_method
 from fcuc_bench.benchmark.tracks import DAY_AHEAD, track_of
 from fcuc_bench.envs.observation import clipping_note
+from fcuc_bench.errors import InputError, printable, unknown_name
 from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.scoring import as_schedule
 from fcuc_bench.support.arrays import Floats
@@ -51,7 +55,7 @@ class Task:
     @property
     def family(self) -> str:
         """Tasks share a process only within a family: the built-in methods, or one method of a user's."""
-        return "" if isinstance(self.method, str) else self.method.identity
+        return "" if isinstance(self.method, str) else repr((self.method.identity, self.method.folders))
 
 
 class Failure(NamedTuple):
@@ -64,9 +68,10 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Played(Solution):
-    """`actions` are those that a policy took, a row an hour."""
+    """`actions` are those that a policy took, a row an hour. `evidence` is what a user's method read."""
 
     actions: Floats | None = None
+    evidence: Evidence | None = None
 
 
 def perform(task: Task) -> Solution:
@@ -99,6 +104,25 @@ def perform(task: Task) -> Solution:
         result = Solution("no-solution", message="The method returned None.")
     own = result if isinstance(result, Solution) else Solution("feasible", result)
     schedule_mw = None if own.schedule is None else as_schedule(scenario, own.schedule).round(DECIMALS)
-    message = " ".join(filter(None, [own.message, *notes]))
-    figures = own.objective_eur, own.bound_eur, own.estimated_ufls_mw
-    return Played(own.status, schedule_mw, *figures, time_s, message, actions)
+    if not isinstance(own.status, str) or own.status not in get_args(Status):
+        raise unknown_name("status of a Solution", own.status, get_args(Status))
+    objective_eur = _figure(own, "objective_eur", notes)
+    bound_eur = _figure(own, "bound_eur", notes)
+    estimated_mw = _figure(own, "estimated_ufls_mw", notes)
+    message = printable(" ".join(str(text) for text in (own.message, *notes) if text))
+    return Played(own.status, schedule_mw, objective_eur, bound_eur, estimated_mw, time_s, message, actions)
+
+
+def _figure(solution: Solution, field: str, notes: list[str]) -> float | None:
+    """A figure that a method reported, as a plain finite number or None."""
+    value = getattr(solution, field)
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if value is None:
+        return None
+    if not isinstance(value, Real):
+        raise InputError(f"The Solution's {field} is {value!r:.60}; it must be a number or None.")
+    if math.isfinite(value):
+        return float(value)
+    notes.append(f"Its {field} was {value}, and is left empty.")
+    return None

@@ -1,31 +1,56 @@
 """The worker process. It answers a task with its result, and no task with the stamp of its code."""
 
+import dataclasses
+import faulthandler
 import os
 import pickle
 import sys
 import threading
 import time
+from functools import cache
 from typing import Any
 
+from fcuc_bench.benchmark.evidence import Witness
 from fcuc_bench.benchmark.provenance import code_stamp
 from fcuc_bench.errors import in_one_line
 from fcuc_bench.support.clock import working_time_s
 from fcuc_bench.support.processes import serve
 
 TIMED_OUT = 124
+_NEVER_S = 1e6
+_STUCK_S = 5.0
 
 _deadline = [float("inf")]
 
 
 def _watch() -> None:
     while working_time_s() < _deadline[0]:
+        _arm()
         time.sleep(0.2)
     os._exit(TIMED_OUT)
 
 
+def _arm() -> None:
+    """Compiled code can hold the interpreter, and `_watch` with it. This timer needs neither."""
+    left_s = min(max(_deadline[0] - working_time_s(), 0), _NEVER_S)
+    faulthandler.dump_traceback_later(left_s + _STUCK_S, file=_nowhere(), exit=True)
+
+
+@cache
+def _nowhere() -> int:
+    return os.open(os.devnull, os.O_WRONLY)
+
+
+@cache
+def _witness(folders: tuple[str, ...]) -> Witness:
+    """A process serves one method of a user's, so this happens once."""
+    sys.path[:0] = folders
+    return Witness(sys.path.copy())
+
+
 def _answer(request: tuple[list[str], bytes] | None) -> Any:
     from fcuc_bench.benchmark.shipping import Refusal
-    from fcuc_bench.benchmark.task import Failure, perform
+    from fcuc_bench.benchmark.task import Failure, Played, perform
 
     if request is None:
         return code_stamp()
@@ -35,8 +60,13 @@ def _answer(request: tuple[list[str], bytes] | None) -> Any:
     try:
         task = pickle.loads(packed)
         _deadline[0] = started + task.timeout_s
+        _arm()
+        witness = None if isinstance(task.method, str) else _witness(task.method.folders)
+        result = perform(task)
+        if witness and isinstance(result, Played):
+            result = dataclasses.replace(result, evidence=witness.evidence())
         # A result that cannot be pickled is the method's fault too.
-        return pickle.loads(pickle.dumps(perform(task)))
+        return pickle.loads(pickle.dumps(result))
     except Refusal as refusal:
         return refusal
     except BaseException as error:

@@ -11,6 +11,7 @@ import typer
 from fcuc_bench.cli import benchmarking, estimating, exporting, importing, learning, listing, solving
 from fcuc_bench.cli.console import say, warn
 from fcuc_bench.errors import InputError
+from fcuc_bench.support.processes import kill_helpers
 
 __all__ = ["main"]
 
@@ -57,8 +58,9 @@ def _fcuc(
 def _stop_at_once(*_: object) -> None:
     """Numba can swallow a KeyboardInterrupt, and a running solver would crash an orderly shutdown.
 
-    Nothing is lost: files are written atomically, and workers end when their pipe closes.
+    Nothing is lost: files are written atomically.
     """
+    kill_helpers()
     os.write(2, (_SHOW_CURSOR if os.isatty(2) else b"") + b"Interrupted.\n")
     os._exit(_INTERRUPTED)
 

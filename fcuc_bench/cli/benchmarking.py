@@ -50,6 +50,9 @@ def bench_command(
     backend: Backend = "highs",
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
     fresh: Annotated[bool, Option("--fresh", help="Reuse no earlier row, and retry unproven oracle scores.")] = False,
+    trust: Annotated[
+        bool, Option("--trust", help="Also reuse the rows of a method whose inputs cannot all be checked.")
+    ] = False,
 ) -> None:
     """Run methods over a suite, and rank them by their gap to the oracle.
 
@@ -84,11 +87,12 @@ def bench_command(
             backend=backend,
             reference=reference,
             fresh=fresh,
+            trust=trust,
             progress=progress,
         )
     for board in boards(run.leaderboard):
         show_board(board)
-    for line in causes_of_failure(run.results):
+    for line in (*run.redone, *causes_of_failure(run.results)):
         warn(line)
     if run.displaced:
         warn(

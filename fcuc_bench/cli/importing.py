@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -31,7 +31,9 @@ def import_command(
     where: Annotated[
         list[str] | None,
         Option(
-            metavar="TITLE=VALUE", help="Keep only these rows, such as one site's; repeatable. Several sites add up."
+            metavar="TITLE=VALUE",
+            help="Keep only these rows, such as one site's; repeatable. Several sites add up. "
+            "With a series before it, as in wind:kind=Wind, it picks that series' rows alone.",
         ),
     ] = None,
     negative_as_missing: Annotated[
@@ -53,6 +55,21 @@ def import_command(
     ] = False,
     actuals: Annotated[
         list[Path] | None, Option(metavar="FILE", help="A file whose series are what really happened; repeatable.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(help="The code page of text files, such as shift_jis, if not UTF-8 or a Western one.")
+    ] = None,
+    add: Annotated[
+        list[str] | None,
+        Option(metavar="SERIES", help="Add up the files of this series, such as wind from two farms; repeatable."),
+    ] = None,
+    per_file: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILE:KEY=VALUE",
+            help="What holds for one file alone, as in pv.csv:solar=P or pv.csv:timezone=UTC. KEY is a role, or unit, "
+            "timezone, period-end, day-first, decimal, sheet, encoding or where. Repeatable.",
+        ),
     ] = None,
     pglib: Annotated[
         list[Path] | None,
@@ -81,6 +98,9 @@ def import_command(
         sheet,
         period_end,
         actuals,
+        encoding,
+        add,
+        per_file,
         day_first is not None,
     )
     if pglib:
@@ -119,6 +139,9 @@ def import_command(
             sheet=sheet,
             period_end=period_end,
             actuals=actuals or (),
+            encoding=encoding,
+            add=add or (),
+            per_file=_by_file(per_file or []),
         )
     for note in report.notes:
         say(note)
@@ -134,4 +157,20 @@ def _pairs(pairs: list[str], flag: str, form: str, as_key: Callable[[str], str])
         if not equals:
             raise InputError(f"{flag} {pair}: write {form}.")
         found.setdefault(as_key(key.strip()), []).append(value)
+    return found
+
+
+def _by_file(settings: list[str]) -> dict[str, dict[str, Any]]:
+    from fcuc_bench.scenarios.imports.hints import ROLES
+
+    form = "FILE:KEY=VALUE, as in --per-file pv.csv:unit=kW"
+    found: dict[str, dict[str, Any]] = {}
+    for left, values in _pairs(settings, "--per-file", form, str).items():
+        file, _, key = left.rpartition(":")
+        if not file:
+            raise InputError(f"--per-file {left}={values[0]}: write {form}.")
+        if (key := key.strip().lower()) == "where":
+            found.setdefault(file, {})[key] = _pairs(values, f"--per-file {left}=", "FILE:where=TITLE=VALUE", str)
+        else:
+            found.setdefault(file, {})[key] = values if key in ROLES else values[-1]
     return found

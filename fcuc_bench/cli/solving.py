@@ -72,7 +72,7 @@ def solve_command(
     fields: dict[str, Any] = {"status": solution.status, **{key: getattr(solution, key) for key in _SOLVE_LINES}}
     fields["message"] = solution.message
     if solution.schedule is None:
-        fields |= dict.fromkeys(_SCORE_LINES) | {"violations": [], "hint": ""}
+        fields |= dict.fromkeys(_SCORE_LINES) | {"violations": [], "hint": "", "levels_mwh": [], "next_state": {}}
         warn(solution.message)
     else:
         fields |= fb.score(day, solution.schedule).to_dict()

@@ -1,6 +1,7 @@
 """Write an export's folder."""
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from fcuc_bench.exports.notes import LEFT_OUT, file_stem, note
 from fcuc_bench.exports.pglib_json import losses, pglib_document
 from fcuc_bench.exports.tables import csv_files
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.files import write_atomically
+from fcuc_bench.support.files import remove, sole_writer, write_atomically
 from fcuc_bench.support.progress import Progress
 from fcuc_bench.tables.table import some
 
@@ -47,21 +48,40 @@ def export(
     if kind == "mps":
         # A refusal must come before the first file.
         remarks.add(named_model(max(scenarios, key=lambda day: day.hours), method, settings).note)
-    write_atomically(out / readme, _MARK + "\n".join([note(scenarios, kind, title, days), *sorted(remarks)]))
-    for name, text in tables.items():
-        write_atomically(out / name, text)
-    for done, (day, name) in enumerate(() if tables else zip(scenarios, names, strict=True), 1):
-        if kind == "mps":
-            write_atomically(out / name, mps_lines(named_model(day, method, settings).model, method))
-        else:
-            write_atomically(out / name, json.dumps(pglib_document(day), indent=1, allow_nan=False))
-        progress("Exporting", done, len(names))
+    with sole_writer(out):
+        others = _clear_earlier_export(out, readme, names, f"*.{suffix}" if suffix else "")
+        remarks.add(f"This note does not describe {some(others)}, which the folder held before." if others else "")
+        write_atomically(out / readme, _MARK + "\n".join([note(scenarios, kind, title, days), *sorted(remarks)]))
+        for name, text in tables.items():
+            write_atomically(out / name, text)
+        for done, (day, name) in enumerate(() if tables else zip(scenarios, names, strict=True), 1):
+            if kind == "mps":
+                write_atomically(out / name, mps_lines(named_model(day, method, settings).model, method, day.system))
+            else:
+                write_atomically(out / name, json.dumps(pglib_document(day), indent=1, allow_nan=False))
+            progress("Exporting", done, len(names))
     return [f"Wrote {some(names)}, and {readme}, in {out}.", LEFT_OUT[kind], *filter(None, sorted(remarks))]
+
+
+def _earlier_note(path: Path) -> str:
+    text = path.read_bytes().decode(errors="replace") if path.is_file() else ""
+    return text if text.startswith(_MARK.strip()) else ""
+
+
+def _earlier_tables(note: str) -> list[str]:
+    return re.findall(r"^- `(\w+\.csv)`", note, re.MULTILINE)
 
 
 def _spare_other_files(out: Path, readme: str, names: list[str]) -> None:
     """Only an earlier export may be written over."""
-    if (out / readme).is_file() and (out / readme).read_bytes().startswith(_MARK.strip().encode()):
-        return
-    if taken := [name for name in (readme, *names) if (out / name).exists()]:
+    note = _earlier_note(out / readme)
+    ours = [readme, *(_earlier_tables(note) or names)] if note else []
+    if taken := [name for name in (readme, *names) if name not in ours and (out / name).exists()]:
         raise InputError(f"{out}: holds {some(taken)}, not from an export. Choose another folder.")
+
+
+def _clear_earlier_export(out: Path, readme: str, names: list[str], pattern: str) -> list[str]:
+    """Tables hold only together, so all go. Other days' files stand on their own; they stay, and are returned."""
+    for name in (*_earlier_tables(_earlier_note(out / readme)), *names):
+        remove(out / name)
+    return sorted(path.name for path in out.glob(pattern)) if pattern else []

@@ -5,10 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from fcuc_bench.baselines.mip.model import Model
+from fcuc_bench.system import System
+from fcuc_bench.tables.solutions import island_variable
 
 
-def mps_lines(model: Model, title: str) -> Iterator[str]:
-    """Our rows have one side, or are equations, and our variables start at 0."""
+def mps_lines(model: Model, title: str, system: System) -> Iterator[str]:
+    """Our rows have one side, or are equations, and our variables start at 0.
+
+    Solvers disagree on the sign of an objective's constant. So a variable that is fixed at 1 carries it, and its name
+    tells a solution's reader which island this is.
+    """
+    fixed = island_variable(system.fleet_hash)
     names, matrix, costs = model.labels(), model.matrix().tocsc(), model.costs().tolist()
     kinds = np.where(model.row_lower == model.row_upper, "E", np.where(np.isfinite(model.row_upper), "L", "G"))
     yield f"NAME {title} FREE\nROWS\n N cost\n"
@@ -21,12 +28,11 @@ def mps_lines(model: Model, title: str) -> Iterator[str]:
             yield f" marker 'MARKER' '{'INTORG' if whole else 'INTEND'}'\n"
         yield f" {name} cost {costs[j]!r}\n"
         yield from (f" {name} row_{rows[k] + 1} {weights[k]!r}\n" for k in range(*matrix.indptr[j : j + 2]))
-    yield " marker 'MARKER' 'INTEND'\n" * whole + "RHS\n"
+    yield " marker 'MARKER' 'INTEND'\n" * whole
+    yield f" {fixed} cost {float(model.objective.constant)!r}\nRHS\n"
     sides = np.where(kinds == "L", model.row_upper, model.row_lower).tolist()
     yield from (f" rhs row_{k} {side!r}\n" for k, side in enumerate(sides, 1) if side)
-    if constant := float(model.objective.constant):
-        yield f" rhs cost {-constant!r}\n"
-    yield "BOUNDS\n"
+    yield f"BOUNDS\n FX bound {fixed} 1.0\n"
     yield from (
         f" UP bound {name} {top!r}\n" for name, top in zip(names, model.upper.tolist(), strict=True) if top < np.inf
     )

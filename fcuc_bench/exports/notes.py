@@ -24,7 +24,8 @@ _FILES = {
     "pglib": "Each scenario is one JSON file in the format of pglib-uc. Costs are in EUR.",
     "mps": """\
 Each scenario is one free-format MPS file, which minimises EUR. `on_12_3`, `output_12_3` and `ufls_12_3` are for
-hour 12 and unit 3, both counted from 1. The units, in order: {units}.
+hour 12 and unit 3, both counted from 1. The units, in order: {units}. The variable `island_...` is fixed at 1, and
+carries any constant cost.
 
 A solver's solution file can stand for a schedule. Name it as the model, but with `.sol`.""",
 }

@@ -48,6 +48,8 @@ def _store_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
         | {
             "charge_mw": store.most_charge_mw,
             "shifts_energy": int(store.shifts_energy),
+            "inertia_mw_s_per_hz": store.counted_inertia_mw_s_per_hz(system.limits.rocof_hz_per_s),
+            "synchronous": int(store.synchronous),
             "assumed": " ".join(store.assumed),
         }
         for store in system.stores

@@ -12,11 +12,9 @@ from fcuc_bench.kernels.critical import outage_ufls
 from fcuc_bench.kernels.energy import buy_back_eur, level_after_mwh
 from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.system import System
+from fcuc_bench.system import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW, System
 
 PENALTY_EUR = 10_000.0
-UNIT_TOLERANCE_MW = 0.001
-BALANCE_TOLERANCE_MW = 0.005
 # Schedules are written to six decimals, so less than this is no deviation at all.
 _ROUNDING_MW = 1e-6
 

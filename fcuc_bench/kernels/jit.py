@@ -1,8 +1,9 @@
 """Compile with Numba, and cache the result outside the install."""
 
 import hashlib
-import inspect
 import os
+import re
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -17,12 +18,12 @@ from fcuc_bench.support import clock
 from fcuc_bench.support.files import check_writable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_IMPORT = re.compile(rb"^from (fcuc_bench[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def kernel(function: _Function, **options: bool) -> _Function:
     """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does. Numba cannot type `:=`."""
-    # A function may call those of its own package, and of the packages between that and the root.
-    folder = _cache_folder(*Path(inspect.getfile(function)).parents[: max(function.__module__.count(".") - 1, 1)])
+    folder = _cache_folder(function.__module__)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
         return cast(_Function, numba.njit(cache=bool(folder), nogil=True, error_model="numpy", **options)(function))
@@ -44,13 +45,28 @@ def inlined(function: _Function) -> _Function:
 
 
 @cache
-def _cache_folder(*packages: Path) -> str:
-    """A writable folder named after the source of `packages` and of the kernels, or "" if there is none.
+def _source(module: str) -> tuple[bytes, list[str]]:
+    """A loaded module's source, and the modules of ours that it imports as it loads."""
+    source = Path(sys.modules[module].__file__ or "").read_bytes()
+    imported = []
+    for package, names in _IMPORT.findall(source):
+        members = [f"{package.decode()}.{name.decode()}" for name in re.findall(rb"\w+", names)]
+        imported += [name for name in (package.decode(), *members) if name in sys.modules]
+    return source, imported
 
-    Numba notices a change only in a function's own file, and would run stale copies of its callees.
+
+@cache
+def _cache_folder(module: str) -> str:
+    """A writable folder named after the source of `module` and of all that it imports, or "" if there is none.
+
+    Numba notices a change only in a function's own file. It would run stale copies of its callees, and of constants.
     """
-    paths = [path for package in (Path(__file__).parent, *packages) for path in sorted(package.glob("*.py"))]
-    source = b"".join(path.read_bytes() for path in paths)
+    reached, waiting = {module}, [module]
+    while waiting:
+        new = set(_source(waiting.pop())[1]) - reached
+        reached |= new
+        waiting += new
+    source = b"".join(_source(name)[0] for name in sorted(reached))
     base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")
     folder = Path(base) / f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
     try:

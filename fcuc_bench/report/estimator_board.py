@@ -13,6 +13,7 @@ from fcuc_bench import plots
 from fcuc_bench.benchmark.method import OWN_CODE, load_object
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.analytical import analytical_estimator
+from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.library import ESTIMATORS, load_estimator
 from fcuc_bench.support.files import write_atomically
@@ -59,7 +60,8 @@ def _estimator(system: System, source: str) -> Any:
         return _CONTROLS[source]
     if ":" not in source:
         raise unknown_name("estimator", source, BUILT_IN, OWN_CODE)
-    return load_object(source, "estimator")
+    estimator, project = load_object(source, "estimator")
+    return project.bound(wrapped(system, estimator).function) if project.folders else estimator
 
 
 def cells(leaderboard: pd.DataFrame) -> list[list[str]]:

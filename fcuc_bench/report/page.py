@@ -31,10 +31,17 @@ _DAY_DPI = 90
 def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: Progress = silent) -> Path:
     """Write DIR/report.html and DIR/figures. Each day is drawn for the run's first seed."""
     folder = RunFolder(path)
-    manifest, rows = folder.manifest(), folder.rows()
+    folder.manifest()
+    with folder.held():
+        return _write_report(folder, scenarios, progress)
+
+
+def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: Progress) -> Path:
+    path, manifest, rows = folder.path, folder.manifest(), folder.rows()
     days = list(dict.fromkeys(row["scenario"] for row in rows))
     for name in set(scenarios or ()) - set(days):
         raise unknown_name("scenario in this run", name, days)
+    folder.remove_report()
     factors = track_of(manifest["track"]).price_factors
     drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // len(manifest["methods"]) // len(factors), 1)]
     shown = [row for row in rows if row["scenario"] in drawn and row["seed"] == manifest["seeds"][0]]

@@ -16,18 +16,24 @@ MAX_MW = 1e6
 
 
 def as_megawatts(
-    values: ArrayLike, what: str, *, noise_mw: float = 0.0, signed: range = range(0), unit: str = "MW"
+    values: ArrayLike,
+    what: str,
+    *,
+    noise_mw: float = 0.0,
+    below_mw: float = 0.0,
+    signed: range = range(0),
+    unit: str = "MW",
 ) -> Floats:
-    """A fresh array of finite powers. Values within `noise_mw` of zero become zero.
+    """A fresh array of finite powers. Values within `noise_mw` of zero, or `below_mw` under it, become zero.
 
     The `signed` columns may be negative, and stay as they are.
     """
     try:
         array = np.array(values, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be an array of numbers: {error}") from None
     free = np.isin(np.arange(array.shape[-1]), signed) if signed and array.ndim else np.False_
-    bad = ~(((array >= -noise_mw) | free) & (np.abs(array) <= MAX_MW))
+    bad = ~(((array >= -max(noise_mw, below_mw)) | free) & (np.abs(array) <= MAX_MW))
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         place = f"[{', '.join(map(str, index))}]" if index else ""

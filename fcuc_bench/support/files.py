@@ -1,10 +1,11 @@
 """Where data is kept, and how files are written so that a crash loses nothing."""
 
+import contextlib
 import json
 import os
 import secrets
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes | Iterab
         try:
             with draft.open("wb") as file:
                 for piece in [content] if isinstance(content, str | bytes) else content:
-                    file.write(piece.encode() if isinstance(piece, str) else piece)
+                    file.write(piece.encode(errors="backslashreplace") if isinstance(piece, str) else piece)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)
@@ -69,6 +70,32 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"{folder}: cannot write in this folder ({error.strerror}).") from None
 
 
+@contextlib.contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Hold a folder against other commands. The system lifts the lock when its holder ends, however that happens."""
+    import filelock
+
+    check_writable(folder)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"{folder}: another command is writing here. Wait for it, or choose another folder.") from None
+    except (OSError, NotImplementedError) as error:
+        raise InputError(f"{folder}: cannot lock the folder ({error}). Choose one on another disk.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def syntax_error(error: ValueError | RecursionError) -> str:
+    """What a parser of JSON or TOML objected to, where its own words are about Python."""
+    if isinstance(error, RecursionError):
+        return "lists or tables are nested too deeply"
+    return "a number has thousands of digits" if "integer string conversion" in str(error) else str(error)
+
+
 def write_document(path: Path, kind: str, version: int, body: Mapping[str, Any]) -> None:
     """Store JSON under a format name and version, one top-level key a line."""
     document = {"format": kind, "format_version": version, **body}
@@ -82,8 +109,8 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
         document = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot read the file ({error.strerror}).") from None
-    except ValueError as error:
-        raise InputError(f"{path}: the file is damaged ({error}).") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: the file is damaged ({syntax_error(error)}).") from None
     if not isinstance(document, dict) or document.pop("format", None) != kind:
         raise InputError(f"{path}: this is not a file of the format '{kind}'.")
     check_version(path, document.pop("format_version", None), version)

@@ -8,12 +8,18 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any, BinaryIO, cast
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+
+# Waits for its input to close, as it does however its parent ends, and then kills a group of processes.
+_GUARD = 'read line; kill -s KILL -- "-$0"'
+
+_helpers: "weakref.WeakSet[Helper]" = weakref.WeakSet()
 
 
 class HelperDied(Exception):
@@ -28,6 +34,8 @@ class Helper:
     def __init__(self, module: str) -> None:
         self._module = module
         self._process: subprocess.Popen[bytes] | None = None
+        self._guard: subprocess.Popen[bytes] | None = None
+        _helpers.add(self)
 
     @property
     def running(self) -> bool:
@@ -36,14 +44,7 @@ class Helper:
     def ask(self, request: Any) -> Any:
         """Any interruption, Ctrl-C too, ends the process with the work that it has in hand."""
         if not self.running:
-            self.close()
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", self._module],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(search_path())},
-                start_new_session=True,
-            )
+            self._start()
         process = self._process
         assert process and process.stdin and process.stdout
         try:
@@ -57,27 +58,74 @@ class Helper:
             self.close()
             raise
 
+    def _start(self) -> None:
+        self.close()
+        process = self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", self._module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(search_path())},
+            start_new_session=True,
+        )
+        if os.name == "posix":
+            # A helper that is held in compiled code cannot see for itself that this process has gone.
+            self._guard = subprocess.Popen(
+                ["/bin/sh", "-c", _GUARD, str(process.pid)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+            threading.Thread(target=_end_orphans, args=(process,), daemon=True).start()
+
     def kill(self) -> None:
         """Safe from any thread. Also ends whatever the helper itself started."""
         if process := self._process:
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+            _kill_group(process)
 
     def close(self) -> None:
         self.kill()
-        process, self._process = self._process, None
-        if process:
+        for process in self._let_go():
             with contextlib.suppress(OSError), process:
-                pass
+                process.kill()
 
     def disown(self) -> None:
         """In a forked child: leave the helper to the parent, and do not hold its pipes open."""
-        process, self._process = self._process, None
-        if process:
+        for process in self._let_go():
             process.returncode = 0
             for pipe in filter(None, (process.stdin, process.stdout)):
                 # The buffer's lock may be held by a thread that the fork left behind.
                 cast(Any, pipe).raw.close()
+
+    def _let_go(self) -> list[subprocess.Popen[bytes]]:
+        processes = [process for process in (self._guard, self._process) if process]
+        self._guard = self._process = None
+        return processes
+
+
+def _kill_group(process: subprocess.Popen[bytes]) -> None:
+    with contextlib.suppress(OSError):
+        os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+
+
+def _end_orphans(process: subprocess.Popen[bytes]) -> None:
+    """What a dead helper had forked would hold its pipe open, and so hide its death."""
+    process.wait()
+    _kill_group(process)
+
+
+def kill_helpers() -> None:
+    for helper in list(_helpers):
+        helper.kill()
+
+
+def _disown_helpers() -> None:
+    for helper in list(_helpers):
+        helper.disown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_helpers)
 
 
 def search_path() -> list[str]:

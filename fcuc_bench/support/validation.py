@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import inspect
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
@@ -12,6 +13,7 @@ from fcuc_bench.errors import InputError, suggestion
 
 _MAX_PROBLEMS = 10
 _Record = TypeVar("_Record", bound=type)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class InvalidRecord(ValidationError, InputError):
@@ -49,6 +51,23 @@ def plain_errors(record: _Record) -> _Record:
 
     record.__init__ = __init__  # type: ignore[misc]
     return record
+
+
+class UnknownKeyword(InputError, TypeError):
+    """Programs may catch it as either of its bases."""
+
+
+def named_keywords(function: _Function) -> _Function:
+    """Answer a mistyped keyword with the nearest right one."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keys: Any) -> Any:
+        for key in keys.keys() - known:
+            raise UnknownKeyword(f"Unknown keyword '{key}'. {suggestion(key, known)}")
+        return function(*args, **keys)
+
+    return typing.cast(_Function, checked)
 
 
 def describe(error: ValidationError, record: type, document: Mapping[str, Any], origin: str) -> str:

@@ -10,31 +10,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.table import Table
+from fcuc_bench.tables.zones import ABBREVIATION, SEASONS, zone_named
 
 DAY_S = 86_400
 _EPOCH = date(1970, 1, 1)
 _SERIAL_EPOCH = datetime(1899, 12, 30)
+# A month's name is turned into its number after a #, since `%b` would follow the process's locale.
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
-_UNAMBIGUOUS = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d")
+_UNAMBIGUOUS = ("%Y %m %d", "%d #%m %Y", "%d #%m %y", "#%m %d %Y", "#%m %d %y", "%Y #%m %d")
 # English, Spanish, Portuguese and French, with no accents. A word counts by how it begins.
-_MONTHS = {
-    "jan": "jan ene",
-    "feb": "feb fev",
-    "mar": "mar",
-    "apr": "apr abr avr",
-    "may": "may mai",
-    "jun": "jun juin",
-    "jul": "jul juil",
-    "aug": "aug ago aou",
-    "sep": "sep set",
-    "oct": "oct out",
-    "nov": "nov",
-    "dec": "dec dic dez",
-}
+_MONTHS = (
+    ("jan", "ene"),
+    ("feb", "fev"),
+    ("mar",),
+    ("apr", "abr", "avr"),
+    ("may", "mai"),
+    ("jun", "juin"),
+    ("jul", "juil"),
+    ("aug", "ago", "aou"),
+    ("sep", "set"),
+    ("oct", "out"),
+    ("nov",),
+    ("dec", "dic", "dez"),
+)
 _WEEKDAY_OR_FILLER = re.compile(
     r"(mon|tue|wed|thu|fri|sat|sun|lun|mie|jue|vie|sab|dom|seg|ter|qua|qui|sex|mer|jeu|ven|sam|dim)[a-z]*"
     r"|martes|mardi|feira|de|del|le|a|as|las?|"
@@ -44,22 +46,35 @@ _CLOCK = re.compile(
     r"(?P<utc>z|utc|gmt)?((?P<sign>[+-])(?P<zh>[01]?\d)(:?(?P<zm>[0-5]\d))?)?",
     re.IGNORECASE,
 )
-_COMPACT = re.compile(r"((?:19|2\d)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
+_COMPACT = re.compile(r"((?:19|2\d)\d\d)(\d\d)(\d\d)(?:[T :_]?(\d\d)(\d\d)?(\d\d)?(Z?))?")
 _RANGE = re.compile(r"(\d\d?:\d\d) ?[-\u2013] ?(\d\d?:\d\d)")
-_IN_UTC = re.compile(r"(?<![a-z/])utc(?![a-z]| ?[-+/] ?\w)", re.IGNORECASE)
+_DATED_RANGE = re.compile(r"(.+?)(?: (?:[-\u2013]|to) |/)\d{1,4}[-/.]\w+[-/.]\d+[ T]\d\d?:\d\d.*")
+_ZONE_MARK = re.compile(rf" ?(?:\(({ABBREVIATION}|UTC[^)]*)\)|(?<![A-Za-z])(?!GMT)({ABBREVIATION}))$")
+_SUMMER_H = {summer: winter_h + 1 for summer, winter_h in SEASONS.values()}
 _SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 
 
 class Stamps(NamedTuple):
     """Each row's day since 1970, its clock time, and its offset from UTC, which is NaN if none is written.
 
-    With `are_starts`, the file gave each period as a range, and these are its starts.
+    With `are_starts`, the file gave each period as a range, and these are its starts. With `by_season`, some offsets
+    are from marks such as CEST, which a file may write only where its clocks change. `drift_s` is the most by which a
+    time was moved back on to its step.
     """
 
     day: Ints
     clock_s: Ints
     offset_s: Floats
     are_starts: bool = False
+    by_season: bool = False
+    drift_s: int = 0
+
+
+class _Clock(NamedTuple):
+    clock_s: int
+    offset_s: float
+    mark: str
+    is_24: bool
 
 
 def is_date(text: str) -> bool:
@@ -70,26 +85,60 @@ def is_date(text: str) -> bool:
 def read_stamps(table: Table, column: int, *, clock_column: int | None = None, day_first: bool | None = None) -> Stamps:
     """Times come from `clock_column` if there is one. Each distinct date and time is parsed once."""
     first_rows: dict[str, int] = {}
-    clocks: dict[str, tuple[int, float] | None] = {}
-    rows = len(table.lines)
-    stamps = Stamps(np.zeros(rows, dtype=np.int64), np.zeros(rows, dtype=np.int64), np.zeros(rows))
+    clocks: dict[str, _Clock | None] = {}
+    spelt_as: list[int] = []
+    times: list[_Clock] = []
     place = column if clock_column is None else clock_column
     ranges = _are_ranges(cell_text(cell) for cell in table.columns[place][:200])
+    dated = bool(_DATED_RANGE.fullmatch(_split(cell_text(table.columns[place][0]))[1]))
     for row, cell in enumerate(table.columns[column]):
         spelling, clock = _split(cell_text(cell))
         if clock_column is not None:
             clock = cell_text(table.columns[clock_column][row])
-        if clock not in clocks:
-            clocks[clock] = _clock(_RANGE.sub(r"\1", clock) if ranges else clock)
-        if (parsed := clocks[clock]) is None:
+        start = _DATED_RANGE.sub(r"\1", clock) if dated else _RANGE.sub(r"\1", clock) if ranges else clock
+        if start not in clocks:
+            clocks[start] = _clock(start)
+        if (parsed := clocks[start]) is None:
             raise table.error(row, place, f"{clock[:60]!r} is not a time such as 13:30 or 13:30:00+01:00.")
-        stamps.day[row] = first_rows.setdefault(spelling, row)
-        stamps.clock_s[row], stamps.offset_s[row] = parsed
-    days = np.zeros(rows, dtype=np.int64)
+        spelt_as.append(first_rows.setdefault(spelling, row))
+        times.append(parsed)
+    days = np.zeros(len(times), dtype=np.int64)
     days[list(first_rows.values())] = _days(table, column, first_rows, day_first)
-    if any(_IN_UTC.search(table.header[own]) for own in (column, place)):
-        stamps.offset_s[np.isnan(stamps.offset_s)] = 0.0
-    return _midnight_last(stamps._replace(day=days[stamps.day], are_starts=ranges))
+    # CET alone often stands for the zone all year. Beside CEST it means the winter's offset.
+    by_season = any(clock and clock.mark in _SUMMER_H for clock in clocks.values())
+    marks_h = _SUMMER_H | {winter: hours for winter, (_, hours) in SEASONS.items()} if by_season else {}
+    offset_s = np.array([3600 * marks_h[time.mark] if time.mark in marks_h else time.offset_s for time in times], float)
+    stamps = Stamps(days[spelt_as], np.array([time.clock_s for time in times]), offset_s, ranges or dated, by_season)
+    # A date in a column of its own does not move on when its time rounds up to midnight.
+    is_24 = np.array([time.is_24 or (place != column and time.clock_s > DAY_S / 2) for time in times])
+    return _midnight_last(_on_their_steps(stamps, is_24))
+
+
+def _on_their_steps(stamps: Stamps, is_24: Bools) -> Stamps:
+    """Undo what a spreadsheet's sums and roundings do to even steps. A second early would be in the wrong hour."""
+    wall_s = stamps.day * DAY_S + stamps.clock_s
+    distinct_s, which = np.unique(wall_s, return_inverse=True)
+    even_s = _evened_s(distinct_s)[which]
+    day, clock_s = np.divmod(even_s, DAY_S)
+    closes = is_24 & (clock_s == 0)
+    return stamps._replace(day=day - closes, clock_s=clock_s + DAY_S * closes, drift_s=int(abs(even_s - wall_s).max()))
+
+
+def _evened_s(times_s: Ints) -> Ints:
+    gaps_s = np.diff(times_s)
+    step_s = 60 * round(np.median(gaps_s) / 60) if len(gaps_s) else 0
+    if not 0 < step_s <= 3600 or 3600 % step_s:
+        return times_s
+    off_s = (times_s + step_s // 2) % step_s - step_s // 2
+    # Some files give each period's last second or minute, as in 00:59:59, or its middle.
+    if (off_s == off_s[0]).all() and (times_s[0] + 1) % DAY_S and not -60 < off_s[0] < -1:
+        return times_s
+    steps = np.round(gaps_s / step_s).astype(np.int64)
+    slips_s, most_s = gaps_s - steps * step_s, min(60, step_s // 6)
+    if steps.all() and abs(slips_s).max() <= most_s and abs(slips_s.sum()) <= max(steps.sum() / 10, most_s):
+        first_s = times_s[0] - off_s[0] if abs(off_s[0]) <= 2 * most_s else 60 * round(times_s[0] / 60)
+        return np.asarray(first_s + step_s * np.append(0, steps.cumsum()))
+    return np.where(abs(off_s) <= most_s // 2, times_s - off_s, times_s)
 
 
 def _are_ranges(texts: Iterable[str]) -> bool:
@@ -107,12 +156,12 @@ def _midnight_last(stamps: Stamps) -> Stamps:
 
 def _split(text: str) -> tuple[str, str]:
     """The date and the time of day in a cell."""
-    if (colon := text.find(":")) > 0:
-        start = colon - 2 if text[max(colon - 2, 0) : colon].isdigit() and colon > 1 else colon - 1
-        return text[:start].rstrip(" T,_-"), text[start:]
     if match := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, utc = match.groups("")
         return f"{year}-{month}-{day}", f"{hour or 0}:{minute or '00'}:{second or '00'}{utc}"
+    if (colon := text.find(":")) > 0:
+        start = colon - 2 if text[max(colon - 2, 0) : colon].isdigit() and colon > 1 else colon - 1
+        return text[:start].rstrip(" T,_-"), text[start:]
     if _SERIAL.fullmatch(text):
         # A spreadsheet's count of days, often cut to too few decimals to hit the minute.
         exact_s = float(text.replace(",", ".")) * DAY_S
@@ -122,8 +171,11 @@ def _split(text: str) -> tuple[str, str]:
     return text, "0:00"
 
 
-def _clock(text: str) -> tuple[int, float] | None:
-    if not (match := _CLOCK.fullmatch(" ".join(text.split()))):
+def _clock(text: str) -> _Clock | None:
+    text, mark = " ".join(text.split()), ""
+    if (marked := _ZONE_MARK.search(text)) and zone_named(mark := marked[1] or marked[2]):
+        text = text[: marked.start()]
+    if not (match := _CLOCK.fullmatch(text)):
         return None
     hour = int(match["h"])
     if match["half"] and hour <= 12:
@@ -132,12 +184,12 @@ def _clock(text: str) -> tuple[int, float] | None:
     offset_s = 0.0 if match["utc"] else math.nan
     if match["sign"]:
         offset_s = int(f"{match['sign']}1") * (int(match["zh"]) * 3600 + int(match["zm"] or 0) * 60)
-    return (clock_s, offset_s) if clock_s <= DAY_S else None
+    return _Clock(clock_s, offset_s, mark, hour == 24) if clock_s <= DAY_S else None
 
 
 @lru_cache(maxsize=16)
-def _in_english(spelling: str) -> str:
-    """The date's three parts, with a month's name in the form that `strptime` takes."""
+def _in_numbers(spelling: str) -> str:
+    """The date's three parts, as `strptime` takes them."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", spelling[:100].lower()) if not unicodedata.combining(c))
     words = (
         re.sub(r"^1(er|o)$", "1", word)
@@ -145,19 +197,16 @@ def _in_english(spelling: str) -> str:
         if not _WEEKDAY_OR_FILLER.fullmatch(word)
     )
     parts = [
-        next(
-            (month for month, starts in _MONTHS.items() if word.isalpha() and word.startswith(tuple(starts.split()))),
-            word,
-        )
+        next((f"#{k}" for k, starts in enumerate(_MONTHS, 1) if word.isalpha() and word.startswith(starts)), word)
         for word in words
     ]
     # In Spanish and French, "mar" is short for Tuesday too.
-    return " ".join(parts[len(parts) == 4 and parts[0] == "mar" :])
+    return " ".join(parts[len(parts) == 4 and parts[0] == "#3" :])
 
 
 def _day(spelling: str, form: str) -> int | None:
     try:
-        found = datetime.strptime(_in_english(spelling), form)
+        found = datetime.strptime(_in_numbers(spelling), form)
     except ValueError:
         return None
     return (found.date() - _EPOCH).days if 1900 <= found.year < 2200 else None

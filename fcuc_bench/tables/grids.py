@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,10 @@ MAX_SHEET_CELLS = 20_000_000
 _SEPARATORS = ",;\t|"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DIMENSION = re.compile(rb'dimension ref="(?:[A-Z]+\d+:)?([A-Z]{1,3})(\d{1,9})"')
+_FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^<>]*(?<!/)><(?!/)')
+_CODE_PAGES = {"cp1252": "Windows-1252", "mac-roman": "Mac Roman"}
+_FIRST_DAYS = "1899-12-31", "1900-01-01", "1904-01-02"
+_ISO_DURATION = re.compile(r"PT(\d+)H(\d\d)M(\d\d(?:\.\d+)?)S")
 
 
 @dataclass(frozen=True)
@@ -33,22 +37,26 @@ class Grid:
     rows: Callable[[], Iterator[Row]]
     separator: str = ""
     sheet: str = ""
-    encoding: str = ""
+    # The code page that was guessed, for text that is not Unicode.
+    guessed: str = ""
 
 
 def cell_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
-def read_grids(path: Path, *, max_bytes: int, max_rows: int, sheet: str | None = None) -> list[Grid]:
+def read_grids(
+    path: Path, *, max_bytes: int, max_rows: int, sheet: str | None = None, encoding: str | None = None
+) -> list[Grid]:
     """The content decides what kind of file this is, as extensions often mislead."""
     content = read_bytes(path, max_bytes=max_bytes)
     if content.startswith((_ZIP, _OLD_EXCEL)):
         return _sheets(content, path, max_rows, sheet)
-    text, encoding = decode(content, path)
+    text, found = decode(content, path, encoding)
+    guessed = "" if encoding else _CODE_PAGES.get(found, "")
     _check_length(path, text.count("\n"), max_rows)
     encoded = text.encode()  # A quarter of the memory that StringIO would take.
-    return [Grid(partial(_text_rows, encoded, mark, path), mark, encoding=encoding) for mark in _SEPARATORS]
+    return [Grid(partial(_text_rows, encoded, mark, path), mark, guessed=guessed) for mark in _SEPARATORS]
 
 
 def _check_length(path: Path, rows: int, max_rows: int) -> None:
@@ -97,14 +105,22 @@ def _check_archive(content: bytes, path: Path) -> None:
         for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
             with archive.open(name) as member:
                 corner = _DIMENSION.search(member.read(4096))
-            if not corner:
+            if corner and _column_number(corner[1]) * int(corner[2]) <= MAX_SHEET_CELLS:
                 continue
-            width = sum((letter - ord("A") + 1) * 26**i for i, letter in enumerate(corner[1][::-1]))
-            if width * int(corner[2]) > MAX_SHEET_CELLS:
+            # The stated corner also counts cells that have a format and no value, which are not loaded.
+            width, height = b"A", 0
+            for cell in _FILLED_CELL.finditer(archive.read(name)):
+                width, height = max(width, cell[1], key=_column_number), max(height, int(cell[2]))
+            if _column_number(width) * height > MAX_SHEET_CELLS:
                 raise InputError(
-                    f"{path}: a sheet reaches cell {(corner[1] + corner[2]).decode()}, and the limit is "
+                    f"{path}: a sheet reaches cell {width.decode()}{height}, and the limit is "
                     f"{MAX_SHEET_CELLS:,} cells. Delete the rows and columns beyond the table."
                 )
+
+
+@cache
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**i for i, letter in enumerate(letters[::-1]))
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
@@ -115,7 +131,12 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
 def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    if isinstance(value, datetime.timedelta):  # How a workbook holds the time 24:00.
+    # A time of 24:00 comes as a duration, or as the first day of the workbook's calendar.
+    if isinstance(value, datetime.date) and str(value).startswith(_FIRST_DAYS):
+        clock = value.time() if isinstance(value, datetime.datetime) else datetime.time()
+        value = datetime.timedelta(1, hours=clock.hour, minutes=clock.minute, seconds=clock.second)
+    if isinstance(value, datetime.timedelta):
         minutes = round(value.total_seconds() / 60)
         return f"{minutes // 60}:{minutes % 60:02}"
-    return str(value).strip()
+    text = str(value).strip()
+    return ":".join(duration.groups()) if (duration := _ISO_DURATION.fullmatch(text)) else text

@@ -13,7 +13,7 @@ from fcuc_bench.tables.table import Table
 
 # Stands for the decimal mark where numbers never reach the thousands, so that any mark is a decimal one.
 EITHER_MARK = ".,"
-_MISSING = re.compile(r"|-+|\?|nan|n/?a|n/?d|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+_MISSING = re.compile(r"|-+|\?|nan|n/?a|n/?d|n/e|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
@@ -34,6 +34,11 @@ def parse_number(cell: Cell, mark: str) -> float | None:
     if "," in mark:
         text = text.replace(",", ".")
     return number if _PLAIN.fullmatch(text) and math.isfinite(number := float(text)) else None
+
+
+def is_number(cell: Cell) -> bool:
+    """Under either decimal mark."""
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def find_decimal_mark(table: Table, columns: Iterable[int], advice: str) -> str:

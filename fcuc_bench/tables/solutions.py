@@ -11,6 +11,20 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]|,\d)"
 _AFTER = re.compile(rf"""(?:"[^<>]*?\svalue="|"\s*,\s*"X"\s*:\s*"?|"?\s*[:=,;]\s*|\s+(?:\*\s+)?)({_NUMBER})""")
 # HiGHS's pretty style has the name last: index, status, lower, upper, value, dual, type.
 _BEFORE = re.compile(rf"\s*\d+\s+(?:[A-Z]{{2}}\s+)?\S+\s+\S+\s+({_NUMBER})\s")
+_ISLAND = re.compile(r"(?<![\w.])island_([0-9a-f]{16})\b")
+# How GLPK, CBC, HiGHS, SCIP and CPLEX say that the values in their file are no solution.
+_NO_SOLUTION = re.compile(
+    r"^Status: +(INTEGER )?(UNDEFINED|EMPTY|INFEASIBLE|UNBOUNDED)"
+    r"|^(Integer infeasible|Infeasible|Unbounded)\b"
+    r"|^Stopped on .*no integer solution"
+    r"|^(Model status *:|solution status:) *(infeasible|unbounded)"
+    r"|\bsolutionStatusString=\"[^\"]*(infeasible|unbounded)[^\"]*\"|\bprimalFeasible=\"0\"",
+    re.MULTILINE | re.IGNORECASE,
+)
+
+
+def island_variable(fleet_hash: str) -> str:
+    return f"island_{fleet_hash}"
 
 
 def solution_text(path: Path, unit_names: tuple[str, ...], max_bytes: int) -> str | None:
@@ -29,10 +43,14 @@ def solution_text(path: Path, unit_names: tuple[str, ...], max_bytes: int) -> st
     return text if named or path.suffix.lower() == ".sol" else None
 
 
-def read_solution(path: Path, text: str) -> dict[tuple[str, int, int], tuple[float, int]]:
+def read_solution(path: Path, text: str, fleet_hash: str) -> dict[tuple[str, int, int], tuple[float, int]]:
     """For each (kind of variable, hour, unit or store): its value and line. Later ones are dual values."""
     if re.search(r"^ENDATA", text, re.MULTILINE) and re.search(r"^ROWS", text, re.MULTILINE):
         raise InputError(f"{path}: this is the model. Solve it, and give the solver's solution file.")
+    if status := _NO_SOLUTION.search(text, 0, 10_000):
+        raise InputError(f"{path}: the solver may have found no solution, as it reports {status[0]!r}.")
+    if (island := _ISLAND.search(text)) and island[1] != fleet_hash:
+        raise InputError(f"{path}: this solves a model of another island, or of this one with other units.")
     found: dict[tuple[str, int, int], tuple[float, int]] = {}
     line, counted, pretty = 1, 0, bool(re.search(r"^ *Index +Status .* Name\s*$", text[:10_000], re.MULTILINE))
     for name in _VARIABLE.finditer(text):

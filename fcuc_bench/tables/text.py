@@ -49,9 +49,9 @@ def read_text(path: Path, *, max_bytes: int) -> str:
     return decode(read_bytes(path, max_bytes=max_bytes), path)[0]
 
 
-def decode(content: bytes, path: Path) -> tuple[str, str]:
-    """The text, and the encoding in which it was found."""
-    for encoding in _encodings(content[:_SAMPLE]):
+def decode(content: bytes, path: Path, given: str | None = None) -> tuple[str, str]:
+    """The text, and the encoding in which it was found. One that is `given` is for files that are not Unicode."""
+    for encoding in _encodings(content[:_SAMPLE], given):
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
@@ -59,11 +59,12 @@ def decode(content: bytes, path: Path) -> tuple[str, str]:
         if "\0" not in text and not _CONTROL.search(text, 0, _SAMPLE):
             return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
     raise InputError(
-        f"{path}: this is not text in UTF-8, UTF-16 or Windows-1252; it is binary or damaged. Save it as UTF-8."
+        f"{path}: this is not text in UTF-8, UTF-16 or {given or 'Windows-1252'}; it is binary or damaged. "
+        "Save it as UTF-8."
     )
 
 
-def _encodings(start: bytes) -> tuple[str, ...]:
+def _encodings(start: bytes, given: str | None) -> tuple[str, ...]:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return (encoding,)
@@ -71,4 +72,4 @@ def _encodings(start: bytes) -> tuple[str, ...]:
     if start.count(0) > len(start) / 4:
         return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be",)
     # Windows-1252 leaves five bytes undefined, and those are common letters in files from old Macs.
-    return "utf-8", "cp1252", "mac-roman"
+    return ("utf-8", given) if given else ("utf-8", "cp1252", "mac-roman")

@@ -3,10 +3,11 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError
 from fcuc_bench.system import Unit
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.numbers import find_decimal_mark, read_number
@@ -73,7 +74,10 @@ def _layout(table: Table, required: Sequence[str]) -> _Layout:
         elif title and name_key(title) not in REMARKS:
             item = int(digits[0]) if (digits := re.search(r"\d{1,3}", title)) else 1
             known = [_title(field, item) for field in _FIELDS.values()]
-            raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {suggestion(title, known)}")
+            # A table in another tool's words needs the whole list, and a near name would be a false lead.
+            slip = get_close_matches(title.lower(), known, n=1, cutoff=0.75)
+            advice = f"Did you mean '{slip[0]}'?" if slip else _columns_needed(required)
+            raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {advice}")
     if "start_after_h" in layout and any(
         "after" in name_key(table.header[c]) for c in layout.get("start_eur", {}).values()
     ):
@@ -82,8 +86,14 @@ def _layout(table: Table, required: Sequence[str]) -> _Layout:
         items = layout.get(field, {})
         for item in range(1, max(items, default=1) + 1):
             if item not in items:
-                raise InputError(f"{table.origin}: the column '{_title(field, item)}' is missing.")
+                raise InputError(
+                    f"{table.origin}: the column '{_title(field, item)}' is missing. {_columns_needed(required)}"
+                )
     return layout
+
+
+def _columns_needed(required: Sequence[str]) -> str:
+    return f"The required columns are {', '.join(_title(field, 1) for field in required)}."
 
 
 def _unit(table: Table, row: int, layout: _Layout, mark: str, required: Sequence[str]) -> dict[str, Any]:

@@ -73,6 +73,7 @@ def _stores(draw: st.DrawFn, name: str) -> Store:
     """A battery; now and then an ultracapacitor, or a flywheel with inertia."""
     power_mw, shifts = draw(between(0.5, 3)), draw(st.integers(0, 3)) < 3
     deadband_hz = draw(between(0, 0.3))
+    inertia = draw(st.sampled_from([0.0, 0.0, 0.5]))
     return Store(
         name=name,
         power_mw=power_mw,
@@ -83,7 +84,8 @@ def _stores(draw: st.DrawFn, name: str) -> Store:
         full_response_hz=deadband_hz + draw(between(0.3, 1.3)),
         lag_s=draw(between(0.05, 0.4)),
         shifts_energy=shifts,
-        inertia_mw_s_per_hz=draw(st.sampled_from([0.0, 0.0, 0.5])),
+        inertia_mw_s_per_hz=inertia,
+        synchronous=bool(inertia),
     )
 
 

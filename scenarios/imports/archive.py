@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +13,7 @@ import numpy as np
 
 from fcuc_bench.errors import InputError, counted, unknown_name
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.imports.sources import describe_source, edited_file
 from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.support.files import home, read_document, write_document
@@ -71,7 +73,14 @@ def load_import(name: str) -> dict[str, Scenario]:
         status = path.stat()
     except OSError as error:
         raise InputError(f"{path}: cannot read the file ({error.strerror}).") from None
-    return dict(_load(path, (status.st_mtime_ns, status.st_size, status.st_ino)))
+    days, source = _load(path, (status.st_mtime_ns, status.st_size, status.st_ino))
+    if file := edited_file(source):
+        warnings.warn(
+            f"{file} has changed since the import '{name}', which keeps its own copy of the system and still uses "
+            f"that. To use the file as it is now, run 'fcuc import {name}' again, with the same flags.",
+            stacklevel=1,
+        )
+    return dict(days)
 
 
 def check_name(name: str) -> None:
@@ -89,7 +98,11 @@ def check_name(name: str) -> None:
 
 
 def save_import(
-    name: str, scenarios: Mapping[str, Scenario], notes: Sequence[str], warnings: Sequence[str] = ()
+    name: str,
+    scenarios: Mapping[str, Scenario],
+    notes: Sequence[str],
+    warnings: Sequence[str] = (),
+    system_source: object = None,
 ) -> ImportReport:
     """Store days that share a system. An earlier import of this name stays until the new one is whole."""
     if name != PAPER:
@@ -100,6 +113,7 @@ def save_import(
         "curtailment": first.curtailment,
         "notes": [*notes, *warnings],
         "system": dataclasses.asdict(first.system),
+        "system_source": describe_source(system_source),
         "days": {label: day.arrays() for label, day in scenarios.items()},
     }
     replaced = name in imported_names()
@@ -112,10 +126,12 @@ def _path(name: str) -> Path:
 
 
 @lru_cache(maxsize=16)
-def _load(path: Path, _revision: tuple[int, ...]) -> dict[str, Scenario]:
+def _load(path: Path, _revision: tuple[int, ...]) -> tuple[dict[str, Scenario], dict[str, Any] | None]:
     document = read_document(path, FORMAT, FORMAT_VERSION)
     try:
-        return _scenarios(path.stem, document)
+        # This also finds a source that is damaged.
+        edited_file(source := document.get("system_source"))
+        return _scenarios(path.stem, document), source
     except (InputError, KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{path}: the import is damaged ({cause}). Import it again, or delete it.") from None

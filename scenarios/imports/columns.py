@@ -1,14 +1,20 @@
 """Decide which column of a series file plays which role, and in what unit."""
 
 import re
-from collections import Counter
+import unicodedata
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
+import pandas as pd
+
 from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.scenarios.imports.hints import ACTUALS, ROLES, SERIES, UNITS, Options
-from fcuc_bench.tables.dates import is_date
+from fcuc_bench.scenarios.imports.hints import ACTUALS, ROLES, SERIES, UNITS, Options, per_file, split_role
+from fcuc_bench.tables.dates import is_date, read_stamps
 from fcuc_bench.tables.grids import cell_text
+from fcuc_bench.tables.numbers import is_number
 from fcuc_bench.tables.table import Table, name_key, some
+from fcuc_bench.tables.zones import ZONE, zones_in
 
 _ALIASES = {
     "demand": "demand load demanda totaldemand totalload systemdemand systemload consumption",
@@ -16,36 +22,74 @@ _ALIASES = {
     "solar": "solar solarpower solargeneration solaroutput solarpv pv pvpower fotovoltaica",
     **{role: name_key(role) for role in ACTUALS},
     "time": "time datetime timestamp localtime timelocal datetimelocal fechahora ts timeutc utctime "
-    "datetimeutc timestamputc utctimestamp",
+    "datetimeutc timestamputc utctimestamp mtu settlementdate intervaldatetime "
+    "start starttime intervalstart periodstart end endtime intervalend intervalending periodend periodending",
     "year": "year yr ano annee",
     "month": "month mes mois",
     "day": "day date fecha dia jour dayofmonth dayofyear doy",
-    "hour": "hour hora heure hourofday hourending",
+    "hour": "hour hours hora heure hourofday hourending",
     "minute": "minute minutes minuto",
     "period": "period periodo periode interval settlementperiod",
 }
 _ROLE_BY_KEY = {alias: role for role, aliases in _ALIASES.items() for alias in aliases.split()}
 _MENTIONS = {"wind": re.compile("wind(?!ow)|eoli"), "solar": re.compile("solar|pv|[fh]otovolt")}
 _WEATHER = re.compile("speed|veloc|dir|gust|radia|ms$|wm2$")
-_UNIT_AT_END = re.compile(r"(.*?)(?:^|[\W_]|(?=[kmg]))(?:in )?([kmg]?wh?)[)\]]?", re.IGNORECASE)
+_UNIT_AT_END = re.compile(r"(.*?)(?:^|[\W_]|(?=[kmg]))(?:in )?([kmg]?wh?)[)\]]?", re.IGNORECASE | re.DOTALL)
+_UNIT_WITHIN = re.compile(r"(.*?)[(\[]([kmg]?wh?)[)\]].*", re.IGNORECASE | re.DOTALL)
+_ZONE_AT_END = re.compile(rf"[\s_(\[]+(?:in )?(?:{ZONE.pattern}|(?i:local(?: time)?))[)\]]?$")
+_SAMPLED_ROWS = 200
+_ENCODING = "If its titles look garbled, give its code page, as in --encoding shift_jis."
 
 
 def split_unit(title: str) -> tuple[str, str | None]:
     """`Load (kW)` gives `Load` and `kW`."""
-    match = _UNIT_AT_END.fullmatch(title) if len(title) < 200 else None
+    plain = unicodedata.normalize("NFKC", title[:200])
+    match = _UNIT_AT_END.fullmatch(plain) or _UNIT_WITHIN.fullmatch(plain)
     return (match[1], UNITS[match[2].lower()]) if match else (title, None)
 
 
 def matches(name: str, text: str) -> bool:
     """Whether a name that the user gave stands for this title or value. A `*` stands for any characters."""
     if "*" in name and name != text:
-        return bool(re.fullmatch(".*".join(map(re.escape, re.split(r"\*+", name)[:5])), text[:200], re.IGNORECASE))
-    return bool(({text, name_key(text), name_key(split_unit(text)[0])} - {""}) & {name, name_key(name)})
+        pattern = ".*".join(map(re.escape, re.split(r"\*+", " ".join(name.split()))[:5]))
+        return bool(re.fullmatch(pattern, " ".join(text[:200].split()), re.IGNORECASE))
+    spellings = {text, name_key(text), name_key(split_unit(text)[0]), name_key(_ZONE_AT_END.sub("", text[:200]))}
+    return text == f"column {name}" or bool((spellings - {""}) & {name, name_key(name)})
+
+
+def _usual_role(title: str) -> str | None:
+    if role := _ROLE_BY_KEY.get(name_key(split_unit(title)[0])):
+        return role
+    role = _ROLE_BY_KEY.get(name_key(_ZONE_AT_END.sub("", unicodedata.normalize("NFKC", title[:200]))))
+    return None if role in SERIES else role
+
+
+def is_local_time(title: str) -> bool:
+    return "local" in name_key(title) and _usual_role(title) == "time"
+
+
+def names_for(table: Table, options: Options, published: Mapping[str, list[str]]) -> dict[str, Sequence[str]]:
+    """The titles to read in this file. One of several files need not have those that were named for all."""
+    present = [table.title(i) for i in range(len(table.header))]
+    names: dict[str, Sequence[str]] = {}
+    for role, own in options.columns.items():
+        found = [name for name in own if any(matches(name, title) for title in present)]
+        if role not in options.optional_roles or (found and role not in options.added):
+            names[role] = own
+        elif found:
+            names[role] = found
+    if names.keys() & SERIES:
+        return names
+    if published:
+        return {**names, **published}
+    # As long as the file has a demand, naming any series keeps its others from being read.
+    has_demand = any(roles_of(title, options) == ["demand"] for title in present)
+    return names | {role: own for role, own in options.columns.items() if role in SERIES and has_demand}
 
 
 def roles_of(title: str, options: Options) -> list[str]:
     """Once any column is named, the series other than demand are read only if they are named too."""
-    role = _ROLE_BY_KEY.get(name_key(split_unit(title)[0]))
+    role = _usual_role(title)
     # A pattern is for series, and passes over the columns of time.
     if named := [
         own
@@ -67,13 +111,20 @@ class Roles(NamedTuple):
 
 def find_columns(table: Table, options: Options) -> Roles:
     found = {role: columns for role in ROLES if (columns := _columns_of(table, role, options))}
-    for column, count in Counter(column for columns in found.values() for column in columns).items():
-        if count > 1:
-            raise InputError(f"{table.origin}: the column {titles(table, [column])} is given two roles.")
+    picked = {split_role(key)[0] for key in options.where}
+    for pair in combinations(found, 2):
+        if not picked & set(pair) and (both := sorted(set(found[pair[0]]) & set(found[pair[1]]))):
+            own = per_file(options, f"{pair[0]}={table.title(both[0])}")
+            raise InputError(
+                f"{table.origin}: the column {titles(table, both[:1])} is given two roles. Tie each role to its file, "
+                f"as in {own}; or to its rows, as in --where {pair[0]}:TITLE=VALUE."
+            )
     series = {role: columns for role, columns in found.items() if role in SERIES}
     time = {role: columns[0] for role, columns in found.items() if role not in SERIES}
     if not series:
-        raise missing_column(table, "demand", options)
+        raise missing_column(table, next((role for role in SERIES if role in options.columns), "demand"), options)
+    for role in (options.columns.keys() & SERIES) - series.keys() - options.optional_roles:
+        raise missing_column(table, role, options)
     for role in options.columns.keys() - SERIES - time.keys():
         raise missing_column(table, role, options)
     # What the user names as the time comes before what was only recognised.
@@ -101,6 +152,8 @@ def _columns_of(table: Table, role: str, options: Options) -> list[int]:
             for name in options.columns[role]
         }
     for name, columns in groups.items():
+        if len(columns) > 1 and "*" not in name:
+            columns = groups[name] = _settled(table, role, columns, options)
         if len(columns) > 1 and not ("*" in name and role in SERIES):
             if not name and role in ("year", "month", "minute", "period"):
                 return []
@@ -114,6 +167,37 @@ def _columns_of(table: Table, role: str, options: Options) -> list[int]:
     return sorted({column for columns in groups.values() for column in columns})
 
 
+def _settled(table: Table, role: str, rivals: list[int], options: Options) -> list[int]:
+    """Of several columns with a title for one role, the one that their content leaves in no doubt; or all."""
+    cells = {i: table.columns[i][:_SAMPLED_ROWS] for i in rivals}
+    if role in SERIES:
+        return [i for i in rivals if any(map(is_number, cells[i]))] or rivals
+    if all(table.columns[i] == table.columns[rivals[0]] for i in rivals):
+        return rivals[:1]
+    dates = [i for i in rivals if is_date(cell_text(cells[i][0]))]
+    if role == "day" and len(dates) == 1:
+        return dates if all(_is_part_of(table, i, dates[0], options) for i in rivals if i != dates[0]) else rivals
+    if role == "time":
+        for prefers in (is_local_time, zones_in, lambda title: "end" not in name_key(title)):
+            rivals = [i for i in rivals if prefers(table.header[i])] or rivals
+    return rivals
+
+
+def _is_part_of(table: Table, column: int, dates: int, options: Options) -> bool:
+    """Whether a column only repeats the dates' day of the month, of the year or of the week."""
+    rows = [row for row, cell in enumerate(table.columns[dates]) if is_date(cell_text(cell))]
+    day = read_stamps(table.take(rows), dates, day_first=options.day_first).day
+    when = pd.DatetimeIndex(day.astype("datetime64[D]"))
+    labels = pd.Series([cell_text(table.columns[column][row]) for row in rows])
+    numbers = pd.to_numeric(labels, errors="coerce").to_numpy()
+    by_weekday = labels.groupby(when.day_of_week).nunique().max() == 1 and (
+        when.day_of_week.nunique() == labels.nunique()
+    )
+    return bool(
+        (numbers == when.day).all() or (numbers == when.day_of_year).all() or (by_weekday and not numbers.max() > 7)
+    )
+
+
 def _untitled_dates(table: Table, strict: bool) -> int | None:
     """A data frame's index has no title. If `strict`, it must not be a plain number, as a spreadsheet's dates are."""
     for column in (column for column in table.columns if not table.header[column]):
@@ -124,13 +208,16 @@ def _untitled_dates(table: Table, strict: bool) -> int | None:
 
 
 def missing_column(table: Table, role: str, options: Options, name: str = "") -> InputError:
+    garbled = f" {_ENCODING}" * bool(table.grid and table.grid.guessed)
     if name := name or next(iter(options.columns.get(role, ())), ""):
-        hint = suggestion(name, filter(None, table.header))
-        return InputError(f"{table.origin}: no column is titled '{name}' (--column {role}). {hint}")
+        hint = suggestion(name, map(table.title, range(len(table.header))))
+        return InputError(f"{table.origin}: no column is titled '{name}' (--column {role}). {hint}{garbled}")
     every = titles(table, list(range(len(table.header))))
     other = ", or with --column day=TITLE --column hour=TITLE" if role == "time" else "; likewise for wind or solar"
     return InputError(
         f"{table.origin}: found no {role} column among {every}. Name it with --column {role}=TITLE{other}."
+        + " A column with no title goes by its number." * (not all(table.header))
+        + garbled
     )
 
 

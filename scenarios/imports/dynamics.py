@@ -15,8 +15,8 @@ from fcuc_bench.tables.units import read_unit_table
 Source = System | str | os.PathLike[str]
 
 _NEEDED = "rating_mva", "inertia_s", "gain_pu", "a1_s"
-_KEYS = (*_NEEDED, "a2_s2", "b1_s", "outages_per_year")
-_OF_THE_GRID = "nominal_hz", "limits", "relays", "damping_pu", "ufls_eur_per_mw", "forecast_error", "published_tobit"
+_KEYS = (*_NEEDED, "a2_s2", "b1_s", "outages_per_year", "repair_h")
+_NOT_OF_THE_GRID = "name", "units", "source", "description"
 _NOMINAL_HZ, _POWER_FACTOR = 60.0, 0.9
 _ASSUMED = {"inertia_s": 5.0, "gain_pu": 20.0, "a1_s": 8.0}
 _LIMITS = {"lowest_hz": 56.4, "sustained_hz": 57.6, "sustained_s": 2.0}
@@ -30,9 +30,9 @@ def with_dynamics(units: list[dict[str, Any]], source: Source | None) -> tuple[d
         return _on_assumed_grid(units, note)
     if isinstance(source, System) or Path(source).suffix.lower() in ("", ".toml"):
         system = dataclasses.asdict(load_system(source))
-        grid = {key: system[key] for key in _OF_THE_GRID} | {"assumed": system["assumed"]}
+        grid = {key: value for key, value in system.items() if key not in _NOT_OF_THE_GRID and value is not None}
         units = _matched(units, system["units"], system["name"])
-        return grid | {"units": units}, f"Dynamics, limits, relays and the UFLS price are those of {system['name']}."
+        return grid | {"units": units}, f"All that the format does not hold is that of {system['name']}."
     units = _matched(units, read_unit_table(Path(source), ("name", *_NEEDED)), str(source))
     return _on_assumed_grid(units, f"The units' dynamics are from {source}.")
 
@@ -42,9 +42,9 @@ def _matched(units: list[dict[str, Any]], rows: list[dict[str, Any]], origin: st
     for row in rows:
         if known.setdefault(row["name"].lower(), row) is not row:
             raise InputError(f"{origin}: the unit '{row['name']}' appears twice.")
-    if missing := [f"'{unit['name']}'" for unit in units if unit["name"].lower() not in known]:
+    if missing := [f"'{unit['name']}'" for unit in units if unit["name"].strip().lower() not in known]:
         raise InputError(f"{origin}: has no dynamics for {some(missing)}.")
-    rows = [known[unit["name"].lower()] for unit in units]
+    rows = [known[unit["name"].strip().lower()] for unit in units]
     return [
         unit
         | {key: row[key] for key in _KEYS if key in row}

@@ -1,10 +1,18 @@
 """What the user says about their series, and what the import says back."""
 
-import zoneinfo
+import codecs
+import dataclasses
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
+from fcuc_bench.tables.zones import zone_named, zone_names
 
 FORECASTS = ("demand", "wind", "solar")
 ACTUALS = tuple(f"{role}_actual" for role in FORECASTS)
@@ -13,6 +21,8 @@ ROLES = (*SERIES, "time", "year", "month", "day", "hour", "minute", "period")
 POWER_UNITS_MW = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
 UNITS = {name.lower(): name for power in POWER_UNITS_MW for name in (power, f"{power}h")}
 _DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
+_ANSWERS = {"yes": True, "true": True, "no": False, "false": False}
+_SETTINGS = "unit", "timezone", "period-end", "day-first", "decimal", "sheet", "encoding", "where"
 
 MAX_BYTES = 150_000_000
 MAX_ROWS = 2_000_000
@@ -21,17 +31,35 @@ MAX_DAYS = 7_500
 
 @dataclass(frozen=True)
 class Options:
-    """`columns` has the titles that were named for each role, and `where` the values to keep of some columns."""
+    """How to read a file.
+
+    `columns` has the titles to read for each role, and `named` those of them that the user gave. `where` has the
+    values to keep of some columns. `zone` is the island's, and `file_zone` the one in which the file is stamped.
+    """
 
     columns: Mapping[str, Sequence[str]]
     where: Mapping[str, Sequence[str]]
     negative_as_missing: bool
     unit: str | None
-    zone: zoneinfo.ZoneInfo | None
+    zone: tzinfo | None
     day_first: bool | None
     decimal: str | None
     sheet: str | None
-    period_end: bool
+    period_end: bool | None
+    encoding: str | None
+    added: frozenset[str]
+    file: str = ""
+    file_zone: tzinfo | None = None
+    file_unit: str | None = None
+    published_unit: str | None = None
+    named: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # Roles that were named for several files, and so need not be in this one.
+    optional_roles: frozenset[str] = frozenset()
+    # Keys of `where` that may pick no row.
+    optional_rows: frozenset[str] = frozenset()
+
+    def is_pattern(self, role: str) -> bool:
+        return any("*" in name for name in self.named[role])
 
 
 @dataclass(frozen=True)
@@ -75,10 +103,91 @@ def check_decimal(decimal: str | None) -> str | None:
     return None if decimal is None else _DECIMAL_MARKS[decimal.lower()]
 
 
-def find_zone(name: str | None) -> zoneinfo.ZoneInfo | None:
+def check_encoding(encoding: str | None) -> str | None:
+    try:
+        # Some codecs, such as base64, are not for text.
+        "a".encode(encoding or "utf-8")
+        return codecs.lookup(encoding).name if encoding else None
+    except (LookupError, ValueError):
+        raise InputError(f"Unknown --encoding '{encoding}'. Some are shift_jis, gbk, euc-kr and cp1253.") from None
+
+
+def check_added(roles: str | Sequence[str]) -> frozenset[str]:
+    added = frozenset(role.strip().lower() for role in ([roles] if isinstance(roles, str) else roles))
+    for role in added.difference(SERIES):
+        raise InputError(f"--add {role}: this is no series. {suggestion(role, SERIES)}")
+    return added
+
+
+def find_zone(name: str | None) -> tzinfo | None:
     if name is None:
         return None
-    known = {zone.lower(): zone for zone in sorted(zoneinfo.available_timezones())}
-    if name.lower() not in known:
-        raise unknown_name("time zone", name, known.values())
-    return zoneinfo.ZoneInfo(known[name.lower()])
+    known = zone_names().get(name.lower())
+    if not (zone := ZoneInfo(known) if known else zone_named(name)):
+        raise unknown_name("time zone", name, zone_names().values())
+    return zone
+
+
+def split_role(key: str) -> tuple[str, str]:
+    """A key of `where` is a title, after `wind:` or the like if it is for one series alone."""
+    role, _, title = key.partition(":")
+    return (role.strip().lower(), title.strip()) if role.strip().lower() in SERIES and title else ("", key)
+
+
+def per_file(options: Options, setting: str) -> str:
+    """The flag that says something of this file alone."""
+    return f"--per-file {shlex.quote(f'{options.file}:{setting}')}"
+
+
+def for_each_file(paths: Sequence[Path], options: Options, own: Mapping[str, Mapping[str, Any]]) -> list[Options]:
+    """`own` has settings by a file's path or name, in which `*` matches any text."""
+
+    def fits(pattern: str, path: Path) -> bool:
+        return Path(pattern).expanduser() == path or any(fnmatchcase(t, pattern) for t in (str(path), path.name))
+
+    for pattern in (pattern for pattern in own if not any(fits(str(pattern), path) for path in paths)):
+        hint = suggestion(str(pattern), (path.name for path in paths))
+        raise InputError(f"--per-file {pattern}: this is none of the import's files. {hint}")
+    names = [path.name for path in paths]
+    shared = frozenset(options.columns if len(paths) > 1 else ())
+    return [
+        _overridden(
+            dataclasses.replace(
+                options, file=path.name if names.count(path.name) == 1 else str(path), optional_roles=shared
+            ),
+            {key: value for pattern, keys in own.items() if fits(str(pattern), path) for key, value in keys.items()},
+        )
+        for path in paths
+    ]
+
+
+def _overridden(options: Options, keys: Mapping[str, Any]) -> Options:
+    own = {key.strip().lower(): value for key, value in keys.items()}
+    columns = check_columns({key: own.pop(key) for key in ROLES if key in own})
+    own = {key.replace("_", "-"): value for key, value in own.items()}
+    for key in own.keys() - set(_SETTINGS):
+        raise InputError(f"--per-file {options.file}: unknown setting '{key}'. {suggestion(key, (*_SETTINGS, *ROLES))}")
+    # A file whose series are named for it takes none of those that are named for all.
+    kept = {role: names for role, names in options.columns.items() if role not in SERIES or not columns.keys() & SERIES}
+    return dataclasses.replace(
+        options,
+        columns=kept | columns,
+        named=kept | columns,
+        optional_roles=options.optional_roles - columns.keys(),
+        where={**options.where, **as_lists(own.get("where"))},
+        file_unit=check_unit(own.get("unit")),
+        file_zone=find_zone(own.get("timezone")),
+        period_end=_answer(own, "period-end", options.period_end),
+        day_first=_answer(own, "day-first", options.day_first),
+        decimal=check_decimal(own.get("decimal")) or options.decimal,
+        sheet=own.get("sheet", options.sheet),
+        encoding=check_encoding(own.get("encoding")) or options.encoding,
+    )
+
+
+def _answer(own: Mapping[str, Any], key: str, usual: bool | None) -> bool | None:
+    if key not in own:
+        return usual
+    if (text := str(own[key]).lower()) not in _ANSWERS:
+        raise InputError(f"--per-file: {key} is yes or no, not '{own[key]}'.")
+    return _ANSWERS[text]

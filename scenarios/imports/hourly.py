@@ -1,11 +1,11 @@
 """Merge the readings of all files into whole days of hourly means."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenarios.imports.hints import MAX_DAYS, SERIES, Log
 from fcuc_bench.scenarios.imports.readings import Readings
 from fcuc_bench.scenarios.imports.timeline import HOUR_S
@@ -17,17 +17,25 @@ _MAX_HOURS = 26
 # Beyond a clock change or a logger's slip, times that disagree mean two series in one column.
 _MAX_CLASH_SHARE = 0.1
 _SHOWN = 20
+_DAY = np.timedelta64(1, "D")
 
 
-def hourly_days(files: Sequence[Readings], log: Log) -> dict[str, Floats]:
-    """Each of the series in MW, of shape (hours, 6), by day. Days with too little data are left out."""
+def hourly_days(files: Sequence[Readings], added: Collection[str], log: Log) -> dict[str, Floats]:
+    """Each of the series in MW, of shape (hours, 6), by day. Days with too little data are left out.
+
+    Files that hold one series for the same hour give its mean, or its sum if it is among those `added`.
+    """
     rows = pd.concat([file.rows.assign(file=i) for i, file in enumerate(files)], ignore_index=True)
     codes, labels = _number_days(rows["day"])
     rows["day"] = codes
     rows["hour"] = codes * _MAX_HOURS + (rows["elapsed_s"].to_numpy() // HOUR_S).astype(np.int64)
-    readings = _merge_repeats(rows, files, labels, log).groupby(level="hour")
+    by_file = rows.groupby(["hour", "file"])[list(SERIES)].mean()
+    sums = {role: _sum_of_files(by_file[role].dropna(), role, log) for role in added}
+    for role in (role for role in SERIES if role not in added):
+        _check_overlap(by_file[role].dropna(), role, files, log)
+    readings = _merge_repeats(rows, files, added, labels, log).groupby(level="hour")
     slots = range(len(labels) * _MAX_HOURS)
-    means_mw = readings.mean().reindex(slots).to_numpy().reshape(len(labels), _MAX_HOURS, len(SERIES))
+    means_mw = readings.mean().assign(**sums).reindex(slots).to_numpy().reshape(len(labels), _MAX_HOURS, len(SERIES))
     counts = readings["demand"].count().reindex(slots, fill_value=0).to_numpy().reshape(len(labels), -1)
     days: dict[str, Floats] = {}
     found: dict[str, list[str]] = {"filled": [], "thin": [], "odd": [], "skipped": []}
@@ -70,15 +78,44 @@ def _number_days(days: "pd.Series[str]") -> tuple[np.ndarray, list[str]]:
     return pd.Index(labels).get_indexer(pd.Index(days)), labels
 
 
-def _merge_repeats(rows: pd.DataFrame, files: Sequence[Readings], labels: list[str], log: Log) -> pd.DataFrame:
+def _sum_of_files(means_mw: "pd.Series[float]", role: str, log: Log) -> "pd.Series[float]":
+    """An hour that one of the files lacks is missing, and not smaller. A few hours in which more overlap are too."""
+    hours = means_mw.groupby(level="hour")
+    counts = hours.count().value_counts()
+    count = max(counts.index[counts >= min(counts.max(), _MAX_HOURS // 2)], default=0)
+    log.notes.append(f"Added up the {role} of {counted(count, 'file')} in each hour.")
+    return hours.sum().where(hours.count() == count)
+
+
+def _check_overlap(means_mw: "pd.Series[float]", role: str, files: Sequence[Readings], log: Log) -> None:
+    """Files that cover the same hours may be one series, or several plants."""
+    hours = means_mw.groupby(level="hour")
+    shared = hours.count() > 1
+    differ = hours.max() - hours.min() > 1e-9
+    if differ.sum() <= 2 and (role.startswith("demand") or shared.mean() <= _MAX_CLASH_SHARE or not means_mw.any()):
+        return
+    first = (differ if differ.any() else shared).idxmax()
+    both = " and ".join(files[i].table.origin for i in means_mw.xs(first, level="hour").index[:2])
+    advice = f"If they are different plants or areas, add them up with --add {role}."
+    if differ.sum() > 2 and differ.mean() > _MAX_CLASH_SHARE:
+        raise InputError(f"{both} give different values of {role} for the same {differ.sum():,} hours. {advice}")
+    log.warnings.append(f"{both} both give {role} for {shared.sum():,} hours, and their mean was taken. {advice}")
+
+
+def _merge_repeats(
+    rows: pd.DataFrame, files: Sequence[Readings], added: Collection[str], labels: list[str], log: Log
+) -> pd.DataFrame:
     """One row for each time: files may overlap, or hold different series for the same times."""
     times = rows.groupby(["hour", "elapsed_s"])[list(SERIES)]
-    repeated = (times.count() > 1).any(axis=1)
-    clash = (times.max() - times.min() > 1e-9).any(axis=1)
+    merged = [role for role in SERIES if role not in added and rows[role].any()]
+    repeated = (times.count()[merged] > 1).any(axis=1)
+    spread = (times.max() - times.min())[merged] > 1e-9
+    clash = spread.any(axis=1)
     hours = clash[clash].index.get_level_values("hour").unique()
     if len(hours) > 2 and clash.mean() > _MAX_CLASH_SHARE:
         hour, elapsed_s = clash[clash].index[0]
-        same = rows[(rows["hour"] == hour) & (rows["elapsed_s"] == elapsed_s)][:2]
+        role = spread[clash].iloc[0].idxmax()
+        same = rows[(rows["hour"] == hour) & (rows["elapsed_s"] == elapsed_s) & rows[role].notna()][:2]
         places = [f"{files[i].table.origin}, line {n}" for i, n in zip(same["file"], same["line"], strict=True)]
         raise InputError(
             f"{' and '.join(places)} give different values for the same time, as do {clash.sum() - 1:,} "
@@ -103,7 +140,7 @@ def _absent_days(labels: list[str]) -> list[str]:
     if (dates := _dates(labels)) is None:
         return []
     days = dates.to_numpy().astype("datetime64[D]")
-    spans = [(days[i] + 1, days[i + 1] - 1) for i in np.flatnonzero(np.diff(days).astype(int) > 1)]
+    spans = [(days[i] + _DAY, days[i + 1] - _DAY) for i in np.flatnonzero(np.diff(days) > _DAY)]
     return [f"{first}" if first == last else f"{first} to {last}" for first, last in spans]
 
 

@@ -26,6 +26,10 @@ Changes = defaultdict[str, list[str]]
 MAX_FILES = 400
 # Costs are published to the cent, which can bend a straight curve by about this much.
 _ROUNDING_EUR = 0.05
+_EARLY_START = (
+    "A restart before the first lag costs the hottest price here, where pglib's model charges the coldest, "
+    "so costs may be lower than there"
+)
 _SOLAR = re.compile("solar|pv|csp", re.IGNORECASE)
 
 
@@ -46,7 +50,10 @@ def import_pglib(
     paths = [Path(file).expanduser() for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not 1 <= len(paths) <= MAX_FILES or len({path.stem for path in paths}) < len(paths):
         raise InputError(f"Give from 1 to {MAX_FILES} files, and no two of the same name.")
-    instances, changes = {path: read_instance(path) for path in paths}, Changes(list)
+    changes = Changes(list)
+    instances = {
+        path: read_instance(path, changes["Keys that the format does not have were left out"]) for path in paths
+    }
     units = _units(paths[0], instances[paths[0]], changes)
     for path in paths[1:]:
         others = _units(path, instances[path], Changes(list))
@@ -54,7 +61,7 @@ def import_pglib(
             raise InputError(f"{path}: its units differ from those of {paths[0]} ({some(odd)}). Import it on its own.")
     keys, note = with_dynamics(list(units.values()), dynamics)
     keys |= {"name": name, "source": f"pglib-uc file {paths[0].name}"}
-    keys["peak_demand_mw"] = max(max(instance.demand) for instance in instances.values()) or None
+    keys.setdefault("peak_demand_mw", max(max(instance.demand) for instance in instances.values()) or None)
     system = build_system(keys, str(paths[0]))
     renewables = [own for instance in instances.values() for own in instance.renewable_generators.values()]
     curtails = any(own.power_output_minimum != own.power_output_maximum for own in renewables)
@@ -63,9 +70,8 @@ def import_pglib(
         for path, instance in instances.items()
     }
     notes = [f"Read {len(units)} thermal units. Their costs are taken as EUR, unconverted.", note]
-    return save_import(
-        name, days, notes, [f"{what}: {some(list(dict.fromkeys(who)))}." for what, who in changes.items()]
-    )
+    warnings = [f"{what}: {some(list(dict.fromkeys(who)))}." for what, who in changes.items() if who]
+    return save_import(name, days, notes, warnings, dynamics)
 
 
 def _units(path: Path, instance: Instance, changes: Changes) -> dict[str, dict[str, Any]]:
@@ -93,6 +99,8 @@ def _units(path: Path, instance: Instance, changes: Changes) -> dict[str, dict[s
             keys[f"{switch}_ramp_mw"] = max(switching_mw, p_min_mw)
         # Of steps that fall in the same whole hour, the last holds.
         steps = {max(math.ceil(step.lag), 1): step.cost for step in sorted(own.startup, key=lambda step: step.lag)}
+        if min(steps) > keys["min_down_h"] and len(set(steps.values())) > 1:
+            changes[_EARLY_START].append(name)
         keys |= {"start_after_h": list(steps), "start_eur": list(steps.values()), "must_run": own.must_run}
         units[name] = keys | _running_cost(f"{path}: unit '{name}'", name, own, changes)
     return units
@@ -126,9 +134,8 @@ def _scenario(name: str, system: System, instance: Instance, curtails: bool, cha
             changes["Counted as wind, and so given its forecast error"].append(source)
     if any(instance.reserves):
         changes["The reserve series was left out, as the score prices UFLS in its place"].append(name)
-    units = [
-        instance.thermal_generators[unit] for unit in instance.thermal_generators if unit.strip() in system.unit_names
-    ]
+    by_name = {unit.strip(): own for unit, own in instance.thermal_generators.items()}
+    units = [by_name[unit] for unit in system.unit_names]
     hours = np.array([max(unit.time_up_t0, 1) if unit.unit_on_t0 else -max(unit.time_down_t0, 1) for unit in units])
     given_mw = np.array([unit.power_output_t0 for unit in units])
     initial_mw = given_mw.clip(system.p_min_mw, system.p_max_mw) * (hours > 0)

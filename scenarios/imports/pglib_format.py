@@ -1,14 +1,17 @@
 """The JSON format of pglib-uc (github.com/power-grid-lib/pglib-uc), read and checked."""
 
+import dataclasses
 import json
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import MAX_HOURS
+from fcuc_bench.support.files import syntax_error
 from fcuc_bench.support.validation import describe
 from fcuc_bench.system import MAX_UNITS
 from fcuc_bench.tables.text import read_text
@@ -64,11 +67,13 @@ class Instance:
     reserves: tuple[_Amount, ...] = ()
 
 
-def read_instance(path: Path) -> Instance:
+def read_instance(path: Path, unknown_keys: list[str]) -> Instance:
+    """Adds to `unknown_keys` those that the format does not have."""
+    text = read_text(path, max_bytes=MAX_BYTES)
     try:
-        document = json.loads(read_text(path, max_bytes=MAX_BYTES))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}.") from None
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {syntax_error(error)}.") from None
     if not isinstance(document, dict) or not isinstance(units := document.get("thermal_generators"), dict):
         raise InputError(f"{path}: this is no pglib-uc instance, as it has no table of thermal_generators.")
     if len(units) > MAX_UNITS:
@@ -77,6 +82,9 @@ def read_instance(path: Path) -> Instance:
         instance = TypeAdapter(Instance).validate_python(document)
     except ValidationError as error:
         raise InputError(describe(error, Instance, document, str(path))) from None
+    unknown_keys += _unknown(path, document, Instance)
+    for key, record in (("thermal_generators", Thermal), ("renewable_generators", Renewable)):
+        unknown_keys += [found for own in document.get(key, {}).values() for found in _unknown(path, own, record)]
     series = {"demand": instance.demand} | {
         f"renewable_generators, {name}, {key}": values
         for name, renewable in instance.renewable_generators.items()
@@ -91,3 +99,13 @@ def read_instance(path: Path) -> Instance:
         ):
             raise InputError(f"{path}: renewable_generators, {name}: its minimum is above its maximum in some hour.")
     return instance
+
+
+def _unknown(path: Path, keys: dict[str, Any], record: Any) -> list[str]:
+    """One that is nearly the name of an absent key is a slip, which would lose that key's data."""
+    known = {"name", *(field.name for field in dataclasses.fields(record))}
+    unknown = sorted(keys.keys() - known)
+    for key in unknown:
+        for meant in get_close_matches(key.lower(), known - keys.keys() - {"name"}, n=1):
+            raise InputError(f"{path}: unknown key {key[:60]!r}. Did you mean '{meant}'?")
+    return [repr(key[:60]) for key in unknown]

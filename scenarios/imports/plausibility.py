@@ -13,6 +13,8 @@ from fcuc_bench.tables.table import some
 # Mean demand outside these shares of the fleet's capacity is far out of its range.
 _PLAUSIBLE_SHARES = (0.01, 3.0)
 _MAX_RENEWABLE_RATIO = 20
+# On nearly every island's clock the sun is highest between these hours.
+_NOON_H = (10.75, 15.0)
 
 
 def looks_like_wind_speed(values: Floats) -> bool:
@@ -44,9 +46,22 @@ def range_warnings(days: Mapping[str, Floats], system: System, unit: str) -> lis
     for role, peak_mw in zip(FORECASTS[1:], series_mw[:, 1:].max(axis=0), strict=True):
         if peak_mw > _MAX_RENEWABLE_RATIO * series_mw[:, 0].max():
             warnings.append(f"The {role} series peaks at {peak_mw:,.4g} MW, far above demand. Check its unit.")
+    if (noon_h := _solar_noon_h(days)) and not _NOON_H[0] <= noon_h <= _NOON_H[1]:
+        warnings.append(
+            f"Solar power centres on {int(noon_h):02}:{int(noon_h % 1 * 60):02}, far from noon. If its file keeps "
+            "another clock than the island, pass --timezone, and --per-file FILE:timezone=UTC or that file's own zone."
+        )
     if series_mw.max() > MAX_MW:
         raise InputError(" ".join([f"The series reach {series_mw.max():g} MW; the limit is {MAX_MW:,.0f}.", *warnings]))
     return warnings
+
+
+def _solar_noon_h(days: Mapping[str, Floats]) -> float | None:
+    """The hour of the day around which solar power gathers, if it does."""
+    turns = np.concatenate([np.exp(2j * np.pi * (np.arange(len(mw)) + 0.5) / 24) for mw in days.values()])
+    solar_mw = np.concatenate([mw[:, 2] for mw in days.values()])
+    centre = solar_mw @ turns
+    return float(np.angle(centre) * 12 / np.pi % 24) if abs(centre) > 0.5 * solar_mw.sum() else None
 
 
 def system_warnings(system: System) -> list[str]:

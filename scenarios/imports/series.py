@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.imports import hints as settings
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
 from fcuc_bench.scenarios.imports.columns import matches, missing_column, passed_over
-from fcuc_bench.scenarios.imports.hints import ACTUALS, FORECASTS, MAX_BYTES, MAX_ROWS, SERIES, Log, Options
+from fcuc_bench.scenarios.imports.hints import ACTUALS, FORECASTS, MAX_BYTES, MAX_ROWS, SERIES, Log, Options, split_role
 from fcuc_bench.scenarios.imports.hourly import hourly_days
 from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
+from fcuc_bench.scenarios.imports.time_columns import SEEMS_UTC
+from fcuc_bench.scenarios.imports.timeline import moved
+from fcuc_bench.scenarios.imports.values import UnitOf
 from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
 from fcuc_bench.support.arrays import Floats
@@ -40,6 +44,9 @@ def import_series(
     sheet: str | None = None,
     period_end: bool = False,
     actuals: PathLike | Iterable[PathLike] = (),
+    encoding: str | None = None,
+    add: str | Sequence[str] = (),
+    per_file: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> ImportReport:
     """Store the days in CSV or Excel files as a suite, with scenarios such as `NAME/2017-02-14`.
 
@@ -50,7 +57,8 @@ def import_series(
         system: The island: a `System`, a name, or the path of a TOML file.
         files: One file of demand, wind and solar, or several.
         columns: For a role such as `demand`, its column's title; or several titles, which add up.
-        where: For a column's title, the value of the rows to keep; or several values, which add up.
+        where: For a column's title, the value of the rows to keep; or several values, which add up. A key such as
+            `wind:kind` picks the rows of one series.
         negative_as_missing: Take readings such as -9999 as missing.
         unit: Such as `kW` or `MWh`, for columns whose titles state none. By default MW.
         timezone: The island's zone, such as `Atlantic/Canary`.
@@ -59,12 +67,15 @@ def import_series(
         sheet: The sheet to read in each workbook.
         period_end: Whether a timestamp marks the end of its interval.
         actuals: Files of what really happened. Those in `files` are then its forecasts.
+        encoding: The code page of text files, such as `shift_jis`, where it is not UTF-8 or a Western one.
+        add: The series, such as `wind`, whose files are of different plants, and add up.
+        per_file: For a file's name, what holds for it alone, as in `{"pv.csv": {"solar": "P", "timezone": "UTC"}}`.
 
     Returns:
         A report, whose `scenarios` are the days by their labels. Print it to see what was read, filled and skipped.
     """
     check_name(name)
-    built_in, system = system in ISLANDS, load_system(system)
+    source, system = system, load_system(system)
     options = Options(
         columns=settings.check_columns(columns),
         where=settings.as_lists(where),
@@ -74,48 +85,68 @@ def import_series(
         day_first=day_first,
         decimal=settings.check_decimal(decimal),
         sheet=sheet,
-        period_end=period_end,
+        period_end=period_end or None,
+        encoding=settings.check_encoding(encoding),
+        added=settings.check_added(add),
     )
     log = Log()
-    paths, actual_paths = ([own] if isinstance(own, str | os.PathLike) else list(own) for own in (files, actuals))
-    readings = _read_files([*paths, *actual_paths] if paths else [], options, log)
-    readings[len(paths) :] = map(_as_actuals, readings[len(paths) :])
+    readings = _read_files(_paths(files), _paths(actuals), options, per_file or {}, log)
     measured = [any(role in file.units for file in readings) for role in ACTUALS]
-    demand_unit = next((file.units["demand"] for file in readings if "demand" in file.units), "MW")
-    days = hourly_days(_complete(readings, options, log), log)
-    log.warnings.extend(
-        [
-            *range_warnings({label: mw[:, :3] for label, mw in days.items()}, system, demand_unit),
-            *system_warnings(system),
-        ]
-    )
+    days = hourly_days(_complete(_on_one_clock(readings, log), options, log), options.added, log)
+    demand_unit = _unit_read(readings, "demand", "MW")
+    log.warnings.extend(range_warnings({label: mw[:, :3] for label, mw in days.items()}, system, demand_unit))
+    log.warnings.extend(system_warnings(system))
     if any(measured):
-        real = {label: np.where(measured, mw[:, 3:], mw[:, :3]) for label, mw in days.items()}
-        own_unit = next(
-            (file.units["demand_actual"] for file in readings if "demand_actual" in file.units), demand_unit
-        )
-        log.warnings.extend(
-            [f"In the actuals: {text}" for text in range_warnings(real, system, own_unit) if text not in log.warnings]
-        )
-        energy_mwh = np.concatenate(list(real.values())).sum(axis=0)
-        totals = (
-            f"{role} {mwh:,.3f} MWh" for role, mwh, own in zip(FORECASTS, energy_mwh, measured, strict=True) if own
-        )
-        log.notes.append(f"Read as actuals: {', '.join(totals)}.")
-        log.notes.append(
-            "The hourly and two-stage tracks play the actuals, whatever the seed."
-            + " A series that has none is just as forecast." * (not all(measured))
-        )
-    if not built_in:
+        _report_actuals(days, measured, system, _unit_read(readings, "demand_actual", demand_unit), log)
+    if source not in ISLANDS:
         log.notes.append(f"The import keeps its own copy of {system.name}. After a change to the system, import again.")
     scenarios = {label: _scenario(f"{name}/{label}", system, day_mw, measured) for label, day_mw in days.items()}
-    return save_import(name, scenarios, log.notes, log.warnings)
+    return save_import(name, scenarios, log.notes, log.warnings, source)
 
 
-def _read_files(files: list[PathLike], options: Options, log: Log) -> list[Readings]:
-    paths = [Path(file).expanduser() for file in files]
-    if not paths:
+def _paths(files: PathLike | Iterable[PathLike]) -> list[Path]:
+    return [Path(file).expanduser() for file in ([files] if isinstance(files, str | os.PathLike) else files)]
+
+
+def _unit_read(files: list[Readings], role: str, usual: str) -> str:
+    return next((file.units[role][0].name for file in files if role in file.units), usual)
+
+
+def _report_actuals(days: Mapping[str, Floats], measured: list[bool], system: System, unit: str, log: Log) -> None:
+    real = {label: np.where(measured, mw[:, 3:], mw[:, :3]) for label, mw in days.items()}
+    doubts = [text for text in range_warnings(real, system, unit) if text not in log.warnings]
+    log.warnings.extend(f"In the actuals: {text}" for text in doubts)
+    energy_mwh = np.concatenate(list(real.values())).sum(axis=0)
+    totals = (f"{role} {mwh:,.3f} MWh" for role, mwh, own in zip(FORECASTS, energy_mwh, measured, strict=True) if own)
+    log.notes.append(f"Read as actuals: {', '.join(totals)}.")
+    log.notes.append(
+        "The hourly and two-stage tracks play the actuals, whatever the seed."
+        + " A series that has none is just as forecast." * (not all(measured))
+    )
+
+
+def _read_files(
+    forecasts: list[Path], actuals: list[Path], options: Options, own: Mapping[str, Mapping[str, Any]], log: Log
+) -> list[Readings]:
+    if not forecasts:
         raise InputError("An import needs at least one file of series.")
+    _check_size(paths := [*forecasts, *actuals])
+    readings: list[Readings] = []
+    for k, (path, own_options) in enumerate(zip(paths, settings.for_each_file(paths, options, own), strict=True)):
+        found = read_readings(path, own_options, log)
+        _check_titles(found, (split_role(key)[1] for key in own_options.where.keys() - options.where), "--per-file")
+        _check_unit(found, own_options.file_unit, "--per-file")
+        readings += found if k < len(forecasts) else map(_as_actuals, found)
+        if sum(len(file.rows) for file in readings) > MAX_ROWS:
+            raise InputError(f"{path}: with this file, the import passes its limit of {MAX_ROWS:,} rows.")
+    _check_titles(readings, (split_role(key)[1] for key in options.where), "--where")
+    for role, names in options.columns.items():
+        _check_titles(readings, names, f"--column {role}")
+    _check_unit(readings, options.unit, "--unit")
+    return readings
+
+
+def _check_size(paths: list[Path]) -> None:
     names = some([str(path) for path in paths])
     if (size := sum(map(file_size, paths))) > MAX_BYTES:
         raise InputError(
@@ -125,16 +156,27 @@ def _read_files(files: list[PathLike], options: Options, log: Log) -> list[Readi
     # Counting line ends refuses too many rows before any is parsed; workbooks are counted as they are read.
     if (lines := sum(read_bytes(path, max_bytes=MAX_BYTES).count(b"\n") for path in paths)) > MAX_ROWS:
         raise InputError(f"{names}: too many rows: {lines:,}, and the limit for an import is {MAX_ROWS:,}.")
-    readings = []
-    for path in paths:
-        readings.append(read_readings(path, options, log))
-        if sum(len(file.rows) for file in readings) > MAX_ROWS:
-            raise InputError(f"{path}: with this file, the import passes its limit of {MAX_ROWS:,} rows.")
-    for name in options.where:
-        if not any(matches(name, title) for file in readings for title in file.table.header):
-            known = (title for file in readings for title in file.table.header if title)
-            raise InputError(f"{names}: no column is titled '{name}' (--where). {suggestion(name, known)}")
-    return readings
+
+
+def _check_titles(files: list[Readings], names: Iterable[str], flag: str) -> None:
+    """Each title that the user gave must be in one of these files."""
+    known = [file.table.title(i) for file in files for i in range(len(file.table.header))]
+    for name in (name for name in names if not any(matches(name, title) for title in known)):
+        origins = some(list(dict.fromkeys(file.table.origin for file in files)))
+        raise InputError(f"{origins}: no column is titled '{name}' ({flag}). {suggestion(name, known)}")
+
+
+def _check_unit(files: list[Readings], unit: str | None, flag: str) -> None:
+    """A flag's unit is for the columns that state none. If there are no such columns, it must agree with the others."""
+    units: list[tuple[Readings, UnitOf]] = [(file, u) for file in files for own in file.units.values() for u in own]
+    if unit is None or any(own.source == flag for _, own in units):
+        return
+    for file, own in units:
+        if own.contradicts(unit):
+            raise InputError(
+                f"{file.table.origin}: the column '{own.title}' is in {own.name} by its {own.source}, but {flag} "
+                f"says {unit}. Leave out {flag}, or correct the file."
+            )
 
 
 def _as_actuals(file: Readings) -> Readings:
@@ -142,7 +184,27 @@ def _as_actuals(file: Readings) -> Readings:
     if any(role in file.units and own in file.units for role, own in roles.items()):
         raise InputError(f"{file.table.origin}: it has forecasts beside its actuals, so give it with --profiles.")
     units = {roles.get(role, role): unit for role, unit in file.units.items()}
-    return Readings(file.table, file.rows.rename(columns=roles), units)
+    return file._replace(rows=file.rows.rename(columns=roles), units=units)
+
+
+def _on_one_clock(files: list[Readings], log: Log) -> list[Readings]:
+    """With no --timezone, the days are those of the demand's file. Others follow it if both state their zones."""
+    lead = next((file for file in files if "demand" in file.units), files[0])
+    aligned = []
+    for file in files:
+        if file.zone != lead.zone:
+            stated = lead.zone is not SEEMS_UTC and file.zone is not SEEMS_UTC
+            if stated and file.zone and lead.zone and (rows := moved(file.rows, file.zone, lead.zone)) is not None:
+                log.notes.append(f"Put the times of {file.table.origin} in {lead.zone}, as in {lead.table.origin}.")
+                file = file._replace(rows=rows)
+            elif "demand" not in file.units or SEEMS_UTC is not (file.zone or lead.zone):
+                zones = [f"is in {own.zone}" if own.zone else "states no one zone" for own in (file, lead)]
+                log.warnings.append(
+                    f"{file.table.origin} {zones[0]}, and {lead.table.origin} {zones[1]}. Their times were matched as "
+                    "they are written, which may shift one by hours. Give the island's zone with --timezone."
+                )
+        aligned.append(file)
+    return aligned
 
 
 def _complete(files: list[Readings], options: Options, log: Log) -> list[Readings]:

@@ -2,29 +2,91 @@
 
 import dataclasses
 import unicodedata
-from datetime import date, timedelta
+from datetime import date, timedelta, timezone, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.hints import Options
-from fcuc_bench.scenarios.imports.timeline import HOUR_S, by_count, by_stamp, date_labels, places
+from fcuc_bench.scenarios.imports.hints import Log, Options, per_file
+from fcuc_bench.scenarios.imports.timeline import (
+    HOUR_S,
+    are_ends,
+    by_count,
+    by_stamp,
+    date_labels,
+    moved,
+    places,
+    typical_step_s,
+)
 from fcuc_bench.support.arrays import Ints
-from fcuc_bench.tables.dates import Stamps, is_date, read_stamps
+from fcuc_bench.tables.dates import DAY_S, Stamps, is_date, read_stamps
 from fcuc_bench.tables.grids import Cell, cell_text
 from fcuc_bench.tables.numbers import EITHER_MARK, read_numbers
 from fcuc_bench.tables.table import Table
 
+SEEMS_UTC = timezone(timedelta(0), "+00:00")
 _MAX_LABEL = 64
 _PERIODS_AN_HOUR = 1, 2, 4, 6, 12, 60
 
 
-def place_rows(table: Table, columns: dict[str, int], options: Options) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Each row's `day`, `elapsed_s` and `day_hours`, and the columns that gave them.
+class _Placed(NamedTuple):
+    rows: pd.DataFrame
+    used: dict[str, int]
+    stamps: Stamps | None = None
+
+
+def place_rows(
+    table: Table, columns: dict[str, int], options: Options, notes: list[str], log: Log
+) -> tuple[pd.DataFrame, dict[str, int], tzinfo | None]:
+    """Each row's `day`, `elapsed_s` and `day_hours`; the columns that gave them; and their zone, if that is known.
 
     `elapsed_s` is NaN for a time that the clocks skipped.
     """
+    own, island = options.file_zone, options.zone
+    rows, used, stamps = _place(table, columns, dataclasses.replace(options, zone=own or island))
+    if own and island and own != island:
+        if (converted := moved(rows, own, island)) is None:
+            raise InputError(
+                f"{table.origin}: its times are in {own}, but with no dates they cannot be put in {island}."
+            )
+        rows = converted
+    if own:
+        notes.append(f"its times are in {own}" + f", and were put in {island}" * bool(island and island != own))
+    if stamps:
+        _review(table, stamps, rows, options, notes, log)
+    return rows, used, island or own or _fixed_zone(stamps)
+
+
+def _fixed_zone(stamps: Stamps | None) -> tzinfo | None:
+    """Times that are all written with +00:00 may well be in UTC, and not the island's own."""
+    return SEEMS_UTC if stamps and (stamps.offset_s == 0).all() else None
+
+
+def _review(table: Table, stamps: Stamps, rows: pd.DataFrame, options: Options, notes: list[str], log: Log) -> None:
+    """Say how the times were read, and warn where the file's first and last speak against that."""
+    if stamps.drift_s:
+        notes.append(f"put times that were up to {stamps.drift_s} s off back on their steps")
+    if ends := are_ends(stamps, bool(options.period_end)):
+        notes.append("took each time as the end of its period")
+    wall_s = stamps.day * DAY_S + stamps.clock_s
+    step_s, first_s, last_s = typical_step_s(wall_s), wall_s.min() % DAY_S, wall_s.max() % DAY_S
+    if stamps.are_starts or options.period_end is False or rows["elapsed_s"].iloc[wall_s.argmin()] == 0:
+        return
+    if not ends and (first_s, last_s) == (step_s, 0):
+        log.warnings.append(
+            f"{table.origin}: it runs from one step after midnight to midnight, as if each time ended its period. "
+            f"If so, pass --period-end, or for this file alone {per_file(options, 'period-end=yes')}."
+        )
+    elif ends and (first_s, last_s) == (0, DAY_S - step_s):
+        log.warnings.append(
+            f"{table.origin}: it runs from midnight to one step before it, as if each time began its period. "
+            f"If so, leave out --period-end, or pass {per_file(options, 'period-end=no')}."
+        )
+
+
+def _place(table: Table, columns: dict[str, int], options: Options) -> _Placed:
     first = {role: cell_text(table.columns[i][0]) for role, i in columns.items()}
     whole = [role for role in ("time", "hour", "period") if role in first and is_date(first[role])]
     parts = [role for role in ("time", "hour", "period") if role in first and role not in whole]
@@ -38,15 +100,15 @@ def place_rows(table: Table, columns: dict[str, int], options: Options) -> tuple
     if "day" not in used:
         if not parts or parts[0] == "time":
             return _by_stamps(table, {"time": columns.get("time", max(columns.values()))}, columns, options)
-        return _by_running_hour(table, columns[parts[0]], columns)
+        return _Placed(*_by_running_hour(table, columns[parts[0]], columns))
     if not parts:
-        found, more = _by_stamps(table, {"time": used["day"]}, columns, options)
-        return found, {role: column for role, column in used.items() if role != "day"} | more
+        found = _by_stamps(table, {"time": used.pop("day")}, columns, options)
+        return found._replace(used=used | found.used)
     used["period" if parts[0] == "period" else "hour"] = clock = columns[parts[0]]
-    if ":" in first[parts[0]]:
+    if any(":" in cell_text(cell) for cell in table.columns[clock][:2]):
         stamps = read_stamps(table, used["day"], clock_column=clock, day_first=options.day_first)
-        return by_stamp(table, stamps, options.zone, options.period_end), used
-    return _by_numbers(table, used, columns, options), used
+        return _Placed(by_stamp(table, stamps, options.zone, bool(options.period_end)), used, stamps)
+    return _Placed(_by_numbers(table, used, columns, options), used)
 
 
 def _has_clock(table: Table, columns: dict[str, int]) -> bool:
@@ -57,15 +119,13 @@ def _has_clock(table: Table, columns: dict[str, int]) -> bool:
     )
 
 
-def _by_stamps(
-    table: Table, used: dict[str, int], columns: dict[str, int], options: Options
-) -> tuple[pd.DataFrame, dict[str, int]]:
+def _by_stamps(table: Table, used: dict[str, int], columns: dict[str, int], options: Options) -> _Placed:
     stamps = read_stamps(table, used["time"], day_first=options.day_first)
     if "minute" in columns and not (stamps.clock_s % HOUR_S).any():
         most = 60 if stamps.clock_s.any() else 1440
         stamps = stamps._replace(clock_s=stamps.clock_s + 60 * _whole(table, columns["minute"], "minute", 0, most))
         used = used | {"minute": columns["minute"]}
-    return by_stamp(table, stamps, options.zone, options.period_end), used
+    return _Placed(by_stamp(table, stamps, options.zone, bool(options.period_end)), used, stamps)
 
 
 def _with_dates(table: Table, columns: dict[str, int], whole: str | None) -> tuple[Table, dict[str, int]]:
@@ -110,7 +170,7 @@ def _by_numbers(table: Table, used: dict[str, int], columns: dict[str, int], opt
         used["minute"], into_s = columns["minute"], 60 * _whole(table, columns["minute"], "minute", 0, 60)
         if day is not None and (hour * HOUR_S + into_s).max() <= 24 * HOUR_S:
             stamps = Stamps(day, hour * HOUR_S + into_s, np.full(len(day), np.nan))
-            return by_stamp(table, stamps, options.zone, options.period_end)
+            return by_stamp(table, stamps, options.zone, bool(options.period_end))
         into_s -= into_s.min() if into_s.max() == HOUR_S else 0
     elif not by_periods and "period" in columns and repeats:
         period = _whole(table, columns["period"], "period", 0, 1500)

@@ -4,7 +4,7 @@ A place is a day's label, the time elapsed since that day began, and the day's l
 settled here, so that nothing later needs a time zone.
 """
 
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 from fcuc_bench.tables.dates import DAY_S, Stamps
 from fcuc_bench.tables.table import Table
 
@@ -25,33 +25,69 @@ def typical_step_s(seconds: Floats | Ints) -> float:
     return float(np.quantile(steps, 0.5, method="lower")) if len(steps) else HOUR_S
 
 
-def by_stamp(table: Table, stamps: Stamps, zone: ZoneInfo | None, period_end: bool) -> pd.DataFrame:
+def step_within_days_s(rows: pd.DataFrame) -> float:
+    placed = rows.dropna(subset="elapsed_s")
+    # Days are set far apart, so that only steps within a day are short.
+    return typical_step_s(pd.factorize(placed["day"])[0] * 1e6 + placed["elapsed_s"].to_numpy())
+
+
+def hour_of(rows: pd.DataFrame) -> "pd.Series[float]":
+    return rows["elapsed_s"] // HOUR_S
+
+
+def by_stamp(table: Table, stamps: Stamps, zone: tzinfo | None, period_end: bool) -> pd.DataFrame:
     wall_s = stamps.day * DAY_S + stamps.clock_s
     offset_s = stamps.offset_s
     if np.isnan(offset_s).all():
         offset_s = _zone_offsets_s(wall_s, zone) if zone else np.zeros(len(wall_s))
+    elif zone and stamps.by_season:
+        offset_s = np.where(np.isnan(offset_s), _zone_offsets_s(wall_s, zone), offset_s)
     elif np.isnan(offset_s).any():
         line = table.lines[int(np.isnan(offset_s).argmax())]
         raise InputError(f"{table.origin}, line {line}: this time has no offset from UTC, but others do.")
     skipped = np.isnan(offset_s)
     ahead_s = np.nan_to_num(offset_s).astype(np.int64)
     utc_s = wall_s - ahead_s
-    if (period_end and not stamps.are_starts) or ((stamps.clock_s == DAY_S).any() and stamps.clock_s.all()):
+    if are_ends(stamps, period_end):
         step_s = round(typical_step_s(utc_s))
         # Some files give a period's last minute or second, as in 00:59.
         if step_s > 60 and (short_s := -wall_s % step_s).max() <= 60:
             utc_s = utc_s + short_s
         # A period starts under the offset that the one before it ended with.
         order, ends_s = np.argsort(utc_s, kind="stable"), utc_s
-        utc_s = ends_s - step_s
+        # Where the step changes within a file, a period begins no earlier than the one before it ends.
+        distinct_s, which = np.unique(ends_s, return_inverse=True)
+        gaps_s = np.diff(distinct_s)
+        utc_s = ends_s - np.minimum(np.append(gaps_s[:1] if len(gaps_s) else step_s, gaps_s), step_s)[which]
         before = order[np.searchsorted(ends_s[order], utc_s)]
         ahead_s = np.where(ends_s[before] == utc_s, ahead_s[before], ahead_s)
     if zone:
-        day = _seconds(_index(utc_s).tz_localize("UTC").tz_convert(zone).tz_localize(None)) // DAY_S
-        start_s, end_s = _midnight_s(day, zone), _midnight_s(day + 1, zone)
-    else:
-        day = (utc_s + ahead_s) // DAY_S
-        start_s, end_s = _bounds_by_offset_s(day, utc_s, ahead_s)
+        return _in_zone(utc_s, skipped, zone)
+    day = (utc_s + ahead_s) // DAY_S
+    return _within(day, *_bounds_by_offset_s(day, utc_s, ahead_s), utc_s, skipped)
+
+
+def are_ends(stamps: Stamps, period_end: bool) -> bool:
+    """A file with 24:00 and no 00:00 needs no flag."""
+    return (period_end and not stamps.are_starts) or bool((stamps.clock_s == DAY_S).any() and stamps.clock_s.all())
+
+
+def moved(rows: pd.DataFrame, old: tzinfo, new: tzinfo) -> pd.DataFrame | None:
+    """The same moments in the days of another zone; or None if the days are labels, and no dates."""
+    days = pd.to_datetime(rows["day"], format="%Y-%m-%d", errors="coerce")
+    if days.hasnans:
+        return None
+    elapsed_s = rows["elapsed_s"].to_numpy()
+    utc_s = _midnight_s(_seconds(pd.DatetimeIndex(days)) // DAY_S, old) + np.nan_to_num(elapsed_s).astype(np.int64)
+    return rows.assign(**_in_zone(utc_s, np.isnan(elapsed_s), new).set_axis(rows.index))
+
+
+def _in_zone(utc_s: Ints, skipped: Bools, zone: tzinfo) -> pd.DataFrame:
+    day = _seconds(_index(utc_s).tz_localize("UTC").tz_convert(zone).tz_localize(None)) // DAY_S
+    return _within(day, _midnight_s(day, zone), _midnight_s(day + 1, zone), utc_s, skipped)
+
+
+def _within(day: Ints, start_s: Ints, end_s: Ints, utc_s: Ints, skipped: Bools) -> pd.DataFrame:
     elapsed_s = np.where(skipped, np.nan, utc_s - start_s)
     return places(date_labels(day), elapsed_s, -((start_s - end_s) // HOUR_S))
 
@@ -68,7 +104,7 @@ def _bounds_by_offset_s(day: Ints, utc_s: Ints, ahead_s: Ints) -> tuple[Ints, In
     return np.where(follows, np.maximum(start_s, previous_end_s), start_s), (day + 1) * DAY_S - ahead_s[last]
 
 
-def _zone_offsets_s(wall_s: Ints, zone: ZoneInfo) -> Floats:
+def _zone_offsets_s(wall_s: Ints, zone: tzinfo) -> Floats:
     """Of a time that the clocks show twice, the earlier reading is taken as summer time."""
     wall = _index(wall_s)
     summer = ~wall.duplicated(keep="first" if wall_s[0] <= wall_s[-1] else "last")
@@ -76,7 +112,7 @@ def _zone_offsets_s(wall_s: Ints, zone: ZoneInfo) -> Floats:
     return np.asarray((wall - local.tz_convert(None)).total_seconds(), dtype=np.float64)
 
 
-def _midnight_s(day: Ints, zone: ZoneInfo) -> Ints:
+def _midnight_s(day: Ints, zone: tzinfo) -> Ints:
     days, which = np.unique(day, return_inverse=True)
     first = np.ones(len(days), dtype=bool)
     local = _index(days * DAY_S).tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
@@ -84,7 +120,7 @@ def _midnight_s(day: Ints, zone: ZoneInfo) -> Ints:
 
 
 def by_count(
-    table: Table, labels: np.ndarray, day: Ints | None, hour: Ints, into_s: Ints, zone: ZoneInfo | None
+    table: Table, labels: np.ndarray, day: Ints | None, hour: Ints, into_s: Ints, zone: tzinfo | None
 ) -> pd.DataFrame:
     """Rows whose hours are numbered, from 0, and that lie `into_s` into them. `day` is None if labels are no dates."""
     if day is None:
@@ -110,7 +146,7 @@ def by_count(
     return found
 
 
-def _lengths_h(day: int, zone: ZoneInfo | None) -> set[int]:
+def _lengths_h(day: int, zone: tzinfo | None) -> set[int]:
     """How long a day was in a zone, or if that is not known, in any zone."""
     start, end = (datetime(1970, 1, 1) + timedelta(day + k) for k in range(2))
     shifts = ((own.utcoffset(start), own.utcoffset(end)) for own in ([zone] if zone else _every_zone()))
