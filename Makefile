@@ -4,10 +4,15 @@ BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: run test test-slow lint docs leaderboards speed egret mutate test-lowest test-wheel
+.PHONY: run check test test-slow lint docs leaderboards speed egret mutate test-lowest test-wheel
 
 run: $(VENV)/core
 	$(BIN)/fcuc bench --track trade-off --jobs 2
+
+# Lint, types and a core of tests, in about a minute once the kernels are compiled.
+CORE = layout hashes scoring frequency unit_rules plug_ins docs
+check: lint $(VENV)/extras-test
+	$(BIN)/python $(PYTEST) -q -m "not slow" $(CORE:%=tests/test_%.py)
 
 # Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl,test-rl
 EXTRAS ?= test,cluster

@@ -1,1 +1,1 @@
-"""The built-in methods. `catalogue` lists them and `solve` runs them; they live in `mip`, `oracles` and `policies`."""
+"""The built-in methods, and the searches that solve them and any formulation of a user's."""

@@ -2,9 +2,9 @@
 
 import importlib
 from importlib.metadata import entry_points
-from types import ModuleType
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.errors import InputError, unknown_name
 
 ENTRY_POINTS = "fcuc_bench.methods"
@@ -14,19 +14,20 @@ _NO_TERM = "its published formula has no term for their response"
 
 
 class Entry(NamedTuple):
-    """`home` is the method's module in this package.
+    """`home` is the method's module in this package, or a user's rule.
 
-    It has `policy(settings)` if the method sees one hour at a time, else `solve(scenario, settings, search)`.
-    A policy may have `plan(scenario, settings, search)`, which then makes its plans for the two-stage track.
-    It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings, and
-    `compact_model(scenario, settings)`, which opens it to `build_model`. `takes` lists the settings that only some
+    It has `formulation(scenario, settings)`, which the router solves; or `policy(settings)` if the method sees one
+    hour at a time; or else `solve(scenario, settings, budget)`.
+    A policy may have `plan(scenario, settings, budget)`, which then makes its plans for the two-stage track.
+    It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings.
+    `takes` lists the settings that only some
     methods accept, and `estimator` names the stored one to use if none is given.
 
     `stores` says what it does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages.
     If it refuses a system with stores, `why_no_stores` has the reason.
     """
 
-    home: str
+    home: Any
     summary: str
     chooses: Literal["dispatch", "commitment"] = "dispatch"
     policy: bool = False
@@ -42,13 +43,13 @@ class Entry(NamedTuple):
         return self._replace(stores="refused", why_no_stores=why)
 
     @property
-    def module(self) -> ModuleType:
-        return importlib.import_module(f"fcuc_bench.baselines.{self.home}")
+    def module(self) -> Any:
+        return importlib.import_module(f"fcuc_bench.baselines.{self.home}") if isinstance(self.home, str) else self.home
 
 
 def _mip(file: str, summary: str, *takes: str, estimator: str | None = None, margin: bool = True) -> Entry:
     takes += ("estimator",) * bool(estimator) + ("margin_sigmas",) * margin
-    return Entry(f"mip.formulations.{file}", summary, takes=takes, estimator=estimator)
+    return Entry(f"formulations.{file}", summary, takes=takes, estimator=estimator)
 
 
 def _committing(file: str, summary: str, margin: bool = True) -> Entry:
@@ -61,14 +62,12 @@ METHODS = {
     "no-reserve": _mip("no_reserve", "The control: the RoCoF limit, and no rule on reserve or UFLS").moving_batteries(),
     "standard": _mip("standard", "Static N-1 reserve and the RoCoF limit (the paper's Case I)").moving_batteries(),
     "tobit": _mip(
-        "tobit_methods", "Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"
+        "tobit", "Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"
     ),
-    "tobit-refit": _mip("tobit_methods", "Corrective MIP with the line that our pipeline learns", estimator="refit"),
-    "tobit-certified": _mip(
-        "tobit_methods", "Corrective MIP with the estimate that never overshoots", estimator="certified"
-    ),
+    "tobit-refit": _mip("tobit", "Corrective MIP with the line that our pipeline learns", estimator="refit"),
+    "tobit-certified": _mip("tobit", "Corrective MIP with the estimate that never overshoots", estimator="certified"),
     "tobit-headroom": _mip(
-        "tobit_methods", "Prices the safe estimate that sees headroom; no reserve rule", estimator="headroom"
+        "tobit", "Prices the safe estimate that sees headroom; no reserve rule", estimator="headroom"
     ).moving_batteries(),
     "tobit-literal": _mip(
         "tobit_literal",
@@ -77,7 +76,7 @@ METHODS = {
         margin=False,
     ).refusing_stores("the paper's rows have no term for their response"),
     "analytical": _mip(
-        "closed_form", "Corrective MIP with the closed-form critical loss", "estimator"
+        "analytical", "Corrective MIP with the closed-form critical loss", "estimator"
     ).refusing_stores(),
     "corrective-analytical": _mip(
         "corrective_analytical", "The authors' priced UFLS above a closed-form loss", "drop_hz"
@@ -91,12 +90,15 @@ METHODS = {
     "preventive-logistic": _mip(
         "preventive_logistic", "The authors' logistic limit on the nadir", "drop_hz"
     ).refusing_stores(),
+    "preventive-cone": _mip(
+        "preventive_cone", "Badesa and others' limit on the nadir with several speeds of response", "drop_hz"
+    ).moving_batteries(),
     "learned": _mip(
         "learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure", margin=False
     ),
     "preventive": Entry("oracles.preventive", "The cheapest schedule in which no outage needs shedding"),
-    "priority-list": _committing("by_priority", "Cheapest units first, until the hour is secure"),
-    "random": _committing("at_random", "A random commitment that can serve the forecast", margin=False),
+    "priority-list": _committing("priority_list", "Cheapest units first, until the hour is secure"),
+    "random": _committing("random", "A random commitment that can serve the forecast", margin=False),
     "greedy": _committing("greedy", "The secure commitment that is cheapest for the coming hour"),
     "mpc": Entry(
         "policies.mpc",
@@ -108,12 +110,12 @@ METHODS = {
         "policies.stochastic", "Least expected cost under the system's model of forecast error", policy=True
     ).moving_batteries(),
     "commit-oracle": Entry(
-        "oracles.best_commitment",
+        "oracles.commit_oracle",
         "The best return that any policy can get in Commit-v0",
         "commitment",
         stores="by the rule",
     ),
-    "oracle": Entry("oracles.least_score", "The least score, with the simulator in the loop").moving_batteries(),
+    "oracle": Entry("oracles.oracle", "The least score, with the simulator in the loop").moving_batteries(),
     "ppo": _committing("ppo", "MaskablePPO trained on La Palma's training days").refusing_stores(
         "its network was trained without them"
     ),
@@ -121,9 +123,13 @@ METHODS = {
 }
 
 
-def entry_of(method: str) -> Entry:
+def entry_of(method: str | RuleMethod) -> Entry:
+    if isinstance(method, RuleMethod):
+        return Entry(method, "Your own rule", takes=("margin_sigmas",), stores="scheduled")
     if ":" in str(method) or callable(method):
-        raise InputError("solve runs only built-in methods. For your own: fcuc bench --scenario DAY --methods my:plan")
+        raise InputError(
+            "solve runs built-in methods, and those of fb.formulation(rule). For any other: fcuc bench --scenario DAY --methods my:plan"
+        )
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return METHODS[method]

@@ -23,7 +23,7 @@ _MAX_PRICE_EUR_PER_MW = 1e10
 
 
 @dataclass(frozen=True)
-class Search:
+class Budget:
     """`failures` gathers what went wrong inside the solver. All parts of one search share the list."""
 
     backend: str
@@ -36,11 +36,11 @@ class Search:
     def left_s(self) -> float:
         return self.deadline - working_time_s()
 
-    def share(self, fraction: float) -> "Search":
+    def share(self, fraction: float) -> "Budget":
         """The same search, with part of the time that is left."""
         return dataclasses.replace(self, deadline=working_time_s() + fraction * self.left_s)
 
-    def at_least(self, seconds: float) -> "Search":
+    def at_least(self, seconds: float) -> "Budget":
         """For the last small step that turns a commitment into a schedule."""
         return dataclasses.replace(self, deadline=max(self.deadline, working_time_s() + seconds))
 
@@ -51,11 +51,11 @@ class Search:
                 "and only rules that a merit order can follow. Use highs or scip."
             )
 
-    def exact(self) -> "Search":
+    def exact(self) -> "Budget":
         """For a small part of the problem, whose error would add up."""
         return dataclasses.replace(self, gap=0.0)
 
-    def no_tighter_than(self, gap: float) -> "Search":
+    def no_tighter_than(self, gap: float) -> "Budget":
         return dataclasses.replace(self, gap=max(self.gap, gap))
 
 
@@ -71,7 +71,7 @@ class Settings:
     drop_hz: float | None = None
     margin_sigmas: float | None = None
     # Whether the method moves the batteries; `solve.prepared` decides that.
-    shifts: bool = False
+    schedules_storage: bool = False
     # Whatever else a method's `prepare` makes for a system.
     model: Any = None
 
@@ -94,6 +94,6 @@ class Settings:
             )
         object.__setattr__(self, "seed", as_seed(self.seed))
 
-    def start_search(self) -> Search:
+    def start_budget(self) -> Budget:
         limit_s = self.time_limit or DEFAULT_TIME_LIMIT_S
-        return Search(self.backend, _TIGHT_GAP if self.gap is None else self.gap, limit_s, working_time_s() + limit_s)
+        return Budget(self.backend, _TIGHT_GAP if self.gap is None else self.gap, limit_s, working_time_s() + limit_s)

@@ -41,7 +41,7 @@ class Solution:
 
 def refutes(cost_eur: float, bound_eur: float) -> bool:
     """Whether a valid schedule of this cost shows the bound to be false."""
-    return bound_eur > cost_eur * (1 + OPTIMAL_GAP) + 0.01
+    return bound_eur > cost_eur + OPTIMAL_GAP * abs(cost_eur) + 0.01
 
 
 def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
@@ -53,37 +53,38 @@ def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Best:
+class Incumbent:
     """The state of a search: the cheapest schedule so far, and a bound that is infinite if none exists."""
 
     schedule_mw: Floats | None = None
     cost_eur: float = np.inf
     bound_eur: float = -np.inf
 
-    def merge(self, other: "Best") -> "Best":
+    def merge(self, other: "Incumbent") -> "Incumbent":
         cheaper = other if other.cost_eur < self.cost_eur else self
-        return Best(cheaper.schedule_mw, cheaper.cost_eur, max(self.bound_eur, other.bound_eur))
+        return Incumbent(cheaper.schedule_mw, cheaper.cost_eur, max(self.bound_eur, other.bound_eur))
 
-    def rescored(self, candidate: Callable[[Floats], "Best"]) -> "Best":
+    def rescored(self, candidate: Callable[[Floats], "Incumbent"]) -> "Incumbent":
         """What an easier problem gave: its bound holds for the harder one, whose `candidate` judges its schedule."""
-        found = Best() if self.schedule_mw is None else candidate(self.schedule_mw)
-        return found.merge(Best(bound_eur=self.bound_eur))
+        found = Incumbent() if self.schedule_mw is None else candidate(self.schedule_mw)
+        return found.merge(Incumbent(bound_eur=self.bound_eur))
 
     def within(self, gap: float) -> bool:
         return self.bound_eur >= self.cost_eur * (1 - gap) - 0.01
 
-    def solution(self, estimated_ufls_mw: float | None = None, message: str = "") -> Solution:
+    def solution(self, estimated_ufls_mw: float | None = None, message: str = "", offset_eur: float = 0.0) -> Solution:
+        """Searches count from the least that an objective can be, which is `offset_eur`."""
         if self.schedule_mw is None:
             if self.bound_eur == np.inf:
                 return Solution("infeasible", message=message)
-            return Solution("no-solution", bound_eur=max(self.bound_eur, 0.0), message=message)
+            return Solution("no-solution", bound_eur=max(self.bound_eur, 0.0) + offset_eur, message=message)
         if refutes(self.cost_eur, self.bound_eur):
             raise RuntimeError(f"A bound of {self.bound_eur} EUR lies above a schedule of {self.cost_eur} EUR.")
         return Solution(
             "optimal" if self.within(OPTIMAL_GAP) else "feasible",
             self.schedule_mw,
-            self.cost_eur,
-            float(np.clip(self.bound_eur, 0.0, self.cost_eur)),
+            self.cost_eur + offset_eur,
+            float(np.clip(self.bound_eur, 0.0, self.cost_eur)) + offset_eur,
             estimated_ufls_mw,
             message=message,
         )

@@ -2,12 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fcuc_bench.baselines.catalogue import entry_of, takers
 from fcuc_bench.baselines.policies.playing import play
-from fcuc_bench.baselines.settings import Search, Settings
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.router import solve_problem
+from fcuc_bench.baselines.rule.method import RuleMethod
+from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import EstimatorLike, HeadroomTobit
@@ -24,7 +28,7 @@ IDLE = "This method leaves the batteries idle, and counts their response."
 
 def solve(
     scenario: Scenario | str,
-    method: str = "tobit",
+    method: str | RuleMethod = "tobit",
     *,
     ufls_cost: float | None = None,
     time_limit: float | None = None,
@@ -36,11 +40,11 @@ def solve(
     drop_hz: float | None = None,
     margin_sigmas: float | None = None,
 ) -> Solution:
-    """Schedule a day with a built-in method. `fcuc list methods` names them.
+    """Schedule a day. `fcuc list methods` names the built-in methods.
 
     Args:
         scenario: A day, or its name.
-        method: The method's name.
+        method: A method's name, or one made by `formulation`.
         ufls_cost: The price of UFLS to plan with, in EUR per MW. The score keeps the system's own.
         time_limit: In seconds; 60 by default.
         backend: The solver: `highs`, `scip` or `cp-sat`.
@@ -59,7 +63,7 @@ def solve(
     return run_method(load_scenario(scenario), method, settings)
 
 
-def run_method(scenario: Scenario, method: str, settings: Settings, two_stage: bool = False) -> Solution:
+def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings, two_stage: bool = False) -> Solution:
     """With `two_stage`, the schedule is to be played against the real day."""
     scenario, entry = as_forecast(scenario), entry_of(method)
     if settings.margin_sigmas is not None and entry.policy and "margin_sigmas" in entry.takes:
@@ -67,22 +71,33 @@ def run_method(scenario: Scenario, method: str, settings: Settings, two_stage: b
     with untimed():
         settings = prepared(method, scenario.system, settings)
         module = entry.module
-    started, search = working_time_s(), settings.start_search()
+    started, budget = working_time_s(), settings.start_budget()
     if two_stage and hasattr(module, "plan"):
-        solution: Solution = module.plan(scenario, settings, search)
+        solution: Solution = module.plan(scenario, settings, budget)
     elif entry.policy:
         episode = play(module.policy(settings), scenario, settings.seed)
         solution = solution_of(scenario, episode.schedule_mw)
         solution = dataclasses.replace(solution, message=f"{solution.message} {episode.note}".strip())
-    elif settings.shifts or entry.stores == "by the rule" or not scenario.system.batteries:
-        solution = with_cause(module.solve(scenario, settings, search), search)
+    elif settings.schedules_storage or entry.stores == "by the rule" or not scenario.system.batteries:
+        solution = with_cause(_solve(module, scenario, settings, budget), budget)
     else:
         solution = with_cause(
-            module.solve(dataclasses.replace(scenario, final_level_mwh=None), settings, search), search
+            _solve(module, dataclasses.replace(scenario, final_level_mwh=None), settings, budget), budget
         )
         solution = _left_idle(scenario, solution)
     schedule_mw = None if solution.schedule is None else widened(solution.schedule, len(scenario.system.column_names))
     return dataclasses.replace(solution, schedule=schedule_mw, solve_time_s=working_time_s() - started)
+
+
+def problem_of(module: Any, scenario: Scenario, settings: Settings) -> Problem:
+    return Problem(scenario, module.formulation(scenario, settings), settings.ufls_cost, settings.schedules_storage)
+
+
+def _solve(module: Any, scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
+    if hasattr(module, "formulation"):
+        return solve_problem(problem_of(module, scenario, settings), budget, settings.margin_sigmas)
+    solution: Solution = module.solve(scenario, settings, budget)
+    return solution
 
 
 def _left_idle(scenario: Scenario, solution: Solution) -> Solution:
@@ -95,7 +110,7 @@ def _left_idle(scenario: Scenario, solution: Solution) -> Solution:
     return dataclasses.replace(solution, objective_eur=objective_eur, bound_eur=bound_eur, message=message)
 
 
-def prepared(method: str, system: System, settings: Settings) -> Settings:
+def prepared(method: str | RuleMethod, system: System, settings: Settings) -> Settings:
     """The settings with the model that the method plans with, or the reason why it refuses."""
     entry, own = entry_of(method), settings.estimator
     for option in ("estimator", "secure", "drop_hz", "margin_sigmas"):
@@ -113,7 +128,7 @@ def prepared(method: str, system: System, settings: Settings) -> Settings:
         settings = dataclasses.replace(settings, estimator=stored)
     ready: Settings = entry.module.prepare(system, settings) if hasattr(entry.module, "prepare") else settings
     sees_room = ready.estimator is None or isinstance(ready.estimator, HeadroomTobit)
-    return dataclasses.replace(ready, shifts=system.can_shift and entry.stores == "scheduled" and sees_room)
+    return dataclasses.replace(ready, schedules_storage=system.can_shift and entry.stores == "scheduled" and sees_room)
 
 
 def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:
@@ -122,16 +137,16 @@ def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:
     return judged(Solution("feasible", schedule_mw, ledger.total_eur), ledger.clean)
 
 
-def with_cause(solution: Solution, search: Search) -> Solution:
+def with_cause(solution: Solution, budget: Budget) -> Solution:
     """Say why a search ended with no schedule or no proof, if it did."""
     if solution.status in ("optimal", "infeasible"):
         return solution
     cause = ""
-    if search.failures:
+    if budget.failures:
         cause = (
-            f"The solver {search.failures[0]}. That is no time limit: try another back end, and look for costs or "
+            f"The solver {budget.failures[0]}. That is no time limit: try another back end, and look for costs or "
             "sizes that differ by many orders of magnitude."
         )
     elif solution.schedule is None and not solution.message:
-        cause = f"No schedule was found{' within the time limit' if search.left_s < 0.05 * search.limit_s else ''}."
+        cause = f"No schedule was found{' within the time limit' if budget.left_s < 0.05 * budget.limit_s else ''}."
     return dataclasses.replace(solution, message=f"{cause} {solution.message}".strip())

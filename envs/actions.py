@@ -5,10 +5,10 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import as_schedule
 from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
 
 _NO_CURTAILMENT_MW = 1e-4

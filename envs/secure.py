@@ -4,16 +4,16 @@ from numbers import Real
 
 import numpy as np
 
+from fcuc_bench.devices.store import shift_ranges_mw
+from fcuc_bench.devices.unit import may_run, may_stop, running_cost_eur, start_cost_eur
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.envs.types import LEVEL, Hour, Past, hour_of, past_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
 from fcuc_bench.kernels.dispatch import set_ranges
-from fcuc_bench.kernels.energy import shift_ranges_mw
-from fcuc_bench.kernels.hour import may_run, may_stop, running_cost_eur, start_cost_eur
-from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.jit import inlined, kernel
 from fcuc_bench.system import System
 
 # A margin that leaves few violations under forecast error.

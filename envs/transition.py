@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from fcuc_bench.devices.store import battery_outputs_mw, battery_range_mw, move_levels, returning_mw, room_up_mw
+from fcuc_bench.devices.unit import may_run, may_stop, move_on
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation, observe
 from fcuc_bench.envs.types import Days, Hour, Outcome, Past, State
 from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
-from fcuc_bench.kernels.energy import battery_range_mw, move_levels, returning_mw, room_up_mw
 from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
-from fcuc_bench.kernels.hour import may_run, may_stop, move_on, settle
-from fcuc_bench.kernels.jit import inlined, kernel
+from fcuc_bench.kernels.hour import Account, Before, Needs, settle
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.jit import inlined, kernel
 
 
 @kernel
@@ -65,7 +66,7 @@ def play_hour(
         room_mw = 0.0
         if grid[0].stores or grid[0].batteries:
             room_mw = _plan_stores(grid, store_mwh, hours_left, low_mw, high_mw, planned_mw, output_mw)
-            planned_mw -= output_mw[count:].sum()
+            planned_mw -= battery_outputs_mw(grid, output_mw).sum()
         economic_dispatch(units, grid, low_mw, high_mw, room_mw, forecast_mw[0], planned_mw, output_mw)
     else:
         for i in range(count):
@@ -83,22 +84,8 @@ def play_hour(
     totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)
     ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
     due_mwh = store_mwh[at.DUE, : len(level_mwh) if hours_left == 1 else 0]
-    settle(
-        units,
-        grid,
-        status,
-        last_mw,
-        level_mwh,
-        due_mwh,
-        available,
-        output_mw,
-        demand_mw,
-        net_mw,
-        most_mw,
-        totals,
-        ufls_mw,
-        violations,
-    )
+    needs = Needs(demand_mw, net_mw, most_mw, available, due_mwh)
+    settle(units, grid, Before(status, last_mw, level_mwh), needs, output_mw, Account(totals, ufls_mw, violations))
     totals[at.SHED], totals[at.VIOLATED] = ufls_mw.sum(), violations.sum()
     totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
 

@@ -141,15 +141,15 @@ def new_state(rows: int, days: Days, trips: bool) -> State:
 
 
 def outcome_shape(*systems: System) -> tuple[int, int, int]:
-    """The most units, kinds of violation and columns of a schedule."""
-    return widest(*((len(system.units), *violations_shape(system)) for system in systems))
+    """The most events, kinds of violation and columns of a schedule."""
+    return widest(*((len(system.events), *violations_shape(system)) for system in systems))
 
 
 def widest(*shapes: tuple[int, int, int]) -> tuple[int, int, int]:
-    units, kinds, columns = map(max, zip(*shapes, strict=True))
-    return units, kinds, columns
+    events, kinds, columns = map(max, zip(*shapes, strict=True))
+    return events, kinds, columns
 
 
 def new_outcome(rows: int, shape: tuple[int, int, int]) -> Outcome:
-    units, kinds, columns = shape
-    return Outcome._make(np.zeros((rows, *own)) for own in ((REWARD + 1,), (columns,), (units,), (kinds, columns)))
+    events, kinds, columns = shape
+    return Outcome._make(np.zeros((rows, *own)) for own in ((REWARD + 1,), (columns,), (events,), (kinds, columns)))

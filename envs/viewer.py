@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.frequency import RelayResponse, relay_response, ufls_of
+from fcuc_bench.frequency import RelayResponse, charged_mw, relay_response
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import levels_of
 from fcuc_bench.support.arrays import Floats
@@ -42,9 +42,9 @@ def frame(scenario: Scenario, schedule_mw: Floats, real_mw: Floats) -> Frame:
     demand_mw = real_mw[-1, 0] if played else scenario.demand_mw[0]
     system, level_mwh = scenario.system, levels_of(scenario, schedule_mw[:-1])[-1]
     response = relay_response(system, dispatch_mw, demand_mw, level_mwh)
-    ufls_mw = ufls_of(system, dispatch_mw, demand_mw, level_mwh)[: len(system.units)]
+    ufls_mw = system.events.of_units(charged_mw(system, dispatch_mw, demand_mw, level_mwh)[0])
     return Frame(
-        scenario, schedule_mw, dispatch_mw[: len(ufls_mw)], ufls_mw, response, int(response.lowest_hz.argmin())
+        scenario, schedule_mw, dispatch_mw[system.unit_columns], ufls_mw, response, int(response.lowest_hz.argmin())
     )
 
 
@@ -56,7 +56,7 @@ def as_text(view: Frame) -> str:
         bar = "█" * round(_BAR_WIDTH * output_mw / system.p_max_mw.max())
         state = f"{output_mw:7.2f} MW  UFLS {ufls_mw:6.2f} MW  {bar}" if output_mw else "    off"
         lines.append(f"{name:<{width}} {state}")
-    output_mw = view.schedule_mw[-1:, len(system.units) :].sum(axis=0)
+    output_mw = view.schedule_mw[-1:, system.battery_columns].sum(axis=0)
     for store, mw, mwh in zip(system.batteries, output_mw, levels_of(view.scenario, view.schedule_mw)[-1], strict=True):
         lines.append(f"{store.name:<{width}} {mw:z7.2f} MW  now holds {mwh:.2f} of {store.energy_mwh:g} MWh")
     trace_hz = view.response.frequency_hz[view.worst, :200:4]

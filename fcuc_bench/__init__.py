@@ -14,8 +14,9 @@ from fcuc_bench.support.inheritance import import_in_children
 from fcuc_bench.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from fcuc_bench.baselines.mip.open_model import BuiltModel, build_model
+    from fcuc_bench.baselines.milp.open_model import BuiltModel, build_model
     from fcuc_bench.baselines.policies.two_stage import play_plan, score_plan
+    from fcuc_bench.baselines.rule.method import formulation
     from fcuc_bench.baselines.solution import Solution
     from fcuc_bench.baselines.solve import solve
     from fcuc_bench.benchmark.method import policy
@@ -48,6 +49,7 @@ __all__ = [
     "Violation",
     "bench",
     "build_model",
+    "formulation",
     "frequency_nadir",
     "initial_rocof",
     "load_estimator",
@@ -70,8 +72,9 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
-    baselines__mip__open_model=["BuiltModel", "build_model"],
+    baselines__milp__open_model=["BuiltModel", "build_model"],
     baselines__policies__two_stage=["play_plan", "score_plan"],
+    baselines__rule__method=["formulation"],
     baselines__solve=["solve"],
     baselines__solution=["Solution"],
     benchmark__method=["policy"],

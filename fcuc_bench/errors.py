@@ -39,7 +39,7 @@ def printable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def in_one_line(error: BaseException) -> str:
+def in_one_line(error: BaseException, with_place: bool = False) -> str:
     """What a user's code raised, with the last place in that code, since a library's line would not help."""
     libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     steps = list(traceback.walk_tb(error.__traceback__))
@@ -54,7 +54,7 @@ def in_one_line(error: BaseException) -> str:
     # Code that was pickled has lost its file's name.
     code = frame.f_code
     where = f"in {code.co_name}" if code.co_filename == "<dynamic-code>" else Path(code.co_filename).name
-    place = "" if "InputError" in type(error).__name__ else f" ({where}, line {line})"
+    place = "" if "InputError" in type(error).__name__ and not with_place else f" ({where}, line {line})"
     try:
         text = str(error)
     except Exception:

@@ -9,19 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
+from fcuc_bench.devices.store import rooms_up_mw
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.critical import batch_critical, batch_ufls
-from fcuc_bench.kernels.energy import rooms_up_mw
-from fcuc_bench.kernels.layout import RELAY_STEP_S, pack
+from fcuc_bench.kernels.critical import batch_critical
+from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.nadir import batch_drops
-from fcuc_bench.kernels.relays import run_outages, stage_table
+from fcuc_bench.shedding import charged_rule
+from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
+from fcuc_bench.shedding.relays import HORIZON_S, run_outages, stage_table
 from fcuc_bench.support.arrays import Bools, Floats, as_megawatts, widened
-from fcuc_bench.system import UNIT_TOLERANCE_MW, System, require_system
+from fcuc_bench.support.filters import RELAY_STEP_S
+from fcuc_bench.system import System, require_system
+from fcuc_bench.system.titles import columns_among
 
 ACCURACY_MW = 0.01
-RELAY_HORIZON_S = 60.0
-# A stride so long that no trace is kept.
-NO_TRACE = 10**9
 BEYOND_MODEL = (
     "The lowest or highest frequency is beyond the model, which has no protection to stop a runaway. Read it as "
     "'far too low' or 'far too high'. Neither is part of the score."
@@ -42,7 +44,7 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class RelayResponse:
-    """Every outage of one dispatch under the relays: a row a unit, at nominal frequency if it is off."""
+    """Every event of one dispatch under the relays: a row each, at nominal frequency if it loses nothing."""
 
     time_s: Floats
     frequency_hz: Floats
@@ -56,7 +58,7 @@ def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     count, names = len(require_system(system).units), system.column_names
     titles = list(dispatch_mw.keys()) if hasattr(dispatch_mw, "keys") else []
     if {name.lower() for name in system.unit_names} <= {str(title).strip().lower() for title in titles}:
-        used = system.columns_among(titles, "dispatch_mw")
+        used = columns_among(system, titles, "dispatch_mw")
         dispatch_mw = np.transpose([dispatch_mw[title] for title in used])  # type: ignore[index]
     dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW, signed=system.battery_columns)
     if dispatch.ndim not in (1, 2) or dispatch.shape[-1] not in (count, len(names)):
@@ -71,9 +73,7 @@ def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
 def _possible(system: System, dispatch_mw: ArrayLike) -> Floats:
     """A checked dispatch that the units and batteries can make. Beyond that, what they would add means nothing."""
     dispatch = as_dispatch(system, dispatch_mw)
-    columns = dispatch.shape[-1]
-    most_mw = np.append(system.p_max_mw, system.battery_column("power_mw"))[:columns]
-    least_mw = np.append(0 * system.p_max_mw, -system.battery_column("most_charge_mw"))[:columns]
+    least_mw, most_mw = np.transpose([column[1:] for column in system.columns[: dispatch.shape[-1]]])
     for *row, k in np.argwhere(np.abs(dispatch - dispatch.clip(least_mw, most_mw)) > UNIT_TOLERANCE_MW + 1e-9)[:1]:
         place = f" in row {row[0]}" if row else ""
         raise InputError(
@@ -89,14 +89,15 @@ def _hours(system: System, dispatch: Floats, level_mwh: ArrayLike | None) -> tup
     return rows, system.checked_levels(level_mwh, "level_mwh", len(rows))
 
 
-def _shaped(values: Floats, dispatch: Floats) -> Floats:
-    return values[:, : dispatch.shape[-1]].reshape(dispatch.shape)
+def _by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
+    """The units' own outages, in the shape of the dispatch."""
+    return widened(system.events.of_units(by_event), dispatch.shape[-1]).reshape(dispatch.shape)
 
 
 def battery_room_mw(system: System, dispatch_mw: Floats | None = None, level_mwh: ArrayLike | None = None) -> Floats:
     """What each battery can add after an outage, (batch, batteries). With no dispatch they are idle."""
     rows, levels = _hours(system, np.zeros(len(system.units)) if dispatch_mw is None else dispatch_mw, level_mwh)
-    return rooms_up_mw(pack(system).grid, levels, np.ascontiguousarray(rows[:, len(system.units) :]))
+    return rooms_up_mw(pack(system).grid, levels, np.ascontiguousarray(rows[:, system.battery_columns]))
 
 
 def most_room_mw(system: System) -> Floats:
@@ -136,7 +137,8 @@ def optimal_ufls(
     Returns:
         MW, in the shape of `dispatch_mw`. With no survivor it is all that is lost.
     """
-    return ufls_of(system, _possible(system, dispatch_mw), demand_mw, level_mwh)
+    dispatch = _possible(system, dispatch_mw)
+    return _by_column(system, optimal_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
 
 
 def unavoidable_ufls(
@@ -154,22 +156,21 @@ def unavoidable_ufls(
     Returns:
         MW, in the shape of `dispatch_mw`.
     """
-    return ufls_of(system, _possible(system, dispatch_mw), demand_mw, level_mwh, limited=False)
+    dispatch = _possible(system, dispatch_mw)
+    return _by_column(system, unavoidable_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
 
 
-def ufls_of(
-    system: System,
-    dispatch_mw: ArrayLike,
-    demand_mw: ArrayLike | None,
-    level_mwh: ArrayLike | None = None,
-    *,
-    limited: bool = True,
-) -> Floats:
-    """Optimal UFLS, or unavoidable if headroom is not `limited`. Outputs may pass their limits, as in a score."""
-    rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
-    ufls_mw = np.empty_like(rows)
-    batch_ufls(*pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), limited, ufls_mw)
-    return _shaped(ufls_mw, dispatch)
+def as_hours(
+    system: System, dispatch_mw: Floats, demand_mw: ArrayLike | None, level_mwh: ArrayLike | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """Outputs, demands and levels by hour, as a shedding rule takes them. Outputs may pass their limits."""
+    rows, levels = _hours(system, as_dispatch(system, dispatch_mw), level_mwh)
+    return rows, as_demand(system, demand_mw, len(rows)), levels
+
+
+def charged_mw(system: System, dispatch_mw: Floats, demand_mw: ArrayLike, level_mwh: ArrayLike | None = None) -> Floats:
+    """The UFLS that the score charges for, by hour and event."""
+    return charged_rule(system).shed_mw(system, *as_hours(system, dispatch_mw, demand_mw, level_mwh))
 
 
 def frequency_nadir(
@@ -195,15 +196,14 @@ def without_shedding(
 ) -> tuple[Floats, Bools]:
     """Each outage's nadir, and whether frequency then stays below the sustained limit for ever."""
     rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
-    drop_hz, steady_mw = batch_drops(
-        *pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), RELAY_HORIZON_S
-    )
-    return system.nominal_hz - _shaped(drop_hz, dispatch), _shaped(lost_mw(system, rows) - steady_mw, dispatch) > 0
+    drop_hz, steady_mw = batch_drops(*pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), HORIZON_S)
+    short_mw = lost_mw(system, dispatch) - _by_column(system, steady_mw, dispatch)
+    return system.nominal_hz - _by_column(system, drop_hz, dispatch), short_mw > 0
 
 
 def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
     """What each column's outage would take away. Stores do not trip."""
-    return widened(dispatch_mw[..., : len(system.units)], dispatch_mw.shape[-1])
+    return widened(dispatch_mw[..., system.unit_columns], dispatch_mw.shape[-1])
 
 
 def relief_mw(system: System, demand_mw: Floats) -> Floats:
@@ -275,7 +275,7 @@ def simulate_outage(
     *,
     relays: bool = True,
     shed_mw: float = 0.0,
-    duration_s: float = RELAY_HORIZON_S,
+    duration_s: float = HORIZON_S,
     level_mwh: ArrayLike | None = None,
 ) -> Trace:
     """Trip one unit, and follow frequency.
@@ -312,7 +312,7 @@ def relay_response(
     system: System, dispatch_mw: Floats, demand_mw: float, level_mwh: Floats | None = None, stride: int = 50
 ) -> RelayResponse:
     """Simulate every outage of one dispatch under the relays, keeping one step in `stride`."""
-    steps, (rows, levels) = round(RELAY_HORIZON_S / RELAY_STEP_S), _hours(system, np.array(dispatch_mw), level_mwh)
+    steps, (rows, levels) = round(HORIZON_S / RELAY_STEP_S), _hours(system, np.array(dispatch_mw), level_mwh)
     shed_mw, deepest_hz, rise_hz, drop_hz = run_outages(
         *pack(system), stage_table(system), rows[0], levels[0], float(demand_mw), 0.0, steps, stride, -1
     )

@@ -92,7 +92,7 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
             patch = axes.stairs(top_mw, edges[: len(top_mw) + 1], baseline=bottom_mw, fill=True, **look)
             shown.append((patch, scenario.system.unit_names[i]))
     bottom_mw = np.zeros(len(schedule_mw))
-    for k, output_mw in enumerate(schedule_mw.T[len(scenario.system.units) :] if len(schedule_mw) else ()):
+    for k, output_mw in enumerate(schedule_mw.T[scenario.system.battery_columns] if len(schedule_mw) else ()):
         look = {"facecolor": (ORANGE, YELLOW, VERMILION)[k % 3], "edgecolor": BLACK, "linewidth": 0, "fill": True}
         axes.stairs(bottom_mw + output_mw.clip(max=0), edges[: len(top_mw) + 1], baseline=bottom_mw, **look)
         patch = axes.stairs(top_mw + output_mw.clip(0), edges[: len(top_mw) + 1], baseline=top_mw, **look)
@@ -112,7 +112,13 @@ def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh:
     corners = np.arange(hours + 1) + 0.5, np.arange(count + 1) - 0.5
     colours = ListedColormap(["#EEEEEE", BLUE])
     axes.pcolormesh(
-        *corners, schedule_mw.T[:count] > 0, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.3
+        *corners,
+        schedule_mw[:, system.unit_columns].T > 0,
+        cmap=colours,
+        vmin=0,
+        vmax=1,
+        edgecolors="white",
+        linewidth=0.3,
     )
     key = "blue: online"
     if level_mwh is not None and system.batteries:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools, Floats, Ints, as_megawatts, frozen
 from fcuc_bench.support.hashing import digest, later_keys
-from fcuc_bench.system import UNIT_TOLERANCE_MW, System, require_system, with_ufls_price
+from fcuc_bench.system import System, require_system
+from fcuc_bench.system.variants import with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
@@ -159,7 +161,7 @@ class Scenario:
     @cached_property
     def idle_room_mw(self) -> Floats:
         """What each battery can add after an outage, if it stays at its first level."""
-        from fcuc_bench.kernels.energy import room_up_mw
+        from fcuc_bench.devices.store import room_up_mw
         from fcuc_bench.kernels.layout import pack
 
         return frozen(

@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, STORE_KINDS, SURPLUS, UNIT_TOLERANCE_MW, VIOLATION_KINDS
+from fcuc_bench.devices.store import buy_back_eur, move_levels
+from fcuc_bench.devices.unit import move_on, running_costs_eur
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import NO_TRACE, RelayResponse, battery_room_mw, relay_response, ufls_of
-from fcuc_bench.kernels import hour as rules
-from fcuc_bench.kernels.energy import buy_back_eur, move_levels
+from fcuc_bench.frequency import RelayResponse, as_hours, battery_room_mw, relay_response
+from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
+from fcuc_bench.shedding.optimal import unavoidable_mw
+from fcuc_bench.shedding.relays import NO_TRACE
 from fcuc_bench.support.arrays import Floats, as_megawatts, widened
-from fcuc_bench.system import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW, System
+from fcuc_bench.system import System
+from fcuc_bench.system.titles import columns_among
 
 
 @dataclass(frozen=True)
@@ -67,8 +72,8 @@ class Score:
     violations: list[Violation]
     highest_frequency_hz: float | None = None
     hint: str = ""
-    levels_mwh: list[list[float]] = field(default_factory=list, repr=False)
-    next_state: dict[str, Any] = field(default_factory=dict, repr=False)
+    levels_mwh: list[list[float]] = field(default_factory=list, repr=False, compare=False)
+    next_state: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -76,7 +81,7 @@ class Score:
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """The hour-by-hour figures behind a score."""
+    """The hour-by-hour figures behind a score. UFLS is by event."""
 
     cost_eur: Floats
     ufls_mw: Floats
@@ -113,7 +118,7 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
 def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
     """Units by their names, and rows by the column or index `hour` if there is one."""
     system = scenario.system
-    rows = np.asarray(frame[system.columns_among(frame.columns, f"{scenario.name}: the schedule")])
+    rows = np.asarray(frame[columns_among(system, frame.columns, f"{scenario.name}: the schedule")])
     index = getattr(frame, "index", None)
     named = [(title, frame[title]) for title in frame.columns] + [(getattr(index, "name", None), index)]
     hours = next((values for title, values in named if str(title).strip().lower() == "hour"), None)
@@ -128,16 +133,16 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
     """Settle each hour of a schedule that is known to be well formed."""
     system, hours = scenario.system, len(schedule_mw)
     (units, grid), levels_mwh = pack(system), levels_of(scenario, schedule_mw)
-    violations = np.zeros((hours, *rules.violations_shape(system)))
-    ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, len(units))), violations)
+    violations = np.zeros((hours, *violations_shape(system)))
+    ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, len(system.events))), violations)
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
     available, most_mw = scenario.in_service.copy(), scenario.most_generation_mw
     for t, output_mw in enumerate(np.array(widened(schedule_mw, len(system.column_names)), order="C")):
-        state = status, last_mw, levels_mwh[t], scenario.due_level_mwh[: None if t == scenario.hours - 1 else 0].copy()
-        balance = scenario.demand_mw[t], scenario.net_demand_mw[t], most_mw[t]
-        entries = ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t]
-        rules.settle(units, grid, *state, available[t], output_mw, *balance, *entries)
-        rules.move_on(status, last_mw, output_mw)
+        due_mwh = scenario.due_level_mwh[: None if t == scenario.hours - 1 else 0].copy()
+        needs = Needs(scenario.demand_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
+        account = Account(ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t])
+        settle(units, grid, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
+        move_on(status, last_mw, output_mw)
     return ledger
 
 
@@ -166,9 +171,9 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
     kinds, units = amounts.nonzero()
     return [
         Violation(
-            (*rules.VIOLATION_KINDS, *rules.STORE_KINDS)[kind],
+            (*VIOLATION_KINDS, *STORE_KINDS)[kind],
             hour,
-            system.column_names[unit] if kind > rules.SURPLUS else None,
+            system.column_names[unit] if kind > SURPLUS else None,
             amounts.item(kind, unit),
         )
         for kind, unit in zip(kinds.tolist(), units.tolist(), strict=True)
@@ -176,13 +181,14 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
 
 
 def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> RelayResponse:
-    """Every online unit's outage in every hour under the relays: a row each."""
+    """Every event that loses power, in every hour, under the relays: a row each."""
     system, levels_mwh = scenario.system, levels_of(scenario, schedule_mw)[:-1]
     hours = [
         relay_response(system, *hour, stride) for hour in zip(schedule_mw, scenario.demand_mw, levels_mwh, strict=True)
     ]
     parts = ([getattr(hour, name) for hour in hours] for name in ("frequency_hz", "shed_mw", "lowest_hz", "highest_hz"))
-    return RelayResponse(hours[0].time_s, *(np.array(part)[schedule_mw[:, : len(system.units)] > 0] for part in parts))
+    happens = system.events.loss_mw(schedule_mw[:, system.unit_columns], scenario.demand_mw) > 0
+    return RelayResponse(hours[0].time_s, *(np.array(part)[happens] for part in parts))
 
 
 def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
@@ -200,7 +206,7 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     ledger = keep_ledger(scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw, stride=NO_TRACE)
     levels_mwh = levels_of(scenario, schedule_mw)
-    unavoidable_mw = ufls_of(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1], limited=False)
+    forced_mw = unavoidable_mw(system, *as_hours(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1]))
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
@@ -211,7 +217,7 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
         simulated_ufls_mw=float(ledger.ufls_mw.sum()),
-        unavoidable_ufls_mw=float(unavoidable_mw[:, : len(system.units)].copy().sum()),
+        unavoidable_ufls_mw=float(forced_mw.sum()),
         relay_shed_mw=float(relays.shed_mw.sum()),
         lowest_frequency_hz=float(relays.lowest_hz.min(initial=system.nominal_hz)),
         violations=violations,
@@ -225,7 +231,7 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
 def _next_state(scenario: Scenario, schedule_mw: Floats, level_mwh: Floats) -> dict[str, Any]:
     system, status, last_mw = scenario.system, scenario.initial_hours.copy(), scenario.initial_mw.copy()
     for output_mw in schedule_mw:
-        rules.move_on(status, last_mw, output_mw.copy())
+        move_on(status, last_mw, output_mw.copy())
     return {
         "initial_hours": status.tolist(),
         "initial_mw": (last_mw.clip(system.p_min_mw, system.p_max_mw) * (status > 0)).tolist(),
@@ -236,7 +242,10 @@ def _next_state(scenario: Scenario, schedule_mw: Floats, level_mwh: Floats) -> d
 def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Violation]) -> str:
     """Recognise a schedule that is in the wrong form, rather than a poor one."""
     total_mw, net_mw = schedule_mw.sum(axis=1), scenario.net_demand_mw
-    schedule_mw, stores_mw = np.split(schedule_mw, [len(scenario.system.units)], axis=1)
+    schedule_mw, stores_mw = (
+        schedule_mw[:, scenario.system.unit_columns],
+        schedule_mw[:, scenario.system.battery_columns],
+    )
     running_mw = schedule_mw[schedule_mw > 0]
     if not len(running_mw):
         return ""
@@ -273,3 +282,9 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
         allowed = "only some" if scenario.curtailment else "no"
         return f"Generation equals demand, but this day allows {allowed} curtailment. Subtract wind and solar."
     return ""
+
+
+def hour_cost_eur(system: System, units_mw: Floats, ufls_mw: Floats) -> Floats:
+    """Each row's running cost, and that of its UFLS, which is by event or only for the units' own."""
+    running_eur = running_costs_eur(pack(system).units, np.ascontiguousarray(units_mw))
+    return np.asarray(running_eur + ufls_mw @ system.ufls_eur_per_mw_h()[: ufls_mw.shape[1]])

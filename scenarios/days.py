@@ -5,19 +5,18 @@ from functools import cache
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.climate import DAYS, generate_year, read_climate
 from fcuc_bench.scenarios.system_file import DATA
-from fcuc_bench.scenarios.systems import VARIANTS, built_in_system
+from fcuc_bench.scenarios.systems import BUILT_IN, built_in_system
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System
 
 LABELS = tuple(f"day-{day:03d}" for day in range(1, DAYS + 1))
 _WEEK_LABELS = tuple(f"week-{week:02d}" for week in range(1, DAYS // 7 + 1))
-FITTED = ("la-palma", "el-hierro")
 _MAX_DRAWS = 100
 
 
 def days_an_episode(island: str) -> int:
-    return VARIANTS[island].days_an_episode if island in VARIANTS else 1
+    return BUILT_IN[island].days_an_episode
 
 
 def labels_of(island: str) -> tuple[str, ...]:
@@ -44,12 +43,12 @@ def draw_day(system: System, island: str, day: int) -> Scenario:
 
 @cache
 def year(island: str, draw: int = 0) -> Floats:
-    """MW by day, hour and series, to the kW. An island with no data has La Palma's, scaled to its peak."""
-    if island in VARIANTS:
-        factor = VARIANTS[island].renewable_factor
-        return (year(FITTED[0], draw) * [1, factor, factor]).round(3)
-    climate = read_climate(DATA / f"{island if island in FITTED else FITTED[0]}-climate.json")
+    """MW by day, hour and series, to the kW."""
+    suite = BUILT_IN[island]
+    if suite.days_of:
+        return (year(suite.days_of, draw) * [1, suite.renewable_factor, suite.renewable_factor]).round(3)
+    climate = read_climate(DATA / f"{suite.climate}-climate.json")
     power_mw = generate_year(climate, int(digest([island, draw])[:15], 16))
-    if island not in FITTED:
+    if suite.climate != island:
         power_mw *= built_in_system(island).scale_mw / power_mw[..., 0].max()
     return power_mw.round(3)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import may_run, may_stop, move_on
 from fcuc_bench.kernels.dispatch import merit_order, output_range
-from fcuc_bench.kernels.hour import may_run, may_stop, move_on
-from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
 
 LOOK_AHEAD_H = 3

@@ -8,15 +8,15 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.days import built_in_day, days_an_episode, labels_of
 from fcuc_bench.scenarios.generator.islands import SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
-from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
+from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS
 from fcuc_bench.support.inheritance import call_in_children
 
 SPLITS = ("train", "validation", "test")
 _RESERVED = ("quick", *ISLANDS, "islands")
 # A user's own suite of one of these names is found first.
-_LATER = (*VARIANTS, SUITE)
+_LATER = (*(name for name in BUILT_IN if name not in ISLANDS), SUITE)
 
-_QUICK = tuple(f"la-palma/day-{day:03d}" for day in (17, 111, 200, 293))
+_QUICK = tuple(f"{name}/day-{day:03d}" for name, suite in BUILT_IN.items() for day in suite.quick_days)
 _WEEKS_A_SEASON = 13
 _HELD_OUT_WEEKS = {2: "test", 6: "validation"}
 
@@ -103,7 +103,7 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
     if not isinstance(scenario, str):
         raise InputError(f"One scenario or its name is needed, not {scenario!r:.60}.")
     suite, _, label = scenario.partition("/")
-    if suite in (*ISLANDS, *VARIANTS) and label in labels_of(suite) and is_built_in(suite):
+    if suite in BUILT_IN and label in labels_of(suite) and is_built_in(suite):
         return built_in_day(suite, label)
     if suite == SUITE and is_built_in(suite) and (day := generated_day(scenario)):
         return day

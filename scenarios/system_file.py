@@ -24,6 +24,8 @@ def read_system(path: Path) -> System:
     document = _document(path)
     check_version(path, document.pop("format_version", None), FORMAT_VERSION)
     document.setdefault("name", path.stem)
+    # Only a built-in system has days of its own, but a copy of its file must read too.
+    document.pop("suite", None)
     origin = str(path)
     if "extends" in document:
         document = _keys_of(document.pop("extends"), path) | document

@@ -1,6 +1,8 @@
 """Systems by name or by file."""
 
 import os
+import tomllib
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,16 +12,26 @@ from fcuc_bench.scenarios.system_file import DATA, read_system
 from fcuc_bench.system import System
 
 
-class Variant(NamedTuple):
-    """It has La Palma's own days, with `renewable_factor` times their wind and solar."""
+class Suite(NamedTuple):
+    """The `suite` key of a built-in system's file: where its days come from.
 
-    renewable_factor: int
+    They are drawn from a `climate`, and scaled to the system's peak if that is another island's. Or they are the
+    `days_of` another system, with `renewable_factor` times their wind and solar. Unless its name is `reserved`, a
+    user's own system, import or suite of that name is found first.
+    """
+
+    order: int
+    reserved: bool = False
+    climate: str = ""
+    days_of: str = ""
+    renewable_factor: float = 1
     days_an_episode: int = 1
+    quick_days: Sequence[int] = ()
 
 
-ISLANDS = ("la-palma", "el-hierro", "la-gomera", "lanzarote-fuerteventura")
-# These came later, so a user's own system, import or suite of the same name is found first.
-VARIANTS = {"la-palma-ultracap": Variant(1), "la-palma-battery": Variant(4), "la-palma-weeks": Variant(4, 7)}
+_found = {path.stem: Suite(**tomllib.loads(path.read_text(encoding="utf-8"))["suite"]) for path in DATA.glob("*.toml")}
+BUILT_IN = dict(sorted(_found.items(), key=lambda item: item[1].order))
+ISLANDS = tuple(name for name, suite in BUILT_IN.items() if suite.reserved)
 
 SystemLike = System | str | os.PathLike[str]
 
@@ -28,7 +40,7 @@ _registered: dict[str, System] = {}
 
 def system_names() -> list[str]:
     """The names of the built-in and the registered systems."""
-    return list(dict.fromkeys([*ISLANDS, *VARIANTS, *_registered]))
+    return list(dict.fromkeys([*BUILT_IN, *_registered]))
 
 
 def register_system(system: System) -> None:
@@ -53,7 +65,7 @@ def load_system(system: SystemLike) -> System:
     name = os.fspath(system)
     if name in _registered:
         return _registered[name]
-    if name in (*ISLANDS, *VARIANTS):
+    if name in BUILT_IN:
         return built_in_system(name)
     path = Path(name).expanduser()
     if path.suffix or len(path.parts) > 1 or os.path.isfile(path):  # noqa: PTH113 - never raises

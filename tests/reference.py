@@ -50,7 +50,7 @@ def _holds(table, stores, inertia, damping, loss_mw, deepest, sustained, longest
 
 def _stores(outage):
     """Batteries are half full as the hour begins."""
-    rows, outputs_mw = [], iter(outage.dispatch_mw[len(outage.system.units) :])
+    rows, outputs_mw = [], iter(outage.dispatch_mw[outage.system.battery_columns])
     for s in outage.system.stores:
         mw, up_mw = next(outputs_mw, 0.0) if s.shifts_energy else 0.0, s.power_mw
         if s.shifts_energy:

@@ -170,7 +170,7 @@ def test_a_folder_of_schedules_and_an_entry_point(project):
 def test_the_hourly_track_gives_all_policies_the_same_draws(tmp_path):
     @fb.policy
     def stay(observation, system):
-        return observation[: len(system.units)]
+        return observation[system.unit_columns]
 
     def everything(obs):
         return np.ones(11)

@@ -13,14 +13,13 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.mip import backend
-from fcuc_bench.baselines.oracles import by_units, references
-from fcuc_bench.baselines.oracles.least_score import search_oracle
-from fcuc_bench.baselines.oracles.target import Target
+from fcuc_bench.baselines.milp import backend
+from fcuc_bench.baselines.oracles import outer_approximation, references
+from fcuc_bench.baselines.oracles.oracle import oracle_problem, search_oracle
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.devices.unit import running_costs_eur
 from fcuc_bench.estimation import certificate
 from fcuc_bench.estimation.probes import clipping_can_help, is_dented
-from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.report.page import write_report
 from fcuc_bench.scenarios.systems import ISLANDS
@@ -78,7 +77,7 @@ def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_l
         )
         system = system_of(*units, limits=limits, ufls_eur_per_mw=rng.choice([1e5, 3e5]), damping_pu=rng.choice([0, 1]))
         day = day_of(system, [rng.uniform(8, 15)], initial_hours=[9, 9, 9])
-        best, least_eur = search_oracle(Target(day), Settings().start_search()).best, least_on_a_grid_eur(day)
+        best, least_eur = search_oracle(oracle_problem(day), Settings().start_budget()).best, least_on_a_grid_eur(day)
         kinds.append("clipping helps" if clipping_can_help(system) else "dented" if is_dented(system) else "concave")
         event(kinds[-1])
         assert best.bound_eur <= least_eur * (1 + 1e-4)
@@ -89,14 +88,17 @@ def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_l
 
 
 def test_a_refuted_bound_is_loud_in_solve():
-    real = by_units._solve_from
+    real = outer_approximation.optimise
 
     def inflated(*args):
         return dataclasses.replace(answer := real(*args), bound=1.05 * answer.bound)
 
     day = part_of("lanzarote-fuerteventura/day-200", 2)
     for method in references.ORACLES:
-        with mock.patch.object(by_units, "_solve_from", inflated), pytest.warns(RuntimeWarning, match="BOUND REFUTED"):
+        with (
+            mock.patch.object(outer_approximation, "optimise", inflated),
+            pytest.warns(RuntimeWarning, match="BOUND REFUTED"),
+        ):
             solution = fb.solve(day, method)
         assert solution.status == "feasible"
         assert "BOUND REFUTED" in solution.message
@@ -166,7 +168,7 @@ def test_ctrl_c_in_a_script_ends_the_solver_and_the_next_solve_works(tmp_path):
     script = """
         import _thread, os, signal, threading, time
         import fcuc_bench as fb
-        from fcuc_bench.baselines.mip import backend
+        from fcuc_bench.baselines.milp import backend
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
         fb.solve("la-palma/day-200")

@@ -63,7 +63,7 @@ def test_an_infeasible_day_exits_with_1_and_names_its_hour(tmp_path):
         (["solve", DAY, "--time-limit", "-1"], "positive number"),
         (["solve", DAY, "--ufls-cost", "nan"], "UFLS cost is nan"),
         (["solve", "el-hierro/day-001", "--method", "ppo"], "trained for la-palma"),
-        (["solve", DAY, "--method", "my:plan"], "fcuc bench --scenario"),
+        (["solve", DAY, "--method", "my:plan"], "Cannot load the method"),
         (["solve", DAY, "--out", "m.mps"], "not as .mps"),
         (["solve", "la-palma"], "is a suite"),
         (["bench", "--split", "val"], "Did you mean 'validation'"),

@@ -12,7 +12,7 @@ from ortools.math_opt.python import mathopt
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.mip.open_model import named_model
+from fcuc_bench.baselines.milp.open_model import named_model
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.mps import mps_lines
 from fcuc_bench.exports.pglib_json import pglib_document

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.mip.formulations import published
-from fcuc_bench.baselines.mip.formulations.corrective_analytical import CorrectiveAnalytical
-from fcuc_bench.baselines.mip.formulations.corrective_tree import CorrectiveTree
-from fcuc_bench.baselines.mip.formulations.preventive_analytical import PreventiveAnalytical
-from fcuc_bench.baselines.mip.formulations.preventive_logistic import PreventiveLogistic
-from fcuc_bench.baselines.mip.ranges import headroom_needed_mw
-from fcuc_bench.baselines.mip.search import solve_problem
+from fcuc_bench.baselines.dispatch.ranges import headroom_needed_mw
+from fcuc_bench.baselines.formulations import corrective_analytical, preventive_logistic, published
+from fcuc_bench.baselines.formulations.corrective_tree import Tree
+from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
+from fcuc_bench.baselines.formulations.preventive_analytical import NadirLimit
 from fcuc_bench.baselines.oracles.references import stored_reference
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.router import solve_problem
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.estimation import outage_features
 from fcuc_bench.estimation.nadir_row import fit_nadir_row
@@ -46,8 +46,8 @@ def check(day, solution, optimum_eur):
     assert_optimum(day, solution, optimum_eur)
 
 
-def solved(problem):
-    return solve_problem(problem, Settings().start_search())
+def solved(day, formulation, price=None):
+    return solve_problem(Problem(day, formulation, price), Settings().start_budget())
 
 
 def assert_valid_heuristic(day, solution, optimum_eur):
@@ -65,9 +65,13 @@ def test_no_reserve_agrees_with_brute_force(day):
 
 @given(days(), st.sampled_from([published.NADIR_ROWS[3.0], published.NADIR_ROWS[3.5], (-6, 0.1, 0, -1, 1.5)]))
 def test_preventive_logistic_agrees_with_brute_force(day, row):
-    check(day, solved(PreventiveLogistic(day, row=row)), optimum_eur := brute_force_rule(day, rules.logistic(row)))
+    check(
+        day,
+        solved(day, preventive_logistic.formulation(day, Settings(model=(row, "")))),
+        optimum_eur := brute_force_rule(day, rules.logistic(row)),
+    )
     with as_large_fleet():
-        check(day, solved(PreventiveLogistic(day, row=row)), optimum_eur)
+        check(day, solved(day, preventive_logistic.formulation(day, Settings(model=(row, "")))), optimum_eur)
 
 
 @pytest.mark.slow
@@ -101,7 +105,7 @@ def test_corrective_tree_agrees_with_brute_force(day, price, which):
     splits = published.TREE_SPLITS if which else ((-2.5, 0, 0, 1, -0.1), (-4, 0, 0, 1, -0.1))
     leaves = (2, 0.01, 0, 0.1, -0.05), (1, 0.01, 0, 0.8, -0.04)
     optimum_eur = brute_force_rule(day, rules.tree(splits, leaves), price)
-    check(day, solved(CorrectiveTree(day, price, splits=splits, leaves=leaves)), optimum_eur)
+    check(day, solved(day, Tree(splits, leaves).formulation(), price), optimum_eur)
 
 
 def test_a_row_that_only_a_ramp_breaks_is_cut():
@@ -129,18 +133,21 @@ def test_the_authors_schedules_are_feasible_in_our_models(rivals):
         result, ufls_eur = fb.score(day, schedule), run.objective_eur - run.operation_eur
         assert result.violations == []
         assert result.operation_cost_eur == pytest.approx(run.operation_eur, abs=0.02)
+        problem = Problem(day, NO_RESERVE)
         if run.method == "corrective-tree":
-            assert CorrectiveTree(day).excess_mw(schedule, on_split=0.001).max() < 1e-5
-            assert CorrectiveTree(day).estimate_mw(schedule, 0.001).sum() * price == pytest.approx(ufls_eur, abs=0.02)
+            ufls_mw, excess_mw = Tree().check(problem, schedule, on_split=0.001)
+            assert excess_mw.max() < 1e-5
+            assert ufls_mw.sum() * price == pytest.approx(ufls_eur, abs=0.02)
         elif run.method == "preventive-logistic":
-            excess_mw = PreventiveLogistic(day, row=published.NADIR_ROWS[run.drop_hz]).excess_mw(schedule)
+            excess_mw = preventive_logistic.Classifier(published.NADIR_ROWS[run.drop_hz]).check(problem, schedule)[1]
             assert abs(excess_mw[schedule > 0].max()) < 1e-5
         elif run.method == "corrective-analytical":
-            problem = CorrectiveAnalytical(day, drop_hz=run.drop_hz)
-            assert problem.excess_mw(schedule).max() < 0.02
-            assert abs(problem.estimate_mw(schedule).sum() - ufls_eur / price) < 0.02 * np.count_nonzero(schedule)
+            dispatcher = corrective_analytical.formulation(day, Settings(drop_hz=run.drop_hz)).dispatcher
+            ufls_mw, excess_mw = dispatcher.check(problem, schedule)
+            assert excess_mw.max() < 0.02
+            assert abs(ufls_mw.sum() - ufls_eur / price) < 0.02 * np.count_nonzero(schedule)
         else:
-            excess_mw = PreventiveAnalytical(day, drop_hz=run.drop_hz).excess_mw(schedule)
+            excess_mw = NadirLimit(run.drop_hz).check(problem, schedule)[1]
             assert (excess_mw <= 0.027 * outage_features(LA_PALMA, schedule)[..., 3]).all()
 
 

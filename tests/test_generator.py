@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import scipy.linalg
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fcuc_bench as fb
@@ -102,7 +103,7 @@ def test_islands_are_made_on_one_blas_thread_and_the_users_setting_is_put_back(m
 
     seen = {}
     monkeypatch.setattr(layout, "_packed", {})
-    monkeypatch.setattr(layout, "expm", watched(layout.expm))
+    monkeypatch.setattr(scipy.linalg, "expm", watched(scipy.linalg.expm))
     monkeypatch.setattr(np.linalg, "eigvals", watched(np.linalg.eigvals))
     with threadpool_limits(2, "blas"):
         before = threads()

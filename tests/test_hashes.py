@@ -11,7 +11,7 @@ import pytest
 import fcuc_bench as fb
 from fcuc_bench.baselines.policies.rl.weights import load_network, save_network, shipped_network
 from fcuc_bench.scenario import at_ufls_price
-from fcuc_bench.system import with_ufls_price
+from fcuc_bench.system.variants import with_ufls_price
 from tests.helpers import with_units
 
 LA_PALMA = fb.load_system("la-palma")

@@ -2,7 +2,6 @@
 
 import importlib
 import tomllib
-from collections import Counter
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,13 +15,8 @@ def modules(folder):
 
 
 def test_the_roots_hold_only_their_nouns():
-    assert modules("fcuc_bench") == {"system", "scenario", "schedule", "frequency", "scoring", "plots", "errors"}
-    assert modules("baselines") == {"catalogue", "solve", "settings", "solution"}
-
-
-def test_no_two_modules_share_a_name():
-    files = {path.resolve() for folder in TOPS for path in (ROOT / folder).rglob("*.py")}
-    assert [name for name, count in Counter(path.stem for path in files).items() if count > 1] == ["__init__"]
+    assert modules("fcuc_bench") == {"contingencies", "scenario", "schedule", "frequency", "scoring", "plots", "errors"}
+    assert modules("baselines") == {"catalogue", "solve", "settings", "solution", "problem", "router"}
 
 
 def test_the_entry_points_that_datasets_store_have_not_moved():

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.mip import sets
-from fcuc_bench.baselines.mip.formulations import tobit_literal
+from fcuc_bench.baselines.formulations import tobit_literal
+from fcuc_bench.baselines.search import commitments
 from fcuc_bench.baselines.settings import BACKENDS, Settings
 from fcuc_bench.estimation import RocofTobit, certify
 from fcuc_bench.scenarios import import_paper
@@ -27,7 +27,7 @@ def small_days(draw):
 
 def as_large_fleet():
     """Makes a small fleet take the formulations for large ones."""
-    return mock.patch.object(sets, "MAX_COMMITMENTS", 0)
+    return mock.patch.object(commitments, "MAX_COMMITMENTS", 0)
 
 
 def assert_optimum(day, solution, optimum_eur):
@@ -45,7 +45,7 @@ def assert_optimum(day, solution, optimum_eur):
 def test_standard_agrees_with_brute_force(day):
     optimum_eur = brute_force(day)
     assert_optimum(day, fb.solve(day, "standard"), optimum_eur)
-    assert_optimum(day, tobit_literal.solve(day, Settings(), Settings().start_search()), optimum_eur)
+    assert_optimum(day, tobit_literal.solve(day, Settings(), Settings().start_budget()), optimum_eur)
     with as_large_fleet():
         assert_optimum(day, fb.solve(day, "standard"), optimum_eur)
 
@@ -204,7 +204,7 @@ def test_with_the_optimal_commitment_fixed_the_literal_model_gives_the_same_obje
     day = fb.load_scenario("la-palma/day-200")
     fast = fb.solve(day, "tobit")
     settings = Settings(estimator=fb.load_estimator(LA_PALMA, "published"))
-    literal = tobit_literal.solve(day, settings, settings.start_search(), commitment=fast.schedule > 0)
+    literal = tobit_literal.solve(day, settings, settings.start_budget(), commitment=fast.schedule > 0)
     assert literal.objective_eur == pytest.approx(fast.objective_eur, abs=0.02)
 
 

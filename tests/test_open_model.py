@@ -15,7 +15,7 @@ from tests.helpers import day_of, part_of
 from tests.test_mip import assert_optimum, small_days
 
 DAY = part_of("la-palma/day-200", 2)
-OPEN = "no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal preventive-logistic"
+OPEN = "corrective-tree preventive-cone no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal preventive-logistic"
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -141,7 +141,7 @@ def test_state_that_cannot_travel_is_refused_if_it_changed_and_noted_if_not(proj
 
 def test_no_method_meets_what_another_did_to_its_process(tmp_path):
     def vandal(scenario):
-        sys.modules["ortools"] = sys.modules["fcuc_bench.baselines.mip.formulations.tobit_methods"] = None
+        sys.modules["ortools"] = sys.modules["fcuc_bench.baselines.formulations.tobit"] = None
         os.environ["PYTHONHOME"] = "nowhere"
 
     def innocent(scenario):

@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.mip import shifting
-from fcuc_bench.baselines.oracles.least_score import search_oracle
+from fcuc_bench.baselines.oracles.oracle import oracle_problem, search_oracle
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.baselines.oracles.target import Target
+from fcuc_bench.baselines.search.battery import search
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.kernels.hour import running_costs_eur
+from fcuc_bench.devices.unit import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import at_ufls_price
 from tests.brute_force import switching_cost
@@ -103,7 +102,7 @@ def least_on_a_grid_eur(day, reserve=False, steps=9):
 )
 def test_the_oracle_and_its_raw_bound_agree_with_brute_force(seed, stores):
     day = tiny(seed, *stores)
-    best = search_oracle(Target(day), Settings().start_search()).best
+    best = search_oracle(oracle_problem(day), Settings().start_budget()).best
     least_eur = least_on_a_grid_eur(day, steps=9 if len(stores) == 1 else 3)
     assert best.bound_eur <= least_eur + 0.01
     assert least_eur * 0.97 <= best.cost_eur <= least_eur * 1.0002
@@ -141,13 +140,13 @@ def test_the_walk_through_levels_agrees_with_the_compact_model(data, store, meth
 @pytest.mark.parametrize("name", ["la-palma-battery/day-075", "la-palma-battery/day-216"])
 def test_each_walk_is_below_the_compact_optimum_on_la_palma(method, name, monkeypatch):
     """The search itself never reports a bound above its schedule, so the raw ones are looked at here."""
-    day, bounds_eur, walk = at_ufls_price(part_of(name, 3), 3e5), [], shifting.shortest_paths
+    day, bounds_eur, walk = at_ufls_price(part_of(name, 3), 3e5), [], search.lagrangian_bound
 
     def noted(*args):
         bounds_eur.append((relaxation := walk(*args)).bound_eur)
         return relaxation
 
-    monkeypatch.setattr(shifting, "shortest_paths", noted)
+    monkeypatch.setattr(search, "lagrangian_bound", noted)
     fast, compact = fb.solve(day, method), fb.build_model(day, method).solve()
     assert fast.objective_eur == pytest.approx(compact.objective_eur, rel=2e-4)
     assert 0.95 * compact.objective_eur < max(bounds_eur) <= compact.objective_eur + 0.01

@@ -96,7 +96,7 @@ def test_a_store_of_no_power_and_no_inertia_changes_nothing(data, system, shifts
 def test_energy_is_conserved(data, system):
     day = data.draw(testing.scenarios(system))
     schedule_mw = data.draw(testing.schedules(day))
-    output_mw, levels_mwh = schedule_mw[:, len(system.units) :], levels_of(day, schedule_mw)
+    output_mw, levels_mwh = schedule_mw[:, system.battery_columns], levels_of(day, schedule_mw)
     gained_mwh = system.battery_column("efficiency") * (-output_mw).clip(0).sum(axis=0) - output_mw.clip(0).sum(axis=0)
     assert levels_mwh[-1] - day.first_level_mwh == pytest.approx(gained_mwh, abs=1e-5)
     assert not [kind for kind, *_ in kinds(day, schedule_mw) if kind.startswith("store")]
@@ -223,7 +223,7 @@ def test_no_safe_estimator_overshoots_at_any_level(system, seed):
 
     rng = np.random.default_rng(seed)
     dispatch_mw = with_moving_stores(system, random_dispatches(system, 1500, rng), rng)
-    demand_mw = dispatch_mw[:, : len(system.units)].sum(axis=1)
+    demand_mw = dispatch_mw[:, system.unit_columns].sum(axis=1)
     level_mwh = rng.random((1500, len(system.batteries))) ** 2 * system.battery_column("energy_mwh")
     optimal_mw = fb.optimal_ufls(system, dispatch_mw, demand_mw, level_mwh=level_mwh)
     for name in ("certified", "headroom"):

@@ -9,7 +9,9 @@ from pydantic import ValidationError
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.systems import load_system
-from fcuc_bench.system import ForecastError, Limits, PublishedTobit, Relay, System, Unit
+from fcuc_bench.system import Limits, Relay, System, Unit
+from fcuc_bench.system.forecast_error import ForecastError
+from fcuc_bench.system.island import PublishedTobit
 from fcuc_bench.tables.units import read_unit_table
 from tests.helpers import LIMITS, system_of, unit
 

@@ -25,7 +25,7 @@ from fcuc_bench.envs import CommitEnv, DispatchEnv, SecureCommitments, decode_ob
 from fcuc_bench.envs.observation import last_sigmas
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenarios import import_series
-from fcuc_bench.system import ForecastError
+from fcuc_bench.system.forecast_error import ForecastError
 from tests.helpers import battery, day_of, fcuc, part_of, system_of, unit, with_units
 
 WINDY = ForecastError(wind_model="rts-gmlc", wind_capacity_mw=10)

@@ -18,7 +18,7 @@ from egret.parsers.pglib_uc_parser import create_model_data_dict
 from pyomo.contrib.appsi.solvers import Highs
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.mip.open_model import named_model
+from fcuc_bench.baselines.milp.open_model import named_model
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.exports.mps import mps_lines
 from fcuc_bench.exports.pglib_json import pglib_document

@@ -1,6 +1,7 @@
 """Draw the README's picture and that of the layers, in docs/images: python tools/draw_docs.py"""
 
 import importlib
+import re
 import tomllib
 from pathlib import Path
 
@@ -46,9 +47,9 @@ def problem() -> Figure:
 def layers() -> Figure:
     """The order is the one that `make lint` checks, and each job is the first line of that layer's docstring."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
-    rows = [layer.split(" | ") for layer in project["tool"]["importlinter"]["contracts"][0]["layers"]]
+    rows = [re.split(" [|:] ", layer) for layer in project["tool"]["importlinter"]["contracts"][0]["layers"]]
     height = sum(len(row) + 0.3 for row in rows)
-    figure = plots.new_figure(8.4, 0.27 * height)
+    figure = plots.new_figure(8.8, 0.27 * height)
     axes, top = figure.subplots(), 0.0
     for row in rows:
         axes.barh(top, 1, len(row) + 0.05, align="edge", color=plots.SKY, alpha=0.25)
@@ -57,7 +58,7 @@ def layers() -> Figure:
             job = (module.__doc__ or "").splitlines()[0].replace("`", "")
             suffix = "/" if hasattr(module, "__path__") else ".py"
             axes.text(0.008, top + k + 0.55, name + suffix, va="center", weight="bold")
-            axes.text(0.145, top + k + 0.55, job, va="center", size=8.5)
+            axes.text(0.17, top + k + 0.55, job, va="center", size=8.5)
         top += len(row) + 0.3
     axes.annotate("", (-0.012, height), (-0.012, 0), arrowprops={"arrowstyle": "->"})
     axes.text(-0.03, height / 2, "Imports go down", rotation=90, ha="center", va="center")

@@ -13,10 +13,10 @@ import numpy as np
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import cache_reference, stored_reference
+from fcuc_bench.devices.unit import start_costs_eur
 from fcuc_bench.envs import FleetEnv
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.fleet.any_island import FleetEpisodes
-from fcuc_bench.kernels.hour import start_costs_eur
 from fcuc_bench.scenarios.systems import ISLANDS
 
 _HISTORIES_A_SET = 2
@@ -65,7 +65,7 @@ def both_eur(day: fb.Scenario, width: int) -> tuple[float, float]:
     )
     assert best.schedule is not None
     assert best.objective_eur is not None
-    guide = best.schedule[:, : len(day.system.units)] > 0
+    guide = best.schedule[:, day.system.unit_columns] > 0
     return played_eur(day, best_actions(day, guide, width)), best.objective_eur
 
 

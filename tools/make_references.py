@@ -16,19 +16,19 @@ from itertools import product, repeat
 from pathlib import Path
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.oracles import best_commitment
+from fcuc_bench.baselines.oracles import commit_oracle
 from fcuc_bench.baselines.oracles.references import SHIPPED, read_references, reference_key, write_references
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenario import at_ufls_price
-from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
+from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.support.clock import working_time_s
 
 
 def both_oracles(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
     oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
     started, ramps, settings = working_time_s(), day.system.ramps_can_bind, Settings(time_limit=time_limit_s)
-    commit = best_commitment.solve(day, settings, settings.start_search(), oracle)
+    commit = commit_oracle.solve(day, settings, settings.start_budget(), oracle)
     commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
     if oracle.status == "feasible" and (commit.objective_eur or math.inf) < (oracle.objective_eur or 0):
         note = f"{oracle.message} The search ran out of time, and this is commit-oracle's schedule, which is cheaper."
@@ -76,7 +76,7 @@ def main() -> None:
     parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
     parts["forecast"] = both_oracles, "-forecast"
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("islands", nargs="*", default=(*ISLANDS, *VARIANTS, "generated"))
+    parser.add_argument("islands", nargs="*", default=(*BUILT_IN, "generated"))
     parser.add_argument("--part", choices=parts, help="by default, those that are shipped")
     parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)

@@ -1,6 +1,6 @@
 """How fast the MIPs are. `literal`, `days` and `rivals` need `fcuc import paper`.
 
-python tools/mip_speed.py literal|days|large|growth|headroom|learned
+python tools/mip_speed.py literal|days|large|growth|headroom|rule|cone|learned
 python tools/mip_speed.py rivals DATA    # the folder that holds la-palma/rivals
 """
 
@@ -10,17 +10,19 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from peak_memory import peak_mb
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.mip.formulations import tobit_literal
+from fcuc_bench.baselines.formulations import tobit_literal
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.paper.study import CASES, SAMPLE_DAY
 from fcuc_bench.scenarios.priority_list import warm_day
+from fcuc_bench.scoring import levels_of
 from fcuc_bench.tables.markup import markdown_table
 
 LARGE = "lanzarote-fuerteventura"
@@ -40,7 +42,7 @@ def literal() -> None:
         line = None if method == "standard" else fb.load_estimator(day.system, "published")
         started = time.perf_counter()
         settings = Settings(price, time_limit=300, gap=OPTIMAL_GAP, estimator=line)
-        slow = tobit_literal.solve(day, settings, settings.start_search())
+        slow = tobit_literal.solve(day, settings, settings.start_budget())
         slow_s = time.perf_counter() - started
         ratio = f"{'' if slow.status == 'optimal' else 'over '}{slow_s / fast.solve_time_s:,.0f} x"
         print(
@@ -103,6 +105,39 @@ def headroom() -> None:
     )
 
 
+def fast_response(hour: Any) -> None:
+    """The rule of docs/tutorials/write-a-formulation.md."""
+    system, events = hour.system, hour.events
+    fast_mw = hour.variables(len(system.units))
+    hour.require(fast_mw <= system.p_max_mw * hour.on - hour.output_mw)
+    hour.require(fast_mw <= 0.6 * system.gain_mw_per_hz * hour.on)
+    hour.shed(events.loss_mw - events.of_survivors(fast_mw) - 0.3 * events.inertia_mw_s_per_hz - events.room_mw)
+
+
+def rule() -> None:
+    """A user's piecewise-linear rule beside `tobit-headroom`, on each of La Palma's test days in turn."""
+    methods: list[Any] = ["tobit-headroom", fb.formulation(fast_response)]
+    days = fb.load_suite("la-palma", "test")
+    solutions = [[fb.solve(day, method) for method in methods] for day in (days[0], *days)][1:]
+    built_in_s, own_s = np.array([[solution.solve_time_s for solution in pair] for pair in solutions]).T
+    proven = sum(pair[1].status == "optimal" for pair in solutions)
+    print(f"tobit-headroom {built_in_s.mean():.2f} s, the rule {own_s.mean():.2f} s; {proven} of {len(days)} proven")
+    print(f"{own_s.sum() / built_in_s.sum():.1f} x in all, and {(own_s / built_in_s).max():.1f} x on the worst day")
+
+
+def cone() -> None:
+    """How well `preventive-cone` keeps its 47.5 Hz in the simulator, on every fourth validation day."""
+    for suite in ("la-palma", "la-palma-battery", "la-gomera", "el-hierro"):
+        days = fb.load_suite(suite, "validation")[::4]
+        found = [(day, fb.solve(day, "preventive-cone").schedule) for day in days]
+        lowest_hz = [
+            fb.frequency_nadir(day.system, mw, day.demand_mw, level_mwh=levels_of(day, mw)[:-1]).min()
+            for day, mw in found
+            if mw is not None
+        ]
+        print(f"{suite}: {len(lowest_hz)} of {len(days)} days served; lowest nadir {min(lowest_hz):.2f} Hz", flush=True)
+
+
 def learned() -> None:
     """With the simulator as its estimator, against the shipped oracle."""
     days, system = fb.load_suite("la-palma", "test"), fb.load_system("la-palma")
@@ -135,7 +170,7 @@ def rivals(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (literal, days, large, growth, headroom, learned)}
+    parts = {part.__name__: part for part in (literal, days, large, growth, headroom, rule, cone, learned)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=[*parts, "rivals"])
     parser.add_argument("data", nargs="?", type=Path, default=Path("../shared/data"))

@@ -32,20 +32,21 @@ class Break(NamedTuple):
 
 
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
-_CRITICAL, _RELAYS = "fcuc_bench/kernels/critical.py", "fcuc_bench/kernels/relays.py"
-_CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/mip/switching.py"
-_FORMULATIONS, _ENERGY = "baselines/mip/formulations/", "fcuc_bench/kernels/energy.py"
+_RELAYS = "fcuc_bench/shedding/relays.py"
+_CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/constraints/commitment.py"
+_FORMULATIONS, _ENERGY = "baselines/formulations/", "fcuc_bench/devices/store.py"
+_EVENTS, _UNIT = "fcuc_bench/kernels/events.py", "fcuc_bench/devices/unit.py"
 _CANDIDATES, _ISLANDS = "envs/fleet/candidates.py", "scenarios/generator/islands.py"
 BREAKS = (
     Break("Sign of the governors", "frequency", _SWING, "deficit = deficit - smaller", "deficit = deficit + smaller"),
     Break("Sign of load damping", "frequency", _SWING, "loss_mw - load(case.lanes", "loss_mw + load(case.lanes"),
-    Break("The lost unit survives", "frequency", _CRITICAL, " and j != first + lane", ""),
-    Break("No steady-state check", "frequency", _CRITICAL, "steady_mw if inertia", "1e3 if inertia"),
-    Break("Second dips ignored", "frequency", _CRITICAL, "_EASY_SHARE = 0.5", "_EASY_SHARE = 1.0"),
+    Break("The lost unit survives", "frequency", _EVENTS, "case.copies[j, lane] = 0.0", "pass"),
+    Break("No steady-state check", "frequency", _EVENTS, "steady_mw if inertia", "1e3 if inertia"),
+    Break("Second dips ignored", "frequency", _EVENTS, "_EASY_SHARE = 0.5", "_EASY_SHARE = 1.0"),
     Break("No breaker time", "frequency", _RELAYS, "time_s + stage[_BREAKER_S]", "time_s"),
-    Break("Free starts in the scorer", "scoring", _HOUR, "+= start_cost_eur(unit, -status[i])", "+= 0"),
-    Break("Scorer's minimum up time off by one", "scoring", _HOUR, "min_up_h - status[i]", "min_up_h - 1 - status[i]"),
-    Break("RoCoF cap counts the lost unit", "scoring", _HOUR, "inertia - unit.inertia_mw_s_per_hz", "inertia"),
+    Break("Free starts in the scorer", "scoring", _UNIT, "+= start_cost_eur(unit, -status[i])", "+= 0"),
+    Break("Scorer's minimum up time off by one", "scoring", _UNIT, "min_up_h - status,", "min_up_h - 1 - status,"),
+    Break("RoCoF cap counts the lost unit", "scoring", _UNIT, "inertia - unit.inertia_mw_s_per_hz", "inertia"),
     Break("Tolerated MW are free", "scoring", _HOUR, "tolerated_eur_per_mw * tolerated_mw", "0"),
     Break(
         "MIP's minimum times off by one",
@@ -59,7 +60,7 @@ BREAKS = (
     Break(
         "Big-M as the paper suggests",
         "mip",
-        "baselines/mip/formulations/tobit_literal.py",
+        "baselines/formulations/tobit_literal.py",
         "max(a, system",
         "min(a, system",
     ),
@@ -76,14 +77,18 @@ BREAKS = (
         "Hour(state.real_mw[row],",
     ),
     Break(
-        "Oracle's bound too high", "oracles", "baselines/oracles/target.py", "lack_mw + self.margin_mw", "lack_mw + 1"
+        "Oracle's bound too high",
+        "oracles",
+        "baselines/oracles/simulated.py",
+        "lack_mw + self.margin_mw",
+        "lack_mw + 1",
     ),
     Break(
         "Large fleet's bound too high",
         "oracles",
-        "baselines/oracles/by_units.py",
-        "Best(bound_eur=answer.bound)",
-        "Best(bound_eur=1.05 * answer.bound)",
+        "baselines/oracles/outer_approximation.py",
+        "Incumbent(bound_eur=result.bound)",
+        "Incumbent(bound_eur=1.05 * result.bound)",
     ),
     Break("Dents ignored", "bounds:claims_no_more", "baselines/oracles/bounds.py", " and not is_dented(system)", ""),
     Break("Later keys always hashed", "hashes:later_key", "fcuc_bench/support/hashing.py", " and value != default", ""),
@@ -105,13 +110,13 @@ BREAKS = (
         "No cuts under ramps",
         "formulations:only_a_ramp",
         _FORMULATIONS + "preventive_analytical.py",
-        "if new else None",
-        "if False else None",
+        "hour.model.lazy_rows += (add_tangents,)",
+        "pass",
     ),
     Break(
         "A unit keeps headroom for its own outage",
         "formulations:keeps_headroom",
-        "baselines/mip/ranges.py",
+        "baselines/dispatch/ranges.py",
         "ranked_hz[:, -2:-1]",
         "ranked_hz[:, -1:]",
     ),
@@ -136,7 +141,7 @@ BREAKS = (
         "(hour - last_out).clip(1)",
         "np.inf",
     ),
-    Break("Must-run is free to break", "unit_rules:by_hand", _HOUR, "unit.must_run * unit.p_min_mw", "0"),
+    Break("Must-run is free to break", "unit_rules:by_hand", _UNIT, "unit.must_run * unit.p_min_mw", "0"),
     Break(
         "Charging loses nothing",
         "stores:conserved",
@@ -148,23 +153,23 @@ BREAKS = (
     Break(
         "A store never runs out",
         "stores:reference_table or second_simulator or ultracapacitor_lifts",
-        _CRITICAL,
+        _ENERGY,
         "3600 * g.energy_mwh[k]",
-        "UNLIMITED_MW",
+        "1e9",
     ),
     Break(
         "The walk's bound too high",
         "store_methods:each_walk",
-        "baselines/mip/levels.py",
+        "baselines/search/battery/levels.py",
         "after] = value_eur",
         "after] = 1.01 * value_eur",
     ),
     Break(
         "The MIP's battery burns energy",
         "store_methods:burn",
-        "baselines/mip/batteries.py",
-        'integer=True, label="gives"',
-        'label="gives"',
+        "baselines/constraints/storage.py",
+        '"gives", 1, shape, integer=True',
+        '"gives", 1, shape',
     ),
     Break(
         "A policy's rng has the real seed",
@@ -232,6 +237,30 @@ BREAKS = (
         ' / "envs").is_socket()',
     ),
     Break("A runaway goes unmarked", "benchmark:runs_away", "fcuc_bench/frequency.py", "_SPAN = 1.2", "_SPAN = 12"),
+    Break(
+        "A rule's equal units always swap",
+        "own_rules:tells_equal",
+        "baselines/rule/programs.py",
+        "symmetric and _is_symmetric(hour, program)",
+        "True",
+    ),
+    Break(
+        "A rule's shed may be negative",
+        "own_rules:priced_shed",
+        "baselines/rule/hour.py",
+        "range_of(x)[0] < 0",
+        "range_of(x)[0] < -1e9",
+    ),
+    Break(
+        "A rule's cones get no cuts",
+        "own_rules:published_inequality",
+        "baselines/dispatch/tiny_programs.py",
+        "range(len(starts) - 1)",
+        "range(0)",
+    ),
+    Break(
+        "A new event loses no demand", "plug_ins:own_rate", _EVENTS, "g.event_demand_share[event] * demand_mw", "0.0"
+    ),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 

@@ -12,16 +12,16 @@ from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
 from fcuc_bench.estimation.library import ESTIMATORS, SHIPPED, fit_model, model_file, read_model, write_model
-from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
+from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.tables.markup import markdown_table
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=ESTIMATORS[1:])
-    parser.add_argument("--systems", nargs="+", default=(*ISLANDS, *VARIANTS))
+    parser.add_argument("--systems", nargs="+", default=list(BUILT_IN))
     names, rows = (args := parser.parse_args()).models, []
-    used = {model_file(fb.load_system(own), name) for own in (*ISLANDS, *VARIANTS) for name in ESTIMATORS}
+    used = {model_file(fb.load_system(own), name) for own in list(BUILT_IN) for name in ESTIMATORS}
     for stale in (path for path in SHIPPED.glob("*.json") if path.name not in used):
         stale.unlink()
     for system in map(fb.load_system, args.systems):

@@ -21,16 +21,16 @@ import numpy as np
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.policies import margins
-from fcuc_bench.baselines.policies.day_plans import mean_score_eur
 from fcuc_bench.baselines.policies.outlook import expected_penalty_eur, outlook_of, reach_of
 from fcuc_bench.baselines.policies.playing import play, replaying
+from fcuc_bench.baselines.policies.stochastic.day_plans import mean_score_eur
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import prepared
 from fcuc_bench.envs.observation import decode_observation, last_sigmas
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.scenario import first_hours
 from fcuc_bench.scenarios.generator.islands import SUITE
-from fcuc_bench.scenarios.systems import ISLANDS, VARIANTS
+from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.support.files import read_document, write_document
 
 METHODS = {"hourly": "priority-list,greedy,mpc,ppo,ppo-fleet", "two-stage": "no-reserve,standard,tobit,tobit-headroom"}
@@ -44,10 +44,10 @@ def hourly_eur(day: fb.Scenario, method: str, settings: Settings) -> float:
     episode, total_eur = play(policy, day, 0, True, system.hourly_trips), 0.0
     if policy.actions == "fleet":
         # The same day again in Commit-v0, whose observations can be decoded.
-        episode = play(replaying(episode.schedule_mw[:, : len(system.units)] > 0), day, 0, True, system.hourly_trips)
+        episode = play(replaying(episode.schedule_mw[:, system.unit_columns] > 0), day, 0, True, system.hourly_trips)
     for observation, info in zip(episode.observations, episode.infos, strict=False):
         hour = first_hours(decode_observation(system, observation), 1)
-        low_mw, high_mw, _ = reach_of(hour, info["dispatch_mw"][None, : len(system.units)] > 0)
+        low_mw, high_mw, _ = reach_of(hour, info["dispatch_mw"][None, system.unit_columns] > 0)
         outlook = outlook_of(hour, last_sigmas(system, observation))
         penalty_eur = expected_penalty_eur(hour, outlook, 0, low_mw.sum(axis=1), high_mw.sum(axis=1))[0]
         of_units = any(violation.unit for violation in info["violations"])
@@ -96,7 +96,7 @@ def tune(suite: str, track: str, method: str) -> float | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=(*ISLANDS, *VARIANTS, SUITE))
+    parser.add_argument("suites", nargs="*", default=(*BUILT_IN, SUITE))
     parser.add_argument("--track", choices=METHODS, help="both by default")
     parser.add_argument("--methods", help="by default, those on the leaderboards")
     parser.add_argument("--jobs", type=int, default=2)

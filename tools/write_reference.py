@@ -17,15 +17,17 @@ import typer
 from pydantic.fields import FieldInfo
 
 import fcuc_bench as fb
-from fcuc_bench import envs, estimation, scenarios, system, testing
+from fcuc_bench import envs, estimation, scenarios, testing
 from fcuc_bench.cli import app
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.support.files import write_atomically
+from fcuc_bench.system.forecast_error import ForecastError
+from fcuc_bench.system.island import PublishedTobit
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "reference"
 PUBLIC = {name: package for package in (fb, envs, estimation, scenarios, testing) for name in package.__all__}
 # Users never import these, but meet them as the parts of public things.
-PARTS = {"DayEnv": DayEnv, "ForecastError": system.ForecastError, "PublishedTobit": system.PublishedTobit}
+PARTS = {"DayEnv": DayEnv, "ForecastError": ForecastError, "PublishedTobit": PublishedTobit}
 PAGES = {
     "systems": (
         "Systems",
@@ -43,6 +45,7 @@ PAGES = {
         "score_plan play_plan read_schedule write_schedule InputError",
     ),
     "solving": ("Solving and benchmarking", "solve Solution bench policy build_model BuiltModel"),
+    "formulations": ("Your own formulation", "formulation"),
     "environments": ("What all environments share", "DayEnv Preview"),
     "fleet": ("Fleet-v0", "FleetEnv split_observation"),
     "one-island": (

@@ -3,14 +3,15 @@
 import dataclasses
 import warnings
 
-from fcuc_bench.baselines.mip.output import cost_floor_eur
-from fcuc_bench.baselines.mip.sets import can_enumerate
-from fcuc_bench.baselines.mip.shifting import can_walk
-from fcuc_bench.baselines.mip.symmetry import ordered_classes
-from fcuc_bench.baselines.solution import Best, Solution, refutes
+from fcuc_bench.baselines.constraints.generation import cost_floor_eur
+from fcuc_bench.baselines.search.battery.search import can_search_battery
+from fcuc_bench.baselines.search.commitments import can_enumerate
+from fcuc_bench.baselines.search.symmetry import ordered_classes
+from fcuc_bench.baselines.solution import Incumbent, Solution, refutes
 from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, deepest_dent_mw, is_dented
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.system import with_lasting_stores
+from fcuc_bench.shedding import charged_rule
+from fcuc_bench.system.variants import with_lasting_stores
 
 REFUTED = "BOUND REFUTED"
 CONCAVE = "the critical loss is concave in headroom"
@@ -24,7 +25,9 @@ def is_small(scenario: Scenario) -> bool:
 def tangents_bound(scenario: Scenario) -> bool:
     """Whether tangents of the simulator count toward the bound. On a large fleet they only guide the search."""
     system = scenario.system
-    if not is_small(scenario) or (system.can_shift and not can_walk(scenario)):
+    if not (is_small(scenario) and charged_rule(system).convex) or (
+        system.can_shift and not can_search_battery(scenario, ordered_classes(scenario))
+    ):
         return False
     # Where a store can run out, the critical loss is taken as dented without a look.
     return with_lasting_stores(system) is system and not clipping_can_help(system) and not is_dented(system)
@@ -38,7 +41,7 @@ def lasting_scenario(scenario: Scenario) -> Scenario | None:
 
 def bound_note(scenario: Scenario) -> str:
     if lasting := lasting_scenario(scenario):
-        return f"{bound_note(lasting)} It may be loose, as it takes each store to last, which in trials never hurt."
+        return f"{bound_note(lasting)} It may be loose: it gives ultracapacitors unlimited energy, which in our trials never increased shedding."
     system = scenario.system
     if clipping_can_help(system):
         return "More headroom can raise UFLS on this system, so the bound counts only the nadir and the steady state."
@@ -48,7 +51,7 @@ def bound_note(scenario: Scenario) -> str:
             "system, not proved."
         )
     note = f"{_SCOPE} It assumes that more headroom never raises UFLS, which is tested on this system, not proved."
-    if is_small(scenario) and system.can_shift and not can_walk(scenario):
+    if is_small(scenario) and system.can_shift and not can_search_battery(scenario, ordered_classes(scenario)):
         note += " With several batteries it counts only the `headroom` estimate of UFLS, and may be loose."
     elif is_small(scenario):
         note += (
@@ -58,7 +61,7 @@ def bound_note(scenario: Scenario) -> str:
     return note
 
 
-def checked_solution(scenario: Scenario, best: Best, estimated_ufls_mw: float | None, message: str) -> Solution:
+def checked_solution(scenario: Scenario, best: Incumbent, estimated_ufls_mw: float | None, message: str) -> Solution:
     """If the schedule lies below the bound, an assumption or the code is wrong, and only the fuel's floor stands."""
     if best.schedule_mw is not None and refutes(best.cost_eur, best.bound_eur):
         message = (
@@ -66,5 +69,5 @@ def checked_solution(scenario: Scenario, best: Best, estimated_ufls_mw: float | 
             f"bound of {best.bound_eur:,.2f} EUR. The bound given is only the cost of fuel."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        best = Best(best.schedule_mw, best.cost_eur, cost_floor_eur(scenario))
+        best = Incumbent(best.schedule_mw, best.cost_eur, cost_floor_eur(scenario))
     return best.solution(estimated_ufls_mw, message)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fcuc_bench.baselines.oracles.bounds import CONCAVE, REFUTED, checked_solution, is_small, tangents_bound
-from fcuc_bench.baselines.solution import Best, Solution
+from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.files import home, read_document, write_document
@@ -54,7 +54,9 @@ def cache_reference(scenario: Scenario, method: str, solution: Solution, time_li
 def _combined(scenario: Scenario, earlier: Solution, later: Solution) -> Solution:
     found = [solution for solution in (later, earlier) if solution.schedule is not None]
     cheaper = min(found, key=lambda solution: solution.objective_eur or 0.0)
-    best = Best(cheaper.schedule, cheaper.objective_eur or 0.0, max(solution.bound_eur or 0.0 for solution in found))
+    best = Incumbent(
+        cheaper.schedule, cheaper.objective_eur or 0.0, max(solution.bound_eur or 0.0 for solution in found)
+    )
     merged = checked_solution(scenario, best, cheaper.estimated_ufls_mw, cheaper.message)
     return dataclasses.replace(merged, solve_time_s=cheaper.solve_time_s)
 

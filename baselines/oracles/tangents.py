@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench.frequency import critical_loss_mw
-from fcuc_bench.kernels.commitments import survivors_of
-from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 from fcuc_bench.system import System
 
 _STEP = 2e-3
@@ -62,8 +61,11 @@ class Outages(NamedTuple):
         return tangents(system, survivors, headroom_mw, room_mw, demand_mw, joint=False)
 
 
-def outages_of(system: System, online: Bools, dispatch_mw: Floats, room_mw: Floats, demand_mw: Floats) -> Outages:
-    """In the order of `online.nonzero()`."""
-    row, lost = online.nonzero()
-    survivors = survivors_of(online)[row, lost].astype(np.float64)
-    return Outages(survivors, (system.p_max_mw - dispatch_mw[row]).clip(0) * survivors, room_mw[row], demand_mw[row])
+def outages_of(
+    system: System, online: Bools, dispatch_mw: Floats, room_mw: Floats, demand_mw: Floats
+) -> tuple[Ints, Ints, Outages]:
+    """For every event that loses power: its row, which event it is, and what it leaves."""
+    row, event = system.events.loss_mw(online.astype(np.float64), demand_mw).nonzero()
+    survivors = (online[row] & ~system.events.trips[event]).astype(np.float64)
+    headroom_mw = (system.p_max_mw - dispatch_mw[row]).clip(0) * survivors
+    return row, event, Outages(survivors, headroom_mw, room_mw[row], demand_mw[row])

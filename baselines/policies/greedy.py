@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from fcuc_bench.baselines.mip.neighbours import neighbours
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.outlook import reach_of
 from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.search.neighbourhood import neighbours
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation, decode_observation

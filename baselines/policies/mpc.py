@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.baselines.mip.formulations.tobit_methods import tobit_problem
-from fcuc_bench.baselines.mip.problem import Problem
-from fcuc_bench.baselines.mip.search import schedule_at_any_rate
+from fcuc_bench.baselines.formulations import tobit
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import AddNote, Policy
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.router import schedule_at_any_rate
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
-from fcuc_bench.baselines.solve import prepared
+from fcuc_bench.baselines.solve import prepared, problem_of
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.estimation.library import default_estimator, load_estimator
@@ -40,12 +40,10 @@ def policy(settings: Settings) -> Policy:
     def act(observation: Observation, system: System, forecast_error: bool, add_note: AddNote) -> NDArray[np.float32]:
         ahead = first_hours(decode_observation(system, observation, use_errors=True), HORIZON_H)
         if system not in problems:
-            ready = prepared("mpc", system, settings)
-            assert ready.estimator is not None
-            problems[system] = tobit_problem(ahead, ready.estimator, ready.ufls_cost, ready.shifts)
+            problems[system] = problem_of(tobit, ahead, prepared("mpc", system, settings))
         problem = dataclasses.replace(problems[system], scenario=ahead)
         sigmas = margin_sigmas(settings, system, "hourly", "mpc") * forecast_error
-        plan_mw, note = schedule_at_any_rate(problem, hourly.start_search(), sigmas)
+        plan_mw, note = schedule_at_any_rate(problem, hourly.start_budget(), sigmas)
         add_note(note)
         return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
 

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.special import ndtr
 from scipy.stats import norm, qmc
 
+from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW
+from fcuc_bench.devices.store import battery_range_mw
 from fcuc_bench.envs import types as at
 from fcuc_bench.kernels.dispatch import output_range
-from fcuc_bench.kernels.energy import battery_range_mw
 from fcuc_bench.kernels.forecast import outcomes_mw
 from fcuc_bench.kernels.hour import PENALTY_EUR
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import BALANCE_TOLERANCE_MW
 
 _DRAWS = 2048
 # An hour's net demand falls in one of these bins, by its rank among all that it may be, as a normal score.

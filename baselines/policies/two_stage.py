@@ -5,8 +5,8 @@ import dataclasses
 from numpy.typing import ArrayLike
 
 from fcuc_bench.baselines.policies.playing import play, replaying
+from fcuc_bench.devices.device import LIMIT, STORE_POWER
 from fcuc_bench.envs.actions import schedule_to_actions
-from fcuc_bench.kernels.hour import LIMIT, STORE_POWER
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scoring import Score, as_schedule, keep_ledger, score

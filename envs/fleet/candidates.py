@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import may_run, may_stop
 from fcuc_bench.envs.fleet import situation as of
 from fcuc_bench.envs.fleet.situation import SPAN_STARTS_H, Situation
 from fcuc_bench.envs.fleet.sketch import (
@@ -23,9 +24,8 @@ from fcuc_bench.envs.fleet.sketch import (
 )
 from fcuc_bench.envs.secure import SLACK_MW, places_of
 from fcuc_bench.kernels.forecast import mix
-from fcuc_bench.kernels.hour import may_run, may_stop
-from fcuc_bench.kernels.jit import inlined, kernel, lean
 from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.support.jit import inlined, kernel, lean
 
 CANDIDATES = 24
 # A commitment is promising if it is cheap to start and to hold for one of these many spans.

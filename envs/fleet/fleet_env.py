@@ -105,7 +105,7 @@ class FleetEnv(DayEnv):
     def candidates(self) -> Bools:
         """Which units each action would run in the coming hour: (24, units)."""
         self._require_hour_left()
-        return self.episodes.offers.on[0, :, : len(self.system.units)].copy()
+        return self.episodes.offers.on[0, :, self.system.unit_columns].copy()
 
 
 class FleetVectorEnv(DayVectorEnv):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import hours_held, start_cost_eur
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.fleet import situation as of
 from fcuc_bench.envs.fleet import sketch as by
@@ -13,10 +14,9 @@ from fcuc_bench.envs.fleet.situation import Situation, situation_of
 from fcuc_bench.envs.observation import WINDOW_H, Observation
 from fcuc_bench.envs.secure import SLACK_MW
 from fcuc_bench.envs.transition import begin, is_over, island_of, play_row
-from fcuc_bench.kernels.hour import start_cost_eur
-from fcuc_bench.kernels.jit import kernel, lean
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.support.jit import kernel, lean
 
 # A candidate's features. FleetEnv says what each is.
 ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_ON, HELD_OFF, STUCK, COST = range(12)
@@ -78,10 +78,10 @@ def _describe(s: Situation, on: Floats, sketched: Floats, out: Observation) -> N
         unit = s.units[i]
         if on[i] and s.status[i] < 0:
             out[STARTED] += unit.p_max_mw * per_mw
-            out[HELD_ON] += unit.p_max_mw * per_mw * (unit.min_up_h - 1) / _USUAL_HOLD_H
+            out[HELD_ON] += unit.p_max_mw * per_mw * hours_held(unit, 1) / _USUAL_HOLD_H
         elif not on[i] and s.status[i] > 0:
             out[STOPPED] += unit.p_max_mw * per_mw
-            out[HELD_OFF] += unit.p_max_mw * per_mw * (unit.min_down_h - 1) / _USUAL_HOLD_H
+            out[HELD_OFF] += unit.p_max_mw * per_mw * hours_held(unit, -1) / _USUAL_HOLD_H
             out[WARM_RESTART] += start_cost_eur(unit, unit.min_down_h) * per_eur
             out[COLD_RESTART] += start_cost_eur(unit, WINDOW_H // 2) * per_eur
     for span in range(WIDTH):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import running_costs_eur
 from fcuc_bench.envs.secure import needs_of
 from fcuc_bench.envs.types import islands_of, joined
 from fcuc_bench.kernels.critical import batch_critical
-from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.priority_list import priority_order

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.store import battery_range_mw, returning_mw, room_up_mw
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.fleet.plants import STD, Plant, Plants
 from fcuc_bench.envs.observation import WINDOW_H
 from fcuc_bench.envs.transition import island_of
-from fcuc_bench.kernels.energy import battery_range_mw, returning_mw, room_up_mw
 from fcuc_bench.kernels.forecast import error_share, outcome_mw
-from fcuc_bench.kernels.jit import kernel, lean
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.jit import kernel, lean
 from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 
 # The next 24 hours are seen as eight spans, which begin this many hours ahead. The first is the coming hour.

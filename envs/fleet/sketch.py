@@ -9,17 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import (
+    hours_held,
+    most_fall_mw,
+    most_rise_mw,
+    rocof_cap_mw,
+    running_cost_eur,
+    start_cost_eur,
+)
 from fcuc_bench.envs.fleet import situation as of
 from fcuc_bench.envs.fleet.situation import Situation
 from fcuc_bench.envs.secure import shortfall_mw
 from fcuc_bench.kernels.dispatch import output_range
-from fcuc_bench.kernels.hour import PENALTY_EUR, rocof_cap_mw, running_cost_eur, start_cost_eur
-from fcuc_bench.kernels.jit import inlined, kernel, lean
+from fcuc_bench.kernels.hour import PENALTY_EUR
 from fcuc_bench.kernels.lanes import WIDTH, any_above, if_above, larger, load, root, smaller, splat, store
 from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.jit import inlined, kernel, lean
 
 # Rows of a sketch, by span. COST includes UFLS. ROOM_UP and ROOM_DOWN are negative where the load is out of reach.
-COST, UFLS, ROOM_UP, ROOM_DOWN, SCALARS = range(ROWS := 5)
+ROWS = 5
+COST, UFLS, ROOM_UP, ROOM_DOWN, SCALARS = range(ROWS)
 # Entries of its row SCALARS. The first three are what `shortfall_mw` takes.
 LOW, HIGH, EXCESS, SHORTFALL, LATER, START, RISK, STUCK = range(WIDTH)
 # The share of the load's relief at the sustained limit that is there in time for the first swing.
@@ -156,16 +165,16 @@ def _later_mw(s: Situation, on: Floats, scratch: Scratch) -> tuple[float, float]
                 least_mw, most_mw = least_mw + unit.must_run * unit.p_min_mw, most_mw + unit.p_max_mw
             elif on[i]:
                 output_mw = scratch.output_mw[i, 0]
-                most_mw += min(unit.p_max_mw, output_mw + ahead * unit.ramp_up_mw_per_h)
-                fall_mw = min(unit.ramp_down_mw_per_h, unit.p_max_mw)
-                too_high = output_mw - (ahead - 1) * fall_mw > unit.stop_ramp_mw + 1e-6
-                if too_high or unit.must_run or max(status, 0) + ahead < unit.min_up_h:
+                most_mw += min(unit.p_max_mw, output_mw + ahead * most_rise_mw(unit, unit.p_min_mw))
+                fall_mw = min(most_fall_mw(unit, unit.p_min_mw), unit.p_max_mw)
+                too_high = output_mw - (ahead - 1) * fall_mw > most_fall_mw(unit, 0.0) + 1e-6
+                if too_high or unit.must_run or hours_held(unit, max(status, 0) + ahead) > 0:
                     least_mw += max(unit.p_min_mw, output_mw - ahead * fall_mw)
                     stuck_mw += unit.p_max_mw * (ahead == 1)
             else:
-                running_h = ahead - max(unit.min_down_h + min(status, 0), 1)
-                rise_mw = running_h * min(unit.ramp_up_mw_per_h, unit.p_max_mw)
-                most_mw += min(unit.p_max_mw, unit.start_ramp_mw + rise_mw) if running_h >= 0 else 0.0
+                running_h = ahead - 1 - hours_held(unit, min(status, 0) - 1)
+                rise_mw = running_h * min(most_rise_mw(unit, unit.p_min_mw), unit.p_max_mw)
+                most_mw += min(unit.p_max_mw, most_rise_mw(unit, 0.0) + rise_mw) if running_h >= 0 else 0.0
         needs_mw = s.needs_mw
         short_mw = needs_mw[ahead, 0] + needs_mw[ahead, 2] - most_mw
         over_mw = least_mw - max(needs_mw[ahead, 1] - needs_mw[ahead, 3], 0.0)

@@ -108,7 +108,7 @@ def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
     if not isinstance(result, Solution) or result.schedule is None:
         raise InputError(f"{job.method.name} gave no schedule for {job.scenario.name}: {result.message}")
     if kind == "commit":
-        return (result.schedule[:, : len(job.scenario.system.units)] > 0).astype(np.int8)
+        return (result.schedule[:, job.scenario.system.unit_columns] > 0).astype(np.int8)
     if isinstance(result, Played) and result.actions is not None and not track_of(job.track).two_stage:
         return result.actions.astype(np.int64) if kind == "fleet" else result.actions.clip(-1, 1).astype(np.float32)
     return schedule_to_actions(job.scenario, result.schedule)

@@ -9,9 +9,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from fcuc_bench.baselines.catalogue import entry_of, takers
+from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import blind_seed
+from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.baselines.solve import prepared
@@ -21,12 +22,13 @@ from fcuc_bench.benchmark.provenance import code_stamp
 from fcuc_bench.benchmark.shipping import pack_method
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.tracks import track_of
+from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario, as_forecast, at_ufls_price
 from fcuc_bench.schedule import read_schedule
 from fcuc_bench.support.arrays import as_seed
 from fcuc_bench.support.hashing import digest
-from fcuc_bench.system import UNIT_TOLERANCE_MW, System
+from fcuc_bench.system import System
 
 _SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".sol"
 
@@ -84,13 +86,13 @@ def _jobs_of(
 ) -> Iterator[Job]:
     track, source, stamp = track_of(name), method.source, code_stamp()
     unused: dict[str, Any] = {
-        option: None for option in ("drop_hz", "margin_sigmas") if source not in takers_on(name, option)
+        option: None for option in ("drop_hz", "margin_sigmas") if not method.takes(option, track.hourly)
     }
     settings = dataclasses.replace(settings, **unused)
     by_system = dict.fromkeys((scenario.system for scenario in scenarios), settings)
-    if isinstance(source, str):
+    if isinstance(source, str | RuleMethod):
         by_system = {
-            system: prepared(source, system, _on_track(source, system, name, settings)) for system in by_system
+            system: prepared(source, system, _on_track(method, system, name, settings)) for system in by_system
         }
     if isinstance(source, Path):
         folders = _price_folders(source, track.price_factors, scenarios)
@@ -134,16 +136,14 @@ def _jobs_of(
 
 
 def takers_on(track: str, option: str) -> list[str]:
-    """A policy keeps a margin only where it meets forecast error itself, which is hour by hour."""
-    hourly = track_of(track).hourly
-    return [name for name in takers(option) if option != "margin_sigmas" or entry_of(name).policy == hourly]
+    return [name for name in METHODS if Method(name, name).takes(option, track_of(track).hourly)]
 
 
-def _on_track(method: str, system: System, track: str, settings: Settings) -> Settings:
+def _on_track(method: Method, system: System, track: str, settings: Settings) -> Settings:
     """Under forecast error, a method that is given no margin gets its tuned one."""
-    if not track_of(track).forecast_error or method not in takers_on(track, "margin_sigmas"):
+    if not track_of(track).forecast_error or not method.takes("margin_sigmas", track_of(track).hourly):
         return settings
-    return dataclasses.replace(settings, margin_sigmas=margin_sigmas(settings, system, track, method))
+    return dataclasses.replace(settings, margin_sigmas=margin_sigmas(settings, system, track, method.name))
 
 
 def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Scenario]) -> dict[int, Path]:

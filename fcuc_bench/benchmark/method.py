@@ -4,15 +4,17 @@ import importlib
 import inspect
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, plugin_names
+from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, entry_of, plugin_names
 from fcuc_bench.baselines.policies.playing import Actions, Policy
 from fcuc_bench.baselines.policies.rl.weights import load_network
+from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.benchmark.projects import Project
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
@@ -23,7 +25,7 @@ OWN_CODE = "Name your own as module:function or file.py:function."
 
 @dataclass(frozen=True)
 class Method:
-    """`source` is a built-in method's name, a folder, a Policy, or a function from scenario to schedule.
+    """`source` is a built-in method's name, a folder, a Policy, a RuleMethod, or a function from scenario to schedule.
 
     `project` has the modules beside its file, if it was named by one.
     """
@@ -35,6 +37,12 @@ class Method:
     @property
     def is_policy(self) -> bool:
         return METHODS[self.source].policy if isinstance(self.source, str) else isinstance(self.source, Policy)
+
+    def takes(self, option: str, hourly: bool) -> bool:
+        """A policy keeps a margin only where it meets forecast error itself, which is hour by hour."""
+        if not isinstance(self.source, str | RuleMethod):
+            return False
+        return option in entry_of(self.source).takes and (option != "margin_sigmas" or self.is_policy == hourly)
 
     @property
     def chooses(self) -> str:
@@ -79,7 +87,8 @@ def resolve_methods(specs: Spec | Iterable[Spec] | Mapping[str, Spec]) -> list[M
 def _resolve(spec: Spec) -> Method:
     if callable(spec):
         function = spec.act if isinstance(spec, Policy) else spec
-        return Method(getattr(function, "__name__", type(function).__name__), _as_source(spec, repr(spec)))
+        name = spec.name if isinstance(spec, RuleMethod) else getattr(function, "__name__", type(function).__name__)
+        return Method(name, _as_source(spec, repr(spec)))
     if not isinstance(spec, str | os.PathLike):
         raise InputError(
             f"A method is a name, a folder or a function, not a {type(spec).__name__}. For a trained model, "
@@ -144,4 +153,24 @@ def _as_source(function: Any, text: str) -> Callable[..., Any]:
     if not callable(function):
         raise InputError(f"The method '{text}' is a {type(function).__name__}, not a function.")
     first = next(iter(inspect.signature(function).parameters), None)
+    if first == "hour":
+        raise InputError(
+            f"The method '{text}' looks like a rule on one hour. Make it a method with fb.formulation(rule)."
+        )
     return Policy(function) if first in ("obs", "observation") and not isinstance(function, Policy) else function
+
+
+@contextmanager
+def solvable(text: str) -> Iterator[str | RuleMethod]:
+    """For a command: a built-in method's name as it is, or the formulation at `file.py:name`, with its own modules."""
+    if ":" not in text:
+        yield text
+        return
+    loaded, project = load_object(text, "method")
+    if not isinstance(loaded, RuleMethod):
+        raise InputError(
+            f"'{text}' is not made by fb.formulation(rule). Run any other method of your own with: "
+            f"fcuc bench --scenario DAY --methods {text}"
+        )
+    with project.active():
+        yield loaded

@@ -120,7 +120,7 @@ def bench(
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
     for option in ("drop_hz", "margin_sigmas"):
         users = takers_on(track, option)
-        if getattr(settings, option) is not None and not any(method.source in users for method in chosen):
+        if getattr(settings, option) is not None and not any(method.takes(option, rules.hourly) for method in chosen):
             own = " A policy of yours takes it as fb.policy(act, actions, margin_sigmas)." * (option == "margin_sigmas")
             raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.{own}")
     seeds = seeds_of(track, seeds)

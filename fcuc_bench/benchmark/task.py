@@ -11,6 +11,7 @@ import numpy as np
 
 from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.policies.playing import Policy, play
+from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, Status
 from fcuc_bench.baselines.solve import run_method, solution_of
@@ -95,6 +96,9 @@ def perform(task: Task) -> Solution:
         )
         result: Any = episode.schedule_mw
         actions, notes = np.array(episode.actions, dtype=np.float64), [*notes, episode.note, clipping_note([scenario])]
+    elif isinstance(method, RuleMethod):
+        result = run_method(scenario, method, task.settings)
+        started = working_time_s() - result.solve_time_s
     else:
         result = method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
     time_s = working_time_s() - started

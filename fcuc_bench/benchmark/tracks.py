@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.system import PRICE_FACTORS
+from fcuc_bench.system.variants import PRICE_FACTORS
 
 DAY_AHEAD, TWO_STAGE = "day-ahead", "two-stage"
 

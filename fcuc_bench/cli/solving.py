@@ -36,7 +36,7 @@ _SOLVE_LINES = {
 
 def solve_command(
     scenario: ScenarioName,
-    method: Annotated[str, Option(help="See 'fcuc list methods'.")] = "tobit",
+    method: Annotated[str, Option(help="See 'fcuc list methods'; or a formulation, as file.py:name.")] = "tobit",
     ufls_cost: UflsCost = None,
     drop_hz: DropHz = None,
     margin: Margin = None,
@@ -51,6 +51,7 @@ def solve_command(
 
     Example: fcuc solve la-palma/day-200 --method tobit --out schedule.csv
     """
+    from fcuc_bench.benchmark.method import solvable
     from fcuc_bench.schedule import check_schedule_name
 
     day = fb.load_scenario(scenario)
@@ -58,17 +59,18 @@ def solve_command(
         raise fb.InputError(f"{out}: --out needs a file's name, and this is a folder.")
     if out:
         check_schedule_name(out)
-    solution = fb.solve(
-        day,
-        method,
-        ufls_cost=ufls_cost,
-        time_limit=time_limit,
-        backend=backend,
-        gap=gap,
-        seed=seed,
-        drop_hz=drop_hz,
-        margin_sigmas=margin,
-    )
+    with solvable(method) as chosen:
+        solution = fb.solve(
+            day,
+            chosen,
+            ufls_cost=ufls_cost,
+            time_limit=time_limit,
+            backend=backend,
+            gap=gap,
+            seed=seed,
+            drop_hz=drop_hz,
+            margin_sigmas=margin,
+        )
     fields: dict[str, Any] = {"status": solution.status, **{key: getattr(solution, key) for key in _SOLVE_LINES}}
     fields["message"] = solution.message
     if solution.schedule is None:

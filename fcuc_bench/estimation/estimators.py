@@ -178,7 +178,7 @@ def _estimate(
 ) -> Floats:
     """Apply a formula for batches to checked input. It gets an infinite demand where none is given."""
     dispatch = as_dispatch(system, dispatch_mw)
-    rows, room_mw = np.atleast_2d(dispatch)[:, : len(system.units)], battery_room_mw(system, dispatch, level_mwh)
+    rows, room_mw = np.atleast_2d(dispatch)[:, system.unit_columns], battery_room_mw(system, dispatch, level_mwh)
     demand = np.full(len(rows), np.inf) if demand_mw is None else as_demand(system, demand_mw, len(rows))
     dark = (np.count_nonzero(rows, axis=1, keepdims=True) == 1) & (not system.store_inertia_mw_s_per_hz)
     return widened(np.where(dark, rows, formula(rows, demand, room_mw)), dispatch.shape[-1]).reshape(dispatch.shape)

@@ -31,7 +31,7 @@ def outage_features(system: System, dispatch_mw: ArrayLike) -> Floats:
         (N, 4) or (batch, N, 4): H, K, p and R. p is the lost power in MW. The others are sums over the survivors: H of
         inertia constant times rating, in MW s; K of governor gain times rating, in MW; and R of headroom, in MW.
     """
-    lost_mw = as_dispatch(system, dispatch_mw)[..., : len(system.units)]
+    lost_mw = as_dispatch(system, dispatch_mw)[..., system.unit_columns]
     inertia, gain, reserve = (
         over_survivors(own * (lost_mw > 0)) for own in (*unit_shares(system), system.p_max_mw - lost_mw)
     )

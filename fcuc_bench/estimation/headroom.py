@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import DYNAMICS
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.accuracy import feasible_sample
 from fcuc_bench.estimation.certificate import certify_for
@@ -27,7 +28,7 @@ from fcuc_bench.estimation.sampling import draw_points
 from fcuc_bench.frequency import ACCURACY_MW, battery_room_mw, critical_loss_mw, most_room_mw, optimal_ufls, relief_mw
 from fcuc_bench.kernels.commitments import Classes, survivors_of, unit_classes
 from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import DYNAMICS, System, require_system
+from fcuc_bench.system import System, require_system
 
 MAX_CASES = 600_000
 MOST_ESTIMATES = 12

@@ -9,7 +9,8 @@ from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.estimators import CertifiedTobit, HeadroomTobit, RocofTobit
 from fcuc_bench.support.files import home, read_document, write_document
 from fcuc_bench.support.hashing import digest
-from fcuc_bench.system import System, hashes_at_usual_prices, require_system
+from fcuc_bench.system import System, require_system
+from fcuc_bench.system.variants import hashes_at_usual_prices
 
 ESTIMATORS = ("published", "refit", "certified", "headroom")
 SHIPPED = Path(__file__).parent / "data"

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from fcuc_bench.devices.unit import running_costs_eur
 from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import initial_rocof
-from fcuc_bench.kernels.hour import running_costs_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System

@@ -11,14 +11,8 @@ import pandas as pd
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.features import FEATURES, outage_features
 from fcuc_bench.estimation.sampling import SPLITS, Points, draw_points
-from fcuc_bench.frequency import (
-    NO_TRACE,
-    initial_rocof,
-    optimal_ufls,
-    relay_response,
-    unavoidable_ufls,
-    without_shedding,
-)
+from fcuc_bench.frequency import initial_rocof, optimal_ufls, relay_response, unavoidable_ufls, without_shedding
+from fcuc_bench.shedding.relays import NO_TRACE
 from fcuc_bench.support.arrays import Floats, as_seed
 from fcuc_bench.support.files import write_atomically, write_document
 from fcuc_bench.support.progress import Progress, silent

@@ -15,7 +15,8 @@ import numpy as np
 from fcuc_bench.frequency import critical_loss_mw, most_room_mw
 from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.support.clock import untimed
-from fcuc_bench.system import System, with_lasting_stores
+from fcuc_bench.system import System
+from fcuc_bench.system.variants import with_lasting_stores
 
 TRIALS = 10_000
 SLOPE_TRIALS = 30_000

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.devices.unit import running_cost_eur, running_costs_eur
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.operating_points import LOWEST_LOAD
 from fcuc_bench.kernels.dispatch import merit_order, output_range, rebalance
 from fcuc_bench.kernels.forecast import mix, seed_word
-from fcuc_bench.kernels.hour import running_cost_eur, running_costs_eur
-from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
 
 

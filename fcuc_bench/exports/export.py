@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from fcuc_bench.baselines.mip.open_model import named_model
+from fcuc_bench.baselines.milp.open_model import named_model
+from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.exports.mps import mps_lines
@@ -25,7 +26,7 @@ def export(
     kind: str,
     out: Path,
     days: str,
-    method: str | None,
+    method: str | RuleMethod | None,
     settings: Settings,
     progress: Progress,
 ) -> list[str]:
@@ -56,7 +57,10 @@ def export(
             write_atomically(out / name, text)
         for done, (day, name) in enumerate(() if tables else zip(scenarios, names, strict=True), 1):
             if kind == "mps":
-                write_atomically(out / name, mps_lines(named_model(day, method, settings).model, method, day.system))
+                write_atomically(
+                    out / name,
+                    mps_lines(named_model(day, method, settings).model, re.sub(r"\s", "_", str(method)), day.system),
+                )
             else:
                 write_atomically(out / name, json.dumps(pglib_document(day), indent=1, allow_nan=False))
             progress("Exporting", done, len(names))

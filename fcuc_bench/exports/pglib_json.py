@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fcuc_bench.kernels.hour import running_cost_eur
+from fcuc_bench.devices.unit import running_cost_eur
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 

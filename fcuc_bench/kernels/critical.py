@@ -3,14 +3,12 @@
 import numpy as np
 
 from fcuc_bench.kernels import swing
-from fcuc_bench.kernels.energy import room_up_mw
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.events import hour_case, total_lanes
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.swing import (
     DAMPING,
     EASY_LIMIT,
     HORIZON_S,
-    INERTIA,
     IRREGULAR,
     LOSS,
     STEADY_LIMIT,
@@ -19,75 +17,17 @@ from fcuc_bench.kernels.swing import (
     Case,
     every_swing_stress,
     first_swing_stress,
-    new_case,
     whole_horizon_stress,
 )
-from fcuc_bench.support.arrays import Floats, Ints, Records
+from fcuc_bench.support.arrays import Floats, Records
+from fcuc_bench.support.jit import kernel
 
 _TOLERANCE_MW = 2e-5
 _MAX_TRIALS = 60
-# Frequency that settles within this share of the sustained drop does not sag past that limit a second time.
-_EASY_SHARE = 0.5
 _RECHECK_MW = 0.002
 _EARLY_S = 6.0
 # The quick look past a store's end empties it after this many times its life at full power, or these seconds.
 _EMPTY_LIVES, _EMPTY_BY_S = 1.3, 15.0
-
-
-@kernel
-def fill_stores(case: Case, grid: Records, filters: Floats, output_mw: Floats, level_mwh: Floats) -> None:
-    """Put the stores in every lane. The batteries' outputs are the last of `output_mw`."""
-    g = grid[0]
-    for k in range(g.stores):
-        rows, shifts = case.stores[k * swing.STORE_ROWS :], k < g.batteries
-        own_mw = output_mw[len(output_mw) - g.batteries + k] if shifts else 0.0
-        rows[swing.GAIN].fill(g.gain_mw_per_hz[k])
-        rows[swing.DEADBAND].fill(g.deadband_hz[k])
-        rows[swing.ROOM_UP].fill(room_up_mw(grid, k, level_mwh[k], own_mw) if shifts else g.power_mw[k])
-        rows[swing.ROOM_DOWN].fill(min(-g.most_charge_mw[k] - own_mw, 0.0))
-        rows[swing.ENERGY].fill(UNLIMITED_MW if shifts else 3600 * g.energy_mwh[k])
-        for term in range(3):
-            rows[swing.NEW + term].fill(filters[k, term])
-
-
-@kernel
-def total_lanes(case: Case, units: Records, members: Ints, grid: Records) -> None:
-    """Fill in each lane's inertia and the losses that it can hold for ever, at all and with ease."""
-    drop_hz = grid[0].steady_drop_hz
-    for lane in range(WIDTH):
-        inertia, steady_mw = grid[0].store_inertia, case.lanes[DAMPING, lane] * drop_hz
-        easy_mw = _EASY_SHARE * steady_mw
-        for k in range(min(grid[0].batteries, grid[0].stores)):
-            gain, band_hz = grid[0].gain_mw_per_hz[k], grid[0].deadband_hz[k]
-            room_mw = case.stores[k * swing.STORE_ROWS + swing.ROOM_UP, lane]
-            steady_mw += min(gain * max(drop_hz - band_hz, 0.0), room_mw)
-            easy_mw += min(gain * max(drop_hz * _EASY_SHARE - band_hz, 0.0), room_mw)
-        for j in range(len(members)):
-            unit, copies = units[members[j]], case.copies[j, lane]
-            easy_mw += min(copies * unit.gain_mw_per_hz * drop_hz * _EASY_SHARE, case.headroom_mw[j, lane])
-            inertia += copies * unit.inertia_mw_s_per_hz
-            steady_mw += min(copies * unit.gain_mw_per_hz * drop_hz, case.headroom_mw[j, lane])
-        case.lanes[INERTIA, lane] = inertia if inertia > 0 else 1.0
-        case.lanes[STEADY_LIMIT, lane] = steady_mw if inertia > 0 else 0.0
-        case.lanes[EASY_LIMIT, lane] = easy_mw
-    for j in range(len(members)):
-        for k in range(5):
-            case.filters[j, k] = units[members[j]].filter[k]
-
-
-@kernel
-def fill_outages(case: Case, units: Records, online: Ints, first: int, dispatch_mw: Floats, limited: bool) -> int:
-    """Put the outages of `online[first:]` in the lanes, and return how many went in."""
-    count = min(WIDTH, len(online) - first)
-    for j in range(len(online)):
-        unit, output = units[online[j]], dispatch_mw[online[j]]
-        headroom = max(unit.p_max_mw - output, 0.0) if limited else UNLIMITED_MW
-        footroom = min(unit.p_min_mw - output, 0.0) if limited else -UNLIMITED_MW
-        for lane in range(WIDTH):
-            case.copies[j, lane] = 1.0 if lane < count and j != first + lane else 0.0
-            case.headroom_mw[j, lane] = headroom
-            case.footroom_mw[j, lane] = footroom
-    return count
 
 
 @kernel
@@ -201,59 +141,6 @@ def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats, horizon
 
 
 @kernel
-def online_units(units: Records, dispatch_mw: Floats) -> Ints:
-    online, count = np.empty(len(units), np.int64), 0
-    for i in range(len(units)):
-        if dispatch_mw[i] > 0:
-            online[count] = i
-            count += 1
-    return online[:count]
-
-
-@kernel
-def outage_ufls(
-    units: Records,
-    grid: Records,
-    dispatch_mw: Floats,
-    level_mwh: Floats,
-    demand_mw: float,
-    limited: bool,
-    ufls_mw: Floats,
-) -> None:
-    """The least shedding for each unit's outage: optimal if headroom is `limited`, else unavoidable."""
-    online = online_units(units, dispatch_mw)
-    case = new_case(len(online), grid)
-    case.lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw)
-    if grid[0].stores:
-        fill_stores(case, grid, grid[0].store_filter, dispatch_mw, level_mwh)
-    loss_mw = np.zeros(WIDTH)
-    ufls_mw.fill(0.0)
-    for first in range(0, len(online), WIDTH):
-        count = fill_outages(case, units, online, first, dispatch_mw, limited)
-        total_lanes(case, units, online, grid)
-        for lane in range(count):
-            loss_mw[lane] = dispatch_mw[online[first + lane]]
-        find_critical(case, grid, not limited, loss_mw)
-        for lane in range(count):
-            lost = online[first + lane]
-            ufls_mw[lost] = dispatch_mw[lost] - loss_mw[lane]
-
-
-@kernel
-def batch_ufls(
-    units: Records,
-    grid: Records,
-    dispatch_mw: Floats,
-    level_mwh: Floats,
-    demand_mw: Floats,
-    limited: bool,
-    ufls_mw: Floats,
-) -> None:
-    for row in range(len(dispatch_mw)):
-        outage_ufls(units, grid, dispatch_mw[row], level_mwh[row], demand_mw[row], limited, ufls_mw[row])
-
-
-@kernel
 def batch_critical(
     units: Records,
     grid: Records,
@@ -269,10 +156,9 @@ def batch_critical(
     """
     linear = len(headroom_mw) == 0
     members = np.arange(len(units))
-    case = new_case(len(units), grid)
-    case.footroom_mw.fill(-UNLIMITED_MW)
     found, idle = np.zeros(WIDTH), np.zeros(grid[0].batteries)
-    fill_stores(case, grid, grid[0].store_filter, idle, idle)
+    case = hour_case(grid, len(units), grid[0].store_filter, idle, idle, 0.0)
+    case.footroom_mw.fill(-UNLIMITED_MW)
     for first in range(0, len(copies), WIDTH):
         for lane in range(WIDTH):
             row = min(first + lane, len(copies) - 1)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from fcuc_bench.kernels.critical import outage_ufls
-from fcuc_bench.kernels.hour import most_rise_mw, online_inertia, rocof_cap_mw
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.devices.unit import MAX_BLOCKS, most_fall_mw, most_rise_mw, online_inertia, rocof_cap_mw
+from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.system import MAX_BLOCKS
+from fcuc_bench.support.jit import kernel
 
 _SAME_PRICE_EUR = 1e-9
 
@@ -25,7 +24,7 @@ def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low
         if on[i] > 0:
             low, high = unit.p_min_mw, min(unit.p_max_mw, rocof_cap_mw(grid, unit, inertia))
             if len(last_mw):
-                low = max(low, last_mw[i] - unit.ramp_down_mw_per_h)
+                low = max(low, last_mw[i] - most_fall_mw(unit, unit.p_min_mw))
                 high = min(high, last_mw[i] + most_rise_mw(unit, last_mw[i]))
         excess_mw += max(low - high, 0.0)
         low_mw[i], high_mw[i] = low, max(low, high)
@@ -110,7 +109,7 @@ def economic_dispatch(
     if grid[0].stores:
         grid = grid.copy()
         grid[0].stores, grid[0].first_empty_s = 0, np.inf
-    outage_ufls(units, grid, high_mw, high_mw[:0], demand_mw, False, output_mw[: len(units)])
+    least_shedding(units, grid, high_mw, high_mw[:0], demand_mw, False, output_mw[: len(units)])
     for i in range(len(units)):
         kink_mw[i, 0] = high_mw[i] - output_mw[i] + room_mw
         surcharge_eur[i, 0] = units[i].ufls_eur_per_mw_h

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.support.arrays import Bools, Floats, Records, as_seed
+from fcuc_bench.support.jit import inlined, kernel
 from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 
 _WORD = 2**63 - 1

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fcuc_bench.kernels.critical import fill_outages, fill_stores, online_units, total_lanes
-from fcuc_bench.kernels.jit import kernel
+from fcuc_bench.kernels.events import fill_events, goes_dark, hour_case, online_and_events
 from fcuc_bench.kernels.lanes import WIDTH, if_above, larger, load, smaller, splat, store
-from fcuc_bench.kernels.swing import DAMPING, INERTIA, LOSS, STEADY_LIMIT, STRESS, Case, advance, new_case, start_run
+from fcuc_bench.kernels.swing import INERTIA, LOSS, STEADY_LIMIT, STRESS, Case, advance, start_run
 from fcuc_bench.support.arrays import Floats, Records
+from fcuc_bench.support.jit import kernel
 
 
 @kernel
@@ -30,24 +30,20 @@ def _deepest_drop(case: Case, grid: Records, horizon_s: float) -> None:
 def batch_drops(
     units: Records, grid: Records, dispatch_mw: Floats, level_mwh: Floats, demand_mw: Floats, horizon_s: float
 ) -> tuple[Floats, Floats]:
-    """By row and lost unit: the deepest drop in Hz, and the loss that the survivors could hold for ever.
+    """By row and event: the deepest drop in Hz, and the loss that the survivors could hold for ever.
 
     With no inertia left the island goes dark.
     """
-    drop_hz, steady_mw = np.zeros(dispatch_mw.shape), np.zeros(dispatch_mw.shape)
+    g = grid[0]
+    drop_hz, steady_mw = np.zeros((len(dispatch_mw), g.events)), np.zeros((len(dispatch_mw), g.events))
     for row in range(len(dispatch_mw)):
-        online = online_units(units, dispatch_mw[row])
-        case = new_case(len(online), grid)
-        case.lanes[DAMPING].fill(grid[0].damping_per_hz * demand_mw[row])
-        fill_stores(case, grid, grid[0].store_filter, dispatch_mw[row], level_mwh[row])
-        dark = len(online) == 1 and not grid[0].store_inertia
-        for first in range(0, len(online), WIDTH):
-            count = fill_outages(case, units, online, first, dispatch_mw[row], True)
-            total_lanes(case, units, online, grid)
-            for lane in range(WIDTH):
-                case.lanes[LOSS, lane] = dispatch_mw[row, online[first + lane]] if lane < count else 0.0
+        online, events = online_and_events(units, grid, dispatch_mw[row], demand_mw[row])
+        case = hour_case(grid, len(online), g.store_filter, dispatch_mw[row], level_mwh[row], demand_mw[row])
+        for first in range(0, len(events), WIDTH):
+            own = events[first : first + WIDTH]
+            fill_events(case, units, grid, online, own, dispatch_mw[row], demand_mw[row], True)
             _deepest_drop(case, grid, horizon_s)
-            for lane in range(count):
-                drop_hz[row, online[first + lane]] = grid[0].nominal_hz if dark else case.lanes[STRESS, lane]
-                steady_mw[row, online[first + lane]] = case.lanes[STEADY_LIMIT, lane]
+            for lane in range(len(own)):
+                drop_hz[row, own[lane]] = g.nominal_hz if goes_dark(case, grid, lane) else case.lanes[STRESS, lane]
+                steady_mw[row, own[lane]] = case.lanes[STEADY_LIMIT, lane]
     return drop_hz, steady_mw

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.kernels.jit import kernel
 from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.jit import kernel
 
 TOLERANCE = 1e-8
 
@@ -37,11 +37,13 @@ def pivot(basis: Basis, weights: Floats, broken: float) -> int:
     """Make a row hold that is now `broken` by so much, at the least cost. Returns its place, or -1 if nothing can."""
     values, edges, duals, rates = basis
     leaving, ratio = -1, np.inf
+    rates.fill(0.0)
+    for i in range(len(values)):
+        if weights[i] != 0:
+            for k in range(len(values)):
+                rates[k] += edges[k, i] * weights[i]
     for k in range(len(values)):
-        rate = 0.0
-        for i in range(len(values)):
-            rate += edges[k, i] * weights[i]
-        rates[k] = rate
+        rate = rates[k]
         if rate > TOLERANCE and duals[k] < ratio * rate:
             leaving, ratio = k, duals[k] / rate
     if leaving < 0:

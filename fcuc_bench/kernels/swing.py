@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.kernels.jit import inlined, kernel
 from fcuc_bench.kernels.lanes import WIDTH, Lanes, any_above, if_above, larger, load, smaller, splat, store
 from fcuc_bench.support.arrays import Floats, Records
+from fcuc_bench.support.jit import inlined, kernel
 
 HORIZON_S = 200.0
 UNLIMITED_MW = 1e12

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.baselines.mip.formulations.tobit_methods import tobit_problem
+from fcuc_bench.baselines.formulations.tobit import formulation
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.frequency import ACCURACY_MW, optimal_ufls
 from fcuc_bench.paper.study import CASES, Result, Study
@@ -66,7 +68,9 @@ def _worst_corner(result: Result, price: float) -> Floats:
             )
         ]
         nudged = dataclasses.replace(day, system=dataclasses.replace(day.system, units=tuple(units)))
-        corner_mw = tobit_problem(nudged, line, price).price(hours, worst_mw > 0).dispatch_mw
+        corner_mw = (
+            Problem(nudged, formulation(nudged, Settings(estimator=line)), price).price(hours, worst_mw > 0).dispatch_mw
+        )
         ufls_mw = optimal_ufls(day.system, corner_mw, day.demand_mw).sum(axis=1)
         worst_mw[ufls_mw > most_mw], most_mw = corner_mw[ufls_mw > most_mw], np.maximum(most_mw, ufls_mw)
     return worst_mw

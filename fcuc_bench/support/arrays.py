@@ -21,7 +21,7 @@ def as_megawatts(
     *,
     noise_mw: float = 0.0,
     below_mw: float = 0.0,
-    signed: range = range(0),
+    signed: slice = slice(0),
     unit: str = "MW",
 ) -> Floats:
     """A fresh array of finite powers. Values within `noise_mw` of zero, or `below_mw` under it, become zero.
@@ -32,7 +32,9 @@ def as_megawatts(
         array = np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be an array of numbers: {error}") from None
-    free = np.isin(np.arange(array.shape[-1]), signed) if signed and array.ndim else np.False_
+    free = np.zeros(array.shape[-1:], np.bool_)
+    if array.ndim:
+        free[signed] = True
     bad = ~(((array >= -max(noise_mw, below_mw)) | free) & (np.abs(array) <= MAX_MW))
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])

@@ -238,6 +238,6 @@ def _shrunk(system: System, dispatch_mw: Floats, fails: Callable[[Floats], bool]
     for simpler_mw in (0 * dispatch_mw, widened(system.p_min_mw, len(dispatch_mw))):
         for i in np.flatnonzero(dispatch_mw):
             trial_mw = np.where(np.arange(len(dispatch_mw)) == i, simpler_mw, dispatch_mw)
-            if np.count_nonzero(trial_mw[: len(system.units)]) > 1 and fails(trial_mw):
+            if np.count_nonzero(trial_mw[system.unit_columns]) > 1 and fails(trial_mw):
                 dispatch_mw = trial_mw
     return dispatch_mw

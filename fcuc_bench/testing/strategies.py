@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from hypothesis import strategies as st
 
+from fcuc_bench.devices.store import battery_range_mw, move_levels
+from fcuc_bench.devices.unit import may_run, may_stop, most_rise_mw, move_on
 from fcuc_bench.frequency import initial_rocof
-from fcuc_bench.kernels.energy import battery_range_mw, move_levels
-from fcuc_bench.kernels.hour import may_run, may_stop, most_rise_mw, move_on
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.support.arrays import Floats
@@ -80,7 +80,7 @@ def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stor
         moving_stores: Whether its dispatch goes on with each battery's output.
     """
     dispatch_mw = draw(dispatches(system, max(min_online, 1), moving_stores=moving_stores))
-    units_mw = dispatch_mw[: len(system.units)]
+    units_mw = dispatch_mw[system.unit_columns]
     lost = draw(st.sampled_from(np.flatnonzero(units_mw).tolist()))
     return Outage(system, dispatch_mw, lost, float(units_mw.sum()) * draw(between(1, 1.5)))
 
@@ -141,7 +141,7 @@ def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
                 low_mw = max(unit["p_min_mw"], last_mw[i] - unit["ramp_down_mw_per_h"])
                 high_mw = min(unit["p_max_mw"], last_mw[i] + most_rise_mw(unit, last_mw[i]))
                 output_mw[i] = low_mw + (high_mw - low_mw) * draw(between(0, 1))
-        for k, i in enumerate(system.battery_columns):
+        for k, i in enumerate(range(len(output_mw))[system.battery_columns]):
             output_mw[i] = draw(_store_output(*battery_range_mw(grid, k, level_mwh[k])))
         move_on(status, last_mw, output_mw)
         move_levels(grid, level_mwh, output_mw)

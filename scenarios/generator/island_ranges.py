@@ -8,9 +8,9 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 from pydantic.dataclasses import dataclass
 
+from fcuc_bench.devices.unit import MAX_UNITS
 from fcuc_bench.support.fields import CONFIG, Hours, Name, NonNegative, Number, Positive
 from fcuc_bench.support.validation import plain_errors
-from fcuc_bench.system import MAX_UNITS
 
 _Count = Annotated[int, Field(ge=2, le=MAX_UNITS)]
 _Fraction = Annotated[Number, Field(ge=0, le=1)]

@@ -9,11 +9,11 @@ from typing import Annotated, Any
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic.dataclasses import dataclass
 
+from fcuc_bench.devices.unit import MAX_UNITS
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import MAX_HOURS
 from fcuc_bench.support.files import syntax_error
 from fcuc_bench.support.validation import describe
-from fcuc_bench.system import MAX_UNITS
 from fcuc_bench.tables.text import read_text
 
 MAX_BYTES = 50_000_000

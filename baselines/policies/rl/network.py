@@ -11,7 +11,8 @@ from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools
-from fcuc_bench.system import System, hashes_at_usual_prices, with_ufls_price
+from fcuc_bench.system import System
+from fcuc_bench.system.variants import hashes_at_usual_prices, with_ufls_price
 
 Weights = NDArray[np.float32]
 

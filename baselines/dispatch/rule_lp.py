@@ -1,0 +1,167 @@
+"""Dispatch from a rule's own rows, with nothing else known of it.
+
+A day has thousands of commitments, and each is a tiny program. A kernel solves them all at once, and the few that it
+gives up on go to HiGHS.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
+from fcuc_bench.baselines.dispatch.milp import Milp
+from fcuc_bench.baselines.dispatch.ranges import BatteryRanges
+from fcuc_bench.baselines.dispatch.tiny_programs import FAILED, INFEASIBLE, Options, Solved, solve_programs
+from fcuc_bench.baselines.problem import (
+    RULE_TOLERANCE_MW,
+    Dispatched,
+    DispatchRequest,
+    DispatchResult,
+    Evaluation,
+    Formulation,
+    Priced,
+    Problem,
+    Rule,
+)
+from fcuc_bench.baselines.search.commitments import Commitments
+from fcuc_bench.baselines.settings import Budget
+from fcuc_bench.devices.unit import running_costs_eur
+from fcuc_bench.kernels.hour import OPERATION
+from fcuc_bench.kernels.layout import pack
+from fcuc_bench.scoring import Ledger, rooms_of
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+
+# Beyond so many columns, the kernel's dense basis is slower than HiGHS.
+_MOST_COLUMNS = 400
+_MOST_NODES = 2000
+# Beside a battery, a rule that cannot be kept is priced instead, so that the cost has a slope toward where it can.
+_SHORT_EUR_PER_MW = 1e5
+_HOPELESS_EUR = 1e7
+_ROUGH_MW, _GENTLE = 0.01, 5
+
+
+def from_rule(rule: Rule, name: str, note: str = "", unmet: str = "") -> Formulation:
+    unmet = unmet or f"no set of units within the RoCoF limit keeps the rule '{name}'"
+    return Formulation(rule=rule, dispatcher=RuleLp(), name=name, note=note, unmet=unmet, batched=False)
+
+
+@dataclass(frozen=True)
+class RuleLp:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+        """Fuel alone; and the rule's relaxation too for each hour's cheapest commitments, as they most likely win."""
+        priced = MeritOrder().price(problem, hour, online)
+        fuel_eur, reach_eur = priced.cost_eur.copy(), _usual_start_eur(problem)
+        listed, waiting = Commitments(hour, online, fuel_eur), np.isfinite(fuel_eur)
+        best_eur, count = np.full(problem.scenario.hours, np.inf), 8
+        rank = listed.rank(fuel_eur) if (np.diff(hour) >= 0).all() else 0 * hour
+        while len(rows := np.flatnonzero(waiting & (rank < count) & (fuel_eur < best_eur[hour] + reach_eur))):
+            solved = _idle(problem, hour[rows], priced.floor_mw[rows], priced.cap_mw[rows], nodes=1)
+            priced.cost_eur[rows] = np.maximum(fuel_eur[rows], solved.cost_eur)
+            np.minimum.at(best_eur, hour[rows], priced.cost_eur[rows])
+            waiting[rows], count = False, 2 * count
+        return priced
+
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+        low_mw, high_mw, fits = problem.ranges(hour, online)
+        found, rows = Dispatched(np.zeros(online.shape), np.full(len(hour), np.inf)), np.flatnonzero(fits)
+        solved = _idle(problem, hour[rows], low_mw[rows], high_mw[rows], _MOST_NODES)
+        found.dispatch_mw[rows], found.bound_eur[rows] = solved.dispatch_mw, solved.cost_eur
+        if len(failed := rows[solved.status == FAILED]):
+            found.dispatch_mw[failed], found.bound_eur[failed] = Milp().dispatch(
+                problem, hour[failed], online[failed], budget
+            )
+        return _ties_broken(problem, hour, online, found)
+
+    def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
+        scenario = problem.scenario
+        units_mw = schedule_mw[:, scenario.system.unit_columns]
+        solved = _at(problem, np.arange(scenario.hours), units_mw, rooms_of(scenario, schedule_mw))
+        if (solved.status == FAILED).any():
+            return Milp().evaluate(problem, schedule_mw, ledger)
+        fuel_eur = running_costs_eur(pack(scenario.system).units, np.ascontiguousarray(units_mw))
+        cost_eur = ledger.cost_eur[:, OPERATION].sum() + (solved.cost_eur - fuel_eur).sum()
+        return Evaluation(float(cost_eur), float(solved.ufls_mw.sum()))
+
+    def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
+        return problem.ranges_beside_battery(hour, online)
+
+    def dispatch_at(self, problem: Problem, request: DispatchRequest, exact: bool) -> DispatchResult:
+        options = Options(room_up_mw=np.inf, room_down_mw=np.inf, short_eur_per_mw=_SHORT_EUR_PER_MW)
+        if not exact:
+            # Any price gives a lower bound, as does stopping early. Steep planes would spoil the grid of levels.
+            gentle_eur = _GENTLE * max(unit.block_eur_per_mwh[-1] for unit in problem.scenario.system.units)
+            options = options._replace(tolerance=_ROUGH_MW, pivots_each=2, short_eur_per_mw=max(gentle_eur, 1.0))
+        totals_mw = np.column_stack([request.generation_mw, np.full(len(request.hour), np.inf)])
+        solved = _solve(
+            problem, request.hour, request.low_mw, request.high_mw, totals_mw, request.room_mw[:, None], options
+        )
+        # One that no room can save costs more than any schedule. One too large for the kernel gets the plane of no cost.
+        sound = np.isfinite(solved.cost_eur)
+        cost_eur = np.where(sound, solved.cost_eur, _HOPELESS_EUR * (solved.status == INFEASIBLE))
+        per_generation, per_room = solved.per_generation * sound, solved.per_room * sound
+        return DispatchResult(cost_eur, per_generation, per_room, solved.dispatch_mw, solved.ufls_mw)
+
+
+def _usual_start_eur(problem: Problem) -> float:
+    """A commitment that costs this much more than its hour's best is seldom worth the starts that it saves."""
+    return float(np.median([unit.start_eur[0] for unit in problem.scenario.system.units])) / 2
+
+
+def _ties_broken(problem: Problem, hour: Ints, online: Bools, found: Dispatched) -> Dispatched:
+    """Where the plain merit order is as good, it stands, so that ties are broken as by the built-in methods."""
+    plain = MeritOrder().price(problem, hour, online)
+    rows = np.flatnonzero(np.isfinite(found.bound_eur))
+    room_mw = np.tile(problem.scenario.idle_room_mw, (len(rows), 1))
+    solved = _at(problem, hour[rows], plain.dispatch_mw[rows], room_mw, tolerance=1e-7)
+    tied = rows[(solved.status != FAILED) & (solved.cost_eur <= found.bound_eur[rows] + 1e-5)]
+    found.dispatch_mw[tied] = plain.dispatch_mw[tied]
+    return found
+
+
+def _idle(problem: Problem, hour: Ints, low_mw: Floats, high_mw: Floats, nodes: int) -> Solved:
+    scenario = problem.scenario
+    totals_mw = np.column_stack([scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]])
+    room_mw = np.tile(scenario.idle_room_mw, (len(hour), 1))
+    return _solve(problem, hour, low_mw, high_mw, totals_mw, room_mw, Options(nodes=nodes))
+
+
+def _at(
+    problem: Problem, hour: Ints, units_mw: Floats, room_mw: Floats, tolerance: float = RULE_TOLERANCE_MW
+) -> Solved:
+    """With the outputs fixed, only the rule's own variables are left to choose."""
+    totals_mw = np.tile([-np.inf, np.inf], (len(hour), 1))
+    return _solve(problem, hour, units_mw, units_mw, totals_mw, room_mw, Options(tolerance, _MOST_NODES))
+
+
+def _solve(
+    problem: Problem, hour: Ints, low_mw: Floats, high_mw: Floats, totals_mw: Floats, room_mw: Floats, options: Options
+) -> Solved:
+    programs, system, count = problem.programs, problem.scenario.system, len(hour)
+    assert programs
+    per_generation, per_room = np.zeros((2, count))
+    by_event = count, len(system.events)
+    solved = Solved(
+        np.full(count, FAILED),
+        np.full(count, -np.inf),
+        per_generation,
+        per_room,
+        np.zeros(low_mw.shape),
+        np.zeros(by_event),
+    )
+    low_mw, high_mw, totals_mw, room_mw = map(np.ascontiguousarray, (low_mw, high_mw, totals_mw, room_mw))
+    kind = programs.kind[hour]
+    for k in np.unique(kind):
+        if len((program := programs.distinct[k]).upper) <= _MOST_COLUMNS:
+            solve_programs(
+                pack(system).units,
+                program,
+                np.flatnonzero(kind == k),
+                low_mw,
+                high_mw,
+                totals_mw,
+                room_mw,
+                options,
+                solved,
+            )
+    solved.cost_eur[:] -= programs.least_eur[hour]
+    return solved

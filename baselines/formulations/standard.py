@@ -1,0 +1,34 @@
+"""`standard`: static N-1 reserve, Case I of Sarvarizadeh and others. It is the corrective rule with no estimate."""
+
+import dataclasses
+
+import numpy as np
+
+from fcuc_bench.baselines.constraints.generation import total_output_mw
+from fcuc_bench.baselines.constraints.reserve import static_reserve
+from fcuc_bench.baselines.dispatch.curves import no_curves
+from fcuc_bench.baselines.formulations.corrective import corrective
+from fcuc_bench.baselines.problem import Formulation, Problem
+from fcuc_bench.baselines.rule.hour import Hour
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+
+
+def formulation(scenario: Scenario, settings: Settings) -> Formulation:
+    plain = corrective(lambda online, demand_mw: no_curves(online), _rule, firm_mw=_firm_mw)
+    return dataclasses.replace(plain, firm_mw=_fleets_firm_mw)
+
+
+def _rule(hour: Hour) -> None:
+    static_reserve(hour.model, hour.system, hour.fleet, total_output_mw(hour.model, hour.fleet), hour.margin_mw)
+
+
+def _firm_mw(problem: Problem, hour: Ints, online: Bools) -> Floats:
+    capacity_mw = online * problem.scenario.system.p_max_mw
+    margin_mw = problem.reserve_margin_mw[hour] * online.any(axis=1)
+    return np.asarray(capacity_mw.sum(axis=1) - capacity_mw.max(axis=1) - margin_mw)
+
+
+def _fleets_firm_mw(scenario: Scenario) -> float:
+    return float(np.sort(scenario.system.p_max_mw)[:-1].sum() + scenario.idle_room_mw.sum())

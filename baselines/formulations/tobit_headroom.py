@@ -1,0 +1,94 @@
+"""`tobit-headroom`: the safe estimate that sees headroom is priced, in the place of any rule on reserve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcuc_bench.baselines.constraints.generation import Fleet
+from fcuc_bench.baselines.constraints.reserve import of_survivors
+from fcuc_bench.baselines.dispatch.headroom_lp import shared_equally, solve_lps
+from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
+from fcuc_bench.baselines.dispatch.ranges import BatteryRanges
+from fcuc_bench.baselines.milp.expression import Expr
+from fcuc_bench.baselines.milp.model import Model
+from fcuc_bench.baselines.problem import (
+    Dispatched,
+    DispatchRequest,
+    DispatchResult,
+    Evaluation,
+    Formulation,
+    Priced,
+    Problem,
+)
+from fcuc_bench.baselines.rule.hour import Hour
+from fcuc_bench.baselines.settings import Budget
+from fcuc_bench.estimation.estimators import HeadroomTobit
+from fcuc_bench.scoring import Ledger, levels_of
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.system import System
+
+
+def priced_headroom(estimator: HeadroomTobit) -> Formulation:
+    def rule(hour: Hour) -> None:
+        hour.shed(headroom_rows(hour.model, hour.system, estimator, hour.fleet, hour.demand_mw))
+
+    note = estimator.coverage.partition(" It is safe")[0] if estimator.is_fall_back else ""
+    return Formulation(rule=rule, dispatcher=HeadroomLp(estimator), note=note)
+
+
+@dataclass(frozen=True)
+class HeadroomLp:
+    """The speed-up: a kernel that knows the shape of these rows."""
+
+    estimator: HeadroomTobit
+
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+        priced, scenario = MeritOrder().price(problem, hour, online), problem.scenario
+        rows = np.flatnonzero(np.isfinite(priced.cost_eur))
+        room_mw = np.full(len(hour), scenario.idle_room_mw.sum())
+        request = DispatchRequest(hour, priced.floor_mw, priced.cap_mw, scenario.net_demand_mw[hour], room_mw)
+        result = self.dispatch_at(problem, request.take(rows), exact=True)
+        priced.cost_eur[rows], priced.dispatch_mw[rows] = result.cost_eur, result.dispatch_mw
+        return priced
+
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+        priced = self.price(problem, hour, online)
+        return Dispatched(priced.dispatch_mw, priced.cost_eur)
+
+    def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
+        scenario = problem.scenario
+        level_mwh = levels_of(scenario, schedule_mw)[:-1]
+        ufls_mw = self.estimator.estimate(schedule_mw, scenario.demand_mw, level_mwh=level_mwh)
+        return problem.planned(ledger, ufls_mw[:, scenario.system.unit_columns])
+
+    def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
+        return problem.ranges_beside_battery(hour, online)
+
+    def dispatch_at(self, problem: Problem, request: DispatchRequest, exact: bool) -> DispatchResult:
+        result = solve_lps(problem.scenario, request, problem.unit_prices, self.estimator)
+        return result._replace(dispatch_mw=shared_equally(problem.scenario, result.dispatch_mw))
+
+
+def headroom_rows(
+    model: Model, system: System, estimator: HeadroomTobit, fleet: Fleet, demand_mw: Floats, spare_mw: float = 0.0
+) -> Expr:
+    """A variable for each hour and outage that is at least the estimate. Whoever pays for it makes the two equal.
+
+    The survivors must have `spare_mw` more than the steady state needs.
+    """
+    ufls_mw = model.variables("estimate", np.inf, fleet.on.shape)
+    headroom_mw = system.p_max_mw * fleet.on - fleet.output_mw
+    range_mw = system.p_max_mw - system.p_min_mw
+    offsets_mw = estimator.offsets_mw(demand_mw).T
+    for k, (free_mw, pinned_mw) in enumerate(zip(*estimator.credits_mw(), strict=True)):
+        # Only a unit whose credit has a kink within its range needs a variable.
+        never_pinned, never_free = pinned_mw >= free_mw, pinned_mw + range_mw <= free_mw
+        kinked, when_pinned_mw = ~never_pinned & ~never_free, pinned_mw * fleet.on + headroom_mw
+        credit_mw = model.variables("credit", free_mw * kinked, fleet.on.shape)
+        model.add("credit_free", credit_mw <= free_mw * fleet.on, where=kinked)
+        model.add("credit_pinned", credit_mw <= when_pinned_mw, where=kinked)
+        credit_mw += never_pinned * free_mw * fleet.on + (never_free & ~never_pinned) * when_pinned_mw
+        lost_mw = fleet.output_mw + spare_mw * (k == len(offsets_mw) - 1) * fleet.on
+        offset_mw = offsets_mw[k] + estimator.per_room[k] * fleet.room_mw
+        model.add("headroom_estimate", ufls_mw >= lost_mw - of_survivors(model, credit_mw) - offset_mw[:, None])
+    return ufls_mw

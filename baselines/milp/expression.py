@@ -1,0 +1,232 @@
+"""Arrays of linear expressions that broadcast as NumPy's do.
+
+OR-Tools' own expressions cost microseconds a term, which is more than the fast formulation takes to solve.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn, Union
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fcuc_bench.errors import InputError
+from fcuc_bench.support.arrays import Floats, Ints
+
+Operand = Union["Expr", ArrayLike]
+
+NOT_LINEAR = (
+    "Rows must be linear: variables may be added, and multiplied by numbers. For a maximum or an absolute value, take "
+    "a new variable that is at least each case. For a square or a root, see hour.cone."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """lower <= expr <= upper"""
+
+    expr: "Expr"
+    lower: float
+    upper: float
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            "A comparison of variables is a row, and not yet true or false. It cannot stand in an if, an and, max() or "
+            "a chain such as a <= x <= b. Pass each comparison to hour.require."
+        )
+
+
+def _refused(what: str) -> Callable[..., NoReturn]:
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        raise InputError(f"{what} is not linear. {NOT_LINEAR}")
+
+    return refuse
+
+
+@dataclass(frozen=True, eq=False)
+class Expr:
+    """Each entry is constant + sum(weights * x[variables]); the terms lie along a last, hidden axis."""
+
+    variables: Ints
+    weights: Floats
+    constant: Floats
+
+    # Makes NumPy leave `array * expr` to this class.
+    __array_ufunc__ = None
+
+    __pow__ = __rpow__ = _refused("A power of a variable")
+    __abs__ = _refused("An absolute value")
+    __rtruediv__ = _refused("A division by a variable")
+    max = min = clip = _refused("A maximum or minimum of variables")
+    __bool__ = __float__ = _refused("A choice by a variable's value")
+    __lt__ = __gt__ = __ne__ = _refused("A comparison other than <=, >= or ==")
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function not in _FOR_NUMPY:
+            _refused(f"np.{function.__name__} of variables")()
+        return _FOR_NUMPY[function](*args, **kwargs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constant.shape
+
+    @property
+    def T(self) -> "Expr":  # noqa: N802
+        axes = (*reversed(range(len(self.shape))), len(self.shape))
+        return Expr(self.variables.transpose(axes), self.weights.transpose(axes), self.constant.T)
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __iter__(self) -> Iterator["Expr"]:
+        return (self[k] for k in range(len(self)))
+
+    def reshape(self, *shape: Any) -> "Expr":
+        constant = self.constant.reshape(*shape)
+        terms = (*constant.shape, self.variables.shape[-1])
+        return Expr(self.variables.reshape(terms), self.weights.reshape(terms), constant)
+
+    def compressed(self) -> "Expr":
+        """The same, with as few terms of no weight as can be."""
+        unused = self.weights == 0
+        order = np.argsort(unused, axis=-1, kind="stable")[..., : (~unused).sum(axis=-1).max(initial=0)]
+        variables = np.take_along_axis(self.variables, order, -1)
+        return Expr(variables, np.take_along_axis(self.weights, order, -1), self.constant)
+
+    def broadcast(self, shape: tuple[int, ...]) -> "Expr":
+        terms = (*shape, self.variables.shape[-1])
+        spread = np.broadcast_to
+        return Expr(spread(self.variables, terms), spread(self.weights, terms), spread(self.constant, shape))
+
+    def __getitem__(self, index: Any) -> "Expr":
+        terms = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        return Expr(self.variables[terms], self.weights[terms], np.asarray(self.constant[index]))
+
+    def __add__(self, other: Operand) -> "Expr":
+        other = as_expr(other)
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        a, b = self.broadcast(shape), other.broadcast(shape)
+        variables, weights = (
+            np.concatenate([a.variables, b.variables], -1),
+            np.concatenate([a.weights, b.weights], -1),
+        )
+        return Expr(variables, weights, np.asarray(a.constant + b.constant))
+
+    def __mul__(self, factor: Operand) -> "Expr":
+        if isinstance(factor, Expr):
+            if self.weights.any() and factor.weights.any():
+                _refused("A product of variables")()
+            return factor * self.constant if factor.weights.any() else self * factor.constant
+        factor = np.asarray(factor, dtype=np.float64)
+        a = self.broadcast(np.broadcast_shapes(self.shape, factor.shape))
+        return Expr(a.variables, a.weights * factor[..., None], np.asarray(a.constant * factor))
+
+    def __truediv__(self, divisor: ArrayLike) -> "Expr":
+        if isinstance(divisor, Expr):
+            self.__rtruediv__()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self * (1 / np.asarray(divisor, np.float64))
+
+    def __neg__(self) -> "Expr":
+        return self * -1
+
+    def __matmul__(self, other: Operand) -> "Expr":
+        other = as_expr(other)
+        if self.shape[-1:] != other.shape[:1] or len(other.shape) > 2:
+            raise ValueError(f"shapes {self.shape} and {other.shape} do not match for @")
+        return ((self[..., None, :] if len(other.shape) == 2 else self) * other.T).sum(-1)
+
+    def __rmatmul__(self, other: ArrayLike) -> "Expr":
+        return as_expr(other) @ self
+
+    def __radd__(self, other: ArrayLike) -> "Expr":
+        return self + other
+
+    def __rmul__(self, factor: ArrayLike) -> "Expr":
+        return self * factor
+
+    def __sub__(self, other: Operand) -> "Expr":
+        return self + as_expr(other) * -1
+
+    def __rsub__(self, other: ArrayLike) -> "Expr":
+        return self * -1 + other
+
+    def __le__(self, other: Operand) -> Rows:
+        return Rows(self - other, -np.inf, 0.0)
+
+    def __ge__(self, other: Operand) -> Rows:
+        return Rows(self - other, 0.0, np.inf)
+
+    def __eq__(self, other: Operand) -> Rows:  # type: ignore[override]
+        return Rows(self - other, 0.0, 0.0)
+
+    def sum(self, axis: int | None = None) -> "Expr":
+        if axis is None:
+            return Expr(self.variables.ravel(), self.weights.ravel(), np.asarray(self.constant.sum()))
+        axis = range(len(self.shape))[axis]
+        constant = np.asarray(self.constant.sum(axis))
+        terms = (*constant.shape, self.shape[axis] * self.variables.shape[-1])
+        variables, weights = (np.moveaxis(part, axis, -2).reshape(terms) for part in (self.variables, self.weights))
+        return Expr(variables, weights, constant)
+
+    def earlier(self, hours: ArrayLike) -> "Expr":
+        """The entry `hours` before each one along the first axis, and zero outside it.
+
+        An array of `hours` adds its axes after the first.
+        """
+        source = np.subtract.outer(np.arange(self.shape[0]), np.asarray(hours))
+        inside = (source >= 0) & (source < self.shape[0])
+        shifted: Expr = self[source * inside] * inside.reshape(inside.shape + (1,) * (len(self.shape) - 1))
+        return shifted
+
+    def sum_by(self, group: Ints, groups: int) -> "Expr":
+        """Add up the entries along the first axis that share a `group`, which must be sorted."""
+        bounds = np.searchsorted(group, np.arange(groups + 1))
+        source = bounds[:-1, None] + np.arange(np.diff(bounds).max())
+        inside = source < bounds[1:, None]
+        return (self[source * inside] * inside.reshape(inside.shape + (1,) * (len(self.shape) - 1))).sum(1)
+
+    def value(self, solution: Floats) -> Floats:
+        return np.asarray(self.constant + (self.weights * solution[self.variables]).sum(axis=-1))
+
+
+def as_expr(value: Operand) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(entry, Expr | list | tuple) for entry in value):
+        return stack(value)
+    constant = np.asarray(value, dtype=np.float64)
+    return Expr(np.zeros((*constant.shape, 0), np.int64), np.zeros((*constant.shape, 0)), constant)
+
+
+def concatenate(parts: Iterable[Any], axis: int = 0) -> Expr:
+    exprs = [as_expr(part) for part in parts]
+    axis, terms = range(len(exprs[0].shape))[axis], max(expr.variables.shape[-1] for expr in exprs)
+
+    def padded(part: Any) -> Any:
+        return np.concatenate([part, np.zeros((*part.shape[:-1], terms - part.shape[-1]), part.dtype)], -1)
+
+    return Expr(
+        np.concatenate([padded(expr.variables) for expr in exprs], axis),
+        np.concatenate([padded(expr.weights) for expr in exprs], axis),
+        np.concatenate([expr.constant for expr in exprs], axis),
+    )
+
+
+def stack(parts: Iterable[Any], axis: int = 0) -> Expr:
+    """Unlike NumPy's, it broadcasts its parts first."""
+    exprs = [as_expr(part) for part in parts]
+    shape = np.broadcast_shapes(*(expr.shape for expr in exprs))
+    new_axis = (*[slice(None)] * range(len(shape) + 1)[axis], None)
+    return concatenate((expr.broadcast(shape)[new_axis] for expr in exprs), axis)
+
+
+_FOR_NUMPY: dict[Any, Callable[..., Any]] = {
+    np.sum: Expr.sum,
+    np.dot: lambda a, b: as_expr(a) @ b,
+    np.stack: stack,
+    np.concatenate: concatenate,
+    np.reshape: Expr.reshape,
+    np.shape: lambda expr: expr.shape,
+    np.delete: lambda expr, where: expr[np.delete(np.arange(len(expr)), where)],
+}

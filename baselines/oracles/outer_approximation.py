@@ -1,0 +1,122 @@
+"""The oracle for large fleets, and wherever ramps bind: the compact model with cuts on each outage's UFLS."""
+
+import numpy as np
+
+from fcuc_bench.baselines.constraints.generation import Fleet
+from fcuc_bench.baselines.formulations.tobit_headroom import headroom_rows
+from fcuc_bench.baselines.milp.backend import SolverResult, optimise
+from fcuc_bench.baselines.milp.cuts import cutting_planes
+from fcuc_bench.baselines.milp.expression import Expr, concatenate
+from fcuc_bench.baselines.milp.model import Model
+from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
+from fcuc_bench.baselines.oracles.simulator_cuts import dispatch_by_cuts
+from fcuc_bench.baselines.oracles.tangents import tangents
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.router import is_enumerable
+from fcuc_bench.baselines.rule.hour import Hour
+from fcuc_bench.baselines.search.compact import compact_model, hint_from
+from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
+from fcuc_bench.baselines.solution import Incumbent
+from fcuc_bench.frequency import charged_mw
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import levels_of, rooms_of
+from fcuc_bench.support.arrays import Bools, Floats
+
+_BOUND_SHARE = 0.4
+_ROUNDS = 10_000
+_MISSED_MW = 0.01
+# A unit that is off joins in at this fraction, with half its range as headroom, to give it slopes too.
+_TRACE = 0.02
+
+
+def dispatch_commitment(simulated: Simulated, problem: Problem, online: Bools, budget: Budget) -> Floats:
+    """The best dispatch of a day's commitment, with its ramps."""
+    hour = np.arange(len(online))
+    return dispatch_by_cuts(simulated, problem, hour, online, budget.at_least(5.0), ramps=True).dispatch_mw
+
+
+def safe_floor(simulated: Simulated, hour: Hour) -> None:
+    """The oracles' rule: rows that are sure to hold. Each unit's outage sheds at least the `headroom` estimate."""
+    estimator = safe_estimator(hour.system)
+    own_mw = headroom_rows(hour.model, hour.system, estimator, hour.fleet, hour.demand_mw, simulated.margin_mw)
+    hour.shed(concatenate([own_mw, hour.variables(len(hour.system.events.others), name="other_ufls")], -1))
+
+
+def search_by_tangents(
+    simulated: Simulated, problem: Problem, budget: Budget, best: Incumbent, online: Bools | None
+) -> tuple[Incumbent, Bools | None]:
+    """The bound comes from the rule alone. Tangents across commitments then only guide the search.
+
+    Also returns the last commitment tried.
+    """
+    scenario, is_small = problem.scenario, is_enumerable(problem)
+    if scenario.system.ramps_can_bind and online is not None:
+        best = best.merge(problem.candidate(dispatch_commitment(simulated, problem, online, budget)))
+    budget = budget.share(0.8 if is_small else 1.0).no_tighter_than(OPTIMAL_GAP)
+    model, fleet, ufls_mw, _ = compact_model(problem)
+    seen: set[bytes] = set()
+
+    def solve() -> SolverResult:
+        nonlocal best
+        own = budget.share(_BOUND_SHARE if not seen else 0.5 if budget.left_s > 10 else 0.9)
+        result = optimise(model, own, hint_from(best, problem, model, fleet, own))
+        best = best if seen else best.merge(Incumbent(bound_eur=result.bound))
+        return result
+
+    def cut(result: SolverResult) -> bool:
+        nonlocal best, online
+        if result.values is None or (picked := result[fleet.on] > 0.5).tobytes() in seen:
+            return False
+        seen.add((online := picked).tobytes())
+        schedule_mw = dispatch_commitment(simulated, problem, picked, budget)
+        best = best.merge(problem.candidate(schedule_mw))
+        if best.within(budget.gap) or budget.left_s <= 0:
+            return False
+        _add_tangents(simulated, scenario, model, fleet, ufls_mw, fleet.schedule_mw(result.values), result[ufls_mw])
+        _add_tangents(simulated, scenario, model, fleet, ufls_mw, schedule_mw, np.zeros(ufls_mw.shape))
+        if simulated.preventive and best.schedule_mw is None:
+            # Tangents alone close in slowly, so keep these units and add one in each hour that still sheds.
+            model.add("kept", fleet.on >= 1, where=picked)
+            model.add("one_more", (fleet.on * ~picked).sum(1) >= 1, where=shedding_hours(scenario, schedule_mw))
+        return True
+
+    cutting_planes(solve, cut, _ROUNDS)
+    return best, online
+
+
+def shedding_hours(scenario: Scenario, schedule_mw: Floats) -> Bools:
+    return np.asarray(_ufls_mw(scenario, schedule_mw).any(axis=1))
+
+
+def _ufls_mw(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    return charged_mw(scenario.system, schedule_mw, scenario.demand_mw, levels_of(scenario, schedule_mw)[:-1])
+
+
+def _add_tangents(
+    simulated: Simulated,
+    scenario: Scenario,
+    model: Model,
+    fleet: Fleet,
+    ufls_mw: Expr,
+    schedule_mw: Floats,
+    planned_mw: Floats,
+) -> None:
+    """In each hour, cut at the event whose UFLS the plan misses most, and apply it to every event."""
+    system, events = scenario.system, scenario.system.events
+    missed_mw = _ufls_mw(scenario, schedule_mw) - planned_mw
+    hour = np.flatnonzero(missed_mw.max(axis=1) > (0 if simulated.preventive else _MISSED_MW))
+    if not len(hour):
+        return
+    room_mw, units_mw = rooms_of(scenario, schedule_mw)[hour], schedule_mw[hour, system.unit_columns]
+    survivors = (units_mw > 0) & ~events.trips[missed_mw[hour].argmax(axis=1)]
+    spare_mw = _TRACE * (system.p_max_mw - system.p_min_mw) / 2
+    headroom_mw, demand_mw = np.where(survivors, system.p_max_mw - units_mw, spare_mw), scenario.demand_mw[hour]
+    planes = tangents(system, np.where(survivors, 1.0, _TRACE), headroom_mw, room_mw, demand_mw, joint=True)
+    on, output_mw = fleet.on[hour], fleet.output_mw[hour]
+    helps_mw = planes.per_copy_mw * on + planes.per_headroom * (system.p_max_mw * on - output_mw)
+    rest_mw = planes.constant_mw.clip(0) + (planes.per_room * fleet.batteries.room_mw[hour]).sum(1)
+    critical_mw = model.short("help", helps_mw.sum(1)) + rest_mw
+    # What a unit would have given is lost with it.
+    gone_mw = ((output_mw + simulated.margin_mw * on + helps_mw)[:, None] * events.trips).sum(-1).compressed()
+    of_demand_mw = np.multiply.outer(demand_mw, events.demand_share) + simulated.margin_mw * (events.demand_share > 0)
+    model.add("tangent", ufls_mw[hour] >= gone_mw + of_demand_mw - critical_mw[:, None])

@@ -1,0 +1,1 @@
+"""Ways to choose the commitments of a day. `router` picks among them."""

@@ -1,0 +1,1 @@
+"""The exact search of a small fleet beside one battery."""

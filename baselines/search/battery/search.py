@@ -1,0 +1,217 @@
+"""The search of a small fleet beside one battery, which links the hours.
+
+Shortest paths through the sets and a grid of levels give a bound, and rule most sets out. The grid then gets finer,
+and the planes below each set's cost get closer. A MIP over the sets that are left ends the search.
+"""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fcuc_bench.baselines.constraints.storage import add_batteries
+from fcuc_bench.baselines.dispatch.ranges import SLACK_MW
+from fcuc_bench.baselines.milp.backend import SolverResult, optimise
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.search.battery.levels import level_edges
+from fcuc_bench.baselines.search.battery.planes import Options, Planes, kinds_of
+from fcuc_bench.baselines.search.commitments import can_enumerate, choice_model, price_all, widen
+from fcuc_bench.baselines.search.lagrangian import Relaxation, lagrangian_bound
+from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
+from fcuc_bench.baselines.solution import Incumbent
+from fcuc_bench.frequency import most_room_mw
+from fcuc_bench.kernels.commitments import Classes
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import rooms_of
+from fcuc_bench.support.arrays import Bools, Floats, Ints
+
+_FIRST_STEPS, _LAST_STEPS = 8, 128
+_MOST_EDGES = 25_000_000
+_FEW_AN_HOUR, _ALL_AT_ONCE = 3, 8
+# A schedule this near the bound rules out as many sets as a better one would.
+_GOOD_GAP = 5e-3
+_ROUNDS = 25
+_LAST_STEP_S = 5.0
+
+
+def can_search_battery(scenario: Scenario, classes: Classes) -> bool:
+    return len(scenario.system.batteries) == 1 and can_enumerate(scenario, classes)
+
+
+def without_ramps(scenario: Scenario) -> Scenario:
+    if not (system := scenario.system).ramps_can_bind:
+        return scenario
+    free: dict[str, Any] = dict.fromkeys(("ramp_up_mw_per_h", "ramp_down_mw_per_h", "start_ramp_mw", "stop_ramp_mw"))
+    units = tuple(dataclasses.replace(unit, **free) for unit in system.units)
+    return dataclasses.replace(scenario, system=dataclasses.replace(system, units=units))
+
+
+def search_battery(problem: Problem, budget: Budget) -> Incumbent:
+    """The problem's ramps must not bind."""
+    budget.require_continuous()
+    scenario, budget = problem.scenario, budget.no_tighter_than(OPTIMAL_GAP / 2)
+    if (options := _options(problem)).columns.unserved_hours(scenario.hours):
+        return Incumbent(bound_eur=np.inf)
+    state, prices, classes = _State(problem), list[Floats](), problem.classes
+    state.sample(options, 4, 2)
+    # A first pass costs little, and leaves far fewer sets for the next. `dropped_eur` bounds any that do not fit.
+    steps, dropped_eur = int(np.clip(np.sqrt(_MOST_EDGES / len(options.hour)) - 1, 2, _FIRST_STEPS)), np.inf
+    while True:
+        edges = level_edges(scenario, options, state.planes, steps)
+        bound_eur, regret_eur, _ = lagrangian_bound(
+            scenario, classes, options.hour, options.online, edges, budget.share(0.12), prices
+        )
+        state.raise_bound(min(bound_eur, dropped_eur))
+        few = _few(options, regret_eur)
+        if not state.best.within(max(budget.gap, _GOOD_GAP)):
+            first_s = _LAST_STEP_S * (state.best.schedule_mw is None)
+            state.solve(
+                options.take(few), budget.share(0.2).at_least(first_s).no_tighter_than(_GOOD_GAP / 10), once=True
+            )
+        if state.best.within(_GOOD_GAP if bound_eur >= dropped_eur else budget.gap) or budget.left_s <= 0:
+            return state.best
+        alive = bound_eur + regret_eur < state.best.cost_eur
+        last = steps >= _LAST_STEPS or alive.sum() <= _FEW_AN_HOUR * scenario.hours
+        steps *= 4 if alive.sum() * (4 * steps + 1) ** 2 <= _MOST_EDGES and 4 * steps <= _LAST_STEPS else 2
+        if not last and alive.sum() > (room := _MOST_EDGES // (steps + 1) ** 2):
+            reach_eur = np.partition(regret_eur, room)[room]
+            alive, dropped_eur = (regret_eur < reach_eur) | few, min(dropped_eur, bound_eur + reach_eur)
+        options = options.take(alive)
+        state.sample(options, 7, 5)
+        if last:
+            break
+    reached_eur = state.best.cost_eur if len(options.hour) <= _ALL_AT_ONCE * scenario.hours else np.inf
+    relaxation = Relaxation(bound_eur, regret_eur[alive], reached_eur)
+    bound_eur = widen(
+        relaxation, lambda kept, budget: state.solve(options.take(kept), budget), budget, state.best.cost_eur
+    )[2]
+    state.raise_bound(min(bound_eur, dropped_eur))
+    return state.best
+
+
+def _few(options: Options, regret_eur: Floats) -> Bools:
+    """Each hour's most promising sets, and the best that needs nothing of the battery, since the grid flatters it."""
+    low_mw, _, least_mw, most_mw, firm_mw = options.ranges
+    alone = (least_mw <= 0) & (most_mw >= 0) & (np.maximum(options.net_mw, low_mw.sum(axis=1)) <= firm_mw)
+    rank = options.columns.rank
+    return np.asarray(
+        ((rank(regret_eur) < _FEW_AN_HOUR) | (alone & (rank(np.where(alone, regret_eur, np.inf)) == 0)))
+        & np.isfinite(regret_eur)
+    )
+
+
+def _options(problem: Problem) -> Options:
+    scenario = problem.scenario
+
+    def cost_eur(hour: Ints, online: Bools) -> Floats:
+        low_mw, _, least_mw, most_mw, firm_mw = problem.battery_ranges(hour, online)
+        power_mw = scenario.system.batteries[0].power_mw
+        firm = np.maximum(scenario.net_demand_mw[hour], low_mw.sum(axis=1) + least_mw) <= firm_mw + power_mw + SLACK_MW
+        return np.where((least_mw <= most_mw + SLACK_MW) & firm, 0.0, np.inf)
+
+    columns = price_all(scenario, problem.classes, cost_eur)
+    hour, online = columns.hour, columns.online
+    return Options(
+        hour,
+        online,
+        kinds_of(problem, hour, online),
+        scenario.net_demand_mw[hour],
+        problem.battery_ranges(hour, online),
+    )
+
+
+@dataclass
+class _State:
+    """The planes and the best schedule so far."""
+
+    problem: Problem
+    planes: Planes = field(default_factory=Planes)
+    best: Incumbent = field(default_factory=Incumbent)
+
+    def raise_bound(self, bound_eur: float) -> None:
+        """By a bound for the sets that are left. Those that were ruled out cost no less than the best schedule."""
+        self.best = self.best.merge(Incumbent(bound_eur=min(bound_eur, self.best.cost_eur)))
+
+    def sample(self, options: Options, generations: int, rooms: int) -> None:
+        """Take planes on a grid that spans what each kind of set may have to generate."""
+        kinds, first, kind = np.unique(options.kind, return_index=True, return_inverse=True)
+        least_mw, most_mw, ranges = np.full(len(kinds), np.inf), np.full(len(kinds), -np.inf), options.ranges
+        np.minimum.at(least_mw, kind, np.maximum(options.net_mw - ranges.most_mw, ranges.low_mw.sum(axis=1) - 1e-6))
+        np.maximum.at(most_mw, kind, options.net_mw - ranges.least_mw)
+        row, share, room = np.indices((len(kinds), generations, rooms)).reshape(3, -1)
+        generation_mw = least_mw[row] + (most_mw - least_mw).clip(0)[row] * share / (generations - 1)
+        room_mw = most_room_mw(self.problem.scenario.system)[0] * (room + 0.3) / rooms
+        request = options.take(first[row]).request(generation_mw, room_mw)
+        self.planes.add(kinds[row], request, self.problem.dispatch_at(request, exact=False))
+
+    def solve(self, options: Options, budget: Budget, once: bool = False) -> SolverResult:
+        """The best schedule among these sets, with a bound for them. The planes are mended where the MIP goes."""
+        while True:
+            answer, picked, _ = self._optimise(options, budget)
+            if picked is None:
+                return answer
+            cost_eur, planned_eur = self._dispatch(options.take(picked), budget)
+            # Unless the new planes make its choice dearer, the MIP would only choose the same again.
+            if (
+                once
+                or budget.left_s <= 0
+                or min(planned_eur, self.best.cost_eur) * (1 - budget.gap / 2) <= answer.objective
+            ):
+                return SolverResult(cost_eur, answer.bound)
+
+    def _dispatch(self, picked: Options, budget: Budget) -> tuple[float, float]:
+        """For one set an hour: the least cost found, and the least that the planes then allow."""
+        scenario, cost_eur, planned_eur = self.problem.scenario, np.inf, -np.inf
+        budget = budget.at_least(_LAST_STEP_S * (self.best.schedule_mw is None))
+        for _ in range(_ROUNDS):
+            answer, _, output_mw = self._optimise(picked, budget.exact())
+            if output_mw is None:
+                break
+            room_mw = rooms_of(scenario, np.column_stack([picked.ranges.low_mw, output_mw]))[:, 0]
+            request, known, planned_eur = (
+                picked.request(picked.net_mw - output_mw, room_mw),
+                self.planes.rows,
+                answer.objective,
+            )
+            self.planes.add(picked.kind, request, served := self.problem.dispatch_at(request))
+            found = self.problem.candidate(np.column_stack([served.dispatch_mw, output_mw]))
+            self.best, cost_eur = self.best.merge(found), min(cost_eur, found.cost_eur)
+            settled = known.shape == self.planes.rows.shape and np.allclose(known, self.planes.rows, rtol=0, atol=1e-3)
+            if settled or self.best.cost_eur * (1 - budget.gap / 4) <= planned_eur + 0.005:
+                break
+        return cost_eur, planned_eur
+
+    def _optimise(self, options: Options, budget: Budget) -> tuple[SolverResult, Ints | None, Floats | None]:
+        """Each set has its own generation, room and cost, which are 0 unless it is picked.
+
+        Returns also the sets picked and the battery's output.
+        """
+        scenario, (low_mw, high_mw, least_mw, most_mw, firm_mw) = self.problem.scenario, options.ranges
+        if options.columns.unserved_hours(scenario.hours):
+            return SolverResult(bound=np.inf), None, None
+        model, _, chosen = choice_model(scenario, options.columns)
+        weight = chosen.weight
+        battery = add_batteries(model, scenario)
+        more_mw, above_mw, room_mw, cost_eur = (
+            model.variables(name, np.inf, options.hour.shape) for name in ("more", "above", "own_room", "cost")
+        )
+        output_mw, generation_mw = least_mw * weight + more_mw, low_mw.sum(axis=1) * weight + above_mw
+        model.add("battery_most", output_mw <= np.maximum(most_mw, least_mw) * weight)
+        model.add("balance", generation_mw + output_mw >= options.net_mw * weight)
+        model.add("room_power", room_mw + output_mw <= scenario.system.batteries[0].power_mw * weight)
+        model.add(
+            "firm", generation_mw - room_mw <= np.minimum(firm_mw, high_mw.sum(axis=1)) * weight, where=firm_mw < np.inf
+        )
+        model.add("battery_output", output_mw.sum_by(options.hour, scenario.hours) == battery.output_mw[:, 0])
+        model.add("battery_room", room_mw.sum_by(options.hour, scenario.hours) <= battery.room_mw[:, 0])
+        column, terms = self.planes.of(options.kind)
+        model.add(
+            "plane",
+            cost_eur[column]
+            >= terms[:, 0] * weight[column] + terms[:, 1] * generation_mw[column] + terms[:, 2] * room_mw[column],
+        )
+        model.pay(cost_eur)
+        if (answer := optimise(model, dataclasses.replace(budget, gap=budget.gap / 2))).values is None:
+            return answer, None, None
+        return answer, np.flatnonzero(answer[weight] > 0.5), answer[battery.output_mw[:, 0]]

@@ -1,0 +1,7 @@
+"""What an island is made of. Each file has one device: its keys, its limits in an hour, and its response."""
+
+from fcuc_bench.devices.store import STORES
+from fcuc_bench.devices.unit import UNITS
+
+# In the order of a schedule's columns.
+DEVICES = UNITS, STORES

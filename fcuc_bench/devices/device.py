@@ -1,0 +1,75 @@
+"""What a kind of device tells the rest of the project, and what the devices share."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fcuc_bench.errors import suggestion
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.lazy import lazy_kernel
+
+if TYPE_CHECKING:
+    from fcuc_bench.system import System
+
+# How far a schedule may stray and still be clean: a device from its limits, and the balance or a battery's level.
+UNIT_TOLERANCE_MW = 0.001
+BALANCE_TOLERANCE_MW = 0.005
+# Schedules are written to six decimals, so less than this is no deviation at all.
+_ROUNDING_MW = 1e-6
+
+VIOLATION_KINDS = ("unserved", "surplus", "limit", "ramp", "rocof", "min-up", "min-down")
+# These follow, on a system with batteries.
+STORE_KINDS = ("store-power", "store-energy")
+UNSERVED, SURPLUS, LIMIT, RAMP, ROCOF, MIN_UP, MIN_DOWN, STORE_POWER, STORE_ENERGY = range(9)
+
+
+class Column(NamedTuple):
+    """One of a schedule's, with the range of output that its device can make."""
+
+    name: str
+    least_mw: float
+    most_mw: float
+
+
+class Device(NamedTuple):
+    """`key` is the field of `System` that lists them.
+
+    `check` refuses what is wrong only beside the rest of a system, and `content` is what is hashed of each. Numba
+    cannot dispatch on classes, so `pack` writes them into the `grid_fields` of the record that kernels read.
+    """
+
+    key: str
+    columns: Callable[["System"], Sequence[Column]]
+    check: Callable[["System"], None]
+    content: Callable[["System", Any], dict[str, Any]]
+    grid_fields: Sequence[tuple[Any, ...]]
+    pack: Callable[["System", Any], None]
+
+
+class Tally(NamedTuple):
+    """What the devices' hour adds up to. `tolerated_mw` is what they stray from their limits with no violation."""
+
+    operation_eur: float
+    generation_mw: float
+    tolerated_mw: float
+
+
+@lazy_kernel
+def record_excess(violations: Floats, kind: int, column: int, excess_mw: float, tolerance_mw: float) -> float:
+    """Record an excess that is beyond its tolerance; return one that is within it."""
+    if excess_mw > tolerance_mw + 1e-9:
+        violations[kind, column] = excess_mw
+        return 0.0
+    return max(excess_mw - _ROUNDING_MW, 0.0)
+
+
+def check_name(name: str) -> None:
+    if name.lower() == "hour":
+        raise ValueError("name 'hour' is taken by the first column of schedule files")
+
+
+def check_assumed(record: Any) -> None:
+    fields = [field.name for field in dataclasses.fields(record)]
+    for name in record.assumed:
+        if name not in fields:
+            raise ValueError(f"assumed lists '{name}', which is not a field. {suggestion(name, fields)}")

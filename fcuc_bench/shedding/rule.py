@@ -1,0 +1,18 @@
+"""What a shedding rule tells the rest of the project."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.system import System
+
+
+class SheddingRule(NamedTuple):
+    """`shed_mw(system, dispatch_mw, demand_mw, level_mwh)` gives MW by hour and event, from checked rows by hour.
+
+    It is `convex` if, on a well-behaved system, that is convex in a commitment's dispatch. Only then may the oracle
+    take its tangents for a bound.
+    """
+
+    shed_mw: Callable[[System, Floats, Floats, Floats], Floats]
+    convex: bool

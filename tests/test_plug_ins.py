@@ -1,0 +1,91 @@
+"""The interfaces of docs/architecture.md: speed-ups change no optimum, and a new contingency reaches everything."""
+
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import event, given, settings
+
+import fcuc_bench as fb
+from fcuc_bench import contingencies
+from fcuc_bench.baselines.catalogue import METHODS
+from fcuc_bench.baselines.dispatch.milp import Milp
+from fcuc_bench.baselines.router import solve_problem
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solve import prepared, problem_of
+from fcuc_bench.envs import schedule_to_actions
+from fcuc_bench.estimation import RocofTobit
+from tests.helpers import day_of, part_of, system_of, unit
+from tests.test_formulations import days
+
+FORMULATIONS = [name for name, entry in METHODS.items() if hasattr(entry.module, "formulation")]
+
+
+def assert_one_optimum(problem):
+    plain = dataclasses.replace(problem.formulation, dispatcher=Milp(), listed_rule=None, symmetric=False)
+    fast, slow = (
+        solve_problem(own, Settings().start_budget())
+        for own in (problem, dataclasses.replace(problem, formulation=plain))
+    )
+    assert fast.status == slow.status
+    assert (fast.objective_eur or 0) == pytest.approx(slow.objective_eur or 0, rel=2e-4)
+    return fast.status
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", FORMULATIONS)
+def test_a_built_in_formulation_has_one_optimum_with_its_speed_ups_and_without(method):
+    day = part_of("la-palma/day-200", 1)
+    assert (
+        assert_one_optimum(problem_of(METHODS[method].module, day, prepared(method, day.system, Settings())))
+        == "optimal"
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["standard", "tobit", "corrective-analytical", "preventive-analytical"])
+@settings(max_examples=settings().max_examples // 3)
+@given(day=days())
+def test_the_same_on_drawn_days(method, day):
+    own = Settings(estimator=RocofTobit(day.system, 1.0, 3.2), drop_hz=4.0)
+    event(assert_one_optimum(problem_of(METHODS[method].module, day, own)))
+
+
+@pytest.fixture
+def day(monkeypatch):
+    """A and B share a bus, and a cable carries a third of demand."""
+
+    def faults(system):
+        return [contingencies.Event("bus", 20, units=(0, 1)), contingencies.Event("cable", 5, demand_share=1 / 3)]
+
+    monkeypatch.setattr(contingencies, "CONTINGENCIES", [contingencies.unit_trips, faults])
+    return day_of(system_of(*(unit(name, inertia_s=3.21) for name in "ABCD"), name="faults"), [14, 17])
+
+
+def test_a_new_event_is_charged_at_its_own_rate(day):
+    schedule_mw = np.array([[4.0, 4, 3, 3], [5, 5, 4, 3]])
+    own_mw = fb.optimal_ufls(day.system, schedule_mw)
+    # Each is the loss of one unit on a like island.
+    bus_mw = fb.optimal_ufls(day.system, np.array([[8.0, 0, 3, 3], [10, 0, 4, 3]]))[:, 0]
+    five = system_of(*day.system.units, unit("E"))
+    cable_mw = fb.optimal_ufls(five, np.column_stack([schedule_mw, day.demand_mw / 3]))[:, 4]
+    expected_mw = own_mw.sum() * day.system.units[0].outages_per_year + 20 * bus_mw.sum() + 5 * cable_mw.sum()
+    assert bus_mw.max() > 0
+    assert fb.score(day, schedule_mw).ufls_cost_eur == pytest.approx(
+        day.system.ufls_eur_per_mw * expected_mw / 8760, rel=1e-3
+    )
+
+
+def test_a_new_event_reaches_the_oracle_the_environments_and_users_rules(day):
+    oracle, standard = fb.solve(day, "oracle"), fb.solve(day, "standard")
+    assert oracle.status == "optimal"
+    assert oracle.objective_eur < fb.score(day, standard.schedule).total_cost_eur
+    assert "ignores bus" in standard.message
+    env = gym.make("fcuc_bench/Dispatch-v0", scenario=day)
+    env.reset(seed=0)
+    paid_eur = -sum(env.step(action)[1] for action in schedule_to_actions(day, oracle.schedule))
+    assert paid_eur == pytest.approx(oracle.objective_eur, rel=1e-4)
+    own = fb.solve(day, fb.formulation(lambda hour: hour.require(hour.events.loss_mw <= 6)))
+    assert (own.schedule[:, :2].sum(axis=1) <= 6 + 1e-5).all()
+    assert own.message == ""
