@@ -128,7 +128,8 @@ def entry_of(method: str | RuleMethod) -> Entry:
         return Entry(method, "Your own rule", takes=("margin_sigmas",), stores="scheduled")
     if ":" in str(method) or callable(method):
         raise InputError(
-            "solve runs built-in methods, and those of fb.formulation(rule). For any other: fcuc bench --scenario DAY --methods my:plan"
+            "solve runs built-in methods, and those of fb.formulation(rule). For any other: "
+            "fcuc bench --scenario DAY --methods my:plan"
         )
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)

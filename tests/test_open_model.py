@@ -15,7 +15,8 @@ from tests.helpers import day_of, part_of
 from tests.test_mip import assert_optimum, small_days
 
 DAY = part_of("la-palma/day-200", 2)
-OPEN = "corrective-tree preventive-cone no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal preventive-logistic"
+OPEN = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal
+corrective-tree preventive-logistic preventive-cone"""
 
 
 @pytest.mark.parametrize("method", METHODS)

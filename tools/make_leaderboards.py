@@ -22,7 +22,7 @@ RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
 _ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "Relays MW", "Lowest Hz", "Highest Hz"]
 _SIMPLE = "ppo-fleet greedy priority-list random"
-_STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive preventive-cone {_SIMPLE}"
+_STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
 _ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical preventive-cone corrective-analytical"
 _POLICIES = f"stochastic mpc {_SIMPLE}"
@@ -40,9 +40,9 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
     f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     f"{LARGE}.two-stage": (f"{_PLANS} standard", {"time_limit": 4}),
-    "la-palma-ultracap.trade-off": (_STORES, {}),
+    "la-palma-ultracap.trade-off": (f"{_STORES} preventive-cone", {}),
     "la-palma-ultracap.hourly": (_POLICIES, {"seeds": [0]}),
-    "la-palma-battery.trade-off": (_STORES, {"time_limit": 10}),
+    "la-palma-battery.trade-off": (f"{_STORES} preventive-cone", {"time_limit": 10}),
     "la-palma-battery.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),

@@ -1,6 +1,6 @@
 """Dispatch by a MIP for each commitment. It is slow, and takes any rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from fcuc_bench.support.arrays import Bools, Floats, Ints
 class Milp:
     """`relaxed` gives the optimistic prices, and if `checks`, also judges finished schedules."""
 
-    relaxed: MeritOrder = MeritOrder()
+    relaxed: MeritOrder = field(default_factory=MeritOrder)
     checks: bool = False
 
     def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:

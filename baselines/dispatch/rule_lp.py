@@ -37,7 +37,7 @@ _MOST_NODES = 2000
 # Beside a battery, a rule that cannot be kept is priced instead, so that the cost has a slope toward where it can.
 _SHORT_EUR_PER_MW = 1e5
 _HOPELESS_EUR = 1e7
-_ROUGH_MW, _GENTLE = 0.01, 5
+_ROUGH_MW, _GENTLE = 0.01, 15
 
 
 def from_rule(rule: Rule, name: str, note: str = "", unmet: str = "") -> Formulation:
@@ -95,7 +95,7 @@ class RuleLp:
         solved = _solve(
             problem, request.hour, request.low_mw, request.high_mw, totals_mw, request.room_mw[:, None], options
         )
-        # One that no room can save costs more than any schedule. One too large for the kernel gets the plane of no cost.
+        # One that no room can save costs more than any schedule. One too large for the kernel gets 0.
         sound = np.isfinite(solved.cost_eur)
         cost_eur = np.where(sound, solved.cost_eur, _HOPELESS_EUR * (solved.status == INFEASIBLE))
         per_generation, per_room = solved.per_generation * sound, solved.per_room * sound

@@ -68,7 +68,8 @@ def delivery_times_s(system: System, drop_hz: float) -> tuple[Floats, Floats]:
     """Each unit's and store's T. It is infinite for one that does not respond.
 
     A unit's T is how long its equivalent ramp takes over its whole range. The units are put in up to three speeds,
-    each that of its slowest. A store's T is that of the ramp with its mean delay, when frequency falls at the RoCoF limit.
+    each that of its slowest. A store's T is that of the ramp with its mean delay, when frequency falls at the
+    RoCoF limit.
     """
     rates_mw_per_s = _equivalent_ramps(system, drop_hz)
     responds = (rates_mw_per_s > 0) & (system.p_max_mw > system.p_min_mw)

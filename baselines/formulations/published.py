@@ -1,6 +1,7 @@
 """What the authors' other formulations share: their published coefficients, and the features as expressions.
 
-The figures and their source are in `data/published.toml`. A row is the weights of (1, H, K, p, R); see `outage_features`.
+The figures and their source are in `data/published.toml`. A row is the weights of (1, H, K, p, R);
+see `outage_features`.
 """
 
 import tomllib

@@ -71,7 +71,7 @@ class Expr:
         return self.constant.shape
 
     @property
-    def T(self) -> "Expr":  # noqa: N802
+    def T(self) -> "Expr":
         axes = (*reversed(range(len(self.shape))), len(self.shape))
         return Expr(self.variables.transpose(axes), self.weights.transpose(axes), self.constant.T)
 

@@ -41,7 +41,8 @@ def lasting_scenario(scenario: Scenario) -> Scenario | None:
 
 def bound_note(scenario: Scenario) -> str:
     if lasting := lasting_scenario(scenario):
-        return f"{bound_note(lasting)} It may be loose: it gives ultracapacitors unlimited energy, which in our trials never increased shedding."
+        loose = "The bound gives ultracapacitors unlimited energy. In our trials that never increased shedding."
+        return f"{bound_note(lasting)} {loose}"
     system = scenario.system
     if clipping_can_help(system):
         return "More headroom can raise UFLS on this system, so the bound counts only the nadir and the steady state."

@@ -45,11 +45,11 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
     | `hour.on`, `hour.output_mw` | The units' variables, (N,) |
     | `hour.system`, `hour.index` | The island, and the hour from 0 |
     | `hour.demand_mw`, `hour.wind_mw`, `hour.solar_mw` | The hour's forecast |
-    | `hour.margin_mw` | The reserve that `standard` would add for `margin_sigmas`. The range of output has its margin anyway. |
+    | `hour.margin_mw` | The reserve that `standard` adds for `margin_sigmas`, if you want it too |
     | `hour.variables(n, upper=inf, integer=False)` | New variables from 0 up. `n` is a count or a shape. |
     | `hour.require(rows, where=True)` | Linear rows, made by `<=`, `>=` or `==` |
-    | `hour.cone(t, xs)` | The norm of `xs` is at most `t`. For many at once, `t` is an array, and `xs` a list of arrays. |
-    | `hour.shed(x)` | MW of UFLS by event, priced by each event's rate, and reported as the estimate. Below 0 it is 0. |
+    | `hour.cone(t, xs)` | The norm of `xs` is at most `t`. For many, `t` is an array and `xs` a list of them. |
+    | `hour.shed(x)` | MW of UFLS by event, priced by its rate and reported as the estimate. Below 0 it is 0. |
     | `hour.pay(eur)` | Any other cost |
 
     `variables`, `require` and `cone` take a `name=` for exported models. Arrays of variables broadcast as NumPy's do,

@@ -18,8 +18,7 @@ def explain(
 ) -> str:
     """`unserved` lists hours, from 0, that no set can serve under the method's `rule`.
 
-    If none is known, `infeasible(hours)` is asked about ever shorter days to find where it first fails. If it `schedules_storage`,
-    the batteries move.
+    If none is known, `infeasible(hours)` is asked about ever shorter days to find where it first fails.
     """
     unserved = unserved or [t for t in range(scenario.hours) if _physical_cause(scenario, t, schedules_storage)]
     if unserved:

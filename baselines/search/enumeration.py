@@ -1,4 +1,4 @@
-"""The search of a small fleet. Each commitment first gets an optimistic cost; only those that could win are dispatched."""
+"""Each commitment of a small fleet first gets an optimistic cost. We dispatch only those that could be optimal."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -139,7 +139,7 @@ def _near_the_plan(day: Scenario, outlook: Outlook, plan_mw: Floats, mask: Bools
 
 def _best_of(day: Scenario, outlook: Outlook, choices: _Choices, budget: Budget) -> Floats:
     """The set points of the choice with the least expected cost."""
-    (online, later_eur, boxes), count = choices, len(day.system.units)
+    online, later_eur, boxes = choices
     low_mw, high_mw, sound = reach_of(day, online)
     fixed_eur = (
         online @ start_costs_eur(pack(day.system).units, day.initial_hours[None].copy())[0] + _UNSOUND_EUR * ~sound
