@@ -34,6 +34,7 @@ _HEURISTIC_NOTE = (
 )
 # Of the time that is left, for the search of all commitments where another search must follow it.
 _FIRST_SHARE = 0.4
+_BEFORE_POLISH = 0.85
 _FIRST_ROUNDS, _LAST_ROUNDS = 3, 30
 
 
@@ -44,26 +45,32 @@ def route(problem: Problem, budget: Budget) -> Outcome:
         found = _after_easier(problem, formulation.easier, budget, found.best)
         if found.best.within(gap):
             return found
-    searching = budget.share(0.85) if formulation.guesses else budget
-    enumerated = is_enumerable(problem)
-    final = enumerated and not problem.scenario.system.ramps_can_bind and (formulation.proves or formulation.guesses)
-    # Beside a battery, the search only approaches the edge of a user's hard rule, so the compact model must follow.
-    final = final and not (problem.schedules_storage and problem.programs)
-    if enumerated:
-        found = _after_enumeration(problem, searching, 1.0 if final else _FIRST_SHARE, found.best)
+    searching = budget.share(_BEFORE_POLISH) if formulation.guesses else budget
+    needs_linking = not _enumeration_suffices(problem)
+    if is_enumerable(problem):
+        found = _after_enumeration(problem, searching, _FIRST_SHARE if needs_linking else 1.0, found.best)
         if found.best.within(gap):
             return found
-    best, online = found.best, found.online
-    final = final and not (problem.schedules_storage and best.schedule_mw is None)
-    best = best.merge(_warm_start(problem, budget))
-    if not final and not (formulation.easier and best.within(formulation.easier.enough_gap)):
+        needs_linking |= problem.schedules_storage and found.best.schedule_mw is None
+    best, online = found.best.merge(_warm_start(problem, budget)), found.online
+    if formulation.easier and best.within(max(formulation.easier.enough_gap, gap)):
+        return Outcome(best, online)
+    if needs_linking:
         searching.require_continuous()
         best, online = _linked(problem, searching, best, online)
-    elif not final:
-        return Outcome(best, online)
     if formulation.polish and best.schedule_mw is not None:
         best = best.merge(_polished(problem, best.schedule_mw, budget, formulation.polish.starts, _LAST_ROUNDS))
     return Outcome(best, online)
+
+
+def _enumeration_suffices(problem: Problem) -> bool:
+    """Whether no other search could add to it."""
+    if not is_enumerable(problem) or problem.scenario.system.ramps_can_bind:
+        return False
+    if problem.schedules_storage and problem.programs:
+        # The battery's search only approaches the edge of a user's hard rule.
+        return False
+    return problem.formulation.proves or problem.formulation.guesses
 
 
 def is_enumerable(problem: Problem) -> bool:

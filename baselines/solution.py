@@ -44,6 +44,10 @@ def refutes(cost_eur: float, bound_eur: float) -> bool:
     return bound_eur > cost_eur + OPTIMAL_GAP * abs(cost_eur) + 0.01
 
 
+def is_proven(cost_eur: float, bound_eur: float) -> bool:
+    return cost_eur - bound_eur <= OPTIMAL_GAP * abs(cost_eur) + 0.01
+
+
 def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
     """What a method said, but the scorer decides whether its schedule is valid."""
     if clean or solution.status not in ("optimal", "feasible"):
@@ -80,11 +84,7 @@ class Incumbent:
             return Solution("no-solution", bound_eur=max(self.bound_eur, 0.0) + offset_eur, message=message)
         if refutes(self.cost_eur, self.bound_eur):
             raise RuntimeError(f"A bound of {self.bound_eur} EUR lies above a schedule of {self.cost_eur} EUR.")
-        return Solution(
-            "optimal" if self.within(OPTIMAL_GAP) else "feasible",
-            self.schedule_mw,
-            self.cost_eur + offset_eur,
-            float(np.clip(self.bound_eur, 0.0, self.cost_eur)) + offset_eur,
-            estimated_ufls_mw,
-            message=message,
-        )
+        objective_eur = self.cost_eur + offset_eur
+        bound_eur = float(np.clip(self.bound_eur, 0.0, self.cost_eur)) + offset_eur
+        status: Status = "optimal" if is_proven(objective_eur, bound_eur) else "feasible"
+        return Solution(status, self.schedule_mw, objective_eur, bound_eur, estimated_ufls_mw, message=message)

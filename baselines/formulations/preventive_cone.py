@@ -1,12 +1,11 @@
 """`preventive-cone`: a limit on the nadir with several speeds of response, as second-order cones.
 
-From Badesa, Teng and Strbac, "Optimal Portfolio of Distinct Frequency Response Services in Low-Inertia Systems", IEEE
-Transactions on Power Systems, 2020. Responses R_j ramp up in times T_j. With H = M / 2, a loss p, the allowed drop Δ,
-and "done" for those that are complete by the nadir:
+From Badesa, Teng and Strbac, arXiv:1909.06671. Responses R_j ramp up in times T_j. With H = M / 2, a loss p, the
+allowed drop Δ, and "done" for those that are complete by the nadir:
 
     (H - Σ_done R_j T_j / (4Δ)) Σ_rest R_j / T_j >= (p - Σ_done R_j)² / (4Δ)
 
-They choose which are done with binaries. We let each speed make up a part x_j <= R_j of the loss, and ask that
+Which are done would take binaries. Instead we let each speed make up a part x_j <= R_j of the loss, and ask that
 Σ x_j² T_j / R_j <= 4 Δ H. The best split puts all that are not done at the same time, which is their inequality.
 
 It is written as a user's rule would be, and has no speed-up.

@@ -16,7 +16,7 @@ from fcuc_bench.baselines.router import note_of
 from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.search.compact import Compact, compact_model
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
+from fcuc_bench.baselines.solution import DECIMALS, Solution, is_proven, judged
 from fcuc_bench.baselines.solve import IDLE, prepared, problem_of, run_method, with_cause
 from fcuc_bench.errors import InputError, highs_clash, unknown_name
 from fcuc_bench.estimation.estimators import EstimatorLike
@@ -96,8 +96,10 @@ class BuiltModel:
         self._require_minimum()
         proto = self.model.export_model()
         start = self._start(proto, budget)
-        reply = hand_over(proto.SerializeToString(), name, budget, start.get("values"))
-        if start and reply["reason"] != "OTHER_ERROR" and start["objective"] < reply.get("objective", np.inf):
+        hint = start["values"][list(proto.variables.ids)] if start else None
+        reply = hand_over(proto.SerializeToString(), name, budget, hint)
+        ran_out = reply["reason"] in ("FEASIBLE", "NO_SOLUTION_FOUND")
+        if start and ran_out and start["objective"] < reply.get("objective", np.inf):
             reply = start | {"reason": "FEASIBLE", "bound": reply.get("bound", -np.inf)}
         if reply["reason"] == "OTHER_ERROR":
             advice = "" if name in ("highs", "scip") else " Is it a MIP solver, installed and licensed?"
@@ -155,7 +157,7 @@ class BuiltModel:
                 np.reshape(stores_mw, (len(on), -1) if np.size(stores_mw) else (len(on), 0)),
             ]
         ).round(DECIMALS)
-        proven = answer.objective - answer.bound <= OPTIMAL_GAP * abs(answer.objective) + 0.01
+        proven = is_proven(answer.objective, answer.bound)
         figures = answer.objective, bound_eur and min(bound_eur, answer.objective), float(ufls_mw.sum()), time_s
         solution = Solution("optimal" if proven else "feasible", schedule_mw, *figures, self.note)
         return judged(solution, keep_ledger(self.scenario, schedule_mw).clean)
