@@ -128,8 +128,8 @@ def entry_of(method: str | RuleMethod) -> Entry:
         return Entry(method, "Your own rule", takes=("margin_sigmas",), stores="scheduled")
     if ":" in str(method) or callable(method):
         raise InputError(
-            "solve runs built-in methods, and those of fb.formulation(rule). For any other: "
-            "fcuc bench --scenario DAY --methods my:plan"
+            "This takes a built-in method's name, or fb.formulation(rule) for a rule on one hour. A function that "
+            "plans a whole day is run by: fcuc bench --scenario DAY --methods my:plan"
         )
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)

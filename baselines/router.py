@@ -171,6 +171,8 @@ def solve_problem(problem: Problem, budget: Budget, margin_sigmas: float | None 
 def note_of(problem: Problem) -> str:
     formulation, others = problem.formulation, problem.scenario.system.events.others
     sees_events = problem.programs.sees_events if problem.programs else formulation.sees_events
+    if problem.programs and problem.programs.is_empty:
+        return f"The rule '{formulation.name}' adds nothing: it never calls hour.require, cone, shed or pay."
     if not others or sees_events:
         return formulation.note
     ignored = some([event.name for event in others])

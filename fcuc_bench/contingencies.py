@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools, Floats, frozen
 
 if TYPE_CHECKING:
@@ -20,15 +21,16 @@ MAX_EVENTS = 128
 
 
 class Event(NamedTuple):
-    """The `units` that trip together, by their places in the system. A `demand_share` of demand is lost as well.
+    """The `units` that trip together, by their places in the system. An infeed, such as a cable, may go too.
 
-    It happens only in an hour in which it loses some power.
+    `infeed_share` is the share of demand that this supplies. The event happens in every hour in which it loses some
+    power, even if only one of its units runs.
     """
 
     name: str
     outages_per_year: float
     units: tuple[int, ...] = ()
-    demand_share: float = 0.0
+    infeed_share: float = 0.0
 
 
 def unit_trips(system: "System") -> Iterable[Event]:
@@ -47,7 +49,7 @@ class Events:
     names: tuple[str, ...]
     outages_per_year: Floats
     trips: Bools
-    demand_share: Floats
+    infeed_share: Floats
 
     def __len__(self) -> int:
         return len(self.listed)
@@ -62,11 +64,20 @@ class Events:
 
     def loss_mw(self, units_mw: Floats, demand_mw: Floats) -> Floats:
         """By hour and event, from the units' outputs by hour."""
-        return np.asarray(units_mw @ self.trips.T + np.multiply.outer(demand_mw, self.demand_share))
+        return np.asarray(units_mw @ self.trips.T + np.multiply.outer(demand_mw, self.infeed_share))
 
     def eur_per_mw_h(self, ufls_eur_per_mw: float) -> Floats:
         """What one MW of UFLS after each event is expected to cost in an hour."""
         return ufls_eur_per_mw * self.outages_per_year / HOURS_PER_YEAR
+
+
+def _check(event: Event, units: int) -> None:
+    if not all(isinstance(i, int | np.integer) and 0 <= i < units for i in event.units):
+        raise InputError(f"The event '{event.name}': units are places from 0 to {units - 1}, not {event.units}.")
+    if not (0 <= event.outages_per_year < np.inf and 0 <= event.infeed_share <= 1):
+        raise InputError(
+            f"The event '{event.name}' needs outages_per_year of 0 or more, and an infeed_share from 0 to 1."
+        )
 
 
 def events_of(system: "System") -> Events:
@@ -75,11 +86,12 @@ def events_of(system: "System") -> Events:
         raise ValueError(f"the system has {len(listed)} events, and the limit is {MAX_EVENTS}")
     trips = np.zeros((len(listed), len(system.units)), np.bool_)
     for row, event in zip(trips, listed, strict=True):
+        _check(event, len(system.units))
         row[list(event.units)] = True
     return Events(
         listed=listed,
         names=tuple(event.name for event in listed),
         outages_per_year=frozen(np.array([event.outages_per_year for event in listed], np.float64)),
         trips=frozen(trips),
-        demand_share=frozen(np.array([event.demand_share for event in listed], np.float64)),
+        infeed_share=frozen(np.array([event.infeed_share for event in listed], np.float64)),
     )

@@ -11,6 +11,10 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench.baselines.dispatch import rule_lp
 from fcuc_bench.baselines.formulations.preventive_cone import delivery_times_s
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.benchmark.projects import Project
+from fcuc_bench.benchmark.shipping import pack_method
+from fcuc_bench.benchmark.task import Task, perform
 from fcuc_bench.scoring import rooms_of
 from tests import rules
 from tests.brute_force import brute_force, brute_force_rule
@@ -161,6 +165,11 @@ KEPT = []
         (lambda h: h.pay(1 if h.on[0] else 0), "choice by a variable"),
         (lambda h: h.require(h.output_mw <= np.ones(5)), r"shape.*\(3,\).*\(5,\)"),
         (lambda h: h.shed(h.output_mw.sum()), r"each of the 3 events.*shape \(\)"),
+        (lambda h: h.require(h.output_mw <= 6, where=[2]), "True or False for each row"),
+        (lambda h: h.require(h.output_mw <= 6, where=h.on), "True or False for each row"),
+        (lambda h: h.pay(np.where(h.on, 1, 0)), "choice by a variable"),
+        (lambda h: h.pay(np.linalg.norm(h.on)), "norm does not take variables.*hour.cone"),
+        (lambda h: h.require(h.on["A"] == 1), "unit_index"),
         (lambda h: h.require(h.output_mw), "takes a comparison"),
         (lambda h: h.require(h.output_mw <= np.nan), "not a number"),
         (lambda h: h.variables(2, upper=-1) and None, "begin at 0"),
@@ -175,6 +184,32 @@ def test_a_slip_in_a_rule_is_named(rule, message):
     KEPT.clear()
     with pytest.raises(fb.InputError, match=f"(?s)rule 'mine'.*{message}"):
         fb.solve(DAY, fb.formulation(rule, "mine"))
+
+
+@pytest.mark.parametrize(
+    "first_mw",
+    [
+        lambda p: np.where([True, False, False], p, 0),
+        lambda p: 3 * np.mean(p * [1, 0, 0]),
+        lambda p: np.array([p[0], 0 * p[1]]).sum(),
+        lambda p: [0, 0, 1] @ np.eye(3)[::-1] @ p,
+        lambda p: sum(p) - np.sum(np.delete(p, 0)),
+        lambda p: np.array([p[0], p[0] / 2]).tolist()[0],
+    ],
+)
+def test_a_rule_may_be_written_in_numpys_usual_ways(first_mw):
+    assert solve(DAY, lambda hour: hour.require(first_mw(hour.output_mw) <= 3.5)).schedule[:, 0] == pytest.approx(3.5)
+
+
+def test_a_rule_that_adds_nothing_or_is_no_method_yet_is_told_so(tmp_path):
+    assert "adds nothing" in solve(DAY, lambda hour: None).message
+    assert solve(DAY, lambda h: h.shed(np.array([h.output_mw[i] - 3 for i in range(3)]))).estimated_ufls_mw > 0
+    with pytest.raises(fb.InputError, match="one argument"):
+        fb.formulation(lambda a, b: None)
+    with pytest.raises(fb.InputError, match=r"fb\.formulation\(rule\)"):
+        fb.solve(DAY, n_minus_1)
+    with pytest.raises(fb.InputError, match=r"fb\.formulation\(rule\)"):
+        perform(Task(DAY, pack_method("mine", lambda h: h.pay(1), Project(), False), Settings()))
 
 
 def test_an_infeasible_rule_names_itself_and_the_hour():

@@ -57,7 +57,7 @@ def day(monkeypatch):
     """A and B share a bus, and a cable carries a third of demand."""
 
     def faults(system):
-        return [contingencies.Event("bus", 20, units=(0, 1)), contingencies.Event("cable", 5, demand_share=1 / 3)]
+        return [contingencies.Event("bus", 20, units=(0, 1)), contingencies.Event("cable", 5, infeed_share=1 / 3)]
 
     monkeypatch.setattr(contingencies, "CONTINGENCIES", [contingencies.unit_trips, faults])
     return day_of(system_of(*(unit(name, inertia_s=3.21) for name in "ABCD"), name="faults"), [14, 17])
@@ -89,3 +89,11 @@ def test_a_new_event_reaches_the_oracle_the_environments_and_users_rules(day):
     own = fb.solve(day, fb.formulation(lambda hour: hour.require(hour.events.loss_mw <= 6)))
     assert (own.schedule[:, :2].sum(axis=1) <= 6 + 1e-5).all()
     assert own.message == ""
+
+
+@pytest.mark.parametrize("keys", [{"units": ("A",)}, {"units": (0, 2)}, {"infeed_share": 10}, {"outages_per_year": -1}])
+def test_an_event_that_makes_no_sense_is_named(monkeypatch, keys):
+    slip = contingencies.Event("slip", **{"outages_per_year": 1} | keys)
+    monkeypatch.setattr(contingencies, "CONTINGENCIES", [contingencies.unit_trips, lambda system: [slip]])
+    with pytest.raises(fb.InputError, match="The event 'slip'"):
+        fb.score(day_of(system_of(unit("A"), unit("B")), [8]), [[4, 4]])

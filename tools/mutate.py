@@ -259,7 +259,7 @@ BREAKS = (
         "range(0)",
     ),
     Break(
-        "A new event loses no demand", "plug_ins:own_rate", _EVENTS, "g.event_demand_share[event] * demand_mw", "0.0"
+        "A new event loses no demand", "plug_ins:own_rate", _EVENTS, "g.event_infeed_share[event] * demand_mw", "0.0"
     ),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )

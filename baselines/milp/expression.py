@@ -59,11 +59,12 @@ class Expr:
     __rtruediv__ = _refused("A division by a variable")
     max = min = clip = _refused("A maximum or minimum of variables")
     __bool__ = __float__ = _refused("A choice by a variable's value")
-    __lt__ = __gt__ = __ne__ = _refused("A comparison other than <=, >= or ==")
+    __lt__ = __gt__ = __ne__ = _refused("A max(), min() or comparison of variables other than <=, >= or ==")
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function not in _FOR_NUMPY:
-            _refused(f"np.{function.__name__} of variables")()
+            known = ", ".join(sorted(own.__name__ for own in _FOR_NUMPY))
+            raise InputError(f"NumPy's {function.__name__} does not take variables; {known} do. {NOT_LINEAR}")
         return _FOR_NUMPY[function](*args, **kwargs)
 
     @property
@@ -99,6 +100,8 @@ class Expr:
         return Expr(spread(self.variables, terms), spread(self.weights, terms), spread(self.constant, shape))
 
     def __getitem__(self, index: Any) -> "Expr":
+        if isinstance(index, str):
+            raise InputError(f"Variables go by place. For a unit's, use hour.system.unit_index({index!r}).")
         terms = (*(index if isinstance(index, tuple) else (index,)), slice(None))
         return Expr(self.variables[terms], self.weights[terms], np.asarray(self.constant[index]))
 
@@ -193,6 +196,8 @@ class Expr:
 def as_expr(value: Operand) -> Expr:
     if isinstance(value, Expr):
         return value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return as_expr(value.tolist())
     if isinstance(value, list | tuple) and any(isinstance(entry, Expr | list | tuple) for entry in value):
         return stack(value)
     constant = np.asarray(value, dtype=np.float64)
@@ -221,8 +226,16 @@ def stack(parts: Iterable[Any], axis: int = 0) -> Expr:
     return concatenate((expr.broadcast(shape)[new_axis] for expr in exprs), axis)
 
 
+def _mask(condition: Any) -> Any:
+    if isinstance(condition, Expr | Rows):
+        _refused("A choice by a variable's value")()
+    return np.asarray(condition, np.bool_)
+
+
 _FOR_NUMPY: dict[Any, Callable[..., Any]] = {
     np.sum: Expr.sum,
+    np.mean: lambda expr, axis=None: expr.sum(axis) / (expr.constant.size if axis is None else expr.shape[axis]),
+    np.where: lambda mask, a, b: as_expr(a) * _mask(mask) + as_expr(b) * ~_mask(mask),
     np.dot: lambda a, b: as_expr(a) @ b,
     np.stack: stack,
     np.concatenate: concatenate,

@@ -118,5 +118,5 @@ def _add_tangents(
     critical_mw = model.short("help", helps_mw.sum(1)) + rest_mw
     # What a unit would have given is lost with it.
     gone_mw = ((output_mw + simulated.margin_mw * on + helps_mw)[:, None] * events.trips).sum(-1).compressed()
-    of_demand_mw = np.multiply.outer(demand_mw, events.demand_share) + simulated.margin_mw * (events.demand_share > 0)
+    of_demand_mw = np.multiply.outer(demand_mw, events.infeed_share) + simulated.margin_mw * (events.infeed_share > 0)
     model.add("tangent", ufls_mw[hour] >= gone_mw + of_demand_mw - critical_mw[:, None])

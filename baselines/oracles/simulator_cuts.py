@@ -109,7 +109,7 @@ def _solve(
     output_mw = fleet.output_mw[cuts.row]
     critical_mw = (cuts.slope * (system.p_max_mw - output_mw)).sum(1) + cuts.constant_mw
     critical_mw += (cuts.per_room * fleet.batteries.room_mw[cuts.row]).sum(1)
-    of_demand_mw = events.demand_share[cuts.event] * scenario.demand_mw[hour[cuts.row]]
+    of_demand_mw = events.infeed_share[cuts.event] * scenario.demand_mw[hour[cuts.row]]
     loss_mw = (output_mw * events.trips[cuts.event]).sum(1) + of_demand_mw
     model.add("tangent", ufls_mw[cuts.row, cuts.event] >= loss_mw - critical_mw)
     result = optimise(model, budget)

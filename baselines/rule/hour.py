@@ -46,7 +46,7 @@ class HourEvents:
 
     @cached_property
     def loss_mw(self) -> Expr:
-        of_demand_mw = np.multiply.outer(self._hour.demand_mw, self._events.demand_share)
+        of_demand_mw = np.multiply.outer(self._hour.demand_mw, self._events.infeed_share)
         return (self._hour.output_mw[..., None, :] * self._events.trips).sum(-1).compressed() + as_expr(of_demand_mw)
 
     @cached_property
@@ -116,6 +116,8 @@ class Hour:
         return self.model.variables(self._name(name, "x"), upper, (*self._batch, *sizes), integer=integer)
 
     def require(self, *rows: Any, where: ArrayLike = True, name: str = "") -> None:
+        if isinstance(where, Expr) or np.asarray(where).dtype != np.bool_:
+            raise InputError("where is True or False for each row. To pick rows by place, index them: x[[6, 7]] <= 3.")
         for own in rows:
             if isinstance(own, Rows):
                 self.model.add(self._name(name, "row"), Rows(_finite(own.expr), own.lower, own.upper), where)

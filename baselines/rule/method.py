@@ -1,5 +1,6 @@
 """A user's rule as a method."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -47,13 +48,17 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
     | `hour.demand_mw`, `hour.wind_mw`, `hour.solar_mw` | The hour's forecast |
     | `hour.margin_mw` | The reserve that `standard` adds for `margin_sigmas`, if you want it too |
     | `hour.variables(n, upper=inf, integer=False)` | New variables from 0 up. `n` is a count or a shape. |
-    | `hour.require(rows, where=True)` | Linear rows, made by `<=`, `>=` or `==` |
+    | `hour.require(rows, where=True)` | Linear rows, made by `<=`, `>=` or `==`. `where` is True or False for each. |
     | `hour.cone(t, xs)` | The norm of `xs` is at most `t`. For many, `t` is an array and `xs` a list of them. |
     | `hour.shed(x)` | MW of UFLS by event, priced by its rate and reported as the estimate. Below 0 it is 0. |
     | `hour.pay(eur)` | Any other cost |
 
+    `require` also takes several comparisons, or a list of them. Calls of `shed` add up, as do those of `pay`, which
+    sums an array. `hour.cone(t, hour.output_mw)` is one cone on all outputs, where `hour.cone(t, [a, b])` is a cone
+    for each entry of the arrays `a` and `b`.
+
     `variables`, `require` and `cone` take a `name=` for exported models. Arrays of variables broadcast as NumPy's do,
-    and have `+`, `-`, `@`, `.sum(axis)`, indexing, and `*` and `/` by numbers.
+    and have `+`, `-`, `@`, `.sum(axis)`, indexing, and `*` and `/` by numbers. They never change in place.
 
     | `hour.events` has, by event | Meaning |
     |---|---|
@@ -74,4 +79,8 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
     """
     if not callable(rule) or isinstance(rule, RuleMethod):
         raise InputError(f"A formulation is made of a function of one hour, not {rule!r:.60}.")
+    try:
+        inspect.signature(rule).bind(None)
+    except TypeError as error:
+        raise InputError(f"A rule takes one argument, the hour, but this one cannot: {error}.") from None
     return RuleMethod(rule, str(name or getattr(rule, "__name__", type(rule).__name__)))

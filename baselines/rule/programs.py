@@ -69,6 +69,12 @@ class Programs:
     sees_events: bool
 
     @property
+    def is_empty(self) -> bool:
+        return not any(
+            len(own.rows.constant) or own.cost_eur.any() or own.ufls_mw.weights.any() for own in self.distinct
+        )
+
+    @property
     def convex(self) -> bool:
         return not any(program.integer.any() for program in self.distinct)
 

@@ -78,9 +78,11 @@ def resolve_methods(specs: Spec | Iterable[Spec] | Mapping[str, Spec]) -> list[M
         raise InputError("No method was given.")
     for method in methods:
         if names.count(method.name) > 1:
-            raise InputError(f"Two methods are named '{method.name}'. Rename one, as in NAME=module:function.")
+            how = "fb.formulation(rule, name)" if isinstance(method.source, RuleMethod) else "NAME=module:function"
+            raise InputError(f"Two methods are named '{method.name}'. Rename one, as in {how}.")
         if method.name in METHODS and method.source != method.name:
-            raise InputError(f"'{method.name}' is a built-in method's name. Rename yours, as in NAME=./folder.")
+            how = "fb.formulation(rule, name)" if isinstance(method.source, RuleMethod) else "NAME=./folder"
+            raise InputError(f"'{method.name}' is a built-in method's name. Rename yours, as in {how}.")
     return methods
 
 
@@ -169,7 +171,8 @@ def solvable(text: str) -> Iterator[str | RuleMethod]:
     loaded, project = load_object(text, "method")
     if not isinstance(loaded, RuleMethod):
         raise InputError(
-            f"'{text}' is not made by fb.formulation(rule). Run any other method of your own with: "
+            f"'{text}' is not a formulation. If it is a rule on one hour, name fb.formulation(rule) instead. "
+            "A function that plans a whole day is run by: "
             f"fcuc bench --scenario DAY --methods {text}"
         )
     with project.active():

@@ -100,7 +100,7 @@ def perform(task: Task) -> Solution:
         result = run_method(scenario, method, task.settings)
         started = working_time_s() - result.solve_time_s
     else:
-        result = method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
+        result = _plan(method, scenario, seed)
     time_s = working_time_s() - started
     if isinstance(task.method, str) and not track.hourly:
         result = solution_of(scenario, result)
@@ -115,6 +115,17 @@ def perform(task: Task) -> Solution:
     estimated_mw = _figure(own, "estimated_ufls_mw", notes)
     message = printable(" ".join(str(text) for text in (own.message, *notes) if text))
     return Played(own.status, schedule_mw, objective_eur, bound_eur, estimated_mw, time_s, message, actions)
+
+
+def _plan(method: Any, scenario: Scenario, seed: int) -> Any:
+    try:
+        return method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
+    except AttributeError as error:
+        if error.obj is scenario and error.name in ("on", "output_mw", "events", "require", "variables", "shed", "pay"):
+            raise InputError(
+                "This looks like a rule on one hour. Make it a method with fb.formulation(rule)."
+            ) from error
+        raise
 
 
 def _figure(solution: Solution, field: str, notes: list[str]) -> float | None:

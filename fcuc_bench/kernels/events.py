@@ -23,7 +23,7 @@ GRID_FIELDS = [
     ("events", "i8"),
     ("event_starts", "i2", MAX_EVENTS + 1),
     ("event_units", "i2", _MOST_TRIPS),
-    ("event_demand_share", "f8", MAX_EVENTS),
+    ("event_infeed_share", "f8", MAX_EVENTS),
     ("event_eur_per_mw_h", "f8", MAX_EVENTS),
 ]
 
@@ -33,14 +33,14 @@ def pack_events(system: System, grid: Any) -> None:
     grid["events"] = count = len(events)
     grid["event_starts"][1 : count + 1] = events.trips.sum(axis=1).cumsum()
     grid["event_units"][: len(units)] = units
-    grid["event_demand_share"][:count] = events.demand_share
+    grid["event_infeed_share"][:count] = events.infeed_share
     grid["event_eur_per_mw_h"][:count] = system.ufls_eur_per_mw_h()
 
 
 @inlined
 def loss_mw(grid: Records, event: int, dispatch_mw: Floats, demand_mw: float) -> float:
     g = grid[0]
-    lost_mw: float = g.event_demand_share[event] * demand_mw
+    lost_mw: float = g.event_infeed_share[event] * demand_mw
     for k in range(g.event_starts[event], g.event_starts[event + 1]):
         lost_mw += max(dispatch_mw[g.event_units[k]], 0.0)
     return lost_mw
