@@ -7,7 +7,7 @@ from itertools import product
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import event, given
+from hypothesis import event, example, given
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
@@ -17,7 +17,7 @@ from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.estimation import RocofTobit
 from fcuc_bench.tables.units import read_unit_table
 from tests.brute_force import brute_force, brute_force_rule, switching_cost
-from tests.helpers import part_of, system_of, unit, with_units
+from tests.helpers import day_of, part_of, system_of, unit, with_units
 from tests.test_mip import as_large_fleet, assert_optimum
 
 
@@ -30,6 +30,15 @@ def days(draw, most_hours=3, ramps=None):
 
 
 @given(days())
+# A is cheap, and worth starting though it must stop after an hour.
+@example(
+    day_of(
+        system_of(unit("A", min_up_h=3, block_eur_per_mwh=(1, 1), start_eur=(0,)), unit("B"), unit("C")),
+        [12, 12],
+        initial_hours=[-9, 9, 9],
+        available=[[1, 1, 1], [0, 1, 1]],
+    )
+)
 def test_every_form_of_the_mip_agrees_with_brute_force(day):
     optimum_eur = brute_force_rule(day, lambda _: [[]])
     event(f"feasible: {optimum_eur < np.inf}")
