@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.frequency import RelayResponse, charged_mw, relay_response
+from fcuc_bench.frequency import charged_mw
+from fcuc_bench.outages import RelayResponse, relay_response
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import levels_of
 from fcuc_bench.support.arrays import Floats
@@ -60,9 +61,10 @@ def as_text(view: Frame) -> str:
     for store, mw, mwh in zip(system.batteries, output_mw, levels_of(view.scenario, view.schedule_mw)[-1], strict=True):
         lines.append(f"{store.name:<{width}} {mw:z7.2f} MW  now holds {mwh:.2f} of {store.energy_mwh:g} MWh")
     trace_hz = view.response.frequency_hz[view.worst, :200:4]
+    trace_hz = trace_hz[~np.isnan(trace_hz)]
     height = (trace_hz - trace_hz.min()) / max(np.ptp(trace_hz), 1e-9) * (len(_SPARKS) - 1)
     spark = "".join(_SPARKS[round(level)] for level in height)
-    return "\n".join([*lines, view.worst_label, f"0 s {spark} 20 s", ""])
+    return "\n".join([*lines, view.worst_label, f"0 s {spark} {'20 s' if len(trace_hz) == 50 else 'blackout'}", ""])
 
 
 def as_image(view: Frame) -> NDArray[np.uint8]:

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from fcuc_bench.benchmark.method import policy
     from fcuc_bench.benchmark.run import bench
     from fcuc_bench.estimation.library import load_estimator
-    from fcuc_bench.frequency import frequency_nadir, initial_rocof, optimal_ufls, simulate_outage, unavoidable_ufls
+    from fcuc_bench.frequency import frequency_nadir, initial_rocof, optimal_ufls, unavoidable_ufls
+    from fcuc_bench.outages import relay_shed, simulate_events, simulate_outage
     from fcuc_bench.scenario import Scenario
     from fcuc_bench.scenarios.registry import load_scenario, load_suite, register_scenario
     from fcuc_bench.scenarios.systems import load_system, register_system
@@ -62,8 +63,10 @@ __all__ = [
     "read_schedule",
     "register_scenario",
     "register_system",
+    "relay_shed",
     "score",
     "score_plan",
+    "simulate_events",
     "simulate_outage",
     "solve",
     "unavoidable_ufls",
@@ -80,7 +83,8 @@ __getattr__ = lazy_exports(
     benchmark__method=["policy"],
     benchmark__run=["bench"],
     estimation__library=["load_estimator"],
-    frequency=["frequency_nadir", "initial_rocof", "optimal_ufls", "simulate_outage", "unavoidable_ufls"],
+    frequency=["frequency_nadir", "initial_rocof", "optimal_ufls", "unavoidable_ufls"],
+    outages=["relay_shed", "simulate_events", "simulate_outage"],
     scenario=["Scenario"],
     scenarios__registry=["load_scenario", "load_suite", "register_scenario"],
     scenarios__systems=["load_system", "register_system"],

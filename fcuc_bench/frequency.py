@@ -4,8 +4,6 @@ A dispatch has the units' outputs, and may go on with the batteries'; without th
 `level_mwh` is their level as the hour begins, by default half full. Results have the shape of the dispatch.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,40 +15,13 @@ from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.nadir import batch_drops
 from fcuc_bench.shedding import charged_rule
 from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
-from fcuc_bench.shedding.relays import HORIZON_S, run_outages, stage_table
+from fcuc_bench.shedding.relays import HORIZON_S
 from fcuc_bench.support.arrays import Bools, Floats, as_megawatts, widened
-from fcuc_bench.support.filters import RELAY_STEP_S
 from fcuc_bench.system import System, require_system
 from fcuc_bench.system.titles import columns_among
 
 ACCURACY_MW = 0.01
-BEYOND_MODEL = (
-    "The lowest or highest frequency is beyond the model, which has no protection to stop a runaway. Read it as "
-    "'far too low' or 'far too high'. Neither is part of the score."
-)
-_WIDEST_SPAN = 1.2
-_LONGEST_TRACE_S = 600.0
 _NOISE_MW = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """Frequency after one outage, and all the load shed on the way."""
-
-    time_s: Floats
-    frequency_hz: Floats
-    shed_mw: float
-
-
-@dataclass(frozen=True, eq=False)
-class RelayResponse:
-    """Every event of one dispatch under the relays: a row each, at nominal frequency if it loses nothing."""
-
-    time_s: Floats
-    frequency_hz: Floats
-    shed_mw: Floats
-    lowest_hz: Floats
-    highest_hz: Floats
 
 
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
@@ -70,7 +41,7 @@ def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     return dispatch
 
 
-def _possible(system: System, dispatch_mw: ArrayLike) -> Floats:
+def possible_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     """A checked dispatch that the units and batteries can make. Beyond that, what they would add means nothing."""
     dispatch = as_dispatch(system, dispatch_mw)
     least_mw, most_mw = np.transpose([column[1:] for column in system.columns[: dispatch.shape[-1]]])
@@ -89,7 +60,7 @@ def _hours(system: System, dispatch: Floats, level_mwh: ArrayLike | None) -> tup
     return rows, system.checked_levels(level_mwh, "level_mwh", len(rows))
 
 
-def _by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
+def by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
     """The units' own outages, in the shape of the dispatch."""
     return widened(system.events.of_units(by_event), dispatch.shape[-1]).reshape(dispatch.shape)
 
@@ -117,11 +88,6 @@ def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
     return np.broadcast_to(demand, rows).copy()
 
 
-def beyond_model(lowest_hz: ArrayLike, highest_hz: ArrayLike) -> Bools:
-    """Whether the extremes lie so far apart that one is about a tenth from nominal, or more."""
-    return np.asarray(np.asarray(highest_hz, np.float64) > _WIDEST_SPAN * np.asarray(lowest_hz, np.float64))
-
-
 def optimal_ufls(
     system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
 ) -> Floats:
@@ -137,8 +103,8 @@ def optimal_ufls(
     Returns:
         MW, in the shape of `dispatch_mw`. With no survivor it is all that is lost.
     """
-    dispatch = _possible(system, dispatch_mw)
-    return _by_column(system, optimal_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
+    dispatch = possible_dispatch(system, dispatch_mw)
+    return by_column(system, optimal_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
 
 
 def unavoidable_ufls(
@@ -156,8 +122,8 @@ def unavoidable_ufls(
     Returns:
         MW, in the shape of `dispatch_mw`.
     """
-    dispatch = _possible(system, dispatch_mw)
-    return _by_column(system, unavoidable_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
+    dispatch = possible_dispatch(system, dispatch_mw)
+    return by_column(system, unavoidable_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
 
 
 def as_hours(
@@ -188,7 +154,7 @@ def frequency_nadir(
     Returns:
         Hz, in the shape of `dispatch_mw`. It is nominal for a unit that is off, and 0 if the loss leaves no inertia.
     """
-    return without_shedding(system, _possible(system, dispatch_mw), demand_mw, level_mwh)[0]
+    return without_shedding(system, possible_dispatch(system, dispatch_mw), demand_mw, level_mwh)[0]
 
 
 def without_shedding(
@@ -197,8 +163,8 @@ def without_shedding(
     """Each outage's nadir, and whether frequency then stays below the sustained limit for ever."""
     rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
     drop_hz, steady_mw = batch_drops(*pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), HORIZON_S)
-    short_mw = lost_mw(system, dispatch) - _by_column(system, steady_mw, dispatch)
-    return system.nominal_hz - _by_column(system, drop_hz, dispatch), short_mw > 0
+    short_mw = lost_mw(system, dispatch) - by_column(system, steady_mw, dispatch)
+    return system.nominal_hz - by_column(system, drop_hz, dispatch), short_mw > 0
 
 
 def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
@@ -265,57 +231,3 @@ def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
     with np.errstate(divide="ignore"):
         inertia = survivor_inertia(system, dispatch)
         return np.divide(dispatch, inertia, out=np.zeros_like(dispatch), where=dispatch > 0)
-
-
-def simulate_outage(
-    system: System,
-    dispatch_mw: ArrayLike,
-    lost: str | int,
-    demand_mw: float | None = None,
-    *,
-    relays: bool = True,
-    shed_mw: float = 0.0,
-    duration_s: float = HORIZON_S,
-    level_mwh: ArrayLike | None = None,
-) -> Trace:
-    """Trip one unit, and follow frequency.
-
-    Args:
-        system: The island.
-        dispatch_mw: Each unit's output in MW, (N,). It may go on with the batteries' outputs.
-        lost: The unit that trips, by name or index.
-        demand_mw: Demand in MW. By default, the sum of the dispatch.
-        relays: Whether the system's relays shed load.
-        shed_mw: Load that is shed at the instant of the outage.
-        duration_s: How long to follow it, up to 600 s.
-        level_mwh: Each battery's level in MWh, by default half full.
-
-    Returns:
-        A trace with the arrays `time_s` and `frequency_hz`, in steps of 2 ms, and `shed_mw`, all the load shed.
-    """
-    dispatch, index = _possible(system, dispatch_mw), system.unit_index(lost)
-    if dispatch.ndim != 1:
-        raise InputError("simulate_outage takes one dispatch, not a batch.")
-    if dispatch[index] == 0:
-        raise InputError(f"{system.unit_names[index]} is off in this dispatch, so it cannot be lost.")
-    if not 0 < duration_s <= _LONGEST_TRACE_S:
-        raise InputError(f"duration_s is {duration_s}; it must be above 0 and at most {_LONGEST_TRACE_S:g}.")
-    demand = as_demand(system, max(dispatch.sum(), 0) if demand_mw is None else demand_mw, 1)[0]
-    stages = stage_table(system)[: None if relays else 0]
-    instant_mw, steps = float(as_megawatts(shed_mw, "shed_mw")), round(duration_s / RELAY_STEP_S)
-    rows, levels = _hours(system, dispatch, level_mwh)
-    shed, _, _, drop_hz = run_outages(*pack(system), stages, rows[0], levels[0], demand, instant_mw, steps, 1, index)
-    return Trace(np.arange(steps + 1.0) * RELAY_STEP_S, system.nominal_hz - drop_hz[index], float(shed[index]))
-
-
-def relay_response(
-    system: System, dispatch_mw: Floats, demand_mw: float, level_mwh: Floats | None = None, stride: int = 50
-) -> RelayResponse:
-    """Simulate every outage of one dispatch under the relays, keeping one step in `stride`."""
-    steps, (rows, levels) = round(HORIZON_S / RELAY_STEP_S), _hours(system, np.array(dispatch_mw), level_mwh)
-    shed_mw, deepest_hz, rise_hz, drop_hz = run_outages(
-        *pack(system), stage_table(system), rows[0], levels[0], float(demand_mw), 0.0, steps, stride, -1
-    )
-    time_s = np.arange(drop_hz.shape[1], dtype=np.float64) * stride * RELAY_STEP_S
-    nominal_hz = system.nominal_hz
-    return RelayResponse(time_s, nominal_hz - drop_hz, shed_mw, nominal_hz - deepest_hz, nominal_hz + rise_hz)

@@ -143,6 +143,6 @@ def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: F
     limit = f"Limit: {system.limits.sustained_hz:g} Hz for {system.limits.sustained_s:g} s"
     axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1, label=limit)
     axes.legend(loc="lower right", fontsize=7)
-    low_hz = frequency_hz[:, early].min(initial=system.limits.lowest_hz)
-    high_hz = frequency_hz[:, early].max(initial=system.nominal_hz)
+    low_hz = np.nanmin(frequency_hz[:, early], initial=system.limits.lowest_hz)
+    high_hz = np.nanmax(frequency_hz[:, early], initial=system.nominal_hz)
     axes.set(xlabel="Seconds after the outage", ylabel="Hz", xlim=(0, _TRACE_S), ylim=(low_hz - 0.1, high_hz + 0.2))

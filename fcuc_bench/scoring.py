@@ -11,12 +11,13 @@ from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, STORE_KINDS, SURPLUS
 from fcuc_bench.devices.store import buy_back_eur, move_levels
 from fcuc_bench.devices.unit import move_on, running_costs_eur
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import RelayResponse, as_hours, battery_room_mw, relay_response
+from fcuc_bench.frequency import as_hours, battery_room_mw
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
+from fcuc_bench.outages import RelayResponse, relay_response
 from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.shedding.optimal import unavoidable_mw
-from fcuc_bench.shedding.relays import NO_TRACE
+from fcuc_bench.shedding.relays import whole_events
 from fcuc_bench.support.arrays import Floats, as_megawatts, widened
 from fcuc_bench.system import System
 from fcuc_bench.system.titles import columns_among
@@ -50,15 +51,16 @@ class Score:
         total_cost_eur: The sum of those three, which is the score.
         simulated_ufls_mw: Optimal UFLS.
         unavoidable_ufls_mw: The same with unlimited headroom.
-        relay_shed_mw: What the system's relays would shed.
+        relay_shed_mw: What the system's relays would shed. A blackout counts as its hour's demand.
         lowest_frequency_hz: The lowest in any outage, under the relays; with no relays, nothing is shed.
         violations: A list of `Violation`.
-        highest_frequency_hz: The highest, after the relays have shed too much. Nothing in the model stops that rise,
-            so a figure far above nominal is no real frequency. Neither extreme is part of the score.
+        highest_frequency_hz: The highest, after the relays have shed too much. Both extremes end with a blackout,
+            and neither is part of the score.
         hint: A likely slip behind the violations, such as outputs in kW.
         levels_mwh: Each battery's level as each hour begins, and after the last: (hours + 1, batteries).
         next_state: The state in which the schedule ends, as keywords of the next day's `Scenario`: `initial_hours`,
             `initial_mw` and `initial_level_mwh`.
+        blackouts: How many outages would end in one.
     """
 
     operation_cost_eur: float
@@ -74,6 +76,7 @@ class Score:
     hint: str = ""
     levels_mwh: list[list[float]] = field(default_factory=list, repr=False, compare=False)
     next_state: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    blackouts: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -180,15 +183,13 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
     ]
 
 
-def outage_traces(scenario: Scenario, schedule_mw: Floats, stride: int = 50) -> RelayResponse:
+def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
     """Every event that loses power, in every hour, under the relays: a row each."""
-    system, levels_mwh = scenario.system, levels_of(scenario, schedule_mw)[:-1]
-    hours = [
-        relay_response(system, *hour, stride) for hour in zip(schedule_mw, scenario.demand_mw, levels_mwh, strict=True)
-    ]
-    parts = ([getattr(hour, name) for hour in hours] for name in ("frequency_hz", "shed_mw", "lowest_hz", "highest_hz"))
-    happens = system.events.loss_mw(schedule_mw[:, system.unit_columns], scenario.demand_mw) > 0
-    return RelayResponse(hours[0].time_s, *(np.array(part)[happens] for part in parts))
+    system = scenario.system
+    every = relay_response(system, schedule_mw, scenario.demand_mw, levels_of(scenario, schedule_mw)[:-1])
+    happens = system.events.loss_mw(schedule_mw[:, system.unit_columns], scenario.demand_mw).ravel() > 0
+    parts = every.frequency_hz, every.shed_mw, every.lowest_hz, every.highest_hz
+    return RelayResponse(every.time_s, *(part[happens] for part in parts))
 
 
 def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
@@ -204,9 +205,9 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     """
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
-    relays = outage_traces(scenario, schedule_mw, stride=NO_TRACE)
     levels_mwh = levels_of(scenario, schedule_mw)
-    forced_mw = unavoidable_mw(system, *as_hours(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1]))
+    hours = as_hours(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1])
+    forced_mw, relays = unavoidable_mw(system, *hours), whole_events(system, *hours)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
@@ -225,6 +226,7 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         hint=_likely_slip(scenario, schedule_mw, violations) if violations else "",
         levels_mwh=levels_mwh.tolist(),
         next_state=_next_state(scenario, schedule_mw, levels_mwh[-1]),
+        blackouts=int(relays.blackout.sum()),
     )
 
 

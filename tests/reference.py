@@ -60,17 +60,73 @@ def _stores(outage):
     return np.array(rows, float).reshape(-1, 6)
 
 
-def reference_ufls(outage, limited=True):
-    system, limits, rows, stores = outage.system, outage.system.limits, [], _stores(outage)
+def _survivors(outage, room_of):
+    system, rows = outage.system, []
     inertia = sum(store.inertia_mw_s_per_hz for store in system.stores)
     for i, (unit, mw) in enumerate(zip(system.units, outage.dispatch_mw, strict=False)):
         if mw > 0 and i != outage.lost:
             inertia += 2 * unit.inertia_s * unit.rating_mva / system.nominal_hz
-            room = (unit.p_min_mw - mw, unit.p_max_mw - mw) if limited else (-1e9, 1e9)
             # A pole this fast is beyond the step, and too fast to matter.
             a2 = unit.a2_s2 if unit.a2_s2 > 0.002 * unit.a1_s else 0.0
-            rows.append((unit.gain_pu * unit.rating_mva / system.nominal_hz, unit.b1_s, unit.a1_s, a2, *room))
-    table, damping = np.array(rows), system.damping_pu * outage.demand_mw / system.nominal_hz
+            rows.append(
+                (unit.gain_pu * unit.rating_mva / system.nominal_hz, unit.b1_s, unit.a1_s, a2, *room_of(unit, mw))
+            )
+    return np.array(rows), inertia, system.damping_pu * outage.demand_mw / system.nominal_hz
+
+
+@numba.njit
+def _whole_event(table, stores, inertia, damping, loss_mw, relays, trips):
+    step_s, size = 0.001, 1 + 2 * (len(table) + len(stores))
+    state, first, second = np.zeros(size), np.zeros(size), np.zeros(size)
+    held_s, opens_s = np.zeros(len(relays)), np.full(len(relays), np.inf)
+    under_s = over_s = shed_mw = deepest = highest = 0.0
+    for n in range(1, 60_001):
+        _rates(state, table, stores, inertia, damping, loss_mw - shed_mw, first)
+        _rates(state + step_s * first, table, stores, inertia, damping, loss_mw - shed_mw, second)
+        state += step_s / 2 * (first + second)
+        drop, shed_mw = state[0], 0.0
+        deepest, highest = max(deepest, drop), min(highest, drop)
+        for k in range(len(relays)):
+            mw, level, rate, delay_s, breaker_s = relays[k]
+            held_s[k] = held_s[k] + step_s if drop > level and second[0] > rate else 0.0
+            if held_s[k] > delay_s:
+                opens_s[k] = min(opens_s[k], n * step_s + breaker_s)
+            shed_mw += mw * (opens_s[k] <= n * step_s)
+        under_s = under_s + step_s if drop > trips[0] else 0.0
+        over_s = over_s + step_s if -drop > trips[2] else 0.0
+        if under_s > trips[1] or over_s > trips[3] or abs(drop) > trips[4]:
+            return shed_mw, True, deepest, highest
+    return shed_mw, False, deepest, highest
+
+
+def reference_event(outage, scale=1.0):
+    """Shed, blackout, lowest and highest Hz, by Heun's method. Each stage must have its own block."""
+    system, f0 = outage.system, outage.system.nominal_hz
+    table, inertia, damping = _survivors(
+        outage, lambda u, mw: (u.p_min_mw * (not system.governors_close) - mw, u.p_max_mw - mw)
+    )
+    relays = [
+        (
+            r.demand_pct / 100 * outage.demand_mw,
+            f0 - r.frequency_hz,
+            -(r.rocof_hz_per_s or np.inf),
+            r.delay_s,
+            r.breaker_s,
+        )
+        for r in system.relays
+    ]
+    trips = np.array([f0 - system.limits.lowest_hz, 3, 0.04 * f0, 1, 0.1 * f0])
+    shed_mw, blackout, deepest, highest = _whole_event(
+        table, _stores(outage), inertia, damping, scale * outage.lost_mw, np.array(relays, float), trips
+    )
+    return outage.demand_mw if blackout else shed_mw, blackout, f0 - deepest, f0 - highest
+
+
+def reference_ufls(outage, limited=True):
+    system, limits, stores = outage.system, outage.system.limits, _stores(outage)
+    table, inertia, damping = _survivors(
+        outage, lambda u, mw: (u.p_min_mw - mw, u.p_max_mw - mw) if limited else (-1e9, 1e9)
+    )
     deepest, sustained = system.nominal_hz - limits.lowest_hz, system.nominal_hz - limits.sustained_hz
     lasting = stores[stores[:, 5] == np.inf]
     steady_mw = np.minimum(table[:, 0] * sustained, table[:, 5]).sum() + damping * sustained

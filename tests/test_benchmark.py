@@ -335,15 +335,15 @@ def test_seeds_may_be_numpys(tmp_path):
     )
 
 
-@pytest.mark.parametrize(("name", "flagged"), [("el-hierro/day-017", True), ("la-gomera/day-017", False)])
-def test_a_frequency_that_runs_away_is_marked_wherever_it_is_shown(tmp_path, name, flagged):
-    day = fb.load_scenario(name)
+def test_no_frequency_runs_away_and_blackouts_are_counted_wherever_a_score_is_shown(tmp_path):
+    day = fb.load_scenario("el-hierro/day-017")
+    day = dataclasses.replace(day, system=dataclasses.replace(day.system, governors_close=False))
     run = fb.bench("standard", [day], out=tmp_path)
-    assert (run.results["highest_frequency_hz"][0] > 60, run.leaderboard["beyond_model"][0]) == (flagged, flagged)
-    shown = fcuc("score", name, str(tmp_path / run.results["schedule_file"][0])).stdout
-    pages = (tmp_path / "leaderboard.md", tmp_path / "leaderboard.tex", write_report(tmp_path))
-    for text in (shown, *(page.read_text(encoding="utf-8") for page in pages)):
-        assert ("beyond the model" in text) == flagged
+    assert run.results["highest_frequency_hz"][0] <= 55.001
+    assert run.leaderboard["blackouts"][0] == run.results["blackouts"][0] > 0
+    assert not run.leaderboard["beyond_model"][0]
+    for page in (tmp_path / "leaderboard.md", tmp_path / "leaderboard.tex", write_report(tmp_path)):
+        assert "Blackouts" in page.read_text(encoding="utf-8")
 
 
 def test_days_that_cost_nothing_say_that_they_rank_nothing(tmp_path):

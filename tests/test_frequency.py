@@ -59,7 +59,7 @@ def test_a_second_dip_counts():
 
 def test_relays_follow_the_simulink_trace(shared):
     theirs = pd.read_csv(shared / "la-palma/simulink-trace.csv")
-    trace = fb.simulate_outage(LA_PALMA, SIMULINK, lost="G8", demand_mw=33.560934)
+    trace = fb.simulate_outage(dataclasses.replace(LA_PALMA, governors_close=False), SIMULINK, "G8", 33.560934)
     assert np.interp(theirs.time_s, trace.time_s, trace.frequency_hz) == pytest.approx(theirs.frequency_hz, abs=0.05)
 
 

@@ -15,7 +15,16 @@ def modules(folder):
 
 
 def test_the_roots_hold_only_their_nouns():
-    assert modules("fcuc_bench") == {"contingencies", "scenario", "schedule", "frequency", "scoring", "plots", "errors"}
+    assert modules("fcuc_bench") == {
+        "contingencies",
+        "outages",
+        "scenario",
+        "schedule",
+        "frequency",
+        "scoring",
+        "plots",
+        "errors",
+    }
     assert modules("baselines") == {"catalogue", "solve", "settings", "solution", "problem", "router"}
 
 

@@ -3,7 +3,7 @@
     python tools/make_leaderboards.py [BOARD ...] [--methods A,B] [--out DIR] [--jobs N]
 
 It resumes, as `fcuc bench` does. With --methods, only those rows are made again: a row does not depend on the others.
-Every column goes to docs/results/tables/BOARD.csv, and the main ones between the board's two marks in its page.
+The columns go to docs/results/tables/BOARD.csv, and the main ones between the board's two marks in its page.
 """
 
 import argparse
@@ -20,7 +20,9 @@ from fcuc_bench.tables.markup import markdown_table, markdown_text
 
 RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
-_ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "Relays MW", "Lowest Hz", "Highest Hz"]
+_ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW"]
+# These boards rank by optimal UFLS, on which the relays have no bearing.
+_OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
 _SIMPLE = "ppo-fleet greedy priority-list random"
 _STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
 _ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
@@ -58,7 +60,7 @@ def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFram
     if path.exists():
         stored = pd.read_csv(path, dtype=str, keep_default_na=False)
         parts.append(stored[stored["Method"].isin(kept_methods)])
-    rows = pd.concat(parts, ignore_index=True)
+    rows = pd.concat(parts, ignore_index=True).drop(columns=_OF_RELAYS)
     figures = rows[["Gap %", "Score EUR"]].replace(",", "", regex=True).astype(float)
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
 
@@ -78,7 +80,7 @@ def publish(name: str, made: list[Board], kept_methods: set[str]) -> None:
     opening = f"<!-- {name} -->\n"
     (page,) = (page for page in RESULTS.glob("*.md") if opening in page.read_text(encoding="utf-8"))
     before, after = re.split(f"{re.escape(opening)}.*?<!-- end -->", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    write_atomically(page, f"{before}{opening}\n{tables}[All columns](tables/{name}.csv)\n\n<!-- end -->{after}")
+    write_atomically(page, f"{before}{opening}\n{tables}[More columns](tables/{name}.csv)\n\n<!-- end -->{after}")
 
 
 def main() -> None:

@@ -32,7 +32,7 @@ class Break(NamedTuple):
 
 
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
-_RELAYS = "fcuc_bench/shedding/relays.py"
+_RELAYS = "fcuc_bench/shedding/simulator.py"
 _CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/constraints/commitment.py"
 _FORMULATIONS, _ENERGY = "baselines/formulations/", "fcuc_bench/devices/store.py"
 _EVENTS, _UNIT = "fcuc_bench/kernels/events.py", "fcuc_bench/devices/unit.py"
@@ -43,7 +43,7 @@ BREAKS = (
     Break("The lost unit survives", "frequency", _EVENTS, "case.copies[j, lane] = 0.0", "pass"),
     Break("No steady-state check", "frequency", _EVENTS, "steady_mw if inertia", "1e3 if inertia"),
     Break("Second dips ignored", "frequency", _EVENTS, "_EASY_SHARE = 0.5", "_EASY_SHARE = 1.0"),
-    Break("No breaker time", "frequency", _RELAYS, "time_s + stage[_BREAKER_S]", "time_s"),
+    Break("No breaker time", "frequency", _RELAYS, "trips_s + setup.stages[s, BREAKER_S]", "trips_s"),
     Break("Free starts in the scorer", "scoring", _UNIT, "+= start_cost_eur(unit, -status[i])", "+= 0"),
     Break("Scorer's minimum up time off by one", "scoring", _UNIT, "min_up_h - status,", "min_up_h - 1 - status,"),
     Break("RoCoF cap counts the lost unit", "scoring", _UNIT, "inertia - unit.inertia_mw_s_per_hz", "inertia"),
@@ -236,7 +236,14 @@ BREAKS = (
         ' / "envs").is_file()',
         ' / "envs").is_socket()',
     ),
-    Break("A runaway goes unmarked", "benchmark:runs_away", "fcuc_bench/frequency.py", "_SPAN = 1.2", "_SPAN = 12"),
+    Break("Governors never close", "events:second_integrator", _RELAYS, "if setup.governors_close:", "if False:"),
+    Break(
+        "Any swing is the last",
+        "events:stopping_early",
+        _RELAYS,
+        "    peak_hz, trough_hz, stages =",
+        "    return True\n    peak_hz, trough_hz, stages =",
+    ),
     Break(
         "A rule's equal units always swap",
         "own_rules:tells_equal",

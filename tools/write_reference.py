@@ -23,15 +23,17 @@ from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.system.forecast_error import ForecastError
 from fcuc_bench.system.island import PublishedTobit
+from fcuc_bench.system.limits import Protection
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "reference"
 PUBLIC = {name: package for package in (fb, envs, estimation, scenarios, testing) for name in package.__all__}
 # Users never import these, but meet them as the parts of public things.
-PARTS = {"DayEnv": DayEnv, "ForecastError": ForecastError, "PublishedTobit": PublishedTobit}
+PARTS = {"Protection": Protection, "DayEnv": DayEnv, "ForecastError": ForecastError, "PublishedTobit": PublishedTobit}
 PAGES = {
     "systems": (
         "Systems",
-        "System Unit Limits Relay Store ForecastError PublishedTobit load_system register_system system_names",
+        "System Unit Limits Relay Protection Store ForecastError PublishedTobit "
+        "load_system register_system system_names",
     ),
     "scenarios": (
         "Days, suites and imports",
@@ -41,9 +43,10 @@ PAGES = {
     "generator": ("The generator of islands", "generate_island IslandRanges Technology"),
     "scoring": (
         "Frequency and the score",
-        "optimal_ufls unavoidable_ufls initial_rocof frequency_nadir simulate_outage score Score Violation "
+        "optimal_ufls unavoidable_ufls initial_rocof frequency_nadir score Score Violation "
         "score_plan play_plan read_schedule write_schedule InputError",
     ),
+    "events": ("Whole events", "simulate_events relay_shed simulate_outage"),
     "solving": ("Solving and benchmarking", "solve Solution bench policy build_model BuiltModel"),
     "formulations": ("Your own formulation", "formulation"),
     "environments": ("What all environments share", "DayEnv Preview"),

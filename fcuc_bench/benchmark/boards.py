@@ -10,7 +10,6 @@ import pandas as pd
 from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
 from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.errors import counted
-from fcuc_bench.frequency import BEYOND_MODEL
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
 from fcuc_bench.tables.writing import csv_text
@@ -35,11 +34,6 @@ class Board(NamedTuple):
     figures: pd.DataFrame
 
     @property
-    def table_notes(self) -> list[str]:
-        """For a table with every column. `notes` are about the ranking alone."""
-        return [*self.notes, *[BEYOND_MODEL] * bool(self.figures["beyond_model"].any())]
-
-    @property
     def header(self) -> list[str]:
         return [column.title for column in self.columns]
 
@@ -59,13 +53,13 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
     markdown, latex = [], []
     labels: set[str] = set()
     for board in boards(leaderboard):
-        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.table_notes)
+        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
         markdown.append(
             f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"
         )
         label = re.sub(r"[^a-z0-9]+", "-", " ".join(board.figures[["system", "track"]].iloc[0]).lower()).strip("-")
         labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
-        caption = " ".join([f"{board.title}.", *board.table_notes])
+        caption = " ".join([f"{board.title}.", *board.notes])
         latex.append(latex_table(caption, f"tab:{label}", board.header, board.cells, TEXT_COLUMNS))
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(folder / "leaderboard.tex", "\n".join(latex))
@@ -131,6 +125,7 @@ def _columns(group: pd.DataFrame) -> list[Column]:
         Column("Relays MW", _number("relay_shed_mw", ".1f"), 10),
         Column("Lowest Hz", _number("lowest_frequency_hz", ".2f"), 2),
         Column("Highest Hz", _number("highest_frequency_hz", ".2f"), 1),
+        Column("Blackouts", _number("blackouts", ".0f"), 4),
         Column("Violations", _number("violations", "d"), 0 if group["violations"].any() else 7),
         Column("Failed", _number("failed", "d")),
         Column("Time s", _number("solve_time_s", ".2f"), 6),

@@ -8,6 +8,9 @@ from fcuc_bench.benchmark.rows import SCORE_COLUMNS, score_fields
 from fcuc_bench.support.progress import Progress, silent
 
 _TOLERANCE = 0.01
+# A row with no count of blackouts got these from a simulator with no protection, in which frequency could run away.
+_UNPROTECTED = "relay_shed_mw", "lowest_frequency_hz", "highest_frequency_hz"
+CORRECTED = " (corrected by the generators' protection; no part of the score)"
 
 
 def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
@@ -16,10 +19,11 @@ def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
     rows = folder.rows()
     for done, row in enumerate(rows, 1):
         again = score_fields(*folder.day_of(row))
-        for column in (column for column in (*SCORE_COLUMNS, "highest_frequency_hz") if column in row):
+        for column in (column for column in (*SCORE_COLUMNS, "highest_frequency_hz", "blackouts") if column in row):
             if not math.isclose(again[column] or 0, row[column] or 0, abs_tol=_TOLERANCE):
                 place = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
                 place += f", {row['price_factor']}x" if row.get("price_factor", 1) != 1 else ""
-                differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}")
+                why = CORRECTED * (column in _UNPROTECTED and "blackouts" not in row)
+                differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}{why}")
         progress("Scoring", done, len(rows))
     return len(rows), differences

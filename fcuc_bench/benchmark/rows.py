@@ -45,6 +45,7 @@ COLUMNS = (
     "oracle_refuted",
     "trips",
     "peak_demand_mw",
+    "blackouts",
 )
 
 

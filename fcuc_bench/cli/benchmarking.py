@@ -120,14 +120,16 @@ def report_command(
 def rescore_command(folder: RunPath) -> None:
     """Score a run again from the schedules and scenarios that it kept. Exits with 1 if a figure differs.
 
+    Figures that a later release has corrected are listed, and are no failure.
+
     Example: fcuc rescore fcuc-results
     """
-    from fcuc_bench.benchmark.rescore import rescore
+    from fcuc_bench.benchmark.rescore import CORRECTED, rescore
 
     with progress_bar() as progress:
         count, differences = rescore(folder, progress)
     say("\n".join(differences) or f"All {count} rows score as recorded.")
-    raise Exit(bool(differences))
+    raise Exit(not all(line.endswith(CORRECTED) for line in differences))
 
 
 def paper_command(

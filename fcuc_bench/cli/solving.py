@@ -75,6 +75,7 @@ def solve_command(
     fields["message"] = solution.message
     if solution.schedule is None:
         fields |= dict.fromkeys(_SCORE_LINES) | {"violations": [], "hint": "", "levels_mwh": [], "next_state": {}}
+        fields["blackouts"] = None
         warn(solution.message)
     else:
         fields |= fb.score(day, solution.schedule).to_dict()
@@ -104,8 +105,6 @@ def score_command(
 
 
 def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
-    from fcuc_bench.frequency import BEYOND_MODEL, beyond_model
-
     if as_json:
         print(json.dumps(fields, allow_nan=False))
         return
@@ -113,8 +112,8 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
     for key, (label, unit) in (_SOLVE_LINES | _SCORE_LINES).items():
         if fields.get(key) is not None:
             say(f"  {label:<20}{fields[key]:>14,.2f} {unit}")
-    if beyond_model(fields["lowest_frequency_hz"], fields["highest_frequency_hz"]):
-        say(BEYOND_MODEL)
+    if fields["blackouts"]:
+        say(f"  {'Blackouts':<20}{fields['blackouts']:>11,}    of the outages, under the relays")
     if violations := fields["violations"]:
         say(f"\nViolations: {len(violations)}")
         rows = (

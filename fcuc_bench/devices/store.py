@@ -24,7 +24,7 @@ from fcuc_bench.devices.device import (
 )
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.fields import CONFIG, Name, NonNegative, Number, Positive
-from fcuc_bench.support.filters import RELAY_STEP_S, lag_filter
+from fcuc_bench.support.filters import lag_filter
 from fcuc_bench.support.hashing import content_of
 from fcuc_bench.support.lazy import lazy_kernel
 from fcuc_bench.support.validation import plain_errors
@@ -136,9 +136,14 @@ def _content(system: "System", store: Store) -> dict[str, Any]:
     return content
 
 
+def responding(system: "System") -> list[Store]:
+    """As the kernels list them: the batteries, and then those that run out."""
+    return [*system.batteries, *(store for store in system.stores if store.power_mw and not store.shifts_energy)]
+
+
 def _pack_stores(system: "System", grid: Any) -> None:
-    brief = [store for store in system.stores if store.power_mw and not store.shifts_energy]
-    stores = [*system.batteries, *brief]
+    stores = responding(system)
+    brief = stores[len(system.batteries) :]
     grid["store_inertia"], grid["batteries"] = system.store_inertia_mw_s_per_hz, len(system.batteries)
     grid["stores"] = len(stores) if any(store.power_mw for store in stores) else 0
     grid["first_empty_s"] = min((3600 * store.energy_mwh / store.power_mw for store in brief), default=np.inf)
@@ -146,7 +151,6 @@ def _pack_stores(system: "System", grid: Any) -> None:
         for name in _FIELDS:
             grid[name][k] = getattr(store, name)
         grid["store_filter"][k] = lag_filter(store.lag_s, grid["step_s"])
-        grid["store_relay_filter"][k] = lag_filter(store.lag_s, RELAY_STEP_S)
 
 
 STORES = Device(
@@ -162,7 +166,6 @@ STORES = Device(
         ("first_empty_s", "f8"),
         *((name, "f8", MAX_STORES) for name in _FIELDS),
         ("store_filter", "f8", (MAX_STORES, 3)),
-        ("store_relay_filter", "f8", (MAX_STORES, 3)),
     ],
     pack=_pack_stores,
 )

@@ -32,7 +32,7 @@ from fcuc_bench.devices.device import (
 )
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.fields import CONFIG, Hours, HoursOff, Name, NonNegative, Number, Positive, Power
-from fcuc_bench.support.filters import RELAY_STEP_S, governor_filter
+from fcuc_bench.support.filters import governor_filter
 from fcuc_bench.support.hashing import content_of
 from fcuc_bench.support.lazy import lazy_kernel
 from fcuc_bench.support.stability import Loop, find_instability
@@ -196,7 +196,6 @@ _RECORD = np.dtype(
     [
         *((name, "f8") for name in (*_PLAIN_COLUMNS, *_RAMPS)),
         ("filter", "f8", 5),
-        ("relay_filter", "f8", 5),
         ("no_load_eur_per_h", "f8"),
         ("ufls_eur_per_mw_h", "f8"),
         ("trip_chance", "f8"),
@@ -228,7 +227,6 @@ def pack_units(system: "System", step_s: float) -> Records:
     units["repair_chance"] = 1 / system.column("repair_h")
     for record, unit, loop in zip(units, system.units, system.loops, strict=True):
         record["filter"] = governor_filter(loop, step_s)
-        record["relay_filter"] = governor_filter(loop, RELAY_STEP_S)
         record["blocks"] = len(unit.block_eur_per_mwh)
         record["block_eur_per_mwh"][: record["blocks"]] = unit.block_eur_per_mwh
         record["block_end_mw"][: record["blocks"]] = [*unit.block_edges_mw[1:-1], np.inf]

@@ -11,8 +11,8 @@ import pandas as pd
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.features import FEATURES, outage_features
 from fcuc_bench.estimation.sampling import SPLITS, Points, draw_points
-from fcuc_bench.frequency import initial_rocof, optimal_ufls, relay_response, unavoidable_ufls, without_shedding
-from fcuc_bench.shedding.relays import NO_TRACE
+from fcuc_bench.frequency import initial_rocof, optimal_ufls, unavoidable_ufls, without_shedding
+from fcuc_bench.outages import relay_shed
 from fcuc_bench.support.arrays import Floats, as_seed
 from fcuc_bench.support.files import write_atomically, write_document
 from fcuc_bench.support.progress import Progress, silent
@@ -78,9 +78,7 @@ def _labels(system: System, points: Points) -> Floats:
     """A row for each outage: RoCoF, the features, the labels, and whether it never recovers."""
     dispatch_mw, demand_mw, _ = points
     nadir_hz, never_recovers = without_shedding(system, dispatch_mw, demand_mw)
-    relays_mw = np.array(
-        [relay_response(system, *row, stride=NO_TRACE).shed_mw for row in zip(dispatch_mw, demand_mw, strict=True)]
-    )
+    relays_mw = relay_shed(system, dispatch_mw, demand_mw)
     ufls_mw = (kind(system, dispatch_mw, demand_mw) for kind in (optimal_ufls, unavoidable_ufls))
     labels = np.stack([nadir_hz, *ufls_mw, relays_mw, never_recovers], axis=-1)
     parts = [initial_rocof(system, dispatch_mw)[..., None], outage_features(system, dispatch_mw), labels]

@@ -10,7 +10,7 @@ from fcuc_bench.devices.unit import pack_units
 from fcuc_bench.kernels import events
 from fcuc_bench.support.arrays import Records
 from fcuc_bench.support.blas import one_blas_thread
-from fcuc_bench.support.filters import RELAY_STEP_S
+from fcuc_bench.support.filters import FINEST_STEP_S
 from fcuc_bench.support.stability import Loop, poles
 from fcuc_bench.support.wind_table import FORECASTS, SIGMAS, wind_table
 from fcuc_bench.system import System
@@ -106,7 +106,7 @@ def _store_step_s(system: System) -> float:
     inertia = system.store_inertia_mw_s_per_hz or system.inertia_mw_s_per_hz.min()
     rate_per_s = sum(store.gain_mw_per_hz for store in stores) / inertia
     slowed = np.clip(math.sqrt(rate_per_s * min(store.lag_s for store in stores)), 1, 2)
-    return float(max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, RELAY_STEP_S))
+    return float(max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, FINEST_STEP_S))
 
 
 def _response_time_s(loop: Loop) -> float:

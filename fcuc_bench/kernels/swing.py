@@ -18,7 +18,8 @@ UNLIMITED_MW = 1e12
 # Rows of Case.lanes.
 INERTIA, DAMPING, STEADY_LIMIT, EASY_LIMIT, LOSS, STRESS, IRREGULAR = range(7)
 # Each store's rows of Case.stores.
-GAIN, DEADBAND, ROOM_UP, ROOM_DOWN, ENERGY, NEW, OLD, CARRY, _LEFT, _MEMORY = range(STORE_ROWS := 10)
+STORE_ROWS = 10
+GAIN, DEADBAND, ROOM_UP, ROOM_DOWN, ENERGY, NEW, OLD, CARRY, LEFT, _MEMORY = range(STORE_ROWS)
 _SETTLED_HZ = 1e-7
 _COLLAPSE = 3.0
 # A swing after a store was emptied early stands for a later one, so it is taken this much deeper.
@@ -57,18 +58,18 @@ def start_run(case: Case) -> None:
     case.memory.fill(0.0)
     for row in range(0, len(case.stores), STORE_ROWS):
         store(case.stores, row + _MEMORY, splat(0.0))
-        store(case.stores, row + _LEFT, load(case.stores, row + ENERGY))
+        store(case.stores, row + LEFT, load(case.stores, row + ENERGY))
 
 
 @inlined
 def _store_response(stores: Floats, row: int, step_s: float, drop: Lanes) -> Lanes:
     """The step in which a store runs out gives just what is left, so that the result is smooth in the loss."""
-    band, left = load(stores, row + DEADBAND), load(stores, row + _LEFT)
+    band, left = load(stores, row + DEADBAND), load(stores, row + LEFT)
     asked = (drop - smaller(larger(drop, 0.0 - band), band)) * load(stores, row + GAIN)
     asked = smaller(larger(asked, load(stores, row + ROOM_DOWN)), load(stores, row + ROOM_UP))
     response = asked * load(stores, row + NEW) + load(stores, row + _MEMORY)
     store(stores, row + _MEMORY, asked * load(stores, row + OLD) + response * load(stores, row + CARRY))
-    store(stores, row + _LEFT, if_above(left, 0.0, left - response * step_s, 0.0))
+    store(stores, row + LEFT, if_above(left, 0.0, left - response * step_s, 0.0))
     return if_above(left, 0.0, smaller(response, left * (1.0 / step_s)), 0.0)
 
 
@@ -167,11 +168,11 @@ def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
         calm_steps = calm_steps + 1.0
         if empty_s:
             for row in range(g.batteries * STORE_ROWS, len(stores), STORE_ROWS):
-                left = load(stores, row + _LEFT)
+                left = load(stores, row + LEFT)
                 calm_steps = if_above(left, 0.0, 0.0, calm_steps)
                 if step * g.step_s >= empty_s:
                     weight = if_above(left, 0.0, _CUT_MARGIN, weight)
-                    store(stores, row + _LEFT, splat(0.0))
+                    store(stores, row + LEFT, splat(0.0))
         going = larger(larger(growth, rate * g.step_s), 2.0 - calm_steps)
         live = if_above(drop, _COLLAPSE * g.deepest_drop_hz, 0.0, if_above(going, _SETTLED_HZ, live, 0.0))
         if step % 4 == 3 and not any_above(live, 0.0):

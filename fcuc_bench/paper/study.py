@@ -10,7 +10,7 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.estimation.features import over_survivors
 from fcuc_bench.estimation.pipeline import Fit, fit
-from fcuc_bench.frequency import RelayResponse
+from fcuc_bench.outages import RelayResponse
 from fcuc_bench.paper.sweep import Point, sweep
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import Score, outage_traces

@@ -7,8 +7,8 @@ import numpy as np
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.stability import Loop
 
-# The relays' timers need shorter steps than frequency itself does.
-RELAY_STEP_S = 0.002
+# No simulation takes shorter steps, and traces are given in these.
+FINEST_STEP_S = 0.002
 
 
 def lag_filter(lag_s: float, step_s: float) -> tuple[float, float, float]:

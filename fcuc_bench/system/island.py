@@ -23,7 +23,7 @@ from fcuc_bench.support.hashing import content_of, digest
 from fcuc_bench.support.stability import Loop
 from fcuc_bench.support.validation import plain_errors
 from fcuc_bench.system.forecast_error import ForecastError
-from fcuc_bench.system.limits import Limits, Relay, check_relays
+from fcuc_bench.system.limits import Limits, Protection, Relay, check_protection, check_relays
 
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
 
@@ -68,6 +68,8 @@ class System:
         description: Free text.
         source: Where its values come from.
         assumed: The names of the values that are assumptions.
+        protection: Its `Protection`.
+        governors_close: Whether, under the relays, a governor may take its unit below its least output, down to 0.
     """
 
     name: Name
@@ -85,6 +87,8 @@ class System:
     description: str = ""
     source: str = ""
     assumed: tuple[str, ...] = ()
+    protection: Protection = dataclasses.field(default_factory=Protection)
+    governors_close: bool = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -96,6 +100,7 @@ class System:
         if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
             raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
         check_relays(self.relays, self.nominal_hz)
+        check_protection(self.protection.on(self), self.nominal_hz)
         check_assumed(self)
         for device in DEVICES:
             device.check(self)

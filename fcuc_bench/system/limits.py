@@ -1,13 +1,16 @@
 """What frequency may do, and the relays that defend it."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench.support.fields import CONFIG, Name, NonNegative, Number, Positive
 from fcuc_bench.support.validation import plain_errors
+
+if TYPE_CHECKING:
+    from fcuc_bench.system import System
 
 
 @plain_errors
@@ -48,6 +51,56 @@ class Limits:
     lowest_hz: Positive
     sustained_hz: Positive
     sustained_s: Annotated[Number, Field(ge=0.1, le=30)]
+
+
+class Trips(NamedTuple):
+    """A `Protection` with its defaults filled in."""
+
+    under_hz: float
+    under_s: float
+    over_hz: float
+    over_s: float
+    collapse_hz: float
+
+
+@plain_errors
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
+class Protection:
+    """When the generators trip, and the island blacks out. Give it to a `System` as a dictionary of these keys.
+
+    The defaults are all assumed.
+
+    Attributes:
+        under_hz: They trip if frequency stays below this. By default, the limits' `lowest_hz`.
+        under_s: For how long, on end.
+        over_hz: They trip if it stays above this. By default, 1.04 times nominal.
+        over_s: For how long, on end.
+        collapse_hz: They trip at once this far from nominal. By default, a tenth of it.
+        blackout_factor: How many times its demand a blackout counts for, where it is priced.
+    """
+
+    under_hz: Positive | None = None
+    under_s: NonNegative = 3.0
+    over_hz: Positive | None = None
+    over_s: NonNegative = 1.0
+    collapse_hz: Positive | None = None
+    blackout_factor: Annotated[Number, Field(ge=1, le=1000)] = 5.0
+
+    def on(self, system: "System") -> Trips:
+        return Trips(
+            under_hz=self.under_hz or system.limits.lowest_hz,
+            under_s=self.under_s,
+            over_hz=self.over_hz or 1.04 * system.nominal_hz,
+            over_s=self.over_s,
+            collapse_hz=self.collapse_hz or 0.1 * system.nominal_hz,
+        )
+
+
+def check_protection(trips: Trips, nominal_hz: float) -> None:
+    if not trips.under_hz < nominal_hz < trips.over_hz:
+        raise ValueError("protection needs under_hz < nominal_hz < over_hz")
+    if trips.collapse_hz > nominal_hz / 2:
+        raise ValueError(f"protection: collapse_hz is a distance from {nominal_hz:g} Hz, such as 5")
 
 
 def check_relays(relays: Sequence[Relay], nominal_hz: float) -> None:
