@@ -130,11 +130,12 @@ def test_beside_batteries_a_rule_has_the_optimum_of_its_open_model(rule, stores)
 
 
 def test_a_rule_that_tells_equal_units_or_hours_apart_is_obeyed():
-    def third_in_second_hour(hour):
-        hour.require(hour.on[2] == (hour.index == 1), hour.on[0] + hour.on[1] + hour.on[3] >= 2)
+    def last_in_second_hour(hour):
+        hour.require(hour.on[3] == (hour.index == 1), hour.on[0] == 0)
 
     day = day_of(system_of(*map(unit, "ABCD")), [9, 9, 9])
-    assert (solve(day, third_in_second_hour).schedule[:, 2] > 0).tolist() == [False, True, False]
+    solution = solve(day, last_in_second_hour)
+    assert (solution.status, (solution.schedule[:, 3] > 0).tolist()) == ("optimal", [False, True, False])
 
 
 def test_a_rule_keeps_a_margin_as_standard_does():

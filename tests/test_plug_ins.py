@@ -54,13 +54,18 @@ def test_the_same_on_drawn_days(method, day):
 
 @pytest.fixture
 def day(monkeypatch):
-    """A and B share a bus, and a cable carries a third of demand."""
+    """A and B share a bus, and a cable carries nine tenths of demand."""
 
     def faults(system):
-        return [contingencies.Event("bus", 20, units=(0, 1)), contingencies.Event("cable", 5, infeed_share=1 / 3)]
+        return [contingencies.Event("bus", 20, units=(0, 1)), contingencies.Event("cable", 5, infeed_share=0.9)]
 
     monkeypatch.setattr(contingencies, "CONTINGENCIES", [contingencies.unit_trips, faults])
-    return day_of(system_of(*(unit(name, inertia_s=3.21) for name in "ABCD"), name="faults"), [14, 17])
+    return day_of(
+        system_of(
+            *(unit(name, inertia_s=3.21, a1_s=15, no_load_eur_per_h=10 if name in "AB" else 100) for name in "ABCD")
+        ),
+        [14, 17],
+    )
 
 
 def test_a_new_event_is_charged_at_its_own_rate(day):
@@ -68,10 +73,10 @@ def test_a_new_event_is_charged_at_its_own_rate(day):
     own_mw = fb.optimal_ufls(day.system, schedule_mw)
     # Each is the loss of one unit on a like island.
     bus_mw = fb.optimal_ufls(day.system, np.array([[8.0, 0, 3, 3], [10, 0, 4, 3]]))[:, 0]
-    five = system_of(*day.system.units, unit("E"))
-    cable_mw = fb.optimal_ufls(five, np.column_stack([schedule_mw, day.demand_mw / 3]))[:, 4]
+    five = system_of(*day.system.units, unit("E", p_max_mw=20))
+    cable_mw = fb.optimal_ufls(five, np.column_stack([schedule_mw, 0.9 * day.demand_mw]))[:, 4]
     expected_mw = own_mw.sum() * day.system.units[0].outages_per_year + 20 * bus_mw.sum() + 5 * cable_mw.sum()
-    assert bus_mw.max() > 0
+    assert min(bus_mw.max(), cable_mw.max()) > 0
     assert fb.score(day, schedule_mw).ufls_cost_eur == pytest.approx(
         day.system.ufls_eur_per_mw * expected_mw / 8760, rel=1e-3
     )
@@ -80,13 +85,13 @@ def test_a_new_event_is_charged_at_its_own_rate(day):
 def test_a_new_event_reaches_the_oracle_the_environments_and_users_rules(day):
     oracle, standard = fb.solve(day, "oracle"), fb.solve(day, "standard")
     assert oracle.status == "optimal"
-    assert oracle.objective_eur < fb.score(day, standard.schedule).total_cost_eur
+    assert oracle.objective_eur < 0.99 * fb.score(day, standard.schedule).total_cost_eur
     assert "ignores bus" in standard.message
     env = gym.make("fcuc_bench/Dispatch-v0", scenario=day)
     env.reset(seed=0)
     paid_eur = -sum(env.step(action)[1] for action in schedule_to_actions(day, oracle.schedule))
     assert paid_eur == pytest.approx(oracle.objective_eur, rel=1e-4)
-    own = fb.solve(day, fb.formulation(lambda hour: hour.require(hour.events.loss_mw <= 6)))
+    own = fb.solve(day, fb.formulation(lambda hour: hour.require(hour.events.loss_mw[4] <= 6)))
     assert (own.schedule[:, :2].sum(axis=1) <= 6 + 1e-5).all()
     assert own.message == ""
 

@@ -85,9 +85,11 @@ def _of_security(study: Study) -> Iterator[Claim]:
             f"{result.outages_below_limit} against {standard.outages_below_limit} outages",
         )
     lowest_hz = min(r.score.lowest_frequency_hz for case in ("Case II", "Case III") for r in study.days[case])
+    blackouts = [sum(r.score.blackouts for r in study.days[case]) for case in ("Case I", "Case II", "Case III")]
     limit_hz = limits.lowest_hz
     yield (
-        f"The relays keep the corrective schedules secure (read as above {limit_hz:g} Hz)",
-        lowest_hz > limit_hz,
-        f"the lowest on any day is {lowest_hz:.2f} Hz",
+        f"The relays keep the corrective schedules secure (read as above {limit_hz:g} Hz, with no blackout)",
+        lowest_hz > limit_hz and not any(blackouts[1:]),
+        f"the lowest on any day is {lowest_hz:.2f} Hz; our assumed protection gives the three cases "
+        f"{blackouts[0]}, {blackouts[1]} and {blackouts[2]} blackouts",
     )
