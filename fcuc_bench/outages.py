@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import as_hours, by_column, possible_dispatch
 from fcuc_bench.shedding.optimal import optimal_mw
-from fcuc_bench.shedding.relays import HORIZON_S, setup_of, traces_hz, whole_events
+from fcuc_bench.shedding.relays import HORIZON_S, WholeEvents, setup_of, traces_hz, whole_events
 from fcuc_bench.shedding.simulator import BLACKOUT
 from fcuc_bench.support.arrays import Floats, as_megawatts
 from fcuc_bench.support.filters import FINEST_STEP_S
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LONGEST_TRACE_S = 600.0
 _PLOT_STEP_S = 0.1
+_NEAR_HZ = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +176,20 @@ def simulate_outage(
             return Trace(time_s, frequency_hz, float(dispatch[index]))
     alive = ~np.isnan(frequency_hz)
     return Trace(time_s[alive], frequency_hz[alive], float(events.shed_mw[0, index]), blackout)
+
+
+def extremes_hz(system: System, hours: tuple[Floats, Floats, Floats], events: WholeEvents) -> tuple[float, float]:
+    """The lowest and the highest frequency in any event, just as `simulate_outage` traces them."""
+    found = []
+    for sign, by_event_hz in ((-1, events.lowest_hz), (1, events.highest_hz)):
+        far_hz = sign * (by_event_hz - system.nominal_hz)
+        near = (far_hz > max(far_hz.max() - _NEAR_HZ, 0)) & ~events.blackout
+        for t in np.flatnonzero(near.any(axis=1)):
+            dispatch_mw, demand_mw, level_mwh = (part[t : t + 1] for part in hours)
+            own_hz = traces_hz(system, dispatch_mw, demand_mw, level_mwh, events.acts_s[t : t + 1], FINEST_STEP_S, 1)
+            far_hz[t, near[t]] = (sign * (own_hz[0, near[t]] - system.nominal_hz)).max(axis=1)
+        found.append(system.nominal_hz + sign * float(far_hz.max()))
+    return found[0], found[1]
 
 
 def relay_response(

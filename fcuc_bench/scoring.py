@@ -14,7 +14,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import as_hours, battery_room_mw
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
-from fcuc_bench.outages import RelayResponse, relay_response
+from fcuc_bench.outages import RelayResponse, extremes_hz, relay_response
 from fcuc_bench.scenario import Scenario, require_scenario
 from fcuc_bench.shedding.optimal import unavoidable_mw
 from fcuc_bench.shedding.relays import whole_events
@@ -208,6 +208,7 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     levels_mwh = levels_of(scenario, schedule_mw)
     hours = as_hours(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1])
     forced_mw, relays = unavoidable_mw(system, *hours), whole_events(system, *hours)
+    lowest_hz, highest_hz = extremes_hz(system, hours, relays)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
@@ -220,9 +221,9 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
         simulated_ufls_mw=float(ledger.ufls_mw.sum()),
         unavoidable_ufls_mw=float(forced_mw.sum()),
         relay_shed_mw=float(relays.shed_mw.sum()),
-        lowest_frequency_hz=float(relays.lowest_hz.min(initial=system.nominal_hz)),
+        lowest_frequency_hz=lowest_hz,
         violations=violations,
-        highest_frequency_hz=float(relays.highest_hz.max(initial=system.nominal_hz)),
+        highest_frequency_hz=highest_hz,
         hint=_likely_slip(scenario, schedule_mw, violations) if violations else "",
         levels_mwh=levels_mwh.tolist(),
         next_state=_next_state(scenario, schedule_mw, levels_mwh[-1]),

@@ -101,7 +101,7 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
         # Released programs read this. With the generators' protection, no frequency runs away.
         "beyond_model": False,
         "episodes": len(rows.drop_duplicates(["scenario", "seed"])),
-        "blackouts": rows["blackouts"].sum(skipna=False),
+        "blackouts": rows["blackouts"].sum(skipna=False) if "blackouts" in rows else np.nan,
     }
 
 
