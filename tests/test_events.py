@@ -125,6 +125,19 @@ def test_each_protection_ends_the_event_at_its_time(keys, end_s, end_hz):
     assert fb.simulate_outage(system, [4, 10], "A", 16, relays=False).time_s[-1] == 60
 
 
+@pytest.mark.parametrize("governors_close", [True, False])
+def test_a_small_excess_of_shedding_is_a_blackout_only_if_governors_cannot_close(governors_close):
+    relay = fb.Relay(block="1", demand_pct=50, frequency_hz=49.7, delay_s=0, breaker_s=0.1)
+    system = system_of(unit("A"), unit("B", p_min_mw=5), relays=[relay], governors_close=governors_close)
+    assert fb.simulate_events(system, [4, 5], 10).blackout["A"] != governors_close
+
+
+def test_a_patient_stage_trips_long_after_the_first_swings():
+    """Frequency settles at 49.5 Hz."""
+    relay = fb.Relay(block="1", demand_pct=10, frequency_hz=49.6, delay_s=30, breaker_s=0.1)
+    assert fb.relay_shed(system_of(unit("A"), unit("B"), relays=[relay]), [4, 2], 10)[0] == 1
+
+
 def test_a_loss_that_leaves_no_inertia_is_a_blackout_that_the_score_counts():
     result = fb.score(day_of(STIFF, [9, 9], [5, 5]), [[4, 0], [4, 0]])
     assert (result.blackouts, result.relay_shed_mw, result.lowest_frequency_hz) == (2, 18, 45)

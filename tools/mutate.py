@@ -236,10 +236,10 @@ BREAKS = (
         ' / "envs").is_file()',
         ' / "envs").is_socket()',
     ),
-    Break("Governors never close", "events:second_integrator", _RELAYS, "if setup.governors_close:", "if False:"),
+    Break("Governors never close", "events:small_excess", _RELAYS, "if setup.governors_close:", "if False:"),
     Break(
         "Any swing is the last",
-        "events:stopping_early",
+        "events:patient",
         _RELAYS,
         "    peak_hz, trough_hz, stages =",
         "    return True\n    peak_hz, trough_hz, stages =",
