@@ -18,6 +18,7 @@ from fcuc_bench.estimation.estimators import EstimatorLike, HeadroomTobit
 from fcuc_bench.estimation.library import default_estimator, load_estimator
 from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.scenarios.registry import load_scenario
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import buy_back_of, keep_ledger
 from fcuc_bench.support.arrays import Floats, widened
 from fcuc_bench.support.clock import untimed, working_time_s
@@ -39,6 +40,8 @@ def solve(
     secure: Callable[..., ArrayLike] | None = None,
     drop_hz: float | None = None,
     margin_sigmas: float | None = None,
+    shedding: str | None = None,
+    system: SystemLike | None = None,
 ) -> Solution:
     """Schedule a day. `fcuc list methods` names the built-in methods.
 
@@ -55,12 +58,14 @@ def solve(
         drop_hz: How far frequency may fall, for the methods that limit that. By default, halfway between the
             system's two limits.
         margin_sigmas: How many standard deviations of forecast error a MIP keeps in hand. By default none.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the day on: a `System`, its name or its file.
 
     Returns:
         A `Solution`.
     """
     settings = Settings(ufls_cost, time_limit, backend, gap, seed, estimator, secure, drop_hz, margin_sigmas)
-    return run_method(load_scenario(scenario), method, settings)
+    return run_method(load_scenario(scenario, shedding=shedding, system=system), method, settings)
 
 
 def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings, two_stage: bool = False) -> Solution:

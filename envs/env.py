@@ -8,7 +8,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.episodes import Days, Episodes, choose_days
+from fcuc_bench.envs.episodes import Days, Episodes, Source
 from fcuc_bench.envs.info import one_info
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import IslandEpisodes
@@ -16,6 +16,7 @@ from fcuc_bench.envs.transition import play_candidates, stop_the_broken
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, as_forecast
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import list_violations
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 from fcuc_bench.support.validation import named_keywords
@@ -27,7 +28,7 @@ class Preview(NamedTuple):
     Attributes:
         reward: In EUR, (batch,).
         dispatch_mw: Each unit's and battery's output, (batch, N + B).
-        ufls_mw: The optimal UFLS of each unit's outage, (batch, N).
+        ufls_mw: The UFLS that is charged for after each unit's outage, (batch, N).
         penalty_eur: For violations, (batch,).
     """
 
@@ -60,10 +61,11 @@ class DayEnv(gym.Env[Observation, Any]):
     | `hour` | The hour just played, from 1 |
     | `operation_cost_eur`, `ufls_cost_eur`, `penalty_eur` | The parts of the hour's cost |
     | `dispatch_mw` | Each unit's and battery's real output, (N + B,) |
-    | `ufls_mw` | The optimal UFLS of each unit's outage, (N,) |
+    | `ufls_mw` | The UFLS of each unit's outage, (N,): optimal, or what the relays shed with blackouts weighted |
     | `rebalanced_mw` | How far generation moved from its plan; negative if it fell |
     | `violations` | A list of `Violation` |
     | `violation_amounts` | The same by kind and unit, (7, N), with balance in the first column; or (9, N + B) |
+    | | Under the relays it has 10 rows, and the last is `no-inertia`. |
     | `cost_ufls_mw`, `cost_violations` | The sums of `ufls_mw` and of `violation_amounts`, for constrained RL |
     | `cost` | Those two added up |
 
@@ -206,11 +208,13 @@ class IslandEnv(DayEnv):
         forecast_error: bool = False,
         trips: bool = False,
         ufls_in_reward: bool = True,
+        shedding: str | None = None,
+        system: SystemLike | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
-        days = choose_days(scenario, suite, split, "la-palma")
-        episodes = IslandEpisodes(days, 1, forecast_error, trips, ufls_in_reward, self.sets_output)
+        source = Source(scenario, suite, split, shedding, system)
+        episodes = IslandEpisodes(source, 1, forecast_error, trips, ufls_in_reward, self.sets_output)
         super().__init__(episodes, render_mode, numeric_info)
 
 
@@ -253,6 +257,8 @@ class CommitEnv(IslandEnv):
         forecast_error: Whether the real day differs from the forecast.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the days on: a `System`, its name or its file.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
@@ -285,6 +291,8 @@ class DispatchEnv(IslandEnv):
         forecast_error: Whether the real day differs from the forecast.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the days on: a `System`, its name or its file.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """

@@ -1,8 +1,8 @@
 """A batch of episodes: the state behind the single and the vector environments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -16,7 +16,8 @@ from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.registry import learning_split, load_scenario, load_suite
+from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools, Floats
 
 Days = str | Scenario | Sequence[str | Scenario]
@@ -25,16 +26,28 @@ Days = str | Scenario | Sequence[str | Scenario]
 _OTHERS_OPTIONS = ("minari_autoseed",)
 
 
-def choose_days(scenario: Days | None, suite: str | None, split: str | None, usual_suite: str) -> list[Scenario]:
-    """The given scenarios, or a suite's: by default its training days, if it has any."""
-    if scenario is None:
-        suite = suite or usual_suite
-        return load_suite(suite, split or learning_split(suite))
-    if suite is not None or split is not None:
-        raise InputError("Give either scenario, or suite and split, but not both.")
-    if not (names := [scenario] if isinstance(scenario, str | Scenario) else list(scenario)):
-        raise InputError("The list of scenarios is empty.")
-    return [load_scenario(name) for name in names]
+class Source(NamedTuple):
+    """Which days an environment plays, and on what variant of their island."""
+
+    scenario: Days | None
+    suite: str | None = None
+    split: str | None = None
+    shedding: str | None = None
+    system: SystemLike | None = None
+
+    def days(self, usual_suite: str) -> list[Scenario]:
+        """The given scenarios, or a suite's: by default its training days, if it has any."""
+        if self.scenario is None:
+            suite = self.suite or usual_suite
+            return self.varied(scenario_names(suite, self.split or learning_split(suite)))
+        if self.suite is not None or self.split is not None:
+            raise InputError("Give either scenario, or suite and split, but not both.")
+        if not (names := [self.scenario] if isinstance(self.scenario, str | Scenario) else list(self.scenario)):
+            raise InputError("The list of scenarios is empty.")
+        return self.varied(names)
+
+    def varied(self, days: Iterable[str | Scenario]) -> list[Scenario]:
+        return load_days(days, self.shedding, self.system)
 
 
 class Episodes(ABC):
@@ -44,7 +57,13 @@ class Episodes(ABC):
     action_space: gym.Space[Any]
 
     def __init__(
-        self, scenarios: Sequence[Scenario], rows: int, forecast_error: bool, trips: bool, ufls_in_reward: bool
+        self,
+        source: Source,
+        scenarios: Sequence[Scenario],
+        rows: int,
+        forecast_error: bool,
+        trips: bool,
+        ufls_in_reward: bool,
     ) -> None:
         for name, value in (("forecast_error", forecast_error), ("trips", trips)):
             if value not in (False, True):
@@ -52,6 +71,7 @@ class Episodes(ABC):
         if ufls_in_reward not in (False, True):
             raise InputError(f"ufls_in_reward is {ufls_in_reward!r}; it is True or False.")
         self.scenarios, self.drawable, self.ufls_in_reward = list(scenarios), len(scenarios), bool(ufls_in_reward)
+        self.source = source
         self.forecast_error, self.trips = bool(forecast_error), bool(trips)
         self.days = self._own_days = at.pack_days(scenarios)
         self.state = at.new_state(rows, self.days, self.trips)
@@ -118,7 +138,7 @@ class Episodes(ABC):
         chosen = -1
         for key, value in (options or {}).items():
             if key == "scenario":
-                chosen = self._index_of(load_scenario(value), keep_extras=len(rows) < len(self.state.clock))
+                chosen = self._index_of(self.source.varied([value])[0], keep_extras=len(rows) < len(self.state.clock))
             elif key not in _OTHERS_OPTIONS:
                 raise unknown_name("reset option", key, ["scenario"])
         if env.np_random is not self._rng and any(seeds[row] is None for row in rows):

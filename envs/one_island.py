@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import action_space, as_actions
-from fcuc_bench.envs.episodes import Episodes
+from fcuc_bench.envs.episodes import Episodes, Source
 from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
 from fcuc_bench.envs.transition import observe_row, step_rows, unit_masks
 from fcuc_bench.errors import InputError
@@ -18,20 +18,21 @@ from fcuc_bench.support.arrays import Bools, Floats
 class IslandEpisodes(Episodes):
     def __init__(
         self,
-        scenarios: Sequence[Scenario],
+        source: Source,
         rows: int,
         forecast_error: bool,
         trips: bool,
         ufls_in_reward: bool,
         sets_output: bool,
     ) -> None:
+        scenarios = source.days("la-palma")
         self.system, self._binary = scenarios[0].system, not sets_output
         self._restricted = bool(trips) or any(map(has_restrictions, scenarios))
         self.observation_space = observation_space(self.system, self._restricted, bool(trips))
         self.action_space = action_space(self.system, sets_output)
         self._action_shape = tuple(self.action_space.shape or ())
         self.admit(scenarios)
-        super().__init__(scenarios, rows, forecast_error, trips, ufls_in_reward)
+        super().__init__(source, scenarios, rows, forecast_error, trips, ufls_in_reward)
 
     def checked(self, actions: ArrayLike, *batch: int) -> Floats:
         return as_actions(actions, batch + self._action_shape, self._binary)
@@ -48,6 +49,11 @@ class IslandEpisodes(Episodes):
 
     def admit(self, guests: Sequence[Scenario]) -> None:
         for day in guests:
+            if day.system.shedding != self.system.shedding:
+                raise InputError(
+                    f"{day.name} has the shedding rule '{day.system.shedding}', but this environment has "
+                    f"'{self.system.shedding}'. Make it with shedding= to play all days under one."
+                )
             if day.system.content_hash != self.system.content_hash:
                 raise InputError(
                     f"{day.name} is a day of {day.system.name}, but this environment runs {self.system.name}. It has "

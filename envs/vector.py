@@ -15,12 +15,13 @@ from numba import config
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.episodes import Days, Episodes, choose_days
+from fcuc_bench.envs.episodes import Days, Episodes, Source
 from fcuc_bench.envs.info import batch_info
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import IslandEpisodes
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario, as_forecast
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 from fcuc_bench.support.validation import named_keywords
 
@@ -188,16 +189,18 @@ class IslandVectorEnv(DayVectorEnv):
         forecast_error: bool = False,
         trips: bool = False,
         ufls_in_reward: bool = True,
+        shedding: str | None = None,
+        system: SystemLike | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
     ) -> None:
-        days = choose_days(scenario, suite, split, "la-palma")
-        episodes = partial(IslandEpisodes, days, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
+        source = Source(scenario, suite, split, shedding, system)
+        episodes = partial(IslandEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
         super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)
-        self.system = days[0].system
+        self.system = self.episodes.scenarios[0].system
 
 
 class CommitVectorEnv(IslandVectorEnv):

@@ -13,9 +13,9 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.nadir import batch_drops
+from fcuc_bench.kernels.stages import HORIZON_S
 from fcuc_bench.shedding import charged_rule
 from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
-from fcuc_bench.shedding.relays import HORIZON_S
 from fcuc_bench.support.arrays import Bools, Floats, as_megawatts, widened
 from fcuc_bench.system import System, require_system
 from fcuc_bench.system.titles import columns_among

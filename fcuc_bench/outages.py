@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.frequency import as_hours, by_column, possible_dispatch
+from fcuc_bench.kernels.stages import BLACKOUT, HORIZON_S
 from fcuc_bench.shedding.optimal import optimal_mw
-from fcuc_bench.shedding.relays import HORIZON_S, WholeEvents, setup_of, traces_hz, whole_events
-from fcuc_bench.shedding.simulator import BLACKOUT
+from fcuc_bench.shedding.relays import WholeEvents, setup_of, traces_hz, whole_events
 from fcuc_bench.support.arrays import Floats, as_megawatts
 from fcuc_bench.support.filters import FINEST_STEP_S
 from fcuc_bench.system import System

@@ -13,7 +13,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools, Floats, Ints, as_megawatts, frozen
 from fcuc_bench.support.hashing import digest, later_keys
 from fcuc_bench.system import System, require_system
-from fcuc_bench.system.variants import with_ufls_price
+from fcuc_bench.system.variants import with_shedding, with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
@@ -248,6 +248,23 @@ def first_hours(scenario: Scenario, hours: int) -> Scenario:
 def at_ufls_price(scenario: Scenario, ufls_eur_per_mw: float) -> Scenario:
     system = with_ufls_price(scenario.system, ufls_eur_per_mw)
     return scenario if system is scenario.system else dataclasses.replace(scenario, system=system)
+
+
+def varied(scenario: Scenario, system: System | None = None, shedding: str | None = None) -> Scenario:
+    """The same day on a variant of its island, or under another shedding rule."""
+    own = require_scenario(scenario).system
+    variant = with_shedding(own if system is None else require_system(system), shedding)
+    if variant is own:
+        return scenario
+    if variant.unit_names != own.unit_names:
+        raise InputError(
+            f"{variant.name} is no variant of {own.name}, whose day {scenario.name} is. It needs the same units in the "
+            f"same order: {', '.join(own.unit_names)}."
+        )
+    initial_mw = scenario.initial_mw
+    if variant.fleet_hash != own.fleet_hash:
+        initial_mw = initial_mw.clip(variant.p_min_mw, variant.p_max_mw) * (scenario.initial_hours > 0)
+    return dataclasses.replace(scenario, system=variant, initial_mw=initial_mw)
 
 
 def require_scenario(value: object) -> Scenario:

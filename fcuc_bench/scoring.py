@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, STORE_KINDS, SURPLUS, UNIT_TOLERANCE_MW, VIOLATION_KINDS
+from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, NO_INERTIA, SURPLUS, UNIT_TOLERANCE_MW, VIOLATION_KINDS
 from fcuc_bench.devices.store import buy_back_eur, move_levels
 from fcuc_bench.devices.unit import move_on, running_costs_eur
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.frequency import as_hours, battery_room_mw
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.outages import RelayResponse, extremes_hz, relay_response
-from fcuc_bench.scenario import Scenario, require_scenario
-from fcuc_bench.shedding.optimal import unavoidable_mw
+from fcuc_bench.scenario import Scenario, require_scenario, varied
+from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
 from fcuc_bench.shedding.relays import whole_events
 from fcuc_bench.support.arrays import Floats, as_megawatts, widened
 from fcuc_bench.system import System
+from fcuc_bench.system.island import NO_RELAYS
 from fcuc_bench.system.titles import columns_among
 
 
@@ -30,7 +31,7 @@ class Violation:
     Attributes:
         kind: Such as `unserved`, `rocof` or `min-up`.
         hour: Counted from 1.
-        unit: The unit's or battery's name, or None for the balance.
+        unit: The unit's or battery's name, or None for the balance and for `no-inertia`.
         amount: By how much: in hours for a minimum time, in MWh for a battery's level, and otherwise in MW.
     """
 
@@ -46,21 +47,23 @@ class Score:
 
     Attributes:
         operation_cost_eur: No-load cost, fuel and starts.
-        ufls_cost_eur: The expected cost of optimal UFLS.
+        ufls_cost_eur: The expected cost of what is shed under the `shedding` rule.
         penalty_eur: For violations.
         total_cost_eur: The sum of those three, which is the score.
-        simulated_ufls_mw: Optimal UFLS.
+        simulated_ufls_mw: Optimal UFLS, under either rule.
         unavoidable_ufls_mw: The same with unlimited headroom.
         relay_shed_mw: What the system's relays would shed. A blackout counts as its hour's demand.
         lowest_frequency_hz: The lowest in any outage, under the relays; with no relays, nothing is shed.
         violations: A list of `Violation`.
         highest_frequency_hz: The highest, after the relays have shed too much. Both extremes end with a blackout,
             and neither is part of the score.
-        hint: A likely slip behind the violations, such as outputs in kW.
+        hint: A likely slip behind the violations, such as outputs in kW; or why the score is better than it should be.
         levels_mwh: Each battery's level as each hour begins, and after the last: (hours + 1, batteries).
         next_state: The state in which the schedule ends, as keywords of the next day's `Scenario`: `initial_hours`,
             `initial_mw` and `initial_level_mwh`.
         blackouts: How many outages would end in one.
+        shedding: The rule that was charged for: `optimal` or `relays`.
+        hours_without_inertia: The hours with demand, but with no unit online and no store that gives inertia.
     """
 
     operation_cost_eur: float
@@ -77,6 +80,8 @@ class Score:
     levels_mwh: list[list[float]] = field(default_factory=list, repr=False, compare=False)
     next_state: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
     blackouts: int = 0
+    shedding: str = "optimal"
+    hours_without_inertia: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -84,7 +89,7 @@ class Score:
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """The hour-by-hour figures behind a score. UFLS is by event."""
+    """The hour-by-hour figures behind a score. UFLS is what is charged for, by event."""
 
     cost_eur: Floats
     ufls_mw: Floats
@@ -158,6 +163,12 @@ def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     return levels_mwh
 
 
+def least_ufls_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """Optimal UFLS by hour and event, whatever rule the score charges for."""
+    levels_mwh = levels_of(scenario, schedule_mw)[:-1]
+    return optimal_mw(scenario.system, *as_hours(scenario.system, schedule_mw, scenario.demand_mw, levels_mwh))
+
+
 def rooms_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """What each battery can add after an outage, in each hour of a schedule."""
     return battery_room_mw(scenario.system, schedule_mw.round(9), levels_of(scenario, schedule_mw)[:-1])
@@ -174,9 +185,9 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
     kinds, units = amounts.nonzero()
     return [
         Violation(
-            (*VIOLATION_KINDS, *STORE_KINDS)[kind],
+            VIOLATION_KINDS[kind],
             hour,
-            system.column_names[unit] if kind > SURPLUS else None,
+            system.column_names[unit] if SURPLUS < kind < NO_INERTIA else None,
             amounts.item(kind, unit),
         )
         for kind, unit in zip(kinds.tolist(), units.tolist(), strict=True)
@@ -192,17 +203,22 @@ def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
     return RelayResponse(every.time_s, *(part[happens] for part in parts))
 
 
-def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
+def score(
+    scenario: Scenario, schedule: ArrayLike | None, *, shedding: str | None = None, system: System | None = None
+) -> Score:
     """Score a schedule, by simulating every outage in every hour.
 
     Args:
         scenario: The day.
         schedule: MW by hour and unit, (hours, N), with 0 for off; or a DataFrame with a column for each unit.
             Batteries may have columns after the units, negative while they charge. Without those they are idle.
+        shedding: What to charge for: `optimal` UFLS, or what the `relays` shed. By default the system's own rule.
+        system: A variant of the day's island, to score it on.
 
     Returns:
         A `Score`.
     """
+    scenario = varied(scenario, system, shedding)
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
     levels_mwh = levels_of(scenario, schedule_mw)
@@ -213,21 +229,38 @@ def score(scenario: Scenario, schedule: ArrayLike | None) -> Score:
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
     ]
+    least_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_mw(system, *hours)
+    no_machine = ~schedule_mw[:, system.unit_columns].any(axis=1) & (scenario.demand_mw > 0)
+    weightless_h = 0 if system.store_inertia_mw_s_per_hz else int(no_machine.sum())
+    slip = _likely_slip(scenario, schedule_mw, violations) if violations else ""
     return Score(
         operation_cost_eur=operation_eur,
         ufls_cost_eur=ufls_eur,
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
-        simulated_ufls_mw=float(ledger.ufls_mw.sum()),
+        simulated_ufls_mw=float(least_mw.sum()),
         unavoidable_ufls_mw=float(forced_mw.sum()),
         relay_shed_mw=float(relays.shed_mw.sum()),
         lowest_frequency_hz=lowest_hz,
         violations=violations,
         highest_frequency_hz=highest_hz,
-        hint=_likely_slip(scenario, schedule_mw, violations) if violations else "",
+        hint=slip or _caveat(system, weightless_h, violations),
         levels_mwh=levels_mwh.tolist(),
         next_state=_next_state(scenario, schedule_mw, levels_mwh[-1]),
         blackouts=int(relays.blackout.sum()),
+        shedding=system.shedding,
+        hours_without_inertia=weightless_h,
+    )
+
+
+def _caveat(system: System, weightless_h: int, violations: list[Violation]) -> str:
+    if system.shedding == "relays":
+        return "" if system.relays else NO_RELAYS.format(system.name)
+    if not weightless_h or any(violation.kind == "unserved" for violation in violations):
+        return ""
+    return (
+        f"In {counted(weightless_h, 'hour')} no inertia is online, and no real grid could run so. The paper's rule "
+        "charges nothing for that; under the relays it is a violation."
     )
 
 

@@ -4,11 +4,11 @@ import datetime
 from collections.abc import Iterable, Sequence
 
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, varied
 from fcuc_bench.scenarios.days import built_in_day, days_an_episode, labels_of
 from fcuc_bench.scenarios.generator.islands import SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
-from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS
+from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS, SystemLike, load_system
 from fcuc_bench.support.inheritance import call_in_children
 
 SPLITS = ("train", "validation", "test")
@@ -92,12 +92,25 @@ def scenario_names(suite: str, split: str = "all") -> list[str]:
     return names
 
 
-def load_scenario(scenario: str | Scenario) -> Scenario:
+def load_scenario(
+    scenario: str | Scenario, *, shedding: str | None = None, system: SystemLike | None = None
+) -> Scenario:
     """One day, as a `Scenario`.
 
     Args:
-        scenario: Its name, such as `la-palma/day-200`. A `Scenario` is returned as it is.
+        scenario: Its name, such as `la-palma/day-200`. A `Scenario` is returned as it is, unless it is to be varied.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the day on: a `System`, its name or its file.
     """
+    return load_days([scenario], shedding, system)[0]
+
+
+def load_days(scenarios: Iterable[str | Scenario], shedding: str | None, system: SystemLike | None) -> list[Scenario]:
+    variant = None if system is None else load_system(system)
+    return [varied(_named(scenario), variant, shedding) for scenario in scenarios]
+
+
+def _named(scenario: str | Scenario) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if not isinstance(scenario, str):
@@ -117,14 +130,18 @@ def load_scenario(scenario: str | Scenario) -> Scenario:
     raise unknown_name("scenario", scenario, splits_of(suite) if known else _readable_names())
 
 
-def load_suite(suite: str, split: str = "all") -> list[Scenario]:
+def load_suite(
+    suite: str, split: str = "all", *, shedding: str | None = None, system: SystemLike | None = None
+) -> list[Scenario]:
     """A suite's days, as a list of `Scenario`.
 
     Args:
         suite: Its name, such as `la-palma`.
         split: `train`, `validation`, `test` or `all`.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the days on: a `System`, its name or its file.
     """
-    return [load_scenario(name) for name in scenario_names(suite, split)]
+    return load_days(scenario_names(suite, split), shedding, system)
 
 
 def _readable_names() -> Iterable[str]:

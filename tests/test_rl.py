@@ -91,7 +91,9 @@ def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(home, su
             fb.register_scenario(
                 dataclasses.replace(day, name=f"few/{day.name}"), "train" if seed > 2 else "validation"
             )
-    recipe = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}").recipe(suite, 0)
+    recipe = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}").recipe(
+        fb.load_suite(suite, "train"), fb.load_suite(suite, "validation"), 0
+    )
     training = train.train(recipe, yardstick_of(recipe.days, "priority-list"), steps, minutes=30)
     assert training.curve[-1].gap_pct < training.curve[0].gap_pct - (15 if suite == "la-palma" else 1)
     save_training(tmp_path, training.last, training.curve, "priority-list")

@@ -16,6 +16,7 @@ from fcuc_bench.baselines.oracles.references import cache_reference, stored_refe
 from fcuc_bench.devices.unit import start_costs_eur
 from fcuc_bench.envs import FleetEnv
 from fcuc_bench.envs import types as at
+from fcuc_bench.envs.episodes import Source
 from fcuc_bench.envs.fleet.any_island import FleetEpisodes
 from fcuc_bench.scenarios.systems import ISLANDS
 
@@ -23,7 +24,7 @@ _HISTORIES_A_SET = 2
 
 
 def best_actions(day: fb.Scenario, guide: np.typing.NDArray[np.bool_], width: int) -> list[int]:
-    run = FleetEpisodes([day], most := 4 * width, False, False, True, 0.0)
+    run = FleetEpisodes(Source([day]), most := 4 * width, False, False, True, 0.0)
     seen, size_mw = run.new_observations(), day.system.p_max_mw
     run.restart(0, 0, seen)
     total_eur, history = np.zeros(1), np.zeros((1, 0), np.int64)

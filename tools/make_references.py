@@ -1,11 +1,12 @@
 """Make the shipped references: both oracles on each island's test days.
 
-    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off|trips|forecast]
+    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off|trips|forecast|relays]
 
 `own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
 `trade-off` has the days at that track's other UFLS prices. `trips` has the real days with trips, and is the only part
 that is shipped for a system whose hourly track has them. `forecast` has only the days as they are forecast, at their
-own price, and is the part that is shipped for the `generated` suite.
+own price, and is the part that is shipped for the `generated` suite. `relays` has the days under that rule, at the
+prices of the island's board.
 """
 
 import argparse
@@ -23,6 +24,8 @@ from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.support.clock import working_time_s
+
+_RELAY_PRICES = {"la-palma": TRACKS["trade-off"].price_factors, "lanzarote-fuerteventura": (1,)}
 
 
 def both_oracles(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
@@ -55,6 +58,12 @@ def with_trips(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
     return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in reals}
 
 
+def under_relays(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    factors, day = _RELAY_PRICES.get(day.system.name, (1,)), fb.load_scenario(day, shedding="relays")
+    days = (at_ufls_price(day, factor * day.system.ufls_eur_per_mw) for factor in factors)
+    return {key: found for priced in days for key, found in both_oracles(priced, time_limit_s).items()}
+
+
 def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dict[str, fb.Solution]:
     """A file's references, with those of the test days solved again whose oracle is this far from its bound."""
     solutions = read_references(path)
@@ -69,12 +78,15 @@ def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dic
 def shipped_parts(suite: str) -> tuple[str, ...]:
     if suite == "generated":
         return ("forecast",)
-    return ("trips",) if fb.load_system(suite).hourly_trips else ("own-price", "trade-off")
+    if fb.load_system(suite).hourly_trips:
+        return ("trips",)
+    return ("own-price", "trade-off", *["relays"] * (suite in _RELAY_PRICES))
 
 
 def main() -> None:
     parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
     parts["forecast"] = both_oracles, "-forecast"
+    parts["relays"] = under_relays, "-relays"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("islands", nargs="*", default=(*BUILT_IN, "generated"))
     parser.add_argument("--part", choices=parts, help="by default, those that are shipped")

@@ -27,6 +27,8 @@ def add_commitment(model: Model, scenario: Scenario) -> Switching:
     minimum_up_time(model, scenario, switching)
     minimum_down_time(model, scenario, switching)
     model.add("held", switching.on == scenario.held_on, where=scenario.held_on | ~scenario.in_service)
+    if scenario.system.needs_machine:
+        model.add("some_inertia", switching.on.sum(1) >= 1, where=scenario.demand_mw > 0)
     start_up_cost(model, scenario, switching)
     return switching
 

@@ -39,11 +39,21 @@ def output_ranges(
 
     If `tolerant`, it fits whenever the scorer would pass a dispatch within those outputs.
     """
-    low_mw, high_mw, excess_mw = set_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
     unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
-    fits = scenario.allows(hour, online) & (excess_mw <= unit_mw)
+    low_mw, high_mw, fits = sound_ranges(scenario, hour, online, unit_mw)
     fits &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw
     return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
+
+
+def sound_ranges(
+    scenario: Scenario, hour: Ints, online: Bools, slack_mw: float = SLACK_MW
+) -> tuple[Floats, Floats, Bools]:
+    """The same ranges, and whether the commitment breaks no rule but perhaps the balance."""
+    low_mw, high_mw, excess_mw = set_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
+    sound = excess_mw <= slack_mw
+    if scenario.system.needs_machine:
+        sound |= (scenario.demand_mw[hour] == 0) & ~online.any(axis=1)
+    return low_mw, high_mw, sound & scenario.allows(hour, online)
 
 
 class BatteryRanges(NamedTuple):
@@ -64,12 +74,11 @@ def battery_ranges(
 ) -> BatteryRanges:
     """With the battery, the units must be able to reach each hour's `needed_mw`, and to stay within `usable_mw`."""
     (battery,) = scenario.system.batteries
-    low_mw, high_mw, excess_mw = set_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
+    low_mw, high_mw, allowed = sound_ranges(scenario, hour, online)
     least_mw = (needed_mw[hour] - high_mw.sum(axis=1)).clip(
         -min(battery.most_charge_mw, battery.energy_mwh / battery.efficiency)
     )
     most_mw = (usable_mw[hour] - low_mw.sum(axis=1)).clip(max=min(battery.power_mw, battery.energy_mwh))
-    allowed = scenario.allows(hour, online) & (excess_mw <= SLACK_MW)
     return BatteryRanges(low_mw, high_mw, least_mw, np.where(allowed, most_mw, -np.inf), np.full(len(hour), np.inf))
 
 
@@ -100,15 +109,17 @@ class Boxes(NamedTuple):
 
 
 def boxes_between(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
-    """Where the dispatch of each of these hours may move, if its units and the hours beside it stay as they are."""
-    system, own_mw = scenario.system, schedule_mw[hour]
+    """Where the dispatch of each of these hours may move, if its commitment, batteries and neighbours stay."""
+    system = scenario.system
+    given_mw, schedule_mw = schedule_mw[hour, system.battery_columns].sum(axis=1), schedule_mw[:, system.unit_columns]
+    own_mw = schedule_mw[hour]
     low_mw, high_mw, _ = output_ranges(scenario, hour, own_mw > 0)
     before_mw = np.vstack([scenario.initial_mw, schedule_mw])[hour]
     after_mw = np.vstack([schedule_mw, np.full(len(system.units), np.nan)])[hour + 1]
     in_service = scenario.in_service[(hour + 1).clip(max=scenario.hours - 1)]
     bottom_mw, top_mw = ramp_window_mw(pack(system).units, before_mw, after_mw, in_service)
     low_mw, high_mw = np.maximum(low_mw, bottom_mw), np.minimum(high_mw, top_mw)
-    limits_mw = scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]
+    limits_mw = scenario.net_demand_mw[hour] - given_mw, scenario.most_generation_mw[hour] - given_mw
     return Boxes(np.minimum(low_mw, own_mw), np.maximum(high_mw, own_mw), *limits_mw)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from fcuc_bench.baselines.rule.programs import BOUNDLESS, Affine, Program
 from fcuc_bench.devices.unit import MAX_BLOCKS, running_cost_eur
 from fcuc_bench.kernels.simplex import Basis, new_basis, pivot
+from fcuc_bench.kernels.vectors import copy_into, dot
 from fcuc_bench.support.arrays import Floats, Ints, Records
 from fcuc_bench.support.jit import inlined, kernel
 
@@ -172,11 +173,11 @@ def _branch_and_bound(
     depth, best_eur, root_eur = 0, np.inf, 0.0
     for node in range(options.nodes):
         status = _simplex(program, scales, count, variables, totals_mw, options, best_eur, basis, x, moves)
-        cost_eur = _dot(variables.cost, basis.values)
+        cost_eur = dot(variables.cost, basis.values)
         if node == 0:
             root_eur = cost_eur
-            slopes[0] = _dot(moves[0], basis.duals)
-            slopes[1] = _dot(moves[1], basis.duals) + program.cost_eur[min(2 * count, len(program.cost_eur) - 1)]
+            slopes[0] = dot(moves[0], basis.duals)
+            slopes[1] = dot(moves[1], basis.duals) + program.cost_eur[min(2 * count, len(program.cost_eur) - 1)]
         if status == FAILED:
             break
         split = _most_fractional(program, variables, basis.values) if status == SOLVED else -1
@@ -193,7 +194,7 @@ def _branch_and_bound(
             continue
         if status == SOLVED:
             best_eur = cost_eur
-            _copy(x, best_x)
+            copy_into(x, best_x)
         if depth == 0:
             return (SOLVED if best_eur < np.inf else INFEASIBLE), best_eur
         depth -= 1
@@ -206,7 +207,7 @@ def _swap(saved: Floats, basis: Basis, variables: _Variables, saving: bool) -> N
     size, parts = len(basis.values), (basis.values, basis.duals, variables.least, variables.most)
     for k in range(size + 4):
         own = basis.edges[k] if k < size else parts[k - size]
-        _copy(own if saving else saved[k], saved[k] if saving else own)
+        copy_into(own if saving else saved[k], saved[k] if saving else own)
 
 
 @kernel
@@ -236,9 +237,9 @@ def _simplex(
     size, tolerance = len(basis.values), options.tolerance
     weights, gradient = np.empty(size), np.empty(len(x))
     for _ in range(options.pivots_each * size + 20):
-        if _dot(variables.cost, basis.values) >= cutoff_eur - 1e-7:
+        if dot(variables.cost, basis.values) >= cutoff_eur - 1e-7:
             return INFEASIBLE
-        _copy(variables.origin, x)
+        copy_into(variables.origin, x)
         for j in range(size):
             x[variables.column[j]] += variables.sign[j] * basis.values[j]
         gradient.fill(0.0)
@@ -332,18 +333,3 @@ def _value(rows: Affine, row: int, x: Floats) -> float:
 def _add_row(rows: Affine, row: int, factor: float, gradient: Floats) -> None:
     for k in range(rows.starts[row], rows.starts[row + 1]):
         gradient[rows.columns[k]] += factor * rows.weights[k]
-
-
-@kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
-
-
-@kernel
-def _copy(source: Floats, target: Floats) -> None:
-    """Numba's assignment of one array to another is slow to compile, and to run."""
-    for k in range(len(source)):
-        target[k] = source[k]

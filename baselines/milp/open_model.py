@@ -22,6 +22,7 @@ from fcuc_bench.errors import InputError, highs_clash, unknown_name
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import buy_back_of, keep_ledger
 from fcuc_bench.support.clock import working_time_s
 
@@ -170,6 +171,8 @@ def build_model(
     ufls_cost: float | None = None,
     estimator: EstimatorLike | None = None,
     drop_hz: float | None = None,
+    shedding: str | None = None,
+    system: SystemLike | None = None,
 ) -> BuiltModel:
     """A method's MIP for one day, to add rows or costs to.
 
@@ -180,13 +183,15 @@ def build_model(
         ufls_cost: The price of UFLS to plan with, in EUR per MW.
         estimator: Another of the built-in estimators.
         drop_hz: How far frequency may fall, for the two preventive methods.
+        shedding: The rule that it is to be scored by. Under `relays`, an hour with no inertia is ruled out.
+        system: A variant of the island to play the day on: a `System`, its name or its file.
 
     Returns:
         A `BuiltModel`.
     """
-    scenario = load_scenario(scenario)
+    scenario = load_scenario(scenario, shedding=shedding, system=system)
     settings = Settings(ufls_cost, START_S, gap=0.01, estimator=estimator, drop_hz=drop_hz)
-    model, *_, note = named_model(scenario, method, settings)
+    (model, *_, note), problem = _named(scenario, method, settings)
     (mathopt, as_proto), system, hours = _or_tools(), scenario.system, range(1, scenario.hours + 1)
     proto = as_proto(**model.arrays())
     proto.name = str(method)
@@ -210,16 +215,16 @@ def build_model(
     store_mw = [ByUnit(names, (given_mw(hour, k + 1) for k in range(len(names)))) for hour in hours]
     own_schedule = cache(lambda: run_method(scenario, method, settings).schedule)
     places = np.array([[[variable.id for variable in hour] for hour in part] for part in (on, output_mw)])
-    module = entry_of(method).module
-    problem = (
-        problem_of(module, scenario, prepared(method, system, settings)) if hasattr(module, "formulation") else None
-    )
     first_solution = WarmStart(scenario, problem, own_schedule, places, len(model.row_lower))
     return BuiltModel(scenario, program, on, start, stop, output_mw, estimate_mw, named, note, store_mw, first_solution)
 
 
 def named_model(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> Compact:
     """The method's compact model, with a plain variable for each output and estimate."""
+    return _named(scenario, method, settings)[0]
+
+
+def _named(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> tuple[Compact, Problem | None]:
     system, module = scenario.system, entry_of(method).module
     if not _is_model(module):
         known = [name for name, entry in METHODS.items() if _is_model(entry.module)]
@@ -229,17 +234,15 @@ def named_model(scenario: Scenario, method: str | RuleMethod, settings: Settings
     if scenario.hours > (most := MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2):
         raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {most:,} hours.")
     settings = prepared(method, system, settings)
-    if hasattr(module, "formulation"):
-        built = _linear_model(problem_of(module, scenario, settings), method)
-    else:
-        built = module.compact_model(scenario, settings)
+    problem = problem_of(module, scenario, settings) if hasattr(module, "formulation") else None
+    built = _linear_model(problem, method) if problem else module.compact_model(scenario, settings)
     model, shape = built.model, built.fleet.on.shape
     if not settings.schedules_storage:
         model.pay(buy_back_of(scenario, scenario.first_level_mwh))
         built = built._replace(note=f"{built.note} {IDLE * system.can_shift}".strip())
     model.add("output_sum", model.variables("output", system.p_max_mw, shape) == built.fleet.output_mw)
     model.add("ufls_sum", model.variables("ufls", np.inf, built.ufls_mw.shape) == built.ufls_mw)
-    return built
+    return built, problem
 
 
 def _is_model(module: Any) -> bool:

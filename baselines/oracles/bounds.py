@@ -10,12 +10,11 @@ from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.solution import Incumbent, Solution, refutes
 from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, deepest_dent_mw, is_dented
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.shedding import charged_rule
 from fcuc_bench.system.variants import with_lasting_stores
 
 REFUTED = "BOUND REFUTED"
 CONCAVE = "the critical loss is concave in headroom"
-_SCOPE = "The bound is for schedules with no violation that do not lean on the scorer's tolerances."
+SCOPE = "The bound is for schedules with no violation that do not lean on the scorer's tolerances."
 
 
 def is_small(scenario: Scenario) -> bool:
@@ -25,9 +24,7 @@ def is_small(scenario: Scenario) -> bool:
 def tangents_bound(scenario: Scenario) -> bool:
     """Whether tangents of the simulator count toward the bound. On a large fleet they only guide the search."""
     system = scenario.system
-    if not (is_small(scenario) and charged_rule(system).convex) or (
-        system.can_shift and not can_search_battery(scenario, ordered_classes(scenario))
-    ):
+    if not is_small(scenario) or (system.can_shift and not can_search_battery(scenario, ordered_classes(scenario))):
         return False
     # Where a store can run out, the critical loss is taken as dented without a look.
     return with_lasting_stores(system) is system and not clipping_can_help(system) and not is_dented(system)
@@ -48,10 +45,10 @@ def bound_note(scenario: Scenario) -> str:
         return "More headroom can raise UFLS on this system, so the bound counts only the nadir and the steady state."
     if tangents_bound(scenario):
         return (
-            f"{_SCOPE} It assumes that more headroom never raises UFLS, and that {CONCAVE}; both are tested on this "
+            f"{SCOPE} It assumes that more headroom never raises UFLS, and that {CONCAVE}; both are tested on this "
             "system, not proved."
         )
-    note = f"{_SCOPE} It assumes that more headroom never raises UFLS, which is tested on this system, not proved."
+    note = f"{SCOPE} It assumes that more headroom never raises UFLS, which is tested on this system, not proved."
     if is_small(scenario) and system.can_shift and not can_search_battery(scenario, ordered_classes(scenario)):
         note += " With several batteries it counts only the `headroom` estimate of UFLS, and may be loose."
     elif is_small(scenario):

@@ -17,9 +17,8 @@ from fcuc_bench.baselines.rule.hour import Hour
 from fcuc_bench.baselines.search.compact import compact_model, hint_from
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
 from fcuc_bench.baselines.solution import Incumbent
-from fcuc_bench.frequency import charged_mw
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import levels_of, rooms_of
+from fcuc_bench.scoring import least_ufls_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats
 
 _BOUND_SHARE = 0.4
@@ -85,11 +84,7 @@ def search_by_tangents(
 
 
 def shedding_hours(scenario: Scenario, schedule_mw: Floats) -> Bools:
-    return np.asarray(_ufls_mw(scenario, schedule_mw).any(axis=1))
-
-
-def _ufls_mw(scenario: Scenario, schedule_mw: Floats) -> Floats:
-    return charged_mw(scenario.system, schedule_mw, scenario.demand_mw, levels_of(scenario, schedule_mw)[:-1])
+    return np.asarray(least_ufls_of(scenario, schedule_mw).any(axis=1))
 
 
 def _add_tangents(
@@ -103,7 +98,7 @@ def _add_tangents(
 ) -> None:
     """In each hour, cut at the event whose UFLS the plan misses most, and apply it to every event."""
     system, events = scenario.system, scenario.system.events
-    missed_mw = _ufls_mw(scenario, schedule_mw) - planned_mw
+    missed_mw = least_ufls_of(scenario, schedule_mw) - planned_mw
     hour = np.flatnonzero(missed_mw.max(axis=1) > (0 if simulated.preventive else _MISSED_MW))
     if not len(hour):
         return

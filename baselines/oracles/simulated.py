@@ -1,4 +1,4 @@
-"""The oracles' dispatcher: the simulator is in the loop."""
+"""The oracles' dispatcher: the simulator of optimal UFLS is in the loop."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,10 +14,11 @@ from fcuc_bench.baselines.problem import Dispatched, DispatchRequest, DispatchRe
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.estimation.estimators import HeadroomTobit
 from fcuc_bench.estimation.library import load_estimator
-from fcuc_bench.frequency import as_hours, charged_mw, relief_mw
+from fcuc_bench.frequency import as_hours, relief_mw
+from fcuc_bench.kernels.hour import OPERATION
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import Ledger, hour_cost_eur
-from fcuc_bench.shedding.optimal import unavoidable_mw
+from fcuc_bench.scoring import Ledger, hour_cost_eur, least_ufls_of
+from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 from fcuc_bench.support.clock import untimed
 from fcuc_bench.support.files import home
@@ -47,8 +48,10 @@ class Simulated:
         return dispatch_by_cuts(self, problem, hour, online, budget)
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
-        ufls_mw = float(ledger.ufls_mw.sum())
-        return Evaluation(np.inf if self.preventive and ufls_mw else ledger.total_eur, ufls_mw)
+        if not self.preventive:
+            return Evaluation(ledger.total_eur, float(ledger.ufls_mw.sum()))
+        ufls_mw = float(least_ufls_of(problem.scenario, schedule_mw).sum())
+        return Evaluation(np.inf if ufls_mw else float(ledger.cost_eur[:, OPERATION].sum()), ufls_mw)
 
     def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
         return problem.ranges_beside_battery(hour, online)
@@ -80,8 +83,8 @@ class Simulated:
 
     def simulated_cost_eur(self, problem: Problem, hour: Ints, dispatch_mw: Floats) -> Floats:
         scenario = problem.scenario
-        ufls_mw = charged_mw(scenario.system, dispatch_mw, scenario.demand_mw[hour], scenario.first_level_mwh)
-        return self.cost_eur(problem, dispatch_mw, ufls_mw)
+        hours = as_hours(scenario.system, dispatch_mw, scenario.demand_mw[hour], scenario.first_level_mwh)
+        return self.cost_eur(problem, dispatch_mw, optimal_mw(scenario.system, *hours))
 
 
 def safe_estimator(system: System) -> HeadroomTobit:

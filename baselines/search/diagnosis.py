@@ -72,7 +72,8 @@ def _physical_cause(scenario: Scenario, t: int, schedules_storage: bool) -> str:
         return f"the units that must run make at least {held_mw:.2f} MW, above the {most_mw:.2f} MW that can be used"
     if most_mw < 0:
         return f"wind and solar exceed demand by {-net_mw:.2f} MW, and this day allows no curtailment"
-    if net_mw > 0 and most_mw < (pair_mw := np.sort(system.p_min_mw)[:2].sum()):
+    needs_units = net_mw > 0 or (system.needs_machine and scenario.demand_mw[t] > 0)
+    if needs_units and most_mw < (pair_mw := np.sort(system.p_min_mw)[:2].sum()):
         return (
             f"the RoCoF limit needs two units online, whose minimum output of {pair_mw:.2f} MW is above the "
             f"{most_mw:.2f} MW that can be used"

@@ -9,20 +9,21 @@ from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import as_choices
-from fcuc_bench.envs.episodes import Episodes
+from fcuc_bench.envs.episodes import Episodes, Source
 from fcuc_bench.envs.fleet.candidates import CANDIDATES
 from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, new_offers, offer_row, step_offers
 from fcuc_bench.envs.fleet.plants import Plants, pack_plants
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import as_margin
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.generator.islands import SUITE
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 
 class FleetEpisodes(Episodes):
     def __init__(
         self,
-        scenarios: Sequence[Scenario],
+        source: Source,
         rows: int,
         forecast_error: bool,
         trips: bool,
@@ -31,7 +32,8 @@ class FleetEpisodes(Episodes):
     ) -> None:
         self.observation_space = spaces.Box(-LIMIT, LIMIT, (OBSERVATION_SIZE,), np.float32)
         self.action_space = spaces.Discrete(CANDIDATES)
-        super().__init__(scenarios, rows, forecast_error, trips, ufls_in_reward)
+        scenarios = source.days(SUITE)
+        super().__init__(source, scenarios, rows, forecast_error, trips, ufls_in_reward)
         self.margin_sigmas = as_margin(margin_sigmas) * self.forecast_error
         self.plants = self._own_plants = pack_plants(scenarios, self.forecast_error, self.margin_sigmas)
         self.offers = new_offers(rows, self.days.units.shape[1])

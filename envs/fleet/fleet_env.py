@@ -5,11 +5,11 @@ from functools import partial
 from gymnasium.vector import AutoresetMode
 
 from fcuc_bench.envs.env import DayEnv
-from fcuc_bench.envs.episodes import Days, choose_days
+from fcuc_bench.envs.episodes import Days, Source
 from fcuc_bench.envs.fleet.any_island import FleetEpisodes
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.vector import DayVectorEnv
-from fcuc_bench.scenarios.generator.islands import SUITE
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools
 from fcuc_bench.support.validation import named_keywords
 
@@ -27,7 +27,8 @@ class FleetEnv(DayEnv):
 
     **Observation.** A float32 `Box(-20, 20, (872,))`: 35 features for each candidate, and then 32 of the island.
     `split_observation` names them. Power is in typical units, and cost in hours of such a unit at full load, so that
-    they mean the same on every island. Costs are quick estimates; `look_ahead` gives exact ones. The next 24 hours are
+    they mean the same on every island. Costs are quick estimates, with optimal UFLS under either shedding rule;
+    `look_ahead` gives exact ones. The next 24 hours are
     seen as 8 spans, which begin 0, 1, 2, 3, 4, 6, 9 and 15 hours ahead. A span past the day's end is 0, as is all of a
     masked candidate but the first, and all of the last observation.
 
@@ -77,6 +78,8 @@ class FleetEnv(DayEnv):
         margin_sigmas: The mask's margin under forecast error, in standard deviations.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the days on: a `System`, its name or its file.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
@@ -94,11 +97,13 @@ class FleetEnv(DayEnv):
         margin_sigmas: float = MARGIN_SIGMAS,
         trips: bool = False,
         ufls_in_reward: bool = True,
+        shedding: str | None = None,
+        system: SystemLike | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
-        days = choose_days(scenario, suite, split, SUITE)
-        episodes = FleetEpisodes(days, 1, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        source = Source(scenario, suite, split, shedding, system)
+        episodes = FleetEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas)
         super().__init__(episodes, render_mode, numeric_info)
 
     @property
@@ -121,12 +126,14 @@ class FleetVectorEnv(DayVectorEnv):
         margin_sigmas: float = MARGIN_SIGMAS,
         trips: bool = False,
         ufls_in_reward: bool = True,
+        shedding: str | None = None,
+        system: SystemLike | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
     ) -> None:
-        days = choose_days(scenario, suite, split, SUITE)
-        episodes = partial(FleetEpisodes, days, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        source = Source(scenario, suite, split, shedding, system)
+        episodes = partial(FleetEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
         super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)

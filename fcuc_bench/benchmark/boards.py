@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
-from fcuc_bench.benchmark.tracks import TRACKS
+from fcuc_bench.benchmark.tracks import RULE_TITLES, TRACKS
 from fcuc_bench.errors import counted
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
@@ -57,7 +57,8 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
         markdown.append(
             f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"
         )
-        label = re.sub(r"[^a-z0-9]+", "-", " ".join(board.figures[["system", "track"]].iloc[0]).lower()).strip("-")
+        system, track, shedding = board.figures[["system", "track", "shedding"]].iloc[0]
+        label = re.sub(r"[^a-z0-9]+", "-", f"{system} {track}{RULE_TITLES[shedding]}".lower()).strip("-")
         labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
         caption = " ".join([f"{board.title}.", *board.notes])
         latex.append(latex_table(caption, f"tab:{label}", board.header, board.cells, TEXT_COLUMNS))
@@ -67,7 +68,7 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
 
 def _title(row: Any) -> str:
     seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
-    track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}"
+    track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}{RULE_TITLES[row.shedding]}"
     title = f"{row.system}, {track}: means over {counted(row.days, 'day')}{seeds}"
     if (episodes := getattr(row, "episodes", None)) and episodes < row.days * row.seeds:
         title += f" ({episodes} of their {row.days * row.seeds} pairs)"
@@ -88,8 +89,19 @@ def _notes(group: pd.DataFrame) -> list[str]:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
         above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
         notes.append(
-            f"The oracle is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound is "
-            f"{above}, so true gaps may be that much larger, and a gap shown may be negative."
+            f"The oracle is the best known, and not proven: this score has steps. It is {above} above its bound, which "
+            "counts no shedding."
+            if row.shedding == "relays"
+            else f"The oracle is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound "
+            f"is {above}, so true gaps may be that much larger, and a gap shown may be negative."
+        )
+        notes += [
+            f"New best known: {own.method} beats the oracle on {counted(own.days_ahead_of_oracle, 'day')}."
+            for own in group[group["days_ahead_of_oracle"] > 0].itertuples()
+        ]
+    if row.shedding == "optimal" and group["hours_without_inertia"].any():
+        notes.append(
+            "In the hours with no inertia no machine is online. No grid could run so, but this rule allows it."
         )
     if group["gap_pct"].isna().any():
         notes.append("The oracle costs nothing on these days, so a gap in % is undefined. Compare the scores.")
@@ -111,6 +123,7 @@ def _interval(row: Any) -> str:
 
 def _columns(group: pd.DataFrame) -> list[Column]:
     factors = TRACKS[group["track"].iloc[0]].price_factors
+    by_relays, weightless = group["shedding"].iloc[0] == "relays", group["hours_without_inertia"].any()
     return [
         Column("Method", lambda row: row.method),
         Column("Chooses", lambda row: row.chooses, 8),
@@ -120,12 +133,13 @@ def _columns(group: pd.DataFrame) -> list[Column]:
         Column("Score EUR", _number("total_cost_eur", ",.0f"), 5 if len(factors) > 1 else 1),
         Column("Operation EUR", _number("operation_cost_eur", ",.0f"), 9),
         Column("Penalty EUR", _number("penalty_eur", ",.0f")),
-        Column("UFLS MW", _number("simulated_ufls_mw", ".1f"), 2),
+        Column("UFLS MW", _number("simulated_ufls_mw", ".1f"), 10 if by_relays else 2),
         Column("Avoidable MW", _number("avoidable_ufls_mw", ".1f"), 11),
-        Column("Relays MW", _number("relay_shed_mw", ".1f"), 10),
+        Column("Relays MW", _number("relay_shed_mw", ".1f"), 0 if by_relays else 10),
         Column("Lowest Hz", _number("lowest_frequency_hz", ".2f"), 2),
         Column("Highest Hz", _number("highest_frequency_hz", ".2f"), 1),
-        Column("Blackouts", _number("blackouts", ".0f"), 4),
+        Column("Blackouts", _number("blackouts", ".0f"), 0 if by_relays else 4),
+        *[Column("No inertia h", _number("hours_without_inertia", ".0f"), 1)] * bool(weightless),
         Column("Violations", _number("violations", "d"), 0 if group["violations"].any() else 7),
         Column("Failed", _number("failed", "d")),
         Column("Time s", _number("solve_time_s", ".2f"), 6),

@@ -5,6 +5,7 @@ import functools
 import re
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -22,12 +23,12 @@ from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
 from fcuc_bench.benchmark.run import chosen_scenarios
 from fcuc_bench.benchmark.task import Failure, Played
-from fcuc_bench.benchmark.tracks import DAY_AHEAD, Track, track_of
+from fcuc_bench.benchmark.tracks import DAY_AHEAD, RULE_TITLES, Track, track_of
 from fcuc_bench.benchmark.work import find_references, results_of
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.registry import learning_split
+from fcuc_bench.scenarios.registry import learning_split, load_days
 from fcuc_bench.support.progress import Progress, silent
 
 _ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
@@ -43,6 +44,8 @@ def export_dataset(
     seeds: Sequence[int] | None = None,
     time_limit: float | None = None,
     trips: bool | None = None,
+    shedding: str | None = None,
+    system: str | None = None,
     progress: Progress = silent,
 ) -> Any:
     """Run the method, and replay what it did in the environment that fits its actions.
@@ -62,7 +65,10 @@ def export_dataset(
         source, which = {"suite": suite, "split": split}, f"the {split} days of {suite}"
     else:
         source, which = {"scenario": list(suite)}, ", ".join(suite)
-    days = chosen_scenarios(suite, split)
+    days = load_days(chosen_scenarios(suite, split), shedding, system)
+    source |= {"shedding": shedding} if shedding else {}
+    # The dataset's environment is made again from these options, wherever it is loaded.
+    source |= {"system": str(Path(system).resolve()) if Path(system).is_file() else system} if system else {}
     trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
     settings, buffers = Settings(time_limit=time_limit), {}
     kind, options = _environment_of(chosen[0], rules, settings)
@@ -79,6 +85,7 @@ def export_dataset(
             episode = play_in(env, replaying(_actions(job, result, kind), kind), job.scenario, job.seed)
             buffers[job.key] = _buffer(episode, job.scenario.name, job.seed)
             progress("Scheduling", len(buffers), len(jobs))
+    title = rules.title + RULE_TITLES[days[0].system.shedding]
     with warnings.catch_warnings():
         # Minari warns of each piece of optional metadata that is left out, such as an author's e-mail.
         warnings.filterwarnings("ignore", message=r"`\w+` is set to None")
@@ -87,7 +94,7 @@ def export_dataset(
             [buffers[job.key] for job in jobs],
             env=env,
             algorithm_name=chosen[0].name,
-            description=f"{chosen[0].name} on {which} ({jobs[0].scenario.origin}), {rules.title}.",
+            description=f"{chosen[0].name} on {which} ({jobs[0].scenario.origin}), {title}.",
         )
 
 

@@ -149,7 +149,6 @@ def _with_rotors(scenario: Scenario) -> Scenario:
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
-    frame = pd.DataFrame(
-        [{"price_factor": 1, "oracle_refuted": False, "trips": False} | row for row in rows], columns=list(COLUMNS)
-    )
+    unstated = {"price_factor": 1, "oracle_refuted": False, "trips": False, "shedding": "optimal"}
+    frame = pd.DataFrame([unstated | row for row in rows], columns=list(COLUMNS))
     return frame.astype({column: float for column in COLUMNS if column.endswith(("_eur", "_mw", "_hz", "_s"))})

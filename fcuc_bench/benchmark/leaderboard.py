@@ -1,26 +1,28 @@
-"""Rank methods by their gap to the oracle, within one track and one system."""
+"""Rank methods by their gap to the oracle, within one track, one system and one shedding rule."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fcuc_bench.baselines.settings import OPTIMAL_GAP
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.support.arrays import Floats
 
 RESAMPLES = 5000
-BOARD_COLUMNS = "track", "system", "servable"
+BOARD_COLUMNS = "track", "system", "servable", "shedding"
 _NOTHING_EUR = 0.005
 
 
 def rank(results: pd.DataFrame) -> pd.DataFrame:
-    """A row for each track, system and method. Costs, MW and time are means a day; counts are totals.
+    """A row for each track, system, shedding rule and method. Costs, MW and time are means a day; counts are totals.
 
     Days that have no valid schedule at all are ranked apart, as their penalties would drown all other days.
     Generated islands of like size are ranked together. Their costs then count per MW of peak demand, and whole islands
     are resampled in the place of days.
     """
+    results = results if "shedding" in results else results.assign(shedding="optimal")
     family = results["system"].map(family_of)
     alone = family == results["system"]
     weight, draw = (1 / results["peak_demand_mw"]).mask(alone, 1.0), results["system"].mask(alone, results["scenario"])
@@ -35,7 +37,8 @@ def servable(results: pd.DataFrame) -> "pd.Series[bool]":
     infeasible = results["oracle_status"] == "infeasible"
     # Where the future is hidden, each seed is another real day.
     hidden = results["track"].map(lambda name: track_of(name).forecast_error)
-    return ~infeasible.groupby([results["track"], results["scenario"], results["seed"] * hidden]).transform("any")
+    day = [results["track"], results["shedding"], results["scenario"], results["seed"] * hidden]
+    return ~infeasible.groupby(day).transform("any")
 
 
 def _rank_group(results: pd.DataFrame) -> pd.DataFrame:
@@ -76,8 +79,13 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
     def days_with(condition: "pd.Series[bool]") -> int:
         return rows.loc[condition, "scenario"].nunique()
 
+    def total(column: str) -> Any:
+        """Older runs lack some counts."""
+        return rows[column].sum(skipna=False) if column in rows else np.nan
+
+    ahead = rows["total_cost_eur"] < rows["oracle_eur"] * (1 - OPTIMAL_GAP) - 0.01
     return {
-        **{column: rows[column].iloc[0] for column in (*BOARD_COLUMNS, "method", "chooses")},
+        **{column: rows[column].iloc[0] for column in ("track", "system", "servable", "method", "chooses")},
         "gap_pct": _finite(gap_pct[0]),
         "gap_low_pct": _finite(low_pct),
         "gap_high_pct": _finite(high_pct),
@@ -101,7 +109,10 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
         # Released programs read this. With the generators' protection, no frequency runs away.
         "beyond_model": False,
         "episodes": len(rows.drop_duplicates(["scenario", "seed"])),
-        "blackouts": rows["blackouts"].sum(skipna=False) if "blackouts" in rows else np.nan,
+        "blackouts": total("blackouts"),
+        "shedding": rows["shedding"].iloc[0],
+        "hours_without_inertia": total("hours_without_inertia"),
+        "days_ahead_of_oracle": days_with(ahead & (rows["violations"] == 0)),
     }
 
 

@@ -46,6 +46,8 @@ COLUMNS = (
     "trips",
     "peak_demand_mw",
     "blackouts",
+    "shedding",
+    "hours_without_inertia",
 )
 
 
@@ -62,7 +64,7 @@ def score_fields(real: Scenario, schedule_mw: Floats | None) -> Row:
         fields["violations"] += spared_h
         fields["penalty_eur"] += extra_eur
         fields["total_cost_eur"] += extra_eur
-        fields |= {"lowest_frequency_hz": None, "highest_frequency_hz": None, "hint": ""}
+        fields |= {"lowest_frequency_hz": None, "highest_frequency_hz": None, "hours_without_inertia": 0, "hint": ""}
     return fields
 
 

@@ -36,8 +36,10 @@ from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.work import Execute, References, find_references, own_reference, results_of
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scenarios.registry import is_built_in, load_scenario, load_suite
+from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
+from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import as_schedule
+from fcuc_bench.shedding import RULES
 from fcuc_bench.support.processes import search_path
 from fcuc_bench.support.progress import Progress, silent
 
@@ -75,6 +77,8 @@ def bench(
     drop_hz: float | None = None,
     margin_sigmas: float | None = None,
     trips: bool | None = None,
+    shedding: str | None = None,
+    system: SystemLike | None = None,
     time_limit: float | None = None,
     backend: str = "highs",
     reference: bool = True,
@@ -101,6 +105,9 @@ def bench(
         drop_hz: How far frequency may fall, for the methods that limit that.
         margin_sigmas: In the place of the built-in methods' tuned margins for forecast error.
         trips: Whether units fail, on the hourly track. By default the system's `hourly_trips` decides.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+            With `both`, each day is run under each rule, and each rule has its own ranking.
+        system: A variant of the island to play the days on: a `System`, its name or its file.
         time_limit: Seconds for each solve; 60 by default.
         backend: The built-in methods' solver: `highs`, `scip` or `cp-sat`.
         reference: Whether to solve the oracle on days that have no stored score.
@@ -116,7 +123,8 @@ def bench(
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
     settings = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz, margin_sigmas=margin_sigmas)
-    scenarios = chosen_scenarios(suite, split)
+    days = chosen_scenarios(suite, split)
+    scenarios = [day for rule in (RULES if shedding == "both" else [shedding]) for day in load_days(days, rule, system)]
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
     for option in ("drop_hz", "margin_sigmas"):
         users = takers_on(track, option)
@@ -176,8 +184,12 @@ def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, 
         },
         "versions": {"fcuc-bench": fcuc_bench.__version__, "python": platform.python_version(), **versions},
         "code_hash": package_fingerprint(),
-        "scenario_hashes": {scenario.name: scenario.content_hash for scenario in scenarios},
+        "scenario_hashes": {_labelled(scenario): scenario.content_hash for scenario in scenarios},
     }
+
+
+def _labelled(scenario: Scenario) -> str:
+    return scenario.name + tracks.RULE_TITLES[scenario.system.shedding]
 
 
 def _finished_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple[dict[str, Row], tuple[str, ...]]:

@@ -6,6 +6,8 @@ from fcuc_bench.errors import unknown_name
 from fcuc_bench.system.variants import PRICE_FACTORS
 
 DAY_AHEAD, TWO_STAGE = "day-ahead", "two-stage"
+# How a title ends under each shedding rule.
+RULE_TITLES = {"optimal": "", "relays": ", under the relays"}
 
 
 class Track(NamedTuple):

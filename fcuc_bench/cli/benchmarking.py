@@ -19,6 +19,7 @@ from fcuc_bench.cli.options import (
     Track,
     Trips,
     UflsCost,
+    Variant,
     parse_seeds,
 )
 from fcuc_bench.errors import counted
@@ -46,6 +47,11 @@ def bench_command(
     drop_hz: DropHz = None,
     margin: Margin = None,
     trips: Trips = None,
+    shedding: Annotated[
+        str | None,
+        Option(metavar="RULE", help="optimal, relays, or both side by side. By default the system's own rule."),
+    ] = None,
+    system: Variant = None,
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
@@ -83,6 +89,8 @@ def bench_command(
             drop_hz=drop_hz,
             margin_sigmas=margin,
             trips=trips,
+            shedding=shedding,
+            system=system,
             time_limit=time_limit,
             backend=backend,
             reference=reference,

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import progress_bar, say
-from fcuc_bench.cli.options import Scenarios, Seed, Seeds, TimeLimit, Trips, parse_seeds
+from fcuc_bench.cli.options import Scenarios, Seed, Seeds, Shedding, TimeLimit, Trips, Variant, parse_seeds
 from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.support.files import check_writable
 
@@ -32,6 +32,8 @@ def train_command(
     minutes: Annotated[float, Option(min=0, help="Stop early after this long.")] = 30.0,
     seed: Seed = 0,
     out: Annotated[Path, Option(metavar="DIR", help="Where the weights and curve go.")] = Path("fcuc-ppo"),
+    shedding: Shedding = None,
+    system: Variant = None,
 ) -> None:
     """Train MaskablePPO, as the built-in agents were. Needs the 'rl' extra.
 
@@ -49,7 +51,11 @@ def train_command(
     check_writable(out)
     with progress_bar() as progress:
         progress("Making the environments", 0, 1)
-        recipe = module.recipe(suite or usual_suite, seed)
+        splits = (
+            fb.load_suite(suite or usual_suite, split, shedding=shedding, system=system)
+            for split in ("train", "validation")
+        )
+        recipe = module.recipe(*splits, seed)
         yardstick = yardstick_of(recipe.days, rival, progress)
         training = train(recipe, yardstick, steps, minutes, progress)
     save_training(out, training.best, training.curve, rival)
@@ -74,6 +80,8 @@ def dataset_command(
     seeds: Seeds = None,
     time_limit: TimeLimit = None,
     scenario: Scenarios = None,
+    shedding: Shedding = None,
+    system: Variant = None,
 ) -> None:
     """Export a method's episodes as a Minari dataset. Needs the 'rl' extra.
 
@@ -92,6 +100,8 @@ def dataset_command(
             trips=trips,
             seeds=parse_seeds(seeds),
             time_limit=time_limit,
+            shedding=shedding,
+            system=system,
             progress=progress,
         )
     say(f"Wrote {counted(dataset.total_episodes, 'episode')}. To load: minari.load_dataset('{dataset_id}')")

@@ -22,6 +22,13 @@ Margin = Annotated[
 Trips = Annotated[
     bool | None, Option(help="Units fail, on the hourly track; by default as the system says.", show_default=False)
 ]
+Shedding = Annotated[
+    str | None,
+    Option(metavar="RULE", help="What the score charges for: optimal or relays. By default the system's own rule."),
+]
+Variant = Annotated[
+    str | None, Option("--system", metavar="FILE", help="Play the days on this variant of their island.")
+]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Seconds for each solve; 60 by default.")]
 Backend = Annotated[str, Option(help="OR-Tools' MIP solver: highs, scip or cp-sat.")]
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of the random draws.")]

@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import say, show_table, warn
-from fcuc_bench.cli.options import AsJson, Backend, DropHz, Margin, Seed, TimeLimit, UflsCost
+from fcuc_bench.cli.options import AsJson, Backend, DropHz, Margin, Seed, Shedding, TimeLimit, UflsCost, Variant
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
@@ -45,6 +45,8 @@ def solve_command(
     gap: Annotated[float | None, Option(help="Stop at this proven gap; 0.005 is 0.5 %.")] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the schedule here, as CSV.")] = None,
+    shedding: Shedding = None,
+    system: Variant = None,
     as_json: AsJson = False,
 ) -> None:
     """Schedule one scenario, and score the result with the simulator.
@@ -54,7 +56,7 @@ def solve_command(
     from fcuc_bench.benchmark.method import solvable
     from fcuc_bench.schedule import check_schedule_name
 
-    day = fb.load_scenario(scenario)
+    day = fb.load_scenario(scenario, shedding=shedding, system=system)
     if out and os.path.isdir(out):  # noqa: PTH112 - never raises
         raise fb.InputError(f"{out}: --out needs a file's name, and this is a folder.")
     if out:
@@ -75,7 +77,7 @@ def solve_command(
     fields["message"] = solution.message
     if solution.schedule is None:
         fields |= dict.fromkeys(_SCORE_LINES) | {"violations": [], "hint": "", "levels_mwh": [], "next_state": {}}
-        fields["blackouts"] = None
+        fields |= {"blackouts": None, "shedding": day.system.shedding, "hours_without_inertia": None}
         warn(solution.message)
     else:
         fields |= fb.score(day, solution.schedule).to_dict()
@@ -92,13 +94,15 @@ def score_command(
     schedule: Annotated[
         Path, Argument(help="A table with the columns 'hour' and one for each unit, or a solver's .sol.")
     ],
+    shedding: Shedding = None,
+    system: Variant = None,
     as_json: AsJson = False,
 ) -> None:
     """Score a schedule made by any tool, and list its violations.
 
     Example: fcuc score la-palma/day-200 schedule.csv --json
     """
-    day = fb.load_scenario(scenario)
+    day = fb.load_scenario(scenario, shedding=shedding, system=system)
     result = fb.score(day, fb.read_schedule(schedule, day.system, day.hours))
     _report(f"{day.name}, {schedule}", result.to_dict(), as_json)
     raise Exit(bool(result.violations))
@@ -108,7 +112,7 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(fields, allow_nan=False))
         return
-    say(title)
+    say(title + " (charged for what the relays shed)" * (fields["shedding"] == "relays"))
     for key, (label, unit) in (_SOLVE_LINES | _SCORE_LINES).items():
         if fields.get(key) is not None:
             say(f"  {label:<20}{fields[key]:>14,.2f} {unit}")
@@ -123,7 +127,7 @@ def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
         show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)
         if len(violations) > _LISTED_VIOLATIONS:
             say(f"... and {len(violations) - _LISTED_VIOLATIONS} more; --json lists all.")
-        if fields["hint"]:
-            say(f"\n{fields['hint']}")
     elif fields["total_cost_eur"] is not None:
         say("No violations.")
+    if fields["hint"]:
+        say(f"\n{fields['hint']}")

@@ -17,10 +17,19 @@ BALANCE_TOLERANCE_MW = 0.005
 # Schedules are written to six decimals, so less than this is no deviation at all.
 _ROUNDING_MW = 1e-6
 
-VIOLATION_KINDS = ("unserved", "surplus", "limit", "ramp", "rocof", "min-up", "min-down")
-# These follow, on a system with batteries.
-STORE_KINDS = ("store-power", "store-energy")
-UNSERVED, SURPLUS, LIMIT, RAMP, ROCOF, MIN_UP, MIN_DOWN, STORE_POWER, STORE_ENERGY = range(9)
+VIOLATION_KINDS = (
+    "unserved",
+    "surplus",
+    "limit",
+    "ramp",
+    "rocof",
+    "min-up",
+    "min-down",
+    "store-power",
+    "store-energy",
+    "no-inertia",
+)
+UNSERVED, SURPLUS, LIMIT, RAMP, ROCOF, MIN_UP, MIN_DOWN, STORE_POWER, STORE_ENERGY, NO_INERTIA = range(10)
 
 
 class Column(NamedTuple):

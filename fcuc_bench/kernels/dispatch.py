@@ -8,6 +8,8 @@ from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.jit import kernel
 
 _SAME_PRICE_EUR = 1e-9
+# Just enough to count as broken. With no demand, all off is valid, and must stay nearer than any unit's surplus.
+_NO_MACHINE_MW = 0.002
 
 
 @kernel
@@ -15,10 +17,10 @@ def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low
     """Each unit's range within its limits, ramps and RoCoF cap; units are online where `on` is positive.
 
     An empty `last_mw` leaves ramps out. A unit whose cap is below its least output is held at that output,
-    and the sum of such excesses is returned.
+    and the sum of such excesses is returned. Having no unit on is an excess too, where a machine is needed.
     """
     inertia = online_inertia(units, on)
-    excess_mw = 0.0
+    excess_mw = _NO_MACHINE_MW if grid[0].needs_machine and not inertia else 0.0
     for i in range(len(units)):
         unit, low, high = units[i], 0.0, 0.0
         if on[i] > 0:

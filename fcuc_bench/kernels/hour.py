@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 from fcuc_bench.devices.device import (
     BALANCE_TOLERANCE_MW,
-    STORE_KINDS,
+    MIN_DOWN,
+    NO_INERTIA,
+    STORE_ENERGY,
     SURPLUS,
     UNSERVED,
-    VIOLATION_KINDS,
     record_excess,
 )
 from fcuc_bench.devices.store import settle_stores
-from fcuc_bench.devices.unit import settle_units
+from fcuc_bench.devices.unit import online_inertia, settle_units
 from fcuc_bench.kernels.events import loss_mw
 from fcuc_bench.shedding.optimal import least_shedding
+from fcuc_bench.shedding.relays import customers_lost
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
@@ -49,8 +51,9 @@ class Account(NamedTuple):
 
 
 def violations_shape(system: System) -> tuple[int, int]:
-    """An hour's table of violations has a row for each kind, and a column for each of the schedule's."""
-    return len(VIOLATION_KINDS) + len(STORE_KINDS) * bool(system.batteries), len(system.column_names)
+    """An hour's table has a row for each kind up to the last that can occur, and the schedule's columns."""
+    last = NO_INERTIA if system.shedding == "relays" else STORE_ENERGY if system.batteries else MIN_DOWN
+    return last + 1, len(system.column_names)
 
 
 @kernel
@@ -64,7 +67,12 @@ def settle(units: Records, grid: Records, before: Before, needs: Needs, output_m
     operation_eur, generation_mw, tolerated_mw = tally
     tolerated_mw += record_excess(violations, UNSERVED, 0, needs.least_mw - generation_mw, BALANCE_TOLERANCE_MW)
     tolerated_mw += record_excess(violations, SURPLUS, 0, generation_mw - needs.most_mw, BALANCE_TOLERANCE_MW)
-    least_shedding(units, grid, output_mw, before.level_mwh, needs.demand_mw, True, account.ufls_mw)
+    if g.needs_machine and not online_inertia(units, output_mw):
+        violations[NO_INERTIA, 0] = needs.demand_mw
+    if g.by_relays:
+        customers_lost(units, grid, output_mw, before.level_mwh, needs.demand_mw, 0.0, account.ufls_mw)
+    else:
+        least_shedding(units, grid, output_mw, before.level_mwh, needs.demand_mw, True, account.ufls_mw)
     # No stray MW can save more than the dearest fuel and one MW of shedding in every event.
     ufls_eur, tolerated_eur_per_mw = 0.0, g.dearest_eur_per_mwh
     for event in range(g.events):

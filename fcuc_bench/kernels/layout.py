@@ -7,7 +7,7 @@ import numpy as np
 
 from fcuc_bench.devices import DEVICES
 from fcuc_bench.devices.unit import pack_units
-from fcuc_bench.kernels import events
+from fcuc_bench.kernels import events, stages
 from fcuc_bench.support.arrays import Records
 from fcuc_bench.support.blas import one_blas_thread
 from fcuc_bench.support.filters import FINEST_STEP_S
@@ -42,6 +42,7 @@ _GRID = np.dtype(
         ("idle_room_mw", "f8"),
         *(field for device in DEVICES for field in device.grid_fields),
         *events.GRID_FIELDS,
+        *stages.GRID_FIELDS,
     ],
     align=True,
 )
@@ -86,6 +87,7 @@ def _pack_grid(system: System) -> Records:
     for device in DEVICES:
         device.pack(system, grid[0])
     events.pack_events(system, grid[0])
+    stages.pack_stages(system, grid[0])
     return grid
 
 

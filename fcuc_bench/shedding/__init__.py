@@ -10,4 +10,4 @@ RULES = {"optimal": OPTIMAL, "relays": RELAYS}
 
 def charged_rule(system: System) -> SheddingRule:
     """The rule that the system's score charges for. `kernels.hour.settle` calls its compiled form."""
-    return RULES["optimal"]
+    return RULES[system.shedding]

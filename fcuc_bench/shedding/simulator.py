@@ -10,6 +10,17 @@ import numpy as np
 
 from fcuc_bench.kernels.events import fill_events, goes_dark, hour_case, online_and_events
 from fcuc_bench.kernels.lanes import WIDTH, any_above, larger, load, smaller, store
+from fcuc_bench.kernels.stages import (
+    ACTION,
+    BLACKOUT,
+    BREAKER_S,
+    DELAY_S,
+    FIRST_BLOCK,
+    LEVEL_HZ,
+    RATE_HZ_PER_S,
+    SIGN,
+    Setup,
+)
 from fcuc_bench.kernels.swing import (
     DAMPING,
     DEADBAND,
@@ -27,11 +38,6 @@ from fcuc_bench.kernels.swing import (
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.jit import inlined, kernel
 
-# What a stage sets off. The relays' blocks follow these two.
-BLACKOUT, PAST_LIMITS, FIRST_BLOCK = range(3)
-# A stage picks up while SIGN times the drop is above LEVEL_HZ, and the drop grows faster than RATE_HZ_PER_S.
-ACTION, SIGN, LEVEL_HZ, RATE_HZ_PER_S, DELAY_S, BREAKER_S = range(6)
-
 # Rows of an array by lane. The first three are the state of the swing.
 _DROP, _RATE, _LAST_RATE, _OLD_DROP, _OLD_RATE, _DEEPEST, _HIGHEST = range(7)
 # A lane needs no look while its drop and rate stay within these, and its next timer has not ended.
@@ -43,27 +49,24 @@ _LOOK_EVERY_S = 0.25
 _CLEAR_HZ = 0.05
 
 
-class Setup(NamedTuple):
-    """`shares` are of demand, by action. The filters are for steps of `step_s`. It stops early if it `settles`."""
-
-    stages: Floats
-    shares: Floats
-    unit_filters: Floats
-    store_filters: Floats
-    step_s: float
-    horizon_s: float
-    governors_close: bool
-    collapse_hz: float
-    settles: bool
-
-
 class Course(NamedTuple):
-    """By hour and event. `acts_s` has the instant of each action, or infinity. `drop_hz` is a trace, if it has room."""
+    """By hour and event. `acts_s` has the instant of each action, or infinity. `drop_hz` is a trace, if it has room.
+
+    `shed_mw` is what customers lose, which is all demand in a blackout.
+    """
 
     acts_s: Floats
+    shed_mw: Floats
     deepest_hz: Floats
     rise_hz: Floats
     drop_hz: Floats
+
+
+@kernel
+def new_course(hours: int, events: int, actions: int, trace_steps: int) -> Course:
+    figures = np.zeros((3, hours, events))
+    acts_s = np.full((hours, events, actions), np.inf)
+    return Course(acts_s, figures[0], figures[1], figures[2], np.zeros((hours, events, trace_steps)))
 
 
 @kernel
@@ -104,8 +107,13 @@ def run_events(
             for lane in range(len(own)):
                 course.deepest_hz[row, own[lane]] = now[_DEEPEST, lane]
                 course.rise_hz[row, own[lane]] = -now[_HIGHEST, lane]
+                end_s, share = min(acts_s[BLACKOUT, lane], setup.horizon_s), 0.0
                 for action in range(len(acts_s)):
-                    course.acts_s[row, own[lane], action] = acts_s[action, lane]
+                    acted = acts_s[action, lane] <= end_s
+                    course.acts_s[row, own[lane], action] = acts_s[action, lane] if acted else np.inf
+                    share += acted * setup.shares[action]
+                dark = acts_s[BLACKOUT, lane] <= end_s
+                course.shed_mw[row, own[lane]] = demand_mw[row] * (1.0 if dark else share)
                 for k in range(len(trace_hz)):
                     course.drop_hz[row, own[lane], k] = trace_hz[k, lane]
 

@@ -1,10 +1,11 @@
 """An island as a whole. A System that exists is valid."""
 
 import dataclasses
+import warnings
 from collections import Counter
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +24,11 @@ from fcuc_bench.support.hashing import content_of, digest
 from fcuc_bench.support.stability import Loop
 from fcuc_bench.support.validation import plain_errors
 from fcuc_bench.system.forecast_error import ForecastError
-from fcuc_bench.system.limits import Limits, Protection, Relay, check_protection, check_relays
+from fcuc_bench.system.limits import MAX_RELAYS, Limits, Protection, Relay, check_protection, check_relays
 
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
+Shedding = Literal["optimal", "relays"]
+NO_RELAYS = "{} has no relays, so nothing is shed: each event is ridden through, or ends in a blackout."
 
 
 @plain_errors
@@ -70,13 +73,15 @@ class System:
         assumed: The names of the values that are assumptions.
         protection: Its `Protection`.
         governors_close: Whether, under the relays, a governor may take its unit below its least output, down to 0.
+        shedding: What the score charges for. `optimal` is the least that could be shed, which is the paper's rule.
+            `relays` is what customers really lose, blackouts included.
     """
 
     name: Name
     nominal_hz: Annotated[Number, Field(ge=10, le=400)]
     limits: Limits
     units: Annotated[tuple[Unit, ...], Field(min_length=2, max_length=MAX_UNITS)]
-    relays: Annotated[tuple[Relay, ...], Field(max_length=100)] = ()
+    relays: Annotated[tuple[Relay, ...], Field(max_length=MAX_RELAYS)] = ()
     damping_pu: Annotated[Number, Field(ge=0, le=10)] = 0.0
     ufls_eur_per_mw: NonNegative = DEFAULT_UFLS_EUR_PER_MW
     peak_demand_mw: Positive | None = None
@@ -89,6 +94,7 @@ class System:
     assumed: tuple[str, ...] = ()
     protection: Protection = dataclasses.field(default_factory=Protection)
     governors_close: bool = True
+    shedding: Shedding = "optimal"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -104,6 +110,8 @@ class System:
         check_assumed(self)
         for device in DEVICES:
             device.check(self)
+        if self.shedding == "relays" and not self.relays:
+            warnings.warn(NO_RELAYS.format(self.name), stacklevel=2)
         return self
 
     def __repr__(self) -> str:
@@ -190,6 +198,11 @@ class System:
     @cached_property
     def store_inertia_mw_s_per_hz(self) -> float:
         return sum(store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s) for store in self.stores)
+
+    @property
+    def needs_machine(self) -> bool:
+        """Whether an hour with no unit online is a violation."""
+        return self.shedding == "relays" and not self.store_inertia_mw_s_per_hz
 
     @property
     def capped_stores(self) -> tuple[Store, ...]:

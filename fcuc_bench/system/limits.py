@@ -12,6 +12,8 @@ from fcuc_bench.support.validation import plain_errors
 if TYPE_CHECKING:
     from fcuc_bench.system import System
 
+MAX_RELAYS = 100
+
 
 @plain_errors
 @dataclass(frozen=True, kw_only=True, config=CONFIG)

@@ -1,10 +1,12 @@
-"""The same island at another price, or with stores that last."""
+"""The same island at another price, under another shedding rule, or with stores that last."""
 
 import dataclasses
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import cast, get_args
 
-from fcuc_bench.system.island import DEFAULT_UFLS_EUR_PER_MW, System
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.system.island import DEFAULT_UFLS_EUR_PER_MW, Shedding, System
 
 # The multiples of its own UFLS price at which a system is commonly studied.
 PRICE_FACTORS = 1, 3, 10
@@ -18,6 +20,25 @@ def with_ufls_price(system: System, ufls_eur_per_mw: float) -> System:
 @lru_cache(maxsize=64)
 def _repriced(system: System, ufls_eur_per_mw: float) -> System:
     return dataclasses.replace(system, ufls_eur_per_mw=ufls_eur_per_mw)
+
+
+def with_shedding(system: System, shedding: str | None) -> System:
+    """With None, it keeps its own rule."""
+    if shedding is None or shedding == system.shedding:
+        return system
+    if shedding not in get_args(Shedding):
+        raise unknown_name("shedding rule", shedding, get_args(Shedding))
+    if shedding == "relays" and not system.relays:
+        raise InputError(
+            f"{system.name} has no relays, so there is no shedding by relays to score. List its stages under "
+            "[[relays]] in its system file."
+        )
+    return _under_rule(system, cast(Shedding, shedding))
+
+
+@lru_cache(maxsize=1024)
+def _under_rule(system: System, shedding: Shedding) -> System:
+    return dataclasses.replace(system, shedding=shedding)
 
 
 @lru_cache(maxsize=16)

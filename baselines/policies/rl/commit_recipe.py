@@ -17,6 +17,7 @@ from fcuc_bench.envs import SecureCommitments, VectorSecureCommitments
 from fcuc_bench.envs.observation import Observation, coming_hour
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.support.arrays import Floats
+from fcuc_bench.system.variants import with_shedding
 
 _ENVS = 128
 # Starting the large unit costs much and pays back late. With less exploration, PPO never finds that out.
@@ -46,10 +47,8 @@ class Scaling:
         return np.asarray(((rewards + (observations @ self.guess_eur).clip(0)) / self.unit_eur).clip(_WORST_REWARD))
 
 
-def secure_envs(suite: str, split: str, count: int, forecast_error: bool) -> VectorSecureCommitments:
-    envs = gym.make_vec(
-        "fcuc_bench/Commit-v0", count, suite=suite, split=split, forecast_error=forecast_error, threads=1
-    )
+def secure_envs(days: list[fb.Scenario], count: int, forecast_error: bool) -> VectorSecureCommitments:
+    envs = gym.make_vec("fcuc_bench/Commit-v0", count, scenario=days, forecast_error=forecast_error, threads=1)
     return VectorSecureCommitments(envs, MARGIN_SIGMAS * forecast_error)
 
 
@@ -70,9 +69,9 @@ def survey(envs: VectorSecureCommitments, seed: int) -> Scaling:
     return Scaling(seen.mean(axis=0), seen.std(axis=0).clip(_LEAST_SPREAD), rate_eur * net, unit_eur)
 
 
-def recipe(suite: str, seed: int) -> Recipe:
-    """Half of the environments have forecast error."""
-    parts = [secure_envs(suite, "train", _ENVS // 2, forecast_error) for forecast_error in (False, True)]
+def recipe(training: list[fb.Scenario], days: list[fb.Scenario], seed: int) -> Recipe:
+    """Half of the environments have forecast error. `days` are for validation."""
+    parts = [secure_envs(training, _ENVS // 2, forecast_error) for forecast_error in (False, True)]
     scaling, table = survey(parts[1], seed), parts[1].table
     model = MaskablePPO(
         FactoredPolicy,
@@ -90,9 +89,8 @@ def recipe(suite: str, seed: int) -> Recipe:
     )
 
     def network() -> Network:
-        system, layers = table.system, model.policy.layers()
+        system, layers = with_shedding(table.system, "optimal"), model.policy.layers()
         scales = scaling.mean, scaling.spread
         return Network(system.name, system.content_hash, table.margin_sigmas, *scales, layers, system.ufls_eur_per_mw)
 
-    days = fb.load_suite(suite, "validation")
     return Recipe(model, network, SecureCommitments(gym.make("fcuc_bench/Commit-v0", scenario=days)), days)

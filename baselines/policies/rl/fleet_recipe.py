@@ -34,10 +34,9 @@ def learn(_: Observation, rewards: Floats, infos: list[dict[str, Any]]) -> Float
     return np.asarray(copies - copies.mean(axis=1, keepdims=True)).ravel()
 
 
-def recipe(suite: str, seed: int) -> Recipe:
-    parts = [
-        gym.make_vec(_ID, count, suite=suite, split="train", forecast_error=error) for error, count in _ENVS.items()
-    ]
+def recipe(training: list[fb.Scenario], days: list[fb.Scenario], seed: int) -> Recipe:
+    """`days` are for validation."""
+    parts = [gym.make_vec(_ID, count, scenario=training, forecast_error=error) for error, count in _ENVS.items()]
     model = MaskablePPO(
         ScoringPolicy,
         Sb3Envs(parts, see, learn, seed, COPIES),
@@ -48,5 +47,4 @@ def recipe(suite: str, seed: int) -> Recipe:
         device="cpu",
         **_SETTINGS,
     )
-    days = fb.load_suite(suite, "validation")
     return Recipe(model, lambda: FleetNetwork(MARGIN_SIGMAS, model.policy.layers()), gym.make(_ID, scenario=days), days)

@@ -12,7 +12,7 @@ from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools
 from fcuc_bench.system import System
-from fcuc_bench.system.variants import hashes_at_usual_prices, with_ufls_price
+from fcuc_bench.system.variants import hashes_at_usual_prices, with_shedding, with_ufls_price
 
 Weights = NDArray[np.float32]
 
@@ -43,9 +43,10 @@ class Network:
         return np.asarray(np.where(masks, self.logits(observations), -np.inf).argmax(axis=-1))
 
     def check_system(self, system: System) -> None:
-        """Another UFLS price changes neither what the network sees nor what it may do."""
+        """Another UFLS price or shedding rule changes neither what the network sees nor its list of actions."""
         at_own_price = with_ufls_price(
-            system, system.ufls_eur_per_mw if self.ufls_eur_per_mw is None else self.ufls_eur_per_mw
+            with_shedding(system, "optimal"),
+            system.ufls_eur_per_mw if self.ufls_eur_per_mw is None else self.ufls_eur_per_mw,
         )
         if self.system_hash not in hashes_at_usual_prices(at_own_price):
             raise InputError(

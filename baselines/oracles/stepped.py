@@ -1,0 +1,192 @@
+"""The oracle under the relays. The score has steps, so this finds the best known schedule and proves nothing of it.
+
+Candidate hours race under simulated annealing, and a MIP makes a day of them. A small fleet tries every commitment.
+Where the fleet is large, or ramps or batteries link the hours, rounds of the same search move on from a MIP's plan.
+"""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+
+from fcuc_bench.baselines.dispatch.annealing import Cooling
+from fcuc_bench.baselines.dispatch.local_search import typical_dispatches
+from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
+from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
+from fcuc_bench.baselines.oracles.bounds import SCOPE, is_small
+from fcuc_bench.baselines.oracles.candidates import battery_options_mw, linked_day, other_hours, own_hours
+from fcuc_bench.baselines.oracles.edges import on_an_edge
+from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, Heat
+from fcuc_bench.baselines.oracles.simulated import safe_estimator
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.router import explain_infeasible, route
+from fcuc_bench.baselines.search.commitments import Commitments, choose_commitments, relax
+from fcuc_bench.baselines.search.neighbourhood import neighbours
+from fcuc_bench.baselines.search.symmetry import ordered_classes
+from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget
+from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution
+from fcuc_bench.errors import counted
+from fcuc_bench.kernels.commitments import all_counts, first_in_order
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import hour_cost_eur, keep_ledger
+from fcuc_bench.support.arrays import Floats, Ints, widened
+
+BEST_KNOWN = "This is the best schedule known, and is not proven: under the relays the score has steps."
+_BOUND = f"{SCOPE} It is the least operation cost, and counts no shedding."
+_MOST_EFFORT = 10
+_FIRST_PER_HOUR = 150
+_ALL_HEATS = [
+    Heat(48, Cooling(30, 0.02)),
+    Heat(16, Cooling(120, 0.02)),
+    Heat(6, Cooling(300, 0.03)),
+    Heat(3, Cooling(500, 0.03)),
+    Heat(2, Cooling(500, 0.01)),
+]
+_NEAR_HEATS = [Heat(24, Cooling(12, 0.01)), Heat(10, Cooling(70, 0.01))]
+# For each round near the best schedule, the batteries' step.
+_ROUNDS = 0.5, 0.25, 0.5, 0.12, 0.25, 0.06
+_QUICK, _THOROUGH = Cooling(250, 0.01), Cooling(600, 0.005)
+# Relays cut far more than is needed, so the plans to start from are made at these multiples of the price.
+_GUIDE_PRICE_FACTORS = 3, 10
+_USUAL_RUN_H = 6
+_CLEARING_ROUNDS = 5
+
+
+def solve_stepped(scenario: Scenario, seed: int, budget: Budget) -> Solution:
+    system = scenario.system
+    floor = Problem(scenario, NO_RESERVE, schedules_storage=system.can_shift)
+    cheapest = route(floor, budget.share(0.1).at_least(2.0).no_tighter_than(1e-3))
+    if cheapest.best.schedule_mw is None:
+        why = explain_infeasible(floor, cheapest, budget) if cheapest.best.bound_eur == np.inf else ""
+        return cheapest.best.solution(message=why)
+    effort = float(np.clip(budget.limit_s / DEFAULT_TIME_LIMIT_S, 1, _MOST_EFFORT))
+    annealer = Annealer(scenario, np.random.default_rng(seed), effort)
+    best = _searched(annealer, _scored(scenario, cheapest.best.schedule_mw), budget.share(0.93))
+    best, edgy_hours = _cleared(annealer, best, budget.at_least(5.0))
+    assert best.schedule_mw is not None
+    weak = f" In {counted(edgy_hours, 'hour')} it lies on a relay's edge." * bool(edgy_hours)
+    best = best.merge(Incumbent(bound_eur=cheapest.best.bound_eur))
+    solution = best.solution(float(keep_ledger(scenario, best.schedule_mw).ufls_mw.sum()))
+    message = _BOUND if solution.status == "optimal" else f"{BEST_KNOWN} {_BOUND}"
+    return dataclasses.replace(solution, message=message + weak)
+
+
+def _scored(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
+    if schedule_mw is None:
+        return Incumbent()
+    schedule_mw = widened(schedule_mw, len(scenario.system.column_names)).round(DECIMALS)
+    ledger = keep_ledger(scenario, schedule_mw)
+    return Incumbent(schedule_mw, ledger.total_eur) if ledger.clean else Incumbent()
+
+
+def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
+    scenario, system = annealer.scenario, annealer.scenario.system
+    tries_all = is_small(scenario) and not system.ramps_can_bind
+    if tries_all and not system.can_shift:
+        best = best.merge(_among_all(annealer, best, _ALL_HEATS, budget.share(0.85)))
+        return _polished(annealer, best, _THOROUGH, budget)
+    for factor in _GUIDE_PRICE_FACTORS:
+        safe = priced_headroom(safe_estimator(system))
+        guide = Problem(scenario, safe, factor * system.ufls_eur_per_mw, system.can_shift)
+        plan_mw = route(guide, budget.share(0.1).no_tighter_than(3e-3)).best.schedule_mw
+        best = best.merge(_polished(annealer, _scored(scenario, plan_mw), _QUICK, budget.share(0.07)))
+    if tries_all:
+        best = best.merge(_among_all(annealer, best, _ALL_HEATS[:2], budget.share(0.3)))
+    for step in _ROUNDS:
+        if budget.left_s > 0.15 * budget.limit_s:
+            found = _scored(scenario, _nearby(annealer, best, step, budget.share(0.4)))
+            best = best.merge(_polished(annealer, found, _QUICK, budget.share(0.2)))
+    return _polished(annealer, best, _THOROUGH, budget)
+
+
+def _among_all(annealer: Annealer, best: Incumbent, heats: list[Heat], budget: Budget) -> Incumbent:
+    """Every commitment, with the batteries as in the best schedule."""
+    scenario, classes, guide_mw = annealer.scenario, ordered_classes(annealer.scenario), best.schedule_mw
+    assert guide_mw is not None
+    sets, system = first_in_order(classes, all_counts(classes)), scenario.system
+    hour, index = np.divmod(np.arange(scenario.hours * len(sets)), len(sets))
+    own = other_hours(scenario, guide_mw, hour, sets[index], guide_mw[hour, system.battery_columns])
+
+    def places(columns: Commitments) -> Ints:
+        """By regret, which counts the starts too."""
+        known, regret_eur = np.isfinite(columns.cost_eur), np.full(len(columns.hour), np.inf)
+        if not columns.unserved_hours(scenario.hours):
+            regret_eur[known] = relax(scenario, classes, columns[known], budget.share(0.03)).regret_eur
+        return columns.rank(regret_eur)
+
+    fuel_eur = hour_cost_eur(system, own.dispatch_mw[:, system.unit_columns], np.zeros((len(own.hour), 0)))
+    place = places(dataclasses.replace(own.commitments, cost_eur=fuel_eur))
+    order = np.argsort(place, kind="stable")
+    annealer.improve(own, order, Cooling(0, 0.0), budget.share(0.2))
+    _try_typical(annealer, own, order[place[order] < _FIRST_PER_HOUR * annealer.effort], budget.share(0.2))
+    annealer.race(own, heats, lambda raced: places(raced.commitments), budget.share(0.95))
+    own = own.take(np.flatnonzero(np.isfinite(own.cost_eur)))
+    picked = choose_commitments(scenario, classes, own.commitments, budget.at_least(2.0)).picked
+    return Incumbent() if picked is None else _scored(scenario, own.dispatch_mw[picked])
+
+
+def _try_typical(annealer: Annealer, own: Candidates, rows: Ints, budget: Budget) -> None:
+    system = annealer.scenario.system
+    starts_mw = typical_dispatches(system, own.boxes.take(rows), own.dispatch_mw[rows, system.unit_columns])
+    for kind in (3, 0, 4):
+        annealer.improve(own, rows, Cooling(0, 0.0), budget, starts_mw[:, kind])
+
+
+def _nearby(annealer: Annealer, best: Incumbent, step: float, budget: Budget) -> Floats | None:
+    """Each hour may switch a unit or swap two, and move a battery by a step."""
+    scenario, system, guide_mw = annealer.scenario, annealer.scenario.system, best.schedule_mw
+    assert guide_mw is not None
+    ran, options_mw = guide_mw[:, system.unit_columns] > 0, battery_options_mw(scenario, guide_mw, step)
+    sets = [neighbours(ran, t) for t in range(scenario.hours)]
+    hour, online = np.arange(scenario.hours).repeat(list(map(len, sets))), np.vstack(sets)
+    row, option = np.indices((len(hour), options_mw.shape[1])).reshape(2, -1)
+    own = other_hours(scenario, guide_mw, hour[row], online[row], options_mw[hour[row], option])
+    places = partial(_places_near, scenario, guide_mw)
+    fuel_eur = hour_cost_eur(system, own.dispatch_mw[:, system.unit_columns], np.zeros((len(own.hour), 0)))
+    place = places(dataclasses.replace(own, cost_eur=fuel_eur))
+    order = np.argsort(place, kind="stable")[: np.count_nonzero(place < _FIRST_PER_HOUR * annealer.effort / 2)]
+    annealer.improve(own, order, Cooling(0, 0.0), budget.share(0.2), guide_mw[own.hour[order], system.unit_columns])
+    annealer.race(own, _NEAR_HEATS, places, budget.share(0.6))
+    kept = (places(own) < _NEAR_HEATS[0].kept) & np.isfinite(own.cost_eur)
+    return linked_day(scenario, own.take(np.flatnonzero(kept)), budget.at_least(1.0))
+
+
+def _places_near(scenario: Scenario, guide_mw: Floats, own: Candidates) -> Ints:
+    """The guide's own commitment comes first. Others pay a part of the starts that they need, and for stored energy."""
+    system, columns = scenario.system, own.commitments
+    ran = guide_mw[:, system.unit_columns] > 0
+    warm = ran | np.vstack([scenario.initial_hours > 0, ran[:-1]]) | np.vstack([ran[1:], ran[-1]])
+    start_eur = (columns.online & ~warm[own.hour]) @ [unit.start_eur[-1] for unit in system.units] / _USUAL_RUN_H
+    usual_eur_per_mwh = np.median([unit.block_eur_per_mwh[-1] for unit in system.units])
+    units_need_mw = own.boxes.least_mw.clip(own.boxes.low_mw.sum(axis=1).min(initial=0.0))
+    promise_eur = own.cost_eur + start_eur - usual_eur_per_mwh * units_need_mw
+    return columns.rank(np.where((columns.online == ran[own.hour]).all(axis=1), -np.inf, promise_eur))
+
+
+def _polished(annealer: Annealer, best: Incumbent, cooling: Cooling, budget: Budget) -> Incumbent:
+    """Every other hour moves at once, so that ramps hold."""
+    if best.schedule_mw is None:
+        return best
+    scenario, schedule_mw = annealer.scenario, best.schedule_mw.copy()
+    for first, share in ((0, 0.5), (1, 1.0)):
+        own = own_hours(scenario, schedule_mw, np.arange(first, scenario.hours, 2))
+        annealer.improve(own, np.arange(len(own.hour)), cooling, budget.share(share))
+        schedule_mw[own.hour] = own.dispatch_mw
+    return best.merge(_scored(scenario, schedule_mw))
+
+
+def _cleared(annealer: Annealer, best: Incumbent, budget: Budget) -> tuple[Incumbent, int]:
+    """Move the hours that lie on a relay's edge ever further from it. Also returns how many still do."""
+    scenario, cooling = annealer.scenario, Cooling(150, 0.0)
+    assert best.schedule_mw is not None
+    schedule_mw = best.schedule_mw.copy()
+    edgy = on_an_edge(scenario, schedule_mw, np.ones(scenario.hours, np.bool_))
+    for _ in range(_CLEARING_ROUNDS):
+        for t in np.flatnonzero(edgy):
+            own = own_hours(scenario, schedule_mw, np.array([t]))
+            annealer.improve(own, np.arange(1), cooling, budget)
+            schedule_mw[t] = own.dispatch_mw[0].round(DECIMALS)
+        edgy, cooling = on_an_edge(scenario, schedule_mw, edgy), cooling._replace(clearance=2 * cooling.clearance)
+    cleared = _scored(scenario, schedule_mw)
+    assert cleared.schedule_mw is not None
+    return cleared, int(edgy.sum())

@@ -1,0 +1,20 @@
+"""Plain loops over vectors. Numba's own forms of these are slow to compile, and to run."""
+
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.jit import kernel
+
+
+@kernel
+def dot(a: Floats, b: Floats) -> float:
+    """Over the length of the first."""
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+@kernel
+def copy_into(source: Floats, target: Floats) -> None:
+    """As many as the target holds."""
+    for k in range(len(target)):
+        target[k] = source[k]
