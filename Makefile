@@ -7,7 +7,8 @@ PYTEST = -m pytest -n 2 --dist worksteal
 .PHONY: run check test test-slow lint docs leaderboards speed egret mutate test-lowest test-wheel
 
 run: $(VENV)/core
-	$(BIN)/fcuc bench --track trade-off --jobs 2
+	$(BIN)/fcuc bench --track trade-off --shedding both --jobs 2
+	$(BIN)/fcuc report fcuc-results --scenario la-palma/day-200
 
 # Lint, types and a core of tests, in about a minute once the kernels are compiled.
 CORE = layout hashes scoring frequency unit_rules plug_ins docs
@@ -35,6 +36,7 @@ docs: $(VENV)/extras-docs
 
 leaderboards: $(VENV)/core
 	$(BIN)/python tools/make_leaderboards.py
+	$(BIN)/python tools/relay_assumptions.py
 
 speed: $(VENV)/core
 	$(PIP) rl4uc==0.1.2

@@ -93,6 +93,9 @@ METHODS = {
     "preventive-cone": _mip(
         "preventive_cone", "Badesa and others' limit on the nadir with several speeds of response", "drop_hz"
     ).moving_batteries(),
+    "relay-steps": _mip(
+        "relay_steps", "Prices a fitted model of the steps in which the relays shed"
+    ).moving_batteries(),
     "learned": _mip(
         "learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure", margin=False
     ),

@@ -66,6 +66,9 @@ class Events:
         """By hour and event, from the units' outputs by hour."""
         return np.asarray(units_mw @ self.trips.T + np.multiply.outer(demand_mw, self.infeed_share))
 
+    def most_loss_mw(self, system: "System") -> Floats:
+        return self.loss_mw(system.p_max_mw, np.array(system.scale_mw))
+
     def eur_per_mw_h(self, ufls_eur_per_mw: float) -> Floats:
         """What one MW of UFLS after each event is expected to cost in an hour."""
         return ufls_eur_per_mw * self.outages_per_year / HOURS_PER_YEAR

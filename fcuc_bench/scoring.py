@@ -163,10 +163,14 @@ def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     return levels_mwh
 
 
+def hours_of(scenario: Scenario, schedule_mw: Floats) -> tuple[Floats, Floats, Floats]:
+    """A schedule as a shedding rule takes it."""
+    return as_hours(scenario.system, schedule_mw, scenario.demand_mw, levels_of(scenario, schedule_mw)[:-1])
+
+
 def least_ufls_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Optimal UFLS by hour and event, whatever rule the score charges for."""
-    levels_mwh = levels_of(scenario, schedule_mw)[:-1]
-    return optimal_mw(scenario.system, *as_hours(scenario.system, schedule_mw, scenario.demand_mw, levels_mwh))
+    return optimal_mw(scenario.system, *hours_of(scenario, schedule_mw))
 
 
 def rooms_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
@@ -222,7 +226,7 @@ def score(
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
     ledger = keep_ledger(scenario, schedule_mw)
     levels_mwh = levels_of(scenario, schedule_mw)
-    hours = as_hours(system, schedule_mw, scenario.demand_mw, levels_mwh[:-1])
+    hours = hours_of(scenario, schedule_mw)
     forced_mw, relays = unavoidable_mw(system, *hours), whole_events(system, *hours)
     lowest_hz, highest_hz = extremes_hz(system, hours, relays)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()

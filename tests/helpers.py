@@ -47,6 +47,15 @@ def with_units(system, **changes):
     return dataclasses.replace(system, units=[dataclasses.replace(u, **changes) for u in system.units])
 
 
+def with_relays(system):
+    stages = (49.0, 10, 0.2), (48.6, 15, 0.4), (48.0, 25, 0.3)
+    relays = [
+        fb.Relay(block=f"B{k}", demand_pct=pct, frequency_hz=hz, delay_s=delay_s, breaker_s=0.1)
+        for k, (hz, pct, delay_s) in enumerate(stages)
+    ]
+    return dataclasses.replace(system, relays=relays)
+
+
 def day_of(system, demand_mw, wind_mw=None, **options):
     return fb.Scenario("test/day", system, demand_mw, wind_mw, **options)
 

@@ -330,6 +330,7 @@ def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(meth
                 "corrective-tree": "La Palma alone",
                 "ppo": "trained for",
                 "learned": "needs a model",
+                "relay-steps": "has none",
                 "tobit-literal": "only a line",
             }
             refuses_stores = day.system.stores and METHODS[method].stores == "refused"

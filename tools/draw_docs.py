@@ -5,43 +5,25 @@ import re
 import tomllib
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import fcuc_bench as fb
 from fcuc_bench import plots
+from fcuc_bench.report.event_figure import event_figure
 from fcuc_bench.support.files import write_atomically
 
 ROOT = Path(__file__).resolve().parents[1]
 _DISPATCH_MW, _LOST = [0, 2.35, 2.35, 0, 3.3, 4.0, 8.2, 6.63, 0, 0, 0], "G7"
+_DEMAND_MW = 32.0
 
 
 def problem() -> Figure:
     system = fb.load_system("la-palma")
-    limits, lost = system.limits, system.unit_names.index(_LOST)
-    shed_mw = float(fb.optimal_ufls(system, _DISPATCH_MW)[lost])
-    spare_mw = sum(
-        unit.p_max_mw - mw for unit, mw in zip(system.units, _DISPATCH_MW, strict=True) if mw and unit.name != _LOST
-    )
-    figure = plots.new_figure(7.2, 2.7)
-    axes = figure.subplots()
-    for mw, label, colour in (
-        (shed_mw, f"{shed_mw:.1f} MW of load is shed: just enough", plots.BLUE),
-        (0.0, "None is shed: too low for too long", plots.VERMILION),
-    ):
-        trace = fb.simulate_outage(system, _DISPATCH_MW, _LOST, relays=False, shed_mw=mw, duration_s=14)
-        axes.plot([-1, *trace.time_s], [system.nominal_hz, *trace.frequency_hz], color=colour, label=label)
-    for hz, text in (
-        (limits.sustained_hz, f"At most {limits.sustained_s:g} s below this"),
-        (limits.lowest_hz, "Never below this"),
-    ):
-        axes.axhline(hz, color="grey", linestyle=":", linewidth=1)
-        axes.annotate(text, (14, hz), (0, -10), textcoords="offset points", ha="right", color="dimgrey")
-    axes.set(xlabel="Seconds after the failure", ylabel="Frequency (Hz)", xlim=(-1, 14), ylim=(46.4, 50.5))
-    axes.set_title(
-        f"La Palma loses a generator of {_DISPATCH_MW[lost]} MW, with {spare_mw:.0f} MW to spare on the others"
-    )
-    axes.legend(loc="upper center", ncols=2, borderaxespad=0)
-    return figure
+    day, lost = fb.Scenario("README", system, [_DEMAND_MW]), system.unit_names.index(_LOST)
+    spare_mw = (system.p_max_mw - _DISPATCH_MW) @ [mw > 0 and i != lost for i, mw in enumerate(_DISPATCH_MW)]
+    title = f"La Palma loses a generator of {_DISPATCH_MW[lost]} MW, with {spare_mw:.0f} MW to spare on the others"
+    return event_figure(day, np.array([_DISPATCH_MW]), 0, lost, title)
 
 
 def layers() -> Figure:

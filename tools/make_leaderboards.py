@@ -21,7 +21,7 @@ from fcuc_bench.tables.markup import markdown_table, markdown_text
 RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
 _ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW"]
-# These boards rank by optimal UFLS, on which the relays have no bearing.
+# These have no bearing on a board that ranks by optimal UFLS.
 _OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
 _SIMPLE = "ppo-fleet greedy priority-list random"
 _STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
@@ -31,6 +31,7 @@ _POLICIES = f"stochastic mpc {_SIMPLE}"
 _PLANS = "stochastic oracle tobit-headroom ppo-fleet"
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo", {}),
+    "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo relay-steps", {"time_limit": 10}),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
     "la-palma.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "el-hierro.trade-off": (_SMALL, {}),
@@ -40,6 +41,10 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-gomera.hourly": (_POLICIES, {}),
     "la-gomera.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
+    f"{LARGE}.day-ahead.relays": (
+        f"oracle commit-oracle relay-steps no-reserve standard tobit tobit-headroom {_SIMPLE}",
+        {"time_limit": 10},
+    ),
     f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     f"{LARGE}.two-stage": (f"{_PLANS} standard", {"time_limit": 4}),
     "la-palma-ultracap.trade-off": (_STORES, {}),
@@ -60,7 +65,9 @@ def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFram
     if path.exists():
         stored = pd.read_csv(path, dtype=str, keep_default_na=False)
         parts.append(stored[stored["Method"].isin(kept_methods)])
-    rows = pd.concat(parts, ignore_index=True).drop(columns=_OF_RELAYS)
+    rows = pd.concat(parts, ignore_index=True)
+    rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
+    rows = rows.fillna({"No inertia h": "0"})
     figures = rows[["Gap %", "Score EUR"]].replace(",", "", regex=True).astype(float)
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
 
@@ -77,10 +84,14 @@ def publish(name: str, made: list[Board], kept_methods: set[str]) -> None:
     write_atomically(path, rows.to_csv(index=False, lineterminator="\n"))
     made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
     print(tables := "".join(markdown(rows, board) for board in made), flush=True)
-    opening = f"<!-- {name} -->\n"
+    put_in_page(name, f"{tables}[More columns](tables/{name}.csv)\n\n")
+
+
+def put_in_page(mark: str, text: str) -> None:
+    opening = f"<!-- {mark} -->\n"
     (page,) = (page for page in RESULTS.glob("*.md") if opening in page.read_text(encoding="utf-8"))
     before, after = re.split(f"{re.escape(opening)}.*?<!-- end -->", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    write_atomically(page, f"{before}{opening}\n{tables}[More columns](tables/{name}.csv)\n\n<!-- end -->{after}")
+    write_atomically(page, f"{before}{opening}\n{text}<!-- end -->{after}")
 
 
 def main() -> None:
@@ -91,8 +102,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     for name in args.boards:
-        (listed, options), (suite, track) = BOARDS[name], name.split(".")
+        (listed, options), (suite, track, *rule) = BOARDS[name], name.split(".")
         if methods := [own for own in listed.split() if not args.methods or own in args.methods.split(",")]:
+            options = options | {"shedding": rule[0] if rule else None}
             run = fb.bench(methods, suite, track=track, out=args.out / name, jobs=args.jobs, **options)
             publish(name, boards(run.leaderboard), set(listed.split()) - set(methods))
 

@@ -1,6 +1,6 @@
 """Make the shipped models, and print each estimator's accuracy.
 
-python tools/ship_models.py [refit] [certified] [headroom] [--systems NAME ...]
+python tools/ship_models.py [refit] [certified] [headroom] [relay-steps] [--systems NAME ...]
 """
 
 import argparse
@@ -8,6 +8,9 @@ import argparse
 import numpy as np
 
 import fcuc_bench as fb
+from fcuc_bench.baselines.formulations.relay_steps.stored import steps_file, training_days, write_steps
+from fcuc_bench.baselines.formulations.relay_steps.training import train_steps
+from fcuc_bench.baselines.oracles.references import SHIPPED as STEPS
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
@@ -15,16 +18,21 @@ from fcuc_bench.estimation.library import ESTIMATORS, SHIPPED, fit_model, model_
 from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.tables.markup import markdown_table
 
+_WITH_STEPS = "la-palma", "lanzarote-fuerteventura"
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=ESTIMATORS[1:])
+    parser.add_argument("models", nargs="*", default=(*ESTIMATORS[1:], "relay-steps"))
     parser.add_argument("--systems", nargs="+", default=list(BUILT_IN))
     names, rows = (args := parser.parse_args()).models, []
     used = {model_file(fb.load_system(own), name) for own in list(BUILT_IN) for name in ESTIMATORS}
     for stale in (path for path in SHIPPED.glob("*.json") if path.name not in used):
         stale.unlink()
     for system in map(fb.load_system, args.systems):
+        if "relay-steps" in names and system.name in _WITH_STEPS:
+            days, note = training_days(system)
+            write_steps(STEPS / steps_file(days), train_steps(days[0].system, days, note), system)
         references = (stored_reference(day) for day in fb.load_suite(system.name, "test"))
         schedules = [found.schedule for found in references if found and found.schedule is not None]
         for name in ESTIMATORS[not system.published_tobit :]:

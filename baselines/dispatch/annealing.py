@@ -31,12 +31,12 @@ _DRAWS_A_TRIAL = 20
 class Cooling(NamedTuple):
     """So many simulated `trials`, from a heat that is this share of the cost of shedding all demand once.
 
-    The loss is varied by `clearance` times the largest output.
+    Each loss is varied by the share `clearance`.
     """
 
     trials: int
     heat: float
-    clearance: float = 0.001
+    clearance: float = 0.0015
 
 
 class _Hour(NamedTuple):
@@ -124,11 +124,11 @@ def _cool(
 def _ufls_eur(hour: _Hour, dispatch_mw: Floats, record_eur: float, shed_mw: Floats) -> float:
     """The smaller loss is simulated only if the cost would be a record."""
     units, grid, demand_mw, level_mwh, clearance = hour
-    prices, clear_mw = grid[0].event_eur_per_mw_h, clearance * (1 + np.abs(dispatch_mw).max())
-    customers_lost(units, grid, dispatch_mw, level_mwh, demand_mw, clear_mw, shed_mw)
+    prices = grid[0].event_eur_per_mw_h
+    customers_lost(units, grid, dispatch_mw, level_mwh, demand_mw, 1 + clearance, shed_mw)
     cost_eur = dot(shed_mw, prices)
     if cost_eur < record_eur:
         other_mw = np.empty(len(shed_mw))
-        customers_lost(units, grid, dispatch_mw, level_mwh, demand_mw, -clear_mw, other_mw)
+        customers_lost(units, grid, dispatch_mw, level_mwh, demand_mw, 1 - clearance, other_mw)
         cost_eur = dot(np.maximum(shed_mw, other_mw) + np.abs(shed_mw - other_mw), prices)
     return cost_eur

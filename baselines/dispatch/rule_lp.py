@@ -10,7 +10,7 @@ import numpy as np
 
 from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.dispatch.milp import Milp
-from fcuc_bench.baselines.dispatch.ranges import BatteryRanges
+from fcuc_bench.baselines.dispatch.ranges import BatteryRanges, Boxes
 from fcuc_bench.baselines.dispatch.tiny_programs import FAILED, INFEASIBLE, Options, Solved, solve_programs
 from fcuc_bench.baselines.problem import (
     RULE_TOLERANCE_MW,
@@ -100,6 +100,12 @@ class RuleLp:
         cost_eur = np.where(sound, solved.cost_eur, _HOPELESS_EUR * (solved.status == INFEASIBLE))
         per_generation, per_room = solved.per_generation * sound, solved.per_room * sound
         return DispatchResult(cost_eur, per_generation, per_room, solved.dispatch_mw, solved.ufls_mw)
+
+
+def dispatch_by_rule(problem: Problem, hour: Ints, boxes: Boxes, room_mw: Floats) -> Floats:
+    """The units' best outputs within these boxes, or 0 where the kernel finds none."""
+    totals_mw, options = np.column_stack([boxes.least_mw, boxes.most_mw]), Options(nodes=_MOST_NODES)
+    return _solve(problem, hour, boxes.low_mw, boxes.high_mw, totals_mw, room_mw, options).dispatch_mw
 
 
 def _usual_start_eur(problem: Problem) -> float:

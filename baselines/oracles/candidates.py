@@ -5,19 +5,32 @@ import numpy as np
 from fcuc_bench.baselines.constraints.day import add_dispatch
 from fcuc_bench.baselines.dispatch.curves import no_curves
 from fcuc_bench.baselines.dispatch.ranges import SLACK_MW, Boxes, boxes_between, fill, sound_ranges
+from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
 from fcuc_bench.baselines.milp.backend import optimise
 from fcuc_bench.baselines.oracles.racing import Candidates
+from fcuc_bench.baselines.oracles.simulated import safe_estimator
+from fcuc_bench.baselines.problem import Problem
+from fcuc_bench.baselines.router import route
 from fcuc_bench.baselines.search.commitments import choice_model
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.devices.store import battery_range_mw, level_after_mwh, output_between_mw
+from fcuc_bench.frequency import battery_room_mw
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import levels_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
 
 # What it is guessed to cost, in units of the dearest fuel, to move a MW off a candidate's dispatch.
 _UNIT_DETOUR, _BATTERY_DETOUR = 0.15, 1.0
 _GAP = 2e-4
+
+
+def headroom_plan(scenario: Scenario, price_factor: float, budget: Budget) -> Floats | None:
+    """That of `tobit-headroom`, at a multiple of the price."""
+    system = scenario.system
+    safe, price = priced_headroom(safe_estimator(system)), price_factor * system.ufls_eur_per_mw
+    plan_mw = route(Problem(scenario, safe, price, system.can_shift), budget).best.schedule_mw
+    return None if plan_mw is None else widened(plan_mw, len(system.column_names))
 
 
 def own_hours(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Candidates:
@@ -84,5 +97,10 @@ def linked_day(scenario: Scenario, own: Candidates, budget: Budget) -> Floats | 
             above_mw, below_mw = (model.variables(name, np.inf, output_mw.shape) for name in ("above", "below"))
             model.add("detour", output_mw == chosen.value(own.dispatch_mw[:, columns]) + above_mw - below_mw)
             model.pay(detour * dearest_eur * (above_mw + below_mw))
+    if system.can_shift:
+        lacking_mw = model.variables("lacking", np.inf, fleet.batteries.room_mw.shape)
+        counted_mw = battery_room_mw(system, own.dispatch_mw, own.level_mwh)
+        model.add("room_counted_on", fleet.batteries.room_mw + lacking_mw >= chosen.value(counted_mw))
+        model.pay(_BATTERY_DETOUR * dearest_eur * lacking_mw)
     result = optimise(model, budget.no_tighter_than(_GAP))
     return None if result.values is None else fleet.schedule_mw(result.values)

@@ -31,16 +31,25 @@ class Candidates:
         parts = self.level_mwh[rows], self.dispatch_mw[rows], self.cost_eur[rows]
         return Candidates(self.hour[rows], self.boxes.take(rows), *parts)
 
+    def joined(self, other: "Candidates") -> "Candidates":
+        boxes = Boxes._make(map(np.concatenate, zip(self.boxes, other.boxes, strict=True)))
+        hour, level_mwh, dispatch_mw, cost_eur = (
+            np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("hour", "level_mwh", "dispatch_mw", "cost_eur")
+        )
+        return Candidates(hour, boxes, level_mwh, dispatch_mw, cost_eur).take(np.argsort(hour, kind="stable"))
+
     @property
     def commitments(self) -> Commitments:
         return Commitments(self.hour, self.boxes.high_mw > 0, self.cost_eur)
 
 
 class Heat(NamedTuple):
-    """One round of the race, for so many of each hour's candidates."""
+    """A round of the race, for so many candidates an hour. If it `borrows`, they first try other hours' dispatches."""
 
     kept: int
     cooling: Cooling
+    borrows: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +85,8 @@ class Annealer:
             place = places(own)
             rows = np.argsort(place, kind="stable")[: np.count_nonzero(place < heat.kept)]
             share = budget.share(min(1.3 / (len(heats) - done), 1.0))
-            self._borrow(own, rows, share)
+            if heat.borrows:
+                self._borrow(own, rows, share)
             self.improve(own, rows, heat.cooling, share)
 
     def _borrow(self, own: Candidates, rows: Ints, budget: Budget) -> None:

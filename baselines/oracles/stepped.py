@@ -5,51 +5,60 @@ Where the fleet is large, or ramps or batteries link the hours, rounds of the sa
 """
 
 import dataclasses
-from functools import partial
+from collections.abc import Iterator
+from functools import partial, reduce
 
 import numpy as np
 
 from fcuc_bench.baselines.dispatch.annealing import Cooling
 from fcuc_bench.baselines.dispatch.local_search import typical_dispatches
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
-from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
+from fcuc_bench.baselines.formulations.relay_steps.stored import load_steps
 from fcuc_bench.baselines.oracles.bounds import SCOPE, is_small
-from fcuc_bench.baselines.oracles.candidates import battery_options_mw, linked_day, other_hours, own_hours
+from fcuc_bench.baselines.oracles.candidates import (
+    battery_options_mw,
+    headroom_plan,
+    linked_day,
+    other_hours,
+    own_hours,
+)
 from fcuc_bench.baselines.oracles.edges import on_an_edge
 from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, Heat
-from fcuc_bench.baselines.oracles.simulated import safe_estimator
 from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.router import explain_infeasible, route
 from fcuc_bench.baselines.search.commitments import Commitments, choose_commitments, relax
 from fcuc_bench.baselines.search.neighbourhood import neighbours
 from fcuc_bench.baselines.search.symmetry import ordered_classes
-from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget
+from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution
 from fcuc_bench.errors import counted
 from fcuc_bench.kernels.commitments import all_counts, first_in_order
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import hour_cost_eur, keep_ledger
 from fcuc_bench.support.arrays import Floats, Ints, widened
+from fcuc_bench.support.clock import untimed
 
 BEST_KNOWN = "This is the best schedule known, and is not proven: under the relays the score has steps."
 _BOUND = f"{SCOPE} It is the least operation cost, and counts no shedding."
 _MOST_EFFORT = 10
 _FIRST_PER_HOUR = 150
 _ALL_HEATS = [
-    Heat(48, Cooling(30, 0.02)),
-    Heat(16, Cooling(120, 0.02)),
-    Heat(6, Cooling(300, 0.03)),
-    Heat(3, Cooling(500, 0.03)),
-    Heat(2, Cooling(500, 0.01)),
+    Heat(64, Cooling(50, 0.02)),
+    Heat(24, Cooling(150, 0.02), borrows=True),
+    Heat(10, Cooling(300, 0.03), borrows=True),
+    Heat(5, Cooling(500, 0.03), borrows=True),
+    Heat(3, Cooling(700, 0.03), borrows=True),
+    Heat(2, Cooling(500, 0.01), borrows=True),
 ]
-_NEAR_HEATS = [Heat(24, Cooling(12, 0.01)), Heat(10, Cooling(70, 0.01))]
+_NEAR_HEATS = [Heat(20, Cooling(10, 0.01), borrows=True), Heat(8, Cooling(60, 0.01), borrows=True)]
 # For each round near the best schedule, the batteries' step.
-_ROUNDS = 0.5, 0.25, 0.5, 0.12, 0.25, 0.06
+_BATTERY_STEPS = 0.5, 0.25, 0.5, 0.12, 0.25, 0.06, 0.12, 0.03
+_ROUNDS_KEPT = 4
 _QUICK, _THOROUGH = Cooling(250, 0.01), Cooling(600, 0.005)
 # Relays cut far more than is needed, so the plans to start from are made at these multiples of the price.
 _GUIDE_PRICE_FACTORS = 3, 10
-_USUAL_RUN_H = 6
-_CLEARING_ROUNDS = 5
+_START_SHARES = 0.05, 0.25
+_CLEARANCES = 0.0008, 0.0015, 0.003, 0.006, 0.012, 0.025
 
 
 def solve_stepped(scenario: Scenario, seed: int, budget: Budget) -> Solution:
@@ -85,18 +94,31 @@ def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
     if tries_all and not system.can_shift:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS, budget.share(0.85)))
         return _polished(annealer, best, _THOROUGH, budget)
-    for factor in _GUIDE_PRICE_FACTORS:
-        safe = priced_headroom(safe_estimator(system))
-        guide = Problem(scenario, safe, factor * system.ufls_eur_per_mw, system.can_shift)
-        plan_mw = route(guide, budget.share(0.1).no_tighter_than(3e-3)).best.schedule_mw
+    for plan_mw in _first_plans(scenario, budget):
         best = best.merge(_polished(annealer, _scored(scenario, plan_mw), _QUICK, budget.share(0.07)))
     if tries_all:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS[:2], budget.share(0.3)))
-    for step in _ROUNDS:
-        if budget.left_s > 0.15 * budget.limit_s:
-            found = _scored(scenario, _nearby(annealer, best, step, budget.share(0.4)))
+    tried: list[Candidates] = []
+    for step in _BATTERY_STEPS:
+        if budget.left_s > 0.1 * budget.limit_s:
+            tried = [*tried[1 - _ROUNDS_KEPT :], _nearby(annealer, best, step, budget.share(0.25))]
+            found = _scored(
+                scenario, linked_day(scenario, reduce(Candidates.joined, tried), budget.share(0.2).at_least(1.0))
+            )
             best = best.merge(_polished(annealer, found, _QUICK, budget.share(0.2)))
     return _polished(annealer, best, _THOROUGH, budget)
+
+
+def _first_plans(scenario: Scenario, budget: Budget) -> Iterator[Floats | None]:
+    """A large fleet's search stays near its start, so that is planned with a model of the relays."""
+    if is_small(scenario) or not scenario.system.relays:
+        for factor in _GUIDE_PRICE_FACTORS:
+            yield headroom_plan(scenario, factor, budget.share(0.1).no_tighter_than(3e-3))
+        return
+    with untimed():
+        smoothed = load_steps(scenario.system).smoothed.formulation(scenario, Settings())
+    guide = Problem(scenario, smoothed, schedules_storage=scenario.system.can_shift)
+    yield route(guide, budget.share(0.45).no_tighter_than(1e-3)).best.schedule_mw
 
 
 def _among_all(annealer: Annealer, best: Incumbent, heats: list[Heat], budget: Budget) -> Incumbent:
@@ -132,7 +154,7 @@ def _try_typical(annealer: Annealer, own: Candidates, rows: Ints, budget: Budget
         annealer.improve(own, rows, Cooling(0, 0.0), budget, starts_mw[:, kind])
 
 
-def _nearby(annealer: Annealer, best: Incumbent, step: float, budget: Budget) -> Floats | None:
+def _nearby(annealer: Annealer, best: Incumbent, step: float, budget: Budget) -> Candidates:
     """Each hour may switch a unit or swap two, and move a battery by a step."""
     scenario, system, guide_mw = annealer.scenario, annealer.scenario.system, best.schedule_mw
     assert guide_mw is not None
@@ -141,25 +163,26 @@ def _nearby(annealer: Annealer, best: Incumbent, step: float, budget: Budget) ->
     hour, online = np.arange(scenario.hours).repeat(list(map(len, sets))), np.vstack(sets)
     row, option = np.indices((len(hour), options_mw.shape[1])).reshape(2, -1)
     own = other_hours(scenario, guide_mw, hour[row], online[row], options_mw[hour[row], option])
-    places = partial(_places_near, scenario, guide_mw)
+    # Each round favours other units, and does so in all hours alike, so that whole runs can move.
+    start_eur = annealer.rng.uniform(*_START_SHARES, len(system.units)) * [unit.start_eur[-1] for unit in system.units]
+    places = partial(_places_near, scenario, guide_mw, start_eur)
     fuel_eur = hour_cost_eur(system, own.dispatch_mw[:, system.unit_columns], np.zeros((len(own.hour), 0)))
     place = places(dataclasses.replace(own, cost_eur=fuel_eur))
     order = np.argsort(place, kind="stable")[: np.count_nonzero(place < _FIRST_PER_HOUR * annealer.effort / 2)]
     annealer.improve(own, order, Cooling(0, 0.0), budget.share(0.2), guide_mw[own.hour[order], system.unit_columns])
-    annealer.race(own, _NEAR_HEATS, places, budget.share(0.6))
+    annealer.race(own, _NEAR_HEATS, places, budget)
     kept = (places(own) < _NEAR_HEATS[0].kept) & np.isfinite(own.cost_eur)
-    return linked_day(scenario, own.take(np.flatnonzero(kept)), budget.at_least(1.0))
+    return own.take(np.flatnonzero(kept))
 
 
-def _places_near(scenario: Scenario, guide_mw: Floats, own: Candidates) -> Ints:
-    """The guide's own commitment comes first. Others pay a part of the starts that they need, and for stored energy."""
+def _places_near(scenario: Scenario, guide_mw: Floats, start_eur: Floats, own: Candidates) -> Ints:
+    """The guide's own commitment comes first. Others pay for the starts that they need, and for stored energy."""
     system, columns = scenario.system, own.commitments
     ran = guide_mw[:, system.unit_columns] > 0
     warm = ran | np.vstack([scenario.initial_hours > 0, ran[:-1]]) | np.vstack([ran[1:], ran[-1]])
-    start_eur = (columns.online & ~warm[own.hour]) @ [unit.start_eur[-1] for unit in system.units] / _USUAL_RUN_H
     usual_eur_per_mwh = np.median([unit.block_eur_per_mwh[-1] for unit in system.units])
-    units_need_mw = own.boxes.least_mw.clip(own.boxes.low_mw.sum(axis=1).min(initial=0.0))
-    promise_eur = own.cost_eur + start_eur - usual_eur_per_mwh * units_need_mw
+    given_mw = own.dispatch_mw[:, system.battery_columns].sum(axis=1)
+    promise_eur = own.cost_eur + (columns.online & ~warm[own.hour]) @ start_eur + usual_eur_per_mwh * given_mw
     return columns.rank(np.where((columns.online == ran[own.hour]).all(axis=1), -np.inf, promise_eur))
 
 
@@ -176,17 +199,20 @@ def _polished(annealer: Annealer, best: Incumbent, cooling: Cooling, budget: Bud
 
 
 def _cleared(annealer: Annealer, best: Incumbent, budget: Budget) -> tuple[Incumbent, int]:
-    """Move the hours that lie on a relay's edge ever further from it. Also returns how many still do."""
-    scenario, cooling = annealer.scenario, Cooling(150, 0.0)
+    """Bring each hour as near to the relays' edges as is safe. Also returns how many could not be cleared of them."""
+    scenario, edgy_hours = annealer.scenario, 0
     assert best.schedule_mw is not None
     schedule_mw = best.schedule_mw.copy()
-    edgy = on_an_edge(scenario, schedule_mw, np.ones(scenario.hours, np.bool_))
-    for _ in range(_CLEARING_ROUNDS):
-        for t in np.flatnonzero(edgy):
+    for t in range(scenario.hours):
+        trial_mw = schedule_mw.copy()
+        for clearance in _CLEARANCES:
             own = own_hours(scenario, schedule_mw, np.array([t]))
-            annealer.improve(own, np.arange(1), cooling, budget)
-            schedule_mw[t] = own.dispatch_mw[0].round(DECIMALS)
-        edgy, cooling = on_an_edge(scenario, schedule_mw, edgy), cooling._replace(clearance=2 * cooling.clearance)
+            annealer.improve(own, np.arange(1), Cooling(80, 0.0, clearance), budget)
+            trial_mw[t] = own.dispatch_mw[0].round(DECIMALS)
+            if not on_an_edge(scenario, trial_mw, t):
+                schedule_mw = trial_mw
+                break
+        else:
+            edgy_hours += 1
     cleared = _scored(scenario, schedule_mw)
-    assert cleared.schedule_mw is not None
-    return cleared, int(edgy.sum())
+    return (best if cleared.schedule_mw is None else cleared), edgy_hours

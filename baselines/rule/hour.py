@@ -50,6 +50,12 @@ class HourEvents:
         return (self._hour.output_mw[..., None, :] * self._events.trips).sum(-1).compressed() + as_expr(of_demand_mw)
 
     @cached_property
+    def happens(self) -> Expr:
+        """1 for a unit's outage if it runs, and for any other event."""
+        on = self._hour.on
+        return concatenate([on, np.ones((*on.shape[:-1], len(self._events.others)))], -1)
+
+    @cached_property
     def headroom_mw(self) -> Expr:
         return self.of_survivors(self._hour.system.p_max_mw * self._hour.on - self._hour.output_mw)
 

@@ -64,6 +64,7 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
     |---|---|
     | `names`, `outages_per_year` | The units' own outages come first, in order |
     | `loss_mw` | The power lost; 0 for a unit that is off |
+    | `happens` | 0 for the outage of a unit that is off, and otherwise 1 |
     | `survives`, `of_survivors(x)` | True for each unit that it leaves, (events, N); and the sum of `x` over those |
     | `headroom_mw`, `gain_mw_per_hz` | Those sums for the units online |
     | `inertia_mw_s_per_hz` | M of the survivors, with the stores' |

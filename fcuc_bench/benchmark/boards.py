@@ -47,12 +47,32 @@ def boards(leaderboard: pd.DataFrame) -> list[Board]:
     return [Board(_title(group.iloc[0]), _notes(group), _columns(group), group) for group in groups]
 
 
+def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
+    """Where a run has both shedding rules, each method's figures under each. The two gaps are to different oracles."""
+    ideal, real = (leaderboard[leaderboard["shedding"] == rule] for rule in ("optimal", "relays"))
+    both = real.merge(ideal, on=["track", "system", "servable", "method"], suffixes=("", "_ideal"))
+    columns = [
+        Column("Method", lambda row: row.method),
+        Column("Chooses", lambda row: row.chooses, 1),
+        Column("Paper's rule: gap %", _number("gap_pct_ideal", "z.2f")),
+        Column("Optimal UFLS MW", _number("simulated_ufls_mw_ideal", ".1f")),
+        Column("Relays: gap %", _number("gap_pct", "z.2f")),
+        Column("Customers' MW", _number("relay_shed_mw", ".1f")),
+        Column("Blackouts", _number("blackouts", ".0f")),
+    ]
+    note = "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders."
+    return [
+        Board(f"{system}, {TRACKS[track].title}: both shedding rules side by side", [note], columns, group)
+        for (track, system), group in both[both["servable"]].groupby(["track", "system"], sort=False)
+    ]
+
+
 def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
     plain = leaderboard.astype(object).where(leaderboard.notna(), None)
     write_atomically(folder / "leaderboard.csv", csv_text(plain.columns, plain.itertuples(index=False)))
     markdown, latex = [], []
     labels: set[str] = set()
-    for board in boards(leaderboard):
+    for board in (*boards(leaderboard), *side_by_side(leaderboard)):
         notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
         markdown.append(
             f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"

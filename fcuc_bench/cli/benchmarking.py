@@ -68,7 +68,7 @@ def bench_command(
 
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
-    from fcuc_bench.benchmark.boards import boards
+    from fcuc_bench.benchmark.boards import boards, side_by_side
     from fcuc_bench.benchmark.failures import LOG, causes_of_failure
     from fcuc_bench.cli.leaderboards import show_board
 
@@ -98,7 +98,7 @@ def bench_command(
             trust=trust,
             progress=progress,
         )
-    for board in boards(run.leaderboard):
+    for board in (*boards(run.leaderboard), *side_by_side(run.leaderboard)):
         show_board(board)
     for line in (*run.redone, *causes_of_failure(run.results)):
         warn(line)

@@ -70,7 +70,7 @@ def settle(units: Records, grid: Records, before: Before, needs: Needs, output_m
     if g.needs_machine and not online_inertia(units, output_mw):
         violations[NO_INERTIA, 0] = needs.demand_mw
     if g.by_relays:
-        customers_lost(units, grid, output_mw, before.level_mwh, needs.demand_mw, 0.0, account.ufls_mw)
+        customers_lost(units, grid, output_mw, before.level_mwh, needs.demand_mw, 1.0, account.ufls_mw)
     else:
         least_shedding(units, grid, output_mw, before.level_mwh, needs.demand_mw, True, account.ufls_mw)
     # No stray MW can save more than the dearest fuel and one MW of shedding in every event.

@@ -22,7 +22,10 @@ _WATCHES = 6
 
 
 class Setup(NamedTuple):
-    """`shares` are of demand, by action. The filters are for steps of `step_s`. It stops early if it `settles`."""
+    """`shares` are of demand, by action. The filters are for steps of `step_s`. It stops early if it `settles`.
+
+    A `loss_factor` other than 1 shows how near an event is to a stage's edge.
+    """
 
     stages: Floats
     shares: Floats
@@ -33,6 +36,7 @@ class Setup(NamedTuple):
     governors_close: bool
     collapse_hz: float
     settles: bool
+    loss_factor: float = 1.0
 
 
 def longest_step_s(system: System, optimal_step_s: float) -> float:
@@ -111,7 +115,7 @@ def pack_stages(system: System, grid: Any) -> None:
 
 
 @kernel
-def packed_setup(grid: Records) -> Setup:
+def packed_setup(grid: Records, loss_factor: float) -> Setup:
     g = grid[0]
     return Setup(
         g.stages[: g.stage_count],
@@ -123,4 +127,5 @@ def packed_setup(grid: Records) -> Setup:
         g.governors_close > 0,
         g.collapse_hz,
         g.by_relays > 0,
+        loss_factor,
     )

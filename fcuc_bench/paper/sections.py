@@ -1,7 +1,8 @@
 """The study's tables, with the paper's published numbers beside ours."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,6 +12,8 @@ from fcuc_bench.paper import charts
 from fcuc_bench.paper.claims import claims
 from fcuc_bench.paper.sensitivity import CORRECTIVE_CASES, readings
 from fcuc_bench.paper.study import CASES, PRICES_EUR_PER_MW, SAMPLE_DAY, SAMPLE_HOUR, Study
+from fcuc_bench.scoring import hours_of
+from fcuc_bench.shedding.relays import whole_events
 
 # The paper's table 3: operation cost, UFLS cost, estimated UFLS and simulated UFLS.
 _PUBLISHED = {
@@ -39,6 +42,7 @@ def sections(study: Study) -> list[Section]:
             _results,
             _claims,
             _sensitivity,
+            _relays,
             _units,
             _clusters,
             _tobit,
@@ -73,6 +77,25 @@ def _sensitivity(study: Study) -> Section:
     header = "Rule", *(f"{case} MW" for case in CORRECTIVE_CASES), "Worst overshoot MW"
     title = "Simulated UFLS under other rules, and the published line's worst overshoot under each"
     return Section("sensitivity", title, header, rows, headline=True)
+
+
+def _relays(study: Study) -> Section:
+    """The paper gives neither its relays nor any protection, so ours are varied."""
+    system, rows = study.sample["Case I"].scenario.system, []
+    variants: dict[str, dict[str, Any]] = {"As we assume": {}}
+    variants |= {
+        f"Generators trip at {hz:g} Hz": {"protection": replace(system.protection, over_hz=hz)} for hz in (51.5, 53, 55)
+    }
+    variants |= {"Load damping of 1": {"damping_pu": 1.0}}
+    for name, changes in variants.items():
+        variant, cells = replace(system, **changes), []
+        for results in study.days.values():
+            events = [whole_events(variant, *hours_of(r.scenario, r.schedule_mw)) for r in results]
+            lost_mw = np.mean([own.shed_mw.sum() for own in events])
+            cells.append(f"{lost_mw:.0f} / {sum(own.blackout.sum() for own in events)}")
+        rows.append([name, *cells])
+    title = "Under the relays, on all the days: customers' MW lost a day / blackouts in all"
+    return Section("relays", title, ("Protection and load", *study.days), rows, headline=True)
 
 
 def _units(study: Study) -> Section:

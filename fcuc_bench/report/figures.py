@@ -18,7 +18,8 @@ _MARKERS = "osD^vP<>X*h"
 _COLOURS = [colour for colour in plots.PALETTE if colour not in (plots.YELLOW, plots.BLACK)]
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
-_FIGURES = ["simulated_ufls_mw", "operation_cost_eur"]
+# For each shedding rule, the column that it charges for and that column's name.
+_SHED = {"optimal": ("simulated_ufls_mw", "Simulated UFLS"), "relays": ("relay_shed_mw", "Customers' load lost")}
 
 
 def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) -> Figure:
@@ -33,17 +34,19 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     figure = plots.new_figure(11.5, max(4.6, 0.27 * len(near) + 1.6))
     figure.suptitle(textwrap.fill(board.title, 130), fontsize=10)
     trade, gaps = figure.subplots(1, 2, width_ratios=[1.5, 1])
-    lines = []
+    lines, (shed, shed_name) = [], _SHED[ranked["shedding"].iloc[0]]
     if len(oracle):
-        lines.append((_curve(trade, oracle, _look("oracle", 0), priced=True), "oracle"))
+        lines.append((_curve(trade, oracle, shed, _look("oracle", 0), priced=True), "oracle"))
     for k, (_, row) in enumerate(near.iterrows()):
         look = _look(row["method"], k)
         if row["method"] != "oracle" or not len(oracle):
-            lines.append((_curve(trade, results[results["method"] == row["method"]], look), _short(row["method"])))
+            lines.append(
+                (_curve(trade, results[results["method"] == row["method"]], shed, look), _short(row["method"]))
+            )
         gaps.plot([row["gap_low_pct"], row["gap_high_pct"]], [k, k], color=look["color"])
         gaps.plot(row["gap_pct"], k, **look)
     prices = "; markers grow with the price" if results["price_factor"].nunique() > 1 else ""
-    trade.set(xlabel=f"Simulated UFLS (MW a day, all outages){prices}", ylabel="Operation cost (EUR a day)")
+    trade.set(xlabel=f"{shed_name} (MW a day, all outages){prices}", ylabel="Operation cost (EUR a day)")
     trade.yaxis.set_major_formatter("{x:,.0f}")
     trade.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     gaps.set_yticks(range(len(near)), [_short(name) for name in near["method"]])
@@ -66,9 +69,9 @@ def _look(method: str, k: int) -> dict[str, Any]:
     return {"marker": _MARKERS[k % len(_MARKERS)], "color": _COLOURS[k % len(_COLOURS)], "markersize": 7}
 
 
-def _curve(axes: Axes, rows: pd.DataFrame, look: dict[str, Any], priced: bool = False) -> Any:
+def _curve(axes: Axes, rows: pd.DataFrame, shed: str, look: dict[str, Any], priced: bool = False) -> Any:
     """A point for each price, joined in their order. Returns a line for the legend."""
-    points = rows.groupby("price_factor")[_FIGURES].mean()
+    points = rows.groupby("price_factor")[[shed, "operation_cost_eur"]].mean()
     ufls_mw, cost_eur = points.to_numpy().T
     axes.plot(ufls_mw, cost_eur, color=look["color"], linewidth=2 if priced else 1, alpha=0.85)
     sizes = np.linspace(20, 80, len(points)) if len(points) > 1 else 50

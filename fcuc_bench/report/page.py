@@ -2,6 +2,7 @@
 
 import base64
 import re
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -11,16 +12,16 @@ import pandas as pd
 
 from fcuc_bench import plots
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.benchmark.boards import Board, boards
+from fcuc_bench.benchmark.boards import Board, boards, side_by_side
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
 from fcuc_bench.benchmark.leaderboard import rank, servable
 from fcuc_bench.benchmark.rows import Row
-from fcuc_bench.benchmark.tracks import track_of
+from fcuc_bench.benchmark.tracks import RULE_TITLES, track_of
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.kernels.hour import OPERATION
+from fcuc_bench.report.event_figure import event_figure, telling_event
 from fcuc_bench.report.figures import day_figure, summary_figure
 from fcuc_bench.scenarios.generator.islands import family_of
-from fcuc_bench.scoring import keep_ledger
+from fcuc_bench.scoring import score
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
 
@@ -43,7 +44,8 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         raise unknown_name("scenario in this run", name, days)
     folder.remove_report()
     factors = track_of(manifest["track"]).price_factors
-    drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // len(manifest["methods"]) // len(factors), 1)]
+    rows_a_day = len(rows) // len(days) // len(manifest["seeds"])
+    drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // rows_a_day, 1)]
     shown = [row for row in rows if row["scenario"] in drawn and row["seed"] == manifest["seeds"][0]]
     by_day: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn}
     stems: set[str] = set()
@@ -56,20 +58,26 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
 
     with plots.style():
         drawn_boards = []
-        for board in boards(rank(results := as_frame(rows))):
+        for board in boards(leaderboard := rank(results := as_frame(rows))):
             own = results[_on_board(board, results)]
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
             drawn_boards.append((board, _inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
+        event = _event(folder, shown, stem("summary", "event"))
         for done, row in enumerate(shown, 1):
             price = f" at {row['price_factor']}x" if len(factors) > 1 else ""
-            row = row | {"label": row["method"] + price}
+            row = row | {"label": row["method"] + price + RULE_TITLES[row.get("shedding", "optimal")]}
             by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["label"])))
             progress("Drawing days", done, len(shown))
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
     page = templates.get_template("page.html.j2").render(
-        run=manifest, boards=drawn_boards, days=by_day, left_out=len(days) - len(drawn)
+        run=manifest,
+        boards=drawn_boards,
+        compared=side_by_side(leaderboard),
+        event=event,
+        days=by_day,
+        left_out=len(days) - len(drawn),
     )
     write_atomically(path / "report.html", page)
     return path / "report.html"
@@ -77,7 +85,8 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
 
 def _on_board(board: Board, results: pd.DataFrame) -> "pd.Series[bool]":
     first = board.figures.iloc[0]
-    return results["system"].map(family_of).eq(first["system"]) & servable(results).eq(first["servable"])
+    alike = results["system"].map(family_of).eq(first["system"]) & results["shedding"].eq(first["shedding"])
+    return alike & servable(results).eq(first["servable"])
 
 
 def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> pd.DataFrame:
@@ -90,9 +99,20 @@ def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> p
         day = folder.real_day(rows[cast(int, index)])
         if (reference := stored_reference(day)) is None or reference.schedule is None:
             return listed
-        ledger = keep_ledger(day, reference.schedule)
-        found.append((row["price_factor"], ledger.ufls_mw.sum(), ledger.cost_eur[:, OPERATION].sum()))
-    return pd.DataFrame(found, columns=["price_factor", "simulated_ufls_mw", "operation_cost_eur"])
+        found.append(score(day, reference.schedule).to_dict() | {"price_factor": row["price_factor"]})
+    return pd.DataFrame(found)
+
+
+def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
+    """The picture of one event of the first schedule in which the relays shed."""
+    for row in (row for row in rows if row["schedule_file"] and row["relay_shed_mw"] and not row["violations"]):
+        day, schedule_mw = folder.day_of(row)
+        if schedule_mw is not None and (event := telling_event(day, schedule_mw)):
+            hour, lost = event
+            what = f"{day.system.unit_names[lost]} is lost at {schedule_mw[event]:.1f} MW"
+            title = textwrap.shorten(f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}", 90)
+            return _inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
+    return None
 
 
 def _drawn(folder: RunFolder, row: Row, stem: Path) -> dict[str, Any]:

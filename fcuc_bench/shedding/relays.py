@@ -81,14 +81,14 @@ def customers_lost(
     dispatch_mw: Floats,
     level_mwh: Floats,
     demand_mw: float,
-    extra_loss_mw: float,
+    loss_factor: float,
     lost_mw: Floats,
 ) -> None:
     """One hour's MW by event, on a grid that is packed for this rule. A blackout lasts long, so it counts manifold."""
-    g, setup = grid[0], packed_setup(grid)
+    g, setup = grid[0], packed_setup(grid, loss_factor)
     course = new_course(1, g.events, len(setup.shares), 0)
     outputs_mw, levels_mwh = dispatch_mw.reshape(1, len(dispatch_mw)), level_mwh.reshape(1, len(level_mwh))
-    run_events(units, grid, setup, outputs_mw, levels_mwh, np.full(1, demand_mw), -extra_loss_mw, np.int64(1), course)
+    run_events(units, grid, setup, outputs_mw, levels_mwh, np.full(1, demand_mw), 0.0, np.int64(1), course)
     lost_mw.fill(0.0)
     for event in range(g.events):
         dark = course.acts_s[0, event, BLACKOUT] < np.inf
@@ -99,7 +99,7 @@ def customers_lost(
 def _each_hour(units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, level_mwh: Floats) -> Floats:
     lost_mw = np.empty((len(dispatch_mw), grid[0].events))
     for row in range(len(dispatch_mw)):
-        customers_lost(units, grid, dispatch_mw[row], level_mwh[row], demand_mw[row], 0.0, lost_mw[row])
+        customers_lost(units, grid, dispatch_mw[row], level_mwh[row], demand_mw[row], 1.0, lost_mw[row])
     return lost_mw
 
 

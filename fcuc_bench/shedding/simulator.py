@@ -96,7 +96,7 @@ def run_events(
                     case.footroom_mw[j].fill(-output_mw[online[j]])
             acts_s, now = np.full((len(setup.shares), WIDTH), np.inf), np.zeros((_ROWS, WIDTH))
             for lane in range(len(own)):
-                case.lanes[LOSS, lane] -= instant_shed_mw
+                case.lanes[LOSS, lane] = setup.loss_factor * case.lanes[LOSS, lane] - instant_shed_mw
                 now[_LIVE, lane] = not goes_dark(case, grid, lane)
                 for action in range(len(acts_s)):
                     acts_s[action, lane] = course.acts_s[row, own[lane], action]

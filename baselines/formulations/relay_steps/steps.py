@@ -1,0 +1,131 @@
+"""The model. The relays shed one of a few shares of demand, and each step up comes at a threshold of the lost power.
+
+A threshold is the least of some planes in what survives. A binary for each event and step says that it is passed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import signal
+
+from fcuc_bench.baselines.milp.expression import Expr, as_expr, stack
+from fcuc_bench.baselines.rule.hour import Hour
+from fcuc_bench.baselines.rule.method import RuleMethod, formulation
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.system import System
+
+# A governor counts with what it gives by then, at each of these drops, if it has the headroom.
+_RESPONSE_S = 2.0
+_DROPS_HZ = np.array([1.0, 2.5])
+# The places of some features.
+RESPONSE, HEADROOM, ROOM = 3, 5, 6
+# The last features are the hour's demand and a constant. Only their weights may be negative.
+SIGNED = 2
+# The share of the first step's width over which `smoothed` climbs it.
+_RAMP = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Below threshold k the relays shed `shares[k]` of demand, and beyond them all the last share.
+
+    `weights` are by threshold, plane and feature. `widths_mw`, by event and threshold, is how much more may be lost
+    on the next step.
+    """
+
+    shares: Floats
+    weights: Floats
+    widths_mw: Floats
+    note: str = ""
+
+    @property
+    def method(self) -> RuleMethod:
+        return formulation(self.rule, "relay-steps")
+
+    @property
+    def smoothed(self) -> RuleMethod:
+        """The first step alone, as a steep ramp. It has no binaries, so a large fleet's MIP is quick."""
+
+        def rule(hour: Hour) -> None:
+            beyond = hour.variables(len(hour.events), name="beyond")
+            ramp_mw = (_RAMP * self.widths_mw[:, 0]).clip(
+                0.01 * hour.system.p_max_mw.mean(), hour.system.p_max_mw.mean()
+            )
+            hour.require((hour.events.loss_mw - ramp_mw * beyond)[:, None] <= _planes_mw(hour, self.weights[:1])[0])
+            hour.shed(beyond * self.shares[1] * hour.demand_mw)
+
+        return formulation(rule, "first step")
+
+    def rule(self, hour: Hour) -> None:
+        passed = hour.variables((len(hour.events), len(self.weights)), upper=1, integer=True, name="passed")
+        hour.require(passed[:, 1:] <= passed[:, :-1], name="order")
+        for k, planes_mw in enumerate(_planes_mw(hour, self.weights)):
+            beyond_mw = (passed[:, k:] * self.widths_mw[:, k:]).sum(1)
+            hour.require((hour.events.loss_mw - beyond_mw)[:, None] <= planes_mw, name="threshold")
+        hour.shed(passed @ (np.diff(self.shares) * hour.demand_mw))
+
+    def thresholds_mw(self, seen: Floats) -> Floats:
+        """From features (..., features) to (..., thresholds)."""
+        return np.asarray(np.einsum("...f,kpf->...kp", seen, self.weights).min(axis=-1))
+
+
+def _planes_mw(hour: Hour, weights: Floats) -> list[Expr]:
+    """For each threshold, by event and plane. A variable for the whole fleet's part keeps the rows short."""
+
+    def capped(most_mw: Expr, headroom_mw: Expr) -> Expr:
+        given_mw = hour.variables(most_mw.shape, upper=hour.system.p_max_mw, name="response")
+        hour.require(given_mw <= most_mw, given_mw <= headroom_mw, name="response")
+        return given_mw
+
+    by_unit, by_event = _parts(hour, capped)
+    planes_mw = []
+    for own in weights:
+        unit_mw, fleet_mw = (by_unit @ own.T).compressed(), hour.variables(len(own), name="fleet")
+        hour.require(fleet_mw <= unit_mw.sum(0), name="fleet")
+        planes_mw.append((fleet_mw - ~hour.events.survives @ unit_mw + by_event @ own.T).compressed())
+    return planes_mw
+
+
+def features(hour: Hour) -> Floats:
+    """By row, event and feature, for an hour that has numbers in the place of variables."""
+    by_unit, by_event = _parts(hour, lambda one, other: as_expr(np.minimum(one.constant, other.constant)))
+    return np.asarray(hour.events.survives @ by_unit.constant + by_event.constant)
+
+
+def _parts(hour: Hour, capped: Callable[[Expr, Expr], Expr]) -> tuple[Expr, Expr]:
+    """What each unit adds to each feature if it survives, and what else each event has. All are about as large as MW.
+
+    `capped` takes the lesser of two arrays.
+    """
+    system, events = hour.system, hour.events
+    quick_mw_per_hz = _quick_gains(system) * hour.on
+    headroom_mw = system.p_max_mw * hour.on - hour.output_mw
+    given_mw = capped(quick_mw_per_hz[..., None, :] * _DROPS_HZ[:, None], headroom_mw[..., None, :])
+    of_units = [
+        system.inertia_mw_s_per_hz * hour.on,
+        quick_mw_per_hz,
+        0.1 * system.gain_mw_per_hz * hour.on,
+        *(given_mw[..., k, :] for k in range(len(_DROPS_HZ))),
+        headroom_mw,
+    ]
+    # An event that cannot happen loses nothing, and must not be held to a threshold below that.
+    of_events = [
+        events.room_mw,
+        0.1 * events.happens * np.asarray(hour.demand_mw)[..., None],
+        0.1 * events.happens * system.scale_mw,
+    ]
+    no_unit, no_event = np.zeros(hour.on.shape), np.zeros(events.happens.shape)
+    store_inertia = no_event + system.store_inertia_mw_s_per_hz
+    by_unit = stack([*of_units, *[no_unit] * len(of_events)], -1)
+    return by_unit, stack([store_inertia, *[no_event] * (len(of_units) - 1), *of_events], -1)
+
+
+@lru_cache(maxsize=8)
+def _quick_gains(system: System) -> Floats:
+    time_s = np.linspace(0, _RESPONSE_S, 21)
+    lags = (np.trim_zeros([unit.a2_s2, unit.a1_s, 1.0], "f") for unit in system.units)
+    leads = (np.trim_zeros([unit.b1_s, 1.0], "f") for unit in system.units)
+    reached = [signal.step((lead, lag), T=time_s)[1][-1] for lead, lag in zip(leads, lags, strict=True)]
+    return np.asarray(system.gain_mw_per_hz * np.clip(reached, 0, None))

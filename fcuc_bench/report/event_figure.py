@@ -1,0 +1,51 @@
+"""One event under both shedding rules. Call it inside `plots.style()`."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fcuc_bench import plots
+from fcuc_bench.outages import simulate_outage
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.scoring import hours_of, least_ufls_of
+from fcuc_bench.shedding.relays import whole_events
+from fcuc_bench.support.arrays import Floats
+
+_SHOWN_S = 14
+
+
+def telling_event(scenario: Scenario, schedule_mw: Floats) -> tuple[int, int] | None:
+    """The hour and unit whose outage needs most shedding, of those in which the relays shed and the island lives."""
+    of_units = scenario.system.events.of_units
+    events = whole_events(scenario.system, *hours_of(scenario, schedule_mw))
+    shed_mw = of_units(events.shed_mw * ~events.blackout)
+    telling = np.where(shed_mw > 0, of_units(least_ufls_of(scenario, schedule_mw)) + 1e-3 * shed_mw, 0)
+    hour, lost = np.unravel_index(telling.argmax(), telling.shape)
+    return (int(hour), int(lost)) if telling.any() else None
+
+
+def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, title: str) -> Figure:
+    system, limits = scenario.system, scenario.system.limits
+    dispatch_mw, demand_mw, level_mwh = (part[hour] for part in hours_of(scenario, schedule_mw))
+    figure = plots.new_figure(7.2, 3.1)
+    axes, least_mw = figure.subplots(), float(least_ufls_of(scenario, schedule_mw)[hour, lost])
+    for relays, shed_mw, label, colour in (
+        (True, 0.0, "The real relays wait, and then cut {:.1f} MW", plots.GREEN),
+        (False, least_mw, "The paper's rule sheds {:.1f} MW at once: just enough", plots.BLUE),
+        *[(False, 0.0, "With none shed, it is too low for too long", plots.VERMILION)] * bool(least_mw),
+    ):
+        trace = simulate_outage(
+            system, dispatch_mw, lost, demand_mw, relays=relays, shed_mw=shed_mw, level_mwh=level_mwh
+        )
+        shown = trace.time_s <= _SHOWN_S
+        time_s, frequency_hz = [-1, *trace.time_s[shown]], [system.nominal_hz, *trace.frequency_hz[shown]]
+        axes.plot(time_s, frequency_hz, color=colour, label=label.format(trace.shed_mw))
+    for hz, text in (
+        (limits.sustained_hz, f"At most {limits.sustained_s:g} s below this"),
+        (limits.lowest_hz, "Never below this"),
+    ):
+        axes.axhline(hz, color="grey", linestyle=":", linewidth=1)
+        axes.annotate(text, (_SHOWN_S, hz), (0, -10), textcoords="offset points", ha="right", color="dimgrey")
+    axes.set(xlabel="Seconds after the failure", ylabel="Frequency (Hz)", xlim=(-1, _SHOWN_S), title=title)
+    axes.set_ylim(limits.lowest_hz - 0.6, None)
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
