@@ -4,6 +4,7 @@ A formulation is a rule on each hour, stated as rows, on top of unit commitment 
 declares either lets a faster search be used, or warns the router off a bound that would be false.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -190,6 +191,12 @@ class Problem:
     def programs(self) -> Programs | None:
         """The rows of a rule on one hour at a time."""
         return None if self.formulation.batched else programs_of(self)
+
+    def under(self, formulation: Formulation) -> "Problem":
+        """With another dispatcher for the same rule, whose rows need not be read again."""
+        other = dataclasses.replace(self, formulation=formulation)
+        vars(other)["programs"] = self.programs
+        return other
 
     @property
     def symmetric(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from fcuc_bench.baselines.constraints.generation import cost_floor_eur
 from fcuc_bench.baselines.dispatch.local_search import polished
 from fcuc_bench.baselines.problem import Easier, Problem
+from fcuc_bench.baselines.search.battery.alternation import search_by_turns
 from fcuc_bench.baselines.search.battery.search import can_search_battery, search_battery, without_ramps
 from fcuc_bench.baselines.search.commitments import can_enumerate, price_all
 from fcuc_bench.baselines.search.compact import dispatched, search_compact
@@ -22,7 +23,7 @@ from fcuc_bench.baselines.search.neighbourhood import search_nearby
 from fcuc_bench.baselines.search.ramped import search_ramped
 from fcuc_bench.baselines.search.symmetry import single_units
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
-from fcuc_bench.baselines.solution import Incumbent, Solution
+from fcuc_bench.baselines.solution import UNITS_ALONE, Incumbent, Solution
 from fcuc_bench.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.support.arrays import Bools, Floats, widened
@@ -76,7 +77,9 @@ def _enumeration_suffices(problem: Problem) -> bool:
 def is_enumerable(problem: Problem) -> bool:
     if not problem.schedules_storage:
         return can_enumerate(problem.scenario, problem.classes)
-    return can_search_battery(problem.scenario, problem.classes) and (not problem.programs or problem.programs.convex)
+    programs = problem.programs
+    by_room_alone = not programs or (programs.convex and not programs.sees_battery_output)
+    return by_room_alone and can_search_battery(problem.scenario, problem.classes)
 
 
 def _after_easier(problem: Problem, easier: Easier, budget: Budget, best: Incumbent) -> Outcome:
@@ -122,8 +125,24 @@ def _linked(problem: Problem, budget: Budget, best: Incumbent, online: Bools | N
     if _is_listable(problem) and not problem.schedules_storage:
         listed = price_all(problem.scenario, single_units(problem.scenario), problem.least_cost_eur)
         return best.merge(search_ramped(problem, listed, budget, best)), online
+    if _can_take_turns(problem):
+        best = best.merge(search_by_turns(problem, budget.share(0.7)))
     search = search_compact if formulation.compact else search_nearby
     return search(problem, budget.no_tighter_than(OPTIMAL_GAP / 2), best), online
+
+
+def quick_route(problem: Problem, budget: Budget) -> Incumbent:
+    """For a plan that needs no bound."""
+    best = (
+        search_by_turns(problem, budget.share(0.8))
+        if not is_enumerable(problem) and _can_take_turns(problem)
+        else Incumbent()
+    )
+    return best if best.schedule_mw is not None else route(problem, budget).best
+
+
+def _can_take_turns(problem: Problem) -> bool:
+    return bool(problem.schedules_storage and problem.programs and can_enumerate(problem.scenario, problem.classes))
 
 
 def _is_listable(problem: Problem) -> bool:
@@ -169,14 +188,15 @@ def solve_problem(problem: Problem, budget: Budget, margin_sigmas: float | None 
 
 
 def note_of(problem: Problem) -> str:
-    formulation, others = problem.formulation, problem.scenario.system.events.others
+    formulation, system = problem.formulation, problem.scenario.system
     sees_events = problem.programs.sees_events if problem.programs else formulation.sees_events
     if problem.programs and problem.programs.is_empty:
         return f"The rule '{formulation.name}' adds nothing: it never calls hour.require, cone, shed or pay."
-    if not others or sees_events:
+    responding = [plant.name for plant in system.plants if plant.droop_pu]
+    ignored = list(dict.fromkeys([*(event.name for event in system.events.others), *responding]))
+    if not ignored or sees_events:
         return formulation.note
-    ignored = some([event.name for event in others])
-    return f"{formulation.note} It plans for the units' own outages alone, and ignores {ignored}.".strip()
+    return f"{formulation.note} {UNITS_ALONE}, and ignores {some(ignored)}.".strip()
 
 
 def schedule_at_any_rate(problem: Problem, budget: Budget, sigmas: float) -> tuple[Floats, str]:

@@ -12,6 +12,7 @@ from fcuc_bench.support.arrays import Floats
 
 Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
 DECIMALS = 6
+UNITS_ALONE = "It plans for the units' own outages alone"
 HAS_VIOLATIONS = "The method's schedule has violations."
 
 

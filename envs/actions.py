@@ -11,7 +11,7 @@ from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
 
-_NO_CURTAILMENT_MW = 1e-4
+NO_CURTAILMENT_MW = 1e-4
 
 
 def action_space(system: System, sets_output: bool) -> spaces.MultiBinary | spaces.Box:
@@ -80,8 +80,8 @@ def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.f
     level = 2 * (units_mw - system.p_min_mw) / range_mw - 1
     limit_mw = np.where(stores_mw > 0, system.battery_column("power_mw"), system.battery_column("most_charge_mw"))
     curtailed_mw = schedule_mw.sum(axis=1) - scenario.net_demand_mw
-    share = curtailed_mw / np.maximum(scenario.wind_mw + scenario.solar_mw, _NO_CURTAILMENT_MW)
-    curtail = np.where(curtailed_mw > _NO_CURTAILMENT_MW, share, -1)
+    share = curtailed_mw / np.maximum(scenario.wind_mw + scenario.solar_mw, NO_CURTAILMENT_MW)
+    curtail = np.where(curtailed_mw > NO_CURTAILMENT_MW, share, -1)
     return (
         np.column_stack([np.where(units_mw > 0, 1, -1), level, curtail, stores_mw / limit_mw.clip(1e-12)])
         .clip(-1, 1)

@@ -67,7 +67,7 @@ def play_hour(
         if grid[0].stores or grid[0].batteries:
             room_mw = _plan_stores(grid, store_mwh, hours_left, low_mw, high_mw, planned_mw, output_mw)
             planned_mw -= battery_outputs_mw(grid, output_mw).sum()
-        economic_dispatch(units, grid, low_mw, high_mw, room_mw, forecast_mw[0], planned_mw, output_mw)
+        economic_dispatch(units, grid, low_mw, high_mw, room_mw, forecast_mw, planned_mw, output_mw)
     else:
         for i in range(count):
             unit, level = units[i], min(max(action[count + i], -1.0), 1.0)
@@ -84,9 +84,11 @@ def play_hour(
     totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)
     ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
     due_mwh = store_mwh[at.DUE, : len(level_mwh) if hours_left == 1 else 0]
-    needs = Needs(demand_mw, net_mw, most_mw, available, due_mwh)
+    needs = Needs(real_mw, net_mw, most_mw, available, due_mwh)
     settle(units, grid, Before(status, last_mw, level_mwh), needs, output_mw, Account(totals, ufls_mw, violations))
-    totals[at.SHED], totals[at.VIOLATED] = ufls_mw.sum(), violations.sum()
+    totals[at.SHED], totals[at.VIOLATED] = 0.0, violations.sum()
+    for event in range(grid[0].events):
+        totals[at.SHED] += grid[0].event_count[event] * ufls_mw[event]
     totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
 
 

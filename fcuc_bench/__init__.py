@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fcuc_bench.scenarios.systems import load_system, register_system
     from fcuc_bench.schedule import read_schedule, write_schedule
     from fcuc_bench.scoring import Score, Violation, score
-    from fcuc_bench.system import Limits, Relay, Store, System, Unit
+    from fcuc_bench.system import Limits, Plant, Relay, Store, System, Unit
 
 # In a clone with no symbolic links, as on Windows, those to baselines, envs and scenarios are plain files.
 if (Path(__file__).parent / "envs").is_file():
@@ -40,6 +40,7 @@ __all__ = [
     "BuiltModel",
     "InputError",
     "Limits",
+    "Plant",
     "Relay",
     "Scenario",
     "Score",
@@ -90,7 +91,7 @@ __getattr__ = lazy_exports(
     scenarios__systems=["load_system", "register_system"],
     schedule=["read_schedule", "write_schedule"],
     scoring=["Score", "Violation", "score"],
-    system=["Limits", "Relay", "Store", "System", "Unit"],
+    system=["Limits", "Plant", "Relay", "Store", "System", "Unit"],
 )
 
 

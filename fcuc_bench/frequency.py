@@ -4,6 +4,8 @@ A dispatch has the units' outputs, and may go on with the batteries'; without th
 `level_mwh` is their level as the hour begins, by default half full. Results have the shape of the dispatch.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,17 +13,29 @@ from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
 from fcuc_bench.devices.store import rooms_up_mw
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical
+from fcuc_bench.kernels.events import EventFigures, event_figures
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.nadir import batch_drops
 from fcuc_bench.kernels.stages import HORIZON_S
 from fcuc_bench.shedding import charged_rule
 from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
-from fcuc_bench.support.arrays import Bools, Floats, as_megawatts, widened
+from fcuc_bench.support.arrays import Bools, Floats, Ints, as_megawatts, widened
 from fcuc_bench.system import System, require_system
 from fcuc_bench.system.titles import columns_among
 
 ACCURACY_MW = 0.01
 _NOISE_MW = 1e-9
+
+
+class Hours(NamedTuple):
+    """As the kernels take them, a row each: every column of a schedule; demand, wind and solar; and the levels."""
+
+    dispatch_mw: Floats
+    series_mw: Floats
+    level_mwh: Floats
+
+    def take(self, rows: Ints | list[int]) -> "Hours":
+        return Hours._make(part[rows] for part in self)
 
 
 def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
@@ -82,14 +96,24 @@ def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
         if system.damping_pu:
             raise InputError(f"{system.name} has load damping, so pass demand_mw.")
         return np.zeros(rows)
-    demand = as_megawatts(demand_mw, "demand_mw")
-    if demand.shape not in ((), (rows,)):
-        raise InputError(f"demand_mw has shape {demand.shape}; give one number, or one for each dispatch.")
-    return np.broadcast_to(demand, rows).copy()
+    return _by_row(demand_mw, "demand_mw", rows)
+
+
+def _by_row(values_mw: ArrayLike, name: str, rows: int) -> Floats:
+    power_mw = as_megawatts(values_mw, name)
+    if power_mw.shape not in ((), (rows,)):
+        raise InputError(f"{name} has shape {power_mw.shape}; give one number, or one for each dispatch.")
+    return np.broadcast_to(power_mw, rows).copy()
 
 
 def optimal_ufls(
-    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+    system: System,
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None = None,
+    *,
+    level_mwh: ArrayLike | None = None,
+    wind_mw: ArrayLike = 0,
+    solar_mw: ArrayLike = 0,
 ) -> Floats:
     """For each unit's outage, the least load that, shed at once, keeps frequency within the limits.
 
@@ -97,18 +121,28 @@ def optimal_ufls(
         system: The island.
         dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
             batteries' outputs; without those they are idle.
-        demand_mw: Demand in MW, one number or (batch,). It is needed only if the system has load damping.
+        demand_mw: Demand in MW, one number or (batch,). It is needed only with load damping, or for plants.
         level_mwh: Each battery's level in MWh, by default half full.
+        wind_mw: The wind that is available, one number or (batch,). Only the system's plants make it count.
+        solar_mw: The same for the sun.
 
     Returns:
         MW, in the shape of `dispatch_mw`. With no survivor it is all that is lost.
     """
     dispatch = possible_dispatch(system, dispatch_mw)
-    return by_column(system, optimal_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
+    return by_column(
+        system, optimal_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)), dispatch
+    )
 
 
 def unavoidable_ufls(
-    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+    system: System,
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None = None,
+    *,
+    level_mwh: ArrayLike | None = None,
+    wind_mw: ArrayLike = 0,
+    solar_mw: ArrayLike = 0,
 ) -> Floats:
     """The optimal UFLS if the units had unlimited headroom: what the dynamics force, whatever the reserve.
 
@@ -116,31 +150,54 @@ def unavoidable_ufls(
         system: The island.
         dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
             batteries' outputs; without those they are idle.
-        demand_mw: Demand in MW, one number or (batch,). It is needed only if the system has load damping.
+        demand_mw: Demand in MW, one number or (batch,). It is needed only with load damping, or for plants.
         level_mwh: Each battery's level in MWh, by default half full.
+        wind_mw: The wind that is available, one number or (batch,). Only the system's plants make it count.
+        solar_mw: The same for the sun.
 
     Returns:
         MW, in the shape of `dispatch_mw`.
     """
     dispatch = possible_dispatch(system, dispatch_mw)
-    return by_column(system, unavoidable_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh)), dispatch)
+    return by_column(
+        system, unavoidable_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)), dispatch
+    )
 
 
 def as_hours(
-    system: System, dispatch_mw: Floats, demand_mw: ArrayLike | None, level_mwh: ArrayLike | None = None
-) -> tuple[Floats, Floats, Floats]:
-    """Outputs, demands and levels by hour, as a shedding rule takes them. Outputs may pass their limits."""
+    system: System,
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None,
+    level_mwh: ArrayLike | None = None,
+    wind_mw: ArrayLike = 0,
+    solar_mw: ArrayLike = 0,
+) -> Hours:
+    """Checked, but outputs may pass their limits."""
     rows, levels = _hours(system, as_dispatch(system, dispatch_mw), level_mwh)
-    return rows, as_demand(system, demand_mw, len(rows)), levels
+    weather_mw = [_by_row(wind_mw, "wind_mw", len(rows)), _by_row(solar_mw, "solar_mw", len(rows))]
+    if demand_mw is None and system.plants and np.any(weather_mw):
+        raise InputError(f"{system.name} has plants, whose output is what is left of demand, so pass demand_mw.")
+    return Hours(rows, np.column_stack([as_demand(system, demand_mw, len(rows)), *weather_mw]), levels)
 
 
-def charged_mw(system: System, dispatch_mw: Floats, demand_mw: ArrayLike, level_mwh: ArrayLike | None = None) -> Floats:
-    """The UFLS that the score charges for, by hour and event."""
-    return charged_rule(system).shed_mw(system, *as_hours(system, dispatch_mw, demand_mw, level_mwh))
+def figures_of(system: System, hours: Hours) -> EventFigures:
+    return event_figures(*pack(system), *hours)
+
+
+def charged_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: ArrayLike | None = None) -> Floats:
+    """The UFLS that the score charges for, by hour and event. `series_mw` is demand, wind and solar."""
+    demand_mw, wind_mw, solar_mw = series_mw.T
+    return charged_rule(system).shed_mw(system, *as_hours(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw))
 
 
 def frequency_nadir(
-    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+    system: System,
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None = None,
+    *,
+    level_mwh: ArrayLike | None = None,
+    wind_mw: ArrayLike = 0,
+    solar_mw: ArrayLike = 0,
 ) -> Floats:
     """For each unit's outage, the lowest frequency in 60 s if no load is shed.
 
@@ -148,27 +205,29 @@ def frequency_nadir(
         system: The island.
         dispatch_mw: Each unit's output in MW, with 0 for off: (N,), or a batch (batch, N). It may go on with the
             batteries' outputs; without those they are idle.
-        demand_mw: Demand in MW, one number or (batch,). It is needed only if the system has load damping.
+        demand_mw: Demand in MW, one number or (batch,). It is needed only with load damping, or for plants.
         level_mwh: Each battery's level in MWh, by default half full.
+        wind_mw: The wind that is available, one number or (batch,). Only the system's plants make it count.
+        solar_mw: The same for the sun.
 
     Returns:
         Hz, in the shape of `dispatch_mw`. It is nominal for a unit that is off, and 0 if the loss leaves no inertia.
     """
-    return without_shedding(system, possible_dispatch(system, dispatch_mw), demand_mw, level_mwh)[0]
+    dispatch = possible_dispatch(system, dispatch_mw)
+    hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
+    return system.nominal_hz - by_column(system, batch_drops(*pack(system), *hours, HORIZON_S)[0], dispatch)
 
 
-def without_shedding(
-    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None, level_mwh: ArrayLike | None = None
-) -> tuple[Floats, Bools]:
+def without_shedding(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None) -> tuple[Floats, Bools]:
     """Each outage's nadir, and whether frequency then stays below the sustained limit for ever."""
-    rows, levels = _hours(system, dispatch := as_dispatch(system, dispatch_mw), level_mwh)
-    drop_hz, steady_mw = batch_drops(*pack(system), rows, levels, as_demand(system, demand_mw, len(rows)), HORIZON_S)
+    dispatch = as_dispatch(system, dispatch_mw)
+    drop_hz, steady_mw = batch_drops(*pack(system), *as_hours(system, dispatch, demand_mw), HORIZON_S)
     short_mw = lost_mw(system, dispatch) - by_column(system, steady_mw, dispatch)
     return system.nominal_hz - by_column(system, drop_hz, dispatch), short_mw > 0
 
 
 def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
-    """What each column's outage would take away. Stores do not trip."""
+    """What each unit's outage would take away, in the shape of the dispatch."""
     return widened(dispatch_mw[..., system.unit_columns], dispatch_mw.shape[-1])
 
 

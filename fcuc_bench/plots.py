@@ -98,6 +98,13 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
         patch = axes.stairs(top_mw + output_mw.clip(0), edges[: len(top_mw) + 1], baseline=top_mw, **look)
         bottom_mw, top_mw = bottom_mw + output_mw.clip(max=0), top_mw + output_mw.clip(0)
         shown.append((patch, scenario.system.batteries[k].name))
+    if scenario.system.plants and len(schedule_mw):
+        hours, look = len(schedule_mw), {"facecolor": GREEN, "edgecolor": "white", "linewidth": 0, "fill": True}
+        load_mw = scenario.demand_mw[:hours] - bottom_mw
+        most_mw = np.maximum(top_mw + scenario.series_mw[:hours, 1:].sum(axis=1), top_mw)
+        used_mw = np.clip(load_mw, top_mw, most_mw)
+        shown.append((axes.stairs(used_mw, edges[: hours + 1], baseline=top_mw, alpha=0.45, **look), "Wind and sun"))
+        shown.append((axes.stairs(most_mw, edges[: hours + 1], baseline=used_mw, alpha=0.15, **look), "Curtailed"))
     for series_mw, line, label in ((scenario.net_demand_mw, "--", "Net demand"), (scenario.demand_mw, "-", "Demand")):
         shown.append((axes.stairs(series_mw, edges, baseline=None, color=BLACK, linestyle=line), label))
     axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(1.1 * bottom_mw.min(initial=0), None))

@@ -11,7 +11,7 @@ from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, NO_INERTIA, SURPLUS,
 from fcuc_bench.devices.store import buy_back_eur, move_levels
 from fcuc_bench.devices.unit import move_on, running_costs_eur
 from fcuc_bench.errors import InputError, counted
-from fcuc_bench.frequency import as_hours, battery_room_mw
+from fcuc_bench.frequency import Hours, as_hours, battery_room_mw, figures_of
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.outages import RelayResponse, extremes_hz, relay_response
@@ -43,7 +43,7 @@ class Violation:
 
 @dataclass(frozen=True)
 class Score:
-    """What a schedule costs. Each figure in MW sums every online unit's outage over every hour.
+    """What a schedule costs. Each figure in MW sums every event over every hour.
 
     Attributes:
         operation_cost_eur: No-load cost, fuel and starts.
@@ -144,10 +144,10 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
     violations = np.zeros((hours, *violations_shape(system)))
     ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, len(system.events))), violations)
     status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
-    available, most_mw = scenario.in_service.copy(), scenario.most_generation_mw
+    available, most_mw, series_mw = scenario.in_service.copy(), scenario.most_generation_mw, scenario.series_mw
     for t, output_mw in enumerate(np.array(widened(schedule_mw, len(system.column_names)), order="C")):
         due_mwh = scenario.due_level_mwh[: None if t == scenario.hours - 1 else 0].copy()
-        needs = Needs(scenario.demand_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
+        needs = Needs(series_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
         account = Account(ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t])
         settle(units, grid, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
         move_on(status, last_mw, output_mw)
@@ -163,9 +163,10 @@ def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     return levels_mwh
 
 
-def hours_of(scenario: Scenario, schedule_mw: Floats) -> tuple[Floats, Floats, Floats]:
+def hours_of(scenario: Scenario, schedule_mw: Floats) -> Hours:
     """A schedule as a shedding rule takes it."""
-    return as_hours(scenario.system, schedule_mw, scenario.demand_mw, levels_of(scenario, schedule_mw)[:-1])
+    level_mwh = levels_of(scenario, schedule_mw)[:-1]
+    return as_hours(scenario.system, schedule_mw, scenario.demand_mw, level_mwh, scenario.wind_mw, scenario.solar_mw)
 
 
 def least_ufls_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
@@ -199,10 +200,9 @@ def list_violations(system: System, hour: int, amounts: Floats) -> list[Violatio
 
 
 def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
-    """Every event that loses power, in every hour, under the relays: a row each."""
-    system = scenario.system
-    every = relay_response(system, schedule_mw, scenario.demand_mw, levels_of(scenario, schedule_mw)[:-1])
-    happens = system.events.loss_mw(schedule_mw[:, system.unit_columns], scenario.demand_mw).ravel() > 0
+    """Every event that can happen, in every hour, under the relays: a row each."""
+    system, hours = scenario.system, hours_of(scenario, schedule_mw)
+    every, happens = relay_response(system, hours), ~np.isnan(figures_of(system, hours).loss_mw).ravel()
     parts = every.frequency_hz, every.shed_mw, every.lowest_hz, every.highest_hz
     return RelayResponse(every.time_s, *(part[happens] for part in parts))
 
@@ -242,16 +242,16 @@ def score(
         ufls_cost_eur=ufls_eur,
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
-        simulated_ufls_mw=float(least_mw.sum()),
-        unavoidable_ufls_mw=float(forced_mw.sum()),
-        relay_shed_mw=float(relays.shed_mw.sum()),
+        simulated_ufls_mw=system.events.total(least_mw),
+        unavoidable_ufls_mw=system.events.total(forced_mw),
+        relay_shed_mw=system.events.total(relays.shed_mw),
         lowest_frequency_hz=lowest_hz,
         violations=violations,
         highest_frequency_hz=highest_hz,
         hint=slip or _caveat(system, weightless_h, violations),
         levels_mwh=levels_mwh.tolist(),
         next_state=_next_state(scenario, schedule_mw, levels_mwh[-1]),
-        blackouts=int(relays.blackout.sum()),
+        blackouts=round(system.events.total(relays.blackout)),
         shedding=system.shedding,
         hours_without_inertia=weightless_h,
     )

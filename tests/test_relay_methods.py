@@ -33,10 +33,10 @@ def least_on_the_grid_eur(day):
     """Every schedule whose outputs are multiples of a quarter of a MW, with and without curtailment."""
     levels_mw = np.r_[0, np.arange(2, 10.01, GRID_MW)]
     everything_mw, by_hour = np.array(list(product(levels_mw, repeat=3))), []
-    for net_mw, demand_mw in zip(day.net_demand_mw, day.demand_mw, strict=True):
+    for net_mw, demand_mw, series_mw in zip(day.net_demand_mw, day.demand_mw, day.series_mw, strict=True):
         rows = everything_mw[(everything_mw.sum(axis=1) >= net_mw) & (everything_mw.sum(axis=1) <= demand_mw)]
         rows = rows[fb.initial_rocof(day.system, rows).max(axis=1) <= 2.5]
-        cost_eur = hour_cost_eur(day.system, rows, charged_mw(day.system, rows, demand_mw))
+        cost_eur = hour_cost_eur(day.system, rows, charged_mw(day.system, rows, series_mw))
         sets = product([False, True], repeat=3)
         by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in sets})
     return min(

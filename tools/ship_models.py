@@ -30,9 +30,6 @@ def main() -> None:
     for stale in (path for path in SHIPPED.glob("*.json") if path.name not in used):
         stale.unlink()
     for system in map(fb.load_system, args.systems):
-        if "relay-steps" in names and system.name in _WITH_STEPS:
-            days, note = training_days(system)
-            write_steps(STEPS / steps_file(days), train_steps(days[0].system, days, note), system)
         references = (stored_reference(day) for day in fb.load_suite(system.name, "test"))
         schedules = [found.schedule for found in references if found and found.schedule is not None]
         for name in ESTIMATORS[not system.published_tobit :]:
@@ -44,6 +41,9 @@ def main() -> None:
                 f"{measure_accuracy(system, model, np.vstack(schedules)).captured_optimal:.0%}" if schedules else ""
             )
             rows.append([system.name, name, *measure_accuracy(system, model).cells(), on_oracle])
+        if "relay-steps" in names and (system.name in _WITH_STEPS or system.shedding == "relays"):
+            days, note = training_days(system)
+            write_steps(STEPS / steps_file(days), train_steps(days[0].system, days, note), system)
     print(markdown_table(["System", "Estimator", *HEADER, "On the oracle's schedules"], rows, text_columns=2))
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.baselines.constraints.storage import Batteries, add_batteries, idle_batteries
+from fcuc_bench.baselines.constraints.storage import Batteries, add_batteries, given_batteries, idle_state_mw
 from fcuc_bench.baselines.milp.expression import Expr
 from fcuc_bench.baselines.milp.model import Model
 from fcuc_bench.scenario import Scenario
@@ -51,7 +51,9 @@ def output_blocks(
     model.add("block_limit", taken_mw <= above_mw * on[..., None], where=switchable & (above_mw > 0))
     at_minimum_eur = system.column("no_load_eur_per_h") + (price * below_mw).sum(axis=1)
     cost_eur, hour = at_minimum_eur * on + (price * taken_mw).sum(-1), np.arange(on.shape[0]) if hour is None else hour
-    batteries = add_batteries(model, scenario) if schedules_storage else idle_batteries(scenario, len(hour))
+    batteries = (
+        add_batteries(model, scenario) if schedules_storage else given_batteries(idle_state_mw(scenario, len(hour)))
+    )
     fleet = Fleet(on, system.p_min_mw * on + taken_mw.sum(-1), cost_eur, hour, batteries)
     model.pay(fleet.cost_eur)
     return fleet

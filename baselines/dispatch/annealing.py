@@ -1,7 +1,7 @@
-"""Simulated annealing of a fixed commitment's dispatch, at the cost of what the relays shed.
+"""Simulated annealing of a fixed commitment's dispatch, with the simulator in the loop.
 
-That cost has steps, and the cheapest dispatch lies on their edges. So each is judged at a slightly larger and a
-slightly smaller loss, and pays for the worse of the two and for their difference.
+Under the relays the cost has steps, and the cheapest dispatch lies on their edges. So each is judged at a slightly
+larger and a slightly smaller loss, and pays for the worse of the two and for their difference.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,8 @@ import numpy as np
 from fcuc_bench.baselines.dispatch.moves import Hop, Ranges, begin_hop, repair_hop, shift
 from fcuc_bench.baselines.dispatch.ranges import Boxes
 from fcuc_bench.devices.unit import running_cost_eur
+from fcuc_bench.kernels.hour import charge_events
 from fcuc_bench.kernels.vectors import copy_into, dot
-from fcuc_bench.shedding.relays import customers_lost
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.jit import kernel
 
@@ -42,7 +42,7 @@ class Cooling(NamedTuple):
 class _Hour(NamedTuple):
     units: Records
     grid: Records
-    demand_mw: float
+    series_mw: Floats
     level_mwh: Floats
     clearance: float
 
@@ -52,7 +52,7 @@ def anneal(
     units: Records,
     grid: Records,
     boxes: Boxes,
-    demand_mw: Floats,
+    series_mw: Floats,
     level_mwh: Floats,
     dispatch_mw: Floats,
     cooling: Cooling,
@@ -68,7 +68,7 @@ def anneal(
         copy_into(dispatch_mw[row], state_mw[:count])
         ranges.high_mw[count] = boxes.most_mw[row] - boxes.least_mw[row]
         state_mw[count] = boxes.most_mw[row] - state_mw[:count].sum()
-        hour = _Hour(units, grid, demand_mw[row], level_mwh[row], cooling.clearance)
+        hour = _Hour(units, grid, series_mw[row], level_mwh[row], cooling.clearance)
         cost_eur[row] = _cool(hour, ranges, state_mw, dispatch_mw[row], cooling, rng)
     return cost_eur
 
@@ -82,7 +82,7 @@ def _cool(
     shed_mw, state_shed_mw = np.empty(hour.grid[0].events), np.zeros(hour.grid[0].events)
     hop = Hop(np.empty(count), np.empty(count), np.empty(count))
     widest_mw = (ranges.high_mw - ranges.low_mw)[:count].max()
-    heat_eur = cooling.heat * hour.demand_mw * prices.max()
+    heat_eur = cooling.heat * hour.series_mw[0] * prices.max()
     best_eur = state_eur = ceiling_eur = np.inf
     state_ufls_eur, trials, repairs = 0.0, 0, 0
     for draw in range(_DRAWS_A_TRIAL * cooling.trials + 1):
@@ -123,12 +123,12 @@ def _cool(
 @kernel
 def _ufls_eur(hour: _Hour, dispatch_mw: Floats, record_eur: float, shed_mw: Floats) -> float:
     """The smaller loss is simulated only if the cost would be a record."""
-    units, grid, demand_mw, level_mwh, clearance = hour
+    units, grid, series_mw, level_mwh, clearance = hour
     prices = grid[0].event_eur_per_mw_h
-    customers_lost(units, grid, dispatch_mw, level_mwh, demand_mw, 1 + clearance, shed_mw)
+    charge_events(units, grid, dispatch_mw, level_mwh, series_mw, 1 + clearance, shed_mw)
     cost_eur = dot(shed_mw, prices)
-    if cost_eur < record_eur:
+    if grid[0].by_relays and cost_eur < record_eur:
         other_mw = np.empty(len(shed_mw))
-        customers_lost(units, grid, dispatch_mw, level_mwh, demand_mw, 1 - clearance, other_mw)
+        charge_events(units, grid, dispatch_mw, level_mwh, series_mw, 1 - clearance, other_mw)
         cost_eur = dot(np.maximum(shed_mw, other_mw) + np.abs(shed_mw - other_mw), prices)
     return cost_eur

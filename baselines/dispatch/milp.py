@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fcuc_bench.baselines.constraints.generation import Fleet, generation, output_blocks
-from fcuc_bench.baselines.constraints.storage import Batteries
+from fcuc_bench.baselines.constraints.storage import given_batteries, scheduled_state_mw
 from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.milp.cuts import optimise_with_cuts
 from fcuc_bench.baselines.milp.expression import as_expr
@@ -15,7 +15,7 @@ from fcuc_bench.baselines.rule.hour import state_rule
 from fcuc_bench.baselines.search.commitments import fixed_choice
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.kernels.hour import OPERATION
-from fcuc_bench.scoring import Ledger, rooms_of
+from fcuc_bench.scoring import Ledger
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 
@@ -52,14 +52,14 @@ class Milp:
             return self.relaxed.evaluate(problem, schedule_mw, ledger)
         scenario, model, hour = problem.scenario, Model(), np.arange(problem.scenario.hours)
         units_mw = schedule_mw[:, scenario.system.unit_columns]
-        room_mw = as_expr(rooms_of(scenario, schedule_mw))
+        batteries = given_batteries(scheduled_state_mw(scenario, schedule_mw))
         # The outputs were rounded, so each may move back by a hair.
         hair_mw = RULE_TOLERANCE_MW / 10 * (units_mw > 0)
         output_mw = units_mw - hair_mw + model.variables("hair", 2 * hair_mw, units_mw.shape)
-        fleet = Fleet(as_expr(units_mw > 0), output_mw, as_expr(0.0), hour, Batteries(0 * room_mw, room_mw))
+        fleet = Fleet(as_expr(units_mw > 0), output_mw, as_expr(0.0), hour, batteries)
         stated = state_rule(problem, model, fleet, fixed_choice(hour, units_mw > 0))
         result = optimise_with_cuts(model, Settings().start_budget().exact())
         if result.values is None:
             return Evaluation(np.inf)
         cost_eur = ledger.cost_eur[:, OPERATION].sum() + result.objective
-        return Evaluation(float(cost_eur), float(result[stated.ufls_mw].sum()))
+        return Evaluation(float(cost_eur), scenario.system.events.total(result[stated.ufls_mw]))

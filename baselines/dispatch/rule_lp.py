@@ -4,10 +4,12 @@ A day has thousands of commitments, and each is a tiny program. A kernel solves 
 gives up on go to HiGHS.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
+from fcuc_bench.baselines.constraints.storage import battery_state_mw, idle_state_mw, scheduled_state_mw
 from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.dispatch.milp import Milp
 from fcuc_bench.baselines.dispatch.ranges import BatteryRanges, Boxes
@@ -28,7 +30,7 @@ from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.devices.unit import running_costs_eur
 from fcuc_bench.kernels.hour import OPERATION
 from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scoring import Ledger, rooms_of
+from fcuc_bench.scoring import Ledger
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 # Beyond so many columns, the kernel's dense basis is slower than HiGHS.
@@ -45,27 +47,52 @@ def from_rule(rule: Rule, name: str, note: str = "", unmet: str = "") -> Formula
     return Formulation(rule=rule, dispatcher=RuleLp(), name=name, note=note, unmet=unmet, batched=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RuleLp:
+    """In `price` and `dispatch` the batteries are idle, or else do as in the schedule `held_mw`."""
+
+    held_mw: Floats | None = None
+
+    def _for_the_units(self, problem: Problem) -> tuple[Problem, Floats]:
+        """The problem with the demand that the batteries leave, and their state by hour."""
+        scenario = problem.scenario
+        if self.held_mw is None:
+            return problem, idle_state_mw(scenario, scenario.hours)
+        demand_mw = (scenario.demand_mw - self.held_mw[:, scenario.system.battery_columns].sum(axis=1)).clip(0)
+        left = dataclasses.replace(problem, scenario=dataclasses.replace(scenario, demand_mw=demand_mw))
+        return left, scheduled_state_mw(scenario, self.held_mw)
+
     def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
         """Fuel alone; and the rule's relaxation too for each hour's cheapest commitments, as they most likely win."""
-        priced = MeritOrder().price(problem, hour, online)
+        left, batteries_mw = self._for_the_units(problem)
+        priced = MeritOrder().price(left, hour, online)
         fuel_eur, reach_eur = priced.cost_eur.copy(), _usual_start_eur(problem)
         listed, waiting = Commitments(hour, online, fuel_eur), np.isfinite(fuel_eur)
         best_eur, count = np.full(problem.scenario.hours, np.inf), 8
         rank = listed.rank(fuel_eur) if (np.diff(hour) >= 0).all() else 0 * hour
         while len(rows := np.flatnonzero(waiting & (rank < count) & (fuel_eur < best_eur[hour] + reach_eur))):
-            solved = _idle(problem, hour[rows], priced.floor_mw[rows], priced.cap_mw[rows], nodes=1)
+            solved = _within(
+                problem,
+                hour[rows],
+                _boxes(left, hour, priced.floor_mw, priced.cap_mw).take(rows),
+                batteries_mw[hour[rows]],
+                nodes=1,
+            )
             priced.cost_eur[rows] = np.maximum(fuel_eur[rows], solved.cost_eur)
             np.minimum.at(best_eur, hour[rows], priced.cost_eur[rows])
             waiting[rows], count = False, 2 * count
         return priced
 
     def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
-        low_mw, high_mw, fits = problem.ranges(hour, online)
+        left, batteries_mw = self._for_the_units(problem)
+        low_mw, high_mw, fits = left.ranges(hour, online)
         found, rows = Dispatched(np.zeros(online.shape), np.full(len(hour), np.inf)), np.flatnonzero(fits)
-        solved = _idle(problem, hour[rows], low_mw[rows], high_mw[rows], _MOST_NODES)
+        solved = _within(
+            problem, hour[rows], _boxes(left, hour, low_mw, high_mw).take(rows), batteries_mw[hour[rows]], _MOST_NODES
+        )
         found.dispatch_mw[rows], found.bound_eur[rows] = solved.dispatch_mw, solved.cost_eur
+        if self.held_mw is not None:
+            return found
         if len(failed := rows[solved.status == FAILED]):
             found.dispatch_mw[failed], found.bound_eur[failed] = Milp().dispatch(
                 problem, hour[failed], online[failed], budget
@@ -75,12 +102,12 @@ class RuleLp:
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
         scenario = problem.scenario
         units_mw = schedule_mw[:, scenario.system.unit_columns]
-        solved = _at(problem, np.arange(scenario.hours), units_mw, rooms_of(scenario, schedule_mw))
+        solved = _at(problem, np.arange(scenario.hours), units_mw, scheduled_state_mw(scenario, schedule_mw))
         if (solved.status == FAILED).any():
             return Milp().evaluate(problem, schedule_mw, ledger)
         fuel_eur = running_costs_eur(pack(scenario.system).units, np.ascontiguousarray(units_mw))
         cost_eur = ledger.cost_eur[:, OPERATION].sum() + (solved.cost_eur - fuel_eur).sum()
-        return Evaluation(float(cost_eur), float(solved.ufls_mw.sum()))
+        return Evaluation(float(cost_eur), scenario.system.events.total(solved.ufls_mw))
 
     def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
         return problem.ranges_beside_battery(hour, online)
@@ -93,7 +120,13 @@ class RuleLp:
             options = options._replace(tolerance=_ROUGH_MW, pivots_each=2, short_eur_per_mw=max(gentle_eur, 1.0))
         totals_mw = np.column_stack([request.generation_mw, np.full(len(request.hour), np.inf)])
         solved = _solve(
-            problem, request.hour, request.low_mw, request.high_mw, totals_mw, request.room_mw[:, None], options
+            problem,
+            request.hour,
+            request.low_mw,
+            request.high_mw,
+            totals_mw,
+            battery_state_mw(0 * request.room_mw[:, None], request.room_mw[:, None]),
+            options,
         )
         # One that no room can save costs more than any schedule. One too large for the kernel gets 0.
         sound = np.isfinite(solved.cost_eur)
@@ -102,10 +135,9 @@ class RuleLp:
         return DispatchResult(cost_eur, per_generation, per_room, solved.dispatch_mw, solved.ufls_mw)
 
 
-def dispatch_by_rule(problem: Problem, hour: Ints, boxes: Boxes, room_mw: Floats) -> Floats:
+def dispatch_by_rule(problem: Problem, hour: Ints, boxes: Boxes, batteries_mw: Floats) -> Floats:
     """The units' best outputs within these boxes, or 0 where the kernel finds none."""
-    totals_mw, options = np.column_stack([boxes.least_mw, boxes.most_mw]), Options(nodes=_MOST_NODES)
-    return _solve(problem, hour, boxes.low_mw, boxes.high_mw, totals_mw, room_mw, options).dispatch_mw
+    return _within(problem, hour, boxes, batteries_mw, _MOST_NODES).dispatch_mw
 
 
 def _usual_start_eur(problem: Problem) -> float:
@@ -117,30 +149,38 @@ def _ties_broken(problem: Problem, hour: Ints, online: Bools, found: Dispatched)
     """Where the plain merit order is as good, it stands, so that ties are broken as by the built-in methods."""
     plain = MeritOrder().price(problem, hour, online)
     rows = np.flatnonzero(np.isfinite(found.bound_eur))
-    room_mw = np.tile(problem.scenario.idle_room_mw, (len(rows), 1))
-    solved = _at(problem, hour[rows], plain.dispatch_mw[rows], room_mw, tolerance=1e-7)
+    batteries_mw = idle_state_mw(problem.scenario, len(rows))
+    solved = _at(problem, hour[rows], plain.dispatch_mw[rows], batteries_mw, tolerance=1e-7)
     tied = rows[(solved.status != FAILED) & (solved.cost_eur <= found.bound_eur[rows] + 1e-5)]
     found.dispatch_mw[tied] = plain.dispatch_mw[tied]
     return found
 
 
-def _idle(problem: Problem, hour: Ints, low_mw: Floats, high_mw: Floats, nodes: int) -> Solved:
-    scenario = problem.scenario
-    totals_mw = np.column_stack([scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]])
-    room_mw = np.tile(scenario.idle_room_mw, (len(hour), 1))
-    return _solve(problem, hour, low_mw, high_mw, totals_mw, room_mw, Options(nodes=nodes))
+def _boxes(problem: Problem, hour: Ints, low_mw: Floats, high_mw: Floats) -> Boxes:
+    return Boxes(low_mw, high_mw, problem.scenario.net_demand_mw[hour], problem.scenario.most_generation_mw[hour])
+
+
+def _within(problem: Problem, hour: Ints, boxes: Boxes, batteries_mw: Floats, nodes: int) -> Solved:
+    totals_mw = np.column_stack([boxes.least_mw, boxes.most_mw])
+    return _solve(problem, hour, boxes.low_mw, boxes.high_mw, totals_mw, batteries_mw, Options(nodes=nodes))
 
 
 def _at(
-    problem: Problem, hour: Ints, units_mw: Floats, room_mw: Floats, tolerance: float = RULE_TOLERANCE_MW
+    problem: Problem, hour: Ints, units_mw: Floats, batteries_mw: Floats, tolerance: float = RULE_TOLERANCE_MW
 ) -> Solved:
     """With the outputs fixed, only the rule's own variables are left to choose."""
     totals_mw = np.tile([-np.inf, np.inf], (len(hour), 1))
-    return _solve(problem, hour, units_mw, units_mw, totals_mw, room_mw, Options(tolerance, _MOST_NODES))
+    return _solve(problem, hour, units_mw, units_mw, totals_mw, batteries_mw, Options(tolerance, _MOST_NODES))
 
 
 def _solve(
-    problem: Problem, hour: Ints, low_mw: Floats, high_mw: Floats, totals_mw: Floats, room_mw: Floats, options: Options
+    problem: Problem,
+    hour: Ints,
+    low_mw: Floats,
+    high_mw: Floats,
+    totals_mw: Floats,
+    batteries_mw: Floats,
+    options: Options,
 ) -> Solved:
     programs, system, count = problem.programs, problem.scenario.system, len(hour)
     assert programs
@@ -154,7 +194,7 @@ def _solve(
         np.zeros(low_mw.shape),
         np.zeros(by_event),
     )
-    low_mw, high_mw, totals_mw, room_mw = map(np.ascontiguousarray, (low_mw, high_mw, totals_mw, room_mw))
+    low_mw, high_mw, totals_mw, batteries_mw = map(np.ascontiguousarray, (low_mw, high_mw, totals_mw, batteries_mw))
     kind = programs.kind[hour]
     for k in np.unique(kind):
         if len((program := programs.distinct[k]).upper) <= _MOST_COLUMNS:
@@ -165,7 +205,7 @@ def _solve(
                 low_mw,
                 high_mw,
                 totals_mw,
-                room_mw,
+                batteries_mw,
                 options,
                 solved,
             )

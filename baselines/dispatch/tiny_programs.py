@@ -72,19 +72,22 @@ def solve_programs(
     low_mw: Floats,
     high_mw: Floats,
     totals_mw: Floats,
-    room_mw: Floats,
+    batteries_mw: Floats,
     options: Options,
     solved: Solved,
 ) -> None:
-    """For these `rows` of the arrays. `totals_mw` has the least and the most generation."""
+    """For these `rows` of the arrays. `totals_mw` has the least and the most generation.
+
+    `batteries_mw` is their state, which begins with their room.
+    """
     count = len(units)
     scales = _scales(program.rows, count)
     for row in rows:
-        variables = _variables(units, program, low_mw[row], high_mw[row], room_mw[row], options)
+        variables = _variables(units, program, low_mw[row], high_mw[row], batteries_mw[row], options)
         x, slopes = np.zeros(len(variables.origin)), np.zeros(2)
         status, cost_eur = _branch_and_bound(program, scales, count, variables, totals_mw[row], options, x, slopes)
         solved.status[row], solved.cost_eur[row] = status, variables.origin_eur + cost_eur
-        solved.per_generation[row], solved.per_room[row] = slopes[0], slopes[1] * room_mw.shape[1]
+        solved.per_generation[row], solved.per_room[row] = slopes[0], slopes[1] * (batteries_mw.shape[1] > 0)
         for i in range(count):
             solved.dispatch_mw[row, i] = x[count + i]
         for event in range(solved.ufls_mw.shape[1]):
@@ -106,7 +109,7 @@ def _scales(rows: Affine, count: int) -> Floats:
 
 @kernel
 def _variables(
-    units: Records, program: Program, low_mw: Floats, high_mw: Floats, room_mw: Floats, options: Options
+    units: Records, program: Program, low_mw: Floats, high_mw: Floats, batteries_mw: Floats, options: Options
 ) -> _Variables:
     count, columns = len(units), len(program.upper)
     room_column = 2 * count
@@ -122,12 +125,12 @@ def _variables(
                 width_mw = min(unit.block_end_mw[block], high_mw[i]) - begin_mw
                 price = unit.block_eur_per_mwh[block] + program.cost_eur[count + i]
                 size = _added(table, size, count + i, 1.0, price, width_mw)
-    for k in range(len(room_mw)):
-        origin[room_column + k] = room_mw[k]
-    for column in range(room_column + len(room_mw), columns):
+    for k in range(len(batteries_mw)):
+        origin[room_column + k] = batteries_mw[k]
+    for column in range(room_column + len(batteries_mw), columns):
         most = np.floor(program.upper[column] + 1e-9) if program.integer[column] else program.upper[column]
         size = _added(table, size, column, 1.0, program.cost_eur[column], most)
-    if len(room_mw):
+    if len(batteries_mw):
         own_eur = program.cost_eur[room_column]
         size = _added(table, size, room_column, 1.0, options.short_eur_per_mw + own_eur, options.room_up_mw)
         size = _added(table, size, room_column, -1.0, options.short_eur_per_mw - own_eur, options.room_down_mw)

@@ -33,7 +33,9 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
     return from_rule(
         partial(nadir_rule, drop_hz=allowed_drop_hz(scenario.system, settings)),
         "preventive-cone",
-        note="The times in which responses ramp up are ours, from each device's own model.",
+        note="The times in which responses ramp up are ours, from each device's own model."
+        + " It counts plants and pumps in the steady state, but not in the nadir."
+        * scenario.system.converters_take_part,
         unmet="no set of units has the inertia and response to keep the nadir within the allowed drop",
     )
 
@@ -57,7 +59,7 @@ def nadir_rule(hour: Hour, drop_hz: float) -> None:
         hour.cone(area[:, j] + response_mw, [2 * part_mw[:, j], area[:, j] - response_mw], name="ramp")
     hour.require(part_mw.sum(1) >= events.loss_mw, name="loss")
     hour.require(area @ speeds_s <= 2 * drop_hz * events.inertia_mw_s_per_hz, name="nadir")
-    reserve_mw = events.of_survivors(headroom_mw * np.isfinite(unit_s)) + events.room_mw
+    reserve_mw = events.of_survivors(headroom_mw * np.isfinite(unit_s)) + events.room_mw + events.pumping_mw
     margin_mw = hour.margin_mw * (~events.survives @ hour.on)
     hour.require(reserve_mw >= events.loss_mw + margin_mw, name="steady")
 

@@ -7,6 +7,7 @@ import numpy as np
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import static_reserve
 from fcuc_bench.baselines.dispatch.curves import no_curves
+from fcuc_bench.baselines.dispatch.rule_lp import from_rule
 from fcuc_bench.baselines.formulations.corrective import corrective
 from fcuc_bench.baselines.problem import Formulation, Problem
 from fcuc_bench.baselines.rule.hour import Hour
@@ -16,8 +17,17 @@ from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:
+    if scenario.system.has_other_events:
+        return from_rule(any_event, "standard", unmet="no set of units holds reserve for every event")
     plain = corrective(lambda online, demand_mw: no_curves(online), _rule, firm_mw=_firm_mw)
     return dataclasses.replace(plain, firm_mw=_fleets_firm_mw)
+
+
+def any_event(hour: Hour) -> None:
+    """The rule in general. The rest of this file is its speed-up, for where only units trip."""
+    events = hour.events
+    reserve_mw = events.headroom_mw + events.room_mw + events.pumping_mw
+    hour.require(reserve_mw >= events.loss_mw + hour.margin_mw * events.happens, name="reserve")
 
 
 def _rule(hour: Hour) -> None:

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.constraints.reserve import of_survivors
 from fcuc_bench.baselines.dispatch.headroom_lp import shared_equally, solve_lps
 from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.dispatch.ranges import BatteryRanges
+from fcuc_bench.baselines.dispatch.rule_lp import from_rule
 from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.milp.model import Model
 from fcuc_bench.baselines.problem import (
     Dispatched,
     DispatchRequest,
@@ -25,20 +23,21 @@ from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.estimation.estimators import HeadroomTobit
 from fcuc_bench.scoring import Ledger, levels_of
 from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.system import System
 
 
 def priced_headroom(estimator: HeadroomTobit) -> Formulation:
     def rule(hour: Hour) -> None:
-        hour.shed(headroom_rows(hour.model, hour.system, estimator, hour.fleet, hour.demand_mw))
+        hour.shed(headroom_rows(hour, estimator))
 
     note = estimator.coverage.partition(" It is safe")[0] if estimator.is_fall_back else ""
+    if estimator.system.has_other_events:
+        return from_rule(rule, "tobit-headroom", note)
     return Formulation(rule=rule, dispatcher=HeadroomLp(estimator), note=note)
 
 
 @dataclass(frozen=True)
 class HeadroomLp:
-    """The speed-up: a kernel that knows the shape of these rows."""
+    """The speed-up: a kernel that knows the shape of these rows, where only units trip."""
 
     estimator: HeadroomTobit
 
@@ -69,26 +68,30 @@ class HeadroomLp:
         return result._replace(dispatch_mw=shared_equally(problem.scenario, result.dispatch_mw))
 
 
-def headroom_rows(
-    model: Model, system: System, estimator: HeadroomTobit, fleet: Fleet, demand_mw: Floats, spare_mw: float = 0.0
-) -> Expr:
-    """A variable for each hour and outage that is at least the estimate. Whoever pays for it makes the two equal.
+def headroom_rows(hour: Hour, estimator: HeadroomTobit, spare_mw: float = 0.0) -> Expr:
+    """A variable for each event that is at least the estimate. Whoever pays for it makes the two equal.
 
     The survivors must have `spare_mw` more than the steady state needs.
     """
-    ufls_mw = model.variables("estimate", np.inf, fleet.on.shape)
-    headroom_mw = system.p_max_mw * fleet.on - fleet.output_mw
+    system, events = hour.system, hour.events
+    ufls_mw = hour.variables(len(events), name="estimate")
+    headroom_mw = system.p_max_mw * hour.on - hour.output_mw
     range_mw = system.p_max_mw - system.p_min_mw
-    offsets_mw = estimator.offsets_mw(demand_mw).T
+    offsets_mw = estimator.offsets_mw(np.atleast_1d(hour.demand_mw)).T.reshape(-1, *np.shape(hour.demand_mw), 1)
+    shares = estimator.loss_shares(hour.problem.scenario.series_mw[hour.index])
     for k, (free_mw, pinned_mw) in enumerate(zip(*estimator.credits_mw(), strict=True)):
         # Only a unit whose credit has a kink within its range needs a variable.
         never_pinned, never_free = pinned_mw >= free_mw, pinned_mw + range_mw <= free_mw
-        kinked, when_pinned_mw = ~never_pinned & ~never_free, pinned_mw * fleet.on + headroom_mw
-        credit_mw = model.variables("credit", free_mw * kinked, fleet.on.shape)
-        model.add("credit_free", credit_mw <= free_mw * fleet.on, where=kinked)
-        model.add("credit_pinned", credit_mw <= when_pinned_mw, where=kinked)
-        credit_mw += never_pinned * free_mw * fleet.on + (never_free & ~never_pinned) * when_pinned_mw
-        lost_mw = fleet.output_mw + spare_mw * (k == len(offsets_mw) - 1) * fleet.on
-        offset_mw = offsets_mw[k] + estimator.per_room[k] * fleet.room_mw
-        model.add("headroom_estimate", ufls_mw >= lost_mw - of_survivors(model, credit_mw) - offset_mw[:, None])
+        kinked, when_pinned_mw = ~never_pinned & ~never_free, pinned_mw * hour.on + headroom_mw
+        credit_mw = hour.variables(len(free_mw), free_mw * kinked, name="credit")
+        hour.require(credit_mw <= free_mw * hour.on, where=kinked, name="credit_free")
+        hour.require(credit_mw <= when_pinned_mw, where=kinked, name="credit_pinned")
+        credit_mw += never_pinned * free_mw * hour.on + (never_free & ~never_pinned) * when_pinned_mw
+        tripped_mw = (credit_mw[..., None, :] * ~events.survives).sum(-1).compressed()
+        credit_mw = hour.model.short("online", credit_mw.sum(-1))[..., None] - tripped_mw
+        lost_mw = shares[k] * events.loss_mw + spare_mw * (k == len(shares) - 1) * events.happens
+        room_mw = estimator.per_room[k] * events.battery_room_mw + events.plant_room_mw + events.pumping_mw
+        hour.require(
+            ufls_mw >= lost_mw - credit_mw - offsets_mw[k] - room_mw, where=shares[k] > 0, name="headroom_estimate"
+        )
     return ufls_mw

@@ -10,6 +10,8 @@ from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.solution import Incumbent, Solution, refutes
 from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, deepest_dent_mw, is_dented
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.shedding import charged_rule
+from fcuc_bench.system import System
 from fcuc_bench.system.variants import with_lasting_stores
 
 REFUTED = "BOUND REFUTED"
@@ -19,6 +21,11 @@ SCOPE = "The bound is for schedules with no violation that do not lean on the sc
 
 def is_small(scenario: Scenario) -> bool:
     return can_enumerate(scenario, ordered_classes(scenario))
+
+
+def has_tangents(system: System) -> bool:
+    """Whether cutting planes can find a commitment's dispatch. Ours see only the units and the batteries' room."""
+    return charged_rule(system).convex and not system.converters_take_part
 
 
 def tangents_bound(scenario: Scenario) -> bool:
@@ -50,7 +57,9 @@ def bound_note(scenario: Scenario) -> str:
         )
     note = f"{SCOPE} It assumes that more headroom never raises UFLS, which is tested on this system, not proved."
     if is_small(scenario) and system.can_shift and not can_search_battery(scenario, ordered_classes(scenario)):
-        note += " With several batteries it counts only the `headroom` estimate of UFLS, and may be loose."
+        note += (
+            " With several batteries or a reservoir it counts only the `headroom` estimate of UFLS, and may be loose."
+        )
     elif is_small(scenario):
         note += (
             f" The critical loss is not concave here (it sags by {deepest_dent_mw(system):.3f} MW), so the bound "

@@ -1,16 +1,14 @@
 """The hours that the oracle tries under the relays, and the day that it makes of them."""
 
+from itertools import product
+
 import numpy as np
 
 from fcuc_bench.baselines.constraints.day import add_dispatch
 from fcuc_bench.baselines.dispatch.curves import no_curves
 from fcuc_bench.baselines.dispatch.ranges import SLACK_MW, Boxes, boxes_between, fill, sound_ranges
-from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
 from fcuc_bench.baselines.milp.backend import optimise
 from fcuc_bench.baselines.oracles.racing import Candidates
-from fcuc_bench.baselines.oracles.simulated import safe_estimator
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import route
 from fcuc_bench.baselines.search.commitments import choice_model
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.devices.store import battery_range_mw, level_after_mwh, output_between_mw
@@ -18,19 +16,11 @@ from fcuc_bench.frequency import battery_room_mw
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import levels_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
+from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 # What it is guessed to cost, in units of the dearest fuel, to move a MW off a candidate's dispatch.
 _UNIT_DETOUR, _BATTERY_DETOUR = 0.15, 1.0
 _GAP = 2e-4
-
-
-def headroom_plan(scenario: Scenario, price_factor: float, budget: Budget) -> Floats | None:
-    """That of `tobit-headroom`, at a multiple of the price."""
-    system = scenario.system
-    safe, price = priced_headroom(safe_estimator(system)), price_factor * system.ufls_eur_per_mw
-    plan_mw = route(Problem(scenario, safe, price, system.can_shift), budget).best.schedule_mw
-    return None if plan_mw is None else widened(plan_mw, len(system.column_names))
 
 
 def own_hours(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Candidates:
@@ -69,7 +59,7 @@ def battery_options_mw(scenario: Scenario, guide_mw: Floats, step: float) -> Flo
     system, level_mwh = scenario.system, levels_of(scenario, guide_mw)
     grid, own_mw = pack(system).grid, guide_mw[:, system.battery_columns]
     options_mw = np.repeat(own_mw[:, None], 1 + 2 * len(system.batteries), axis=1)
-    for t, k in np.ndindex(*own_mw.shape):
+    for t, k in product(range(scenario.hours), range(len(system.batteries))):
         battery, after_mwh = system.batteries[k], level_after_mwh(grid, k, level_mwh[t, k], own_mw[t, k])
         step_mwh = step * min(max(battery.power_mw, battery.most_charge_mw), battery.energy_mwh)
         least_mw, most_mw = battery_range_mw(grid, k, 0.0)[0], battery_range_mw(grid, k, battery.energy_mwh)[1]

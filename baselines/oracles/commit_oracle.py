@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
-from fcuc_bench.baselines.oracles.bounds import REFUTED, bound_note, checked_solution
+from fcuc_bench.baselines.oracles.bounds import REFUTED, bound_note, checked_solution, has_tangents
 from fcuc_bench.baselines.oracles.oracle import solve as solve_oracle
 from fcuc_bench.baselines.oracles.simulated import Simulated
 from fcuc_bench.baselines.policies import priority_list
@@ -21,7 +21,6 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.transition import move_past, play_candidates, unit_masks
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.shedding import charged_rule
 from fcuc_bench.support.arrays import Bools, Floats, Ints
 
 _LONG_AGO_H = 1000
@@ -57,7 +56,7 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget, oracle: Soluti
             own_eur = cost_eur
     if best.schedule_mw is None:
         return best.solution(message="No commitment that was tried is free of violations under Commit-v0's dispatch.")
-    by_tangents = charged_rule(system).convex and REFUTED not in oracle.message
+    by_tangents = has_tangents(system) and REFUTED not in oracle.message
     note = bound_note(scenario) if by_tangents else oracle.message
     return checked_solution(scenario, best, None, f"The best known commitment, with the oracle's bound. {note}")
 

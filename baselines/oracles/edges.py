@@ -19,8 +19,8 @@ def on_an_edge(scenario: Scenario, schedule_mw: Floats, t: int) -> bool:
     system = scenario.system
 
     def opened(own_mw: Floats, step_s: float | None, loss_factor: float) -> Bools:
-        hour = (part[t : t + 1] for part in hours_of(scenario, own_mw))
-        events = whole_events(system, *hour, setup=setup_of(system, step_s)._replace(loss_factor=loss_factor))
+        hour = hours_of(scenario, own_mw).take([t])
+        events = whole_events(system, *hour, setup_of(system, step_s)._replace(loss_factor=loss_factor))
         # In a blackout it no longer matters which blocks had opened.
         acted = (events.acts_s < np.inf) | events.blackout[..., None]
         return np.delete(acted, PAST_LIMITS, axis=-1)

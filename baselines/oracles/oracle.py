@@ -5,7 +5,14 @@ from functools import partial
 import numpy as np
 
 from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
-from fcuc_bench.baselines.oracles.bounds import bound_note, checked_solution, is_small, lasting_scenario, tangents_bound
+from fcuc_bench.baselines.oracles.bounds import (
+    bound_note,
+    checked_solution,
+    has_tangents,
+    is_small,
+    lasting_scenario,
+    tangents_bound,
+)
 from fcuc_bench.baselines.oracles.outer_approximation import safe_floor, search_by_tangents
 from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
 from fcuc_bench.baselines.oracles.stepped import solve_stepped
@@ -18,7 +25,6 @@ from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.estimation.probes import clipping_can_help
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.shedding import charged_rule
 
 _GAP = 1e-5
 # A bound that gives a store unlimited energy cannot close, so the slow searches are spared once it is this near.
@@ -27,7 +33,7 @@ _PREVENTIVE_PRICE_FACTOR = 1e3
 
 
 def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
-    if not charged_rule(scenario.system).convex:
+    if not has_tangents(scenario.system):
         return solve_stepped(scenario, settings.seed, budget)
     return conclude(problem := oracle_problem(scenario), search_oracle(problem, budget), budget)
 

@@ -6,7 +6,7 @@ from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.formulations.tobit_headroom import headroom_rows
 from fcuc_bench.baselines.milp.backend import SolverResult, optimise
 from fcuc_bench.baselines.milp.cuts import cutting_planes
-from fcuc_bench.baselines.milp.expression import Expr, concatenate
+from fcuc_bench.baselines.milp.expression import Expr
 from fcuc_bench.baselines.milp.model import Model
 from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
 from fcuc_bench.baselines.oracles.simulator_cuts import dispatch_by_cuts
@@ -35,10 +35,8 @@ def dispatch_commitment(simulated: Simulated, problem: Problem, online: Bools, b
 
 
 def safe_floor(simulated: Simulated, hour: Hour) -> None:
-    """The oracles' rule: rows that are sure to hold. Each unit's outage sheds at least the `headroom` estimate."""
-    estimator = safe_estimator(hour.system)
-    own_mw = headroom_rows(hour.model, hour.system, estimator, hour.fleet, hour.demand_mw, simulated.margin_mw)
-    hour.shed(concatenate([own_mw, hour.variables(len(hour.system.events.others), name="other_ufls")], -1))
+    """The oracles' rule: rows that are sure to hold. Each event sheds at least the `headroom` estimate."""
+    hour.shed(headroom_rows(hour, safe_estimator(hour.system), simulated.margin_mw))
 
 
 def search_by_tangents(

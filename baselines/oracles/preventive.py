@@ -10,11 +10,22 @@ from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.search.neighbourhood import repaired
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
+from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.system import System
 
 _START_S = 5.0
+
+
+def prepare(system: System, settings: Settings) -> Settings:
+    if system.converters_take_part:
+        raise InputError(
+            f"The method 'preventive' cannot take {system.name}: its search does not see plants, pumps or stores that "
+            "trip. Use tobit-headroom with a high --ufls-cost, or preventive-cone."
+        )
+    return settings
 
 
 def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:

@@ -73,8 +73,8 @@ class Annealer:
             part = own.take(rows[batch])
             if start_mw is not None:
                 part.dispatch_mw[:, system.unit_columns] = part.boxes.nearest(start_mw[batch])
-            demand_mw = self.scenario.demand_mw[part.hour]
-            cost_eur = anneal(*pack(system), part.boxes, demand_mw, part.level_mwh, part.dispatch_mw, cooling, self.rng)
+            series_mw = self.scenario.series_mw[part.hour]
+            cost_eur = anneal(*pack(system), part.boxes, series_mw, part.level_mwh, part.dispatch_mw, cooling, self.rng)
             better = cost_eur < part.cost_eur
             own.dispatch_mw[rows[batch][better]] = part.dispatch_mw[better]
             own.cost_eur[rows[batch][better]] = cost_eur[better]

@@ -1,4 +1,4 @@
-"""The oracle under the relays. The score has steps, so this finds the best known schedule and proves nothing of it.
+"""The oracle where cutting planes do not serve: under the relays, and where plants or stores take part in events.
 
 Candidate hours race under simulated annealing, and a MIP makes a day of them. A small fleet tries every commitment.
 Where the fleet is large, or ramps or batteries link the hours, rounds of the same search move on from a MIP's plan.
@@ -12,12 +12,11 @@ import numpy as np
 
 from fcuc_bench.baselines.dispatch.annealing import Cooling
 from fcuc_bench.baselines.dispatch.local_search import typical_dispatches
+from fcuc_bench.baselines.formulations.guides import guide_problem, headroom_plan, headroom_problem
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
-from fcuc_bench.baselines.formulations.relay_steps.stored import load_steps
-from fcuc_bench.baselines.oracles.bounds import SCOPE, is_small
+from fcuc_bench.baselines.oracles.bounds import SCOPE, checked_solution, is_small
 from fcuc_bench.baselines.oracles.candidates import (
     battery_options_mw,
-    headroom_plan,
     linked_day,
     other_hours,
     own_hours,
@@ -25,23 +24,25 @@ from fcuc_bench.baselines.oracles.candidates import (
 from fcuc_bench.baselines.oracles.edges import on_an_edge
 from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, Heat
 from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import explain_infeasible, route
+from fcuc_bench.baselines.router import explain_infeasible, quick_route, route
 from fcuc_bench.baselines.search.commitments import Commitments, choose_commitments, relax
 from fcuc_bench.baselines.search.neighbourhood import neighbours
 from fcuc_bench.baselines.search.symmetry import ordered_classes
-from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution
+from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget
+from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution, is_proven
 from fcuc_bench.errors import counted
 from fcuc_bench.kernels.commitments import all_counts, first_in_order
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import hour_cost_eur, keep_ledger
 from fcuc_bench.support.arrays import Floats, Ints, widened
-from fcuc_bench.support.clock import untimed
 
-BEST_KNOWN = "This is the best schedule known, and is not proven: under the relays the score has steps."
-_BOUND = f"{SCOPE} It is the least operation cost, and counts no shedding."
+_BEST_KNOWN = "This is the best schedule known, and is not proven."
+_BOUNDS = {
+    "optimal": f"{SCOPE} It counts the `headroom` estimate of UFLS, whose assumptions are tested, not proved.",
+    "relays": f"{SCOPE} It is the least operation cost, and counts no shedding.",
+}
 _MOST_EFFORT = 10
-_FIRST_PER_HOUR = 150
+_FIRST_PER_HOUR = 75
 _ALL_HEATS = [
     Heat(64, Cooling(50, 0.02)),
     Heat(24, Cooling(150, 0.02), borrows=True),
@@ -63,21 +64,26 @@ _CLEARANCES = 0.0008, 0.0015, 0.003, 0.006, 0.012, 0.025
 
 def solve_stepped(scenario: Scenario, seed: int, budget: Budget) -> Solution:
     system = scenario.system
-    floor = Problem(scenario, NO_RESERVE, schedules_storage=system.can_shift)
-    cheapest = route(floor, budget.share(0.1).at_least(2.0).no_tighter_than(1e-3))
+    by_relays = system.shedding == "relays"
+    floor = (
+        Problem(scenario, NO_RESERVE, schedules_storage=system.can_shift) if by_relays else headroom_problem(scenario)
+    )
+    cheapest = route(
+        floor, budget.share(0.1 if by_relays else 0.4).at_least(2.0).no_tighter_than(5e-3 if by_relays else 1e-5)
+    )
     if cheapest.best.schedule_mw is None:
         why = explain_infeasible(floor, cheapest, budget) if cheapest.best.bound_eur == np.inf else ""
         return cheapest.best.solution(message=why)
     effort = float(np.clip(budget.limit_s / DEFAULT_TIME_LIMIT_S, 1, _MOST_EFFORT))
     annealer = Annealer(scenario, np.random.default_rng(seed), effort)
     best = _searched(annealer, _scored(scenario, cheapest.best.schedule_mw), budget.share(0.93))
-    best, edgy_hours = _cleared(annealer, best, budget.at_least(5.0))
-    assert best.schedule_mw is not None
+    best, edgy_hours = _cleared(annealer, best, budget.at_least(5.0)) if by_relays else (best, 0)
     weak = f" In {counted(edgy_hours, 'hour')} it lies on a relay's edge." * bool(edgy_hours)
     best = best.merge(Incumbent(bound_eur=cheapest.best.bound_eur))
-    solution = best.solution(float(keep_ledger(scenario, best.schedule_mw).ufls_mw.sum()))
-    message = _BOUND if solution.status == "optimal" else f"{BEST_KNOWN} {_BOUND}"
-    return dataclasses.replace(solution, message=message + weak)
+    assert best.schedule_mw is not None
+    ufls_mw = system.events.total(keep_ledger(scenario, best.schedule_mw).ufls_mw)
+    unproven = f"{_BEST_KNOWN} " * (not is_proven(best.cost_eur, best.bound_eur))
+    return checked_solution(scenario, best, ufls_mw, unproven + _BOUNDS[system.shedding] + weak)
 
 
 def _scored(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
@@ -94,7 +100,7 @@ def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
     if tries_all and not system.can_shift:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS, budget.share(0.85)))
         return _polished(annealer, best, _THOROUGH, budget)
-    for plan_mw in _first_plans(scenario, budget):
+    for plan_mw in _first_plans(scenario, best, budget):
         best = best.merge(_polished(annealer, _scored(scenario, plan_mw), _QUICK, budget.share(0.07)))
     if tries_all:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS[:2], budget.share(0.3)))
@@ -109,16 +115,16 @@ def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
     return _polished(annealer, best, _THOROUGH, budget)
 
 
-def _first_plans(scenario: Scenario, budget: Budget) -> Iterator[Floats | None]:
-    """A large fleet's search stays near its start, so that is planned with a model of the relays."""
-    if is_small(scenario) or not scenario.system.relays:
+def _first_plans(scenario: Scenario, best: Incumbent, budget: Budget) -> Iterator[Floats | None]:
+    """The search stays near its start. Where that matters most, it is planned with a model of the relays."""
+    system = scenario.system
+    if system.shedding != "relays":
+        yield best.schedule_mw
+    elif system.relays and (system.converters_take_part or not is_small(scenario)):
+        yield quick_route(guide_problem(scenario), budget.share(0.4).no_tighter_than(1e-3)).schedule_mw
+    else:
         for factor in _GUIDE_PRICE_FACTORS:
             yield headroom_plan(scenario, factor, budget.share(0.1).no_tighter_than(3e-3))
-        return
-    with untimed():
-        smoothed = load_steps(scenario.system).smoothed.formulation(scenario, Settings())
-    guide = Problem(scenario, smoothed, schedules_storage=scenario.system.can_shift)
-    yield route(guide, budget.share(0.45).no_tighter_than(1e-3)).best.schedule_mw
 
 
 def _among_all(annealer: Annealer, best: Incumbent, heats: list[Heat], budget: Budget) -> Incumbent:
@@ -140,7 +146,7 @@ def _among_all(annealer: Annealer, best: Incumbent, heats: list[Heat], budget: B
     place = places(dataclasses.replace(own.commitments, cost_eur=fuel_eur))
     order = np.argsort(place, kind="stable")
     annealer.improve(own, order, Cooling(0, 0.0), budget.share(0.2))
-    _try_typical(annealer, own, order[place[order] < _FIRST_PER_HOUR * annealer.effort], budget.share(0.2))
+    _try_typical(annealer, own, order, budget.share(0.2))
     annealer.race(own, heats, lambda raced: places(raced.commitments), budget.share(0.95))
     own = own.take(np.flatnonzero(np.isfinite(own.cost_eur)))
     picked = choose_commitments(scenario, classes, own.commitments, budget.at_least(2.0)).picked
@@ -168,7 +174,7 @@ def _nearby(annealer: Annealer, best: Incumbent, step: float, budget: Budget) ->
     places = partial(_places_near, scenario, guide_mw, start_eur)
     fuel_eur = hour_cost_eur(system, own.dispatch_mw[:, system.unit_columns], np.zeros((len(own.hour), 0)))
     place = places(dataclasses.replace(own, cost_eur=fuel_eur))
-    order = np.argsort(place, kind="stable")[: np.count_nonzero(place < _FIRST_PER_HOUR * annealer.effort / 2)]
+    order = np.argsort(place, kind="stable")[: np.count_nonzero(place < _FIRST_PER_HOUR * annealer.effort)]
     annealer.improve(own, order, Cooling(0, 0.0), budget.share(0.2), guide_mw[own.hour[order], system.unit_columns])
     annealer.race(own, _NEAR_HEATS, places, budget)
     kept = (places(own) < _NEAR_HEATS[0].kept) & np.isfinite(own.cost_eur)

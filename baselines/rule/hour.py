@@ -12,8 +12,10 @@ from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.milp.expression import NOT_LINEAR, Expr, Operand, Rows, as_expr, concatenate, stack
 from fcuc_bench.baselines.milp.model import Cone, Model
 from fcuc_bench.baselines.search.commitments import Chosen
+from fcuc_bench.devices.plant import series_shares
+from fcuc_bench.devices.store import dropped_share
 from fcuc_bench.errors import InputError, in_one_line
-from fcuc_bench.support.arrays import Bools
+from fcuc_bench.support.arrays import Bools, Floats
 
 if TYPE_CHECKING:
     from fcuc_bench.baselines.problem import Problem
@@ -35,6 +37,7 @@ class HourEvents:
         self._hour, self._events = hour, hour.system.events
         self.names = self._events.names
         self.outages_per_year = self._events.outages_per_year
+        self.count = self._events.count
         self.survives = ~self._events.trips
 
     def __len__(self) -> int:
@@ -46,8 +49,14 @@ class HourEvents:
 
     @cached_property
     def loss_mw(self) -> Expr:
-        of_demand_mw = np.multiply.outer(self._hour.demand_mw, self._events.infeed_share)
-        return (self._hour.output_mw[..., None, :] * self._events.trips).sum(-1).compressed() + as_expr(of_demand_mw)
+        """That of a store which charges is negative."""
+        hour, events = self._hour, self._events
+        of_units_mw = (hour.output_mw[..., None, :] * events.trips).sum(-1).compressed()
+        lost_mw = of_units_mw + as_expr(np.multiply.outer(hour.demand_mw, events.infeed_share))
+        if not events.lost_share.any():
+            return lost_mw
+        output_mw = self._by_converter(hour.discharge_mw - hour.charge_mw, hour.plant_output_mw)
+        return lost_mw + (output_mw[..., None, :] * events.lost_share).sum(-1).compressed()
 
     @cached_property
     def happens(self) -> Expr:
@@ -62,7 +71,7 @@ class HourEvents:
     @cached_property
     def inertia_mw_s_per_hz(self) -> Expr:
         system = self._hour.system
-        return self.of_survivors(system.inertia_mw_s_per_hz * self._hour.on) + system.store_inertia_mw_s_per_hz
+        return self.of_survivors(system.inertia_mw_s_per_hz * self._hour.on) + self._events.store_inertia_mw_s_per_hz
 
     @cached_property
     def gain_mw_per_hz(self) -> Expr:
@@ -70,17 +79,50 @@ class HourEvents:
 
     @cached_property
     def room_mw(self) -> Expr:
-        """What the batteries can add, for as long as it is needed."""
-        return self._hour.battery_room_mw.sum(-1)[..., None] + np.zeros(len(self))
+        """What the batteries and the plants can add, for as long as it is needed."""
+        return self.battery_room_mw + self.plant_room_mw
+
+    @cached_property
+    def battery_room_mw(self) -> Expr:
+        return self._surviving(self._hour.battery_room_mw, None)
+
+    @cached_property
+    def plant_room_mw(self) -> Expr:
+        hour = self._hour
+        raises = [plant.raises_output for plant in hour.system.plants]
+        return self._surviving(None, (hour.plant_available_mw - hour.plant_output_mw) * raises)
+
+    @cached_property
+    def pumping_mw(self) -> Expr:
+        """The charging that the relays drop before any customer."""
+        system = self._hour.system
+        return self._surviving(self._hour.charge_mw * [dropped_share(system, own) for own in system.batteries], None)
 
     @cached_property
     def store_room_mw(self) -> Expr:
         """By event and store, with those that run out."""
-        hour = self._hour
-        rooms_mw = iter(hour.battery_room_mw[..., k] for k in range(len(hour.system.batteries)))
+        hour, system = self._hour, self._hour.system
+        rooms_mw = iter(hour.battery_room_mw[..., k] for k in range(len(system.batteries)))
         nothing = np.zeros((*hour.on.shape[:-1], 1))
-        own_mw = [next(rooms_mw)[..., None] if s.shifts_energy else nothing + s.power_mw for s in hour.system.stores]
-        return concatenate([nothing[..., :0], *own_mw], -1)[..., None, :] + np.zeros((len(self), 1))
+        own_mw = [next(rooms_mw)[..., None] if s.shifts_energy else nothing + s.power_mw for s in system.stores]
+        is_it = np.equal.outer([own.name for own in system.converters], [store.name for store in system.stores])
+        left = 1 - self._events.lost_share @ is_it
+        return concatenate([nothing[..., :0], *own_mw], -1)[..., None, :] * left
+
+    def _by_converter(self, of_batteries: Expr | None, of_plants: Expr | None) -> Expr:
+        """In the order of `system.converters`, with 0 for the rest."""
+        system, nothing = self._hour.system, np.zeros((*self._hour.on.shape[:-1], len(self._hour.system.converters)))
+        batteries, lasting = len(system.batteries), len(system.batteries) + len(system.plants)
+        parts = (
+            nothing[..., :batteries] if of_batteries is None else of_batteries,
+            nothing[..., batteries:lasting] if of_plants is None else of_plants,
+            nothing[..., lasting:],
+        )
+        return concatenate(parts, -1)
+
+    def _surviving(self, of_batteries: Expr | None, of_plants: Expr | None) -> Expr:
+        own = self._by_converter(of_batteries, of_plants)
+        return (own[..., None, :] * (1 - self._events.lost_share)).sum(-1).compressed()
 
 
 class Hour:
@@ -93,6 +135,9 @@ class Hour:
         self.on: Expr = fleet.on[row]
         self.output_mw: Expr = fleet.output_mw[row]
         self.battery_room_mw: Expr = fleet.batteries.room_mw[row]
+        self.discharge_mw: Expr = fleet.batteries.discharge_mw[row]
+        self.charge_mw: Expr = fleet.batteries.charge_mw[row]
+        self.plant_available_mw: Floats = scenario.series_mw[self.index] @ series_shares(self.system)
         self.demand_mw: Any = scenario.demand_mw[self.index]
         self.wind_mw: Any = scenario.wind_mw[self.index]
         self.solar_mw: Any = scenario.solar_mw[self.index]
@@ -106,6 +151,16 @@ class Hour:
     @cached_property
     def events(self) -> HourEvents:
         return HourEvents(self)
+
+    @cached_property
+    def used_mw(self) -> Expr:
+        """The wind and sun that are not curtailed."""
+        return as_expr(self.demand_mw) - self.output_mw.sum(-1) - (self.discharge_mw - self.charge_mw).sum(-1)
+
+    @cached_property
+    def plant_output_mw(self) -> Expr:
+        shares: Floats = self.plant_available_mw / np.asarray(self.wind_mw + self.solar_mw)[..., None].clip(1e-12)
+        return self.used_mw[..., None] * shares
 
     def variables(
         self, n: int | Sequence[int] = (), upper: ArrayLike = np.inf, integer: bool = False, name: str = ""

@@ -46,6 +46,9 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
     | `hour.on`, `hour.output_mw` | The units' variables, (N,) |
     | `hour.system`, `hour.index` | The island, and the hour from 0 |
     | `hour.demand_mw`, `hour.wind_mw`, `hour.solar_mw` | The hour's forecast |
+    | `hour.used_mw` | The wind and sun that are not curtailed |
+    | `hour.plant_available_mw`, `hour.plant_output_mw` | By plant, for all `count` of it |
+    | `hour.discharge_mw`, `hour.charge_mw` | By battery; at most one of the two is above 0 |
     | `hour.margin_mw` | The reserve that `standard` adds for `margin_sigmas`, if you want it too |
     | `hour.variables(n, upper=inf, integer=False)` | New variables from 0 up. `n` is a count or a shape. |
     | `hour.require(rows, where=True)` | Linear rows, made by `<=`, `>=` or `==`. `where` is True or False for each. |
@@ -62,14 +65,15 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
 
     | `hour.events` has, by event | Meaning |
     |---|---|
-    | `names`, `outages_per_year` | The units' own outages come first, in order |
-    | `loss_mw` | The power lost; 0 for a unit that is off |
+    | `names`, `outages_per_year`, `count` | The units' own outages come first, in order |
+    | `loss_mw` | The power lost; 0 for a unit that is off, and negative for a store that charges |
     | `happens` | 0 for the outage of a unit that is off, and otherwise 1 |
     | `survives`, `of_survivors(x)` | True for each unit that it leaves, (events, N); and the sum of `x` over those |
     | `headroom_mw`, `gain_mw_per_hz` | Those sums for the units online |
     | `inertia_mw_s_per_hz` | M of the survivors, with the stores' |
-    | `room_mw` | What the batteries can add |
-    | `store_room_mw` | The same for each store, (events, stores), with those that run out in seconds |
+    | `room_mw` | What the batteries and plants can add: `battery_room_mw` and `plant_room_mw` |
+    | `pumping_mw` | The charging that the relays drop before any customer |
+    | `store_room_mw` | The room of each store, (events, stores), with those that run out in seconds |
 
     Args:
         rule: A function of one argument, the hour.

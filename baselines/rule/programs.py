@@ -1,6 +1,7 @@
 """A rule on one hour as plain arrays, and what can be read off them.
 
-The columns are each unit's `on`, each unit's output, each battery's room, and then the rule's own variables.
+The columns are each unit's `on`, each unit's output, the batteries' room, discharge and charge, and then the rule's
+own variables.
 """
 
 import hashlib
@@ -11,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.constraints.storage import Batteries
+from fcuc_bench.baselines.constraints.storage import given_batteries
 from fcuc_bench.baselines.milp.cuts import optimise_with_cuts
 from fcuc_bench.baselines.milp.expression import Expr, as_expr, concatenate
 from fcuc_bench.baselines.milp.model import Model
@@ -67,6 +68,8 @@ class Programs:
     least_eur: Floats
     symmetric: bool
     sees_events: bool
+    # Whether it depends on what the batteries give and take, and not only on their room.
+    sees_battery_output: bool
 
     @property
     def is_empty(self) -> bool:
@@ -91,19 +94,27 @@ def programs_of(problem: "Problem") -> Programs:
             symmetric = symmetric and _is_symmetric(hour, program)
         kinds.append(distinct[key][0])
     _, programs, least_eur = zip(*distinct.values(), strict=True)
-    return Programs(list(programs), np.array(kinds), np.array(least_eur)[kinds], symmetric, sees_events)
+    output = np.arange(_given(hour) - 2 * len(hour.system.batteries), _given(hour))
+    sees_output = any(_uses(program, output) for program in programs)
+    return Programs(list(programs), np.array(kinds), np.array(least_eur)[kinds], symmetric, sees_events, sees_output)
+
+
+def _uses(program: Program, columns: Ints) -> bool:
+    in_rows = (np.isin(rows.columns, columns).any() for rows in (program.rows, program.cones, program.ufls_mw))
+    return any(in_rows) or bool(program.cost_eur[columns].any())
 
 
 def _given(hour: Hour) -> int:
-    return 2 * len(hour.system.units) + len(hour.system.batteries)
+    return 2 * len(hour.system.units) + 3 * len(hour.system.batteries)
 
 
 def _stated_alone(problem: "Problem", t: int) -> Hour:
     """Odd and even hours use other variables of their models, so that one which was kept from the last hour shows."""
     system, model, count = problem.scenario.system, Model(), len(problem.scenario.system.units)
-    upper = np.concatenate([np.ones(count), system.p_max_mw, most_room_mw(system).clip(1e-9)])
+    powers_mw = most_room_mw(system), system.battery_column("power_mw"), system.battery_column("most_charge_mw")
+    upper = np.concatenate([np.ones(count), system.p_max_mw, *powers_mw]).clip(1e-9)
     given = model.variables("given", upper, (2, len(upper)))[[t % 2]]
-    batteries = Batteries(as_expr(np.zeros((1, len(system.batteries)))), given[:, 2 * count :])
+    batteries = given_batteries(given[:, 2 * count :])
     fleet = Fleet(given[:, :count], given[:, count : 2 * count], as_expr(0.0), np.array([t]), batteries)
     return apply_rule(Hour(problem, model, fleet, 0, None))
 

@@ -62,7 +62,7 @@ def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
     ]
     note = "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders."
     return [
-        Board(f"{system}, {TRACKS[track].title}: both shedding rules side by side", [note], columns, group)
+        Board(f"{system}, {TRACKS[str(track)].title}: both shedding rules side by side", [note], columns, group)
         for (track, system), group in both[both["servable"]].groupby(["track", "system"], sort=False)
     ]
 
@@ -116,9 +116,12 @@ def _notes(group: pd.DataFrame) -> list[str]:
             f"is {above}, so true gaps may be that much larger, and a gap shown may be negative."
         )
         notes += [
-            f"New best known: {own.method} beats the oracle on {counted(own.days_ahead_of_oracle, 'day')}."
-            for own in group[group["days_ahead_of_oracle"] > 0].itertuples()
+            f"New best known: {method} beats the oracle on {counted(days, 'day')}."
+            for method, days in zip(group["method"], group["days_ahead_of_oracle"], strict=True)
+            if days
         ]
+    if blind := list(group.loc[group["ignores_events"], "method"]):
+        notes.append(f"These plan for the units' own outages alone, and ignore all other events: {', '.join(blind)}.")
     if row.shedding == "optimal" and group["hours_without_inertia"].any():
         notes.append(
             "In the hours with no inertia no machine is online. No grid could run so, but this rule allows it."

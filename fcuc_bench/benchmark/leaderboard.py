@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
+from fcuc_bench.baselines.solution import UNITS_ALONE
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.support.arrays import Floats
@@ -112,6 +113,7 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
         "blackouts": total("blackouts"),
         "shedding": rows["shedding"].iloc[0],
         "hours_without_inertia": total("hours_without_inertia"),
+        "ignores_events": bool(rows["message"].astype(str).str.contains(UNITS_ALONE, regex=False).any()),
         "days_ahead_of_oracle": days_with(ahead & (rows["violations"] == 0)),
     }
 

@@ -40,19 +40,54 @@ class Column(NamedTuple):
     most_mw: float
 
 
+# The kinds of converter.
+STORE, PLANT = range(2)
+
+
+class Converter(NamedTuple):
+    """A device that answers frequency through a droop and a lag. Its figures are totals over its equal `machines`.
+
+    `place` is its index in its own `device`'s part of the kernels' record. Unless it `lasts`, it can run out within an
+    event. The relays can drop `dropped_share` of what it takes.
+    """
+
+    name: str
+    device: int
+    place: int
+    gain_mw_per_hz: float
+    deadband_hz: float
+    lag_s: float
+    most_mw: float
+    machines: int
+    outages_per_year: float
+    inertia_mw_s_per_hz: float = 0.0
+    lasts: bool = True
+    dropped_share: float = 0.0
+
+
+class Response(NamedTuple):
+    """A converter in one hour: its output, how far that can rise and fall, and its energy. Room down is negative."""
+
+    output_mw: float
+    room_up_mw: float
+    room_down_mw: float
+    energy_mw_s: float
+
+
 class Device(NamedTuple):
     """`key` is the field of `System` that lists them.
 
-    `check` refuses what is wrong only beside the rest of a system, and `content` is what is hashed of each. Numba
-    cannot dispatch on classes, so `pack` writes them into the `grid_fields` of the record that kernels read.
+    `content` is what is hashed of each. Numba cannot dispatch on classes, so `pack` writes them into the `grid_fields`
+    of the record that kernels read. `check` refuses what is wrong only beside the rest of a system.
     """
 
     key: str
-    columns: Callable[["System"], Sequence[Column]]
-    check: Callable[["System"], None]
     content: Callable[["System", Any], dict[str, Any]]
     grid_fields: Sequence[tuple[Any, ...]]
     pack: Callable[["System", Any], None]
+    check: Callable[["System"], None] = lambda _: None
+    columns: Callable[["System"], Sequence[Column]] = lambda _: ()
+    converters: Callable[["System"], Sequence[Converter]] = lambda _: ()
 
 
 class Tally(NamedTuple):

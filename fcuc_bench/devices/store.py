@@ -4,7 +4,7 @@ In the kernels, `k` counts the stores as the grid's record does, in which those 
 """
 
 import warnings
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -12,19 +12,21 @@ from pydantic.dataclasses import dataclass
 
 from fcuc_bench.devices.device import (
     BALANCE_TOLERANCE_MW,
+    STORE,
     STORE_ENERGY,
     STORE_POWER,
     UNIT_TOLERANCE_MW,
     Column,
+    Converter,
     Device,
+    Response,
     Tally,
     check_assumed,
     check_name,
     record_excess,
 )
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.fields import CONFIG, Name, NonNegative, Number, Positive
-from fcuc_bench.support.filters import lag_filter
+from fcuc_bench.support.fields import CONFIG, Count, Name, NonNegative, Number, Positive
 from fcuc_bench.support.hashing import content_of
 from fcuc_bench.support.lazy import lazy_kernel
 from fcuc_bench.support.validation import plain_errors
@@ -36,8 +38,7 @@ MAX_STORES = 8
 # A response counts only if the battery could hold it this long.
 BACKING_H = 0.25
 _RETURN_H = 4
-_FASTEST_PER_S = 700
-_FIELDS = "power_mw", "most_charge_mw", "energy_mwh", "efficiency", "deadband_hz", "gain_mw_per_hz"
+_FIELDS = "power_mw", "most_charge_mw", "energy_mwh", "efficiency"
 
 
 @plain_errors
@@ -46,7 +47,7 @@ class Store:
     """A battery, an ultracapacitor or a flywheel; with no power, a condenser. Give every value by its name.
 
     Attributes:
-        name: Unique among units and stores.
+        name: Unique among units, stores and plants.
         power_mw: The most that it gives.
         charge_mw: The most that it takes. By default, `power_mw`.
         energy_mwh: The most that it holds. 20 MW s is 0.00556 MWh.
@@ -60,6 +61,8 @@ class Store:
         synchronous: Whether its inertia is a rotor's, which has no such cap. That of a store with no power always is.
         source: Where its values come from.
         assumed: The names of the values that are assumptions.
+        count: How many equal machines it is made of. All its other figures are totals.
+        outages_per_year: How often each machine trips, which takes its share of the store's output and response.
     """
 
     name: Name
@@ -75,6 +78,8 @@ class Store:
     synchronous: bool = False
     source: str = ""
     assumed: tuple[str, ...] = ()
+    count: Count = 1
+    outages_per_year: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -120,12 +125,6 @@ def _check_stores(system: "System") -> None:
             "If it has a rotor, set synchronous = true.",
             stacklevel=2,
         )
-    most_gain = _FASTEST_PER_S * (system.inertia_mw_s_per_hz.min() + system.store_inertia_mw_s_per_hz)
-    if (gain := sum(store.gain_mw_per_hz for store in system.stores)) > most_gain:
-        raise ValueError(
-            f"the stores answer with {gain:,.0f} MW/Hz, and beside the lightest unit the simulator can follow only "
-            f"{most_gain:,.0f}. Check power_mw, or move full_response_hz further from deadband_hz"
-        )
 
 
 def _content(system: "System", store: Store) -> dict[str, Any]:
@@ -136,21 +135,47 @@ def _content(system: "System", store: Store) -> dict[str, Any]:
     return content
 
 
-def responding(system: "System") -> list[Store]:
-    """As the kernels list them: the batteries, and then those that run out."""
-    return [*system.batteries, *(store for store in system.stores if store.power_mw and not store.shifts_energy)]
+def _listed(system: "System") -> list[Store]:
+    """As the kernels list them: the batteries, and then the others that respond or trip."""
+    others = (store for store in system.stores if not store.shifts_energy)
+    return [*system.batteries, *(store for store in others if store.power_mw or store.outages_per_year)]
+
+
+def dropped_share(system: "System", store: Store) -> float:
+    """The part of its charging that relay stages drop."""
+    return sum({own.block: own.charge_pct or 0.0 for own in system.relays if own.store == store.name}.values()) / 100
+
+
+def _converters(system: "System") -> list[Converter]:
+    return [
+        Converter(
+            name=store.name,
+            device=STORE,
+            place=k,
+            gain_mw_per_hz=store.gain_mw_per_hz,
+            deadband_hz=store.deadband_hz,
+            lag_s=store.lag_s,
+            most_mw=store.power_mw * store.shifts_energy,
+            machines=store.count,
+            outages_per_year=store.outages_per_year,
+            inertia_mw_s_per_hz=store.counted_inertia_mw_s_per_hz(system.limits.rocof_hz_per_s),
+            lasts=store.shifts_energy,
+            dropped_share=dropped_share(system, store),
+        )
+        for k, store in enumerate(_listed(system))
+    ]
 
 
 def _pack_stores(system: "System", grid: Any) -> None:
-    stores = responding(system)
-    brief = stores[len(system.batteries) :]
+    stores = _listed(system)
+    brief = [store for store in stores if store.power_mw and not store.shifts_energy]
     grid["store_inertia"], grid["batteries"] = system.store_inertia_mw_s_per_hz, len(system.batteries)
     grid["stores"] = len(stores) if any(store.power_mw for store in stores) else 0
     grid["first_empty_s"] = min((3600 * store.energy_mwh / store.power_mw for store in brief), default=np.inf)
     for k, store in enumerate(stores):
         for name in _FIELDS:
             grid[name][k] = getattr(store, name)
-        grid["store_filter"][k] = lag_filter(store.lag_s, grid["step_s"])
+        grid["pumps"][k] = dropped_share(system, store) > 0
 
 
 STORES = Device(
@@ -165,20 +190,12 @@ STORES = Device(
         ("batteries", "i8"),
         ("first_empty_s", "f8"),
         *((name, "f8", MAX_STORES) for name in _FIELDS),
-        ("store_filter", "f8", (MAX_STORES, 3)),
+        # Whether relays drop its charging. It then does not vary that.
+        ("pumps", "i2", MAX_STORES),
     ],
     pack=_pack_stores,
+    converters=_converters,
 )
-
-
-class Response(NamedTuple):
-    """How a converter answers a change of frequency in one hour. Room down is negative."""
-
-    gain_mw_per_hz: float
-    deadband_hz: float
-    room_up_mw: float
-    room_down_mw: float
-    energy_mw_s: float
 
 
 @lazy_kernel
@@ -188,16 +205,14 @@ def battery_outputs_mw(grid: Records, output_mw: Floats) -> Floats:
 
 
 @lazy_kernel
-def response_of(grid: Records, k: int, level_mwh: Floats, output_mw: Floats) -> Response:
+def store_response(grid: Records, k: int, level_mwh: Floats, output_mw: Floats) -> Response:
     """A battery lasts for as long as an event does. Any other store is full, and runs out."""
     g = grid[0]
     if k >= g.batteries:
-        return Response(
-            g.gain_mw_per_hz[k], g.deadband_hz[k], g.power_mw[k], -g.most_charge_mw[k], 3600 * g.energy_mwh[k]
-        )
+        return Response(0.0, g.power_mw[k], -g.most_charge_mw[k], 3600 * g.energy_mwh[k])
     own_mw = battery_outputs_mw(grid, output_mw)[k]
-    up_mw = room_up_mw(grid, k, level_mwh[k], own_mw)
-    return Response(g.gain_mw_per_hz[k], g.deadband_hz[k], up_mw, min(-g.most_charge_mw[k] - own_mw, 0.0), np.inf)
+    least_mw = 0.0 if g.pumps[k] else -g.most_charge_mw[k]
+    return Response(own_mw, room_up_mw(grid, k, level_mwh[k], own_mw), min(least_mw - own_mw, 0.0), np.inf)
 
 
 @lazy_kernel
@@ -238,7 +253,8 @@ def output_between_mw(grid: Records, k: int, level_mwh: float, after_mwh: float)
 def room_up_mw(grid: Records, k: int, level_mwh: float, output_mw: float) -> float:
     """How much more it can give after an outage, in an hour that it begins at this level."""
     lower_mwh = max(min(level_mwh, level_after_mwh(grid, k, level_mwh, output_mw)), 0.0)
-    room_mw: float = max(min(grid[0].power_mw[k], lower_mwh / BACKING_H) - output_mw, 0.0)
+    from_mw = max(output_mw, 0.0) if grid[0].pumps[k] else output_mw
+    room_mw: float = max(min(grid[0].power_mw[k], lower_mwh / BACKING_H) - from_mw, 0.0)
     return room_mw
 
 

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.frequency import as_demand, as_dispatch, battery_room_mw, relief_mw, survivor_inertia
+from fcuc_bench.devices.plant import series_shares
+from fcuc_bench.frequency import as_dispatch, as_hours, battery_room_mw, figures_of, relief_mw, survivor_inertia
 from fcuc_bench.support.arrays import Bools, Floats, widened
 from fcuc_bench.system import System
 
@@ -21,7 +22,8 @@ class Estimator(Protocol):
     """A function, or an object with `estimate`, from a dispatch in MW to the UFLS in MW of each unit's outage.
 
     It may be written for one dispatch (N,), for a batch (batch, N), or for both, and returns the same shape. It may
-    also take `demand_mw`. It sees the units alone, and any batteries are idle and half full.
+    also take `demand_mw`. It sees the units alone: any batteries are idle and half full, and plants have no
+    wind or sun.
     """
 
     def estimate(self, dispatch_mw: Floats, /) -> ArrayLike: ...
@@ -39,19 +41,24 @@ class HingeEstimator(ABC):
         """The threshold in MW and the slope of each outage, for commitments (batch, N)."""
 
     def estimate(
-        self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+        self,
+        dispatch_mw: ArrayLike,
+        demand_mw: ArrayLike | None = None,
+        *,
+        level_mwh: ArrayLike | None = None,
+        wind_mw: ArrayLike = 0,
+        solar_mw: ArrayLike = 0,
     ) -> Floats:
         """MW of UFLS for each unit's outage, in the dispatch's shape. With no inertia left it is all that is lost.
 
         A hinge is made for batteries that can add no more than their power. While one can, by charging, it gives 0.
+        The plants' room, and pumping that the relays drop, come off the loss.
         """
-
-        def hinged(rows_mw: Floats, demand: Floats, room_mw: Floats) -> Floats:
-            threshold_mw, slope = self.hinges(rows_mw > 0, demand)
-            covered = (room_mw <= self.system.battery_column("power_mw")).all(axis=1, keepdims=True)
-            return np.asarray(slope * np.maximum(rows_mw - threshold_mw, 0.0) * covered)
-
-        return _estimate(self.system, hinged, dispatch_mw, demand_mw, level_mwh)
+        system, seen = self.system, _seen(self.system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
+        threshold_mw, slope = self.hinges(seen.units_mw > 0, seen.demand_mw)
+        covered = (seen.room_mw <= system.battery_column("power_mw")).all(axis=1, keepdims=True)
+        lost_mw = system.events.of_units(seen.loss_mw - seen.other_room_mw)
+        return _shaped(system, seen, slope * np.maximum(lost_mw - threshold_mw, 0.0) * covered)
 
 
 @dataclass(frozen=True)
@@ -107,7 +114,8 @@ class HeadroomTobit:
     """The largest of K safe estimates that see each survivor's headroom h, and of the steady state's.
 
     Estimate k is the lost power, less the survivors' sum of min(free, pinned + h), less a constant, load damping's
-    share and the batteries' room. `estimate(dispatch_mw, demand_mw)` is never above optimal UFLS. `is_fall_back` says
+    share, the room of batteries and plants, and pumping that the relays drop.
+    `estimate(dispatch_mw, demand_mw)` is never above optimal UFLS. `is_fall_back` says
     whether it is only the larger of `certified` and the steady state.
 
     Attributes:
@@ -154,34 +162,98 @@ class HeadroomTobit:
         return np.array([*self.free_mw, range_mw]), np.array([*self.pinned_mw, 0 * range_mw])
 
     def estimate(
-        self, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None = None, *, level_mwh: ArrayLike | None = None
+        self,
+        dispatch_mw: ArrayLike,
+        demand_mw: ArrayLike | None = None,
+        *,
+        level_mwh: ArrayLike | None = None,
+        wind_mw: ArrayLike = 0,
+        solar_mw: ArrayLike = 0,
     ) -> Floats:
         """MW of UFLS for each unit's outage, in the dispatch's shape. With no inertia left it is all that is lost."""
+        seen = _seen(self.system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
+        return _shaped(self.system, seen, self.system.events.of_units(self._by_event(seen)))
 
-        def largest(rows_mw: Floats, demand: Floats, room_mw: Floats) -> Floats:
-            offsets_mw = self.offsets_mw(demand) + np.outer(room_mw.sum(axis=1), self.per_room)
-            headroom_mw, estimate_mw = (self.system.p_max_mw - rows_mw).clip(0), np.zeros(rows_mw.shape)
-            for free_mw, pinned_mw, offset_mw in zip(*self.credits_mw(), offsets_mw.T, strict=True):
-                own_mw = np.minimum(free_mw, pinned_mw + headroom_mw) * (rows_mw > 0)
-                estimate_mw = np.maximum(estimate_mw, rows_mw + own_mw - (own_mw.sum(axis=1) + offset_mw)[:, None])
-            return estimate_mw
+    def estimate_events(
+        self,
+        dispatch_mw: ArrayLike,
+        demand_mw: ArrayLike,
+        *,
+        level_mwh: ArrayLike | None = None,
+        wind_mw: ArrayLike = 0,
+        solar_mw: ArrayLike = 0,
+    ) -> Floats:
+        """MW of UFLS by row and event: the units' outages, and then those of the stores and plants that trip."""
+        return self._by_event(_seen(self.system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw))
 
-        return _estimate(self.system, largest, dispatch_mw, demand_mw, level_mwh)
+    def _by_event(self, seen: "_Seen") -> Floats:
+        system, survives = self.system, ~self.system.events.trips
+        headroom_mw, estimate_mw = (system.p_max_mw - seen.units_mw).clip(0), np.zeros(seen.loss_mw.shape)
+        planes = zip(*self.credits_mw(), self.offsets_mw(seen.demand_mw).T, self.per_room, strict=True)
+        for (free_mw, pinned_mw, offset_mw, per_room), share in zip(
+            planes, self.loss_shares(seen.series_mw), strict=True
+        ):
+            credit_mw = (np.minimum(free_mw, pinned_mw + headroom_mw) * (seen.units_mw > 0)) @ survives.T
+            room_mw = per_room * seen.battery_room_mw + seen.other_room_mw
+            estimate_mw = np.maximum(estimate_mw, share * seen.loss_mw - credit_mw - offset_mw[:, None] - room_mw)
+        return estimate_mw
+
+    def loss_shares(self, series_mw: Floats) -> list[Floats]:
+        """For each estimate, the part of each event's loss that is covered, by row and event.
+
+        The certificate is for all of the stores' inertia, and for losses of up to a unit's or a plant's capacity; a
+        fall-back's is for the units alone. The steady state needs none of this.
+        """
+        system, events = self.system, self.system.events
+        certified = (events.lost_share.any(axis=1) | (np.arange(len(events)) < len(system.units))) & (
+            events.store_inertia_mw_s_per_hz == system.store_inertia_mw_s_per_hz
+        )
+        certified[len(system.units) :] &= not self.is_fall_back
+        of_plants = events.lost_share[:, len(system.batteries) :][:, : len(system.plants)]
+        available_mw = series_mw @ series_shares(system) @ of_plants.T
+        within = np.minimum(events.most_loss_mw(system) / available_mw.clip(1e-12), 1.0)
+        shares = certified * np.where(of_plants.any(axis=1), within, 1.0)
+        return [*[shares] * len(self.base_mw), np.ones(shares.shape)]
 
 
-def _estimate(
+class _Seen(NamedTuple):
+    """Checked input, a row each. Demand is infinite where none is given. The last three are by event."""
+
+    shape: tuple[int, ...]
+    units_mw: Floats
+    demand_mw: Floats
+    series_mw: Floats
+    room_mw: Floats
+    loss_mw: Floats
+    battery_room_mw: Floats
+    other_room_mw: Floats
+
+
+def _seen(
     system: System,
-    formula: Callable[[Floats, Floats, Floats], Floats],
     dispatch_mw: ArrayLike,
     demand_mw: ArrayLike | None,
     level_mwh: ArrayLike | None,
-) -> Floats:
-    """Apply a formula for batches to checked input. It gets an infinite demand where none is given."""
+    wind_mw: ArrayLike,
+    solar_mw: ArrayLike,
+) -> _Seen:
     dispatch = as_dispatch(system, dispatch_mw)
-    rows, room_mw = np.atleast_2d(dispatch)[:, system.unit_columns], battery_room_mw(system, dispatch, level_mwh)
-    demand = np.full(len(rows), np.inf) if demand_mw is None else as_demand(system, demand_mw, len(rows))
-    dark = (np.count_nonzero(rows, axis=1, keepdims=True) == 1) & (not system.store_inertia_mw_s_per_hz)
-    return widened(np.where(dark, rows, formula(rows, demand, room_mw)), dispatch.shape[-1]).reshape(dispatch.shape)
+    unknown = demand_mw is None and not (system.plants and (np.any(wind_mw) or np.any(solar_mw)))
+    hours = as_hours(system, dispatch, 0 if unknown else demand_mw, level_mwh, wind_mw, solar_mw)
+    units_mw, room_mw = hours.dispatch_mw[:, system.unit_columns], battery_room_mw(system, dispatch, level_mwh)
+    demand = np.full(len(units_mw), np.inf) if unknown else hours.series_mw[:, 0]
+    if system.has_other_events:
+        loss_mw, by_event_mw, *other_mw = figures_of(system, hours)
+        by_event = np.nan_to_num(loss_mw), by_event_mw, np.add(*other_mw)
+    else:
+        by_event = units_mw, room_mw.sum(axis=1, keepdims=True), np.zeros((len(units_mw), 1))
+    return _Seen(dispatch.shape, units_mw, demand, hours.series_mw, room_mw, *by_event)
+
+
+def _shaped(system: System, seen: _Seen, estimate_mw: Floats) -> Floats:
+    dark = (np.count_nonzero(seen.units_mw, axis=1, keepdims=True) == 1) & (not system.store_inertia_mw_s_per_hz)
+    all_mw = (seen.units_mw - seen.other_room_mw[:, : len(system.units)]).clip(0)
+    return widened(np.where(dark, all_mw, estimate_mw), seen.shape[-1]).reshape(seen.shape)
 
 
 def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw: float, demand_mw: Floats) -> Floats:

@@ -70,7 +70,7 @@ def certify_headroom(system: System) -> HeadroomTobit:
     if (lasting := bounding_system(require_system(system))) is not system:
         model, note = (
             certify_headroom(lasting),
-            "A store that runs out is taken to last, which never raised UFLS in trials.",
+            "The certificate gives ultracapacitors unlimited energy. In our trials that never increased shedding.",
         )
         return dataclasses.replace(model, system=system, assumptions=(*model.assumptions, note))
     margin_mw = max(_MARGIN_SHARE * float(system.p_max_mw.max()), _LEAST_MARGIN_MW)
@@ -84,6 +84,7 @@ def certify_headroom(system: System) -> HeadroomTobit:
     demands_mw, sizes = demand_steps_mw(system, 4 * len(counts)), np.array([len(members) for members in classes])
     absent = counts[:, : len(classes)] + counts[:, len(classes) :] < sizes
     largest_mw = (absent * system.p_max_mw[[members[0] for members in classes]]).max(axis=1, keepdims=True)
+    largest_mw = largest_mw.clip(_largest_machine_mw(system))
     # A step of demand gets the credit of its lower end, and must cover the critical loss at its upper end.
     critical_mw = np.column_stack([_critical_mw(system, classes, counts, demand_mw) for demand_mw in demands_mw[1:]])
     program = CreditProgram(
@@ -101,6 +102,7 @@ def certify_headroom(system: System) -> HeadroomTobit:
         f"A MW of headroom{' or of room' * bool(system.batteries)} adds from 0 to 1 MW to the critical loss, "
         f"to within {margin_mw:.3g} MW (no other case in {SLOPE_TRIALS:,} trials on this system).",
         *["More load damping never lowers the critical loss."] * bool(system.damping_pu),
+        *["A MW of the plants' room adds at most 1 MW to the critical loss."] * bool(system.plants),
     )
     coverage = (
         f"Every dispatch: {len(counts):,} cases of units off, free or with inertia alone were simulated, and each "
@@ -108,6 +110,11 @@ def certify_headroom(system: System) -> HeadroomTobit:
     )
     base_mw, rates = map(tuple, solutions[:, -2:].T.tolist())
     return HeadroomTobit(system, free_mw, pinned_mw, base_mw, rates, certified_demand_mw(system), coverage, assumptions)
+
+
+def _largest_machine_mw(system: System) -> float:
+    """Of the plants and stores that trip."""
+    return max((own.most_mw / own.machines for own in system.converters if own.outages_per_year), default=0.0)
 
 
 def _fall_back(system: System, reason: str) -> HeadroomTobit:
@@ -152,7 +159,7 @@ def _cases(system: System, classes: Classes) -> Floats | None:
             return None
         cases = np.tile(growing, (len(ways), 1))
         cases[:, [c, len(classes) + c]] = np.repeat(ways, len(growing), axis=0)
-        strong = _critical_mw(system, classes, cases, 0.0) >= system.p_max_mw.max()
+        strong = _critical_mw(system, classes, cases, 0.0) >= max(system.p_max_mw.max(), _largest_machine_mw(system))
         finished.append(cases[strong])
         growing = np.concatenate([growing, cases[~strong]])
     return np.concatenate([growing[0 if system.store_inertia_mw_s_per_hz else 1 :], *finished])

@@ -42,6 +42,10 @@ _STORES = {
 If the method moves batteries, `charge_12_1` and `discharge_12_1` are for hour 12 and battery 1. The batteries,
 in order: {batteries}.""",
 }
+_PLANTS = """
+- `plants.csv`: a row for each kind of wind farm or solar park. A source's plants share its series by their capacities,
+  and all are curtailed by the same share. They have no column in a schedule."""
+_BY_RELAYS = " It is what the relays cut off, blackouts included, and an hour with no inertia online is a violation."
 _STORE_COLUMNS = " Each battery may have a column too, negative while it charges."
 _NOTE = """# {title}
 
@@ -54,7 +58,7 @@ Data: {origins} series, for the system `{system}`.
 ## The score
 
 It is operation cost (no-load, fuel and starts), plus the expected cost of load shedding (UFLS), plus a penalty for
-violations. UFLS is simulated for the loss of each online unit in each hour. Short reserve is no violation.
+violations. UFLS is simulated for every event in every hour. Short reserve is no violation.{rule}
 
 ## Handing schedules back
 
@@ -81,7 +85,9 @@ def note(scenarios: Sequence[Scenario], kind: str, title: str, days: str) -> str
         title=title,
         origins=" and ".join(sorted({day.origin for day in scenarios})),
         system=first.system.name,
-        files=(_FILES[kind] + _STORES[kind] * bool(stores)).format(units=units, batteries=batteries),
+        files=(_FILES[kind] + _STORES[kind] * bool(stores)).format(units=units, batteries=batteries)
+        + _PLANTS * (kind == "csv" and bool(first.system.plants)),
+        rule=_BY_RELAYS * (first.system.shedding == "relays"),
         columns=_STORE_COLUMNS * bool(batteries),
         left_out=LEFT_OUT[kind],
         stem=file_stem(first),

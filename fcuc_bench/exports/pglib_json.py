@@ -38,6 +38,8 @@ def losses(scenario: Scenario) -> list[str]:
         * int(tighter.any()),
         *["pglib cannot hold stores, so these files have none. A schedule made from them leaves the stores idle."]
         * bool(system.stores),
+        *["pglib cannot hold plants, so these files have only the wind and sun that are available."]
+        * bool(system.plants),
         *["pglib cannot hold the batteries' levels, so an import of these files begins and ends half full."]
         * (scenario.initial_level_mwh is not None or scenario.final_level_mwh is not None),
         *["pglib cannot hold actuals, so these files have the forecast alone."] * (scenario.actual_mw is not None),

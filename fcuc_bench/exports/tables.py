@@ -32,13 +32,25 @@ def csv_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
     out = (
         [day.name, t + 1, system.unit_names[i]] for day in scenarios for t, i in np.argwhere(~day.in_service).tolist()
     )
-    return {
-        "system.csv": csv_text(["key", "value"], _settings(system).items()),
-        "units.csv": _units(system),
-        "series.csv": csv_text(_SERIES, series),
-        "initial.csv": csv_text(["scenario", "unit", "initial_hours", "initial_mw"], states),
-        "unavailable.csv": csv_text(["scenario", "hour", "unit"], out),
-    } | (_store_files(scenarios) if system.stores else {})
+    return (
+        {
+            "system.csv": csv_text(["key", "value"], _settings(system).items()),
+            "units.csv": _units(system),
+            "series.csv": csv_text(_SERIES, series),
+            "initial.csv": csv_text(["scenario", "unit", "initial_hours", "initial_mw"], states),
+            "unavailable.csv": csv_text(["scenario", "hour", "unit"], out),
+        }
+        | (_store_files(scenarios) if system.stores else {})
+        | (_plant_file(system) if system.plants else {})
+    )
+
+
+def _plant_file(system: System) -> dict[str, str]:
+    plants = [
+        dataclasses.asdict(plant) | {"raises_output": int(plant.raises_output), "assumed": " ".join(plant.assumed)}
+        for plant in system.plants
+    ]
+    return {"plants.csv": csv_text(plants[0], (plant.values() for plant in plants))}
 
 
 def _store_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
@@ -68,7 +80,7 @@ def _store_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
 def _settings(system: System) -> dict[str, Any]:
     keys = "name", "nominal_hz", "damping_pu", "ufls_eur_per_mw", "source"
     own = {key: getattr(system, key) for key in keys} | {"assumed": " ".join(system.assumed)}
-    return own | dataclasses.asdict(system.limits)
+    return own | dataclasses.asdict(system.limits) | {"shedding": system.shedding}
 
 
 def _units(system: System) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fcuc_bench.kernels import swing
-from fcuc_bench.kernels.events import hour_case, total_lanes
+from fcuc_bench.kernels.events import fill_converters, hour_case, total_lanes
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.swing import (
     DAMPING,
@@ -41,7 +41,7 @@ def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> N
         loss_mw[lane] = min(loss_mw[lane], lanes[STEADY_LIMIT, lane])
         lanes[LOSS, lane] = loss_mw[lane] if g.plain_governors else 0.0
         irregular[lane] = 0.0 if g.plain_governors else loss_mw[lane]
-    _secant(case, grid, linear and not g.stores, 0.0, loss_mw, irregular)
+    _secant(case, grid, linear and not g.converters, 0.0, loss_mw, irregular)
     # Most limits are broken early, so a short horizon comes first, and only its answers are followed to the end.
     if irregular.max() > 0:
         _bisect(case, grid, irregular, loss_mw, g.sustained_steps * g.step_s + _EARLY_S)
@@ -60,8 +60,8 @@ def _secant(case: Case, grid: Records, linear: bool, empty_s: float, loss_mw: Fl
     safe, unsafe, last_loss, last_stress = search[0], search[1], search[2], search[3]
     for lane in range(WIDTH):
         # Stress begins to rise in earnest only where the stores have no more to give.
-        for row in range(swing.ROOM_UP, len(case.stores), swing.STORE_ROWS):
-            last_loss[lane] = min(last_loss[lane] + 0.9 * case.stores[row, lane], 0.8 * lanes[LOSS, lane])
+        for row in range(swing.ROOM_UP, len(case.converters), swing.CONVERTER_ROWS):
+            last_loss[lane] = min(last_loss[lane] + 0.9 * case.converters[row, lane], 0.8 * lanes[LOSS, lane])
     for trial in range(_MAX_TRIALS):
         if lanes[LOSS].max() <= 0:
             break
@@ -69,7 +69,7 @@ def _secant(case: Case, grid: Records, linear: bool, empty_s: float, loss_mw: Fl
         scale = 1e-2 if linear else 1.0
         for lane in range(WIDTH):
             lanes[LOSS, lane] *= scale
-        if len(case.stores):
+        if len(case.converters):
             every_swing_stress(case, grid, empty_s)
         else:
             first_swing_stress(case, grid)
@@ -153,18 +153,20 @@ def batch_critical(
     """The critical loss of any survivors: each row has `copies` of each unit, with `headroom_mw` in all.
 
     `room_mw` is each battery's room up. With no rows of headroom, it is unlimited. Footroom is always unlimited here.
+    The plants have no wind or sun.
     """
     linear = len(headroom_mw) == 0
     members = np.arange(len(units))
     found, idle = np.zeros(WIDTH), np.zeros(grid[0].batteries)
-    case = hour_case(grid, len(units), grid[0].store_filter, idle, idle, 0.0)
+    case = hour_case(grid, len(units), grid[0].converter_filter, 0.0)
+    fill_converters(case, grid, members[:0], idle, idle, np.zeros(3))
     case.footroom_mw.fill(-UNLIMITED_MW)
     for first in range(0, len(copies), WIDTH):
         for lane in range(WIDTH):
             row = min(first + lane, len(copies) - 1)
             case.lanes[DAMPING, lane] = grid[0].damping_per_hz * demand_mw[row]
-            for k in range(min(grid[0].batteries, grid[0].stores)):
-                case.stores[k * swing.STORE_ROWS + swing.ROOM_UP, lane] = room_mw[row, k]
+            for k in range(min(grid[0].batteries, grid[0].converters)):
+                case.converters[k * swing.CONVERTER_ROWS + swing.ROOM_UP, lane] = room_mw[row, k]
             for j in range(len(units)):
                 case.copies[j, lane] = copies[row, j]
                 case.headroom_mw[j, lane] = UNLIMITED_MW if linear else headroom_mw[row, j]

@@ -99,19 +99,19 @@ def economic_dispatch(
     low_mw: Floats,
     high_mw: Floats,
     room_mw: float,
-    demand_mw: float,
+    series_mw: Floats,
     total_mw: float,
     output_mw: Floats,
 ) -> None:
     """The units' dispatch in Commit-v0: least fuel cost plus priced unavoidable UFLS.
 
-    The stores are not simulated for this. Each MW of their `room_mw` is taken to spare one MW of UFLS.
+    Converters are not simulated for this. Each MW of the stores' `room_mw` is taken to spare one MW of UFLS.
     """
     kink_mw, surcharge_eur = np.empty((len(units), 1)), np.empty((len(units), 1))
-    if grid[0].stores:
+    if grid[0].converters:
         grid = grid.copy()
-        grid[0].stores, grid[0].first_empty_s = 0, np.inf
-    least_shedding(units, grid, high_mw, high_mw[:0], demand_mw, False, output_mw[: len(units)])
+        grid[0].converters, grid[0].lasting, grid[0].first_empty_s = 0, 0, np.inf
+    least_shedding(units, grid, high_mw, high_mw[:0], series_mw, False, output_mw[: len(units)])
     for i in range(len(units)):
         kink_mw[i, 0] = high_mw[i] - output_mw[i] + room_mw
         surcharge_eur[i, 0] = units[i].ufls_eur_per_mw_h

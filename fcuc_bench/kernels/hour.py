@@ -13,7 +13,7 @@ from fcuc_bench.devices.device import (
 )
 from fcuc_bench.devices.store import settle_stores
 from fcuc_bench.devices.unit import online_inertia, settle_units
-from fcuc_bench.kernels.events import loss_mw
+from fcuc_bench.kernels.events import can_happen
 from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.shedding.relays import customers_lost
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
@@ -33,9 +33,12 @@ class Before(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """Generation should be from `least_mw` to `most_mw`. Only in the last hour has `due_mwh` the batteries' levels."""
+    """`series_mw` is demand, wind and solar. Generation should be from `least_mw` to `most_mw`.
 
-    demand_mw: float
+    Only in the last hour has `due_mwh` the batteries' levels.
+    """
+
+    series_mw: Floats
     least_mw: float
     most_mw: float
     available: Bools
@@ -57,6 +60,23 @@ def violations_shape(system: System) -> tuple[int, int]:
 
 
 @kernel
+def charge_events(
+    units: Records,
+    grid: Records,
+    output_mw: Floats,
+    level_mwh: Floats,
+    series_mw: Floats,
+    loss_factor: float,
+    ufls_mw: Floats,
+) -> None:
+    """Each event's MW under the system's shedding rule. Only the relays have edges, and take a `loss_factor`."""
+    if grid[0].by_relays:
+        customers_lost(units, grid, output_mw, level_mwh, series_mw, loss_factor, ufls_mw)
+    else:
+        least_shedding(units, grid, output_mw, level_mwh, series_mw, True, ufls_mw)
+
+
+@kernel
 def settle(units: Records, grid: Records, before: Before, needs: Needs, output_mw: Floats, account: Account) -> None:
     """Fill in the account of an hour with these outputs."""
     g, violations = grid[0], account.violations
@@ -68,16 +88,13 @@ def settle(units: Records, grid: Records, before: Before, needs: Needs, output_m
     tolerated_mw += record_excess(violations, UNSERVED, 0, needs.least_mw - generation_mw, BALANCE_TOLERANCE_MW)
     tolerated_mw += record_excess(violations, SURPLUS, 0, generation_mw - needs.most_mw, BALANCE_TOLERANCE_MW)
     if g.needs_machine and not online_inertia(units, output_mw):
-        violations[NO_INERTIA, 0] = needs.demand_mw
-    if g.by_relays:
-        customers_lost(units, grid, output_mw, before.level_mwh, needs.demand_mw, 1.0, account.ufls_mw)
-    else:
-        least_shedding(units, grid, output_mw, before.level_mwh, needs.demand_mw, True, account.ufls_mw)
+        violations[NO_INERTIA, 0] = needs.series_mw[0]
+    charge_events(units, grid, output_mw, before.level_mwh, needs.series_mw, 1.0, account.ufls_mw)
     # No stray MW can save more than the dearest fuel and one MW of shedding in every event.
     ufls_eur, tolerated_eur_per_mw = 0.0, g.dearest_eur_per_mwh
     for event in range(g.events):
         ufls_eur += g.event_eur_per_mw_h[event] * account.ufls_mw[event]
-        if tolerated_mw and loss_mw(grid, event, output_mw, needs.demand_mw) > 0:
+        if tolerated_mw and can_happen(grid, event, output_mw, needs.series_mw[0]):
             tolerated_eur_per_mw += g.event_eur_per_mw_h[event]
     amount = violations.sum()
     account.cost_eur[OPERATION] = operation_eur + tolerated_eur_per_mw * tolerated_mw

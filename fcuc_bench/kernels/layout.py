@@ -98,17 +98,19 @@ def _longest_step_s(system: System) -> float:
     damping = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
     step_s = min(_LONGEST_STEP_S, _RADIANS_A_STEP / max(rate_per_s, damping / 4, 1e-9))
     step_s *= min(1.0, math.sqrt(_REFERENCE_LOSS_MW / system.p_max_mw.max()))
-    return float(min(step_s, _store_step_s(system)))
+    return float(min(step_s, _converter_step_s(system)))
 
 
-def _store_step_s(system: System) -> float:
-    """The stores swing fastest against the least inertia. That swing dies fast, so it needs few steps."""
-    if not (stores := [store for store in system.stores if store.power_mw]):
-        return math.inf
-    inertia = system.store_inertia_mw_s_per_hz or system.inertia_mw_s_per_hz.min()
-    rate_per_s = sum(store.gain_mw_per_hz for store in stores) / inertia
-    slowed = np.clip(math.sqrt(rate_per_s * min(store.lag_s for store in stores)), 1, 2)
-    return float(max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, FINEST_STEP_S))
+def _converter_step_s(system: System) -> float:
+    """Converters swing fastest against the least inertia. That swing dies fast, so it needs few steps."""
+    step_s, events = math.inf, system.events
+    for lost_share, store_inertia in zip(events.lost_share, events.store_inertia_mw_s_per_hz, strict=True):
+        left = [own for own, lost in zip(system.converters, lost_share, strict=True) if own.gain_mw_per_hz and lost < 1]
+        if left:
+            rate_per_s = sum(own.gain_mw_per_hz for own in left) / (store_inertia or system.inertia_mw_s_per_hz.min())
+            slowed = np.clip(math.sqrt(rate_per_s * min(own.lag_s for own in left)), 1, 2)
+            step_s = min(step_s, max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, FINEST_STEP_S))
+    return float(step_s)
 
 
 def _response_time_s(loop: Loop) -> float:

@@ -28,7 +28,7 @@ def _deepest_drop(case: Case, grid: Records, horizon_s: float) -> None:
 
 @kernel
 def batch_drops(
-    units: Records, grid: Records, dispatch_mw: Floats, level_mwh: Floats, demand_mw: Floats, horizon_s: float
+    units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, horizon_s: float
 ) -> tuple[Floats, Floats]:
     """By row and event: the deepest drop in Hz, and the loss that the survivors could hold for ever.
 
@@ -37,13 +37,13 @@ def batch_drops(
     g = grid[0]
     drop_hz, steady_mw = np.zeros((len(dispatch_mw), g.events)), np.zeros((len(dispatch_mw), g.events))
     for row in range(len(dispatch_mw)):
-        online, events = online_and_events(units, grid, dispatch_mw[row], demand_mw[row])
-        case = hour_case(grid, len(online), g.store_filter, dispatch_mw[row], level_mwh[row], demand_mw[row])
+        online, events = online_and_events(units, grid, dispatch_mw[row], series_mw[row, 0])
+        case = hour_case(grid, len(online), g.converter_filter, series_mw[row, 0])
         for first in range(0, len(events), WIDTH):
             own = events[first : first + WIDTH]
-            fill_events(case, units, grid, online, own, dispatch_mw[row], demand_mw[row], True)
+            fill_events(case, units, grid, online, own, dispatch_mw[row], level_mwh[row], series_mw[row], True)
             _deepest_drop(case, grid, horizon_s)
             for lane in range(len(own)):
-                drop_hz[row, own[lane]] = g.nominal_hz if goes_dark(case, grid, lane) else case.lanes[STRESS, lane]
+                drop_hz[row, own[lane]] = g.nominal_hz if goes_dark(case, lane) else case.lanes[STRESS, lane]
                 steady_mw[row, own[lane]] = case.lanes[STEADY_LIMIT, lane]
     return drop_hz, steady_mw

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcuc_bench.devices.store import MAX_STORES, responding
+from fcuc_bench.devices import MAX_CONVERTERS
 from fcuc_bench.devices.unit import MAX_UNITS
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.filters import FINEST_STEP_S, governor_filter, lag_filter
@@ -17,26 +17,30 @@ HORIZON_S = 60.0
 BLACKOUT, PAST_LIMITS, FIRST_BLOCK = range(3)
 # A stage picks up while SIGN times the drop is above LEVEL_HZ, and the drop grows faster than RATE_HZ_PER_S.
 ACTION, SIGN, LEVEL_HZ, RATE_HZ_PER_S, DELAY_S, BREAKER_S = range(6)
+# An action drops a share of demand, or a share of what a converter is charging.
+DEMAND_SHARE, CHARGE_SHARE, CONVERTER = range(3)
 _ANY_RATE = -1e30
 _WATCHES = 6
 
 
 class Setup(NamedTuple):
-    """`shares` are of demand, by action. The filters are for steps of `step_s`. It stops early if it `settles`.
+    """`shares` are by action. The filters are for steps of `step_s`.
 
+    An event ends early if it `settles`, and earlier still if its `extremes` are not wanted.
     A `loss_factor` other than 1 shows how near an event is to a stage's edge.
     """
 
     stages: Floats
     shares: Floats
     unit_filters: Floats
-    store_filters: Floats
+    converter_filters: Floats
     step_s: float
     horizon_s: float
     governors_close: bool
     collapse_hz: float
     settles: bool
     loss_factor: float = 1.0
+    extremes: bool = True
 
 
 def longest_step_s(system: System, optimal_step_s: float) -> float:
@@ -46,12 +50,16 @@ def longest_step_s(system: System, optimal_step_s: float) -> float:
 
 
 def setup_at(system: System, step_s: float, relays: bool = True) -> Setup:
-    blocks = {relay.block: relay.demand_pct / 100 for relay in system.relays}
+    places: dict[str | None, int] = {own.name: k for k, own in enumerate(system.converters)}
+    blocks = {
+        own.block: ((own.demand_pct or 0) / 100, (own.charge_pct or 0) / 100, places.get(own.store, 0))
+        for own in system.relays
+    }
     return Setup(
         stages=np.array(_stages(system, list(blocks)) if relays else [], np.float64).reshape(-1, 6),
-        shares=np.array([0.0] * FIRST_BLOCK + list(blocks.values())),
+        shares=np.array([(0.0, 0.0, 0)] * FIRST_BLOCK + list(blocks.values())),
         unit_filters=np.array([governor_filter(loop, step_s) for loop in system.loops]),
-        store_filters=np.array([lag_filter(store.lag_s, step_s) for store in responding(system)]).reshape(-1, 3),
+        converter_filters=np.array([lag_filter(own.lag_s, step_s) for own in system.converters]).reshape(-1, 3),
         step_s=step_s,
         horizon_s=HORIZON_S,
         governors_close=system.governors_close,
@@ -86,9 +94,9 @@ GRID_FIELDS = [
     ("stage_count", "i8"),
     ("action_count", "i8"),
     ("stages", "f8", (_WATCHES + MAX_RELAYS, 6)),
-    ("shares", "f8", FIRST_BLOCK + MAX_RELAYS),
+    ("shares", "f8", (FIRST_BLOCK + MAX_RELAYS, 3)),
     ("event_unit_filters", "f8", (MAX_UNITS, 5)),
-    ("event_store_filters", "f8", (MAX_STORES, 3)),
+    ("event_converter_filters", "f8", (MAX_CONVERTERS, 3)),
     ("event_step_s", "f8"),
     ("governors_close", "i8"),
     ("collapse_hz", "f8"),
@@ -107,7 +115,7 @@ def pack_stages(system: System, grid: Any) -> None:
     grid["stages"][: len(setup.stages)] = setup.stages
     grid["shares"][: len(setup.shares)] = setup.shares
     grid["event_unit_filters"][: len(setup.unit_filters)] = setup.unit_filters
-    grid["event_store_filters"][: len(setup.store_filters)] = setup.store_filters
+    grid["event_converter_filters"][: len(setup.converter_filters)] = setup.converter_filters
     grid["event_step_s"] = setup.step_s
     grid["governors_close"] = setup.governors_close
     grid["collapse_hz"] = setup.collapse_hz
@@ -121,11 +129,12 @@ def packed_setup(grid: Records, loss_factor: float) -> Setup:
         g.stages[: g.stage_count],
         g.shares[: g.action_count],
         g.event_unit_filters[:],
-        g.event_store_filters[:],
+        g.event_converter_filters[:],
         g.event_step_s,
         HORIZON_S,
         g.governors_close > 0,
         g.collapse_hz,
         g.by_relays > 0,
         loss_factor,
+        not g.by_relays,
     )

@@ -1,7 +1,7 @@
 """The swing equation, and how close an outage comes to the frequency limits.
 
 `drop` is nominal frequency minus frequency. A *case* holds eight outages, one a lane: for each of its
-units, how many copies survive and the room that they have, and for each lane the inertia, damping and stores.
+units, how many copies survive and the room that they have, and for each lane the inertia, damping and converters.
 """
 
 from typing import NamedTuple
@@ -16,10 +16,11 @@ HORIZON_S = 200.0
 UNLIMITED_MW = 1e12
 
 # Rows of Case.lanes.
-INERTIA, DAMPING, STEADY_LIMIT, EASY_LIMIT, LOSS, STRESS, IRREGULAR = range(7)
-# Each store's rows of Case.stores.
-STORE_ROWS = 10
-GAIN, DEADBAND, ROOM_UP, ROOM_DOWN, ENERGY, NEW, OLD, CARRY, LEFT, _MEMORY = range(STORE_ROWS)
+INERTIA, DAMPING, STEADY_LIMIT, EASY_LIMIT, LOSS, STRESS, IRREGULAR, STORE_INERTIA = range(8)
+_LANE_ROWS = 8
+# Each converter's rows of Case.stores.
+CONVERTER_ROWS = 11
+GAIN, DEADBAND, ROOM_UP, ROOM_DOWN, ENERGY, CHARGING, NEW, OLD, CARRY, LEFT, _MEMORY = range(CONVERTER_ROWS)
 _SETTLED_HZ = 1e-7
 _COLLAPSE = 3.0
 # A swing after a store was emptied early stands for a later one, so it is taken this much deeper.
@@ -34,13 +35,13 @@ class Case(NamedTuple):
     memory: Floats
     history_hz: Floats
     lanes: Floats
-    stores: Floats
+    converters: Floats
 
 
 @kernel
 def new_case(count: int, grid: Records) -> Case:
     """Room for `count` units, none of which survives yet."""
-    rows = np.zeros((7 + grid[0].stores * STORE_ROWS, WIDTH))
+    rows = np.zeros((_LANE_ROWS + grid[0].converters * CONVERTER_ROWS, WIDTH))
     return Case(
         np.zeros((count, 5)),
         np.zeros((count, WIDTH)),
@@ -48,17 +49,17 @@ def new_case(count: int, grid: Records) -> Case:
         np.zeros((count, WIDTH)),
         np.zeros((2 * count, WIDTH)),
         np.zeros((grid[0].sustained_steps, WIDTH)),
-        rows[:7],
-        rows[7:],
+        rows[:_LANE_ROWS],
+        rows[_LANE_ROWS:],
     )
 
 
 @inlined
 def start_run(case: Case) -> None:
     case.memory.fill(0.0)
-    for row in range(0, len(case.stores), STORE_ROWS):
-        store(case.stores, row + _MEMORY, splat(0.0))
-        store(case.stores, row + LEFT, load(case.stores, row + ENERGY))
+    for row in range(0, len(case.converters), CONVERTER_ROWS):
+        store(case.converters, row + _MEMORY, splat(0.0))
+        store(case.converters, row + LEFT, load(case.converters, row + ENERGY))
 
 
 @inlined
@@ -91,8 +92,8 @@ def advance(
         store(memory, 2 * j + 1, seen * filters[j, 2] + response * filters[j, 4])
         response = response * load(case.copies, j)
         deficit = deficit - smaller(larger(response, load(case.footroom_mw, j)), load(case.headroom_mw, j))
-    for row in range(0, len(case.stores) if stores else 0, STORE_ROWS):
-        deficit = deficit - _store_response(case.stores, row, step_s, seen)
+    for row in range(0, len(case.converters) if stores else 0, CONVERTER_ROWS):
+        deficit = deficit - _store_response(case.converters, row, step_s, seen)
     new_rate = deficit * (1.0 / load(case.lanes, INERTIA))
     return drop + (rate + new_rate) * (0.5 * step_s), new_rate
 
@@ -144,7 +145,7 @@ def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
     store is empty, and those that still hold energy at `empty_s` are emptied then. A ripple can only make STRESS too
     high, so IRREGULAR is set only where that is above 1.
     """
-    g, history, stores = grid[0], case.history_hz, case.stores
+    g, history, stores = grid[0], case.history_hz, case.converters
     start_run(case)
     history.fill(0.0)
     live = loss = load(case.lanes, LOSS)
@@ -167,7 +168,7 @@ def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
         sustained, peak = larger(sustained, level), larger(peak, if_above(live, 0.0, drop * weight, 0.0))
         calm_steps = calm_steps + 1.0
         if empty_s:
-            for row in range(g.batteries * STORE_ROWS, len(stores), STORE_ROWS):
+            for row in range(g.lasting * CONVERTER_ROWS, len(stores), CONVERTER_ROWS):
                 left = load(stores, row + LEFT)
                 calm_steps = if_above(left, 0.0, 0.0, calm_steps)
                 if step * g.step_s >= empty_s:

@@ -25,7 +25,7 @@ def telling_event(scenario: Scenario, schedule_mw: Floats) -> tuple[int, int] | 
 
 def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, title: str) -> Figure:
     system, limits = scenario.system, scenario.system.limits
-    dispatch_mw, demand_mw, level_mwh = (part[hour] for part in hours_of(scenario, schedule_mw))
+    dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh = (part[hour] for part in hours_of(scenario, schedule_mw))
     figure = plots.new_figure(7.2, 3.1)
     axes, least_mw = figure.subplots(), float(least_ufls_of(scenario, schedule_mw)[hour, lost])
     for relays, shed_mw, label, colour in (
@@ -34,7 +34,15 @@ def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, 
         *[(False, 0.0, "With none shed, it is too low for too long", plots.VERMILION)] * bool(least_mw),
     ):
         trace = simulate_outage(
-            system, dispatch_mw, lost, demand_mw, relays=relays, shed_mw=shed_mw, level_mwh=level_mwh
+            system,
+            dispatch_mw,
+            lost,
+            demand_mw,
+            relays=relays,
+            shed_mw=shed_mw,
+            level_mwh=level_mwh,
+            wind_mw=wind_mw,
+            solar_mw=solar_mw,
         )
         shown = trace.time_s <= _SHOWN_S
         time_s, frequency_hz = [-1, *trace.time_s[shown]], [system.nominal_hz, *trace.frequency_hz[shown]]

@@ -9,5 +9,5 @@ RULES = {"optimal": OPTIMAL, "relays": RELAYS}
 
 
 def charged_rule(system: System) -> SheddingRule:
-    """The rule that the system's score charges for. `kernels.hour.settle` calls its compiled form."""
+    """The rule that the system's score charges for. `kernels.hour.charge_events` calls its compiled form."""
     return RULES[system.shedding]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fcuc_bench.kernels.critical import find_critical
-from fcuc_bench.kernels.events import fill_events, hour_case, loss_mw, online_and_events
+from fcuc_bench.kernels.events import fill_events, hour_case, online_and_events, pumping_mw
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.swing import LOSS
@@ -19,44 +19,47 @@ def least_shedding(
     grid: Records,
     dispatch_mw: Floats,
     level_mwh: Floats,
-    demand_mw: float,
+    series_mw: Floats,
     limited: bool,
     ufls_mw: Floats,
 ) -> None:
-    """For as many events as `ufls_mw` holds: optimal UFLS if headroom is `limited`, else unavoidable."""
-    online, events = online_and_events(units, grid, dispatch_mw, demand_mw)
+    """For as many events as `ufls_mw` holds: optimal UFLS if headroom is `limited`, else unavoidable.
+
+    Pumping that the relays can drop goes first, and is not counted.
+    """
+    online, events = online_and_events(units, grid, dispatch_mw, series_mw[0])
     while len(events) and events[-1] >= len(ufls_mw):
         events = events[:-1]
-    case = hour_case(grid, len(online), grid[0].store_filter, dispatch_mw, level_mwh, demand_mw)
+    case = hour_case(grid, len(online), grid[0].converter_filter, series_mw[0])
     critical_mw = np.zeros(WIDTH)
     ufls_mw.fill(0.0)
     for first in range(0, len(events), WIDTH):
         own = events[first : first + WIDTH]
-        fill_events(case, units, grid, online, own, dispatch_mw, demand_mw, limited)
+        fill_events(case, units, grid, online, own, dispatch_mw, level_mwh, series_mw, limited)
         for lane in range(len(own)):
-            critical_mw[lane] = case.lanes[LOSS, lane]
+            ufls_mw[own[lane]] = critical_mw[lane] = max(case.lanes[LOSS, lane], 0.0)
         find_critical(case, grid, not limited, critical_mw)
         for lane in range(len(own)):
-            ufls_mw[own[lane]] = loss_mw(grid, own[lane], dispatch_mw, demand_mw) - critical_mw[lane]
+            ufls_mw[own[lane]] = max(ufls_mw[own[lane]] - critical_mw[lane] - pumping_mw(case, grid, lane), 0.0)
 
 
 @kernel
 def _each_hour(
-    units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, level_mwh: Floats, limited: bool
+    units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, limited: bool
 ) -> Floats:
     ufls_mw = np.empty((len(dispatch_mw), grid[0].events))
     for row in range(len(dispatch_mw)):
-        least_shedding(units, grid, dispatch_mw[row], level_mwh[row], demand_mw[row], limited, ufls_mw[row])
+        least_shedding(units, grid, dispatch_mw[row], level_mwh[row], series_mw[row], limited, ufls_mw[row])
     return ufls_mw
 
 
-def optimal_mw(system: System, dispatch_mw: Floats, demand_mw: Floats, level_mwh: Floats) -> Floats:
-    return _each_hour(*pack(system), dispatch_mw, demand_mw, level_mwh, True)
+def optimal_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
+    return _each_hour(*pack(system), dispatch_mw, series_mw, level_mwh, True)
 
 
-def unavoidable_mw(system: System, dispatch_mw: Floats, demand_mw: Floats, level_mwh: Floats) -> Floats:
+def unavoidable_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
     """If the units had unlimited headroom."""
-    return _each_hour(*pack(system), dispatch_mw, demand_mw, level_mwh, False)
+    return _each_hour(*pack(system), dispatch_mw, series_mw, level_mwh, False)
 
 
 OPTIMAL = SheddingRule(optimal_mw, convex=True)

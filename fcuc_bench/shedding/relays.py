@@ -34,14 +34,14 @@ def setup_of(system: System, step_s: float | None = None, relays: bool = True) -
 def whole_events(
     system: System,
     dispatch_mw: Floats,
-    demand_mw: Floats,
+    series_mw: Floats,
     level_mwh: Floats,
     setup: Setup | None = None,
     instant_shed_mw: float = 0.0,
 ) -> WholeEvents:
     setup = setup or setup_of(system)
     course = new_course(len(dispatch_mw), len(system.events), len(setup.shares), 0)
-    run_events(*pack(system), setup, dispatch_mw, level_mwh, demand_mw, instant_shed_mw, 1, course)
+    run_events(*pack(system), setup, dispatch_mw, series_mw, level_mwh, instant_shed_mw, 1, course)
     acted = course.acts_s < np.inf
     blackout = acted[..., BLACKOUT]
     return WholeEvents(
@@ -57,7 +57,7 @@ def whole_events(
 def traces_hz(
     system: System,
     dispatch_mw: Floats,
-    demand_mw: Floats,
+    series_mw: Floats,
     level_mwh: Floats,
     acts_s: Floats,
     step_s: float,
@@ -70,7 +70,7 @@ def traces_hz(
     time_s = np.arange(round(duration_s / step_s) // stride + 1) * stride * step_s
     course = new_course(len(acts_s), len(system.events), len(setup.shares), len(time_s))
     course.acts_s[:] = acts_s
-    run_events(*pack(system), setup, dispatch_mw, level_mwh, demand_mw, instant_shed_mw, stride, course)
+    run_events(*pack(system), setup, dispatch_mw, series_mw, level_mwh, instant_shed_mw, stride, course)
     return np.where(time_s > acts_s[..., [BLACKOUT]], np.nan, system.nominal_hz - course.drop_hz)
 
 
@@ -80,7 +80,7 @@ def customers_lost(
     grid: Records,
     dispatch_mw: Floats,
     level_mwh: Floats,
-    demand_mw: float,
+    series_mw: Floats,
     loss_factor: float,
     lost_mw: Floats,
 ) -> None:
@@ -88,7 +88,7 @@ def customers_lost(
     g, setup = grid[0], packed_setup(grid, loss_factor)
     course = new_course(1, g.events, len(setup.shares), 0)
     outputs_mw, levels_mwh = dispatch_mw.reshape(1, len(dispatch_mw)), level_mwh.reshape(1, len(level_mwh))
-    run_events(units, grid, setup, outputs_mw, levels_mwh, np.full(1, demand_mw), 0.0, np.int64(1), course)
+    run_events(units, grid, setup, outputs_mw, series_mw.reshape(1, 3), levels_mwh, 0.0, np.int64(1), course)  # type: ignore[arg-type]
     lost_mw.fill(0.0)
     for event in range(g.events):
         dark = course.acts_s[0, event, BLACKOUT] < np.inf
@@ -96,15 +96,15 @@ def customers_lost(
 
 
 @kernel
-def _each_hour(units: Records, grid: Records, dispatch_mw: Floats, demand_mw: Floats, level_mwh: Floats) -> Floats:
+def _each_hour(units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
     lost_mw = np.empty((len(dispatch_mw), grid[0].events))
     for row in range(len(dispatch_mw)):
-        customers_lost(units, grid, dispatch_mw[row], level_mwh[row], demand_mw[row], 1.0, lost_mw[row])
+        customers_lost(units, grid, dispatch_mw[row], level_mwh[row], series_mw[row], 1.0, lost_mw[row])
     return lost_mw
 
 
-def customers_lost_mw(system: System, dispatch_mw: Floats, demand_mw: Floats, level_mwh: Floats) -> Floats:
-    return _each_hour(*pack(with_shedding(system, "relays")), dispatch_mw, demand_mw, level_mwh)
+def customers_lost_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
+    return _each_hour(*pack(with_shedding(system, "relays")), dispatch_mw, series_mw, level_mwh)
 
 
 RELAYS = SheddingRule(customers_lost_mw, convex=False)

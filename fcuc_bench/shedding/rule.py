@@ -8,7 +8,7 @@ from fcuc_bench.system import System
 
 
 class SheddingRule(NamedTuple):
-    """`shed_mw(system, dispatch_mw, demand_mw, level_mwh)` gives MW by hour and event, from checked rows by hour.
+    """`shed_mw(system, dispatch_mw, series_mw, level_mwh)` gives MW by hour and event, from checked `Hours`.
 
     It is `convex` if, on a well-behaved system, that is convex in a commitment's dispatch. Only then may the oracle
     take its tangents for a bound.

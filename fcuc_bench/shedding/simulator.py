@@ -14,7 +14,10 @@ from fcuc_bench.kernels.stages import (
     ACTION,
     BLACKOUT,
     BREAKER_S,
+    CHARGE_SHARE,
+    CONVERTER,
     DELAY_S,
+    DEMAND_SHARE,
     FIRST_BLOCK,
     LEVEL_HZ,
     RATE_HZ_PER_S,
@@ -22,6 +25,8 @@ from fcuc_bench.kernels.stages import (
     Setup,
 )
 from fcuc_bench.kernels.swing import (
+    CHARGING,
+    CONVERTER_ROWS,
     DAMPING,
     DEADBAND,
     GAIN,
@@ -30,7 +35,6 @@ from fcuc_bench.kernels.swing import (
     LOSS,
     ROOM_DOWN,
     ROOM_UP,
-    STORE_ROWS,
     Case,
     advance,
     start_run,
@@ -47,6 +51,8 @@ _LIVE, _TURNS, _FALLING, _PEAK, _TROUGH, _FASTEST = range(12, 18)
 _ROWS = 18
 _LOOK_EVERY_S = 0.25
 _CLEAR_HZ = 0.05
+_REBOUND = 1.2
+_HALVINGS = 10
 
 
 class Course(NamedTuple):
@@ -75,20 +81,20 @@ def run_events(
     grid: Records,
     setup: Setup,
     dispatch_mw: Floats,
+    series_mw: Floats,
     level_mwh: Floats,
-    demand_mw: Floats,
     instant_shed_mw: float,
     stride: int,
     course: Course,
 ) -> None:
     """Actions that `course` already has are taken at their times. One step in `stride` goes to its trace."""
     for row in range(len(dispatch_mw)):
-        output_mw = dispatch_mw[row]
-        online, events = online_and_events(units, grid, output_mw, demand_mw[row])
-        case = hour_case(grid, len(online), setup.store_filters, output_mw, level_mwh[row], demand_mw[row])
+        output_mw, demand_mw = dispatch_mw[row], series_mw[row, 0]
+        online, events = online_and_events(units, grid, output_mw, demand_mw)
+        case = hour_case(grid, len(online), setup.converter_filters, demand_mw)
         for first in range(0, len(events), WIDTH):
             own = events[first : first + WIDTH]
-            fill_events(case, units, grid, online, own, output_mw, demand_mw[row], True)
+            fill_events(case, units, grid, online, own, output_mw, level_mwh[row], series_mw[row], True)
             for j in range(len(online)):
                 for k in range(5):
                     case.filters[j, k] = setup.unit_filters[online[j], k]
@@ -97,13 +103,14 @@ def run_events(
             acts_s, now = np.full((len(setup.shares), WIDTH), np.inf), np.zeros((_ROWS, WIDTH))
             for lane in range(len(own)):
                 case.lanes[LOSS, lane] = setup.loss_factor * case.lanes[LOSS, lane] - instant_shed_mw
-                now[_LIVE, lane] = not goes_dark(case, grid, lane)
                 for action in range(len(acts_s)):
                     acts_s[action, lane] = course.acts_s[row, own[lane], action]
-                if not now[_LIVE, lane]:
+                if goes_dark(case, lane):
                     acts_s[BLACKOUT, lane], now[_DEEPEST, lane] = 0.0, setup.collapse_hz
+                else:
+                    now[_LIVE, lane] = case.lanes[LOSS, lane] != 0
             trace_hz = np.zeros((course.drop_hz.shape[2], WIDTH))
-            _follow(case, grid, setup, demand_mw[row], acts_s, now, stride, trace_hz)
+            _follow(case, grid, setup, _blocks_mw(case, setup, demand_mw), acts_s, now, stride, trace_hz)
             for lane in range(len(own)):
                 course.deepest_hz[row, own[lane]] = now[_DEEPEST, lane]
                 course.rise_hz[row, own[lane]] = -now[_HIGHEST, lane]
@@ -111,11 +118,24 @@ def run_events(
                 for action in range(len(acts_s)):
                     acted = acts_s[action, lane] <= end_s
                     course.acts_s[row, own[lane], action] = acts_s[action, lane] if acted else np.inf
-                    share += acted * setup.shares[action]
+                    share += acted * setup.shares[action, DEMAND_SHARE]
                 dark = acts_s[BLACKOUT, lane] <= end_s
-                course.shed_mw[row, own[lane]] = demand_mw[row] * (1.0 if dark else share)
+                course.shed_mw[row, own[lane]] = demand_mw * (1.0 if dark else share)
                 for k in range(len(trace_hz)):
                     course.drop_hz[row, own[lane], k] = trace_hz[k, lane]
+
+
+@kernel
+def _blocks_mw(case: Case, setup: Setup, demand_mw: float) -> Floats:
+    """The load that each action drops, by lane."""
+    blocks_mw = np.empty((len(setup.shares), WIDTH))
+    for action in range(len(blocks_mw)):
+        shares = setup.shares[action]
+        blocks_mw[action].fill(shares[DEMAND_SHARE] * demand_mw)
+        for lane in range(WIDTH if shares[CHARGE_SHARE] else 0):
+            charging_mw = case.converters[int(shares[CONVERTER]) * CONVERTER_ROWS + CHARGING, lane]
+            blocks_mw[action, lane] = shares[CHARGE_SHARE] * charging_mw
+    return blocks_mw
 
 
 @kernel
@@ -123,7 +143,7 @@ def _follow(
     case: Case,
     grid: Records,
     setup: Setup,
-    demand_mw: float,
+    blocks_mw: Floats,
     acts_s: Floats,
     now: Floats,
     stride: int,
@@ -142,7 +162,7 @@ def _follow(
     for step in range(1, round(setup.horizon_s / step_s) + 1):
         end_s = step * step_s
         if end_s > opens_s:
-            opens_s = _open_blocks(case, setup, demand_mw, acts_s, taken, now, end_s)
+            opens_s = _open_blocks(case, setup, blocks_mw, acts_s, taken, now, end_s)
         old_drop, old_rate = load(now, _DROP), load(now, _RATE)
         drop, rate = advance(case, step_s, load(lanes, LOSS), old_drop, old_rate, load(now, _LAST_RATE))
         drop = smaller(drop, nominal_hz)
@@ -158,7 +178,7 @@ def _follow(
                 within = now[_LEAST_DROP, lane] <= now[_DROP, lane] <= now[_MOST_DROP, lane]
                 within &= now[_LEAST_RATE, lane] <= now[_RATE, lane] <= now[_MOST_RATE, lane]
                 if end_s > now[_WAKES_S, lane] or not within:
-                    _watch(setup, demand_mw / lanes[INERTIA, lane], acts_s, taken, since_s, now, lane, end_s)
+                    _watch(setup, blocks_mw, lanes[INERTIA, lane], acts_s, taken, since_s, now, lane, end_s)
             opens_s = 0.0
         live_drop = drop * load(now, _LIVE)
         store(now, _DEEPEST, larger(load(now, _DEEPEST), live_drop))
@@ -184,7 +204,7 @@ def _finish(now: Floats, lane: int) -> None:
 
 @kernel
 def _open_blocks(
-    case: Case, setup: Setup, demand_mw: float, acts_s: Floats, taken: Floats, now: Floats, end_s: float
+    case: Case, setup: Setup, blocks_mw: Floats, acts_s: Floats, taken: Floats, now: Floats, end_s: float
 ) -> float:
     """Open those that are due within the coming step, and return when the next is.
 
@@ -200,8 +220,8 @@ def _open_blocks(
                 next_s = min(next_s, due_s)
                 continue
             taken[action, lane] = 1.0
-            case.lanes[LOSS, lane] -= setup.shares[action] * demand_mw
-            jump = setup.shares[action] * demand_mw / case.lanes[INERTIA, lane]
+            case.lanes[LOSS, lane] -= blocks_mw[action, lane]
+            jump = blocks_mw[action, lane] / case.lanes[INERTIA, lane]
             now[_DROP, lane] += jump * (due_s - (end_s - setup.step_s))
             now[_RATE, lane] -= jump
             now[_LAST_RATE, lane] -= jump
@@ -214,7 +234,8 @@ def _open_blocks(
 @kernel
 def _watch(
     setup: Setup,
-    jump_per_share: float,
+    blocks_mw: Floats,
+    inertia: float,
     acts_s: Floats,
     taken: Floats,
     since_s: Floats,
@@ -231,8 +252,8 @@ def _watch(
         for action in range(FIRST_BLOCK, len(acts_s)):
             if taken[action, lane] and from_s < acts_s[action, lane]:
                 to_s = min(to_s, acts_s[action, lane])
-                jump += setup.shares[action] * jump_per_share
-                ahead_hz += setup.shares[action] * jump_per_share * (acts_s[action, lane] - from_s)
+                jump += blocks_mw[action, lane] / inertia
+                ahead_hz += blocks_mw[action, lane] / inertia * (acts_s[action, lane] - from_s)
         drop = now[_OLD_DROP, lane] + drop_per_s * (from_s - begin_s) - ahead_hz
         rate = now[_OLD_RATE, lane] + rate_per_s * (from_s - begin_s) + jump
         span_s, slope = to_s - from_s, drop_per_s + jump
@@ -293,7 +314,7 @@ def _set_alarms(stages: Floats, acts_s: Floats, since_s: Floats, now: Floats, la
 
 @inlined
 def _has_turned(now: Floats, lane: int) -> bool:
-    """Whether the drop has just turned, with both a peak and a trough since the last block opened."""
+    """Whether the drop has just turned. The turns are counted from when the last block opened."""
     falling = 1.0 if now[_RATE, lane] > 0 else -1.0
     turned = falling * now[_FALLING, lane] < 0
     if turned:
@@ -302,27 +323,46 @@ def _has_turned(now: Floats, lane: int) -> bool:
     if turned and now[_TURNS, lane] == 1:
         now[_FASTEST, lane] = 0.0
     now[_FALLING, lane], now[_FASTEST, lane] = falling, max(now[_FASTEST, lane], abs(now[_RATE, lane]))
-    return bool(turned and now[_TURNS, lane] >= 2)
+    return bool(turned)
 
 
 @kernel
 def _is_settled(case: Case, grid: Records, setup: Setup, acts_s: Floats, now: Floats, lane: int) -> bool:
-    """The last swing was clear of every stage, and went to both sides of the steady state. Later ones are smaller."""
+    """Whether a swing is clear of every stage, and goes to both sides of the steady state. Later ones are smaller.
+
+    If the extremes are not wanted, the swing is the one to come, which is taken to go a little further past the steady
+    state than it now is from it.
+    """
     peak_hz, trough_hz, stages = now[_PEAK, lane], now[_TROUGH, lane], setup.stages
-    for row in range(grid[0].batteries * STORE_ROWS, len(case.stores), STORE_ROWS):
-        if case.stores[row + LEFT, lane] > 0:
+    # No later fall is taken to be twice as fast as any change since the first turn.
+    fastest = 2 * now[_FASTEST, lane]
+    if not setup.extremes:
+        turn_hz, steady_hz = now[_DROP, lane], _steady_drop_hz(case, grid, lane, setup.collapse_hz)
+        other_hz = steady_hz - _REBOUND * (turn_hz - steady_hz)
+        peak_hz, trough_hz = max(turn_hz, other_hz), min(turn_hz, other_hz)
+        fastest = max(fastest, abs(case.lanes[LOSS, lane]) / case.lanes[INERTIA, lane])
+        if (turn_hz - steady_hz) * now[_FALLING, lane] > 0:
+            return False
+    elif now[_TURNS, lane] < 2:
+        return False
+    for row in range(grid[0].lasting * CONVERTER_ROWS, len(case.converters), CONVERTER_ROWS):
+        if case.converters[row + LEFT, lane] > 0:
             return False
     for s in range(len(stages)):
         reached = max(stages[s, SIGN] * peak_hz, stages[s, SIGN] * trough_hz) > stages[s, LEVEL_HZ] - _CLEAR_HZ
-        # No later fall is taken to be twice as fast as any change since the first turn.
-        if (
-            reached
-            and acts_s[int(stages[s, ACTION]), lane] == np.inf
-            and stages[s, RATE_HZ_PER_S] < 2 * now[_FASTEST, lane]
-        ):
+        if reached and acts_s[int(stages[s, ACTION]), lane] == np.inf and stages[s, RATE_HZ_PER_S] < fastest:
             return False
     loss_mw: float = case.lanes[LOSS, lane]
     return _steady_mw(case, grid, lane, trough_hz) <= loss_mw <= _steady_mw(case, grid, lane, peak_hz)
+
+
+@kernel
+def _steady_drop_hz(case: Case, grid: Records, lane: int, farthest_hz: float) -> float:
+    drop_hz, step_hz = 0.0, farthest_hz
+    for _ in range(_HALVINGS):
+        step_hz /= 2
+        drop_hz += step_hz if _steady_mw(case, grid, lane, drop_hz) < case.lanes[LOSS, lane] else -step_hz
+    return drop_hz
 
 
 @kernel
@@ -333,8 +373,8 @@ def _steady_mw(case: Case, grid: Records, lane: int, drop_hz: float) -> float:
         own = case.filters[j]
         asked_mw = case.copies[j, lane] * drop_hz * (own[0] + own[1] + own[2]) / (1 - own[3] - own[4])
         given_mw += min(max(asked_mw, case.footroom_mw[j, lane]), case.headroom_mw[j, lane])
-    for row in range(0, min(grid[0].batteries * STORE_ROWS, len(case.stores)), STORE_ROWS):
-        band_hz = case.stores[row + DEADBAND, lane]
-        asked_mw = case.stores[row + GAIN, lane] * (drop_hz - min(max(drop_hz, -band_hz), band_hz))
-        given_mw += min(max(asked_mw, case.stores[row + ROOM_DOWN, lane]), case.stores[row + ROOM_UP, lane])
+    for row in range(0, grid[0].lasting * CONVERTER_ROWS, CONVERTER_ROWS):
+        band_hz = case.converters[row + DEADBAND, lane]
+        asked_mw = case.converters[row + GAIN, lane] * (drop_hz - min(max(drop_hz, -band_hz), band_hz))
+        given_mw += min(max(asked_mw, case.converters[row + ROOM_DOWN, lane]), case.converters[row + ROOM_UP, lane])
     return given_mw

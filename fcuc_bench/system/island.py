@@ -14,7 +14,8 @@ from pydantic.dataclasses import dataclass
 
 from fcuc_bench.contingencies import Events, events_of
 from fcuc_bench.devices import DEVICES
-from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, Column, check_assumed
+from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW, Column, Converter, check_assumed
+from fcuc_bench.devices.plant import MAX_PLANTS, PLANTS, Plant
 from fcuc_bench.devices.store import MAX_STORES, STORES, Store
 from fcuc_bench.devices.unit import DYNAMICS, MAX_UNITS, Unit
 from fcuc_bench.errors import InputError, counted, unknown_name
@@ -27,6 +28,7 @@ from fcuc_bench.system.forecast_error import ForecastError
 from fcuc_bench.system.limits import MAX_RELAYS, Limits, Protection, Relay, check_protection, check_relays
 
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
+_FASTEST_PER_S = 700
 Shedding = Literal["optimal", "relays"]
 NO_RELAYS = "{} has no relays, so nothing is shed: each event is ridden through, or ends in a blackout."
 
@@ -75,6 +77,7 @@ class System:
         governors_close: Whether, under the relays, a governor may take its unit below its least output, down to 0.
         shedding: What the score charges for. `optimal` is the least that could be shed, which is the paper's rule.
             `relays` is what customers really lose, blackouts included.
+        plants: Up to 8 of `Plant`. Wind or sun that has none neither responds nor trips.
     """
 
     name: Name
@@ -95,6 +98,7 @@ class System:
     protection: Protection = dataclasses.field(default_factory=Protection)
     governors_close: bool = True
     shedding: Shedding = "optimal"
+    plants: Annotated[tuple[Plant, ...], Field(max_length=MAX_PLANTS)] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -105,18 +109,20 @@ class System:
                 raise ValueError(f"{count} {parts} have the name '{name}' (letter case does not count)")
         if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
             raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
-        check_relays(self.relays, self.nominal_hz)
+        check_relays(self)
         check_protection(self.protection.on(self), self.nominal_hz)
         check_assumed(self)
         for device in DEVICES:
             device.check(self)
+        _check_converters(self)
         if self.shedding == "relays" and not self.relays:
             warnings.warn(NO_RELAYS.format(self.name), stacklevel=2)
         return self
 
     def __repr__(self) -> str:
         stores = f", {counted(len(self.stores), 'store')}" * bool(self.stores)
-        return f"System({self.name!r}, {len(self.units)} units{stores}, {self.nominal_hz:g} Hz)"
+        plants = f", {counted(len(self.plants), 'plant')}" * bool(self.plants)
+        return f"System({self.name!r}, {len(self.units)} units{stores}{plants}, {self.nominal_hz:g} Hz)"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """Hypothesis would print every field, and bury the failing case."""
@@ -198,6 +204,23 @@ class System:
     @cached_property
     def store_inertia_mw_s_per_hz(self) -> float:
         return sum(store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s) for store in self.stores)
+
+    @cached_property
+    def converters(self) -> tuple[Converter, ...]:
+        """The batteries come first, and those that run out last."""
+        listed = (own for device in DEVICES for own in device.converters(self))
+        return tuple(sorted(listed, key=lambda own: not own.lasts))
+
+    @cached_property
+    def converters_take_part(self) -> bool:
+        """Whether an hour's events depend on its curtailment, or on the batteries' output beyond their room."""
+        responds = any(plant.droop_pu for plant in self.plants)
+        return responds or any(own.outages_per_year or own.dropped_share for own in self.converters)
+
+    @property
+    def has_other_events(self) -> bool:
+        """Whether a rule must see more than the units' own outages and the batteries' room."""
+        return self.converters_take_part or bool(self.events.others)
 
     @property
     def needs_machine(self) -> bool:
@@ -283,8 +306,8 @@ class System:
         content = content_of(self)
         for device in (device for device in DEVICES if getattr(self, device.key)):
             content[device.key] = [[own.name, device.content(self, own)] for own in getattr(self, device.key)]
-        if self.events.others:
-            content["events"] = self.events.others
+        if plugged_in := [event for event in self.events.others if event.converter is None]:
+            content["events"] = plugged_in
         return digest(content)
 
     @cached_property
@@ -297,7 +320,21 @@ class System:
         """Changes with all that decides an outage's optimal UFLS, but not with prices, times or names."""
         units = [[getattr(unit, key) for key in DYNAMICS] for unit in self.units]
         stores = (STORES.content(self, store) for store in self.active_stores)
-        return digest([self.nominal_hz, content_of(self.limits), self.damping_pu, units, *stores])
+        plants = (PLANTS.content(self, plant) for plant in self.plants)
+        pumps = ([own.place, own.dropped_share] for own in self.converters if own.dropped_share)
+        return digest([self.nominal_hz, content_of(self.limits), self.damping_pu, units, *stores, *plants, *pumps])
+
+
+def _check_converters(system: System) -> None:
+    lost_inertia = (own.inertia_mw_s_per_hz / own.machines for own in system.converters if own.outages_per_year)
+    least_inertia = system.inertia_mw_s_per_hz.min() + system.store_inertia_mw_s_per_hz - max(lost_inertia, default=0)
+    if (gain := sum(own.gain_mw_per_hz for own in system.converters)) > _FASTEST_PER_S * least_inertia:
+        who, keys = ("stores and plants", ", or raise droop_pu") if system.plants else ("stores", "")
+        raise ValueError(
+            f"the {who} answer with {gain:,.0f} MW/Hz, and beside the lightest unit the simulator can follow only "
+            f"{_FASTEST_PER_S * least_inertia:,.0f}. Check power_mw, or move full_response_hz further from "
+            f"deadband_hz{keys}"
+        )
 
 
 def require_system(value: object) -> System:

@@ -1,11 +1,11 @@
 """What frequency may do, and the relays that defend it."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from pydantic.dataclasses import dataclass
 
+from fcuc_bench.errors import suggestion
 from fcuc_bench.support.fields import CONFIG, Name, NonNegative, Number, Positive
 from fcuc_bench.support.validation import plain_errors
 
@@ -23,6 +23,8 @@ class Relay:
     Attributes:
         block: The load that it trips. Stages that share a block trip it once.
         demand_pct: That block's share of demand. All blocks sum to 100 at most.
+        store: In the place of `demand_pct`, the name of a battery or a pumped hydro plant whose charging it drops.
+        charge_pct: The share of that charging. No customer is cut off.
         frequency_hz: The stage picks up below this frequency.
         rocof_hz_per_s: If given, RoCoF must also be below this negative number.
         delay_s: How long those conditions must hold without a break.
@@ -30,11 +32,19 @@ class Relay:
     """
 
     block: Name
-    demand_pct: Annotated[Number, Field(gt=0, le=100)]
+    demand_pct: Annotated[Number, Field(gt=0, le=100)] | None = None
     frequency_hz: Positive
     rocof_hz_per_s: Annotated[Number, Field(lt=0)] | None = None
     delay_s: NonNegative
     breaker_s: NonNegative
+    store: Name | None = None
+    charge_pct: Annotated[Number, Field(gt=0, le=100)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.store is None) != (self.charge_pct is None) or (self.store is None) == (self.demand_pct is None):
+            raise ValueError("it needs demand_pct, or else both store and charge_pct")
+        return self
 
 
 @plain_errors
@@ -105,12 +115,23 @@ def check_protection(trips: Trips, nominal_hz: float) -> None:
         raise ValueError(f"protection: collapse_hz is a distance from {nominal_hz:g} Hz, such as 5")
 
 
-def check_relays(relays: Sequence[Relay], nominal_hz: float) -> None:
-    shares: dict[str, float] = {}
-    for relay in relays:
-        if relay.frequency_hz >= nominal_hz:
+def check_relays(system: "System") -> None:
+    blocks: dict[str, Relay] = {}
+    batteries = [store.name for store in system.batteries]
+    for relay in system.relays:
+        if relay.frequency_hz >= system.nominal_hz:
             raise ValueError(f"relay block '{relay.block}': frequency_hz must be below nominal_hz")
-        if shares.setdefault(relay.block, relay.demand_pct) != relay.demand_pct:
-            raise ValueError(f"relay block '{relay.block}': its stages differ in demand_pct")
-    if sum(shares.values()) > 100 + 1e-9:
-        raise ValueError(f"the relay blocks' demand_pct sums to {sum(shares.values()):g}, above 100")
+        if relay.store is not None and relay.store not in batteries:
+            raise ValueError(
+                f"relay block '{relay.block}': no store that shifts energy is named '{relay.store}'. "
+                + suggestion(relay.store, batteries) * bool(batteries)
+            )
+        first = blocks.setdefault(relay.block, relay)
+        for key in ("demand_pct", "store", "charge_pct"):
+            if getattr(first, key) != getattr(relay, key):
+                raise ValueError(f"relay block '{relay.block}': its stages differ in {key}")
+    for store in (None, *batteries):
+        total_pct = sum(own.demand_pct or own.charge_pct or 0 for own in blocks.values() if own.store == store)
+        if total_pct > 100 + 1e-9:
+            key = f"charge_pct of '{store}'" if store else "demand_pct"
+            raise ValueError(f"the relay blocks' {key} sums to {total_pct:g}, above 100")

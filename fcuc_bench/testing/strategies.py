@@ -24,12 +24,16 @@ class Outage:
         dispatch_mw: Each unit's output before it, (N,).
         lost: The index of the unit that trips.
         demand_mw: The island's demand.
+        wind_mw: The wind that is available to its plants.
+        solar_mw: The same for the sun.
     """
 
     system: System
     dispatch_mw: Floats
     lost: int
     demand_mw: float
+    wind_mw: float = 0.0
+    solar_mw: float = 0.0
 
     @property
     def lost_mw(self) -> float:
@@ -45,6 +49,8 @@ class Outage:
         return (
             f"{names[self.lost]} is lost at {self.lost_mw:.3f} MW (RoCoF {self.rocof_hz_per_s:.3f} Hz/s) "
             f"from {online} MW, with a demand of {self.demand_mw:.3f} MW"
+            + f", {self.wind_mw:.3f} MW of wind and {self.solar_mw:.3f} MW of sun"
+            * bool(self.wind_mw or self.solar_mw)
         )
 
 
@@ -74,6 +80,8 @@ def _store_output(low_mw: float, high_mw: float) -> st.SearchStrategy[float]:
 def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stores: bool = False) -> Outage:
     """A strategy for an `Outage`. Wind and sun serve up to a third of demand; the RoCoF limit may be broken.
 
+    A system's plants have any wind and sun up to their capacity, of which any share is used.
+
     Args:
         system: The island.
         min_online: The fewest units that run before it.
@@ -82,7 +90,15 @@ def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stor
     dispatch_mw = draw(dispatches(system, max(min_online, 1), moving_stores=moving_stores))
     units_mw = dispatch_mw[system.unit_columns]
     lost = draw(st.sampled_from(np.flatnonzero(units_mw).tolist()))
-    return Outage(system, dispatch_mw, lost, float(units_mw.sum()) * draw(between(1, 1.5)))
+    if not system.plants:
+        return Outage(system, dispatch_mw, lost, float(units_mw.sum()) * draw(between(1, 1.5)))
+    wind_mw, solar_mw = (_capacity_mw(system, source) * draw(between(0, 1)) for source in ("wind", "solar"))
+    used_mw = (wind_mw + solar_mw) * draw(st.just(1.0) | between(0, 1))
+    return Outage(system, dispatch_mw, lost, max(float(dispatch_mw.sum()) + used_mw, 0.0), wind_mw, solar_mw)
+
+
+def _capacity_mw(system: System, source: str) -> float:
+    return sum(plant.count * plant.capacity_mw for plant in system.plants if plant.source == source)
 
 
 @st.composite
@@ -100,6 +116,9 @@ def scenarios(
     hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(require_system(system).p_max_mw.sum())
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
     wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
+    solar_mw = np.zeros(hours)
+    if capacity_mw := _capacity_mw(system, "solar"):
+        solar_mw += [capacity_mw * draw(between(0, 1)) for _ in range(hours)]
     initial_mw = draw(dispatches(system, len(system.units) // 2))
     ages = np.array([draw(st.sampled_from([5, 3, 2, 1])) for _ in system.units])
     available = must_take_mw = None
@@ -109,8 +128,9 @@ def scenarios(
     return Scenario(
         "random/day",
         system,
-        net_mw + wind_mw,
+        net_mw + wind_mw + solar_mw,
         wind_mw,
+        solar_mw,
         initial_hours=np.where(initial_mw > 0, ages, -ages),
         initial_mw=initial_mw,
         curtailment=draw(st.booleans()),

@@ -2,15 +2,16 @@
 
 import dataclasses
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from hypothesis import note
 from hypothesis import strategies as st
 
 from fcuc_bench.support.stability import MARGIN
-from fcuc_bench.system import Limits, Relay, Store, System, Unit
+from fcuc_bench.system import Limits, Plant, Relay, Store, System, Unit
 
 _STEPS = 1000
+_SOURCES: tuple[Literal["wind", "solar"], ...] = "wind", "solar"
 
 
 def between(low: float, high: float) -> st.SearchStrategy[float]:
@@ -90,6 +91,43 @@ def _stores(draw: st.DrawFn, name: str) -> Store:
 
 
 @st.composite
+def _plants(draw: st.DrawFn, source: Literal["wind", "solar"]) -> Plant:
+    droop_pu = draw(st.sampled_from([0.05, 0.1, None]))
+    return Plant(
+        name=source.title(),
+        source=source,
+        capacity_mw=draw(between(1, 6)),
+        count=draw(st.integers(1, 3)),
+        outages_per_year=draw(st.sampled_from([4.0, 0.0])),
+        droop_pu=droop_pu,
+        deadband_hz=draw(between(0, 0.3)),
+        lag_s=draw(between(0.1, 1)),
+        raises_output=bool(droop_pu) and not draw(st.booleans()),
+    )
+
+
+@st.composite
+def _with_trips(draw: st.DrawFn, system: System) -> System:
+    """Every store trips. Now and then the relays drop a battery's charging."""
+    stores = tuple(
+        dataclasses.replace(store, count=draw(st.integers(1, 2)), outages_per_year=3.0) for store in system.stores
+    )
+    pumps = tuple(
+        Relay(
+            block=f"pumps of {store.name}",
+            store=store.name,
+            charge_pct=draw(st.sampled_from([100, 50])),
+            frequency_hz=system.nominal_hz - 0.4,
+            delay_s=0.1,
+            breaker_s=0.1,
+        )
+        for store in system.batteries
+        if draw(st.integers(0, 2)) == 2
+    )
+    return dataclasses.replace(system, stores=stores, relays=pumps + system.relays)
+
+
+@st.composite
 def systems(
     draw: st.DrawFn,
     min_units: int = 3,
@@ -101,6 +139,8 @@ def systems(
     fast_governors: bool = False,
     real_rules: bool = False,
     stores: bool = False,
+    tripping_stores: bool = False,
+    plants: bool = False,
 ) -> System:
     """A strategy for a stable `System` of 50 or 60 Hz, with units of 3 to 12 MW, some of them equal.
 
@@ -115,6 +155,8 @@ def systems(
         real_rules: Whether units have uneven blocks and start steps, may be must-run, and start and stop by their own
             ramps.
         stores: Whether there are one or two stores of any kind.
+        tripping_stores: The same, but they trip, and some are pumps that the relays drop.
+        plants: Whether there is a wind farm, and perhaps a solar park. Most respond, and half of them trip.
     """
     common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
     units: list[Unit] = []
@@ -146,8 +188,13 @@ def systems(
         units=tuple(units),
         relays=relays,
         damping_pu=draw(between(0.5, 2)) if damped else 0.0,
-        stores=tuple(draw(_stores(f"S{k + 1}")) for k in range(1 + draw(st.integers(0, 3)) // 3 if stores else 0)),
+        stores=tuple(
+            draw(_stores(f"S{k + 1}"))
+            for k in range(1 + draw(st.integers(0, 3)) // 3 if stores or tripping_stores else 0)
+        ),
+        plants=tuple(draw(_plants(source)) for source in _SOURCES[: draw(st.integers(1, 2)) if plants else 0]),
     )
+    system = draw(_with_trips(system)) if tripping_stores else system
     note(_InFull(system))
     return system
 

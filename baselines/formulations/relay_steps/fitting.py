@@ -68,14 +68,12 @@ def _fit_threshold(samples: Samples, within: Bools, start: Floats | None) -> Flo
         # One plane begins on the governors' response, and the other on headroom.
         start = np.full((_PLANES, count), 0.05)
         start[0, RESPONSE], start[1, HEADROOM] = 0.8, 1.0
-        start[:, ROOM] = 0.8, 1.0
+        start[:, ROOM:-SIGNED] = [[0.8], [1.0]]
     bounds = ([(0, None)] * (count - SIGNED) + [(None, None)] * SIGNED) * _PLANES
-    for blur in blurs:
-        options = {"maxiter": 80}
-        start = minimize(
-            misfit, start.ravel(), (blur * loss_mw.mean(),), "L-BFGS-B", True, bounds=bounds, options=options
-        ).x
-    return np.asarray(start).reshape(_PLANES, count)
+    flat = start.ravel()
+    for blur_mw in np.multiply(blurs, loss_mw.mean()):
+        flat = minimize(misfit, flat, (blur_mw,), "L-BFGS-B", jac=True, bounds=bounds, options={"maxiter": 80}).x
+    return np.asarray(flat).reshape(_PLANES, count)
 
 
 def _widths_mw(system: System, thresholds_mw: Floats, event: Ints) -> Floats:

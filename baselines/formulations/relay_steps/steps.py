@@ -55,6 +55,7 @@ class Steps:
             )
             hour.require((hour.events.loss_mw - ramp_mw * beyond)[:, None] <= _planes_mw(hour, self.weights[:1])[0])
             hour.shed(beyond * self.shares[1] * hour.demand_mw)
+            _pay_for_darkness(hour)
 
         return formulation(rule, "first step")
 
@@ -65,10 +66,20 @@ class Steps:
             beyond_mw = (passed[:, k:] * self.widths_mw[:, k:]).sum(1)
             hour.require((hour.events.loss_mw - beyond_mw)[:, None] <= planes_mw, name="threshold")
         hour.shed(passed @ (np.diff(self.shares) * hour.demand_mw))
+        _pay_for_darkness(hour)
 
     def thresholds_mw(self, seen: Floats) -> Floats:
         """From features (..., features) to (..., thresholds)."""
         return np.asarray(np.einsum("...f,kpf->...kp", seen, self.weights).min(axis=-1))
+
+
+def _pay_for_darkness(hour: Hour) -> None:
+    """A store or a plant whose trip leaves no inertia blacks the island out, however little it loses."""
+    events = hour.system.events
+    if (at_risk := events.lost_share.any(axis=1) & (events.store_inertia_mw_s_per_hz == 0)).any():
+        dark = hour.variables(len(events), upper=at_risk, name="dark")
+        hour.require(dark + hour.events.of_survivors(hour.on) >= 1, where=at_risk, name="dark")
+        hour.shed(dark * hour.system.protection.blackout_factor * hour.demand_mw)
 
 
 def _planes_mw(hour: Hour, weights: Floats) -> list[Expr]:
@@ -112,12 +123,12 @@ def _parts(hour: Hour, capped: Callable[[Expr, Expr], Expr]) -> tuple[Expr, Expr
     ]
     # An event that cannot happen loses nothing, and must not be held to a threshold below that.
     of_events = [
-        events.room_mw,
+        *(events.battery_room_mw, events.plant_room_mw, events.pumping_mw)[: 1 + 2 * system.converters_take_part],
         0.1 * events.happens * np.asarray(hour.demand_mw)[..., None],
         0.1 * events.happens * system.scale_mw,
     ]
     no_unit, no_event = np.zeros(hour.on.shape), np.zeros(events.happens.shape)
-    store_inertia = no_event + system.store_inertia_mw_s_per_hz
+    store_inertia = no_event + system.events.store_inertia_mw_s_per_hz
     by_unit = stack([*of_units, *[no_unit] * len(of_events)], -1)
     return by_unit, stack([store_inertia, *[no_event] * (len(of_units) - 1), *of_events], -1)
 

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.constraints.storage import Batteries
+from fcuc_bench.baselines.constraints.storage import battery_state_mw, given_batteries
 from fcuc_bench.baselines.dispatch.annealing import Cooling
 from fcuc_bench.baselines.dispatch.rule_lp import dispatch_by_rule
+from fcuc_bench.baselines.formulations.guides import headroom_plan
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
 from fcuc_bench.baselines.formulations.relay_steps.fitting import Samples, fit_steps
 from fcuc_bench.baselines.formulations.relay_steps.steps import Steps, features
 from fcuc_bench.baselines.milp.expression import as_expr
 from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.baselines.oracles.candidates import headroom_plan, other_hours
+from fcuc_bench.baselines.oracles.candidates import other_hours
 from fcuc_bench.baselines.oracles.racing import Annealer, Candidates
 from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.rule.hour import Hour
@@ -67,8 +68,8 @@ def _good_hours(day: Scenario, turn: int, rng: np.random.Generator) -> Candidate
 def _own_choice(day: Scenario, own: Candidates, steps: Steps) -> Floats:
     """The model's dispatch of the same hours, which shows where it is too bold."""
     problem = Problem(day, steps.method.formulation(day, Settings()))
-    dispatch_mw, room_mw = own.dispatch_mw.copy(), battery_room_mw(day.system, own.dispatch_mw, own.level_mwh)
-    dispatch_mw[:, day.system.unit_columns] = dispatch_by_rule(problem, own.hour, own.boxes, room_mw)
+    dispatch_mw, batteries_mw = own.dispatch_mw.copy(), _batteries_mw(day.system, own.dispatch_mw, own.level_mwh)
+    dispatch_mw[:, day.system.unit_columns] = dispatch_by_rule(problem, own.hour, own.boxes, batteries_mw)
     return dispatch_mw
 
 
@@ -84,18 +85,25 @@ def _samples(
     dispatch_mw[:, units] = same_total.nearest(dispatch_mw[:, units] + noise_mw)
     hour, demand_mw = _as_rule_sees(day, own.hour, dispatch_mw, own.level_mwh), day.demand_mw[own.hour]
     seen = features(hour)
-    loss_mw, shed_mw = hour.events.loss_mw.constant, charged_mw(system, dispatch_mw, demand_mw, own.level_mwh)
-    row, event = np.nonzero((loss_mw > 0) & (demand_mw > 0)[:, None])
+    loss_mw, shed_mw = (
+        hour.events.loss_mw.constant,
+        charged_mw(system, dispatch_mw, day.series_mw[own.hour], own.level_mwh),
+    )
+    has_inertia = hour.events.inertia_mw_s_per_hz.constant > 0
+    row, event = np.nonzero((loss_mw > 0) & has_inertia & (demand_mw > 0)[:, None])
     return Samples(event, seen[row, event], loss_mw[row, event], shed_mw[row, event] / demand_mw[row])
 
 
 def _as_rule_sees(day: Scenario, hour: Ints, dispatch_mw: Floats, level_mwh: Floats) -> Hour:
     """With numbers in the place of its variables."""
     system, units_mw = day.system, dispatch_mw[:, day.system.unit_columns]
-    room_mw = battery_room_mw(system, dispatch_mw, level_mwh)
-    batteries = Batteries(as_expr(dispatch_mw[:, system.battery_columns]), as_expr(room_mw))
+    batteries = given_batteries(_batteries_mw(system, dispatch_mw, level_mwh))
     fleet = Fleet(as_expr(units_mw > 0), as_expr(units_mw), as_expr(0.0), hour, batteries)
     return Hour(Problem(day, NO_RESERVE), Model(), fleet, slice(None), None)
+
+
+def _batteries_mw(system: System, dispatch_mw: Floats, level_mwh: Floats) -> Floats:
+    return battery_state_mw(dispatch_mw[:, system.battery_columns], battery_room_mw(system, dispatch_mw, level_mwh))
 
 
 def _joined(parts: list[Samples]) -> Samples:

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fcuc_bench.baselines.dispatch.ranges import Boxes, boxes_between
-from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
-from fcuc_bench.baselines.oracles.simulated import safe_estimator
+from fcuc_bench.baselines.formulations.guides import guide_problem
 from fcuc_bench.baselines.policies.greedy import commitment_table
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.outlook import (
@@ -19,7 +18,6 @@ from fcuc_bench.baselines.policies.outlook import (
 )
 from fcuc_bench.baselines.policies.stochastic.set_costs import SetCosts, can_tabulate, cost_at_eur, set_costs
 from fcuc_bench.baselines.policies.stochastic.set_points import Prospects, first_guess_mw, improved
-from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.router import schedule_at_any_rate
 from fcuc_bench.baselines.search.commitments import can_enumerate, choose_commitments, price_all
 from fcuc_bench.baselines.search.symmetry import ordered_classes
@@ -68,9 +66,8 @@ def plan(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
 
 
 def planned_with_margin(day: Scenario, sigmas: float, budget: Budget) -> tuple[Floats, str]:
-    """The schedule of `tobit-headroom`, or if that finds none, of the priority list; and a note if it fell short."""
-    problem = Problem(day, priced_headroom(safe_estimator(day.system)), schedules_storage=day.system.can_shift)
-    return schedule_at_any_rate(problem, budget.no_tighter_than(1e-3), sigmas)
+    """A quick MIP's schedule, or if that finds none, the priority list's; and a note if it fell short."""
+    return schedule_at_any_rate(guide_problem(day), budget.no_tighter_than(1e-3), sigmas)
 
 
 def _with_slack_in_ramps(day: Scenario) -> Iterator[Scenario]:
@@ -162,10 +159,10 @@ def _with_set_points(day: Scenario, outlook: Outlook, plan_mw: Floats, budget: B
         low_mw, high_mw, _ = reach_of(day, units_mw[hour] > 0, past)
         outcomes_mw = outlook.outcomes_mw[hour]
         prospects = Prospects(hour, low_mw, high_mw, outcomes_mw, level_mwh[hour], np.zeros((*outcomes_mw.shape, 1)))
-        # A plan's sum above net demand would ask for curtailment.
+        # A plan's sum above net demand asks for curtailment, which can pay only where converters take part.
         least_mw, most_mw = (np.column_stack([mw, stores_mw]) for mw in boxes_between(day, units_mw, hour)[:2])
-        boxes = Boxes(least_mw, most_mw, day.net_demand_mw[hour], day.net_demand_mw[hour])
-        plan_mw[hour] = improved(
-            day, prospects, boxes, first_guess_mw(day, prospects, boxes, stores_mw), _ROUNDS, budget
-        )[0]
+        top_mw = day.most_generation_mw if system.converters_take_part else day.net_demand_mw
+        boxes = Boxes(least_mw, most_mw, day.net_demand_mw[hour], top_mw[hour])
+        guess_mw = plan_mw[hour] if system.converters_take_part else first_guess_mw(day, prospects, boxes, stores_mw)
+        plan_mw[hour] = improved(day, prospects, boxes, guess_mw, _ROUNDS, budget)[0]
     return plan_mw

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcuc_bench.baselines.dispatch.local_search import cheapest_of
 from fcuc_bench.baselines.dispatch.ranges import Boxes
 from fcuc_bench.baselines.policies.outlook import (
     BINS_TO_OUTCOMES,
@@ -38,11 +39,15 @@ _UNSOUND_EUR = 1e8
 
 
 class _Choices(NamedTuple):
-    """Sets for the coming hour, the cost of the hours after it as in `Prospects`, and where set points may lie."""
+    """Sets for the coming hour, the cost of the hours after it as in `Prospects`, and where set points may lie.
+
+    `planned_mw` is one more start for the set points, which may curtail for reserve.
+    """
 
     online: Bools
     later_eur: Floats
     boxes: Boxes
+    planned_mw: Floats | None = None
 
 
 @dataclasses.dataclass
@@ -88,8 +93,9 @@ def policy(settings: Settings) -> Policy:
             kept[0] = kept[0].later()
         set_mw = _best_of(day, outlook, choices, dataclasses.replace(settings, time_limit=limit_s / 24).start_budget())
         action = schedule_to_actions(first_hours(day, 1), set_mw[None])[0]
-        # The sum of the set points shapes the sharing, and asks for no curtailment.
-        action[2 * len(system.units)] = -1
+        if not system.converters_take_part:
+            # The sum of the set points shapes the sharing, and asks for no curtailment.
+            action[2 * len(system.units)] = -1
         return np.asarray(action)
 
     return Policy(act, "dispatch")
@@ -130,16 +136,21 @@ def _near_the_plan(day: Scenario, outlook: Outlook, plan_mw: Floats, mask: Bools
     low_mw[:, batteries] = high_mw[:, batteries] = plan_mw[0, batteries].clip(
         low_mw[:, batteries], high_mw[:, batteries]
     )
+    most_mw = total_mw
+    if system.converters_take_part:
+        total_mw = np.full(len(online), day.net_demand_mw[0])
+        most_mw = np.full(len(online), day.most_generation_mw[0])
     return _Choices(
         online,
         later_eur[:, None, None] + np.zeros((len(BINS_TO_OUTCOMES), 1)),
-        Boxes(low_mw, high_mw, total_mw, total_mw),
+        Boxes(low_mw, high_mw, total_mw, most_mw),
+        plan_mw[0] if system.converters_take_part else None,
     )
 
 
 def _best_of(day: Scenario, outlook: Outlook, choices: _Choices, budget: Budget) -> Floats:
     """The set points of the choice with the least expected cost."""
-    online, later_eur, boxes = choices
+    online, later_eur, boxes, planned_mw = choices
     low_mw, high_mw, sound = reach_of(day, online)
     fixed_eur = (
         online @ start_costs_eur(pack(day.system).units, day.initial_hours[None].copy())[0] + _UNSOUND_EUR * ~sound
@@ -153,6 +164,9 @@ def _best_of(day: Scenario, outlook: Outlook, choices: _Choices, budget: Budget)
     rows, share = np.arange(len(online)).repeat(len(shares)), np.tile(shares, len(online))[:, None]
     stores_mw = ((1 - share) * boxes.low_mw[rows] + share * boxes.high_mw[rows])[:, day.system.battery_columns]
     guess_mw = first_guess_mw(day, prospects.take(rows), boxes.take(rows), stores_mw)
+    if planned_mw is not None:
+        trials_mw = np.stack([guess_mw, boxes.nearest(np.tile(planned_mw, (len(online), 1)))], axis=1)
+        guess_mw = cheapest_of(lambda own, mw: expected_eur(day, prospects.take(own), mw), rows, trials_mw)[0]
     guess_eur = (expected_eur(day, prospects.take(rows), guess_mw) + fixed_eur[rows]).reshape(len(online), -1)
     best = np.argsort(guess_eur.min(axis=1))[:_IMPROVED]
     start_mw = guess_mw[best * len(shares) + guess_eur[best].argmin(axis=1)]

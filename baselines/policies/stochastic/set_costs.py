@@ -41,6 +41,7 @@ def can_tabulate(system: System) -> bool:
         count_commitments(unit_classes(system)) <= _MOST_SETS
         and len(system.batteries) <= 1
         and not system.ramps_can_bind
+        and not system.converters_take_part
     )
 
 
@@ -74,7 +75,7 @@ def _ufls_mw(system: System, dispatch_mw: Floats, room_mw: Floats, demand_mw: fl
     """A full battery has this room at some output."""
     full_mwh, power_mw = system.battery_column("energy_mwh"), system.battery_column("power_mw")
     whole_mw = np.column_stack([dispatch_mw, power_mw - room_mw[:, None] * np.ones(len(power_mw))])
-    return charged_mw(with_lasting_stores(system), whole_mw, demand_mw, full_mwh)
+    return charged_mw(with_lasting_stores(system), whole_mw, np.array([demand_mw, 0, 0]), full_mwh)
 
 
 @inlined

@@ -12,6 +12,7 @@ from fcuc_bench.baselines.policies.outlook import OUTCOME_CHANCES
 from fcuc_bench.baselines.problem import DispatchRequest
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.devices.store import levels_after_mwh
+from fcuc_bench.envs.actions import NO_CURTAILMENT_MW
 from fcuc_bench.frequency import battery_room_mw, charged_mw
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -43,8 +44,14 @@ def expected_eur(day: Scenario, prospects: Prospects, set_mw: Floats) -> Floats:
     chances = OUTCOME_CHANCES if np.ptp(prospects.net_mw, axis=1).any() else np.ones(1)
     row, outcome = np.indices((len(set_mw), len(chances))).reshape(2, -1)
     net_mw, level_mwh = prospects.net_mw[row, outcome], prospects.level_mwh[row]
-    real_mw = Boxes(prospects.low_mw[row], prospects.high_mw[row], net_mw, net_mw).nearest(set_mw[row])
-    ufls_mw = charged_mw(system, real_mw, day.demand_mw[prospects.hour[row]], level_mwh)
+    hour, total_mw = prospects.hour[row], net_mw
+    if system.converters_take_part:
+        asked_mw = set_mw[row].sum(axis=1)
+        total_mw = np.where(
+            asked_mw > day.net_demand_mw[hour] + NO_CURTAILMENT_MW, np.maximum(asked_mw, net_mw), net_mw
+        )
+    real_mw = Boxes(prospects.low_mw[row], prospects.high_mw[row], total_mw, total_mw).nearest(set_mw[row])
+    ufls_mw = charged_mw(system, real_mw, _series_mw(day, hour, net_mw), level_mwh)
     cost_eur = hour_cost_eur(system, real_mw[:, system.unit_columns], ufls_mw)
     later_eur = prospects.later_eur[row, outcome]
     if (steps := later_eur.shape[1] - 1) == 0:
@@ -52,6 +59,13 @@ def expected_eur(day: Scenario, prospects: Prospects, set_mw: Floats) -> Floats:
     place = levels_after_mwh(pack(system).grid, level_mwh, real_mw)[:, 0] / system.batteries[0].energy_mwh * steps
     weights = (1 - np.abs(place[:, None] - np.arange(steps + 1))).clip(0)
     return np.asarray((cost_eur + (weights * later_eur).sum(axis=1)).reshape(len(set_mw), -1) @ chances)
+
+
+def _series_mw(day: Scenario, hour: Ints, net_mw: Floats) -> Floats:
+    """All of the error in net demand is put down to wind and sun."""
+    series_mw = day.series_mw[hour]
+    series_mw[:, 1:] *= ((series_mw[:, 0] - net_mw).clip(0) / series_mw[:, 1:].sum(axis=1).clip(1e-9))[:, None]
+    return series_mw
 
 
 def first_guess_mw(day: Scenario, prospects: Prospects, boxes: Boxes, stores_mw: Floats) -> Floats:

@@ -32,11 +32,17 @@ _FEW_AN_HOUR, _ALL_AT_ONCE = 3, 8
 # A schedule this near the bound rules out as many sets as a better one would.
 _GOOD_GAP = 5e-3
 _ROUNDS = 25
+_RESERVOIR_H = 24
 _LAST_STEP_S = 5.0
 
 
 def can_search_battery(scenario: Scenario, classes: Classes) -> bool:
-    return len(scenario.system.batteries) == 1 and can_enumerate(scenario, classes)
+    """A grid of levels is too coarse for a reservoir, which an hour hardly moves."""
+    if len(scenario.system.batteries) != 1:
+        return False
+    (battery,) = scenario.system.batteries
+    is_reservoir = battery.energy_mwh > _RESERVOIR_H * max(battery.power_mw, battery.most_charge_mw)
+    return not is_reservoir and can_enumerate(scenario, classes)
 
 
 def without_ramps(scenario: Scenario) -> Scenario:
