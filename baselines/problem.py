@@ -167,6 +167,7 @@ class Problem:
 
     The two margins are for forecast error, in standard deviations of net demand. Unless it `schedules_storage`, the
     batteries are idle, and its schedules have no columns for them. `memo` is for what a dispatcher learns.
+    `held_mw` fixes the batteries' outputs by hour, which only `RuleLp` can take.
     """
 
     scenario: Scenario
@@ -175,6 +176,7 @@ class Problem:
     schedules_storage: bool = False
     reserve_sigmas: float = 0.0
     range_sigmas: float = 0.0
+    held_mw: Floats | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -192,9 +194,9 @@ class Problem:
         """The rows of a rule on one hour at a time."""
         return None if self.formulation.batched else programs_of(self)
 
-    def under(self, formulation: Formulation) -> "Problem":
-        """With another dispatcher for the same rule, whose rows need not be read again."""
-        other = dataclasses.replace(self, formulation=formulation)
+    def holding(self, batteries_mw: Floats) -> "Problem":
+        """The rule's rows are not read again."""
+        other = dataclasses.replace(self, held_mw=batteries_mw)
         vars(other)["programs"] = self.programs
         return other
 
@@ -268,6 +270,7 @@ class Problem:
 
     def candidate(self, schedule_mw: Floats) -> Incumbent:
         """A schedule at its planned cost, if it is valid and keeps the rule."""
+        schedule_mw = schedule_mw if self.held_mw is None else np.column_stack([schedule_mw, self.held_mw])
         schedule_mw = schedule_mw.round(DECIMALS)
         schedule_mw = first_runs_first(self.scenario, schedule_mw) if self.symmetric else schedule_mw
         cost_eur = self.evaluate(schedule_mw).cost_eur

@@ -83,10 +83,10 @@ def test_a_new_event_is_charged_at_its_own_rate(day):
 
 
 def test_a_new_event_reaches_the_oracle_the_environments_and_users_rules(day):
-    oracle, standard = fb.solve(day, "oracle"), fb.solve(day, "standard")
+    oracle, certified = fb.solve(day, "oracle"), fb.solve(day, "tobit-certified")
     assert oracle.status == "optimal"
-    assert oracle.objective_eur < 0.99 * fb.score(day, standard.schedule).total_cost_eur
-    assert "ignores bus" in standard.message
+    assert oracle.objective_eur < 0.99 * fb.score(day, certified.schedule).total_cost_eur
+    assert "ignores bus" in certified.message
     env = gym.make("fcuc_bench/Dispatch-v0", scenario=day)
     env.reset(seed=0)
     paid_eur = -sum(env.step(action)[1] for action in schedule_to_actions(day, oracle.schedule))

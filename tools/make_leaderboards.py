@@ -27,6 +27,7 @@ _SIMPLE = "ppo-fleet greedy priority-list random"
 _STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
 _ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical preventive-cone corrective-analytical"
+_PLANTS = f"oracle relay-steps tobit-headroom standard no-reserve tobit {_SIMPLE}"
 _POLICIES = f"stochastic mpc {_SIMPLE}"
 _PLANS = "stochastic oracle tobit-headroom ppo-fleet"
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -53,6 +54,9 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma-battery.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "la-palma-renewable.day-ahead": (_PLANTS, {"time_limit": 6}),
+    "la-palma-renewable.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "el-hierro-hydro.day-ahead": (_PLANTS, {"time_limit": 4}),
     "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
 }
 

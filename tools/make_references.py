@@ -1,12 +1,13 @@
 """Make the shipped references: both oracles on each island's test days.
 
-    python tools/make_references.py [ISLAND ...] [--part own-price|trade-off|trips|forecast|relays]
+    python tools/make_references.py [ISLAND ...] [--part PART]
 
 `own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
 `trade-off` has the days at that track's other UFLS prices. `trips` has the real days with trips, and is the only part
 that is shipped for a system whose hourly track has them. `forecast` has only the days as they are forecast, at their
 own price, and is the part that is shipped for the `generated` suite. `relays` has the days under that rule, at the
-prices of the island's board.
+prices of the island's board. The suites with plants have `oracle`, which leaves out commit-oracle, and `first-seed`,
+the real days of seed 0.
 """
 
 import argparse
@@ -25,6 +26,7 @@ from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.support.clock import working_time_s
 
+_HOURLY = ("la-palma-renewable",)
 _RELAY_PRICES = {"la-palma": TRACKS["trade-off"].price_factors, "lanzarote-fuerteventura": (1,)}
 
 
@@ -64,6 +66,16 @@ def under_relays(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution
     return {key: found for priced in days for key, found in both_oracles(priced, time_limit_s).items()}
 
 
+def oracle_alone(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
+    print(day.name, f"{oracle.objective_eur} >= {oracle.bound_eur}", flush=True)
+    return {reference_key(day, "oracle"): oracle}
+
+
+def first_seed(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+    return oracle_alone(day.realise(0), time_limit_s)
+
+
 def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dict[str, fb.Solution]:
     """A file's references, with those of the test days solved again whose oracle is this far from its bound."""
     solutions = read_references(path)
@@ -78,6 +90,8 @@ def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dic
 def shipped_parts(suite: str) -> tuple[str, ...]:
     if suite == "generated":
         return ("forecast",)
+    if fb.load_system(suite).converters_take_part:
+        return ("oracle", *["first-seed"] * (suite in _HOURLY))
     if fb.load_system(suite).hourly_trips:
         return ("trips",)
     return ("own-price", "trade-off", *["relays"] * (suite in _RELAY_PRICES))
@@ -86,6 +100,8 @@ def shipped_parts(suite: str) -> tuple[str, ...]:
 def main() -> None:
     parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
     parts["forecast"] = both_oracles, "-forecast"
+    parts["oracle"] = oracle_alone, "-oracle"
+    parts["first-seed"] = first_seed, "-first-seed"
     parts["relays"] = under_relays, "-relays"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("islands", nargs="*", default=(*BUILT_IN, "generated"))

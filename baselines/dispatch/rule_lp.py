@@ -47,24 +47,11 @@ def from_rule(rule: Rule, name: str, note: str = "", unmet: str = "") -> Formula
     return Formulation(rule=rule, dispatcher=RuleLp(), name=name, note=note, unmet=unmet, batched=False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class RuleLp:
-    """In `price` and `dispatch` the batteries are idle, or else do as in the schedule `held_mw`."""
-
-    held_mw: Floats | None = None
-
-    def _for_the_units(self, problem: Problem) -> tuple[Problem, Floats]:
-        """The problem with the demand that the batteries leave, and their state by hour."""
-        scenario = problem.scenario
-        if self.held_mw is None:
-            return problem, idle_state_mw(scenario, scenario.hours)
-        demand_mw = (scenario.demand_mw - self.held_mw[:, scenario.system.battery_columns].sum(axis=1)).clip(0)
-        left = dataclasses.replace(problem, scenario=dataclasses.replace(scenario, demand_mw=demand_mw))
-        return left, scheduled_state_mw(scenario, self.held_mw)
-
     def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
         """Fuel alone; and the rule's relaxation too for each hour's cheapest commitments, as they most likely win."""
-        left, batteries_mw = self._for_the_units(problem)
+        left, batteries_mw = _for_the_units(problem)
         priced = MeritOrder().price(left, hour, online)
         fuel_eur, reach_eur = priced.cost_eur.copy(), _usual_start_eur(problem)
         listed, waiting = Commitments(hour, online, fuel_eur), np.isfinite(fuel_eur)
@@ -84,14 +71,14 @@ class RuleLp:
         return priced
 
     def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
-        left, batteries_mw = self._for_the_units(problem)
+        left, batteries_mw = _for_the_units(problem)
         low_mw, high_mw, fits = left.ranges(hour, online)
         found, rows = Dispatched(np.zeros(online.shape), np.full(len(hour), np.inf)), np.flatnonzero(fits)
         solved = _within(
             problem, hour[rows], _boxes(left, hour, low_mw, high_mw).take(rows), batteries_mw[hour[rows]], _MOST_NODES
         )
         found.dispatch_mw[rows], found.bound_eur[rows] = solved.dispatch_mw, solved.cost_eur
-        if self.held_mw is not None:
+        if problem.held_mw is not None:
             return found
         if len(failed := rows[solved.status == FAILED]):
             found.dispatch_mw[failed], found.bound_eur[failed] = Milp().dispatch(
@@ -138,6 +125,16 @@ class RuleLp:
 def dispatch_by_rule(problem: Problem, hour: Ints, boxes: Boxes, batteries_mw: Floats) -> Floats:
     """The units' best outputs within these boxes, or 0 where the kernel finds none."""
     return _within(problem, hour, boxes, batteries_mw, _MOST_NODES).dispatch_mw
+
+
+def _for_the_units(problem: Problem) -> tuple[Problem, Floats]:
+    """The problem with the demand that the batteries leave, and their state by hour."""
+    scenario = problem.scenario
+    if problem.held_mw is None:
+        return problem, idle_state_mw(scenario, scenario.hours)
+    demand_mw = (scenario.demand_mw - problem.held_mw.sum(axis=1)).clip(0)
+    left = dataclasses.replace(problem, scenario=dataclasses.replace(scenario, demand_mw=demand_mw))
+    return left, scheduled_state_mw(scenario, np.column_stack([0 * scenario.in_service, problem.held_mw]))
 
 
 def _usual_start_eur(problem: Problem) -> float:

@@ -26,8 +26,8 @@ _WATCHES = 6
 class Setup(NamedTuple):
     """`shares` are by action. The filters are for steps of `step_s`.
 
-    An event ends early if it `settles`, and earlier still if its `extremes` are not wanted.
-    A `loss_factor` other than 1 shows how near an event is to a stage's edge.
+    An event ends early if it `settles`. A `loss_factor` other than 1 shows how near it is to a stage's edge. A `hasty`
+    run ends after one turn, and so can miss a block; it is for searches, whose results are scored again.
     """
 
     stages: Floats
@@ -40,7 +40,7 @@ class Setup(NamedTuple):
     collapse_hz: float
     settles: bool
     loss_factor: float = 1.0
-    extremes: bool = True
+    hasty: bool = False
 
 
 def longest_step_s(system: System, optimal_step_s: float) -> float:
@@ -124,6 +124,7 @@ def pack_stages(system: System, grid: Any) -> None:
 
 @kernel
 def packed_setup(grid: Records, loss_factor: float) -> Setup:
+    """Only a search varies the loss."""
     g = grid[0]
     return Setup(
         g.stages[: g.stage_count],
@@ -136,5 +137,5 @@ def packed_setup(grid: Records, loss_factor: float) -> Setup:
         g.collapse_hz,
         g.by_relays > 0,
         loss_factor,
-        not g.by_relays,
+        loss_factor != 1,
     )

@@ -330,13 +330,13 @@ def _has_turned(now: Floats, lane: int) -> bool:
 def _is_settled(case: Case, grid: Records, setup: Setup, acts_s: Floats, now: Floats, lane: int) -> bool:
     """Whether a swing is clear of every stage, and goes to both sides of the steady state. Later ones are smaller.
 
-    If the extremes are not wanted, the swing is the one to come, which is taken to go a little further past the steady
+    In a hasty run, the swing is the one to come, which is taken to go a little further past the steady
     state than it now is from it.
     """
     peak_hz, trough_hz, stages = now[_PEAK, lane], now[_TROUGH, lane], setup.stages
     # No later fall is taken to be twice as fast as any change since the first turn.
     fastest = 2 * now[_FASTEST, lane]
-    if not setup.extremes:
+    if setup.hasty:
         turn_hz, steady_hz = now[_DROP, lane], _steady_drop_hz(case, grid, lane, setup.collapse_hz)
         other_hz = steady_hz - _REBOUND * (turn_hz - steady_hz)
         peak_hz, trough_hz = max(turn_hz, other_hz), min(turn_hz, other_hz)

@@ -83,7 +83,7 @@ def _samples(
     total_mw = dispatch_mw[:, units].sum(axis=1).clip(own.boxes.least_mw, own.boxes.most_mw)
     same_total = own.boxes._replace(least_mw=total_mw, most_mw=total_mw)
     dispatch_mw[:, units] = same_total.nearest(dispatch_mw[:, units] + noise_mw)
-    hour, demand_mw = _as_rule_sees(day, own.hour, dispatch_mw, own.level_mwh), day.demand_mw[own.hour]
+    hour, demand_mw = as_rule_sees(day, own.hour, dispatch_mw, own.level_mwh), day.demand_mw[own.hour]
     seen = features(hour)
     loss_mw, shed_mw = (
         hour.events.loss_mw.constant,
@@ -94,7 +94,7 @@ def _samples(
     return Samples(event, seen[row, event], loss_mw[row, event], shed_mw[row, event] / demand_mw[row])
 
 
-def _as_rule_sees(day: Scenario, hour: Ints, dispatch_mw: Floats, level_mwh: Floats) -> Hour:
+def as_rule_sees(day: Scenario, hour: Ints, dispatch_mw: Floats, level_mwh: Floats) -> Hour:
     """With numbers in the place of its variables."""
     system, units_mw = day.system, dispatch_mw[:, day.system.unit_columns]
     batteries = given_batteries(_batteries_mw(system, dispatch_mw, level_mwh))
