@@ -27,6 +27,14 @@ def test_the_days_are_the_same_everywhere(island):
     assert digest([day.content_hash for day in year] + [year[0].realise(0).content_hash]) == CHECKSUMS[island]
 
 
+@pytest.mark.parametrize(
+    ("suite", "older"), [("la-palma-renewable", "la-palma-battery"), ("el-hierro-hydro", "el-hierro")]
+)
+def test_a_suite_with_plants_has_the_series_of_the_one_that_it_replaces(suite, older):
+    for own, other in zip(fb.load_suite(suite, "test"), fb.load_suite(older, "test"), strict=True):
+        assert (own.series_mw == other.series_mw).all()
+
+
 @pytest.mark.parametrize("island", systems.ISLANDS)
 def test_every_day_is_synthetic_and_has_a_clean_schedule(island):
     year = fb.load_suite(island)

@@ -2,6 +2,7 @@
 
 python tools/env_speed.py growth           # the time of a step of Fleet-v0, by the size of the fleet
 python tools/env_speed.py stores           # with each store, beside none
+python tools/env_speed.py relays           # under the relays, beside the paper's rule
 python tools/env_speed.py beside FOLDER    # beside another checkout
 """
 
@@ -146,6 +147,14 @@ def stores() -> None:
     show_ratios("with the ultracapacitor and the battery", rates[1:])
 
 
+def relays() -> None:
+    ideal = four_runs("la-palma")
+    OPTIONS["shedding"] = "relays"
+    sides = ideal, four_runs("la-palma")
+    rates = np.array([[[np.divide(*run()) for run in runs.values()] for runs in sides] for _ in range(ROUNDS + 1)])
+    show_ratios("under the relays", rates[1:])
+
+
 def beside(folder: Path) -> None:
     """Each round of each checkout has a process of its own."""
 
@@ -174,7 +183,9 @@ def beside_rl4uc() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["rl4uc", "growth", "stores", "beside", "round"], default="rl4uc")
+    parser.add_argument(
+        "part", nargs="?", choices=["rl4uc", "growth", "stores", "relays", "beside", "round"], default="rl4uc"
+    )
     parser.add_argument("folder", nargs="?", type=Path, default=Path())
     args = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -183,4 +194,4 @@ if __name__ == "__main__":
     elif args.part == "beside":
         beside(args.folder)
     else:
-        {"rl4uc": beside_rl4uc, "growth": growth, "stores": stores}[args.part]()
+        {"rl4uc": beside_rl4uc, "growth": growth, "stores": stores, "relays": relays}[args.part]()

@@ -68,7 +68,9 @@ def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFram
     ]
     if path.exists():
         stored = pd.read_csv(path, dtype=str, keep_default_na=False)
-        parts.append(stored[stored["Method"].isin(kept_methods)])
+        # A count that a stored row lacks is unknown, and one that a new row lacks is 0.
+        unknown = {str(key): "-" for key in parts[0] if key not in stored}
+        parts.append(stored[stored["Method"].isin(kept_methods)].assign(**unknown))
     rows = pd.concat(parts, ignore_index=True)
     rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
     rows = rows.fillna({"No inertia h": "0"})

@@ -32,6 +32,7 @@ class Break(NamedTuple):
 
 
 _SWING, _HOUR = "fcuc_bench/kernels/swing.py", "fcuc_bench/kernels/hour.py"
+_PLANT = "fcuc_bench/devices/plant.py"
 _RELAYS = "fcuc_bench/shedding/simulator.py"
 _CERTIFICATE, _COMMITMENT = "fcuc_bench/estimation/certificate.py", "baselines/constraints/commitment.py"
 _FORMULATIONS, _ENERGY = "baselines/formulations/", "fcuc_bench/devices/store.py"
@@ -44,6 +45,31 @@ BREAKS = (
     Break("No steady-state check", "frequency", _EVENTS, "steady_mw if inertia", "1e3 if inertia"),
     Break("Second dips ignored", "frequency", _EVENTS, "_EASY_SHARE = 0.5", "_EASY_SHARE = 1.0"),
     Break("No breaker time", "frequency", _RELAYS, "trips_s + setup.stages[s, BREAKER_S]", "trips_s"),
+    Break(
+        "A blackout counts once",
+        "relay_rule:manifold",
+        "fcuc_bench/shedding/relays.py",
+        "g.blackout_factor if dark",
+        "1.0 if dark",
+    ),
+    Break("No inertia is no violation", "relay_rule:inertia", _HOUR, "if g.needs_machine and", "if False and"),
+    Break(
+        "A plant gives more than is curtailed", "plants:fast_reserve", _PLANT, "(available_mw - own_mw)", "available_mw"
+    ),
+    Break(
+        "A tripped machine still responds",
+        "plants:rule_sees",
+        _EVENTS,
+        "left * response.room_up_mw",
+        "response.room_up_mw",
+    ),
+    Break(
+        "Dropped pumps are charged for",
+        "plants:pumping",
+        "fcuc_bench/shedding/optimal.py",
+        " - pumping_mw(case, grid, lane)",
+        "",
+    ),
     Break("Free starts in the scorer", "scoring", _UNIT, "+= start_cost_eur(unit, -status[i])", "+= 0"),
     Break("Scorer's minimum up time off by one", "scoring", _UNIT, "min_up_h - status,", "min_up_h - 1 - status,"),
     Break("RoCoF cap counts the lost unit", "scoring", _UNIT, "inertia - unit.inertia_mw_s_per_hz", "inertia"),

@@ -32,22 +32,20 @@ PARTS = {"Protection": Protection, "DayEnv": DayEnv, "ForecastError": ForecastEr
 PAGES = {
     "systems": (
         "Systems",
-        "System Unit Limits Relay Protection Store ForecastError PublishedTobit "
-        "load_system register_system system_names",
+        "System Limits Relay Protection ForecastError PublishedTobit load_system register_system system_names",
     ),
+    "devices": ("Units, stores and plants", "Unit Store Plant"),
     "scenarios": (
         "Days, suites and imports",
         "Scenario load_scenario load_suite scenario_names suite_names register_scenario "
         "import_series import_pglib import_paper",
     ),
     "generator": ("The generator of islands", "generate_island IslandRanges Technology"),
-    "scoring": (
-        "Frequency and the score",
-        "optimal_ufls unavoidable_ufls initial_rocof frequency_nadir score Score Violation "
-        "score_plan play_plan read_schedule write_schedule InputError",
-    ),
+    "frequency": ("Frequency after an outage", "optimal_ufls unavoidable_ufls initial_rocof frequency_nadir"),
+    "scoring": ("The score", "score Score Violation score_plan play_plan read_schedule write_schedule InputError"),
     "events": ("Whole events", "simulate_events relay_shed simulate_outage"),
-    "solving": ("Solving and benchmarking", "solve Solution bench policy build_model BuiltModel"),
+    "solving": ("Solving and benchmarking", "solve Solution bench policy"),
+    "open-model": ("A method's MIP, to add to", "build_model BuiltModel"),
     "formulations": ("Your own formulation", "formulation"),
     "environments": ("What all environments share", "DayEnv Preview"),
     "fleet": ("Fleet-v0", "FleetEnv split_observation"),

@@ -1,4 +1,4 @@
-"""The hours that the oracle tries under the relays, and the day that it makes of them."""
+"""The hours that the annealing oracle tries, and the day that it makes of them."""
 
 from itertools import product
 
@@ -11,16 +11,26 @@ from fcuc_bench.baselines.milp.backend import optimise
 from fcuc_bench.baselines.oracles.racing import Candidates
 from fcuc_bench.baselines.search.commitments import choice_model
 from fcuc_bench.baselines.settings import Budget
+from fcuc_bench.baselines.solution import Incumbent
 from fcuc_bench.devices.store import battery_range_mw, level_after_mwh, output_between_mw
 from fcuc_bench.frequency import battery_room_mw
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import levels_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.scoring import keep_ledger, levels_of
+from fcuc_bench.support.arrays import Bools, Floats, Ints, widened
 
 # What it is guessed to cost, in units of the dearest fuel, to move a MW off a candidate's dispatch.
 _UNIT_DETOUR, _BATTERY_DETOUR = 0.15, 1.0
 _GAP = 2e-4
+
+
+def scored(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
+    """A schedule at its score, if it is valid."""
+    if schedule_mw is None:
+        return Incumbent()
+    schedule_mw = widened(schedule_mw, len(scenario.system.column_names)).round(DECIMALS)
+    ledger = keep_ledger(scenario, schedule_mw)
+    return Incumbent(schedule_mw, ledger.total_eur) if ledger.clean else Incumbent()
 
 
 def own_hours(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Candidates:

@@ -1,4 +1,4 @@
-"""A race among candidate hours under the relays. All are annealed a little, and the most promising ever longer."""
+"""A race among candidate hours. All are annealed a little, and the most promising ever longer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -20,8 +20,9 @@ from fcuc_bench.baselines.oracles.candidates import (
     linked_day,
     other_hours,
     own_hours,
+    scored,
 )
-from fcuc_bench.baselines.oracles.edges import on_an_edge
+from fcuc_bench.baselines.oracles.edges import cleared_of_edges
 from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, Heat
 from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.router import explain_infeasible, quick_route, route
@@ -29,12 +30,12 @@ from fcuc_bench.baselines.search.commitments import Commitments, choose_commitme
 from fcuc_bench.baselines.search.neighbourhood import neighbours
 from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget
-from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution, is_proven
+from fcuc_bench.baselines.solution import Incumbent, Solution, is_proven
 from fcuc_bench.errors import counted
 from fcuc_bench.kernels.commitments import all_counts, first_in_order
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import hour_cost_eur, keep_ledger
-from fcuc_bench.support.arrays import Floats, Ints, widened
+from fcuc_bench.support.arrays import Floats, Ints
 
 _BEST_KNOWN = "This is the best schedule known, and is not proven."
 _BOUNDS = {
@@ -42,7 +43,7 @@ _BOUNDS = {
     "relays": f"{SCOPE} It is the least operation cost, and counts no shedding.",
 }
 _MOST_EFFORT = 10
-_FIRST_PER_HOUR = 75
+_NEAR_PER_HOUR = 75
 _ALL_HEATS = [
     Heat(64, Cooling(50, 0.02)),
     Heat(24, Cooling(150, 0.02), borrows=True),
@@ -55,43 +56,37 @@ _NEAR_HEATS = [Heat(20, Cooling(10, 0.01), borrows=True), Heat(8, Cooling(60, 0.
 # For each round near the best schedule, the batteries' step.
 _BATTERY_STEPS = 0.5, 0.25, 0.5, 0.12, 0.25, 0.06, 0.12, 0.03
 _ROUNDS_KEPT = 4
+# Which of `typical_dispatches` every commitment tries.
+_TYPICAL = 3, 0, 4
 _QUICK, _THOROUGH = Cooling(250, 0.01), Cooling(600, 0.005)
 # Relays cut far more than is needed, so the plans to start from are made at these multiples of the price.
 _GUIDE_PRICE_FACTORS = 3, 10
+# The range of the share of a start that one hour's candidate pays.
 _START_SHARES = 0.05, 0.25
-_CLEARANCES = 0.0008, 0.0015, 0.003, 0.006, 0.012, 0.025
 
 
 def solve_stepped(scenario: Scenario, seed: int, budget: Budget) -> Solution:
     system = scenario.system
     by_relays = system.shedding == "relays"
-    floor = (
-        Problem(scenario, NO_RESERVE, schedules_storage=system.can_shift) if by_relays else headroom_problem(scenario)
-    )
-    cheapest = route(
-        floor, budget.share(0.1 if by_relays else 0.4).at_least(2.0).no_tighter_than(5e-3 if by_relays else 1e-5)
-    )
+    if by_relays:
+        floor = Problem(scenario, NO_RESERVE, schedules_storage=system.can_shift)
+        cheapest = route(floor, budget.share(0.1).at_least(2.0).no_tighter_than(5e-3))
+    else:
+        floor = headroom_problem(scenario)
+        cheapest = route(floor, budget.share(0.4).at_least(2.0).no_tighter_than(1e-5))
     if cheapest.best.schedule_mw is None:
         why = explain_infeasible(floor, cheapest, budget) if cheapest.best.bound_eur == np.inf else ""
         return cheapest.best.solution(message=why)
     effort = float(np.clip(budget.limit_s / DEFAULT_TIME_LIMIT_S, 1, _MOST_EFFORT))
     annealer = Annealer(scenario, np.random.default_rng(seed), effort)
-    best = _searched(annealer, _scored(scenario, cheapest.best.schedule_mw), budget.share(0.93))
-    best, edgy_hours = _cleared(annealer, best, budget.at_least(5.0)) if by_relays else (best, 0)
+    best = _searched(annealer, scored(scenario, cheapest.best.schedule_mw), budget.share(0.93))
+    best, edgy_hours = cleared_of_edges(annealer, best, budget.at_least(5.0)) if by_relays else (best, 0)
     weak = f" In {counted(edgy_hours, 'hour')} it lies on a relay's edge." * bool(edgy_hours)
     best = best.merge(Incumbent(bound_eur=cheapest.best.bound_eur))
     assert best.schedule_mw is not None
     ufls_mw = system.events.total(keep_ledger(scenario, best.schedule_mw).ufls_mw)
     unproven = f"{_BEST_KNOWN} " * (not is_proven(best.cost_eur, best.bound_eur))
     return checked_solution(scenario, best, ufls_mw, unproven + _BOUNDS[system.shedding] + weak)
-
-
-def _scored(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
-    if schedule_mw is None:
-        return Incumbent()
-    schedule_mw = widened(schedule_mw, len(scenario.system.column_names)).round(DECIMALS)
-    ledger = keep_ledger(scenario, schedule_mw)
-    return Incumbent(schedule_mw, ledger.total_eur) if ledger.clean else Incumbent()
 
 
 def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
@@ -101,14 +96,14 @@ def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS, budget.share(0.85)))
         return _polished(annealer, best, _THOROUGH, budget)
     for plan_mw in _first_plans(scenario, best, budget):
-        best = best.merge(_polished(annealer, _scored(scenario, plan_mw), _QUICK, budget.share(0.07)))
+        best = best.merge(_polished(annealer, scored(scenario, plan_mw), _QUICK, budget.share(0.07)))
     if tries_all:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS[:2], budget.share(0.3)))
     tried: list[Candidates] = []
     for step in _BATTERY_STEPS:
         if budget.left_s > 0.1 * budget.limit_s:
             tried = [*tried[1 - _ROUNDS_KEPT :], _nearby(annealer, best, step, budget.share(0.25))]
-            found = _scored(
+            found = scored(
                 scenario, linked_day(scenario, reduce(Candidates.joined, tried), budget.share(0.2).at_least(1.0))
             )
             best = best.merge(_polished(annealer, found, _QUICK, budget.share(0.2)))
@@ -150,13 +145,13 @@ def _among_all(annealer: Annealer, best: Incumbent, heats: list[Heat], budget: B
     annealer.race(own, heats, lambda raced: places(raced.commitments), budget.share(0.95))
     own = own.take(np.flatnonzero(np.isfinite(own.cost_eur)))
     picked = choose_commitments(scenario, classes, own.commitments, budget.at_least(2.0)).picked
-    return Incumbent() if picked is None else _scored(scenario, own.dispatch_mw[picked])
+    return Incumbent() if picked is None else scored(scenario, own.dispatch_mw[picked])
 
 
 def _try_typical(annealer: Annealer, own: Candidates, rows: Ints, budget: Budget) -> None:
     system = annealer.scenario.system
     starts_mw = typical_dispatches(system, own.boxes.take(rows), own.dispatch_mw[rows, system.unit_columns])
-    for kind in (3, 0, 4):
+    for kind in _TYPICAL:
         annealer.improve(own, rows, Cooling(0, 0.0), budget, starts_mw[:, kind])
 
 
@@ -174,7 +169,7 @@ def _nearby(annealer: Annealer, best: Incumbent, step: float, budget: Budget) ->
     places = partial(_places_near, scenario, guide_mw, start_eur)
     fuel_eur = hour_cost_eur(system, own.dispatch_mw[:, system.unit_columns], np.zeros((len(own.hour), 0)))
     place = places(dataclasses.replace(own, cost_eur=fuel_eur))
-    order = np.argsort(place, kind="stable")[: np.count_nonzero(place < _FIRST_PER_HOUR * annealer.effort)]
+    order = np.argsort(place, kind="stable")[: np.count_nonzero(place < _NEAR_PER_HOUR * annealer.effort)]
     annealer.improve(own, order, Cooling(0, 0.0), budget.share(0.2), guide_mw[own.hour[order], system.unit_columns])
     annealer.race(own, _NEAR_HEATS, places, budget)
     kept = (places(own) < _NEAR_HEATS[0].kept) & np.isfinite(own.cost_eur)
@@ -201,24 +196,4 @@ def _polished(annealer: Annealer, best: Incumbent, cooling: Cooling, budget: Bud
         own = own_hours(scenario, schedule_mw, np.arange(first, scenario.hours, 2))
         annealer.improve(own, np.arange(len(own.hour)), cooling, budget.share(share))
         schedule_mw[own.hour] = own.dispatch_mw
-    return best.merge(_scored(scenario, schedule_mw))
-
-
-def _cleared(annealer: Annealer, best: Incumbent, budget: Budget) -> tuple[Incumbent, int]:
-    """Bring each hour as near to the relays' edges as is safe. Also returns how many could not be cleared of them."""
-    scenario, edgy_hours = annealer.scenario, 0
-    assert best.schedule_mw is not None
-    schedule_mw = best.schedule_mw.copy()
-    for t in range(scenario.hours):
-        trial_mw = schedule_mw.copy()
-        for clearance in _CLEARANCES:
-            own = own_hours(scenario, schedule_mw, np.array([t]))
-            annealer.improve(own, np.arange(1), Cooling(80, 0.0, clearance), budget)
-            trial_mw[t] = own.dispatch_mw[0].round(DECIMALS)
-            if not on_an_edge(scenario, trial_mw, t):
-                schedule_mw = trial_mw
-                break
-        else:
-            edgy_hours += 1
-    cleared = _scored(scenario, schedule_mw)
-    return (best if cleared.schedule_mw is None else cleared), edgy_hours
+    return best.merge(scored(scenario, schedule_mw))

@@ -23,10 +23,11 @@ _GAP = 1e-3
 
 
 def prepare(system: System, settings: Settings) -> Settings:
-    """Only the estimator that sees headroom knows what a battery's room is worth."""
+    """Only the estimator that sees headroom knows what a battery's room is worth, or any event but a unit's."""
     if settings.estimator is not None:
         return settings
-    estimator = load_estimator(system, "headroom") if system.can_shift else default_estimator(system)
+    needs_room = system.can_shift or system.has_other_events
+    estimator = load_estimator(system, "headroom") if needs_room else default_estimator(system)
     return dataclasses.replace(settings, estimator=estimator)
 
 

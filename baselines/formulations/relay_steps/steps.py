@@ -50,9 +50,8 @@ class Steps:
 
         def rule(hour: Hour) -> None:
             beyond = hour.variables(len(hour.events), name="beyond")
-            ramp_mw = (_RAMP * self.widths_mw[:, 0]).clip(
-                0.01 * hour.system.p_max_mw.mean(), hour.system.p_max_mw.mean()
-            )
+            unit_mw = hour.system.p_max_mw.mean()
+            ramp_mw = (_RAMP * self.widths_mw[:, 0]).clip(0.01 * unit_mw, unit_mw)
             hour.require((hour.events.loss_mw - ramp_mw * beyond)[:, None] <= _planes_mw(hour, self.weights[:1])[0])
             hour.shed(beyond * self.shares[1] * hour.demand_mw)
             _pay_for_darkness(hour)
