@@ -11,7 +11,7 @@ from fcuc_bench.baselines.milp.backend import optimise
 from fcuc_bench.baselines.oracles.racing import Candidates
 from fcuc_bench.baselines.search.commitments import choice_model
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.baselines.solution import Incumbent
+from fcuc_bench.baselines.solution import DECIMALS, Incumbent
 from fcuc_bench.devices.store import battery_range_mw, level_after_mwh, output_between_mw
 from fcuc_bench.frequency import battery_room_mw
 from fcuc_bench.kernels.layout import pack
