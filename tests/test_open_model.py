@@ -16,7 +16,7 @@ from tests.test_mip import assert_optimum, small_days
 
 DAY = part_of("la-palma/day-200", 2)
 OPEN = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal
-corrective-tree preventive-logistic preventive-cone"""
+corrective-tree preventive-logistic preventive-cone relay-steps"""
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.systems import load_system
-from fcuc_bench.system import Limits, Relay, System, Unit
+from fcuc_bench.system import Limits, Plant, Relay, Store, System, Unit
 from fcuc_bench.system.forecast_error import ForecastError
 from fcuc_bench.system.island import PublishedTobit
 from fcuc_bench.tables.units import read_unit_table
@@ -55,8 +55,9 @@ def test_a_version_1_file_still_opens_whole():
 
 
 def test_the_guide_lists_every_field():
-    guide = (Path(__file__).parents[1] / "docs" / "reference" / "systems.md").read_text(encoding="utf-8")
-    records = (System, Unit, Relay, Limits, ForecastError, PublishedTobit)
+    reference = Path(__file__).parents[1] / "docs" / "reference"
+    guide = "".join((reference / page).read_text(encoding="utf-8") for page in ("systems.md", "devices.md"))
+    records = (System, Unit, Store, Plant, Relay, Limits, ForecastError, PublishedTobit)
     assert not [f.name for record in records for f in dataclasses.fields(record) if f"`{f.name}`" not in guide]
 
 
@@ -158,7 +159,7 @@ def test_la_palmas_table_gives_the_built_in_units(shared):
         (lambda: dataclasses.replace(LIMITS, lowest_hz=-1), "Limits: lowest_hz: must be greater than 0; found -1"),
         (lambda: system_of(unit("A")), "System 'test': units: must have at least 2 items"),
         (lambda: system_of({"name": "A"}, unit("B")), "unit 'A', p_min_mw: this key is required"),
-        (lambda: Relay(block="a"), "Relay: demand_pct: this key is required"),
+        (lambda: Relay(block="a"), "Relay: frequency_hz: this key is required"),
     ],
 )
 def test_a_bad_record_is_an_input_error_and_pydantics_too(make, message):

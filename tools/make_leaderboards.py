@@ -55,7 +55,7 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-renewable.day-ahead": (_PLANTS, {"time_limit": 6}),
-    "la-palma-renewable.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "la-palma-renewable.hourly": (f"stochastic {_SIMPLE}", {"time_limit": 12, "seeds": [0]}),
     "el-hierro-hydro.day-ahead": (_PLANTS, {"time_limit": 4}),
     "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
 }

@@ -178,8 +178,8 @@ def build_model(
 
     Args:
         scenario: A day, or its name. Hours times the square of the number of units may be at most 500,000.
-        method: `no-reserve`, `standard`, `preventive-logistic`, `preventive-cone`, `corrective-tree`, a `tobit`
-            method, or one made by `formulation`. Cones become linear rows, to about a millionth.
+        method: `no-reserve`, `standard`, `preventive-logistic`, `preventive-cone`, `corrective-tree`, `relay-steps`,
+            a `tobit` method, or one made by `formulation`. Cones become linear rows, to about a millionth.
         ufls_cost: The price of UFLS to plan with, in EUR per MW.
         estimator: Another of the built-in estimators.
         drop_hz: How far frequency may fall, for the two preventive methods.

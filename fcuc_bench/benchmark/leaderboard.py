@@ -14,6 +14,7 @@ from fcuc_bench.support.arrays import Floats
 RESAMPLES = 5000
 BOARD_COLUMNS = "track", "system", "servable", "shedding"
 _NOTHING_EUR = 0.005
+_IF_ABSENT = {"shedding": "optimal", "message": ""}
 
 
 def rank(results: pd.DataFrame) -> pd.DataFrame:
@@ -23,7 +24,7 @@ def rank(results: pd.DataFrame) -> pd.DataFrame:
     Generated islands of like size are ranked together. Their costs then count per MW of peak demand, and whole islands
     are resampled in the place of days.
     """
-    results = results if "shedding" in results else results.assign(shedding="optimal")
+    results = results.assign(**{key: usual for key, usual in _IF_ABSENT.items() if key not in results})
     family = results["system"].map(family_of)
     alone = family == results["system"]
     weight, draw = (1 / results["peak_demand_mw"]).mask(alone, 1.0), results["system"].mask(alone, results["scenario"])
