@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from fcuc_bench.schedule import read_schedule, write_schedule
     from fcuc_bench.scoring import Score, Violation, score
     from fcuc_bench.system import Limits, Plant, Relay, Store, System, Unit
+    from fcuc_bench.tuning.study import tune_relays
+    from fcuc_bench.tuning.written import RelayStudy
 
 # In a clone with no symbolic links, as on Windows, those to baselines, envs and scenarios are plain files.
 if (Path(__file__).parent / "envs").is_file():
@@ -42,6 +44,7 @@ __all__ = [
     "Limits",
     "Plant",
     "Relay",
+    "RelayStudy",
     "Scenario",
     "Score",
     "Solution",
@@ -70,6 +73,7 @@ __all__ = [
     "simulate_events",
     "simulate_outage",
     "solve",
+    "tune_relays",
     "unavoidable_ufls",
     "write_schedule",
 ]
@@ -92,6 +96,8 @@ __getattr__ = lazy_exports(
     schedule=["read_schedule", "write_schedule"],
     scoring=["Score", "Violation", "score"],
     system=["Limits", "Plant", "Relay", "Store", "System", "Unit"],
+    tuning__study=["tune_relays"],
+    tuning__written=["RelayStudy"],
 )
 
 

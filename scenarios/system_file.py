@@ -1,4 +1,4 @@
-"""Read a system from its TOML file, with errors that name the unit and the field."""
+"""A system's TOML file. Errors in reading it name the unit and the field."""
 
 import dataclasses
 import tomllib
@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import TypeAdapter, ValidationError
 
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.support.files import check_version, syntax_error
+from fcuc_bench.support.files import check_version, syntax_error, write_atomically
+from fcuc_bench.support.hashing import later_keys
 from fcuc_bench.support.validation import describe
 from fcuc_bench.system import System
 from fcuc_bench.tables.text import read_text
@@ -79,3 +81,15 @@ def build_system(document: Mapping[str, Any], origin: str) -> System:
         return TypeAdapter(System).validate_python(document)
     except ValidationError as error:
         raise InputError(describe(error, System, document, origin)) from None
+
+
+def write_system(path: Path, system: System) -> None:
+    """The whole of it, so that the file needs no other."""
+    write_atomically(path, tomli_w.dumps({"format_version": FORMAT_VERSION, **_keys(system)}, multiline_strings=True))
+
+
+def _keys(value: Any) -> Any:
+    """A record with no key that is at its default."""
+    if dataclasses.is_dataclass(value):
+        return {key: _keys(own) for key, own in later_keys(value, ()).items()}
+    return [_keys(own) for own in value] if isinstance(value, tuple) else value

@@ -44,6 +44,20 @@ BREAKS = (
     Break("The lost unit survives", "frequency", _EVENTS, "case.copies[j, lane] = 0.0", "pass"),
     Break("No steady-state check", "frequency", _EVENTS, "steady_mw if inertia", "1e3 if inertia"),
     Break("Second dips ignored", "frequency", _EVENTS, "_EASY_SHARE = 0.5", "_EASY_SHARE = 1.0"),
+    Break(
+        "Drawn gains ignored",
+        "tuning:wrong_dynamics",
+        "fcuc_bench/kernels/dynamics.py",
+        "term] * factors[GAIN, i]",
+        "term]",
+    ),
+    Break(
+        "A feeder overtakes",
+        "tuning:kept_order",
+        "fcuc_bench/tuning/settings.py",
+        "delay[stage] = (delay",
+        "_ = (delay",
+    ),
     Break("No breaker time", "frequency", _RELAYS, "trips_s + setup.stages[s, BREAKER_S]", "trips_s"),
     Break(
         "A blackout counts once",

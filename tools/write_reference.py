@@ -44,6 +44,7 @@ PAGES = {
     "frequency": ("Frequency after an outage", "optimal_ufls unavoidable_ufls initial_rocof frequency_nadir"),
     "scoring": ("The score", "score Score Violation score_plan play_plan read_schedule write_schedule InputError"),
     "events": ("Whole events", "simulate_events relay_shed simulate_outage"),
+    "relays": ("Tuning and defeating relays", "tune_relays RelayStudy worst_event Defeat"),
     "solving": ("Solving and benchmarking", "solve Solution bench policy"),
     "open-model": ("A method's MIP, to add to", "build_model BuiltModel"),
     "formulations": ("Your own formulation", "formulation"),
@@ -55,11 +56,11 @@ PAGES = {
         "schedule_to_actions",
     ),
     "estimation": ("Estimators", " ".join(["load_estimator", *estimation.__all__])),
-    "testing": ("Checks and strategies", " ".join(testing.__all__)),
+    "testing": ("Checks and strategies", " ".join(sorted(set(testing.__all__) - {"worst_event", "Defeat"}))),
 }
 COMMAND_PAGES = {
     "commands": ("Commands that solve and rank", "list solve score bench report rescore export paper"),
-    "data-commands": ("Commands that import and learn", "import fit outages estimators train dataset"),
+    "data-commands": ("Commands that import and learn", "import relays fit outages estimators train dataset"),
 }
 _NOTATION = "N is the number of units, and B of batteries. A shape is written as (hours, N)."
 _REQUIRED = inspect.Parameter.empty

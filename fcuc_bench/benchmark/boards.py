@@ -12,7 +12,7 @@ from fcuc_bench.benchmark.tracks import RULE_TITLES, TRACKS
 from fcuc_bench.errors import counted
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
-from fcuc_bench.tables.writing import csv_text
+from fcuc_bench.tables.writing import frame_text
 
 TEXT_COLUMNS = 2
 
@@ -68,8 +68,7 @@ def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
 
 
 def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
-    plain = leaderboard.astype(object).where(leaderboard.notna(), None)
-    write_atomically(folder / "leaderboard.csv", csv_text(plain.columns, plain.itertuples(index=False)))
+    write_atomically(folder / "leaderboard.csv", frame_text(leaderboard))
     markdown, latex = [], []
     labels: set[str] = set()
     for board in (*boards(leaderboard), *side_by_side(leaderboard)):

@@ -20,6 +20,7 @@ from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
+Specs = Spec | Iterable[Spec] | Mapping[str, Spec]
 OWN_CODE = "Name your own as module:function or file.py:function."
 
 
@@ -66,7 +67,7 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
     return Policy(act, actions, margin_sigmas)
 
 
-def resolve_methods(specs: Spec | Iterable[Spec] | Mapping[str, Spec]) -> list[Method]:
+def resolve_methods(specs: Specs) -> list[Method]:
     if isinstance(specs, Mapping):
         methods = [replace(_resolve(spec), name=str(name)) for name, spec in specs.items()]
     else:

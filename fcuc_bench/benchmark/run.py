@@ -7,7 +7,7 @@ import os
 import platform
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -29,7 +29,7 @@ from fcuc_bench.benchmark.failures import LOG, causes_of_failure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
 from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of, takers_on
 from fcuc_bench.benchmark.leaderboard import rank
-from fcuc_bench.benchmark.method import Spec, resolve_methods
+from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
 from fcuc_bench.benchmark.rows import Row, score_fields, solve_fields
 from fcuc_bench.benchmark.task import Failure, Task
@@ -64,7 +64,7 @@ class Run:
 
 
 def bench(
-    methods: Spec | Iterable[Spec] | Mapping[str, Spec] | None = None,
+    methods: Specs | None = None,
     suite: str | Sequence[str | Scenario] = "quick",
     split: str | None = None,
     *,

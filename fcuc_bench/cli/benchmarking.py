@@ -12,6 +12,7 @@ from fcuc_bench.cli.options import (
     Backend,
     DropHz,
     Margin,
+    Methods,
     Scenarios,
     Seeds,
     Split,
@@ -20,6 +21,7 @@ from fcuc_bench.cli.options import (
     Trips,
     UflsCost,
     Variant,
+    parse_methods,
     parse_seeds,
 )
 from fcuc_bench.errors import counted
@@ -31,13 +33,7 @@ def bench_command(
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "quick",
     split: Split = None,
     scenario: Scenarios = None,
-    methods: Annotated[
-        str | None,
-        Option(
-            metavar="a,b",
-            help="With commas between: built-in names, module:function, folders of schedules. NAME= renames one.",
-        ),
-    ] = None,
+    methods: Methods = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where the run is kept.")] = Path("fcuc-results"),
     track: Track = "day-ahead",
     seeds: Seeds = None,
@@ -74,10 +70,9 @@ def bench_command(
 
     # Failures are listed below the boards instead.
     LOG.addHandler(logging.NullHandler())
-    specs = None if methods is None else [spec.strip() for spec in methods.split(",") if spec.strip()]
     with progress_bar() as progress:
         run = fb.bench(
-            specs,
+            parse_methods(methods),
             scenario or suite,
             split,
             out=out,

@@ -6,6 +6,13 @@ from typer import Option
 
 from fcuc_bench.errors import InputError
 
+Methods = Annotated[
+    str | None,
+    Option(
+        metavar="a,b",
+        help="With commas between: built-in names, module:function, folders of schedules. NAME= renames one.",
+    ),
+]
 UflsCost = Annotated[
     float | None, Option(metavar="EUR_PER_MW", help="The UFLS price to plan with. The score keeps the system's own.")
 ]
@@ -43,6 +50,10 @@ Track = Annotated[
     ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+
+
+def parse_methods(text: str | None) -> list[str] | None:
+    return None if text is None else [spec.strip() for spec in text.split(",") if spec.strip()]
 
 
 def parse_seeds(text: str | None) -> list[int] | None:

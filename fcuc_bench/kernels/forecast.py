@@ -23,6 +23,11 @@ def mix(key: int, counter: int) -> int:
     return np.int64((x ^ (x >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
 
 
+@inlined
+def uniform(key: int, counter: int) -> float:
+    return mix(key, counter) / _WORD
+
+
 @kernel
 def normal(key: int, counter: int) -> float:
     """A near-normal draw with mean 0 and variance 1: the sum of twelve uniform ones."""
@@ -102,7 +107,7 @@ def draw_outcome(grid: Records, forecast_mw: Floats, day_key: int, seed: int, re
 def trip_or_repair(units: Records, day_key: int, seed: int, hour: int, tripped: Bools) -> None:
     """Turn the units that are broken in this hour into those of the next. What they do plays no part."""
     for i in range(len(tripped)):
-        draw = mix(mix(mix(day_key, seed), 3 + i), hour) / _WORD
+        draw = uniform(mix(mix(day_key, seed), 3 + i), hour)
         tripped[i] ^= draw < (units[i].repair_chance if tripped[i] else units[i].trip_chance)
 
 

@@ -87,6 +87,15 @@ def _stages(system: System, blocks: list[str]) -> list[tuple[float, ...]]:
     return stages
 
 
+def with_settings(setup: Setup, nominal_hz: float, values: Floats) -> Setup:
+    """The same stages with another frequency, RoCoF threshold (0 for none) and delay: a row of `values` for each."""
+    stages, (frequency_hz, rocof_hz_per_s, delay_s) = setup.stages.copy(), values.T
+    stages[_WATCHES:, LEVEL_HZ] = nominal_hz - frequency_hz
+    stages[_WATCHES:, RATE_HZ_PER_S] = np.where(rocof_hz_per_s, -rocof_hz_per_s, _ANY_RATE)
+    stages[_WATCHES:, DELAY_S] = delay_s
+    return setup._replace(stages=stages)
+
+
 # All of these are 0 unless the score charges for what the relays shed.
 GRID_FIELDS = [
     ("by_relays", "i8"),

@@ -1,13 +1,11 @@
-"""One HTML page that needs no other file, no network and no script."""
+"""A run's boards and figures, as one page."""
 
-import base64
 import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
-import jinja2
 import pandas as pd
 
 from fcuc_bench import plots
@@ -20,6 +18,7 @@ from fcuc_bench.benchmark.tracks import RULE_TITLES, track_of
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.report.event_figure import event_figure, telling_event
 from fcuc_bench.report.figures import day_figure, summary_figure
+from fcuc_bench.report.rendering import inline, render
 from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.scoring import score
 from fcuc_bench.support.files import write_atomically
@@ -61,17 +60,15 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         for board in boards(leaderboard := rank(results := as_frame(rows))):
             own = results[_on_board(board, results)]
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
-            drawn_boards.append((board, _inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
+            drawn_boards.append((board, inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
         event = _event(folder, shown, stem("summary", "event"))
         for done, row in enumerate(shown, 1):
             price = f" at {row['price_factor']}x" if len(factors) > 1 else ""
             row = row | {"label": row["method"] + price + RULE_TITLES[row.get("shedding", "optimal")]}
             by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["label"])))
             progress("Drawing days", done, len(shown))
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    page = templates.get_template("page.html.j2").render(
+    page = render(
+        Path(__file__).with_name("page.html.j2"),
         run=manifest,
         boards=drawn_boards,
         compared=side_by_side(leaderboard),
@@ -111,7 +108,7 @@ def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
             hour, lost = event
             what = f"{day.system.unit_names[lost]} is lost at {schedule_mw[event]:.1f} MW"
             title = textwrap.shorten(f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}", 90)
-            return _inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
+            return inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
     return None
 
 
@@ -120,10 +117,6 @@ def _drawn(folder: RunFolder, row: Row, stem: Path) -> dict[str, Any]:
     seed = f", seed {row['seed']}" if track_of(row["track"]).forecast_error else ""
     title = f"{row['scenario']}{seed}: {row['label']}"
     image = (
-        None if schedule_mw is None else _inline(plots.save(day_figure(scenario, schedule_mw, title), stem, _DAY_DPI))
+        None if schedule_mw is None else inline(plots.save(day_figure(scenario, schedule_mw, title), stem, _DAY_DPI))
     )
     return {"image": image, "origin": scenario.origin}
-
-
-def _inline(png: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png).decode()}"

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench.kernels.dynamics import drawn_units, scale_setup
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, longest_step_s, packed_setup, setup_at
 from fcuc_bench.shedding.rule import SheddingRule
-from fcuc_bench.shedding.simulator import new_course, run_events
-from fcuc_bench.support.arrays import Bools, Floats, Records
+from fcuc_bench.shedding.simulator import Course, new_course, run_events
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
 from fcuc_bench.system.variants import with_shedding
+
+# How an event ends, from best to worst.
+HELD, PAST_LIMIT, DARK = range(3)
 
 
 class WholeEvents(NamedTuple):
@@ -24,6 +28,10 @@ class WholeEvents(NamedTuple):
     lowest_hz: Floats
     highest_hz: Floats
     acts_s: Floats
+
+    @property
+    def grade(self) -> Ints:
+        return np.where(self.blackout, DARK, np.where(self.within_limits, HELD, PAST_LIMIT))
 
 
 @lru_cache(maxsize=64)
@@ -38,10 +46,12 @@ def whole_events(
     level_mwh: Floats,
     setup: Setup | None = None,
     instant_shed_mw: float = 0.0,
+    factors: Floats | None = None,
 ) -> WholeEvents:
+    """`factors` are each hour's wrong dynamics, if it has any."""
     setup = setup or setup_of(system)
     course = new_course(len(dispatch_mw), len(system.events), len(setup.shares), 0)
-    run_events(*pack(system), setup, dispatch_mw, series_mw, level_mwh, instant_shed_mw, 1, course)
+    _run(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, 1, course, factors)
     acted = course.acts_s < np.inf
     blackout = acted[..., BLACKOUT]
     return WholeEvents(
@@ -64,14 +74,68 @@ def traces_hz(
     stride: int,
     duration_s: float = HORIZON_S,
     instant_shed_mw: float = 0.0,
+    factors: Floats | None = None,
 ) -> Floats:
     """Events again, with the actions that they took: Hz by hour, event and time, and NaN in a blackout."""
     setup = setup_of(system, step_s, relays=False)._replace(horizon_s=duration_s, settles=False)
     time_s = np.arange(round(duration_s / step_s) // stride + 1) * stride * step_s
     course = new_course(len(acts_s), len(system.events), len(setup.shares), len(time_s))
     course.acts_s[:] = acts_s
-    run_events(*pack(system), setup, dispatch_mw, series_mw, level_mwh, instant_shed_mw, stride, course)
+    _run(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, stride, course, factors)
     return np.where(time_s > acts_s[..., [BLACKOUT]], np.nan, system.nominal_hz - course.drop_hz)
+
+
+def _run(
+    system: System,
+    setup: Setup,
+    hours: tuple[Floats, Floats, Floats],
+    instant_shed_mw: float,
+    stride: int,
+    course: Course,
+    factors: Floats | None,
+) -> None:
+    if factors is None:
+        run_events(*pack(system), setup, *hours, instant_shed_mw, stride, course)
+    else:
+        scratch = setup._replace(unit_filters=setup.unit_filters.copy(), shares=setup.shares.copy())
+        _run_drawn(*pack(system), setup, scratch, *hours, instant_shed_mw, stride, course, factors)
+
+
+@kernel
+def _run_drawn(
+    units: Records,
+    grid: Records,
+    filed: Setup,
+    drawn: Setup,
+    dispatch_mw: Floats,
+    series_mw: Floats,
+    level_mwh: Floats,
+    instant_shed_mw: float,
+    stride: int,
+    course: Course,
+    factors: Floats,
+) -> None:
+    for row in range(len(dispatch_mw)):
+        scale_setup(filed.unit_filters, filed.shares, factors[row], drawn.unit_filters, drawn.shares)
+        end, own_units = row + 1, drawn_units(units, factors[row])
+        part = Course(
+            course.acts_s[row:end],
+            course.shed_mw[row:end],
+            course.deepest_hz[row:end],
+            course.rise_hz[row:end],
+            course.drop_hz[row:end],
+        )
+        run_events(
+            own_units,
+            grid,
+            drawn,
+            dispatch_mw[row:end],
+            series_mw[row:end],
+            level_mwh[row:end],
+            instant_shed_mw,
+            stride,
+            part,
+        )
 
 
 @kernel

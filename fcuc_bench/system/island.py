@@ -159,6 +159,9 @@ class System:
     def battery_column(self, field: str) -> Floats:
         return frozen(np.array([getattr(store, field) for store in self.batteries], dtype=np.float64))
 
+    def plant_capacity_mw(self, source: str) -> float:
+        return sum(plant.count * plant.capacity_mw for plant in self.plants if plant.source == source)
+
     @cached_property
     def columns(self) -> tuple[Column, ...]:
         """A schedule's: the units, and then the stores that shift energy."""

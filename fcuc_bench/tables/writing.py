@@ -4,6 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Text that already looks neutralised gets one more apostrophe, so that the step can be undone exactly.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -22,6 +26,11 @@ def plain_text(text: str) -> str:
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     """A comma-separated table. Text is neutralised, numbers stay numbers and None is an empty cell."""
     return "".join(_line(row) for row in (header, *rows))
+
+
+def frame_text(frame: "pd.DataFrame") -> str:
+    plain = frame.astype(object).where(frame.notna(), None)
+    return csv_text(plain.columns, plain.itertuples(index=False))
 
 
 def _line(cells: Iterable[object]) -> str:

@@ -1,7 +1,8 @@
-"""Hypothesis strategies for this domain, and calls that check, calibrate and rank any UFLS estimator."""
+"""Hypothesis strategies for this domain; checks of any UFLS estimator; and a search for what defeats the relays."""
 
 from fcuc_bench.testing.calibration import Calibrated, calibrate
 from fcuc_bench.testing.check import CheckReport, Overshoot, check_estimator, worst_overshoot
+from fcuc_bench.testing.defeats import Defeat, worst_event
 from fcuc_bench.testing.ranking import rank_estimators
 from fcuc_bench.testing.strategies import Outage, dispatches, outages, scenarios, schedules
 from fcuc_bench.testing.system_strategies import systems
@@ -9,6 +10,7 @@ from fcuc_bench.testing.system_strategies import systems
 __all__ = [
     "Calibrated",
     "CheckReport",
+    "Defeat",
     "Outage",
     "Overshoot",
     "calibrate",
@@ -19,5 +21,6 @@ __all__ = [
     "scenarios",
     "schedules",
     "systems",
+    "worst_event",
     "worst_overshoot",
 ]

@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import hypothesis
 import numpy as np
 
-from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Batched, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.operating_points import random_dispatches, with_moving_stores
 from fcuc_bench.frequency import initial_rocof, lost_mw, optimal_ufls
 from fcuc_bench.support.arrays import Floats, as_seed, widened
 from fcuc_bench.system import System, require_system
+from fcuc_bench.testing.steering import steer
 from fcuc_bench.testing.strategies import Outage, outages
 
 _SWEEP_FACTOR = 20
@@ -199,32 +198,11 @@ def _steer(
     moving_stores: bool = False,
 ) -> None:
     """Let Hypothesis draw dispatches, toward the smallest margin."""
-    if max_examples < 1:
-        raise InputError(f"max_examples is {max_examples}; it must be 1 or more.")
 
-    @hypothesis.seed(seed)
-    @hypothesis.settings(
-        max_examples=max_examples,
-        deadline=None,
-        database=None,
-        derandomize=False,
-        report_multiple_bugs=False,
-        print_blob=False,
-        suppress_health_check=list(hypothesis.HealthCheck),
-    )
-    @hypothesis.given(outages(system, moving_stores=moving_stores))
-    def never_overshoots(case: Outage) -> None:
-        largest_mw = float(system.p_max_mw.max())
-        least_mw = np.clip(margin_mw(case.dispatch_mw, case.demand_mw), -1e9, largest_mw)
-        hypothesis.target(-float(least_mw), label="minus the least margin, MW")
+    def minus_margin_mw(case: Outage) -> float:
+        return -float(np.clip(margin_mw(case.dispatch_mw, case.demand_mw), -1e9, system.p_max_mw.max()))
 
-    try:
-        never_overshoots()
-    except Exception as error:
-        # Hypothesis attaches its own account of the failing case, which would bury the cause.
-        notes = getattr(error, "__notes__", [])
-        notes[:] = [note for note in notes if "never_overshoots(" not in note and "Highest target score" not in note]
-        raise
+    steer(outages(system, moving_stores=moving_stores), minus_margin_mw, max_examples, seed)
 
 
 def _sweep(system: System, max_examples: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

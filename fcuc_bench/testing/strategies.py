@@ -92,13 +92,9 @@ def outages(draw: st.DrawFn, system: System, min_online: int = 2, *, moving_stor
     lost = draw(st.sampled_from(np.flatnonzero(units_mw).tolist()))
     if not system.plants:
         return Outage(system, dispatch_mw, lost, float(units_mw.sum()) * draw(between(1, 1.5)))
-    wind_mw, solar_mw = (_capacity_mw(system, source) * draw(between(0, 1)) for source in ("wind", "solar"))
+    wind_mw, solar_mw = (system.plant_capacity_mw(source) * draw(between(0, 1)) for source in ("wind", "solar"))
     used_mw = (wind_mw + solar_mw) * draw(st.just(1.0) | between(0, 1))
     return Outage(system, dispatch_mw, lost, max(float(dispatch_mw.sum()) + used_mw, 0.0), wind_mw, solar_mw)
-
-
-def _capacity_mw(system: System, source: str) -> float:
-    return sum(plant.count * plant.capacity_mw for plant in system.plants if plant.source == source)
 
 
 @st.composite
@@ -117,7 +113,7 @@ def scenarios(
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
     wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
     solar_mw = np.zeros(hours)
-    if capacity_mw := _capacity_mw(system, "solar"):
+    if capacity_mw := system.plant_capacity_mw("solar"):
         solar_mw += [capacity_mw * draw(between(0, 1)) for _ in range(hours)]
     initial_mw = draw(dispatches(system, len(system.units) // 2))
     ages = np.array([draw(st.sampled_from([5, 3, 2, 1])) for _ in system.units])

@@ -1,0 +1,49 @@
+"""Wrong dynamics: the factors by which an island's real inertia, gains and blocks differ from those on file."""
+
+import numpy as np
+
+from fcuc_bench.kernels.forecast import mix, uniform
+from fcuc_bench.kernels.stages import DEMAND_SHARE, FIRST_BLOCK
+from fcuc_bench.support.arrays import Floats, Records
+from fcuc_bench.support.jit import kernel
+
+# The rows of an array of factors. Its columns are the units, or the blocks in the order of their first stages.
+INERTIA, GAIN, BLOCK = range(3)
+# The streams before this one are those of forecast errors and trips.
+_FIRST_STREAM = 1000
+
+
+@kernel
+def draw_factors(error: float, day_key: int, seed: int, width: int) -> Floats:
+    """Each is uniform from 1 - error to 1 + error. A greater `width` adds columns, and changes none."""
+    factors = np.empty((3, width))
+    for part in range(3):
+        key = mix(mix(day_key, seed), _FIRST_STREAM + part)
+        for k in range(width):
+            factors[part, k] = 1 + error * (2 * uniform(key, k) - 1)
+    return factors
+
+
+@kernel
+def drawn_units(units: Records, factors: Floats) -> Records:
+    drawn = units.copy()
+    for i in range(len(drawn)):
+        drawn[i].inertia_mw_s_per_hz *= factors[INERTIA, i]
+        drawn[i].gain_mw_per_hz *= factors[GAIN, i]
+        for term in range(3):
+            drawn[i].filter[term] *= factors[GAIN, i]
+    return drawn
+
+
+@kernel
+def scale_setup(filed_filters: Floats, filed_shares: Floats, factors: Floats, filters: Floats, shares: Floats) -> None:
+    """Fill in a copy of a `Setup`'s arrays. Blocks that would pass all of demand are scaled back together."""
+    for i in range(len(filters)):
+        for term in range(3):
+            filters[i, term] = filed_filters[i, term] * factors[GAIN, i]
+    total = 0.0
+    for action in range(FIRST_BLOCK, len(shares)):
+        shares[action, DEMAND_SHARE] = filed_shares[action, DEMAND_SHARE] * factors[BLOCK, action - FIRST_BLOCK]
+        total += shares[action, DEMAND_SHARE]
+    for action in range(FIRST_BLOCK, len(shares)):
+        shares[action, DEMAND_SHARE] /= max(total, 1.0)

@@ -1,0 +1,17 @@
+"""HTML pages that need no other file, no network and no script."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+
+def render(template: Path, **values: object) -> str:
+    """The template may extend `base.html.j2`, and use the table of `table.html.j2`."""
+    loader = jinja2.FileSystemLoader([template.parent, Path(__file__).parent])
+    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return templates.get_template(template.name).render(**values)
+
+
+def inline(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"

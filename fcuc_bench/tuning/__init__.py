@@ -1,0 +1,1 @@
+"""Retune an island's relays on its schedules: `fcuc relays`."""

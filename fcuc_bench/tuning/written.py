@@ -1,0 +1,166 @@
+"""A finished study, and its folder: the system, the tables and one page."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from fcuc_bench import plots
+from fcuc_bench.errors import InputError
+from fcuc_bench.report.rendering import inline, render
+from fcuc_bench.scenarios.system_file import write_system
+from fcuc_bench.support.files import check_unlocked, remove, write_atomically, write_document
+from fcuc_bench.system import System
+from fcuc_bench.tables.writing import frame_text
+from fcuc_bench.testing.defeats import Defeat
+from fcuc_bench.tuning import guards, settings
+from fcuc_bench.tuning.comparison import FRESH_DRAWS, events_table
+from fcuc_bench.tuning.figures import shed_figure, worst_figure
+from fcuc_bench.tuning.schedules import Planned
+
+FORMAT = "fcuc-relay-study", 1
+CAVEAT = (
+    "This is a study on a one-bus model, with ideal measurement and assumed generator protection. It is no setting "
+    "sheet: check any change in a network simulator, and with the island's protection engineers."
+)
+_TABLES = "settings", "results", "worse", "scores"
+_FILES = "system.toml", "report.html", *(f"{name}.csv" for name in _TABLES)
+# By table: each column's title, and the format of its values. Two values are before and after.
+_SHOWN: dict[str, dict[str, tuple[str, ...]]] = {
+    "results": {
+        "Days": ("", "split"),
+        "Method": ("", "method"),
+        "Count": ("d", "days"),
+        "Optimal UFLS MW": (".1f", "optimal_ufls_mw"),
+        "Shed MW": (".1f", "shed_before_mw", "shed_after_mw"),
+        "Change %": ("+z.0f", "change_pct"),
+        "Blackouts": ("d", "blackouts_before", "blackouts_after"),
+        "Past a limit": ("d", "past_limit_before", "past_limit_after"),
+        "End worse": ("d", "end_worse"),
+        "Under draws": ("d", "end_worse_under_draws"),
+    },
+    "settings": {
+        "Block": ("", "block"),
+        "Pumps of": ("", "store"),
+        "Demand %": ("g", "demand_pct"),
+        "Charging %": ("g", "charge_pct"),
+        "Frequency Hz": (".2f", "frequency_before_hz", "frequency_after_hz"),
+        "RoCoF Hz/s": (".1f", "rocof_before_hz_per_s", "rocof_after_hz_per_s"),
+        "Delay s": (".2f", "delay_before_s", "delay_after_s"),
+        "Breaker s": ("g", "breaker_s"),
+    },
+    "scores": {
+        "What changes": ("", "change"),
+        "Method": ("", "method"),
+        "Score EUR": (",.0f", "total_cost_eur"),
+        "Operation EUR": (",.0f", "operation_cost_eur"),
+        "Shed MW": (".1f", "relay_shed_mw"),
+        "Blackouts": ("d", "blackouts"),
+    },
+    "worse": {
+        "Day": ("", "scenario"),
+        "Method": ("", "method"),
+        "Hour": ("d", "hour"),
+        "Lost": ("", "lost"),
+        "Loss MW": (".2f", "loss_mw"),
+        "Shed MW": (".2f", "shed_before_mw", "shed_after_mw"),
+        "Lowest Hz": (".2f", "lowest_before_hz", "lowest_after_hz"),
+        "Highest Hz": (".2f", "highest_before_hz", "highest_after_hz"),
+        "Ending": ("", "ending_before", "ending_after"),
+    },
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RelayStudy:
+    """What `tune_relays` found. An event *ends worse* if it newly passes a frequency limit, or newly blacks out.
+
+    Attributes:
+        system: The whole island, with its tuned relays.
+        settings: A DataFrame with each stage's settings, before and after.
+        results: A DataFrame by split and method: the MW shed a day, and the events that are not held, before and after.
+        worse: A DataFrame of every event of the test days, and of further suites, that sheds more or ends worse.
+        scores: After alternating, a DataFrame of the test days' scores with neither change, with each, and with both.
+        defeat: What `worst_event` finds that ends worse than today, or None.
+        notes: Where the study is weaker than it looks.
+        folder: Where it is kept.
+    """
+
+    system: System
+    settings: pd.DataFrame
+    results: pd.DataFrame
+    worse: pd.DataFrame
+    scores: pd.DataFrame | None
+    defeat: Defeat | None
+    notes: tuple[str, ...]
+    folder: Path
+
+
+class Shown(NamedTuple):
+    header: list[str]
+    cells: list[list[str]]
+
+
+def shown(study: RelayStudy, name: str) -> Shown | None:
+    """One of its tables as text, with no column that is empty; or None if it has no rows."""
+    if (frame := getattr(study, name)) is None or frame.empty:
+        return None
+    columns = {title: own for title, own in _SHOWN[name].items() if frame[list(own[1:])].notna().any(axis=None)}
+
+    def cell(row: dict[str, Any], style: str, *keys: str) -> str:
+        return " to ".join(dict.fromkeys("-" if pd.isna(row[key]) else format(row[key], style) for key in keys))
+
+    return Shown(list(columns), [[cell(row, *own) for own in columns.values()] for row in frame.to_dict("records")])
+
+
+def check_folder(folder: Path, inputs: Iterable[str | os.PathLike[str]]) -> None:
+    """Before the work, so that nothing of the user's is replaced."""
+    for path in (folder / name for name in _FILES):
+        if path.exists() and not (folder / "study.json").exists():
+            raise InputError(f"{folder}: holds a {path.name} that is not from 'fcuc relays'. Choose another folder.")
+        if any(Path(own).expanduser().resolve() == path.resolve() for own in inputs):
+            raise InputError(f"{path}: this is an input, and the study would replace it. Choose another folder.")
+        check_unlocked(path)
+
+
+def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite: str, seed: int) -> None:
+    folder, tuned, events = study.folder, study.system, events_table(today, study.system, test)
+    about = {"suite": suite, "seed": seed, "hash_before": today.content_hash, "hash_after": tuned.content_hash}
+    write_document(folder / "study.json", *FORMAT, about | {"notes": study.notes})
+    write_system(folder / "system.toml", tuned)
+    for name in _TABLES:
+        if (frame := getattr(study, name)) is None:
+            remove(folder / f"{name}.csv")
+        else:
+            write_atomically(folder / f"{name}.csv", frame_text(frame))
+    with plots.style():
+        figures = {"shed": shed_figure(events), "worst": worst_figure(today, tuned, test, events)}
+        images = {name: inline(plots.save(figure, folder / "figures" / name)) for name, figure in figures.items()}
+    page = render(
+        Path(__file__).with_name("page.html.j2"),
+        study=study,
+        today=today,
+        suite=suite,
+        seed=seed,
+        caveat=CAVEAT,
+        headline=headline(study),
+        tables={name: shown(study, name) for name in _TABLES},
+        images=images,
+        frequency_range_hz=settings.frequency_range_hz(today),
+        ranges=settings,
+        guards=guards,
+        fresh_draws=FRESH_DRAWS,
+    )
+    write_atomically(folder / "report.html", page)
+
+
+def headline(study: RelayStudy) -> str:
+    test = study.results[study.results["split"] == "test"]
+    before_mw, after_mw = (test[f"shed_{when}_mw"].mean() for when in ("before", "after"))
+    return (
+        f"On the test days, customers lose {after_mw:,.1f} MW a day over all events, against {before_mw:,.1f} MW "
+        f"before. Of {test['events'].sum():,} events, {test['end_worse'].sum():,} end worse."
+    )

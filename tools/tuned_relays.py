@@ -1,0 +1,49 @@
+"""Tune the built-in islands' relays, and put the tables in docs/results/tuning.md. Run `fcuc import paper` first.
+
+python tools/tuned_relays.py [STUDY ...] [--out DIR]
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+from typing import Any
+
+from make_leaderboards import RESULTS, put_in_page
+
+import fcuc_bench as fb
+from fcuc_bench.tables.markup import markdown_table, markdown_text
+from fcuc_bench.tuning.written import shown
+
+_WITH_PLANTS = {"methods": ["standard"], "days": 14, "time_limit": 1.0, "effort": 0.2}
+# For each study: its suite, its options, and the tables to show.
+STUDIES: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
+    "la-palma": ("la-palma", {"also": "paper"}, ("results", "settings")),
+    "in-order": ("la-palma", {"keep_order": True}, ("results",)),
+    "alternating": ("la-palma", {"methods": ["standard"], "alternate": 1, "days": 28, "effort": 0.4}, ("scores",)),
+    "la-palma-renewable": ("la-palma-renewable", _WITH_PLANTS, ("results",)),
+    "el-hierro-hydro": ("el-hierro-hydro", _WITH_PLANTS, ("results",)),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES))
+    parser.add_argument("--out", type=Path, default=Path("fcuc-leaderboards"))
+    parser.add_argument("--jobs", type=int, default=2)
+    args = parser.parse_args()
+    for name in args.studies:
+        suite, options, tables = STUDIES[name]
+        study = fb.tune_relays(suite, out=args.out / f"tuned.{name}", jobs=args.jobs, **options)
+        parts = [
+            markdown_table(*table, text_columns=2) for table in filter(None, (shown(study, own) for own in tables))
+        ]
+        beyond = [f"Beyond the schedules, `worst_event` finds an hour that ends worse. {study.defeat}\n"]
+        parts += [f"{markdown_text(note)}\n" for note in study.notes] + beyond * bool(study.defeat)
+        print(text := "\n".join(parts), flush=True)
+        put_in_page(f"tuned.{name}", f"{text}\n")
+        if name == "la-palma":
+            shutil.copy(study.folder / "figures" / "shed.png", RESULTS.parent / "images" / "tuned-relays.png")
+
+
+if __name__ == "__main__":
+    main()
