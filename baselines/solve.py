@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fcuc_bench.baselines.catalogue import entry_of, takers
-from fcuc_bench.baselines.policies.playing import play
+from fcuc_bench.baselines.policies.playing import play, play_forecast
 from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.router import solve_problem
 from fcuc_bench.baselines.rule.method import RuleMethod
@@ -57,7 +57,7 @@ def solve(
         secure: For `learned`, a classifier: from a dispatch to True or False for each unit's outage.
         drop_hz: How far frequency may fall, for the methods that limit that. By default, halfway between the
             system's two limits.
-        margin_sigmas: How many standard deviations of forecast error a MIP keeps in hand. By default none.
+        margin_sigmas: How many standard deviations of forecast error the method keeps in hand. By default none.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
         system: A variant of the island to play the day on: a `System`, its name or its file.
 
@@ -71,8 +71,6 @@ def solve(
 def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings, two_stage: bool = False) -> Solution:
     """With `two_stage`, the schedule is to be played against the real day."""
     scenario, entry = as_forecast(scenario), entry_of(method)
-    if settings.margin_sigmas is not None and entry.policy and "margin_sigmas" in entry.takes:
-        raise InputError(f"'{method}' is a policy, and keeps a margin only on the hourly track of bench.")
     with untimed():
         settings = prepared(method, scenario.system, settings)
         module = entry.module
@@ -80,7 +78,8 @@ def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings,
     if two_stage and hasattr(module, "plan"):
         solution: Solution = module.plan(scenario, settings, budget)
     elif entry.policy:
-        episode = play(module.policy(settings), scenario, settings.seed)
+        policy, has_margin = module.policy(settings), settings.margin_sigmas is not None
+        episode = play_forecast(policy, scenario) if has_margin else play(policy, scenario, settings.seed)
         solution = solution_of(scenario, episode.schedule_mw)
         solution = dataclasses.replace(solution, message=f"{solution.message} {episode.note}".strip())
     elif settings.schedules_storage or entry.stores == "by the rule" or not scenario.system.batteries:

@@ -50,8 +50,9 @@ class DayEnv(gym.Env[Observation, Any]):
     `InputError`.
 
     **Seeds.** After `reset(seed=s)`, the first episode's truth is `scenario.realise(s)`, with the same `trips` and
-    `forecast_error`. Later episodes get new draws from that seed. With no seed, `np_random_seed` repeats the run, and a
-    generator put in the place of `np_random` decides the episodes.
+    `forecast_error`, and its wrong dynamics are those of `score(..., seed=s)`. Later episodes get new draws from that
+    seed. With no seed, `np_random_seed` repeats the run, and a generator put in the place of `np_random` decides the
+    episodes.
 
     **Info.**
 
@@ -129,10 +130,10 @@ class DayEnv(gym.Env[Observation, Any]):
         return observations[0], float(run.rewards(outcome.totals[0])), hour == self._hours, False, info
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
-        """Score a batch of actions for the coming hour, on its forecast, and change nothing. It returns a `Preview`.
+        """Score a batch of actions for the coming hour, as forecast and filed. It returns a `Preview`.
 
-        To search deeper, `copy.deepcopy` or pickle the environment. A copy holds the same hidden truth, so under
-        forecast error or trips it shows the real future.
+        Nothing changes. To search deeper, `copy.deepcopy` or pickle the environment. A copy holds the same hidden
+        truth, so under forecast error, trips or wrong dynamics it shows the real future.
 
         Args:
             actions: One action a row.
@@ -210,10 +211,11 @@ class IslandEnv(DayEnv):
         ufls_in_reward: bool = True,
         shedding: str | None = None,
         system: SystemLike | None = None,
+        dynamics_error: float = 0.0,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
-        source = Source(scenario, suite, split, shedding, system)
+        source = Source(scenario, suite, split, shedding, system, dynamics_error)
         episodes = IslandEpisodes(source, 1, forecast_error, trips, ufls_in_reward, self.sets_output)
         super().__init__(episodes, render_mode, numeric_info)
 
@@ -259,6 +261,7 @@ class CommitEnv(IslandEnv):
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
         system: A variant of the island to play the days on: a `System`, its name or its file.
+        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
@@ -293,6 +296,7 @@ class DispatchEnv(IslandEnv):
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
         system: A variant of the island to play the days on: a `System`, its name or its file.
+        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """

@@ -14,6 +14,7 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.kernels.dynamics import as_dynamics_error
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
@@ -34,6 +35,7 @@ class Source(NamedTuple):
     split: str | None = None
     shedding: str | None = None
     system: SystemLike | None = None
+    dynamics_error: float = 0.0
 
     def days(self, usual_suite: str) -> list[Scenario]:
         """The given scenarios, or a suite's: by default its training days, if it has any."""
@@ -74,7 +76,7 @@ class Episodes(ABC):
         self.source = source
         self.forecast_error, self.trips = bool(forecast_error), bool(trips)
         self.days = self._own_days = at.pack_days(scenarios)
-        self.state = at.new_state(rows, self.days, self.trips)
+        self.state = at.new_state(rows, self.days, self.trips, as_dynamics_error(source.dynamics_error))
         self.outcome_shape = at.outcome_shape(*at.islands_of(scenarios).values())
         self._observations_shape = rows, *(self.observation_space.shape or ())
         self.started = False

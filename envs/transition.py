@@ -8,6 +8,7 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation, observe
 from fcuc_bench.envs.types import Days, Hour, Outcome, Past, State
 from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
+from fcuc_bench.kernels.dynamics import factors_of_day
 from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
@@ -39,6 +40,7 @@ def _plan_stores(
 def play_hour(
     units: Records,
     grid: Records,
+    factors: Floats,
     status: Ints,
     last_mw: Floats,
     store_mwh: Floats,
@@ -85,7 +87,8 @@ def play_hour(
     ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
     due_mwh = store_mwh[at.DUE, : len(level_mwh) if hours_left == 1 else 0]
     needs = Needs(real_mw, net_mw, most_mw, available, due_mwh)
-    settle(units, grid, Before(status, last_mw, level_mwh), needs, output_mw, Account(totals, ufls_mw, violations))
+    account = Account(totals, ufls_mw, violations)
+    settle(units, grid, factors, Before(status, last_mw, level_mwh), needs, output_mw, account)
     totals[at.SHED], totals[at.VIOLATED] = 0.0, violations.sum()
     for event in range(grid[0].events):
         totals[at.SHED] += grid[0].event_count[event] * ufls_mw[event]
@@ -106,11 +109,13 @@ def play_candidates(
 ) -> None:
     """Play each row's action from that row's past, as if the forecast came true."""
     forecast_mw, kept_mw, available = hour.forecast_mw[0], hour.uncurtailable_mw[0], hour.available[0]
+    as_filed = np.empty((3, 0))
     for row in range(len(actions)):
         status, last_mw, store_mwh = past.status[row], past.last_mw[row], past.store_mwh[row]
         play_hour(
             units,
             grid,
+            as_filed,
             status,
             last_mw,
             store_mwh,
@@ -182,16 +187,18 @@ def play_row(days: Days, state: State, row: int, action: Floats, outcome: Outcom
     if len(tripped):
         available = available & ~tripped
         stop_the_broken(action, tripped)
+    real_mw, width = state.real_mw[row, : day[at.HOURS]], max(count, grid[0].action_count)
     play_hour(
         units,
         grid,
+        factors_of_day(state.dynamics_error[row], real_mw, state.clock[row, at.ERROR_SEED], width),
         status,
         last_mw,
         store_mwh,
         day[at.HOURS] - hour,
         action,
         days.forecast_mw[now],
-        state.real_mw[row, hour],
+        real_mw[hour],
         days.uncurtailable_mw[now],
         available,
         outcome,

@@ -68,6 +68,7 @@ class State(NamedTuple):
     store_mwh: Floats
     real_mw: Floats
     tripped: Bools
+    dynamics_error: Floats
 
     @property
     def past(self) -> Past:
@@ -133,11 +134,12 @@ def past_of(scenario: Scenario) -> Past:
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
 
 
-def new_state(rows: int, days: Days, trips: bool) -> State:
+def new_state(rows: int, days: Days, trips: bool, dynamics_error: float = 0.0) -> State:
     by_unit, store_mwh = (rows, days.units.shape[1]), np.zeros((rows, *days.store_mwh.shape[1:]))
     clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))
     tripped = np.zeros((rows, by_unit[1] * trips), np.bool_)
-    return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw, tripped)
+    status, errors = np.zeros(by_unit, np.int64), np.full(rows, dynamics_error)
+    return State(clock, status, np.zeros(by_unit), store_mwh, real_mw, tripped, errors)
 
 
 def outcome_shape(*systems: System) -> tuple[int, int, int]:

@@ -191,13 +191,14 @@ class IslandVectorEnv(DayVectorEnv):
         ufls_in_reward: bool = True,
         shedding: str | None = None,
         system: SystemLike | None = None,
+        dynamics_error: float = 0.0,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
     ) -> None:
-        source = Source(scenario, suite, split, shedding, system)
+        source = Source(scenario, suite, split, shedding, system, dynamics_error)
         episodes = partial(IslandEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
         super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)
         self.system = self.episodes.scenarios[0].system

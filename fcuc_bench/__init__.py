@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fcuc_bench.baselines.rule.method import formulation
     from fcuc_bench.baselines.solution import Solution
     from fcuc_bench.baselines.solve import solve
+    from fcuc_bench.benchmark.comparison import Comparison, compare
     from fcuc_bench.benchmark.method import policy
     from fcuc_bench.benchmark.run import bench
     from fcuc_bench.estimation.library import load_estimator
@@ -40,6 +41,7 @@ if (Path(__file__).parent / "envs").is_file():
 __version__ = "0.2.0"
 __all__ = [
     "BuiltModel",
+    "Comparison",
     "InputError",
     "Limits",
     "Plant",
@@ -54,6 +56,7 @@ __all__ = [
     "Violation",
     "bench",
     "build_model",
+    "compare",
     "formulation",
     "frequency_nadir",
     "initial_rocof",
@@ -85,6 +88,7 @@ __getattr__ = lazy_exports(
     baselines__rule__method=["formulation"],
     baselines__solve=["solve"],
     baselines__solution=["Solution"],
+    benchmark__comparison=["Comparison", "compare"],
     benchmark__method=["policy"],
     benchmark__run=["bench"],
     estimation__library=["load_estimator"],

@@ -192,14 +192,14 @@ def _event_index(system: System, lost: str | int) -> int:
     return system.unit_index(lost)
 
 
-def extremes_hz(system: System, hours: Hours, events: WholeEvents) -> tuple[float, float]:
+def extremes_hz(system: System, hours: Hours, events: WholeEvents, factors: Floats) -> tuple[float, float]:
     """The lowest and the highest frequency in any event, just as `simulate_outage` traces them."""
     found = []
     for sign, by_event_hz in ((-1, events.lowest_hz), (1, events.highest_hz)):
         far_hz = sign * (by_event_hz - system.nominal_hz)
         near = (far_hz > max(far_hz.max() - _NEAR_HZ, 0)) & ~events.blackout
         for t in np.flatnonzero(near.any(axis=1)).tolist():
-            own_hz = traces_hz(system, *hours.take([t]), events.acts_s[t : t + 1], FINEST_STEP_S, 1)
+            own_hz = traces_hz(system, *hours.take([t]), events.acts_s[t : t + 1], FINEST_STEP_S, 1, factors=factors)
             far_hz[t, near[t]] = (sign * (own_hz[0, near[t]] - system.nominal_hz)).max(axis=1)
         found.append(system.nominal_hz + sign * float(far_hz.max()))
     return found[0], found[1]

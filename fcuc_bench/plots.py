@@ -32,6 +32,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, BLACK = PALETTE = (
 )
 # Paul Tol's muted palette, for the many units of a stack.
 _UNIT_COLOURS = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
+_MARKERS = "osD^vP<>X*h"
 _TRACE_S = 20
 
 
@@ -73,6 +74,14 @@ def save(figure: Figure, stem: Path, dpi: int = 150) -> bytes:
     write_atomically(stem.with_name(f"{stem.name}.pdf"), encode(figure, "pdf"))
     write_atomically(stem.with_name(f"{stem.name}.png"), png := encode(figure, "png", dpi))
     return png
+
+
+def method_look(method: str, k: int) -> dict[str, Any]:
+    """The marker and colour of a plot's k-th method."""
+    if method == "oracle":
+        return {"marker": "o", "color": BLACK, "markersize": 7}
+    colours = [colour for colour in PALETTE if colour not in (YELLOW, BLACK)]
+    return {"marker": _MARKERS[k % len(_MARKERS)], "color": colours[k % len(colours)], "markersize": 7}
 
 
 def unit_colours(system: System) -> list[str]:

@@ -12,6 +12,8 @@ from fcuc_bench.devices.store import buy_back_eur, move_levels
 from fcuc_bench.devices.unit import move_on, running_costs_eur
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.frequency import Hours, as_hours, battery_room_mw, figures_of
+from fcuc_bench.kernels.dynamics import AS_FILED, as_dynamics_error, factors_of_day
+from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.outages import RelayResponse, extremes_hz, relay_response
@@ -137,7 +139,7 @@ def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
     return rows[np.argsort(np.asarray(hours))]
 
 
-def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
+def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = AS_FILED) -> Ledger:
     """Settle each hour of a schedule that is known to be well formed."""
     system, hours = scenario.system, len(schedule_mw)
     (units, grid), levels_mwh = pack(system), levels_of(scenario, schedule_mw)
@@ -149,9 +151,15 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats) -> Ledger:
         due_mwh = scenario.due_level_mwh[: None if t == scenario.hours - 1 else 0].copy()
         needs = Needs(series_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
         account = Account(ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t])
-        settle(units, grid, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
+        settle(units, grid, factors, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
         move_on(status, last_mw, output_mw)
     return ledger
+
+
+def dynamics_of(real: Scenario, error: float, seed: int) -> Floats:
+    width = max(len(real.system.units), len(real.system.relays))
+    error, word = as_dynamics_error(error), seed_word(seed)
+    return factors_of_day(error, real.series_mw, word, width) if error else AS_FILED
 
 
 def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
@@ -208,7 +216,13 @@ def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
 
 
 def score(
-    scenario: Scenario, schedule: ArrayLike | None, *, shedding: str | None = None, system: System | None = None
+    scenario: Scenario,
+    schedule: ArrayLike | None,
+    *,
+    shedding: str | None = None,
+    system: System | None = None,
+    dynamics_error: float = 0.0,
+    seed: int = 0,
 ) -> Score:
     """Score a schedule, by simulating every outage in every hour.
 
@@ -218,22 +232,25 @@ def score(
             Batteries may have columns after the units, negative while they charge. Without those they are idle.
         shedding: What to charge for: `optimal` UFLS, or what the `relays` shed. By default the system's own rule.
         system: A variant of the day's island, to score it on.
+        dynamics_error: In the events, each unit's inertia and gain and each relay block is off by up to this share.
+        seed: Decides those errors, together with the day.
 
     Returns:
         A `Score`.
     """
     scenario = varied(scenario, system, shedding)
     schedule_mw, system = as_schedule(scenario, schedule), scenario.system
-    ledger = keep_ledger(scenario, schedule_mw)
+    factors = dynamics_of(scenario, dynamics_error, seed)
+    ledger = keep_ledger(scenario, schedule_mw, factors)
     levels_mwh = levels_of(scenario, schedule_mw)
     hours = hours_of(scenario, schedule_mw)
-    forced_mw, relays = unavoidable_mw(system, *hours), whole_events(system, *hours)
-    lowest_hz, highest_hz = extremes_hz(system, hours, relays)
+    forced_mw, relays = unavoidable_mw(system, *hours, factors), whole_events(system, *hours, factors=factors)
+    lowest_hz, highest_hz = extremes_hz(system, hours, relays, factors)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = [
         found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
     ]
-    least_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_mw(system, *hours)
+    least_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_mw(system, *hours, factors)
     no_machine = ~schedule_mw[:, system.unit_columns].any(axis=1) & (scenario.demand_mw > 0)
     weightless_h = 0 if system.store_inertia_mw_s_per_hz else int(no_machine.sum())
     slip = _likely_slip(scenario, schedule_mw, violations) if violations else ""

@@ -195,9 +195,9 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
     common = dict.fromkeys([*columns, "violations", "solve_time_s", "seed", "schedule_file", "chooses"], 0)
     common |= {"oracle_status": "optimal", "price_factor": 1, "system": "isle", "peak_demand_mw": 9.0}
     frames = [
-        pd.DataFrame(common | {"scenario": range(20), "method": name, "track": track, "oracle_eur": oracle_eur}).assign(
-            total_cost_eur=oracle_eur * factor
-        )
+        pd.DataFrame(
+            common | {"scenario": list(map(str, range(20))), "method": name, "track": track, "oracle_eur": oracle_eur}
+        ).assign(total_cost_eur=oracle_eur * factor)
         for name, track, factor in (
             ("noisy", "day-ahead", 1 + noise),
             ("steady", "day-ahead", 1.01),

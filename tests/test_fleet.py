@@ -15,6 +15,7 @@ from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import resolve_methods
+from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.envs import SecureCommitments, split_observation
 from fcuc_bench.scenarios import IslandRanges, generate_island
 from tests.helpers import battery, day_of, part_of, system_of, unit
@@ -219,7 +220,9 @@ def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, capl
 @pytest.mark.parametrize(("given", "kept"), [(None, 2), (0, 0), (3, 3)])
 def test_ppo_fleet_keeps_the_margin_of_the_generated_islands_unless_it_is_given_one(given, kept):
     settings, policy = Settings(margin_sigmas=given), entry_of("ppo-fleet").module.policy
-    (job,) = plan_jobs(resolve_methods("ppo-fleet"), fb.load_suite("quick")[:1], [0], "hourly", settings, False)
+    (job,) = plan_jobs(
+        resolve_methods("ppo-fleet"), fb.load_suite("quick")[:1], [0], "hourly", Conditions(settings), False
+    )
     # A dataset's environment takes the first, and the run that fills it the second.
     assert policy(settings).margin_sigmas == policy(job.work.settings).margin_sigmas == kept
 

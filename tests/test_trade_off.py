@@ -31,10 +31,12 @@ def test_each_price_is_planned_for_scored_and_weighed_alike(tmp_path):
         gaps_pct.tolist()
     )
     assert board.gap_pct["no-reserve"] == pytest.approx(gaps_pct.mean())
-    # With two days, the ends of the interval are the two days' own means over the prices.
+    # With two days of two weeks, the interval is 12.7 times as wide as they lie apart in their means over the prices.
     own = rows[rows.method == "no-reserve"]
     by_day = (100 * (own.total_cost_eur / own.oracle_eur - 1)).groupby(own.scenario).mean()
-    assert board.loc["no-reserve", ["gap_low_pct", "gap_high_pct"]].tolist() == pytest.approx(sorted(by_day))
+    assert (board.gap_high_pct - board.gap_low_pct)["no-reserve"] == pytest.approx(
+        12.706 * (by_day.max() - by_day.min()), rel=1e-3
+    )
     assert list(board.index) == ["reads_the_price", "ppo", "no-reserve"]
     assert rescore(tmp_path) == (18, [])
     assert r"\label{tab:la-palma-trade-off}" in (tmp_path / "leaderboard.tex").read_text(encoding="utf-8")

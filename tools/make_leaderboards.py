@@ -8,9 +8,11 @@ The columns go to docs/results/tables/BOARD.csv, and the main ones between the b
 
 import argparse
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import fcuc_bench as fb
@@ -20,7 +22,7 @@ from fcuc_bench.tables.markup import markdown_table, markdown_text
 
 RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
-_ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW"]
+_ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "MIP gap %"]
 # These have no bearing on a board that ranks by optimal UFLS.
 _OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
 _SIMPLE = "ppo-fleet greedy priority-list random"
@@ -28,11 +30,13 @@ _STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit
 _ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical preventive-cone corrective-analytical"
 _PLANTS = f"oracle relay-steps tobit-headroom standard no-reserve tobit {_SIMPLE}"
+_ON_THE_EDGE = "oracle commit-oracle relay-steps corrective-tree tobit-headroom standard no-reserve greedy ppo-fleet"
 _POLICIES = f"stochastic mpc {_SIMPLE}"
 _PLANS = "stochastic oracle tobit-headroom ppo-fleet"
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo", {}),
     "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo relay-steps", {"time_limit": 10}),
+    "la-palma.day-ahead.relays": (_ON_THE_EDGE, {"time_limit": 10, "sweep": "dynamics_error=0,0.1,0.2"}),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
     "la-palma.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "el-hierro.trade-off": (_SMALL, {}),
@@ -73,14 +77,24 @@ def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFram
         parts.append(stored[stored["Method"].isin(kept_methods)].assign(**unknown))
     rows = pd.concat(parts, ignore_index=True)
     rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
-    rows = rows.fillna({"No inertia h": "0"})
-    figures = rows[["Gap %", "Score EUR"]].replace(",", "", regex=True).astype(float)
+    rows = rows.fillna({"No inertia h": "0", "Tie": "", "Margin": "-"})
+    figures = rows[[made[0].header[2], "Score EUR"]].replace(",", "", regex=True).astype(float)
+    rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
 
 
+def _place(title: str, made: list[Board]) -> float:
+    """A column that only some boards have stands where it does in those."""
+    return float(
+        np.mean(
+            [board.header.index(title) for board in made if title in board.header] or [-1 if title == "Board" else 99]
+        )
+    )
+
+
 def markdown(rows: pd.DataFrame, board: Board) -> str:
-    shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV)
-    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
+    shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
+    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
     table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), TEXT_COLUMNS)
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
@@ -113,6 +127,8 @@ def main() -> None:
             options = options | {"shedding": rule[0] if rule else None}
             run = fb.bench(methods, suite, track=track, out=args.out / name, jobs=args.jobs, **options)
             publish(name, boards(run.leaderboard), set(listed.split()) - set(methods))
+            if "sweep" in options:
+                shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
 
 
 if __name__ == "__main__":

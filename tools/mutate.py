@@ -58,6 +58,8 @@ BREAKS = (
         "delay[stage] = (delay",
         "_ = (delay",
     ),
+    Break("Stops unseen", "recourse", "baselines/policies/recourse.py", "_AHEAD_H = 24", "_AHEAD_H = 1"),
+    Break("Days of a week unlike", "studies:week", "fcuc_bench/benchmark/statistics.py", "- 1) // 7}", "- 1)}"),
     Break("No breaker time", "frequency", _RELAYS, "trips_s + setup.stages[s, BREAKER_S]", "trips_s"),
     Break(
         "A blackout counts once",

@@ -45,7 +45,7 @@ PAGES = {
     "scoring": ("The score", "score Score Violation score_plan play_plan read_schedule write_schedule InputError"),
     "events": ("Whole events", "simulate_events relay_shed simulate_outage"),
     "relays": ("Tuning and defeating relays", "tune_relays RelayStudy worst_event Defeat"),
-    "solving": ("Solving and benchmarking", "solve Solution bench policy"),
+    "solving": ("Solving and benchmarking", "solve Solution bench policy compare Comparison"),
     "open-model": ("A method's MIP, to add to", "build_model BuiltModel"),
     "formulations": ("Your own formulation", "formulation"),
     "environments": ("What all environments share", "DayEnv Preview"),
@@ -59,7 +59,7 @@ PAGES = {
     "testing": ("Checks and strategies", " ".join(sorted(set(testing.__all__) - {"worst_event", "Defeat"}))),
 }
 COMMAND_PAGES = {
-    "commands": ("Commands that solve and rank", "list solve score bench report rescore export paper"),
+    "commands": ("Commands that solve and rank", "list solve score bench report compare table rescore export paper"),
     "data-commands": ("Commands that import and learn", "import relays fit outages estimators train dataset"),
 }
 _NOTATION = "N is the number of units, and B of batteries. A shape is written as (hours, N)."

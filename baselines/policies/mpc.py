@@ -2,24 +2,18 @@
 
 import dataclasses
 
-import numpy as np
-from numpy.typing import NDArray
-
 from fcuc_bench.baselines.formulations import tobit
 from fcuc_bench.baselines.policies.margins import margin_sigmas
-from fcuc_bench.baselines.policies.playing import AddNote, Policy
+from fcuc_bench.baselines.policies.playing import Policy
+from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
 from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.router import schedule_at_any_rate
-from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
+from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import prepared, problem_of
-from fcuc_bench.envs.actions import schedule_to_actions
-from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.estimation.library import default_estimator, load_estimator
-from fcuc_bench.scenario import first_hours
+from fcuc_bench.scenario import Scenario
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.system import System
-
-HORIZON_H = 12
-_GAP = 1e-3
 
 
 def prepare(system: System, settings: Settings) -> Settings:
@@ -32,20 +26,15 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 
 def policy(settings: Settings) -> Policy:
-    """The time limit is for 24 hours of solves."""
-    time_limit_s = (settings.time_limit or DEFAULT_TIME_LIMIT_S) / 24
-    hourly = dataclasses.replace(settings, time_limit=time_limit_s, gap=_GAP if settings.gap is None else settings.gap)
+    hourly = for_one_hour(settings)
     # What is learned of a user's estimator in one hour serves the next.
     problems: dict[System, Problem] = {}
 
-    def act(observation: Observation, system: System, forecast_error: bool, add_note: AddNote) -> NDArray[np.float32]:
-        ahead = first_hours(decode_observation(system, observation, use_errors=True), HORIZON_H)
-        if system not in problems:
+    def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats, str]:
+        if (system := ahead.system) not in problems:
             problems[system] = problem_of(tobit, ahead, prepared("mpc", system, settings))
         problem = dataclasses.replace(problems[system], scenario=ahead)
         sigmas = margin_sigmas(settings, system, "hourly", "mpc") * forecast_error
-        plan_mw, note = schedule_at_any_rate(problem, hourly.start_budget(), sigmas)
-        add_note(note)
-        return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
+        return schedule_at_any_rate(problem, hourly.start_budget(), sigmas)
 
-    return Policy(act, "dispatch")
+    return replanning(plan)

@@ -3,7 +3,7 @@
 import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ _MASKED = "The policy took masked actions."
 class Policy:
     """`act(observation)` may also take the keywords that `fb.policy` lists.
 
-    `margin_sigmas` is that of the secure mask under forecast error; with known data it has none.
+    `margin_sigmas` is that of its mask, or of its keyword, under forecast error; with known data it has none.
     """
 
     act: Callable[..., Any]
@@ -38,6 +38,10 @@ class Policy:
             raise unknown_name("kind of action", self.actions, _ACTIONS)
         if not callable(self.act):
             raise InputError(f'A policy is a function, not {self.act!r:.60}. Write fb.policy(act, "fleet"), for one.')
+
+    @property
+    def keeps_margin(self) -> bool:
+        return self.actions in ("fleet", "secure") or "margin_sigmas" in inspect.signature(self.act).parameters
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.act(*args, **kwargs)
@@ -87,6 +91,11 @@ def play(
     return play_in(make_env(policy, scenario, forecast_error, trips), policy, scenario, seed)
 
 
+def play_forecast(policy: Policy, scenario: Scenario) -> Episode:
+    """A plan that keeps the policy's margin: it expects forecast error, and the forecast comes true."""
+    return play(policy, replace(scenario, actual_mw=scenario.series_mw), forecast_error=True)
+
+
 def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario, seed: int) -> Episode:
     base = env.unwrapped
     assert isinstance(base, DayEnv)
@@ -96,6 +105,7 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
     noted: list[tuple[str, int]] = []
     actions: list[Any] = []
     extras = {"system": scenario.system, "rng": rng, "forecast_error": forecast_error}
+    extras["margin_sigmas"] = policy.margin_sigmas * forecast_error
     extras["add_note"] = lambda text: noted.append((str(text), len(actions)))
     # Not the bound method, which would hand over the environment and its hidden truth.
     extras["look_ahead"] = lambda tried: env.look_ahead(tried)
@@ -138,5 +148,5 @@ def _act(policy: Policy, observation: Any, given: dict[str, Any]) -> Any:
         # With no deeper frame, it was the call itself that failed.
         if error.__traceback__ and error.__traceback__.tb_next:
             raise
-        keywords = "system, mask, look_ahead, rng, forecast_error and add_note"
+        keywords = "system, mask, look_ahead, rng, forecast_error, margin_sigmas and add_note"
         raise InputError(f"{error}. A policy may take {keywords}.") from None

@@ -2,16 +2,20 @@
 
 import dataclasses
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.baselines.policies.playing import play, replaying
+from fcuc_bench.baselines.policies.recourse import Plan, operate
 from fcuc_bench.devices.device import LIMIT, STORE_ENERGY, STORE_POWER
-from fcuc_bench.envs.actions import schedule_to_actions
+from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring import Score, as_schedule, keep_ledger, score
+from fcuc_bench.scoring import Score, as_schedule, keep_ledger, levels_of, score
 from fcuc_bench.support.arrays import Floats, as_seed
+
+# No public run has seeds this large.
+_FIRST_TRIAL = 2**62
 
 
 def play_plan(
@@ -22,7 +26,9 @@ def play_plan(
     shedding: str | None = None,
     system: SystemLike | None = None,
 ) -> Floats:
-    """Play a plan against the real day. Its commitment stays, and the units and batteries share each hour's error.
+    """Play a plan against the real day, as an operator would who sees each hour's truth and only the forecast beyond.
+
+    The commitment stays, and outputs move within the rules. Only where load would go unserved does another unit run.
 
     Args:
         scenario: The forecast, or its name.
@@ -35,9 +41,7 @@ def play_plan(
         What is really generated in MW, (hours, N + batteries).
     """
     day = load_scenario(scenario, shedding=shedding, system=system)
-    return play(
-        replaying(schedule_to_actions(day, plan), "dispatch"), day, as_seed(seed), forecast_error=True
-    ).schedule_mw
+    return _played_mw(day, _plan_of(day, plan), day.realise(as_seed(seed)))
 
 
 def score_plan(
@@ -47,6 +51,7 @@ def score_plan(
     *,
     shedding: str | None = None,
     system: SystemLike | None = None,
+    dynamics_error: float = 0.0,
 ) -> Score:
     """Score what `play_plan` generates on the real day, as the two-stage track does.
 
@@ -56,16 +61,43 @@ def score_plan(
         seed: Decides the real day.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
         system: A variant of the island to play the day on: a `System`, its name or its file.
+        dynamics_error: By what share the real inertia, gains and blocks may differ, as in `score`.
 
     Returns:
         A `Score`.
     """
     day = load_scenario(scenario, shedding=shedding, system=system)
-    return dataclasses.replace(score(day.realise(seed), play_plan(day, plan, seed)), hint=clipping_of(day, plan))
+    result = score(day.realise(seed), play_plan(day, plan, seed), dynamics_error=dynamics_error, seed=seed)
+    return dataclasses.replace(result, hint=clipping_of(day, plan))
+
+
+def mean_score_eur(day: Scenario, plan: ArrayLike, trials: int) -> float:
+    """Over days that are drawn from the error model. A day with actuals has only those."""
+    known, draws = _plan_of(day, plan), range(trials if day.actual_mw is None else 1)
+    reals = (day.realise(_FIRST_TRIAL + k) for k in draws)
+    return float(np.mean([keep_ledger(real, _played_mw(day, known, real)).total_eur for real in reals]))
+
+
+def unplanned_starts(day: Scenario, plan: ArrayLike, played_mw: Floats) -> int:
+    """How often the operator brought in a unit that the plan had off."""
+    extra = ((played_mw > 0) & (as_schedule(day, plan) <= 0))[:, day.system.unit_columns]
+    return int((np.diff(extra, axis=0, prepend=False) & extra).sum())
+
+
+def _plan_of(day: Scenario, plan: ArrayLike) -> Plan:
+    plan_mw = as_schedule(day, plan)
+    bounds_mw = day.net_demand_mw.copy(), day.most_generation_mw
+    return Plan(plan_mw, levels_of(day, plan_mw)[1:].copy(), day.in_service.copy(), *bounds_mw)
+
+
+def _played_mw(day: Scenario, plan: Plan, real: Scenario) -> Floats:
+    status, last_mw, level_mwh = day.initial_hours.copy(), day.initial_mw.copy(), day.first_level_mwh.copy()
+    net_mw, most_mw = real.net_demand_mw.copy(), real.most_generation_mw
+    return operate(*pack(day.system), plan, status, last_mw, level_mwh, net_mw, most_mw)
 
 
 def clipping_of(day: Scenario, plan: ArrayLike) -> str:
-    """An action cannot ask for an output beyond its limits, so such a plan is not played as it stands. This says so."""
+    """No unit is run beyond its limits, so such a plan is not played as it stands. This says so."""
     violations = keep_ledger(day, plan_mw := as_schedule(day, plan)).violations
     if not (violations[:, LIMIT].any() or violations[:, STORE_POWER : STORE_ENERGY + 1].any()):
         return ""

@@ -80,6 +80,7 @@ class FleetEnv(DayEnv):
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
         system: A variant of the island to play the days on: a `System`, its name or its file.
+        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
@@ -99,10 +100,11 @@ class FleetEnv(DayEnv):
         ufls_in_reward: bool = True,
         shedding: str | None = None,
         system: SystemLike | None = None,
+        dynamics_error: float = 0.0,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
-        source = Source(scenario, suite, split, shedding, system)
+        source = Source(scenario, suite, split, shedding, system, dynamics_error)
         episodes = FleetEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas)
         super().__init__(episodes, render_mode, numeric_info)
 
@@ -128,12 +130,13 @@ class FleetVectorEnv(DayVectorEnv):
         ufls_in_reward: bool = True,
         shedding: str | None = None,
         system: SystemLike | None = None,
+        dynamics_error: float = 0.0,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
     ) -> None:
-        source = Source(scenario, suite, split, shedding, system)
+        source = Source(scenario, suite, split, shedding, system, dynamics_error)
         episodes = partial(FleetEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
         super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)

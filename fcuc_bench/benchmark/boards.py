@@ -1,20 +1,25 @@
 """The leaderboard as text for people: for the terminal, Markdown, LaTeX and CSV."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
-from fcuc_bench.benchmark.tracks import RULE_TITLES, TRACKS
-from fcuc_bench.errors import counted
+from fcuc_bench.benchmark.tracks import RULE_TITLES, TRACKS, shown_method
+from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
 from fcuc_bench.tables.writing import frame_text
 
 TEXT_COLUMNS = 2
+_TIES = "Methods that share a letter under Tie cannot be told apart on these days."
+# Boards have these only where there is something to show.
+_AT_TIMES = "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
+_SIDE_BY_SIDE = "both shedding rules side by side"
 
 
 class Column(NamedTuple):
@@ -34,6 +39,19 @@ class Board(NamedTuple):
     figures: pd.DataFrame
 
     @property
+    def stamp(self) -> str:
+        """What to cite it by."""
+        if "benchmark_version" not in self.figures or self.title.endswith(_SIDE_BY_SIDE):
+            return ""
+        row = self.figures.iloc[0]
+        seeds = f"seed{'s' * int(row.seeds > 1)} {row.seed_list.replace(' ', ', ')}"
+        return f"Benchmark version {row.benchmark_version}, {seeds}."
+
+    @property
+    def footnotes(self) -> list[str]:
+        return [*self.notes, *filter(None, [self.stamp])]
+
+    @property
     def header(self) -> list[str]:
         return [column.title for column in self.columns]
 
@@ -50,45 +68,79 @@ def boards(leaderboard: pd.DataFrame) -> list[Board]:
 def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
     """Where a run has both shedding rules, each method's figures under each. The two gaps are to different oracles."""
     ideal, real = (leaderboard[leaderboard["shedding"] == rule] for rule in ("optimal", "relays"))
-    both = real.merge(ideal, on=["track", "system", "servable", "method"], suffixes=("", "_ideal"))
+    keys = ["track", "system", "sweep", "value"]
+    both = real.merge(ideal, on=[*keys, "servable", "method"], suffixes=("", "_ideal"))
     columns = [
         Column("Method", lambda row: row.method),
         Column("Chooses", lambda row: row.chooses, 1),
-        Column("Paper's rule: gap %", _number("gap_pct_ideal", "z.2f")),
-        Column("Optimal UFLS MW", _number("simulated_ufls_mw_ideal", ".1f")),
-        Column("Relays: gap %", _number("gap_pct", "z.2f")),
-        Column("Customers' MW", _number("relay_shed_mw", ".1f")),
-        Column("Blackouts", _number("blackouts", ".0f")),
+        Column("Paper's rule: gap %", _Number("gap_pct_ideal", "z.2f")),
+        Column("Optimal UFLS MW", _Number("simulated_ufls_mw_ideal", ".1f")),
+        Column("Relays: gap %", _Number("gap_pct", "z.2f")),
+        Column("Customers' MW", _Number("relay_shed_mw", ".1f")),
+        Column("Blackouts", _Number("blackouts", ".0f")),
     ]
     note = "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders."
     return [
-        Board(f"{system}, {TRACKS[str(track)].title}: both shedding rules side by side", [note], columns, group)
-        for (track, system), group in both[both["servable"]].groupby(["track", "system"], sort=False)
+        Board(
+            f"{_island(group.iloc[0])}, {TRACKS[group['track'].iloc[0]].title}: {_SIDE_BY_SIDE}", [note], columns, group
+        )
+        for _, group in both[both["servable"]].groupby(keys, sort=False)
     ]
 
 
 def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
     write_atomically(folder / "leaderboard.csv", frame_text(leaderboard))
-    markdown, latex = [], []
-    labels: set[str] = set()
-    for board in (*boards(leaderboard), *side_by_side(leaderboard)):
-        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.notes)
+    shown = [*boards(leaderboard), *side_by_side(leaderboard)]
+    markdown = []
+    for board in shown:
+        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
         markdown.append(
             f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"
         )
+    write_atomically(folder / "leaderboard.md", "\n".join(markdown))
+    write_atomically(folder / "leaderboard.tex", as_latex(shown))
+    if leaderboard["sweep"].any():
+        from fcuc_bench import plots
+        from fcuc_bench.benchmark.curve import sweep_figure
+
+        with plots.style():
+            plots.save(sweep_figure(leaderboard), folder / "sweep")
+
+
+def as_latex(shown: Sequence[Board], narrow: bool = False) -> str:
+    tables, labels = [], set[str]()
+    for board in shown:
         system, track, shedding = board.figures[["system", "track", "shedding"]].iloc[0]
         label = re.sub(r"[^a-z0-9]+", "-", f"{system} {track}{RULE_TITLES[shedding]}".lower()).strip("-")
         labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
-        caption = " ".join([f"{board.title}.", *board.notes])
-        latex.append(latex_table(caption, f"tab:{label}", board.header, board.cells, TEXT_COLUMNS))
-    write_atomically(folder / "leaderboard.md", "\n".join(markdown))
-    write_atomically(folder / "leaderboard.tex", "\n".join(latex))
+        caption, texts = " ".join([f"{board.title}.", *board.footnotes]), 1 + (board.header[1:2] == ["Chooses"])
+        tables.append(latex_table(caption, f"tab:{label}", board.header, board.cells, texts, narrow))
+    return "\n".join(tables)
+
+
+def with_columns(board: Board, keys: Sequence[str]) -> Board:
+    """The method, and then these: by their names in leaderboard.csv, or `interval`. One that it lacks is left out."""
+    words = {"Chooses": "chooses", "95 % interval": "interval", "Tie": "ties"}
+    by_key = {words.get(column.title, getattr(column.cell, "field", "")): column for column in board.columns}
+    known = [key for key in (*board.figures, "interval") if key in by_key or key in _AT_TIMES or key == "method"]
+    for key in (key for key in keys if key not in known):
+        raise unknown_name("column", key, known)
+    notes = [note for note in board.notes if note != _TIES or "ties" in keys]
+    return board._replace(
+        notes=notes, columns=[board.columns[0], *(by_key[key] for key in dict.fromkeys(keys) if key in by_key)]
+    )
+
+
+def _island(row: Any) -> str:
+    return f"{row.system} with {row.sweep} = {row.value}" if row.sweep else str(row.system)
 
 
 def _title(row: Any) -> str:
     seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
     track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}{RULE_TITLES[row.shedding]}"
-    title = f"{row.system}, {track}: means over {counted(row.days, 'day')}{seeds}"
+    track += " with no recourse" * int(TRACKS[row.track].two_stage and row.rules_version < 2)
+    track += f", with dynamics off by up to {100 * row.dynamics_error:g} %" * bool(row.dynamics_error)
+    title = f"{_island(row)}, {track}: means over {counted(row.days, 'day')}{seeds}"
     if (episodes := getattr(row, "episodes", None)) and episodes < row.days * row.seeds:
         title += f" ({episodes} of their {row.days * row.seeds} pairs)"
     if not row.servable:
@@ -104,18 +156,22 @@ def _notes(group: pd.DataFrame) -> list[str]:
         notes.append(
             f"BOUND REFUTED on {counted(row.days_refuted, 'day')}: a valid schedule lies below the oracle's bound."
         )
-    if row.days_unproven:
+    track = TRACKS[row.track]
+    reference = "The hindsight reference" if track.forecast_error else "The oracle"
+    if row.dynamics_error:
+        notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. So it can lose.")
+    elif row.days_unproven:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
         above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
         notes.append(
-            f"The oracle is the best known, and not proven: this score has steps. It is {above} above its bound, which "
+            f"{reference} is the best known, and not proven: this score has steps. It is {above} above its bound, which "
             "counts no shedding."
             if row.shedding == "relays"
-            else f"The oracle is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound "
+            else f"{reference} is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound "
             f"is {above}, so true gaps may be that much larger, and a gap shown may be negative."
         )
         notes += [
-            f"New best known: {method} beats the oracle on {counted(days, 'day')}."
+            f"New best known: {method} beats {track.reference} on {counted(days, 'day')}."
             for method, days in zip(group["method"], group["days_ahead_of_oracle"], strict=True)
             if days
         ]
@@ -131,11 +187,25 @@ def _notes(group: pd.DataFrame) -> list[str]:
         notes.append("No method costs anything on these days, as when wind covers demand, so they rank nothing.")
     elif row.days > 1 and group["gap_high_pct"].isna().any():
         notes.append("The oracle costs nothing on so many of these days that an interval is undefined.")
+    elif row.days > 1 and row.weeks == 1:
+        notes.append("These days lie in one week, and are taken to be independent. So the intervals are too narrow.")
+    if group["ties"].any():
+        notes.append(_TIES)
+    notes += [
+        f"{method} is the mean of {count} training seeds, which its interval covers. Its counts are totals over them."
+        for method, count in zip(group["method"], group["training_seeds"], strict=True)
+        if count > 1
+    ]
     return notes
 
 
-def _number(field: str, style: str) -> Callable[[Any], str]:
-    return lambda row: "-" if pd.isna(value := getattr(row, field)) else format(value, style)
+@dataclass(frozen=True)
+class _Number:
+    field: str
+    style: str
+
+    def __call__(self, row: Any) -> str:
+        return "-" if pd.isna(value := getattr(row, self.field)) else format(value, self.style)
 
 
 def _interval(row: Any) -> str:
@@ -144,25 +214,34 @@ def _interval(row: Any) -> str:
 
 
 def _columns(group: pd.DataFrame) -> list[Column]:
-    factors = TRACKS[group["track"].iloc[0]].price_factors
+    track = TRACKS[group["track"].iloc[0]]
+    factors = track.price_factors
+
+    def if_known(title: str, field: str, style: str, spare: int) -> list[Column]:
+        return [Column(title, _Number(field, style), spare)] * bool(group[field].notna().any())
+
     by_relays, weightless = group["shedding"].iloc[0] == "relays", group["hours_without_inertia"].any()
     return [
-        Column("Method", lambda row: row.method),
+        Column("Method", lambda row: shown_method(row.method, row.track)),
         Column("Chooses", lambda row: row.chooses, 8),
-        Column("Gap %", _number("gap_pct", "z.2f")),
+        Column("Gap to hindsight %" if track.forecast_error else "Gap %", _Number("gap_pct", "z.2f")),
         Column("95 % interval", _interval, 3),
-        *(Column(f"At {k}x", _number(f"gap_{k}x_pct", "z.2f"), 1) for k in factors if len(factors) > 1),
-        Column("Score EUR", _number("total_cost_eur", ",.0f"), 5 if len(factors) > 1 else 1),
-        Column("Operation EUR", _number("operation_cost_eur", ",.0f"), 9),
-        Column("Penalty EUR", _number("penalty_eur", ",.0f")),
-        Column("UFLS MW", _number("simulated_ufls_mw", ".1f"), 10 if by_relays else 2),
-        Column("Avoidable MW", _number("avoidable_ufls_mw", ".1f"), 11),
-        Column("Relays MW", _number("relay_shed_mw", ".1f"), 0 if by_relays else 10),
-        Column("Lowest Hz", _number("lowest_frequency_hz", ".2f"), 2),
-        Column("Highest Hz", _number("highest_frequency_hz", ".2f"), 1),
-        Column("Blackouts", _number("blackouts", ".0f"), 0 if by_relays else 4),
-        *[Column("No inertia h", _number("hours_without_inertia", ".0f"), 1)] * bool(weightless),
-        Column("Violations", _number("violations", "d"), 0 if group["violations"].any() else 7),
-        Column("Failed", _number("failed", "d")),
-        Column("Time s", _number("solve_time_s", ".2f"), 6),
+        *[Column("Tie", lambda row: row.ties)] * bool(group["ties"].any()),
+        *if_known("Margin", "margin_sigmas", ".3g", 0),
+        *if_known("Unplanned starts", "unplanned_starts", ".0f", 1),
+        *(Column(f"At {k}x", _Number(f"gap_{k}x_pct", "z.2f"), 1) for k in factors if len(factors) > 1),
+        Column("Score EUR", _Number("total_cost_eur", ",.0f"), 5 if len(factors) > 1 else 1),
+        Column("Operation EUR", _Number("operation_cost_eur", ",.0f"), 9),
+        Column("Penalty EUR", _Number("penalty_eur", ",.0f")),
+        Column("UFLS MW", _Number("simulated_ufls_mw", ".1f"), 10 if by_relays else 2),
+        Column("Avoidable MW", _Number("avoidable_ufls_mw", ".1f"), 11),
+        Column("Relays MW", _Number("relay_shed_mw", ".1f"), 0 if by_relays else 10),
+        Column("Lowest Hz", _Number("lowest_frequency_hz", ".2f"), 2),
+        Column("Highest Hz", _Number("highest_frequency_hz", ".2f"), 1),
+        Column("Blackouts", _Number("blackouts", ".0f"), 0 if by_relays else 4),
+        *[Column("No inertia h", _Number("hours_without_inertia", ".0f"), 1)] * bool(weightless),
+        Column("Violations", _Number("violations", "d"), 0 if group["violations"].any() else 7),
+        Column("Failed", _Number("failed", "d")),
+        *if_known("MIP gap %", "mip_gap_pct", ".2f", 12),
+        Column("Time s", _Number("solve_time_s", ".2f"), 6),
     ]

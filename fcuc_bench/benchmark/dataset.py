@@ -22,6 +22,7 @@ from fcuc_bench.benchmark.executors import run_locally
 from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
 from fcuc_bench.benchmark.run import chosen_scenarios
+from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.benchmark.task import Failure, Played
 from fcuc_bench.benchmark.tracks import DAY_AHEAD, RULE_TITLES, Track, track_of
 from fcuc_bench.benchmark.work import find_references, results_of
@@ -77,7 +78,7 @@ def export_dataset(
     assert isinstance(env, DayEnv)
     # Minari has an info for each observation, with the same keys.
     env.numeric_info = True
-    jobs = plan_jobs(chosen, days, seeds_of(track, seeds), track, settings, portable=False, trips=trips)
+    jobs = plan_jobs(chosen, days, seeds_of(track, seeds), track, Conditions(settings), portable=False, trips=trips)
     execute = functools.partial(run_locally, jobs=1)
     references = find_references(jobs, False, time_limit, False, execute, progress)
     with contextlib.closing(results_of(jobs, references, execute)) as results:
@@ -85,7 +86,7 @@ def export_dataset(
             episode = play_in(env, replaying(_actions(job, result, kind), kind), job.scenario, job.seed)
             buffers[job.key] = _buffer(episode, job.scenario.name, job.seed)
             progress("Scheduling", len(buffers), len(jobs))
-    title = rules.title + RULE_TITLES[days[0].system.shedding]
+    title = rules.title + RULE_TITLES[days[0].system.shedding] + " in Dispatch-v0, with no recourse" * rules.two_stage
     with warnings.catch_warnings():
         # Minari warns of each piece of optional metadata that is left out, such as an author's e-mail.
         warnings.filterwarnings("ignore", message=r"`\w+` is set to None")

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from fcuc_bench.benchmark.rows import COLUMNS, Row
+from fcuc_bench.benchmark.rows import COLUMNS, UNSTATED, Row
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
@@ -27,7 +27,7 @@ from fcuc_bench.support.files import (
 from fcuc_bench.tables.writing import csv_text
 
 VERSION = 1
-_TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex"
+_TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex", "sweep.png", "sweep.pdf"
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,6 @@ def _with_rotors(scenario: Scenario) -> Scenario:
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
-    unstated = {"price_factor": 1, "oracle_refuted": False, "trips": False, "shedding": "optimal"}
-    frame = pd.DataFrame([unstated | row for row in rows], columns=list(COLUMNS))
-    return frame.astype({column: float for column in COLUMNS if column.endswith(("_eur", "_mw", "_hz", "_s"))})
+    frame = pd.DataFrame([UNSTATED | row for row in rows], columns=list(COLUMNS))
+    numbers = ("_eur", "_mw", "_hz", "_s", "_sigmas", "_starts")
+    return frame.astype({column: float for column in COLUMNS if column.endswith(numbers)})

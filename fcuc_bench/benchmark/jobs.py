@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fcuc_bench.baselines.catalogue import METHODS
+from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import blind_seed
 from fcuc_bench.baselines.rule.method import RuleMethod
@@ -20,9 +21,11 @@ from fcuc_bench.benchmark.fingerprint import fingerprint
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.provenance import code_stamp
 from fcuc_bench.benchmark.shipping import pack_method
+from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.benchmark.task import Failure, Task
-from fcuc_bench.benchmark.tracks import track_of
+from fcuc_bench.benchmark.tracks import DRAWN_SEEDS, track_of
 from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
+from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario, as_forecast, at_ufls_price
 from fcuc_bench.schedule import read_schedule
@@ -35,9 +38,13 @@ _SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".sol"
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`real` is the day that the schedule is scored against. `work` is a task, or its result if known."""
+    """`real` is the day that the schedule is scored against. `work` is a task, or its result if known.
+
+    Jobs of one `work_key` share their task, as a two-stage plan is shared by all seeds.
+    """
 
     key: str
+    work_key: str
     method: Method
     scenario: Scenario
     real: Scenario
@@ -46,6 +53,13 @@ class Job:
     work: Task | Solution | Failure
     track: str
     trips: bool
+    conditions: Conditions
+    # Of the system before its price is multiplied.
+    system_hash: str
+
+    @property
+    def margin_sigmas(self) -> float | None:
+        return self.work.settings.margin_sigmas if isinstance(self.work, Task) else None
 
     @property
     def planned_on(self) -> Scenario:
@@ -53,8 +67,9 @@ class Job:
         return as_forecast(self.scenario) if track_of(self.track).two_stage else self.real
 
 
-def seeds_of(track: str, seeds: Sequence[int] | None) -> list[int]:
-    return list(dict.fromkeys(map(as_seed, () if seeds is None else seeds))) or list(track_of(track).seeds)
+def seeds_of(track: str, seeds: Sequence[int] | None, wrong_dynamics: bool = False) -> list[int]:
+    usual = DRAWN_SEEDS if wrong_dynamics else track_of(track).seeds
+    return list(dict.fromkeys(map(as_seed, () if seeds is None else seeds))) or list(usual)
 
 
 def plan_jobs(
@@ -62,17 +77,17 @@ def plan_jobs(
     scenarios: Sequence[Scenario],
     seeds: Sequence[int],
     track: str,
-    settings: Settings,
+    conditions: Conditions,
     portable: bool,
     trips: bool | None = None,
 ) -> list[Job]:
     """With `portable`, a user's own modules travel inside each task. By default, each system decides on `trips`."""
     if trips and not track_of(track).hourly:
         raise InputError(f"Units trip only on the hourly track, where a method can answer. This is the {track} track.")
-    for method in methods:
-        if not (track_of(track).planners or method.is_policy):
-            raise InputError(f"'{method.name}' plans a whole day from known data, so it is not for the {track} track.")
-    return [job for method in methods for job in _jobs_of(method, scenarios, seeds, track, settings, portable, trips)]
+    for method in methods if track_of(track).hourly else ():
+        if isinstance(method.source, Path) or method.source in ORACLES:
+            raise InputError(f"'{method.name}' cannot plan again in each hour, so it is not for the {track} track.")
+    return [job for method in methods for job in _jobs_of(method, scenarios, seeds, track, conditions, portable, trips)]
 
 
 def _jobs_of(
@@ -80,70 +95,83 @@ def _jobs_of(
     scenarios: Sequence[Scenario],
     seeds: Sequence[int],
     name: str,
-    settings: Settings,
+    conditions: Conditions,
     portable: bool,
     trips: bool | None,
 ) -> Iterator[Job]:
     track, source, stamp = track_of(name), method.source, code_stamp()
-    unused: dict[str, Any] = {
-        option: None for option in ("drop_hz", "margin_sigmas") if not method.takes(option, track.hourly)
-    }
-    settings = dataclasses.replace(settings, **unused)
-    by_system = dict.fromkeys((scenario.system for scenario in scenarios), settings)
-    if isinstance(source, str | RuleMethod):
-        by_system = {
-            system: prepared(source, system, _on_track(method, system, name, settings)) for system in by_system
-        }
+    systems = dict.fromkeys(scenario.system for scenario in scenarios)
+    by_system = {system: _settings_of(method, system, name, conditions.settings) for system in systems}
     if isinstance(source, Path):
         folders = _price_folders(source, track.price_factors, scenarios)
     payload = pack_method(method.name, source, method.project, portable) if callable(source) else str(source)
     identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.identity
     identities = {system: fingerprint(own) for system, own in by_system.items()}
+    # Where the seed decides something hidden, the method does not get it.
+    blind = track.forecast_error or conditions.dynamics_error or conditions.sweep == "dynamics_error"
+    board = [conditions.dynamics_error, conditions.sweep, conditions.label]
     for day, factor in product(scenarios, track.price_factors):
         scenario = at_ufls_price(day, factor * day.system.ufls_eur_per_mw)
         tripping = track.hourly and (day.system.hourly_trips if trips is None else trips)
-        inputs = [
-            stamp,
-            name,
-            identity,
-            identities[day.system],
-            method.name,
-            day.name,
-            scenario.content_hash,
-            factor,
-            tripping,
-        ]
+        inputs = [stamp, name, identity, identities[day.system], method.name, method.training_seed]
+        inputs += [day.name, scenario.content_hash, factor, tripping]
         work: Task | Solution | Failure
         if isinstance(source, Path):
-            work, content = _read_submission(folders[factor], scenario)
+            work, content = read_submission(folders[factor], scenario)
             inputs.append(content)
         else:
-            work = Task(
-                scenario,
-                payload,
-                dataclasses.replace(by_system[day.system], seed=blind_seed(day)),
-                name,
-                trips=tripping,
-            )
+            settings = dataclasses.replace(by_system[day.system], seed=blind_seed(day))
+            work = Task(scenario, payload, settings, name, trips=tripping)
         for seed in seeds:
-            # On the two-stage track all seeds share one task, and so one plan.
             if isinstance(work, Task) and track.hourly:
                 work = dataclasses.replace(work, real_seed=seed)
-            elif isinstance(work, Task) and not track.forecast_error:
+            elif isinstance(work, Task) and not blind:
                 work = dataclasses.replace(work, settings=dataclasses.replace(work.settings, seed=seed))
-            real = scenario.realise(seed, tripping) if track.forecast_error else scenario
-            yield Job(digest([*inputs, seed]), method, scenario, real, seed, factor, work, name, tripping)
+            yield Job(
+                key=digest([*inputs, *board, seed]),
+                work_key=digest([*inputs, None if blind and not track.hourly else seed]),
+                method=method,
+                scenario=scenario,
+                real=scenario.realise(seed, tripping) if track.forecast_error else scenario,
+                seed=seed,
+                price_factor=factor,
+                work=work,
+                track=name,
+                trips=tripping,
+                conditions=conditions,
+                system_hash=day.system.content_hash,
+            )
 
 
-def takers_on(track: str, option: str) -> list[str]:
-    return [name for name in METHODS if Method(name, name).takes(option, track_of(track).hourly)]
+def check_options(methods: Sequence[Method], track: str, settings: Settings, tune_margin: bool) -> None:
+    """An option must not pass a method by in silence. Those of ours that need no margin show none on the board."""
+    uncertain, has_margin = track_of(track).forecast_error, tune_margin or settings.margin_sigmas is not None
+    if tune_margin and settings.margin_sigmas is not None:
+        raise InputError("A margin is either given or tuned. Leave one of the two out.")
+    if tune_margin and not uncertain:
+        raise InputError(f"A margin is tuned against forecast error, and the {track} track has none.")
+    for method in (own for own in methods if has_margin and not isinstance(own.source, str)):
+        if not method.takes("margin_sigmas", forecast_error=True):
+            raise InputError(f"'{method.name}' cannot take a margin: {method.why_no_margin}.")
+    for option, given in (("drop_hz", settings.drop_hz is not None), ("margin_sigmas", has_margin)):
+        if given and not any(method.takes(option, uncertain) for method in methods):
+            users = [name for name in METHODS if Method(name, name).takes(option, uncertain)]
+            raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.")
 
 
-def _on_track(method: Method, system: System, track: str, settings: Settings) -> Settings:
-    """Under forecast error, a method that is given no margin gets its tuned one."""
-    if not track_of(track).forecast_error or not method.takes("margin_sigmas", track_of(track).hourly):
-        return settings
-    return dataclasses.replace(settings, margin_sigmas=margin_sigmas(settings, system, track, method.name))
+def _settings_of(method: Method, system: System, track: str, settings: Settings) -> Settings:
+    """Under forecast error, a method that is given no margin gets its tuned one, or else its own."""
+    uncertain, ours = track_of(track).forecast_error, isinstance(method.source, str | RuleMethod)
+    changes: dict[str, Any] = {key: None for key in ("drop_hz", "margin_sigmas") if not method.takes(key, uncertain)}
+    if "margin_sigmas" not in changes and settings.margin_sigmas is None:
+        if not ours:
+            changes["margin_sigmas"] = method.own_margin_sigmas(MARGIN_SIGMAS * uncertain)
+        elif uncertain:
+            changes["margin_sigmas"] = margin_sigmas(
+                settings, system, track, method.source if isinstance(method.source, str) else ""
+            )
+    settings = dataclasses.replace(settings, **changes)
+    return prepared(method.source, system, settings) if isinstance(method.source, str | RuleMethod) else settings
 
 
 def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Scenario]) -> dict[int, Path]:
@@ -171,7 +199,7 @@ def _schedule_files(folder: Path, scenario: Scenario) -> list[Path]:
     return [path for stem in stems for end in _SUFFIXES if (path := folder / f"{stem}{end}").is_file()]
 
 
-def _read_submission(folder: Path, scenario: Scenario) -> tuple[Solution | Failure, str]:
+def read_submission(folder: Path, scenario: Scenario) -> tuple[Solution | Failure, str]:
     """The schedule, or why there is none, and what stands for it in the job's key."""
     if not (paths := _schedule_files(folder, scenario)):
         return Failure(

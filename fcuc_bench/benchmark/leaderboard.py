@@ -1,5 +1,6 @@
-"""Rank methods by their gap to the oracle, within one track, one system and one shedding rule."""
+"""Rank methods by their gap to the oracle, among results that may be compared."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,62 +8,106 @@ import pandas as pd
 
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
 from fcuc_bench.baselines.solution import UNITS_ALONE
+from fcuc_bench.benchmark.rows import UNSTATED
+from fcuc_bench.benchmark.statistics import Estimate, judge, tie_letters, week_of
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.hashing import digest
 
-RESAMPLES = 5000
-BOARD_COLUMNS = "track", "system", "servable", "shedding"
+# Results that differ in any of these are never ranked together.
+BOARD_COLUMNS = "track", "system", "servable", "shedding", "sweep", "value", "dynamics_error", "rules_version"
 _NOTHING_EUR = 0.005
-_IF_ABSENT = {"shedding": "optimal", "message": ""}
 
 
 def rank(results: pd.DataFrame) -> pd.DataFrame:
-    """A row for each track, system, shedding rule and method. Costs, MW and time are means a day; counts are totals.
+    """A row for each board and method. Costs, MW and time are means a day; counts are totals."""
+    return pd.concat([_rank_board(rows) for rows in by_board(results)], ignore_index=True)
+
+
+def by_board(results: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Each board's results, with the `reference_eur` and the `weight` of each, and the `week` that it is like.
 
     Days that have no valid schedule at all are ranked apart, as their penalties would drown all other days.
-    Generated islands of like size are ranked together. Their costs then count per MW of peak demand, and whole islands
-    are resampled in the place of days.
+    Generated islands of like size are ranked together. Their costs then count per MW of peak demand, and a whole
+    island stands in the place of a week.
     """
-    results = results.assign(**{key: usual for key, usual in _IF_ABSENT.items() if key not in results})
+    stated = {key: results[key].fillna(usual) if key in results else usual for key, usual in UNSTATED.items()}
+    results = results.assign(**stated)
     family = results["system"].map(family_of)
     alone = family == results["system"]
-    weight, draw = (1 / results["peak_demand_mw"]).mask(alone, 1.0), results["system"].mask(alone, results["scenario"])
-    results = results.assign(system=family, weight=weight, draw=draw)
-    results = results.assign(servable=servable(results)).sort_values("servable", ascending=False, kind="stable")
-    groups = results.groupby(list(BOARD_COLUMNS), sort=False)
-    return pd.concat([_rank_group(group) for _, group in groups], ignore_index=True)
+    results = results.assign(
+        system=family.mask(alone, _variant_names(results)),
+        weight=(1 / results["peak_demand_mw"]).mask(alone, 1.0),
+        week=results["system"].mask(alone, results["scenario"].map(week_of)),
+    )
+    results = results.assign(servable=_servable(results)).sort_values("servable", ascending=False, kind="stable")
+    for _, rows in results.groupby(list(BOARD_COLUMNS), sort=False):
+        # A day with no oracle score is measured against the best that any method did on it.
+        best_eur = rows.groupby(["scenario", "seed", "price_factor"])["total_cost_eur"].transform("min")
+        weeks = rows["week"].nunique()
+        yield rows.assign(
+            reference_eur=rows["oracle_eur"].fillna(best_eur),
+            weeks=weeks,
+            week=rows["week" if weeks > 1 else "scenario"],
+        )
 
 
-def servable(results: pd.DataFrame) -> "pd.Series[bool]":
+def _variant_names(results: pd.DataFrame) -> "pd.Series[str]":
+    """Unlike systems of one name are told apart by their hashes."""
+    keys = [results[key] for key in BOARD_COLUMNS if key != "servable"]
+    unlike = results["system_hash"].groupby(keys).transform("nunique") > 1
+    return results["system"].mask(unlike, results["system"] + " #" + results["system_hash"].astype(str).str[:6])
+
+
+def _servable(results: pd.DataFrame) -> "pd.Series[bool]":
     """For each row, whether its real day has a valid schedule, for all that the oracle knows."""
     infeasible = results["oracle_status"] == "infeasible"
     # Where the future is hidden, each seed is another real day.
     hidden = results["track"].map(lambda name: track_of(name).forecast_error)
-    day = [results["track"], results["shedding"], results["scenario"], results["seed"] * hidden]
+    day = [*(results[key] for key in (*BOARD_COLUMNS, "scenario") if key != "servable"), results["seed"] * hidden]
     return ~infeasible.groupby(day).transform("any")
 
 
-def _rank_group(results: pd.DataFrame) -> pd.DataFrame:
-    # A day with no oracle score is measured against the best that any method did on it.
-    best_eur = results.groupby(["scenario", "seed", "price_factor"])["total_cost_eur"].transform("min")
-    results = results.assign(reference_eur=results["oracle_eur"].fillna(best_eur))
-    days = results["draw"].nunique()
-    # Every method and price gets the same resampled days, each with all its seeds and with its own oracle score.
-    picks = np.vstack([np.ones(days), np.random.default_rng(0).multinomial(days, np.full(days, 1 / days), RESAMPLES)])
-    entries = [_entry(rows, picks) for _, rows in results.groupby("method", sort=False)]
-    return pd.DataFrame(entries).sort_values(["gap_pct", "total_cost_eur"], kind="stable")
+def _rank_board(results: pd.DataFrame) -> pd.DataFrame:
+    methods = [rows for _, rows in results.groupby("method", sort=False)]
+    estimates = [estimate_of(rows) for rows in methods]
+    board = pd.DataFrame(list(map(_entry, methods, estimates))).sort_values(
+        ["gap_pct", "total_cost_eur"], kind="stable"
+    )
+    return board.assign(ties=tie_letters([estimates[k] for k in board.index]), benchmark_version=_version(results))
 
 
-def _gaps_pct(rows: pd.DataFrame, cost: str, reference: str, picks: Floats) -> dict[Any, Floats]:
-    """For each price, the gap on each row of `picks`. It is a ratio of sums, since a windy day can cost nothing.
+def _version(results: pd.DataFrame) -> str:
+    """The version of the rules, and a hash of all else that decides a score or a gap."""
+    keys = ["scenario_hash", "seed", "price_factor", "trips", "oracle_eur"]
+    episodes = results[keys].astype({"oracle_eur": float}).round(2).fillna(-1).drop_duplicates()
+    first = results.iloc[0]
+    content = [first["track"], float(first["dynamics_error"]), sorted(map(str, episodes.to_numpy().tolist()))]
+    return f"{first['rules_version']:g}-{digest(content)[:6]}"
 
-    Where all the days picked cost nothing, any cost is infinitely more.
+
+def estimate_of(rows: pd.DataFrame) -> Estimate:
+    """Of one method's results on one board."""
+
+    def gaps_pct(own: pd.DataFrame) -> Floats:
+        return np.asarray(np.mean(list(_gaps_pct(own, "total_cost_eur", "reference_eur").values()), axis=0))
+
+    by_seed_pct = [gaps_pct(own)[0] for _, own in rows.groupby("training_seed")]
+    whole_pct, *without_pct = gaps_pct(rows)
+    return Estimate(float(whole_pct), np.array(without_pct), np.array(by_seed_pct))
+
+
+def _gaps_pct(rows: pd.DataFrame, cost: str, reference: str) -> dict[Any, Floats]:
+    """For each price: the gap over all weeks, and then without each. It is a ratio of sums, as a day can cost nothing.
+
+    Where all the days cost nothing, any cost is infinitely more.
     """
     gaps = {}
     for factor, priced in rows.groupby("price_factor"):
         weighted = priced[[cost, reference]].mul(priced["weight"], axis=0)
-        cost_eur, reference_eur = (picks @ weighted.groupby(priced["draw"]).mean().to_numpy()).T
+        by_week = weighted.groupby([priced["week"], priced["scenario"]]).mean().groupby(level=0).sum().to_numpy()
+        cost_eur, reference_eur = np.vstack([by_week.sum(axis=0), by_week.sum(axis=0) - by_week]).T
         ratio = (cost_eur - reference_eur) / reference_eur.clip(_NOTHING_EUR)
         gaps[factor] = np.where(
             reference_eur > _NOTHING_EUR, 100 * ratio, np.where(cost_eur > _NOTHING_EUR, np.inf, 0.0)
@@ -70,27 +115,36 @@ def _gaps_pct(rows: pd.DataFrame, cost: str, reference: str, picks: Floats) -> d
     return gaps
 
 
-def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
-    by_price = _gaps_pct(rows, "total_cost_eur", "reference_eur", picks)
-    gap_pct = np.mean(list(by_price.values()), axis=0)
-    with np.errstate(invalid="ignore"):
-        low_pct, high_pct = np.percentile(gap_pct[1:], [2.5, 97.5])
-    rows = rows.assign(bound_eur=rows["oracle_bound_eur"].where(rows["oracle_eur"].notna(), rows["reference_eur"]))
-    own_gap_pct = np.mean(list(_gaps_pct(rows, "reference_eur", "bound_eur", picks[:1]).values()))
+def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
+    by_price, verdict = _gaps_pct(rows, "total_cost_eur", "reference_eur"), judge(estimate)
+    rows = rows.assign(floor_eur=rows["oracle_bound_eur"].where(rows["oracle_eur"].notna(), rows["reference_eur"]))
+    own_gap_pct = np.mean([gaps[0] for gaps in _gaps_pct(rows, "reference_eur", "floor_eur").values()])
+    # Older runs lack some columns, and so may a table of the user's own.
+    known = rows.reindex(
+        columns=[
+            "blackouts",
+            "hours_without_inertia",
+            "unplanned_starts",
+            "margin_sigmas",
+            "objective_eur",
+            "bound_eur",
+        ]
+    ).astype(float)
 
     def days_with(condition: "pd.Series[bool]") -> int:
         return rows.loc[condition, "scenario"].nunique()
 
     def total(column: str) -> Any:
-        """Older runs lack some counts."""
-        return rows[column].sum(skipna=False) if column in rows else np.nan
+        count = known[column].sum(skipna=False)
+        return count if np.isnan(count) else int(count)
 
-    ahead = rows["total_cost_eur"] < rows["oracle_eur"] * (1 - OPTIMAL_GAP) - 0.01
+    ahead = (rows["total_cost_eur"] < rows["oracle_eur"] * (1 - OPTIMAL_GAP) - 0.01) & (rows["dynamics_error"] == 0)
+    left = (known["objective_eur"] - known["bound_eur"]) / known["objective_eur"].abs().clip(_NOTHING_EUR)
     return {
         **{column: rows[column].iloc[0] for column in ("track", "system", "servable", "method", "chooses")},
-        "gap_pct": _finite(gap_pct[0]),
-        "gap_low_pct": _finite(low_pct),
-        "gap_high_pct": _finite(high_pct),
+        "gap_pct": verdict.value_pct,
+        "gap_low_pct": verdict.low_pct,
+        "gap_high_pct": verdict.high_pct,
         **{column: rows[column].mean() for column in ("total_cost_eur", "operation_cost_eur", "simulated_ufls_mw")},
         "avoidable_ufls_mw": (rows["simulated_ufls_mw"] - rows["unavoidable_ufls_mw"]).clip(lower=0).mean(),
         "relay_shed_mw": rows["relay_shed_mw"].mean(),
@@ -116,6 +170,13 @@ def _entry(rows: pd.DataFrame, picks: Floats) -> dict[str, Any]:
         "hours_without_inertia": total("hours_without_inertia"),
         "ignores_events": bool(rows["message"].astype(str).str.contains(UNITS_ALONE, regex=False).any()),
         "days_ahead_of_oracle": days_with(ahead & (rows["violations"] == 0)),
+        **{column: rows[column].iloc[0] for column in ("sweep", "value", "dynamics_error", "rules_version")},
+        "margin_sigmas": known["margin_sigmas"].mean(),
+        "unplanned_starts": total("unplanned_starts"),
+        "mip_gap_pct": 100 * left.clip(lower=0).max(),
+        "weeks": int(rows["weeks"].iloc[0]),
+        "seed_list": " ".join(map(str, rows["seed"].unique())),
+        "training_seeds": len(estimate.by_seed_pct),
     }
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
-Specs = Spec | Iterable[Spec] | Mapping[str, Spec]
+Specs = Spec | Iterable[Spec] | Mapping[str, Spec | list[Spec] | tuple[Spec, ...]]
 OWN_CODE = "Name your own as module:function or file.py:function."
 
 
@@ -28,22 +29,46 @@ OWN_CODE = "Name your own as module:function or file.py:function."
 class Method:
     """`source` is a built-in method's name, a folder, a Policy, a RuleMethod, or a function from scenario to schedule.
 
-    `project` has the modules beside its file, if it was named by one.
+    `project` has the modules beside its file, if it was named by one. The training seeds of one agent share a name.
     """
 
     name: str
     source: str | Path | Callable[..., Any]
     project: Project = field(default_factory=Project)
+    training_seed: int = 0
 
     @property
     def is_policy(self) -> bool:
         return METHODS[self.source].policy if isinstance(self.source, str) else isinstance(self.source, Policy)
 
-    def takes(self, option: str, hourly: bool) -> bool:
-        """A policy keeps a margin only where it meets forecast error itself, which is hour by hour."""
-        if not isinstance(self.source, str | RuleMethod):
+    def takes(self, option: str, forecast_error: bool) -> bool:
+        """A policy keeps a margin only under forecast error."""
+        if option == "margin_sigmas" and self.is_policy and not forecast_error:
             return False
-        return option in entry_of(self.source).takes and (option != "margin_sigmas" or self.is_policy == hourly)
+        if isinstance(self.source, str | RuleMethod):
+            return option in entry_of(self.source).takes
+        if option != "margin_sigmas" or isinstance(self.source, Path):
+            return False
+        if isinstance(self.source, Policy):
+            return self.source.keeps_margin
+        return option in inspect.signature(self.source).parameters
+
+    @property
+    def why_no_margin(self) -> str:
+        if isinstance(self.source, Path):
+            return "a folder's schedules are already made"
+        masks = ', or play it with a mask: fb.policy(act, "fleet") or "secure"' * self.is_policy
+        return f"it has no parameter margin_sigmas. Give it one{masks}"
+
+    def own_margin_sigmas(self, if_required: float) -> float | None:
+        """What a user's planner or policy keeps unless it is given a margin, if that is known."""
+        if isinstance(self.source, Policy):
+            return self.source.margin_sigmas
+        assert callable(self.source)
+        default = inspect.signature(self.source).parameters["margin_sigmas"].default
+        if default is inspect.Parameter.empty:
+            return if_required
+        return float(default) if isinstance(default, Real) else None
 
     @property
     def chooses(self) -> str:
@@ -57,28 +82,32 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
 
     Args:
         act: Called once an hour with the raw observation. It may also take any of the keywords `system`, `mask` (the
-            environment's `action_masks()`), `look_ahead` (its method of that name), `rng`, `forecast_error` and
-            `add_note`. Call the last with a sentence, say when you fall back on something weaker, and the result's
-            `message` has it with a count of its hours.
+            environment's `action_masks()`), `look_ahead` (its method of that name), `rng`, `forecast_error`,
+            `margin_sigmas` and `add_note`. Call the last with a sentence, say when you fall back on something weaker,
+            and the result's `message` has it with a count of its hours.
         actions: `fleet` for Fleet-v0, `commit` for Commit-v0, `secure` for `SecureCommitments`, or `dispatch` for
             Dispatch-v0.
-        margin_sigmas: The margin of a `fleet` or `secure` mask under forecast error, in standard deviations.
+        margin_sigmas: Its margin under forecast error, in standard deviations: for a `fleet` or `secure` mask, and
+            for the keyword. A margin that `bench` is given, or tunes, takes its place.
     """
     return Policy(act, actions, margin_sigmas)
 
 
 def resolve_methods(specs: Specs) -> list[Method]:
+    """A name has several training seeds if a mapping gives it a list, or if it is given to several agents by NAME=."""
     if isinstance(specs, Mapping):
-        methods = [replace(_resolve(spec), name=str(name)) for name, spec in specs.items()]
+        seeds = {name: own if isinstance(own, list | tuple) else [own] for name, own in specs.items()}
+        found = [(replace(_resolve(spec), name=str(name)), True) for name, own in seeds.items() for spec in own]
     else:
         single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)
-        methods = [_resolve(spec) for spec in ([specs] if single else specs)]  # type: ignore[union-attr, arg-type]
-    methods = [replace(method, name=printable(method.name)) for method in methods]
-    names = [method.name for method in methods]
-    if not names:
+        listed: list[Any] = [specs] if single else list(specs)  # type: ignore[arg-type]
+        found = [(own := _resolve(spec), own.is_policy and str(spec).startswith(f"{own.name}=")) for spec in listed]
+    if not found:
         raise InputError("No method was given.")
-    for method in methods:
-        if names.count(method.name) > 1:
+    names, methods = [method.name for method, _ in found], []
+    for k, (method, may_share) in enumerate(found):
+        methods.append(replace(method, name=printable(method.name), training_seed=names[:k].count(method.name)))
+        if names.count(method.name) > 1 and not may_share:
             how = "fb.formulation(rule, name)" if isinstance(method.source, RuleMethod) else "NAME=module:function"
             raise InputError(f"Two methods are named '{method.name}'. Rename one, as in {how}.")
         if method.name in METHODS and method.source != method.name:

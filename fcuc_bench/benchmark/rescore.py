@@ -18,11 +18,12 @@ def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
     folder, differences = RunFolder(path), []
     rows = folder.rows()
     for done, row in enumerate(rows, 1):
-        again = score_fields(*folder.day_of(row))
+        again = score_fields(*folder.day_of(row), row.get("dynamics_error", 0.0), row["seed"])
         for column in (column for column in (*SCORE_COLUMNS, "highest_frequency_hz", "blackouts") if column in row):
             if not math.isclose(again[column] or 0, row[column] or 0, abs_tol=_TOLERANCE):
                 place = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
                 place += f", {row['price_factor']}x" if row.get("price_factor", 1) != 1 else ""
+                place += f", {row['sweep']} = {row['value']}" if row.get("sweep") else ""
                 why = CORRECTED * (column in _UNPROTECTED and "blackouts" not in row)
                 differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}{why}")
         progress("Scoring", done, len(rows))

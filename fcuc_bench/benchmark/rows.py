@@ -48,13 +48,38 @@ COLUMNS = (
     "blackouts",
     "shedding",
     "hours_without_inertia",
+    "margin_sigmas",
+    "unplanned_starts",
+    "dynamics_error",
+    "sweep",
+    "value",
+    "training_seed",
+    "system_hash",
+    "rules_version",
 )
+# It goes up whenever the same schedule or plan can get another score. In version 1, two-stage plans had no recourse.
+RULES_VERSION = 2
+# What a row means if it lacks a column, as those of earlier releases do.
+UNSTATED: Row = {
+    "price_factor": 1,
+    "oracle_refuted": False,
+    "trips": False,
+    "shedding": "optimal",
+    "message": "",
+    "dynamics_error": 0.0,
+    "sweep": "",
+    "value": "",
+    "training_seed": 0,
+    "system_hash": "",
+    "scenario_hash": "",
+    "rules_version": 1,
+}
 
 
-def score_fields(real: Scenario, schedule_mw: Floats | None) -> Row:
+def score_fields(real: Scenario, schedule_mw: Floats | None, dynamics_error: float, seed: int) -> Row:
     """A day with no schedule is scored with every unit off, and each of its hours counts as a violation."""
     off_mw = np.zeros((real.hours, len(real.system.units)))
-    result = score(real, off_mw if schedule_mw is None else schedule_mw)
+    result = score(real, off_mw if schedule_mw is None else schedule_mw, dynamics_error=dynamics_error, seed=seed)
     fields = result.to_dict() | {"violations": len(result.violations)}
     del fields["levels_mwh"], fields["next_state"]
     if schedule_mw is None:

@@ -18,7 +18,7 @@ import pandas as pd
 import fcuc_bench
 from fcuc_bench.baselines.oracles.bounds import REFUTED
 from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
-from fcuc_bench.baselines.policies.two_stage import clipping_of, play_plan
+from fcuc_bench.baselines.policies.two_stage import clipping_of, play_plan, unplanned_starts
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
@@ -27,19 +27,24 @@ from fcuc_bench.benchmark.evidence import Examiner
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
 from fcuc_bench.benchmark.failures import LOG, causes_of_failure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of, takers_on
+from fcuc_bench.benchmark.jobs import Job, check_options, plan_jobs, seeds_of
 from fcuc_bench.benchmark.leaderboard import rank
+from fcuc_bench.benchmark.margin_tuning import Entry, with_tuned_margins
 from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
-from fcuc_bench.benchmark.rows import Row, score_fields, solve_fields
+from fcuc_bench.benchmark.rows import RULES_VERSION, Row, score_fields, solve_fields
+from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.work import Execute, References, find_references, own_reference, results_of
 from fcuc_bench.errors import InputError, counted
+from fcuc_bench.kernels.dynamics import as_dynamics_error
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring import as_schedule
+from fcuc_bench.scoring import as_schedule, dynamics_of, keep_ledger
 from fcuc_bench.shedding import RULES
+from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.files import check_writable
 from fcuc_bench.support.processes import search_path
 from fcuc_bench.support.progress import Progress, silent
 
@@ -76,9 +81,12 @@ def bench(
     ufls_cost: float | None = None,
     drop_hz: float | None = None,
     margin_sigmas: float | None = None,
+    tune_margin: bool = False,
     trips: bool | None = None,
     shedding: str | None = None,
     system: SystemLike | None = None,
+    dynamics_error: float = 0.0,
+    sweep: Sweep | None = None,
     time_limit: float | None = None,
     backend: str = "highs",
     reference: bool = True,
@@ -94,20 +102,24 @@ def bench(
     Args:
         methods: A list, or a dictionary by name. Each is a built-in method's name, a function from scenario to
             schedule, a `policy`, a folder of schedules, or a `weights.npz`. By default, the track's usual ones.
+            A list under one name has an agent's training seeds, which form one row.
         suite: A suite's name, or a list of scenarios.
         split: `train`, `validation`, `test` or `all`. By default `test` for a built-in suite, and all days of another.
         out: The folder that keeps the run.
         track: `day-ahead`, `trade-off`, `hourly` or `two-stage`.
-        seeds: Each day is run with each of these. By default 0; under forecast error 0, 1 and 2.
+        seeds: Each day is run with each of these. By default 0; under forecast error or wrong dynamics 0, 1 and 2.
         jobs: How many worker processes, of one thread each.
         scheduler: The address of a Dask cluster to run on instead.
         ufls_cost: The price of UFLS that built-in methods plan with, in EUR per MW.
         drop_hz: How far frequency may fall, for the methods that limit that.
-        margin_sigmas: In the place of the built-in methods' tuned margins for forecast error.
+        margin_sigmas: Every method's margin for forecast error. A planner of yours gets it by that keyword.
+        tune_margin: Whether to tune each method's margin on the suite's validation days, as ours are tuned.
         trips: Whether units fail, on the hourly track. By default the system's `hourly_trips` decides.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
             With `both`, each day is run under each rule, and each rule has its own ranking.
         system: A variant of the island to play the days on: a `System`, its name or its file.
+        dynamics_error: In the events, each unit's inertia and gain and each relay block is off by up to this share.
+        sweep: One key and its values, for a board each: `"damping_pu=0,1,2"`, or `{"Battery.power_mw": [2, 4]}`.
         time_limit: Seconds for each solve; 60 by default.
         backend: The built-in methods' solver: `highs`, `scip` or `cp-sat`.
         reference: Whether to solve the oracle on days that have no stored score.
@@ -123,23 +135,26 @@ def bench(
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
     settings = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz, margin_sigmas=margin_sigmas)
+    boards = swept(Conditions(settings, as_dynamics_error(dynamics_error)), sweep)
     days = chosen_scenarios(suite, split)
     scenarios = [day for rule in (RULES if shedding == "both" else [shedding]) for day in load_days(days, rule, system)]
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
-    for option in ("drop_hz", "margin_sigmas"):
-        users = takers_on(track, option)
-        if getattr(settings, option) is not None and not any(method.takes(option, rules.hourly) for method in chosen):
-            own = " A policy of yours takes it as fb.policy(act, actions, margin_sigmas)." * (option == "margin_sigmas")
-            raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.{own}")
-    seeds = seeds_of(track, seeds)
-    planned = plan_jobs(chosen, scenarios, seeds, track, settings, portable=scheduler is not None, trips=trips)
-    folder = RunFolder(Path(out))
-    about = {"track": track, "seeds": seeds, "methods": [method.name for method in chosen]}
-    about |= _provenance(settings, scenarios)
+    check_options(chosen, track, boards[0].settings, tune_margin)
+    seeds = seeds_of(track, seeds, any(own.dynamics_error for own in boards))
 
     def execute(tasks: Sequence[Task]) -> Results:
         return run_on_cluster(tasks, scheduler) if scheduler else run_locally(tasks, jobs)
 
+    folder, portable = RunFolder(Path(out)), scheduler is not None
+    entries = [Entry(method, scenarios, conditions) for conditions in boards for method in chosen]
+    planned = _planned(entries, seeds, track, portable, trips)
+    if tune_margin:
+        check_writable(folder.path)
+        planned = _planned(
+            with_tuned_margins(entries, track, trips, portable, execute, progress), seeds, track, portable, trips
+        )
+    about = {"track": track, "seeds": seeds, "methods": list(dict.fromkeys(method.name for method in chosen))}
+    about |= _provenance(settings, planned)
     with folder.held():
         rows, redone = ({}, ()) if fresh else _finished_rows(folder, planned, trust)
         displaced = folder.begin(about, [job.key for job in planned], rows, [job.scenario for job in planned])
@@ -163,6 +178,14 @@ def bench(
     return Run(folder.path, table, leaderboard, reused, displaced, redone)
 
 
+def _planned(entries: Sequence[Entry], seeds: list[int], track: str, portable: bool, trips: bool | None) -> list[Job]:
+    return [
+        job
+        for method, days, conditions in entries
+        for job in plan_jobs([method], conditions.days(days), seeds, track, conditions, portable, trips)
+    ]
+
+
 def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
     if isinstance(suite, str):
         return load_suite(suite, split or ("test" if is_built_in(suite) else "all"))
@@ -172,7 +195,7 @@ def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -
     return scenarios
 
 
-def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, Any]:
+def _provenance(settings: Settings, jobs: Sequence[Job]) -> dict[str, Any]:
     versions = {name: version(name) for name in ("numpy", "scipy", "numba", "ortools", "gymnasium")}
     return {
         "settings": {
@@ -184,17 +207,18 @@ def _provenance(settings: Settings, scenarios: Sequence[Scenario]) -> dict[str, 
         },
         "versions": {"fcuc-bench": fcuc_bench.__version__, "python": platform.python_version(), **versions},
         "code_hash": package_fingerprint(),
-        "scenario_hashes": {_labelled(scenario): scenario.content_hash for scenario in scenarios},
+        "scenario_hashes": {_labelled(job): job.scenario.content_hash for job in jobs if job.price_factor == 1},
     }
 
 
-def _labelled(scenario: Scenario) -> str:
-    return scenario.name + tracks.RULE_TITLES[scenario.system.shedding]
+def _labelled(job: Job) -> str:
+    value = f", {job.conditions.sweep} = {job.conditions.label}" * bool(job.conditions.sweep)
+    return job.scenario.name + tracks.RULE_TITLES[job.scenario.system.shedding] + value
 
 
 def _finished_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple[dict[str, Row], tuple[str, ...]]:
     """The stored rows that still hold, and a line for each method and reason why others do not."""
-    methods = {job.method.name: job.method for job in jobs}
+    methods = {(job.method.name, job.method.training_seed): job.method for job in jobs}
     examiners = {name: Examiner([*own.project.folders, *search_path()], trust) for name, own in methods.items()}
     rows: dict[str, Row] = {}
     objections: Counter[tuple[str, str]] = Counter()
@@ -202,7 +226,7 @@ def _finished_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple
         row = folder.finished_row(job.key)
         if row is None or (row["status"] in _RETRIED and job.method.source not in ORACLES):
             continue
-        if objection := examiners[job.method.name].objection(row.get("evidence") or {}):
+        if objection := examiners[job.method.name, job.method.training_seed].objection(row.get("evidence") or {}):
             objections[job.method.name, objection] += 1
         else:
             rows[job.key] = row
@@ -237,7 +261,16 @@ def _run_the_rest(
 def _add_references(
     folder: RunFolder, jobs: Sequence[Job], rows: dict[str, Row], references: References, refuted: Mapping[str, str]
 ) -> None:
-    changes = {}
+    changes, drawn_eur = {}, dict[tuple[str, float, int], float]()
+
+    def under_draw_eur(job: Job, schedule_mw: Floats) -> float:
+        """The reference was planned for the dynamics on file, and meets the same draw as the methods."""
+        if (draw := (job.real.content_hash, job.conditions.dynamics_error, job.seed)) not in drawn_eur:
+            drawn_eur[draw] = keep_ledger(
+                job.real, as_schedule(job.real, schedule_mw), dynamics_of(job.real, *draw[1:])
+            ).total_eur
+        return drawn_eur[draw]
+
     for job in jobs:
         oracle = references.get(key := reference_key(job.real, "oracle"))
         fields = {
@@ -246,6 +279,8 @@ def _add_references(
             "oracle_bound_eur": getattr(oracle, "bound_eur", None),
             "oracle_refuted": key in refuted,
         }
+        if job.conditions.dynamics_error and (schedule_mw := getattr(oracle, "schedule", None)) is not None:
+            fields |= {"oracle_eur": under_draw_eur(job, schedule_mw), "oracle_bound_eur": None}
         if not fields.items() <= rows[job.key].items():
             changes[job.key] = fields
     if changes:
@@ -257,9 +292,11 @@ def _add_references(
 
 def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
     schedule, track = getattr(result, "schedule", None), tracks.track_of(job.track)
+    starts = 0 if track.two_stage else None
     if isinstance(result, Solution) and schedule is not None and track.two_stage:
         result = dataclasses.replace(result, message=f"{clipping_of(job.scenario, schedule)} {result.message}".strip())
-        schedule = play_plan(job.scenario, schedule, job.seed)
+        plan, schedule = schedule, play_plan(job.scenario, schedule, job.seed)
+        starts = unplanned_starts(job.scenario, plan, schedule)
     schedule_mw = None if schedule is None else as_schedule(job.real, schedule).round(DECIMALS)
     row: Row = {"scenario": job.scenario.name, "method": job.method.name, "seed": job.seed, "track": job.track}
     row |= {"system": job.scenario.system.name, "chooses": job.method.chooses, "price_factor": job.price_factor}
@@ -268,8 +305,16 @@ def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
         "scenario_hash": job.scenario.content_hash,
         "trips": job.trips,
         "peak_demand_mw": job.scenario.system.scale_mw,
+        "margin_sigmas": job.margin_sigmas,
+        "unplanned_starts": starts,
+        "dynamics_error": job.conditions.dynamics_error,
+        "sweep": job.conditions.sweep,
+        "value": job.conditions.label,
+        "training_seed": job.method.training_seed,
+        "system_hash": job.system_hash,
+        "rules_version": RULES_VERSION,
     }
-    row |= score_fields(job.real, schedule_mw)
+    row |= score_fields(job.real, schedule_mw, job.conditions.dynamics_error, job.seed)
     # What the real day breaks is no slip of form.
     row |= solve_fields(result, row["violations"], row.pop("hint") * (not track.forecast_error))
     row["evidence"] = getattr(result, "evidence", None)
@@ -281,7 +326,7 @@ def _refuted(jobs: Sequence[Job], rows: Mapping[str, Row], references: Reference
     messages = {key: found.message for key, found in references.items() if REFUTED in found.message}
     for job in jobs:
         row, oracle = rows[job.key], references.get(key := reference_key(job.real, "oracle"))
-        if not isinstance(oracle, Solution) or row["violations"]:
+        if not isinstance(oracle, Solution) or row["violations"] or job.conditions.dynamics_error:
             continue
         bound_eur = math.inf if oracle.status == "infeasible" else oracle.bound_eur or 0.0
         if refutes(row["total_cost_eur"], bound_eur):

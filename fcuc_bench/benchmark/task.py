@@ -3,14 +3,17 @@
 import inspect
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from fcuc_bench.baselines.catalogue import entry_of
-from fcuc_bench.baselines.policies.playing import Policy, play
+from fcuc_bench.baselines.policies.expectation import expected_score_eur
+from fcuc_bench.baselines.policies.playing import Episode, Policy, play, play_forecast
+from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
+from fcuc_bench.baselines.policies.two_stage import mean_score_eur
 from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, Status
@@ -26,6 +29,8 @@ from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.clock import working_time_s
 
 _GRACE_S = 10.0
+# In tuning a margin, a plan is tried on so many drawn days, and no plan is worse than any.
+_TRIALS, _FAILED_EUR = 100, 1e15
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Task:
     """`method` is a built-in method's name, or a user's, pickled so that only the worker loads it.
 
     On the hourly track, `real_seed` and `trips` decide the real day. The method gets only the seed in `settings`.
+    With `expectation`, the result has only the expected score under forecast error, as its objective.
     """
 
     scenario: Scenario
@@ -41,6 +47,7 @@ class Task:
     track: str = DAY_AHEAD
     real_seed: int = 0
     trips: bool = False
+    expectation: bool = False
 
     @property
     def timeout_s(self) -> float:
@@ -76,37 +83,76 @@ class Played(Solution):
 
 
 def perform(task: Task) -> Solution:
-    seed, track = task.settings.seed, track_of(task.track)
-    scenario = as_forecast(task.scenario)
-    if not isinstance(task.method, str):
-        method, notes = unpack_method(task.method.payload), [task.method.note]
-    elif entry_of(task.method).policy and not track.two_stage:
-        method, notes = entry_of(task.method).module.policy(task.settings), []
-    else:
-        return run_method(scenario, task.method, task.settings, track.two_stage)
+    settings, track, scenario = task.settings, track_of(task.track), as_forecast(task.scenario)
+    method, notes = _method_of(task)
     # A method that draws from the global generators must not depend on what ran before it.
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    started, actions = working_time_s(), None
-    if isinstance(method, Policy):
-        episode = (
-            play(method, task.scenario, task.real_seed, True, task.trips)
-            if track.hourly
-            else play(method, scenario, seed)
-        )
-        result: Any = episode.schedule_mw
-        actions, notes = np.array(episode.actions, dtype=np.float64), [*notes, episode.note, clipping_note([scenario])]
-    elif isinstance(method, RuleMethod):
-        result = run_method(scenario, method, task.settings)
-        started = working_time_s() - result.solve_time_s
+    random.seed(settings.seed)
+    np.random.seed(settings.seed % 2**32)  # noqa: NPY002
+    if not isinstance(method, Policy):
+        result = _planned(method, scenario, settings, track.two_stage)
+        solution = result if isinstance(method, str) else _checked(result, scenario, notes)
     else:
-        result = _plan(method, scenario, seed)
-    time_s = working_time_s() - started
-    if isinstance(task.method, str) and not track.hourly:
-        result = solution_of(scenario, result)
-    elif result is None:
+        started = working_time_s()
+        episode = _episode(method, task)
+        notes += [episode.note, clipping_note([scenario])]
+        if task.expectation and track.hourly:
+            cost_eur = expected_score_eur(task.scenario, method, episode, task.real_seed, task.trips)
+            return Solution("feasible", objective_eur=cost_eur)
+        result = Solution("feasible", episode.schedule_mw)
+        if isinstance(task.method, str) and not track.hourly:
+            result = solution_of(scenario, episode.schedule_mw)
+        result = replace(result, solve_time_s=working_time_s() - started)
+        solution = replace(_checked(result, scenario, notes), actions=np.array(episode.actions, dtype=np.float64))
+    if task.expectation:
+        cost_eur = (
+            _FAILED_EUR if solution.schedule is None else mean_score_eur(task.scenario, solution.schedule, _TRIALS)
+        )
+        return Solution("feasible", objective_eur=cost_eur)
+    return solution
+
+
+def _method_of(task: Task) -> tuple[Any, list[str]]:
+    """A policy, or else what plans the whole day; and any note on how it travelled."""
+    settings, track = task.settings, track_of(task.track)
+    method, notes = (
+        (task.method, []) if isinstance(task.method, str) else (unpack_method(task.method.payload), [task.method.note])
+    )
+    if isinstance(method, str) and entry_of(method).policy and not track.two_stage:
+        method = entry_of(method).module.policy(settings)
+    elif isinstance(method, Policy) and settings.margin_sigmas is not None:
+        method = replace(method, margin_sigmas=settings.margin_sigmas)
+    if track.hourly and not isinstance(method, Policy):
+        return _replanning(method, for_one_hour(settings)), notes
+    return method, notes
+
+
+def _replanning(method: Any, settings: Settings) -> Policy:
+    def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats | None, str]:
+        return _planned(method, ahead, settings, False).schedule, ""
+
+    return replanning(plan)
+
+
+def _episode(policy: Policy, task: Task) -> Episode:
+    track, forecast = track_of(task.track), as_forecast(task.scenario)
+    if track.hourly:
+        return play(policy, task.scenario, task.real_seed, True, task.trips)
+    if track.two_stage and policy.keeps_margin:
+        return play_forecast(policy, forecast)
+    return play(policy, forecast, task.settings.seed)
+
+
+def _planned(method: Any, scenario: Scenario, settings: Settings, two_stage: bool) -> Solution:
+    if isinstance(method, str | RuleMethod):
+        return run_method(scenario, method, settings, two_stage)
+    started = working_time_s()
+    if (result := _call(method, scenario, settings)) is None:
         result = Solution("no-solution", message="The method returned None.")
     own = result if isinstance(result, Solution) else Solution("feasible", result)
+    return replace(own, solve_time_s=working_time_s() - started)
+
+
+def _checked(own: Solution, scenario: Scenario, notes: list[str]) -> Played:
     schedule_mw = None if own.schedule is None else as_schedule(scenario, own.schedule).round(DECIMALS)
     if not isinstance(own.status, str) or own.status not in get_args(Status):
         raise unknown_name("status of a Solution", own.status, get_args(Status))
@@ -114,12 +160,16 @@ def perform(task: Task) -> Solution:
     bound_eur = _figure(own, "bound_eur", notes)
     estimated_mw = _figure(own, "estimated_ufls_mw", notes)
     message = printable(" ".join(str(text) for text in (own.message, *notes) if text))
-    return Played(own.status, schedule_mw, objective_eur, bound_eur, estimated_mw, time_s, message, actions)
+    return Played(own.status, schedule_mw, objective_eur, bound_eur, estimated_mw, own.solve_time_s, message)
 
 
-def _plan(method: Any, scenario: Scenario, seed: int) -> Any:
+def _call(method: Any, scenario: Scenario, settings: Settings) -> Any:
+    offered, wanted = (
+        {"seed": settings.seed, "margin_sigmas": settings.margin_sigmas},
+        inspect.signature(method).parameters,
+    )
     try:
-        return method(scenario, **({"seed": seed} if "seed" in inspect.signature(method).parameters else {}))
+        return method(scenario, **{key: own for key, own in offered.items() if key in wanted and own is not None})
     except AttributeError as error:
         if error.obj is scenario and error.name in ("on", "output_mw", "events", "require", "variables", "shed", "pay"):
             raise InputError(

@@ -2,12 +2,17 @@
 
 from typing import NamedTuple
 
+from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.system.variants import PRICE_FACTORS
 
 DAY_AHEAD, TWO_STAGE = "day-ahead", "two-stage"
 # How a title ends under each shedding rule.
 RULE_TITLES = {"optimal": "", "relays": ", under the relays"}
+
+
+# The seeds of a run in which something is drawn.
+DRAWN_SEEDS = 0, 1, 2
 
 
 class Track(NamedTuple):
@@ -18,16 +23,17 @@ class Track(NamedTuple):
     seeds: tuple[int, ...] = (0,)
     price_factors: tuple[int, ...] = (1,)
     forecast_error: bool = False
-    planners: bool = True
+    hourly: bool = False
 
     @property
     def two_stage(self) -> bool:
         """Whether a plan is made on the forecast, and then played against the real day."""
-        return self.forecast_error and self.planners
+        return self.forecast_error and not self.hourly
 
     @property
-    def hourly(self) -> bool:
-        return not self.planners
+    def reference(self) -> str:
+        """Under forecast error, the oracle of the real day knows what no method can."""
+        return "hindsight" if self.forecast_error else "the oracle"
 
 
 TRACKS = {
@@ -40,14 +46,14 @@ TRACKS = {
     "hourly": Track(
         "hour by hour, under forecast error",
         ("priority-list", "greedy", "mpc", "stochastic"),
-        (0, 1, 2),
+        DRAWN_SEEDS,
         forecast_error=True,
-        planners=False,
+        hourly=True,
     ),
     TWO_STAGE: Track(
         "planned on the forecast, and played against the real day",
         ("standard", "tobit", "tobit-headroom", "stochastic"),
-        (0, 1, 2),
+        DRAWN_SEEDS,
         forecast_error=True,
     ),
 }
@@ -57,3 +63,8 @@ def track_of(name: str) -> Track:
     if name not in TRACKS:
         raise unknown_name("track", name, TRACKS)
     return TRACKS[name]
+
+
+def shown_method(method: str, track: str) -> str:
+    """On the two-stage track the method `oracle` is not the reference: it too sees only the forecast."""
+    return f"{method} (on the forecast)" if method in ORACLES and TRACKS[track].two_stage else method

@@ -55,11 +55,11 @@ def results_of(
     jobs: Sequence[Job], references: References, execute: Execute
 ) -> Generator[tuple[Job, Solution | Failure], None, None]:
     """In the order in which they finish."""
-    waiting: dict[int, tuple[Task, list[Job]]] = {}
+    waiting: dict[str, tuple[Task, list[Job]]] = {}
     for job in jobs:
         work = own_reference(job, references) if job.method.source in ORACLES else job.work
         if isinstance(work, Task):
-            waiting.setdefault(id(work), (work, []))[1].append(job)
+            waiting.setdefault(job.work_key, (work, []))[1].append(job)
         else:
             yield job, work
     if groups := list(waiting.values()):

@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from fcuc_bench.cli import benchmarking, estimating, exporting, importing, learning, listing, solving, tuning
+from fcuc_bench.cli import benchmarking, comparing, estimating, exporting, importing, learning, listing, solving, tuning
 from fcuc_bench.cli.console import say, warn
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.processes import kill_helpers
@@ -25,6 +25,8 @@ app.command("score")(solving.score_command)
 app.command("bench")(benchmarking.bench_command)
 app.command("report")(benchmarking.report_command)
 app.command("rescore")(benchmarking.rescore_command)
+app.command("compare")(comparing.compare_command)
+app.command("table")(comparing.table_command)
 app.command("relays")(tuning.relays_command)
 app.command("import")(importing.import_command)
 app.command("export")(exporting.export_command)

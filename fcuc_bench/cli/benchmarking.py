@@ -11,6 +11,7 @@ from fcuc_bench.cli.console import progress_bar, say, show_table, warn
 from fcuc_bench.cli.options import (
     Backend,
     DropHz,
+    DynamicsError,
     Margin,
     Methods,
     Scenarios,
@@ -42,12 +43,24 @@ def bench_command(
     ufls_cost: UflsCost = None,
     drop_hz: DropHz = None,
     margin: Margin = None,
+    tune_margin: Annotated[
+        bool, Option("--tune-margin", help="Tune each method's margin on validation days, as ours are tuned.")
+    ] = False,
     trips: Trips = None,
     shedding: Annotated[
         str | None,
         Option(metavar="RULE", help="optimal, relays, or both side by side. By default the system's own rule."),
     ] = None,
     system: Variant = None,
+    dynamics_error: DynamicsError = 0.0,
+    sweep: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=V1,V2",
+            help="A board for each value of a system's or device's key, such as ufls_eur_per_mw or Battery.power_mw; "
+            "or of renewable_scale or dynamics_error.",
+        ),
+    ] = None,
     time_limit: TimeLimit = None,
     backend: Backend = "highs",
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
@@ -68,6 +81,8 @@ def bench_command(
     from fcuc_bench.benchmark.failures import LOG, causes_of_failure
     from fcuc_bench.cli.leaderboards import show_board
 
+    if len(sweep or ()) > 1:
+        raise fb.InputError("--sweep varies one key. Make a run for each.")
     # Failures are listed below the boards instead.
     LOG.addHandler(logging.NullHandler())
     with progress_bar() as progress:
@@ -83,9 +98,12 @@ def bench_command(
             ufls_cost=ufls_cost,
             drop_hz=drop_hz,
             margin_sigmas=margin,
+            tune_margin=tune_margin,
             trips=trips,
             shedding=shedding,
             system=system,
+            dynamics_error=dynamics_error,
+            sweep=sweep[0] if sweep else None,
             time_limit=time_limit,
             backend=backend,
             reference=reference,
@@ -103,6 +121,8 @@ def bench_command(
         )
     reused = f", {run.reused} of them from an earlier run" if run.reused else ""
     say(f"\nWrote {counted(len(run.results), 'row')} to {out / 'results.csv'}{reused}.")
+    if sweep:
+        say(f"The curve is {out / 'sweep.png'}.")
     say(f"Every column is in leaderboard.md beside it. For figures: fcuc report {out}")
 
 

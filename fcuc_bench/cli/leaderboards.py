@@ -25,7 +25,7 @@ def show_board(board: Board) -> None:
     say("\n" + textwrap.fill(board.title, WIDTH))
     rows = ([row[i] for i in shown] for row in cells)
     show_table([titles[i] for i in shown], rows, text_columns=1 + (1 in shown))
-    for note in board.notes:
+    for note in board.footnotes:
         say(textwrap.fill(note, WIDTH))
 
 

@@ -80,10 +80,11 @@ def _scenarios(suite: str | None, split: str) -> None:
 
 def _methods() -> None:
     from fcuc_bench.baselines.catalogue import METHODS, plugin_names
+    from fcuc_bench.baselines.oracles.references import ORACLES
     from fcuc_bench.benchmark.tracks import TRACKS
 
-    planning = "all but " + ", ".join(name for name, track in TRACKS.items() if not track.planners)
-    rows = [[name, e.chooses, "all" if e.policy else planning, e.stores, e.summary] for name, e in METHODS.items()]
+    once = "all but " + ", ".join(name for name, track in TRACKS.items() if track.hourly)
+    rows = [[name, e.chooses, once if name in ORACLES else "all", e.stores, e.summary] for name, e in METHODS.items()]
     rows += [[name, "", "", "", "From an installed package's entry point"] for name in plugin_names()]
     show_table(["Method", "Chooses", "Tracks", "Stores", "About"], rows, text_columns=5)
     say("Stores that are idle, or left to Commit-v0's rule, still answer outages; see docs/model/stores.md.")

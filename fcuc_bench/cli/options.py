@@ -29,6 +29,9 @@ Margin = Annotated[
 Trips = Annotated[
     bool | None, Option(help="Units fail, on the hourly track; by default as the system says.", show_default=False)
 ]
+DynamicsError = Annotated[
+    float, Option(metavar="SHARE", help="In the events, inertia, gains and blocks are off by up to this: 0.1 is 10 %.")
+]
 Shedding = Annotated[
     str | None,
     Option(metavar="RULE", help="What the score charges for: optimal or relays. By default the system's own rule."),

@@ -9,7 +9,18 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench.cli.console import say, show_table, warn
-from fcuc_bench.cli.options import AsJson, Backend, DropHz, Margin, Seed, Shedding, TimeLimit, UflsCost, Variant
+from fcuc_bench.cli.options import (
+    AsJson,
+    Backend,
+    DropHz,
+    DynamicsError,
+    Margin,
+    Seed,
+    Shedding,
+    TimeLimit,
+    UflsCost,
+    Variant,
+)
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
@@ -96,6 +107,8 @@ def score_command(
     ],
     shedding: Shedding = None,
     system: Variant = None,
+    dynamics_error: DynamicsError = 0.0,
+    seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
     """Score a schedule made by any tool, and list its violations.
@@ -103,8 +116,9 @@ def score_command(
     Example: fcuc score la-palma/day-200 schedule.csv --json
     """
     day = fb.load_scenario(scenario, shedding=shedding, system=system)
-    result = fb.score(day, fb.read_schedule(schedule, day.system, day.hours))
-    _report(f"{day.name}, {schedule}", result.to_dict(), as_json)
+    result = fb.score(day, fb.read_schedule(schedule, day.system, day.hours), dynamics_error=dynamics_error, seed=seed)
+    drawn = f", with dynamics off by up to {100 * dynamics_error:g} % (seed {seed})" * bool(dynamics_error)
+    _report(f"{day.name}, {schedule}{drawn}", result.to_dict(), as_json)
     raise Exit(bool(result.violations))
 
 

@@ -1,7 +1,10 @@
 """Wrong dynamics: the factors by which an island's real inertia, gains and blocks differ from those on file."""
 
+from numbers import Real
+
 import numpy as np
 
+from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.forecast import mix, uniform
 from fcuc_bench.kernels.stages import DEMAND_SHARE, FIRST_BLOCK
 from fcuc_bench.support.arrays import Floats, Records
@@ -11,6 +14,14 @@ from fcuc_bench.support.jit import kernel
 INERTIA, GAIN, BLOCK = range(3)
 # The streams before this one are those of forecast errors and trips.
 _FIRST_STREAM = 1000
+MAX_ERROR = 0.5
+AS_FILED = np.empty((3, 0))
+
+
+def as_dynamics_error(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= MAX_ERROR:
+        raise InputError(f"dynamics_error is {value!r}; it is a share from 0 to {MAX_ERROR}, such as 0.1 for 10 %.")
+    return float(value)
 
 
 @kernel
@@ -22,6 +33,28 @@ def draw_factors(error: float, day_key: int, seed: int, width: int) -> Floats:
         for k in range(width):
             factors[part, k] = 1 + error * (2 * uniform(key, k) - 1)
     return factors
+
+
+@kernel
+def factors_of_day(error: float, real_mw: Floats, seed: int, width: int) -> Floats:
+    """A day is known by its real demand, wind and solar, to the kW. With no error, the factors have no columns."""
+    day_key = 0
+    for t in range(len(real_mw) if error else 0):
+        for series in range(3):
+            day_key = mix(day_key, round(1000 * real_mw[t, series]))
+    return draw_factors(error, day_key, seed, width if error else 0)
+
+
+@kernel
+def drawn_island(units: Records, grid: Records, factors: Floats) -> tuple[Records, Records]:
+    """The records that the events use."""
+    if not factors.size:
+        return units, grid
+    real_grid = grid.copy()
+    filed, real, count, actions = grid[0], real_grid[0], len(units), grid[0].action_count
+    filters, shares = real.event_unit_filters[:count], real.shares[:actions]
+    scale_setup(filed.event_unit_filters[:count], filed.shares[:actions], factors, filters, shares)
+    return drawn_units(units, factors), real_grid
 
 
 @kernel

@@ -13,6 +13,7 @@ from fcuc_bench.devices.device import (
 )
 from fcuc_bench.devices.store import settle_stores
 from fcuc_bench.devices.unit import online_inertia, settle_units
+from fcuc_bench.kernels.dynamics import drawn_island
 from fcuc_bench.kernels.events import can_happen
 from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.shedding.relays import customers_lost
@@ -77,8 +78,10 @@ def charge_events(
 
 
 @kernel
-def settle(units: Records, grid: Records, before: Before, needs: Needs, output_mw: Floats, account: Account) -> None:
-    """Fill in the account of an hour with these outputs."""
+def settle(
+    units: Records, grid: Records, factors: Floats, before: Before, needs: Needs, output_mw: Floats, account: Account
+) -> None:
+    """Fill in the account of an hour with these outputs. Only the events have the `factors` of wrong dynamics."""
     g, violations = grid[0], account.violations
     violations.fill(0.0)
     tally = settle_units(units, grid, before.status, before.last_mw, needs.available, output_mw, violations)
@@ -89,7 +92,8 @@ def settle(units: Records, grid: Records, before: Before, needs: Needs, output_m
     tolerated_mw += record_excess(violations, SURPLUS, 0, generation_mw - needs.most_mw, BALANCE_TOLERANCE_MW)
     if g.needs_machine and not online_inertia(units, output_mw):
         violations[NO_INERTIA, 0] = needs.series_mw[0]
-    charge_events(units, grid, output_mw, before.level_mwh, needs.series_mw, 1.0, account.ufls_mw)
+    real_units, real_grid = drawn_island(units, grid, factors)
+    charge_events(real_units, real_grid, output_mw, before.level_mwh, needs.series_mw, 1.0, account.ufls_mw)
     # No stray MW can save more than the dearest fuel and one MW of shedding in every event.
     ufls_eur, tolerated_eur_per_mw = 0.0, g.dearest_eur_per_mwh
     for event in range(g.events):

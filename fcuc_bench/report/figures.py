@@ -10,12 +10,11 @@ from matplotlib.figure import Figure
 
 from fcuc_bench import plots
 from fcuc_bench.benchmark.boards import Board
+from fcuc_bench.benchmark.tracks import shown_method, track_of
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import levels_of, outage_traces
 from fcuc_bench.support.arrays import Floats
 
-_MARKERS = "osD^vP<>X*h"
-_COLOURS = [colour for colour in plots.PALETTE if colour not in (plots.YELLOW, plots.BLACK)]
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
 # For each shedding rule, the column that it charges for and that column's name.
@@ -27,7 +26,7 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
 
     `results` has the board's rows, and `oracle` the oracle's. With several prices, each method is a curve.
     """
-    ranked = board.figures
+    ranked, track = board.figures, board.figures["track"].iloc[0]
     far = (ranked["gap_pct"] > max(_FAR_GAP_PCT, 10 * ranked["gap_pct"].min())) | (ranked["failed"] > 0)
     far &= not far.all()
     near = ranked[~far]
@@ -36,21 +35,24 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     trade, gaps = figure.subplots(1, 2, width_ratios=[1.5, 1])
     lines, (shed, shed_name) = [], _SHED[ranked["shedding"].iloc[0]]
     if len(oracle):
-        lines.append((_curve(trade, oracle, shed, _look("oracle", 0), priced=True), "oracle"))
-    for k, (_, row) in enumerate(near.iterrows()):
-        look = _look(row["method"], k)
-        if row["method"] != "oracle" or not len(oracle):
-            lines.append(
-                (_curve(trade, results[results["method"] == row["method"]], shed, look), _short(row["method"]))
+        lines.append(
+            (
+                _curve(trade, oracle, shed, plots.method_look("oracle", 0), priced=True),
+                track_of(track).reference.removeprefix("the "),
             )
+        )
+    for k, (_, row) in enumerate(near.iterrows()):
+        look = plots.method_look(name := shown_method(row["method"], track), k)
+        if row["method"] != "oracle" or not len(oracle) or track_of(track).two_stage:
+            lines.append((_curve(trade, results[results["method"] == row["method"]], shed, look), _short(name)))
         gaps.plot([row["gap_low_pct"], row["gap_high_pct"]], [k, k], color=look["color"])
         gaps.plot(row["gap_pct"], k, **look)
     prices = "; markers grow with the price" if results["price_factor"].nunique() > 1 else ""
     trade.set(xlabel=f"{shed_name} (MW a day, all outages){prices}", ylabel="Operation cost (EUR a day)")
     trade.yaxis.set_major_formatter("{x:,.0f}")
     trade.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
-    gaps.set_yticks(range(len(near)), [_short(name) for name in near["method"]])
-    gaps.set(xlabel="Gap to the oracle (%), with its 95 % interval", ylim=(len(near) - 0.5, -0.5))
+    gaps.set_yticks(range(len(near)), [_short(shown_method(name, track)) for name in near["method"]])
+    gaps.set(xlabel=f"Gap to {track_of(track).reference} (%), with its 95 % interval", ylim=(len(near) - 0.5, -0.5))
     for axes in (trade, gaps):
         axes.grid(alpha=0.25)
     notes = list(board.notes)
@@ -61,12 +63,6 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
         # Matplotlib's own wrapping would read a user's dollar signs as maths.
         figure.supxlabel(textwrap.fill(" ".join(notes), 170), fontsize=8)
     return figure
-
-
-def _look(method: str, k: int) -> dict[str, Any]:
-    if method == "oracle":
-        return {"marker": "o", "color": plots.BLACK, "markersize": 7}
-    return {"marker": _MARKERS[k % len(_MARKERS)], "color": _COLOURS[k % len(_COLOURS)], "markersize": 7}
 
 
 def _curve(axes: Axes, rows: pd.DataFrame, shed: str, look: dict[str, Any], priced: bool = False) -> Any:

@@ -10,16 +10,16 @@ import pandas as pd
 
 from fcuc_bench import plots
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.benchmark.boards import Board, boards, side_by_side
+from fcuc_bench.benchmark.boards import boards, side_by_side
+from fcuc_bench.benchmark.curve import sweep_figure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import rank, servable
-from fcuc_bench.benchmark.rows import Row
-from fcuc_bench.benchmark.tracks import RULE_TITLES, track_of
+from fcuc_bench.benchmark.leaderboard import by_board, rank
+from fcuc_bench.benchmark.rows import UNSTATED, Row
+from fcuc_bench.benchmark.tracks import RULE_TITLES, TWO_STAGE, shown_method, track_of
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.report.event_figure import event_figure, telling_event
 from fcuc_bench.report.figures import day_figure, summary_figure
 from fcuc_bench.report.rendering import inline, render
-from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.scoring import score
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
@@ -42,7 +42,6 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
     for name in set(scenarios or ()) - set(days):
         raise unknown_name("scenario in this run", name, days)
     folder.remove_report()
-    factors = track_of(manifest["track"]).price_factors
     rows_a_day = len(rows) // len(days) // len(manifest["seeds"])
     drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // rows_a_day, 1)]
     shown = [row for row in rows if row["scenario"] in drawn and row["seed"] == manifest["seeds"][0]]
@@ -57,14 +56,14 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
 
     with plots.style():
         drawn_boards = []
-        for board in boards(leaderboard := rank(results := as_frame(rows))):
-            own = results[_on_board(board, results)]
+        leaderboard = rank(results := as_frame(rows))
+        curve = inline(plots.encode(sweep_figure(leaderboard), "png")) if leaderboard["sweep"].any() else None
+        for board, own in zip(boards(leaderboard), by_board(results), strict=True):
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
             drawn_boards.append((board, inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
         event = _event(folder, shown, stem("summary", "event"))
         for done, row in enumerate(shown, 1):
-            price = f" at {row['price_factor']}x" if len(factors) > 1 else ""
-            row = row | {"label": row["method"] + price + RULE_TITLES[row.get("shedding", "optimal")]}
+            row = row | {"label": _label(UNSTATED | row)}
             by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["label"])))
             progress("Drawing days", done, len(shown))
     page = render(
@@ -73,6 +72,7 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         boards=drawn_boards,
         compared=side_by_side(leaderboard),
         event=event,
+        curve=curve,
         days=by_day,
         left_out=len(days) - len(drawn),
     )
@@ -80,15 +80,16 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
     return path / "report.html"
 
 
-def _on_board(board: Board, results: pd.DataFrame) -> "pd.Series[bool]":
-    first = board.figures.iloc[0]
-    alike = results["system"].map(family_of).eq(first["system"]) & results["shedding"].eq(first["shedding"])
-    return alike & servable(results).eq(first["servable"])
+def _label(row: Row) -> str:
+    seed = f", training seed {row['training_seed']}" * bool(row["training_seed"])
+    price = f" at {row['price_factor']}x" * (len(track_of(row["track"]).price_factors) > 1)
+    value = f", {row['sweep']} = {row['value']}" * bool(row["sweep"])
+    return shown_method(row["method"], row["track"]) + seed + price + RULE_TITLES[row["shedding"]] + value
 
 
 def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> pd.DataFrame:
     """The oracle's operation cost and UFLS, even if it is not one of the methods; nothing if a day lacks them."""
-    listed = results[results["method"] == "oracle"]
+    listed = results[(results["method"] == "oracle") & (results["track"] != TWO_STAGE)]
     if len(listed):
         return listed if listed["schedule_file"].notna().all() else listed[:0]
     found = []
@@ -96,7 +97,8 @@ def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> p
         day = folder.real_day(rows[cast(int, index)])
         if (reference := stored_reference(day)) is None or reference.schedule is None:
             return listed
-        found.append(score(day, reference.schedule).to_dict() | {"price_factor": row["price_factor"]})
+        drawn = score(day, reference.schedule, dynamics_error=row["dynamics_error"], seed=row["seed"])
+        found.append(drawn.to_dict() | {"price_factor": row["price_factor"]})
     return pd.DataFrame(found)
 
 
@@ -115,7 +117,9 @@ def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
 def _drawn(folder: RunFolder, row: Row, stem: Path) -> dict[str, Any]:
     scenario, schedule_mw = folder.day_of(row)
     seed = f", seed {row['seed']}" if track_of(row["track"]).forecast_error else ""
-    title = f"{row['scenario']}{seed}: {row['label']}"
+    title = f"{row['scenario']}{seed}: {row['label']}" + " (with the dynamics on file)" * bool(
+        row.get("dynamics_error")
+    )
     image = (
         None if schedule_mw is None else inline(plots.save(day_figure(scenario, schedule_mw, title), stem, _DAY_DPI))
     )

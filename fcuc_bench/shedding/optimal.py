@@ -3,6 +3,7 @@
 import numpy as np
 
 from fcuc_bench.kernels.critical import find_critical
+from fcuc_bench.kernels.dynamics import AS_FILED, drawn_island
 from fcuc_bench.kernels.events import fill_events, hour_case, online_and_events, pumping_mw
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.layout import pack
@@ -53,13 +54,21 @@ def _each_hour(
     return ufls_mw
 
 
-def optimal_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
-    return _each_hour(*pack(system), dispatch_mw, series_mw, level_mwh, True)
+def optimal_mw(
+    system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, factors: Floats = AS_FILED
+) -> Floats:
+    return _each_hour(*_records(system, factors), dispatch_mw, series_mw, level_mwh, True)
 
 
-def unavoidable_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
+def unavoidable_mw(
+    system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, factors: Floats = AS_FILED
+) -> Floats:
     """If the units had unlimited headroom."""
-    return _each_hour(*pack(system), dispatch_mw, series_mw, level_mwh, False)
+    return _each_hour(*_records(system, factors), dispatch_mw, series_mw, level_mwh, False)
+
+
+def _records(system: System, factors: Floats) -> tuple[Records, Records]:
+    return drawn_island(*pack(system), factors) if factors.size else pack(system)
 
 
 OPTIMAL = SheddingRule(optimal_mw, convex=True)

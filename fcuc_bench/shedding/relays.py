@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.kernels.dynamics import drawn_units, scale_setup
+from fcuc_bench.kernels.dynamics import AS_FILED, drawn_units, scale_setup
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, longest_step_s, packed_setup, setup_at
 from fcuc_bench.shedding.rule import SheddingRule
@@ -46,9 +46,9 @@ def whole_events(
     level_mwh: Floats,
     setup: Setup | None = None,
     instant_shed_mw: float = 0.0,
-    factors: Floats | None = None,
+    factors: Floats = AS_FILED,
 ) -> WholeEvents:
-    """`factors` are each hour's wrong dynamics, if it has any."""
+    """`factors` are the wrong dynamics of all hours, or of each."""
     setup = setup or setup_of(system)
     course = new_course(len(dispatch_mw), len(system.events), len(setup.shares), 0)
     _run(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, 1, course, factors)
@@ -74,7 +74,7 @@ def traces_hz(
     stride: int,
     duration_s: float = HORIZON_S,
     instant_shed_mw: float = 0.0,
-    factors: Floats | None = None,
+    factors: Floats = AS_FILED,
 ) -> Floats:
     """Events again, with the actions that they took: Hz by hour, event and time, and NaN in a blackout."""
     setup = setup_of(system, step_s, relays=False)._replace(horizon_s=duration_s, settles=False)
@@ -92,13 +92,14 @@ def _run(
     instant_shed_mw: float,
     stride: int,
     course: Course,
-    factors: Floats | None,
+    factors: Floats,
 ) -> None:
-    if factors is None:
+    if not factors.size:
         run_events(*pack(system), setup, *hours, instant_shed_mw, stride, course)
     else:
         scratch = setup._replace(unit_filters=setup.unit_filters.copy(), shares=setup.shares.copy())
-        _run_drawn(*pack(system), setup, scratch, *hours, instant_shed_mw, stride, course, factors)
+        by_hour = factors if factors.ndim == 3 else np.tile(factors, (len(hours[0]), 1, 1))
+        _run_drawn(*pack(system), setup, scratch, *hours, instant_shed_mw, stride, course, by_hour)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import html
 import re
+import textwrap
 from collections.abc import Sequence
 
 Cells = Sequence[Sequence[str]]
@@ -34,18 +35,35 @@ def markdown_table(header: Sequence[str], rows: Cells, text_columns: int = 1) ->
     return "\n".join(lines) + "\n"
 
 
-def latex_table(caption: str, label: str, header: Sequence[str], rows: Cells, text_columns: int = 1) -> str:
-    top, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (header, *rows))
+def latex_table(
+    caption: str, label: str, header: Sequence[str], rows: Cells, text_columns: int = 1, narrow: bool = False
+) -> str:
+    """Across a journal's page; or if `narrow`, in one column, with two-line titles, and shrunk only if it must be."""
+    titles = [_stacked(title, k < text_columns) if narrow else latex_text(title) for k, title in enumerate(header)]
+    top, *body = (" & ".join(row) + r" \\" for row in (titles, *(map(latex_text, row) for row in rows)))
     columns = "l" * text_columns + "r" * (len(header) - text_columns)
+    kind, width = (
+        ("table", r"\ifdim\width>\columnwidth\columnwidth\else\width\fi") if narrow else ("table*", r"\textwidth")
+    )
     lines = [
         "% Needs the booktabs and graphicx packages.",
-        r"\begin{table*}",
+        rf"\begin{{{kind}}}",
         r"\centering",
         rf"\caption{{{latex_text(caption)}}}",
         rf"\label{{{label}}}",
-        rf"\resizebox{{\textwidth}}{{!}}{{\begin{{tabular}}{{{columns}}}",
+        *[r"\footnotesize\setlength{\tabcolsep}{3pt}"] * narrow,
+        rf"\resizebox{{{width}}}{{!}}{{\begin{{tabular}}{{{columns}}}",
         *(r"\toprule", top, r"\midrule", *body, r"\bottomrule"),
         r"\end{tabular}}",
-        r"\end{table*}",
+        rf"\end{{{kind}}}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _stacked(title: str, left: bool) -> str:
+    lines = textwrap.wrap(title, max(len(title) // 2 + 2, 7), break_long_words=False)
+    return (
+        rf"\shortstack[{'l' if left else 'r'}]{{" + r"\\".join(map(latex_text, lines)) + "}"
+        if lines[1:]
+        else latex_text(title)
+    )

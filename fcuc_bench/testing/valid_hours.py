@@ -99,7 +99,7 @@ class ValidHours:
         dispatch_mw = np.zeros((len(demand_mw), len(system.column_names)))
         batteries_mw, grid = dispatch_mw[:, system.battery_columns], pack(system).grid
         for row, k in np.ndindex(level_mwh.shape):
-            low_mw, high_mw = battery_range_mw(grid, k, level_mwh[row, k])
+            low_mw, high_mw = battery_range_mw(grid, k, level_mwh.item(row, k))
             batteries_mw[row, k] = np.interp(point.battery_output[row, k], [0.1, 0.5, 0.9], [low_mw, 0, high_mw])
         used_mw = (wind_mw + solar_mw) * (2 - 2 * point.curtailed).clip(max=1)
         hours = Hours(dispatch_mw, np.column_stack([demand_mw, wind_mw, solar_mw]), level_mwh)

@@ -75,7 +75,7 @@ def outcomes(system: System, cases: Cases, values: Floats | None = None, hasty: 
     setup = setup_of(system)._replace(hasty=hasty)
     setup = setup if values is None else with_settings(setup, system.nominal_hz, values)
     events = whole_events(system, *cases[:3], setup, factors=cases.factors)
-    opened = (events.acts_s[..., FIRST_BLOCK:] < np.inf).any(axis=1)
+    opened = np.asarray((events.acts_s[..., FIRST_BLOCK:] < np.inf).any(axis=1))
     return Outcomes(events.shed_mw, events.grade, events.lowest_hz, events.highest_hz, opened)
 
 

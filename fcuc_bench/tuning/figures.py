@@ -45,7 +45,7 @@ def worst_figure(today: System, tuned: System, planned: Sequence[Planned], event
     }
     for axes, (title, harm) in zip(figure.subplots(2, 2).flat, harms.items(), strict=True):
         if len(events):
-            event = events.loc[harm.idxmax()]
+            event = events.iloc[int(harm.argmax())]
             _traces(axes, {"before": today, "after": tuned}, planned[event["schedule"]], event)
             place = f"{event['lost']} at {event['loss_mw']:.1f} MW, hour {event['hour']} of {event['scenario']}"
             axes.set_title(f"{title}\n{textwrap.fill(place, 60, max_lines=2)}", fontsize=9)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,9 +106,8 @@ class Guards:
 
     def _add(self, cases: Cases, required: bool) -> None:
         new = self._guards_of(cases.take(self.rng.permutation(cases.rows)[:_ADDED]), required)
-        both = Kept(
-            joined([new.cases, self.kept.cases]), *map(np.concatenate, zip(new[1:], self.kept[1:], strict=True))
-        )
+        others: list[Any] = [np.concatenate(pair) for pair in zip(new[1:], self.kept[1:], strict=True)]
+        both = Kept(joined([new.cases, self.kept.cases]), *others)
         self.kept = both.take(np.arange(min(both.cases.rows, _MOST_KEPT)))
 
 

@@ -85,8 +85,8 @@ def _caveats(results: pd.DataFrame, time_limit_s: float) -> list[str]:
             notes.append(f"{method} has no schedule for {counted(failed.sum(), 'day')}, left out. The first: {cause}")
         if broken := (~failed & (rows["violations"] > 0)).sum():
             notes.append(f"{method} breaks a rule on {counted(broken, 'day')}. Those schedules count as they stand.")
-        if late := ((rows["status"] == "feasible") & (rows["solve_time_s"] >= 0.9 * time_limit_s)).sum():
-            notes.append(f"{method} met its time limit on {counted(late, 'day')}, so a fresh run may differ.")
+        if ((rows["status"] == "feasible") & (rows["solve_time_s"] >= 0.9 * time_limit_s)).any():
+            notes.append(f"{method} met its time limit on some days, so a fresh run may differ.")
     return notes
 
 

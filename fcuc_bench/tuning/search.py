@@ -83,7 +83,7 @@ def _passing(
         )
         stopped = chain.anneal(sample, guard_panel(guards.strict, guards.kept, chain.settings), moves, temperature)
         guards.review(values := chain.settings * STEPS, stopped)
-        return values
+        return np.asarray(values)
 
     first, last = np.transpose([_SAMPLED_HOURS, _TEMPERATURES])
     for k, (hours, temperature) in enumerate(np.geomspace(first, last, rounds), 1):

@@ -1,0 +1,152 @@
+"""The conditions of a run, and a sweep of one of them over several values."""
+
+import dataclasses
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.devices import DEVICES
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.kernels.dynamics import as_dynamics_error
+from fcuc_bench.scenario import Scenario, varied
+from fcuc_bench.scenarios.system_file import build_system
+from fcuc_bench.system import System
+
+Sweep = str | Mapping[str, Iterable[Any]]
+MAX_VALUES = 50
+# Each multiplies these sources' series and capacity.
+_SCALES = {"renewable_scale": ("wind", "solar"), "wind_scale": ("wind",), "solar_scale": ("solar",)}
+_SETTINGS = "ufls_cost", "margin_sigmas", "drop_hz"
+_NOTES = "name", "source", "assumed", "description", "block", "store"
+
+
+class Conditions(NamedTuple):
+    """What all rows of one board share. `value` is that of the key `sweep`, and `label` is its text."""
+
+    settings: Settings
+    dynamics_error: float = 0.0
+    sweep: str = ""
+    value: Any = None
+
+    @property
+    def label(self) -> str:
+        if isinstance(self.value, bool):
+            return str(self.value).lower()
+        return f"{self.value:.12g}" if isinstance(self.value, Real) else str(self.value) * bool(self.sweep)
+
+    def days(self, days: Sequence[Scenario]) -> list[Scenario]:
+        if self.sweep in ("", "dynamics_error", *_SETTINGS):
+            return list(days)
+        if self.sweep in _SCALES:
+            return [_scaled(day, _SCALES[self.sweep], self.value) for day in days]
+        return [varied(day, _with_key(day.system, self.sweep, self.value)) for day in days]
+
+
+def swept(plain: Conditions, sweep: Sweep | None) -> list[Conditions]:
+    if sweep is None:
+        return [plain]
+    key, values = _parsed(sweep)
+    if key in (*_SCALES, *_SETTINGS):
+        for value in (
+            own for own in values if isinstance(own, bool) or not isinstance(own, Real) or not 0 <= float(own) < np.inf
+        ):
+            raise InputError(f"The sweep of {key} has the value {value!r}; it needs numbers, 0 or more.")
+    if (
+        plain.dynamics_error
+        if key == "dynamics_error"
+        else key in _SETTINGS and getattr(plain.settings, key) is not None
+    ):
+        raise InputError(f"{key} is both given and swept. Leave one out.")
+    found = [
+        Conditions(
+            dataclasses.replace(plain.settings, **{key: value}) if key in _SETTINGS else plain.settings,
+            as_dynamics_error(value) if key == "dynamics_error" else plain.dynamics_error,
+            key,
+            value,
+        )
+        for value in values
+    ]
+    return list({own.label: own for own in found}.values())
+
+
+def _parsed(sweep: Sweep) -> tuple[str, list[Any]]:
+    values: list[Any] = []
+    if isinstance(sweep, str):
+        key, _, texts = sweep.partition("=")
+        values = [_value(text.strip()) for text in texts.split(",") if text.strip()]
+    elif isinstance(sweep, Mapping) and len(sweep) == 1:
+        ((key, given),) = sweep.items()
+        values = [own.item() if isinstance(own, np.generic) else own for own in np.array(given, object, ndmin=1)]
+    if not values or not all(isinstance(own, Real | str) for own in values):
+        raise InputError(f"The sweep is {sweep!r:.80}. It has one key and its values, as in damping_pu=0,1,2.")
+    if len(values) > MAX_VALUES:
+        raise InputError(f"The sweep has {len(values)} values, and the limit is {MAX_VALUES}.")
+    return str(key).strip(), values
+
+
+def _value(text: str) -> Any:
+    for read in (int, float, lambda own: tomllib.loads(f"value = {own.lower()}")["value"]):
+        try:
+            return read(text)
+        except ValueError:
+            continue
+    return text
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _with_key(system: System, key: str, value: Any) -> System:
+    document = dataclasses.asdict(system)
+    places = _places(document)
+    if not (found := {name.lower(): own for name, own in places.items()}.get(key.lower())):
+        endings = [name for name in places if name.endswith(f".{key}")]
+        raise unknown_name("key to sweep", key, endings or [*places, *_SCALES, *_SETTINGS, "dynamics_error"])
+    for table, field in found:
+        table[field] = value
+    return build_system(document, f"{system.name} with {key} = {value}")
+
+
+def _places(document: dict[str, Any]) -> dict[str, list[tuple[dict[str, Any], str]]]:
+    """Each key that holds one value, by each of its names: `G7.p_min_mw`, `units.G7.p_min_mw`, `units.p_min_mw`."""
+    tables = [("", document), *((f"{key}.", own) for key, own in document.items() if isinstance(own, dict))]
+    for kind in ("relays", *(device.key for device in DEVICES)):
+        for own in document[kind]:
+            name = own.get("name") or own["block"]
+            tables += [(prefix, own) for prefix in (f"{kind}.", f"{kind}.{name}.", f"{name}.")]
+    places: dict[str, list[tuple[dict[str, Any], str]]] = {}
+    for prefix, table in tables:
+        for field in (
+            key for key, own in table.items() if key not in _NOTES and not isinstance(own, dict | tuple | list)
+        ):
+            places.setdefault(prefix + field, []).append((table, field))
+    return places
+
+
+def _scaled(day: Scenario, sources: tuple[str, ...], scale: float) -> Scenario:
+    factors = np.array([1, *(scale if source in sources else 1 for source in ("wind", "solar"))])
+    series_mw, there_mw = day.series_mw * factors, day.wind_mw + day.solar_mw
+    share = series_mw[:, 1:].sum(axis=1) / there_mw.clip(1e-12)
+    return dataclasses.replace(
+        day,
+        system=_with_capacity(day.system, sources, scale),
+        wind_mw=series_mw[:, 1],
+        solar_mw=series_mw[:, 2],
+        must_take_mw=None if day.must_take_mw is None else day.must_take_mw * share,
+        actual_mw=None if day.actual_mw is None else day.actual_mw * factors,
+    )
+
+
+@lru_cache(maxsize=1024)
+def _with_capacity(system: System, sources: tuple[str, ...], scale: float) -> System:
+    document = dataclasses.asdict(system)
+    for plant in (own for own in document["plants"] if own["source"] in sources):
+        plant["capacity_mw"] *= scale
+    document["plants"] = [own for own in document["plants"] if own["capacity_mw"]]
+    if "wind" in sources and system.forecast_error.wind_capacity_mw:
+        # The model of its errors needs some capacity, however small.
+        document["forecast_error"]["wind_capacity_mw"] *= max(scale, 1e-6)
+    return build_system(document, f"{system.name} with {scale:g} times its {' and '.join(sources)}")
