@@ -159,7 +159,7 @@ def _notes(group: pd.DataFrame) -> list[str]:
     track = TRACKS[row.track]
     reference = "The hindsight reference" if track.forecast_error else "The oracle"
     if row.dynamics_error:
-        notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. So it can lose.")
+        notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. It can lose.")
     elif row.days_unproven:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
         above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
