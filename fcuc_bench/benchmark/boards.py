@@ -164,8 +164,8 @@ def _notes(group: pd.DataFrame) -> list[str]:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
         above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
         notes.append(
-            f"{reference} is the best known, and not proven: this score has steps. It is {above} above its bound, which "
-            "counts no shedding."
+            f"{reference} is the best known, and not proven: this score has steps. It is {above} above its bound, "
+            "which counts no shedding."
             if row.shedding == "relays"
             else f"{reference} is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound "
             f"is {above}, so true gaps may be that much larger, and a gap shown may be negative."
