@@ -103,6 +103,8 @@ METHODS = {
     "priority-list": _committing("priority_list", "Cheapest units first, until the hour is secure"),
     "random": _committing("random", "A random commitment that can serve the forecast", margin=False),
     "greedy": _committing("greedy", "The secure commitment that is cheapest for the coming hour"),
+    "first-candidate": _committing("first_candidate", "A control for agents: the first action that Fleet-v0 allows"),
+    "discounted": _committing("discounted", "A control for agents: Fleet-v0's least discounted estimate"),
     "mpc": Entry(
         "policies.mpc",
         "Re-solves tobit every hour, with margins for forecast error",
@@ -123,6 +125,12 @@ METHODS = {
         "its network was trained without them"
     ),
     "ppo-fleet": _committing("ppo_fleet", "MaskablePPO for any island, trained on generated ones alone"),
+    "ppo-dispatch": Entry(
+        "policies.ppo_dispatch",
+        "PPO that also sets outputs, trained on La Palma under the relays",
+        policy=True,
+        takes=("margin_sigmas",),
+    ).moving_batteries(),
 }
 
 

@@ -1,4 +1,4 @@
-"""Commit-v0 and Dispatch-v0: an episode is a day, a step an hour, and the reward minus its cost in EUR."""
+"""The Commit and Dispatch environments: an episode is a day, a step an hour, and the reward minus its cost in EUR."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,15 +8,14 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.episodes import Days, Episodes, Source
+from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants
 from fcuc_bench.envs.info import one_info
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.one_island import IslandEpisodes
+from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
 from fcuc_bench.envs.transition import play_candidates, stop_the_broken
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario, as_forecast
-from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import list_violations
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 from fcuc_bench.support.validation import named_keywords
@@ -39,15 +38,15 @@ class Preview(NamedTuple):
 
 
 class DayEnv(gym.Env[Observation, Any]):
-    """What all three environments share. An episode is a day, a step is an hour, and every step simulates every outage.
+    """What all the environments share. An episode is a day, a step is an hour, and every step simulates every outage.
 
     Below, the island has N units and B batteries.
 
     **Reward.** Minus the hour's cost in EUR, so the return is minus the day's score.
 
     **Episode end.** It terminates after the last hour, and never before. An action that breaks a rule is played as
-    given, reported and penalised. Only a unit that has tripped cannot be made to run. A wrong shape or a NaN raises
-    `InputError`.
+    given, reported and penalised, unless `Dispatch-v1` repairs it. Only a unit that has tripped cannot be made to run.
+    A wrong shape or a NaN raises `InputError`.
 
     **Seeds.** After `reset(seed=s)`, the first episode's truth is `scenario.realise(s)`, with the same `trips` and
     `forecast_error`, and its wrong dynamics are those of `score(..., seed=s)`. Later episodes get new draws from that
@@ -67,7 +66,8 @@ class DayEnv(gym.Env[Observation, Any]):
     | `violations` | A list of `Violation` |
     | `violation_amounts` | The same by kind and unit, (7, N), with balance in the first column; or (9, N + B) |
     | | Under the relays it has 10 rows, and the last is `no-inertia`. |
-    | `cost_ufls_mw`, `cost_violations` | The sums of `ufls_mw` and of `violation_amounts`, for constrained RL |
+    | `cost_expected_mw` | For safe RL: each event's MW times its chance in the hour, summed |
+    | `cost_ufls_mw`, `cost_violations` | The plain sums of `ufls_mw` and of `violation_amounts` |
     | `cost` | Those two added up |
 
     **Vector form.** `gym.make_vec(id, num_envs)` steps up to 65,536 episodes in compiled code, on all cores or on
@@ -76,6 +76,10 @@ class DayEnv(gym.Env[Observation, Any]):
     `reset(options={"reset_mask": over})` resets some rows. A step in which every row resets has no costs in `info`,
     unless `numeric_info=True`. It has `action_masks()`, and each row's day in `scenarios`, but no `violations` in
     `info`, and it neither renders nor looks ahead. `max_episode_steps=` cuts episodes short, as in `gym.make`.
+
+    With `each_day_once=True` it deals out its days in their order, and `all_played` says when the last is over. After
+    `reset(seed=s)`, every day has the truth of seed s. A row that finds no day left idles: its rewards are 0, and it
+    never terminates.
 
     **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
     id stays registered. A corrected result, a new optional argument and a new `info` key do not raise it.
@@ -210,8 +214,8 @@ class IslandEnv(DayEnv):
         trips: bool = False,
         ufls_in_reward: bool = True,
         shedding: str | None = None,
-        system: SystemLike | None = None,
-        dynamics_error: float = 0.0,
+        system: Variants | None = None,
+        dynamics_error: float | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
@@ -253,15 +257,17 @@ class CommitEnv(IslandEnv):
     broken. A forecast above 4 times peak demand is clipped, with a warning.
 
     Args:
-        scenario: A day, its name, or a list of them. All must be of one system.
+        scenario: A day, its name, or a list of them. All must be of one system, or of variants of it.
         suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
         split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
         forecast_error: Whether the real day differs from the forecast.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file.
+        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
+            256, each episode is on one of them.
         dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
+            By default the system's own, which is usually 0.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
@@ -288,17 +294,77 @@ class DispatchEnv(IslandEnv):
     The observation and the masks are those of `CommitEnv`.
 
     Args:
-        scenario: A day, its name, or a list of them. All must be of one system.
+        scenario: A day, its name, or a list of them. All must be of one system, or of variants of it.
         suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
         split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
         forecast_error: Whether the real day differs from the forecast.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file.
+        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
+            256, each episode is on one of them.
         dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
+            By default the system's own, which is usually 0.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
 
     sets_output = True
+
+
+class RepairedDispatchEnv(DayEnv):
+    """`fcuc_bench/Dispatch-v1`: continuous control in which every action becomes a valid hour, if there is one.
+
+    The spaces are those of `DispatchEnv`. An action that is a valid hour there is the same hour here, so
+    `schedule_to_actions` serves both, and no policy can do better than the method `oracle`.
+
+    **Commitment.** Each of the first N entries is a wish: above 0 to run the unit, and otherwise to have it off. The
+    further from 0, the stronger it is. Units that minimum times, ramps or outages hold stay as they must. The other
+    wishes are granted, strongest first, as long as the remaining units can still make a valid hour.
+
+    **Dispatch.** Set points are brought within limits, ramps and RoCoF caps. The units then share the gap to demand in
+    proportion to their room. The batteries take what is left, and curtailment the rest.
+
+    The repair looks only at the coming hour. So minimum times and ramps can still lead into an hour that nothing can
+    serve. The commitment that is nearest to valid is then played, and penalised. The search is exhaustive while up to
+    16 units are free to switch, and otherwise ends after 131,072 trials.
+
+    Args:
+        scenario: A day, its name, or a list of them. All must be of one system, or of variants of it.
+        suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
+        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
+        forecast_error: Whether the real day differs from the forecast.
+        margin_sigmas: What the repair knows under forecast error. By default it sees the hour's truth, which no method
+            on a leaderboard does. With a number it sees only the past, and keeps so many standard deviations of the
+            coming error in hand. A larger error is then penalised. `bench` plays it in that way.
+        trips: Whether units fail and are repaired.
+        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
+        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
+            256, each episode is on one of them.
+        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
+            By default the system's own, which is usually 0.
+        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
+        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
+    """
+
+    @named_keywords
+    def __init__(
+        self,
+        scenario: Days | None = None,
+        *,
+        suite: str | None = None,
+        split: str | None = None,
+        forecast_error: bool = False,
+        margin_sigmas: float | None = None,
+        trips: bool = False,
+        ufls_in_reward: bool = True,
+        shedding: str | None = None,
+        system: Variants | None = None,
+        dynamics_error: float | None = None,
+        render_mode: str | None = None,
+        numeric_info: bool = False,
+    ) -> None:
+        source = Source(scenario, suite, split, shedding, system, dynamics_error)
+        episodes = RepairedEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        super().__init__(episodes, render_mode, numeric_info)

@@ -1,7 +1,7 @@
 """A batch of episodes: the state behind the single and the vector environments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -14,7 +14,6 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.kernels.dynamics import as_dynamics_error
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
@@ -22,20 +21,29 @@ from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools, Floats
 
 Days = str | Scenario | Sequence[str | Scenario]
+Variants = SystemLike | list[SystemLike] | tuple[SystemLike, ...]
 
+MAX_VARIANTS = 256
 # Minari's DataCollector passes its own option on to the environment.
 _OTHERS_OPTIONS = ("minari_autoseed",)
+_IN_THE_SYSTEM = " The details are keys of the system."
+
+
+def as_flag(name: str, value: object, advice: str = "") -> bool:
+    if value not in (False, True):
+        raise InputError(f"{name} is {value!r}; it is True or False.{advice}")
+    return bool(value)
 
 
 class Source(NamedTuple):
-    """Which days an environment plays, and on what variant of their island."""
+    """Which days an environment plays, and on what variants of their island."""
 
     scenario: Days | None
     suite: str | None = None
     split: str | None = None
     shedding: str | None = None
-    system: SystemLike | None = None
-    dynamics_error: float = 0.0
+    system: Variants | None = None
+    dynamics_error: float | None = None
 
     def days(self, usual_suite: str) -> list[Scenario]:
         """The given scenarios, or a suite's: by default its training days, if it has any."""
@@ -48,8 +56,17 @@ class Source(NamedTuple):
             raise InputError("The list of scenarios is empty.")
         return self.varied(names)
 
-    def varied(self, days: Iterable[str | Scenario]) -> list[Scenario]:
-        return load_days(days, self.shedding, self.system)
+    def varied(self, days: Sequence[str | Scenario]) -> list[Scenario]:
+        """Every day on every variant."""
+        variants = self.system if isinstance(self.system, list | tuple) else [self.system]
+        if not 1 <= len(variants) <= MAX_VARIANTS:
+            raise InputError(f"system is a list of {len(variants):,} variants; it must have from 1 to {MAX_VARIANTS}.")
+        return [day for variant in variants for day in load_days(days, self.shedding, variant)]
+
+    def guest(self, scenario: str | Scenario) -> Scenario:
+        """A day that `reset` is given. Among several variants, it is played on its own system."""
+        several = isinstance(self.system, list | tuple)
+        return load_days([scenario], self.shedding, None)[0] if several else self.varied([scenario])[0]
 
 
 class Episodes(ABC):
@@ -67,16 +84,12 @@ class Episodes(ABC):
         trips: bool,
         ufls_in_reward: bool,
     ) -> None:
-        for name, value in (("forecast_error", forecast_error), ("trips", trips)):
-            if value not in (False, True):
-                raise InputError(f"{name} is {value!r}; it is True or False. The details are keys of the system.")
-        if ufls_in_reward not in (False, True):
-            raise InputError(f"ufls_in_reward is {ufls_in_reward!r}; it is True or False.")
-        self.scenarios, self.drawable, self.ufls_in_reward = list(scenarios), len(scenarios), bool(ufls_in_reward)
-        self.source = source
-        self.forecast_error, self.trips = bool(forecast_error), bool(trips)
-        self.days = self._own_days = at.pack_days(scenarios)
-        self.state = at.new_state(rows, self.days, self.trips, as_dynamics_error(source.dynamics_error))
+        self.source, self.scenarios, self.drawable = source, list(scenarios), len(scenarios)
+        self.forecast_error = as_flag("forecast_error", forecast_error, _IN_THE_SYSTEM)
+        self.trips = as_flag("trips", trips, _IN_THE_SYSTEM)
+        self.ufls_in_reward = as_flag("ufls_in_reward", ufls_in_reward)
+        self.days = self._own_days = at.pack_days(scenarios, source.dynamics_error)
+        self.state = at.new_state(rows, self.days, self.trips)
         self.outcome_shape = at.outcome_shape(*at.islands_of(scenarios).values())
         self._observations_shape = rows, *(self.observation_space.shape or ())
         self.started = False
@@ -140,7 +153,7 @@ class Episodes(ABC):
         chosen = -1
         for key, value in (options or {}).items():
             if key == "scenario":
-                chosen = self._index_of(self.source.varied([value])[0], keep_extras=len(rows) < len(self.state.clock))
+                chosen = self._index_of(self.source.guest(value), keep_extras=len(rows) < len(self.state.clock))
             elif key not in _OTHERS_OPTIONS:
                 raise unknown_name("reset option", key, ["scenario"])
         if env.np_random is not self._rng and any(seeds[row] is None for row in rows):
@@ -190,7 +203,7 @@ class Episodes(ABC):
                 return index
         self.admit(guests := [*self.scenarios[self.drawable :] * keep_extras, scenario])
         self.scenarios[self.drawable :] = guests
-        self.days = at.joined_days(self._own_days, at.pack_days(guests))
+        self.days = at.joined_days(self._own_days, at.pack_days(guests, self.source.dynamics_error))
         self.state = at.State._make(
             map(at.joined, zip(self.state, at.new_state(0, self.days, self.trips), strict=True))
         )

@@ -10,6 +10,7 @@ _TOTALS = {
     "ufls_cost_eur": at.UFLS,
     "penalty_eur": at.PENALTY,
     "cost_ufls_mw": at.SHED,
+    "cost_expected_mw": at.EXPECTED_SHED,
     "cost_violations": at.VIOLATED,
     "rebalanced_mw": at.REBALANCED,
 }
@@ -25,6 +26,7 @@ def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:
         "penalty_eur": totals[at.PENALTY],
         "cost": totals[at.SHED] + totals[at.VIOLATED],
         "cost_ufls_mw": totals[at.SHED],
+        "cost_expected_mw": totals[at.EXPECTED_SHED],
         "cost_violations": totals[at.VIOLATED],
         "rebalanced_mw": totals[at.REBALANCED],
         "dispatch_mw": outcome.dispatch_mw[0].copy(),

@@ -1,7 +1,7 @@
 """What an agent sees, and the way back from that to a scenario. CommitEnv has the layout."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -133,6 +133,39 @@ def last_sigmas(system: System, observation: ArrayLike) -> Floats:
     """The last hour's errors in demand, wind and solar, in standard deviations. Each is 0 if nothing is known of it."""
     rest = np.asarray(observation, dtype=np.float64)[4 * len(system.units) :]
     return np.asarray(rest[_ERRORS:_FORECAST] * LARGEST_SIGMAS)
+
+
+class Parts(NamedTuple):
+    """A batch of observations by name. `forecast` is by hour and series, and `out` is of the coming hour."""
+
+    on: Observation
+    output: Observation
+    age: Observation
+    free: Observation
+    out: Observation
+    clock: Observation
+    hours_left: Observation
+    last_sigmas: Observation
+    forecast: Observation
+    stores: Observation
+
+
+def parts_of(system: System, observations: Observation) -> Parts:
+    count, size = len(system.units), observation_size(system)
+    by_unit, rest = observations[:, : 4 * count].reshape(-1, 4, count), observations[:, 4 * count : size]
+    out = observations[:, size + WINDOW_H : size + (1 + count) * WINDOW_H : WINDOW_H]
+    return Parts(
+        on=by_unit[:, _ON],
+        output=by_unit[:, _OUTPUT],
+        age=by_unit[:, _AGE],
+        free=by_unit[:, _FREE],
+        out=out if out.size else np.zeros_like(by_unit[:, _ON]),
+        clock=rest[:, _SINE:_ERRORS],
+        hours_left=np.round(rest[:, _LEFT] * WINDOW_H),
+        last_sigmas=rest[:, _ERRORS:_FORECAST] * LARGEST_SIGMAS,
+        forecast=rest[:, _FORECAST:_STORES].reshape(-1, 3, WINDOW_H).swapaxes(1, 2),
+        stores=rest[:, _STORES:],
+    )
 
 
 def decode_observation(system: System, observation: ArrayLike, *, use_errors: bool = False) -> Scenario:

@@ -1,4 +1,4 @@
-"""The episodes of Commit-v0 and Dispatch-v0, whose spaces are those of one system."""
+"""The episodes of the Commit and Dispatch environments, whose spaces are those of one island and its variants."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,10 +9,13 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import action_space, as_actions
 from fcuc_bench.envs.episodes import Episodes, Source
 from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
+from fcuc_bench.envs.repair import EXPECTATION, FORECAST, TRUTH, repair_rows
+from fcuc_bench.envs.secure import as_margin
 from fcuc_bench.envs.transition import observe_row, step_rows, unit_masks
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.system import System
 
 
 class IslandEpisodes(Episodes):
@@ -45,7 +48,7 @@ class IslandEpisodes(Episodes):
 
     def masks(self) -> Bools:
         self.require_started()
-        return unit_masks(self.days.units[0], self.state.status, self.state.last_mw, self.coming_hour().available)
+        return unit_masks(self.days, self.state, self.coming_hour().available)
 
     def admit(self, guests: Sequence[Scenario]) -> None:
         for day in guests:
@@ -54,10 +57,11 @@ class IslandEpisodes(Episodes):
                     f"{day.name} has the shedding rule '{day.system.shedding}', but this environment has "
                     f"'{self.system.shedding}'. Make it with shedding= to play all days under one."
                 )
-            if day.system.content_hash != self.system.content_hash:
+            if _layout(day.system) != _layout(self.system):
                 raise InputError(
                     f"{day.name} is a day of {day.system.name}, but this environment runs {self.system.name}. It has "
-                    "one system, which fixes its spaces. fcuc_bench/Fleet-v0 takes several."
+                    "one system, which fixes its spaces, and takes only variants with the same units and as many "
+                    "batteries. fcuc_bench/Fleet-v0 takes any."
                 )
             if has_restrictions(day) and not self._restricted:
                 raise InputError(
@@ -66,3 +70,33 @@ class IslandEpisodes(Episodes):
                 )
         if note := clipping_note(guests):
             warnings.warn(note, stacklevel=4)
+
+
+class RepairedEpisodes(IslandEpisodes):
+    """With no `margin_sigmas`, the repair sees the hour's truth."""
+
+    def __init__(
+        self,
+        source: Source,
+        rows: int,
+        forecast_error: bool,
+        trips: bool,
+        ufls_in_reward: bool,
+        margin_sigmas: float | None,
+    ) -> None:
+        super().__init__(source, rows, forecast_error, trips, ufls_in_reward, sets_output=True)
+        self._margin_sigmas = 0.0 if margin_sigmas is None else float(as_margin(margin_sigmas))
+        self._knows = EXPECTATION if self.forecast_error and margin_sigmas is not None else TRUTH
+
+    def step(self, first: int, end: int, actions: Floats, outcome: at.Outcome, observations: Observation) -> None:
+        repair_rows(self.days, self.state, self._knows, self._margin_sigmas, first, end, actions)
+        super().step(first, end, actions, outcome, observations)
+
+    def asked_of_units(self, actions: Floats) -> Floats:
+        knows = FORECAST if self._knows == TRUTH else self._knows
+        repair_rows(self.days, self.state, knows, self._margin_sigmas, 0, len(actions), actions)
+        return actions
+
+
+def _layout(system: System) -> tuple[tuple[str, ...], int]:
+    return system.unit_names, len(system.batteries)

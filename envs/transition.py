@@ -36,6 +36,48 @@ def _plan_stores(
     return room_mw
 
 
+@inlined
+def column_ranges(
+    units: Records, grid: Records, on: Floats, last_mw: Floats, level_mwh: Floats, low_mw: Floats, high_mw: Floats
+) -> None:
+    """`output_range`, and then each battery's."""
+    output_range(units, grid, on, last_mw, low_mw, high_mw)
+    for k in range(len(level_mwh)):
+        low_mw[len(units) + k], high_mw[len(units) + k] = battery_range_mw(grid, k, level_mwh[k])
+
+
+@kernel
+def read_set_points(
+    units: Records, grid: Records, action: Floats, low_mw: Floats, high_mw: Floats, output_mw: Floats
+) -> None:
+    """The outputs that an action of Dispatch-v0 asks for. Only the batteries' are kept within their ranges."""
+    count = len(units)
+    for i in range(count):
+        unit, level = units[i], min(max(action[count + i], -1.0), 1.0)
+        set_point_mw = unit.p_min_mw + (unit.p_max_mw - unit.p_min_mw) * (level + 1) / 2
+        output_mw[i] = set_point_mw if action[i] > 0 else 0.0
+    for k in range(len(output_mw) - count):
+        share = action[2 * count + 1 + k]
+        set_point_mw = share * (grid[0].power_mw[k] if share > 0 else grid[0].most_charge_mw[k])
+        output_mw[count + k] = min(max(set_point_mw, low_mw[count + k]), high_mw[count + k])
+
+
+@inlined
+def generation_bounds_mw(series_mw: Floats, uncurtailable_mw: float) -> tuple[float, float]:
+    """The least and the most that units and batteries may make together."""
+    net_mw = series_mw[0] - series_mw[1] - series_mw[2]
+    return net_mw, max(series_mw[0] - uncurtailable_mw, net_mw)
+
+
+@inlined
+def generation_asked_mw(curtailed: float, forecast_mw: Floats, real_mw: Floats, uncurtailable_mw: float) -> float:
+    """What is left to generate when this share of the forecast wind and sun is curtailed."""
+    net_mw, most_mw = generation_bounds_mw(real_mw, uncurtailable_mw)
+    if curtailed <= 0:
+        return net_mw
+    return float(min(max(net_mw, real_mw[0] - max(1 - curtailed, 0.0) * (forecast_mw[1] + forecast_mw[2])), most_mw))
+
+
 @kernel
 def play_hour(
     units: Records,
@@ -57,12 +99,9 @@ def play_hour(
     count, level_mwh, totals = len(units), store_mwh[at.LEVEL, : grid[0].batteries], outcome.totals[row]
     output_mw = outcome.dispatch_mw[row, : count + len(level_mwh)]
     low_mw, high_mw = np.empty(len(output_mw)), np.empty(len(output_mw))
-    output_range(units, grid, action, last_mw, low_mw, high_mw)
-    for k in range(len(level_mwh)):
-        low_mw[count + k], high_mw[count + k] = battery_range_mw(grid, k, level_mwh[k])
-    demand_mw = real_mw[0]
-    net_mw = target_mw = demand_mw - real_mw[1] - real_mw[2]
-    most_mw = max(demand_mw - uncurtailable_mw, net_mw)
+    column_ranges(units, grid, action, last_mw, level_mwh, low_mw, high_mw)
+    net_mw, most_mw = generation_bounds_mw(real_mw, uncurtailable_mw)
+    target_mw = net_mw
     if len(action) == count:
         planned_mw = forecast_mw[0] - forecast_mw[1] - forecast_mw[2]
         room_mw = 0.0
@@ -71,27 +110,19 @@ def play_hour(
             planned_mw -= battery_outputs_mw(grid, output_mw).sum()
         economic_dispatch(units, grid, low_mw, high_mw, room_mw, forecast_mw, planned_mw, output_mw)
     else:
-        for i in range(count):
-            unit, level = units[i], min(max(action[count + i], -1.0), 1.0)
-            set_point_mw = unit.p_min_mw + (unit.p_max_mw - unit.p_min_mw) * (level + 1) / 2
-            output_mw[i] = set_point_mw if action[i] > 0 else 0.0
-        for k in range(len(level_mwh)):
-            share = action[2 * count + 1 + k]
-            set_point_mw = share * (grid[0].power_mw[k] if share > 0 else grid[0].most_charge_mw[k])
-            output_mw[count + k] = min(max(set_point_mw, low_mw[count + k]), high_mw[count + k])
-        curtailed = action[2 * count]
-        if curtailed > 0:
-            target_mw = max(net_mw, demand_mw - max(1 - curtailed, 0.0) * (forecast_mw[1] + forecast_mw[2]))
-            target_mw = min(target_mw, most_mw)
+        read_set_points(units, grid, action, low_mw, high_mw, output_mw)
+        target_mw = generation_asked_mw(action[2 * count], forecast_mw, real_mw, uncurtailable_mw)
     totals[at.REBALANCED] = rebalance(low_mw, high_mw, target_mw, output_mw)
     ufls_mw, violations = outcome.ufls_mw[row], outcome.violations[row]
     due_mwh = store_mwh[at.DUE, : len(level_mwh) if hours_left == 1 else 0]
     needs = Needs(real_mw, net_mw, most_mw, available, due_mwh)
     account = Account(totals, ufls_mw, violations)
     settle(units, grid, factors, Before(status, last_mw, level_mwh), needs, output_mw, account)
-    totals[at.SHED], totals[at.VIOLATED] = 0.0, violations.sum()
+    totals[at.SHED] = totals[at.EXPECTED_SHED] = 0.0
+    totals[at.VIOLATED] = violations.sum()
     for event in range(grid[0].events):
         totals[at.SHED] += grid[0].event_count[event] * ufls_mw[event]
+        totals[at.EXPECTED_SHED] += grid[0].event_rate_per_h[event] * ufls_mw[event]
     totals[at.REWARD] = -(totals[at.OPERATION] + totals[at.UFLS] + totals[at.PENALTY])
 
 
@@ -191,7 +222,7 @@ def play_row(days: Days, state: State, row: int, action: Floats, outcome: Outcom
     play_hour(
         units,
         grid,
-        factors_of_day(state.dynamics_error[row], real_mw, state.clock[row, at.ERROR_SEED], width),
+        factors_of_day(days.dynamics_error[state.clock[row, at.DAY]], real_mw, state.clock[row, at.ERROR_SEED], width),
         status,
         last_mw,
         store_mwh,
@@ -252,10 +283,12 @@ def step_rows(
 
 
 @kernel
-def unit_masks(units: Records, status: Ints, last_mw: Floats, available: Bools) -> Bools:
+def unit_masks(days: Days, state: State, available: Bools) -> Bools:
     """For each row and unit, whether it may be off and whether it may be on."""
-    masks = np.empty((len(status), 2 * len(units)), np.bool_)
+    status, last_mw = state.status, state.last_mw
+    masks = np.empty((len(status), 2 * status.shape[1]), np.bool_)
     for row in range(len(status)):
+        units = island_of(days, state, row)[0]
         for i in range(len(units)):
             masks[row, 2 * i] = may_stop(units[i], status[row, i], last_mw[row, i], available[row, i])
             masks[row, 2 * i + 1] = may_run(units[i], status[row, i], available[row, i])

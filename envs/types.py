@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcuc_bench.kernels.dynamics import dynamics_error_on
 from fcuc_bench.kernels.hour import violations_shape
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
@@ -22,7 +23,7 @@ DAY, HOUR, STREAM, EPISODE, ERROR_SEED = range(5)
 # Rows of an episode's State.store_mwh: the batteries' present levels, and those that are due at the end.
 LEVEL, DUE = range(2)
 # Columns of Outcome.totals. The first three are the scorer's.
-OPERATION, UFLS, PENALTY, REBALANCED, SHED, VIOLATED, REWARD = range(7)
+OPERATION, UFLS, PENALTY, REBALANCED, SHED, EXPECTED_SHED, VIOLATED, REWARD = range(8)
 
 
 class Days(NamedTuple):
@@ -38,6 +39,7 @@ class Days(NamedTuple):
     available: Bools
     uncurtailable_mw: Floats
     actual_mw: Floats
+    dynamics_error: Floats
 
 
 class Hour(NamedTuple):
@@ -68,7 +70,6 @@ class State(NamedTuple):
     store_mwh: Floats
     real_mw: Floats
     tripped: Bools
-    dynamics_error: Floats
 
     @property
     def past(self) -> Past:
@@ -89,7 +90,7 @@ def islands_of(scenarios: Sequence[Scenario]) -> dict[str, System]:
     return {scenario.system.content_hash: scenario.system for scenario in scenarios}
 
 
-def pack_days(scenarios: Sequence[Scenario]) -> Days:
+def pack_days(scenarios: Sequence[Scenario], dynamics_error: float | None) -> Days:
     islands, starts = islands_of(scenarios), np.cumsum([0, *(scenario.hours for scenario in scenarios)])
     places, packed = {key: place for place, key in enumerate(islands)}, list(map(pack, islands.values()))
     table = [
@@ -107,6 +108,7 @@ def pack_days(scenarios: Sequence[Scenario]) -> Days:
         joined([scenario.in_service for scenario in scenarios]),
         np.concatenate([scenario.uncurtailable_mw for scenario in scenarios]),
         np.concatenate([day.series_mw if day.actual_mw is None else day.actual_mw for day in scenarios]),
+        np.array([dynamics_error_on(day.system, dynamics_error) for day in scenarios]),
     )
 
 
@@ -134,12 +136,11 @@ def past_of(scenario: Scenario) -> Past:
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
 
 
-def new_state(rows: int, days: Days, trips: bool, dynamics_error: float = 0.0) -> State:
+def new_state(rows: int, days: Days, trips: bool) -> State:
     by_unit, store_mwh = (rows, days.units.shape[1]), np.zeros((rows, *days.store_mwh.shape[1:]))
     clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))
     tripped = np.zeros((rows, by_unit[1] * trips), np.bool_)
-    status, errors = np.zeros(by_unit, np.int64), np.full(rows, dynamics_error)
-    return State(clock, status, np.zeros(by_unit), store_mwh, real_mw, tripped, errors)
+    return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw, tripped)
 
 
 def outcome_shape(*systems: System) -> tuple[int, int, int]:

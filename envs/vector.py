@@ -15,13 +15,13 @@ from numba import config
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.envs.episodes import Days, Episodes, Source
+from fcuc_bench.envs.day_queue import DayQueue
+from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants, as_flag
 from fcuc_bench.envs.info import batch_info
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.one_island import IslandEpisodes
+from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario, as_forecast
-from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 from fcuc_bench.support.validation import named_keywords
 
@@ -44,6 +44,7 @@ class DayVectorEnv(VectorEnv):
         numeric_info: bool,
         autoreset_mode: AutoresetMode | str,
         max_episode_steps: int | None,
+        each_day_once: bool,
     ) -> None:
         if max_episode_steps not in (None, -1) and not (
             isinstance(max_episode_steps, int | np.integer) and max_episode_steps > 0
@@ -59,6 +60,7 @@ class DayVectorEnv(VectorEnv):
         self.num_envs, self.numeric_info, self.autoreset_mode = num_envs, numeric_info, modes[autoreset_mode]
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.episodes = make_episodes()
+        self._queue = DayQueue(self.episodes) if as_flag("each_day_once", each_day_once) else None
         self.single_observation_space = self.episodes.observation_space
         self.single_action_space = self.episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -76,6 +78,9 @@ class DayVectorEnv(VectorEnv):
             super().reset(seed=(seed := None if seed is None else as_seed(seed)))
             seed = [None if seed is None else seed + i for i in range(self.num_envs)]
         options = dict(options or {})
+        anew = "reset_mask" not in options or not self.episodes.started
+        if self._queue and "scenario" in options:
+            raise InputError("With each_day_once, the days come in their order. Give them to make_vec as scenario=.")
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)))
         if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
             raise InputError(
@@ -87,6 +92,11 @@ class DayVectorEnv(VectorEnv):
         if not chosen.all():
             self.episodes.require_started()
         self.episodes.reset(chosen.nonzero()[0].tolist(), seed, self, options, self._observations)
+        if self._queue:
+            if anew:
+                self._queue.rewind()
+            self._queue.deal(chosen.nonzero()[0].tolist(), self._observations)
+            chosen &= ~self._queue.idle
         return self._observations.copy(), self._reset_info(chosen) | _masked(self.episodes.facts(), chosen)
 
     def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
@@ -105,6 +115,10 @@ class DayVectorEnv(VectorEnv):
         run.step(*self._shares[0], rows, outcome, self._observations)
         for other in others:
             other.result()
+        if self._queue:
+            for part in outcome:
+                part[self._queue.idle] = 0
+            self._queue.deal(np.flatnonzero(~played | self._queue.idle).tolist(), self._observations)
         numbers = batch_info(outcome, run.state.clock[:, at.HOUR].copy())
         terminated, truncated = run.done(), self._truncated()
         over = terminated | truncated
@@ -112,14 +126,29 @@ class DayVectorEnv(VectorEnv):
         if self.autoreset_mode == AutoresetMode.SAME_STEP and over.any():
             last = self._final_info(numbers | run.facts(), over)
             numbers, fresh = {key: _only(value, ~over) for key, value in numbers.items()}, over.copy()
-            for row in np.flatnonzero(over).tolist():
-                run.restart(row, -1, self._observations)
+            self._restart(np.flatnonzero(over).tolist())
+        busy = ~self._queue.idle if self._queue else np.ones(self.num_envs, np.bool_)
         if self.numeric_info:
             info = _masked(numbers, np.ones(self.num_envs, np.bool_))
         else:
-            info = _masked(numbers, ~fresh) | self._reset_info(fresh)
-        info |= _masked(run.facts(), np.ones(self.num_envs, np.bool_))
+            info = _masked(numbers, ~fresh & busy) | self._reset_info(fresh & busy)
+        info |= _masked(run.facts(), busy)
         return self._observations.copy(), reward, terminated, truncated, info | last
+
+    @property
+    def all_played(self) -> bool:
+        """With `each_day_once`, whether every day has been played to its end."""
+        if not self._queue:
+            raise InputError("This environment draws its days for ever. Make it with each_day_once=True.")
+        self.episodes.require_started()
+        return self._queue.is_through(self.episodes.done() | self._truncated())
+
+    def _restart(self, rows: list[int]) -> None:
+        if self._queue:
+            self._queue.deal(rows, self._observations)
+        else:
+            for row in rows:
+                self.episodes.restart(row, -1, self._observations)
 
     def _truncated(self) -> Bools:
         if self._most_steps is None:
@@ -190,17 +219,20 @@ class IslandVectorEnv(DayVectorEnv):
         trips: bool = False,
         ufls_in_reward: bool = True,
         shedding: str | None = None,
-        system: SystemLike | None = None,
-        dynamics_error: float = 0.0,
+        system: Variants | None = None,
+        dynamics_error: float | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        each_day_once: bool = False,
     ) -> None:
         source = Source(scenario, suite, split, shedding, system, dynamics_error)
         episodes = partial(IslandEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
-        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)
+        super().__init__(
+            episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
+        )
         self.system = self.episodes.scenarios[0].system
 
 
@@ -210,3 +242,34 @@ class CommitVectorEnv(IslandVectorEnv):
 
 class DispatchVectorEnv(IslandVectorEnv):
     sets_output = True
+
+
+class RepairedDispatchVectorEnv(DayVectorEnv):
+    @named_keywords
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Days | None = None,
+        *,
+        suite: str | None = None,
+        split: str | None = None,
+        forecast_error: bool = False,
+        margin_sigmas: float | None = None,
+        trips: bool = False,
+        ufls_in_reward: bool = True,
+        shedding: str | None = None,
+        system: Variants | None = None,
+        dynamics_error: float | None = None,
+        threads: int | None = None,
+        render_mode: str | None = None,
+        numeric_info: bool = False,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        each_day_once: bool = False,
+    ) -> None:
+        source = Source(scenario, suite, split, shedding, system, dynamics_error)
+        episodes = partial(RepairedEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        super().__init__(
+            episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
+        )
+        self.system = self.episodes.scenarios[0].system

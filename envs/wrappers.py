@@ -76,11 +76,23 @@ class VectorSecureCommitments(VectorActionWrapper):
         return _masks(self.table, self._episodes)
 
 
-def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
+def _require_one_system(table: CommitmentTable, episodes: Episodes) -> None:
+    """The list of actions is made of one system's equal units and limits."""
     episodes.require_started()
+    if len(episodes.days.grid) > 1:
+        for day in (own for own in episodes.playing() if own.system.content_hash != table.system.content_hash):
+            raise InputError(
+                f"{day.name} is on a variant of {table.system.name}, and SecureCommitments lists the commitments of "
+                "one system. For variants, use Commit-v0 as it is, Dispatch-v1 or Fleet-v0."
+            )
+
+
+def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
+    _require_one_system(table, episodes)
     return table.masks_in(episodes.state.past, episodes.coming_hour())
 
 
 def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
     chosen, state = as_choices(actions, shape, len(table)), episodes.state
+    _require_one_system(table, episodes)
     return table.commitments(chosen, state.status, state.last_mw, episodes.coming_hour().available)

@@ -4,6 +4,7 @@ The modules here are the model's nouns: a system, a scenario, a schedule, freque
 what it holds, and docs/architecture.md shows how they stack.
 """
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -111,16 +112,19 @@ def __dir__() -> list[str]:
 
 # The environments check order and actions themselves. With no wrapper, gym.make returns an object on
 # which action_masks() and look_ahead() can be called directly.
-for _name, _single, _vector in (
-    ("Commit", "env", "vector"),
-    ("Dispatch", "env", "vector"),
-    ("Fleet", "fleet.fleet_env", "fleet.fleet_env"),
+for _id, _name, _single, _vector in (
+    ("Commit-v0", "Commit", "env", "vector"),
+    ("Dispatch-v0", "Dispatch", "env", "vector"),
+    ("Dispatch-v1", "RepairedDispatch", "env", "vector"),
+    ("Fleet-v0", "Fleet", "fleet.fleet_env", "fleet.fleet_env"),
 ):
     gymnasium.register(
-        f"fcuc_bench/{_name}-v0",
+        f"fcuc_bench/{_id}",
         entry_point=f"fcuc_bench.envs.{_single}:{_name}Env",
         vector_entry_point=f"fcuc_bench.envs.{_vector}:{_name}VectorEnv",
         order_enforce=False,
         disable_env_checker=True,
     )
+# Gymnasium says this of any id that has a later version. Dispatch-v0 is another task than v1, and stays.
+warnings.filterwarnings("ignore", ".*fcuc_bench/Dispatch-v0 is out of date", DeprecationWarning)
 import_in_children(__name__)

@@ -12,7 +12,7 @@ from fcuc_bench.devices.store import buy_back_eur, move_levels
 from fcuc_bench.devices.unit import move_on, running_costs_eur
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.frequency import Hours, as_hours, battery_room_mw, figures_of
-from fcuc_bench.kernels.dynamics import AS_FILED, as_dynamics_error, factors_of_day
+from fcuc_bench.kernels.dynamics import AS_FILED, dynamics_error_on, factors_of_day
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
@@ -156,9 +156,9 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = AS_FI
     return ledger
 
 
-def dynamics_of(real: Scenario, error: float, seed: int) -> Floats:
+def dynamics_of(real: Scenario, error: float | None, seed: int) -> Floats:
     width = max(len(real.system.units), len(real.system.relays))
-    error, word = as_dynamics_error(error), seed_word(seed)
+    error, word = dynamics_error_on(real.system, error), seed_word(seed)
     return factors_of_day(error, real.series_mw, word, width) if error else AS_FILED
 
 
@@ -221,7 +221,7 @@ def score(
     *,
     shedding: str | None = None,
     system: System | None = None,
-    dynamics_error: float = 0.0,
+    dynamics_error: float | None = None,
     seed: int = 0,
 ) -> Score:
     """Score a schedule, by simulating every outage in every hour.
@@ -233,6 +233,7 @@ def score(
         shedding: What to charge for: `optimal` UFLS, or what the `relays` shed. By default the system's own rule.
         system: A variant of the day's island, to score it on.
         dynamics_error: In the events, each unit's inertia and gain and each relay block is off by up to this share.
+            By default the system's own, which is usually 0.
         seed: Decides those errors, together with the day.
 
     Returns:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario, varied
-from fcuc_bench.scenarios.days import built_in_day, days_an_episode, labels_of
+from fcuc_bench.scenarios.days import built_in_day, days_an_episode, further_weeks, labels_of
 from fcuc_bench.scenarios.generator.islands import SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS, SystemLike, load_system
@@ -60,6 +60,8 @@ def splits_of(suite: str) -> dict[str, str]:
         return dict.fromkeys(_QUICK, "test")
     if suite == "islands":
         return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
+    if is_built_in(suite) and suite in BUILT_IN and BUILT_IN[suite].weeks:
+        return {f"{suite}/{label}": split for label, (split, _) in further_weeks(suite).items()}
     if is_built_in(suite):
         return generated_splits() if suite == SUITE else _split_by_week(suite, labels_of(suite), days_an_episode(suite))
     if suite in _registered:
@@ -69,6 +71,13 @@ def splits_of(suite: str) -> dict[str, str]:
     if suite == "paper":
         raise InputError("The paper's days are not imported yet. Run: fcuc import paper")
     raise unknown_name("suite", suite, suite_names())
+
+
+def own_seeds(days: Iterable[Scenario]) -> Sequence[int]:
+    """The seeds that the suites of all these days ask for, if they do."""
+    suites = {day.name.partition("/")[0] for day in days}
+    asked = {tuple(BUILT_IN[suite].seeds) if suite in BUILT_IN and is_built_in(suite) else () for suite in suites}
+    return asked.pop() if len(asked) == 1 else ()
 
 
 def learning_split(suite: str) -> str:

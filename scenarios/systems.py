@@ -2,9 +2,10 @@
 
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 from fcuc_bench.errors import InputError, unknown_name
@@ -16,8 +17,12 @@ class Suite(NamedTuple):
     """The `suite` key of a built-in system's file: where its days come from.
 
     They are drawn from a `climate`, and scaled to the system's peak if that is another island's. Or they are the
-    `days_of` another system, with `renewable_factor` times their wind and solar. Unless its name is `reserved`, a
-    user's own system, import or suite of that name is found first.
+    `days_of` another system, with `renewable_factor` times their wind and solar and `demand_factor` times their
+    demand. With `wind_of`, the wind is that island's, scaled to the farms. Unless its name is `reserved`, a user's own
+    system, import or suite of that name is found first.
+
+    With `weeks`, each split has so many episodes, each from a further year of its own. `seeds` take the place of a
+    track's. `steps_of` names the system whose model of the relays serves this one too.
     """
 
     order: int
@@ -27,6 +32,11 @@ class Suite(NamedTuple):
     renewable_factor: float = 1
     days_an_episode: int = 1
     quick_days: Sequence[int] = ()
+    demand_factor: float = 1
+    wind_of: str = ""
+    weeks: Mapping[str, int] = MappingProxyType({})
+    seeds: Sequence[int] = ()
+    steps_of: str = ""
 
 
 _found = {path.stem: Suite(**tomllib.loads(path.read_text(encoding="utf-8"))["suite"]) for path in DATA.glob("*.toml")}

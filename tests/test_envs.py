@@ -21,6 +21,7 @@ from tests.helpers import day_of, needing, part_of, system_of, unit
 
 IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
 COMMIT, DISPATCH, FLEET = "fcuc_bench/Commit-v0", "fcuc_bench/Dispatch-v0", "fcuc_bench/Fleet-v0"
+REPAIRED = "fcuc_bench/Dispatch-v1"
 DAY = "la-palma/day-200"
 
 
@@ -118,7 +119,7 @@ class Episodes(RuleBasedStateMachine):
             on = self.env.candidates[action].astype(int)
             masks = np.ones((len(on), 2), bool)
         else:
-            entry = st.floats(-1, 1, width=32) if self.env.sets_output else st.integers(0, 1)
+            entry = st.integers(0, 1) if self.env.spec.id == COMMIT else st.floats(-1, 1, width=32)
             action = np.array([data.draw(entry) for _ in range(self.env.action_space.shape[0])])
             masks = self.env.action_masks().reshape(-1, 2)
             on = (action[: len(masks)] > 0).astype(int)
@@ -127,6 +128,8 @@ class Episodes(RuleBasedStateMachine):
         self.rewards.append(reward)
         self.violations += info["violations"]
         assert not truncated
+        if self.env.spec.id == REPAIRED:
+            on = (info["dispatch_mw"] > 0).astype(int)
         assert ((info["dispatch_mw"] > 0) == on).all()
         assert -reward == pytest.approx(info["operation_cost_eur"] + info["ufls_cost_eur"] + info["penalty_eur"])
         assert not masks[np.arange(len(on)), on].all() or all("min-" not in v.kind for v in info["violations"])

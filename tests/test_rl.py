@@ -9,7 +9,13 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.baselines.policies.rl.training_report import save_training, yardstick_of
+from fcuc_bench.baselines.policies.rl.training_report import (
+    Checkpoint,
+    best_of,
+    save_training,
+    warnings_on,
+    yardstick_of,
+)
 from fcuc_bench.baselines.policies.rl.weights import SHIPPED, load_network, save_network
 from fcuc_bench.envs import SecureCommitments
 from fcuc_bench.scenarios import IslandRanges, generate_island, registry
@@ -42,9 +48,20 @@ def test_ppo_fleet_is_near_the_optimum_on_islands_that_it_never_saw(suite, most_
     assert own_eur < min(*others_eur, best_eur * (1 + most_pct / 100))
 
 
+def test_under_the_relays_ppo_dispatch_beats_the_agent_and_the_control_that_only_commit():
+    days = fb.load_suite("la-palma", "test", shedding="relays")[::4]
+    own, *others = ([fb.solve(day, name) for day in days] for name in ("ppo-dispatch", "ppo-fleet", "discounted"))
+    own_eur, *others_eur = (sum(s.objective_eur for s in found) for found in (own, *others))
+    assert {(solution.status, solution.message) for solution in own} == {("feasible", "")}
+    assert own_eur < 0.98 * min(others_eur)
+    assert "trained on la-palma, at another" in fb.solve("la-palma/day-200", "ppo-dispatch").message
+    with pytest.raises(fb.InputError, match="Train your own"):
+        fb.solve("el-hierro/day-200", "ppo-dispatch")
+
+
 def test_the_shipped_policies_run_without_pytorch():
     code = "import sys, fcuc_bench as fb; sys.modules['torch'] = None\n"
-    code += "for method in ('ppo', 'ppo-fleet'): fb.solve('la-palma/day-200', method)"
+    code += "for method in ('ppo', 'ppo-fleet', 'ppo-dispatch'): fb.solve('la-palma/day-200', method)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -52,7 +69,9 @@ def test_damaged_weights_are_refused(tmp_path):
     (tmp_path / "cut.npz").write_bytes((SHIPPED / "ppo-la-palma.npz").read_bytes()[:1000])
     network = load_network(SHIPPED / "ppo-fleet.npz")
     save_network(tmp_path / "short.npz", dataclasses.replace(network, layers=network.layers[1:]))
-    for name in ("cut.npz", "short.npz"):
+    network = load_network(SHIPPED / "ppo-dispatch-la-palma.npz")
+    save_network(tmp_path / "turned.npz", dataclasses.replace(network, layers=network.layers[::-1]))
+    for name in ("cut.npz", "short.npz", "turned.npz"):
         with pytest.raises(fb.InputError, match="not weights"):
             load_network(tmp_path / name)
 
@@ -107,8 +126,54 @@ def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(home, su
     assert (tmp_path / "learning-curve.png").is_file()
 
 
+def test_ppo_dispatch_learns_and_its_export_acts_as_pytorch_does(tmp_path):
+    torch = pytest.importorskip("torch")
+    from fcuc_bench.baselines.policies.rl import dispatch_recipe, train
+
+    days = fb.load_suite("la-palma", "validation", shedding="relays")
+    recipe = dispatch_recipe.recipe(days, days[:4], 0)
+    training = train.train(recipe, yardstick_of(recipe.days, "discounted"), 60_000, minutes=30)
+    assert training.curve[-1].gap_pct < training.curve[0].gap_pct - 5
+    save_training(tmp_path, training.last, training.curve, "discounted")
+    envs, policy = recipe.model.get_env(), recipe.model.policy
+    inputs = torch.as_tensor(envs.reset())
+    with torch.no_grad():
+        exported = load_network(tmp_path / "weights.npz").actions(days[0].system, envs.observations, False)
+        assert exported == pytest.approx(policy(inputs, deterministic=True)[0].numpy().clip(-1, 1), abs=1e-4)
+        actions, _, log_chance = policy(inputs)
+        assert policy.evaluate_actions(inputs, actions)[1].numpy() == pytest.approx(log_chance.numpy(), abs=1e-3)
+
+
+def test_a_lagrangians_price_follows_its_budget_and_the_kept_checkpoint_keeps_it():
+    pytest.importorskip("torch")
+    from fcuc_bench.baselines.policies.rl.dispatch_recipe import Pricing
+
+    prices = [Pricing(1e4, 900, budget_mw, [0.001]) for budget_mw in (0.012, 0.048, None)]
+    for pricing in prices:
+        pricing.adjust()
+    assert prices[0].eur_per_mw > prices[2].eur_per_mw == 1e4 > prices[1].eur_per_mw
+    curve = [Checkpoint(0, 0, 0, *own, 5) for own in ((1, 60, 0.05), (2, 63, 0.02), (3, 62, 0.03))]
+    assert [best_of(curve, budget_mw) for budget_mw in (None, 0.04, 0.01)] == [0, 2, 1]
+    assert warnings_on(curve[2], 0.04) == []
+    assert "No checkpoint kept the budget" in warnings_on(curve[1], 0.01)[0]
+
+
+def test_the_training_report_warns_of_a_policy_that_has_collapsed():
+    pytest.importorskip("sb3_contrib")
+    from fcuc_bench.baselines.policies.rl.train import Recipe, validate, validation_envs
+
+    days = fb.load_suite("quick")
+    recipe = Recipe(None, None, validation_envs("fcuc_bench/Fleet-v0", days), days)
+    first = recipe._replace(choose=lambda network, observations, masks: masks.argmax(axis=1))
+    shipped = load_network(SHIPPED / "ppo-fleet.npz")
+    lazy, sound = (Checkpoint(0, 0, 0, 0, *validate(own, shipped)[1:]) for own in (first, recipe))
+    assert "collapsed" in warnings_on(lazy, None)[0]
+    assert warnings_on(sound, None) == []
+
+
 @pytest.mark.parametrize(
-    ("method", "track"), [("tobit", "day-ahead"), ("priority-list", "hourly"), ("ppo-fleet", "hourly")]
+    ("method", "track"),
+    [("tobit", "day-ahead"), ("priority-list", "hourly"), ("ppo-fleet", "hourly"), ("ppo-dispatch", "hourly")],
 )
 def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track, tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
@@ -127,6 +192,21 @@ def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track,
         assert -np.sum(episode.rewards) == pytest.approx(fb.score(day, fb.solve(day).schedule).total_cost_eur, abs=1)
     with pytest.raises(fb.InputError, match="exists"):
         export_dataset("fcuc/test-v0", method)
+
+
+def test_a_dataset_is_evaluated_on_the_test_days_between_random_and_the_oracle(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    from fcuc_bench.benchmark.dataset import export_dataset
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    export_dataset("fcuc/few-v0", "discounted", ["la-palma/day-001"], shedding="relays")
+    dataset, days = minari.load_dataset("fcuc/few-v0"), fb.load_suite("la-palma", "test", shedding="relays")
+    assert dataset.recover_environment(eval_env=True).episodes.scenarios == days
+    returns = [
+        -np.mean([own.objective_eur for own in found])
+        for found in ([fb.solve(day, "random") for day in days], map(stored_reference, days))
+    ]
+    assert minari.get_normalized_score(dataset, np.array(returns)) == pytest.approx([0, 1], abs=1e-4)
 
 
 def test_an_hourly_dataset_holds_the_policys_own_actions(tmp_path, monkeypatch):

@@ -3,11 +3,11 @@
     python tools/make_leaderboards.py [BOARD ...] [--methods A,B] [--out DIR] [--jobs N]
 
 It resumes, as `fcuc bench` does. With --methods, only those rows are made again: a row does not depend on the others.
+Such a board has no ties and no benchmark version, which need every row's days.
 The columns go to docs/results/tables/BOARD.csv, and the main ones between the board's two marks in its page.
 """
 
 import argparse
-import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import pandas as pd
 
 import fcuc_bench as fb
 from fcuc_bench.benchmark.boards import TEXT_COLUMNS, Board, boards
+from fcuc_bench.benchmark.run import Run
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import markdown_table, markdown_text
 
@@ -25,18 +26,30 @@ LARGE = "lanzarote-fuerteventura"
 _ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "MIP gap %"]
 # These have no bearing on a board that ranks by optimal UFLS.
 _OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
-_SIMPLE = "ppo-fleet greedy priority-list random"
+_NOT_KEPT = "|", "[More columns]", "Benchmark version", "Methods that share a letter"
+# Wherever an agent stands, so do its two controls.
+_AGENT = "ppo-fleet discounted first-candidate"
+_SIMPLE = f"{_AGENT} greedy priority-list random"
 _STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
 _ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
 _SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical preventive-cone corrective-analytical"
 _PLANTS = f"oracle relay-steps tobit-headroom standard no-reserve tobit {_SIMPLE}"
-_ON_THE_EDGE = "oracle commit-oracle relay-steps corrective-tree tobit-headroom standard no-reserve greedy ppo-fleet"
+_ON_THE_EDGE = "oracle commit-oracle relay-steps corrective-tree tobit-headroom standard no-reserve greedy"
 _POLICIES = f"stochastic mpc {_SIMPLE}"
-_PLANS = "stochastic oracle tobit-headroom ppo-fleet"
+_PLANS = f"stochastic oracle tobit-headroom {_AGENT}"
+_HARD = f"stochastic ppo-dispatch {_AGENT} priority-list"
+# On these boards, a second table has each method's paired difference from this one.
+PAIRED_WITH = {"la-palma-hard.hourly": "stochastic", "la-palma-shifted.hourly": "stochastic"}
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
-    "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo", {}),
-    "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo relay-steps", {"time_limit": 10}),
-    "la-palma.day-ahead.relays": (_ON_THE_EDGE, {"time_limit": 10, "sweep": "dynamics_error=0,0.1,0.2"}),
+    "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch", {}),
+    "la-palma.trade-off.relays": (
+        f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch relay-steps",
+        {"time_limit": 10},
+    ),
+    "la-palma.day-ahead.relays": (
+        f"{_ON_THE_EDGE} {_AGENT} ppo-dispatch",
+        {"time_limit": 10, "sweep": "dynamics_error=0,0.1,0.2"},
+    ),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
     "la-palma.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "el-hierro.trade-off": (_SMALL, {}),
@@ -58,8 +71,10 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma-battery.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
-    "la-palma-renewable.day-ahead": (_PLANTS, {"time_limit": 6}),
-    "la-palma-renewable.hourly": (f"stochastic {_SIMPLE}", {"time_limit": 12, "seeds": [0]}),
+    "la-palma-renewable.day-ahead": (f"{_PLANTS} ppo-dispatch", {"time_limit": 6}),
+    "la-palma-renewable.hourly": (f"stochastic ppo-dispatch {_SIMPLE}", {"time_limit": 12, "seeds": [0]}),
+    "la-palma-hard.hourly": (_HARD, {"time_limit": 6}),
+    "la-palma-shifted.hourly": (_HARD, {"time_limit": 6}),
     "el-hierro-hydro.day-ahead": (_PLANTS, {"time_limit": 4}),
     "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
 }
@@ -70,14 +85,15 @@ def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFram
     parts = [
         pd.DataFrame([[board.title, *row] for row in board.cells], columns=["Board", *board.header]) for board in made
     ]
-    if path.exists():
-        stored = pd.read_csv(path, dtype=str, keep_default_na=False)
+    if kept_methods:
+        stored = pd.read_csv(path, dtype=str, keep_default_na=False).rename(columns={"Gap %": made[0].header[2]})
         # A count that a stored row lacks is unknown, and one that a new row lacks is 0.
         unknown = {str(key): "-" for key in parts[0] if key not in stored}
         parts.append(stored[stored["Method"].isin(kept_methods)].assign(**unknown))
     rows = pd.concat(parts, ignore_index=True)
     rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
-    rows = rows.fillna({"No inertia h": "0", "Tie": "", "Margin": "-"})
+    rows = rows.drop(columns=["Tie"] * bool(kept_methods), errors="ignore")
+    rows = rows.fillna({"No inertia h": "0", "Tie": ""}).fillna("-")
     figures = rows[[made[0].header[2], "Score EUR"]].replace(",", "", regex=True).astype(float)
     rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
@@ -92,26 +108,53 @@ def _place(title: str, made: list[Board]) -> float:
     )
 
 
-def markdown(rows: pd.DataFrame, board: Board) -> str:
+def markdown(rows: pd.DataFrame, board: Board, earlier: str) -> str:
+    """`earlier` is the page's present text, if some of its rows stay. So do its notes then."""
     shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
-    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
+    lines = [markdown_text(note) for note in board.footnotes]
+    if earlier:
+        own = earlier.partition(f"**{markdown_text(board.title)}**")[2].partition("\n**")[0]
+        lines = [line for line in (*own.splitlines(), *lines) if line and not line.startswith(_NOT_KEPT)]
+    notes = "".join(f"\n{line}\n" for line in dict.fromkeys(lines))
     table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), TEXT_COLUMNS)
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
 
-def publish(name: str, made: list[Board], kept_methods: set[str]) -> None:
+def paired(run: Run, other: str) -> str:
+    found = (fb.compare(run, method, other) for method in run.leaderboard["method"] if method != other)
+    rows = [
+        [
+            own.a,
+            f"{own.difference_pct:+.2f}",
+            f"{own.low_pct:+.2f} to {own.high_pct:+.2f}",
+            f"{own.days_won} of {own.days}",
+        ]
+        for own in found
+    ]
+    return markdown_table(["Method", f"Its gap less that of {other}", "95 % interval", "Weeks won"], rows) + "\n"
+
+
+def publish(name: str, made: list[Board], kept_methods: set[str], more: str = "") -> None:
     rows = merged(path := RESULTS / "tables" / f"{name}.csv", made, kept_methods)
     write_atomically(path, rows.to_csv(index=False, lineterminator="\n"))
     made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
-    print(tables := "".join(markdown(rows, board) for board in made), flush=True)
+    earlier = _page_of(name)[2] * bool(kept_methods)
+    print(tables := "".join(markdown(rows, board, earlier) for board in made) + more, flush=True)
     put_in_page(name, f"{tables}[More columns](tables/{name}.csv)\n\n")
 
 
-def put_in_page(mark: str, text: str) -> None:
+def _page_of(mark: str) -> tuple[Path, str, str, str]:
+    """The page with this mark, and its text before, between and after the marks."""
     opening = f"<!-- {mark} -->\n"
-    (page,) = (page for page in RESULTS.glob("*.md") if opening in page.read_text(encoding="utf-8"))
-    before, after = re.split(f"{re.escape(opening)}.*?<!-- end -->", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    write_atomically(page, f"{before}{opening}\n{text}<!-- end -->{after}")
+    (page,) = (page for page in RESULTS.parent.rglob("*.md") if opening in page.read_text(encoding="utf-8"))
+    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
+    between, closing, after = rest.partition("<!-- end -->")
+    return page, before + opening, between, closing + after
+
+
+def put_in_page(mark: str, text: str) -> None:
+    page, before, _, after = _page_of(mark)
+    write_atomically(page, f"{before}\n{text}{after}")
 
 
 def main() -> None:
@@ -126,7 +169,8 @@ def main() -> None:
         if methods := [own for own in listed.split() if not args.methods or own in args.methods.split(",")]:
             options = options | {"shedding": rule[0] if rule else None}
             run = fb.bench(methods, suite, track=track, out=args.out / name, jobs=args.jobs, **options)
-            publish(name, boards(run.leaderboard), set(listed.split()) - set(methods))
+            more = paired(run, PAIRED_WITH[name]) if PAIRED_WITH.get(name) in methods else ""
+            publish(name, boards(run.leaderboard), set(listed.split()) - set(methods), more)
             if "sweep" in options:
                 shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
 

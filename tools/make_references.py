@@ -7,7 +7,7 @@
 that is shipped for a system whose hourly track has them. `forecast` has only the days as they are forecast, at their
 own price, and is the part that is shipped for the `generated` suite. `relays` has the days under that rule, at the
 prices of the island's board. The suites with plants have `oracle`, which leaves out commit-oracle, and `first-seed`,
-the real days of seed 0.
+the real days of seed 0, with trips where the system has them. The suites of further years have only that.
 """
 
 import argparse
@@ -73,7 +73,7 @@ def oracle_alone(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution
 
 
 def first_seed(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    return oracle_alone(day.realise(0), time_limit_s)
+    return oracle_alone(day.realise(0, day.system.hourly_trips), time_limit_s)
 
 
 def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dict[str, fb.Solution]:
@@ -90,6 +90,8 @@ def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dic
 def shipped_parts(suite: str) -> tuple[str, ...]:
     if suite == "generated":
         return ("forecast",)
+    if BUILT_IN[suite].weeks:
+        return ("first-seed",)
     if fb.load_system(suite).converters_take_part:
         return ("oracle", *["first-seed"] * (suite in _HOURLY))
     if fb.load_system(suite).hourly_trips:

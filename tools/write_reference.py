@@ -48,8 +48,9 @@ PAGES = {
     "solving": ("Solving and benchmarking", "solve Solution bench policy compare Comparison"),
     "open-model": ("A method's MIP, to add to", "build_model BuiltModel"),
     "formulations": ("Your own formulation", "formulation"),
-    "environments": ("What all environments share", "DayEnv Preview"),
+    "environments": ("What all environments share", "DayEnv Preview SafetyStep VectorSafetyStep"),
     "fleet": ("Fleet-v0", "FleetEnv split_observation"),
+    "dispatch": ("Dispatch-v1", "RepairedDispatchEnv"),
     "one-island": (
         "Commit-v0 and Dispatch-v0",
         "CommitEnv DispatchEnv SecureCommitments VectorSecureCommitments CommitmentTable decode_observation "

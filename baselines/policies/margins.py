@@ -8,10 +8,11 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.support.files import read_document
 from fcuc_bench.system import System
-from fcuc_bench.system.variants import with_shedding
+from fcuc_bench.system.variants import with_known_dynamics, with_shedding
 
 PATH = Path(__file__).parents[1] / "data" / "margins.json"
 FORMAT = "fcuc-margins", 1
+ANY_SYSTEM = "generated"
 
 
 def margin_sigmas(settings: Settings, system: System | None, track: str, method: str) -> float:
@@ -24,7 +25,7 @@ def margin_sigmas(settings: Settings, system: System | None, track: str, method:
 
 def key_of(system: System | None) -> str:
     """What was tuned on the generated islands is for any system. A margin serves both shedding rules."""
-    return "generated" if system is None else with_shedding(system, "optimal").content_hash
+    return ANY_SYSTEM if system is None else with_shedding(with_known_dynamics(system), "optimal").content_hash
 
 
 @cache

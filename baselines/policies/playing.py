@@ -4,11 +4,11 @@ import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv
+from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv, RepairedDispatchEnv
 from fcuc_bench.envs.fleet.fleet_env import FleetEnv
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.wrappers import SecureCommitments
@@ -16,9 +16,11 @@ from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats
 
-Actions = Literal["commit", "dispatch", "secure", "fleet"]
+Actions = Literal["commit", "dispatch", "dispatch-v1", "secure", "fleet"]
 AddNote = Callable[[str], None]
-_ACTIONS = ("commit", "dispatch", "secure", "fleet")
+_ACTIONS = get_args(Actions)
+# These keep a margin in their mask or their repair.
+_WITH_MARGIN = "fleet", "secure", "dispatch-v1"
 _MASKED = "The policy took masked actions."
 
 
@@ -26,7 +28,7 @@ _MASKED = "The policy took masked actions."
 class Policy:
     """`act(observation)` may also take the keywords that `fb.policy` lists.
 
-    `margin_sigmas` is that of its mask, or of its keyword, under forecast error; with known data it has none.
+    `margin_sigmas` is that of its mask or repair, or of its keyword, under forecast error; with known data it has none.
     """
 
     act: Callable[..., Any]
@@ -41,7 +43,7 @@ class Policy:
 
     @property
     def keeps_margin(self) -> bool:
-        return self.actions in ("fleet", "secure") or "margin_sigmas" in inspect.signature(self.act).parameters
+        return self.actions in _WITH_MARGIN or "margin_sigmas" in inspect.signature(self.act).parameters
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.act(*args, **kwargs)
@@ -71,8 +73,9 @@ class Episode(NamedTuple):
 def make_env(
     policy: Policy, scenario: Scenario, forecast_error: bool, trips: bool = False
 ) -> DayEnv | SecureCommitments:
-    if policy.actions == "fleet":
-        return FleetEnv(scenario, forecast_error=forecast_error, margin_sigmas=policy.margin_sigmas, trips=trips)
+    if policy.actions in ("fleet", "dispatch-v1"):
+        kind = FleetEnv if policy.actions == "fleet" else RepairedDispatchEnv
+        return kind(scenario, forecast_error=forecast_error, margin_sigmas=policy.margin_sigmas, trips=trips)
     env = (DispatchEnv if policy.actions == "dispatch" else CommitEnv)(
         scenario, forecast_error=forecast_error, trips=trips
     )

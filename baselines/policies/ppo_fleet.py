@@ -9,6 +9,5 @@ from fcuc_bench.baselines.settings import Settings
 
 
 def policy(settings: Settings) -> Policy:
-    """One margin serves every island, as it is to have seen none but generated ones."""
     sigmas = margin_sigmas(settings, None, "hourly", "ppo-fleet")
     return dataclasses.replace(shipped_network("ppo-fleet").policy(), margin_sigmas=sigmas)

@@ -51,7 +51,7 @@ def score_plan(
     *,
     shedding: str | None = None,
     system: SystemLike | None = None,
-    dynamics_error: float = 0.0,
+    dynamics_error: float | None = None,
 ) -> Score:
     """Score what `play_plan` generates on the real day, as the two-stage track does.
 

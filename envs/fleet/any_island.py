@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import as_choices
-from fcuc_bench.envs.episodes import Episodes, Source
+from fcuc_bench.envs.episodes import Episodes, Source, as_flag
 from fcuc_bench.envs.fleet.candidates import CANDIDATES
 from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, new_offers, offer_row, step_offers
 from fcuc_bench.envs.fleet.plants import Plants, pack_plants
@@ -29,13 +29,17 @@ class FleetEpisodes(Episodes):
         trips: bool,
         ufls_in_reward: bool,
         margin_sigmas: float,
+        ufls_in_observation: bool = True,
     ) -> None:
         self.observation_space = spaces.Box(-LIMIT, LIMIT, (OBSERVATION_SIZE,), np.float32)
         self.action_space = spaces.Discrete(CANDIDATES)
         scenarios = source.days(SUITE)
         super().__init__(source, scenarios, rows, forecast_error, trips, ufls_in_reward)
         self.margin_sigmas = as_margin(margin_sigmas) * self.forecast_error
-        self.plants = self._own_plants = pack_plants(scenarios, self.forecast_error, self.margin_sigmas)
+        self._shows_ufls = as_flag("ufls_in_observation", ufls_in_observation)
+        self.plants = self._own_plants = pack_plants(
+            scenarios, self.forecast_error, self.margin_sigmas, self._shows_ufls
+        )
         self.offers = new_offers(rows, self.days.units.shape[1])
 
     def checked(self, actions: ArrayLike, *batch: int) -> Ints:
@@ -54,7 +58,7 @@ class FleetEpisodes(Episodes):
         return self.offers.allowed.copy()
 
     def admit(self, guests: Sequence[Scenario]) -> None:
-        plants = pack_plants(guests, self.forecast_error, self.margin_sigmas)
+        plants = pack_plants(guests, self.forecast_error, self.margin_sigmas, self._shows_ufls)
         self.plants = Plants._make(map(at.joined, zip(self._own_plants, plants, strict=True)))
         self.offers = Offers._make(map(at.joined, zip(self.offers, new_offers(0, plants.order.shape[1]), strict=True)))
 

@@ -5,11 +5,10 @@ from functools import partial
 from gymnasium.vector import AutoresetMode
 
 from fcuc_bench.envs.env import DayEnv
-from fcuc_bench.envs.episodes import Days, Source
+from fcuc_bench.envs.episodes import Days, Source, Variants
 from fcuc_bench.envs.fleet.any_island import FleetEpisodes
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.vector import DayVectorEnv
-from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools
 from fcuc_bench.support.validation import named_keywords
 
@@ -78,9 +77,12 @@ class FleetEnv(DayEnv):
         margin_sigmas: The mask's margin under forecast error, in standard deviations.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
+        ufls_in_observation: If False, the candidates' `cost` leaves it out too. They and their `ufls` stay the same.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file.
+        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
+            256, each episode is on one of them.
         dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
+            By default the system's own, which is usually 0.
         render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
         numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
@@ -98,14 +100,15 @@ class FleetEnv(DayEnv):
         margin_sigmas: float = MARGIN_SIGMAS,
         trips: bool = False,
         ufls_in_reward: bool = True,
+        ufls_in_observation: bool = True,
         shedding: str | None = None,
-        system: SystemLike | None = None,
-        dynamics_error: float = 0.0,
+        system: Variants | None = None,
+        dynamics_error: float | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
     ) -> None:
         source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = FleetEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        episodes = FleetEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas, ufls_in_observation)
         super().__init__(episodes, render_mode, numeric_info)
 
     @property
@@ -128,15 +131,21 @@ class FleetVectorEnv(DayVectorEnv):
         margin_sigmas: float = MARGIN_SIGMAS,
         trips: bool = False,
         ufls_in_reward: bool = True,
+        ufls_in_observation: bool = True,
         shedding: str | None = None,
-        system: SystemLike | None = None,
-        dynamics_error: float = 0.0,
+        system: Variants | None = None,
+        dynamics_error: float | None = None,
         threads: int | None = None,
         render_mode: str | None = None,
         numeric_info: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        each_day_once: bool = False,
     ) -> None:
         source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = partial(FleetEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
-        super().__init__(episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps)
+        episodes = partial(
+            FleetEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas, ufls_in_observation
+        )
+        super().__init__(
+            episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
+        )

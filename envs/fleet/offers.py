@@ -86,7 +86,8 @@ def _describe(s: Situation, on: Floats, sketched: Floats, out: Observation) -> N
             out[COLD_RESTART] += start_cost_eur(unit, WINDOW_H // 2) * per_eur
     for span in range(WIDTH):
         if s.spans[of.HOURS, span]:
-            out[COST + span] = (sketched[by.COST, span] - s.spans[of.FLOOR, span]) * per_eur
+            hidden_eur = 0.0 if s.plant.summary[0].shows_ufls else sketched[by.UFLS, span]
+            out[COST + span] = (sketched[by.COST, span] - hidden_eur - s.spans[of.FLOOR, span]) * per_eur
             out[ROOM_UP + span] = sketched[by.ROOM_UP, span] * per_mw
             out[ROOM_DOWN + span] = sketched[by.ROOM_DOWN, span] * per_mw
 

@@ -28,7 +28,9 @@ _TRAITS = np.dtype(
 # A unit's cost block, once for the part below its critical loss and once for the part `above`, which also sheds.
 _PIECE = np.dtype([("unit", "i8"), ("above", "i8"), ("end_mw", "f8"), ("eur_per_mwh", "f8")])
 # `unit_mw` and `unit_eur` are the size and hourly cost of a typical unit. `memory_h` is how long a choice can bind.
-_SUMMARY = np.dtype([("unit_mw", "f8"), ("unit_eur", "f8"), ("pieces", "i8"), ("kinds", "i8"), ("memory_h", "i8")])
+_SUMMARY = np.dtype(
+    [("unit_mw", "f8"), ("unit_eur", "f8"), *((name, "i8") for name in ("pieces", "kinds", "memory_h", "shows_ufls"))]
+)
 # In Plants.needs_mw, the columns of `needs_of` are followed by the standard deviations behind its two margins.
 STD = 4
 
@@ -52,9 +54,10 @@ class Plants(NamedTuple):
     needs_mw: Floats
 
 
-def pack_plants(scenarios: Sequence[Scenario], forecast_error: bool, margin_sigmas: float) -> Plants:
+def pack_plants(scenarios: Sequence[Scenario], forecast_error: bool, margin_sigmas: float, shows_ufls: bool) -> Plants:
     plants = [plant_of(system) for system in islands_of(scenarios).values()]
     traits, order, pieces, summary = (joined([part[None] for part in parts]) for parts in zip(*plants, strict=True))
+    summary["shows_ufls"] = shows_ufls
     needs_mw = np.concatenate([_needs_mw(day, forecast_error, margin_sigmas) for day in scenarios])
     return Plants(traits, order, pieces, summary, needs_mw)
 
@@ -88,7 +91,7 @@ def plant_of(system: System) -> Plant:
         np.average(own[needed], weights=system.p_max_mw[needed]) for own in (system.p_max_mw, full_eur)
     )
     summary = unit_mw, max(unit_eur, 1.0), len(pieces), len(set(traits["kind"])), binds_h.max() * (binds_h.max() > 1)
-    return Plant(traits, order, pieces, np.array([summary], _SUMMARY))
+    return Plant(traits, order, pieces, np.array([(*summary, True)], _SUMMARY))
 
 
 def _critical_alone_mw(system: System, inertia_factor: float) -> Floats:

@@ -9,11 +9,10 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.fleet.plants import STD, Plant, Plants
 from fcuc_bench.envs.observation import WINDOW_H
 from fcuc_bench.envs.transition import island_of
-from fcuc_bench.kernels.forecast import error_share, outcome_mw
+from fcuc_bench.kernels.forecast import known_sigmas, outcome_mw
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.jit import kernel, lean
-from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 
 # The next 24 hours are seen as eight spans, which begin this many hours ahead. The first is the coming hour.
 SPAN_STARTS_H = (0, 1, 2, 3, 4, 6, 9, 15, WINDOW_H)
@@ -59,8 +58,7 @@ def situation_of(days: at.Days, plants: Plants, state: at.State, row: int) -> Si
     sigmas = np.zeros(3)
     for series in range(3 if hour else 0):
         last_forecast_mw, last_real_mw = days.forecast_mw[first - 1, series], state.real_mw[row, hour - 1, series]
-        if last_real_mw != last_forecast_mw:
-            sigmas[series] = LARGEST_SIGMAS * error_share(grid, series, last_forecast_mw, last_real_mw)
+        sigmas[series] = known_sigmas(grid, series, last_forecast_mw, last_real_mw)
     net_mw, now = np.zeros(left), np.zeros(DEMAND + 1)
     for ahead in range(left):
         for series in range(3):

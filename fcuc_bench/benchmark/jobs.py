@@ -27,7 +27,9 @@ from fcuc_bench.benchmark.tracks import DRAWN_SEEDS, track_of
 from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.dynamics import dynamics_error_on
 from fcuc_bench.scenario import Scenario, as_forecast, at_ufls_price
+from fcuc_bench.scenarios.registry import own_seeds
 from fcuc_bench.schedule import read_schedule
 from fcuc_bench.support.arrays import as_seed
 from fcuc_bench.support.hashing import digest
@@ -62,13 +64,20 @@ class Job:
         return self.work.settings.margin_sigmas if isinstance(self.work, Task) else None
 
     @property
+    def dynamics_error(self) -> float:
+        return dynamics_error_on(self.scenario.system, self.conditions.dynamics_error)
+
+    @property
     def planned_on(self) -> Scenario:
         """The day whose reference stands for an oracle's work. On the two-stage track it too sees only the forecast."""
         return as_forecast(self.scenario) if track_of(self.track).two_stage else self.real
 
 
-def seeds_of(track: str, seeds: Sequence[int] | None, wrong_dynamics: bool = False) -> list[int]:
-    usual = DRAWN_SEEDS if wrong_dynamics else track_of(track).seeds
+def seeds_of(
+    track: str, seeds: Sequence[int] | None, days: Sequence[Scenario], boards: Sequence[Conditions]
+) -> list[int]:
+    wrong_dynamics = any(dynamics_error_on(day.system, own.dynamics_error) for day in days for own in boards)
+    usual = own_seeds(days) or (DRAWN_SEEDS if wrong_dynamics else track_of(track).seeds)
     return list(dict.fromkeys(map(as_seed, () if seeds is None else seeds))) or list(usual)
 
 
@@ -107,12 +116,15 @@ def _jobs_of(
     payload = pack_method(method.name, source, method.project, portable) if callable(source) else str(source)
     identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.identity
     identities = {system: fingerprint(own) for system, own in by_system.items()}
-    # Where the seed decides something hidden, the method does not get it.
-    blind = track.forecast_error or conditions.dynamics_error or conditions.sweep == "dynamics_error"
     board = [conditions.dynamics_error, conditions.sweep, conditions.label]
     for day, factor in product(scenarios, track.price_factors):
         scenario = at_ufls_price(day, factor * day.system.ufls_eur_per_mw)
         tripping = track.hourly and (day.system.hourly_trips if trips is None else trips)
+        wrong_dynamics = (
+            dynamics_error_on(day.system, conditions.dynamics_error) or conditions.sweep == "dynamics_error"
+        )
+        # Where the seed decides something hidden, the method does not get it.
+        blind = track.forecast_error or wrong_dynamics
         inputs = [stamp, name, identity, identities[day.system], method.name, method.training_seed]
         inputs += [day.name, scenario.content_hash, factor, tripping]
         work: Task | Solution | Failure

@@ -73,7 +73,7 @@ class Method:
     @property
     def chooses(self) -> str:
         if isinstance(self.source, Policy):
-            return "dispatch" if self.source.actions == "dispatch" else "commitment"
+            return "dispatch" if self.source.actions.startswith("dispatch") else "commitment"
         return METHODS[self.source].chooses if isinstance(self.source, str) else "dispatch"
 
 
@@ -85,10 +85,10 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
             environment's `action_masks()`), `look_ahead` (its method of that name), `rng`, `forecast_error`,
             `margin_sigmas` and `add_note`. Call the last with a sentence, say when you fall back on something weaker,
             and the result's `message` has it with a count of its hours.
-        actions: `fleet` for Fleet-v0, `commit` for Commit-v0, `secure` for `SecureCommitments`, or `dispatch` for
-            Dispatch-v0.
-        margin_sigmas: Its margin under forecast error, in standard deviations: for a `fleet` or `secure` mask, and
-            for the keyword. A margin that `bench` is given, or tunes, takes its place.
+        actions: `fleet` for Fleet-v0, `commit` for Commit-v0, `secure` for `SecureCommitments`, `dispatch` for
+            Dispatch-v0, or `dispatch-v1`.
+        margin_sigmas: Its margin under forecast error, in standard deviations: for a `fleet` or `secure` mask,
+            the repair of `dispatch-v1`, and the keyword. A margin that `bench` is given, or tunes, takes its place.
     """
     return Policy(act, actions, margin_sigmas)
 

@@ -85,7 +85,7 @@ def bench(
     trips: bool | None = None,
     shedding: str | None = None,
     system: SystemLike | None = None,
-    dynamics_error: float = 0.0,
+    dynamics_error: float | None = None,
     sweep: Sweep | None = None,
     time_limit: float | None = None,
     backend: str = "highs",
@@ -108,6 +108,7 @@ def bench(
         out: The folder that keeps the run.
         track: `day-ahead`, `trade-off`, `hourly` or `two-stage`.
         seeds: Each day is run with each of these. By default 0; under forecast error or wrong dynamics 0, 1 and 2.
+            The suites of `la-palma-hard` have so many weeks that they use only 0.
         jobs: How many worker processes, of one thread each.
         scheduler: The address of a Dask cluster to run on instead.
         ufls_cost: The price of UFLS that built-in methods plan with, in EUR per MW.
@@ -119,6 +120,7 @@ def bench(
             With `both`, each day is run under each rule, and each rule has its own ranking.
         system: A variant of the island to play the days on: a `System`, its name or its file.
         dynamics_error: In the events, each unit's inertia and gain and each relay block is off by up to this share.
+            By default the system's own, which is usually 0.
         sweep: One key and its values, for a board each: `"damping_pu=0,1,2"`, or `{"Battery.power_mw": [2, 4]}`.
         time_limit: Seconds for each solve; 60 by default.
         backend: The built-in methods' solver: `highs`, `scip` or `cp-sat`.
@@ -135,12 +137,12 @@ def bench(
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
     settings = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz, margin_sigmas=margin_sigmas)
-    boards = swept(Conditions(settings, as_dynamics_error(dynamics_error)), sweep)
+    boards = swept(Conditions(settings, None if dynamics_error is None else as_dynamics_error(dynamics_error)), sweep)
     days = chosen_scenarios(suite, split)
     scenarios = [day for rule in (RULES if shedding == "both" else [shedding]) for day in load_days(days, rule, system)]
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
     check_options(chosen, track, boards[0].settings, tune_margin)
-    seeds = seeds_of(track, seeds, any(own.dynamics_error for own in boards))
+    seeds = seeds_of(track, seeds, scenarios, boards)
 
     def execute(tasks: Sequence[Task]) -> Results:
         return run_on_cluster(tasks, scheduler) if scheduler else run_locally(tasks, jobs)
@@ -265,7 +267,7 @@ def _add_references(
 
     def under_draw_eur(job: Job, schedule_mw: Floats) -> float:
         """The reference was planned for the dynamics on file, and meets the same draw as the methods."""
-        if (draw := (job.real.content_hash, job.conditions.dynamics_error, job.seed)) not in drawn_eur:
+        if (draw := (job.real.content_hash, job.dynamics_error, job.seed)) not in drawn_eur:
             drawn_eur[draw] = keep_ledger(
                 job.real, as_schedule(job.real, schedule_mw), dynamics_of(job.real, *draw[1:])
             ).total_eur
@@ -279,7 +281,7 @@ def _add_references(
             "oracle_bound_eur": getattr(oracle, "bound_eur", None),
             "oracle_refuted": key in refuted,
         }
-        if job.conditions.dynamics_error and (schedule_mw := getattr(oracle, "schedule", None)) is not None:
+        if job.dynamics_error and (schedule_mw := getattr(oracle, "schedule", None)) is not None:
             fields |= {"oracle_eur": under_draw_eur(job, schedule_mw), "oracle_bound_eur": None}
         if not fields.items() <= rows[job.key].items():
             changes[job.key] = fields
@@ -307,14 +309,14 @@ def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
         "peak_demand_mw": job.scenario.system.scale_mw,
         "margin_sigmas": job.margin_sigmas,
         "unplanned_starts": starts,
-        "dynamics_error": job.conditions.dynamics_error,
+        "dynamics_error": job.dynamics_error,
         "sweep": job.conditions.sweep,
         "value": job.conditions.label,
         "training_seed": job.method.training_seed,
         "system_hash": job.system_hash,
         "rules_version": RULES_VERSION,
     }
-    row |= score_fields(job.real, schedule_mw, job.conditions.dynamics_error, job.seed)
+    row |= score_fields(job.real, schedule_mw, job.dynamics_error, job.seed)
     # What the real day breaks is no slip of form.
     row |= solve_fields(result, row["violations"], row.pop("hint") * (not track.forecast_error))
     row["evidence"] = getattr(result, "evidence", None)
@@ -326,7 +328,7 @@ def _refuted(jobs: Sequence[Job], rows: Mapping[str, Row], references: Reference
     messages = {key: found.message for key, found in references.items() if REFUTED in found.message}
     for job in jobs:
         row, oracle = rows[job.key], references.get(key := reference_key(job.real, "oracle"))
-        if not isinstance(oracle, Solution) or row["violations"] or job.conditions.dynamics_error:
+        if not isinstance(oracle, Solution) or row["violations"] or job.dynamics_error:
             continue
         bound_eur = math.inf if oracle.status == "infeasible" else oracle.bound_eur or 0.0
         if refutes(row["total_cost_eur"], bound_eur):

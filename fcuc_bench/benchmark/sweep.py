@@ -26,10 +26,13 @@ _NOTES = "name", "source", "assumed", "description", "block", "store"
 
 
 class Conditions(NamedTuple):
-    """What all rows of one board share. `value` is that of the key `sweep`, and `label` is its text."""
+    """What all rows of one board share. `value` is that of the key `sweep`, and `label` is its text.
+
+    With no `dynamics_error`, each system has its own.
+    """
 
     settings: Settings
-    dynamics_error: float = 0.0
+    dynamics_error: float | None = None
     sweep: str = ""
     value: Any = None
 

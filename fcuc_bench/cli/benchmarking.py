@@ -52,7 +52,7 @@ def bench_command(
         Option(metavar="RULE", help="optimal, relays, or both side by side. By default the system's own rule."),
     ] = None,
     system: Variant = None,
-    dynamics_error: DynamicsError = 0.0,
+    dynamics_error: DynamicsError = None,
     sweep: Annotated[
         list[str] | None,
         Option(

@@ -1,10 +1,12 @@
 """`fcuc train` and `dataset`."""
 
 import importlib
+import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from typer import Argument, Option
 
@@ -14,39 +16,62 @@ from fcuc_bench.cli.options import Scenarios, Seed, Seeds, Shedding, TimeLimit, 
 from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.support.files import check_writable
 
-# For each method: its recipe, its usual suite, and the method that its learning curve is measured against.
+
+class _Trainable(NamedTuple):
+    """Its learning curve is measured against the method `rival`."""
+
+    recipe: str
+    suite: str
+    rival: str
+    steps: int = 2_000_000
+
+
 _TRAINABLE = {
-    "ppo": ("commit_recipe", "la-palma", "commit-oracle"),
-    "ppo-fleet": ("fleet_recipe", "generated", "priority-list"),
+    "ppo": _Trainable("commit_recipe", "la-palma", "commit-oracle"),
+    "ppo-fleet": _Trainable("fleet_recipe", "generated", "priority-list"),
+    "ppo-dispatch": _Trainable("dispatch_recipe", "la-palma", "discounted", 5_000_000),
 }
 
 
 def train_command(
     method: Annotated[
-        str | None, Option(help="ppo, for one small island; or ppo-fleet, for any. With --suite generated, ppo-fleet.")
+        str | None,
+        Option(
+            help="ppo, for one small island; ppo-fleet, for any; or ppo-dispatch, which also sets outputs. "
+            "By default ppo, and with --suite generated, ppo-fleet."
+        ),
     ] = None,
     suite: Annotated[
         str | None, Option(help="Trains on its train split, and picks on validation. By default la-palma or generated.")
     ] = None,
-    steps: Annotated[int, Option(min=1, help="Environment steps, rounded up to whole rollouts.")] = 2_000_000,
+    steps: Annotated[
+        int | None, Option(min=1, help="Environment steps: by default 2 million, and 5 million for ppo-dispatch.")
+    ] = None,
     minutes: Annotated[float, Option(min=0, help="Stop early after this long.")] = 30.0,
     seed: Seed = 0,
     out: Annotated[Path, Option(metavar="DIR", help="Where the weights and curve go.")] = Path("fcuc-ppo"),
     shedding: Shedding = None,
     system: Variant = None,
+    budget_mw: Annotated[
+        float | None,
+        Option(metavar="MW", help="Train ppo-dispatch as a Lagrangian, within this much cost_expected_mw a day."),
+    ] = None,
 ) -> None:
-    """Train MaskablePPO, as the built-in agents were. Needs the 'rl' extra.
+    """Train PPO, as the built-in agents were. Needs the 'rl' extra.
 
     Example: fcuc train --method ppo-fleet --out mine && fcuc bench --methods mine/weights.npz,ppo-fleet
     """
     method = method or ("ppo-fleet" if suite == "generated" else "ppo")
     if method not in _TRAINABLE:
         raise unknown_name("method to train", method, _TRAINABLE)
-    home, usual_suite, rival = _TRAINABLE[method]
+    if budget_mw is not None and (method != "ppo-dispatch" or not 0 < budget_mw < math.inf):
+        raise fb.InputError("--budget-mw is a positive number of MW, and is for --method ppo-dispatch.")
+    home, usual_suite, rival, usual_steps = _TRAINABLE[method]
+    steps = steps or usual_steps
     with _needs_rl():
         module = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}")
     from fcuc_bench.baselines.policies.rl.train import train
-    from fcuc_bench.baselines.policies.rl.training_report import save_training, yardstick_of
+    from fcuc_bench.baselines.policies.rl.training_report import best_of, save_training, warnings_on, yardstick_of
 
     check_writable(out)
     with progress_bar() as progress:
@@ -55,14 +80,18 @@ def train_command(
             fb.load_suite(suite or usual_suite, split, shedding=shedding, system=system)
             for split in ("train", "validation")
         )
-        recipe = module.recipe(*splits, seed)
-        yardstick = yardstick_of(recipe.days, rival, progress)
+        recipe = module.recipe(*splits, seed, *[budget_mw] * (budget_mw is not None))
+        yardstick = yardstick_of(recipe.days, rival, progress, recipe.hourly)
         training = train(recipe, yardstick, steps, minutes, progress)
-    save_training(out, training.best, training.curve, rival)
-    best, last = min(training.curve, key=lambda point: point.gap_pct), training.curve[-1]
+    save_training(out, training.best, training.curve, rival, budget_mw)
+    best, last = training.curve[best_of(training.curve, budget_mw)], training.curve[-1]
     if last.steps < steps:
         say(f"Stopped by --minutes, after {last.steps:,} of {steps:,} steps.")
     say(f"Best validation cost: {best.validation_cost_eur:,.0f} EUR a day, {best.gap_pct:+.2f} % beside {rival}.")
+    if budget_mw is not None:
+        say(f"It costs {best.operation_eur:,.0f} EUR a day to run, and is expected to shed {best.expected_mw:.3g} MW.")
+    for text in warnings_on(best, budget_mw):
+        warnings.warn(text, stacklevel=1)
     say(f"Wrote {out / 'weights.npz'} and the learning curve.")
 
 
@@ -82,6 +111,13 @@ def dataset_command(
     scenario: Scenarios = None,
     shedding: Shedding = None,
     system: Variant = None,
+    reference: Annotated[
+        bool | None,
+        Option(
+            help="Store the test days' reference scores. By default, if the oracle has 8 or fewer to solve.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Export a method's episodes as a Minari dataset. Needs the 'rl' extra.
 
@@ -102,8 +138,11 @@ def dataset_command(
             time_limit=time_limit,
             shedding=shedding,
             system=system,
+            reference=reference,
             progress=progress,
         )
+    if reference is None and "ref_max_score" not in dataset.storage.metadata:
+        say("It has no reference scores, as the oracle has not solved its test days. --reference solves them.")
     say(f"Wrote {counted(dataset.total_episodes, 'episode')}. To load: minari.load_dataset('{dataset_id}')")
 
 

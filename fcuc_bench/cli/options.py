@@ -30,7 +30,11 @@ Trips = Annotated[
     bool | None, Option(help="Units fail, on the hourly track; by default as the system says.", show_default=False)
 ]
 DynamicsError = Annotated[
-    float, Option(metavar="SHARE", help="In the events, inertia, gains and blocks are off by up to this: 0.1 is 10 %.")
+    float | None,
+    Option(
+        metavar="SHARE",
+        help="In the events, inertia, gains and blocks are off by up to this: 0.1 is 10 %. By default as on file.",
+    ),
 ]
 Shedding = Annotated[
     str | None,

@@ -107,7 +107,7 @@ def score_command(
     ],
     shedding: Shedding = None,
     system: Variant = None,
-    dynamics_error: DynamicsError = 0.0,
+    dynamics_error: DynamicsError = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -116,6 +116,7 @@ def score_command(
     Example: fcuc score la-palma/day-200 schedule.csv --json
     """
     day = fb.load_scenario(scenario, shedding=shedding, system=system)
+    dynamics_error = day.system.dynamics_error if dynamics_error is None else dynamics_error
     result = fb.score(day, fb.read_schedule(schedule, day.system, day.hours), dynamics_error=dynamics_error, seed=seed)
     drawn = f", with dynamics off by up to {100 * dynamics_error:g} % (seed {seed})" * bool(dynamics_error)
     _report(f"{day.name}, {schedule}{drawn}", result.to_dict(), as_json)

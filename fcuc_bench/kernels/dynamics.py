@@ -9,19 +9,26 @@ from fcuc_bench.kernels.forecast import mix, uniform
 from fcuc_bench.kernels.stages import DEMAND_SHARE, FIRST_BLOCK
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.jit import kernel
+from fcuc_bench.system.island import MAX_DYNAMICS_ERROR, System
 
 # The rows of an array of factors. Its columns are the units, or the blocks in the order of their first stages.
 INERTIA, GAIN, BLOCK = range(3)
 # The streams before this one are those of forecast errors and trips.
 _FIRST_STREAM = 1000
-MAX_ERROR = 0.5
 AS_FILED = np.empty((3, 0))
 
 
 def as_dynamics_error(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= MAX_ERROR:
-        raise InputError(f"dynamics_error is {value!r}; it is a share from 0 to {MAX_ERROR}, such as 0.1 for 10 %.")
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= MAX_DYNAMICS_ERROR:
+        raise InputError(
+            f"dynamics_error is {value!r}; it is a share from 0 to {MAX_DYNAMICS_ERROR}, such as 0.1 for 10 %."
+        )
     return float(value)
+
+
+def dynamics_error_on(system: System, given: float | None) -> float:
+    """The caller's, or else the system's own."""
+    return system.dynamics_error if given is None else as_dynamics_error(given)
 
 
 @kernel

@@ -52,6 +52,8 @@ GRID_FIELDS = [
     ("event_infeed_share", "f8", MAX_EVENTS),
     ("event_eur_per_mw_h", "f8", MAX_EVENTS),
     ("event_count", "i2", MAX_EVENTS),
+    # How many of each are expected in an hour.
+    ("event_rate_per_h", "f8", MAX_EVENTS),
     # The converter that it takes a machine of, or -1; and the stores' inertia that it leaves.
     ("event_converter", "i2", MAX_EVENTS),
     ("event_store_inertia", "f8", MAX_EVENTS),
@@ -80,6 +82,7 @@ def pack_events(system: System, grid: Any) -> None:
     grid["event_infeed_share"][:count] = events.infeed_share
     grid["event_eur_per_mw_h"][:count] = system.ufls_eur_per_mw_h()
     grid["event_count"][:count] = events.count
+    grid["event_rate_per_h"][:count] = events.eur_per_mw_h(1.0)
     grid["event_converter"][:count] = [-1 if own.converter is None else own.converter for own in events.listed]
     grid["event_store_inertia"][:count] = events.store_inertia_mw_s_per_hz
     if system.converters_take_part or any(own.gain_mw_per_hz for own in system.converters):

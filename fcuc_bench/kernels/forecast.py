@@ -82,6 +82,12 @@ def error_share(grid: Records, series: int, forecast_mw: float, real_mw: float) 
     return float(2 * place / steps - 1)
 
 
+@inlined
+def known_sigmas(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
+    """A past hour's error in standard deviations. A forecast that came true to the digit says nothing."""
+    return LARGEST_SIGMAS * error_share(grid, series, forecast_mw, real_mw) if real_mw != forecast_mw else 0.0
+
+
 @kernel
 def outcomes_mw(grid: Records, forecast_mw: Floats, sigmas: Floats) -> Floats:
     """For errors by hour, draw and series."""

@@ -28,6 +28,7 @@ from fcuc_bench.system.forecast_error import ForecastError
 from fcuc_bench.system.limits import MAX_RELAYS, Limits, Protection, Relay, check_protection, check_relays
 
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
+MAX_DYNAMICS_ERROR = 0.5
 _FASTEST_PER_S = 700
 Shedding = Literal["optimal", "relays"]
 NO_RELAYS = "{} has no relays, so nothing is shed: each event is ridden through, or ends in a blackout."
@@ -78,6 +79,7 @@ class System:
         shedding: What the score charges for. `optimal` is the least that could be shed, which is the paper's rule.
             `relays` is what customers really lose, blackouts included.
         plants: Up to 8 of `Plant`. Wind or sun that has none neither responds nor trips.
+        dynamics_error: By what share its real inertia, gains and relay blocks may be off, unless a run says otherwise.
     """
 
     name: Name
@@ -99,6 +101,7 @@ class System:
     governors_close: bool = True
     shedding: Shedding = "optimal"
     plants: Annotated[tuple[Plant, ...], Field(max_length=MAX_PLANTS)] = ()
+    dynamics_error: Annotated[Number, Field(ge=0, le=MAX_DYNAMICS_ERROR)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -41,6 +41,12 @@ def _under_rule(system: System, shedding: Shedding) -> System:
     return dataclasses.replace(system, shedding=shedding)
 
 
+@lru_cache(maxsize=64)
+def with_known_dynamics(system: System) -> System:
+    """As a method sees it."""
+    return dataclasses.replace(system, dynamics_error=0.0) if system.dynamics_error else system
+
+
 @lru_cache(maxsize=16)
 def with_lasting_stores(system: System) -> System:
     """The same, but that ultracapacitors and flywheels never run out. They still give nothing in the steady state."""

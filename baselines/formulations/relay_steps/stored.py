@@ -12,6 +12,7 @@ from fcuc_bench.estimation.operating_points import LOWEST_LOAD
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.registry import load_days, scenario_names
+from fcuc_bench.scenarios.systems import BUILT_IN, built_in_system
 from fcuc_bench.support.files import home, read_document, write_document
 from fcuc_bench.support.hashing import digest
 from fcuc_bench.system import System
@@ -41,6 +42,9 @@ def load_steps(system: System) -> Steps:
 def training_days(system: System) -> tuple[list[Scenario], str]:
     """Days of the suite of its name, or else made-up ones with a note. One fit serves any price."""
     system = with_ufls_price(with_shedding(system, "relays"), DEFAULT_UFLS_EUR_PER_MW)
+    suite = BUILT_IN.get(system.name)
+    if suite and suite.steps_of and system.content_hash == built_in_system(system.name).content_hash:
+        system = built_in_system(suite.steps_of)
     with contextlib.suppress(InputError):
         names = scenario_names(system.name, "train")
         return load_days(names[:: -(-len(names) // _DAYS)], None, system), ""

@@ -1,1 +1,1 @@
-"""The two trained agents. The networks and `weights` need only NumPy; the recipes, actors and `train` need PyTorch."""
+"""The trained agents. The networks and `weights` need only NumPy; the recipes, actors and `train` need PyTorch."""

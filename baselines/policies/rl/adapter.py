@@ -15,6 +15,13 @@ See = Callable[[Observation], Observation]
 Learn = Callable[[Observation, Floats, list[dict[str, Any]]], Floats]
 
 
+def relative_to_copies(rewards: Floats, copies: int, worst: float) -> Floats:
+    """Each reward less the mean of its day's copies, and cut off at `worst` from the best of them."""
+    by_day = rewards.reshape(-1, copies)
+    by_day = (by_day - by_day.max(axis=1, keepdims=True)).clip(worst)
+    return np.asarray(by_day - by_day.mean(axis=1, keepdims=True)).ravel()
+
+
 class Sb3Envs(VecEnv):  # type: ignore[misc]
     """Several vector environments side by side. An episode that ends begins again in the same step.
 

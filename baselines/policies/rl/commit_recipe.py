@@ -12,8 +12,8 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.policies.rl.actor import FactoredPolicy
 from fcuc_bench.baselines.policies.rl.adapter import Sb3Envs
 from fcuc_bench.baselines.policies.rl.network import Network
-from fcuc_bench.baselines.policies.rl.train import Recipe
-from fcuc_bench.envs import SecureCommitments, VectorSecureCommitments
+from fcuc_bench.baselines.policies.rl.train import Recipe, validation_envs
+from fcuc_bench.envs import VectorSecureCommitments
 from fcuc_bench.envs.observation import Observation, coming_hour
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.support.arrays import Floats
@@ -93,4 +93,4 @@ def recipe(training: list[fb.Scenario], days: list[fb.Scenario], seed: int) -> R
         scales = scaling.mean, scaling.spread
         return Network(system.name, system.content_hash, table.margin_sigmas, *scales, layers, system.ufls_eur_per_mw)
 
-    return Recipe(model, network, SecureCommitments(gym.make("fcuc_bench/Commit-v0", scenario=days)), days)
+    return Recipe(model, network, VectorSecureCommitments(validation_envs("fcuc_bench/Commit-v0", days)), days)

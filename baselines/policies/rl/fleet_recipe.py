@@ -7,10 +7,10 @@ import numpy as np
 from sb3_contrib import MaskablePPO
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.policies.rl.adapter import Sb3Envs
+from fcuc_bench.baselines.policies.rl.adapter import Sb3Envs, relative_to_copies
 from fcuc_bench.baselines.policies.rl.fleet_actor import COPIES, CopiesTogether, ScoringPolicy
 from fcuc_bench.baselines.policies.rl.fleet_network import FleetNetwork, inputs_of
-from fcuc_bench.baselines.policies.rl.train import Recipe
+from fcuc_bench.baselines.policies.rl.train import Recipe, validation_envs
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.support.arrays import Floats
@@ -29,9 +29,7 @@ def see(observations: Observation) -> Observation:
 
 
 def learn(_: Observation, rewards: Floats, infos: list[dict[str, Any]]) -> Floats:
-    copies = (rewards / np.concatenate([info["unit_eur"] for info in infos])).reshape(-1, COPIES)
-    copies = (copies - copies.max(axis=1, keepdims=True)).clip(_WORST_REWARD)
-    return np.asarray(copies - copies.mean(axis=1, keepdims=True)).ravel()
+    return relative_to_copies(rewards / np.concatenate([info["unit_eur"] for info in infos]), COPIES, _WORST_REWARD)
 
 
 def recipe(training: list[fb.Scenario], days: list[fb.Scenario], seed: int) -> Recipe:
@@ -47,4 +45,4 @@ def recipe(training: list[fb.Scenario], days: list[fb.Scenario], seed: int) -> R
         device="cpu",
         **_SETTINGS,
     )
-    return Recipe(model, lambda: FleetNetwork(MARGIN_SIGMAS, model.policy.layers()), gym.make(_ID, scenario=days), days)
+    return Recipe(model, lambda: FleetNetwork(MARGIN_SIGMAS, model.policy.layers()), validation_envs(_ID, days), days)

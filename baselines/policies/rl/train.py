@@ -1,30 +1,41 @@
-"""Train MaskablePPO by a recipe, and keep the checkpoint that is best on the validation days."""
+"""Train PPO by a recipe, and keep the checkpoint that is best on the validation days."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.callbacks import BaseCallback
 
-from fcuc_bench.baselines.policies.rl.training_report import Checkpoint, Yardstick
+from fcuc_bench.baselines.policies.rl.training_report import Checkpoint, Yardstick, best_of
 from fcuc_bench.baselines.policies.rl.weights import Trained
+from fcuc_bench.envs.observation import Observation
 from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.support.progress import Progress, silent
 
 _CHECKPOINTS = 40
 
 
 class Recipe(NamedTuple):
-    """A fresh model, the export of its present weights, and an environment that can play the validation days."""
+    """A fresh model, the export of its present weights, and a vector environment with a row for each validation day.
+
+    `before_rollout` gets the share of the training that is left. `budget_mw` is a day's, of `cost_expected_mw`.
+    """
 
     model: Any
     network: Callable[[], Trained]
     env: Any
     days: list[Scenario]
+    choose: Callable[[Any, Observation, Bools], Any] = lambda network, seen, masks: network.choose(seen, masks)
+    before_rollout: Callable[[float], None] = lambda left: None
+    hourly: bool = False
+    budget_mw: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +45,37 @@ class Training:
     curve: list[Checkpoint]
 
 
-def validation_costs_eur(recipe: Recipe, network: Trained) -> Floats:
-    costs_eur, env = np.zeros(len(recipe.days)), recipe.env
-    for k, day in enumerate(recipe.days):
-        observation, _ = env.reset(options={"scenario": day})
-        for _hour in range(day.hours):
-            observation, reward, *_ = env.step(network.choose(observation, env.action_masks()))
-            costs_eur[k] -= reward
-    return costs_eur
+class Validation(NamedTuple):
+    """Each day's score, and then means over 24 hours."""
+
+    costs_eur: Floats
+    operation_eur: float
+    expected_mw: float
+    same_action_pct: float
+
+
+def validation_envs(env_id: str, days: list[Scenario], **options: Any) -> VectorEnv:
+    return gym.make_vec(env_id, len(days), scenario=days, each_day_once=True, numeric_info=True, threads=1, **options)
+
+
+def validate(recipe: Recipe, network: Trained) -> Validation:
+    envs, costs_eur, taken = recipe.env, np.zeros(len(recipe.days)), Counter[Any]()
+    operation_eur = expected_mw = 0.0
+    observations, _ = envs.reset(seed=0)
+    while not envs.unwrapped.all_played:
+        actions = recipe.choose(network, observations, masks := envs.action_masks())
+        observations, rewards, *_, info = envs.step(actions)
+        costs_eur -= rewards
+        operation_eur += (info["operation_cost_eur"] + info["penalty_eur"]).sum()
+        expected_mw += info["cost_expected_mw"].sum()
+        played = info["hour"] > 0
+        taken.update(own.tobytes() for own in actions[played].round(1) + 0)
+        if actions.ndim == 1:
+            taken["the first that is allowed"] += int((actions == masks.argmax(axis=1))[played].sum())
+    hours = sum(day.hours for day in recipe.days)
+    return Validation(
+        costs_eur, 24 * operation_eur / hours, 24 * expected_mw / hours, 100 * max(taken.values()) / hours
+    )
 
 
 def train(recipe: Recipe, yardstick: Yardstick, steps: int, minutes: float, progress: Progress = silent) -> Training:
@@ -54,15 +88,17 @@ def train(recipe: Recipe, yardstick: Yardstick, steps: int, minutes: float, prog
 
     def checkpoint() -> None:
         networks.append(recipe.network())
-        costs_eur = validation_costs_eur(recipe, networks[-1])
-        gap_pct = yardstick.gap_pct(costs_eur)
-        curve.append(Checkpoint(model.num_timesteps, time.monotonic() - started, float(costs_eur.mean()), gap_pct))
+        costs_eur, *figures = validate(recipe, networks[-1])
+        gap_pct, time_s = yardstick.gap_pct(costs_eur), time.monotonic() - started
+        curve.append(Checkpoint(model.num_timesteps, time_s, float(costs_eur.mean()), gap_pct, *map(float, figures)))
         progress(f"Validation gap {gap_pct:.2f} %", min(model.num_timesteps, steps), steps)
 
     class Watch(BaseCallback):  # type: ignore[misc]
         def _on_rollout_start(self) -> None:
+            left = 1 - model.num_timesteps / steps
             # Exploration fades with the learning rate, so that the policy ends up nearly deterministic.
-            model.ent_coef = first_entropy_weight * (1 - model.num_timesteps / steps)
+            model.ent_coef = first_entropy_weight * left
+            recipe.before_rollout(left)
             if model.num_timesteps >= len(curve) * steps / _CHECKPOINTS:
                 checkpoint()
 
@@ -71,4 +107,4 @@ def train(recipe: Recipe, yardstick: Yardstick, steps: int, minutes: float, prog
 
     model.learn(steps, callback=Watch())
     checkpoint()
-    return Training(networks[int(np.argmin([point.gap_pct for point in curve]))], networks[-1], curve)
+    return Training(networks[best_of(curve, recipe.budget_mw)], networks[-1], curve)

@@ -7,20 +7,51 @@ import numpy as np
 
 import fcuc_bench as fb
 from fcuc_bench import plots
+from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.oracles.references import ORACLES, cache_reference, stored_reference
+from fcuc_bench.baselines.policies.margins import margin_sigmas
+from fcuc_bench.baselines.policies.playing import play
 from fcuc_bench.baselines.policies.rl.weights import Trained, save_network
-from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S
+from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
 from fcuc_bench.tables.writing import csv_text
 
+_COLLAPSED_PCT = 99
+
 
 class Checkpoint(NamedTuple):
+    """On the validation days. `operation_eur` has the penalties too; it and `expected_mw` are for 24 hours."""
+
     steps: int
     time_s: float
     validation_cost_eur: float
     gap_pct: float
+    operation_eur: float
+    expected_mw: float
+    same_action_pct: float
+
+
+def best_of(curve: list[Checkpoint], budget_mw: float | None) -> int:
+    """The least score. With a budget, the cheapest to run of those within it, or else the nearest to it."""
+    ranks = [
+        (own.gap_pct, 0.0) if budget_mw is None else (max(own.expected_mw - budget_mw, 0.0), own.operation_eur)
+        for own in curve
+    ]
+    return ranks.index(min(ranks))
+
+
+def warnings_on(kept: Checkpoint, budget_mw: float | None) -> list[str]:
+    found = []
+    if kept.same_action_pct >= _COLLAPSED_PCT:
+        found.append(
+            f"The policy has collapsed: it takes one action, or the first that is allowed, in "
+            f"{kept.same_action_pct:.0f} % of the validation hours. Compare it with the method first-candidate."
+        )
+    if budget_mw is not None and kept.expected_mw > budget_mw:
+        found.append(f"No checkpoint kept the budget of {budget_mw:g} MW. The nearest has {kept.expected_mw:.3g} MW.")
+    return found
 
 
 class Yardstick(NamedTuple):
@@ -35,10 +66,16 @@ class Yardstick(NamedTuple):
         return float(100 * ((costs_eur / self.peak_mw).sum() / (self.costs_eur / self.peak_mw).sum() - 1))
 
 
-def yardstick_of(days: list[fb.Scenario], method: str, progress: Progress = silent) -> Yardstick:
+def yardstick_of(days: list[fb.Scenario], method: str, progress: Progress = silent, hourly: bool = False) -> Yardstick:
+    """With `hourly`, the method is a policy, and plays each day as on that track with seed 0."""
     costs_eur = []
     for done, day in enumerate(days):
         progress(f"{method} on validation days", done, len(days))
+        if hourly:
+            settings = Settings(margin_sigmas=margin_sigmas(Settings(), day.system, "hourly", method))
+            episode = play(entry_of(method).module.policy(settings), day, 0, True, day.system.hourly_trips)
+            costs_eur.append(-sum(episode.rewards))
+            continue
         if (solution := stored_reference(day, method)) is None:
             solution = fb.solve(day, method)
             solution = cache_reference(day, method, solution, DEFAULT_TIME_LIMIT_S) if method in ORACLES else solution
@@ -48,24 +85,27 @@ def yardstick_of(days: list[fb.Scenario], method: str, progress: Progress = sile
     return Yardstick(method, np.array(costs_eur), np.array([day.system.scale_mw for day in days]))
 
 
-def save_training(folder: Path, network: Trained, curve: list[Checkpoint], method: str) -> None:
+def save_training(
+    folder: Path, network: Trained, curve: list[Checkpoint], method: str, budget_mw: float | None = None
+) -> None:
     """`method` is the yardstick's."""
     save_network(folder / "weights.npz", network)
     write_atomically(folder / "curve.csv", csv_text(Checkpoint._fields, curve))
-    steps, _, _, gap_pct = np.array(curve).T
+    steps, _, _, gap_pct, *_ = np.array(curve).T
     with plots.style():
         figure = plots.new_figure(6, 3.6)
-        axes, best = figure.subplots(), gap_pct.argmin()
+        axes, best = figure.subplots(), best_of(curve, budget_mw)
         axes.plot(steps / 1e6, gap_pct, color=plots.BLUE)
         axes.plot(steps[best] / 1e6, gap_pct[best], "o", color=plots.VERMILION)
-        if gap_pct[best] > 0:
+        if gap_pct.min() > 0:
             axes.set_yscale("log")
         elif len(curve) > 2:
             # The first checkpoint is untrained, and would flatten all the others.
             axes.set_ylim(
-                gap_pct[best] - 0.1 * np.ptp(gap_pct[1:]), gap_pct[1:].max() + 0.3 * np.ptp(gap_pct[1:]) + 0.01
+                gap_pct.min() - 0.1 * np.ptp(gap_pct[1:]), gap_pct[1:].max() + 0.3 * np.ptp(gap_pct[1:]) + 0.01
             )
-        axes.set_title(f"The dot is the checkpoint that is kept: {gap_pct[best]:.2f} %")
+        collapsed = "\nIt has collapsed to one action" * (curve[best].same_action_pct >= _COLLAPSED_PCT)
+        axes.set_title(f"The dot is the checkpoint that is kept: {gap_pct[best]:.2f} %{collapsed}")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.tick_params(axis="y", which="minor", labelleft=False)
         axes.set(xlabel="Million steps", ylabel=f"Gap to {method} on validation days (%)")

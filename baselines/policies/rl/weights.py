@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fcuc_bench.baselines.policies.rl.dispatch_network import DIRECT, DispatchNetwork, hidden_state, set_points
 from fcuc_bench.baselines.policies.rl.fleet_network import FleetNetwork
 from fcuc_bench.baselines.policies.rl.network import Network
 from fcuc_bench.envs.fleet.offers import OBSERVATION_SIZE
@@ -15,15 +16,15 @@ from fcuc_bench.support.files import check_version, write_atomically
 
 SHIPPED = Path(__file__).parents[2] / "data"
 FORMAT_VERSION = 1
-_FLEET = "fcuc_bench/Fleet-v0"
+_FLEET, _DISPATCH = "fcuc_bench/Fleet-v0", "fcuc_bench/Dispatch-v1"
 
-Trained = Network | FleetNetwork
+Trained = Network | FleetNetwork | DispatchNetwork
 
 
 def save_network(path: Path, network: Trained) -> None:
     arrays = {key: value for key, value in vars(network).items() if key != "layers" and value is not None}
-    if isinstance(network, FleetNetwork):
-        arrays["environment"] = _FLEET
+    if not isinstance(network, Network):
+        arrays["environment"] = _FLEET if isinstance(network, FleetNetwork) else _DISPATCH
     for depth, (weight, bias) in enumerate(network.layers):
         arrays |= {f"weight_{depth}": weight, f"bias_{depth}": bias}
     buffer = io.BytesIO()
@@ -44,6 +45,9 @@ def load_network(path: Path) -> Trained:
             )
             return fleet
         names = str(arrays["system_name"]), str(arrays["system_hash"])
+        if str(arrays.get("environment")) == _DISPATCH:
+            set_points(layers, hidden_state(layers, np.zeros(layers[0][0].shape[1])), layers[DIRECT][1])
+            return DispatchNetwork(*names, str(arrays["fleet_hash"]), float(arrays["margin_sigmas"]), layers)
         price = float(arrays["ufls_eur_per_mw"]) if "ufls_eur_per_mw" in arrays else None
         return Network(*names, float(arrays["margin_sigmas"]), arrays["mean"], arrays["spread"], layers, price)
     except InputError:

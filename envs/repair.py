@@ -1,0 +1,184 @@
+"""Dispatch-v1's repair, which turns any action into one of Dispatch-v0 that breaks no rule."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench.devices.store import battery_range_mw
+from fcuc_bench.devices.unit import may_run, may_stop, online_inertia, rocof_cap_mw
+from fcuc_bench.envs import types as at
+from fcuc_bench.envs.secure import SLACK_MW, shortfall_mw
+from fcuc_bench.envs.transition import (
+    column_ranges,
+    generation_asked_mw,
+    generation_bounds_mw,
+    is_over,
+    island_of,
+    read_set_points,
+)
+from fcuc_bench.kernels.dispatch import output_range, rebalance
+from fcuc_bench.kernels.forecast import known_sigmas, outcome_mw
+from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.support.jit import kernel
+
+# What the repair knows of the coming hour.
+FORECAST, EXPECTATION, TRUTH = range(3)
+# Actions are float32, so a schedule on a limit can come back a little past it. The scorer tolerates more.
+_ROUNDING_MW = 1e-4
+# Enough for every commitment of 16 units.
+_MOST_TRIALS = 2**17
+
+
+class _Hour(NamedTuple):
+    """`needs_mw` is a row of `needs_of`, less what the batteries can do."""
+
+    units: Records
+    grid: Records
+    last_mw: Floats
+    needs_mw: Floats
+
+
+@kernel
+def repair_rows(
+    days: at.Days, state: at.State, knows: int, margin_sigmas: float, first: int, end: int, actions: Floats
+) -> None:
+    """Repair the actions from `first` to `end`, each for its own row. A state of one row serves them all."""
+    for place in range(first, end):
+        if not is_over(days, state, place % len(state.clock)):
+            _repair(days, state, place % len(state.clock), knows, margin_sigmas, actions[place])
+
+
+@kernel
+def _repair(days: at.Days, state: at.State, row: int, knows: int, margin_sigmas: float, action: Floats) -> None:
+    units, grid = island_of(days, state, row)
+    hour = state.clock[row, at.HOUR]
+    now = days.table[state.clock[row, at.DAY], at.START] + hour
+    forecast_mw, uncurtailable_mw = days.forecast_mw[now], days.uncurtailable_mw[now]
+    level_mwh = state.store_mwh[row, at.LEVEL, : grid[0].batteries]
+    series_mw = (state.real_mw[row, hour] if knows == TRUTH else forecast_mw).copy()
+    needs_mw = np.zeros(4)
+    if knows == EXPECTATION:
+        sigmas = np.zeros(3)
+        for series in range(3 if hour else 0):
+            last_forecast_mw, last_real_mw = days.forecast_mw[now - 1, series], state.real_mw[row, hour - 1, series]
+            sigmas[series] = known_sigmas(grid, series, last_forecast_mw, last_real_mw)
+        needs_mw[2], needs_mw[3] = _expect(grid, sigmas, margin_sigmas, uncurtailable_mw < np.inf, series_mw)
+    needs_mw[0], needs_mw[1] = generation_bounds_mw(series_mw, uncurtailable_mw)
+    for k in range(len(level_mwh)):
+        low_mw, high_mw = battery_range_mw(grid, k, level_mwh[k])
+        needs_mw[0] -= high_mw
+        needs_mw[1] -= low_mw
+    available = days.available[now].copy()
+    for i in range(state.tripped.shape[1]):
+        available[i] &= not state.tripped[row, i]
+    _commit(_Hour(units, grid, state.last_mw[row], needs_mw), state.status[row], available, action)
+    total_mw = generation_asked_mw(action[2 * len(units)], forecast_mw, series_mw, uncurtailable_mw)
+    _balance(units, grid, state.last_mw[row], level_mwh, total_mw, action)
+
+
+@kernel
+def _expect(
+    grid: Records, last_sigmas: Floats, margin_sigmas: float, curtails: bool, series_mw: Floats
+) -> tuple[float, float]:
+    """Correct a forecast by the last hour's errors. Returns the margins above and below for what is still unknown."""
+    above, below = 0.0, 0.0
+    for series in range(3):
+        forecast_mw, kept = series_mw[series], grid[0].error_correlation[series] if last_sigmas[series] else 0.0
+        sigmas = kept * last_sigmas[series]
+        # More demand needs more generation, and more wind or sun needs less.
+        reach = margin_sigmas * np.sqrt(1 - kept**2) * (-1 if series else 1)
+        middle_mw = outcome_mw(grid, series, forecast_mw, sigmas)
+        above += (outcome_mw(grid, series, forecast_mw, sigmas + reach) - middle_mw) ** 2
+        if series == 0 or not curtails:
+            below += (outcome_mw(grid, series, forecast_mw, sigmas - reach) - middle_mw) ** 2
+        series_mw[series] = middle_mw if sigmas else forecast_mw
+    return np.sqrt(above), np.sqrt(below)
+
+
+@kernel
+def _commit(hour: _Hour, status: Ints, available: Bools, action: Floats) -> None:
+    """Grant the wishes, strongest first, as far as a valid hour remains. If none does, take the nearest to one."""
+    count = len(hour.units)
+    on, order, free = np.empty(count), np.empty(count, np.int64), 0
+    for i in range(count):
+        unit = hour.units[i]
+        on[i] = may_run(unit, status[i], available[i])
+        if on[i] and may_stop(unit, status[i], hour.last_mw[i] - _ROUNDING_MW, available[i]):
+            place = free
+            while place and abs(action[order[place - 1]]) < abs(action[i]):
+                order[place] = order[place - 1]
+                place -= 1
+            order[place] = i
+            free += 1
+    wished = np.empty(count, np.bool_)
+    for limit_mw in (2 * SLACK_MW, np.inf):
+        for i in range(count):
+            # The second search starts from the present commitment, which is seldom far from the best.
+            wished[i] = action[i] > 0 if limit_mw < np.inf else status[i] > 0
+        if _search(hour, on.copy(), order[:free], wished, limit_mw, action):
+            return
+
+
+@kernel
+def _search(hour: _Hour, on: Floats, order: Ints, wished: Bools, limit_mw: float, best: Floats) -> bool:
+    """Depth first, for the first commitment of least shortfall. Returns whether one was found below `limit_mw`.
+
+    The units of `order` are open until their turn. An open unit lends its inertia and room, and has no least output.
+    """
+    count, depth, found = len(on), 0, False
+    ranges_mw, is_open, tried = np.empty((3, max(count, 3))), np.zeros(count, np.bool_), np.zeros(count, np.int64)
+    for i in order:
+        is_open[i] = True
+    for _ in range(_MOST_TRIALS):
+        gap_mw = _least_shortfall_mw(hour, on, is_open, depth == len(order), ranges_mw)
+        if gap_mw < limit_mw and depth == len(order):
+            found, limit_mw = True, gap_mw - SLACK_MW / 2
+            for i in range(count):
+                best[i] = on[i]
+        elif gap_mw < limit_mw:
+            depth += 1
+        while depth and tried[depth - 1] == 2:
+            depth -= 1
+            on[order[depth]], is_open[order[depth]], tried[depth] = 1.0, True, 0
+        if not depth or limit_mw < SLACK_MW:
+            break
+        i = order[depth - 1]
+        on[i], is_open[i] = wished[i] == (tried[depth - 1] == 0), False
+        tried[depth - 1] += 1
+    return found
+
+
+@kernel
+def _least_shortfall_mw(hour: _Hour, on: Floats, is_open: Bools, complete: bool, scratch_mw: Floats) -> float:
+    """No way to settle the open units comes nearer to a valid hour than this."""
+    low_mw, high_mw, range_mw = scratch_mw[0], scratch_mw[1], scratch_mw[2]
+    excess_mw = output_range(hour.units, hour.grid, on, hour.last_mw, low_mw, high_mw)
+    inertia = online_inertia(hour.units, on)
+    least_mw = most_mw = above_caps_mw = 0.0
+    for i in range(len(on)):
+        most_mw += high_mw[i]
+        if on[i] and not is_open[i]:
+            least_mw += low_mw[i]
+            above_caps_mw += max(low_mw[i] - rocof_cap_mw(hour.grid, hour.units[i], inertia), 0.0)
+    range_mw[0], range_mw[1] = least_mw - _ROUNDING_MW, most_mw + _ROUNDING_MW
+    range_mw[2] = max((excess_mw if complete else above_caps_mw) - _ROUNDING_MW, 0.0)
+    return shortfall_mw(range_mw, hour.needs_mw)
+
+
+@kernel
+def _balance(
+    units: Records, grid: Records, last_mw: Floats, level_mwh: Floats, total_mw: float, action: Floats
+) -> None:
+    """Bring the units' set points within their ranges, and as near to `total_mw` as the batteries leave room for."""
+    count = len(units)
+    columns_mw = np.empty((3, count + len(level_mwh)))
+    low_mw, high_mw, output_mw = columns_mw[0], columns_mw[1], columns_mw[2]
+    column_ranges(units, grid, action, last_mw, level_mwh, low_mw, high_mw)
+    read_set_points(units, grid, action, low_mw, high_mw, output_mw)
+    for i in range(count):
+        output_mw[i] = min(max(output_mw[i], low_mw[i]), high_mw[i])
+    rebalance(low_mw[:count], high_mw[:count], total_mw - output_mw[count:].sum(), output_mw[:count])
+    for i in range(count):
+        action[count + i] = (
+            2 * (output_mw[i] - units[i].p_min_mw) / max(units[i].p_max_mw - units[i].p_min_mw, 1e-12) - 1
+        )

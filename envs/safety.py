@@ -1,0 +1,49 @@
+"""The six-value step of Safety-Gymnasium, which libraries for safe RL expect."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from fcuc_bench.envs.observation import Observation
+from fcuc_bench.errors import InputError
+
+_COST = "cost_expected_mw"
+
+
+class SafetyStep(gym.Wrapper[Observation, Any, Observation, Any], gym.utils.RecordConstructorArgs):
+    """Makes `step` return the observation, reward, cost, terminated, truncated and info, as Safety-Gymnasium does.
+
+    The cost is `info["cost_expected_mw"]`. Put it outermost, since other wrappers expect five values.
+
+    Args:
+        env: Any of our environments. Make it with `ufls_in_reward=False`, or the reward has that cost too.
+    """
+
+    def __init__(self, env: gym.Env[Observation, Any]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        if isinstance(env, VectorEnv):
+            raise InputError("For a vector environment, use VectorSafetyStep.")
+        super().__init__(env)
+
+    def step(self, action: Any) -> tuple[Observation, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, info[_COST], terminated, truncated, info
+
+
+class VectorSafetyStep(VectorWrapper):
+    """`SafetyStep` for a vector environment. A step that only begins a new day costs 0.
+
+    Args:
+        env: What `gym.make_vec` gives for any of our ids.
+    """
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any, dict[str, Any]]:  # type: ignore[override]
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        # With autoreset in the same step, a day's last hour is under `final_info`.
+        costs = np.zeros(self.num_envs) + info.get(_COST, 0.0) + info.get("final_info", {}).get(_COST, 0.0)
+        return observations, rewards, costs, terminated, truncated, info
