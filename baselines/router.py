@@ -23,7 +23,7 @@ from fcuc_bench.baselines.search.neighbourhood import search_nearby
 from fcuc_bench.baselines.search.ramped import search_ramped
 from fcuc_bench.baselines.search.symmetry import single_units
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
-from fcuc_bench.baselines.solution import UNITS_ALONE, Incumbent, Solution
+from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE, Incumbent, Solution
 from fcuc_bench.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.support.arrays import Bools, Floats, widened
@@ -182,8 +182,9 @@ def solve_problem(problem: Problem, budget: Budget, margin_sigmas: float | None 
     if not (problem.formulation.compact or best.within(OPTIMAL_GAP) or _is_listable(problem)):
         notes.insert(0, _HEURISTIC_NOTE)
     if margin_sigmas:
+        keeps = "keeps a margin of" if problem.range_sigmas == margin_sigmas else LESS_MARGIN
         short = f", as it found no schedule with {margin_sigmas:g}" * (problem.range_sigmas < margin_sigmas)
-        notes.append(f"It keeps a margin of {problem.range_sigmas:g} standard deviations{short}.")
+        notes.append(f"It {keeps} {problem.range_sigmas:g} standard deviations{short}.")
     return best.solution(problem.evaluate(best.schedule_mw).ufls_mw, " ".join(filter(None, notes)), offset_eur)
 
 
@@ -203,10 +204,10 @@ def schedule_at_any_rate(problem: Problem, budget: Budget, sigmas: float) -> tup
     """For a policy, which must act: the MIP's schedule or else the priority list's, and a note if it fell short."""
     problem, found = _route_with_margin(problem, budget, sigmas)
     plan_mw, kept = found.best.schedule_mw, problem.range_sigmas
-    note = f"Its MIP could keep a margin of only {kept:g}." * (kept < sigmas)
+    note = f"Its MIP {LESS_MARGIN} {kept:g}." * (kept < sigmas)
     if plan_mw is None:
         plan_mw = priority_schedule(problem.scenario).schedule_mw
-        note = "Its MIP found no schedule, so it took the priority list's."
+        note = f"Its MIP {STAND_IN}."
     return widened(plan_mw, len(problem.scenario.system.column_names)), note
 
 

@@ -12,7 +12,10 @@ from fcuc_bench.support.arrays import Floats
 
 Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
 DECIMALS = 6
+# Leaderboards look for these in a result's message.
 UNITS_ALONE = "It plans for the units' own outages alone"
+STAND_IN = "found no schedule, so it took the priority list's"
+LESS_MARGIN = "could keep a margin of only"
 HAS_VIOLATIONS = "The method's schedule has violations."
 
 

@@ -48,7 +48,8 @@ class IslandEpisodes(Episodes):
 
     def masks(self) -> Bools:
         self.require_started()
-        return unit_masks(self.days, self.state, self.coming_hour().available)
+        islands = self.days.table[self.state.clock[:, at.DAY], at.ISLAND]
+        return unit_masks(self.days.units, islands, self.state.status, self.state.last_mw, self.coming_hour().available)
 
     def admit(self, guests: Sequence[Scenario]) -> None:
         for day in guests:

@@ -283,12 +283,11 @@ def step_rows(
 
 
 @kernel
-def unit_masks(days: Days, state: State, available: Bools) -> Bools:
-    """For each row and unit, whether it may be off and whether it may be on."""
-    status, last_mw = state.status, state.last_mw
+def unit_masks(fleets: Records, fleet_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Bools:
+    """For each row and unit, whether it may be off and whether it may be on. Each row has one of `fleets`."""
     masks = np.empty((len(status), 2 * status.shape[1]), np.bool_)
     for row in range(len(status)):
-        units = island_of(days, state, row)[0]
+        units = fleets[fleet_of[row]]
         for i in range(len(units)):
             masks[row, 2 * i] = may_stop(units[i], status[row, i], last_mw[row, i], available[row, i])
             masks[row, 2 * i + 1] = may_run(units[i], status[row, i], available[row, i])

@@ -69,10 +69,12 @@ def encode(figure: Figure, kind: Literal["png", "pdf"], dpi: int = 150) -> bytes
     return buffer.getvalue()
 
 
-def save(figure: Figure, stem: Path, dpi: int = 150) -> bytes:
-    """Write STEM.pdf and STEM.png, and return the PNG."""
-    write_atomically(stem.with_name(f"{stem.name}.pdf"), encode(figure, "pdf"))
-    write_atomically(stem.with_name(f"{stem.name}.png"), png := encode(figure, "png", dpi))
+def save(figure: Figure, stem: Path, dpi: int = 150, *copies: Path) -> bytes:
+    """Write STEM.pdf and STEM.png, also for each of `copies`, and return the PNG."""
+    pdf, png = encode(figure, "pdf"), encode(figure, "png", dpi)
+    for own in (stem, *copies):
+        write_atomically(own.with_name(f"{own.name}.pdf"), pdf)
+        write_atomically(own.with_name(f"{own.name}.png"), png)
     return png
 
 
@@ -149,8 +151,10 @@ def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh:
     axes.set(xlabel=f"Hour ({key})", ylim=(count - 0.5, -0.5))
 
 
-def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: Floats) -> None:
-    """One line for each row of `frequency_hz`, over the first seconds."""
+def frequency_traces(
+    axes: Axes, system: System, time_s: Floats, frequency_hz: Floats, worst: int | None = None
+) -> None:
+    """One line for each row of `frequency_hz`, over the first seconds. The row `worst` stands out."""
     early = time_s <= _TRACE_S
     lines = [np.column_stack([time_s[early], trace_hz[early]]) for trace_hz in frequency_hz]
     few = len(lines) < 5
@@ -158,6 +162,8 @@ def frequency_traces(axes: Axes, system: System, time_s: Floats, frequency_hz: F
     axes.plot([], [], color=BLUE, linewidth=1, label="Frequency after an outage")
     limit = f"Limit: {system.limits.sustained_hz:g} Hz for {system.limits.sustained_s:g} s"
     axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1, label=limit)
+    if worst is not None:
+        axes.plot(*lines[worst].T, color=BLACK, linewidth=1.6, label="The worst event")
     axes.legend(loc="lower right", fontsize=7)
     low_hz = np.nanmin(frequency_hz[:, early], initial=system.limits.lowest_hz)
     high_hz = np.nanmax(frequency_hz[:, early], initial=system.nominal_hz)

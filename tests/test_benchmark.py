@@ -217,7 +217,7 @@ def test_users_names_stay_text(tmp_path):
     page = write_report(tmp_path).read_text(encoding="utf-8")
     assert "&lt;script&gt;alert(1)" in page
     assert not any(tag in page for tag in ("<script", "<b>", "<i>", "://"))
-    assert page.count("data:image/png") == len(list(tmp_path.glob("figures/*.pdf"))) == 4
+    assert (page.count("data:image/png"), len(list(tmp_path.glob("figures/*.pdf")))) == (2, 4)
     assert "<script" not in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
     assert r"\textless{}script" in (latex := (tmp_path / "leaderboard.tex").read_text(encoding="utf-8"))
     assert r"\$\textbackslash{}bad\_\{\$" in latex

@@ -217,14 +217,16 @@ def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, capl
         fb.policy("fleet")
 
 
-@pytest.mark.parametrize(("given", "kept"), [(None, 2), (0, 0), (3, 3)])
-def test_ppo_fleet_keeps_the_margin_of_the_generated_islands_unless_it_is_given_one(given, kept):
-    settings, policy = Settings(margin_sigmas=given), entry_of("ppo-fleet").module.policy
+@pytest.mark.parametrize(
+    ("day", "given", "kept"),
+    [("la-palma-weeks/week-03", None, 1.5), ("generated", None, 2), ("la-palma/day-017", 0, 0), ("generated", 3, 3)],
+)
+def test_ppo_fleet_keeps_its_islands_margin_or_else_that_of_the_generated_ones_unless_given_one(day, given, kept):
+    day = generate_island(0, 1)[0] if day == "generated" else fb.load_scenario(day)
     (job,) = plan_jobs(
-        resolve_methods("ppo-fleet"), fb.load_suite("quick")[:1], [0], "hourly", Conditions(settings), False
+        resolve_methods("ppo-fleet"), [day], [0], "hourly", Conditions(Settings(margin_sigmas=given)), False
     )
-    # A dataset's environment takes the first, and the run that fills it the second.
-    assert policy(settings).margin_sigmas == policy(job.work.settings).margin_sigmas == kept
+    assert entry_of("ppo-fleet").module.policy(job.work.settings).margin_sigmas == kept
 
 
 def test_a_policy_may_look_ahead_and_sees_only_the_forecast(tmp_path):

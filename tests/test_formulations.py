@@ -329,6 +329,7 @@ def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(meth
             reasons = {
                 "corrective-tree": "La Palma alone",
                 "ppo": "trained for",
+                "ppo-dispatch": "trained for",
                 "learned": "needs a model",
                 "relay-steps": "has none",
                 "tobit-literal": "only a line",

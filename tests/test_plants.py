@@ -208,7 +208,7 @@ def test_a_method_that_sees_the_plants_curtails_so_that_they_can_cover_each_othe
 def test_every_method_takes_the_new_devices_or_refuses_or_says_that_it_ignores_them(shedding):
     day, blind, scores = fb.load_scenario(day_of(WHOLE, [14, 18, 11], [9, 4, 12]), shedding=shedding), [], {}
     for method, entry in METHODS.items():
-        if method in ("corrective-tree", "ppo", "learned", "preventive") or entry.stores == "refused":
+        if method in ("corrective-tree", "ppo", "ppo-dispatch", "learned", "preventive") or entry.stores == "refused":
             with pytest.raises(fb.InputError):
                 fb.solve(day, method)
             continue

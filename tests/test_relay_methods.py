@@ -100,7 +100,9 @@ def test_every_method_keeps_a_machine_online_under_the_relays_or_refuses(kind):
     day = fb.load_scenario(day_of(system, [9, 11, 9], [0, 14, 0]), shedding="relays")
     scores = {}
     for method, entry in METHODS.items():
-        if method in ("corrective-tree", "ppo", "learned") or (system.stores and entry.stores == "refused"):
+        if method in ("corrective-tree", "ppo", "ppo-dispatch", "learned") or (
+            system.stores and entry.stores == "refused"
+        ):
             with pytest.raises(fb.InputError):
                 fb.solve(day, method)
         else:

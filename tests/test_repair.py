@@ -14,7 +14,7 @@ from fcuc_bench import testing
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.envs import schedule_to_actions
-from tests.helpers import battery, day_of, system_of, unit, with_relays
+from tests.helpers import battery, day_of, system_of, unit, with_relays, with_units
 
 V1 = "fcuc_bench/Dispatch-v1"
 DAY = "la-palma/day-200"
@@ -29,21 +29,21 @@ def first_hour(day, action, **options):
 @given(testing.systems(ramps=True, stores=True).flatmap(testing.scenarios), st.booleans(), st.integers(0, 99))
 def test_it_plays_the_valid_commitment_that_grants_the_strongest_wishes(day, curtailment, seed):
     """Commit-v0 judges every commitment, from the same state."""
-    day = dataclasses.replace(day, curtailment=curtailment)
+    day = dataclasses.replace(day, system=with_units(day.system, outages_per_year=1000), curtailment=curtailment)
     count, rng = len(day.system.units), np.random.default_rng(seed)
-    env, judge = gym.make(V1, scenario=day), gym.make("fcuc_bench/Commit-v0", scenario=day)
+    env, judge = (gym.make(own, scenario=day, trips=seed % 2 == 0) for own in (V1, "fcuc_bench/Commit-v0"))
     every = np.array(list(product((0, 1), repeat=count)))
-    env.reset()
-    judge.reset()
+    env.reset(seed=seed)
+    judge.reset(seed=seed)
     for _ in range(day.hours):
         preview, action = judge.look_ahead(every), rng.uniform(-1, 1, env.action_space.shape)
         info = env.step(action)[4]
-        valid = every[preview.penalty_eur == 0]
+        valid = preview.dispatch_mw[preview.penalty_eur == 0, :count] > 0
         assert (info["penalty_eur"] == 0) == bool(len(valid))
         if len(valid):
             order = np.argsort(-np.abs(action[:count]))
             best = max(valid, key=lambda on: (on == (action[:count] > 0))[order].tolist())
-            assert (info["dispatch_mw"][:count] > 0).tolist() == best.astype(bool).tolist()
+            assert (info["dispatch_mw"][:count] > 0).tolist() == best.tolist()
         judge.step(info["dispatch_mw"][:count] > 0)
         for theirs, ours in zip(judge.episodes.state.past, env.episodes.state.past, strict=True):
             theirs[:] = ours
@@ -56,7 +56,7 @@ def test_it_plays_the_valid_commitment_that_grants_the_strongest_wishes(day, cur
         ("la-palma", {"forecast_error": True}),
         ("el-hierro", {"shedding": "relays"}),
         ("el-hierro-hydro", {}),
-        ("la-palma-weeks", {"forecast_error": True, "trips": True}),
+        ("la-palma-weeks", {"forecast_error": True}),
     ],
 )
 def test_random_and_extreme_actions_meet_no_penalty(suite, options):

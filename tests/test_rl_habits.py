@@ -132,7 +132,7 @@ def test_the_hard_suite_has_many_independent_weeks_and_a_second_test_set_beyond_
         fb.load_suite(*own)
         for own in (("la-palma-hard", "test"), ("la-palma-hard", "validation"), ("la-palma-shifted",))
     )
-    assert (len(test), len(shifted), {week.hours for week in test + shifted}) == (40, 20, {168})
+    assert (len(test), len(shifted), {week.hours for week in test + shifted}) == (40, 13, {168})
     known = test + validation + shifted + fb.load_suite("la-palma-weeks", "test")
     assert len({week.demand_mw[:24].tobytes() for week in known}) == len(known)
     assert min(week.demand_mw.mean() for week in shifted) > max(week.demand_mw.mean() for week in test + validation)

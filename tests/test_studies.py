@@ -15,7 +15,9 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import references
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.boards import boards
+from fcuc_bench.benchmark.curve import sweep_figure
 from fcuc_bench.benchmark.folder import as_frame
+from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.method import resolve_methods
 from fcuc_bench.benchmark.statistics import Estimate, judge, tie_letters, week_of
@@ -174,6 +176,8 @@ def test_a_sweep_varies_a_price_a_key_or_the_wind_and_sun():
         ("damping=1", "Did you mean 'damping_pu'"),
         ("over_hz=52", "protection.over_hz"),
         ("damping_pu", "one key and its values"),
+        ("=1", "one key and its values"),
+        ("damping_pu=" + "9" * 400, "beyond"),
         ("damping_pu=-1", "damping_pu = -1"),
         ("renewable_scale=much", "needs numbers"),
         ("dynamics_error=10", "share from 0 to 0.5"),
@@ -261,3 +265,53 @@ def test_a_better_schedule_is_taken_in_and_no_other(tmp_path, monkeypatch, capsy
         assert words in capsys.readouterr().out
     stored = references.read_references(path)[key]
     assert (stored.objective_eur, stored.message[-7:]) == (pytest.approx(best.objective_eur), "a test.")
+
+
+def nothing(day, margin_sigmas=0.0):
+    return None
+
+
+def only_at_first(day):
+    return fb.solve(day, "no-reserve") if day.hours == 3 else None
+
+
+def test_a_board_says_where_a_replanning_method_was_weaker_than_it_looks(isle, tmp_path):
+    options = {"track": "hourly", "seeds": [0], "reference": False, "out": tmp_path}
+    run = fb.bench([nothing, only_at_first], isle, **options)
+    notes = boards(run.leaderboard)[0].notes
+    assert run.leaderboard.set_index("method")["failed"].to_dict() == {"only_at_first": 0, "nothing": 2}
+    assert "No schedule, and scored with every unit off: nothing on 2 days." in notes
+    assert "The priority list stood in for some hours: only_at_first on 2 days." in notes
+    assert "On 2 days one has no schedule" in str(fb.compare(run, "nothing", "only_at_first"))
+    greedy = fb.bench(["standard"], isle, margin_sigmas=10, **options).leaderboard
+    assert "Kept less than its margin in some hours: standard on 2 days." in boards(greedy)[0].notes
+    with pytest.raises(fb.InputError, match="no schedule for any day"):
+        fb.bench([nothing], isle, tune_margin=True, **options)
+
+
+def test_margins_are_not_reported_on_the_days_that_tuned_them(isle, tmp_path):
+    options = {"track": "two-stage", "tune_margin": True, "reference": False, "seeds": [0], "out": tmp_path}
+    assert set(fb.bench("priority-list", "isle", **options).results["scenario"]) == {day.name for day in isle}
+    with pytest.warns(UserWarning, match="tuned on 1 day that this run also reports on"):
+        fb.bench("priority-list", "isle", "all", **options)
+
+
+def test_a_sweep_keeps_the_stored_margin_at_every_value():
+    day, methods = fb.load_scenario("el-hierro/day-020"), resolve_methods("priority-list")
+    values = swept(Conditions(Settings()), "ufls_eur_per_mw=100000,100001")
+    assert [plan_jobs(methods, [day], [0], "hourly", own, False)[0].margin_sigmas for own in values] == [1, 1]
+
+
+def test_a_curve_is_over_the_same_days_at_every_value():
+    plenty = results_with({"a": [110] * 27 + [900]}, sweep="size", value="2")
+    scarce = results_with({"a": [120] * 27 + [900]}, sweep="size", value="1")
+    scarce.loc[27, "oracle_status"] = "infeasible"
+    figure = sweep_figure(pd.concat([plenty, scarce], ignore_index=True))
+    assert figure.axes[0].lines[0].get_ydata().tolist() == [120, 110]
+    assert figure.get_supxlabel() == "Left out: 1 day that cannot be served at some value."
+
+
+def test_with_no_oracle_the_version_changes_with_the_best_method():
+    alone, beside = ({"a": [120] * 28} | more for more in ({}, {"b": [110] * 28}))
+    versions = [rank(results_with(own).assign(oracle_eur=np.nan))["benchmark_version"][0] for own in (alone, beside)]
+    assert versions[0] != versions[1]

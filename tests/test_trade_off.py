@@ -86,8 +86,8 @@ def test_figures_name_what_they_show_and_draw_the_oracles_curve_unasked(tmp_path
     assert [text.get_text() for text in curves.get_legend().get_texts()] == ["oracle", "priority-list"]
     assert [text.get_text() for text in curves.texts] == ["1x", "3x", "10x"]
     assert (np.diff(curves.lines[0].get_xdata()) < 0).all()
-    day = figures["day_la-palma-day-017_priority-list-at-10x"]
-    assert day.get_suptitle() == "la-palma/day-017: priority-list at 10x"
+    day = figures["day_la-palma-day-017_priority-list-at-1x"]
+    assert day.get_suptitle().startswith("la-palma/day-017: priority-list at 1x")
     assert "Limit: 48 Hz" in day.axes[2].get_legend().get_texts()[1].get_text()
 
 

@@ -19,6 +19,7 @@ from fcuc_bench.testing.defeats import valid_hours
 from fcuc_bench.tuning.blocks import with_blocks
 from fcuc_bench.tuning.cases import as_filed, drawn, outcomes
 from fcuc_bench.tuning.settings import STEPS, feeder_order, scheme_of, values_of
+from fcuc_bench.tuning.written import headline
 from tests.helpers import day_of, fcuc, system_of, unit
 
 LA_PALMA = fb.load_system("la-palma")
@@ -184,6 +185,17 @@ def test_alternating_gives_four_scores(suite, tmp_path):
     assert scores["both"] == pytest.approx(fb.solve(day, "greedy").objective_eur)
     assert list(scores.index) == ["neither", "tuning", "scheduling", "both"]
     assert scores["tuning"] < scores["neither"]
+    shed_mw = pd.read_csv(tmp_path / "scores.csv", index_col="change")["relay_shed_mw"]
+    assert f"against {shed_mw['neither']:.1f} MW before" in headline(study)
+    assert f"new relays, they lose {shed_mw['both']:.1f} MW" in headline(study)
+
+
+def test_a_study_counts_each_day_once_and_thins_only_the_days_that_a_folder_has(suite, tmp_path):
+    name = suite(eager_island(dynamics_error=0.1), ("train",) * 4 + ("validation",) * 2 + ("test",) * 2)
+    for day in fb.load_suite(name)[1::2]:
+        fb.write_schedule(tmp_path / "own" / f"{day.name[-2:]}.csv", day.system, fb.solve(day, "standard").schedule)
+    study = fb.tune_relays(name, tmp_path / "own", out=tmp_path / "out", days=1, **QUICK)
+    assert study.results["days"].tolist() == [1, 1, 1]
 
 
 def test_an_island_with_only_a_list_of_blocks_gets_relays(suite, tmp_path):

@@ -224,7 +224,7 @@ def test_a_margin_keeps_room_for_the_error_and_says_when_it_cannot():
     online = [(fb.solve(day, "no-reserve", margin_sigmas=sigmas).schedule > 0).sum() for sigmas in (None, 2)]
     assert online == [2, 3]
     assert (
-        "margin of 5 standard deviations, as it found no schedule with 10"
+        "margin of only 5 standard deviations, as it found no schedule with 10"
         in fb.solve(day, "no-reserve", margin_sigmas=10).message
     )
 

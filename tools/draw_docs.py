@@ -1,4 +1,4 @@
-"""Draw the README's picture and that of the layers, in docs/images: python tools/draw_docs.py"""
+"""Draw the README's picture, and those of the search and the layers, in docs/images: python tools/draw_docs.py"""
 
 import importlib
 import re
@@ -10,6 +10,11 @@ from matplotlib.figure import Figure
 
 import fcuc_bench as fb
 from fcuc_bench import plots
+from fcuc_bench.baselines.catalogue import entry_of
+from fcuc_bench.baselines.search.commitments import price_all, relax
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solve import problem_of
+from fcuc_bench.kernels.commitments import all_counts, first_in_order
 from fcuc_bench.report.event_figure import event_figure
 from fcuc_bench.support.files import write_atomically
 
@@ -24,6 +29,36 @@ def problem() -> Figure:
     spare_mw = (system.p_max_mw - _DISPATCH_MW) @ [mw > 0 and i != lost for i, mw in enumerate(_DISPATCH_MW)]
     title = f"La Palma loses a generator of {_DISPATCH_MW[lost]} MW, with {spare_mw:.0f} MW to spare on the others"
     return event_figure(day, np.array([_DISPATCH_MW]), 0, lost, title)
+
+
+def search() -> Figure:
+    """What becomes of every commitment when `standard` is solved."""
+    day, settings = fb.load_scenario("la-palma/day-200"), Settings()
+    own = problem_of(entry_of("standard").module, day, settings)
+    listed, best = price_all(day, own.classes, own.least_cost_eur), fb.solve(day, "standard")
+    bound_eur, regret_eur, _ = relax(day, own.classes, listed, settings.start_budget())
+    left, p_max_mw = bound_eur + regret_eur <= (best.objective_eur or 0) + 0.01, day.system.p_max_mw
+    every_mw = first_in_order(own.classes, all_counts(own.classes)) @ p_max_mw
+    figure, count = plots.new_figure(8, 4), day.hours * len(every_mw)
+    axes = figure.subplots()
+    for hour, online_mw, label, look in (
+        (*np.meshgrid(range(day.hours), every_mw), f"{count - len(left):,} cannot serve the hour", {"color": "0.88"}),
+        (listed.hour[~left], listed.online[~left] @ p_max_mw, f"{(~left).sum():,} are ruled out", {"color": plots.SKY}),
+    ):
+        axes.scatter(hour + 1, online_mw, 130, marker="_", linewidths=0.8, label=label, **look)
+    axes.plot(
+        listed.hour[left] + 1,
+        listed.online[left] @ p_max_mw,
+        "o",
+        color=plots.VERMILION,
+        label=f"{left.sum()} are left",
+    )
+    axes.plot(
+        np.arange(day.hours) + 1, (np.asarray(best.schedule) > 0) @ p_max_mw, color=plots.BLACK, label="The best path"
+    )
+    axes.set(xlabel="Hour", ylabel="A commitment's capacity (MW)", title=f"The {count:,} choices of {day.name}")
+    figure.legend(loc="outside lower center", ncols=4)
+    return figure
 
 
 def layers() -> Figure:
@@ -51,5 +86,5 @@ def layers() -> Figure:
 
 if __name__ == "__main__":
     with plots.style():
-        for draw in (problem, layers):
+        for draw in (problem, search, layers):
             write_atomically(ROOT / "docs" / "images" / f"{draw.__name__}.png", plots.encode(draw(), "png", 120))

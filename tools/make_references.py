@@ -8,6 +8,11 @@ that is shipped for a system whose hourly track has them. `forecast` has only th
 own price, and is the part that is shipped for the `generated` suite. `relays` has the days under that rule, at the
 prices of the island's board. The suites with plants have `oracle`, which leaves out commit-oracle, and `first-seed`,
 the real days of seed 0, with trips where the system has them. The suites of further years have only that.
+
+Two parts need a second pass over their worst days:
+
+    python tools/make_references.py lanzarote-fuerteventura --part trade-off --above 1 --time-limit 90
+    python tools/make_references.py generated --above 0.25 --time-limit 60
 """
 
 import argparse
@@ -28,6 +33,21 @@ from fcuc_bench.support.clock import working_time_s
 
 _HOURLY = ("la-palma-renewable",)
 _RELAY_PRICES = {"la-palma": TRACKS["trade-off"].price_factors, "lanzarote-fuerteventura": (1,)}
+# Seconds for each solve: by suite and part, else by suite, else by part.
+_TIME_LIMITS_S = {
+    "lanzarote-fuerteventura trade-off": 20,
+    "la-palma-ultracap": 60,
+    "la-palma-battery": 60,
+    "la-palma-renewable": 16,
+    "el-hierro-hydro": 10,
+    "own-price": 30,
+    "trade-off": 90,
+    "relays": 30,
+    "trips": 60,
+    "forecast": 20,
+    "first-seed": 20,
+    "oracle": 30,
+}
 
 
 def both_oracles(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
@@ -108,7 +128,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("islands", nargs="*", default=(*BUILT_IN, "generated"))
     parser.add_argument("--part", choices=parts, help="by default, those that are shipped")
-    parser.add_argument("--time-limit", type=float, default=30.0, help="seconds for each solve")
+    parser.add_argument("--time-limit", type=float, help="seconds for each solve; by default those of the shipped ones")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--above", type=float, metavar="PCT", help="solve again only the days with a larger gap")
     args = parser.parse_args()
@@ -117,10 +137,12 @@ def main() -> None:
             if part != args.part if args.part else part not in shipped_parts(island):
                 continue
             path = SHIPPED / f"references-{island}{ending}.json"
+            usual_s = next(_TIME_LIMITS_S[key] for key in (f"{island} {part}", island, part) if key in _TIME_LIMITS_S)
+            time_limit_s = args.time_limit or usual_s
             if args.above is not None:
-                write_references(path, again(island, path, args.above, args.time_limit))
+                write_references(path, again(island, path, args.above, time_limit_s))
                 continue
-            days = pool.map(make, fb.load_suite(island, "test"), repeat(args.time_limit))
+            days = pool.map(make, fb.load_suite(island, "test"), repeat(time_limit_s))
             solutions = {key: solution for found in days for key, solution in found.items()}
             write_references(path, solutions)
 

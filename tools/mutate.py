@@ -310,6 +310,21 @@ BREAKS = (
     Break(
         "A new event loses no demand", "plug_ins:own_rate", _EVENTS, "g.event_infeed_share[event] * demand_mw", "0.0"
     ),
+    Break("The weakest wish wins", "repair:weakest", "envs/repair.py", "]]) < abs(action[i])", "]]) > abs(action[i])"),
+    Break(
+        "A margin sees the truth",
+        "repair:does_not_see",
+        "envs/one_island.py",
+        "and margin_sigmas is not None",
+        "and False",
+    ),
+    Break(
+        "Events not weighted",
+        "rl_habits:expected_mw",
+        "envs/transition.py",
+        "event_rate_per_h[event]",
+        "event_count[event]",
+    ),
     Break("Test weeks moved", "scenarios", "scenarios/registry.py", '{2: "test"', '{3: "test"'),
 )
 

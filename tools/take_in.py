@@ -84,6 +84,8 @@ def main() -> None:
     args = parser.parse_args()
     if not (args.check or args.credit):
         parser.error("give --credit, or --check")
+    if not args.folder.is_dir():
+        parser.error(f"{args.folder}: there is no such folder")
     try:
         plain = fb.load_suite(args.suite, "test", shedding=args.shedding)
         days = [at_ufls_price(day, args.price_factor * day.system.ufls_eur_per_mw) for day in plain]

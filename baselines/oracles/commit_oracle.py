@@ -105,7 +105,8 @@ def _best_nearby(scenario: Scenario, guide: Bools, anchor: Bools) -> tuple[Bools
     band, band_mwh = np.zeros(1, np.int64), max(scenario.system.battery_column("energy_mwh").sum() / _BANDS, 1e-9)
     for t in range(scenario.hours):
         sets = np.unique(np.vstack([neighbours(guide, t), anchor[t]]), axis=0)
-        may = unit_masks(units, *past[:2], scenario.in_service[[t] * len(band)]).reshape(len(band), -1, 2)
+        may = unit_masks(units[None], 0 * band, past.status, past.last_mw, scenario.in_service[[t] * len(band)])
+        may = may.reshape(len(band), -1, 2)
         on_eur = np.where(may[..., 1], start_costs_eur(units, past.status), 1e9)
         reach_eur = total_eur - _stored_eur(scenario, t - 1, past) + sets @ on_eur.T + ~sets @ (~may[..., 0] * 1e9).T
         each = _PREDECESSORS if band.min() == band.max() else 1

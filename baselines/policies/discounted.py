@@ -44,8 +44,10 @@ def policy(settings: Settings) -> Policy:
 
 @cache
 def weights_for(system: System, forecast_error: bool) -> Weights:
-    """Those that tools/tune_discounted.py found for this system, or else for the generated islands."""
-    keys = *hashes_at_usual_prices(with_known_dynamics(system)), ANY_SYSTEM
+    """Those that tools/tune_discounted.py found for this system, else for one of its name, else for any."""
+    namesakes = [key for key, own in _tuned().items() if own["system"] == system.name]
+    namesakes.sort(key=lambda key: _tuned()[key]["shedding"] != system.shedding)
+    keys = *hashes_at_usual_prices(with_known_dynamics(system)), *namesakes, ANY_SYSTEM
     found = (_tuned().get(key, {}).get(case_of(forecast_error)) for key in keys)
     return Weights(*next(filter(None, found)))
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
+from fcuc_bench.baselines.solution import STAND_IN
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.scenario import Scenario, first_hours
@@ -32,10 +33,7 @@ def replanning(plan: Planner) -> Policy:
         ahead = first_hours(decode_observation(system, observation, use_errors=True), HORIZON_H)
         plan_mw, note = plan(ahead, forecast_error)
         if plan_mw is None:
-            plan_mw, note = (
-                priority_schedule(ahead).schedule_mw,
-                "It found no schedule, so it took the priority list's.",
-            )
+            plan_mw, note = priority_schedule(ahead).schedule_mw, f"It {STAND_IN}."
         add_note(note)
         return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
 

@@ -19,6 +19,12 @@ TEXT_COLUMNS = 2
 _TIES = "Methods that share a letter under Tie cannot be told apart on these days."
 # Boards have these only where there is something to show.
 _AT_TIMES = "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
+# By the column that counts such days.
+_WEAKER = {
+    "days_failed": "No schedule, and scored with every unit off",
+    "days_with_stand_in": "The priority list stood in for some hours",
+    "days_short_of_margin": "Kept less than its margin in some hours",
+}
 _SIDE_BY_SIDE = "both shedding rules side by side"
 
 
@@ -60,6 +66,15 @@ class Board(NamedTuple):
         return [[column.cell(row) for column in self.columns] for row in self.figures.itertuples()]
 
 
+def columns_that_fit(board: Board, widths: Sequence[int], room: int) -> list[int]:
+    """Their places. Those that can best be spared are left out first."""
+    shown = list(range(len(widths)))
+    for k in sorted(shown, key=lambda k: -board.columns[k].spare):
+        if sum(widths[i] for i in shown) > room:
+            shown.remove(k)
+    return shown
+
+
 def boards(leaderboard: pd.DataFrame) -> list[Board]:
     groups = (group for _, group in leaderboard.groupby(list(BOARD_COLUMNS), sort=False))
     return [Board(_title(group.iloc[0]), _notes(group), _columns(group), group) for group in groups]
@@ -88,7 +103,7 @@ def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
     ]
 
 
-def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
+def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataFrame) -> None:
     write_atomically(folder / "leaderboard.csv", frame_text(leaderboard))
     shown = [*boards(leaderboard), *side_by_side(leaderboard)]
     markdown = []
@@ -104,7 +119,7 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame) -> None:
         from fcuc_bench.benchmark.curve import sweep_figure
 
         with plots.style():
-            plots.save(sweep_figure(leaderboard), folder / "sweep")
+            plots.save(sweep_figure(results), folder / "sweep")
 
 
 def as_latex(shown: Sequence[Board], narrow: bool = False) -> str:
@@ -122,6 +137,10 @@ def with_columns(board: Board, keys: Sequence[str]) -> Board:
     """The method, and then these: by their names in leaderboard.csv, or `interval`. One that it lacks is left out."""
     words = {"Chooses": "chooses", "95 % interval": "interval", "Tie": "ties"}
     by_key = {words.get(column.title, getattr(column.cell, "field", "")): column for column in board.columns}
+    for key in board.figures.select_dtypes("number"):
+        style = ".0f" if pd.api.types.is_integer_dtype(board.figures[key]) else "z,.2f"
+        if key not in _AT_TIMES:
+            by_key.setdefault(key, Column(str(key).replace("_pct", " %").replace("_", " "), _Number(str(key), style)))
     known = [key for key in (*board.figures, "interval") if key in by_key or key in _AT_TIMES or key == "method"]
     for key in (key for key in keys if key not in known):
         raise unknown_name("column", key, known)
@@ -158,7 +177,7 @@ def _notes(group: pd.DataFrame) -> list[str]:
         )
     track = TRACKS[row.track]
     reference = "The hindsight reference" if track.forecast_error else "The oracle"
-    if row.dynamics_error:
+    if row.dynamics_error and row.days_without_oracle < row.days:
         notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. It can lose.")
     elif row.days_unproven:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
@@ -175,6 +194,13 @@ def _notes(group: pd.DataFrame) -> list[str]:
             for method, days in zip(group["method"], group["days_ahead_of_oracle"], strict=True)
             if days
         ]
+    for column, text in _WEAKER.items():
+        counts = [
+            f"{name} on {counted(days, 'day')}"
+            for name, days in zip(group["method"], group[column], strict=True)
+            if days
+        ]
+        notes += [f"{text}: {', '.join(counts)}."] * bool(counts)
     if blind := list(group.loc[group["ignores_events"], "method"]):
         notes.append(f"These plan for the units' own outages alone, and ignore all other events: {', '.join(blind)}.")
     if row.shedding == "optimal" and group["hours_without_inertia"].any():
@@ -220,11 +246,12 @@ def _columns(group: pd.DataFrame) -> list[Column]:
     def if_known(title: str, field: str, style: str, spare: int) -> list[Column]:
         return [Column(title, _Number(field, style), spare)] * bool(group[field].notna().any())
 
+    to_hindsight = track.forecast_error and not group["days_without_oracle"].any()
     by_relays, weightless = group["shedding"].iloc[0] == "relays", group["hours_without_inertia"].any()
     return [
         Column("Method", lambda row: shown_method(row.method, row.track)),
         Column("Chooses", lambda row: row.chooses, 8),
-        Column("Gap to hindsight %" if track.forecast_error else "Gap %", _Number("gap_pct", "z.2f")),
+        Column("Gap to hindsight %" if to_hindsight else "Gap %", _Number("gap_pct", "z.2f")),
         Column("95 % interval", _interval, 3),
         *[Column("Tie", lambda row: row.ties)] * bool(group["ties"].any()),
         *if_known("Margin", "margin_sigmas", ".3g", 0),

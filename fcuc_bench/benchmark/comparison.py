@@ -8,7 +8,7 @@ import pandas as pd
 
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import by_board, estimate_of, rank
+from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, by_board, estimate_of, rank
 from fcuc_bench.benchmark.run import Run
 from fcuc_bench.benchmark.statistics import LEVEL, judge
 from fcuc_bench.errors import InputError, counted, unknown_name
@@ -32,6 +32,7 @@ class Comparison:
         days: All days.
         weeks: How many weeks they lie in. With only one, the days are taken to be independent.
         board: The board's title.
+        days_failed: The days on which either has no schedule. Those count with every unit off, and can decide the test.
     """
 
     a: str
@@ -45,9 +46,12 @@ class Comparison:
     days: int
     weeks: int
     board: str
+    days_failed: int = 0
 
     def __str__(self) -> str:
         won = f"{self.a} wins {self.days_won} of {counted(self.days, 'day')}, and loses {self.days_lost}."
+        if self.days_failed:
+            won += f" On {counted(self.days_failed, 'day')} one has no schedule, and is scored with every unit off."
         if pd.isna(self.p_value):
             return f"These days are too few, or cost too little, for a test. {won}"
         better = self.a if self.difference_pct < 0 else self.b
@@ -84,16 +88,19 @@ def picked(found: list[Comparison], board: int | None) -> Comparison:
 
 
 def comparisons(run: Run | str | os.PathLike[str], a: str, b: str) -> list[Comparison]:
-    """One for each board. Days on which no schedule is valid are left out, unless there are no others."""
+    """One for each board. Days on which no schedule is valid are left out, unless a board has no others."""
     results = run.results if isinstance(run, Run) else as_frame(RunFolder(Path(run)).rows())
     for name in (name for name in (a, b) if name not in set(results["method"])):
         raise unknown_name("method in this run", name, results["method"].unique())
-    both = list(zip(by_board(results), boards(rank(results)), strict=True))
-    servable = [(rows, board) for rows, board in both if rows["servable"].all()]
-    return [_compared(rows, a, b, board.title) for rows, board in servable or both]
+    keys, found = [key for key in BOARD_COLUMNS if key != "servable"], dict[tuple[object, ...], Comparison]()
+    for rows, board in zip(by_board(results), boards(rank(results)), strict=True):
+        found.setdefault(tuple(rows[keys].iloc[0]), compared(rows, a, b, board.title))
+    # A swept value with no servable day comes last, and must keep its number.
+    values = list(results["value"].fillna("").unique()) if "value" in results else [""]
+    return [own for _, own in sorted(found.items(), key=lambda item: values.index(item[0][keys.index("value")]))]
 
 
-def _compared(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
+def compared(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
     first, second = (rows[rows["method"] == name] for name in (a, b))
     first_eur, second_eur = (own.groupby("scenario")["total_cost_eur"].mean() for own in (first, second))
     return Comparison(
@@ -105,4 +112,5 @@ def _compared(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
         days=len(first_eur),
         weeks=int(rows["weeks"].iloc[0]),
         board=title,
+        days_failed=rows.loc[rows["method"].isin((a, b)) & rows["schedule_file"].isna(), "scenario"].nunique(),
     )

@@ -1,18 +1,30 @@
 """A sweep's curve. Call it inside `plots.style()`."""
 
+import textwrap
+
 import pandas as pd
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
+from fcuc_bench.benchmark.leaderboard import by_board, rank
 from fcuc_bench.benchmark.tracks import RULE_TITLES, shown_method, track_of
+from fcuc_bench.errors import counted
 
 _MOST_ISLANDS = 8
 _LONGEST_NAME = 30
 
 
-def sweep_figure(leaderboard: pd.DataFrame) -> Figure:
+def _on_the_same_days(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The boards of the days that can be served at every value. Else a dear day that drops out would look a saving."""
+    lost = {day for rows in by_board(results) if not rows["servable"].all() for day in rows["scenario"]}
+    if (kept := results[~results["scenario"].isin(lost)]).empty:
+        return rank(results.assign(oracle_status=None)), "No day can be served at every value, so penalties count."
+    return rank(kept), f"Left out: {counted(len(lost), 'day')} that cannot be served at some value." * bool(lost)
+
+
+def sweep_figure(results: pd.DataFrame) -> Figure:
     """Each method's score and gap against the swept value: a row of panels for each system and rule."""
-    figures = leaderboard[leaderboard["servable"]] if leaderboard["servable"].any() else leaderboard
+    figures, note = _on_the_same_days(results)
     key, track, labels = figures["sweep"].iloc[0], figures["track"].iloc[0], list(figures["value"].unique())
     numbers = pd.to_numeric(pd.Series(labels, labels), errors="coerce")
     numeric = bool(numbers.notna().all())
@@ -21,7 +33,13 @@ def sweep_figure(leaderboard: pd.DataFrame) -> Figure:
     )
     # A sweep of the rule itself has one curve across both.
     rule = figures["shedding"].map(RULE_TITLES) if key != "shedding" else ""
-    groups = list(figures.groupby(figures["system"] + rule, sort=False))[:_MOST_ISLANDS]
+    groups = list(figures.groupby(figures["system"] + rule, sort=False))
+    if len(groups) > _MOST_ISLANDS:
+        groups, note = (
+            groups[:_MOST_ISLANDS],
+            f"{note} Only the first {_MOST_ISLANDS} of {len(groups)} systems are drawn.",
+        )
+    reference = "the best method" if figures["days_without_oracle"].any() else track_of(track).reference
     figure, methods = plots.new_figure(9.5, 3.5 * len(groups)), list(figures["method"].unique())
     for (title, own), (scores, gaps) in zip(groups, figure.subplots(len(groups), 2, squeeze=False), strict=True):
         lines = []
@@ -34,11 +52,13 @@ def sweep_figure(leaderboard: pd.DataFrame) -> Figure:
             gaps.vlines(rows["x"], rows["gap_low_pct"], rows["gap_high_pct"], color=look["color"], alpha=0.5)
         scores.set(ylabel="Score (EUR a day)", title=str(title))
         scores.yaxis.set_major_formatter("{x:,.0f}")
-        gaps.set(ylabel=f"Gap to {track_of(track).reference} (%)", title="With 95 % intervals")
+        gaps.set(ylabel=f"Gap to {reference} (%)", title="With 95 % intervals")
         gaps.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
         for axes in (scores, gaps):
             axes.set_xlabel(key)
             axes.grid(alpha=0.25)
             if not numeric:
                 axes.set_xticks(range(len(labels)), labels)
+    if note:
+        figure.supxlabel(textwrap.fill(note.strip(), 140), fontsize=8)
     return figure

@@ -90,7 +90,10 @@ def plan_jobs(
     portable: bool,
     trips: bool | None = None,
 ) -> list[Job]:
-    """With `portable`, a user's own modules travel inside each task. By default, each system decides on `trips`."""
+    """With `portable`, a user's own modules travel inside each task. By default, each system decides on `trips`.
+
+    The conditions are yet to vary the days. A swept system keeps the stored margins of the one that it came from.
+    """
     if trips and not track_of(track).hourly:
         raise InputError(f"Units trip only on the hourly track, where a method can answer. This is the {track} track.")
     for method in methods if track_of(track).hourly else ():
@@ -109,8 +112,11 @@ def _jobs_of(
     trips: bool | None,
 ) -> Iterator[Job]:
     track, source, stamp = track_of(name), method.source, code_stamp()
-    systems = dict.fromkeys(scenario.system for scenario in scenarios)
-    by_system = {system: _settings_of(method, system, name, conditions.settings) for system in systems}
+    plain, scenarios = scenarios, conditions.days(scenarios)
+    unswept = {day.system: own.system for day, own in zip(scenarios, plain, strict=True)}
+    by_system = {
+        system: _settings_of(method, system, own, name, conditions.settings) for system, own in unswept.items()
+    }
     if isinstance(source, Path):
         folders = _price_folders(source, track.price_factors, scenarios)
     payload = pack_method(method.name, source, method.project, portable) if callable(source) else str(source)
@@ -155,8 +161,11 @@ def _jobs_of(
             )
 
 
-def check_options(methods: Sequence[Method], track: str, settings: Settings, tune_margin: bool) -> None:
+def check_options(methods: Sequence[Method], track: str, conditions: Conditions, tune_margin: bool) -> None:
     """An option must not pass a method by in silence. Those of ours that need no margin show none on the board."""
+    settings = conditions.settings
+    if conditions.sweep == "ufls_cost" and not any(isinstance(own.source, str | RuleMethod) for own in methods):
+        raise InputError("ufls_cost is the price that built-in MIPs and formulations plan with. Sweep ufls_eur_per_mw.")
     uncertain, has_margin = track_of(track).forecast_error, tune_margin or settings.margin_sigmas is not None
     if tune_margin and settings.margin_sigmas is not None:
         raise InputError("A margin is either given or tuned. Leave one of the two out.")
@@ -171,7 +180,7 @@ def check_options(methods: Sequence[Method], track: str, settings: Settings, tun
             raise InputError(f"None of these methods uses {option}. These do: {', '.join(users)}.")
 
 
-def _settings_of(method: Method, system: System, track: str, settings: Settings) -> Settings:
+def _settings_of(method: Method, system: System, unswept: System, track: str, settings: Settings) -> Settings:
     """Under forecast error, a method that is given no margin gets its tuned one, or else its own."""
     uncertain, ours = track_of(track).forecast_error, isinstance(method.source, str | RuleMethod)
     changes: dict[str, Any] = {key: None for key in ("drop_hz", "margin_sigmas") if not method.takes(key, uncertain)}
@@ -180,7 +189,7 @@ def _settings_of(method: Method, system: System, track: str, settings: Settings)
             changes["margin_sigmas"] = method.own_margin_sigmas(MARGIN_SIGMAS * uncertain)
         elif uncertain:
             changes["margin_sigmas"] = margin_sigmas(
-                settings, system, track, method.source if isinstance(method.source, str) else ""
+                settings, unswept, track, method.source if isinstance(method.source, str) else ""
             )
     settings = dataclasses.replace(settings, **changes)
     return prepared(method.source, system, settings) if isinstance(method.source, str | RuleMethod) else settings
@@ -195,7 +204,7 @@ def _price_folders(folder: Path, factors: Sequence[int], scenarios: Sequence[Sce
         if not path.is_dir():
             names = ", ".join(path.name for path in folders.values())
             raise InputError(f"{folder}: the subfolder {path.name} is missing. Give all of {names}, or none.")
-        if not any(_schedule_files(path, day) for day in scenarios):
+        if not any(schedule_files(path, day) for day in scenarios):
             example = scenarios[0].name
             raise InputError(f"{path}: no schedule for any of the days. {example} would be {example}.csv.")
     return folders
@@ -206,14 +215,14 @@ def _stems(scenario: Scenario) -> list[str]:
     return [name, name.replace("/", "_"), name.replace("/", "-"), name.rpartition("/")[2]]
 
 
-def _schedule_files(folder: Path, scenario: Scenario) -> list[Path]:
+def schedule_files(folder: Path, scenario: Scenario) -> list[Path]:
     stems = dict.fromkeys(_stems(scenario))
     return [path for stem in stems for end in _SUFFIXES if (path := folder / f"{stem}{end}").is_file()]
 
 
 def read_submission(folder: Path, scenario: Scenario) -> tuple[Solution | Failure, str]:
     """The schedule, or why there is none, and what stands for it in the job's key."""
-    if not (paths := _schedule_files(folder, scenario)):
+    if not (paths := schedule_files(folder, scenario)):
         return Failure(
             "error", f"{folder.name} has no file for {scenario.name}, such as {_stems(scenario)[-1]}.csv."
         ), ""

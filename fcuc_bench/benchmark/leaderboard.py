@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
-from fcuc_bench.baselines.solution import UNITS_ALONE
+from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE
 from fcuc_bench.benchmark.rows import UNSTATED
 from fcuc_bench.benchmark.statistics import Estimate, judge, tie_letters, week_of
 from fcuc_bench.benchmark.tracks import track_of
@@ -80,8 +80,8 @@ def _rank_board(results: pd.DataFrame) -> pd.DataFrame:
 
 def _version(results: pd.DataFrame) -> str:
     """The version of the rules, and a hash of all else that decides a score or a gap."""
-    keys = ["scenario_hash", "seed", "price_factor", "trips", "oracle_eur"]
-    episodes = results[keys].astype({"oracle_eur": float}).round(2).fillna(-1).drop_duplicates()
+    keys = ["scenario_hash", "seed", "price_factor", "trips", "reference_eur"]
+    episodes = results[keys].astype({"reference_eur": float}).round(2).fillna(-1).drop_duplicates()
     first = results.iloc[0]
     content = [first["track"], float(first["dynamics_error"]), sorted(map(str, episodes.to_numpy().tolist()))]
     return f"{first['rules_version']:g}-{digest(content)[:6]}"
@@ -134,6 +134,9 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
     def days_with(condition: "pd.Series[bool]") -> int:
         return rows.loc[condition, "scenario"].nunique()
 
+    def days_that_say(text: str) -> int:
+        return days_with(rows["message"].astype(str).str.contains(text, regex=False))
+
     def total(column: str) -> Any:
         count = known[column].sum(skipna=False)
         return count if np.isnan(count) else int(count)
@@ -168,7 +171,7 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "blackouts": total("blackouts"),
         "shedding": rows["shedding"].iloc[0],
         "hours_without_inertia": total("hours_without_inertia"),
-        "ignores_events": bool(rows["message"].astype(str).str.contains(UNITS_ALONE, regex=False).any()),
+        "ignores_events": bool(days_that_say(UNITS_ALONE)),
         "days_ahead_of_oracle": days_with(ahead & (rows["violations"] == 0)),
         **{column: rows[column].iloc[0] for column in ("sweep", "value", "dynamics_error", "rules_version")},
         "margin_sigmas": known["margin_sigmas"].mean(),
@@ -177,6 +180,9 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "weeks": int(rows["weeks"].iloc[0]),
         "seed_list": " ".join(map(str, rows["seed"].unique())),
         "training_seeds": len(estimate.by_seed_pct),
+        "days_failed": days_with(rows["schedule_file"].isna()),
+        "days_with_stand_in": days_that_say(STAND_IN),
+        "days_short_of_margin": days_that_say(LESS_MARGIN),
     }
 
 

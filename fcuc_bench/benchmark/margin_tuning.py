@@ -7,6 +7,7 @@ and starts again from 0 if that is better. Scores count per MW of peak demand.
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,10 +16,10 @@ import numpy as np
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.task import Task
+from fcuc_bench.benchmark.task import FAILED_EUR, Task
 from fcuc_bench.benchmark.work import Execute
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenario import Scenario, varied
 from fcuc_bench.scenarios.generator.islands import family_of
 from fcuc_bench.scenarios.registry import load_suite, splits_of
@@ -53,6 +54,10 @@ def with_tuned_margins(
         parts += [entry._replace(days=days) for days in islands.values()]
     tuned = [k for k, own in enumerate(parts) if own.method.takes("margin_sigmas", forecast_error=True)]
     trials = [parts[k]._replace(days=_validation_days(parts[k].days[0])) for k in tuned]
+    if seen := {day.name for own in trials for day in own.days} & {day.name for own in parts for day in own.days}:
+        warnings.warn(
+            f"The margins are tuned on {counted(len(seen), 'day')} that this run also reports on.", stacklevel=3
+        )
     for k, sigmas in zip(tuned, tuned_margins(trials, track, trips, portable, execute, progress), strict=True):
         parts[k] = _with_margin(parts[k], sigmas)
     return parts
@@ -87,6 +92,7 @@ def tuned_margins(
     """All walk in step, so that the workers are started once for each step."""
     known: list[dict[float, float]] = [{} for _ in trials]
     found: dict[int, float] = {}
+    planned: set[int] = set()
     while True:
         tasks: list[tuple[int, float, Task]] = []
         for k, trial in enumerate(trials):
@@ -108,15 +114,20 @@ def tuned_margins(
                         f"The margin of '{trials[k].method.name}' cannot be tuned. With {sigmas:g} on "
                         f"{task.scenario.name}: {result.message}"
                     )
+                planned |= {k} if cost_eur < FAILED_EUR else set()
                 costs.setdefault((k, sigmas), []).append(cost_eur / task.scenario.system.scale_mw)
                 progress("Tuning margins", done, len(tasks))
         for (k, sigmas), own in costs.items():
             known[k][sigmas] = float(np.mean(sorted(own)))
+        for k in {k for k, *_ in tasks} - planned:
+            raise InputError(
+                f"The margin of '{trials[k].method.name}' cannot be tuned: it has no schedule for any day."
+            )
 
 
 def _tasks(trial: Entry, sigmas: float, track: str, trips: bool | None, portable: bool) -> list[Task]:
     method, days, conditions = _with_margin(trial, sigmas)
-    days = conditions.days(days[:: 1 if method.chooses == "commitment" else _EVERY])
+    days = days[:: 1 if method.chooses == "commitment" else _EVERY]
     jobs = plan_jobs([method], days, [0], track, conditions, portable, trips)
     return [dataclasses.replace(job.work, expectation=True) for job in jobs if isinstance(job.work, Task)]
 

@@ -97,6 +97,8 @@ def resolve_methods(specs: Specs) -> list[Method]:
     """A name has several training seeds if a mapping gives it a list, or if it is given to several agents by NAME=."""
     if isinstance(specs, Mapping):
         seeds = {name: own if isinstance(own, list | tuple) else [own] for name, own in specs.items()}
+        for name in (name for name, own in seeds.items() if not own):
+            raise InputError(f"The list of training seeds of '{name}' is empty.")
         found = [(replace(_resolve(spec), name=str(name)), True) for name, own in seeds.items() for spec in own]
     else:
         single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)

@@ -105,6 +105,7 @@ def bench(
             A list under one name has an agent's training seeds, which form one row.
         suite: A suite's name, or a list of scenarios.
         split: `train`, `validation`, `test` or `all`. By default `test` for a built-in suite, and all days of another.
+            With `tune_margin`, it is always `test`.
         out: The folder that keeps the run.
         track: `day-ahead`, `trade-off`, `hourly` or `two-stage`.
         seeds: Each day is run with each of these. By default 0; under forecast error or wrong dynamics 0, 1 and 2.
@@ -138,10 +139,12 @@ def bench(
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
     settings = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz, margin_sigmas=margin_sigmas)
     boards = swept(Conditions(settings, None if dynamics_error is None else as_dynamics_error(dynamics_error)), sweep)
-    days = chosen_scenarios(suite, split)
+    if shedding and boards[0].sweep.lower() == "shedding":
+        raise InputError("shedding is both given and swept. Leave one out.")
+    days = chosen_scenarios(suite, split or ("test" if tune_margin else None))
     scenarios = [day for rule in (RULES if shedding == "both" else [shedding]) for day in load_days(days, rule, system)]
     chosen = resolve_methods(rules.default_methods if methods is None else methods)
-    check_options(chosen, track, boards[0].settings, tune_margin)
+    check_options(chosen, track, boards[0], tune_margin)
     seeds = seeds_of(track, seeds, scenarios, boards)
 
     def execute(tasks: Sequence[Task]) -> Results:
@@ -155,7 +158,12 @@ def bench(
         planned = _planned(
             with_tuned_margins(entries, track, trips, portable, execute, progress), seeds, track, portable, trips
         )
-    about = {"track": track, "seeds": seeds, "methods": list(dict.fromkeys(method.name for method in chosen))}
+    about: dict[str, Any] = {
+        "track": track,
+        "seeds": seeds,
+        "methods": list(dict.fromkeys(method.name for method in chosen)),
+    }
+    about |= {"tune_margin": bool(tune_margin)}
     about |= _provenance(settings, planned)
     with folder.held():
         rows, redone = ({}, ()) if fresh else _finished_rows(folder, planned, trust)
@@ -172,7 +180,7 @@ def bench(
         _add_references(folder, planned, rows, references, refuted)
         ordered = [rows[job.key] for job in planned]
         folder.write_results(ordered)
-        write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)))
+        write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)), table)
     for line in (*redone, *causes_of_failure(table)):
         LOG.warning(line)
     for message in refuted.values():
@@ -184,7 +192,7 @@ def _planned(entries: Sequence[Entry], seeds: list[int], track: str, portable: b
     return [
         job
         for method, days, conditions in entries
-        for job in plan_jobs([method], conditions.days(days), seeds, track, conditions, portable, trips)
+        for job in plan_jobs([method], days, seeds, track, conditions, portable, trips)
     ]
 
 

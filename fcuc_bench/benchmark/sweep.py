@@ -19,6 +19,7 @@ from fcuc_bench.system import System
 
 Sweep = str | Mapping[str, Iterable[Any]]
 MAX_VALUES = 50
+_LARGEST = 1e18
 # Each multiplies these sources' series and capacity.
 _SCALES = {"renewable_scale": ("wind", "solar"), "wind_scale": ("wind",), "solar_scale": ("solar",)}
 _SETTINGS = "ufls_cost", "margin_sigmas", "drop_hz"
@@ -85,8 +86,10 @@ def _parsed(sweep: Sweep) -> tuple[str, list[Any]]:
     elif isinstance(sweep, Mapping) and len(sweep) == 1:
         ((key, given),) = sweep.items()
         values = [own.item() if isinstance(own, np.generic) else own for own in np.array(given, object, ndmin=1)]
-    if not values or not all(isinstance(own, Real | str) for own in values):
+    if not values or not str(key).strip() or not all(isinstance(own, Real | str) for own in values):
         raise InputError(f"The sweep is {sweep!r:.80}. It has one key and its values, as in damping_pu=0,1,2.")
+    if any(isinstance(own, int) and abs(own) > _LARGEST for own in values):
+        raise InputError(f"The sweep of {key} has a value beyond {_LARGEST:g}.")
     if len(values) > MAX_VALUES:
         raise InputError(f"The sweep has {len(values)} values, and the limit is {MAX_VALUES}.")
     return str(key).strip(), values
@@ -108,7 +111,8 @@ def _with_key(system: System, key: str, value: Any) -> System:
     if not (found := {name.lower(): own for name, own in places.items()}.get(key.lower())):
         endings = [name for name in places if name.endswith(f".{key}")]
         raise unknown_name("key to sweep", key, endings or [*places, *_SCALES, *_SETTINGS, "dynamics_error"])
-    for table, field in found:
+    # Of several stages or devices, those that do not use a key stay without it, unless none does.
+    for table, field in [own for own in found if own[0][own[1]] is not None] or found:
         table[field] = value
     return build_system(document, f"{system.name} with {key} = {value}")
 

@@ -16,7 +16,7 @@ from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
 from fcuc_bench.baselines.policies.two_stage import mean_score_eur
 from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution, Status
+from fcuc_bench.baselines.solution import DECIMALS, STAND_IN, Solution, Status
 from fcuc_bench.baselines.solve import run_method, solution_of
 from fcuc_bench.benchmark.evidence import Evidence
 from fcuc_bench.benchmark.shipping import Parcel, unpack_method
@@ -30,7 +30,7 @@ from fcuc_bench.support.clock import working_time_s
 
 _GRACE_S = 10.0
 # In tuning a margin, a plan is tried on so many drawn days, and no plan is worse than any.
-_TRIALS, _FAILED_EUR = 100, 1e15
+_TRIALS, FAILED_EUR = 100, 1e15
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,9 @@ def perform(task: Task) -> Solution:
         started = working_time_s()
         episode = _episode(method, task)
         notes += [episode.note, clipping_note([scenario])]
+        if f"In {scenario.hours} of {scenario.hours} hours: It {STAND_IN}" in episode.note:
+            failed_eur = FAILED_EUR if task.expectation else None
+            return Played("no-solution", objective_eur=failed_eur, message="It found no schedule in any hour.")
         if task.expectation and track.hourly:
             cost_eur = expected_score_eur(task.scenario, method, episode, task.real_seed, task.trips)
             return Solution("feasible", objective_eur=cost_eur)
@@ -105,7 +108,7 @@ def perform(task: Task) -> Solution:
         solution = replace(_checked(result, scenario, notes), actions=np.array(episode.actions, dtype=np.float64))
     if task.expectation:
         cost_eur = (
-            _FAILED_EUR if solution.schedule is None else mean_score_eur(task.scenario, solution.schedule, _TRIALS)
+            FAILED_EUR if solution.schedule is None else mean_score_eur(task.scenario, solution.schedule, _TRIALS)
         )
         return Solution("feasible", objective_eur=cost_eur)
     return solution
@@ -128,7 +131,8 @@ def _method_of(task: Task) -> tuple[Any, list[str]]:
 
 def _replanning(method: Any, settings: Settings) -> Policy:
     def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats | None, str]:
-        return _planned(method, ahead, settings, False).schedule, ""
+        solution = _planned(method, ahead, settings, False)
+        return solution.schedule, str(solution.message or "")
 
     return replanning(plan)
 

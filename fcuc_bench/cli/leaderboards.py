@@ -4,7 +4,7 @@ import textwrap
 
 from rich.cells import cell_len
 
-from fcuc_bench.benchmark.boards import Board
+from fcuc_bench.benchmark.boards import Board, columns_that_fit
 from fcuc_bench.cli.console import say, show_table
 
 WIDTH = 100
@@ -18,10 +18,7 @@ def show_board(board: Board) -> None:
     widths = [
         2 + max(map(cell_len, [*title.split("\n"), *column])) for title, *column in zip(titles, *cells, strict=True)
     ]
-    shown = list(range(len(titles)))
-    for k in sorted(shown, key=lambda k: -board.columns[k].spare):
-        if sum(widths[i] for i in shown) - 2 > WIDTH:
-            shown.remove(k)
+    shown = columns_that_fit(board, widths, WIDTH + 2)
     say("\n" + textwrap.fill(board.title, WIDTH))
     rows = ([row[i] for i in shown] for row in cells)
     show_table([titles[i] for i in shown], rows, text_columns=1 + (1 in shown))

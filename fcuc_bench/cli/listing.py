@@ -11,6 +11,21 @@ from fcuc_bench.cli.options import Split
 from fcuc_bench.errors import InputError, unknown_name
 
 _KINDS = "systems", "scenarios", "suites", "methods"
+# Those that docs/what-to-run.md names.
+_FIRST = (
+    "quick",
+    "la-palma",
+    "lanzarote-fuerteventura",
+    "la-palma-renewable",
+    "la-palma-hard",
+    "standard",
+    "tobit-headroom",
+    "relay-steps",
+    "stochastic",
+    "discounted",
+    "ppo-dispatch",
+    "oracle",
+)
 
 
 def list_command(
@@ -30,7 +45,14 @@ def list_command(
         if kind in (None, name):
             show()
             say()
+    say("Those above a blank line are the ones to start with; see docs/what-to-run.md.")
     return None
+
+
+def _show_recommended_first(header: list[str], rows: list[list[str]], text_columns: int) -> None:
+    first = sorted((row for row in rows if row[0] in _FIRST), key=lambda row: _FIRST.index(row[0]))
+    rest = [row for row in rows if row[0] not in _FIRST]
+    show_table(header, [*first, [""] * len(header), *rest], text_columns=text_columns)
 
 
 def _systems() -> None:
@@ -41,7 +63,7 @@ def _systems() -> None:
         dynamics = "assumed" if any(unit.assumed for unit in system.units) else "published"
         sizes = str(len(system.units)), str(len(system.stores)), f"{system.p_max_mw.sum():.1f}", f"{system.scale_mw:g}"
         rows.append([system.name, system.description, dynamics, *sizes])
-    show_table(["System", "About", "Dynamics", "Units", "Stores", "Fleet MW", "Peak MW"], rows, text_columns=3)
+    _show_recommended_first(["System", "About", "Dynamics", "Units", "Stores", "Fleet MW", "Peak MW"], rows, 3)
 
 
 def _readable_suites() -> Iterator[tuple[str, dict[str, str]]]:
@@ -62,7 +84,7 @@ def _suites() -> None:
         origin = "synthetic" if is_built_in(suite) else load_scenario(next(iter(splits))).origin
         counts = Counter(splits.values())
         rows.append([suite, origin, str(len(splits)), *(str(counts[split]) for split in SPLITS)])
-    show_table(["Suite", "Data", "Days", *SPLITS], rows, text_columns=2)
+    _show_recommended_first(["Suite", "Data", "Days", *SPLITS], rows, 2)
 
 
 def _scenarios(suite: str | None, split: str) -> None:
@@ -86,5 +108,5 @@ def _methods() -> None:
     once = "all but " + ", ".join(name for name, track in TRACKS.items() if track.hourly)
     rows = [[name, e.chooses, once if name in ORACLES else "all", e.stores, e.summary] for name, e in METHODS.items()]
     rows += [[name, "", "", "", "From an installed package's entry point"] for name in plugin_names()]
-    show_table(["Method", "Chooses", "Tracks", "Stores", "About"], rows, text_columns=5)
+    _show_recommended_first(["Method", "Chooses", "Tracks", "Stores", "About"], rows, 5)
     say("Stores that are idle, or left to Commit-v0's rule, still answer outages; see docs/model/stores.md.")

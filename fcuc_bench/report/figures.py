@@ -1,4 +1,4 @@
-"""The report's figures. Each names what it shows, so that it can stand alone. Call them inside `plots.style()`."""
+"""A board's figure. It names what it shows, so that it can stand alone. Call it inside `plots.style()`."""
 
 import textwrap
 from typing import Any
@@ -11,9 +11,6 @@ from matplotlib.figure import Figure
 from fcuc_bench import plots
 from fcuc_bench.benchmark.boards import Board
 from fcuc_bench.benchmark.tracks import shown_method, track_of
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import levels_of, outage_traces
-from fcuc_bench.support.arrays import Floats
 
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
@@ -81,24 +78,6 @@ def _curve(axes: Axes, rows: pd.DataFrame, shed: str, look: dict[str, Any], pric
 
 def _why_far(row: Any) -> str:
     return f"{row['failed']} failed" if row["failed"] else f"gap {row['gap_pct']:,.0f} %"
-
-
-def day_figure(scenario: Scenario, schedule_mw: Floats, title: str) -> Figure:
-    """Commitment, dispatch, and frequency after every outage under the relays."""
-    # A fixed layout halves the time, and a report may hold hundreds of these.
-    figure, system = Figure((13, 3.7)), scenario.system
-    figure.suptitle(title if len(title) < 150 else f"{title[:149]}…", fontsize=11)
-    commitment, stack, traces = (
-        figure.add_axes((left, 0.13, width, 0.71)) for left, width in ((0.06, 0.22), (0.33, 0.27), (0.76, 0.23))
-    )
-    plots.commitment_chart(commitment, system, schedule_mw, levels_of(scenario, schedule_mw)[1:])
-    plots.dispatch_stack(stack, scenario, schedule_mw)
-    relays = outage_traces(scenario, schedule_mw)
-    plots.frequency_traces(traces, system, relays.time_s, relays.frequency_hz)
-    outages = "Every outage, under the relays" if system.relays else "Every outage, with no shedding"
-    for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, outages)):
-        axes.set_title(part, y=1.0)
-    return figure
 
 
 def _short(name: str) -> str:

@@ -10,22 +10,26 @@ import pandas as pd
 
 from fcuc_bench import plots
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.benchmark.boards import boards, side_by_side
+from fcuc_bench.benchmark.boards import Board, boards, columns_that_fit, side_by_side
 from fcuc_bench.benchmark.curve import sweep_figure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
 from fcuc_bench.benchmark.leaderboard import by_board, rank
 from fcuc_bench.benchmark.rows import UNSTATED, Row
 from fcuc_bench.benchmark.tracks import RULE_TITLES, TWO_STAGE, shown_method, track_of
 from fcuc_bench.errors import unknown_name
+from fcuc_bench.report.day_figure import day_figure, worst_event_of
 from fcuc_bench.report.event_figure import event_figure, telling_event
-from fcuc_bench.report.figures import day_figure, summary_figure
+from fcuc_bench.report.figures import summary_figure
 from fcuc_bench.report.rendering import inline, render
+from fcuc_bench.report.verdict import verdict_of
 from fcuc_bench.scoring import score
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
 
 MAX_DAY_FIGURES = 400
-_DAY_DPI = 90
+_DAY_DPI = 100
+# In characters: what a window of 1,200 px has room for, and where a name wraps.
+_WIDTH, _LONGEST_NAME = 135, 30
 
 
 def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: Progress = silent) -> Path:
@@ -55,21 +59,27 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         return path / "figures" / unique
 
     with plots.style():
-        drawn_boards = []
+        drawn_boards, verdicts = [], []
         leaderboard = rank(results := as_frame(rows))
-        curve = inline(plots.encode(sweep_figure(leaderboard), "png")) if leaderboard["sweep"].any() else None
+        curve = inline(plots.encode(sweep_figure(results), "png")) if leaderboard["sweep"].any() else None
         for board, own in zip(boards(leaderboard), by_board(results), strict=True):
+            if own["servable"].all() or not leaderboard["servable"].any():
+                verdicts.append((board.title, verdict_of(board, own)))
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
             drawn_boards.append((board, inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
         event = _event(folder, shown, stem("summary", "event"))
-        for done, row in enumerate(shown, 1):
-            row = row | {"label": _label(UNSTATED | row)}
-            by_day[row["scenario"]].append(row | _drawn(folder, row, stem("day", row["scenario"], row["label"])))
-            progress("Drawing days", done, len(shown))
+        for done, alike in enumerate(groups := _alike(folder, shown), 1):
+            names = [stem("day", row["scenario"], row["label"]) for row in alike]
+            by_day[alike[0]["scenario"]].append(_panel(folder, alike, names))
+            progress("Drawing days", done, len(groups))
     page = render(
         Path(__file__).with_name("page.html.j2"),
         run=manifest,
+        verdicts=verdicts,
         boards=drawn_boards,
+        fitted=_fitted,
+        first_two=_first_two,
+        most_panels=max(map(len, by_day.values())),
         compared=side_by_side(leaderboard),
         event=event,
         curve=curve,
@@ -109,18 +119,44 @@ def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
         if schedule_mw is not None and (event := telling_event(day, schedule_mw)):
             hour, lost = event
             what = f"{day.system.unit_names[lost]} is lost at {schedule_mw[event]:.1f} MW"
+            what += " (dynamics on file)" * bool(row.get("dynamics_error"))
             title = textwrap.shorten(f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}", 90)
             return inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
     return None
 
 
-def _drawn(folder: RunFolder, row: Row, stem: Path) -> dict[str, Any]:
-    scenario, schedule_mw = folder.day_of(row)
-    seed = f", seed {row['seed']}" if track_of(row["track"]).forecast_error else ""
-    title = f"{row['scenario']}{seed}: {row['label']}" + " (with the dynamics on file)" * bool(
-        row.get("dynamics_error")
-    )
-    image = (
-        None if schedule_mw is None else inline(plots.save(day_figure(scenario, schedule_mw, title), stem, _DAY_DPI))
-    )
-    return {"image": image, "origin": scenario.origin}
+def _alike(folder: RunFolder, rows: list[Row]) -> list[list[Row]]:
+    """Rows that have the same picture, as when a method's schedule does not change with the price or the rule."""
+    groups: dict[object, list[Row]] = {}
+    for k, row in enumerate(rows):
+        row = UNSTATED | row
+        schedule_mw = folder.day_of(row)[1]
+        key = k if schedule_mw is None else (row["scenario"], row["value"], schedule_mw.tobytes())
+        groups.setdefault(key, []).append(row | {"label": _label(row)})
+    return list(groups.values())
+
+
+def _panel(folder: RunFolder, rows: list[Row], stems: list[Path]) -> dict[str, Any]:
+    first, (scenario, schedule_mw) = rows[0], folder.day_of(rows[0])
+    panel = {"rows": rows, "origin": scenario.origin, "image": None, "worst": None}
+    if schedule_mw is None:
+        return panel
+    seed = f", seed {first['seed']}" if track_of(first["track"]).forecast_error else ""
+    as_filed = " (with the dynamics on file)" * bool(first["dynamics_error"])
+    title = f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
+    worst = worst_event_of(scenario, schedule_mw)
+    png = plots.save(day_figure(scenario, schedule_mw, title, worst), stems[0], _DAY_DPI, *stems[1:])
+    return panel | {"image": inline(png), "worst": worst}
+
+
+def _fitted(board: Board) -> Board:
+    """With the columns that fit a laptop's screen. A title may wrap between its words."""
+    columns = zip(board.header, *board.cells, strict=True)
+    widths = [2 + min(max(map(len, [*title.split(), *cells])), _LONGEST_NAME) for title, *cells in columns]
+    return board._replace(columns=[board.columns[k] for k in columns_that_fit(board, widths, _WIDTH)])
+
+
+def _first_two(panels: list[dict[str, Any]]) -> list[int]:
+    """The panels that are open at first: of two methods, where the day has two."""
+    methods = [panel["rows"][0]["method"] for panel in panels]
+    return [0, next((k for k, method in enumerate(methods) if method != methods[0]), 1)]

@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from fcuc_bench.benchmark.method import Specs
+from fcuc_bench.benchmark.jobs import schedule_files
+from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.run import bench
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenario import Scenario
@@ -59,6 +60,8 @@ class Scheduler:
             out=self.folder / name,
             system=system,
             shedding="relays",
+            dynamics_error=0.0,
+            seeds=[0],
             time_limit=self.time_limit_s,
             jobs=self.jobs,
             reference=False,
@@ -105,6 +108,14 @@ def days_of(suite: str, further: Sequence[str], system: SystemLike | None) -> li
             raise InputError(f"The suite '{name}' has no day that '{suite}' has not.")
         days += [Day(day, f"suite {name}") for day in unseen]
     return days
+
+
+def with_schedules(days: Sequence[Day], methods: Specs) -> list[Day]:
+    """Where every method is a folder, the days for which one has a file."""
+    folders = [own.source for own in resolve_methods(methods)]
+    if not all(isinstance(own, Path) for own in folders):
+        return list(days)
+    return [day for day in days if any(schedule_files(cast(Path, own), day.scenario) for own in folders)] or list(days)
 
 
 def thinned(days: Sequence[Day], most: int | None) -> list[Day]:

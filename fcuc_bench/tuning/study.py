@@ -24,10 +24,20 @@ from fcuc_bench.testing.defeats import worst_event
 from fcuc_bench.tuning import comparison
 from fcuc_bench.tuning.blocks import with_blocks
 from fcuc_bench.tuning.guards import hours_like
-from fcuc_bench.tuning.schedules import Day, Planned, Scheduler, cases_of, days_of, of_split, thinned, with_every_split
+from fcuc_bench.tuning.schedules import (
+    Day,
+    Planned,
+    Scheduler,
+    cases_of,
+    days_of,
+    of_split,
+    thinned,
+    with_every_split,
+    with_schedules,
+)
 from fcuc_bench.tuning.search import TuningHours, best_relays, expected_loss_mw
 from fcuc_bench.tuning.settings import feeder_order, scheme_of
-from fcuc_bench.tuning.written import RelayStudy, check_folder, write_study
+from fcuc_bench.tuning.written import REPLANNED, RelayStudy, check_folder, write_study
 
 USUAL_METHODS = "standard", "tobit-headroom"
 MAX_ROUNDS = 10
@@ -87,7 +97,8 @@ def tune_relays(
     seed, jobs = as_seed(seed), min(os.cpu_count() or 1, _USUAL_JOBS) if jobs is None else jobs
     _check_options(alternate, days, effort, time_limit, jobs)
     folder, methods, notes = Path(out), USUAL_METHODS if methods is None else methods, list[str]()
-    chosen = thinned(days_of(suite, [also] if isinstance(also, str) else also, system), days)
+    chosen = days_of(suite, [also] if isinstance(also, str) else also, system)
+    chosen = thinned(with_schedules(chosen, methods), days) if days else chosen
     today = chosen[0].scenario.system
     staged, order = (
         with_blocks(today, Path(blocks), notes) if blocks is not None else (today, feeder_order(today.relays))
@@ -186,12 +197,13 @@ def _alternated(
         | _mean_scores(system, [one for one in own if one.day.name in shared])
         for change, (system, own) in four.items()
     ]
-    return final, pd.DataFrame(rows), given + [one._replace(method=f"{one.method}, replanned") for one in both]
+    return final, pd.DataFrame(rows), given + [one._replace(method=one.method + REPLANNED) for one in both]
 
 
 def _mean_scores(system: System, planned: Sequence[Planned]) -> dict[str, float]:
     scores = pd.DataFrame(
-        score(one.day, one.schedule_mw, system=system, shedding="relays").to_dict() for one in planned
+        score(one.day, one.schedule_mw, system=system, shedding="relays", dynamics_error=0.0).to_dict()
+        for one in planned
     )
     means = {key: float(scores[key].mean()) for key in ("total_cost_eur", "operation_cost_eur", "relay_shed_mw")}
     return means | {"blackouts": int(scores["blackouts"].sum())}

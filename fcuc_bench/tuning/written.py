@@ -26,6 +26,8 @@ CAVEAT = (
     "This is a study on a one-bus model, with ideal measurement and assumed generator protection. It is no setting "
     "sheet: check any change in a network simulator, and with the island's protection engineers."
 )
+# It ends the name of the method that scheduled for the tuned relays.
+REPLANNED = ", replanned"
 _TABLES = "settings", "results", "worse", "scores"
 _FILES = "system.toml", "report.html", *(f"{name}.csv" for name in _TABLES)
 # By table: each column's title, and the format of its values. Two values are before and after.
@@ -159,8 +161,17 @@ def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite
 
 def headline(study: RelayStudy) -> str:
     test = study.results[study.results["split"] == "test"]
-    before_mw, after_mw = (test[f"shed_{when}_mw"].mean() for when in ("before", "after"))
-    return (
-        f"On the test days, customers lose {after_mw:,.1f} MW a day over all events, against {before_mw:,.1f} MW "
-        f"before. Of {test['events'].sum():,} events, {test['end_worse'].sum():,} end worse."
+    anew = test["method"].str.endswith(REPLANNED)
+    given, replanned = test[~anew], test[anew]
+    text = (
+        f"On the test days, customers lose {given['shed_after_mw'].mean():,.1f} MW a day over all events, against "
+        f"{given['shed_before_mw'].mean():,.1f} MW before. {_end_worse(given)}"
     )
+    if len(replanned):
+        text += f" With schedules made for the new relays, they lose {replanned['shed_after_mw'].mean():,.1f} MW. "
+        text += _end_worse(replanned)
+    return text
+
+
+def _end_worse(rows: pd.DataFrame) -> str:
+    return f"Of {rows['events'].sum():,} events, {rows['end_worse'].sum():,} end worse."
