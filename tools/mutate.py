@@ -224,8 +224,8 @@ BREAKS = (
         "A planner sees the actuals",
         "uncertainty:method_receives",
         "fcuc_bench/benchmark/task.py",
-        "as_forecast(task.scenario)",
-        "task.scenario",
+        "task.settings, track_of(task.track), as_forecast(task.scenario)",
+        "task.settings, track_of(task.track), task.scenario",
     ),
     Break("A broken unit runs", "uncertainty:with_trips_the_return", "envs/transition.py", "action[i] = 0.0", "pass"),
     Break(
