@@ -78,7 +78,8 @@ class DayEnv(gym.Env[Observation, Any]):
     `info`, and it neither renders nor looks ahead. `max_episode_steps=` cuts episodes short, as in `gym.make`.
 
     With `each_day_once=True` it deals out its days in their order, and `all_played` says when the last is over. After
-    `reset(seed=s)`, every day has the truth of seed s. A row that finds no day left idles: its rewards are 0, and it
+    `reset(seed=s)`, every day has the truth of seed s, also in later passes with no seed.
+    A row that finds no day left idles: its rewards are 0, and it
     never terminates.
 
     **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
@@ -315,7 +316,7 @@ class DispatchEnv(IslandEnv):
 class RepairedDispatchEnv(DayEnv):
     """`fcuc_bench/Dispatch-v1`: continuous control in which every action becomes a valid hour, if there is one.
 
-    The spaces are those of `DispatchEnv`. An action that is a valid hour there is the same hour here, so
+    The spaces are those of `DispatchEnv`. Set points that make a valid, balanced hour are played as they are. So
     `schedule_to_actions` serves both, and no policy can do better than the method `oracle`.
 
     **Commitment.** Each of the first N entries is a wish: above 0 to run the unit, and otherwise to have it off. The

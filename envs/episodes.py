@@ -64,9 +64,10 @@ class Source(NamedTuple):
         return [day for variant in variants for day in load_days(days, self.shedding, variant)]
 
     def guest(self, scenario: str | Scenario) -> Scenario:
-        """A day that `reset` is given. Among several variants, it is played on its own system."""
-        several = isinstance(self.system, list | tuple)
-        return load_days([scenario], self.shedding, None)[0] if several else self.varied([scenario])[0]
+        """A day that `reset` is given. Among variants, a name is played on the first, and a `Scenario` on its own."""
+        if not isinstance(self.system, list | tuple):
+            return load_days([scenario], self.shedding, self.system)[0]
+        return load_days([scenario], self.shedding, self.system[0] if isinstance(scenario, str) else None)[0]
 
 
 class Episodes(ABC):

@@ -30,6 +30,7 @@ class IslandEpisodes(Episodes):
     ) -> None:
         scenarios = source.days("la-palma")
         self.system, self._binary = scenarios[0].system, not sets_output
+        self._names = {day.system.name for day in scenarios[: 1 if source.system is None else None]}
         self._restricted = bool(trips) or any(map(has_restrictions, scenarios))
         self.observation_space = observation_space(self.system, self._restricted, bool(trips))
         self.action_space = action_space(self.system, sets_output)
@@ -58,11 +59,11 @@ class IslandEpisodes(Episodes):
                     f"{day.name} has the shedding rule '{day.system.shedding}', but this environment has "
                     f"'{self.system.shedding}'. Make it with shedding= to play all days under one."
                 )
-            if _layout(day.system) != _layout(self.system):
+            if not self._is_variant(day.system):
                 raise InputError(
                     f"{day.name} is a day of {day.system.name}, but this environment runs {self.system.name}. It has "
                     "one system, which fixes its spaces, and takes only variants with the same units and as many "
-                    "batteries. fcuc_bench/Fleet-v0 takes any."
+                    "batteries: those of its name or its limits, and those in system=. fcuc_bench/Fleet-v0 takes any."
                 )
             if has_restrictions(day) and not self._restricted:
                 raise InputError(
@@ -71,6 +72,12 @@ class IslandEpisodes(Episodes):
                 )
         if note := clipping_note(guests):
             warnings.warn(note, stacklevel=4)
+
+    def _is_variant(self, other: System) -> bool:
+        """Two islands may both call their units G1 to G9, so those names are not enough."""
+        own = self.system
+        same_spaces = other.unit_names == own.unit_names and len(other.batteries) == len(own.batteries)
+        return same_spaces and (other.name in self._names or other.fleet_hash == own.fleet_hash)
 
 
 class RepairedEpisodes(IslandEpisodes):
@@ -89,6 +96,9 @@ class RepairedEpisodes(IslandEpisodes):
         self._margin_sigmas = 0.0 if margin_sigmas is None else float(as_margin(margin_sigmas))
         self._knows = EXPECTATION if self.forecast_error and margin_sigmas is not None else TRUTH
 
+    def checked(self, actions: ArrayLike, *batch: int) -> Floats:
+        return super().checked(actions, *batch).clip(-1, 1)
+
     def step(self, first: int, end: int, actions: Floats, outcome: at.Outcome, observations: Observation) -> None:
         repair_rows(self.days, self.state, self._knows, self._margin_sigmas, first, end, actions)
         super().step(first, end, actions, outcome, observations)
@@ -97,7 +107,3 @@ class RepairedEpisodes(IslandEpisodes):
         knows = FORECAST if self._knows == TRUTH else self._knows
         repair_rows(self.days, self.state, knows, self._margin_sigmas, 0, len(actions), actions)
         return actions
-
-
-def _layout(system: System) -> tuple[tuple[str, ...], int]:
-    return system.unit_names, len(system.batteries)

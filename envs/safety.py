@@ -15,7 +15,8 @@ _COST = "cost_expected_mw"
 class SafetyStep(gym.Wrapper[Observation, Any, Observation, Any], gym.utils.RecordConstructorArgs):
     """Makes `step` return the observation, reward, cost, terminated, truncated and info, as Safety-Gymnasium does.
 
-    The cost is `info["cost_expected_mw"]`. Put it outermost, since other wrappers expect five values.
+    The cost is `info["cost_expected_mw"]`. Put it outermost, since other wrappers expect five values. It passes on
+    `action_masks()`.
 
     Args:
         env: Any of our environments. Make it with `ufls_in_reward=False`, or the reward has that cost too.
@@ -30,6 +31,9 @@ class SafetyStep(gym.Wrapper[Observation, Any, Observation, Any], gym.utils.Reco
     def step(self, action: Any) -> tuple[Observation, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, info[_COST], terminated, truncated, info
+
+    def action_masks(self) -> Any:
+        return self.env.get_wrapper_attr("action_masks")()
 
 
 class VectorSafetyStep(VectorWrapper):
@@ -47,3 +51,9 @@ class VectorSafetyStep(VectorWrapper):
         # With autoreset in the same step, a day's last hour is under `final_info`.
         costs = np.zeros(self.num_envs) + info.get(_COST, 0.0) + info.get("final_info", {}).get(_COST, 0.0)
         return observations, rewards, costs, terminated, truncated, info
+
+    def action_masks(self) -> Any:
+        inner: Any = self.env
+        while not hasattr(inner, "action_masks") and hasattr(inner, "env"):
+            inner = inner.env
+        return inner.action_masks()

@@ -72,6 +72,8 @@ def load_system(system: SystemLike) -> System:
     """
     if isinstance(system, System):
         return system
+    if not isinstance(system, str | os.PathLike):
+        raise InputError(f"A system is a System, a name or a file's path, not {system!r:.60}.")
     name = os.fspath(system)
     if name in _registered:
         return _registered[name]

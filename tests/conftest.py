@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -13,6 +14,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # The tests read what commands print as UTF-8, whatever the platform's own code page.
 os.environ["PYTHONIOENCODING"] = "utf-8"
 
+# Hypothesis mixes in the constants of whichever of our modules are loaded, so a seed would not fix its examples.
+providers.is_local_module_file = lambda path: False
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )

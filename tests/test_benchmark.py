@@ -184,7 +184,7 @@ def test_the_hourly_track_gives_all_policies_the_same_draws(tmp_path):
     assert row.total_cost_eur == fb.score(day.realise(1), schedule).total_cost_eur > row.oracle_eur
     assert rescore(tmp_path) == (6, [])
     with pytest.raises(fb.InputError, match="not for the hourly track"):
-        fb.bench(["tobit"], track="hourly", out=tmp_path)
+        fb.bench(["oracle"], track="hourly", out=tmp_path)
 
 
 def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():

@@ -95,10 +95,18 @@ def test_every_way_in_gives_the_same_event(outage):
     batch_mw = fb.relay_shed(outage.system, [outage.dispatch_mw] * 2, outage.demand_mw)
     assert (trace.shed_mw, trace.blackout) == (pytest.approx(own.shed_mw), own.blackout)
     assert batch_mw[:, outage.lost] == pytest.approx(own.shed_mw)
+    assert own.blackout or trace.time_s[-1] == 60
+    # A store that only just runs out stays out, and the length of a step then decides.
+    less, more = (row_of(with_energy(outage, factor)).lowest_hz for factor in (0.98, 1.02))
+    assume(abs(more - less) < 0.1)
     assert [trace.frequency_hz.min(), trace.frequency_hz.max()] == pytest.approx(
         [own.lowest_hz, own.highest_hz], abs=0.05
     )
-    assert own.blackout or trace.time_s[-1] == 60
+
+
+def with_energy(outage, factor):
+    stores = [dataclasses.replace(own, energy_mwh=factor * own.energy_mwh) for own in outage.system.stores]
+    return dataclasses.replace(outage, system=dataclasses.replace(outage.system, stores=stores))
 
 
 # B cannot move, so that after A's loss frequency falls at 1 Hz/s.

@@ -64,6 +64,14 @@ def test_a_unit_starts_only_for_unserved_load_and_keeps_its_minimum_time():
     assert (played(really(resting, [23, 18, 18, 18]), plan_mw)[0][0] > 0).tolist() == [True, True, True, False]
 
 
+def test_no_unit_is_brought_in_that_a_forced_stop_would_leave_no_time_to_rest():
+    available = np.ones((3, 4), bool)
+    available[1, 3] = False
+    day = day_of(system_of(*FLEET), [18, 18, 20], initial_mw=[9, 9, 0, 0], available=available)
+    played_mw, broken = played(really(day, [23, 18, 20]), [[9, 9, 0, 0], [9, 9, 0, 0], [9, 9, 0, 2]])
+    assert ((played_mw[0] > 0).tolist(), broken) == ([True, True, True, False], [])
+
+
 def test_what_is_impossible_is_a_violation():
     day = day_of(system_of(*FLEET), [18, 18], initial_mw=[9, 9, 0, 0])
     assert played(really(day, [45, 18]), [[9, 9, 0, 0]] * 2)[1] == ["unserved"]

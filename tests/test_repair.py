@@ -100,6 +100,12 @@ def test_the_weakest_wish_gives_way_and_set_points_keep_ramps():
     assert first_hour(day, [1, -0.2, -0.9, 0, 0, 0, -1])["dispatch_mw"] == pytest.approx([7, 7, 0])
 
 
+def test_an_action_outside_the_box_is_clipped():
+    day = day_of(system_of(*map(unit, "ABC")), [14])
+    beyond, clipped = (first_hour(day, [1, *wishes, 0, 0, 0, -1])["dispatch_mw"] for wishes in ([-2, -3], [-1, -1]))
+    assert beyond.tolist() == clipped.tolist()
+
+
 def test_a_battery_keeps_its_set_point_until_the_units_can_do_no_more():
     system = system_of(unit("A"), unit("B"), stores=[battery(energy_mwh=8)])
     charging = [1, 1, 0, 0, -1, -1]

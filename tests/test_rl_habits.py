@@ -62,6 +62,8 @@ def test_the_step_of_safety_gymnasium(env_id, mode):
         _, reward, cost, terminated, truncated, info = env.step(action := steady_action(env))
         assert (cost, terminated, truncated) == (info["cost_expected_mw"], hour == 2, False)
         assert [own[0] for own in envs.step([action])[1:4]] == [reward, cost, terminated]
+    assert (env.action_masks() == env.unwrapped.action_masks()).all()
+    assert (envs.action_masks() == envs.unwrapped.action_masks()).all()
     assert mode == "SameStep" or envs.step([action])[2].tolist() == [0]
 
 
@@ -104,6 +106,9 @@ def test_episodes_are_drawn_over_variants_with_the_same_spaces(env_id):
         seen[env.system.units[0].min_up_h] = masks
     assert len(seen) == 2
     assert env_id == FLEET or (seen[1].all() and not seen[3].all())
+    listed = gym.make(env_id, scenario=DAY, system=variants[1:])
+    listed.reset(options={"scenario": "la-palma/day-001"})
+    assert listed.system == variants[1]
     env.reset(options={"scenario": fb.load_scenario(DAY, system=with_units(island, inertia_s=4.0))})
     assert (env.system.units[0].inertia_s, env.system.shedding) == (4, "relays")
 
@@ -136,6 +141,8 @@ def test_the_hard_suite_has_many_independent_weeks_and_a_second_test_set_beyond_
     known = test + validation + shifted + fb.load_suite("la-palma-weeks", "test")
     assert len({week.demand_mw[:24].tobytes() for week in known}) == len(known)
     assert min(week.demand_mw.mean() for week in shifted) > max(week.demand_mw.mean() for week in test + validation)
+    windiest_mw = max(week.wind_mw.max() for week in test + validation)
+    assert np.mean([week.wind_mw > windiest_mw for week in shifted]) > 0.05
     assert (test[0].system.dynamics_error, shifted[0].system.dynamics_error) == (0.1, 0.3)
     assert all(stored_reference(week.realise(0, trips=True)).schedule is not None for week in test + shifted)
 

@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode
 
 import fcuc_bench as fb
 from tests.helpers import needing, part_of
-from tests.test_envs import DAY, FLEET, IDS, random_actions
+from tests.test_envs import DAY, FLEET, IDS, REPAIRED, random_actions
 
 SHORT_DAYS = {"scenario": [part_of(DAY, 3), part_of("la-palma/day-017", 5)], "forecast_error": True}
 BEYOND = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
@@ -20,6 +20,7 @@ BEYOND = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
 TRAJECTORIES = {
     "fcuc_bench/Commit-v0": "f776c9515ad7",
     "fcuc_bench/Dispatch-v0": "2936ccd7bd40",
+    "fcuc_bench/Dispatch-v1": "50484fe1b70a",
     "fcuc_bench/Fleet-v0": "997824f73698",
 }
 pytestmark = pytest.mark.parametrize("env_id", IDS)
@@ -110,7 +111,7 @@ def test_minaris_collector_records_infos(env_id, tmp_path, monkeypatch):
         infos = [env.step(action)[4] for action in random_actions(env.action_space, 24)]
     dataset = env.create_dataset("fcuc/collected-v0")
     env.close()
-    key = "operation_cost_eur" if env_id == FLEET else "penalty_eur"
+    key = "operation_cost_eur" if env_id in (FLEET, REPAIRED) else "penalty_eur"
     assert dataset[2].infos[key].tolist() == [0, *(info[key] for info in infos)]
     assert dataset[2].infos[key].any()
 

@@ -64,6 +64,7 @@ def results_with(costs_eur, **fields):
         for k, eur in enumerate(own)
     ]
     usual = {"track": "day-ahead", "system": "x", "seed": 0, "oracle_eur": 100, "violations": 0, "chooses": "dispatch"}
+    usual["schedule_file"] = "schedule.csv"
     return as_frame([usual | fields | row for row in rows])
 
 
@@ -305,7 +306,7 @@ def test_a_sweep_keeps_the_stored_margin_at_every_value():
 def test_a_curve_is_over_the_same_days_at_every_value():
     plenty = results_with({"a": [110] * 27 + [900]}, sweep="size", value="2")
     scarce = results_with({"a": [120] * 27 + [900]}, sweep="size", value="1")
-    scarce.loc[27, "oracle_status"] = "infeasible"
+    scarce["oracle_status"] = ["optimal"] * 27 + ["infeasible"]
     figure = sweep_figure(pd.concat([plenty, scarce], ignore_index=True))
     assert figure.axes[0].lines[0].get_ydata().tolist() == [120, 110]
     assert figure.get_supxlabel() == "Left out: 1 day that cannot be served at some value."

@@ -72,7 +72,7 @@ def draw(oracle: dict[str, Floats], agents: dict[str, Floats]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=2_500_000)
+    parser.add_argument("--steps", type=int, default=1_500_000)
     parser.add_argument("--out", type=Path, default=Path("fcuc-frontier"))
     args, days = parser.parse_args(), fb.load_suite("la-palma", "test", shedding="relays")
     agents = {name: lagrangian(days, mw, args.steps, args.out / name) for name, mw in BUDGETS_MW.items()}

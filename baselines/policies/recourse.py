@@ -200,7 +200,8 @@ def _bring_in(units: Records, plan: Plan, now: _Now, i: int, on: Floats) -> floa
             break
     for later in range(first, min(end, hours)):
         if not plan.available[later, i]:
-            break
+            # A forced stop must leave it time to rest before its next planned run.
+            return np.inf if on[later : later + unit.min_down_h, i].any() else float(cost_eur)
         cost_eur += (1 - on[later, i]) * running_cost_eur(unit, 0.0)
         on[later, i] = 1.0
     return float(cost_eur)

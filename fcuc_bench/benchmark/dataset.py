@@ -74,7 +74,8 @@ def export_dataset(
     source: dict[str, Any]
     if isinstance(suite, str):
         split = split or learning_split(suite)
-        source, which = {"suite": suite, "split": split}, f"the {split} days of {suite}"
+        source = {"suite": suite, "split": split}
+        which = f"all days of {suite}" if split == "all" else f"the {split} days of {suite}"
     else:
         source, which = {"scenario": list(suite)}, ", ".join(suite)
     days = load_days(chosen_scenarios(suite, split), shedding, system)
@@ -108,6 +109,8 @@ def export_dataset(
     note = "Its suite has no test days, so it is evaluated on its own days."
     if test_days:
         note = f"It is evaluated on {counted(len(test_days), 'test day')}."
+    if seen := set(test_days) & {day.name for day in days}:
+        note += f" It was also recorded on {len(seen)} of them."
     if reference is not False:
         conditions = {"track": track, "trips": trips, "shedding": shedding, "system": system, "progress": progress}
         scores = _reference_scores(test_days or [day.name for day in days], bool(reference), **conditions)

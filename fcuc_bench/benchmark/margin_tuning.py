@@ -1,8 +1,8 @@
 """Tune margins for forecast error, by one rule for every method: ours and the user's.
 
 The rule is the least expected score on validation days, in steps of half a standard deviation from 2.5, for as long as
-a step gains. A method that sets outputs gets every fourth of those days. One that only commits is quick: it gets all,
-and starts again from 0 if that is better. Scores count per MW of peak demand.
+a step gains. Where solves are slow, it takes every fourth of those days. A method that only commits is quick, and
+starts again from 0 if that is better. Scores count per MW of peak demand.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.benchmark.task import FAILED_EUR, Task
+from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.benchmark.work import Execute
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, counted
@@ -127,7 +128,10 @@ def tuned_margins(
 
 def _tasks(trial: Entry, sigmas: float, track: str, trips: bool | None, portable: bool) -> list[Task]:
     method, days, conditions = _with_margin(trial, sigmas)
-    days = days[:: 1 if method.chooses == "commitment" else _EVERY]
+    system = days[0].system
+    # Ramps and batteries link the hours, which makes a solve ten times as long.
+    slow = track_of(track).hourly or system.ramps_can_bind or system.can_shift or _is_generated(days[0])
+    days = days[:: _EVERY if slow and method.chooses != "commitment" else 1]
     jobs = plan_jobs([method], days, [0], track, conditions, portable, trips)
     return [dataclasses.replace(job.work, expectation=True) for job in jobs if isinstance(job.work, Task)]
 

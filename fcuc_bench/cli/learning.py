@@ -72,7 +72,10 @@ def train_command(
         module = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}")
     from fcuc_bench.baselines.policies.rl.train import train
     from fcuc_bench.baselines.policies.rl.training_report import best_of, save_training, warnings_on, yardstick_of
+    from fcuc_bench.scenarios.registry import splits_of
 
+    if not {"train", "validation"} <= set(splits_of(suite or usual_suite).values()):
+        raise fb.InputError(f"Training needs train and validation days, and the suite '{suite}' lacks them.")
     check_writable(out)
     with progress_bar() as progress:
         progress("Making the environments", 0, 1)

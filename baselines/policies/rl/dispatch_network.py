@@ -112,8 +112,8 @@ class DispatchNetwork:
     def check_system(self, system: System) -> None:
         if system.fleet_hash != self.fleet_hash:
             raise InputError(
-                f"These ppo-dispatch weights were trained for {self.system_name}, and {system.name} has other units or "
-                "batteries. Train your own with: fcuc train --method ppo-dispatch --suite SUITE"
+                f"These ppo-dispatch weights were trained for {self.system_name}, and {system.name} has other units, "
+                "batteries or limits of output. Train your own with: fcuc train --method ppo-dispatch --suite SUITE"
             )
 
     def act(self, observation: Observation, system: System, forecast_error: bool, add_note: AddNote) -> Weights:

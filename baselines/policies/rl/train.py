@@ -90,7 +90,8 @@ def train(recipe: Recipe, yardstick: Yardstick, steps: int, minutes: float, prog
         networks.append(recipe.network())
         costs_eur, *figures = validate(recipe, networks[-1])
         gap_pct, time_s = yardstick.gap_pct(costs_eur), time.monotonic() - started
-        curve.append(Checkpoint(model.num_timesteps, time_s, float(costs_eur.mean()), gap_pct, *map(float, figures)))
+        daily_eur = 24 * float(costs_eur.sum()) / sum(day.hours for day in recipe.days)
+        curve.append(Checkpoint(model.num_timesteps, time_s, daily_eur, gap_pct, *map(float, figures)))
         progress(f"Validation gap {gap_pct:.2f} %", min(model.num_timesteps, steps), steps)
 
     class Watch(BaseCallback):  # type: ignore[misc]

@@ -22,7 +22,7 @@ _COLLAPSED_PCT = 99
 
 
 class Checkpoint(NamedTuple):
-    """On the validation days. `operation_eur` has the penalties too; it and `expected_mw` are for 24 hours."""
+    """On the validation days. Costs and MW are for 24 hours, and `operation_eur` has the penalties too."""
 
     steps: int
     time_s: float
@@ -81,7 +81,8 @@ def yardstick_of(days: list[fb.Scenario], method: str, progress: Progress = sile
             solution = cache_reference(day, method, solution, DEFAULT_TIME_LIMIT_S) if method in ORACLES else solution
         if solution.objective_eur is None:
             raise fb.InputError(f"{day.name} has no valid schedule, so it cannot validate. {solution.message}")
-        costs_eur.append(solution.objective_eur)
+        drawn = day.system.dynamics_error
+        costs_eur.append(fb.score(day, solution.schedule).total_cost_eur if drawn else solution.objective_eur)
     return Yardstick(method, np.array(costs_eur), np.array([day.system.scale_mw for day in days]))
 
 
