@@ -24,7 +24,8 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     `results` has the board's rows, and `oracle` the oracle's. With several prices, each method is a curve.
     """
     ranked, track = board.figures, board.figures["track"].iloc[0]
-    far = (ranked["gap_pct"] > max(_FAR_GAP_PCT, 10 * ranked["gap_pct"].min())) | (ranked["failed"] > 0)
+    usual_pct = ranked["gap_pct"].quantile(0.5, interpolation="lower")
+    far = (ranked["gap_pct"] > max(_FAR_GAP_PCT, 10 * ranked["gap_pct"].min(), 3 * usual_pct)) | (ranked["failed"] > 0)
     far &= not far.all()
     near = ranked[~far]
     figure = plots.new_figure(11.5, max(4.6, 0.27 * len(near) + 1.6))
