@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants
@@ -111,9 +111,10 @@ class DayEnv(gym.Env[Observation, Any]):
         self.episodes.reset([0], [seed], self, options, observations)
         day = self._whole_day
         self.system, self._played_mw, self._hours = day.system, [], day.hours
+        self._columns = len(day.system.column_names)
         self._outcome = at.new_outcome(1, self.episodes.outcome_shape)
         info = one_info(self._outcome, 0) if self.numeric_info else {"scenario": day.name}
-        return observations[0], info | self._facts()
+        return observations[0], info | _plain(self.episodes.facts())
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Play the coming hour. It returns the observation, the reward in EUR, whether the day is over, False and info.
@@ -126,13 +127,15 @@ class DayEnv(gym.Env[Observation, Any]):
         observations = run.new_observations()
         run.step(0, 1, run.checked(action), outcome, observations)
         info = one_info(outcome, hour := len(self._played_mw) + 1)
-        info.update(self._facts())
-        self._played_mw.append(outcome.dispatch_mw[0, : len(self.system.column_names)].copy())
+        if facts := run.facts():
+            info |= _plain(facts)
+        self._played_mw.append(outcome.dispatch_mw[0, : self._columns].copy())
         if not self.numeric_info:
             info["violations"] = (
                 list_violations(self.system, hour, outcome.violations[0]) if info["penalty_eur"] else []
             )
-        return observations[0], float(run.rewards(outcome.totals[0])), hour == self._hours, False, info
+        reward = outcome.totals.item(at.REWARD) if run.ufls_in_reward else run.rewards(outcome.totals).item()
+        return observations[0], reward, hour == self._hours, False, info
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a batch of actions for the coming hour, as forecast and filed. It returns a `Preview`.
@@ -191,12 +194,13 @@ class DayEnv(gym.Env[Observation, Any]):
             raise RuntimeError("Under forecast error or trips, the real day is known only when the episode is over.")
         return day.realise(int(run.state.clock[0, at.ERROR_SEED]), run.trips, forecast_error=run.forecast_error)
 
-    def _facts(self) -> dict[str, Any]:
-        return {key: values.item(0) for key, values in self.episodes.facts().items()}
-
     def _require_hour_left(self) -> None:
         if len(self._played_mw) == self._hours:
             raise ResetNeeded("The day is over: call reset()." if self._hours else "Call reset() first.")
+
+
+def _plain(facts: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    return {key: values.item(0) for key, values in facts.items()}
 
 
 class IslandEnv(DayEnv):

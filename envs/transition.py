@@ -12,10 +12,10 @@ from fcuc_bench.kernels.dynamics import factors_of_day
 from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import inlined, kernel
+from fcuc_bench.support.jit import apart, inlined, kernel, unchecked
 
 
-@kernel
+@apart
 def _plan_stores(
     grid: Records, store_mwh: Floats, hours_left: int, low_mw: Floats, high_mw: Floats, net_mw: float, output_mw: Floats
 ) -> float:
@@ -46,7 +46,7 @@ def column_ranges(
         low_mw[len(units) + k], high_mw[len(units) + k] = battery_range_mw(grid, k, level_mwh[k])
 
 
-@kernel
+@apart
 def read_set_points(
     units: Records, grid: Records, action: Floats, low_mw: Floats, high_mw: Floats, output_mw: Floats
 ) -> None:
@@ -78,7 +78,7 @@ def generation_asked_mw(curtailed: float, forecast_mw: Floats, real_mw: Floats, 
     return float(min(max(net_mw, real_mw[0] - max(1 - curtailed, 0.0) * (forecast_mw[1] + forecast_mw[2])), most_mw))
 
 
-@kernel
+@apart
 def play_hour(
     units: Records,
     grid: Records,
@@ -182,7 +182,7 @@ def is_over(days: Days, state: State, row: int) -> bool:
     return bool(state.clock[row, at.HOUR] == days.table[state.clock[row, at.DAY], at.HOURS])
 
 
-@kernel
+@apart
 def begin(days: Days, state: State, drawable: int, errors: bool, row: int, chosen: int) -> None:
     """Begin a row's next episode on the `chosen` day, or if that is -1, on one of the first `drawable`."""
     clock = state.clock[row]
@@ -261,7 +261,7 @@ def observe_row(days: Days, state: State, row: int, observations: Observation) -
     )
 
 
-@kernel
+@unchecked
 def step_rows(
     days: Days,
     state: State,

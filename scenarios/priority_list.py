@@ -12,7 +12,7 @@ from fcuc_bench.kernels.dispatch import merit_order, output_range
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 from fcuc_bench.system import System
 
 LOOK_AHEAD_H = 3
@@ -135,7 +135,7 @@ def choose(
     return on
 
 
-@kernel
+@apart
 def _mend(
     units: Records,
     grid: Records,

@@ -156,14 +156,28 @@ def relays() -> None:
 
 
 def beside(folder: Path) -> None:
-    """Each round of each checkout has a process of its own."""
+    """Each checkout has a process of its own. They take short turns, so that a busy moment slows both alike."""
+    command, pipe = [sys.executable, "-u", __file__, "turns"], subprocess.PIPE
+    sides = [
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | {"PYTHONPATH": str(root.resolve())})
+        for root in (folder, Path(__file__).parents[1])
+    ]
 
-    def one_round(root: Path) -> list[str]:
-        env = os.environ | {"PYTHONPATH": str(root.resolve())}
-        return subprocess.check_output([sys.executable, __file__, "round"], env=env, encoding="utf-8").split()
+    def rate(side: subprocess.Popen[bytes], k: int) -> float:
+        assert side.stdin and side.stdout
+        os.write(side.stdin.fileno(), f"{k}\n".encode())
+        return float(side.stdout.readline())
 
-    roots = folder, Path(__file__).parents[1]
-    show_ratios("this checkout", np.array([list(map(one_round, roots)) for _ in range(ROUNDS)], float))
+    rates = np.array([[[rate(side, k) for side in sides] for k in range(4)] for _ in range(4 * ROUNDS + 1)])
+    for side in sides:
+        side.communicate()
+    show_ratios("this checkout", rates[1:].swapaxes(1, 2))
+
+
+def take_turns() -> None:
+    runs = list(four_runs("la-palma").values())
+    for line in sys.stdin:
+        print(np.divide(*runs[int(line)]()))
 
 
 def beside_rl4uc() -> None:
@@ -184,14 +198,12 @@ def beside_rl4uc() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "part", nargs="?", choices=["rl4uc", "growth", "stores", "relays", "beside", "round"], default="rl4uc"
+        "part", nargs="?", choices=["rl4uc", "growth", "stores", "relays", "beside", "turns"], default="rl4uc"
     )
     parser.add_argument("folder", nargs="?", type=Path, default=Path())
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    if args.part == "round":
-        print(*(max(np.divide(*run()) for _ in range(3)) for run in four_runs("la-palma").values()))
-    elif args.part == "beside":
+    if args.part == "beside":
         beside(args.folder)
     else:
-        {"rl4uc": beside_rl4uc, "growth": growth, "stores": stores, "relays": relays}[args.part]()
+        {"rl4uc": beside_rl4uc, "growth": growth, "stores": stores, "relays": relays, "turns": take_turns}[args.part]()

@@ -25,7 +25,7 @@ from fcuc_bench.envs.fleet.sketch import (
 from fcuc_bench.envs.secure import SLACK_MW, places_of
 from fcuc_bench.kernels.forecast import mix
 from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import inlined, kernel, lean
+from fcuc_bench.support.jit import inlined, kernel
 
 CANDIDATES = 24
 # A commitment is promising if it is cheap to start and to hold for one of these many spans.
@@ -121,14 +121,14 @@ def _may_switch(moves: Moves, on: Floats, row: int, i: int) -> bool:
     return bool(moves.free[i] and (moves.before[i] < 0 or on[row, moves.before[i]]))
 
 
-@lean
+@inlined
 def _try_each_switch(s: Situation, pool: Pool, scratch: Scratch, moves: Moves, row: int) -> None:
     for i in range(len(s.units)):
         if _may_switch(moves, pool.on, row, i):
             _try(s, pool, scratch, moves, row, i)
 
 
-@lean
+@inlined
 def _follow_the_list(s: Situation, pool: Pool, scratch: Scratch, moves: Moves) -> None:
     """Start the cheapest units one by one, and stop the dearest. A large fleet may need many switches in one hour."""
     spare_mw = 2 * s.plant.summary[0].unit_mw
@@ -145,7 +145,7 @@ def _follow_the_list(s: Situation, pool: Pool, scratch: Scratch, moves: Moves) -
                 row = _try(s, pool, scratch, moves, row, i) if _may_switch(moves, pool.on, row, i) else row
 
 
-@lean
+@inlined
 def _try(s: Situation, pool: Pool, scratch: Scratch, moves: Moves, parent: int, i: int) -> int:
     """The row of the commitment that differs from `parent` in unit i. It is sketched if it is new."""
     key, row = pool.keys[parent] ^ moves.keys[i], pool.size[0]
@@ -163,7 +163,7 @@ def _try(s: Situation, pool: Pool, scratch: Scratch, moves: Moves, parent: int, 
     return int(row)
 
 
-@lean
+@kernel
 def _judge(s: Situation, pool: Pool, scratch: Scratch, key: int) -> None:
     """Add the next row. What is not secure is only marked down, since the way to a swap leads through it."""
     row = pool.size[0]
@@ -181,7 +181,7 @@ def _judge(s: Situation, pool: Pool, scratch: Scratch, key: int) -> None:
     pool.promise_eur[_URGENT, row] = _MUCH * own[SCALARS, SHORTFALL] + own[SCALARS, LATER]
 
 
-@lean
+@inlined
 def _best(promise_eur: Floats, horizon: int, open_rows: Bools, size: int) -> int:
     best, least_eur = -1, np.inf
     for row in range(size):

@@ -16,7 +16,7 @@ from fcuc_bench.envs.secure import SLACK_MW
 from fcuc_bench.envs.transition import begin, is_over, island_of, play_row
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import kernel, lean
+from fcuc_bench.support.jit import apart, inlined, kernel, unchecked
 
 # A candidate's features. FleetEnv says what each is.
 ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_ON, HELD_OFF, STUCK, COST = range(12)
@@ -44,7 +44,14 @@ def new_offers(rows: int, units: int) -> Offers:
 
 
 @kernel
-def offer_row(days: at.Days, plants: Plants, state: at.State, offers: Offers, row: int, out: Observation) -> None:
+def first_offer(days: at.Days, plants: Plants, state: at.State, offers: Offers, row: int, out: Observation) -> None:
+    """For a row whose day has just begun."""
+    offers.taken[row] = True
+    _offer(days, plants, state, offers, row, out)
+
+
+@apart
+def _offer(days: at.Days, plants: Plants, state: at.State, offers: Offers, row: int, out: Observation) -> None:
     """After a day's last hour the observation is all zeros, and any action will do."""
     out[row].fill(0.0)
     offers.on[row].fill(False)
@@ -69,7 +76,7 @@ def offer_row(days: at.Days, plants: Plants, state: at.State, offers: Offers, ro
         out[row, place] = min(max(out[row, place], -LIMIT), LIMIT)
 
 
-@lean
+@inlined
 def _describe(s: Situation, on: Floats, sketched: Floats, out: Observation) -> None:
     per_mw, per_eur = 1 / s.plant.summary[0].unit_mw, 1 / s.plant.summary[0].unit_eur
     out[START], out[RISK] = sketched[by.SCALARS, by.START] * per_eur, sketched[by.SCALARS, by.RISK] * per_eur
@@ -92,7 +99,7 @@ def _describe(s: Situation, on: Floats, sketched: Floats, out: Observation) -> N
             out[ROOM_DOWN + span] = sketched[by.ROOM_DOWN, span] * per_mw
 
 
-@lean
+@inlined
 def _describe_island(s: Situation, store_mwh: Floats, out: Observation) -> None:
     unit_mw, unit_eur, peak_mw = s.plant.summary[0].unit_mw, s.plant.summary[0].unit_eur, s.grid[0].scale_mw
     out[HOURS_LEFT], out[SIZE] = len(s.net_mw) / WINDOW_H, unit_mw / peak_mw
@@ -105,7 +112,7 @@ def _describe_island(s: Situation, store_mwh: Floats, out: Observation) -> None:
         out[NET + ahead] = s.net_mw[ahead] / peak_mw
 
 
-@kernel
+@unchecked
 def step_offers(
     days: at.Days,
     plants: Plants,
@@ -127,4 +134,4 @@ def step_offers(
         else:
             count = len(island_of(days, state, row)[0])
             play_row(days, state, row, offers.on[row, actions[row], :count].astype(np.float64), outcome)
-        offer_row(days, plants, state, offers, row, observations)
+        _offer(days, plants, state, offers, row, observations)

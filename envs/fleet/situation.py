@@ -12,7 +12,7 @@ from fcuc_bench.envs.transition import island_of
 from fcuc_bench.kernels.forecast import known_sigmas, outcome_mw
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel, lean
+from fcuc_bench.support.jit import inlined, kernel
 
 # The next 24 hours are seen as eight spans, which begin this many hours ahead. The first is the coming hour.
 SPAN_STARTS_H = (0, 1, 2, 3, 4, 6, 9, 15, WINDOW_H)
@@ -76,7 +76,7 @@ def situation_of(days: at.Days, plants: Plants, state: at.State, row: int) -> Si
     return situation
 
 
-@lean
+@inlined
 def _fill_now(s: Situation, uncurtailable_mw: float, knows_error: bool) -> None:
     for column in range(4):
         s.now[column] = s.needs_mw[0, column]
@@ -86,7 +86,7 @@ def _fill_now(s: Situation, uncurtailable_mw: float, knows_error: bool) -> None:
         s.now[LEAST_STD + side] = fresh * s.needs_mw[0, STD + side]
 
 
-@lean
+@inlined
 def _count_stores(s: Situation, store_mwh: Floats, hours_left: int) -> None:
     """The batteries follow Commit-v0's rule. Their room is taken to stay what it is in the coming hour."""
     g = s.grid[0]
@@ -105,7 +105,7 @@ def _count_stores(s: Situation, store_mwh: Floats, hours_left: int) -> None:
         s.now[FAST_ROOM] += g.power_mw[k]
 
 
-@lean
+@inlined
 def _fill_spans(s: Situation) -> None:
     """The floor runs the priority list's units at their full-load price, with no least output and no starts."""
     spans, traits = s.spans, s.plant.traits

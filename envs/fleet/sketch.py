@@ -24,7 +24,7 @@ from fcuc_bench.kernels.dispatch import output_range
 from fcuc_bench.kernels.hour import PENALTY_EUR
 from fcuc_bench.kernels.lanes import WIDTH, any_above, if_above, larger, load, root, smaller, splat, store
 from fcuc_bench.support.arrays import Floats, Ints
-from fcuc_bench.support.jit import inlined, kernel, lean
+from fcuc_bench.support.jit import inlined, kernel
 
 # Rows of a sketch, by span. COST includes UFLS. ROOM_UP and ROOM_DOWN are negative where the load is out of reach.
 ROWS = 5
@@ -56,7 +56,7 @@ def new_scratch(count: int) -> Scratch:
     return Scratch(np.empty(count, np.int64), flat[0], flat[1], flat[2], wide[0], wide[1], wide[2], wide[3])
 
 
-@lean
+@inlined
 def sketch(s: Situation, on: Floats, scratch: Scratch, out: Floats) -> None:
     units, traits, g, online = s.units, s.plant.traits, s.grid[0], scratch.online
     out[SCALARS, EXCESS] = output_range(units, s.grid, on, s.last_mw, scratch.low_mw, scratch.high_mw)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fcuc_bench.errors import suggestion
 from fcuc_bench.support.arrays import Floats
-from fcuc_bench.support.lazy import lazy_kernel
+from fcuc_bench.support.jit import kernel
 
 if TYPE_CHECKING:
     from fcuc_bench.system import System
@@ -98,7 +98,7 @@ class Tally(NamedTuple):
     tolerated_mw: float
 
 
-@lazy_kernel
+@kernel
 def record_excess(violations: Floats, kind: int, column: int, excess_mw: float, tolerance_mw: float) -> float:
     """Record an excess that is beyond its tolerance; return one that is within it."""
     if excess_mw > tolerance_mw + 1e-9:

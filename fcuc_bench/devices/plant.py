@@ -13,7 +13,7 @@ from fcuc_bench.devices.device import PLANT, Converter, Device, Response, check_
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.fields import CONFIG, Count, Name, NonNegative, Number
 from fcuc_bench.support.hashing import content_of
-from fcuc_bench.support.lazy import lazy_kernel
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.support.validation import plain_errors
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ PLANTS = Device(
 )
 
 
-@lazy_kernel
+@kernel
 def plant_response(grid: Records, k: int, series_mw: Floats, output_mw: Floats) -> Response:
     """`series_mw` is the hour's demand, wind and solar, and `output_mw` its row of the schedule."""
     g, renewable_mw = grid[0], series_mw[1] + series_mw[2]

@@ -28,7 +28,7 @@ from fcuc_bench.devices.device import (
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.fields import CONFIG, Count, Name, NonNegative, Number, Positive
 from fcuc_bench.support.hashing import content_of
-from fcuc_bench.support.lazy import lazy_kernel
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.support.validation import plain_errors
 
 if TYPE_CHECKING:
@@ -198,13 +198,13 @@ STORES = Device(
 )
 
 
-@lazy_kernel
+@kernel
 def battery_outputs_mw(grid: Records, output_mw: Floats) -> Floats:
     """Their part of an hour's outputs."""
     return output_mw[len(output_mw) - grid[0].batteries :]
 
 
-@lazy_kernel
+@kernel
 def store_response(grid: Records, k: int, level_mwh: Floats, output_mw: Floats) -> Response:
     """A battery lasts for as long as an event does. Any other store is full, and runs out."""
     g = grid[0]
@@ -215,7 +215,7 @@ def store_response(grid: Records, k: int, level_mwh: Floats, output_mw: Floats) 
     return Response(own_mw, room_up_mw(grid, k, level_mwh[k], own_mw), min(least_mw - own_mw, 0.0), np.inf)
 
 
-@lazy_kernel
+@kernel
 def settle_stores(
     grid: Records, level_mwh: Floats, due_mwh: Floats, output_mw: Floats, violations: Floats, tally: Tally
 ) -> Tally:
@@ -236,20 +236,20 @@ def settle_stores(
     return Tally(operation_eur, generation_mw, tolerated_mw)
 
 
-@lazy_kernel
+@kernel
 def level_after_mwh(grid: Records, k: int, level_mwh: float, output_mw: float) -> float:
     """It may be out of range."""
     after_mwh: float = level_mwh - output_mw * (1.0 if output_mw > 0 else grid[0].efficiency[k])
     return after_mwh
 
 
-@lazy_kernel
+@kernel
 def output_between_mw(grid: Records, k: int, level_mwh: float, after_mwh: float) -> float:
     output_mw: float = (level_mwh - after_mwh) / (1.0 if after_mwh < level_mwh else grid[0].efficiency[k])
     return output_mw
 
 
-@lazy_kernel
+@kernel
 def room_up_mw(grid: Records, k: int, level_mwh: float, output_mw: float) -> float:
     """How much more it can give after an outage, in an hour that it begins at this level."""
     lower_mwh = max(min(level_mwh, level_after_mwh(grid, k, level_mwh, output_mw)), 0.0)
@@ -258,7 +258,7 @@ def room_up_mw(grid: Records, k: int, level_mwh: float, output_mw: float) -> flo
     return room_mw
 
 
-@lazy_kernel
+@kernel
 def rooms_up_mw(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
     """By row and battery."""
     room_mw = np.empty(output_mw.shape)
@@ -268,20 +268,20 @@ def rooms_up_mw(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
     return room_mw
 
 
-@lazy_kernel
+@kernel
 def battery_range_mw(grid: Records, k: int, level_mwh: float) -> tuple[float, float]:
     """The least and the most output that its power and its level allow for an hour."""
     g = grid[0]
     return -min(g.most_charge_mw[k], (g.energy_mwh[k] - level_mwh) / g.efficiency[k]), min(g.power_mw[k], level_mwh)
 
 
-@lazy_kernel
+@kernel
 def buy_back_eur(grid: Records, k: int, short_mwh: float) -> float:
     cost_eur: float = max(short_mwh, 0.0) * grid[0].dearest_eur_per_mwh / grid[0].efficiency[k]
     return cost_eur
 
 
-@lazy_kernel
+@kernel
 def move_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
     """Turn the levels before an hour into those after it. The batteries' outputs are the last of `output_mw`."""
     first = len(output_mw) - len(level_mwh)
@@ -291,7 +291,7 @@ def move_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
         )
 
 
-@lazy_kernel
+@kernel
 def levels_after_mwh(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
     """`move_levels` for each row, on a copy."""
     after_mwh = level_mwh.copy()
@@ -300,14 +300,14 @@ def levels_after_mwh(grid: Records, level_mwh: Floats, output_mw: Floats) -> Flo
     return after_mwh
 
 
-@lazy_kernel
+@kernel
 def returning_mw(grid: Records, k: int, level_mwh: float, final_mwh: float, hours_left: int) -> float:
     """The output that brings it back to its final level in four hours, or by the day's end if that is sooner."""
     low_mw, high_mw = battery_range_mw(grid, k, level_mwh)
     return min(max(output_between_mw(grid, k, level_mwh, final_mwh) / min(hours_left, _RETURN_H), low_mw), high_mw)
 
 
-@lazy_kernel
+@kernel
 def shift_ranges_mw(grid: Records, level_mwh: Floats) -> Floats:
     """For each row of levels, the least and the most that all the batteries together can give for an hour."""
     ranges_mw = np.zeros((len(level_mwh), 2))

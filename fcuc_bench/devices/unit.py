@@ -34,7 +34,7 @@ from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.fields import CONFIG, Hours, HoursOff, Name, NonNegative, Number, Positive, Power
 from fcuc_bench.support.filters import governor_filter
 from fcuc_bench.support.hashing import content_of
-from fcuc_bench.support.lazy import lazy_kernel
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.support.stability import Loop, find_instability
 from fcuc_bench.support.validation import plain_errors
 
@@ -263,7 +263,7 @@ UNITS = Device(
 )
 
 
-@lazy_kernel
+@kernel
 def running_cost_eur(unit: Any, output_mw: float) -> float:
     """No-load and fuel cost of an hour. The last block has no end."""
     cost: float = unit.no_load_eur_per_h
@@ -274,7 +274,7 @@ def running_cost_eur(unit: Any, output_mw: float) -> float:
     return cost
 
 
-@lazy_kernel
+@kernel
 def start_cost_eur(unit: Any, hours_off: int) -> float:
     step = unit.start_steps - 1
     while step > 0 and hours_off < unit.start_after_h[step]:
@@ -283,35 +283,35 @@ def start_cost_eur(unit: Any, hours_off: int) -> float:
     return cost
 
 
-@lazy_kernel
+@kernel
 def most_rise_mw(unit: Any, last_mw: float) -> float:
     """From this output to the next hour's."""
     rise: float = unit.ramp_up_mw_per_h if last_mw > 0 else unit.start_ramp_mw
     return rise
 
 
-@lazy_kernel
+@kernel
 def most_fall_mw(unit: Any, next_mw: float) -> float:
     """From the hour before to this output."""
     fall: float = unit.ramp_down_mw_per_h if next_mw > 0 else unit.stop_ramp_mw
     return fall
 
 
-@lazy_kernel
+@kernel
 def hours_held(unit: Any, status: int) -> int:
     """For how many more hours its minimum time keeps it on, or off."""
     hours: int = max(unit.min_up_h - status, 0) if status > 0 else max(unit.min_down_h + status, 0)
     return hours
 
 
-@lazy_kernel
+@kernel
 def rocof_cap_mw(grid: Records, unit: Any, online_inertia: float) -> float:
     """The most that a unit may carry, given the inertia of all units that are online, itself included."""
     cap: float = grid[0].rocof_hz_per_s * (max(online_inertia - unit.inertia_mw_s_per_hz, 0.0) + grid[0].store_inertia)
     return cap
 
 
-@lazy_kernel
+@kernel
 def online_inertia(units: Records, output_mw: Floats) -> float:
     total = 0.0
     for i in range(len(units)):
@@ -320,13 +320,13 @@ def online_inertia(units: Records, output_mw: Floats) -> float:
     return total
 
 
-@lazy_kernel
+@kernel
 def may_run(unit: Any, status: int, available: bool) -> bool:
     """Whether being on this hour breaks no rule."""
     return bool(available and (status > 0 or hours_held(unit, status) == 0))
 
 
-@lazy_kernel
+@kernel
 def may_stop(unit: Any, status: int, last_mw: float, available: bool) -> bool:
     """Whether being off this hour breaks no rule. A stop that is forced never does."""
     if not may_run(unit, status, available):
@@ -335,7 +335,7 @@ def may_stop(unit: Any, status: int, last_mw: float, available: bool) -> bool:
     return bool(not unit.must_run and (status < 0 or is_free))
 
 
-@lazy_kernel
+@kernel
 def settle_units(
     units: Records,
     grid: Records,
@@ -371,7 +371,7 @@ def settle_units(
     return Tally(operation_eur, generation_mw, tolerated_mw)
 
 
-@lazy_kernel
+@kernel
 def move_on(status: Ints, last_mw: Floats, output_mw: Floats) -> None:
     """Turn the state before an hour into the state after it."""
     for i in range(len(status)):
@@ -379,7 +379,7 @@ def move_on(status: Ints, last_mw: Floats, output_mw: Floats) -> None:
         last_mw[i] = output_mw[i]
 
 
-@lazy_kernel
+@kernel
 def running_costs_eur(units: Records, dispatch_mw: Floats) -> Floats:
     """No-load and fuel cost of each row's dispatch."""
     cost_eur = np.zeros(len(dispatch_mw))
@@ -390,7 +390,7 @@ def running_costs_eur(units: Records, dispatch_mw: Floats) -> Floats:
     return cost_eur
 
 
-@lazy_kernel
+@kernel
 def start_costs_eur(units: Records, status: Ints) -> Floats:
     """For each row and unit, what being on would cost in starts."""
     cost_eur = np.zeros(status.shape)
@@ -401,7 +401,7 @@ def start_costs_eur(units: Records, status: Ints) -> Floats:
     return cost_eur
 
 
-@lazy_kernel
+@kernel
 def holds_h(units: Records, status: Ints) -> Ints:
     """`hours_held` for each row and unit."""
     hours = np.zeros(status.shape, np.int64)
@@ -411,7 +411,7 @@ def holds_h(units: Records, status: Ints) -> Ints:
     return hours
 
 
-@lazy_kernel
+@kernel
 def ramp_window_mw(
     units: Records, before_mw: Floats, after_mw: Floats, after_in_service: Bools
 ) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fcuc_bench.kernels import swing
 from fcuc_bench.kernels.events import fill_converters, hour_case, total_lanes
-from fcuc_bench.kernels.lanes import WIDTH
+from fcuc_bench.kernels.lanes import WIDTH, any_above, load
 from fcuc_bench.kernels.swing import (
     DAMPING,
     EASY_LIMIT,
@@ -20,7 +20,7 @@ from fcuc_bench.kernels.swing import (
     whole_horizon_stress,
 )
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 
 _TOLERANCE_MW = 2e-5
 _MAX_TRIALS = 60
@@ -30,25 +30,25 @@ _EARLY_S = 6.0
 _EMPTY_LIVES, _EMPTY_BY_S = 1.3, 15.0
 
 
-@kernel
+@apart
 def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> None:
     """Lower each lane's `loss_mw` to its critical loss, if it is above it.
 
     Where nothing clips (`linear`), stress is proportional to the loss and one run is enough.
     """
-    g, lanes, irregular = grid[0], case.lanes, np.zeros(WIDTH)
+    g, lanes, irregular = grid[0], case.lanes, case.lanes[swing.DOUBTED]
     for lane in range(WIDTH):
         loss_mw[lane] = min(loss_mw[lane], lanes[STEADY_LIMIT, lane])
         lanes[LOSS, lane] = loss_mw[lane] if g.plain_governors else 0.0
         irregular[lane] = 0.0 if g.plain_governors else loss_mw[lane]
     _secant(case, grid, linear and not g.converters, 0.0, loss_mw, irregular)
     # Most limits are broken early, so a short horizon comes first, and only its answers are followed to the end.
-    if irregular.max() > 0:
+    if any_above(load(lanes, swing.DOUBTED), 0.0):
         _bisect(case, grid, irregular, loss_mw, g.sustained_steps * g.step_s + _EARLY_S)
     if g.first_empty_s < HORIZON_S:
         _look_past_the_stores(case, grid, loss_mw, irregular)
     _look_for_a_later_dip(case, grid, loss_mw, irregular)
-    if irregular.max() > 0:
+    if any_above(load(lanes, swing.DOUBTED), 0.0):
         _bisect(case, grid, irregular, loss_mw, HORIZON_S)
 
 
@@ -56,14 +56,15 @@ def find_critical(case: Case, grid: Records, linear: bool, loss_mw: Floats) -> N
 def _secant(case: Case, grid: Records, linear: bool, empty_s: float, loss_mw: Floats, irregular: Floats) -> None:
     """A bracketed search for a stress of 1, in the lanes whose LOSS is positive. It gives up on the `irregular`."""
     lanes = case.lanes
-    search = np.zeros((4, WIDTH))
-    safe, unsafe, last_loss, last_stress = search[0], search[1], search[2], search[3]
+    safe, unsafe = lanes[swing.SAFE], lanes[swing.UNSAFE]
+    last_loss, last_stress = lanes[swing.LAST_LOSS], lanes[swing.LAST_STRESS]
+    swing.clear(lanes[swing.SAFE : swing.LAST_STRESS + 1])
     for lane in range(WIDTH):
         # Stress begins to rise in earnest only where the stores have no more to give.
         for row in range(swing.ROOM_UP, len(case.converters), swing.CONVERTER_ROWS):
             last_loss[lane] = min(last_loss[lane] + 0.9 * case.converters[row, lane], 0.8 * lanes[LOSS, lane])
     for trial in range(_MAX_TRIALS):
-        if lanes[LOSS].max() <= 0:
+        if not any_above(load(lanes, LOSS), 0.0):
             break
         # Scaling down keeps a linear run clear of the level at which a collapse cuts it short.
         scale = 1e-2 if linear else 1.0
@@ -93,7 +94,7 @@ def _secant(case: Case, grid: Records, linear: bool, empty_s: float, loss_mw: Fl
                 lanes[LOSS, lane] = guess
 
 
-@kernel
+@apart
 def _look_past_the_stores(case: Case, grid: Records, loss_mw: Floats, irregular: Floats) -> None:
     """Lower the losses that break a limit once a store runs out. Emptying it early shows quickly that most do not."""
     lanes = case.lanes
@@ -119,11 +120,12 @@ def _look_for_a_later_dip(case: Case, grid: Records, loss_mw: Floats, irregular:
             irregular[lane] = loss_mw[lane] if lanes[STRESS, lane] > 1 else 0.0
 
 
-@kernel
+@apart
 def _bisect(case: Case, grid: Records, most_mw: Floats, loss_mw: Floats, horizon_s: float) -> None:
     """The critical loss by the limits' definition, for the lanes where `most_mw` is positive."""
     lanes = case.lanes
-    safe = np.zeros(WIDTH)
+    safe = lanes[swing.SAFE]
+    safe.fill(0.0)
     for trial in range(21):
         for lane in range(WIDTH):
             lanes[LOSS, lane] = min(safe[lane] + most_mw[lane] * 0.5**trial, most_mw[lane])

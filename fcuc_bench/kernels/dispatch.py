@@ -5,7 +5,7 @@ import numpy as np
 from fcuc_bench.devices.unit import MAX_BLOCKS, most_fall_mw, most_rise_mw, online_inertia, rocof_cap_mw
 from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 
 _SAME_PRICE_EUR = 1e-9
 # Just enough to count as broken. With no demand, all off is valid, and must stay nearer than any unit's surplus.
@@ -42,7 +42,7 @@ def set_ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -
     return low_mw, high_mw, excess_mw
 
 
-@kernel
+@apart
 def merit_order(
     units: Records,
     low_mw: Floats,

@@ -8,7 +8,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.forecast import mix, uniform
 from fcuc_bench.kernels.stages import DEMAND_SHARE, FIRST_BLOCK
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 from fcuc_bench.system.island import MAX_DYNAMICS_ERROR, System
 
 # The rows of an array of factors. Its columns are the units, or the blocks in the order of their first stages.
@@ -75,7 +75,7 @@ def drawn_units(units: Records, factors: Floats) -> Records:
     return drawn
 
 
-@kernel
+@apart
 def scale_setup(filed_filters: Floats, filed_shares: Floats, factors: Floats, filters: Floats, shares: Floats) -> None:
     """Fill in a copy of a `Setup`'s arrays. Blocks that would pass all of demand are scaled back together."""
     for i in range(len(filters)):

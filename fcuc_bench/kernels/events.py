@@ -29,7 +29,7 @@ from fcuc_bench.kernels.swing import (
 )
 from fcuc_bench.support.arrays import Floats, Ints, Records
 from fcuc_bench.support.filters import lag_filter
-from fcuc_bench.support.jit import inlined, kernel
+from fcuc_bench.support.jit import apart, inlined, kernel
 from fcuc_bench.system import System
 
 # Frequency that settles within this share of the sustained drop does not sag past that limit a second time.
@@ -149,7 +149,7 @@ def hour_case(grid: Records, count: int, filters: Floats, demand_mw: float) -> C
     return case
 
 
-@kernel
+@apart
 def fill_converters(
     case: Case, grid: Records, events: Ints, dispatch_mw: Floats, level_mwh: Floats, series_mw: Floats
 ) -> None:
@@ -168,7 +168,7 @@ def fill_converters(
             rows[swing.CHARGING, lane] = left * max(-response.output_mw, 0.0)
 
 
-@kernel
+@apart
 def fill_events(
     case: Case,
     units: Records,

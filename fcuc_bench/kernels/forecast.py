@@ -3,7 +3,7 @@
 import numpy as np
 
 from fcuc_bench.support.arrays import Bools, Floats, Records, as_seed
-from fcuc_bench.support.jit import inlined, kernel
+from fcuc_bench.support.jit import apart, inlined, kernel
 from fcuc_bench.support.wind_table import LARGEST_SIGMAS
 
 _WORD = 2**63 - 1
@@ -99,7 +99,7 @@ def outcomes_mw(grid: Records, forecast_mw: Floats, sigmas: Floats) -> Floats:
     return real_mw
 
 
-@kernel
+@apart
 def draw_outcome(grid: Records, forecast_mw: Floats, day_key: int, seed: int, real_mw: Floats) -> None:
     """Real demand, wind and solar for each hour of a forecast: each is off by its own error."""
     noise = np.empty(len(forecast_mw))
@@ -109,7 +109,7 @@ def draw_outcome(grid: Records, forecast_mw: Floats, day_key: int, seed: int, re
             real_mw[t, series] = outcome_mw(grid, series, forecast_mw[t, series], noise[t])
 
 
-@kernel
+@apart
 def trip_or_repair(units: Records, day_key: int, seed: int, hour: int, tripped: Bools) -> None:
     """Turn the units that are broken in this hour into those of the next. What they do plays no part."""
     for i in range(len(tripped)):

@@ -18,7 +18,7 @@ from fcuc_bench.kernels.events import can_happen
 from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.shedding.relays import customers_lost
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 from fcuc_bench.system import System
 
 PENALTY_EUR = 10_000.0
@@ -77,7 +77,7 @@ def charge_events(
         least_shedding(units, grid, output_mw, level_mwh, series_mw, True, ufls_mw)
 
 
-@kernel
+@apart
 def settle(
     units: Records, grid: Records, factors: Floats, before: Before, needs: Needs, output_mw: Floats, account: Account
 ) -> None:

@@ -18,7 +18,7 @@ def _deepest_drop(case: Case, grid: Records, horizon_s: float) -> None:
     rate = last_rate = loss / load(case.lanes, INERTIA)
     drop = before = deepest = splat(0.0)
     for _ in range(round(horizon_s / step_s)):
-        after, new_rate = advance(case, step_s, loss, drop, rate, last_rate)
+        after, new_rate = advance(case, step_s, loss, drop, rate, last_rate, True)
         rise, fall = drop - before, drop - after
         vertex = drop + (rise - fall) * (rise - fall) / larger((rise + fall) * 8.0, 1e-300)
         deepest = larger(deepest, if_above(smaller(rise, fall), 0.0, vertex, after))

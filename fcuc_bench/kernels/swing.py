@@ -10,14 +10,16 @@ import numpy as np
 
 from fcuc_bench.kernels.lanes import WIDTH, Lanes, any_above, if_above, larger, load, smaller, splat, store
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.jit import inlined, kernel
+from fcuc_bench.support.jit import apart, inlined, kernel
 
 HORIZON_S = 200.0
 UNLIMITED_MW = 1e12
 
 # Rows of Case.lanes.
 INERTIA, DAMPING, STEADY_LIMIT, EASY_LIMIT, LOSS, STRESS, IRREGULAR, STORE_INERTIA = range(8)
-_LANE_ROWS = 8
+# Rows that the search for the critical loss works in.
+CRITICAL, DOUBTED, SAFE, UNSAFE, LAST_LOSS, LAST_STRESS = range(8, 14)
+_LANE_ROWS = 14
 # Each converter's rows of Case.stores.
 CONVERTER_ROWS = 11
 GAIN, DEADBAND, ROOM_UP, ROOM_DOWN, ENERGY, CHARGING, NEW, OLD, CARRY, LEFT, _MEMORY = range(CONVERTER_ROWS)
@@ -41,22 +43,38 @@ class Case(NamedTuple):
 @kernel
 def new_case(count: int, grid: Records) -> Case:
     """Room for `count` units, none of which survives yet."""
-    rows = np.zeros((_LANE_ROWS + grid[0].converters * CONVERTER_ROWS, WIDTH))
+    lanes_at = 5 * count + grid[0].sustained_steps
+    converters_at = lanes_at + _LANE_ROWS
+    rows = new_rows(converters_at + grid[0].converters * CONVERTER_ROWS)
     return Case(
         np.zeros((count, 5)),
-        np.zeros((count, WIDTH)),
-        np.zeros((count, WIDTH)),
-        np.zeros((count, WIDTH)),
-        np.zeros((2 * count, WIDTH)),
-        np.zeros((grid[0].sustained_steps, WIDTH)),
-        rows[:_LANE_ROWS],
-        rows[_LANE_ROWS:],
+        rows[:count],
+        rows[count : 2 * count],
+        rows[2 * count : 3 * count],
+        rows[3 * count : 5 * count],
+        rows[5 * count : lanes_at],
+        rows[lanes_at:converters_at],
+        rows[converters_at:],
     )
+
+
+@kernel
+def new_rows(count: int) -> Floats:
+    """Zeros, with each row on a cache line of its own. A row that straddles two is much slower to read back."""
+    flat = np.zeros((count + 1) * WIDTH)
+    first = -(np.int64(flat.ctypes.data) // flat.itemsize) % WIDTH
+    return flat[first : first + count * WIDTH].reshape(count, WIDTH)
+
+
+@inlined
+def clear(rows: Floats) -> None:
+    for row in range(len(rows)):
+        store(rows, row, splat(0.0))
 
 
 @inlined
 def start_run(case: Case) -> None:
-    case.memory.fill(0.0)
+    clear(case.memory)
     for row in range(0, len(case.converters), CONVERTER_ROWS):
         store(case.converters, row + _MEMORY, splat(0.0))
         store(case.converters, row + LEFT, load(case.converters, row + ENERGY))
@@ -76,7 +94,7 @@ def _store_response(stores: Floats, row: int, step_s: float, drop: Lanes) -> Lan
 
 @inlined
 def advance(
-    case: Case, step_s: float, loss_mw: Lanes, drop: Lanes, rate: Lanes, last_rate: Lanes, stores: bool = True
+    case: Case, step_s: float, loss_mw: Lanes, drop: Lanes, rate: Lanes, last_rate: Lanes, stores: bool
 ) -> tuple[Lanes, Lanes]:
     """One step of M d(drop)/dt = loss - governors - stores - damping. Returns the new drop and its rate.
 
@@ -98,7 +116,7 @@ def advance(
     return drop + (rate + new_rate) * (0.5 * step_s), new_rate
 
 
-@kernel
+@apart
 def first_swing_stress(case: Case, grid: Records) -> None:
     """Set STRESS, the share of the tighter limit that the first swing after LOSS uses.
 
@@ -108,7 +126,7 @@ def first_swing_stress(case: Case, grid: Records) -> None:
     """
     g, history = grid[0], case.history_hz
     start_run(case)
-    history.fill(0.0)
+    clear(history)
     loss = load(case.lanes, LOSS)
     rate = last_rate = loss / load(case.lanes, INERTIA)
     drop = peak = irregular = before = after = growth_before = growth_after = splat(0.0)
@@ -137,7 +155,7 @@ def first_swing_stress(case: Case, grid: Records) -> None:
     store(case.lanes, IRREGULAR, if_above(irregular, _SETTLED_HZ, 1.0, 0.0))
 
 
-@kernel
+@apart
 def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
     """`first_swing_stress` where there are stores, which add ripples, and a new swing when they run out.
 
@@ -147,14 +165,14 @@ def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
     """
     g, history, stores = grid[0], case.history_hz, case.converters
     start_run(case)
-    history.fill(0.0)
+    clear(history)
     live = loss = load(case.lanes, LOSS)
     rate = last_rate = loss / load(case.lanes, INERTIA)
     drop = peak = sustained = rippled = growth = trough_steps = calm_steps = splat(0.0)
     weight, slot = splat(1.0), 0
     for step in range(int(HORIZON_S / g.step_s)):
         before, growth_before = drop, growth
-        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
+        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate, True)
         last_rate, rate = rate, new_rate
         growth = drop - load(history, slot)
         store(history, slot, drop)
@@ -183,7 +201,7 @@ def every_swing_stress(case: Case, grid: Records, empty_s: float) -> None:
     store(case.lanes, IRREGULAR, if_above(by_peak, 1.0, 0.0, if_above(by_time, 1.0, rippled, 0.0)))
 
 
-@kernel
+@apart
 def whole_horizon_stress(case: Case, grid: Records, horizon_s: float) -> None:
     """Set STRESS above 1 where LOSS breaks a limit by the horizon. Slow, but assumes nothing of the shape."""
     g = grid[0]
@@ -193,7 +211,7 @@ def whole_horizon_stress(case: Case, grid: Records, horizon_s: float) -> None:
     drop = peak = steps_below = longest = splat(0.0)
     for _ in range(int(horizon_s / g.step_s)):
         old = drop - g.sustained_drop_hz
-        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate)
+        drop, new_rate = advance(case, g.step_s, loss, drop, rate, last_rate, True)
         last_rate, rate = rate, new_rate
         new = drop - g.sustained_drop_hz
         deeper, shallower = larger(old, new), smaller(old, new)

@@ -7,14 +7,14 @@ from fcuc_bench.kernels.dynamics import AS_FILED, drawn_island
 from fcuc_bench.kernels.events import fill_events, hour_case, online_and_events, pumping_mw
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.kernels.layout import pack
-from fcuc_bench.kernels.swing import LOSS
+from fcuc_bench.kernels.swing import CRITICAL, LOSS
 from fcuc_bench.shedding.rule import SheddingRule
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 from fcuc_bench.system import System
 
 
-@kernel
+@apart
 def least_shedding(
     units: Records,
     grid: Records,
@@ -32,7 +32,7 @@ def least_shedding(
     while len(events) and events[-1] >= len(ufls_mw):
         events = events[:-1]
     case = hour_case(grid, len(online), grid[0].converter_filter, series_mw[0])
-    critical_mw = np.zeros(WIDTH)
+    critical_mw = case.lanes[CRITICAL]
     ufls_mw.fill(0.0)
     for first in range(0, len(events), WIDTH):
         own = events[first : first + WIDTH]

@@ -11,7 +11,7 @@ from fcuc_bench.kernels.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, l
 from fcuc_bench.shedding.rule import SheddingRule
 from fcuc_bench.shedding.simulator import Course, new_course, run_events
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.support.jit import apart, kernel
 from fcuc_bench.system import System
 from fcuc_bench.system.variants import with_shedding
 
@@ -139,7 +139,7 @@ def _run_drawn(
         )
 
 
-@kernel
+@apart
 def customers_lost(
     units: Records,
     grid: Records,

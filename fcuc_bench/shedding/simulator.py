@@ -37,10 +37,11 @@ from fcuc_bench.kernels.swing import (
     ROOM_UP,
     Case,
     advance,
+    new_rows,
     start_run,
 )
 from fcuc_bench.support.arrays import Floats, Records
-from fcuc_bench.support.jit import inlined, kernel
+from fcuc_bench.support.jit import apart, inlined, kernel
 
 # Rows of an array by lane. The first three are the state of the swing.
 _DROP, _RATE, _LAST_RATE, _OLD_DROP, _OLD_RATE, _DEEPEST, _HIGHEST = range(7)
@@ -75,7 +76,7 @@ def new_course(hours: int, events: int, actions: int, trace_steps: int) -> Cours
     return Course(acts_s, figures[0], figures[1], figures[2], np.zeros((hours, events, trace_steps)))
 
 
-@kernel
+@apart
 def run_events(
     units: Records,
     grid: Records,
@@ -100,7 +101,7 @@ def run_events(
                     case.filters[j, k] = setup.unit_filters[online[j], k]
                 if setup.governors_close:
                     case.footroom_mw[j].fill(-output_mw[online[j]])
-            acts_s, now = np.full((len(setup.shares), WIDTH), np.inf), np.zeros((_ROWS, WIDTH))
+            acts_s, now = np.full((len(setup.shares), WIDTH), np.inf), new_rows(_ROWS)
             for lane in range(len(own)):
                 case.lanes[LOSS, lane] = setup.loss_factor * case.lanes[LOSS, lane] - instant_shed_mw
                 for action in range(len(acts_s)):
@@ -164,7 +165,7 @@ def _follow(
         if end_s > opens_s:
             opens_s = _open_blocks(case, setup, blocks_mw, acts_s, taken, now, end_s)
         old_drop, old_rate = load(now, _DROP), load(now, _RATE)
-        drop, rate = advance(case, step_s, load(lanes, LOSS), old_drop, old_rate, load(now, _LAST_RATE))
+        drop, rate = advance(case, step_s, load(lanes, LOSS), old_drop, old_rate, load(now, _LAST_RATE), True)
         drop = smaller(drop, nominal_hz)
         store(now, _DROP, drop)
         store(now, _RATE, rate)
@@ -356,7 +357,7 @@ def _is_settled(case: Case, grid: Records, setup: Setup, acts_s: Floats, now: Fl
     return _steady_mw(case, grid, lane, trough_hz) <= loss_mw <= _steady_mw(case, grid, lane, peak_hz)
 
 
-@kernel
+@apart
 def _steady_drop_hz(case: Case, grid: Records, lane: int, farthest_hz: float) -> float:
     drop_hz, step_hz = 0.0, farthest_hz
     for _ in range(_HALVINGS):

@@ -1,87 +1,85 @@
-"""Compile with Numba, and cache the result outside the install."""
+"""Kernels: functions that Numba compiles on first use. This module loads without Numba, as reading a system must.
 
-import hashlib
-import os
-import re
-import sys
+Kernels release the GIL, and divide by zero as NumPy does. They take no keywords, and Numba cannot type `:=`.
+"""
+
+import functools
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
-import numba
-import platformdirs
-from numba.core import event
-
-from fcuc_bench.errors import InputError
-from fcuc_bench.support import clock
-from fcuc_bench.support.files import check_writable
+from fcuc_bench.support.kernel_cache import source_hash
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_IMPORT = re.compile(rb"^from (fcuc_bench[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
-def kernel(function: _Function, **options: bool) -> _Function:
-    """Compile on first use. Kernels release the GIL, and divide by zero as NumPy does. Numba cannot type `:=`."""
-    folder = _cache_folder(function.__module__)
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        return cast(_Function, numba.njit(cache=bool(folder), nogil=True, error_model="numpy", **options)(function))
-    finally:
-        numba.config.CACHE_DIR = users_folder
-
-
-def lean(function: _Function) -> _Function:
-    """A kernel that makes no array and returns none.
-
-    It counts no references and is merged into its callers: handing over tuples of arrays would take most of its time.
-    """
-    return kernel(function, _nrt=False, forceinline=True)
+def kernel(function: _Function) -> _Function:
+    """A kernel that calls this one gets a copy of it."""
+    return cast(_Function, _Kernel(function, "merged"))
 
 
 def inlined(function: _Function) -> _Function:
     """For a step of a hot loop, whose call would cost more than its work."""
-    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+    return cast(_Function, _Kernel(function, "inlined"))
 
 
-@cache
-def _source(module: str) -> tuple[bytes, list[str]]:
-    """A loaded module's source, and the modules of ours that it imports as it loads."""
-    source = Path(sys.modules[module].__file__ or "").read_bytes()
-    imported = []
-    for package, names in _IMPORT.findall(source):
-        members = [f"{package.decode()}.{name.decode()}" for name in re.findall(rb"\w+", names)]
-        imported += [name for name in (package.decode(), *members) if name in sys.modules]
-    return source, imported
+def apart(function: _Function) -> _Function:
+    """For a large kernel that has several callers, or is seldom run. It is compiled once, and only if it does run.
 
-
-@cache
-def _cache_folder(module: str) -> str:
-    """A writable folder named after the source of `module` and of all that it imports, or "" if there is none.
-
-    Numba notices a change only in a function's own file. It would run stale copies of its callees, and of constants.
+    It returns None, a float, an int or a bool, and its annotation says which.
     """
-    reached, waiting = {module}, [module]
-    while waiting:
-        new = set(_source(waiting.pop())[1]) - reached
-        reached |= new
-        waiting += new
-    source = b"".join(_source(name)[0] for name in sorted(reached))
-    base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")
-    folder = Path(base) / f"kernels-{hashlib.sha256(source).hexdigest()[:12]}"
-    try:
-        check_writable(folder)
-    except InputError:
-        return ""
-    return str(folder)
+    return cast(_Function, _Kernel(function, "apart"))
 
 
-class _StopTheClock(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: Any) -> None:
-        clock.stop()
-
-    def on_end(self, _: Any) -> None:
-        clock.resume()
+def unchecked(function: _Function) -> _Function:
+    """For a kernel that Python calls in a hot loop. The types of the first call's arguments must hold for all calls."""
+    return cast(_Function, _Unchecked(function, "merged"))
 
 
-event.register("numba:compiler_lock", _StopTheClock())
+class _Kernel:
+    def __init__(self, function: Callable[..., Any], linkage: Literal["merged", "inlined", "apart"]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._linkage = linkage
+        # Read now, since the files may change while the process runs.
+        self._source_hash = source_hash(function.__module__)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    def __call__(self, *args: Any) -> Any:
+        return self._for_python(*args)
+
+    @functools.cached_property
+    def _for_python(self) -> Any:
+        from fcuc_bench.support.compiling import cached_dispatcher
+
+        return cached_dispatcher(self._function, self._source_hash, for_python=True)
+
+    @functools.cached_property
+    def _for_kernels(self) -> Any:
+        from fcuc_bench.support.compiling import cached_dispatcher
+
+        return cached_dispatcher(self._function, self._source_hash, for_python=False)
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """Numba reads this where a kernel is named in another."""
+        from fcuc_bench.support.linking import late_call, merged_call
+
+        if self._linkage == "apart":
+            return late_call(self._function, self._address)
+        return merged_call(self._function, inline=self._linkage == "inlined")
+
+    def _address(self, signature: Any) -> int:
+        self._for_kernels.compile(signature)
+        compiled = self._for_kernels.overloads[signature.args]
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+class _Unchecked(_Kernel):
+    _entry_point: Any = None
+
+    def __call__(self, *args: Any) -> Any:
+        if self._entry_point is None:
+            self._entry_point = self._for_python.compile(tuple(map(self._for_python.typeof_pyval, args)))
+        return self._entry_point(*args)

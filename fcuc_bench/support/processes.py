@@ -20,6 +20,7 @@ _ONE_THREAD = dict.fromkeys(
 _GUARD = 'read line; kill -s KILL -- "-$0"'
 
 _helpers: "weakref.WeakSet[Helper]" = weakref.WeakSet()
+_serving = threading.Event()
 
 
 class HelperDied(Exception):
@@ -132,8 +133,13 @@ def search_path() -> list[str]:
     return [folder or os.getcwd() for folder in sys.path]  # noqa: PTH109
 
 
+def is_helper() -> bool:
+    return _serving.is_set()
+
+
 def serve(answer: Callable[[Any], Any], *, quiet: bool = False) -> None:
     """The helper's side. What it prints goes to standard error, or if `quiet`, nowhere."""
+    _serving.set()
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
