@@ -1,6 +1,6 @@
 """Make the shipped models, and print each estimator's accuracy.
 
-python tools/ship_models.py [refit] [certified] [headroom] [relay-steps] [--systems NAME ...]
+python tools/ship_models.py [refit] [certified] [headroom] [base-fleet] [relay-steps] [--systems NAME ...]
 """
 
 import argparse
@@ -14,19 +14,24 @@ from fcuc_bench.baselines.oracles.references import SHIPPED as STEPS
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
+from fcuc_bench.estimation.base_fleet import MOST_CASES, base_fleet
+from fcuc_bench.estimation.headroom import certify_within
 from fcuc_bench.estimation.library import ESTIMATORS, SHIPPED, fit_model, model_file, read_model, write_model
 from fcuc_bench.scenarios.systems import BUILT_IN
 from fcuc_bench.tables.markup import markdown_table
 
 _WITH_STEPS = "la-palma", "lanzarote-fuerteventura"
+_TOO_MANY_CASES = ("lanzarote-fuerteventura",)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=(*ESTIMATORS[1:], "relay-steps"))
+    parser.add_argument("models", nargs="*", default=(*ESTIMATORS[1:], "base-fleet", "relay-steps"))
     parser.add_argument("--systems", nargs="+", default=list(BUILT_IN))
     names, rows = (args := parser.parse_args()).models, []
     used = {model_file(fb.load_system(own), name) for own in list(BUILT_IN) for name in ESTIMATORS}
+    fleets = {own: fleet for own in _TOO_MANY_CASES if (fleet := base_fleet(fb.load_system(own)))}
+    used |= {model_file(fleet, "headroom") for fleet in fleets.values()}
     for stale in (path for path in SHIPPED.glob("*.json") if path.name not in used):
         stale.unlink()
     for system in map(fb.load_system, args.systems):
@@ -41,6 +46,8 @@ def main() -> None:
                 f"{measure_accuracy(system, model, np.vstack(schedules)).captured_optimal:.0%}" if schedules else ""
             )
             rows.append([system.name, name, *measure_accuracy(system, model).cells(), on_oracle])
+        if "base-fleet" in names and (fleet := fleets.get(system.name)):
+            write_model(SHIPPED / model_file(fleet, "headroom"), certify_within(fleet, MOST_CASES, 1))
         if "relay-steps" in names and (system.name in _WITH_STEPS or system.shedding == "relays"):
             days, note = training_days(system)
             write_steps(STEPS / steps_file(days), train_steps(days[0].system, days, note), system)

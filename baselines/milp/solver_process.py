@@ -15,6 +15,8 @@ from ortools.math_opt.solvers import highs_pb2
 from fcuc_bench.support.processes import serve
 
 _SOLVERS = {"highs": mathopt.SolverType.HIGHS, "scip": mathopt.SolverType.GSCIP, "cp-sat": mathopt.SolverType.CP_SAT}
+# Rounding the relaxation (RENS) finds a commitment that is all but optimal. The other searches then double the time.
+_HIGHS_HEURISTICS = {f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "root_reduced_cost")}
 
 
 def answer(request: dict[str, Any] | None) -> dict[str, Any]:
@@ -33,7 +35,7 @@ def _solve(model: dict[str, Any] | bytes, backend: str, time_s: float, gap: floa
     program = mathopt.Model.from_model_proto(proto)
     parameters = mathopt.SolveParameters(time_limit=datetime.timedelta(seconds=time_s), relative_gap_tolerance=gap)
     if backend == "highs":
-        parameters.highs = highs_pb2.HighsOptionsProto(int_options={"threads": 1})
+        parameters.highs = highs_pb2.HighsOptionsProto(int_options={"threads": 1}, bool_options=_HIGHS_HEURISTICS)
     elif backend in _SOLVERS:
         parameters.threads = 1
     hints = [] if hint is None else [mathopt.SolutionHint(dict(zip(program.variables(), hint.tolist(), strict=True)))]

@@ -17,6 +17,7 @@ from fcuc_bench.baselines.rule.hour import Hour
 from fcuc_bench.baselines.search.compact import compact_model, hint_from
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
 from fcuc_bench.baselines.solution import Incumbent
+from fcuc_bench.estimation.base_fleet import shipped_estimate
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import least_ufls_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats
@@ -36,7 +37,11 @@ def dispatch_commitment(simulated: Simulated, problem: Problem, online: Bools, b
 
 def safe_floor(simulated: Simulated, hour: Hour) -> None:
     """The oracles' rule: rows that are sure to hold. Each event sheds at least the `headroom` estimate."""
-    hour.shed(headroom_rows(hour, safe_estimator(hour.system), simulated.margin_mw))
+    estimator = safe_estimator(hour.system)
+    ufls_mw = headroom_rows(hour, estimator, simulated.margin_mw)
+    if estimator.is_fall_back and (base := shipped_estimate(hour.system)):
+        hour.require(ufls_mw >= headroom_rows(hour, base.estimator), where=base.covers, name="base_fleet")
+    hour.shed(ufls_mw)
 
 
 def search_by_tangents(

@@ -67,9 +67,13 @@ def certify_headroom(system: System) -> HeadroomTobit:
     Returns:
         A `HeadroomTobit`. The same system always gets the same one.
     """
-    if (lasting := bounding_system(require_system(system))) is not system:
+    return certify_within(require_system(system), MAX_CASES, MOST_ESTIMATES)
+
+
+def certify_within(system: System, most_cases: int, most_estimates: int) -> HeadroomTobit:
+    if (lasting := bounding_system(system)) is not system:
         model, note = (
-            certify_headroom(lasting),
+            certify_within(lasting, most_cases, most_estimates),
             "The certificate gives ultracapacitors unlimited energy. In our trials that never increased shedding.",
         )
         return dataclasses.replace(model, system=system, assumptions=(*model.assumptions, note))
@@ -79,8 +83,8 @@ def certify_headroom(system: System) -> HeadroomTobit:
     if clipping_can_help(system) or worst_slip_mw(system) > margin_mw / 4:
         return _fall_back(system, "a MW of headroom does not always add from 0 to 1 MW to its critical loss")
     classes = unit_classes(system, lambda unit: tuple(getattr(unit, key) for key in DYNAMICS))
-    if (counts := _cases(system, classes)) is None:
-        return _fall_back(system, f"it has over {MAX_CASES:,} cases")
+    if (counts := _cases(system, classes, most_cases)) is None:
+        return _fall_back(system, f"it has over {most_cases:,} cases")
     demands_mw, sizes = demand_steps_mw(system, 4 * len(counts)), np.array([len(members) for members in classes])
     absent = counts[:, : len(classes)] + counts[:, len(classes) :] < sizes
     largest_mw = (absent * system.p_max_mw[[members[0] for members in classes]]).max(axis=1, keepdims=True)
@@ -93,7 +97,7 @@ def certify_headroom(system: System) -> HeadroomTobit:
         np.minimum(critical_mw + margin_mw, largest_mw),
     )
     member = np.array([[i in members for members in classes] for i in range(len(system.units))], dtype=np.float64)
-    solutions = np.array(_fit(program, member, _examples(system)))
+    solutions = np.array(_fit(program, member, _examples(system), most_estimates))
     free_mw, pinned_mw = (
         tuple(map(tuple, (part @ member.T).tolist())) for part in np.split(solutions[:, :-2], 2, axis=1)
     )
@@ -148,14 +152,14 @@ def _critical_mw(system: System, classes: Classes, counts: Floats, demand_mw: fl
     return np.concatenate(parts)
 
 
-def _cases(system: System, classes: Classes) -> Floats | None:
+def _cases(system: System, classes: Classes, most_cases: int) -> Floats | None:
     """The free and then the pinned count of each class, but for cases that hold one which rides through any loss."""
     growing: Floats = np.zeros((1, 2 * len(classes)))
     finished: list[Floats] = []
     for c in sorted(range(len(classes)), key=lambda c: -system.inertia_mw_s_per_hz[classes[c][0]]):
         size = len(classes[c])
         ways = [(free, pinned) for free in range(size + 1) for pinned in range(size + 1 - free)][1:]
-        if len(growing) * (len(ways) + 1) + sum(map(len, finished)) > MAX_CASES:
+        if len(growing) * (len(ways) + 1) + sum(map(len, finished)) > most_cases:
             return None
         cases = np.tile(growing, (len(ways), 1))
         cases[:, [c, len(classes) + c]] = np.repeat(ways, len(growing), axis=0)
@@ -187,7 +191,7 @@ def _examples(system: System) -> _Examples:
     return _Examples(survivors, headroom_mw, demand_mw[row], lost_mw, steady_mw, ufls_mw[row, lost])
 
 
-def _fit(program: CreditProgram, member: Floats, examples: _Examples) -> list[Floats]:
+def _fit(program: CreditProgram, member: Floats, examples: _Examples, most_estimates: int) -> list[Floats]:
     """Add estimates one by one where the others miss most, and let each move toward the outages that it serves.
 
     A solution holds each class's free credit, each class's pinned credit, the constant and the credit per MW of demand.
@@ -228,7 +232,7 @@ def _fit(program: CreditProgram, member: Floats, examples: _Examples) -> list[Fl
     for _ in range(3):
         solutions[0] = improved(solutions[0], floor_mw)
     misses = 0
-    while len(solutions) < MOST_ESTIMATES and len(lost_mw) and misses < _PATIENCE:
+    while len(solutions) < most_estimates and len(lost_mw) and misses < _PATIENCE:
         covered_mw = np.min([floor_mw, *map(credit_mw, solutions)], axis=0)
         missed_mw, trials = (ufls_mw - (lost_mw - covered_mw)).clip(1e-9), []
         for seed in rng.choice(len(lost_mw), 3, p=missed_mw / missed_mw.sum()):
