@@ -69,13 +69,16 @@ def encode(figure: Figure, kind: Literal["png", "pdf"], dpi: int = 150) -> bytes
     return buffer.getvalue()
 
 
-def save(figure: Figure, stem: Path, dpi: int = 150, *copies: Path) -> bytes:
-    """Write STEM.pdf and STEM.png, also for each of `copies`, and return the PNG."""
+def save(figure: Figure, stem: Path, dpi: int = 150) -> bytes:
+    """Write STEM.pdf and STEM.png, and return the PNG."""
     pdf, png = encode(figure, "pdf"), encode(figure, "png", dpi)
-    for own in (stem, *copies):
-        write_atomically(own.with_name(f"{own.name}.pdf"), pdf)
-        write_atomically(own.with_name(f"{own.name}.png"), png)
+    write_both(stem, png, pdf)
     return png
+
+
+def write_both(stem: Path, png: bytes, pdf: bytes) -> None:
+    write_atomically(stem.with_name(f"{stem.name}.pdf"), pdf)
+    write_atomically(stem.with_name(f"{stem.name}.png"), png)
 
 
 def method_look(method: str, k: int) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import certify_headroom, headroom, measure_accuracy
+from fcuc_bench.estimation.base_fleet import shipped_estimate
 from fcuc_bench.scenarios.systems import ISLANDS
 from tests.brute_force import brute_force_rule
 from tests.helpers import fast_beside_slow, system_of, unit
@@ -29,6 +30,25 @@ def test_no_search_finds_an_overshoot_on_the_islands(island):
     assert testing.check_estimator(system, model, max_examples=300, tolerance_mw=0).positive_share > 0.1
     assert testing.worst_overshoot(system, model, max_examples=100) is None
     assert model.is_fall_back == (island == "lanzarote-fuerteventura")
+
+
+def test_the_base_fleet_s_certificate_is_safe_beside_peaking_units_and_sees_what_the_fall_back_misses():
+    system, rng = fb.load_system("lanzarote-fuerteventura"), np.random.default_rng(0)
+    estimator, covers = shipped_estimate(system)
+    online = rng.random((4000, 24)) < np.where(covers, rng.uniform(0.4, 1, (4000, 1)), 0.05)
+    dispatch_mw = online * (system.p_max_mw - (system.p_max_mw - system.p_min_mw) * rng.random(online.shape) ** 3)
+    true_mw, own_mw, plain_mw = (
+        ufls_mw[:, covers]
+        for ufls_mw in (
+            fb.optimal_ufls(system, dispatch_mw, dispatch_mw.sum(axis=1)),
+            estimator.estimate(dispatch_mw),
+            fb.load_estimator(system, "headroom").estimate(dispatch_mw),
+        )
+    )
+    assert (own_mw <= true_mw).all()
+    assert (true_mw - np.maximum(own_mw, plain_mw)).sum() < 0.7 * (true_mw - plain_mw).sum()
+    assert np.compress(~covers, system.unit_names).tolist() == ["G7", "G8", "G9", "G16", "G20"]
+    assert shipped_estimate(LA_PALMA) is None
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import pytest
 import fcuc_bench as fb
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.leaderboard import by_board
+from fcuc_bench.report import drawing
 from fcuc_bench.report.day_figure import worst_event_of
 from fcuc_bench.report.page import write_report
 from fcuc_bench.report.verdict import verdict_of
@@ -52,3 +53,18 @@ def test_the_worst_event_is_a_blackout_before_any_shedding():
     assert "in hour 1. The island blacks out: customers lose 24.8 MW" in worst.text
     assert np.isnan(outage_traces(day, schedule_mw).frequency_hz[worst.place, -1])
     assert worst_event_of(day, 0 * schedule_mw) is None
+
+
+def test_a_figure_does_not_depend_on_the_one_before_or_on_who_draws_it(monkeypatch):
+    days = [fb.load_scenario(f"{suite}/day-200") for suite in ("la-palma", "la-palma-renewable", "la-gomera")]
+    sittings = [drawing.Sitting(day, fb.solve(day, "priority-list").schedule, "Año $1") for day in days]
+    pngs = [drawing.draw(sitting).png for sitting in sittings]
+    assert len(set(pngs)) == 3
+    assert [drawing.draw(sitting).png for sitting in sittings[::-1]] == pngs[::-1]
+    monkeypatch.setattr(drawing, "_FIGURES_A_HELPER", 2)
+    monkeypatch.setattr(drawing.os, "cpu_count", lambda: 2)
+    asked, ask = [], drawing.Helper.ask
+    monkeypatch.setattr(drawing.Helper, "ask", lambda *args: asked.append(ask(*args)) or asked[-1])
+    with drawing.begun(sittings) as finish:
+        assert [own.png for own in finish(lambda done: None)] == pngs
+    assert asked

@@ -4,8 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
-from scipy.stats import norm, qmc
+from scipy.special import ndtr, ndtri
 
 from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW
 from fcuc_bench.devices.store import battery_range_mw
@@ -20,7 +19,7 @@ from fcuc_bench.support.arrays import Bools, Floats
 _DRAWS = 2048
 # An hour's net demand falls in one of these bins, by its rank among all that it may be, as a normal score.
 BIN_EDGES = np.linspace(-3.5, 3.5, 22)
-_BELOW = np.r_[0, norm.cdf(BIN_EDGES[1:-1]), 1]
+_BELOW = np.r_[0, ndtr(BIN_EDGES[1:-1]), 1]
 BIN_CHANCES = np.diff(_BELOW)
 # For the simulator, the bins are merged into these few outcomes.
 _OUTCOME = np.digitize((BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2, [-1.5, -0.5, 0.5, 1.5])
@@ -104,4 +103,6 @@ def reach_of(day: Scenario, online: Bools, past: at.Past | None = None) -> tuple
 @cache
 def _normal_draws() -> Floats:
     """Evenly spread, and the same on every run."""
-    return np.asarray(norm.ppf(qmc.Sobol(3, scramble=False).random(_DRAWS) + 0.5 / _DRAWS))
+    from scipy.stats import qmc
+
+    return np.asarray(ndtri(qmc.Sobol(3, scramble=False).random(_DRAWS) + 0.5 / _DRAWS))

@@ -12,7 +12,7 @@ from string import ascii_letters
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtr, stdtrit
 
 from fcuc_bench.support.arrays import Floats
 
@@ -59,15 +59,13 @@ def judge(one: Estimate, other: Estimate | None = None) -> Verdict:
     if weeks < 2 or not np.isfinite([value_pct, *without_pct]).all():
         return Verdict(value_pct if np.isfinite(value_pct) else np.nan, np.nan, np.nan, np.nan)
     seeded = [own.by_seed_pct for own in (one, other) if own and len(own.by_seed_pct) > 1]
-    variances = np.array([(weeks - 1) * without_pct.var(), *(stats.sem(own) ** 2 for own in seeded)])
+    variances = np.array([(weeks - 1) * without_pct.var(), *(np.var(own, ddof=1) / len(own) for own in seeded)])
     if (error_pct := np.sqrt(variances.sum())) < _NOTHING_PCT:
         return Verdict(value_pct, value_pct, value_pct, float(abs(value_pct) < _NOTHING_PCT))
     # By Welch and Satterthwaite.
     freedom = variances.sum() ** 2 / (variances**2 / [weeks - 1, *(len(own) - 1 for own in seeded)]).sum()
-    low_pct, high_pct = stats.t.interval(LEVEL, freedom, value_pct, error_pct)
-    return Verdict(
-        value_pct, float(low_pct), float(high_pct), float(2 * stats.t.sf(abs(value_pct) / error_pct, freedom))
-    )
+    low_pct, high_pct = value_pct + error_pct * stdtrit(freedom, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+    return Verdict(value_pct, float(low_pct), float(high_pct), float(2 * stdtr(freedom, -abs(value_pct) / error_pct)))
 
 
 def tie_letters(estimates: Sequence[Estimate]) -> list[str]:

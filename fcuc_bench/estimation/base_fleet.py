@@ -53,5 +53,7 @@ def shipped_estimate(system: System) -> BaseFleetEstimate | None:
         whole_mw[:, base] = credits_mw
         return tuple(map(tuple, whole_mw.tolist()))
 
-    whole = dataclasses.replace(model, system=system, free_mw=widened(model.free_mw), pinned_mw=widened(model.pinned_mw))
+    whole = dataclasses.replace(
+        model, system=system, free_mw=widened(model.free_mw), pinned_mw=widened(model.pinned_mw)
+    )
     return BaseFleetEstimate(whole, base)

@@ -1,9 +1,12 @@
 """One schedule of one day, with its worst event. Call it inside `plots.style()`."""
 
 import textwrap
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
@@ -41,13 +44,13 @@ def worst_event_of(scenario: Scenario, schedule_mw: Floats) -> WorstEvent | None
 
 
 def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: WorstEvent | None) -> Figure:
-    """Commitment, dispatch, and frequency after every outage under the relays. Two fit side by side on a screen."""
-    # A fixed layout halves the time, and a report may hold hundreds of these.
-    figure, system = Figure((7.2, 6.2)), scenario.system
+    """Commitment, dispatch, and frequency after every outage under the relays. The next call draws over it."""
+    system = scenario.system
+    figure = _frame(len(system.units) < 12)
+    for axes in figure.axes:
+        _empty(axes)
+    commitment, stack, traces = figure.axes
     figure.suptitle(textwrap.fill(title, 90, max_lines=2, placeholder=" …"), fontsize=10, y=0.995)
-    commitment = figure.add_axes((0.09, 0.075, 0.39, 0.36))
-    stack = figure.add_axes((0.09, 0.555, 0.74 if len(system.units) < 12 else 0.6, 0.335))
-    traces = figure.add_axes((0.585, 0.075, 0.39, 0.36))
     plots.commitment_chart(commitment, system, schedule_mw, levels_of(scenario, schedule_mw)[1:])
     plots.dispatch_stack(stack, scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw)
@@ -56,3 +59,26 @@ def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: Worst
     for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, outages)):
         axes.set_title(part, y=1.0)
     return figure
+
+
+@cache
+def _frame(short_legend: bool) -> Figure:
+    """Two fit side by side on a screen. A report may hold hundreds, so the layout is fixed and the axes are kept."""
+    figure = Figure((7.2, 6.2))
+    FigureCanvasAgg(figure)
+    for left, bottom, width, height in (
+        (0.09, 0.075, 0.39, 0.36),
+        (0.09, 0.555, 0.74 if short_legend else 0.6, 0.335),
+        (0.585, 0.075, 0.39, 0.36),
+    ):
+        axes = figure.add_axes((left, bottom, width, height))
+        axes.xaxis.set_label_coords(0.5, -0.038 / height)
+        axes.yaxis.set_label_coords(-0.062 / width, 0.5)
+    return figure
+
+
+def _empty(axes: Axes) -> None:
+    for artist in (*axes.collections, *axes.patches, *axes.lines):
+        artist.remove()
+    axes.relim()
+    axes.set_autoscale_on(True)

@@ -17,7 +17,7 @@ from fcuc_bench.benchmark.leaderboard import by_board, rank
 from fcuc_bench.benchmark.rows import UNSTATED, Row
 from fcuc_bench.benchmark.tracks import RULE_TITLES, TWO_STAGE, shown_method, track_of
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.report.day_figure import day_figure, worst_event_of
+from fcuc_bench.report.drawing import Drawing, Sitting, begun
 from fcuc_bench.report.event_figure import event_figure, telling_event
 from fcuc_bench.report.figures import summary_figure
 from fcuc_bench.report.rendering import inline, render
@@ -27,7 +27,6 @@ from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
 
 MAX_DAY_FIGURES = 400
-_DAY_DPI = 100
 # In characters: what a window of 1,200 px has room for, and where a name wraps.
 _WIDTH, _LONGEST_NAME = 135, 30
 
@@ -58,7 +57,9 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         stems.add(unique := base if base not in stems else f"{base}_{len(stems)}")
         return path / "figures" / unique
 
-    with plots.style():
+    groups = _alike(folder, shown)
+    sittings = {k: sitting for k, alike in enumerate(groups) if (sitting := _sitting(folder, alike))}
+    with begun(list(sittings.values())) as finish, plots.style():
         drawn_boards, verdicts = [], []
         leaderboard = rank(results := as_frame(rows))
         curve = inline(plots.encode(sweep_figure(results), "png")) if leaderboard["sweep"].any() else None
@@ -68,10 +69,10 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
             drawn_boards.append((board, inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
         event = _event(folder, shown, stem("summary", "event"))
-        for done, alike in enumerate(groups := _alike(folder, shown), 1):
-            names = [stem("day", row["scenario"], row["label"]) for row in alike]
-            by_day[alike[0]["scenario"]].append(_panel(folder, alike, names))
-            progress("Drawing days", done, len(groups))
+        drawings = dict(zip(sittings, finish(lambda done: progress("Drawing days", done, len(sittings))), strict=True))
+    for k, alike in enumerate(groups):
+        names = [stem("day", row["scenario"], row["label"]) for row in alike]
+        by_day[alike[0]["scenario"]].append(_panel(folder, alike, drawings.get(k), names))
     page = render(
         Path(__file__).with_name("page.html.j2"),
         run=manifest,
@@ -136,17 +137,24 @@ def _alike(folder: RunFolder, rows: list[Row]) -> list[list[Row]]:
     return list(groups.values())
 
 
-def _panel(folder: RunFolder, rows: list[Row], stems: list[Path]) -> dict[str, Any]:
+def _sitting(folder: RunFolder, rows: list[Row]) -> Sitting | None:
     first, (scenario, schedule_mw) = rows[0], folder.day_of(rows[0])
-    panel = {"rows": rows, "origin": scenario.origin, "image": None, "worst": None}
     if schedule_mw is None:
-        return panel
+        return None
     seed = f", seed {first['seed']}" if track_of(first["track"]).forecast_error else ""
     as_filed = " (with the dynamics on file)" * bool(first["dynamics_error"])
-    title = f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
-    worst = worst_event_of(scenario, schedule_mw)
-    png = plots.save(day_figure(scenario, schedule_mw, title, worst), stems[0], _DAY_DPI, *stems[1:])
-    return panel | {"image": inline(png), "worst": worst}
+    return Sitting(
+        scenario, schedule_mw, f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
+    )
+
+
+def _panel(folder: RunFolder, rows: list[Row], drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
+    panel = {"rows": rows, "origin": folder.real_day(rows[0]).origin, "image": None, "worst": None}
+    if drawing is None:
+        return panel
+    for stem in stems:
+        plots.write_both(stem, drawing.png, drawing.pdf)
+    return panel | {"image": inline(drawing.png), "worst": drawing.worst}
 
 
 def _fitted(board: Board) -> Board:

@@ -1,0 +1,114 @@
+"""How kernels are compiled, linked and cached. Each case has a process of its own, with nothing compiled."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from fcuc_bench.kernels.forecast import mix
+from fcuc_bench.kernels.swing import new_rows
+from fcuc_bench.support.first_run import NOTICE
+
+KERNELS = """
+import numpy as np
+from fcuc_bench.support.jit import apart, inlined, kernel
+
+@kernel
+def fresh(count: int):
+    return np.ones(count)
+
+@inlined
+def tail(values):
+    return values[1:]
+
+@kernel
+def doubled_total(values) -> float:
+    return (2 * values).sum() + values[values > 0].sum() - values.sum()
+
+@apart
+def total(pair) -> float:
+    return doubled_total(tail(pair[0])) + fresh(3).sum() + pair[1][0]
+
+@apart
+def broken(count: int) -> float:
+    return object()
+
+@apart
+def refusing(count: int) -> float:
+    raise ValueError("refused")
+
+@kernel
+def outer(count: int, case: int) -> float:
+    if case:
+        return broken(count) if case == 1 else refusing(count)
+    return total((tail(fresh(count)), fresh(1)))
+"""
+
+
+def run(folder, code, **options):
+    if not (folder / "own_kernels.py").exists():
+        (folder / "own_kernels.py").write_text(KERNELS)
+    env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_NRT_STATS": "1"}
+    command = [sys.executable, "-c", f"from own_kernels import *\n{code}"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    return subprocess.run(command, cwd=folder, env=env, check=True, encoding="utf-8", **options)
+
+
+def test_a_kernel_apart_is_compiled_only_if_it_runs_and_no_array_leaks(tmp_path):
+    code = """
+import pytest
+from numba.core.errors import TypingError
+from numba.core.runtime import rtsys
+assert [outer(6, 0) for _ in range(3)] == [12.0] * 3
+stats = rtsys.get_allocation_stats()
+assert stats.mi_alloc == stats.mi_free >= 3 * 5
+with pytest.raises(TypingError):
+    outer(6, 1)
+with pytest.raises(ValueError, match="refused"):
+    outer(6, 2)
+"""
+    assert run(tmp_path, code).stderr == ""
+    again = "assert outer(6, 0) == 12; print(sum(total._for_kernels.stats.cache_hits.values()))"
+    assert run(tmp_path, again).stdout == "1\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a terminal")
+def test_a_terminal_is_told_of_compiling_once_and_only_on_the_first_run(tmp_path):
+    ours, theirs = os.openpty()
+    for _ in range(2):
+        run(tmp_path, "fresh(1); tail(np.ones(2))", stderr=theirs)
+    os.write(theirs, b"end")
+    seen = b""
+    while not seen.endswith(b"end"):
+        seen += os.read(ours, 1000)
+    os.close(ours)
+    os.close(theirs)
+    assert seen.decode().split() == [*NOTICE.split(), "end"]
+
+
+def test_a_helper_compiles_what_is_expected(tmp_path):
+    (tmp_path / "own_kernels.py").write_text(f"{KERNELS}\ndef rehearse():\n    doubled_total(np.ones(1))\n")
+    code = """
+import threading
+from unittest import mock
+from fcuc_bench.support import first_run
+with mock.patch.object(first_run, "_cores", lambda: 2), first_run.expecting(rehearse):
+    fresh(1)
+for thread in set(threading.enumerate()) - {threading.main_thread()}:
+    thread.join()
+print(doubled_total(np.ones(1)), sum(doubled_total._for_python.stats.cache_hits.values()))
+"""
+    assert run(tmp_path, code).stdout == "2.0 1\n"
+
+
+def test_a_kernel_pickles_by_its_name():
+    assert pickle.loads(pickle.dumps(mix)) is mix
+
+
+def test_rows_of_lanes_begin_on_cache_lines():
+    for count, rows in [(count, new_rows(count)) for count in range(1, 20)]:
+        assert rows.ctypes.data % 64 == 0
+        np.testing.assert_array_equal(rows, np.zeros((count, 8)))
