@@ -56,7 +56,6 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "el-hierro.hourly": (_POLICIES, {}),
     "el-hierro.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "la-gomera.trade-off": (_SMALL, {}),
-    "la-gomera.hourly": (_POLICIES, {}),
     "la-gomera.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
     f"{LARGE}.day-ahead.relays": (
@@ -66,9 +65,7 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     f"{LARGE}.two-stage": (f"{_PLANS} standard", {"time_limit": 4}),
     "la-palma-ultracap.trade-off": (_STORES, {}),
-    "la-palma-ultracap.hourly": (_POLICIES, {"seeds": [0]}),
     "la-palma-battery.trade-off": (_STORES, {"time_limit": 10}),
-    "la-palma-battery.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-renewable.day-ahead": (f"{_PLANTS} ppo-dispatch", {"time_limit": 6}),

@@ -57,6 +57,7 @@ def sweep_figure(results: pd.DataFrame) -> Figure:
         for axes in (scores, gaps):
             axes.set_xlabel(key)
             axes.grid(alpha=0.25)
+            axes.locator_params("x", nbins=5)
             if not numeric:
                 axes.set_xticks(range(len(labels)), labels)
     if note:
