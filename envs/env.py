@@ -27,7 +27,7 @@ class Preview(NamedTuple):
     Attributes:
         reward: In EUR, (batch,).
         dispatch_mw: Each unit's and battery's output, (batch, N + B).
-        ufls_mw: The UFLS that is charged for after each unit's outage, (batch, N).
+        ufls_mw: The UFLS that is charged for after each event, with the N units' outages first, (batch, events).
         penalty_eur: For violations, (batch,).
     """
 
@@ -61,7 +61,7 @@ class DayEnv(gym.Env[Observation, Any]):
     | `hour` | The hour just played, from 1 |
     | `operation_cost_eur`, `ufls_cost_eur`, `penalty_eur` | The parts of the hour's cost |
     | `dispatch_mw` | Each unit's and battery's real output, (N + B,) |
-    | `ufls_mw` | The UFLS of each unit's outage, (N,): optimal, or what the relays shed with blackouts weighted |
+    | `ufls_mw` | Each event's UFLS, the N units' first: optimal, or what the relays shed with blackouts weighted |
     | `rebalanced_mw` | How far generation moved from its plan; negative if it fell |
     | `violations` | A list of `Violation` |
     | `violation_amounts` | The same by kind and unit, (7, N), with balance in the first column; or (9, N + B) |
@@ -125,7 +125,11 @@ class DayEnv(gym.Env[Observation, Any]):
         self._require_hour_left()
         run, outcome = self.episodes, self._outcome
         observations = run.new_observations()
-        run.step(0, 1, run.checked(action), outcome, observations)
+        checked = run.checked(action)
+        # Ctrl-C can end a step half way, while a part of it is being compiled.
+        run.started = False
+        run.step(0, 1, checked, outcome, observations)
+        run.started = True
         info = one_info(outcome, hour := len(self._played_mw) + 1)
         if facts := run.facts():
             info |= _plain(facts)
@@ -194,9 +198,13 @@ class DayEnv(gym.Env[Observation, Any]):
             raise RuntimeError("Under forecast error or trips, the real day is known only when the episode is over.")
         return day.realise(int(run.state.clock[0, at.ERROR_SEED]), run.trips, forecast_error=run.forecast_error)
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(at.made_writable(attributes))
+
     def _require_hour_left(self) -> None:
+        self.episodes.require_started()
         if len(self._played_mw) == self._hours:
-            raise ResetNeeded("The day is over: call reset()." if self._hours else "Call reset() first.")
+            raise ResetNeeded("The day is over: call reset().")
 
 
 def _plain(facts: dict[str, NDArray[Any]]) -> dict[str, Any]:

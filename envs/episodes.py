@@ -98,6 +98,9 @@ class Episodes(ABC):
         self._rng: np.random.Generator | None = None
         self._keyed = np.zeros(rows, np.bool_)
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(at.made_writable(attributes))
+
     @abstractmethod
     def checked(self, actions: ArrayLike, *batch: int) -> NDArray[Any]:
         """Valid actions, one a row. `batch` is how many there are to be: nothing for a single one, and -1 for any."""
@@ -159,7 +162,7 @@ class Episodes(ABC):
                 raise unknown_name("reset option", key, ["scenario"])
         if env.np_random is not self._rng and any(seeds[row] is None for row in rows):
             self._keyed[:] = False
-        self._rng = env.np_random
+        self._rng, self.started = env.np_random, False
         for row in rows:
             if (seed := seeds[row]) is None and not self._keyed[row]:
                 known = env.np_random_seed

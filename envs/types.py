@@ -136,6 +136,18 @@ def past_of(scenario: Scenario) -> Past:
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
 
 
+def made_writable(attributes: dict[str, Any]) -> dict[str, Any]:
+    """For `__setstate__`. Ray and joblib unpickle arrays as read-only, and a step writes to them unchecked."""
+
+    def own(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value if value.flags.writeable else np.array(value)
+        is_arrays = hasattr(value, "_make") and all(isinstance(part, np.ndarray) for part in value)
+        return value._make(map(own, value)) if is_arrays else value
+
+    return {name: own(value) for name, value in attributes.items()}
+
+
 def new_state(rows: int, days: Days, trips: bool) -> State:
     by_unit, store_mwh = (rows, days.units.shape[1]), np.zeros((rows, *days.store_mwh.shape[1:]))
     clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))

@@ -109,12 +109,15 @@ class DayVectorEnv(VectorEnv):
             raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
         if self._most_steps:
             run.end(cut)
+        # Ctrl-C can end a step half way.
+        run.started = False
         others = [
             self._pool().submit(run.step, *share, rows, outcome, self._observations) for share in self._shares[1:]
         ]
         run.step(*self._shares[0], rows, outcome, self._observations)
         for other in others:
             other.result()
+        run.started = True
         if self._queue:
             for part in outcome:
                 part[self._queue.idle] = 0
@@ -170,6 +173,9 @@ class DayVectorEnv(VectorEnv):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_pools": {}}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(at.made_writable(attributes))
 
     def _pool(self) -> ThreadPoolExecutor:
         """One for each process, since threads do not survive a fork."""

@@ -4,12 +4,19 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
+import gymnasium as gym
+import joblib
+import numba
 import numpy as np
 import pytest
+from gymnasium.error import ResetNeeded
 
 from fcuc_bench.kernels.forecast import mix
 from fcuc_bench.kernels.swing import new_rows
+from fcuc_bench.support.compiling import cached_dispatcher
 from fcuc_bench.support.first_run import NOTICE
 
 KERNELS = """
@@ -95,7 +102,7 @@ def test_a_helper_compiles_what_is_expected(tmp_path):
 import threading
 from unittest import mock
 from fcuc_bench.support import first_run
-with mock.patch.object(first_run, "_cores", lambda: 2), first_run.expecting(rehearse):
+with mock.patch.object(first_run, "usable_cores", lambda: 2), first_run.expecting(rehearse):
     fresh(1)
 for thread in set(threading.enumerate()) - {threading.main_thread()}:
     thread.join()
@@ -112,3 +119,47 @@ def test_rows_of_lanes_begin_on_cache_lines():
     for count, rows in [(count, new_rows(count)) for count in range(1, 20)]:
         assert rows.ctypes.data % 64 == 0
         np.testing.assert_array_equal(rows, np.zeros((count, 8)))
+
+
+def test_threads_that_reach_a_kernel_together_get_the_same_code():
+    def twice(value):
+        return 2 * value
+
+    with ThreadPoolExecutor(8) as pool:
+        made = list(pool.map(lambda _: cached_dispatcher(twice, "threads", for_python=False), range(32)))
+    assert len(set(map(id, made))) == 1
+    assert "kernels-" not in numba.config.CACHE_DIR
+
+
+def test_the_clock_runs_on_after_a_user_s_kernel_is_the_first_to_load_ours(tmp_path):
+    code = """
+import time, numba
+from fcuc_bench.support.clock import working_time_s
+numba.njit(lambda: fresh(1).sum())()
+before = working_time_s()
+time.sleep(0.01)
+assert working_time_s() > before
+"""
+    assert run(tmp_path, code).stderr == ""
+
+
+@pytest.mark.parametrize("name", ["Commit-v0", "Fleet-v0"])
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_an_environment_that_was_unpickled_read_only_plays_on(tmp_path, name, make):
+    env = make(f"fcuc_bench/{name}", scenario="la-palma/day-200").unwrapped
+    env.reset(seed=0)
+    env.step(action := env.action_space.sample())
+    joblib.dump(env, tmp_path / "env")
+    np.testing.assert_equal(joblib.load(tmp_path / "env", mmap_mode="r").step(action), env.step(action))
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_step_that_was_interrupted_needs_a_reset(make):
+    env = make("fcuc_bench/Commit-v0", scenario="la-palma/day-200").unwrapped
+    env.reset(seed=0)
+    with mock.patch.object(env.episodes, "step", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        env.step(env.action_space.sample())
+    with pytest.raises(ResetNeeded):
+        env.step(env.action_space.sample())
+    env.reset(seed=0)
+    assert env.step(env.action_space.sample())[4]["hour"] == 1

@@ -62,7 +62,7 @@ def test_a_figure_does_not_depend_on_the_one_before_or_on_who_draws_it(monkeypat
     assert len(set(pngs)) == 3
     assert [drawing.draw(sitting).png for sitting in sittings[::-1]] == pngs[::-1]
     monkeypatch.setattr(drawing, "_FIGURES_A_HELPER", 2)
-    monkeypatch.setattr(drawing.os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(drawing, "usable_cores", lambda: 2)
     asked, ask = [], drawing.Helper.ask
     monkeypatch.setattr(drawing.Helper, "ask", lambda *args: asked.append(ask(*args)) or asked[-1])
     with drawing.begun(sittings) as finish:

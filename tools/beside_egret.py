@@ -7,6 +7,7 @@ import argparse
 import dataclasses
 import json
 import logging
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -15,6 +16,7 @@ import highspy
 from egret.data.model_data import ModelData
 from egret.models.unit_commitment import create_tight_unit_commitment_model
 from egret.parsers.pglib_uc_parser import create_model_data_dict
+from make_leaderboards import put_in_page
 from pyomo.contrib.appsi.solvers import Highs
 
 import fcuc_bench as fb
@@ -26,7 +28,8 @@ from fcuc_bench.scenario import first_hours
 from fcuc_bench.scenarios import scenario_names
 from fcuc_bench.tables.markup import markdown_table
 
-DAYS = (*scenario_names("quick"), "lanzarote-fuerteventura/day-123")
+LARGE_DAYS = scenario_names("lanzarote-fuerteventura", "test")[::4]
+DAYS = (*scenario_names("quick"), *LARGE_DAYS)
 TIME_LIMIT_S = 300
 
 
@@ -62,7 +65,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("more", nargs="*", help="more scenarios, such as those of a pglib import")
     logging.disable(logging.WARNING)
-    rows = []
+    rows, ratios = [], {}
     for name in (*DAYS, *parser.parse_args().more):
         day = uncapped(fb.load_scenario(name))
         fb.solve(first_hours(day, 2), "no-reserve")  # Loads the kernels.
@@ -71,9 +74,15 @@ def main() -> None:
             (egret_eur, egret_s), (mps_eur, mps_s) = in_egret(day, Path(scratch)), in_highs(day, Path(scratch))
         costs = (f"{eur:,.2f}" for eur in (ours.objective_eur, egret_eur, mps_eur))
         times = (f"{s:.2f}" for s in (ours.solve_time_s, egret_s, mps_s))
-        rows.append([name, *costs, *times, f"{egret_s / ours.solve_time_s:.1f}"])
+        ratios[name] = egret_s / ours.solve_time_s
+        rows.append([name, *costs, *times, f"{ratios[name]:.1f}"])
     header = ["Day", "Ours EUR", "Egret EUR", "MPS EUR", "Ours s", "Egret s", "MPS s", "Egret / ours"]
-    print(markdown_table(header, rows, 1))
+    median = statistics.median(ratios[name] for name in LARGE_DAYS)
+    text = (
+        f"{markdown_table(header, rows, 1)}\nOn the 24 units, the median of Egret's time over ours is {median:.1f}.\n\n"
+    )
+    print(text)
+    put_in_page("egret", text)
 
 
 if __name__ == "__main__":

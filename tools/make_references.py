@@ -9,8 +9,10 @@ own price, and is the part that is shipped for the `generated` suite. `relays` h
 prices of the island's board. The suites with plants have `oracle`, which leaves out commit-oracle, and `first-seed`,
 the real days of seed 0, with trips where the system has them. The suites of further years have only that.
 
-Two parts need a second pass over their worst days:
+Three parts need more passes over their worst days:
 
+    python tools/make_references.py lanzarote-fuerteventura --part own-price --above 0.05
+    python tools/make_references.py lanzarote-fuerteventura --part own-price --above 0.05 --time-limit 150
     python tools/make_references.py lanzarote-fuerteventura --part trade-off --above 1 --time-limit 90
     python tools/make_references.py generated --above 0.25 --time-limit 60
 """
@@ -25,7 +27,7 @@ from pathlib import Path
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import commit_oracle
 from fcuc_bench.baselines.oracles.references import SHIPPED, read_references, reference_key, write_references
-from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import BUILT_IN
@@ -103,8 +105,20 @@ def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dic
         day = at_ufls_price(plain, factor * plain.system.ufls_eur_per_mw)
         old = solutions.get(reference_key(day, "oracle"))
         if old and (old.objective_eur or 0) > (old.bound_eur or 0) * (1 + above_pct / 100):
-            solutions |= both_oracles(day, time_limit_s)
+            ((key, new),) = oracle_alone(day, time_limit_s).items()
+            solutions[key] = better_of(old, new)
     return solutions
+
+
+def better_of(old: fb.Solution, new: fb.Solution) -> fb.Solution:
+    """The cheaper schedule with the higher bound, and the time of both solves."""
+    cheaper = min(new, old, key=lambda own: own.objective_eur or math.inf)
+    bound_eur = max(own.bound_eur or 0.0 for own in (old, new))
+    proven = (cheaper.objective_eur or math.inf) <= bound_eur * (1 + OPTIMAL_GAP)
+    status = "optimal" if proven else cheaper.status
+    return dataclasses.replace(
+        cheaper, status=status, bound_eur=bound_eur, solve_time_s=old.solve_time_s + new.solve_time_s
+    )
 
 
 def shipped_parts(suite: str) -> tuple[str, ...]:

@@ -171,7 +171,7 @@ class Witness:
 
     def _is_vouched_for(self, path: str) -> bool:
         """Our own code is in each row's key, and a library counts by its release."""
-        if path.startswith((*self._ours, *_NO_INPUTS)) or path.endswith((".nbi", ".nbc")):
+        if path.startswith((*self._ours, *_NO_INPUTS)) or path.endswith((".nbi", ".nbc", ".nblock")):
             return True
         for folder in package_folders():
             if path.startswith(folder):

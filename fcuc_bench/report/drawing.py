@@ -1,6 +1,5 @@
 """Draw many days' figures, on every core. Each helper is a process of its own, since Matplotlib holds the GIL."""
 
-import os
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -11,10 +10,10 @@ import matplotlib as mpl
 
 from fcuc_bench import plots
 from fcuc_bench.report.day_figure import WorstEvent, day_figure, worst_event_of
-from fcuc_bench.report.small_font import font_families
+from fcuc_bench.report.small_font import font_families, has_own_font
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats
-from fcuc_bench.support.processes import Helper, HelperDied, serve
+from fcuc_bench.support.processes import Helper, HelperDied, serve, usable_cores
 
 _DPI = 100
 # A helper takes as long to start as this many figures take to draw.
@@ -48,7 +47,9 @@ def begun(sittings: Sequence[Sitting]) -> Iterator[Callable[[Callable[[int], Non
     for k in range(len(sittings)):
         waiting.put(k)
     done: dict[int, Drawing] = {}
-    count = min((os.cpu_count() or 1) - 1, len(sittings) // _FIGURES_A_HELPER, _MOST_HELPERS)
+    count = min(usable_cores() - 1, len(sittings) // _FIGURES_A_HELPER, _MOST_HELPERS)
+    # A helper would not have the fonts that were chosen in this process.
+    count *= not has_own_font()
     helpers = [Helper(__name__) for _ in range(count)]
 
     def turns() -> Iterator[int]:

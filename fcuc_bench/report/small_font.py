@@ -1,13 +1,15 @@
 """Matplotlib's own font, cut down to Latin letters. Embedding the whole one would take a third of a figure's time."""
 
 import io
+from contextlib import suppress
 from functools import cache
 
 import matplotlib as mpl
 from matplotlib import font_manager
 
+from fcuc_bench.errors import InputError
 from fcuc_bench.support.files import write_atomically
-from fcuc_bench.support.kernel_cache import cache_folder
+from fcuc_bench.support.kernel_cache import cache_folder, turn_at
 
 _WHOLE, _SMALL = "DejaVu Sans", "DejaVuLatin"
 _LETTERS = [*range(0x20, 0x7F), *map(ord, "\N{MINUS SIGN}\N{HORIZONTAL ELLIPSIS}")]
@@ -15,15 +17,28 @@ _LETTERS = [*range(0x20, 0x7F), *map(ord, "\N{MINUS SIGN}\N{HORIZONTAL ELLIPSIS}
 _NAME_IDS = 1, 4, 6, 16
 
 
-@cache
+def has_own_font() -> bool:
+    """Whether the user has chosen one."""
+    return any(mpl.rcParams[key] != mpl.rcParamsDefault[key] for key in ("font.family", "font.sans-serif"))
+
+
 def font_families() -> list[str]:
-    """For `font.family`. Any other letter comes from the whole font."""
-    if (folder := cache_folder("fonts")) is None:
-        return [_WHOLE]
-    if not (path := folder / f"{_SMALL}-{mpl.__version__}.ttf").is_file():
-        write_atomically(path, _cut_down())
-    font_manager.fontManager.addfont(path)
-    return [_SMALL, _WHOLE]
+    """For `font.family`."""
+    return [*mpl.rcParams["font.family"]] if has_own_font() else _small_first()
+
+
+@cache
+def _small_first() -> list[str]:
+    """Any other letter comes from the whole font."""
+    # Without it the figures are the same, and only take longer.
+    with suppress(InputError, OSError, RuntimeError):
+        if folder := cache_folder("fonts"):
+            with turn_at(folder, "font"):
+                if not (path := folder / f"{_SMALL}-{mpl.__version__}.ttf").is_file():
+                    write_atomically(path, _cut_down())
+            font_manager.fontManager.addfont(path)
+            return [_SMALL, _WHOLE]
+    return [_WHOLE]
 
 
 def _cut_down() -> bytes:

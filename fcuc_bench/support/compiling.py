@@ -5,8 +5,10 @@ Here a callee stays as plain LLVM code until it is merged into the kernel that i
 """
 
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -14,6 +16,7 @@ import numba
 from numba.core import event, ir, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder, Flags, compile_extra
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
@@ -29,6 +32,13 @@ _OWN_FLAGS = set(Flags.options) - {"nrt", "error_model"}
 
 def cached_dispatcher(function: Callable[..., Any], source_hash: str, *, for_python: bool) -> Any:
     """Unless it is `for_python`, it lacks the code that unpacks Python's objects, which can outweigh its own."""
+    # Threads reach a kernel together, and must get the same one.
+    with global_compiler_lock:
+        return _dispatcher(function, source_hash, for_python)
+
+
+@cache
+def _dispatcher(function: Callable[..., Any], source_hash: str, for_python: bool) -> Any:
     folder = cache_folder(f"kernels-{source_hash}" + ("" if for_python else "-apart"))
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
@@ -165,11 +175,18 @@ class _Whole(_Part):
 class _StopTheClock(event.Listener):  # type: ignore[misc]
     """Users' own kernels compile outside their time limits too."""
 
+    def __init__(self) -> None:
+        self._thread = threading.local()
+
     def on_start(self, _: Any) -> None:
+        self._thread.depth = getattr(self._thread, "depth", 0) + 1
         clock.stop()
 
     def on_end(self, _: Any) -> None:
-        clock.resume()
+        # A compilation may have been under way when this module was loaded.
+        if getattr(self._thread, "depth", 0):
+            self._thread.depth -= 1
+            clock.resume()
 
 
 event.register("numba:compiler_lock", _StopTheClock())

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 
 from fcuc_bench.support.kernel_cache import cache_folder, turn_at
-from fcuc_bench.support.processes import Helper, HelperDied, is_helper, serve
+from fcuc_bench.support.processes import Helper, HelperDied, is_helper, serve, usable_cores
 
 NOTICE = "Compiling for this machine. This takes some seconds, and later runs start at once."
 
@@ -29,7 +29,7 @@ def compiling_begins() -> None:
     if is_helper():
         return
     _give_notice()
-    if _rehearsals and _cores() > 1:
+    if _rehearsals and usable_cores() > 1:
         threading.Thread(target=_rehearse, args=(_rehearsals.pop(),), daemon=True).start()
 
 
@@ -37,13 +37,6 @@ def compiling_begins() -> None:
 def _give_notice() -> None:
     if sys.stderr and sys.stderr.isatty():
         print(NOTICE, file=sys.stderr, flush=True)
-
-
-def _cores() -> int:
-    """Those that Numba may use, which `NUMBA_NUM_THREADS` limits."""
-    from numba import config
-
-    return int(config.NUMBA_NUM_THREADS)
 
 
 def _rehearse(rehearsal: Callable[[], object]) -> None:

@@ -73,6 +73,6 @@ def turn_at(folder: Path | None, name: str, patience_s: float = _PATIENCE_S) -> 
         # A timeout is an OSError. Some file systems have no locks.
         with suppress(OSError, NotImplementedError):
             if folder:
-                held.enter_context(FileLock(folder / f"{name}.lock").acquire(patience_s, poll_interval=0.01))
+                held.enter_context(FileLock(folder / f"{name}.nblock").acquire(patience_s, poll_interval=0.01))
                 came = True
         yield came

@@ -133,6 +133,13 @@ def search_path() -> list[str]:
     return [folder or os.getcwd() for folder in sys.path]  # noqa: PTH109
 
 
+def usable_cores() -> int:
+    """Those that this process may run on, and no more than `NUMBA_NUM_THREADS`."""
+    from numba import config
+
+    return int(config.NUMBA_NUM_THREADS)
+
+
 def is_helper() -> bool:
     return _serving.is_set()
 
