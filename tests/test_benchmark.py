@@ -49,6 +49,7 @@ def listed(scenario):
     return priority_schedule(scenario).schedule_mw
 
 
+@pytest.mark.slow
 def test_a_bare_bench_prints_a_table_and_can_be_scored_again(tmp_path):
     result = fcuc("bench", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
@@ -64,6 +65,7 @@ def test_a_bare_bench_prints_a_table_and_can_be_scored_again(tmp_path):
     assert "standard on la-palma/day-017, seed 0: operation_cost_eur" in tampered.stdout
 
 
+@pytest.mark.slow
 def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
     def calls(*extra):
         (log := project / "calls").write_text("", encoding="utf-8")
@@ -81,6 +83,7 @@ def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
     assert calls("--time-limit", 5) == 4
 
 
+@pytest.mark.slow
 def test_a_changed_scenario_is_not_reused_and_its_oracle_is_cached(tmp_path, home):
     day = part_of("la-palma/day-200", 3)
     changed = dataclasses.replace(day, wind_mw=0 * day.wind_mw)
@@ -99,6 +102,7 @@ def test_fingerprints_follow_captured_data_and_code():
     assert len({fingerprint(function) for function in others}) == 6
 
 
+@pytest.mark.slow
 def test_a_method_that_raises_hangs_dies_or_returns_nonsense_costs_one_row(tmp_path):
     def moody(scenario):
         match scenario.name[-3:]:
@@ -132,6 +136,7 @@ def test_a_failure_gains_nothing_on_a_day_that_wind_covers(tmp_path):
     assert run.results.total_cost_eur[0] > run.results.total_cost_eur[1] == 0
 
 
+@pytest.mark.slow
 def test_a_day_with_no_valid_schedule_is_ranked_apart_and_the_scorer_has_the_last_word(tmp_path):
     days = [fb.Scenario(f"own/{mw}", system_of(*map(unit, "ABC")), [9, mw]) for mw in (31, 15)]
     run = fb.bench({"claims": lambda day: fb.Solution("optimal", listed(day)), "oracle": "oracle"}, days, out=tmp_path)
@@ -167,6 +172,7 @@ def test_a_folder_of_schedules_and_an_entry_point(project):
     assert table.total_cost_eur[:3].tolist() == table.total_cost_eur[4:7].tolist()
 
 
+@pytest.mark.slow
 def test_the_hourly_track_gives_all_policies_the_same_draws(tmp_path):
     @fb.policy
     def stay(observation, system):
@@ -210,6 +216,7 @@ def test_intervals_are_paired_by_day_and_tracks_are_never_mixed():
     assert (hourly.track, hourly.gap_pct) == ("hourly", 0)
 
 
+@pytest.mark.slow
 def test_users_names_stay_text(tmp_path):
     names = "<script>alert(1)</script>", "=1+1", r"$\bad_{$"
     day = fb.Scenario("<i>/day", system_of(*map(unit, names), name="<b>"), [9, 15])
@@ -277,6 +284,7 @@ def test_a_cluster_that_loses_a_worker_agrees_with_a_serial_run(project, tmp_pat
     pd.testing.assert_frame_equal(results(project / "dask"), results(project / "serial"))
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = """
         import fcuc_bench as fb
@@ -286,6 +294,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert [run_script(tmp_path, script) for _ in range(2)] == ["0 optimal\n", "1 optimal\n"]
 
 
+@pytest.mark.slow
 def test_a_gap_to_an_oracle_that_costs_nothing_is_undefined(tmp_path):
     result = fcuc("bench", "--scenario", "el-hierro/day-200", "--methods", "standard,random", "--out", tmp_path)
     board = pd.read_csv(tmp_path / "leaderboard.csv").set_index("method")
@@ -335,6 +344,7 @@ def test_seeds_may_be_numpys(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_frequency_runs_away_and_blackouts_are_counted_wherever_a_score_is_shown(tmp_path):
     day = fb.load_scenario("el-hierro/day-017")
     day = dataclasses.replace(day, system=dataclasses.replace(day.system, governors_close=False))

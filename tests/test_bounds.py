@@ -116,6 +116,7 @@ def test_a_method_that_beats_a_bound_is_loud_in_bench(tmp_path):
     assert "BOUND REFUTED" in write_report(tmp_path).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{"time_limit": 600}, {"fresh": True}])
 def test_a_starved_reference_shows_its_own_gap_and_is_solved_again(more, tmp_path):
     day = part_of("la-palma/day-200", 3)

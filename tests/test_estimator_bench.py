@@ -126,6 +126,7 @@ def test_a_calibrated_line_passes_the_check_that_the_line_fails():
     assert testing.check_estimator(LA_PALMA, lowered, **options).examples > 4000
 
 
+@pytest.mark.slow
 def test_slips_with_an_estimator_get_the_remedy_and_no_dump_of_the_system(tmp_path):
     model = TobitRegressor().fit(np.eye(4).repeat(3, axis=0), np.arange(12.0))
     for slip, remedy in (

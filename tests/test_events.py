@@ -79,6 +79,7 @@ def test_stopping_early_changes_nothing(outage):
     assert np.r_[early.lowest_hz, early.highest_hz] == pytest.approx(np.r_[late.lowest_hz, late.highest_hz], abs=0.005)
 
 
+@pytest.mark.slow
 @MORE
 @given(outages())
 def test_the_relays_do_not_keep_the_limits_for_good_with_less_than_optimal_ufls(outage):

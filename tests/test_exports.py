@@ -154,6 +154,7 @@ def test_the_tables_hold_the_days_exactly(tmp_path):
     assert "\n'=A1," in csv_files([day_of(system_of(unit("=A1"), unit("B")), [3])])["units.csv"]
 
 
+@pytest.mark.slow
 def test_refusals_write_nothing_and_spare_other_files(tmp_path):
     (tmp_path / "README-csv.md").write_text("mine", encoding="utf-8")
     for args, message in (

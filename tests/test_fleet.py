@@ -197,6 +197,7 @@ def test_the_candidates_lose_little_beside_commit_oracle(suite):
     assert found_eur < 1.002 * best_eur
 
 
+@pytest.mark.slow
 def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, caplog):
     methods = {
         "sound": fb.policy(lambda observation, mask: mask.argmax(), "fleet"),

@@ -306,6 +306,7 @@ def test_preventive_has_a_schedule_on_the_large_fleet_with_no_time_at_all():
     assert (result.simulated_ufls_mw, result.violations) == (0, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(method):
     plain = system_of(*(unit(name, inertia_s=3, a1_s=9) for name in "ABCD"), peak_demand_mw=25)

@@ -32,6 +32,7 @@ def test_the_splits_share_no_island_and_hold_no_built_in_one():
         assert 0.05 < np.mean([bool(feature(day.system)) for day in days]) < 0.7
 
 
+@pytest.mark.slow
 def test_each_test_day_has_both_oracles_and_a_valid_schedule():
     for day in fb.load_suite("generated", "test"):
         listed = fb.score(day, priority_schedule(day).schedule_mw)
@@ -80,6 +81,7 @@ def test_a_users_own_suite_of_that_name_is_found_first(monkeypatch):
     assert fb.load_suite("generated") == [own]
 
 
+@pytest.mark.slow
 def test_islands_of_like_size_share_a_leaderboard_by_cost_per_mw_of_peak(tmp_path):
     days = [day for day in fb.load_suite("generated", "test") if len(day.system.units) <= 10][:6]
     run = fb.bench(["priority-list", "ppo-fleet"], days, out=tmp_path)

@@ -229,6 +229,7 @@ def workbook(path, rows, time_format):
     return import_series("mine", "el-hierro", path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "per_hour"), [(1, 1), (30, 1), (365, 1), (200, 6)])
 @pytest.mark.parametrize("slip", ["early", "late", "rounded"])
 def test_date_cells_that_drift_or_are_rounded(tmp_path, days, per_hour, slip):

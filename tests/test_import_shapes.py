@@ -236,6 +236,7 @@ def test_the_collected_cases(name, options, days, energy_mwh):
     assert (len(found), sum(day.demand_mw.sum() for day in found.values())) == (days, pytest.approx(energy_mwh))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "per_hour"), [("DAY_AHEAD", 1), ("REAL_TIME", 12)])
 def test_the_rts_wind_files_import_as_published(shared, tmp_path, name, per_hour):
     wind = shared / f"rts-gmlc/{name}_wind.csv"

@@ -57,7 +57,7 @@ def outer(count: int, case: int) -> float:
 
 def run(folder, code, **options):
     if not (folder / "own_kernels.py").exists():
-        (folder / "own_kernels.py").write_text(KERNELS)
+        (folder / "own_kernels.py").write_text(KERNELS, encoding="utf-8")
     env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_NRT_STATS": "1"}
     command = [sys.executable, "-c", f"from own_kernels import *\n{code}"]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
@@ -97,7 +97,9 @@ def test_a_terminal_is_told_of_compiling_once_and_only_on_the_first_run(tmp_path
 
 
 def test_a_helper_compiles_what_is_expected(tmp_path):
-    (tmp_path / "own_kernels.py").write_text(f"{KERNELS}\ndef rehearse():\n    doubled_total(np.ones(1))\n")
+    (tmp_path / "own_kernels.py").write_text(
+        f"{KERNELS}\ndef rehearse():\n    doubled_total(np.ones(1))\n", encoding="utf-8"
+    )
     code = """
 import threading
 from unittest import mock

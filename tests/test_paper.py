@@ -27,6 +27,7 @@ def test_the_sweep_equals_a_solve_at_every_price_with_far_fewer(options):
     assert solves <= 3 * len(points) + 2
 
 
+@pytest.mark.slow
 def test_the_study_writes_every_table_and_figure(shared, tmp_path):
     import_paper(shared / "la-palma/authors")
     days = [fb.load_scenario(f"paper/{name}") for name in ("winter-d1", "summer-d4")]

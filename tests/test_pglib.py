@@ -43,6 +43,7 @@ def test_the_published_instance_reaches_egrets_optimum_and_steps(shared):
     assert over
 
 
+@pytest.mark.slow
 def test_export_and_import_make_a_round_trip(tmp_path):
     @given(
         testing.systems(3, 5, ramps=True, real_rules=True).flatmap(

@@ -249,6 +249,7 @@ def test_a_run_with_plants_is_stored_whole_and_its_board_names_the_methods_that_
     assert fcuc("rescore", tmp_path).returncode == 0
 
 
+@pytest.mark.slow
 def test_exports_hold_the_plants_or_say_that_they_cannot(tmp_path):
     day = "la-palma-renewable/day-016"
     assert fcuc("export", day, "--out", tmp_path / "csv").returncode == 0

@@ -83,6 +83,7 @@ def test_a_file_that_cannot_be_its_own_module_is_refused(write, file, message):
         bench([f"{file}:plan"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "file", "text", "why"),
     [
@@ -140,6 +141,7 @@ def test_captured_data_counts_with_its_labels_types_and_inner_state():
     assert len(set(first)) == len(first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("figures", "status", "objective_eur"),
     [
@@ -164,6 +166,7 @@ def test_a_name_that_is_not_utf8_in_an_error(write):
     assert "caf" in write_report(Path("fcuc-results")).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_no_file_outlives_the_results_that_it_was_made_from(write):
     def stop(stage, done, total):
         if stage == "Scheduling":
@@ -180,6 +183,7 @@ def test_no_file_outlives_the_results_that_it_was_made_from(write):
     assert bench([listed]).reused == 0
 
 
+@pytest.mark.slow
 def test_a_folder_has_one_writer_at_a_time(write):
     refusals = []
 
@@ -214,6 +218,7 @@ def plan(day):
 """
 
 
+@pytest.mark.slow
 @needs_proc
 @needs_signals
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
@@ -242,6 +247,7 @@ def test_a_method_that_dies_with_a_pool_is_an_error_and_leaves_no_process(write)
     assert is_alive(os.getpid())
 
 
+@pytest.mark.slow
 def test_only_the_seed_that_has_no_valid_schedule_is_ranked_apart(write):
     system = system_of(*(unit(name, outages_per_year=1000) for name in "ABC"), peak_demand_mw=30)
     day = day_of(system, [22, 22], initial_hours=[5, 5, 5])

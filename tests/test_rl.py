@@ -36,6 +36,7 @@ def test_the_shipped_policy_is_small_valid_and_near_the_optimum():
     assert sum(path.stat().st_size for path in SHIPPED.glob("*.npz")) < 2_000_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suite", "most_pct"), [("la-palma", 1), ("lanzarote-fuerteventura", 1), ("el-hierro", 4), ("la-gomera", 1)]
 )
@@ -97,6 +98,7 @@ def test_a_stock_maskable_ppo_meets_no_penalty_on_the_large_island():
     assert penalties_eur == [0] * 1200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("home", "suite", "steps"), [("commit_recipe", "la-palma", 20_000), ("fleet_recipe", "few", 24_000)]
 )
@@ -171,6 +173,7 @@ def test_the_training_report_warns_of_a_policy_that_has_collapsed():
     assert warnings_on(sound, None) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "track"),
     [("tobit", "day-ahead"), ("priority-list", "hourly"), ("ppo-fleet", "hourly"), ("ppo-dispatch", "hourly")],
@@ -194,6 +197,7 @@ def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track,
         export_dataset("fcuc/test-v0", method)
 
 
+@pytest.mark.slow
 def test_a_dataset_is_evaluated_on_the_test_days_between_random_and_the_oracle(tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     from fcuc_bench.benchmark.dataset import export_dataset
@@ -209,6 +213,7 @@ def test_a_dataset_is_evaluated_on_the_test_days_between_random_and_the_oracle(t
     assert minari.get_normalized_score(dataset, np.array(returns)) == pytest.approx([0, 1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_hourly_dataset_holds_the_policys_own_actions(tmp_path, monkeypatch):
     pytest.importorskip("minari")
     from fcuc_bench.benchmark.dataset import export_dataset
@@ -224,6 +229,7 @@ def test_an_hourly_dataset_holds_the_policys_own_actions(tmp_path, monkeypatch):
     np.testing.assert_equal(episode.actions, [act(observation).copy() for observation in episode.observations[:-1]])
 
 
+@pytest.mark.slow
 def test_a_users_fleet_policy_is_benchmarked_and_exported_across_islands(tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     from fcuc_bench.benchmark.dataset import export_dataset
@@ -240,6 +246,7 @@ def test_a_users_fleet_policy_is_benchmarked_and_exported_across_islands(tmp_pat
     assert run.results["total_cost_eur"][0] == pytest.approx(-episode.rewards.sum(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_dataset_of_named_days_recovers_its_environment(tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
@@ -255,6 +262,7 @@ def test_a_dataset_of_named_days_recovers_its_environment(tmp_path, monkeypatch)
     assert "Fleet-v0" in ran.stderr
 
 
+@pytest.mark.slow
 def test_a_dataset_of_a_suite_with_no_training_days_has_all_of_them(tmp_path, monkeypatch):
     pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))

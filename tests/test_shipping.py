@@ -118,6 +118,7 @@ def test_the_code_that_was_imported_is_scored_and_not_the_file_as_edited_since(p
     run_script(project, PLAY + script)
 
 
+@pytest.mark.slow
 def test_state_that_cannot_travel_is_refused_if_it_changed_and_noted_if_not(project):
     (project / "opaque.py").write_text(
         "import threading, types\n"
@@ -139,6 +140,7 @@ def test_state_that_cannot_travel_is_refused_if_it_changed_and_noted_if_not(proj
     assert "opaque.MODEL has changed since" in refused
 
 
+@pytest.mark.slow
 def test_no_method_meets_what_another_did_to_its_process(tmp_path):
     def vandal(scenario):
         sys.modules["ortools"] = sys.modules["fcuc_bench.baselines.formulations.tobit"] = None
@@ -151,6 +153,7 @@ def test_no_method_meets_what_another_did_to_its_process(tmp_path):
     assert run.results.status.tolist() == ["no-solution", "optimal", "optimal"]
 
 
+@pytest.mark.slow
 def test_a_method_with_its_own_highs_runs_beside_ours(tmp_path):
     """highspy 1.15.1 and OR-Tools cannot share a process, whichever comes first. Nor can this stand-in."""
     (tmp_path / "theirs.py").write_text(
@@ -189,6 +192,7 @@ def test_a_cluster_with_other_code_is_refused_and_leaves_no_row(tmp_path):
     assert not list(tmp_path.glob("run/rows/*"))
 
 
+@pytest.mark.slow
 def test_a_package_that_was_installed_is_the_users_own_too(project, tmp_path):
     """The worker finds it where libraries are, and must still get its trained state."""
     base = {"PYTHONUSERBASE": str(tmp_path / "base")}

@@ -128,6 +128,7 @@ def test_numpy_to_torch_also_on_a_step_with_a_violation(env_id):
         assert info["violation_amounts"].sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start_method", [pytest.param("forkserver", marks=needing("forkserver")), "spawn"])
 def test_subproc_vec_env_from_a_notebook(env_id, start_method):
     """Like a notebook, `python -c` has no script that a new process could import again."""

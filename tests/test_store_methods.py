@@ -118,6 +118,7 @@ def test_standard_agrees_with_brute_force(seed):
     assert least_eur * 0.99 <= solution.objective_eur <= least_eur * 1.0001
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.data(), BATTERIES, st.sampled_from(["no-reserve", "standard"]), st.booleans())
 def test_the_walk_through_levels_agrees_with_the_compact_model(data, store, method, ramps):

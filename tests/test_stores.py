@@ -217,6 +217,7 @@ def test_no_safe_estimator_overshoots_on_the_suites(suite, name):
     assert report.positive_share > 0.05
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(testing.systems(3, 4, stores=True), st.integers(0, 99))
 def test_no_safe_estimator_overshoots_at_any_level(system, seed):
@@ -241,6 +242,7 @@ def test_the_check_catches_an_estimator_that_forgets_a_charging_battery():
         testing.check_estimator(system, as_if_idle, max_examples=100, moving_stores=True)
 
 
+@pytest.mark.slow
 def test_exports_hold_the_stores_or_say_that_they_cannot(tmp_path):
     said = {
         kind: fcuc("export", "la-palma-battery/day-016", "--format", kind, "--out", tmp_path, *more).stdout
@@ -252,6 +254,7 @@ def test_exports_hold_the_stores_or_say_that_they_cannot(tmp_path):
     assert " discharge_24_1 " in (tmp_path / "la-palma-battery_day-016.mps").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_command_line_shows_what_each_method_does_with_stores_and_names_a_broken_level(tmp_path):
     listed = {line.split()[0]: line for line in fcuc("list", "methods").stdout.splitlines() if line.strip()}
     for method, said in (("standard", "scheduled"), ("tobit", "idle"), ("analytical", "refused"), ("random", "by the")):

@@ -128,6 +128,7 @@ def test_a_users_planner_is_tuned_and_scored_exactly_as_ours_is(isle, track, tmp
     assert "Margin" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_given_margin_reaches_a_planner_and_a_policy(isle, tmp_path):
     methods, days = [mine, fb.policy(first_allowed, "fleet", margin_sigmas=0), "greedy"], isle[:1]
     own, given = (
@@ -276,6 +277,7 @@ def only_at_first(day):
     return fb.solve(day, "no-reserve") if day.hours == 3 else None
 
 
+@pytest.mark.slow
 def test_a_board_says_where_a_replanning_method_was_weaker_than_it_looks(isle, tmp_path):
     options = {"track": "hourly", "seeds": [0], "reference": False, "out": tmp_path}
     run = fb.bench([nothing, only_at_first], isle, **options)
@@ -290,6 +292,7 @@ def test_a_board_says_where_a_replanning_method_was_weaker_than_it_looks(isle, t
         fb.bench([nothing], isle, tune_margin=True, **options)
 
 
+@pytest.mark.slow
 def test_margins_are_not_reported_on_the_days_that_tuned_them(isle, tmp_path):
     options = {"track": "two-stage", "tune_margin": True, "reference": False, "seeds": [0], "out": tmp_path}
     assert set(fb.bench("priority-list", "isle", **options).results["scenario"]) == {day.name for day in isle}

@@ -8,7 +8,8 @@ import fcuc_bench as fb
 from fcuc_bench import plots
 from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
 from fcuc_bench.benchmark.rescore import rescore
-from fcuc_bench.report import page
+from fcuc_bench.report import drawing, page
+from fcuc_bench.report.day_figure import day_figure
 from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.scoring import keep_ledger
@@ -17,6 +18,7 @@ from tests.helpers import fcuc
 DAYS = ["la-palma/day-017", "la-palma/day-200"]
 
 
+@pytest.mark.slow
 def test_each_price_is_planned_for_scored_and_weighed_alike(tmp_path):
     def reads_the_price(scenario):
         return fb.Solution("feasible", stored_reference(scenario).schedule, scenario.system.ufls_eur_per_mw)
@@ -57,6 +59,7 @@ def test_a_folder_has_a_subfolder_for_each_price_or_one_schedule_for_all(tmp_pat
         fb.bench([tmp_path / "each"], [day], track="trade-off", out=tmp_path / "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("track", ["day-ahead", "trade-off"])
 def test_a_leaderboard_fits_100_columns_and_the_files_keep_all(track, tmp_path):
     (tmp_path / "mine.py").write_text("def plan(scenario):\n    return None\n", encoding="utf-8")
@@ -78,7 +81,8 @@ def test_the_highest_frequency_is_that_of_the_relays_traces():
 
 
 def test_figures_name_what_they_show_and_draw_the_oracles_curve_unasked(tmp_path, monkeypatch):
-    figures = {}
+    figures, days = {}, []
+    monkeypatch.setattr(drawing, "day_figure", lambda *args: days.append(day_figure(*args)) or days[-1])
     monkeypatch.setattr(plots, "save", lambda figure, stem, *_: figures.setdefault(stem.name, figure) and b"")
     fb.bench(["priority-list"], DAYS[:1], track="trade-off", out=tmp_path)
     page.write_report(tmp_path)
@@ -86,7 +90,7 @@ def test_figures_name_what_they_show_and_draw_the_oracles_curve_unasked(tmp_path
     assert [text.get_text() for text in curves.get_legend().get_texts()] == ["oracle", "priority-list"]
     assert [text.get_text() for text in curves.texts] == ["1x", "3x", "10x"]
     assert (np.diff(curves.lines[0].get_xdata()) < 0).all()
-    day = figures["day_la-palma-day-017_priority-list-at-1x"]
+    (day,) = days
     assert day.get_suptitle().startswith("la-palma/day-017: priority-list at 1x")
     assert "Limit: 48 Hz" in day.axes[2].get_legend().get_texts()[1].get_text()
 

@@ -198,6 +198,7 @@ def test_a_study_counts_each_day_once_and_thins_only_the_days_that_a_folder_has(
     assert study.results["days"].tolist() == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_an_island_with_only_a_list_of_blocks_gets_relays(suite, tmp_path):
     name, path = suite(eager_island(relays=[])), tmp_path / "blocks.csv"
     with pytest.raises(fb.InputError, match=r"no relay stages.*--blocks"):

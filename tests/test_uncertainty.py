@@ -169,6 +169,7 @@ def write_days(path, title, wind_mw, demand=True):
     return path
 
 
+@pytest.mark.slow
 def test_an_import_holds_actuals_and_both_tracks_play_them(tmp_path):
     both = write_days(tmp_path / "both.csv", "A,B", lambda hour: f"1.0,{1 + hour / 100}")
     done = fcuc(
@@ -207,6 +208,7 @@ def test_two_stage_plays_one_plan_against_each_real_day_whether_from_a_method_or
         fb.bench(["standard"], [day], track="two-stage", trips=True, out=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_run_with_trips_says_so_scores_again_and_its_oracle_knows_them(tmp_path):
     day = day_of(fragile(island(hourly_trips=True)), [9, 9, 10, 11, 10, 9], initial_mw=[5, 4, 0, 0])
     run = fb.bench(["greedy"], [day], track="hourly", seeds=[4], out=tmp_path)

@@ -113,6 +113,7 @@ def la_palma_with_rules(ramps):
     return dataclasses.replace(day, system=system, available=available, must_take_mw=day.wind_mw / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ramps", [False, True])
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_keeps_the_rules_or_refuses(method, ramps):

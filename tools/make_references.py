@@ -27,7 +27,8 @@ from pathlib import Path
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import commit_oracle
 from fcuc_bench.baselines.oracles.references import SHIPPED, read_references, reference_key, write_references
-from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solution import is_proven
 from fcuc_bench.benchmark.tracks import TRACKS
 from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import BUILT_IN
@@ -114,8 +115,7 @@ def better_of(old: fb.Solution, new: fb.Solution) -> fb.Solution:
     """The cheaper schedule with the higher bound, and the time of both solves."""
     cheaper = min(new, old, key=lambda own: own.objective_eur or math.inf)
     bound_eur = max(own.bound_eur or 0.0 for own in (old, new))
-    proven = (cheaper.objective_eur or math.inf) <= bound_eur * (1 + OPTIMAL_GAP)
-    status = "optimal" if proven else cheaper.status
+    status = "optimal" if is_proven(cheaper.objective_eur or math.inf, bound_eur) else cheaper.status
     return dataclasses.replace(
         cheaper, status=status, bound_eur=bound_eur, solve_time_s=old.solve_time_s + new.solve_time_s
     )

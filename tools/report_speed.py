@@ -1,4 +1,4 @@
-"""The time of `fcuc report` beside that of another checkout, on a run of that one's: python tools/report_speed.py FOLDER"""
+"""The time of `fcuc report` beside another checkout's, on the same runs: python tools/report_speed.py FOLDER"""
 
 import argparse
 import os

@@ -1,5 +1,7 @@
 """The oracle for large fleets, and wherever ramps bind: the compact model with cuts on each outage's UFLS."""
 
+import dataclasses
+
 import numpy as np
 
 from fcuc_bench.baselines.constraints.generation import Fleet
@@ -23,6 +25,7 @@ from fcuc_bench.scoring import least_ufls_of, rooms_of
 from fcuc_bench.support.arrays import Bools, Floats
 
 _BOUND_SHARE = 0.4
+_BOUND_GAP = OPTIMAL_GAP / 5
 _ROUNDS = 10_000
 _MISSED_MW = 0.01
 # A unit that is off joins in at this fraction, with half its range as headroom, to give it slopes too.
@@ -54,6 +57,7 @@ def search_by_tangents(
     scenario, is_small = problem.scenario, is_enumerable(problem)
     if scenario.system.ramps_can_bind and online is not None:
         best = best.merge(problem.candidate(dispatch_commitment(simulated, problem, online, budget)))
+    for_bound = budget.no_tighter_than(_BOUND_GAP).gap
     budget = budget.share(0.8 if is_small else 1.0).no_tighter_than(OPTIMAL_GAP)
     model, fleet, ufls_mw, _ = compact_model(problem)
     seen: set[bytes] = set()
@@ -61,6 +65,7 @@ def search_by_tangents(
     def solve() -> SolverResult:
         nonlocal best
         own = budget.share(_BOUND_SHARE if not seen else 0.5 if budget.left_s > 10 else 0.9)
+        own = own if seen else dataclasses.replace(own, gap=for_bound)
         result = optimise(model, own, hint_from(best, problem, model, fleet, own))
         best = best if seen else best.merge(Incumbent(bound_eur=result.bound))
         return result
