@@ -25,7 +25,8 @@ def main() -> None:
     (results,), rows = by_board(run.results), []
     for own in run.leaderboard.itertuples():
         ahead = fb.compare(run, str(own.method), POOLED)
-        behind = f"{ahead.difference_pct:.2f} ({ahead.low_pct:.2f} to {ahead.high_pct:.2f})" * (own.method != POOLED)
+        behind = f"{ahead.difference_pct:.2f} ({ahead.low_pct:.2f} to {ahead.high_pct:.2f})"
+        behind *= str(own.method) != POOLED
         interval = f"{own.gap_low_pct:.2f} to {own.gap_high_pct:.2f}"
         rows.append([str(own.method), f"{own.gap_pct:.2f}", interval, behind, str(own.blackouts), str(own.violations)])
     header = ["Method", "Gap %", "95 % interval", "Points behind ppo-dispatch", "Blackouts", "Violations"]

@@ -41,11 +41,11 @@ def search() -> Figure:
     every_mw = first_in_order(own.classes, all_counts(own.classes)) @ p_max_mw
     figure, count = plots.new_figure(8, 4), day.hours * len(every_mw)
     axes = figure.subplots()
-    for hour, online_mw, label, look in (
-        (*np.meshgrid(range(day.hours), every_mw), f"{count - len(left):,} cannot serve the hour", {"color": "0.88"}),
-        (listed.hour[~left], listed.online[~left] @ p_max_mw, f"{(~left).sum():,} are ruled out", {"color": plots.SKY}),
+    for hour, online_mw, label, colour in (
+        (*np.meshgrid(range(day.hours), every_mw), f"{count - len(left):,} cannot serve the hour", "0.88"),
+        (listed.hour[~left], listed.online[~left] @ p_max_mw, f"{(~left).sum():,} are ruled out", plots.SKY),
     ):
-        axes.scatter(hour + 1, online_mw, 130, marker="_", linewidths=0.8, label=label, **look)
+        axes.scatter(hour + 1, online_mw, 130, marker="_", linewidths=0.8, label=label, color=colour)
     axes.plot(
         listed.hour[left] + 1,
         listed.online[left] @ p_max_mw,

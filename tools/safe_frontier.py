@@ -39,7 +39,7 @@ def oracles_frontier(days: list[fb.Scenario]) -> dict[str, Floats]:
     points = {"0x": daily_means(days, [fb.solve(day, "no-reserve").schedule for day in days])}
     for factor in PRICE_FACTORS:
         best = (stored_reference(at_ufls_price(day, factor * day.system.ufls_eur_per_mw)) for day in days)
-        points[f"{factor}x"] = daily_means(days, [own and own.schedule for own in best])
+        points[f"{factor}x"] = daily_means(days, [own.schedule if own else None for own in best])
     return points
 
 

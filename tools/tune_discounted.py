@@ -6,6 +6,7 @@ tools/tune_margins.py then finds the margin by the rule for all methods.
 
 import argparse
 from itertools import product
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -43,12 +44,12 @@ def best_weights(days: list[fb.Scenario], forecast_error: bool) -> Weights:
     costs = []
     for margin_sigmas in MARGINS_SIGMAS[: None if forecast_error else 1]:
         trips = forecast_error and days[0].system.hourly_trips
-        options = {"forecast_error": forecast_error, "trips": trips, "margin_sigmas": margin_sigmas}
+        options: dict[str, Any] = {"forecast_error": forecast_error, "trips": trips, "margin_sigmas": margin_sigmas}
         envs = gym.make_vec("fcuc_bench/Fleet-v0", len(days), scenario=days, each_day_once=True, threads=1, **options)
         assert isinstance(envs, DayVectorEnv)
         seeds = _SEEDS if forecast_error and days[0].hours == 24 else 1
         costs.append([mean_cost(days, envs, weights, seeds) for weights in GRID])
-    return GRID[np.min(costs, axis=0).argmin()]
+    return GRID[int(np.min(costs, axis=0).argmin())]
 
 
 def main() -> None:
