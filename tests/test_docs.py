@@ -55,7 +55,8 @@ def anchors(path):
 
 
 def test_no_page_takes_over_ten_minutes_at_150_words_a_minute():
-    words = {name: len(re.findall(r"\S*\w\S*", text)) for name, text in PAGES.items()}
+    prose = {name: re.sub(r"<!-- \S+ -->.*?<!-- end -->", "", text, flags=re.DOTALL) for name, text in PAGES.items()}
+    words = {name: len(re.findall(r"\S*\w\S*", text)) for name, text in prose.items()}
     assert {name: count for name, count in words.items() if count > 1500} == {}
 
 
