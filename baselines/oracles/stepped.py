@@ -34,8 +34,9 @@ from fcuc_bench.baselines.solution import Incumbent, Solution, is_proven
 from fcuc_bench.errors import counted
 from fcuc_bench.kernels.commitments import all_counts, first_in_order
 from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.scoring import hour_cost_eur, keep_ledger
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.support.arrays import Floats, Ints, widened
 
 _BEST_KNOWN = "This is the best schedule known, and is not proven."
 _BOUNDS = {
@@ -97,6 +98,16 @@ def _searched(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
         return _polished(annealer, best, _THOROUGH, budget)
     for plan_mw in _first_plans(scenario, best, budget):
         best = best.merge(_polished(annealer, scored(scenario, plan_mw), _QUICK, budget.share(0.07)))
+    found = _in_rounds(annealer, best, tries_all, budget)
+    # The batteries' plan is hard to leave, so any time that is left goes to a start in which they are idle.
+    if system.can_shift and budget.left_s > 0.5 * budget.limit_s:
+        idle = scored(scenario, widened(priority_schedule(scenario).schedule_mw, len(system.column_names)))
+        found = found if idle.schedule_mw is None else found.merge(_in_rounds(annealer, idle, tries_all, budget))
+    return found
+
+
+def _in_rounds(annealer: Annealer, best: Incumbent, tries_all: bool, budget: Budget) -> Incumbent:
+    scenario = annealer.scenario
     if tries_all:
         best = best.merge(_among_all(annealer, best, _ALL_HEATS[:2], budget.share(0.3)))
     tried: list[Candidates] = []
