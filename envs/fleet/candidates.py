@@ -145,7 +145,7 @@ def _follow_the_list(s: Situation, pool: Pool, scratch: Scratch, moves: Moves) -
                 row = _try(s, pool, scratch, moves, row, i) if _may_switch(moves, pool.on, row, i) else row
 
 
-@inlined
+@kernel
 def _try(s: Situation, pool: Pool, scratch: Scratch, moves: Moves, parent: int, i: int) -> int:
     """The row of the commitment that differs from `parent` in unit i. It is sketched if it is new."""
     key, row = pool.keys[parent] ^ moves.keys[i], pool.size[0]

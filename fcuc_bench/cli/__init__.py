@@ -1,5 +1,7 @@
 """The `fcuc` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -85,3 +87,6 @@ def main() -> None:
             raise
         warn(f"Error: {error.filename}: {error.strerror}.")
         sys.exit(2)
+    finally:
+        # After compiling, Python's last search for garbage would take a second.
+        atexit.register(gc.freeze)

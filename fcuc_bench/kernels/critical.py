@@ -161,7 +161,8 @@ def batch_critical(
     members = np.arange(len(units))
     found, idle = np.zeros(WIDTH), np.zeros(grid[0].batteries)
     case = hour_case(grid, len(units), grid[0].converter_filter, 0.0)
-    fill_converters(case, grid, members[:0], idle, idle, np.zeros(3))
+    if grid[0].converters:
+        fill_converters(case, grid, members[:0], idle, idle, np.zeros(3))
     case.footroom_mw.fill(-UNLIMITED_MW)
     for first in range(0, len(copies), WIDTH):
         for lane in range(WIDTH):
