@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-ROUNDS = 2
-RUNS = {"four days": ["--suite", "quick"], "28 days": ["--suite", "la-palma", "--methods", "oracle,standard,tobit"]}
+ROUNDS = 1
+RUNS = {"four days": ["--suite", "quick"], "28 days": ["--suite", "la-palma", "--methods", "oracle,standard"]}
 
 
 def fcuc_s(root: Path, *arguments: str) -> float:
