@@ -11,7 +11,6 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numba import config
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
@@ -23,6 +22,7 @@ from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario, as_forecast
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
+from fcuc_bench.support.processes import usable_cores
 from fcuc_bench.support.validation import named_keywords
 
 MAX_ENVS = 65_536
@@ -65,7 +65,7 @@ class DayVectorEnv(VectorEnv):
         self.single_action_space = self.episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        threads = max(1, min(threads or config.NUMBA_NUM_THREADS, num_envs // _ROWS_A_THREAD))
+        threads = max(1, min(threads or usable_cores(), num_envs // _ROWS_A_THREAD))
         self._shares = list(pairwise(np.linspace(0, num_envs, threads + 1).astype(int).tolist()))
         self._observations = self.episodes.new_observations()
         self._pools: dict[int, ThreadPoolExecutor] = {}

@@ -23,12 +23,17 @@ WORK = {
 }
 
 
+def python_s(root: Path, *arguments: str, **more_env: str) -> float:
+    """The wall time of Python with these arguments, on that checkout's package."""
+    env = os.environ | {"PYTHONPATH": str(root.resolve())} | more_env
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-P", *arguments], env=env, check=True, capture_output=True)
+    return time.perf_counter() - started
+
+
 def cold_s(root: Path, arguments: list[str]) -> float:
     with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"PYTHONPATH": str(root.resolve()), "NUMBA_CACHE_DIR": cache}
-        started = time.perf_counter()
-        subprocess.run([sys.executable, "-P", *arguments], env=env, check=True, stdout=subprocess.DEVNULL)
-        return time.perf_counter() - started
+        return python_s(root, *arguments, NUMBA_CACHE_DIR=cache)
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ the real days of seed 0, with trips where the system has them. The suites of fur
 Three parts need more passes over their worst days:
 
     python tools/make_references.py lanzarote-fuerteventura --part own-price --above 0.05
-    python tools/make_references.py lanzarote-fuerteventura --part own-price --above 0.05 --time-limit 150
+    python tools/make_references.py lanzarote-fuerteventura --part own-price --above 0.05 --time-limit 60
     python tools/make_references.py lanzarote-fuerteventura --part trade-off --above 1 --time-limit 90
     python tools/make_references.py generated --above 0.25 --time-limit 60
 """

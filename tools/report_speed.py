@@ -1,23 +1,18 @@
 """The time of `fcuc report` beside another checkout's, on the same runs: python tools/report_speed.py FOLDER"""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from first_run import python_s
 
 ROUNDS = 1
 RUNS = {"four days": ["--suite", "quick"], "28 days": ["--suite", "la-palma", "--methods", "oracle,standard"]}
 
 
 def fcuc_s(root: Path, *arguments: str) -> float:
-    env, started = os.environ | {"PYTHONPATH": str(root.resolve())}, time.perf_counter()
-    subprocess.run([sys.executable, "-P", "-m", "fcuc_bench", *arguments], env=env, check=True, capture_output=True)
-    return time.perf_counter() - started
+    return python_s(root, "-m", "fcuc_bench", *arguments)
 
 
 def main() -> None:

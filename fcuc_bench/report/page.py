@@ -58,7 +58,12 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         return path / "figures" / unique
 
     groups = _alike(folder, shown)
-    sittings = {k: sitting for k, alike in enumerate(groups) if (sitting := _sitting(folder, alike))}
+    played = [folder.day_of(alike[0]) for alike in groups]
+    sittings = {
+        k: Sitting(day, schedule_mw, _title(groups[k]))
+        for k, (day, schedule_mw) in enumerate(played)
+        if schedule_mw is not None
+    }
     with begun(list(sittings.values())) as finish, plots.style():
         drawn_boards, verdicts = [], []
         leaderboard = rank(results := as_frame(rows))
@@ -72,7 +77,7 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         drawings = dict(zip(sittings, finish(lambda done: progress("Drawing days", done, len(sittings))), strict=True))
     for k, alike in enumerate(groups):
         names = [stem("day", row["scenario"], row["label"]) for row in alike]
-        by_day[alike[0]["scenario"]].append(_panel(folder, alike, drawings.get(k), names))
+        by_day[alike[0]["scenario"]].append(_panel(alike, played[k][0].origin, drawings.get(k), names))
     page = render(
         Path(__file__).with_name("page.html.j2"),
         run=manifest,
@@ -137,19 +142,15 @@ def _alike(folder: RunFolder, rows: list[Row]) -> list[list[Row]]:
     return list(groups.values())
 
 
-def _sitting(folder: RunFolder, rows: list[Row]) -> Sitting | None:
-    first, (scenario, schedule_mw) = rows[0], folder.day_of(rows[0])
-    if schedule_mw is None:
-        return None
+def _title(rows: list[Row]) -> str:
+    first = rows[0]
     seed = f", seed {first['seed']}" if track_of(first["track"]).forecast_error else ""
     as_filed = " (with the dynamics on file)" * bool(first["dynamics_error"])
-    return Sitting(
-        scenario, schedule_mw, f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
-    )
+    return f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
 
 
-def _panel(folder: RunFolder, rows: list[Row], drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
-    panel = {"rows": rows, "origin": folder.real_day(rows[0]).origin, "image": None, "worst": None}
+def _panel(rows: list[Row], origin: str, drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
+    panel = {"rows": rows, "origin": origin, "image": None, "worst": None}
     if drawing is None:
         return panel
     for stem in stems:

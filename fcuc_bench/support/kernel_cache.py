@@ -57,8 +57,7 @@ def cache_folder(name: str) -> Path | None:
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")) / name
     try:
         check_writable(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-    except (InputError, OSError):
+    except InputError:
         return None
     return folder
 
