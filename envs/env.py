@@ -111,7 +111,6 @@ class DayEnv(gym.Env[Observation, Any]):
         self.episodes.reset([0], [seed], self, options, observations)
         day = self._whole_day
         self.system, self._played_mw, self._hours = day.system, [], day.hours
-        self._columns = len(day.system.column_names)
         self._outcome = at.new_outcome(1, self.episodes.outcome_shape)
         info = one_info(self._outcome, 0) if self.numeric_info else {"scenario": day.name}
         return observations[0], info | _plain(self.episodes.facts())
@@ -133,11 +132,12 @@ class DayEnv(gym.Env[Observation, Any]):
         info = one_info(outcome, hour := len(self._played_mw) + 1)
         if facts := run.facts():
             info |= _plain(facts)
-        self._played_mw.append(outcome.dispatch_mw[0, : self._columns].copy())
+        self._played_mw.append(outcome.dispatch_mw[0, : len(self.system.column_names)].copy())
         if not self.numeric_info:
             info["violations"] = (
                 list_violations(self.system, hour, outcome.violations[0]) if info["penalty_eur"] else []
             )
+        # The plain reward is read in place, since an array for it would slow the step.
         reward = outcome.totals.item(at.REWARD) if run.ufls_in_reward else run.rewards(outcome.totals).item()
         return observations[0], reward, hour == self._hours, False, info
 

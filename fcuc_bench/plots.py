@@ -10,8 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch, StepPatch
+from matplotlib.path import Path as Outline
 from numpy.typing import NDArray
 
 from fcuc_bench.scenario import Scenario
@@ -34,6 +36,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, BLACK = PALETTE = (
 _UNIT_COLOURS = ("#332288", "#88CCEE", "#44AA99", "#117733", "#999933", "#DDCC77", "#CC6677", "#882255", "#AA4499")
 _MARKERS = "osD^vP<>X*h"
 _TRACE_S = 20
+_CELL = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
 
 
 def style() -> AbstractContextManager[None]:
@@ -103,13 +106,13 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
             hatch = (None, "////", "....", "xxxx")[i // len(_UNIT_COLOURS) % 4]
             bottom_mw, top_mw = top_mw, top_mw + schedule_mw[:, i]
             look: dict[str, Any] = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.3, "hatch": hatch}
-            patch = axes.stairs(top_mw, edges[: len(top_mw) + 1], baseline=bottom_mw, fill=True, **look)
+            patch = _stairs(axes, top_mw, edges[: len(top_mw) + 1], baseline=bottom_mw, fill=True, **look)
             shown.append((patch, scenario.system.unit_names[i]))
     bottom_mw = np.zeros(len(schedule_mw))
     for k, output_mw in enumerate(schedule_mw.T[scenario.system.battery_columns] if len(schedule_mw) else ()):
         look = {"facecolor": (ORANGE, YELLOW, VERMILION)[k % 3], "edgecolor": BLACK, "linewidth": 0, "fill": True}
-        axes.stairs(bottom_mw + output_mw.clip(max=0), edges[: len(top_mw) + 1], baseline=bottom_mw, **look)
-        patch = axes.stairs(top_mw + output_mw.clip(0), edges[: len(top_mw) + 1], baseline=top_mw, **look)
+        _stairs(axes, bottom_mw + output_mw.clip(max=0), edges[: len(top_mw) + 1], baseline=bottom_mw, **look)
+        patch = _stairs(axes, top_mw + output_mw.clip(0), edges[: len(top_mw) + 1], baseline=top_mw, **look)
         bottom_mw, top_mw = bottom_mw + output_mw.clip(max=0), top_mw + output_mw.clip(0)
         shown.append((patch, scenario.system.batteries[k].name))
     if scenario.system.plants and len(schedule_mw):
@@ -117,30 +120,35 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
         load_mw = scenario.demand_mw[:hours] - bottom_mw
         most_mw = np.maximum(top_mw + scenario.series_mw[:hours, 1:].sum(axis=1), top_mw)
         used_mw = np.clip(load_mw, top_mw, most_mw)
-        shown.append((axes.stairs(used_mw, edges[: hours + 1], baseline=top_mw, alpha=0.45, **look), "Wind and sun"))
-        shown.append((axes.stairs(most_mw, edges[: hours + 1], baseline=used_mw, alpha=0.15, **look), "Curtailed"))
+        shown.append((_stairs(axes, used_mw, edges[: hours + 1], baseline=top_mw, alpha=0.45, **look), "Wind and sun"))
+        shown.append((_stairs(axes, most_mw, edges[: hours + 1], baseline=used_mw, alpha=0.15, **look), "Curtailed"))
     for series_mw, line, label in ((scenario.net_demand_mw, "--", "Net demand"), (scenario.demand_mw, "-", "Demand")):
-        shown.append((axes.stairs(series_mw, edges, baseline=None, color=BLACK, linestyle=line), label))
+        shown.append(
+            (_stairs(axes, series_mw, edges, baseline=None, fill=False, edgecolor=BLACK, linestyle=line), label)
+        )
+    axes.autoscale_view()
     axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(1.1 * bottom_mw.min(initial=0), None))
     patches, labels = zip(*reversed(shown), strict=True)
     columns = 1 + (len(shown) - 1) // 13
     axes.legend(patches, labels, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=7)
 
 
+def _stairs(axes: Axes, values: Floats, edges: Floats, **look: Any) -> StepPatch:
+    """`Axes.stairs` would take longer to find the limits of each step than to draw it."""
+    axes.add_artist(patch := StepPatch(values, edges, **look))
+    axes.update_datalim([(edges[0], 0.0), (edges[-1], values.max(initial=0.0))])
+    return patch
+
+
 def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh: Floats | None = None) -> None:
     """A row for each unit, and then one for each battery, shaded by how full it is."""
     hours, count = len(schedule_mw), len(system.units)
-    corners = np.arange(hours + 1) + 0.5, np.arange(count + 1) - 0.5
-    colours = ListedColormap(["#EEEEEE", BLUE])
-    axes.pcolormesh(
-        *corners,
-        schedule_mw[:, system.unit_columns].T > 0,
-        cmap=colours,
-        vmin=0,
-        vmax=1,
-        edgecolors="white",
-        linewidth=0.3,
-    )
+    edges = np.arange(hours + 1) + 0.5
+    online = schedule_mw[:, system.unit_columns] > 0
+    for cells, colour in ((~online, "#EEEEEE"), (online, BLUE)):
+        # One path draws far sooner than a mesh of its cells.
+        outlines = np.argwhere(cells)[:, None] + _CELL + (1, 0)
+        axes.add_artist(PathPatch(Outline.make_compound_path_from_polys(outlines), fc=colour, ec="white", lw=0.3))
     key = "blue: online"
     if level_mwh is not None and system.batteries:
         full = (level_mwh / system.battery_column("energy_mwh").clip(1e-12)).T
@@ -148,10 +156,10 @@ def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh:
             np.arange(count, count + len(full) + 1) - 0.5,
             LinearSegmentedColormap.from_list("", ["#EEEEEE", ORANGE]),
         )
-        axes.pcolormesh(corners[0], rows, full, cmap=shades, vmin=0, vmax=1, edgecolors="white", linewidth=0.3)
+        axes.pcolormesh(edges, rows, full, cmap=shades, vmin=0, vmax=1, edgecolors="white", linewidth=0.3)
         count, key = count + len(full), f"{key}; orange: full at its end"
     axes.set_yticks(range(count), system.column_names[:count], fontsize=8 if count < 16 else 6)
-    axes.set(xlabel=f"Hour ({key})", ylim=(count - 0.5, -0.5))
+    axes.set(xlabel=f"Hour ({key})", xlim=(edges[0], edges[-1]), ylim=(count - 0.5, -0.5))
 
 
 def frequency_traces(

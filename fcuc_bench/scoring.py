@@ -165,6 +165,8 @@ def dynamics_of(real: Scenario, error: float | None, seed: int) -> Floats:
 def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """The batteries' levels as each hour of a schedule begins, and after its last."""
     levels_mwh = np.zeros((len(schedule_mw) + 1, 1)) + scenario.first_level_mwh
+    if not scenario.system.batteries:
+        return levels_mwh
     for t, output_mw in enumerate(widened(schedule_mw, len(scenario.system.column_names))):
         levels_mwh[t + 1] = levels_mwh[t]
         move_levels(pack(scenario.system).grid, levels_mwh[t + 1], output_mw.copy())

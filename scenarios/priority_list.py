@@ -10,6 +10,7 @@ import numpy as np
 from fcuc_bench.devices.unit import may_run, may_stop, move_on
 from fcuc_bench.kernels.dispatch import merit_order, output_range
 from fcuc_bench.kernels.layout import pack
+from fcuc_bench.kernels.vectors import sum_of
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.jit import apart, kernel
@@ -29,7 +30,7 @@ class PrioritySchedule(NamedTuple):
 
 def priority_order(system: System) -> Ints:
     """Units by their average cost at full output; of equal units, the first comes first."""
-    average = [unit.full_load_eur_per_h / unit.p_max_mw for unit in system.units]
+    average = [unit.full_load_eur_per_mwh for unit in system.units]
     return np.argsort(np.round(average, 6), kind="stable").astype(np.int64)
 
 
@@ -81,12 +82,12 @@ def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_
     """How far a commitment is from serving an hour: weighted MW of violation, plus missing N-1 reserve."""
     low_mw, high_mw = np.empty(len(units)), np.empty(len(units))
     broken_mw = output_range(units, grid, on, last_mw, low_mw, high_mw)
-    broken_mw += max(least_mw - high_mw.sum(), 0.0) + max(low_mw.sum() - most_mw, 0.0)
+    broken_mw += max(least_mw - sum_of(high_mw), 0.0) + max(sum_of(low_mw) - most_mw, 0.0)
     capacity_mw = largest_mw = 0.0
     for i in range(len(units)):
         capacity_mw += on[i] * units[i].p_max_mw
         largest_mw = max(largest_mw, on[i] * units[i].p_max_mw)
-    lacking_mw = max(max(least_mw, low_mw.sum()) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
+    lacking_mw = max(max(least_mw, sum_of(low_mw)) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
     return VIOLATION_WEIGHT * max(broken_mw - _NOTHING_MW, 0.0) + max(lacking_mw - _NOTHING_MW, 0.0)
 
 

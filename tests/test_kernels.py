@@ -113,6 +113,22 @@ print(doubled_total(np.ones(1)), sum(doubled_total._for_python.stats.cache_hits.
     assert run(tmp_path, code).stdout == "2.0 1\n"
 
 
+def test_what_the_helper_compiles_ahead_is_what_a_score_needs():
+    code = """
+import fcuc_bench as fb
+from fcuc_bench.cli.rehearsal import rehearse_scoring
+from fcuc_bench.kernels.critical import find_critical
+from fcuc_bench.kernels.swing import first_swing_stress
+asked = set()
+for own in find_critical, first_swing_stress:
+    own._for_kernels.compile = lambda signature, then=own._for_kernels.compile: (asked.add(signature), then(signature))
+rehearse_scoring()
+fb.score(day := fb.load_scenario("la-palma/day-200"), fb.solve(day, "priority-list").schedule)
+print(len(asked))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2\n"
+
+
 def test_a_kernel_pickles_by_its_name():
     assert pickle.loads(pickle.dumps(mix)) is mix
 

@@ -1,5 +1,6 @@
 """The report says who won, fits a screen, and shows each schedule's worst event."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -68,3 +69,13 @@ def test_a_figure_does_not_depend_on_the_one_before_or_on_who_draws_it(monkeypat
     with drawing.begun(sittings) as finish:
         assert [own.png for own in finish(lambda done: None)] == pngs
     assert asked
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_a_name_beyond_ascii_is_drawn_after_plain_ones():
+    day = fb.load_scenario("la-palma/day-200")
+    schedule_mw = fb.solve(day, "priority-list").schedule
+    first, *others = day.system.units
+    greek = dataclasses.replace(day.system, units=(dataclasses.replace(first, name="Λ1"), *others))
+    days = day, dataclasses.replace(day, system=greek)
+    assert len({drawing.draw(drawing.Sitting(own, schedule_mw, "A day")).png for own in days}) == 2

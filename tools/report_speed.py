@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from first_run import python_s
 
-ROUNDS = 1
+ROUNDS = 3
 RUNS = {"four days": ["--suite", "quick"], "28 days": ["--suite", "la-palma", "--methods", "oracle,standard"]}
 
 

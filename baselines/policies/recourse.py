@@ -137,7 +137,9 @@ def _with_more_units(units: Records, grid: Records, plan: Plan, now: _Now, on: F
     """
     best, least = _improved(units, grid, plan, now, on, np.zeros(len(units), np.bool_))
     if least[0] > BALANCE_TOLERANCE_MW:
-        everyone = np.array([_bring_in(units, plan, now, i, on.copy()) < np.inf for i in range(len(units))])
+        everyone = np.zeros(len(units), np.bool_)
+        for i in range(len(units)):
+            everyone[i] = _bring_in(units, plan, now, i, on.copy()) < np.inf
         other, trouble = _improved(units, grid, plan, now, on, everyone)
         best = other if trouble < least else best
     return _tried(units, grid, plan, now, on, best)[0]

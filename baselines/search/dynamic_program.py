@@ -25,7 +25,10 @@ class Nodes(NamedTuple):
 
     def through(self, hour: Ints, place: Ints, transitions: TransitionCosts) -> Floats:
         """By hour and set. `place` is each column's set."""
-        return _through(_laid_out(self.cost_eur, hour, place, transitions.set_eur), *transitions[1:])
+        node_eur = np.full(transitions.set_eur.shape, np.inf)
+        node_eur[hour, place] = self.cost_eur
+        node_eur += transitions.set_eur
+        return _through(node_eur, *transitions[1:])
 
     def along(self, columns: Ints) -> float:
         return float(self.cost_eur[columns].sum())
@@ -46,14 +49,6 @@ class Edges(NamedTuple):
         for cost_eur in self.cost_eur[columns]:
             value_eur = (value_eur[:, None] + cost_eur).min(axis=0)
         return float((value_eur + self.last_eur).min())
-
-
-@kernel
-def _laid_out(cost_eur: Floats, hour: Ints, place: Ints, set_eur: Floats) -> Floats:
-    node_eur = np.full(set_eur.shape, np.inf)
-    for c in range(len(hour)):
-        node_eur[hour[c], place[c]] = cost_eur[c] + set_eur[hour[c], place[c]]
-    return node_eur
 
 
 @kernel

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ _TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex",
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
+    _days: dict[tuple[str, str], Scenario] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -110,17 +111,23 @@ class RunFolder:
 
     def real_day(self, row: Row) -> Scenario:
         """The day that a row was scored against, from this folder alone."""
-        path = self._scenario_path(row["scenario_hash"])
-        body = read_document(path, "fcuc-scenario", VERSION)
-        scenario = Scenario(row["scenario"], build_system(body.pop("system"), str(path)), **body)
-        # A row may be from before a converter's inertia was capped, when every store counted as a rotor.
-        if row["scenario_hash"] not in (scenario.content_hash, _with_rotors(scenario).content_hash):
-            raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
+        if (key := (row["scenario"], row["scenario_hash"])) not in self._days:
+            self._days[key] = self._read_day(*key)
+        scenario = self._days[key]
         return (
             scenario.realise(row["seed"], row.get("trips", False))
             if track_of(row["track"]).forecast_error
             else scenario
         )
+
+    def _read_day(self, name: str, content_hash: str) -> Scenario:
+        path = self._scenario_path(content_hash)
+        body = read_document(path, "fcuc-scenario", VERSION)
+        scenario = Scenario(name, build_system(body.pop("system"), str(path)), **body)
+        # A row may be from before a converter's inertia was capped, when every store counted as a rotor.
+        if content_hash not in (scenario.content_hash, _with_rotors(scenario).content_hash):
+            raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
+        return scenario
 
     def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
         """That day, and the row's schedule."""

@@ -171,6 +171,10 @@ class Unit:
         return self.no_load_eur_per_h + float(np.diff(self.block_edges_mw) @ self.block_eur_per_mwh)
 
     @property
+    def full_load_eur_per_mwh(self) -> float:
+        return self.full_load_eur_per_h / self.p_max_mw
+
+    @property
     def start_steps_h(self) -> tuple[int, ...]:
         """The hours off from which each step of `start_eur` holds."""
         return self.start_after_h or tuple(range(1, len(self.start_eur) + 1))

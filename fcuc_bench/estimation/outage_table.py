@@ -1,6 +1,5 @@
 """A seeded data set of labelled outages, for training and testing estimators."""
 
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +14,7 @@ from fcuc_bench.frequency import initial_rocof, optimal_ufls, unavoidable_ufls, 
 from fcuc_bench.outages import relay_shed
 from fcuc_bench.support.arrays import Floats, as_seed
 from fcuc_bench.support.files import write_atomically, write_document
+from fcuc_bench.support.processes import usable_cores
 from fcuc_bench.support.progress import Progress, silent
 from fcuc_bench.system import System, require_system
 from fcuc_bench.tables.writing import csv_text, spreadsheet_text
@@ -53,7 +53,7 @@ def outage_data(
     }
     done, total, tables = 0, sum(int(np.count_nonzero(points.dispatch_mw)) for points in drawn.values()), {}
     # The kernels release the interpreter's lock, so threads use every core.
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         try:
             for name, points in drawn.items():
                 starts = range(0, len(points.demand_mw), _DISPATCHES_A_TASK)

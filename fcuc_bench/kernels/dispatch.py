@@ -3,6 +3,7 @@
 import numpy as np
 
 from fcuc_bench.devices.unit import MAX_BLOCKS, most_fall_mw, most_rise_mw, online_inertia, rocof_cap_mw
+from fcuc_bench.kernels.vectors import sum_of
 from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.support.arrays import Floats, Records
 from fcuc_bench.support.jit import apart, kernel
@@ -121,7 +122,7 @@ def economic_dispatch(
 @kernel
 def rebalance(low_mw: Floats, high_mw: Floats, total_mw: float, output_mw: Floats) -> float:
     """Move toward `total_mw`, each unit in proportion to its room. Returns the MW moved, upward."""
-    gap_mw, room_mw = total_mw - output_mw.sum(), 0.0
+    gap_mw, room_mw = total_mw - sum_of(output_mw), 0.0
     sign, edge_mw = (1.0, high_mw) if gap_mw > 0 else (-1.0, low_mw)
     for i in range(len(output_mw)):
         room_mw += max(sign * (edge_mw[i] - output_mw[i]), 0.0)

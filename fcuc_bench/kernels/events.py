@@ -27,6 +27,7 @@ from fcuc_bench.kernels.swing import (
     Case,
     new_case,
 )
+from fcuc_bench.kernels.vectors import sum_of
 from fcuc_bench.support.arrays import Floats, Ints, Records
 from fcuc_bench.support.filters import lag_filter
 from fcuc_bench.support.jit import apart, inlined, kernel
@@ -206,7 +207,7 @@ def fill_events(
 @kernel
 def goes_dark(case: Case, lane: int) -> bool:
     """Whether the lane's event leaves no inertia."""
-    return bool(not case.lanes[STORE_INERTIA, lane] and not case.copies[:, lane].any())
+    return bool(not case.lanes[STORE_INERTIA, lane] and not sum_of(case.copies[:, lane]))
 
 
 @inlined

@@ -15,6 +15,7 @@ from fcuc_bench.devices.store import settle_stores
 from fcuc_bench.devices.unit import online_inertia, settle_units
 from fcuc_bench.kernels.dynamics import drawn_island
 from fcuc_bench.kernels.events import can_happen
+from fcuc_bench.kernels.vectors import sum_of
 from fcuc_bench.shedding.optimal import least_shedding
 from fcuc_bench.shedding.relays import customers_lost
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
@@ -100,7 +101,7 @@ def settle(
         ufls_eur += g.event_eur_per_mw_h[event] * account.ufls_mw[event]
         if tolerated_mw and can_happen(grid, event, output_mw, needs.series_mw[0]):
             tolerated_eur_per_mw += g.event_eur_per_mw_h[event]
-    amount = violations.sum()
+    amount = sum_of(violations)
     account.cost_eur[OPERATION] = operation_eur + tolerated_eur_per_mw * tolerated_mw
     account.cost_eur[UFLS] = ufls_eur
     account.cost_eur[PENALTY] = g.fixed_penalty_eur + PENALTY_EUR * amount if amount > 0 else 0.0

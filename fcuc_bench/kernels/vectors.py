@@ -5,6 +5,14 @@ from fcuc_bench.support.jit import kernel
 
 
 @kernel
+def sum_of(values: Floats) -> float:
+    total = 0.0
+    for value in values.flat:
+        total += value
+    return total
+
+
+@kernel
 def dot(a: Floats, b: Floats) -> float:
     """Over the length of the first."""
     total = 0.0

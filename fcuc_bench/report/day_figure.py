@@ -4,6 +4,7 @@ import textwrap
 from functools import cache
 from typing import NamedTuple
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -46,7 +47,7 @@ def worst_event_of(scenario: Scenario, schedule_mw: Floats) -> WorstEvent | None
 def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: WorstEvent | None) -> Figure:
     """Commitment, dispatch, and frequency after every outage under the relays. The next call draws over it."""
     system = scenario.system
-    figure = _frame(len(system.units) < 12)
+    figure = _frame(len(system.units) < 12, tuple(mpl.rcParams["font.family"]))
     for axes in figure.axes:
         _empty(axes)
     commitment, stack, traces = figure.axes
@@ -62,8 +63,11 @@ def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: Worst
 
 
 @cache
-def _frame(short_legend: bool) -> Figure:
-    """Two fit side by side on a screen. A report may hold hundreds, so the layout is fixed and the axes are kept."""
+def _frame(short_legend: bool, _fonts: tuple[str, ...]) -> Figure:
+    """Two fit side by side on a screen. A report may hold hundreds, so the layout is fixed and the axes are kept.
+
+    Their labels keep the fonts that they were made with.
+    """
     figure = Figure((7.2, 6.2))
     FigureCanvasAgg(figure)
     for left, bottom, width, height in (

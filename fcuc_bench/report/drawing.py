@@ -35,7 +35,8 @@ class Drawing(NamedTuple):
 
 def draw(sitting: Sitting) -> Drawing:
     worst = worst_event_of(sitting.scenario, sitting.schedule_mw)
-    with plots.style(), mpl.rc_context({"font.family": font_families()}):
+    families = font_families("".join([sitting.title, *sitting.scenario.system.column_names]))
+    with plots.style(), mpl.rc_context({"font.family": families}):
         figure = day_figure(*sitting, worst)
         return Drawing(plots.encode(figure, "png", _DPI), plots.encode(figure, "pdf"), worst)
 

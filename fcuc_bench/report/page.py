@@ -4,7 +4,7 @@ import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 
@@ -22,13 +22,23 @@ from fcuc_bench.report.event_figure import event_figure, telling_event
 from fcuc_bench.report.figures import summary_figure
 from fcuc_bench.report.rendering import inline, render
 from fcuc_bench.report.verdict import verdict_of
+from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import score
+from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
 
 MAX_DAY_FIGURES = 400
 # In characters: what a window of 1,200 px has room for, and where a name wraps.
 _WIDTH, _LONGEST_NAME = 135, 30
+
+
+class _Alike(NamedTuple):
+    """Rows that have the same picture, as when a method's schedule does not change with the price or the rule."""
+
+    day: Scenario
+    schedule_mw: Floats | None
+    rows: list[Row]
 
 
 def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: Progress = silent) -> Path:
@@ -58,11 +68,10 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         return path / "figures" / unique
 
     groups = _alike(folder, shown)
-    played = [folder.day_of(alike[0]) for alike in groups]
     sittings = {
-        k: Sitting(day, schedule_mw, _title(groups[k]))
-        for k, (day, schedule_mw) in enumerate(played)
-        if schedule_mw is not None
+        k: Sitting(alike.day, alike.schedule_mw, _title(alike.rows))
+        for k, alike in enumerate(groups)
+        if alike.schedule_mw is not None
     }
     with begun(list(sittings.values())) as finish, plots.style():
         drawn_boards, verdicts = [], []
@@ -76,8 +85,8 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         event = _event(folder, shown, stem("summary", "event"))
         drawings = dict(zip(sittings, finish(lambda done: progress("Drawing days", done, len(sittings))), strict=True))
     for k, alike in enumerate(groups):
-        names = [stem("day", row["scenario"], row["label"]) for row in alike]
-        by_day[alike[0]["scenario"]].append(_panel(alike, played[k][0].origin, drawings.get(k), names))
+        names = [stem("day", row["scenario"], row["label"]) for row in alike.rows]
+        by_day[alike.rows[0]["scenario"]].append(_panel(alike, drawings.get(k), names))
     page = render(
         Path(__file__).with_name("page.html.j2"),
         run=manifest,
@@ -131,14 +140,13 @@ def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
     return None
 
 
-def _alike(folder: RunFolder, rows: list[Row]) -> list[list[Row]]:
-    """Rows that have the same picture, as when a method's schedule does not change with the price or the rule."""
-    groups: dict[object, list[Row]] = {}
+def _alike(folder: RunFolder, rows: list[Row]) -> list[_Alike]:
+    groups: dict[object, _Alike] = {}
     for k, row in enumerate(rows):
         row = UNSTATED | row
-        schedule_mw = folder.day_of(row)[1]
+        day, schedule_mw = folder.day_of(row)
         key = k if schedule_mw is None else (row["scenario"], row["value"], schedule_mw.tobytes())
-        groups.setdefault(key, []).append(row | {"label": _label(row)})
+        groups.setdefault(key, _Alike(day, schedule_mw, [])).rows.append(row | {"label": _label(row)})
     return list(groups.values())
 
 
@@ -149,8 +157,8 @@ def _title(rows: list[Row]) -> str:
     return f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
 
 
-def _panel(rows: list[Row], origin: str, drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
-    panel = {"rows": rows, "origin": origin, "image": None, "worst": None}
+def _panel(alike: _Alike, drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
+    panel = {"rows": alike.rows, "origin": alike.day.origin, "image": None, "worst": None}
     if drawing is None:
         return panel
     for stem in stems:

@@ -22,9 +22,11 @@ def has_own_font() -> bool:
     return any(mpl.rcParams[key] != mpl.rcParamsDefault[key] for key in ("font.family", "font.sans-serif"))
 
 
-def font_families() -> list[str]:
-    """For `font.family`."""
-    return [*mpl.rcParams["font.family"]] if has_own_font() else _small_first()
+def font_families(names: str) -> list[str]:
+    """For `font.family`, in a figure whose text from users is `names`. Each family is looked up for every label."""
+    if has_own_font():
+        return [*mpl.rcParams["font.family"]]
+    return _small_first()[: 1 if names.isascii() else None]
 
 
 @cache

@@ -9,7 +9,7 @@ from fcuc_bench.kernels.dynamics import AS_FILED, drawn_units, scale_setup
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.kernels.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, longest_step_s, packed_setup, setup_at
 from fcuc_bench.shedding.rule import SheddingRule
-from fcuc_bench.shedding.simulator import Course, new_course, run_events
+from fcuc_bench.shedding.simulator import Course, compiled_new_course, new_course, run_events
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.jit import apart, kernel
 from fcuc_bench.system import System
@@ -151,7 +151,7 @@ def customers_lost(
 ) -> None:
     """One hour's MW by event, on a grid that is packed for this rule. A blackout lasts long, so it counts manifold."""
     g, setup = grid[0], packed_setup(grid, loss_factor)
-    course = new_course(1, g.events, len(setup.shares), 0)
+    course = compiled_new_course(1, g.events, len(setup.shares), 0)
     outputs_mw, levels_mwh = dispatch_mw.reshape(1, len(dispatch_mw)), level_mwh.reshape(1, len(level_mwh))
     run_events(units, grid, setup, outputs_mw, series_mw.reshape(1, 3), levels_mwh, 0.0, np.int64(1), course)  # type: ignore[arg-type]
     lost_mw.fill(0.0)

@@ -69,11 +69,14 @@ class Course(NamedTuple):
     drop_hz: Floats
 
 
-@kernel
 def new_course(hours: int, events: int, actions: int, trace_steps: int) -> Course:
     figures = np.zeros((3, hours, events))
     acts_s = np.full((hours, events, actions), np.inf)
     return Course(acts_s, figures[0], figures[1], figures[2], np.zeros((hours, events, trace_steps)))
+
+
+# Python calls the plain function, which need not wait for the compiler.
+compiled_new_course = kernel(new_course)
 
 
 @apart

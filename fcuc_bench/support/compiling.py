@@ -23,10 +23,12 @@ from numba.core.targetconfig import ConfigStack
 from numba.core.typed_passes import NoPythonSupportedFeatureValidation
 
 from fcuc_bench.support import clock, first_run
-from fcuc_bench.support.kernel_cache import cache_folder, turn_at
+from fcuc_bench.support.kernel_cache import kernels_folder, turn_at
 
 # What gives a part of an array or a tuple that is already held, or wraps it.
 _BORROWING = {"getattr", "build_tuple", "getiter", "iternext", "pair_first", "exhaust_iter", "cast"}
+# These search for closures, comprehensions and long expressions of arrays, which kernels do without.
+_NEEDLESS_PASSES = {"inline_closure_likes", "nopython_rewrites"}
 _OWN_FLAGS = set(Flags.options) - {"nrt", "error_model"}
 
 
@@ -39,7 +41,7 @@ def cached_dispatcher(function: Callable[..., Any], source_hash: str, *, for_pyt
 
 @cache
 def _dispatcher(function: Callable[..., Any], source_hash: str, for_python: bool) -> Any:
-    folder = cache_folder(f"kernels-{source_hash}" + ("" if for_python else "-apart"))
+    folder = kernels_folder(source_hash, for_python=for_python)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
         dispatcher = numba.njit(
@@ -152,13 +154,25 @@ def _may_allocate(state: Any, statement: Any) -> bool:
     return bool(made.op != "static_getitem")
 
 
+class _QuickFlags(Flags):  # type: ignore[misc]
+    """Numba looks up each operator by its caller's flags, and would read them one by one every time."""
+
+    __slots__ = ()
+    _usual = Flags().values()
+
+    def values(self) -> dict[str, Any]:
+        return {**self._usual, **self._values}
+
+
 class _Part(CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         # Numba compiles its own `min`, `np.zeros` and the like anew for each set of flags that a caller has.
         seen = ConfigStack().top()
         for flag in _OWN_FLAGS:
             seen.discard(flag)
+        seen.__class__ = _QuickFlags
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [(own, purpose) for own, purpose in passes.passes if own.name() not in _NEEDLESS_PASSES]
         passes.add_pass_after(_SkipCounting, NoPythonSupportedFeatureValidation)
         passes.finalize()
         return [passes]

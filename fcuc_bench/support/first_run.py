@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
-from fcuc_bench.support.kernel_cache import cache_folder, turn_at
+from fcuc_bench.support.kernel_cache import cache_folder, has_kernels, turn_at
 from fcuc_bench.support.processes import Helper, HelperDied, is_helper, serve, usable_cores
 
 NOTICE = "Compiling for this machine. This takes some seconds, and later runs start at once."
@@ -17,8 +17,10 @@ _rehearsals: list[Callable[[], object]] = []
 
 @contextmanager
 def expecting(rehearsal: Callable[[], object]) -> Iterator[None]:
-    """`rehearsal` runs the kernels that will be needed last. If any is compiled meanwhile, a helper calls it."""
+    """`rehearsal` runs the kernels that will be needed last. A helper calls it once any has to be compiled."""
     _rehearsals[:] = [rehearsal]
+    if not has_kernels():
+        _call_for_help()
     try:
         yield
     finally:
@@ -26,10 +28,13 @@ def expecting(rehearsal: Callable[[], object]) -> Iterator[None]:
 
 
 def compiling_begins() -> None:
-    if is_helper():
-        return
-    _give_notice()
-    if _rehearsals and usable_cores() > 1:
+    if not is_helper():
+        _give_notice()
+    _call_for_help()
+
+
+def _call_for_help() -> None:
+    if _rehearsals and not is_helper() and usable_cores() > 1:
         threading.Thread(target=_rehearse, args=(_rehearsals.pop(),), daemon=True).start()
 
 

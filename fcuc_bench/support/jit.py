@@ -35,6 +35,16 @@ def unchecked(function: _Function) -> _Function:
     return cast(_Function, _Unchecked(function, "merged"))
 
 
+def compile_ahead(callee: Callable[..., Any], *arguments: Any) -> None:
+    """Compile an `apart` kernel as a caller would need it for arguments of these types. It is not run."""
+    from numba import typeof
+
+    from fcuc_bench.support.linking import result_type
+
+    own = cast(_Kernel, callee)
+    own._address(result_type(own._function)(*map(typeof, arguments)))
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any], linkage: Literal["merged", "inlined", "apart"]) -> None:
         functools.update_wrapper(self, function)

@@ -1,5 +1,6 @@
 """Where compiled kernels are kept, outside the install."""
 
+import glob
 import hashlib
 import os
 import re
@@ -49,12 +50,25 @@ def _source(module: str) -> tuple[bytes, list[str]]:
     return source, imported
 
 
+def _root() -> Path:
+    import platformdirs
+
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench"))
+
+
+def kernels_folder(hashed: str, *, for_python: bool) -> Path | None:
+    return cache_folder(f"kernels-{hashed}" + ("" if for_python else "-apart"))
+
+
+def has_kernels() -> bool:
+    """Whether anything was ever compiled here."""
+    return bool(glob.glob("kernels-*", root_dir=_root()))  # noqa: PTH207 - never raises
+
+
 @cache
 def cache_folder(name: str) -> Path | None:
     """None if it cannot be written."""
-    import platformdirs
-
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")) / name
+    folder = _root() / name
     try:
         check_writable(folder)
     except InputError:

@@ -28,9 +28,13 @@ def merged_call(function: Callable[..., Any], *, inline: bool) -> Any:
     return _function_type(function.__name__, lambda arguments: compiled(arguments).signature.return_type, generate)
 
 
+def result_type(function: Callable[..., Any]) -> Any:
+    return _PLAIN_RESULTS[function.__annotations__["return"]]
+
+
 def late_call(function: Callable[..., Any], address_of: Callable[[Any], int]) -> Any:
     """The first call goes back to Python for the callee's address, and keeps it. `address_of` must pickle."""
-    result = _PLAIN_RESULTS[function.__annotations__["return"]]
+    result = result_type(function)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         slot = cgutils.add_global_variable(builder.module, cgutils.intp_t, builder.module.get_unique_name("callee"))

@@ -135,9 +135,9 @@ def search_path() -> list[str]:
 
 def usable_cores() -> int:
     """Those that this process may run on, and no more than `NUMBA_NUM_THREADS`."""
-    from numba import config
-
-    return int(config.NUMBA_NUM_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    most = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(min(cores, int(most)), 1) if most.isdecimal() else cores
 
 
 def is_helper() -> bool:

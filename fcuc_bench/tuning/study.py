@@ -18,6 +18,7 @@ from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import score
 from fcuc_bench.support.arrays import as_seed
 from fcuc_bench.support.files import sole_writer
+from fcuc_bench.support.processes import usable_cores
 from fcuc_bench.support.progress import Progress, silent
 from fcuc_bench.system import System
 from fcuc_bench.testing.defeats import worst_event
@@ -94,7 +95,7 @@ def tune_relays(
     Returns:
         A `RelayStudy`.
     """
-    seed, jobs = as_seed(seed), min(os.cpu_count() or 1, _USUAL_JOBS) if jobs is None else jobs
+    seed, jobs = as_seed(seed), min(usable_cores(), _USUAL_JOBS) if jobs is None else jobs
     _check_options(alternate, days, effort, time_limit, jobs)
     folder, methods, notes = Path(out), USUAL_METHODS if methods is None else methods, list[str]()
     chosen = days_of(suite, [also] if isinstance(also, str) else also, system)
