@@ -123,9 +123,8 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
         shown.append((_stairs(axes, used_mw, edges[: hours + 1], baseline=top_mw, alpha=0.45, **look), "Wind and sun"))
         shown.append((_stairs(axes, most_mw, edges[: hours + 1], baseline=used_mw, alpha=0.15, **look), "Curtailed"))
     for series_mw, line, label in ((scenario.net_demand_mw, "--", "Net demand"), (scenario.demand_mw, "-", "Demand")):
-        shown.append(
-            (_stairs(axes, series_mw, edges, baseline=None, fill=False, edgecolor=BLACK, linestyle=line), label)
-        )
+        look = {"baseline": None, "fill": False, "edgecolor": BLACK, "linestyle": line}
+        shown.append((_stairs(axes, series_mw, edges, **look), label))
     axes.autoscale_view()
     axes.set(xlabel="Hour", ylabel="MW", xlim=(edges[0], edges[-1]), ylim=(1.1 * bottom_mw.min(initial=0), None))
     patches, labels = zip(*reversed(shown), strict=True)

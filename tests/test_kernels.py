@@ -126,7 +126,7 @@ rehearse_scoring()
 fb.score(day := fb.load_scenario("la-palma/day-200"), fb.solve(day, "priority-list").schedule)
 print(len(asked))
 """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2\n"
+    assert subprocess.check_output([sys.executable, "-c", code], encoding="utf-8") == "2\n"
 
 
 def test_a_kernel_pickles_by_its_name():

@@ -1,9 +1,8 @@
 """Run the built-in methods on each island's test days, and put the tables in docs/results: make leaderboards
 
-    python tools/make_leaderboards.py [BOARD ...] [--methods A,B] [--out DIR] [--jobs N]
+    python tools/make_leaderboards.py [BOARD ...] [--out DIR] [--jobs N]
 
-It resumes, as `fcuc bench` does. With --methods, only those rows are made again: a row does not depend on the others.
-Such a board has no ties and no benchmark version, which need every row's days.
+It resumes, as `fcuc bench` does.
 The columns go to docs/results/tables/BOARD.csv, and the main ones between the board's two marks in its page.
 """
 
@@ -26,7 +25,6 @@ LARGE = "lanzarote-fuerteventura"
 _ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "MIP gap %"]
 # These have no bearing on a board that ranks by optimal UFLS.
 _OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
-_NOT_KEPT = "|", "[More columns]", "Benchmark version", "Methods that share a letter"
 # Wherever an agent stands, so do its two controls.
 _AGENT = "ppo-fleet discounted first-candidate"
 _SIMPLE = f"{_AGENT} greedy priority-list random"
@@ -77,19 +75,13 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def merged(path: Path, made: list[Board], kept_methods: set[str]) -> pd.DataFrame:
-    """The new rows and the stored ones that stay, as text, best first."""
+def joined(made: list[Board]) -> pd.DataFrame:
+    """The boards' rows as text, best first."""
     parts = [
         pd.DataFrame([[board.title, *row] for row in board.cells], columns=["Board", *board.header]) for board in made
     ]
-    if kept_methods:
-        stored = pd.read_csv(path, dtype=str, keep_default_na=False).rename(columns={"Gap %": made[0].header[2]})
-        # A count that a stored row lacks is unknown, and one that a new row lacks is 0.
-        unknown = {str(key): "-" for key in parts[0] if key not in stored}
-        parts.append(stored[stored["Method"].isin(kept_methods)].assign(**unknown))
     rows = pd.concat(parts, ignore_index=True)
     rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
-    rows = rows.drop(columns=["Tie"] * bool(kept_methods), errors="ignore")
     rows = rows.fillna({"No inertia h": "0", "Tie": ""}).fillna("-")
     figures = rows[[made[0].header[2], "Score EUR"]].replace(",", "", regex=True).astype(float)
     rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
@@ -105,14 +97,9 @@ def _place(title: str, made: list[Board]) -> float:
     )
 
 
-def markdown(rows: pd.DataFrame, board: Board, earlier: str) -> str:
-    """`earlier` is the page's present text, if some of its rows stay. So do its notes then."""
+def markdown(rows: pd.DataFrame, board: Board) -> str:
     shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
-    lines = [markdown_text(note) for note in board.footnotes]
-    if earlier:
-        own = earlier.partition(f"**{markdown_text(board.title)}**")[2].partition("\n**")[0]
-        lines = [line for line in (*own.splitlines(), *lines) if line and not line.startswith(_NOT_KEPT)]
-    notes = "".join(f"\n{line}\n" for line in dict.fromkeys(lines))
+    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
     table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), TEXT_COLUMNS)
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
@@ -131,45 +118,34 @@ def paired(run: Run, other: str) -> str:
     return markdown_table(["Method", f"Its gap less that of {other}", "95 % interval", "Weeks won"], rows) + "\n"
 
 
-def publish(name: str, made: list[Board], kept_methods: set[str], more: str = "") -> None:
-    rows = merged(path := RESULTS / "tables" / f"{name}.csv", made, kept_methods)
-    write_atomically(path, rows.to_csv(index=False, lineterminator="\n"))
+def publish(name: str, made: list[Board], more: str = "") -> None:
+    rows = joined(made)
+    write_atomically(RESULTS / "tables" / f"{name}.csv", rows.to_csv(index=False, lineterminator="\n"))
     made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
-    earlier = _page_of(name)[2] * bool(kept_methods)
-    print(tables := "".join(markdown(rows, board, earlier) for board in made) + more, flush=True)
+    print(tables := "".join(markdown(rows, board) for board in made) + more, flush=True)
     put_in_page(name, f"{tables}[More columns](tables/{name}.csv)\n\n")
 
 
-def _page_of(mark: str) -> tuple[Path, str, str, str]:
-    """The page with this mark, and its text before, between and after the marks."""
-    opening = f"<!-- {mark} -->\n"
+def put_in_page(mark: str, text: str) -> None:
+    opening, closing = f"<!-- {mark} -->\n", "<!-- end -->"
     (page,) = (page for page in RESULTS.parent.rglob("*.md") if opening in page.read_text(encoding="utf-8"))
     before, _, rest = page.read_text(encoding="utf-8").partition(opening)
-    between, closing, after = rest.partition("<!-- end -->")
-    return page, before + opening, between, closing + after
-
-
-def put_in_page(mark: str, text: str) -> None:
-    page, before, _, after = _page_of(mark)
-    write_atomically(page, f"{before}\n{text}{after}")
+    write_atomically(page, f"{before}{opening}\n{text}{closing}{rest.partition(closing)[2]}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("boards", nargs="*", default=list(BOARDS), help="such as la-palma.trade-off; all by default")
-    parser.add_argument("--methods", help="only these, with commas between")
     parser.add_argument("--out", type=Path, default=Path("fcuc-leaderboards"))
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     for name in args.boards:
         (listed, options), (suite, track, *rule) = BOARDS[name], name.split(".")
-        if methods := [own for own in listed.split() if not args.methods or own in args.methods.split(",")]:
-            options = options | {"shedding": rule[0] if rule else None}
-            run = fb.bench(methods, suite, track=track, out=args.out / name, jobs=args.jobs, **options)
-            more = paired(run, PAIRED_WITH[name]) if PAIRED_WITH.get(name) in methods else ""
-            publish(name, boards(run.leaderboard), set(listed.split()) - set(methods), more)
-            if "sweep" in options:
-                shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
+        options = options | {"shedding": rule[0] if rule else None}
+        run = fb.bench(listed.split(), suite, track=track, out=args.out / name, jobs=args.jobs, **options)
+        publish(name, boards(run.leaderboard), paired(run, PAIRED_WITH[name]) if name in PAIRED_WITH else "")
+        if "sweep" in options:
+            shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
 
 
 if __name__ == "__main__":

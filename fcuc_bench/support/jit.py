@@ -1,6 +1,7 @@
 """Kernels: functions that Numba compiles on first use. This module loads without Numba, as reading a system must.
 
-Kernels release the GIL, and divide by zero as NumPy does. They take no keywords, and Numba cannot type `:=`.
+Kernels release the GIL, and divide by zero as NumPy does. They take no keywords, and have no `:=`, closures or
+comprehensions.
 """
 
 import functools
