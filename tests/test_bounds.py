@@ -42,6 +42,7 @@ def least_on_a_grid_eur(day):
     return (running_costs_eur(pack(system).units, grid) + ufls_eur).min(initial=np.inf)
 
 
+@pytest.mark.slow
 def test_the_oracle_claims_no_more_than_it_knows_where_the_critical_loss_is_not_concave():
     oracle, clean = fb.solve(DENTED_HOUR, "oracle"), fb.score(DENTED_HOUR, [[3.3361, 2.4137, 7.2502]])
     assert clean.violations == []

@@ -106,6 +106,7 @@ def test_fcuc_estimators_ranks_both_controls_last(tmp_path):
         assert (result.returncode, message in result.stderr, "Traceback" in result.stderr) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_calibration_ends_the_overshoots_keeps_what_it_can_and_claims_no_proof():
     def too_high(dispatch_mw):
         return 1.25 * fb.optimal_ufls(LA_PALMA, dispatch_mw) + 0.2
@@ -149,6 +150,7 @@ def test_slips_with_an_estimator_get_the_remedy_and_no_dump_of_the_system(tmp_pa
         assert remedy in fcuc("estimators", "la-palma", "--estimators", spec, cwd=tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_a_failing_property_prints_a_short_case_and_how_to_make_a_drawn_system():
     def report_of(strategy):
         @given(strategy)

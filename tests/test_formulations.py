@@ -97,6 +97,7 @@ def test_a_unit_keeps_headroom_for_every_outage_but_its_own():
     assert needed_mw[0] == pytest.approx([1, 3, 3, 0])
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples * 2 // 3)
 @given(days(most_units=3), PRICES, st.sampled_from([0, 1]))
 # A is cheap, and governors could cover its loss at 7 MW. But the tree says that this sheds, so it must carry less.
@@ -300,6 +301,7 @@ def test_the_large_fleet():
     assert solutions["learned"].objective_eur < 1.01 * solutions["oracle"].objective_eur
 
 
+@pytest.mark.slow
 def test_preventive_has_a_schedule_on_the_large_fleet_with_no_time_at_all():
     day = fb.load_scenario("lanzarote-fuerteventura/day-016")
     result = fb.score(day, fb.solve(day, "preventive", time_limit=1e-4).schedule)

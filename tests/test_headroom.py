@@ -23,6 +23,7 @@ from tests.test_mip import as_large_fleet, assert_optimum
 LA_PALMA = fb.load_system("la-palma")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("island", ISLANDS)
 def test_no_search_finds_an_overshoot_on_the_islands(island):
     system = fb.load_system(island)
@@ -70,6 +71,7 @@ def test_no_search_finds_an_overshoot_on_random_systems():
     assert seen == {"damped", "60 Hz", "fast"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damping_pu", [0, 1.5])
 def test_every_corner_and_kink_is_safe_and_some_are_tight(damping_pu):
     system = dataclasses.replace(LA_PALMA, units=LA_PALMA.units[2:8], damping_pu=damping_pu)
@@ -96,6 +98,7 @@ def test_a_weakened_certificate_is_caught(part):
         testing.check_estimator(LA_PALMA, weak)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("island", "least"), [("la-palma", 0.9), ("el-hierro", 0.82), ("la-gomera", 0.8)])
 def test_the_shipped_model_is_what_the_code_makes_and_captures_most(island, least):
     system = fb.load_system(island)

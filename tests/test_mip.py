@@ -259,6 +259,7 @@ def test_an_estimator_that_tells_equal_units_apart_is_not_taken_to_be_symmetric(
     assert (solution.schedule[0, 0], solution.estimated_ufls_mw) == (0, 0)
 
 
+@pytest.mark.slow
 def test_a_users_estimator_is_tried_out_once_for_a_whole_day_of_mpc():
     single = []
 

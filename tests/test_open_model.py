@@ -19,6 +19,7 @@ OPEN = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom t
 corrective-tree preventive-logistic preventive-cone relay-steps"""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_its_own_optimum_or_refuses(method):
     if method not in OPEN.split():

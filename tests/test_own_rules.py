@@ -62,6 +62,7 @@ def solve(day, rule, **options):
     return fb.solve(day, fb.formulation(rule), **options)
 
 
+@pytest.mark.slow
 @given(days())
 def test_n_minus_1_agrees_with_brute_force_by_every_route(day):
     optimum_eur = brute_force(day)
@@ -113,6 +114,7 @@ def test_n_minus_1_gives_standards_optimum_on_a_real_day(name):
     assert (own.status, own.objective_eur) == ("optimal", pytest.approx(standard.objective_eur, rel=1e-6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "hours"), [("la-palma-battery/day-200", 24), ("lanzarote-fuerteventura/day-200", 4)])
 def test_a_rule_moves_batteries_and_takes_a_large_fleet(name, hours):
     day = part_of(name, hours)

@@ -22,6 +22,7 @@ def written(folder, document, name="day.json"):
     return folder / name
 
 
+@pytest.mark.slow
 def test_the_published_instance_reaches_egrets_optimum_and_steps(shared):
     report = import_pglib("rts", shared / "pglib-uc/rts_gmlc_2020-07-06.json")
     assert "reserve series was left out" in str(report)

@@ -243,6 +243,7 @@ def test_an_environment_plays_the_plants_on_the_real_wind(name, shedding):
     assert "Turbine" in env.render()
 
 
+@pytest.mark.slow
 def test_a_run_with_plants_is_stored_whole_and_its_board_names_the_methods_that_ignore_them(tmp_path):
     fb.bench(["tobit-certified", "greedy"], [day_of(WHOLE, [14], [9])], out=tmp_path, reference=False)
     assert "ignore all other events: tobit-certified." in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")

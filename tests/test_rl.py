@@ -128,6 +128,7 @@ def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(home, su
     assert (tmp_path / "learning-curve.png").is_file()
 
 
+@pytest.mark.slow
 def test_ppo_dispatch_learns_and_its_export_acts_as_pytorch_does(tmp_path):
     torch = pytest.importorskip("torch")
     from fcuc_bench.baselines.policies.rl import dispatch_recipe, train

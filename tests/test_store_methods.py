@@ -88,6 +88,7 @@ def least_on_a_grid_eur(day, reserve=False, steps=9):
     return best_eur
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "stores"),
     [

@@ -15,13 +15,16 @@ import numpy as np
 import pandas as pd
 
 import fcuc_bench as fb
+from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.benchmark.boards import TEXT_COLUMNS, Board, boards
 from fcuc_bench.benchmark.run import Run
+from fcuc_bench.report.page import write_report
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import markdown_table, markdown_text
 
 RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
+_PICTURED = "la-palma.trade-off"
 _ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "MIP gap %"]
 # These have no bearing on a board that ranks by optimal UFLS.
 _OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
@@ -83,6 +86,8 @@ def joined(made: list[Board]) -> pd.DataFrame:
     rows = pd.concat(parts, ignore_index=True)
     rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
     rows = rows.fillna({"No inertia h": "0", "Tie": ""}).fillna("-")
+    # A stored reference's time is from another run.
+    rows.loc[rows["Method"].str.partition(" ")[0].isin(ORACLES), "Time s"] = "-"
     figures = rows[[made[0].header[2], "Score EUR"]].replace(",", "", regex=True).astype(float)
     rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
@@ -146,6 +151,9 @@ def main() -> None:
         publish(name, boards(run.leaderboard), paired(run, PAIRED_WITH[name]) if name in PAIRED_WITH else "")
         if "sweep" in options:
             shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
+        if name == _PICTURED:
+            write_report(run.folder, run.results["scenario"][:1].tolist())
+            shutil.copy(run.folder / "figures" / f"summary_{suite}.png", RESULTS.parent / "images" / f"{suite}.png")
 
 
 if __name__ == "__main__":
