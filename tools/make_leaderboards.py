@@ -43,14 +43,8 @@ _HARD = f"stochastic ppo-dispatch {_AGENT} priority-list"
 PAIRED_WITH = {"la-palma-hard.hourly": "stochastic", "la-palma-shifted.hourly": "stochastic"}
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch", {}),
-    "la-palma.trade-off.relays": (
-        f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch relay-steps",
-        {"time_limit": 10},
-    ),
-    "la-palma.day-ahead.relays": (
-        f"{_ON_THE_EDGE} {_AGENT} ppo-dispatch",
-        {"time_limit": 10, "sweep": "dynamics_error=0,0.1,0.2"},
-    ),
+    "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch relay-steps", {}),
+    "la-palma.day-ahead.relays": (f"{_ON_THE_EDGE} {_AGENT} ppo-dispatch", {"sweep": "dynamics_error=0,0.1,0.2"}),
     "la-palma.hourly": (f"{_POLICIES} ppo", {}),
     "la-palma.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
     "el-hierro.trade-off": (_SMALL, {}),
