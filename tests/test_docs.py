@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import fcuc_bench as fb
@@ -73,6 +74,19 @@ def test_a_public_name_is_in_the_reference_with_each_of_its_arguments(name):
     if name not in ("InputError", "Estimator"):
         listed = re.findall(r"^    (\w+): ", inspect.cleandoc(thing.__doc__), re.M)
         assert sorted(listed) == sorted(own for own in inspect.signature(thing).parameters if own[0] != "_")
+
+
+def test_the_readme_s_table_is_that_of_the_boards():
+    paper, relays = (
+        pd.read_csv(ROOT / f"docs/results/tables/la-palma.trade-off{rule}.csv", index_col="Method")
+        for rule in ("", ".relays")
+    )
+    rows = re.findall(r"^\| `(\S+)` \|.*\| (\S+) \| (\S+) \| (\d+) \|$", PAGES["README.md"], re.M)
+    assert len(rows) > 10
+    for method, by_paper, by_relays, lost_mw in rows:
+        assert by_paper == (f"{paper['Gap %'][method]:.2f}" if method in paper.index else "-")
+        assert by_relays == f"{relays['Gap %'][method]:.2f}"
+        assert abs(int(lost_mw) - relays["Relays MW"][method]) <= 0.5
 
 
 def test_the_citation_has_this_version():

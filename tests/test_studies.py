@@ -319,3 +319,9 @@ def test_with_no_oracle_the_version_changes_with_the_best_method():
     alone, beside = ({"a": [120] * 28} | more for more in ({}, {"b": [110] * 28}))
     versions = [rank(results_with(own).assign(oracle_eur=np.nan))["benchmark_version"][0] for own in (alone, beside)]
     assert versions[0] != versions[1]
+
+
+def test_a_steady_difference_of_a_rounding_error_is_a_tie():
+    weeks_pct, wobble = np.array([4.0, 5.0, 4.5, 5.2]), np.array([1.0, 1.01, 0.99, 1.02])
+    estimates = [Estimate(4.67 + more, weeks_pct + more * wobble, np.zeros(1)) for more in (0.0, 6e-7, 0.02)]
+    assert tie_letters(estimates) == ["a", "a", ""]

@@ -18,6 +18,8 @@ from fcuc_bench.support.arrays import Floats
 
 LEVEL = 0.95
 _NOTHING_PCT = 1e-9
+# Below this a difference is shown as 0.00. Rounding and a solver's tolerance make such ones, often of one sign.
+_LEAST_SHOWN_PCT = 0.005
 
 
 class Estimate(NamedTuple):
@@ -60,12 +62,14 @@ def judge(one: Estimate, other: Estimate | None = None) -> Verdict:
         return Verdict(value_pct if np.isfinite(value_pct) else np.nan, np.nan, np.nan, np.nan)
     seeded = [own.by_seed_pct for own in (one, other) if own and len(own.by_seed_pct) > 1]
     variances = np.array([(weeks - 1) * without_pct.var(), *(np.var(own, ddof=1) / len(own) for own in seeded)])
+    is_tie = abs(value_pct) < _LEAST_SHOWN_PCT
     if (error_pct := np.sqrt(variances.sum())) < _NOTHING_PCT:
-        return Verdict(value_pct, value_pct, value_pct, float(abs(value_pct) < _NOTHING_PCT))
+        return Verdict(value_pct, value_pct, value_pct, float(is_tie))
     # By Welch and Satterthwaite.
     freedom = variances.sum() ** 2 / (variances**2 / [weeks - 1, *(len(own) - 1 for own in seeded)]).sum()
     low_pct, high_pct = value_pct + error_pct * stdtrit(freedom, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
-    return Verdict(value_pct, float(low_pct), float(high_pct), float(2 * stdtr(freedom, -abs(value_pct) / error_pct)))
+    p_value = 1.0 if is_tie else float(2 * stdtr(freedom, -abs(value_pct) / error_pct))
+    return Verdict(value_pct, float(low_pct), float(high_pct), p_value)
 
 
 def tie_letters(estimates: Sequence[Estimate]) -> list[str]:
