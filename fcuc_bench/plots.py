@@ -132,7 +132,7 @@ def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
     axes.legend(patches, labels, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=7)
 
 
-def _stairs(axes: Axes, values: Floats, edges: Floats, **look: Any) -> StepPatch:
+def _stairs(axes: Axes, values: Floats, edges: NDArray[Any], **look: Any) -> StepPatch:
     """`Axes.stairs` would take longer to find the limits of each step than to draw it."""
     axes.add_artist(patch := StepPatch(values, edges, **look))
     axes.update_datalim([(edges[0], 0.0), (edges[-1], values.max(initial=0.0))])
