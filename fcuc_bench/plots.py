@@ -173,7 +173,9 @@ def frequency_traces(
     limit = f"Limit: {system.limits.sustained_hz:g} Hz for {system.limits.sustained_s:g} s"
     axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1, label=limit)
     if worst is not None:
-        axes.plot(*lines[worst].T, color=BLACK, linewidth=1.6, label="The worst event")
+        has_line = np.isfinite(frequency_hz[worst]).sum() > 1
+        label = "The worst event" if has_line else "The worst event: a blackout at once"
+        axes.plot(*lines[worst].T, color=BLACK, linewidth=1.6 * has_line, label=label)
     axes.legend(loc="lower right", fontsize=7)
     low_hz = np.nanmin(frequency_hz[:, early], initial=system.limits.lowest_hz)
     high_hz = np.nanmax(frequency_hz[:, early], initial=system.nominal_hz)

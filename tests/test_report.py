@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fcuc_bench as fb
+from fcuc_bench import plots
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.leaderboard import by_board
 from fcuc_bench.report import drawing
@@ -79,3 +80,12 @@ def test_a_name_beyond_ascii_is_drawn_after_plain_ones():
     greek = dataclasses.replace(day.system, units=(dataclasses.replace(first, name="Λ1"), *others))
     days = day, dataclasses.replace(day, system=greek)
     assert len({drawing.draw(drawing.Sitting(own, schedule_mw, "A day")).png for own in days}) == 2
+
+
+def test_a_worst_event_with_no_trace_is_named_a_blackout():
+    system, labels = fb.load_system("la-palma"), []
+    for worst in (0, 1):
+        axes = plots.new_figure(4, 3).subplots()
+        plots.frequency_traces(axes, system, np.arange(3.0), np.array([[50, 49, 50], [50, np.nan, np.nan]]), worst)
+        labels.append(axes.get_legend().get_texts()[-1].get_text())
+    assert labels == ["The worst event", "The worst event: a blackout at once"]
