@@ -33,6 +33,7 @@ _HEURISTIC_NOTE = (
     "This fleet has too many sets to price them all, and the rule has no compact form. The schedule is "
     "the best near standard unit commitment's, and the bound leaves out reserve and UFLS."
 )
+_MORE_TIME = "The search was cut short, so a longer time limit may help."
 # Of the time that is left, for the search of all commitments where another search must follow it.
 _FIRST_SHARE = 0.4
 _BEFORE_POLISH = 0.85
@@ -157,23 +158,28 @@ def _polished(problem: Problem, schedule_mw: Floats, budget: Budget, starts: int
 
 
 class _Kept(NamedTuple):
+    """`for_want_of_time`: a wider margin was given up before it was proven impossible."""
+
     problem: Problem
     found: Outcome
+    for_want_of_time: bool
 
 
 def _route_with_margin(problem: Problem, budget: Budget, sigmas: float) -> _Kept:
     """Where the margin cannot be had, it is halved, and then dropped."""
+    for_want_of_time = False
     for kept in dict.fromkeys((sigmas, sigmas / 2, 0.0)):
         # A violation costs far more than short reserve does, so the range of output gets the wider margin.
         own = dataclasses.replace(problem, range_sigmas=kept, reserve_sigmas=kept / 4) if sigmas else problem
         found = route(own, budget if kept == sigmas else budget.at_least(budget.limit_s / 2))
         if found.best.schedule_mw is not None:
             break
-    return _Kept(own, found)
+        for_want_of_time |= found.best.bound_eur < np.inf
+    return _Kept(own, found, for_want_of_time)
 
 
 def solve_problem(problem: Problem, budget: Budget, margin_sigmas: float | None = None) -> Solution:
-    problem, found = _route_with_margin(problem, budget, margin_sigmas or 0.0)
+    problem, found, for_want_of_time = _route_with_margin(problem, budget, margin_sigmas or 0.0)
     best, notes = found.best, [note_of(problem)]
     offset_eur = float(problem.least_extra_eur.sum())
     if best.schedule_mw is None:
@@ -185,6 +191,7 @@ def solve_problem(problem: Problem, budget: Budget, margin_sigmas: float | None 
         keeps = "keeps a margin of" if problem.range_sigmas == margin_sigmas else LESS_MARGIN
         short = f", as it found no schedule with {margin_sigmas:g}" * (problem.range_sigmas < margin_sigmas)
         notes.append(f"It {keeps} {problem.range_sigmas:g} standard deviations{short}.")
+        notes.append(_MORE_TIME * for_want_of_time)
     return best.solution(problem.evaluate(best.schedule_mw).ufls_mw, " ".join(filter(None, notes)), offset_eur)
 
 
@@ -202,12 +209,14 @@ def note_of(problem: Problem) -> str:
 
 def schedule_at_any_rate(problem: Problem, budget: Budget, sigmas: float) -> tuple[Floats, str]:
     """For a policy, which must act: the MIP's schedule or else the priority list's, and a note if it fell short."""
-    problem, found = _route_with_margin(problem, budget, sigmas)
+    problem, found, for_want_of_time = _route_with_margin(problem, budget, sigmas)
     plan_mw, kept = found.best.schedule_mw, problem.range_sigmas
     note = f"Its MIP {LESS_MARGIN} {kept:g}." * (kept < sigmas)
     if plan_mw is None:
         plan_mw = priority_schedule(problem.scenario).schedule_mw
         note = f"Its MIP {STAND_IN}."
+    if for_want_of_time:
+        note = f"{note} {_MORE_TIME}"
     return widened(plan_mw, len(problem.scenario.system.column_names)), note
 
 

@@ -82,6 +82,7 @@ def by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
 def battery_room_mw(system: System, dispatch_mw: Floats | None = None, level_mwh: ArrayLike | None = None) -> Floats:
     """What each battery can add after an outage, (batch, batteries). With no dispatch they are idle."""
     rows, levels = _hours(system, np.zeros(len(system.units)) if dispatch_mw is None else dispatch_mw, level_mwh)
+    # This spares a first run the compiling of a kernel.
     if not system.batteries:
         return np.empty((len(rows), 0))
     return rooms_up_mw(pack(system).grid, levels, np.ascontiguousarray(rows[:, system.battery_columns]))

@@ -165,6 +165,7 @@ def dynamics_of(real: Scenario, error: float | None, seed: int) -> Floats:
 def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """The batteries' levels as each hour of a schedule begins, and after its last."""
     levels_mwh = np.zeros((len(schedule_mw) + 1, 1)) + scenario.first_level_mwh
+    # This spares a first run the compiling of a kernel.
     if not scenario.system.batteries:
         return levels_mwh
     for t, output_mw in enumerate(widened(schedule_mw, len(scenario.system.column_names))):

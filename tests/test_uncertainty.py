@@ -231,6 +231,16 @@ def test_a_margin_keeps_room_for_the_error_and_says_when_it_cannot():
     )
 
 
+@pytest.mark.slow
+def test_a_margin_that_is_lost_for_want_of_time_is_told_from_one_that_cannot_be_kept():
+    small = day_of(island(forecast_error=ForecastError(demand=0.1)), [19], initial_mw=[9, 9, 0, 0])
+    assert "longer time limit" not in fb.solve(small, "no-reserve", margin_sigmas=10).message
+    day = fb.load_scenario("la-palma-renewable/day-043")
+    rushed = fb.solve(day, "tobit-headroom", margin_sigmas=1, time_limit=1e-6)
+    assert "margin of only 0 " in rushed.message
+    assert "longer time limit" in rushed.message
+
+
 def tells_all(scenario, seed):
     seen = [seed, random.random(), np.random.random(), scenario.actual_mw, scenario.name]  # noqa: NPY002
     return fb.Solution("no-solution", message=json.dumps(seen))

@@ -64,9 +64,10 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-renewable.day-ahead": (f"{_PLANTS} ppo-dispatch", {"time_limit": 6}),
-    "la-palma-renewable.hourly": (f"stochastic ppo-dispatch {_SIMPLE}", {"time_limit": 12, "seeds": [0]}),
-    "la-palma-hard.hourly": (_HARD, {"time_limit": 6}),
-    "la-palma-shifted.hourly": (_HARD, {"time_limit": 6}),
+    # With a shorter limit, the MIP of `stochastic` often finds no plan that keeps its margin beside plants.
+    "la-palma-renewable.hourly": (f"stochastic ppo-dispatch {_SIMPLE}", {"seeds": [0]}),
+    "la-palma-hard.hourly": (_HARD, {}),
+    "la-palma-shifted.hourly": (_HARD, {}),
     "el-hierro-hydro.day-ahead": (_PLANTS, {"time_limit": 4}),
     "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
 }

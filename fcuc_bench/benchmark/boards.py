@@ -16,7 +16,7 @@ from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
 from fcuc_bench.tables.writing import frame_text
 
 TEXT_COLUMNS = 2
-TIES_NOTE = "Methods that share a letter under Tie cannot be told apart on these days."
+_TIES_NOTE = "Methods that share a letter under Tie cannot be told apart on these days."
 # Boards have these only where there is something to show.
 _AT_TIMES = "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
 # By the column that counts such days.
@@ -55,7 +55,7 @@ class Board(NamedTuple):
 
     @property
     def footnotes(self) -> list[str]:
-        return [*self.notes, *filter(None, [self.stamp])]
+        return [*self.notes, *[_TIES_NOTE] * ("Tie" in self.header), *filter(None, [self.stamp])]
 
     @property
     def header(self) -> list[str]:
@@ -144,10 +144,7 @@ def with_columns(board: Board, keys: Sequence[str]) -> Board:
     known = [key for key in (*board.figures, "interval") if key in by_key or key in _AT_TIMES or key == "method"]
     for key in (key for key in keys if key not in known):
         raise unknown_name("column", key, known)
-    notes = [note for note in board.notes if note != TIES_NOTE or "ties" in keys]
-    return board._replace(
-        notes=notes, columns=[board.columns[0], *(by_key[key] for key in dict.fromkeys(keys) if key in by_key)]
-    )
+    return board._replace(columns=[board.columns[0], *(by_key[key] for key in dict.fromkeys(keys) if key in by_key)])
 
 
 def _island(row: Any) -> str:
@@ -215,8 +212,6 @@ def _notes(group: pd.DataFrame) -> list[str]:
         notes.append("The oracle costs nothing on so many of these days that an interval is undefined.")
     elif row.days > 1 and row.weeks == 1:
         notes.append("These days lie in one week, and are taken to be independent. So the intervals are too narrow.")
-    if group["ties"].any():
-        notes.append(TIES_NOTE)
     notes += [
         f"{method} is the mean of {count} training seeds, which its interval covers. Its counts are totals over them."
         for method, count in zip(group["method"], group["training_seeds"], strict=True)

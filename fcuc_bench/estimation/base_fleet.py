@@ -26,7 +26,7 @@ class BaseFleetEstimate(NamedTuple):
 
 
 def base_units(system: System) -> Bools:
-    average_eur = np.array([unit.full_load_eur_per_mwh for unit in system.units])
+    average_eur = system.column("full_load_eur_per_mwh")
     return np.asarray(average_eur <= _PEAKING_FACTOR * average_eur.min())
 
 

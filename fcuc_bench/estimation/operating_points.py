@@ -37,8 +37,7 @@ def grid_points(system: System, levels: list[Floats], most: int, rng: np.random.
         return np.stack(axes, axis=-1).reshape(-1, len(levels))
     # Each point draws its own share of units online, loading and taste for cheap units. Uniform draws
     # would nearly all have half the fleet at half load.
-    full_load_eur = running_costs_eur(pack(system).units, np.diag(system.p_max_mw)) / system.p_max_mw
-    rank = np.argsort(np.argsort(full_load_eur)) / len(levels) - 0.5
+    rank = np.argsort(np.argsort(system.column("full_load_eur_per_mwh"))) / len(levels) - 0.5
     share, taste = rng.uniform(0.2, 1, (most, 1)), rng.uniform(0, 1.5, (most, 1))
     skew = np.exp(rng.uniform(-1.5, 1.5, most))
     points = np.column_stack(

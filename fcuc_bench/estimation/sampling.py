@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.devices.unit import running_cost_eur, running_costs_eur
+from fcuc_bench.devices.unit import running_cost_eur
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.operating_points import LOWEST_LOAD
 from fcuc_bench.kernels.dispatch import merit_order, output_range, rebalance
@@ -56,7 +56,7 @@ def draw_points(system: System, split: str, outages: int, seed: int) -> Points:
     if split not in SPLITS:
         raise unknown_name("split", split, SPLITS)
     (units, grid), (residues, wind) = pack(system), SPLITS[split]
-    full_load_eur = running_costs_eur(units, np.diag(system.p_max_mw)) / system.p_max_mw
+    full_load_eur = system.column("full_load_eur_per_mwh")
     rank, key = np.argsort(np.argsort(full_load_eur, kind="stable")) / len(units), mix(seed_word(seed), residues[0])
     parts: list[Points] = []
     seen, found, barren = np.empty(0, np.int64), 0, 0

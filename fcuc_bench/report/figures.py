@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.benchmark.boards import TIES_NOTE, Board
+from fcuc_bench.benchmark.boards import Board
 from fcuc_bench.benchmark.tracks import shown_method, track_of
 
 # One method that is far off would squeeze all the others into a corner.
@@ -53,7 +53,7 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     gaps.set(xlabel=f"Gap to {track_of(track).reference} (%), with its 95 % interval", ylim=(len(near) - 0.5, -0.5))
     for axes in (trade, gaps):
         axes.grid(alpha=0.25)
-    notes = [note for note in board.notes if note != TIES_NOTE]
+    notes = list(board.notes)
     if far.any():
         names = (f"{_short(row['method'])} ({_why_far(row)})" for _, row in ranked[far].iterrows())
         notes.append(f"Not drawn: {', '.join(names)}.")
