@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -342,11 +343,8 @@ def first_failure(copy: Path, changes: list[Break]) -> str | None:
     return None
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("topics", nargs="*", default=list(dict.fromkeys(change.topic for change in BREAKS)))
-    topics, missed = parser.parse_args().topics, 0
-    changes = [change for change in BREAKS if change.topic in topics]
+def count_missed(changes: list[Break]) -> int:
+    missed = 0
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch) / "project"
         for part in _PARTS:
@@ -356,14 +354,30 @@ def main() -> None:
             sys.exit(f"{test} fails with nothing broken.")
         for change in changes:
             source = (path := copy / change.file).read_text(encoding="utf-8")
-            if source.count(change.old) != 1:
-                sys.exit(f"{change.file} must hold {change.old!r} exactly once.")
             path.write_text(source.replace(change.old, change.new), encoding="utf-8")
             test = first_failure(copy, [change])
             path.write_text(source, encoding="utf-8")
             missed += test is None
             print(f"{change.what}: {f'caught by {test}' if test else 'MISSED'}", flush=True)
-    sys.exit(missed > 0)
+    return missed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("topics", nargs="*", default=list(dict.fromkeys(change.topic for change in BREAKS)))
+    parser.add_argument("--jobs", type=int, default=2)
+    args = parser.parse_args()
+    changes = [change for change in BREAKS if change.topic in args.topics]
+    if not changes:
+        sys.exit(f"No break has the topic {' or '.join(args.topics)}.")
+    for change in changes:
+        if (ROOT / change.file).read_text(encoding="utf-8").count(change.old) != 1:
+            sys.exit(f"{change.file} must hold {change.old!r} exactly once.")
+    # A topic stays in one copy, so that its tests run unbroken only once.
+    topics = list(dict.fromkeys(change.topic for change in changes))
+    shares = [[own for own in changes if own.topic in topics[job :: args.jobs]] for job in range(args.jobs)]
+    with ThreadPoolExecutor(args.jobs) as pool:
+        sys.exit(sum(pool.map(count_missed, filter(None, shares))) > 0)
 
 
 if __name__ == "__main__":

@@ -3,9 +3,14 @@
 set -eu
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
+# From a copy, since an editable install's list of files would hide one that the wheel lacks.
+mkdir "$scratch/source"
+tar -cf - --exclude='./.*' --exclude='./fcuc-*' --exclude=./site --exclude=./build --exclude='*.egg-info' \
+    --exclude=__pycache__ . | tar -xf - -C "$scratch/source"
 "${PYTHON:-python3}" -m venv "$scratch/venv"
 "$scratch/venv/bin/python" -m pip install --quiet build
-"$scratch/venv/bin/python" -m build --outdir "$scratch" . > "$scratch/build.log" 2>&1 || { cat "$scratch/build.log"; exit 1; }
+"$scratch/venv/bin/python" -m build --outdir "$scratch" "$scratch/source" > "$scratch/build.log" 2>&1 ||
+    { cat "$scratch/build.log"; exit 1; }
 cd "$scratch"
 venv/bin/python -m pip install --quiet ./*.whl
 export FCUC_HOME="$scratch/home"
