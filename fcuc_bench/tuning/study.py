@@ -183,7 +183,8 @@ def _alternated(
             break
         tried.append((tuned, plan(f"round-{k + 1}", tuned, "validation")))
     best = int(np.argmin([_mean_scores(*own)["total_cost_eur"] for own in tried]))
-    scheduler.notes.append(f"Of the settings after 0 to {len(tried) - 1} further rounds, validation days chose {best}.")
+    chosen = f"round {best}" if best else "the first tuning"
+    scheduler.notes.append(f"The validation days chose the settings of {chosen}, out of {len(tried)} tried.")
     final, usual = tried[best][0], [one for one in given if one.split == "test" and one.method == given[0].method]
     both = plan("final", final, "test")
     four = {
