@@ -132,10 +132,10 @@ class DayEnv(gym.Env[Observation, Any]):
         info = one_info(outcome, hour := len(self._played_mw) + 1)
         if facts := run.facts():
             info |= _plain(facts)
-        self._played_mw.append(outcome.dispatch_mw[0, : len(self.system.column_names)].copy())
+        self._played_mw.append(outcome.dispatch_mw.flatten())
         if not self.numeric_info:
             info["violations"] = (
-                list_violations(self.system, hour, outcome.violations[0]) if info["penalty_eur"] else []
+                list_violations(self.system, hour, info["violation_amounts"]) if info["penalty_eur"] else []
             )
         # The plain reward is read in place, since an array for it would slow the step.
         reward = outcome.totals.item(at.REWARD) if run.ufls_in_reward else run.rewards(outcome.totals).item()
@@ -187,7 +187,8 @@ class DayEnv(gym.Env[Observation, Any]):
     @property
     def schedule_mw(self) -> Floats:
         """What the units and batteries really produced in the hours played so far, (hours, N + B)."""
-        return np.array(self._played_mw).reshape(-1, len(self.system.column_names))
+        columns = len(self.system.column_names)
+        return np.array([output_mw[:columns] for output_mw in self._played_mw]).reshape(-1, columns)
 
     def realised_scenario(self) -> Scenario:
         """The day that really happened, on which `schedule_mw` scores minus the return. It is hidden until the end."""

@@ -18,7 +18,7 @@ _TOTALS = {
 
 def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:
     """Of an outcome with one row, in plain numbers and fresh arrays. It is spelt out, as every step calls it."""
-    totals = outcome.totals[0].tolist()
+    (totals,) = outcome.totals.tolist()
     return {
         "hour": hour,
         "operation_cost_eur": totals[at.OPERATION],
@@ -29,8 +29,8 @@ def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:
         "cost_expected_mw": totals[at.EXPECTED_SHED],
         "cost_violations": totals[at.VIOLATED],
         "rebalanced_mw": totals[at.REBALANCED],
-        "dispatch_mw": outcome.dispatch_mw[0].copy(),
-        "ufls_mw": outcome.ufls_mw[0].copy(),
+        "dispatch_mw": outcome.dispatch_mw.flatten(),
+        "ufls_mw": outcome.ufls_mw.flatten(),
         "violation_amounts": outcome.violations[0].copy(),
     }
 

@@ -1,10 +1,10 @@
 """The native vector environment: all episodes step in one compiled kernel, on several threads."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +28,7 @@ from fcuc_bench.support.validation import named_keywords
 MAX_ENVS = 65_536
 # Fewer rows than this are done before another thread has woken.
 _ROWS_A_THREAD = 16
+_LEAST_SHARE = 8
 
 
 class DayVectorEnv(VectorEnv):
@@ -65,8 +66,8 @@ class DayVectorEnv(VectorEnv):
         self.single_action_space = self.episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        threads = max(1, min(threads or usable_cores(), num_envs // _ROWS_A_THREAD))
-        self._shares = list(pairwise(np.linspace(0, num_envs, threads + 1).astype(int).tolist()))
+        self._threads = max(1, min(threads or usable_cores(), num_envs // _ROWS_A_THREAD))
+        self._shares = _shrinking_shares(num_envs, self._threads)
         self._observations = self.episodes.new_observations()
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
@@ -109,12 +110,17 @@ class DayVectorEnv(VectorEnv):
             raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
         if self._most_steps:
             run.end(cut)
+        # Each thread stops at one of the Nones.
+        left = deque([*self._shares, *[None] * self._threads])
+
+        def take_shares() -> None:
+            while share := left.popleft():
+                run.step(*share, rows, outcome, self._observations)
+
         # Ctrl-C can end a step half way.
         run.started = False
-        others = [
-            self._pool().submit(run.step, *share, rows, outcome, self._observations) for share in self._shares[1:]
-        ]
-        run.step(*self._shares[0], rows, outcome, self._observations)
+        others = [self._pool().submit(take_shares) for _ in range(self._threads - 1)]
+        take_shares()
         for other in others:
             other.result()
         run.started = True
@@ -180,7 +186,7 @@ class DayVectorEnv(VectorEnv):
     def _pool(self) -> ThreadPoolExecutor:
         """One for each process, since threads do not survive a fork."""
         if os.getpid() not in self._pools:
-            self._pools = {os.getpid(): ThreadPoolExecutor(len(self._shares) - 1)}
+            self._pools = {os.getpid(): ThreadPoolExecutor(self._threads - 1)}
         return self._pools[os.getpid()]
 
     def _reset_info(self, fresh: Bools) -> dict[str, Any]:
@@ -199,6 +205,18 @@ class DayVectorEnv(VectorEnv):
             observations[row] = self._observations[row].copy()
         final = _masked({key: _only(value, over) for key, value in numbers.items()}, over.copy())
         return _masked({"final_obs": observations, "final_info": final}, over.copy())
+
+
+def _shrinking_shares(rows: int, threads: int) -> list[tuple[int, int]]:
+    """Each thread takes the next when it is free. The last are small, so that none waits long for a slower one."""
+    if threads == 1:
+        return [(0, rows)]
+    shares, first = [], 0
+    while first < rows:
+        end = min(first + max((rows - first) // (threads + 1), _LEAST_SHARE), rows)
+        shares.append((first, end))
+        first = end
+    return shares
 
 
 def _masked(info: dict[str, Any], rows: Bools) -> dict[str, Any]:

@@ -198,16 +198,13 @@ def buy_back_of(scenario: Scenario, last_mwh: Floats) -> float:
 
 def list_violations(system: System, hour: int, amounts: Floats) -> list[Violation]:
     """One hour's table of amounts, by kind and unit, as records."""
-    kinds, units = amounts.nonzero()
-    return [
-        Violation(
-            VIOLATION_KINDS[kind],
-            hour,
-            system.column_names[unit] if SURPLUS < kind < NO_INERTIA else None,
-            amounts.item(kind, unit),
-        )
-        for kind, unit in zip(kinds.tolist(), units.tolist(), strict=True)
-    ]
+    found = []
+    # Flat, as an environment asks this in most steps of a new agent.
+    for place in amounts.ravel().nonzero()[0].tolist():
+        kind, column = divmod(place, amounts.shape[1])
+        unit = system.column_names[column] if SURPLUS < kind < NO_INERTIA else None
+        found.append(Violation(VIOLATION_KINDS[kind], hour, unit, amounts.item(place)))
+    return found
 
 
 def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:

@@ -124,8 +124,8 @@ def growth() -> None:
         )
 
 
-def four_runs(suite: str) -> dict[str, Run]:
-    forms = (single, 8000, "one"), (vector, 4, str(BATCH))
+def four_runs(suite: str, steps: int = 8000, days: int = 4) -> dict[str, Run]:
+    forms = (single, steps, "one"), (vector, days, str(BATCH))
     return {
         f"{name}-v0, {count}": make(size, name, suite)
         for name, (make, size, count) in product(("Commit", "Dispatch"), forms)
@@ -168,14 +168,14 @@ def beside(folder: Path) -> None:
         os.write(side.stdin.fileno(), f"{k}\n".encode())
         return float(side.stdout.readline())
 
-    rates = np.array([[[rate(side, k) for side in sides] for k in range(4)] for _ in range(4 * ROUNDS + 1)])
+    rates = np.array([[[rate(side, k) for side in sides] for k in range(4)] for _ in range(16 * ROUNDS + 1)])
     for side in sides:
         side.communicate()
     show_ratios("this checkout", rates[1:].swapaxes(1, 2))
 
 
 def take_turns() -> None:
-    runs = list(four_runs("la-palma").values())
+    runs = list(four_runs("la-palma", steps=1000, days=1).values())
     for line in sys.stdin:
         print(np.divide(*runs[int(line)]()))
 
