@@ -79,6 +79,32 @@ def test_stopping_early_changes_nothing(outage):
     assert np.r_[early.lowest_hz, early.highest_hz] == pytest.approx(np.r_[late.lowest_hz, late.highest_hz], abs=0.005)
 
 
+@pytest.mark.parametrize("stage_hz", [58.5, 59.45])
+def test_the_dip_after_a_store_runs_out_is_not_missed(stage_hz):
+    keys = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
+    rows = (
+        (1.7, 3.05, 4.19, 2.45, 15.64, 2.0, 0.073, 0.062),
+        (1.45, 7.13, 10.53, 4.92, 20.08, 5.36, 3.6, 1.017),
+        (1.08, 5.93, 7.41, 2.4, 20.16, 3.78, 1.226, 0.734),
+        (1.31, 5.16, 6.43, 6.53, 12.1, 0.974, 0.085, 0.224),
+    )
+    units = [unit(f"G{k}", **dict(zip(keys, row, strict=True))) for k, row in enumerate(rows)]
+    store = fb.Store(
+        name="S", power_mw=1.47, energy_mwh=0.00474, deadband_hz=0.018, full_response_hz=0.4, shifts_energy=False
+    )
+    relays = [
+        fb.Relay(block=str(hz), demand_pct=5, frequency_hz=hz, delay_s=0, breaker_s=0.07) for hz in (stage_hz, 59.7)
+    ]
+    limits = fb.Limits(rocof_hz_per_s=6, lowest_hz=57, sustained_hz=58, sustained_s=3)
+    system = fb.System(
+        name="60 Hz", nominal_hz=60, limits=limits, units=units, stores=[store], relays=relays, damping_pu=0
+    )
+    outage = testing.Outage(system, np.array([2.5, 2.73, 3.11, 3.75]), 2, 13.09)
+    own, (shed_mw, _, lowest_hz, _) = row_of(outage), reference_event(outage)
+    assert lowest_hz < 59.46
+    assert (own.shed_mw, own.lowest_hz) == pytest.approx((shed_mw, lowest_hz), abs=0.005)
+
+
 @pytest.mark.slow
 @MORE
 @given(outages())

@@ -195,6 +195,9 @@ def _follow(
             for lane in range(WIDTH if setup.settles else 0):
                 if now[_LIVE, lane] and _has_turned(now, lane) and _is_settled(case, grid, setup, acts_s, now, lane):
                     _finish(now, lane)
+                # A swing from before a store runs out says nothing of the one after.
+                if _will_run_out(case, grid, lane):
+                    now[_TURNS, lane] = 0.0
             if not any_above(load(now, _LIVE), 0.0):
                 break
 
@@ -331,6 +334,15 @@ def _has_turned(now: Floats, lane: int) -> bool:
 
 
 @kernel
+def _will_run_out(case: Case, grid: Records, lane: int) -> bool:
+    """Whether a store that does not last still holds energy."""
+    left_mw_s = 0.0
+    for row in range(grid[0].lasting * CONVERTER_ROWS, len(case.converters), CONVERTER_ROWS):
+        left_mw_s = max(left_mw_s, case.converters[row + LEFT, lane])
+    return left_mw_s > 0
+
+
+@kernel
 def _is_settled(case: Case, grid: Records, setup: Setup, acts_s: Floats, now: Floats, lane: int) -> bool:
     """Whether a swing is clear of every stage, and goes to both sides of the steady state. Later ones are smaller.
 
@@ -349,9 +361,8 @@ def _is_settled(case: Case, grid: Records, setup: Setup, acts_s: Floats, now: Fl
             return False
     elif now[_TURNS, lane] < 2:
         return False
-    for row in range(grid[0].lasting * CONVERTER_ROWS, len(case.converters), CONVERTER_ROWS):
-        if case.converters[row + LEFT, lane] > 0:
-            return False
+    if _will_run_out(case, grid, lane):
+        return False
     for s in range(len(stages)):
         reached = max(stages[s, SIGN] * peak_hz, stages[s, SIGN] * trough_hz) > stages[s, LEVEL_HZ] - _CLEAR_HZ
         if reached and acts_s[int(stages[s, ACTION]), lane] == np.inf and stages[s, RATE_HZ_PER_S] < fastest:
