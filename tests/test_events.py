@@ -96,9 +96,7 @@ def test_the_dip_after_a_store_runs_out_is_not_missed(stage_hz):
         fb.Relay(block=str(hz), demand_pct=5, frequency_hz=hz, delay_s=0, breaker_s=0.07) for hz in (stage_hz, 59.7)
     ]
     limits = fb.Limits(rocof_hz_per_s=6, lowest_hz=57, sustained_hz=58, sustained_s=3)
-    system = fb.System(
-        name="60 Hz", nominal_hz=60, limits=limits, units=units, stores=[store], relays=relays, damping_pu=0
-    )
+    system = system_of(*units, nominal_hz=60, limits=limits, stores=[store], relays=relays, damping_pu=0)
     outage = testing.Outage(system, np.array([2.5, 2.73, 3.11, 3.75]), 2, 13.09)
     own, (shed_mw, _, lowest_hz, _) = row_of(outage), reference_event(outage)
     assert lowest_hz < 59.46
