@@ -86,7 +86,7 @@ def _sheets(content: bytes, path: Path, max_rows: int, chosen: str | None) -> li
         names = [name for name in workbook.sheet_names if chosen is None or name.lower() == chosen.lower()]
         if chosen is not None and not names:
             raise InputError(f"{path}: no sheet is named '{chosen}'. {suggestion(chosen, workbook.sheet_names)}")
-        sheets = [workbook.get_sheet_by_name(name) for name in names]
+        sheets = [workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names]
     except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
         raise InputError(
             f"{path}: cannot open this as a workbook ({error}). It may be damaged, locked or a zip archive."
