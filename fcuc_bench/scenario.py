@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,13 +33,25 @@ _FIRST_KEYS = (
 )
 
 
+class DynamicsDraw(NamedTuple):
+    """Identifies the hidden dynamics of a real day. The scorer draws their values from this and the day's series.
+
+    Attributes:
+        seed: The seed of the draw.
+        dynamics_error: The size of the errors, or None for the system's own.
+    """
+
+    seed: int = 0
+    dynamics_error: float | None = None
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Scenario:
     """One day, or any run of 1 to 8,784 hours, to schedule. Its series are the forecast.
 
     Besides its arguments, a method may read `hours`; the least and the most to generate, `net_demand_mw` and
     `most_generation_mw`, both (hours,); and who may run and who must, `in_service` and `held_on`, both (hours, N).
-    `content_hash` changes with anything that can change a score, but not with the name.
+    `content_hash` changes with anything that can change a score, but not with the name or with `dynamics_draw`.
 
     Args:
         name: Any name. To register it, use the form `SUITE/LABEL`.
@@ -56,6 +68,8 @@ class Scenario:
         initial_level_mwh: Each battery's level as the day begins. By default half full.
         final_level_mwh: The level due at the end, by default the same. What is short of it is bought back.
         actual_mw: What really happened, if that is known: demand, wind and solar, (hours, 3).
+        dynamics_draw: Which wrong dynamics a real day had. `realise` and an environment's `realised_scenario` set it,
+            and `score` uses it by default. `bench` and the environments make their own draws.
     """
 
     name: str
@@ -72,6 +86,7 @@ class Scenario:
     initial_level_mwh: Floats | None = None
     final_level_mwh: Floats | None = None
     actual_mw: Floats | None = None
+    dynamics_draw: DynamicsDraw | None = None
 
     def __init__(
         self,
@@ -90,8 +105,11 @@ class Scenario:
         initial_level_mwh: ArrayLike | None = None,
         final_level_mwh: ArrayLike | None = None,
         actual_mw: ArrayLike | None = None,
+        dynamics_draw: DynamicsDraw | None = None,
     ) -> None:
         require_system(system)
+        if not isinstance(dynamics_draw, DynamicsDraw | None):
+            raise InputError(f"{name}: dynamics_draw is {dynamics_draw!r:.60}. Take it from a day that realise gives.")
         demand = as_megawatts(demand_mw, f"{name}: demand_mw")
         if demand.ndim != 1 or not 1 <= len(demand) <= MAX_HOURS:
             raise InputError(f"{name}: demand_mw needs one value an hour, for 1 to {MAX_HOURS} hours.")
@@ -106,6 +124,7 @@ class Scenario:
             initial_mw=frozen(output),
             curtailment=bool(curtailment),
             origin=origin,
+            dynamics_draw=dynamics_draw,
             available=_availability(available, name, (len(demand), len(system.units))),
         )
         vars(self)["must_take_mw"] = _must_take(self, must_take_mw)
@@ -197,9 +216,10 @@ class Scenario:
 
     @cached_property
     def content_hash(self) -> str:
-        """Changes with anything that can change a score, but not with the name."""
+        """Changes with anything that can change a score, but not with the name or with `dynamics_draw`."""
         state = [self.initial_hours.tolist(), self.initial_mw.tolist(), self.curtailment]
-        later = later_keys(self, _FIRST_KEYS)
+        # References are filed under this hash and planned for the dynamics on file, so one serves every draw.
+        later = later_keys(self, (*_FIRST_KEYS, "dynamics_draw"))
         return digest([self.system.content_hash, self.series_mw.tolist(), *state, *[later] * bool(later)])
 
     @cached_property
@@ -211,7 +231,7 @@ class Scenario:
         """The day that really happened, if this one was its forecast.
 
         Args:
-            seed: Decides the errors, unless the scenario has actuals, and the trips.
+            seed: Decides the errors, unless the scenario has actuals, the trips and any wrong dynamics.
             trips: Whether units also fail and are repaired.
             forecast_error: Whether the series differ from the forecast.
         """
@@ -232,12 +252,15 @@ class Scenario:
             available=self.in_service & ~draw_trips(units, *keys, self.hours) if trips else self.available,
             must_take_mw=np.minimum(self.uncurtailable_mw, real[:, 1] + real[:, 2]),
             actual_mw=None,
+            dynamics_draw=DynamicsDraw(int(seed)),
         )
 
 
 def as_forecast(scenario: Scenario) -> Scenario:
     """What a method may see of it."""
-    return scenario if scenario.actual_mw is None else dataclasses.replace(scenario, actual_mw=None)
+    if scenario.actual_mw is None and scenario.dynamics_draw is None:
+        return scenario
+    return dataclasses.replace(scenario, actual_mw=None, dynamics_draw=None)
 
 
 def first_hours(scenario: Scenario, hours: int) -> Scenario:

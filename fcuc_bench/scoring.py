@@ -17,7 +17,7 @@ from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
 from fcuc_bench.outages import RelayResponse, extremes_hz, relay_response
-from fcuc_bench.scenario import Scenario, require_scenario, varied
+from fcuc_bench.scenario import DynamicsDraw, Scenario, require_scenario, varied
 from fcuc_bench.shedding.optimal import optimal_mw, unavoidable_mw
 from fcuc_bench.shedding.relays import whole_events
 from fcuc_bench.support.arrays import Floats, as_megawatts, widened
@@ -156,9 +156,12 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = AS_FI
     return ledger
 
 
-def dynamics_of(real: Scenario, error: float | None, seed: int) -> Floats:
+def dynamics_of(real: Scenario, error: float | None, seed: int | None) -> Floats:
+    """Return the factors on a real day's dynamics. An error or a seed of None is taken from the day's own draw."""
+    draw = real.dynamics_draw or DynamicsDraw()
+    error = dynamics_error_on(real.system, draw.dynamics_error if error is None else error)
+    word = seed_word(draw.seed if seed is None else seed)
     width = max(len(real.system.units), len(real.system.relays))
-    error, word = dynamics_error_on(real.system, error), seed_word(seed)
     return factors_of_day(error, real.series_mw, word, width) if error else AS_FILED
 
 
@@ -222,7 +225,7 @@ def score(
     shedding: str | None = None,
     system: System | None = None,
     dynamics_error: float | None = None,
-    seed: int = 0,
+    seed: int | None = None,
 ) -> Score:
     """Score a schedule, by simulating every outage in every hour.
 
@@ -233,8 +236,8 @@ def score(
         shedding: What to charge for: `optimal` UFLS, or what the `relays` shed. By default the system's own rule.
         system: A variant of the day's island, to score it on.
         dynamics_error: In the events, each unit's inertia and gain and each relay block is off by up to this share.
-            By default the system's own, which is usually 0.
-        seed: Decides those errors, together with the day.
+            By default that of the episode, for an environment's real day, and otherwise the system's own, usually 0.
+        seed: Decides those errors, together with the day. By default a real day's own seed, and otherwise 0.
 
     Returns:
         A `Score`.
