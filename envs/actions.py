@@ -8,7 +8,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import as_schedule
 from fcuc_bench.support.arrays import Floats, Ints
-from fcuc_bench.support.jit import unchecked
+from fcuc_bench.support.jit import kernel
 from fcuc_bench.system import System
 
 NO_CURTAILMENT_MW = 1e-4
@@ -56,7 +56,7 @@ def as_choices(actions: ArrayLike, shape: tuple[int, ...], count: int) -> Ints:
     return chosen.astype(np.int64).reshape(-1)
 
 
-@unchecked
+@kernel
 def _first_bad(rows: Floats, binary: bool) -> int:
     for place, value in enumerate(rows.flat):
         if not np.isfinite(value) or (binary and value != 0 and value != 1):

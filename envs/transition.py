@@ -12,7 +12,7 @@ from fcuc_bench.kernels.dynamics import factors_of_day
 from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import apart, inlined, kernel, unchecked
+from fcuc_bench.support.jit import apart, inlined, kernel
 
 
 @apart
@@ -261,7 +261,7 @@ def observe_row(days: Days, state: State, row: int, observations: Observation) -
     )
 
 
-@unchecked
+@kernel
 def step_rows(
     days: Days,
     state: State,

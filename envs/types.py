@@ -137,7 +137,7 @@ def past_of(scenario: Scenario) -> Past:
 
 
 def made_writable(attributes: dict[str, Any]) -> dict[str, Any]:
-    """For `__setstate__`. Ray and joblib unpickle arrays as read-only, and a step writes to them unchecked."""
+    """For `__setstate__`. Ray and joblib unpickle arrays as read-only, and a step writes to them."""
 
     def own(value: Any) -> Any:
         if isinstance(value, np.ndarray):

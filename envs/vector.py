@@ -52,8 +52,10 @@ class DayVectorEnv(VectorEnv):
         ):
             raise InputError(f"max_episode_steps is {max_episode_steps!r}; it must be a whole number, 1 or more.")
         self._most_steps = None if max_episode_steps == -1 else max_episode_steps
-        if not 1 <= num_envs <= MAX_ENVS:
-            raise InputError(f"num_envs is {num_envs}; it must be from 1 to {MAX_ENVS:,}.")
+        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_ENVS):
+            raise InputError(f"num_envs is {num_envs!r}; it must be a whole number from 1 to {MAX_ENVS:,}.")
+        # A small NumPy integer would overflow in the arithmetic on rows.
+        num_envs = int(num_envs)
         if render_mode is not None:
             raise InputError("The native vector environment does not render; use vectorization_mode='sync'.")
         if autoreset_mode not in (modes := {key: mode for mode in AutoresetMode for key in (mode, mode.value)}):

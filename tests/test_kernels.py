@@ -16,8 +16,8 @@ from gymnasium.error import ResetNeeded
 
 from fcuc_bench.kernels.forecast import mix
 from fcuc_bench.kernels.swing import new_rows
-from fcuc_bench.support.compiling import cached_dispatcher
-from fcuc_bench.support.first_run import NOTICE
+from fcuc_bench.support.compiling import COMPILING_NOTICE, cached_dispatcher
+from tests.helpers import fcuc, run_script
 
 KERNELS = """
 import numpy as np
@@ -52,6 +52,29 @@ def outer(count: int, case: int) -> float:
     if case:
         return broken(count) if case == 1 else refusing(count)
     return total((tail(fresh(count)), fresh(1)))
+
+@kernel
+def keep(kept, values) -> None:
+    kept.append(values)
+
+@apart
+def keep_separately(kept, values) -> None:
+    kept.append(values)
+
+@kernel
+def keep_new_arrays(kept) -> None:
+    keep(kept, fresh(1000))
+    keep_separately(kept, fresh(1000))
+
+@kernel
+def total_after_clearing(kept) -> float:
+    first = kept[0]
+    kept.clear()
+    return overwritten_total(first)
+
+@apart
+def overwritten_total(values) -> float:
+    return np.zeros(len(values)).sum() + values.sum()
 """
 
 
@@ -78,7 +101,7 @@ with pytest.raises(ValueError, match="refused"):
     outer(6, 2)
 """
     assert run(tmp_path, code).stderr == ""
-    again = "assert outer(6, 0) == 12; print(sum(total._for_kernels.stats.cache_hits.values()))"
+    again = "assert outer(6, 0) == 12; print(sum(total._kernel_dispatcher.stats.cache_hits.values()))"
     assert run(tmp_path, again).stdout == "1\n"
 
 
@@ -93,40 +116,84 @@ def test_a_terminal_is_told_of_compiling_once_and_only_on_the_first_run(tmp_path
         seen += os.read(ours, 1000)
     os.close(ours)
     os.close(theirs)
-    assert seen.decode().split() == [*NOTICE.split(), "end"]
+    assert seen.decode().split() == [*COMPILING_NOTICE.split(), "end"]
 
 
-def test_a_helper_compiles_what_is_expected(tmp_path):
-    (tmp_path / "own_kernels.py").write_text(
-        f"{KERNELS}\ndef rehearse():\n    doubled_total(np.ones(1))\n", encoding="utf-8"
-    )
+def test_an_array_that_a_kernel_keeps_in_a_list_stays_alive(tmp_path):
     code = """
-import threading
-from unittest import mock
-from fcuc_bench.support import first_run
-with mock.patch.object(first_run, "usable_cores", lambda: 2), first_run.expecting(rehearse):
-    fresh(1)
-for thread in set(threading.enumerate()) - {threading.main_thread()}:
-    thread.join()
-print(doubled_total(np.ones(1)), sum(doubled_total._for_python.stats.cache_hits.values()))
+import numba
+kept = numba.typed.List.empty_list(numba.float64[::1])
+keep_new_arrays(kept)
+others = [7 * fresh(1000) for _ in range(10)]
+print([float(values.sum()) for values in kept], total_after_clearing(kept))
 """
-    assert run(tmp_path, code).stdout == "2.0 1\n"
+    assert run(tmp_path, code).stdout == "[1000.0, 1000.0] 1000.0\n"
 
 
-def test_what_the_helper_compiles_ahead_is_what_a_score_needs():
-    code = """
-import fcuc_bench as fb
-from fcuc_bench.cli.rehearsal import rehearse_scoring
-from fcuc_bench.kernels.critical import find_critical
-from fcuc_bench.kernels.swing import first_swing_stress
-asked = set()
-for own in find_critical, first_swing_stress:
-    own._for_kernels.compile = lambda signature, then=own._for_kernels.compile: (asked.add(signature), then(signature))
-rehearse_scoring()
-fb.score(day := fb.load_scenario("la-palma/day-200"), fb.solve(day, "priority-list").schedule)
-print(len(asked))
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_damaged_files_in_the_cache_are_compiled_again(tmp_path, suffix):
+    code = "print(fresh(3).sum(), sum(fresh._python_dispatcher.stats.cache_hits.values()))"
+    run(tmp_path, code)
+    for kept_share in 0, 0.5:
+        (path,) = (tmp_path / "cache").rglob(f"*.{suffix}")
+        path.write_bytes(path.read_bytes()[: int(kept_share * path.stat().st_size)])
+        assert run(tmp_path, code).stdout == "3.0 0\n"
+    assert run(tmp_path, code).stdout == "3.0 1\n"
+
+
+def test_a_kernel_runs_when_the_cache_has_no_room(tmp_path):
+    pytest.importorskip("resource")
+    code = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); print(outer(6, 0))"
+    assert run(tmp_path, code).stdout == "12.0\n"
+    assert not list((tmp_path / "cache").rglob("*.nbc"))
+
+
+@pytest.mark.parametrize("command", [("solve", "la-palma/day-200"), ("bench", "--methods", "priority-list")])
+def test_a_command_names_the_variable_that_turns_compiling_off(tmp_path, command):
+    result = fcuc(*command, cwd=tmp_path, NUMBA_DISABLE_JIT="1")
+    assert result.returncode == 2
+    assert result.stderr.splitlines()[-1].startswith("Error: NUMBA_DISABLE_JIT is set")
+
+
+def test_a_vector_steps_every_row_after_one_that_was_sized_by_a_small_integer(tmp_path):
+    script = """
+        import gymnasium as gym, numpy as np, fcuc_bench
+        for count in np.uint8(4), 300, np.uint8(255):
+            env = gym.make_vec("fcuc_bench/Commit-v0", count, scenario="la-palma/day-200")
+            env.reset(seed=0)
+            print(np.count_nonzero(env.step(np.ones(env.action_space.shape))[1]))
+    """
+    assert run_script(tmp_path, script).split() == ["4", "300", "255"]
+
+
+RESULTS_OF_KERNELS = """
+    import os, numba
+    from fcuc_bench.support import jit
+    if os.environ["COMPILER"] == "stock":
+        jit.kernel = jit.inlined = jit.apart = numba.njit(error_model="numpy")
+    import gymnasium as gym, numpy as np, fcuc_bench as fb
+    from fcuc_bench.kernels.forecast import mix
+    print(type(mix).__name__)
+    for name, suite in ("Dispatch-v1", "la-palma-hard"), ("Commit-v0", "la-palma-battery"):
+        env = gym.make(f"fcuc_bench/{name}", suite=suite, split="test", forecast_error=True, trips=True)
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        for _ in range(24):
+            observation, reward, *_ = env.step(env.action_space.sample())
+            print(observation.tolist(), reward)
+    day = fb.load_scenario("la-palma/day-200")
+    score = fb.score(day, fb.solve(day, "tobit-headroom").schedule)
+    print(score.total_cost_eur, score.simulated_ufls_mw, score.relay_shed_mw)
 """
-    assert subprocess.check_output([sys.executable, "-c", code], encoding="utf-8") == "2\n"
+
+
+@pytest.mark.slow
+def test_stock_numba_gives_the_same_results_as_our_pipeline(tmp_path):
+    ours = run_script(tmp_path, RESULTS_OF_KERNELS, COMPILER="ours").splitlines()
+    stock = run_script(tmp_path, RESULTS_OF_KERNELS, COMPILER="stock").splitlines()
+    assert (ours[0], stock[0]) == ("_Kernel", "CPUDispatcher")
+    assert len(ours) == 50
+    assert ours[1:] == stock[1:]
 
 
 def test_a_kernel_pickles_by_its_name():

@@ -251,7 +251,7 @@ def test_outputs_that_cannot_be_made_are_refused(function):
 
 def test_a_kernel_is_compiled_again_when_a_constant_that_it_reads_has_changed(tmp_path):
     copy = shutil.copytree(Path(fb.__file__).parent, tmp_path / "fcuc_bench", ignore=shutil.ignore_patterns("*.pyc"))
-    script = "from fcuc_bench.kernels.forecast import mix; print(mix._for_python.stats.cache_path)"
+    script = "from fcuc_bench.kernels.forecast import mix; print(mix._python_dispatcher.stats.cache_path)"
     folders = [run_script(tmp_path, script)]
     for name in ("cli/console.py", "support/wind_table.py"):
         (copy / name).write_text((copy / name).read_text(encoding="utf-8") + "# Edited.\n", encoding="utf-8")

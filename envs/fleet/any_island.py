@@ -12,29 +12,15 @@ from fcuc_bench.envs.actions import as_choices
 from fcuc_bench.envs.episodes import Episodes, Source, as_flag
 from fcuc_bench.envs.fleet.candidates import CANDIDATES
 from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, first_offer, new_offers, step_offers
-from fcuc_bench.envs.fleet.plants import Plants, pack_plants, plant_of
+from fcuc_bench.envs.fleet.plants import Plants, pack_plants
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import as_margin
-from fcuc_bench.envs.transition import begin
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.generator.islands import SUITE
-from fcuc_bench.scenarios.systems import load_system
 from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.first_run import expecting
-
-
-def _rehearse() -> None:
-    """A step with no reset before it, since the first process begins with what a reset needs."""
-    plant_of(load_system("la-palma"))
-    run = FleetEpisodes(Source("la-palma/day-200"), 1, False, False, True, 0.0)
-    begin(run.days, run.state, run.drawable, False, 0, 0)
-    run.offers.on[:] = True
-    run.step(0, 1, run.checked(0), at.new_outcome(1, run.outcome_shape), observations := run.new_observations())
-    run.observe(0, observations)
 
 
 class FleetEpisodes(Episodes):
-    @expecting(_rehearse)
     def __init__(
         self,
         source: Source,

@@ -16,7 +16,7 @@ from fcuc_bench.envs.secure import SLACK_MW
 from fcuc_bench.envs.transition import begin, is_over, island_of, play_row
 from fcuc_bench.kernels.lanes import WIDTH
 from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import apart, inlined, kernel, unchecked
+from fcuc_bench.support.jit import apart, inlined, kernel
 
 # A candidate's features. FleetEnv says what each is.
 ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_ON, HELD_OFF, STUCK, COST = range(12)
@@ -112,7 +112,7 @@ def _describe_island(s: Situation, store_mwh: Floats, out: Observation) -> None:
         out[NET + ahead] = s.net_mw[ahead] / peak_mw
 
 
-@unchecked
+@kernel
 def step_offers(
     days: at.Days,
     plants: Plants,

@@ -25,14 +25,11 @@ from fcuc_bench.cli.options import (
     parse_methods,
     parse_seeds,
 )
-from fcuc_bench.cli.rehearsal import rehearse_scoring
 from fcuc_bench.errors import counted
-from fcuc_bench.support.first_run import expecting
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
 
-@expecting(rehearse_scoring)
 def bench_command(
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "quick",
     split: Split = None,

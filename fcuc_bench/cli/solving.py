@@ -21,8 +21,6 @@ from fcuc_bench.cli.options import (
     UflsCost,
     Variant,
 )
-from fcuc_bench.cli.rehearsal import rehearse_scoring
-from fcuc_bench.support.first_run import expecting
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
@@ -47,7 +45,6 @@ _SOLVE_LINES = {
 }
 
 
-@expecting(rehearse_scoring)
 def solve_command(
     scenario: ScenarioName,
     method: Annotated[str, Option(help="See 'fcuc list methods'; or a formulation, as file.py:name.")] = "tobit",
@@ -103,7 +100,6 @@ def solve_command(
     raise Exit(solution.schedule is None or bool(fields["violations"]))
 
 
-@expecting(rehearse_scoring)
 def score_command(
     scenario: ScenarioName,
     schedule: Annotated[

@@ -9,7 +9,7 @@ from matplotlib import font_manager
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.files import write_atomically
-from fcuc_bench.support.kernel_cache import cache_folder, turn_at
+from fcuc_bench.support.kernel_cache import cache_folder, file_lock
 
 _WHOLE, _SMALL = "DejaVu Sans", "DejaVuLatin"
 _LETTERS = [*range(0x20, 0x7F), *map(ord, "\N{MINUS SIGN}\N{HORIZONTAL ELLIPSIS}")]
@@ -35,7 +35,7 @@ def _small_first() -> list[str]:
     # Without it the figures are the same, and only take longer.
     with suppress(InputError, OSError, RuntimeError):
         if folder := cache_folder("fonts"):
-            with turn_at(folder, "font"):
+            with file_lock(folder, "font"):
                 if not (path := folder / f"{_SMALL}-{mpl.__version__}.ttf").is_file():
                     write_atomically(path, _cut_down())
             font_manager.fontManager.addfont(path)

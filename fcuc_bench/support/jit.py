@@ -1,7 +1,7 @@
-"""Kernels: functions that Numba compiles on first use. This module loads without Numba, as reading a system must.
+"""The decorators that make a function a kernel, which Numba compiles on first use.
 
-Kernels release the GIL, and divide by zero as NumPy does. They take no keywords, and have no `:=`, closures or
-comprehensions.
+This module loads without Numba, so that reading a system stays quick. Kernels release the GIL, and divide by zero as
+NumPy does. They take no keywords, and have no `:=`, closures or comprehensions.
 """
 
 import functools
@@ -11,43 +11,32 @@ from typing import Any, Literal, TypeVar, cast
 from fcuc_bench.support.kernel_cache import source_hash
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Linkage = Literal["merged", "inlined", "separate"]
 
 
 def kernel(function: _Function) -> _Function:
-    """A kernel that calls this one gets a copy of it."""
+    """Make a kernel. Another kernel that calls it gets its own copy of the code."""
     return cast(_Function, _Kernel(function, "merged"))
 
 
 def inlined(function: _Function) -> _Function:
-    """For a step of a hot loop, whose call would cost more than its work."""
+    """Make a kernel that is always inlined: a step of a hot loop, whose call would cost more than its work."""
     return cast(_Function, _Kernel(function, "inlined"))
 
 
 def apart(function: _Function) -> _Function:
-    """For a large kernel that has several callers, or is seldom run. It is compiled once, and only if it does run.
+    """Make a kernel that is compiled once for all its callers, and only when it first runs.
 
-    It returns None, a float, an int or a bool, and its annotation says which.
+    Use it for a large kernel that has several callers, or that seldom runs. It must return None, a float, an int or a
+    bool, and its annotation must say which.
     """
-    return cast(_Function, _Kernel(function, "apart"))
-
-
-def unchecked(function: _Function) -> _Function:
-    """For a kernel that Python calls in a hot loop. The types of the first call's arguments must hold for all calls."""
-    return cast(_Function, _Unchecked(function, "merged"))
-
-
-def compile_ahead(callee: Callable[..., Any], *arguments: Any) -> None:
-    """Compile an `apart` kernel as a caller would need it for arguments of these types. It is not run."""
-    from numba import typeof
-
-    from fcuc_bench.support.linking import result_type
-
-    own = cast(_Kernel, callee)
-    own._address(result_type(own._function)(*map(typeof, arguments)))
+    return cast(_Function, _Kernel(function, "separate"))
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], linkage: Literal["merged", "inlined", "apart"]) -> None:
+    """A function that Python and other kernels can call, and that is compiled when either first does."""
+
+    def __init__(self, function: Callable[..., Any], linkage: _Linkage) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._linkage = linkage
@@ -55,42 +44,37 @@ class _Kernel:
         self._source_hash = source_hash(function.__module__)
 
     def __reduce__(self) -> str:
+        """Pickle by name, as a plain function does."""
         return self._function.__qualname__
 
     def __call__(self, *args: Any) -> Any:
-        return self._for_python(*args)
+        return self._python_dispatcher(*args)
 
     @functools.cached_property
-    def _for_python(self) -> Any:
+    def _python_dispatcher(self) -> Any:
+        """The Numba dispatcher that serves calls from Python."""
         from fcuc_bench.support.compiling import cached_dispatcher
 
         return cached_dispatcher(self._function, self._source_hash, for_python=True)
 
     @functools.cached_property
-    def _for_kernels(self) -> Any:
+    def _kernel_dispatcher(self) -> Any:
+        """The Numba dispatcher that serves calls from other kernels, if this one is compiled separately."""
         from fcuc_bench.support.compiling import cached_dispatcher
 
         return cached_dispatcher(self._function, self._source_hash, for_python=False)
 
     @functools.cached_property
     def _numba_type_(self) -> Any:
-        """Numba reads this where a kernel is named in another."""
-        from fcuc_bench.support.linking import late_call, merged_call
+        """The type that Numba gives this kernel where another kernel names it."""
+        from fcuc_bench.support.linking import merged_call, separate_call
 
-        if self._linkage == "apart":
-            return late_call(self._function, self._address)
+        if self._linkage == "separate":
+            return separate_call(self._function, self._address)
         return merged_call(self._function, inline=self._linkage == "inlined")
 
     def _address(self, signature: Any) -> int:
-        self._for_kernels.compile(signature)
-        compiled = self._for_kernels.overloads[signature.args]
+        """Compile this kernel for a signature, or load it, and return the address of its machine code."""
+        self._kernel_dispatcher.compile(signature)
+        compiled = self._kernel_dispatcher.overloads[signature.args]
         return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-
-
-class _Unchecked(_Kernel):
-    _entry_point: Any = None
-
-    def __call__(self, *args: Any) -> Any:
-        if self._entry_point is None:
-            self._entry_point = self._for_python.compile(tuple(map(self._for_python.typeof_pyval, args)))
-        return self._entry_point(*args)

@@ -1,6 +1,5 @@
-"""Where compiled kernels are kept, outside the install."""
+"""The folders in which compiled kernels are kept, outside the install, under a hash of their source."""
 
-import glob
 import hashlib
 import os
 import re
@@ -9,28 +8,39 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
+
+import platformdirs
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.files import check_writable
 
-_IMPORT = re.compile(rb"^from (fcuc_bench[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_IMPORT_STATEMENT = re.compile(rb"^from (fcuc_bench[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _COMPILER_FILES = "compiling.py", "linking.py"
-# A process that holds a kernel for this long is taken to be suspended.
-_PATIENCE_S = 60
+# A process that holds a lock for this long is taken to be suspended.
+_LOCK_TIMEOUT_S = 60
+
+
+class _Module(NamedTuple):
+    """A module's source, and the names of the modules of ours that it imports as it loads."""
+
+    source: bytes
+    imports: list[str]
 
 
 @cache
-def source_hash(module: str) -> str:
-    """Of the source of `module`, and of all that it imports.
+def source_hash(module_name: str) -> str:
+    """Return a hash of the source of a module, of all that it imports, and of our compiler pipeline.
 
     Numba notices a change only in a function's own file. It would run stale copies of its callees, and of constants.
     """
-    reached, waiting = {module}, [module]
+    reached = {module_name}
+    waiting = [module_name]
     while waiting:
-        new = set(_source(waiting.pop())[1]) - reached
-        reached |= new
-        waiting += new
-    source = b"".join(_source(name)[0] for name in sorted(reached))
+        new_names = set(_read_module(waiting.pop()).imports) - reached
+        reached |= new_names
+        waiting += new_names
+    source = b"".join(_read_module(name).source for name in sorted(reached))
     return hashlib.sha256(_compiler_source() + source).hexdigest()[:12]
 
 
@@ -40,35 +50,26 @@ def _compiler_source() -> bytes:
 
 
 @cache
-def _source(module: str) -> tuple[bytes, list[str]]:
-    """A loaded module's source, and the modules of ours that it imports as it loads."""
-    source = Path(sys.modules[module].__file__ or "").read_bytes()
-    imported = []
-    for package, names in _IMPORT.findall(source):
+def _read_module(module_name: str) -> _Module:
+    """Read the file of a module that is loaded."""
+    source = Path(sys.modules[module_name].__file__ or "").read_bytes()
+    imports = []
+    for package, names in _IMPORT_STATEMENT.findall(source):
         members = [f"{package.decode()}.{name.decode()}" for name in re.findall(rb"\w+", names)]
-        imported += [name for name in (package.decode(), *members) if name in sys.modules]
-    return source, imported
+        imports += [name for name in (package.decode(), *members) if name in sys.modules]
+    return _Module(source, imports)
 
 
-def _root() -> Path:
-    import platformdirs
-
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench"))
-
-
-def kernels_folder(hashed: str, *, for_python: bool) -> Path | None:
-    return cache_folder(f"kernels-{hashed}" + ("" if for_python else "-apart"))
-
-
-def has_kernels() -> bool:
-    """Whether anything was ever compiled here."""
-    return bool(glob.glob("kernels-*", root_dir=_root()))  # noqa: PTH207 - never raises
+def kernels_folder(hashed_source: str, *, for_python: bool) -> Path | None:
+    """Return the folder for the kernels whose source has this hash, or None if it cannot be written."""
+    callers = "python" if for_python else "kernels"
+    return cache_folder(f"kernels-{hashed_source}-for-{callers}")
 
 
 @cache
 def cache_folder(name: str) -> Path | None:
-    """None if it cannot be written."""
-    folder = _root() / name
+    """Make a folder in the user's cache and return it, or return None if it cannot be written."""
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")) / name
     try:
         check_writable(folder)
     except InputError:
@@ -77,15 +78,17 @@ def cache_folder(name: str) -> Path | None:
 
 
 @contextmanager
-def turn_at(folder: Path | None, name: str, patience_s: float = _PATIENCE_S) -> Iterator[bool]:
-    """Wait for any other process that is at the same work, whose result can then be read. True if the turn came."""
+def file_lock(folder: Path | None, name: str) -> Iterator[None]:
+    """Wait for any other process that is compiling the same kernel, so that its result can be read instead.
+
+    The lock only saves time, so the work goes on without it if it cannot be had.
+    """
     from filelock import FileLock
 
-    with ExitStack() as held:
-        came = False
+    with ExitStack() as held_locks:
         # A timeout is an OSError. Some file systems have no locks.
         with suppress(OSError, NotImplementedError):
             if folder:
-                held.enter_context(FileLock(folder / f"{name}.nblock").acquire(patience_s, poll_interval=0.01))
-                came = True
-        yield came
+                lock = FileLock(folder / f"{name}.nblock")
+                held_locks.enter_context(lock.acquire(_LOCK_TIMEOUT_S, poll_interval=0.01))
+        yield

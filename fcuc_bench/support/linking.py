@@ -1,6 +1,6 @@
-"""The two ways in which one kernel calls another, as Numba types."""
+"""The two ways in which one kernel calls another. Each is a Numba type, which generates the LLVM code of the call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -9,90 +9,87 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
 
-from fcuc_bench.support.compiling import compile_part, is_counted
+from fcuc_bench.support.compiling import compile_callee
 
-_PLAIN_RESULTS = {None: types.none, float: types.float64, int: types.int64, bool: types.boolean}
+_NUMBA_TYPES = {None: types.none, float: types.float64, int: types.int64, bool: types.boolean}
 
 
 def merged_call(function: Callable[..., Any], *, inline: bool) -> Any:
-    """The callee is compiled with its caller, and becomes a part of it."""
-    compiled = cache(partial(compile_part, function, inline=inline))
+    """Return the Numba type of a callee that is compiled with its caller, and becomes a part of it."""
+    compiled_for = cache(partial(compile_callee, function, inline=inline))
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        callee = compiled(signature.args)
+    def return_type_for(argument_types: tuple[Any, ...]) -> Any:
+        return compiled_for(argument_types).signature.return_type
+
+    def generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        callee = compiled_for(signature.args)
         context.add_linking_libs([callee.library])
-        if not is_counted(context, signature.return_type):
-            values = _lent(context, builder, signature.args, values)
-        return context.call_internal(builder, callee.fndesc, callee.signature, values)
+        return context.call_internal(builder, callee.fndesc, callee.signature, arguments)
 
-    return _function_type(function.__name__, lambda arguments: compiled(arguments).signature.return_type, generate)
+    return _function_type(function.__name__, return_type_for, generate_call)
 
 
-def result_type(function: Callable[..., Any]) -> Any:
-    return _PLAIN_RESULTS[function.__annotations__["return"]]
+def separate_call(function: Callable[..., Any], address_of: Callable[[Any], int]) -> Any:
+    """Return the Numba type of a callee that is compiled separately, and called through a pointer.
 
+    The first call goes back to Python, where `address_of(signature)` compiles the callee, and keeps the address for
+    later calls. `address_of` is stored with the caller's machine code, so it must pickle.
+    """
+    return_type = _NUMBA_TYPES[function.__annotations__["return"]]
 
-def late_call(function: Callable[..., Any], address_of: Callable[[Any], int]) -> Any:
-    """The first call goes back to Python for the callee's address, and keeps it. `address_of` must pickle."""
-    result = result_type(function)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slot = cgutils.add_global_variable(builder.module, cgutils.intp_t, builder.module.get_unique_name("callee"))
-        slot.linkage = "internal"
-        slot.initializer = cgutils.intp_t(0)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-            builder.store(_ask_python(context, builder, partial(address_of, result(*signature.args))), slot)
-        pointer = context.call_conv.get_function_type(result, signature.args).as_pointer()
-        callee = builder.inttoptr(builder.load(slot), pointer)
-        values = _lent(context, builder, signature.args, values)
-        status, value = context.call_conv.call_function(builder, callee, result, signature.args, values)
+    def generate_call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = cgutils.add_global_variable(builder.module, cgutils.intp_t, builder.module.get_unique_name("callee"))
+        address.linkage = "internal"
+        address.initializer = cgutils.intp_t(0)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(address))):
+            find_address = partial(address_of, return_type(*signature.args))
+            builder.store(_call_python(context, builder, find_address), address)
+        pointer_type = context.call_conv.get_function_type(return_type, signature.args).as_pointer()
+        callee = builder.inttoptr(builder.load(address), pointer_type)
+        status, result = context.call_conv.call_function(builder, callee, return_type, signature.args, arguments)
         with cgutils.if_unlikely(builder, status.is_error):
             context.call_conv.return_status_propagate(builder, status)
-        return value
+        return result
 
-    return _function_type(function.__name__, lambda _: result, generate)
-
-
-def _lent(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> list[Any]:
-    """The same values with no owners, for a callee that returns no array. It then counts no references to them."""
-    lent = []
-    for kind, value in zip(kinds, values, strict=True):
-        if isinstance(kind, types.Array):
-            place = context.data_model_manager[kind].get_field_position("meminfo")
-            value = builder.insert_value(value, value.type.elements[place](None), place)
-        elif isinstance(kind, types.BaseTuple):
-            for place, part in enumerate(_lent(context, builder, kind, cgutils.unpack_tuple(builder, value))):
-                value = builder.insert_value(value, part, place)
-        lent.append(value)
-    return lent
+    return _function_type(function.__name__, lambda _: return_type, generate_call)
 
 
-def _ask_python(context: Any, builder: Any, question: Callable[[], int]) -> Any:
-    """Code that takes the GIL and calls `question`. An exception leaves the kernel."""
+def _call_python(context: Any, builder: Any, function: Callable[[], int]) -> Any:
+    """Generate code that takes the GIL, calls a Python function, and gives its result as an integer.
+
+    If the function raises an exception, the kernel ends with it.
+    """
     python = context.get_python_api(builder)
-    held = python.gil_ensure()
+    gil_state = python.gil_ensure()
 
-    def leave_if_null(value: Any) -> None:
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, value)):
-            python.gil_release(held)
+    def raise_if_null(python_object: Any) -> None:
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, python_object)):
+            python.gil_release(gil_state)
             context.call_conv.return_exc(builder)
 
-    asked = python.unserialize(python.serialize_object(question))
-    leave_if_null(asked)
-    answer = python.call_function_objargs(asked, [])
-    python.decref(asked)
-    leave_if_null(answer)
-    number = python.long_as_longlong(answer)
-    python.decref(answer)
-    python.gil_release(held)
-    return number
+    function_object = python.unserialize(python.serialize_object(function))
+    raise_if_null(function_object)
+    result_object = python.call_function_objargs(function_object, [])
+    python.decref(function_object)
+    raise_if_null(result_object)
+    result = python.long_as_longlong(result_object)
+    python.decref(result_object)
+    python.gil_release(gil_state)
+    return result
 
 
-def _function_type(name: str, result_of: Callable[[tuple[Any, ...]], Any], generate: Callable[..., Any]) -> Any:
-    def generic(_: Any, given: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        # Numba would compile a callee again for each constant that it is handed.
-        arguments = tuple(map(types.unliteral, given))
-        return None if keywords else result_of(arguments)(*arguments)
+def _function_type(
+    name: str, return_type_for: Callable[[tuple[Any, ...]], Any], generate_call: Callable[..., Any]
+) -> Any:
+    """Return a Numba function type that takes any positional arguments, and whose calls `generate_call` writes."""
 
-    lower_builtin(generate, types.VarArg(types.Any))(generate)
-    return types.Function(type(name, (AbstractTemplate,), {"key": generate, "generic": generic}))
+    def signature_for(_: Any, given_types: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        if keywords:
+            return None
+        # With literal types, Numba would compile a callee again for each constant that it is handed.
+        argument_types = tuple(map(types.unliteral, given_types))
+        return return_type_for(argument_types)(*argument_types)
+
+    lower_builtin(generate_call, types.VarArg(types.Any))(generate_call)
+    template = type(name, (AbstractTemplate,), {"key": generate_call, "generic": signature_for})
+    return types.Function(template)
