@@ -162,6 +162,7 @@ def test_evidence_against_the_reading_draws_a_warning_with_its_flag(run, argumen
         ),
         ("shift_jis.csv --column demand=島の負荷", "--encoding"),
         ("shift_jis.csv --encoding base64", "Unknown --encoding"),
+        ("shift_jis.csv --encoding punycode", "Unknown --encoding"),
         ("load_kw.csv --per-file lod_kw.csv:unit=kW", "Did you mean 'load_kw.csv'"),
         ("load_kw.csv --per-file load_kw.csv:units=kW", "Did you mean 'unit'"),
         ("load_kw.csv --per-file load_kw.csv:unit=MW", "in kW by its title, but --per-file says MW"),

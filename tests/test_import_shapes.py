@@ -188,8 +188,7 @@ def test_numbers_as_titles_and_columns_with_none(run):
 @pytest.mark.parametrize("form", ["14-{}-2021", "martes 14 de {} de 2021", "mar. 14 {} 2021", "terça-feira 14/{}/21"])
 def test_month_names_in_spanish_portuguese_and_french(run, months, form):
     rows = [f"{form.format(month)} {hour}:00;4" for month in months.split() for hour in range(24)]
-    encoding = "mac-roman" if "ç" in form else "cp1252"
-    assert list(run(["time;demand", *rows], encoding=encoding).scenarios) == [f"2021-{m:02}-14" for m in range(1, 13)]
+    assert list(run(["time;demand", *rows], encoding="cp1252").scenarios) == [f"2021-{m:02}-14" for m in range(1, 13)]
 
 
 def test_negative_readings_are_counted_and_can_be_taken_as_missing(run):

@@ -49,6 +49,28 @@ def test_text_reads_the_same_in_every_encoding(tmp_path, encoding):
     assert read_text(tmp_path / "f", max_bytes=1000) == "São Tomé: 5 €\nnext\nlast\n"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("template", ["name,p\nG{},1\n", 'name = "Cr{}te"\n', "a,b\n1,caf{}", "time,T ({}C)\n1,2\n"])
+def test_a_short_file_with_one_accent_or_symbol_is_decoded(tmp_path, encoding, template):
+    for character in bytes(range(128, 256)).decode("cp1252", errors="ignore"):
+        text = template.format(character)
+        (tmp_path / "f").write_bytes(text.encode(encoding))
+        assert read_text(tmp_path / "f", max_bytes=1000) == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_come_at_the_end_of_a_long_file(tmp_path, encoding):
+    text = "1,2\n" * 200_000 + "Año\n"
+    (tmp_path / "f").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "f", max_bytes=10**6) == text
+
+
+@pytest.mark.parametrize(("code_page", "word"), [("mac_roman", "terça"), ("shift_jis", "負荷"), ("cp1253", "Φορτίο")])
+def test_a_named_code_page_applies_only_to_files_that_are_not_unicode(table, code_page, word):
+    for encoding in (code_page, "utf-8", "utf-16"):
+        assert table(f"a,b\n{word},2\n".encode(encoding), encoding=code_page).columns[0] == [word]
+
+
 @pytest.mark.parametrize(
     ("name", "cause"),
     [("absent", "no such file"), (".", "a folder"), ("image", "binary"), ("long", "too large"), ("a\0", "cannot read")],

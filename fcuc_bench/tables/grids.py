@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.tables.text import decode, read_bytes
+from fcuc_bench.tables.text import WINDOWS_1252, decode, read_bytes
 
 # Only a workbook gives floats. They stay floats, so that no decimal mark applies to them.
 Cell = str | float
@@ -25,7 +25,6 @@ _SEPARATORS = ",;\t|"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DIMENSION = re.compile(rb'dimension ref="(?:[A-Z]+\d+:)?([A-Z]{1,3})(\d{1,9})"')
 _FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^<>]*(?<!/)><(?!/)')
-_CODE_PAGES = {"cp1252": "Windows-1252", "mac-roman": "Mac Roman"}
 _FIRST_DAYS = "1899-12-31", "1900-01-01", "1904-01-02"
 _ISO_DURATION = re.compile(r"PT(\d+)H(\d\d)M(\d\d(?:\.\d+)?)S")
 
@@ -37,8 +36,8 @@ class Grid:
     rows: Callable[[], Iterator[Row]]
     separator: str = ""
     sheet: str = ""
-    # The code page that was guessed, for text that is not Unicode.
-    guessed: str = ""
+    # True for text that is not Unicode, if the user named no code page.
+    assumes_windows_1252: bool = False
 
 
 def cell_text(cell: Cell) -> str:
@@ -52,11 +51,11 @@ def read_grids(
     content = read_bytes(path, max_bytes=max_bytes)
     if content.startswith((_ZIP, _OLD_EXCEL)):
         return _sheets(content, path, max_rows, sheet)
-    text, found = decode(content, path, encoding)
-    guessed = "" if encoding else _CODE_PAGES.get(found, "")
+    text, found = decode(content, path, encoding or WINDOWS_1252)
+    assumed = encoding is None and found == WINDOWS_1252
     _check_length(path, text.count("\n"), max_rows)
     encoded = text.encode()  # A quarter of the memory that StringIO would take.
-    return [Grid(partial(_text_rows, encoded, mark, path), mark, guessed=guessed) for mark in _SEPARATORS]
+    return [Grid(partial(_text_rows, encoded, mark, path), mark, assumes_windows_1252=assumed) for mark in _SEPARATORS]
 
 
 def _check_length(path: Path, rows: int, max_rows: int) -> None:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from fcuc_bench.errors import InputError
+from fcuc_bench.tables.text import read_text
 
 _VARIABLE = re.compile(r"(?<![\w.])(on|output|charge|discharge)_(\d{1,6})_(\d{1,6})(?![\w.])")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]|,\d)"
@@ -30,10 +31,8 @@ def island_variable(fleet_hash: str) -> str:
 def solution_text(path: Path, unit_names: tuple[str, ...], max_bytes: int) -> str | None:
     """The file's text, if it is a solver's and no table. The reader of tables reports a file that cannot be read."""
     try:
-        if not path.is_file() or path.stat().st_size > max_bytes:
-            return None
-        text = path.read_bytes().decode("latin-1")
-    except OSError:
+        text = read_text(path, max_bytes=max_bytes)
+    except InputError:
         return None
     named = (
         ("output_" in text or "charge_" in text)

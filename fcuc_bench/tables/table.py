@@ -120,8 +120,10 @@ def read_table(
     if len(header.titles) > MAX_COLUMNS:
         raise InputError(f"{origin}: too many columns: {len(header.titles):,}; the limit is {MAX_COLUMNS:,}.")
     notes = [f"ignored sheet '{other.sheet}'" for other in grids if other.sheet != grid.sheet]
-    notes += [f"read as {grid.guessed}, since it is not UTF-8"] * bool(grid.guessed)
-    notes += ["found no header"] * (not any(header.titles))
+    if grid.assumes_windows_1252:
+        notes.append("read as Windows-1252, since it is not UTF-8")
+    if not any(header.titles):
+        notes.append("found no header")
     kept = {*also(header.titles), *(i for i, title in enumerate(header.titles) if not title or wanted(title))}
     table = _read_body(origin, grid, header, sorted(kept), notes)
     if not loose:

@@ -1,22 +1,14 @@
 """Read a user's file, and decode it however it was saved."""
 
-import codecs
-import re
 import stat
 from pathlib import Path
 
+import chardet
+
 from fcuc_bench.errors import InputError
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
-_SAMPLE = 4096
+WINDOWS_1252 = "cp1252"
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 
 
 def file_size(path: Path) -> int:
@@ -45,31 +37,25 @@ def read_bytes(path: Path, *, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, *, max_bytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16 or a Western code page, with `\\n` for every line end."""
-    return decode(read_bytes(path, max_bytes=max_bytes), path)[0]
+    """Return the text of a file in Unicode or Windows-1252, with `\\n` for every line end."""
+    text, _ = decode(read_bytes(path, max_bytes=max_bytes), path)
+    return text
 
 
-def decode(content: bytes, path: Path, given: str | None = None) -> tuple[str, str]:
-    """The text, and the encoding in which it was found. One that is `given` is for files that are not Unicode."""
-    for encoding in _encodings(content[:_SAMPLE], given):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text and not _CONTROL.search(text, 0, _SAMPLE):
-            return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
-    raise InputError(
-        f"{path}: this is not text in UTF-8, UTF-16 or {given or 'Windows-1252'}; it is binary or damaged. "
-        "Save it as UTF-8."
-    )
+def decode(content: bytes, path: Path, code_page: str = WINDOWS_1252) -> tuple[str, str]:
+    """Return the text of a file that is in Unicode or in `code_page`, and the name of its encoding.
 
-
-def _encodings(start: bytes, given: str | None) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return (encoding,)
-    # Digits and separators have a zero byte in UTF-16, and its side gives the byte order.
-    if start.count(0) > len(start) / 4:
-        return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be",)
-    # Windows-1252 leaves five bytes undefined, and those are common letters in files from old Macs.
-    return ("utf-8", given) if given else ("utf-8", "cp1252", "mac-roman")
+    There is only one code page to choose from, since a table has too few words to tell several apart.
+    """
+    encoding = chardet.detect(
+        content,
+        max_bytes=len(content) + 1,
+        include_encodings=[*_UNICODE, code_page],
+        no_match_encoding=code_page,
+        prefer_superset=False,
+        compat_names=False,
+    )["encoding"]
+    if encoding is None:
+        raise InputError(f"{path}: this is not text; it is binary or damaged. Save it as UTF-8.")
+    text = content.decode(encoding, errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding

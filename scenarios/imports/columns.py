@@ -208,7 +208,7 @@ def _untitled_dates(table: Table, strict: bool) -> int | None:
 
 
 def missing_column(table: Table, role: str, options: Options, name: str = "") -> InputError:
-    garbled = f" {_ENCODING}" * bool(table.grid and table.grid.guessed)
+    garbled = f" {_ENCODING}" if table.grid and table.grid.assumes_windows_1252 else ""
     if name := name or next(iter(options.columns.get(role, ())), ""):
         hint = suggestion(name, map(table.title, range(len(table.header))))
         return InputError(f"{table.origin}: no column is titled '{name}' (--column {role}). {hint}{garbled}")

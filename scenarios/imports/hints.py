@@ -12,6 +12,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
+from fcuc_bench.tables.text import decode
 from fcuc_bench.tables.zones import zone_named, zone_names
 
 FORECASTS = ("demand", "wind", "solar")
@@ -104,10 +105,12 @@ def check_decimal(decimal: str | None) -> str | None:
 
 
 def check_encoding(encoding: str | None) -> str | None:
+    """Return the code page's name, if it is one that the reader of text knows."""
+    if not encoding:
+        return None
     try:
-        # Some codecs, such as base64, are not for text.
-        "a".encode(encoding or "utf-8")
-        return codecs.lookup(encoding).name if encoding else None
+        decode(b"", Path(), encoding)
+        return codecs.lookup(encoding).name
     except (LookupError, ValueError):
         raise InputError(f"Unknown --encoding '{encoding}'. Some are shift_jis, gbk, euc-kr and cp1253.") from None
 
