@@ -1,10 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PIP = $(BIN)/python -m pip install --quiet
+PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: run check test test-slow lint docs leaderboards speed egret mutate test-lowest test-wheel
+.PHONY: run check test test-slow lint docs leaderboards speed egret mutate lock test-latest test-lowest test-wheel
 
 run: $(VENV)/core
 	$(BIN)/fcuc bench --track trade-off --shedding both --jobs 2
@@ -49,6 +49,17 @@ egret: $(VENV)/core
 mutate: $(VENV)/extras-test
 	$(BIN)/python tools/mutate.py
 
+# Renews constraints.txt, the exact versions that every other target installs, for all Pythons and platforms at once.
+lock: | $(BIN)/python
+	$(PIP) uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --group pinned --universal --python-version 3.11 --upgrade \
+		--no-annotate --custom-compile-command 'make lock' --quiet --output-file constraints.txt
+
+test-latest:
+	$(PYTHON) -m venv --clear .venv-latest
+	.venv-latest/bin/python -m pip install --quiet -e '.[test,cluster]'
+	.venv-latest/bin/python $(PYTEST) -m "not slow"
+
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet -e '.[test,cluster]' $$($(PYTHON) tools/lowest_versions.py)
@@ -60,10 +71,15 @@ test-wheel:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/core: pyproject.toml | $(BIN)/python
-	$(PIP) -e .
+# An isolated build would take the newest setuptools, whatever the constraints say.
+$(VENV)/setuptools: constraints.txt | $(BIN)/python
+	$(PIP) setuptools
 	@touch $@
 
-$(VENV)/extras-%: pyproject.toml | $(BIN)/python
-	$(PIP) -e '.[$*]'
+$(VENV)/core: pyproject.toml $(VENV)/setuptools
+	$(PIP) --no-build-isolation -e .
+	@touch $@
+
+$(VENV)/extras-%: pyproject.toml $(VENV)/setuptools
+	$(PIP) --no-build-isolation -e '.[$*]'
 	@touch $@

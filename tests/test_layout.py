@@ -1,10 +1,12 @@
 """The layout that docs/architecture.md describes."""
 
 import importlib
+import itertools
 import tomllib
 from pathlib import Path
 
 import gymnasium as gym
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
 TOPS = "fcuc_bench", "baselines", "envs", "scenarios"
@@ -40,3 +42,15 @@ def test_each_folder_says_what_lives_there_and_is_packaged():
     assert [name for name in packaged if not importlib.import_module(name).__doc__] == []
     folders = {path.resolve() for top in TOPS for path in (ROOT / top).rglob("__init__.py")}
     assert len(folders) == len(packaged)
+
+
+def test_every_requirement_has_an_exact_version_within_its_range():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    lines = (ROOT / "constraints.txt").read_text(encoding="utf-8").splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    assert [pin for pin in pins if pin.url or [spec.operator for spec in pin.specifier] != ["=="]] == []
+    for text in itertools.chain(project["dependencies"], *project["optional-dependencies"].values()):
+        wanted = Requirement(text)
+        versions = [spec.version for pin in pins if pin.name == wanted.name for spec in pin.specifier]
+        assert versions, f"{wanted.name} is not in constraints.txt; run: make lock"
+        assert all(version in wanted.specifier for version in versions), text

@@ -5,4 +5,5 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 extras = project["optional-dependencies"]
-print(*(wanted.replace(">=", "==") for wanted in (*project["dependencies"], *extras["test"], *extras["cluster"])))
+requirements = [*project["dependencies"], *extras["test"], *extras["cluster"]]
+print(*(requirement.partition(",")[0].replace(">=", "==") for requirement in requirements))

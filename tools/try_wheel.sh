@@ -8,11 +8,10 @@ mkdir "$scratch/source"
 tar -cf - --exclude='./.*' --exclude='./fcuc-*' --exclude=./site --exclude=./build --exclude='*.egg-info' \
     --exclude=__pycache__ . | tar -xf - -C "$scratch/source"
 "${PYTHON:-python3}" -m venv "$scratch/venv"
-"$scratch/venv/bin/python" -m pip install --quiet build
-"$scratch/venv/bin/python" -m build --outdir "$scratch" "$scratch/source" > "$scratch/build.log" 2>&1 ||
-    { cat "$scratch/build.log"; exit 1; }
 cd "$scratch"
-venv/bin/python -m pip install --quiet ./*.whl
+venv/bin/python -m pip install --quiet --constraint source/constraints.txt build setuptools
+venv/bin/python -m build --no-isolation --outdir . source > build.log 2>&1 || { cat build.log; exit 1; }
+venv/bin/python -m pip install --quiet --constraint source/constraints.txt ./*.whl
 export FCUC_HOME="$scratch/home"
 venv/bin/fcuc bench --methods standard,tobit-certified,ppo,ppo-fleet,oracle --jobs 2
 venv/bin/fcuc report fcuc-results --scenario la-palma/day-200
