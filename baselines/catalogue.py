@@ -10,6 +10,7 @@ from fcuc_bench.errors import InputError, unknown_name
 ENTRY_POINTS = "fcuc_bench.methods"
 
 Stores = Literal["scheduled", "by the rule", "idle", "refused"]
+_SOLVER_OPTIONS = "time_limit", "backend", "gap"
 _NO_TERM = "its published formula has no term for their response"
 
 
@@ -20,8 +21,7 @@ class Entry(NamedTuple):
     hour at a time; or else `solve(scenario, settings, budget)`.
     A policy may have `plan(scenario, settings, budget)`, which then makes its plans for the two-stage track.
     It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings.
-    `takes` lists the settings that only some
-    methods accept, and `estimator` names the stored one to use if none is given.
+    `takes` lists the settings that change what it does, and `estimator` names the stored one to use if none is given.
 
     `stores` says what it does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages.
     If it refuses a system with stores, `why_no_stores` has the reason.
@@ -48,7 +48,11 @@ class Entry(NamedTuple):
 
 
 def _mip(file: str, summary: str, *takes: str, estimator: str | None = None, margin: bool = True) -> Entry:
-    takes += ("estimator",) * bool(estimator) + ("margin_sigmas",) * margin
+    takes += _SOLVER_OPTIONS
+    if estimator:
+        takes += ("estimator", "ufls_cost")
+    if margin:
+        takes += ("margin_sigmas",)
     return Entry(f"formulations.{file}", summary, takes=takes, estimator=estimator)
 
 
@@ -76,13 +80,13 @@ METHODS = {
         margin=False,
     ).refusing_stores("the paper's rows have no term for their response"),
     "analytical": _mip(
-        "analytical", "Corrective MIP with the closed-form critical loss", "estimator"
+        "analytical", "Corrective MIP with the closed-form critical loss", "estimator", "ufls_cost"
     ).refusing_stores(),
     "corrective-analytical": _mip(
-        "corrective_analytical", "The authors' priced UFLS above a closed-form loss", "drop_hz"
+        "corrective_analytical", "The authors' priced UFLS above a closed-form loss", "drop_hz", "ufls_cost"
     ).refusing_stores(),
     "corrective-tree": _mip(
-        "corrective_tree", "The authors' priced tree of relay shedding; La Palma only"
+        "corrective_tree", "The authors' priced tree of relay shedding; La Palma only", "ufls_cost"
     ).refusing_stores("its published tree was trained without them"),
     "preventive-analytical": _mip(
         "preventive_analytical", "The authors' closed-form limit on the nadir", "drop_hz"
@@ -94,12 +98,19 @@ METHODS = {
         "preventive_cone", "Badesa and others' limit on the nadir with several speeds of response", "drop_hz"
     ).moving_batteries(),
     "relay-steps": _mip(
-        "relay_steps", "Prices a fitted model of the steps in which the relays shed"
+        "relay_steps", "Prices a fitted model of the steps in which the relays shed", "ufls_cost"
     ).moving_batteries(),
     "learned": _mip(
-        "learned", "Your own estimator or classifier, of any shape; from Python", "estimator", "secure", margin=False
+        "learned",
+        "Your own estimator or classifier, of any shape; from Python",
+        "estimator",
+        "secure",
+        "ufls_cost",
+        margin=False,
     ),
-    "preventive": Entry("oracles.preventive", "The cheapest schedule in which no outage needs shedding"),
+    "preventive": Entry(
+        "oracles.preventive", "The cheapest schedule in which no outage needs shedding", takes=_SOLVER_OPTIONS
+    ),
     "priority-list": _committing("priority_list", "Cheapest units first, until the hour is secure"),
     "random": _committing("random", "A random commitment that can serve the forecast", margin=False),
     "greedy": _committing("greedy", "The secure commitment that is cheapest for the coming hour"),
@@ -109,10 +120,13 @@ METHODS = {
         "policies.mpc",
         "Re-solves tobit every hour, with margins for forecast error",
         policy=True,
-        takes=("estimator", "margin_sigmas"),
+        takes=("estimator", "margin_sigmas", "ufls_cost", *_SOLVER_OPTIONS),
     ).moving_batteries(),
     "stochastic": Entry(
-        "policies.stochastic", "Least expected cost under the system's model of forecast error", policy=True
+        "policies.stochastic",
+        "Least expected cost under the system's model of forecast error",
+        policy=True,
+        takes=_SOLVER_OPTIONS,
     ).moving_batteries(),
     "commit-oracle": Entry(
         "oracles.commit_oracle",
@@ -136,7 +150,9 @@ METHODS = {
 
 def entry_of(method: str | RuleMethod) -> Entry:
     if isinstance(method, RuleMethod):
-        return Entry(method, "Your own rule", takes=("margin_sigmas",), stores="scheduled")
+        return Entry(
+            method, "Your own rule", takes=("margin_sigmas", "ufls_cost", *_SOLVER_OPTIONS), stores="scheduled"
+        )
     if ":" in str(method) or callable(method):
         raise InputError(
             "This takes a built-in method's name, or fb.formulation(rule) for a rule on one hour. A function that "

@@ -1,5 +1,6 @@
 """Render an episode: the dispatch stack, each outage's UFLS, and the worst frequency trace."""
 
+import textwrap
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,9 @@ def as_image(view: Frame) -> NDArray[np.uint8]:
 
     system = view.scenario.system
     with plots.style():
-        figure = plots.new_figure(10, 6.4)
+        # Long names add whole inches, so that a frame's sides stay even, as video needs.
+        extra_in = int(max(plots.text_width_in([*system.column_names, *system.events.names], 9) - 0.5, 0))
+        figure = plots.new_figure(10 + extra_in, 6.4 + extra_in)
         axes = figure.subplot_mosaic([["stack", "stack"], ["ufls", "trace"]])
         plots.dispatch_stack(axes["stack"], view.scenario, view.schedule_mw)
         axes["stack"].set_title(view.title)
@@ -89,5 +92,5 @@ def as_image(view: Frame) -> NDArray[np.uint8]:
         axes["ufls"].set(title=f"{shed} each outage", ylabel="MW", ylim=(0, max(1, view.ufls_mw.max() * 1.1)))
         axes["ufls"].tick_params(axis="x", labelrotation=90)
         plots.frequency_traces(axes["trace"], system, view.response.time_s, view.response.frequency_hz[[view.worst]])
-        axes["trace"].set_title(view.worst_label)
+        axes["trace"].set_title(textwrap.fill(view.worst_label, 55))
         return plots.pixels(figure)

@@ -1,6 +1,7 @@
 """Plots that the viewer, the report and the paper's study share, in colour-blind-safe colours."""
 
 import io
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Literal
@@ -12,8 +13,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.patches import PathPatch, StepPatch
 from matplotlib.path import Path as Outline
+from matplotlib.textpath import text_to_path
 from numpy.typing import NDArray
 
 from fcuc_bench.scenario import Scenario
@@ -58,6 +61,14 @@ def style() -> AbstractContextManager[None]:
 
 def new_figure(width_in: float, height_in: float) -> Figure:
     return Figure((width_in, height_in), dpi=100, layout="constrained")
+
+
+def text_width_in(texts: Iterable[str], size_pt: float) -> float:
+    """Return the width of the widest text in inches, so that a figure can make room for users' names."""
+    font = FontProperties(size=size_pt)
+    lines = (line for text in texts for line in text.splitlines())
+    widths_pt = [text_to_path.get_text_width_height_descent(line, font, ismath=False)[0] for line in lines]
+    return max(widths_pt, default=0.0) / 72
 
 
 def pixels(figure: Figure) -> NDArray[np.uint8]:
@@ -172,11 +183,14 @@ def frequency_traces(
     axes.plot([], [], color=BLUE, linewidth=1, label="Frequency after an outage")
     limit = f"Limit: {system.limits.sustained_hz:g} Hz for {system.limits.sustained_s:g} s"
     axes.axhline(system.limits.sustained_hz, color=VERMILION, linestyle="--", linewidth=1, label=limit)
+    lowest = f"Limit: never below {system.limits.lowest_hz:g} Hz"
+    axes.axhline(system.limits.lowest_hz, color=VERMILION, linestyle=":", linewidth=1, label=lowest)
     if worst is not None:
         has_line = np.isfinite(frequency_hz[worst]).sum() > 1
         label = "The worst event" if has_line else "The worst event: a blackout at once"
         axes.plot(*lines[worst].T, color=BLACK, linewidth=1.6 * has_line, label=label)
-    axes.legend(loc="lower right", fontsize=7)
+    # Its white ground keeps the lines of the limits out of the words.
+    axes.legend(loc="lower right", fontsize=7, frameon=True, edgecolor="white", framealpha=0.8)
     low_hz = np.nanmin(frequency_hz[:, early], initial=system.limits.lowest_hz)
     high_hz = np.nanmax(frequency_hz[:, early], initial=system.nominal_hz)
     axes.set(xlabel="Seconds after the outage", ylabel="Hz", xlim=(0, _TRACE_S), ylim=(low_hz - 0.1, high_hz + 0.2))

@@ -9,6 +9,7 @@ import tempfile
 from make_leaderboards import put_in_page
 
 import fcuc_bench as fb
+from fcuc_bench.benchmark.boards import count_text
 from fcuc_bench.benchmark.leaderboard import by_board, estimate_of
 from fcuc_bench.tables.markup import markdown_table
 
@@ -28,7 +29,16 @@ def main() -> None:
         behind = f"{ahead.difference_pct:.2f} ({ahead.low_pct:.2f} to {ahead.high_pct:.2f})"
         behind *= str(own.method) != POOLED
         interval = f"{own.gap_low_pct:.2f} to {own.gap_high_pct:.2f}"
-        rows.append([str(own.method), f"{own.gap_pct:.2f}", interval, behind, str(own.blackouts), str(own.violations)])
+        rows.append(
+            [
+                str(own.method),
+                f"{own.gap_pct:.2f}",
+                interval,
+                behind,
+                count_text(own.blackouts),
+                count_text(own.violations),
+            ]
+        )
     header = ["Method", "Gap %", "95 % interval", "Points behind ppo-dispatch", "Blackouts", "Violations"]
     seeds_pct = ", ".join(f"{pct:.2f}" for pct in estimate_of(results[results["method"] == POOLED]).by_seed_pct)
     print(text := f"{markdown_table(header, rows)}\nThe seeds' own gaps are {seeds_pct} %.\n\n")

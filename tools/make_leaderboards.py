@@ -16,7 +16,7 @@ import pandas as pd
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import ORACLES
-from fcuc_bench.benchmark.boards import TEXT_COLUMNS, Board, boards
+from fcuc_bench.benchmark.boards import TEXT_TITLES, Board, boards
 from fcuc_bench.benchmark.run import Run
 from fcuc_bench.report.page import write_report
 from fcuc_bench.support.files import write_atomically
@@ -80,10 +80,10 @@ def joined(made: list[Board]) -> pd.DataFrame:
     ]
     rows = pd.concat(parts, ignore_index=True)
     rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
-    rows = rows.fillna({"No inertia h": "0", "Tie": ""}).fillna("-")
+    rows = rows.fillna({"No inertia h": "0", "Settings": "", "Tie": ""}).fillna("-")
     # A stored reference's time is from another run.
     rows.loc[rows["Method"].str.partition(" ")[0].isin(ORACLES), "Time s"] = "-"
-    figures = rows[[made[0].header[2], "Score EUR"]].replace(",", "", regex=True).astype(float)
+    figures = rows[[made[0].header[made[0].text_columns], "Score EUR"]].replace(",", "", regex=True).astype(float)
     rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
 
@@ -100,7 +100,8 @@ def _place(title: str, made: list[Board]) -> float:
 def markdown(rows: pd.DataFrame, board: Board) -> str:
     shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
     notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
-    table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), TEXT_COLUMNS)
+    text_columns = sum(title in TEXT_TITLES for title in shown.columns)
+    table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), text_columns)
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
 

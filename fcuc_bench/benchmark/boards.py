@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
 from fcuc_bench.tables.writing import frame_text
 
-TEXT_COLUMNS = 2
-_TIES_NOTE = "Methods that share a letter under Tie cannot be told apart on these days."
+# The titles of the columns that hold text. They come first, and are set flush left.
+TEXT_TITLES = "Method", "Chooses", "Settings"
 # Boards have these only where there is something to show.
-_AT_TIMES = "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
+_AT_TIMES = "settings", "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
+_GAP_TITLES = {"oracle": "Gap %", "hindsight": "Gap to hindsight %", "best": "Gap to best %", "mixed": "Gap %"}
 # By the column that counts such days.
 _WEAKER = {
     "days_failed": "No schedule, and scored with every unit off",
@@ -29,7 +31,7 @@ _SIDE_BY_SIDE = "both shedding rules side by side"
 
 
 class Column(NamedTuple):
-    """Where room is short, the columns with the highest `spare` go first."""
+    """Where room is short, the columns with the highest `spare` go first. Those with 0 always stay."""
 
     title: str
     cell: Callable[[Any], str]
@@ -54,8 +56,25 @@ class Board(NamedTuple):
         return f"Benchmark version {row.benchmark_version}, {seeds}."
 
     @property
+    def period(self) -> str:
+        """The word for one of its scenarios, such as "day" or "week"."""
+        return str(self.figures["period"].iloc[0])
+
+    @property
     def footnotes(self) -> list[str]:
-        return [*self.notes, *[_TIES_NOTE] * ("Tie" in self.header), *filter(None, [self.stamp])]
+        notes = list(self.notes)
+        if any(isinstance(column.cell, _Count) for column in self.columns):
+            notes.append(_counts_note(self.figures))
+        if "Tie" in self.header:
+            notes.append(f"Methods that share a letter under Tie cannot be told apart on these {self.period}s.")
+        if self.stamp:
+            notes.append(self.stamp)
+        return notes
+
+    @property
+    def text_columns(self) -> int:
+        """How many of the first columns hold text."""
+        return len(list(takewhile(TEXT_TITLES.__contains__, self.header)))
 
     @property
     def header(self) -> list[str]:
@@ -70,9 +89,27 @@ def columns_that_fit(board: Board, widths: Sequence[int], room: int) -> list[int
     """Their places. Those that can best be spared are left out first."""
     shown = list(range(len(widths)))
     for k in sorted(shown, key=lambda k: -board.columns[k].spare):
-        if sum(widths[i] for i in shown) > room:
+        if board.columns[k].spare and sum(widths[i] for i in shown) > room:
             shown.remove(k)
     return shown
+
+
+def reference_name(leaderboard: pd.DataFrame) -> str:
+    """Say what the gaps in these rows of a leaderboard are to, in words that can follow "gap to"."""
+    oracle = TRACKS[leaderboard["track"].iloc[0]].reference
+    best = f"each {leaderboard['period'].iloc[0]}'s best method"
+    if (leaderboard["reference"] == "best").all():
+        return best
+    return f"{oracle} or else {best}" if leaderboard["days_without_oracle"].any() else oracle
+
+
+def count_text(count: float) -> str:
+    """Write a count, which is a mean and so may be a fraction. One above 0 is never written as 0."""
+    if pd.isna(count):
+        return "-"
+    if float(count).is_integer():
+        return f"{count:.0f}"
+    return f"{count:.1f}" if count > 1 else f"{count:.2g}"
 
 
 def boards(leaderboard: pd.DataFrame) -> list[Board]:
@@ -85,22 +122,27 @@ def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
     ideal, real = (leaderboard[leaderboard["shedding"] == rule] for rule in ("optimal", "relays"))
     keys = ["track", "system", "sweep", "value"]
     both = real.merge(ideal, on=[*keys, "servable", "method"], suffixes=("", "_ideal"))
+    return [_both_rules(group) for _, group in both[both["servable"]].groupby(keys, sort=False)]
+
+
+def _both_rules(group: pd.DataFrame) -> Board:
+    """The columns of `group` are those under the relays, and those under the paper's rule end in `_ideal`."""
+    first = group.iloc[0]
     columns = [
-        Column("Method", lambda row: row.method),
-        Column("Chooses", lambda row: row.chooses, 1),
+        *_method_columns(group),
         Column("Paper's rule: gap %", _Number("gap_pct_ideal", "z.2f")),
         Column("Optimal UFLS MW", _Number("simulated_ufls_mw_ideal", ".1f")),
         Column("Relays: gap %", _Number("gap_pct", "z.2f")),
         Column("Customers' MW", _Number("relay_shed_mw", ".1f")),
-        Column("Blackouts", _Number("blackouts", ".0f")),
+        Column("Blackouts", _Count("blackouts")),
     ]
-    note = "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders."
-    return [
-        Board(
-            f"{_island(group.iloc[0])}, {TRACKS[group['track'].iloc[0]].title}: {_SIDE_BY_SIDE}", [note], columns, group
-        )
-        for _, group in both[both["servable"]].groupby(keys, sort=False)
+    ideal = group.assign(reference=group["reference_ideal"], days_without_oracle=group["days_without_oracle_ideal"])
+    notes = [
+        "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders.",
+        f"Each rule has its own reference: {reference_name(ideal)} under the paper's rule, "
+        f"and {reference_name(group)} under the relays.",
     ]
+    return Board(f"{_island(first)}, {TRACKS[first.track].title}: {_SIDE_BY_SIDE}", notes, columns, group)
 
 
 def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataFrame) -> None:
@@ -109,9 +151,8 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataF
     markdown = []
     for board in shown:
         notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
-        markdown.append(
-            f"**{markdown_text(board.title)}**\n\n{markdown_table(board.header, board.cells, TEXT_COLUMNS)}{notes}"
-        )
+        table = markdown_table(board.header, board.cells, board.text_columns)
+        markdown.append(f"**{markdown_text(board.title)}**\n\n{table}{notes}")
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(folder / "leaderboard.tex", as_latex(shown))
     if leaderboard["sweep"].any():
@@ -128,14 +169,14 @@ def as_latex(shown: Sequence[Board], narrow: bool = False) -> str:
         system, track, shedding = board.figures[["system", "track", "shedding"]].iloc[0]
         label = re.sub(r"[^a-z0-9]+", "-", f"{system} {track}{RULE_TITLES[shedding]}".lower()).strip("-")
         labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
-        caption, texts = " ".join([f"{board.title}.", *board.footnotes]), 1 + (board.header[1:2] == ["Chooses"])
-        tables.append(latex_table(caption, f"tab:{label}", board.header, board.cells, texts, narrow))
+        caption = " ".join([f"{board.title}.", *board.footnotes])
+        tables.append(latex_table(caption, f"tab:{label}", board.header, board.cells, board.text_columns, narrow))
     return "\n".join(tables)
 
 
 def with_columns(board: Board, keys: Sequence[str]) -> Board:
     """The method, and then these: by their names in leaderboard.csv, or `interval`. One that it lacks is left out."""
-    words = {"Chooses": "chooses", "95 % interval": "interval", "Tie": "ties"}
+    words = {"Chooses": "chooses", "Settings": "settings", "95 % interval": "interval", "Tie": "ties"}
     by_key = {words.get(column.title, getattr(column.cell, "field", "")): column for column in board.columns}
     for key in board.figures.select_dtypes("number"):
         style = ".0f" if pd.api.types.is_integer_dtype(board.figures[key]) else "z,.2f"
@@ -156,7 +197,7 @@ def _title(row: Any) -> str:
     track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}{RULE_TITLES[row.shedding]}"
     track += " with no recourse" * int(TRACKS[row.track].two_stage and row.rules_version < 2)
     track += f", with dynamics off by up to {100 * row.dynamics_error:g} %" * bool(row.dynamics_error)
-    title = f"{_island(row)}, {track}: means over {counted(row.days, 'day')}{seeds}"
+    title = f"{_island(row)}, {track}: means over {counted(row.days, row.period)}{seeds}"
     if (episodes := getattr(row, "episodes", None)) and episodes < row.days * row.seeds:
         title += f" ({episodes} of their {row.days * row.seeds} pairs)"
     if not row.servable:
@@ -167,14 +208,53 @@ def _title(row: Any) -> str:
 
 
 def _notes(group: pd.DataFrame) -> list[str]:
-    row, notes = group.iloc[0], []
+    row = group.iloc[0]
+    notes = _oracle_notes(group)
+    for column, text in _WEAKER.items():
+        counts = [
+            f"{name} on {counted(days, row.period)}"
+            for name, days in zip(group["method"], group[column], strict=True)
+            if days
+        ]
+        if counts:
+            notes.append(f"{text}: {', '.join(counts)}.")
+    if blind := list(group.loc[group["ignores_events"], "method"]):
+        notes.append(f"These plan for the units' own outages alone, and ignore all other events: {', '.join(blind)}.")
+    if row.shedding == "optimal" and group["hours_without_inertia"].any():
+        notes.append(
+            "In the hours with no inertia no machine is online. No grid could run so, but this rule allows it."
+        )
+    reference = {"oracle": "The oracle", "best": "The best method"}.get(row.reference, "The reference")
+    these_days = f"these {row.period}s"
+    if group["gap_pct"].isna().any():
+        notes.append(f"{reference} costs nothing on {these_days}, so a gap in % is undefined. Compare the scores.")
+    elif not group["total_cost_eur"].round(2).any():
+        notes.append(f"No method costs anything on {these_days}, as when wind covers demand, so they rank nothing.")
+    elif row.days > 1 and group["gap_high_pct"].isna().any():
+        notes.append(f"{reference} costs nothing on so many of {these_days} that an interval is undefined.")
+    elif row.days > 1 and row.weeks == 1:
+        notes.append(
+            f"These {row.period}s lie in one week, and are taken to be independent. So the intervals are too narrow."
+        )
+    notes += [
+        f"{method} is the mean of {count} training seeds, which its interval covers."
+        for method, count in zip(group["method"], group["training_seeds"], strict=True)
+        if count > 1
+    ]
+    return notes
+
+
+def _oracle_notes(group: pd.DataFrame) -> list[str]:
+    """Say where the oracle is less than a proven optimum."""
+    row = group.iloc[0]
+    notes = []
     if row.days_refuted:
         notes.append(
-            f"BOUND REFUTED on {counted(row.days_refuted, 'day')}: a valid schedule lies below the oracle's bound."
+            f"BOUND REFUTED on {counted(row.days_refuted, row.period)}: a valid schedule lies below the oracle's bound."
         )
     track = TRACKS[row.track]
     reference = "The hindsight reference" if track.forecast_error else "The oracle"
-    if row.dynamics_error and row.days_without_oracle < row.days:
+    if row.dynamics_error and row.reference != "best":
         notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. It can lose.")
     elif row.days_unproven:
         above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
@@ -183,41 +263,24 @@ def _notes(group: pd.DataFrame) -> list[str]:
             f"{reference} is the best known, and not proven: this score has steps. It is {above} above its bound, "
             "which counts no shedding."
             if row.shedding == "relays"
-            else f"{reference} is not proven optimal on {counted(row.days_unproven, 'day')}. Its own gap to its bound "
-            f"is {above}, so true gaps may be that much larger, and a gap shown may be negative."
+            else f"{reference} is not proven optimal on {counted(row.days_unproven, row.period)}. Its own gap to its "
+            f"bound is {above}, so true gaps may be that much larger, and a gap shown may be negative."
         )
         notes += [
-            f"New best known: {method} beats {track.reference} on {counted(days, 'day')}."
+            f"New best known: {method} beats {track.reference} on {counted(days, row.period)}."
             for method, days in zip(group["method"], group["days_ahead_of_oracle"], strict=True)
             if days
         ]
-    for column, text in _WEAKER.items():
-        counts = [
-            f"{name} on {counted(days, 'day')}"
-            for name, days in zip(group["method"], group[column], strict=True)
-            if days
-        ]
-        notes += [f"{text}: {', '.join(counts)}."] * bool(counts)
-    if blind := list(group.loc[group["ignores_events"], "method"]):
-        notes.append(f"These plan for the units' own outages alone, and ignore all other events: {', '.join(blind)}.")
-    if row.shedding == "optimal" and group["hours_without_inertia"].any():
-        notes.append(
-            "In the hours with no inertia no machine is online. No grid could run so, but this rule allows it."
-        )
-    if group["gap_pct"].isna().any():
-        notes.append("The oracle costs nothing on these days, so a gap in % is undefined. Compare the scores.")
-    elif not group["total_cost_eur"].round(2).any():
-        notes.append("No method costs anything on these days, as when wind covers demand, so they rank nothing.")
-    elif row.days > 1 and group["gap_high_pct"].isna().any():
-        notes.append("The oracle costs nothing on so many of these days that an interval is undefined.")
-    elif row.days > 1 and row.weeks == 1:
-        notes.append("These days lie in one week, and are taken to be independent. So the intervals are too narrow.")
-    notes += [
-        f"{method} is the mean of {count} training seeds, which its interval covers. Its counts are totals over them."
-        for method, count in zip(group["method"], group["training_seeds"], strict=True)
-        if count > 1
-    ]
     return notes
+
+
+def _counts_note(group: pd.DataFrame) -> str:
+    """Say what the counts are, since the title speaks of means."""
+    row = group.iloc[0]
+    repeats = {"seed": row.seeds, "price": len(TRACKS[row.track].price_factors)}
+    averaged = " and ".join(counted(count, noun) for noun, count in repeats.items() if count > 1)
+    totals = f"Counts are totals over {counted(row.days, row.period)}"
+    return f"{totals}, averaged over {averaged}." if averaged else f"{totals}."
 
 
 @dataclass(frozen=True)
@@ -229,28 +292,41 @@ class _Number:
         return "-" if pd.isna(value := getattr(row, self.field)) else format(value, self.style)
 
 
+@dataclass(frozen=True)
+class _Count:
+    field: str
+
+    def __call__(self, row: Any) -> str:
+        return count_text(getattr(row, self.field))
+
+
 def _interval(row: Any) -> str:
     known = row.days > 1 and pd.notna(row.gap_low_pct) and pd.notna(row.gap_high_pct)
     return f"{row.gap_low_pct:z.2f} to {row.gap_high_pct:z.2f}" if known else "-"
 
 
-def _columns(group: pd.DataFrame) -> list[Column]:
-    track = TRACKS[group["track"].iloc[0]]
-    factors = track.price_factors
-
-    def if_known(title: str, field: str, style: str, spare: int) -> list[Column]:
-        return [Column(title, _Number(field, style), spare)] * bool(group[field].notna().any())
-
-    to_hindsight = track.forecast_error and not group["days_without_oracle"].any()
-    by_relays, weightless = group["shedding"].iloc[0] == "relays", group["hours_without_inertia"].any()
-    return [
+def _method_columns(group: pd.DataFrame) -> list[Column]:
+    """The columns that say what was run."""
+    columns = [
         Column("Method", lambda row: shown_method(row.method, row.track)),
         Column("Chooses", lambda row: row.chooses, 8),
-        Column("Gap to hindsight %" if to_hindsight else "Gap %", _Number("gap_pct", "z.2f")),
+    ]
+    if group["settings"].any():
+        columns.append(Column("Settings", lambda row: row.settings))
+    return columns
+
+
+def _columns(group: pd.DataFrame) -> list[Column]:
+    first = group.iloc[0]
+    factors = TRACKS[first.track].price_factors
+    by_relays = first.shedding == "relays"
+    columns = [
+        *_method_columns(group),
+        Column(_GAP_TITLES[first.reference], _Number("gap_pct", "z.2f")),
         Column("95 % interval", _interval, 3),
-        *[Column("Tie", lambda row: row.ties)] * bool(group["ties"].any()),
-        *if_known("Margin", "margin_sigmas", ".3g", 0),
-        *if_known("Unplanned starts", "unplanned_starts", ".0f", 1),
+        Column("Tie", lambda row: row.ties),
+        Column("Margin", _Number("margin_sigmas", ".3g")),
+        Column("Unplanned starts", _Count("unplanned_starts"), 1),
         *(Column(f"At {k}x", _Number(f"gap_{k}x_pct", "z.2f"), 1) for k in factors if len(factors) > 1),
         Column("Score EUR", _Number("total_cost_eur", ",.0f"), 5 if len(factors) > 1 else 1),
         Column("Operation EUR", _Number("operation_cost_eur", ",.0f"), 9),
@@ -260,10 +336,18 @@ def _columns(group: pd.DataFrame) -> list[Column]:
         Column("Relays MW", _Number("relay_shed_mw", ".1f"), 0 if by_relays else 10),
         Column("Lowest Hz", _Number("lowest_frequency_hz", ".2f"), 2),
         Column("Highest Hz", _Number("highest_frequency_hz", ".2f"), 1),
-        Column("Blackouts", _Number("blackouts", ".0f"), 0 if by_relays else 4),
-        *[Column("No inertia h", _Number("hours_without_inertia", ".0f"), 1)] * bool(weightless),
-        Column("Violations", _Number("violations", "d"), 0 if group["violations"].any() else 7),
-        Column("Failed", _Number("failed", "d")),
-        *if_known("MIP gap %", "mip_gap_pct", ".2f", 12),
+        Column("Blackouts", _Count("blackouts"), 0 if by_relays else 4),
+        Column("No inertia h", _Count("hours_without_inertia"), 1),
+        Column("Violations", _Count("violations"), 0 if group["violations"].any() else 7),
+        Column("Failed", _Count("failed")),
+        Column("MIP gap %", _Number("mip_gap_pct", ".2f"), 12),
         Column("Time s", _Number("solve_time_s", ".2f"), 6),
     ]
+    is_shown = {
+        "Tie": group["ties"].any(),
+        "Margin": group["margin_sigmas"].notna().any(),
+        "Unplanned starts": group["unplanned_starts"].notna().any(),
+        "No inertia h": group["hours_without_inertia"].any(),
+        "MIP gap %": group["mip_gap_pct"].notna().any(),
+    }
+    return [column for column in columns if is_shown.get(column.title, True)]

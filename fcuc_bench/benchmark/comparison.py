@@ -8,7 +8,7 @@ import pandas as pd
 
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, by_board, estimate_of, rank
+from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, by_board, estimate_of, period_of, rank
 from fcuc_bench.benchmark.run import Run
 from fcuc_bench.benchmark.statistics import LEVEL, judge
 from fcuc_bench.errors import InputError, counted, unknown_name
@@ -33,6 +33,7 @@ class Comparison:
         weeks: How many weeks they lie in. With only one, the days are taken to be independent.
         board: The board's title.
         days_failed: The days on which either has no schedule. Those count with every unit off, and can decide the test.
+        period: What the fields above count as a day: `day`, `week` in a suite of whole weeks, or else `scenario`.
     """
 
     a: str
@@ -47,16 +48,20 @@ class Comparison:
     weeks: int
     board: str
     days_failed: int = 0
+    period: str = "day"
 
     def __str__(self) -> str:
-        won = f"{self.a} wins {self.days_won} of {counted(self.days, 'day')}, and loses {self.days_lost}."
+        won = f"{self.a} wins {self.days_won} of {counted(self.days, self.period)}, and loses {self.days_lost}."
         if self.days_failed:
-            won += f" On {counted(self.days_failed, 'day')} one has no schedule, and is scored with every unit off."
+            failed = counted(self.days_failed, self.period)
+            won += f" On {failed} one has no schedule, and is scored with every unit off."
         if pd.isna(self.p_value):
-            return f"These days are too few, or cost too little, for a test. {won}"
+            return f"These {self.period}s are too few, or cost too little, for a test. {won}"
         better = self.a if self.difference_pct < 0 else self.b
-        verdict = f"{better} is better." if self.p_value < 1 - LEVEL else "These days cannot tell them apart."
-        alike = " The days lie in one week, so the interval is too narrow." * (self.weeks == 1)
+        verdict = (
+            f"{better} is better." if self.p_value < 1 - LEVEL else f"These {self.period}s cannot tell them apart."
+        )
+        alike = f" The {self.period}s lie in one week, so the interval is too narrow." if self.weeks == 1 else ""
         return (
             f"The gap of {self.a} less that of {self.b} is {self.difference_pct:+z.2f} points, with a 95 % interval "
             f"from {self.low_pct:+z.2f} to {self.high_pct:+z.2f} (p = {self.p_value:.2g}). {verdict} {won}{alike}"
@@ -113,4 +118,5 @@ def compared(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
         weeks=int(rows["weeks"].iloc[0]),
         board=title,
         days_failed=rows.loc[rows["method"].isin((a, b)) & rows["schedule_file"].isna(), "scenario"].nunique(),
+        period=period_of(rows),
     )

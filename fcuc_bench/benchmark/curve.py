@@ -6,20 +6,24 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.benchmark.leaderboard import by_board, rank
-from fcuc_bench.benchmark.tracks import RULE_TITLES, shown_method, track_of
+from fcuc_bench.benchmark.boards import reference_name
+from fcuc_bench.benchmark.leaderboard import by_board, period_of, rank
+from fcuc_bench.benchmark.tracks import RULE_TITLES, shown_method
 from fcuc_bench.errors import counted
 
 _MOST_ISLANDS = 8
-_LONGEST_NAME = 30
+# In characters: where the title or label of a panel wraps.
+_PANEL_WIDTH = 42
 
 
 def _on_the_same_days(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """The boards of the days that can be served at every value. Else a dear day that drops out would look a saving."""
     lost = {day for rows in by_board(results) if not rows["servable"].all() for day in rows["scenario"]}
+    period = period_of(results)
     if (kept := results[~results["scenario"].isin(lost)]).empty:
-        return rank(results.assign(oracle_status=None)), "No day can be served at every value, so penalties count."
-    return rank(kept), f"Left out: {counted(len(lost), 'day')} that cannot be served at some value." * bool(lost)
+        note = f"No {period} can be served at every value, so penalties count."
+        return rank(results.assign(oracle_status=None)), note
+    return rank(kept), f"Left out: {counted(len(lost), period)} that cannot be served at some value." if lost else ""
 
 
 def sweep_figure(results: pd.DataFrame) -> Figure:
@@ -39,23 +43,23 @@ def sweep_figure(results: pd.DataFrame) -> Figure:
             groups[:_MOST_ISLANDS],
             f"{note} Only the first {_MOST_ISLANDS} of {len(groups)} systems are drawn.",
         )
-    reference = "the best method" if figures["days_without_oracle"].any() else track_of(track).reference
-    figure, methods = plots.new_figure(9.5, 3.5 * len(groups)), list(figures["method"].unique())
+    methods = list(figures["method"].unique())
+    legend_in = plots.text_width_in([shown_method(method, track) for method in methods], 8)
+    figure = plots.new_figure(8.2 + max(legend_in, 1.3), 3.5 * len(groups))
     for (title, own), (scores, gaps) in zip(groups, figure.subplots(len(groups), 2, squeeze=False), strict=True):
         lines = []
         for method, rows in own.groupby("method", sort=False):
             look = plots.method_look(str(method), methods.index(method))
             scores.plot(rows["x"], rows["total_cost_eur"], **look)
-            lines.append(
-                (gaps.plot(rows["x"], rows["gap_pct"], **look)[0], shown_method(str(method), track)[:_LONGEST_NAME])
-            )
+            (line,) = gaps.plot(rows["x"], rows["gap_pct"], **look)
+            lines.append((line, shown_method(str(method), track)))
             gaps.vlines(rows["x"], rows["gap_low_pct"], rows["gap_high_pct"], color=look["color"], alpha=0.5)
-        scores.set(ylabel="Score (EUR a day)", title=str(title))
+        scores.set(ylabel=f"Score (EUR a {own['period'].iloc[0]})", title=textwrap.fill(str(title), _PANEL_WIDTH))
         scores.yaxis.set_major_formatter("{x:,.0f}")
-        gaps.set(ylabel=f"Gap to {reference} (%)", title="With 95 % intervals")
+        gaps.set(ylabel=textwrap.fill(f"Gap to {reference_name(own)} (%)", _PANEL_WIDTH), title="With 95 % intervals")
         gaps.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
         for axes in (scores, gaps):
-            axes.set_xlabel(key)
+            axes.set_xlabel(textwrap.fill(key, _PANEL_WIDTH))
             axes.grid(alpha=0.25)
             axes.locator_params("x", nbins=5)
             if not numeric:

@@ -1,6 +1,6 @@
 """Rank methods by their gap to the oracle, among results that may be compared."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
 from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE
+from fcuc_bench.benchmark.row_settings import merged_settings
 from fcuc_bench.benchmark.rows import UNSTATED
 from fcuc_bench.benchmark.statistics import Estimate, judge, tie_letters, week_of
 from fcuc_bench.benchmark.tracks import track_of
@@ -18,10 +19,15 @@ from fcuc_bench.support.hashing import digest
 # Results that differ in any of these are never ranked together.
 BOARD_COLUMNS = "track", "system", "servable", "shedding", "sweep", "value", "dynamics_error", "rules_version"
 _NOTHING_EUR = 0.005
+_DAY_H = 24
+_WEEK_H = 168
 
 
 def rank(results: pd.DataFrame) -> pd.DataFrame:
-    """A row for each board and method. Costs, MW and time are means a day; counts are totals."""
+    """A row for each board and method.
+
+    Costs, MW and time are means a scenario. Counts are totals over the scenarios, averaged over seeds and prices.
+    """
     return pd.concat([_rank_board(rows) for rows in by_board(results)], ignore_index=True)
 
 
@@ -51,6 +57,30 @@ def by_board(results: pd.DataFrame) -> Iterator[pd.DataFrame]:
             weeks=weeks,
             week=rows["week" if weeks > 1 else "scenario"],
         )
+
+
+def period_name(hours: Collection[float]) -> str:
+    """Return the word for scenarios of these lengths: "day", "week", or "scenario" for any others."""
+    if all(length == _WEEK_H for length in hours):
+        return "week"
+    # The day on which the clocks go back has one more hour.
+    return "day" if max(hours) <= _DAY_H + 1 else "scenario"
+
+
+def period_of(results: pd.DataFrame) -> str:
+    """Return the word for these results' scenarios. Where a row does not give its hours, its name tells a week."""
+    named_hours = results["scenario"].str.contains(r"/week-\d+$").map({True: _WEEK_H, False: _DAY_H})
+    hours = results.reindex(columns=["hours"])["hours"].astype(float).fillna(named_hours)
+    return period_name(set(hours))
+
+
+def reference_of(results: pd.DataFrame) -> str:
+    """Return what the gaps are to: "oracle", "hindsight", "best", or "mixed" if only some are to the best."""
+    if results["oracle_eur"].isna().all():
+        return "best"
+    if results["oracle_eur"].isna().any():
+        return "mixed"
+    return "hindsight" if track_of(results["track"].iloc[0]).forecast_error else "oracle"
 
 
 def _variant_names(results: pd.DataFrame) -> "pd.Series[str]":
@@ -116,7 +146,8 @@ def _gaps_pct(rows: pd.DataFrame, cost: str, reference: str) -> dict[Any, Floats
 
 
 def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
-    by_price, verdict = _gaps_pct(rows, "total_cost_eur", "reference_eur"), judge(estimate)
+    by_price = _gaps_pct(rows, "total_cost_eur", "reference_eur")
+    verdict = judge(estimate)
     rows = rows.assign(floor_eur=rows["oracle_bound_eur"].where(rows["oracle_eur"].notna(), rows["reference_eur"]))
     own_gap_pct = np.mean([gaps[0] for gaps in _gaps_pct(rows, "reference_eur", "floor_eur").values()])
     # Older runs lack some columns, and so may a table of the user's own.
@@ -137,23 +168,26 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
     def days_that_say(text: str) -> int:
         return days_with(rows["message"].astype(str).str.contains(text, regex=False))
 
-    def total(column: str) -> Any:
-        count = known[column].sum(skipna=False)
-        return count if np.isnan(count) else int(count)
+    def total(counts: "pd.Series[Any]") -> float:
+        """Sum each scenario's mean count, so that more seeds or prices do not add to it. NaN if any is unknown."""
+        if counts.isna().any():
+            return np.nan
+        count = round(float(counts.groupby(rows["scenario"]).mean().sum()), 9)
+        return int(count) if count.is_integer() else count
 
     ahead = (rows["total_cost_eur"] < rows["oracle_eur"] * (1 - OPTIMAL_GAP) - 0.01) & (rows["dynamics_error"] == 0)
     left = (known["objective_eur"] - known["bound_eur"]) / known["objective_eur"].abs().clip(_NOTHING_EUR)
     return {
         **{column: rows[column].iloc[0] for column in ("track", "system", "servable", "method", "chooses")},
         "gap_pct": verdict.value_pct,
-        "gap_low_pct": verdict.low_pct,
+        "gap_low_pct": np.maximum(verdict.low_pct, _least_gap_pct(rows)),
         "gap_high_pct": verdict.high_pct,
         **{column: rows[column].mean() for column in ("total_cost_eur", "operation_cost_eur", "simulated_ufls_mw")},
         "avoidable_ufls_mw": (rows["simulated_ufls_mw"] - rows["unavoidable_ufls_mw"]).clip(lower=0).mean(),
         "relay_shed_mw": rows["relay_shed_mw"].mean(),
         "lowest_frequency_hz": rows["lowest_frequency_hz"].min(),
-        "violations": int(rows["violations"].sum()),
-        "failed": int(rows["schedule_file"].isna().sum()),
+        "violations": total(rows["violations"]),
+        "failed": total(rows["schedule_file"].isna()),
         "solve_time_s": rows["solve_time_s"].mean(),
         "days": rows["scenario"].nunique(),
         "seeds": rows["seed"].nunique(),
@@ -168,14 +202,14 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         # Released programs read this. With the generators' protection, no frequency runs away.
         "beyond_model": False,
         "episodes": len(rows.drop_duplicates(["scenario", "seed"])),
-        "blackouts": total("blackouts"),
+        "blackouts": total(known["blackouts"]),
         "shedding": rows["shedding"].iloc[0],
-        "hours_without_inertia": total("hours_without_inertia"),
+        "hours_without_inertia": total(known["hours_without_inertia"]),
         "ignores_events": bool(days_that_say(UNITS_ALONE)),
         "days_ahead_of_oracle": days_with(ahead & (rows["violations"] == 0)),
         **{column: rows[column].iloc[0] for column in ("sweep", "value", "dynamics_error", "rules_version")},
         "margin_sigmas": known["margin_sigmas"].mean(),
-        "unplanned_starts": total("unplanned_starts"),
+        "unplanned_starts": total(known["unplanned_starts"]),
         "mip_gap_pct": 100 * left.clip(lower=0).max(),
         "weeks": int(rows["weeks"].iloc[0]),
         "seed_list": " ".join(map(str, rows["seed"].unique())),
@@ -183,7 +217,18 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "days_failed": days_with(rows["schedule_file"].isna()),
         "days_with_stand_in": days_that_say(STAND_IN),
         "days_short_of_margin": days_that_say(LESS_MARGIN),
+        "settings": merged_settings(rows["settings"].unique()),
+        "reference": reference_of(rows),
+        "period": period_of(rows),
     }
+
+
+def _least_gap_pct(rows: pd.DataFrame) -> float:
+    """Return where an interval is cut off. No method can beat the best one, nor a proven oracle on the other days."""
+    to_best = rows["oracle_eur"].isna()
+    to_proven_oracle = (rows["oracle_status"] == "optimal") & (rows["dynamics_error"] == 0)
+    no_gap_is_negative = (rows["total_cost_eur"] >= rows["reference_eur"] - _NOTHING_EUR).all()
+    return 0.0 if to_best.any() and (to_best | to_proven_oracle).all() and no_gap_is_negative else -np.inf
 
 
 def _finite(value: Any) -> float:

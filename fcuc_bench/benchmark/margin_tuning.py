@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench.benchmark.jobs import plan_jobs
+from fcuc_bench.benchmark.leaderboard import period_name
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.benchmark.task import FAILED_EUR, Task
@@ -56,8 +57,9 @@ def with_tuned_margins(
     tuned = [k for k, own in enumerate(parts) if own.method.takes("margin_sigmas", forecast_error=True)]
     trials = [parts[k]._replace(days=_validation_days(parts[k].days[0])) for k in tuned]
     if seen := {day.name for own in trials for day in own.days} & {day.name for own in parts for day in own.days}:
+        period = period_name({day.hours for trial in trials for day in trial.days})
         warnings.warn(
-            f"The margins are tuned on {counted(len(seen), 'day')} that this run also reports on.", stacklevel=3
+            f"The margins are tuned on {counted(len(seen), period)} that this run also reports on.", stacklevel=3
         )
     for k, sigmas in zip(tuned, tuned_margins(trials, track, trips, portable, execute, progress), strict=True):
         parts[k] = _with_margin(parts[k], sigmas)

@@ -56,6 +56,8 @@ COLUMNS = (
     "training_seed",
     "system_hash",
     "rules_version",
+    "settings",
+    "hours",
 )
 # It goes up whenever the same schedule or plan can get another score. In version 1, two-stage plans had no recourse.
 RULES_VERSION = 2
@@ -73,6 +75,7 @@ UNSTATED: Row = {
     "system_hash": "",
     "scenario_hash": "",
     "rules_version": 1,
+    "settings": "",
 }
 
 

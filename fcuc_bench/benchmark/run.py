@@ -32,6 +32,7 @@ from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.margin_tuning import Entry, with_tuned_margins
 from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
+from fcuc_bench.benchmark.row_settings import settings_of, settings_text
 from fcuc_bench.benchmark.rows import RULES_VERSION, Row, score_fields, solve_fields
 from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
 from fcuc_bench.benchmark.task import Failure, Task
@@ -323,6 +324,8 @@ def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
         "training_seed": job.method.training_seed,
         "system_hash": job.system_hash,
         "rules_version": RULES_VERSION,
+        "settings": settings_text(settings_of(job)),
+        "hours": job.scenario.hours,
     }
     row |= score_fields(job.real, schedule_mw, job.dynamics_error, job.seed)
     # What the real day breaks is no slip of form.

@@ -51,7 +51,7 @@ def table_command(
             metavar="a,b",
             help="Those after the method: interval, and any figure of the board by its name in leaderboard.csv.",
         ),
-    ] = "gap_pct,interval,ties,margin_sigmas,mip_gap_pct",
+    ] = "settings,gap_pct,interval,ties,margin_sigmas,mip_gap_pct",
     out: Annotated[Path | None, Option(metavar="FILE", help="Write it here, and not to the terminal.")] = None,
 ) -> None:
     """Write a run's boards as LaTeX tables that fit one column of a journal.

@@ -84,7 +84,7 @@ def _suites() -> None:
         origin = "synthetic" if is_built_in(suite) else load_scenario(next(iter(splits))).origin
         counts = Counter(splits.values())
         rows.append([suite, origin, str(len(splits)), *(str(counts[split]) for split in SPLITS)])
-    _show_recommended_first(["Suite", "Data", "Days", *SPLITS], rows, 2)
+    _show_recommended_first(["Suite", "Data", "Scenarios", *SPLITS], rows, 2)
 
 
 def _scenarios(suite: str | None, split: str) -> None:

@@ -1,6 +1,7 @@
 """The leaderboard of estimators: its entrants by name, its files and its plot."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -99,7 +100,7 @@ def _figure(system: System, ranking: Ranking) -> Figure:
         axes.axline((0, 0), slope=1, color=plots.BLACK, linewidth=0.6, label="Estimate = truth")
         axes.set(xlabel="Optimal UFLS (MW)", ylabel="Estimate (MW)", xlim=(-0.02 * top_mw, top_mw))
         axes.set_ylim(-0.02 * top_mw, max(top_mw, 1.05 * estimate_mw[np.isfinite(estimate_mw)].max(initial=0)))
-        axes.set_title(f"{row['estimator'][:22]}: loss {row['loss']:.2f}")
+        axes.set_title(textwrap.fill(f"{row['estimator']}: loss {row['loss']:.2f}", 30))
     for axes in panels[len(ranking.leaderboard) :]:
         axes.remove()
     figure.suptitle(title(system, ranking), fontsize=10)

@@ -1,14 +1,17 @@
 """One event under both shedding rules. Call it inside `plots.style()`."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.outages import simulate_outage
+from fcuc_bench.outages import Trace, simulate_outage
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scoring import hours_of, least_ufls_of
 from fcuc_bench.shedding.relays import whole_events
 from fcuc_bench.support.arrays import Floats
+from fcuc_bench.system.limits import Limits
 
 _SHOWN_S = 14
 
@@ -23,17 +26,21 @@ def telling_event(scenario: Scenario, schedule_mw: Floats) -> tuple[int, int] | 
     return (int(hour), int(lost)) if telling.any() else None
 
 
+def limit_passed(limits: Limits, nadir_hz: float) -> str:
+    """Name the limit that an insecure event passed, given its lowest frequency. Of both, it is the lowest one."""
+    if nadir_hz < limits.lowest_hz:
+        return f"falls below {limits.lowest_hz:g} Hz"
+    return f"stays below {limits.sustained_hz:g} Hz for over {limits.sustained_s:g} s"
+
+
 def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, title: str) -> Figure:
     system, limits = scenario.system, scenario.system.limits
     dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh = (part[hour] for part in hours_of(scenario, schedule_mw))
-    figure = plots.new_figure(7.2, 3.1)
+    figure = plots.new_figure(7.2, 3.3)
     axes, least_mw = figure.subplots(), float(least_ufls_of(scenario, schedule_mw)[hour, lost])
-    for relays, shed_mw, label, colour in (
-        (True, 0.0, "The real relays wait, and then cut {:.1f} MW", plots.GREEN),
-        (False, least_mw, "The paper's rule sheds {:.1f} MW at once: just enough", plots.BLUE),
-        *[(False, 0.0, "With none shed, it is too low for too long", plots.VERMILION)] * bool(least_mw),
-    ):
-        trace = simulate_outage(
+
+    def trace_of(relays: bool, shed_mw: float) -> Trace:
+        return simulate_outage(
             system,
             dispatch_mw,
             lost,
@@ -44,16 +51,28 @@ def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, 
             wind_mw=wind_mw,
             solar_mw=solar_mw,
         )
+
+    def draw(trace: Trace, colour: str, label: str) -> None:
         shown = trace.time_s <= _SHOWN_S
-        time_s, frequency_hz = [-1, *trace.time_s[shown]], [system.nominal_hz, *trace.frequency_hz[shown]]
-        axes.plot(time_s, frequency_hz, color=colour, label=label.format(trace.shed_mw))
+        axes.plot(
+            [-1, *trace.time_s[shown]], [system.nominal_hz, *trace.frequency_hz[shown]], color=colour, label=label
+        )
+
+    by_relays = trace_of(relays=True, shed_mw=0.0)
+    draw(by_relays, plots.GREEN, f"The real relays wait, and then cut {by_relays.shed_mw:.1f} MW")
+    optimal = trace_of(relays=False, shed_mw=least_mw)
+    draw(optimal, plots.BLUE, f"The paper's rule sheds {optimal.shed_mw:.1f} MW at once: just enough")
+    if least_mw:
+        unshed = trace_of(relays=False, shed_mw=0.0)
+        draw(unshed, plots.VERMILION, f"With none shed, it {limit_passed(limits, unshed.frequency_hz.min())}")
     for hz, text in (
         (limits.sustained_hz, f"At most {limits.sustained_s:g} s below this"),
         (limits.lowest_hz, "Never below this"),
     ):
         axes.axhline(hz, color="grey", linestyle=":", linewidth=1)
         axes.annotate(text, (_SHOWN_S, hz), (0, -10), textcoords="offset points", ha="right", color="dimgrey")
-    axes.set(xlabel="Seconds after the failure", ylabel="Frequency (Hz)", xlim=(-1, _SHOWN_S), title=title)
+    axes.set(xlabel="Seconds after the failure", ylabel="Frequency (Hz)", xlim=(-1, _SHOWN_S))
+    axes.set_title(textwrap.fill(title, 80))
     axes.set_ylim(limits.lowest_hz - 0.6, None)
-    figure.legend(loc="outside lower center", ncols=2)
+    figure.legend(loc="outside lower center")
     return figure

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fcuc_bench import plots
-from fcuc_bench.benchmark.boards import Board
+from fcuc_bench.benchmark.boards import Board, reference_name
 from fcuc_bench.benchmark.tracks import shown_method, track_of
+from fcuc_bench.errors import counted
 
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
@@ -28,7 +29,10 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     far = (ranked["gap_pct"] > max(_FAR_GAP_PCT, 10 * ranked["gap_pct"].min(), 3 * usual_pct)) | (ranked["failed"] > 0)
     far &= not far.all()
     near = ranked[~far]
-    figure = plots.new_figure(11.5, max(4.6, 0.27 * len(near) + 1.6))
+    names = [shown_method(method, track) for method in near["method"]]
+    # Each name stands twice: in the legend, and beside its gap.
+    names_in = 2 * max(plots.text_width_in(names, 9), 1.4)
+    figure = plots.new_figure(8.7 + names_in, max(4.6, 0.27 * len(near) + 1.6))
     figure.suptitle(textwrap.fill(board.title, 130), fontsize=10)
     trade, gaps = figure.subplots(1, 2, width_ratios=[1.5, 1])
     lines, (shed, shed_name) = [], _SHED[ranked["shedding"].iloc[0]]
@@ -40,23 +44,27 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
             )
         )
     for k, (_, row) in enumerate(near.iterrows()):
-        look = plots.method_look(name := shown_method(row["method"], track), k)
+        look = plots.method_look(names[k], k)
         if row["method"] != "oracle" or not len(oracle) or track_of(track).two_stage:
-            lines.append((_curve(trade, results[results["method"] == row["method"]], shed, look), _short(name)))
+            lines.append((_curve(trade, results[results["method"] == row["method"]], shed, look), names[k]))
         gaps.plot([row["gap_low_pct"], row["gap_high_pct"]], [k, k], color=look["color"])
         gaps.plot(row["gap_pct"], k, **look)
     prices = "; markers grow with the price" if results["price_factor"].nunique() > 1 else ""
-    trade.set(xlabel=f"{shed_name} (MW a day, all outages){prices}", ylabel="Operation cost (EUR a day)")
+    trade.set_xlabel(f"{shed_name} (MW a {board.period}, all outages){prices}")
+    trade.set_ylabel(f"Operation cost (EUR a {board.period})")
     trade.yaxis.set_major_formatter("{x:,.0f}")
     trade.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
-    gaps.set_yticks(range(len(near)), [_short(shown_method(name, track)) for name in near["method"]])
-    gaps.set(xlabel=f"Gap to {track_of(track).reference} (%), with its 95 % interval", ylim=(len(near) - 0.5, -0.5))
+    gaps.set_yticks(range(len(near)), names)
+    gap_label = textwrap.fill(f"Gap to {reference_name(ranked)} (%),", 45) + "\nwith its 95 % interval"
+    gaps.set(xlabel=gap_label, ylim=(len(near) - 0.5, -0.5))
     for axes in (trade, gaps):
         axes.grid(alpha=0.25)
     notes = list(board.notes)
+    if settings := [f"{row.method} ({row.settings})" for row in near.itertuples() if row.settings]:
+        notes.append(f"Settings: {', '.join(settings)}.")
     if far.any():
-        names = (f"{_short(row['method'])} ({_why_far(row)})" for _, row in ranked[far].iterrows())
-        notes.append(f"Not drawn: {', '.join(names)}.")
+        left_out = (f"{row['method']} ({_why_far(row)})" for _, row in ranked[far].iterrows())
+        notes.append(f"Not drawn: {', '.join(left_out)}.")
     if notes:
         # Matplotlib's own wrapping would read a user's dollar signs as maths.
         figure.supxlabel(textwrap.fill(" ".join(notes), 170), fontsize=8)
@@ -78,8 +86,6 @@ def _curve(axes: Axes, rows: pd.DataFrame, shed: str, look: dict[str, Any], pric
 
 
 def _why_far(row: Any) -> str:
-    return f"{row['failed']} failed" if row["failed"] else f"gap {row['gap_pct']:,.0f} %"
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 30 else f"{name[:29]}…"
+    return (
+        f"failed on {counted(row['days_failed'], row['period'])}" if row["failed"] else f"gap {row['gap_pct']:,.0f} %"
+    )

@@ -1,7 +1,6 @@
 """A run's boards and figures, as one page."""
 
 import re
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -10,10 +9,10 @@ import pandas as pd
 
 from fcuc_bench import plots
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.benchmark.boards import Board, boards, columns_that_fit, side_by_side
+from fcuc_bench.benchmark.boards import Board, boards, columns_that_fit, reference_name, side_by_side
 from fcuc_bench.benchmark.curve import sweep_figure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import by_board, rank
+from fcuc_bench.benchmark.leaderboard import by_board, period_of, rank
 from fcuc_bench.benchmark.rows import UNSTATED, Row
 from fcuc_bench.benchmark.tracks import RULE_TITLES, TWO_STAGE, shown_method, track_of
 from fcuc_bench.errors import unknown_name
@@ -31,6 +30,7 @@ from fcuc_bench.support.progress import Progress, silent
 MAX_DAY_FIGURES = 400
 # In characters: what a window of 1,200 px has room for, and where a name wraps.
 _WIDTH, _LONGEST_NAME = 135, 30
+_MOST_LABELS_IN_TITLE = 4
 
 
 class _Alike(NamedTuple):
@@ -93,6 +93,8 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         verdicts=verdicts,
         boards=drawn_boards,
         fitted=_fitted,
+        reference_name=reference_name,
+        period=period_of(results),
         first_two=_first_two,
         most_panels=max(map(len, by_day.values())),
         compared=side_by_side(leaderboard),
@@ -135,7 +137,7 @@ def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
             hour, lost = event
             what = f"{day.system.unit_names[lost]} is lost at {schedule_mw[event]:.1f} MW"
             what += " (dynamics on file)" * bool(row.get("dynamics_error"))
-            title = textwrap.shorten(f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}", 90)
+            title = f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}"
             return inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
     return None
 
@@ -154,7 +156,10 @@ def _title(rows: list[Row]) -> str:
     first = rows[0]
     seed = f", seed {first['seed']}" if track_of(first["track"]).forecast_error else ""
     as_filed = " (with the dynamics on file)" * bool(first["dynamics_error"])
-    return f"{first['scenario']}{seed}{as_filed}: {'; '.join(row['label'] for row in rows)}"
+    labels = [row["label"] for row in rows[:_MOST_LABELS_IN_TITLE]]
+    if len(rows) > len(labels):
+        labels.append(f"and {len(rows) - len(labels)} more")
+    return f"{first['scenario']}{seed}{as_filed}: {'; '.join(labels)}"
 
 
 def _panel(alike: _Alike, drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
