@@ -7,6 +7,7 @@ import pytest
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.systems import load_system
 from fcuc_bench.schedule import read_schedule, write_schedule
+from tests.helpers import CASES
 
 SYSTEM = load_system(Path(__file__).parent / "stored" / "system-v1.toml")
 HEADER = "hour,North,South,Spare\n"
@@ -96,3 +97,34 @@ def test_the_authors_schedule_loads(shared):
 def test_a_transposed_or_long_table_is_told_the_layout(read, text):
     with pytest.raises(InputError, match="a row for each hour and a column for each unit"):
         read(text)
+
+
+def test_a_pool_of_sparse_solutions_gives_its_best():
+    schedule_mw = read_schedule(CASES / "sparse_pool.sol", load_system("el-hierro"))
+    assert schedule_mw[0, :3].tolist() == [0.6, 0.7, 0]
+
+
+BEST = "output_1_1 0.6\noutput_1_2 0.7\n"
+WORSE = "output_1_3 0.8\noutput_1_1 0.5\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"objective value: 410\n{BEST}objective value: 455\n{WORSE}",
+        f"# Objective value = 4.55e+02\n{WORSE}# Objective value = 4.1e+02\n{BEST}",
+        f"Objective 455\n# Columns -2\n{WORSE}Objective 410\n# Columns -2\n{BEST}",
+        f"Objective 410\n# Columns -2\n{BEST}\n# Dual solution values\n{WORSE}",
+    ],
+    ids=["scip", "gurobi", "highs-improving", "highs-duals"],
+)
+def test_no_value_comes_from_another_solution_or_from_the_duals(tmp_path, text, encoding):
+    (tmp_path / "a.sol").write_text(text, encoding=encoding)
+    assert read_schedule(tmp_path / "a.sol", load_system("el-hierro"))[0, :3].tolist() == [0.6, 0.7, 0]
+
+
+def test_solutions_that_cannot_be_told_apart_are_refused(tmp_path):
+    (tmp_path / "a.sol").write_text(BEST + WORSE, encoding="utf-8")
+    with pytest.raises(InputError, match=r"output_1_1 is given 2 times.*several solutions"):
+        read_schedule(tmp_path / "a.sol", load_system("el-hierro"))
