@@ -3,6 +3,7 @@ import datetime
 import io
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -16,6 +17,7 @@ from fcuc_bench.tables.numbers import find_decimal_mark, parse_number, read_numb
 from fcuc_bench.tables.table import read_table
 from fcuc_bench.tables.text import read_text
 from fcuc_bench.tables.writing import csv_text, plain_text, spreadsheet_text
+from tests.helpers import CASES
 
 
 @pytest.fixture
@@ -148,6 +150,65 @@ def test_a_workbook_gives_the_sheet_with_the_table(table):
     assert numbers(found) == [[1.234], [2.5]]
     assert found.lines == [4]
     assert found.notes == ["ignored sheet 'About'"]
+
+
+@pytest.mark.parametrize("rows", [3, 40_000])
+@pytest.mark.parametrize(
+    ("start", "line"), [('"Title\na,b\n', 1), ('Site,"East\na,b\n', 1), ('a,b,note\n1,2,"check\n', 2)]
+)
+def test_an_open_quote_that_takes_in_other_rows_is_refused(tmp_path, start, line, rows):
+    (tmp_path / "f").write_text(start + "3,4\n" * rows, encoding="utf-8")
+    with pytest.raises(InputError, match=f"line {line}: .*quote.* left open"):
+        read_table(tmp_path / "f", lambda title: title in ("a", "b"), max_bytes=10**6, max_rows=10**6)
+
+
+def last_column(path):
+    found = read_table(path, lambda title: title.endswith(("_pct", "_mw")), max_bytes=10**6, max_rows=100)
+    return read_numbers(found, len(found.header) - 1, ".").tolist()
+
+
+def formatted_workbook(path, title, cells):
+    """The table is on the second sheet, away from its corner. `cells` are pairs of a value and a number format."""
+    book = openpyxl.Workbook()
+    book.active["C4"].number_format = "0%"
+    sheet = book.create_sheet("R&D")
+    sheet["B2"] = "block"
+    sheet["C2"] = title
+    for row, (value, number_format) in enumerate(cells, 3):
+        sheet.cell(row, 3, value).number_format = number_format
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("title", ["demand_pct", "charge_pct"])
+def test_percentages_are_read_as_they_are_shown(tmp_path, title):
+    cells = [(0.07, "0%"), (0.6, "General"), (0.065, "0.0 %"), (1, "0.00%"), (0.5, '0.0"%"'), (0.5, "0.0\\%")]
+    assert last_column(formatted_workbook(tmp_path / "a.xlsx", title, cells)) == [7, 0.6, 6.5, 100, 0.5, 0.5]
+    (tmp_path / "a.csv").write_text(f"block;{title}\na;6.5%\nb;6,5\u00a0%\nc;0.6\n", encoding="utf-8")
+    assert last_column(tmp_path / "a.csv") == [6.5, 6.5, 0.6]
+
+
+def test_a_percentage_in_any_other_column_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("block,p_min_mw\na,35%\n", encoding="utf-8")
+    for path in (tmp_path / "a.csv", formatted_workbook(tmp_path / "a.xlsx", "p_min_mw", [(0.35, "0%")])):
+        with pytest.raises(InputError, match="column 'p_min_mw': '35%' is a percentage"):
+            last_column(path)
+
+
+def open_document(path, value_type):
+    with zipfile.ZipFile(CASES / "hour_24.ods") as sample, zipfile.ZipFile(path, "w") as archive:
+        for name in set(sample.namelist()) - {"content.xml"}:
+            archive.writestr(name, sample.read(name))
+        cells = 'string" office:string-value="demand_pct', f'{value_type}" office:value="0.06'
+        rows = [f'<table:table-row><table:table-cell office:value-type="{cell}"/></table:table-row>' for cell in cells]
+        archive.writestr("content.xml", f'<body><table:table table:name="S">{"".join(rows)}</table:table></body>')
+    return path
+
+
+def test_a_fraction_is_refused_where_the_workbook_may_show_it_as_a_percentage(tmp_path):
+    assert last_column(open_document(tmp_path / "plain.ods", "float")) == [0.06]
+    with pytest.raises(InputError, match=r"line 2.*may stand for 0.06 % or 6 %"):
+        last_column(open_document(tmp_path / "percent.ods", "percentage"))
 
 
 def test_rival_sheets_need_a_choice(table):

@@ -9,10 +9,12 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.tables.percentages import percentage_cells
 from fcuc_bench.tables.text import WINDOWS_1252, decode, read_bytes
 
 # Only a workbook gives floats. They stay floats, so that no decimal mark applies to them.
@@ -38,6 +40,8 @@ class Grid:
     sheet: str = ""
     # True for text that is not Unicode, if the user named no code page.
     assumes_windows_1252: bool = False
+    # True for a sheet whose formats cannot be read, so that a cell of 0.06 may show 6%.
+    may_hide_percentages: bool = False
 
 
 def cell_text(cell: Cell) -> str:
@@ -65,14 +69,18 @@ def _check_length(path: Path, rows: int, max_rows: int) -> None:
 
 def _text_rows(encoded: bytes, separator: str, path: Path) -> Iterator[Row]:
     lines = io.TextIOWrapper(io.BytesIO(encoded), encoding="utf-8")
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    # The blank line at the end comes back as an empty row, unless an open quote takes it in.
+    reader = csv.reader(chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
             yield line, [cell.strip() for cell in cells]
+            last_row_line = line
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: not a table ({error}). Is a quote left open?") from None
+    if cells and "\n" in cells[-1].strip():
+        raise InputError(f"{path}, line {last_row_line}: a quote is left open, and takes in all the lines below it.")
 
 
 def _sheets(content: bytes, path: Path, max_rows: int, chosen: str | None) -> list[Grid]:
@@ -92,7 +100,13 @@ def _sheets(content: bytes, path: Path, max_rows: int, chosen: str | None) -> li
         ) from None
     for sheet in sheets:
         _check_length(path, sheet.height, max_rows)
-    return [Grid(partial(_sheet_rows, sheet), sheet=sheet.name) for sheet in sheets if sheet.height]
+    return [_sheet_grid(sheet, content) for sheet in sheets if sheet.height]
+
+
+def _sheet_grid(sheet: Any, content: bytes) -> Grid:
+    addresses = percentage_cells(content, sheet.name)
+    percentages = {(line, _column_number(letters)) for letters, line in addresses or ()}
+    return Grid(partial(_sheet_rows, sheet, percentages), sheet=sheet.name, may_hide_percentages=addresses is None)
 
 
 def _check_archive(content: bytes, path: Path) -> None:
@@ -122,14 +136,16 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**i for i, letter in enumerate(letters[::-1]))
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
+def _sheet_rows(sheet: Any, percentages: set[tuple[int, int]]) -> Iterator[Row]:
+    # Rows come from the sheet's top, but cells from its first column that is in use.
+    first_column = sheet.start[1] + 1
     for line, values in enumerate(sheet.iter_rows(), 1):
-        yield line, [_cell(value) for value in values]
+        yield line, [_cell(value, (line, column) in percentages) for column, value in enumerate(values, first_column)]
 
 
-def _cell(value: object) -> Cell:
+def _cell(value: object, is_percentage: bool) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        return f"{100 * value:.15g}%" if is_percentage else float(value)
     # A time of 24:00 comes as a duration, or as the first day of the workbook's calendar.
     if isinstance(value, datetime.date) and str(value).startswith(_FIRST_DAYS):
         clock = value.time() if isinstance(value, datetime.datetime) else datetime.time()

@@ -4,12 +4,13 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.tables.grids import Cell, cell_text
-from fcuc_bench.tables.table import Table
+from fcuc_bench.tables.table import Table, name_key
 
 # Stands for the decimal mark where numbers never reach the thousands, so that any mark is a decimal one.
 EITHER_MARK = ".,"
@@ -77,7 +78,21 @@ def read_numbers(table: Table, column: int, mark: str, *, allow_missing: bool = 
 
 
 def read_number(table: Table, row: int, column: int, mark: str) -> float:
+    """Return a cell's number. In a column whose title ends in `pct`, both `6` and `6%` give 6."""
     cell = table.columns[column][row]
+    in_percent = _is_in_percent(table.header[column])
+    if isinstance(cell, str):
+        if cell.endswith("%") and (percent := parse_number(cell[:-1].rstrip(), EITHER_MARK)) is not None:
+            if in_percent:
+                return percent
+            raise table.error(row, column, f"{cell!r} is a percentage, but this column takes plain numbers.")
+    elif in_percent and 0 < abs(cell) <= 1 and table.grid and table.grid.may_hide_percentages:
+        raise table.error(
+            row,
+            column,
+            f"{cell:g} may stand for {cell:g} % or {100 * cell:g} %, as this workbook's formats cannot be read. "
+            "Save it as .xlsx or CSV.",
+        )
     if (number := parse_number(cell, mark)) is not None:
         return number
     if cell == "":
@@ -85,3 +100,8 @@ def read_number(table: Table, row: int, column: int, mark: str) -> float:
     other_mark = parse_number(cell, EITHER_MARK) is not None
     why = f", as the table's decimal mark is '{mark}'" if other_mark else ""
     raise table.error(row, column, f"{cell_text(cell)[:60]!r} is not a number{why}.")
+
+
+@lru_cache(maxsize=64)
+def _is_in_percent(title: str) -> bool:
+    return name_key(title).endswith("pct")

@@ -3,14 +3,15 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.tables.grids import Cell, Grid, cell_text, read_grids
+from fcuc_bench.tables.grids import Cell, Grid, Row, cell_text, read_grids
 
 MAX_COLUMNS = 1000
 # Titles, as `name_key` gives them, of columns that even a strict table may have.
@@ -109,6 +110,7 @@ def read_table(
     grids = read_grids(path, max_bytes=max_bytes, max_rows=max_rows, sheet=sheet, encoding=encoding)
     found = [(header, grid) for grid in grids if (header := _find_header(grid, wanted))]
     if not found:
+        _check_quotes(grids)
         raise InputError(f"{path}: the file is empty.")
     header, grid = max(found, key=lambda pair: pair[0].rank)
     rivals = [f"'{other.sheet}'" for rival, other in found if other.sheet and rival.wanted == header.wanted]
@@ -116,6 +118,8 @@ def read_table(
         raise InputError(f"{path}: the sheets {', '.join(rivals)} could each be the table. {sheet_advice}")
     if loose and (bare := _without_header(header, grid, grids)):
         header, grid = bare
+    if not header.wanted:
+        _check_quotes(grids)
     origin = f"{path}, sheet '{grid.sheet}'" if grid.sheet else str(path)
     if len(header.titles) > MAX_COLUMNS:
         raise InputError(f"{origin}: too many columns: {len(header.titles):,}; the limit is {MAX_COLUMNS:,}.")
@@ -131,11 +135,23 @@ def read_table(
     return table
 
 
+def _first_rows(grid: Grid) -> Iterator[Row]:
+    """Yield the rows that may hold the header. Under the wrong separator a quote can seem open, which ends them."""
+    with suppress(InputError):
+        yield from islice(grid.rows(), _HEADER_LINES)
+
+
+def _check_quotes(grids: list[Grid]) -> None:
+    """Raise the error for an open quote, if one may have hidden the header."""
+    for grid in grids:
+        list(islice(grid.rows(), _HEADER_LINES))
+
+
 def _without_header(best: _Header, grid: Grid, grids: list[Grid]) -> tuple[_Header, Grid] | None:
     """If the best header is only one more row of data, a blank one above the first."""
     # A comma may be a decimal mark, so any other separator that splits the rows is the likelier.
     for own in [grid] if grid.sheet else [*grids[1:], grids[0]]:
-        rows = [(line, _kinds(cells), cells) for line, cells in islice(own.rows(), _HEADER_LINES) if any(cells)]
+        rows = [(line, _kinds(cells), cells) for line, cells in _first_rows(own) if any(cells)]
         kinds = Counter(kinds for _, kinds, _ in rows[:24]).most_common(1)[0][0] if rows else ""
         # A row that begins with a time is data, even if its reading is missing.
         alike = [row for row in rows if row[1] == kinds or row[1][:1] == kinds[:1] == "t"]
@@ -161,7 +177,7 @@ def _kinds(cells: list[Cell]) -> str:
 
 def _find_header(grid: Grid, wanted: Callable[[str], bool]) -> _Header | None:
     candidates = []
-    for line, cells in islice(grid.rows(), _HEADER_LINES):
+    for line, cells in _first_rows(grid):
         titles = [cell_text(cell) for cell in cells]
         while titles and not titles[-1]:
             titles.pop()
