@@ -30,6 +30,11 @@ def random_actions(space, steps):
     return [space.sample() for _ in range(steps)]
 
 
+def shedding_action(space):
+    """An action for La Palma that runs so few units that their outages shed load."""
+    return 0 if space.shape == () else np.arange(space.shape[0]) % 3 == 0
+
+
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize("forecast_error", [False, True])
 def test_gymnasiums_checker(env_id, forecast_error):
