@@ -1,6 +1,7 @@
 """The Commit and Dispatch environments: an episode is a day, a step an hour, and the reward minus its cost in EUR."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -10,31 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants
 from fcuc_bench.envs.info import one_info
+from fcuc_bench.envs.look_ahead import Preview
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
-from fcuc_bench.envs.transition import play_candidates, stop_the_broken
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario, as_forecast
+from fcuc_bench.scenario import DynamicsDraw, Scenario, as_forecast
 from fcuc_bench.scoring import list_violations
 from fcuc_bench.support.arrays import Bools, Floats, as_seed
 from fcuc_bench.support.validation import named_keywords
-
-
-class Preview(NamedTuple):
-    """What each of a batch of actions would come to in the coming hour.
-
-    Attributes:
-        reward: In EUR, (batch,).
-        dispatch_mw: Each unit's and battery's output, (batch, N + B).
-        ufls_mw: The UFLS that is charged for after each event, with the N units' outages first, (batch, events).
-        penalty_eur: For violations, (batch,).
-    """
-
-    reward: Floats
-    dispatch_mw: Floats
-    ufls_mw: Floats
-    penalty_eur: Floats
 
 
 class DayEnv(gym.Env[Observation, Any]):
@@ -50,8 +34,8 @@ class DayEnv(gym.Env[Observation, Any]):
 
     **Seeds.** After `reset(seed=s)`, the first episode's truth is `scenario.realise(s)`, with the same `trips` and
     `forecast_error`, and its wrong dynamics are those of `score(..., seed=s)`. Later episodes get new draws from that
-    seed. With no seed, `np_random_seed` repeats the run, and a generator put in the place of `np_random` decides the
-    episodes.
+    seed, and `realised_scenario()` gives the truth of any of them. With no seed, `np_random_seed` repeats the run, and
+    a generator put in the place of `np_random` decides the episodes.
 
     **Info.**
 
@@ -151,15 +135,7 @@ class DayEnv(gym.Env[Observation, Any]):
             actions: One action a row.
         """
         self._require_hour_left()
-        run, count = self.episodes, len(self.system.units)
-        rows = run.asked_of_units(run.checked(actions, -1))
-        outcome, hour = at.new_outcome(len(rows), run.outcome_shape), run.coming_hour()
-        own = at.Past(run.state.status[:, :count], run.state.last_mw[:, :count], run.state.store_mwh)
-        for action in rows if run.trips else ():
-            stop_the_broken(action, run.state.tripped[0, :count])
-        past, left = own.take(np.zeros(len(rows), np.int64)), self._hours - len(self._played_mw)
-        play_candidates(*pack(self.system), past, rows, hour, left, outcome)
-        return Preview(run.rewards(outcome.totals), outcome.dispatch_mw, outcome.ufls_mw, outcome.totals[:, at.PENALTY])
+        return self.episodes.known_hour().preview(actions)
 
     def action_masks(self) -> Bools:
         """The allowed actions, as MaskablePPO takes them. The environment's class says what they are."""
@@ -191,13 +167,24 @@ class DayEnv(gym.Env[Observation, Any]):
         return np.array([output_mw[:columns] for output_mw in self._played_mw]).reshape(-1, columns)
 
     def realised_scenario(self) -> Scenario:
-        """The day that really happened, on which `schedule_mw` scores minus the return. It is hidden until the end."""
-        run, day = self.episodes, self._whole_day
-        if not (run.forecast_error or run.trips):
-            return self.scenario
-        if len(self._played_mw) < day.hours:
-            raise RuntimeError("Under forecast error or trips, the real day is known only when the episode is over.")
-        return day.realise(int(run.state.clock[0, at.ERROR_SEED]), run.trips, forecast_error=run.forecast_error)
+        """The day that really happened, on which `schedule_mw` scores minus the return. It is hidden until the end.
+
+        It carries the episode's wrong dynamics, so `score` needs no `seed` and no `dynamics_error`.
+        """
+        run = self.episodes
+        day = self._whole_day
+        clock = run.state.clock[0]
+        differs_from_forecast = run.forecast_error or run.trips
+        has_wrong_dynamics = run.days.dynamics_error[clock[at.DAY]] > 0
+        if (differs_from_forecast or has_wrong_dynamics) and len(self._played_mw) < day.hours:
+            raise RuntimeError(
+                "Under forecast error, trips or wrong dynamics, the real day is known only when the episode is over."
+            )
+        seed = int(clock[at.ERROR_SEED])
+        real = self.scenario
+        if differs_from_forecast:
+            real = day.realise(seed, run.trips, forecast_error=run.forecast_error)
+        return dataclasses.replace(real, dynamics_draw=DynamicsDraw(seed, run.source.dynamics_error))
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(at.made_writable(attributes))
@@ -339,6 +326,9 @@ class RepairedDispatchEnv(DayEnv):
     **Dispatch.** Set points are brought within limits, ramps and RoCoF caps. The units then share the gap to demand in
     proportion to their room. The batteries take what is left, and curtailment the rest.
 
+    **Forecast error.** The repair knows the forecast, and corrects it by the last hour's errors. It commits units with
+    a margin for what is still unknown. A larger error is penalised.
+
     The repair looks only at the coming hour. So minimum times and ramps can still lead into an hour that nothing can
     serve. The commitment that is nearest to valid is then played, and penalised. The search is exhaustive while up to
     16 units are free to switch, and otherwise ends after 131,072 trials.
@@ -348,9 +338,10 @@ class RepairedDispatchEnv(DayEnv):
         suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
         split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
         forecast_error: Whether the real day differs from the forecast.
-        margin_sigmas: What the repair knows under forecast error. By default it sees the hour's truth, which no method
-            on a leaderboard does. With a number it sees only the past, and keeps so many standard deviations of the
-            coming error in hand. A larger error is then penalised. `bench` plays it in that way.
+        margin_sigmas: How many standard deviations of the coming hour's forecast error the repair keeps in hand. By
+            default 2.5, as in `bench`.
+        sees_truth: If True, the repair sees the coming hour's real demand, wind and solar, and keeps no margin. No
+            method on a leaderboard does, so such returns cannot be compared with the leaderboards.
         trips: Whether units fail and are repaired.
         ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
         shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
@@ -371,6 +362,7 @@ class RepairedDispatchEnv(DayEnv):
         split: str | None = None,
         forecast_error: bool = False,
         margin_sigmas: float | None = None,
+        sees_truth: bool = False,
         trips: bool = False,
         ufls_in_reward: bool = True,
         shedding: str | None = None,
@@ -380,5 +372,5 @@ class RepairedDispatchEnv(DayEnv):
         numeric_info: bool = False,
     ) -> None:
         source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = RepairedEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        episodes = RepairedEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas, sees_truth)
         super().__init__(episodes, render_mode, numeric_info)

@@ -11,6 +11,8 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench.envs import types as at
+from fcuc_bench.envs.info import rewards_eur
+from fcuc_bench.envs.look_ahead import ActionReader, KnownHour
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
@@ -19,6 +21,7 @@ from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.system import System
 
 Days = str | Scenario | Sequence[str | Scenario]
 Variants = SystemLike | list[SystemLike] | tuple[SystemLike, ...]
@@ -119,20 +122,34 @@ class Episodes(ABC):
     def admit(self, guests: Sequence[Scenario]) -> None:
         """Make room for these days from outside, in the place of earlier ones; or refuse them."""
 
-    def asked_of_units(self, actions: NDArray[Any]) -> Floats:
-        """The first row's checked actions, as `play_hour` takes them."""
-        return actions
+    @abstractmethod
+    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+        """Return what reads the first row's actions in its coming hour. It must hold no reference to the episodes."""
+
+    def known_hour(self) -> KnownHour:
+        """Return a copy of what an agent knows of the first row's coming hour."""
+        state = self.state
+        day = self.playing()[0]
+        units = day.system.unit_columns
+        past = at.Past(state.status[:1, units].copy(), state.last_mw[:1, units].copy(), state.store_mwh[:1].copy())
+        forecast = self.coming_hour()
+        return KnownHour(
+            system=day.system,
+            past=past,
+            forecast=forecast,
+            tripped=state.tripped[0, units].copy(),
+            hours_left=day.hours - int(state.clock[0, at.HOUR]),
+            read_actions=self.action_reader(day.system, past, forecast),
+            ufls_in_reward=self.ufls_in_reward,
+            outcome_shape=self.outcome_shape,
+        )
 
     def facts(self) -> dict[str, NDArray[Any]]:
         """What `info` has, by row, with every observation."""
         return {}
 
     def rewards(self, totals: Floats) -> Floats:
-        return (
-            totals[..., at.REWARD].copy()
-            if self.ufls_in_reward
-            else -(totals[..., at.OPERATION] + totals[..., at.PENALTY])
-        )
+        return rewards_eur(totals, self.ufls_in_reward)
 
     def new_observations(self) -> Observation:
         return np.empty(self._observations_shape, np.float32)

@@ -1,9 +1,9 @@
-"""The numbers in `info`, for the single and the vector environments."""
+"""The rewards and the numbers in `info`, for the single and the vector environments."""
 
 from typing import Any
 
 from fcuc_bench.envs import types as at
-from fcuc_bench.support.arrays import Ints
+from fcuc_bench.support.arrays import Floats, Ints
 
 _TOTALS = {
     "operation_cost_eur": at.OPERATION,
@@ -14,6 +14,13 @@ _TOTALS = {
     "cost_violations": at.VIOLATED,
     "rebalanced_mw": at.REBALANCED,
 }
+
+
+def rewards_eur(totals: Floats, ufls_in_reward: bool) -> Floats:
+    """Return each row's reward, from the `totals` of an outcome."""
+    if ufls_in_reward:
+        return totals[..., at.REWARD].copy()
+    return -(totals[..., at.OPERATION] + totals[..., at.PENALTY])
 
 
 def one_info(outcome: at.Outcome, hour: int) -> dict[str, Any]:

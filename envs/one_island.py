@@ -2,17 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs import types as at
 from fcuc_bench.envs.actions import action_space, as_actions
-from fcuc_bench.envs.episodes import Episodes, Source
+from fcuc_bench.envs.episodes import Episodes, Source, as_flag
+from fcuc_bench.envs.look_ahead import ActionReader
 from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
-from fcuc_bench.envs.repair import EXPECTATION, FORECAST, TRUTH, repair_rows
-from fcuc_bench.envs.secure import as_margin
+from fcuc_bench.envs.repair import last_errors_sigmas, repair_candidates, repair_rows
+from fcuc_bench.envs.secure import MARGIN_SIGMAS, as_margin
 from fcuc_bench.envs.transition import observe_row, step_rows, unit_masks
 from fcuc_bench.errors import InputError
+from fcuc_bench.kernels.layout import pack
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats
 from fcuc_bench.system import System
@@ -40,6 +44,9 @@ class IslandEpisodes(Episodes):
 
     def checked(self, actions: ArrayLike, *batch: int) -> Floats:
         return as_actions(actions, batch + self._action_shape, self._binary)
+
+    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+        return partial(as_actions, shape=(-1, *self._action_shape), binary=self._binary)
 
     def step(self, first: int, end: int, actions: Floats, outcome: at.Outcome, observations: Observation) -> None:
         step_rows(self.days, self.state, self.drawable, self.forecast_error, first, end, actions, outcome, observations)
@@ -81,7 +88,7 @@ class IslandEpisodes(Episodes):
 
 
 class RepairedEpisodes(IslandEpisodes):
-    """With no `margin_sigmas`, the repair sees the hour's truth."""
+    """The episodes of Dispatch-v1, which repairs each action and then plays it as Dispatch-v0 does."""
 
     def __init__(
         self,
@@ -91,19 +98,32 @@ class RepairedEpisodes(IslandEpisodes):
         trips: bool,
         ufls_in_reward: bool,
         margin_sigmas: float | None,
+        sees_truth: bool,
     ) -> None:
         super().__init__(source, rows, forecast_error, trips, ufls_in_reward, sets_output=True)
-        self._margin_sigmas = 0.0 if margin_sigmas is None else float(as_margin(margin_sigmas))
-        self._knows = EXPECTATION if self.forecast_error and margin_sigmas is not None else TRUTH
-
-    def checked(self, actions: ArrayLike, *batch: int) -> Floats:
-        return super().checked(actions, *batch).clip(-1, 1)
+        self._sees_truth = as_flag("sees_truth", sees_truth)
+        if margin_sigmas is None:
+            margin_sigmas = 0.0 if sees_truth else MARGIN_SIGMAS
+        if as_margin(margin_sigmas) and sees_truth:
+            raise InputError(
+                f"margin_sigmas is {margin_sigmas!r}, but a repair that sees the truth keeps no margin. Leave out "
+                "either margin_sigmas or sees_truth."
+            )
+        self._margin_sigmas = float(margin_sigmas) if self.forecast_error else 0.0
 
     def step(self, first: int, end: int, actions: Floats, outcome: at.Outcome, observations: Observation) -> None:
-        repair_rows(self.days, self.state, self._knows, self._margin_sigmas, first, end, actions)
+        repair_rows(self.days, self.state, self._sees_truth, self._margin_sigmas, first, end, actions)
         super().step(first, end, actions, outcome, observations)
 
-    def asked_of_units(self, actions: Floats) -> Floats:
-        knows = FORECAST if self._knows == TRUTH else self._knows
-        repair_rows(self.days, self.state, knows, self._margin_sigmas, 0, len(actions), actions)
-        return actions
+    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+        read_actions = super().action_reader(system, past, forecast)
+        last_sigmas = np.zeros(3) if self._sees_truth else last_errors_sigmas(self.days, self.state, 0)
+        # A local, since the function below must not capture self.
+        margin_sigmas = self._margin_sigmas
+
+        def read_and_repair(actions: ArrayLike) -> Floats:
+            rows = read_actions(actions)
+            repair_candidates(*pack(system), past, forecast, last_sigmas, margin_sigmas, rows)
+            return rows
+
+        return read_and_repair

@@ -21,8 +21,6 @@ from fcuc_bench.kernels.forecast import known_sigmas, outcome_mw
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.support.jit import kernel
 
-# What the repair knows of the coming hour.
-FORECAST, EXPECTATION, TRUTH = range(3)
 # Actions are float32, so a schedule on a limit can come back a little past it. The scorer tolerates more.
 _ROUNDING_MW = 1e-4
 # Enough for every commitment of 16 units.
@@ -38,42 +36,100 @@ class _Hour(NamedTuple):
     needs_mw: Floats
 
 
+class _Knowledge(NamedTuple):
+    """What the repair goes by. `series_mw` is the forecast, or the truth if the repair may see that."""
+
+    status: Ints
+    last_mw: Floats
+    level_mwh: Floats
+    available: Bools
+    forecast_mw: Floats
+    series_mw: Floats
+    uncurtailable_mw: float
+    last_sigmas: Floats
+
+
+@kernel
+def last_errors_sigmas(days: at.Days, state: at.State, row: int) -> Floats:
+    """Return the errors in demand, wind and solar of a row's last hour, in standard deviations. They start at 0."""
+    sigmas = np.zeros(3)
+    hour = state.clock[row, at.HOUR]
+    if hour > 0:
+        grid = island_of(days, state, row)[1]
+        forecast_mw = days.forecast_mw[days.table[state.clock[row, at.DAY], at.START] + hour - 1]
+        for series in range(3):
+            sigmas[series] = known_sigmas(grid, series, forecast_mw[series], state.real_mw[row, hour - 1, series])
+    return sigmas
+
+
 @kernel
 def repair_rows(
-    days: at.Days, state: at.State, knows: int, margin_sigmas: float, first: int, end: int, actions: Floats
+    days: at.Days, state: at.State, sees_truth: bool, margin_sigmas: float, first: int, end: int, actions: Floats
 ) -> None:
-    """Repair the actions from `first` to `end`, each for its own row. A state of one row serves them all."""
-    for place in range(first, end):
-        if not is_over(days, state, place % len(state.clock)):
-            _repair(days, state, place % len(state.clock), knows, margin_sigmas, actions[place])
+    """Repair the actions of rows `first` to `end` in place."""
+    for row in range(first, end):
+        if is_over(days, state, row):
+            continue
+        units, grid = island_of(days, state, row)
+        hour = state.clock[row, at.HOUR]
+        now = days.table[state.clock[row, at.DAY], at.START] + hour
+        available = days.available[now].copy()
+        for i in range(state.tripped.shape[1]):
+            available[i] &= not state.tripped[row, i]
+        known = _Knowledge(
+            status=state.status[row],
+            last_mw=state.last_mw[row],
+            level_mwh=state.store_mwh[row, at.LEVEL, : grid[0].batteries],
+            available=available,
+            forecast_mw=days.forecast_mw[now],
+            series_mw=state.real_mw[row, hour] if sees_truth else days.forecast_mw[now],
+            uncurtailable_mw=days.uncurtailable_mw[now],
+            last_sigmas=np.zeros(3) if sees_truth else last_errors_sigmas(days, state, row),
+        )
+        _repair(units, grid, known, margin_sigmas, actions[row])
 
 
 @kernel
-def _repair(days: at.Days, state: at.State, row: int, knows: int, margin_sigmas: float, action: Floats) -> None:
-    units, grid = island_of(days, state, row)
-    hour = state.clock[row, at.HOUR]
-    now = days.table[state.clock[row, at.DAY], at.START] + hour
-    forecast_mw, uncurtailable_mw = days.forecast_mw[now], days.uncurtailable_mw[now]
-    level_mwh = state.store_mwh[row, at.LEVEL, : grid[0].batteries]
-    series_mw = (state.real_mw[row, hour] if knows == TRUTH else forecast_mw).copy()
+def repair_candidates(
+    units: Records,
+    grid: Records,
+    past: at.Past,
+    hour: at.Hour,
+    last_sigmas: Floats,
+    margin_sigmas: float,
+    actions: Floats,
+) -> None:
+    """Repair a batch of actions in place, all for the coming hour of one episode."""
+    known = _Knowledge(
+        status=past.status[0],
+        last_mw=past.last_mw[0],
+        level_mwh=past.store_mwh[0, at.LEVEL, : grid[0].batteries],
+        available=hour.available[0],
+        forecast_mw=hour.forecast_mw[0],
+        series_mw=hour.forecast_mw[0],
+        uncurtailable_mw=hour.uncurtailable_mw[0],
+        last_sigmas=last_sigmas,
+    )
+    for row in range(len(actions)):
+        _repair(units, grid, known, margin_sigmas, actions[row])
+
+
+@kernel
+def _repair(units: Records, grid: Records, known: _Knowledge, margin_sigmas: float, action: Floats) -> None:
+    for place in range(len(action)):
+        action[place] = min(max(action[place], -1.0), 1.0)
+    expected_mw = known.series_mw.copy()
+    curtails = known.uncurtailable_mw < np.inf
     needs_mw = np.zeros(4)
-    if knows == EXPECTATION:
-        sigmas = np.zeros(3)
-        for series in range(3 if hour else 0):
-            last_forecast_mw, last_real_mw = days.forecast_mw[now - 1, series], state.real_mw[row, hour - 1, series]
-            sigmas[series] = known_sigmas(grid, series, last_forecast_mw, last_real_mw)
-        needs_mw[2], needs_mw[3] = _expect(grid, sigmas, margin_sigmas, uncurtailable_mw < np.inf, series_mw)
-    needs_mw[0], needs_mw[1] = generation_bounds_mw(series_mw, uncurtailable_mw)
-    for k in range(len(level_mwh)):
-        low_mw, high_mw = battery_range_mw(grid, k, level_mwh[k])
+    needs_mw[2], needs_mw[3] = _expect(grid, known.last_sigmas, margin_sigmas, curtails, expected_mw)
+    needs_mw[0], needs_mw[1] = generation_bounds_mw(expected_mw, known.uncurtailable_mw)
+    for k in range(len(known.level_mwh)):
+        low_mw, high_mw = battery_range_mw(grid, k, known.level_mwh[k])
         needs_mw[0] -= high_mw
         needs_mw[1] -= low_mw
-    available = days.available[now].copy()
-    for i in range(state.tripped.shape[1]):
-        available[i] &= not state.tripped[row, i]
-    _commit(_Hour(units, grid, state.last_mw[row], needs_mw), state.status[row], available, action)
-    total_mw = generation_asked_mw(action[2 * len(units)], forecast_mw, series_mw, uncurtailable_mw)
-    _balance(units, grid, state.last_mw[row], level_mwh, total_mw, action)
+    _commit(_Hour(units, grid, known.last_mw, needs_mw), known.status, known.available, action)
+    total_mw = generation_asked_mw(action[2 * len(units)], known.forecast_mw, expected_mw, known.uncurtailable_mw)
+    _balance(units, grid, known.last_mw, known.level_mwh, total_mw, action)
 
 
 @kernel

@@ -100,7 +100,8 @@ class DayVectorEnv(VectorEnv):
                 self._queue.rewind()
             self._queue.deal(chosen.nonzero()[0].tolist(), self._observations)
             chosen &= ~self._queue.idle
-        return self._observations.copy(), self._reset_info(chosen) | _masked(self.episodes.facts(), chosen)
+        facts = {key: _only(values, chosen) for key, values in self.episodes.facts().items()}
+        return self._observations.copy(), self._reset_info(chosen) | _masked(facts, chosen)
 
     def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         run = self.episodes
@@ -281,6 +282,7 @@ class RepairedDispatchVectorEnv(DayVectorEnv):
         split: str | None = None,
         forecast_error: bool = False,
         margin_sigmas: float | None = None,
+        sees_truth: bool = False,
         trips: bool = False,
         ufls_in_reward: bool = True,
         shedding: str | None = None,
@@ -294,7 +296,9 @@ class RepairedDispatchVectorEnv(DayVectorEnv):
         each_day_once: bool = False,
     ) -> None:
         source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = partial(RepairedEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas)
+        episodes = partial(
+            RepairedEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas, sees_truth
+        )
         super().__init__(
             episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
         )

@@ -1,5 +1,6 @@
 """Commit-v0 with one discrete action for each distinct commitment, masked to the secure ones."""
 
+import dataclasses
 from typing import Any
 
 import gymnasium as gym
@@ -10,8 +11,9 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from fcuc_bench.envs.actions import as_choices
-from fcuc_bench.envs.env import CommitEnv, Preview
+from fcuc_bench.envs.env import CommitEnv
 from fcuc_bench.envs.episodes import Episodes
+from fcuc_bench.envs.look_ahead import KnownHour, Preview
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.envs.vector import CommitVectorEnv
@@ -74,6 +76,16 @@ class VectorSecureCommitments(VectorActionWrapper):
 
     def action_masks(self) -> Bools:
         return _masks(self.table, self._episodes)
+
+
+def with_table_actions(known: KnownHour, table: CommitmentTable) -> KnownHour:
+    """Return the same hour of Commit-v0, which takes rows of the table as its actions."""
+
+    def read_actions(actions: ArrayLike) -> Floats:
+        chosen = as_choices(actions, (-1,), len(table))
+        return table.commitments(chosen, known.past.status, known.past.last_mw, known.forecast.available)
+
+    return dataclasses.replace(known, read_actions=read_actions)
 
 
 def _require_one_system(table: CommitmentTable, episodes: Episodes) -> None:

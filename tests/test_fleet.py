@@ -256,3 +256,19 @@ def test_a_vector_names_each_rows_day_when_info_cannot():
     names = plain.reset(seed=3)[1]["scenario"].tolist()
     assert [day.name for day in numeric.scenarios] == names
     assert len(set(names)) > 1
+
+
+def test_the_candidates_on_an_island_with_a_battery_are_those_of_the_last_release():
+    """The estimate of UFLS ranks the candidates, so a change to it changes what each action does."""
+    env = gym.make(FLEET, suite="la-palma-battery", split="test", forecast_error=True)
+    assert env.reset(seed=3)[1]["scenario"] == "la-palma-battery/day-294"
+    played = []
+    return_eur = 0
+    for _ in range(24):
+        action = np.flatnonzero(env.action_masks())[-1]
+        # A commitment as a number, with a bit for each unit.
+        played.append(env.candidates[action] @ 2 ** np.arange(11))
+        return_eur += env.step(action)[1]
+    assert played[:12] == [241, 1081, 1071, 1081, 1105, 1081, 1107, 1136, 248, 1047, 1111, 1143]
+    assert played[12:] == [1095, 1155, 1075, 241, 451, 219, 407, 231, 249, 465, 243, 1075]
+    assert return_eur == pytest.approx(-89802.90, abs=0.01)

@@ -53,10 +53,10 @@ def test_it_plays_the_valid_commitment_that_grants_the_strongest_wishes(day, cur
     ("suite", "options"),
     [
         ("la-palma", {"shedding": "relays"}),
-        ("la-palma", {"forecast_error": True}),
+        ("la-palma", {"forecast_error": True, "sees_truth": True}),
         ("el-hierro", {"shedding": "relays"}),
         ("el-hierro-hydro", {}),
-        ("la-palma-weeks", {"forecast_error": True}),
+        ("la-palma-weeks", {"forecast_error": True, "sees_truth": True}),
     ],
 )
 def test_random_and_extreme_actions_meet_no_penalty(suite, options):
@@ -124,7 +124,7 @@ def test_an_hour_that_nothing_can_serve_is_played_as_near_as_can_be():
     assert info["violations"] == [fb.Violation("unserved", 1, None, pytest.approx(3))]
 
 
-def test_with_a_margin_the_repair_does_not_see_the_truth():
+def test_the_repair_does_not_see_the_truth_unless_it_is_told_to():
     day = day_of(system_of(*map(unit, "ABC")), [19.9])
 
     def running(seed, **options):
@@ -133,9 +133,59 @@ def test_with_a_margin_the_repair_does_not_see_the_truth():
         foreseen = np.count_nonzero(env.look_ahead([-np.ones(7)]).dispatch_mw)
         return foreseen, np.count_nonzero(env.step(-np.ones(7))[4]["dispatch_mw"])
 
-    assert {running(seed) for seed in range(12)} == {(2, 2), (2, 3)}
+    assert {running(seed) for seed in range(12)} == {(3, 3)}
+    assert {running(seed, sees_truth=True) for seed in range(12)} == {(2, 2), (2, 3)}
     assert {running(seed, margin_sigmas=0) for seed in range(12)} == {(2, 2)}
     assert {running(seed, margin_sigmas=2) for seed in range(12)} == {(3, 3)}
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_repair_that_sees_the_truth_takes_no_margin(make):
+    with pytest.raises(fb.InputError, match="sees the truth keeps no margin"):
+        make(V1, scenario=DAY, forecast_error=True, sees_truth=True, margin_sigmas=1)
+    with pytest.raises(fb.InputError, match="sees_truth is 'no'"):
+        make(V1, scenario=DAY, sees_truth="no")
+
+
+def constant(observation, system):
+    """Asks for as few units as will do, at half their range."""
+    count = len(system.units)
+    return np.concatenate([-np.ones(count), np.zeros(count + 1 + len(system.batteries))])
+
+
+def test_by_default_a_policys_return_is_its_row_on_a_board(tmp_path):
+    week = fb.load_scenario("la-palma-hard/week-001")
+    run = fb.bench(fb.policy(constant, "dispatch-v1"), [week], track="hourly", seeds=[0], reference=False, out=tmp_path)
+    action = constant(None, week.system)
+
+    def costs_eur(**options):
+        env = gym.make(V1, scenario=week, forecast_error=True, trips=True, **options)
+        envs = gym.make_vec(V1, 1, scenario=week, forecast_error=True, trips=True, **options)
+        env.reset(seed=0)
+        envs.reset(seed=0)
+        return -np.sum([[env.step(action)[1], envs.step([action])[1][0]] for _ in range(week.hours)], axis=0)
+
+    row_eur = run.results["total_cost_eur"][0]
+    assert costs_eur() == pytest.approx([row_eur, row_eur], abs=1)
+    single_eur, vector_eur = costs_eur(sees_truth=True)
+    assert single_eur == vector_eur != pytest.approx(row_eur, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_dataset_stores_its_margin_and_its_environment_repeats_its_rewards(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    from fcuc_bench.benchmark.dataset import export_dataset
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    policy = fb.policy(constant, "dispatch-v1")
+    export_dataset("fcuc/constant-v0", policy, [DAY], track="hourly", seeds=[1], reference=False)
+    dataset = minari.load_dataset("fcuc/constant-v0")
+    recovered = dataset.recover_environment()
+    assert recovered.spec.kwargs["margin_sigmas"] == 2.5
+    assert dataset.recover_environment(eval_env=True).spec.kwargs["margin_sigmas"] == 2.5
+    for env in (recovered, gym.make(V1, scenario=DAY, forecast_error=True)):
+        env.reset(seed=1)
+        assert [env.step(action)[1] for action in dataset[0].actions] == pytest.approx(dataset[0].rewards)
 
 
 def test_bench_gives_its_policies_a_margin_and_no_sight_of_the_truth(tmp_path):

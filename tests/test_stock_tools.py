@@ -16,42 +16,50 @@ from tests.test_envs import DAY, FLEET, IDS, REPAIRED, random_actions
 
 SHORT_DAYS = {"scenario": [part_of(DAY, 3), part_of("la-palma/day-017", 5)], "forecast_error": True}
 BEYOND = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
-# Each was made by the code of the release that brought its id.
+# Each was made by the code of the release that brought its id, Dispatch-v1's with a margin of 2.5.
 TRAJECTORIES = {
     "fcuc_bench/Commit-v0": "f776c9515ad7",
     "fcuc_bench/Dispatch-v0": "2936ccd7bd40",
-    "fcuc_bench/Dispatch-v1": "50484fe1b70a",
+    "fcuc_bench/Dispatch-v1": "d16d714cafaa",
     "fcuc_bench/Fleet-v0": "997824f73698",
 }
+TRAJECTORY_THAT_SEES_THE_TRUTH = "50484fe1b70a"
 pytestmark = pytest.mark.parametrize("env_id", IDS)
 
 
 def assert_same_info(ours, theirs):
     assert set(ours) == set(theirs) - {"violations", "_violations"}
     for key in (key for key in ours if key[0] != "_"):
-        np.testing.assert_equal(mask := ours[f"_{key}"], theirs[f"_{key}"])
+        np.testing.assert_equal(ours[f"_{key}"], theirs[f"_{key}"])
         if key == "final_info":
             assert_same_info(ours[key], theirs[key])
         else:
-            np.testing.assert_equal(list(ours[key][mask]), list(theirs[key][mask]))
+            assert ours[key].dtype == theirs[key].dtype
+            np.testing.assert_equal(list(ours[key]), list(theirs[key]))
 
 
 @pytest.mark.parametrize("numeric_info", [False, True])
 @pytest.mark.parametrize("mode", list(AutoresetMode))
-def test_each_autoreset_mode_agrees_with_gymnasiums(env_id, mode, numeric_info):
-    native = gym.make_vec(env_id, 4, autoreset_mode=mode, numeric_info=numeric_info, **SHORT_DAYS)
-    sync = gym.make_vec(env_id, 4, "sync", {"autoreset_mode": mode}, numeric_info=numeric_info, **SHORT_DAYS)
+@pytest.mark.parametrize("max_episode_steps", [None, 4])
+def test_each_autoreset_mode_agrees_with_gymnasiums(env_id, mode, numeric_info, max_episode_steps):
+    options = {"numeric_info": numeric_info, "max_episode_steps": max_episode_steps, **SHORT_DAYS}
+    native = gym.make_vec(env_id, 4, autoreset_mode=mode, **options)
+    sync = gym.make_vec(env_id, 4, "sync", {"autoreset_mode": mode}, **options)
     assert native.metadata["autoreset_mode"] == mode
     assert gym.make_vec(env_id, 1, **SHORT_DAYS).metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
     assert_same_info(native.reset(seed=3)[1], sync.reset(seed=3)[1])
-    for action in random_actions(native.action_space, 20):
+    # In Fleet-v0, action 0 keeps the commitment, which is often not secure.
+    for action in random_actions(native.action_space, 20) + [np.zeros(native.action_space.shape)] * 10:
         (*ours, our_info), (*theirs, their_info) = native.step(action), sync.step(action)
         np.testing.assert_equal(ours, theirs)
         assert_same_info(our_info, their_info)
-        if mode == AutoresetMode.DISABLED and ours[2].any():
+        over = ours[2] | ours[3]
+        if mode == AutoresetMode.DISABLED and over.any():
             with pytest.raises(gym.error.ResetNeeded):
                 native.step(action)
-            np.testing.assert_equal(*(envs.reset(options={"reset_mask": ours[2]})[0] for envs in (native, sync)))
+            our_reset, their_reset = (envs.reset(options={"reset_mask": over}) for envs in (native, sync))
+            np.testing.assert_equal(our_reset[0], their_reset[0])
+            assert_same_info(our_reset[1], their_reset[1])
 
 
 @pytest.mark.parametrize("mask", [[0, 2, 1], [0.5, 1, 0], [-1, 0, 0], ["a", "b", ""]])
@@ -79,13 +87,20 @@ def test_seeds_and_generators_decide_the_episodes(env_id, make):
     assert (np.array(seen) != np.array(episodes(one))).any()
 
 
-def test_seeded_trajectories_are_those_of_the_first_release(env_id):
-    env, hasher = gym.make(env_id, suite="la-palma", forecast_error=True), hashlib.sha256()
+def trajectory_hash(env_id, **options):
+    env = gym.make(env_id, suite="la-palma", forecast_error=True, **options)
+    hasher = hashlib.sha256()
     for episode in range(3):
         hasher.update(env.reset(seed=None if episode else 7)[1]["scenario"].encode())
         actions = range(24) if env_id == FLEET else [np.arange(env.action_space.shape[0]) < 8] * 24
         hasher.update(str(round(sum(env.step(action)[1] for action in actions))).encode())
-    assert hasher.hexdigest()[:12] == TRAJECTORIES[env_id]
+    return hasher.hexdigest()[:12]
+
+
+def test_seeded_trajectories_are_those_of_the_first_release(env_id):
+    assert trajectory_hash(env_id) == TRAJECTORIES[env_id]
+    if env_id == REPAIRED:
+        assert trajectory_hash(env_id, sees_truth=True) == TRAJECTORY_THAT_SEES_THE_TRUTH
 
 
 def test_series_beyond_the_observations_range_are_warned_of(env_id):

@@ -260,9 +260,9 @@ BREAKS = (
     Break(
         "The constrained reward keeps UFLS",
         "envs:cost_signal",
-        "envs/episodes.py",
-        "if self.ufls_in_reward\n",
-        "if True\n",
+        "envs/info.py",
+        "if ufls_in_reward:",
+        "if True:",
     ),
     Break("Training islands are test islands", "generator:splits_share", _ISLANDS, "range(72, 584)", "range(20, 532)"),
     Break(
@@ -316,8 +316,8 @@ BREAKS = (
         "A margin sees the truth",
         "repair:does_not_see",
         "envs/one_island.py",
-        "and margin_sigmas is not None",
-        "and False",
+        'as_flag("sees_truth", sees_truth)',
+        "True",
     ),
     Break(
         "Events not weighted",

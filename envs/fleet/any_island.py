@@ -13,11 +13,13 @@ from fcuc_bench.envs.episodes import Episodes, Source, as_flag
 from fcuc_bench.envs.fleet.candidates import CANDIDATES
 from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, first_offer, new_offers, step_offers
 from fcuc_bench.envs.fleet.plants import Plants, pack_plants
+from fcuc_bench.envs.look_ahead import ActionReader
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import as_margin
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.generator.islands import SUITE
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.support.arrays import Bools, Ints
+from fcuc_bench.system import System
 
 
 class FleetEpisodes(Episodes):
@@ -61,9 +63,9 @@ class FleetEpisodes(Episodes):
         self.plants = Plants._make(map(at.joined, zip(self._own_plants, plants, strict=True)))
         self.offers = Offers._make(map(at.joined, zip(self.offers, new_offers(0, plants.order.shape[1]), strict=True)))
 
-    def asked_of_units(self, actions: Ints) -> Floats:
-        count = self.days.table[self.state.clock[0, at.DAY], at.UNITS]
-        return self.offers.on[0, actions, :count].astype(np.float64)
+    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+        commitments = self.offers.on[0, :, system.unit_columns].astype(np.float64)
+        return lambda actions: commitments[as_choices(actions, (-1,), CANDIDATES)]
 
     def facts(self) -> dict[str, NDArray[Any]]:
         island = self.days.table[self.state.clock[:, at.DAY], at.ISLAND]

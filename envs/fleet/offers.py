@@ -128,10 +128,12 @@ def step_offers(
 ) -> None:
     """Step rows `first` to `end`, each by the candidate that it chose. A row whose day is over begins a new one."""
     for row in range(first, end):
-        offers.taken[row] = offers.secure[row, actions[row]]
         if is_over(days, state, row):
+            # The action is ignored, so `info` is that of a reset.
+            offers.taken[row] = True
             begin(days, state, drawable, errors, row, np.int64(-1))  # type: ignore[arg-type]
         else:
+            offers.taken[row] = offers.secure[row, actions[row]]
             count = len(island_of(days, state, row)[0])
             play_row(days, state, row, offers.on[row, actions[row], :count].astype(np.float64), outcome)
         _offer(days, plants, state, offers, row, observations)
