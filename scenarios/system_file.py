@@ -14,6 +14,7 @@ from fcuc_bench.support.files import check_version, syntax_error, write_atomical
 from fcuc_bench.support.hashing import later_keys
 from fcuc_bench.support.validation import describe
 from fcuc_bench.system import System
+from fcuc_bench.system.island import AS_STORED
 from fcuc_bench.tables.text import read_text
 from fcuc_bench.tables.units import read_unit_table
 
@@ -75,10 +76,14 @@ def _keys_of(name: Any, path: Path) -> dict[str, Any]:
     return dataclasses.asdict(read_system(DATA / f"{name}.toml")) | {"description": ""}
 
 
-def build_system(document: Mapping[str, Any], origin: str) -> System:
-    """Validate the keys and values of a system file; `origin` names it in errors."""
+def build_system(document: Mapping[str, Any], origin: str, *, as_stored: bool = False) -> System:
+    """Validate the keys and values of a system file; `origin` names it in errors.
+
+    With `as_stored`, blocks keep their spellings and settings need not fit the nominal frequency, so that a run or an
+    import that holds such a system can be opened.
+    """
     try:
-        return TypeAdapter(System).validate_python(document)
+        return TypeAdapter(System).validate_python(document, context=AS_STORED if as_stored else None)
     except ValidationError as error:
         raise InputError(describe(error, System, document, origin)) from None
 

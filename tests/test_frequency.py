@@ -89,7 +89,9 @@ def test_a_relay_forgets_a_dip_that_ends_before_its_delay():
 
 @pytest.mark.parametrize(("nominal_hz", "damping_pu", "lag_s"), [(50, 0, 5), (60, 1.5, 8), (50, 1, 0.5)])
 def test_one_first_order_governor_gives_the_closed_form(nominal_hz, damping_pu, lag_s):
-    system = system_of(unit("A"), unit("B", p_max_mw=100, a1_s=lag_s), nominal_hz=nominal_hz, damping_pu=damping_pu)
+    limits = fb.Limits(rocof_hz_per_s=2.5, lowest_hz=nominal_hz - 3, sustained_hz=nominal_hz - 2, sustained_s=2)
+    units = unit("A"), unit("B", p_max_mw=100, a1_s=lag_s)
+    system = system_of(*units, nominal_hz=nominal_hz, limits=limits, damping_pu=damping_pu)
     trace = fb.simulate_outage(system, [3, 50], "A", demand_mw=53, duration_s=30)
     inertia, gain, damping = 200 / nominal_hz, 400 / nominal_hz, damping_pu * 53 / nominal_hz
     natural = np.sqrt((damping + gain) / (inertia * lag_s))

@@ -391,10 +391,9 @@ def test_hourly_files_keep_their_energy(shared, file, system, column, scale):
     assert np.concatenate([day.demand_mw for day in days]) == pytest.approx(expected_mw)
 
 
-def test_limits_of_a_50_hz_grid_on_a_60_hz_one_draw_a_warning(tmp_path):
+def test_an_import_says_that_it_keeps_its_own_copy_of_the_system(tmp_path):
     (tmp_path / "day.csv").write_text(
         "hour,demand\n" + "".join(f"{hour},30\n" for hour in range(1, 25)), encoding="utf-8"
     )
-    report = import_series("mine", dataclasses.replace(load_system("la-palma"), nominal_hz=60), tmp_path / "day.csv")
-    assert "as on a 50 Hz grid" in report.warnings[0]
+    report = import_series("mine", dataclasses.replace(load_system("la-palma"), damping_pu=1), tmp_path / "day.csv")
     assert "import again" in report.notes[-1]

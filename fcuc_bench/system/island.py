@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench.contingencies import Events, events_of
@@ -25,12 +25,23 @@ from fcuc_bench.support.hashing import content_of, digest
 from fcuc_bench.support.stability import Loop
 from fcuc_bench.support.validation import plain_errors
 from fcuc_bench.system.forecast_error import ForecastError
-from fcuc_bench.system.limits import MAX_RELAYS, Limits, Protection, Relay, check_protection, check_relays
+from fcuc_bench.system.limits import (
+    MAX_RELAYS,
+    Limits,
+    Protection,
+    Relay,
+    check_protection,
+    check_relays,
+    check_settings_fit_nominal,
+    with_one_name_per_block,
+)
 
 DEFAULT_UFLS_EUR_PER_MW = 100_000.0
 MAX_DYNAMICS_ERROR = 0.5
 _FASTEST_PER_S = 700
 Shedding = Literal["optimal", "relays"]
+# The validation context of a system that a run or an import holds, whose relays are read just as they were stored.
+AS_STORED = "as stored"
 NO_RELAYS = "{} has no relays, so nothing is shed: each event is ridden through, or ends in a blackout."
 
 
@@ -103,17 +114,24 @@ class System:
     plants: Annotated[tuple[Plant, ...], Field(max_length=MAX_PLANTS)] = ()
     dynamics_error: Annotated[Number, Field(ge=0, le=MAX_DYNAMICS_ERROR)] = 0.0
 
+    @field_validator("relays")
+    @classmethod
+    def _merge_blocks(cls, relays: tuple[Relay, ...], info: ValidationInfo) -> tuple[Relay, ...]:
+        return relays if info.context == AS_STORED else with_one_name_per_block(relays)
+
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
         names = (own.name.lower() for device in DEVICES for own in getattr(self, device.key))
         for name, count in Counter(names).items():
             if count > 1:
                 parts = " or ".join(device.key for device in DEVICES if getattr(self, device.key))
                 raise ValueError(f"{count} {parts} have the name '{name}' (letter case does not count)")
+        check_relays(self)
         if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
             raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
-        check_relays(self)
         check_protection(self.protection.on(self), self.nominal_hz)
+        if info.context != AS_STORED:
+            check_settings_fit_nominal(self)
         check_assumed(self)
         for device in DEVICES:
             device.check(self)

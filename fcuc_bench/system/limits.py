@@ -1,5 +1,6 @@
 """What frequency may do, and the relays that defend it."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
@@ -13,6 +14,10 @@ if TYPE_CHECKING:
     from fcuc_bench.system import System
 
 MAX_RELAYS = 100
+# Unless a system says otherwise, its generators trip at once this share away from nominal frequency.
+_COLLAPSE_SHARE = 0.1
+# The settings of a 50 Hz grid are a sixth or more away from 60 Hz, and no grid's own settings are that far.
+_OTHER_GRID_SHARE = 0.15
 
 
 @plain_errors
@@ -21,7 +26,8 @@ class Relay:
     """One stage of conventional load shedding. Give every value by its name.
 
     Attributes:
-        block: The load that it trips. Stages that share a block trip it once.
+        block: The load that it trips. Stages that share a block trip it once. Letter case and repeated spaces in its
+            name do not count.
         demand_pct: That block's share of demand. All blocks sum to 100 at most.
         store: In the place of `demand_pct`, the name of a battery or a pumped hydro plant whose charging it drops.
         charge_pct: The share of that charging. No customer is cut off.
@@ -104,8 +110,55 @@ class Protection:
             under_s=self.under_s,
             over_hz=self.over_hz or 1.04 * system.nominal_hz,
             over_s=self.over_s,
-            collapse_hz=self.collapse_hz or 0.1 * system.nominal_hz,
+            collapse_hz=self.collapse_hz or _COLLAPSE_SHARE * system.nominal_hz,
         )
+
+
+def block_key(name: str) -> str:
+    """Return the form of a block's name that is the same for all of its spellings."""
+    return " ".join(name.split()).casefold()
+
+
+def with_one_name_per_block(relays: tuple[Relay, ...]) -> tuple[Relay, ...]:
+    """Return the stages with each block spelled as in its first stage, so that it is counted and shed once."""
+    first_names: dict[str, str] = {}
+    renamed = []
+    for relay in relays:
+        name = first_names.setdefault(block_key(relay.block), relay.block)
+        renamed.append(relay if name == relay.block else dataclasses.replace(relay, block=name))
+    return tuple(renamed)
+
+
+def lowest_stage_hz(system: "System") -> float:
+    """Return the lowest threshold that a stage may have. The island blacks out before frequency falls below it."""
+    collapse_hz = system.protection.on(system).collapse_hz
+    return system.nominal_hz - max(collapse_hz, _COLLAPSE_SHARE * system.nominal_hz)
+
+
+def check_settings_fit_nominal(system: "System") -> None:
+    """Refuse a relay, limit or protection level that is too far from nominal, such as one for a 50 Hz grid at 60 Hz."""
+    nominal_hz = system.nominal_hz
+    protection = system.protection.on(system)
+    lowest_hz = lowest_stage_hz(system)
+    for relay in system.relays:
+        if relay.frequency_hz < lowest_hz - 1e-9:
+            raise ValueError(
+                f"relay block '{relay.block}': its stage at {relay.frequency_hz:g} Hz can never act, since this "
+                f"{nominal_hz:g} Hz grid blacks out at {nominal_hz - protection.collapse_hz:g} Hz. Give the system "
+                f"relays for {nominal_hz:g} Hz, or none with relays = []"
+            )
+    levels_hz = {
+        "limits: lowest_hz": system.limits.lowest_hz,
+        "protection: under_hz": protection.under_hz,
+        "protection: over_hz": protection.over_hz,
+    }
+    farthest_hz = max(protection.collapse_hz, _OTHER_GRID_SHARE * nominal_hz)
+    for key, level_hz in levels_hz.items():
+        if abs(level_hz - nominal_hz) > farthest_hz + 1e-9:
+            raise ValueError(
+                f"{key} is {level_hz:g}, which does not fit a nominal_hz of {nominal_hz:g}. It may be at most "
+                f"{farthest_hz:g} Hz away"
+            )
 
 
 def check_protection(trips: Trips, nominal_hz: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.system import Relay, System
-from fcuc_bench.system.limits import MAX_RELAYS
+from fcuc_bench.system.limits import MAX_RELAYS, with_one_name_per_block
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.numbers import find_decimal_mark, read_number
 from fcuc_bench.tables.table import REMARKS, Table, name_key, read_table
@@ -26,7 +26,9 @@ _TITLES = {name_key(key): key for key in _KEYS} | {"name": "block", "feeder": "b
 
 def with_blocks(system: System, path: Path, notes: list[str]) -> tuple[System, list[str]]:
     """The system with the table's stages for those that cut customers, and the order in which its blocks go."""
-    stages = _read_stages(path, system, notes)
+    stages = with_one_name_per_block(_read_stages(path, system, notes))
+    if sum({stage.block: stage.demand_pct or 0 for stage in stages}.values()) <= 1:
+        notes.append(f"The blocks of {path.name} are 1 % of demand or less in all. Write a tenth of demand as 10.")
     pumps = tuple(own for own in system.relays if own.store)
     return build_system(dataclasses.asdict(system) | {"relays": pumps + stages}, str(path)), feeder_order(stages)
 
@@ -39,8 +41,10 @@ def _read_stages(path: Path, system: System, notes: list[str]) -> tuple[Relay, .
         raise InputError(f"{table.origin}: it has {len(table.lines)} rows, and the limit is {MAX_RELAYS}.")
     numeric = {key: column for key, column in columns.items() if key != "block"}
     mark = find_decimal_mark(table, numeric.values(), "Write it with one or two decimals.")
-    highest_hz, stages, guessed = frequency_range_hz(system)[1], [], 0
-    for row, hz in enumerate(np.linspace(highest_hz, system.limits.lowest_hz, len(table.lines) + 2)[1:-1]):
+    lowest_hz, highest_hz = frequency_range_hz(system)
+    stages = []
+    guessed = 0
+    for row, hz in enumerate(np.linspace(highest_hz, lowest_hz, len(table.lines) + 2)[1:-1]):
         filled = (key for key, column in numeric.items() if key in _REQUIRED or table.columns[column][row] != "")
         given: dict[str, Any] = {key: read_number(table, row, numeric[key], mark) for key in filled}
         usual = {"frequency_hz": round(hz, 2), "delay_s": _FIRST_DELAY_S, "breaker_s": USUAL_BREAKER_S}
@@ -53,8 +57,6 @@ def _read_stages(path: Path, system: System, notes: list[str]) -> tuple[Relay, .
     notes += [f"{path.name} gives no breaker_s for {guessed} of its rows: {USUAL_BREAKER_S} s is assumed."] * bool(
         guessed
     )
-    if sum({own.block: own.demand_pct or 0 for own in stages}.values()) <= 1:
-        notes.append(f"The blocks of {path.name} are 1 % of demand or less in all. Write a tenth of demand as 10.")
     return tuple(stages)
 
 

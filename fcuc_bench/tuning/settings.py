@@ -11,6 +11,7 @@ import numpy as np
 
 from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.system import Relay, System
+from fcuc_bench.system.limits import lowest_stage_hz
 
 # The columns of a table of settings, which has a row for each stage. A stage with no RoCoF element keeps 0 there.
 FREQUENCY, ROCOF, DELAY = range(3)
@@ -81,7 +82,8 @@ def values_of(stages: Sequence[Relay]) -> Floats:
 
 
 def frequency_range_hz(system: System) -> tuple[float, float]:
-    return system.limits.lowest_hz, max(HIGHEST_SHARE * system.nominal_hz, system.limits.sustained_hz)
+    lowest_hz = max(system.limits.lowest_hz, lowest_stage_hz(system))
+    return lowest_hz, max(HIGHEST_SHARE * system.nominal_hz, system.limits.sustained_hz)
 
 
 def scheme_of(system: System, order: Sequence[str] = ()) -> Scheme:
@@ -89,6 +91,7 @@ def scheme_of(system: System, order: Sequence[str] = ()) -> Scheme:
     now = values_of(system.relays)
     least, most = np.transpose([frequency_range_hz(system), ROCOF_RANGE_HZ_PER_S, DELAY_RANGE_S])
     least, most = (np.round(own / STEPS) for own in (np.minimum(least, now), np.maximum(most, now)))
+    least[:, FREQUENCY] = least[:, FREQUENCY].clip(min=math.ceil(lowest_stage_hz(system) / STEPS[FREQUENCY] - 1e-8))
     most[:, FREQUENCY] = most[:, FREQUENCY].clip(max=math.ceil(system.nominal_hz / STEPS[FREQUENCY] - 1e-6) - 1)
     most[:, ROCOF] = most[:, ROCOF].clip(max=-1)
     for bounds in (least, most):

@@ -138,7 +138,11 @@ def _load(path: Path, _revision: tuple[int, ...]) -> tuple[dict[str, Scenario], 
 
 
 def _scenarios(name: str, document: dict[str, Any]) -> dict[str, Scenario]:
-    system = build_system(document["system"], "system")
+    try:
+        system = build_system(document["system"], "system")
+    except InputError as error:
+        system = build_system(document["system"], "system", as_stored=True)
+        warnings.warn(f"The import '{name}' has a faulty {error} Correct it, and import again.", stacklevel=1)
     if not document["days"]:
         raise InputError("it has no days")
     return {

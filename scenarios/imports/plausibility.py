@@ -62,10 +62,3 @@ def _solar_noon_h(days: Mapping[str, Floats]) -> float | None:
     solar_mw = np.concatenate([mw[:, 2] for mw in days.values()])
     centre = solar_mw @ turns
     return float(np.angle(centre) * 12 / np.pi % 24) if abs(centre) > 0.5 * solar_mw.sum() else None
-
-
-def system_warnings(system: System) -> list[str]:
-    settings_hz = system.limits.lowest_hz, *(relay.frequency_hz for relay in system.relays)
-    if system.nominal_hz == 60 and min(settings_hz) <= 50:
-        return [f"{system.name} runs at 60 Hz, but a limit or relay is at {min(settings_hz):g} Hz, as on a 50 Hz grid."]
-    return []

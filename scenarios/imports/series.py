@@ -14,7 +14,7 @@ from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_
 from fcuc_bench.scenarios.imports.columns import matches, missing_column, passed_over
 from fcuc_bench.scenarios.imports.hints import ACTUALS, FORECASTS, MAX_BYTES, MAX_ROWS, SERIES, Log, Options, split_role
 from fcuc_bench.scenarios.imports.hourly import hourly_days
-from fcuc_bench.scenarios.imports.plausibility import range_warnings, system_warnings
+from fcuc_bench.scenarios.imports.plausibility import range_warnings
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
 from fcuc_bench.scenarios.imports.time_columns import SEEMS_UTC
 from fcuc_bench.scenarios.imports.timeline import moved
@@ -95,7 +95,6 @@ def import_series(
     days = hourly_days(_complete(_on_one_clock(readings, log), options, log), options.added, log)
     demand_unit = _unit_read(readings, "demand", "MW")
     log.warnings.extend(range_warnings({label: mw[:, :3] for label, mw in days.items()}, system, demand_unit))
-    log.warnings.extend(system_warnings(system))
     if any(measured):
         _report_actuals(days, measured, system, _unit_read(readings, "demand_actual", demand_unit), log)
     if source not in ISLANDS:
