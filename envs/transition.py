@@ -8,7 +8,7 @@ from fcuc_bench.envs import types as at
 from fcuc_bench.envs.observation import Observation, observe
 from fcuc_bench.envs.types import Days, Hour, Outcome, Past, State
 from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
-from fcuc_bench.kernels.dynamics import factors_of_day
+from fcuc_bench.kernels.dynamics import draw_factors, dynamics_key
 from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
@@ -195,16 +195,30 @@ def begin(days: Days, state: State, drawable: int, errors: bool, row: int, chose
     for k in range(days.store_mwh.shape[2]):
         for which in (at.LEVEL, at.DUE):
             state.store_mwh[row, which, k] = days.store_mwh[day, which, k]
-    start, hours = days.table[day, at.START], days.table[day, at.HOURS]
-    forecast_mw, real_mw = days.forecast_mw[start : start + hours], state.real_mw[row]
     state.tripped[row].fill(False)
-    if errors and not days.table[day, at.HAS_ACTUALS]:
-        grid = island_of(days, state, row)[1]
-        draw_outcome(grid, forecast_mw, days.table[day, at.ERROR_KEY], clock[at.ERROR_SEED], real_mw)
+    entry = days.table[day]
+    real_mw = state.real_mw[row, : entry[at.HOURS]]
+    seed = clock[at.ERROR_SEED]
+    if days.dynamics_error[day]:
+        base_grid = days.base_errors[entry[at.BASE_ERRORS] : entry[at.BASE_ERRORS] + 1]
+        _fill_real_series(base_grid, days.base_forecast_mw, days.base_actual_mw, entry, errors, seed, real_mw)
+        clock[at.DYNAMICS_KEY] = dynamics_key(real_mw)
+    _fill_real_series(island_of(days, state, row)[1], days.forecast_mw, days.actual_mw, entry, errors, seed, real_mw)
+
+
+@kernel
+def _fill_real_series(
+    grid: Records, forecast_mw: Floats, actual_mw: Floats, entry: Ints, errors: bool, seed: int, real_mw: Floats
+) -> None:
+    """Write into `real_mw` what happens on the day that has this `entry` in the table of days."""
+    start = entry[at.START]
+    if errors and not entry[at.HAS_ACTUALS]:
+        draw_outcome(grid, forecast_mw[start : start + len(real_mw)], entry[at.ERROR_KEY], seed, real_mw)
     else:
-        for t in range(hours):
+        source_mw = actual_mw if errors else forecast_mw
+        for t in range(len(real_mw)):
             for series in range(3):
-                real_mw[t, series] = days.actual_mw[start + t, series] if errors else forecast_mw[t, series]
+                real_mw[t, series] = source_mw[start + t, series]
 
 
 @inlined
@@ -218,18 +232,20 @@ def play_row(days: Days, state: State, row: int, action: Floats, outcome: Outcom
     if len(tripped):
         available = available & ~tripped
         stop_the_broken(action, tripped)
-    real_mw, width = state.real_mw[row, : day[at.HOURS]], max(count, grid[0].action_count)
+    error = days.dynamics_error[state.clock[row, at.DAY]]
+    # Factors with no columns leave the dynamics as they are on file.
+    width = max(count, grid[0].action_count) if error else 0
     play_hour(
         units,
         grid,
-        factors_of_day(days.dynamics_error[state.clock[row, at.DAY]], real_mw, state.clock[row, at.ERROR_SEED], width),
+        draw_factors(error, state.clock[row, at.DYNAMICS_KEY], state.clock[row, at.ERROR_SEED], width),
         status,
         last_mw,
         store_mwh,
         day[at.HOURS] - hour,
         action,
         days.forecast_mw[now],
-        real_mw[hour],
+        state.real_mw[row, hour],
         days.uncurtailable_mw[now],
         available,
         outcome,

@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from fcuc_bench.kernels.dynamics import dynamics_error_on
 from fcuc_bench.kernels.hour import violations_shape
-from fcuc_bench.kernels.layout import pack
+from fcuc_bench.kernels.layout import pack, pack_errors
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.system import System
 
 # Columns of Days.table.
-START, HOURS, ERROR_KEY, HAS_ACTUALS, ISLAND, UNITS = range(6)
+START, HOURS, ERROR_KEY, HAS_ACTUALS, ISLAND, UNITS, BASE_ERRORS = range(7)
 # Columns of State.clock. STREAM and EPISODE decide each new episode's day and error seed.
-DAY, HOUR, STREAM, EPISODE, ERROR_SEED = range(5)
+DAY, HOUR, STREAM, EPISODE, ERROR_SEED, DYNAMICS_KEY = range(6)
 # Rows of an episode's State.store_mwh: the batteries' present levels, and those that are due at the end.
 LEVEL, DUE = range(2)
 # Columns of Outcome.totals. The first three are the scorer's.
@@ -27,7 +27,10 @@ OPERATION, UFLS, PENALTY, REBALANCED, SHED, EXPECTED_SHED, VIOLATED, REWARD = ra
 
 
 class Days(NamedTuple):
-    """The scenarios' series, end to end, their initial states, and by island the records of their systems."""
+    """The scenarios' series, end to end, their initial states, and by island the records of their systems.
+
+    The last three fields are of each day's `BaseDay`. The table's BASE_ERRORS is a day's place in `base_errors`.
+    """
 
     units: Records
     grid: Records
@@ -40,6 +43,9 @@ class Days(NamedTuple):
     uncurtailable_mw: Floats
     actual_mw: Floats
     dynamics_error: Floats
+    base_forecast_mw: Floats
+    base_actual_mw: Floats
+    base_errors: Records
 
 
 class Hour(NamedTuple):
@@ -93,9 +99,19 @@ def islands_of(scenarios: Sequence[Scenario]) -> dict[str, System]:
 def pack_days(scenarios: Sequence[Scenario], dynamics_error: float | None) -> Days:
     islands, starts = islands_of(scenarios), np.cumsum([0, *(scenario.hours for scenario in scenarios)])
     places, packed = {key: place for place, key in enumerate(islands)}, list(map(pack, islands.values()))
+    bases = [scenario.base for scenario in scenarios]
+    error_models = list(dict.fromkeys(base.forecast_error for base in bases))
     table = [
-        (start, s.hours, s.error_key, s.actual_mw is not None, places[s.system.content_hash], len(s.system.units))
-        for start, s in zip(starts, scenarios, strict=False)
+        (
+            start,
+            day.hours,
+            day.error_key,
+            day.actual_mw is not None,
+            places[day.system.content_hash],
+            len(day.system.units),
+            error_models.index(base.forecast_error),
+        )
+        for start, day, base in zip(starts, scenarios, bases, strict=False)
     ]
     return Days(
         joined([units[None] for units, _ in packed]),
@@ -109,12 +125,15 @@ def pack_days(scenarios: Sequence[Scenario], dynamics_error: float | None) -> Da
         np.concatenate([scenario.uncurtailable_mw for scenario in scenarios]),
         np.concatenate([day.series_mw if day.actual_mw is None else day.actual_mw for day in scenarios]),
         np.array([dynamics_error_on(day.system, dynamics_error) for day in scenarios]),
+        np.concatenate([base.series_mw for base in bases]),
+        np.concatenate([base.series_mw if base.actual_mw is None else base.actual_mw for base in bases]),
+        joined([pack_errors(model) for model in error_models]),
     )
 
 
 def joined_days(days: Days, more: Days) -> Days:
     table = more.table.copy()
-    table[:, [START, ISLAND]] += len(days.forecast_mw), len(days.grid)
+    table[:, [START, ISLAND, BASE_ERRORS]] += len(days.forecast_mw), len(days.grid), len(days.base_errors)
     return Days._make(map(joined, zip(days, more._replace(table=table), strict=True)))
 
 
@@ -150,7 +169,7 @@ def made_writable(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def new_state(rows: int, days: Days, trips: bool) -> State:
     by_unit, store_mwh = (rows, days.units.shape[1]), np.zeros((rows, *days.store_mwh.shape[1:]))
-    clock, real_mw = np.zeros((rows, 5), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))
+    clock, real_mw = np.zeros((rows, 6), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))
     tripped = np.zeros((rows, by_unit[1] * trips), np.bool_)
     return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw, tripped)
 

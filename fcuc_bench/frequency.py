@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
+from fcuc_bench.devices.plant import series_above_capacity
 from fcuc_bench.devices.store import rooms_up_mw
 from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.critical import batch_critical
@@ -180,7 +181,13 @@ def as_hours(
     weather_mw = [_by_row(wind_mw, "wind_mw", len(rows)), _by_row(solar_mw, "solar_mw", len(rows))]
     if demand_mw is None and system.plants and np.any(weather_mw):
         raise InputError(f"{system.name} has plants, whose output is what is left of demand, so pass demand_mw.")
-    return Hours(rows, np.column_stack([as_demand(system, demand_mw, len(rows)), *weather_mw]), levels)
+    series_mw = np.column_stack([as_demand(system, demand_mw, len(rows)), *weather_mw])
+    if system.plants and (sources := series_above_capacity(system, series_mw)):
+        raise InputError(
+            f"{sources[0]}_mw is above the {system.plant_capacity_mw(sources[0]):g} MW capacity of the {sources[0]} "
+            f"plants of {system.name}."
+        )
+    return Hours(rows, series_mw, levels)
 
 
 def figures_of(system: System, hours: Hours) -> EventFigures:

@@ -1,6 +1,7 @@
 """A scenario: a system, its hourly series and the state in which it starts."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,16 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
+from fcuc_bench.devices.plant import series_above_capacity
 from fcuc_bench.errors import InputError
 from fcuc_bench.support.arrays import Bools, Floats, Ints, as_megawatts, frozen
 from fcuc_bench.support.hashing import digest, later_keys
 from fcuc_bench.system import System, require_system
+from fcuc_bench.system.base_day import BaseDay, as_base_day
 from fcuc_bench.system.variants import with_shedding, with_ufls_price
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
 _HOURLY = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw", "actual_mw"
-_ARRAYS = (*_HOURLY, "initial_hours", "initial_mw", "initial_level_mwh", "final_level_mwh")
+_ARRAYS = (*_HOURLY, "initial_hours", "initial_mw", "initial_level_mwh", "final_level_mwh", "base_day")
 # The fields of format 1. Never add to these.
 _FIRST_KEYS = (
     "name",
@@ -57,7 +60,8 @@ class Scenario:
         name: Any name. To register it, use the form `SUITE/LABEL`.
         system: The island.
         demand_mw: Demand, (hours,).
-        wind_mw: The wind power available, (hours,). By default none.
+        wind_mw: The wind power available, (hours,). By default none. It is capped, with a warning, at the capacity of
+            the system's wind plants, if there are any.
         solar_mw: The same for solar.
         initial_hours: For how long each unit has been on (positive) or off (negative), (N,). By default, 24 h off.
         initial_mw: Each unit's output in the hour before the first, (N,). By default its minimum, if it is on.
@@ -70,6 +74,7 @@ class Scenario:
         actual_mw: What really happened, if that is known: demand, wind and solar, (hours, 3).
         dynamics_draw: Which wrong dynamics a real day had. `realise` and an environment's `realised_scenario` set it,
             and `score` uses it by default. `bench` and the environments make their own draws.
+        base_day: The day whose draws this one keeps. A sweep sets it, and so does a cap on wind or solar.
     """
 
     name: str
@@ -87,6 +92,7 @@ class Scenario:
     final_level_mwh: Floats | None = None
     actual_mw: Floats | None = None
     dynamics_draw: DynamicsDraw | None = None
+    base_day: BaseDay | None = None
 
     def __init__(
         self,
@@ -106,6 +112,7 @@ class Scenario:
         final_level_mwh: ArrayLike | None = None,
         actual_mw: ArrayLike | None = None,
         dynamics_draw: DynamicsDraw | None = None,
+        base_day: BaseDay | None = None,
     ) -> None:
         require_system(system)
         if not isinstance(dynamics_draw, DynamicsDraw | None):
@@ -131,6 +138,9 @@ class Scenario:
         vars(self)["initial_level_mwh"] = _levels(self, initial_level_mwh, "initial_level_mwh", system.half_full_mwh)
         vars(self)["final_level_mwh"] = _levels(self, final_level_mwh, "final_level_mwh", self.first_level_mwh)
         vars(self)["actual_mw"] = _actuals(self, actual_mw)
+        base = _checked_base(self, base_day)
+        vars(self).update(_capped_series(self))
+        vars(self)["base_day"] = None if _is_own_base(self, base) else base
         _check_wind(self)
 
     def __repr__(self) -> str:
@@ -150,6 +160,11 @@ class Scenario:
     def series_mw(self) -> Floats:
         """Demand, wind and solar as the columns of one (hours, 3) array."""
         return np.column_stack([self.demand_mw, self.wind_mw, self.solar_mw])
+
+    @property
+    def base(self) -> BaseDay:
+        """`base_day`, or the day's own series if it has none."""
+        return self.base_day or BaseDay(self.series_mw, self.actual_mw, self.system.forecast_error)
 
     @cached_property
     def net_demand_mw(self) -> Floats:
@@ -217,15 +232,12 @@ class Scenario:
     @cached_property
     def content_hash(self) -> str:
         """Changes with anything that can change a score, but not with the name or with `dynamics_draw`."""
-        state = [self.initial_hours.tolist(), self.initial_mw.tolist(), self.curtailment]
-        # References are filed under this hash and planned for the dynamics on file, so one serves every draw.
-        later = later_keys(self, (*_FIRST_KEYS, "dynamics_draw"))
-        return digest([self.system.content_hash, self.series_mw.tolist(), *state, *[later] * bool(later)])
+        return hash_on_system(self, self.system)
 
     @cached_property
     def error_key(self) -> int:
-        """Gives each day its own forecast errors for a seed, whatever fleet serves it."""
-        return int(digest(self.series_mw.tolist())[:15], 16)
+        """Gives each day its own forecast errors for a seed, whatever fleet serves it and however it is scaled."""
+        return int(digest(self.base.series_mw.tolist())[:15], 16)
 
     def realise(self, seed: int, trips: bool = False, *, forecast_error: bool = True) -> "Scenario":
         """The day that really happened, if this one was its forecast.
@@ -236,13 +248,19 @@ class Scenario:
             forecast_error: Whether the series differ from the forecast.
         """
         from fcuc_bench.kernels.forecast import draw_outcome, draw_trips, seed_word
-        from fcuc_bench.kernels.layout import pack
+        from fcuc_bench.kernels.layout import pack, pack_errors
 
-        (units, grid), keys, real = pack(self.system), (self.error_key, seed_word(seed)), self.series_mw
-        if forecast_error and self.actual_mw is not None:
+        units, grid = pack(self.system)
+        keys = self.error_key, seed_word(seed)
+        base = self.base
+        real = self.series_mw
+        base_real = base.series_mw.copy()
+        if forecast_error and self.actual_mw is not None and base.actual_mw is not None:
             real = self.actual_mw
+            base_real = base.actual_mw
         elif forecast_error:
             draw_outcome(grid, self.series_mw, *keys, real)
+            draw_outcome(pack_errors(base.forecast_error), base.series_mw.copy(), *keys, base_real)
         return dataclasses.replace(
             self,
             name=f"{self.name}@{seed}",
@@ -253,7 +271,18 @@ class Scenario:
             must_take_mw=np.minimum(self.uncurtailable_mw, real[:, 1] + real[:, 2]),
             actual_mw=None,
             dynamics_draw=DynamicsDraw(int(seed)),
+            base_day=BaseDay(base_real, None, base.forecast_error),
         )
+
+
+def hash_on_system(scenario: Scenario, system: System) -> str:
+    """Return the `content_hash` of a day's series and state together with this system."""
+    content = [system.content_hash, scenario.series_mw.tolist()]
+    content += [scenario.initial_hours.tolist(), scenario.initial_mw.tolist(), scenario.curtailment]
+    # References are filed under this hash and planned for the dynamics on file, so one serves every draw.
+    if later := later_keys(scenario, (*_FIRST_KEYS, "dynamics_draw")):
+        content.append(later)
+    return digest(content)
 
 
 def as_forecast(scenario: Scenario) -> Scenario:
@@ -265,6 +294,9 @@ def as_forecast(scenario: Scenario) -> Scenario:
 
 def first_hours(scenario: Scenario, hours: int) -> Scenario:
     hourly = {key: value[:hours] for key in _HOURLY if (value := getattr(scenario, key)) is not None}
+    if base := scenario.base_day:
+        actual_mw = None if base.actual_mw is None else base.actual_mw[:hours]
+        hourly["base_day"] = base._replace(series_mw=base.series_mw[:hours], actual_mw=actual_mw)
     return dataclasses.replace(scenario, **hourly)
 
 
@@ -284,10 +316,14 @@ def varied(scenario: Scenario, system: System | None = None, shedding: str | Non
             f"{variant.name} is no variant of {own.name}, whose day {scenario.name} is. It needs the same units in the "
             f"same order: {', '.join(own.unit_names)}."
         )
-    initial_mw = scenario.initial_mw
-    if variant.fleet_hash != own.fleet_hash:
-        initial_mw = initial_mw.clip(variant.p_min_mw, variant.p_max_mw) * (scenario.initial_hours > 0)
-    return dataclasses.replace(scenario, system=variant, initial_mw=initial_mw)
+    return dataclasses.replace(scenario, system=variant, initial_mw=initial_mw_on(scenario, variant))
+
+
+def initial_mw_on(scenario: Scenario, variant: System) -> Floats:
+    """Return the day's initial outputs, within the limits that its units have on a variant of its island."""
+    if variant.fleet_hash == scenario.system.fleet_hash:
+        return scenario.initial_mw
+    return np.asarray(scenario.initial_mw.clip(variant.p_min_mw, variant.p_max_mw) * (scenario.initial_hours > 0))
 
 
 def require_scenario(value: object) -> Scenario:
@@ -332,6 +368,49 @@ def _actuals(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
     if actual_mw.shape != (scenario.hours, 3):
         raise InputError(f"{scenario.name}: actual_mw needs demand, wind and solar for each of {scenario.hours} hours.")
     return frozen(actual_mw)
+
+
+def _checked_base(scenario: Scenario, given: BaseDay | None) -> BaseDay:
+    """Return the base day of a scenario that is yet to be capped. It has actuals exactly if the scenario has."""
+    base = None if given is None else as_base_day(given, f"{scenario.name}: base_day")
+    # A copy with another number of hours is another day.
+    if base is None or base.series_mw.shape != (scenario.hours, 3):
+        return scenario.base
+    if scenario.actual_mw is None:
+        return base._replace(actual_mw=None)
+    return base._replace(actual_mw=base.series_mw) if base.actual_mw is None else base
+
+
+def _is_own_base(scenario: Scenario, base: BaseDay) -> bool:
+    return (
+        base.forecast_error == scenario.system.forecast_error
+        and np.array_equal(base.series_mw, scenario.series_mw)
+        and (base.actual_mw is None or np.array_equal(base.actual_mw, np.asarray(scenario.actual_mw)))
+    )
+
+
+def _capped_series(scenario: Scenario) -> dict[str, Floats]:
+    """Return the scenario's series within its plants' capacity, by field, and warn of any that were above it."""
+    system = scenario.system
+    if not system.plants:
+        return {}
+    _, wind_mw, solar_mw = np.minimum(scenario.series_mw, system.series_capacity_mw).T.copy()
+    capped = {"wind_mw": wind_mw, "solar_mw": solar_mw}
+    given_mw = scenario.series_mw
+    if scenario.must_take_mw is not None and not np.array_equal(given_mw[:, 1:].T, [wind_mw, solar_mw]):
+        capped["must_take_mw"] = np.minimum(scenario.must_take_mw, wind_mw + solar_mw)
+    if scenario.actual_mw is not None:
+        capped["actual_mw"] = np.minimum(scenario.actual_mw, system.series_capacity_mw)
+        given_mw = np.maximum(given_mw, scenario.actual_mw)
+    # The text names the suite and not the day, so that it is shown once for all its days.
+    suite = scenario.name.partition("/")[0]
+    for source in series_above_capacity(system, given_mw):
+        warnings.warn(
+            f"{suite}: {source} is above the {system.plant_capacity_mw(source):g} MW capacity of the {source} plants "
+            f"of {system.name}, and is capped at that. If the series is right, raise their capacity_mw or count.",
+            stacklevel=3,
+        )
+    return {key: frozen(values_mw) for key, values_mw in capped.items()}
 
 
 def _check_wind(scenario: Scenario) -> None:

@@ -12,7 +12,7 @@ from fcuc_bench.devices.store import buy_back_eur, move_levels
 from fcuc_bench.devices.unit import move_on, running_costs_eur
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.frequency import Hours, as_hours, battery_room_mw, figures_of
-from fcuc_bench.kernels.dynamics import AS_FILED, dynamics_error_on, factors_of_day
+from fcuc_bench.kernels.dynamics import AS_FILED, draw_factors, dynamics_error_on, dynamics_key
 from fcuc_bench.kernels.forecast import seed_word
 from fcuc_bench.kernels.hour import Account, Before, Needs, settle, violations_shape
 from fcuc_bench.kernels.layout import pack
@@ -162,7 +162,7 @@ def dynamics_of(real: Scenario, error: float | None, seed: int | None) -> Floats
     error = dynamics_error_on(real.system, draw.dynamics_error if error is None else error)
     word = seed_word(draw.seed if seed is None else seed)
     width = max(len(real.system.units), len(real.system.relays))
-    return factors_of_day(error, real.series_mw, word, width) if error else AS_FILED
+    return draw_factors(error, dynamics_key(real.base.series_mw), word, width) if error else AS_FILED
 
 
 def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:

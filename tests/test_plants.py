@@ -50,7 +50,7 @@ def test_the_reference_tables_are_reproduced(name, shared):
 
 
 def test_a_plants_loss_is_its_share_of_what_is_used_and_counts_once_for_each():
-    park = fb.Plant(name="Park", source="solar", capacity_mw=3, outages_per_year=1)
+    park = fb.Plant(name="Park", source="solar", capacity_mw=8, outages_per_year=1)
     small = dataclasses.replace(FARM, name="Small", capacity_mw=4, count=1)
     system = dataclasses.replace(ISLAND, plants=[FARM, small, park])
     events = fb.simulate_events(system, [2, 2, 0], 22, wind_mw=16, solar_mw=8)

@@ -60,7 +60,8 @@ COLUMNS = (
     "hours",
 )
 # It goes up whenever the same schedule or plan can get another score. In version 1, two-stage plans had no recourse.
-RULES_VERSION = 2
+# In version 2, wind and sun could pass their plants' capacity.
+RULES_VERSION = 3
 # What a row means if it lacks a column, as those of earlier releases do.
 UNSTATED: Row = {
     "price_factor": 1,

@@ -13,15 +13,16 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.devices import DEVICES
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.kernels.dynamics import as_dynamics_error
-from fcuc_bench.scenario import Scenario, varied
+from fcuc_bench.scenario import Scenario, initial_mw_on
 from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.system import System
 
 Sweep = str | Mapping[str, Iterable[Any]]
 MAX_VALUES = 50
 _LARGEST = 1e18
+_SOURCES = "wind", "solar"
 # Each multiplies these sources' series and capacity.
-_SCALES = {"renewable_scale": ("wind", "solar"), "wind_scale": ("wind",), "solar_scale": ("solar",)}
+_SCALES = {"renewable_scale": _SOURCES, "wind_scale": ("wind",), "solar_scale": ("solar",)}
 _SETTINGS = "ufls_cost", "margin_sigmas", "drop_hz"
 _NOTES = "name", "source", "assumed", "description", "block", "store"
 
@@ -47,8 +48,10 @@ class Conditions(NamedTuple):
         if self.sweep in ("", "dynamics_error", *_SETTINGS):
             return list(days)
         if self.sweep in _SCALES:
-            return [_scaled(day, _SCALES[self.sweep], self.value) for day in days]
-        return [varied(day, _with_key(day.system, self.sweep, self.value)) for day in days]
+            sources = _SCALES[self.sweep]
+            scales = dict.fromkeys(sources, self.value)
+            return [_scaled(day, _with_capacity(day.system, sources, self.value), scales) for day in days]
+        return [_day_with_key(day, self.sweep, self.value) for day in days]
 
 
 def swept(plain: Conditions, sweep: Sweep | None) -> list[Conditions]:
@@ -114,7 +117,14 @@ def _with_key(system: System, key: str, value: Any) -> System:
     # Of several stages or devices, those that do not use a key stay without it, unless none does.
     for table, field in [own for own in found if own[0][own[1]] is not None] or found:
         table[field] = value
-    return build_system(document, f"{system.name} with {key} = {value}")
+    origin = f"{system.name} with {key} = {value}"
+    changed = build_system(document, origin)
+    wind_ratio = _capacity_ratio(system, changed, "wind")
+    if wind_ratio != 1 and system.forecast_error.wind_capacity_mw:
+        # The model of the wind's errors is for the same farms.
+        document["forecast_error"]["wind_capacity_mw"] *= wind_ratio
+        return build_system(document, origin)
+    return changed
 
 
 def _places(document: dict[str, Any]) -> dict[str, list[tuple[dict[str, Any], str]]]:
@@ -133,17 +143,32 @@ def _places(document: dict[str, Any]) -> dict[str, list[tuple[dict[str, Any], st
     return places
 
 
-def _scaled(day: Scenario, sources: tuple[str, ...], scale: float) -> Scenario:
-    factors = np.array([1, *(scale if source in sources else 1 for source in ("wind", "solar"))])
-    series_mw, there_mw = day.series_mw * factors, day.wind_mw + day.solar_mw
-    share = series_mw[:, 1:].sum(axis=1) / there_mw.clip(1e-12)
+def _day_with_key(day: Scenario, key: str, value: Any) -> Scenario:
+    """Return the day on its system with this key changed. Wind and solar change with their plants' capacity."""
+    system = _with_key(day.system, key, value)
+    scales = {source: _capacity_ratio(day.system, system, source) for source in _SOURCES}
+    return _scaled(day, system, scales)
+
+
+def _capacity_ratio(before: System, after: System, source: str) -> float:
+    capacity_mw = before.plant_capacity_mw(source)
+    return after.plant_capacity_mw(source) / capacity_mw if capacity_mw else 1.0
+
+
+def _scaled(day: Scenario, system: System, scales: Mapping[str, float]) -> Scenario:
+    """Return the day on this system, with the series of some sources scaled. It keeps all of its random draws."""
+    factors = np.array([1.0, *(scales.get(source, 1.0) for source in _SOURCES)])
+    series_mw = day.series_mw * factors
+    share = series_mw[:, 1:].sum(axis=1) / (day.wind_mw + day.solar_mw).clip(1e-12)
     return dataclasses.replace(
         day,
-        system=_with_capacity(day.system, sources, scale),
+        system=system,
+        initial_mw=initial_mw_on(day, system),
         wind_mw=series_mw[:, 1],
         solar_mw=series_mw[:, 2],
         must_take_mw=None if day.must_take_mw is None else day.must_take_mw * share,
         actual_mw=None if day.actual_mw is None else day.actual_mw * factors,
+        base_day=day.base,
     )
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 MAX_PLANTS = 8
 # Their places in an hour's series, after demand.
 _SERIES = {"wind": 1, "solar": 2}
+_ROUNDING_FACTOR = 1.001
 
 
 @plain_errors
@@ -29,7 +30,8 @@ _SERIES = {"wind": 1, "solar": 2}
 class Plant:
     """Some equal wind farms or solar parks. Give every value by its name.
 
-    A source's plants share its series by their capacities, and all are curtailed by the same share.
+    A source's series is capped at its plants' total capacity. They share it by their capacities, and all are
+    curtailed by the same share.
 
     Attributes:
         name: Unique among units, stores and plants.
@@ -72,6 +74,12 @@ def series_shares(system: "System") -> Floats:
     return np.asarray(capacity_mw / capacity_mw.sum(axis=1, keepdims=True).clip(1e-300))
 
 
+def series_above_capacity(system: "System", series_mw: Floats) -> list[str]:
+    """Return the sources whose series pass their plants' capacity by more than rounding. `series_mw` is (rows, 3)."""
+    above = (series_mw > _ROUNDING_FACTOR * system.series_capacity_mw).any(axis=0)
+    return [source for source, column in _SERIES.items() if above[column]]
+
+
 def _converters(system: "System") -> list[Converter]:
     return [
         Converter(
@@ -91,6 +99,7 @@ def _converters(system: "System") -> list[Converter]:
 
 def _pack_plants(system: "System", grid: Any) -> None:
     count = len(system.plants)
+    grid["series_capacity_mw"] = system.series_capacity_mw
     grid["plant_shares"][:count] = series_shares(system).T
     grid["plant_raises"][:count] = [plant.raises_output for plant in system.plants]
 
@@ -99,7 +108,11 @@ PLANTS = Device(
     key="plants",
     # Here the key `source` is no note.
     content=lambda system, plant: content_of(plant) | {"source": plant.source},
-    grid_fields=[("plant_shares", "f8", (MAX_PLANTS, 3)), ("plant_raises", "f8", MAX_PLANTS)],
+    grid_fields=[
+        ("plant_shares", "f8", (MAX_PLANTS, 3)),
+        ("plant_raises", "f8", MAX_PLANTS),
+        ("series_capacity_mw", "f8", 3),
+    ],
     pack=_pack_plants,
     converters=_converters,
 )

@@ -43,13 +43,13 @@ def draw_factors(error: float, day_key: int, seed: int, width: int) -> Floats:
 
 
 @kernel
-def factors_of_day(error: float, real_mw: Floats, seed: int, width: int) -> Floats:
-    """A day is known by its real demand, wind and solar, to the kW. With no error, the factors have no columns."""
+def dynamics_key(real_mw: Floats) -> int:
+    """Return a day's key for `draw_factors`, from the real demand, wind and solar of its base day, to the kW."""
     day_key = 0
-    for t in range(len(real_mw) if error else 0):
+    for t in range(len(real_mw)):
         for series in range(3):
             day_key = mix(day_key, round(1000 * real_mw[t, series]))
-    return draw_factors(error, day_key, seed, width if error else 0)
+    return day_key
 
 
 @kernel

@@ -57,21 +57,25 @@ def _wind_quantile_mw(grid: Records, forecast_mw: float, column: int) -> float:
 
 @inlined
 def outcome_mw(grid: Records, series: int, forecast_mw: float, sigmas: float) -> float:
-    """What demand, wind or solar really is, if its error is this many standard deviations of a normal draw."""
+    """What demand, wind or solar really is, if its error is this many standard deviations of a normal draw.
+
+    Wind and solar are capped at their plants' capacity.
+    """
     sigmas = min(max(sigmas, -LARGEST_SIGMAS), LARGEST_SIGMAS)
+    capacity_mw = grid[0].series_capacity_mw[series]
     if series != 1 or not grid[0].wind_capacity_mw:
-        real_mw: float = forecast_mw * (1 + grid[0].error_std[series] * sigmas)
-        return real_mw
+        return float(min(forecast_mw * (1 + grid[0].error_std[series] * sigmas), capacity_mw))
     steps = grid[0].wind_real.shape[1] - 1
     place = (sigmas / LARGEST_SIGMAS + 1) / 2 * steps
     column = min(int(place), steps - 1)
     low_mw = _wind_quantile_mw(grid, forecast_mw, column)
-    return float(low_mw + (place - column) * (_wind_quantile_mw(grid, forecast_mw, column + 1) - low_mw))
+    high_mw = _wind_quantile_mw(grid, forecast_mw, column + 1)
+    return float(min(low_mw + (place - column) * (high_mw - low_mw), capacity_mw))
 
 
 @inlined
 def error_share(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
-    """The inverse of `outcome_mw`, over the largest error: from -1 to 1."""
+    """The inverse of `outcome_mw`, over the largest error: from -1 to 1. At the cap, it is the least such error."""
     if series != 1 or not grid[0].wind_capacity_mw:
         reach_mw = forecast_mw * grid[0].error_std[series] * LARGEST_SIGMAS
         return min(max((real_mw - forecast_mw) / reach_mw, -1.0), 1.0) if reach_mw else 0.0

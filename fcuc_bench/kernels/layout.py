@@ -1,6 +1,7 @@
 """A system as the record arrays that kernels read."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from fcuc_bench.support.filters import FINEST_STEP_S
 from fcuc_bench.support.stability import Loop, poles
 from fcuc_bench.support.wind_table import FORECASTS, SIGMAS, wind_table
 from fcuc_bench.system import System
+from fcuc_bench.system.forecast_error import ForecastError
 
 _LONGEST_STEP_S = 0.05
 _RADIANS_A_STEP = 0.07
@@ -68,10 +70,23 @@ def pack(system: System) -> Packed:
     return packed
 
 
-def _pack_grid(system: System) -> Records:
-    limits, error = system.limits, system.forecast_error
-    steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
+@lru_cache(maxsize=_CACHED_SYSTEMS)
+def pack_errors(error: ForecastError) -> Records:
+    """Return a grid record that holds only this model of forecast errors, with no cap on any series."""
     grid = np.zeros(1, _GRID)
+    grid["error_std"] = error.std
+    grid["error_correlation"] = error.correlations
+    grid["series_capacity_mw"] = np.inf
+    if error.wind_capacity_mw:
+        grid["wind_capacity_mw"] = error.wind_capacity_mw
+        grid["wind_real"] = wind_table().real
+    return grid
+
+
+def _pack_grid(system: System) -> Records:
+    limits = system.limits
+    steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
+    grid = pack_errors(system.forecast_error).copy()
     grid["nominal_hz"] = system.nominal_hz
     grid["scale_mw"] = system.scale_mw
     grid["damping_per_hz"] = system.damping_pu / system.nominal_hz
@@ -80,10 +95,6 @@ def _pack_grid(system: System) -> Records:
     grid["sustained_drop_hz"] = grid["steady_drop_hz"] = system.nominal_hz - limits.sustained_hz
     grid["step_s"] = limits.sustained_s / steps
     grid["sustained_steps"] = steps
-    grid["error_std"] = error.std
-    grid["error_correlation"] = error.correlations
-    if error.wind_capacity_mw:
-        grid["wind_capacity_mw"], grid["wind_real"] = error.wind_capacity_mw, wind_table().real
     for device in DEVICES:
         device.pack(system, grid[0])
     events.pack_events(system, grid[0])

@@ -184,6 +184,12 @@ class System:
         return sum(plant.count * plant.capacity_mw for plant in self.plants if plant.source == source)
 
     @cached_property
+    def series_capacity_mw(self) -> Floats:
+        """The most that demand, wind and solar can be. Only a source that has plants has a limit."""
+        capacity_mw = np.array([0.0, self.plant_capacity_mw("wind"), self.plant_capacity_mw("solar")])
+        return frozen(np.where(capacity_mw > 0, capacity_mw, np.inf))
+
+    @cached_property
     def columns(self) -> tuple[Column, ...]:
         """A schedule's: the units, and then the stores that shift energy."""
         return tuple(column for device in DEVICES for column in device.columns(self))

@@ -112,6 +112,7 @@ def scenarios(
     hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(require_system(system).p_max_mw.sum())
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
     wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
+    wind_mw = wind_mw.clip(max=system.plant_capacity_mw("wind") or None)
     solar_mw = np.zeros(hours)
     if capacity_mw := system.plant_capacity_mw("solar"):
         solar_mw += [capacity_mw * draw(between(0, 1)) for _ in range(hours)]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fcuc_bench.devices.plant import series_above_capacity
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.imports.hints import FORECASTS, POWER_UNITS_MW
 from fcuc_bench.support.arrays import MAX_MW, Floats
@@ -46,6 +47,11 @@ def range_warnings(days: Mapping[str, Floats], system: System, unit: str) -> lis
     for role, peak_mw in zip(FORECASTS[1:], series_mw[:, 1:].max(axis=0), strict=True):
         if peak_mw > _MAX_RENEWABLE_RATIO * series_mw[:, 0].max():
             warnings.append(f"The {role} series peaks at {peak_mw:,.4g} MW, far above demand. Check its unit.")
+        if capped := [label for label, day_mw in days.items() if role in series_above_capacity(system, day_mw)]:
+            warnings.append(
+                f"The {role} series peaks at {peak_mw:,.4g} MW, above the {system.plant_capacity_mw(role):g} MW "
+                f"capacity of the {role} plants. It is capped at that on {some(capped)}."
+            )
     if (noon_h := _solar_noon_h(days)) and not _NOON_H[0] <= noon_h <= _NOON_H[1]:
         warnings.append(
             f"Solar power centres on {int(noon_h):02}:{int(noon_h % 1 * 60):02}, far from noon. If its file keeps "

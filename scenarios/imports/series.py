@@ -234,7 +234,8 @@ def _complete(files: list[Readings], options: Options, log: Log) -> list[Reading
 
 def _scenario(name: str, system: System, day_mw: Floats, measured: list[bool]) -> Scenario:
     # Nine decimals keep every reading's precision, and drop the noise that the order of a sum leaves.
-    forecast_mw, actual_mw = np.split(day_mw.round(9), 2, axis=1)
+    capped_mw = np.minimum(day_mw.round(9), np.tile(system.series_capacity_mw, 2))
+    forecast_mw, actual_mw = np.split(capped_mw, 2, axis=1)
     demand_mw, wind_mw, solar_mw = forecast_mw.T
     actuals = np.where(measured, actual_mw, forecast_mw) if any(measured) else None
     return warm_day(name, system, demand_mw, wind_mw, solar_mw, origin="imported", actual_mw=actuals)

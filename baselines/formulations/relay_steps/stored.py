@@ -57,6 +57,7 @@ def _made_up_day(system: System, rng: np.random.Generator) -> Scenario:
     shape = night + (rng.uniform(0.7, 1.0) - night) * np.sin(np.linspace(0, np.pi, 24)) ** 2
     demand_mw = (system.scale_mw * shape).round(3)
     wind_mw = (rng.uniform(0, 0.7) ** 2 * demand_mw).round(3).clip(max=system.forecast_error.wind_capacity_mw or None)
+    wind_mw = wind_mw.clip(max=system.plant_capacity_mw("wind") or None)
     return warm_day("made-up", system, demand_mw, wind_mw, 0 * demand_mw)
 
 

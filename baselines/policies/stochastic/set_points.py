@@ -62,10 +62,12 @@ def expected_eur(day: Scenario, prospects: Prospects, set_mw: Floats) -> Floats:
 
 
 def _series_mw(day: Scenario, hour: Ints, net_mw: Floats) -> Floats:
-    """All of the error in net demand is put down to wind and sun."""
+    """All of the error in net demand is put down to wind and sun, but what would pass their capacity to demand."""
     series_mw = day.series_mw[hour]
     series_mw[:, 1:] *= ((series_mw[:, 0] - net_mw).clip(0) / series_mw[:, 1:].sum(axis=1).clip(1e-9))[:, None]
-    return series_mw
+    capped_mw = np.minimum(series_mw, day.system.series_capacity_mw)
+    capped_mw[:, 0] = (series_mw[:, 0] - (series_mw - capped_mw).sum(axis=1)).clip(0)
+    return np.asarray(capped_mw)
 
 
 def first_guess_mw(day: Scenario, prospects: Prospects, boxes: Boxes, stores_mw: Floats) -> Floats:
