@@ -17,7 +17,6 @@ import pandas as pd
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.benchmark.boards import TEXT_TITLES, Board, boards
-from fcuc_bench.benchmark.run import Run
 from fcuc_bench.report.page import write_report
 from fcuc_bench.support.files import write_atomically
 from fcuc_bench.tables.markup import markdown_table, markdown_text
@@ -38,9 +37,6 @@ _PLANTS = f"oracle relay-steps tobit-headroom standard no-reserve tobit {_SIMPLE
 _ON_THE_EDGE = "oracle commit-oracle relay-steps corrective-tree tobit-headroom standard no-reserve greedy"
 _POLICIES = f"stochastic mpc {_SIMPLE}"
 _PLANS = f"stochastic oracle tobit-headroom {_AGENT}"
-_HARD = f"stochastic ppo-dispatch {_AGENT} priority-list"
-# On these boards, a second table has each method's paired difference from this one.
-PAIRED_WITH = {"la-palma-hard.hourly": "stochastic", "la-palma-shifted.hourly": "stochastic"}
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch", {}),
     "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch relay-steps", {}),
@@ -64,10 +60,6 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
     "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
     "la-palma-renewable.day-ahead": (f"{_PLANTS} ppo-dispatch", {"time_limit": 6}),
-    # With a shorter limit, the MIP of `stochastic` often finds no plan that keeps its margin beside plants.
-    "la-palma-renewable.hourly": (f"stochastic ppo-dispatch {_SIMPLE}", {"seeds": [0]}),
-    "la-palma-hard.hourly": (_HARD, {}),
-    "la-palma-shifted.hourly": (_HARD, {}),
     "el-hierro-hydro.day-ahead": (_PLANTS, {"time_limit": 4}),
     "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
 }
@@ -105,25 +97,11 @@ def markdown(rows: pd.DataFrame, board: Board) -> str:
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
 
-def paired(run: Run, other: str) -> str:
-    found = (fb.compare(run, method, other) for method in run.leaderboard["method"] if method != other)
-    rows = [
-        [
-            own.a,
-            f"{own.difference_pct:+.2f}",
-            f"{own.low_pct:+.2f} to {own.high_pct:+.2f}",
-            f"{own.days_won} of {own.days}",
-        ]
-        for own in found
-    ]
-    return markdown_table(["Method", f"Its gap less that of {other}", "95 % interval", "Weeks won"], rows) + "\n"
-
-
-def publish(name: str, made: list[Board], more: str = "") -> None:
+def publish(name: str, made: list[Board]) -> None:
     rows = joined(made)
     write_atomically(RESULTS / "tables" / f"{name}.csv", rows.to_csv(index=False, lineterminator="\n"))
     made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
-    print(tables := "".join(markdown(rows, board) for board in made) + more, flush=True)
+    print(tables := "".join(markdown(rows, board) for board in made), flush=True)
     put_in_page(name, f"{tables}[More columns](tables/{name}.csv)\n\n")
 
 
@@ -144,7 +122,7 @@ def main() -> None:
         (listed, options), (suite, track, *rule) = BOARDS[name], name.split(".")
         options = options | {"shedding": rule[0] if rule else None}
         run = fb.bench(listed.split(), suite, track=track, out=args.out / name, jobs=args.jobs, **options)
-        publish(name, boards(run.leaderboard), paired(run, PAIRED_WITH[name]) if name in PAIRED_WITH else "")
+        publish(name, boards(run.leaderboard))
         if "sweep" in options:
             shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
         if name == _PICTURED:
