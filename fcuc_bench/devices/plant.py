@@ -76,8 +76,8 @@ def series_shares(system: "System") -> Floats:
 
 def series_above_capacity(system: "System", series_mw: Floats) -> list[str]:
     """Return the sources whose series pass their plants' capacity by more than rounding. `series_mw` is (rows, 3)."""
-    above = (series_mw > _ROUNDING_FACTOR * system.series_capacity_mw).any(axis=0)
-    return [source for source, column in _SERIES.items() if above[column]]
+    above = series_mw > _ROUNDING_FACTOR * system.series_capacity_mw
+    return [source for source, column in _SERIES.items() if above[:, column].any()]
 
 
 def _converters(system: "System") -> list[Converter]:
