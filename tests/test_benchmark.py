@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench.benchmark.fingerprint import fingerprint
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.rescore import rescore
 from fcuc_bench.report.page import write_report
@@ -69,7 +68,7 @@ def test_a_bare_bench_prints_a_table_and_can_be_scored_again(tmp_path):
 def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
     def calls(*extra):
         (log := project / "calls").write_text("", encoding="utf-8")
-        result = fcuc("bench", "--methods", "mine:plan", *extra, cwd=project, CALLS=str(log))
+        result = fcuc("bench", "--methods", "mine:plan", "--trust", *extra, cwd=project, CALLS=str(log))
         assert result.returncode == 0, result.stderr
         assert "may print" not in result.stdout
         return len(log.read_text(encoding="utf-8").split())
@@ -87,19 +86,10 @@ def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
 def test_a_changed_scenario_is_not_reused_and_its_oracle_is_cached(tmp_path, home):
     day = part_of("la-palma/day-200", 3)
     changed = dataclasses.replace(day, wind_mw=0 * day.wind_mw)
-    runs = [fb.bench([listed], [scenario], out=tmp_path) for scenario in (day, day, changed)]
+    runs = [fb.bench([listed], [scenario], out=tmp_path, trust=True) for scenario in (day, day, changed)]
     assert [run.reused for run in runs] == [0, 1, 0]
     assert runs[0].results.oracle_eur[0] == pytest.approx(fb.solve(day, "oracle").objective_eur)
     assert len(list(home.glob("references/*.json"))) == 2
-
-
-def test_fingerprints_follow_captured_data_and_code():
-    def scaled(factor):
-        return lambda scenario: factor * listed(scenario)
-
-    assert fingerprint(scaled(np.ones(3))) == fingerprint(scaled(np.ones(3)))
-    others = scaled(np.ones(3)), scaled(np.zeros(3)), scaled({"a": 1}), scaled({"a": 2}), lambda s: 1, lambda s: 2
-    assert len({fingerprint(function) for function in others}) == 6
 
 
 @pytest.mark.slow
@@ -249,7 +239,7 @@ def test_a_foreign_results_file_is_not_overwritten(tmp_path):
 @pytest.mark.slow
 @needs_signals
 def test_killed_and_resumed_parallel_and_serial_runs_agree(project, monkeypatch):
-    command = ["bench", "--methods", "mine:plan,standard", "--out"]
+    command = ["bench", "--trust", "--methods", "mine:plan,standard", "--out"]
     assert fcuc(*command, "serial", cwd=project).returncode == 0
     monkeypatch.setenv("PAUSE", "0.3")
     for rows, stop in ((0, signal.SIGKILL), (1, signal.SIGINT), (3, signal.SIGKILL)):
@@ -288,7 +278,7 @@ def test_a_cluster_that_loses_a_worker_agrees_with_a_serial_run(project, tmp_pat
 def test_a_script_needs_no_main_guard(tmp_path):
     script = """
         import fcuc_bench as fb
-        run = fb.bench({"own": lambda day: fb.solve(day, "standard")}, ["la-palma/day-200"])
+        run = fb.bench({"own": lambda day: fb.solve(day, "standard")}, ["la-palma/day-200"], trust=True)
         print(run.reused, run.results.status[0])
     """
     assert [run_script(tmp_path, script) for _ in range(2)] == ["0 optimal\n", "1 optimal\n"]

@@ -1,5 +1,7 @@
 """Users' files as methods, the reuse of their rows, and a run's folder and processes."""
 
+import dataclasses
+import functools
 import json
 import os
 import signal
@@ -15,11 +17,15 @@ import pandas as pd
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench.benchmark.fingerprint import fingerprint
+from fcuc_bench.baselines.policies.rl.weights import save_network, shipped_network
+from fcuc_bench.benchmark import folder as folder_module
+from fcuc_bench.benchmark.method import resolve_methods
+from fcuc_bench.benchmark.rescore import rescore
+from fcuc_bench.benchmark.survey import survey
 from fcuc_bench.report.estimator_board import named_estimators
 from fcuc_bench.report.page import write_report
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from tests.helpers import day_of, fcuc, fcuc_command, needs_signals, system_of, unit, wait_for
+from tests.helpers import cluster, day_of, fcuc, fcuc_command, needs_signals, run_script, system_of, unit, wait_for
 
 DAY = day_of(system_of(*map(unit, "ABC")), [9, 15])
 needs_proc = pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="reads /proc")
@@ -65,7 +71,7 @@ def test_files_of_one_name_are_each_their_own_with_their_own_siblings(write):
     assert run.results.objective_eur.tolist() == [11, 22]
     assert (sys.path, "entry" in sys.modules, "helper" in sys.modules) == (path, False, False)
     write("bob/helper.py", "A = 1\n")
-    assert bench(["a=bob/entry.py:plan"]).results.objective_eur[0] == 21
+    assert bench(["a=bob/entry.py:plan"], trust=True).results.objective_eur[0] == 21
 
 
 def test_so_are_estimators(write):
@@ -83,46 +89,293 @@ def test_a_file_that_cannot_be_its_own_module_is_refused(write, file, message):
         bench([f"{file}:plan"])
 
 
+TUNED = reporting("import json, os", "json.load(open('tuned.json')) if os.path.exists('tuned.json') else 1")
+# It raises unless the file holds a number, which then decides its schedule.
+FROM_FILE = "def plan(day):\n    mw = float(open('mw.txt').read())\n    return [[3, 3, 3], [mw, 5, 10 - mw]]\n"
+
+
+def objective(run):
+    return run.reused, run.results.objective_eur[0]
+
+
+def stop_after(rows):
+    def progress(stage, done, total):
+        if stage == "Scheduling" and done >= rows:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def first_units_mw(run):
+    return [fb.read_schedule(run.folder / file, DAY.system, 2)[1, 0] for file in run.results.schedule_file]
+
+
+def test_a_file_that_a_method_looks_for_counts_once_it_exists(write):
+    write("mine.py", TUNED)
+    assert objective(bench(["mine.py:plan"])) == (0, 1)
+    write("tuned.json", "2")
+    assert objective(bench(["mine.py:plan"], trust=True)) == (1, 1)
+    assert objective(bench(["mine.py:plan"])) == (0, 2)
+    assert objective(bench(["mine.py:plan"], trust=True)) == (1, 2)
+
+
+def test_an_edited_cache_that_the_method_wrote_counts(write):
+    lines = "import pathlib", "cache = pathlib.Path('cache.txt')", "cache.exists() or cache.write_text('1')"
+    write("mine.py", reporting(*lines, "int(cache.read_text())"))
+    assert objective(bench(["mine.py:plan"])) == (0, 1)
+    write("cache.txt", "2")
+    assert objective(bench(["mine.py:plan"])) == (0, 2)
+
+
+@pytest.mark.slow
+def test_a_cluster_keeps_no_state_of_a_method_from_one_run_to_the_next(write, tmp_path):
+    lines = "import os", f"int(os.environ.setdefault('TUNED', open({str(tmp_path / 'tuned.txt')!r}).read()))"
+    write("mine.py", reporting(*lines))
+    with cluster(tmp_path) as (address, _):
+        for value in (1, 2):
+            write("tuned.txt", str(value))
+            assert objective(bench(["mine.py:plan"], scheduler=address)) == (0, value)
+        assert objective(bench(["mine.py:plan"], scheduler=address, trust=True)) == (1, 2)
+
+
+def test_the_rows_that_trust_would_keep_are_counted_before_any_runs(write, caplog):
+    write("mine.py", TUNED)
+    bench(["mine.py:plan"], seeds=[0, 1])
+    assert not caplog.messages
+    with pytest.raises(KeyboardInterrupt):
+        bench(["mine.py:plan"], seeds=[0, 1, 2], progress=stop_after(0))
+    (message,) = caplog.messages
+    assert message.startswith("Running 2 rows of mine.py:plan again")
+    assert "--trust" in message
+
+
+@pytest.mark.slow
+def test_the_command_says_so_once_and_before_the_method_runs(write):
+    command = "bench", "--scenario", "la-palma/day-200", "--methods", "mine.py:plan"
+    write("mine.py", "def plan(day):\n    print('planning', flush=True)\n")
+    assert "--trust" not in fcuc(*command).stderr
+    said = fcuc(*command).stderr
+    assert said.count("Running 1 row of mine.py:plan again") == 1
+    assert said.index("--trust") < said.index("planning")
+    assert "planning" not in fcuc(*command, "--trust").stderr
+
+
+@pytest.mark.slow
+def test_built_in_methods_weights_and_folders_need_no_trust(write):
+    network = shipped_network("ppo-fleet")
+    save_network(Path("weights.npz"), network)
+    fb.write_schedule(f"theirs/{DAY.name}.csv", DAY.system, listed(DAY))
+    methods = ["priority-list", "weights.npz", "./theirs"]
+    assert [bench(methods).reused for _ in range(2)] == [0, 3]
+    layers = [(2 * weight, bias) for weight, bias in network.layers]
+    save_network(Path("weights.npz"), dataclasses.replace(network, layers=layers))
+    assert bench(methods).reused == 2
+    fb.write_schedule(f"theirs/{DAY.name}.csv", DAY.system, [[3, 3, 3], [4, 5, 6]])
+    assert bench(methods).reused == 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("lines", "file", "text", "why"),
+    ("source", "file", "text"),
     [
-        (["import mypkg.core", "mypkg.core.A"], "mypkg/core.py", "A = {}", "core.py has changed"),
-        (["import importlib", "importlib.import_module('my' + 'pkg').A"], "mypkg/__init__.py", "A = {}", "__init__.py"),
-        (["import numpy", "numpy.loadtxt('w.txt')"], "w.txt", "{}", "w.txt has changed"),
-        (["import glob", "len(glob.glob('models/*'))"], "models/{}.bin", "", "the files in models"),
+        ("", "mine.py", "A = {}\n" + reporting("A")),
+        ("from helper import A\n" + reporting("A"), "helper.py", "A = {}"),
+        (reporting("import mypkg.core", "mypkg.core.A"), "mypkg/core.py", "A = {}"),
+        (reporting("import importlib", "importlib.import_module('MY'.lower()).A"), "my/__init__.py", "A = {}"),
+    ],
+    ids=["its own", "imported", "imported late", "imported by a computed name"],
+)
+def test_a_changed_source_file_runs_again_even_on_trust(write, source, file, text):
+    write("mine.py", source)
+    write(file, text.format(1))
+    assert [bench(["mine.py:plan"], trust=True).reused for _ in range(2)] == [0, 1]
+    write(file, text.format(2))
+    run = bench(["mine.py:plan"], trust=True)
+    assert objective(run) == (0, 2)
+    assert "has changed" in run.redone[0]
+
+
+def test_a_module_that_is_edited_while_the_method_runs_is_not_trusted(write):
+    write("late.py", "A = 1")
+    write("mine.py", reporting("import late, pathlib", "pathlib.Path('late.py').write_text('A = 2')", "late.A"))
+    assert objective(bench(["mine.py:plan"])) == (0, 1)
+    assert objective(bench(["mine.py:plan"], trust=True)) == (0, 2)
+
+
+@pytest.mark.slow
+def test_a_row_of_code_that_was_imported_before_an_edit_is_not_the_edited_codes(write, tmp_path):
+    write("mine.py", reporting("1"))
+    script = """
+        import pathlib, mine, fcuc_bench as fb
+        from tests.test_resuming import bench, objective
+        pathlib.Path("mine.py").write_text(pathlib.Path("mine.py").read_text().replace("1)", "2)"))
+        print(*objective(bench([mine.plan], trust=True)))
+    """
+    root = str(Path(__file__).parents[1])
+    assert [run_script(tmp_path, script, PYTHONPATH=root).split() for _ in range(2)] == [["0", "1.0"], ["0", "2.0"]]
+
+
+@pytest.mark.slow
+def test_a_script_keeps_its_rows_when_trust_is_added_and_not_when_its_method_is_edited(tmp_path):
+    def reused(heading, factor, option):
+        script = f"""
+            import fcuc_bench as fb
+            {heading}
+            class Planner:
+                names = {{"G1", "G2", "G3", "G4"}}
+                def __call__(self, day):
+                    return [{factor} * day.system.p_min_mw] * 24
+            print(fb.bench([Planner()], ["la-palma/day-200"], {option}).reused)
+        """
+        return int(run_script(tmp_path, script))
+
+    assert [reused("", 1, ""), reused("x = 1; y = 2", 1, "trust=True"), reused("", 1.1, "trust=True")] == [0, 1, 0]
+
+
+def reports(day, value):
+    return fb.Solution("feasible", listed(day), value)
+
+
+def test_partials_under_one_name_each_have_their_own_rows(write):
+    runs = [bench({"mine": functools.partial(reports, value=value)}, trust=True) for value in (1, 2, 1)]
+    assert [objective(run) for run in runs] == [(0, 1), (0, 2), (1, 1)]
+    assert [len(run.redone) for run in runs] == [0, 1, 0]
+
+
+def test_lambdas_closures_and_functions_with_no_source_are_told_apart():
+    def scaled(factor):
+        return lambda day: factor * listed(day)
+
+    def decorated_method(value):
+        class Planner:
+            @functools.wraps(listed)
+            def plan(self, day):
+                return self.value
+
+        planner = Planner()
+        planner.value = value
+        return planner.plan
+
+    def with_cached_helper(helper):
+        return type("Planner", (), {"helper": functools.cache(helper)})()
+
+    def methods():
+        return [
+            *(scaled(factor) for factor in (1, 1.0, True, np.ones(3), np.zeros(3), {"a": 1}, {"a": 2}, min, max)),
+            *(lambda day: day + 1, lambda day: day - 1, lambda day, seed=0: day, lambda day, size=0: day),
+            *(eval(f"lambda day: {value}", {}) for value in (1, 2)),
+            *(fb.policy(listed, actions) for actions in ("commit", "fleet")),
+            *(functools.partial(reports, value=value) for value in (1, 2)),
+            *(functools.update_wrapper(functools.partial(reports, value=value), reports) for value in (1, 2)),
+            *(decorated_method(value) for value in (1, 2)),
+            *(with_cached_helper(helper) for helper in (lambda self: 1, lambda self: 2)),
+        ]
+
+    first, again = ([survey(method).checksum for method in methods()] for _ in range(2))
+    assert first == again
+    assert len(set(first)) == len(first)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"fresh": True}])
+def test_a_run_that_is_stopped_halfway_loses_no_row(write, options):
+    write("mine.py", FROM_FILE)
+    write("mw.txt", "4")
+    bench(["mine.py:plan"], seeds=[0, 1, 2])
+    write("mw.txt", "6")
+    with pytest.raises(KeyboardInterrupt):
+        bench(["mine.py:plan"], seeds=[0, 1, 2], progress=stop_after(1), **options)
+    with pytest.raises(fb.InputError, match="again to finish"):
+        write_report(Path("fcuc-results"))
+    run = bench(["mine.py:plan"], seeds=[0, 1, 2], trust=True)
+    assert (run.reused, first_units_mw(run)) == (3, [6, 4, 4])
+    assert rescore(run.folder) == (3, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("writes", "kept_mw"), [(1, 4), (2, 6)])
+def test_a_kill_while_a_row_is_replaced_leaves_it_with_its_own_schedule(write, monkeypatch, writes, kept_mw):
+    written = []
+
+    def write_and_die(path, *args):
+        fb.write_schedule(path, *args)
+        written.append(path)
+        if len(written) == writes:
+            raise KeyboardInterrupt
+
+    write("mine.py", FROM_FILE)
+    write("mw.txt", "4")
+    first = bench(["mine.py:plan"])
+    write("mw.txt", "6")
+    with monkeypatch.context() as patch:
+        patch.setattr(folder_module, "write_schedule", write_and_die)
+        with pytest.raises(KeyboardInterrupt):
+            bench(["mine.py:plan"])
+    run = bench(["mine.py:plan"], trust=True)
+    assert (run.reused, first_units_mw(run)) == (1, [kept_mw])
+    assert rescore(run.folder) == (1, [])
+    bench(["mine.py:plan"])
+    assert list(run.folder.glob("schedules/*")) == [run.folder / first.results.schedule_file[0]]
+
+
+@pytest.mark.slow
+def test_a_failed_replacement_is_shown_and_leaves_the_earlier_row_for_trust(write, caplog):
+    write("mine.py", FROM_FILE)
+    write("mw.txt", "4")
+    bench(["mine.py:plan"])
+    write("mw.txt", "broken")
+    failed = bench(["mine.py:plan"])
+    assert (failed.results.status[0], failed.displaced) == ("error", 0)
+    assert [row["status"] for row in folder_module.RunFolder(failed.folder).rows()] == ["error"]
+    run = bench(["mine.py:plan"], trust=True)
+    assert (run.reused, run.displaced, first_units_mw(run)) == (1, 0, [4])
+    assert "a later attempt failed" in caplog.messages[-1]
+    assert [row["status"] for row in folder_module.RunFolder(run.folder).rows()] == ["feasible"]
+    assert len(list(run.folder.glob("rows/*"))) == 1
+
+
+def test_a_failure_is_tried_again_on_trust(write):
+    write("mine.py", FROM_FILE)
+    assert bench(["mine.py:plan"]).results.status[0] == "error"
+    write("mw.txt", "4")
+    assert first_units_mw(bench(["mine.py:plan"], trust=True)) == [4]
+
+
+NAMED = """
+import fcuc_bench as fb
+def rule(hour): ...
+def act(observation): ...
+class Planner:
+    name = "planner"
+    def __call__(self, day): ...
+method = fb.formulation(rule, "mine")
+twin = fb.policy(act, name="mine")
+like_ours = fb.formulation(rule, "standard")
+unnamed = fb.policy(act)
+planner = Planner()
+"""
+
+
+@pytest.mark.parametrize(
+    ("typed", "names"),
+    [
+        ("mine.py:method mine.py:planner mine.py:unnamed", "mine planner mine.py:unnamed"),
+        ("mine.py:twin other=mine.py:method", "mine other"),
+        ("mine.py:method mine.py:twin", "mine.py:method mine.py:twin"),
+        ("mine.py:method mine=mine.py:planner", "mine.py:method mine"),
+        ("mine.py:like_ours standard", "mine.py:like_ours standard"),
     ],
 )
-def test_a_row_is_run_again_when_what_its_method_loaded_has_changed(write, lines, file, text, why):
-    write("mine.py", reporting(*lines))
-    write(file.format(1), text.format(1))
-    assert [bench(["mine.py:plan"]).reused for _ in range(2)] == [0, 1]
-    write(file.format(2), text.format(2))
-    run = bench(["mine.py:plan"])
-    assert (run.reused, run.results.objective_eur[0]) == (0, 2)
-    assert why in run.redone[0]
+def test_a_method_that_carries_a_name_keeps_it_unless_another_has_it(write, typed, names):
+    write("mine.py", NAMED)
+    assert [method.name for method in resolve_methods(typed.split())] == names.split()
 
 
-def test_a_variable_of_the_environment_counts_and_is_not_stored(write, monkeypatch):
-    write("mine.py", reporting("import os", "len(os.environ.get('MODEL', 'a'))"))
-    assert [bench(["mine.py:plan"]).reused for _ in range(2)] == [0, 1]
-    monkeypatch.setenv("MODEL", "secret")
-    assert bench(["mine.py:plan"]).results.objective_eur[0] == 6
-    assert "secret" not in next(Path("fcuc-results/rows").iterdir()).read_text(encoding="utf-8")
-
-
-def test_what_a_method_writes_or_asks_of_us_is_no_reason_to_run_it_again(write):
-    lines = "import tempfile", "with tempfile.NamedTemporaryFile() as file: open(file.name).close()"
-    write("mine.py", reporting(*lines, "open('log', 'a').write('x')", "fb.solve(day, 'standard').objective_eur"))
-    assert [bench(["mine.py:plan"]).reused for _ in range(2)] == [0, 1]
-
-
-def test_a_method_that_cannot_be_vouched_for_runs_again_and_is_told_why(write):
-    write("mine.py", reporting("import subprocess, sys", "subprocess.call([sys.executable, '-V'])"))
-    bench(["mine.py:plan"])
-    run = bench(["mine.py:plan"])
-    assert (run.reused, "started another program" in run.redone[0]) == (0, True)
-    assert bench(["mine.py:plan"], trust=True).reused == 1
+def test_a_policy_has_its_name_in_python_too_and_one_method_twice_is_refused(write):
+    assert resolve_methods([fb.policy(listed, name="mine")])[0].name == "mine"
+    write("mine.py", NAMED)
+    with pytest.raises(fb.InputError, match="Two methods are named"):
+        resolve_methods(["mine.py:method", "mine.py:method"])
 
 
 def test_captured_data_counts_with_its_labels_types_and_inner_state():
@@ -136,7 +389,7 @@ def test_captured_data_counts_with_its_labels_types_and_inner_state():
             *(Random(1), Random(2), deque([1]), deque([2]), [a, b, a], [a, b, b], [[1], 2], [[1, 2]], 10**5000),
         ]
 
-    first, again = ([fingerprint(lambda value=value: value) for value in values()] for _ in range(2))
+    first, again = ([survey(lambda value=value: value).checksum for value in values()] for _ in range(2))
     assert first == again
     assert len(set(first)) == len(first)
 
@@ -167,20 +420,15 @@ def test_a_name_that_is_not_utf8_in_an_error(write):
 
 
 @pytest.mark.slow
-def test_no_file_outlives_the_results_that_it_was_made_from(write):
-    def stop(stage, done, total):
-        if stage == "Scheduling":
-            raise KeyboardInterrupt
-
+def test_no_table_or_report_outlives_the_results_that_it_was_made_from(write):
     folder = bench([listed]).folder
     write_report(folder)
-    bench([listed])
+    bench([listed], trust=True)
     assert (folder / "report.html").exists()
     with pytest.raises(KeyboardInterrupt):
-        bench([listed], fresh=True, progress=stop)
-    left = {path.name for path in folder.rglob("*") if path.is_file() and path.parent.name != "scenarios"}
+        bench([listed], progress=stop_after(0))
+    left = {path.name for path in (*folder.glob("*"), *folder.glob("figures/*")) if path.is_file()}
     assert left - {".lock"} == {"run.json"}
-    assert bench([listed]).reused == 0
 
 
 @pytest.mark.slow

@@ -77,7 +77,7 @@ PLAY = """
         observation = env.reset()[0]
         direct_eur = -sum(env.step(myagent.own_global(observation))[1] for _ in range(24))
         methods = {name: getattr(myagent, name) for name in names}
-        run = fb.bench(methods, ["la-palma/day-200"], jobs=2, **options)
+        run = fb.bench(methods, ["la-palma/day-200"], jobs=2, trust=True, **options)
         wrong = run.results[(run.results.total_cost_eur - direct_eur).abs() > 1]
         assert wrong.empty, wrong[["method", "message"]].to_string()
         return run.reused

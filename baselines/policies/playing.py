@@ -34,6 +34,7 @@ class Policy:
     act: Callable[..., Any]
     actions: Actions = "commit"
     margin_sigmas: float = MARGIN_SIGMAS
+    name: str | None = None
 
     def __post_init__(self) -> None:
         if self.actions not in _ACTIONS:

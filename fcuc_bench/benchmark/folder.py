@@ -1,4 +1,7 @@
-"""A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand."""
+"""A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand.
+
+An earlier row stays until its replacement is ready, and `run.json` says whether the run has finished.
+"""
 
 import contextlib
 import dataclasses
@@ -28,6 +31,9 @@ from fcuc_bench.tables.writing import csv_text
 
 VERSION = 1
 _TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex", "sweep.png", "sweep.pdf"
+_FAILURES = "error", "timeout"
+# Ends the name of a failure that is stored beside an earlier row.
+_FAILED = "-failed"
 
 
 @dataclass(frozen=True)
@@ -35,21 +41,25 @@ class RunFolder:
     path: Path
     _days: dict[tuple[str, str], Scenario] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    @property
+    def has_run(self) -> bool:
+        return (self.path / "run.json").exists()
+
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         """As the folder's one writer."""
-        if not (self.path / "run.json").exists():
+        if not self.has_run:
             for name in (name for name in _TABLES if (self.path / name).exists()):
                 raise InputError(f"{self.path}: holds a {name} that is not from a run. Choose another folder.")
         with sole_writer(self.path):
             yield
 
     def begin(self, about: dict[str, Any], keys: list[str], kept: Collection[str], scenarios: list[Scenario]) -> int:
-        """Make this the folder's run, of whose rows only those `kept` stand.
+        """Make this the folder's run, in which the rows `kept` are reused and the others are still to come.
 
         Returns how many rows of the last run are no part of it. They stay in their own files.
         """
-        earlier = self.manifest()["rows"] if (self.path / "run.json").exists() else None
+        earlier = self.manifest()["rows"] if self.has_run else None
         # One that is open in another program stops the run before anything has changed.
         for name in _TABLES:
             check_unlocked(self.path / name)
@@ -57,15 +67,24 @@ class RunFolder:
             remove(self.path / name)
         if earlier is not None and (earlier != keys or len(kept) < len(keys)):
             self.remove_report()
-        for key in set(keys) - set(kept):
-            self.remove_row(key)
         for scenario in dict.fromkeys(scenarios):
             body: dict[str, Any] = scenario.arrays()
             body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
             body |= {"system": dataclasses.asdict(scenario.system)}
             write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)
-        write_document(self.path / "run.json", "fcuc-run", VERSION, {**about, "rows": keys})
-        return len(set(earlier or ()) - set(keys))
+        self._write_manifest(about | {"rows": keys, "finished": False})
+        for key in kept:
+            remove(self._row_path(key + _FAILED))
+        return len({name.removesuffix(_FAILED) for name in earlier or ()} - set(keys))
+
+    def finish(self, rows: dict[str, Row]) -> None:
+        """Note that the run is whole, with these rows by key, and write its results."""
+        names = [self._name_for(key, row) for key, row in rows.items()]
+        self._write_manifest(self.manifest() | {"rows": names, "finished": True})
+        self._write_results(list(rows.values()))
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        write_document(self.path / "run.json", "fcuc-run", VERSION, manifest)
 
     def manifest(self) -> dict[str, Any]:
         if not (self.path / "run.json").is_file():
@@ -77,34 +96,61 @@ class RunFolder:
         for path in (self.path / "report.html", *drawn):
             remove(path)
 
-    def remove_row(self, key: str) -> None:
-        remove(self._row_path(key))
-        remove(self.path / "schedules" / f"{key}.csv")
-
     def save_row(self, key: str, row: Row, scenario: Scenario, schedule_mw: Floats | None) -> Row:
-        row = row | {"schedule_file": None if schedule_mw is None else f"schedules/{key}.csv"}
-        if schedule_mw is not None:
-            write_schedule(self.path / row["schedule_file"], scenario.system, schedule_mw)
-        self.update_row(key, row)
+        """Store a row with its schedule in the place of any earlier one, and return it with its `schedule_file`."""
+        usual_file = f"schedules/{key}.csv"
+        spare_file = f"schedules/{key}-new.csv"
+        if schedule_mw is None:
+            row = row | {"schedule_file": None}
+            self.update_row(key, row)
+        else:
+            # A kill between two writes must not leave the earlier row with the new schedule.
+            earlier = self._read_row(key)
+            in_use = earlier is not None and earlier["schedule_file"] == usual_file
+            for file in [spare_file, usual_file] if in_use else [usual_file]:
+                write_schedule(self.path / file, scenario.system, schedule_mw)
+                row = row | {"schedule_file": file}
+                self.update_row(key, row)
+        if row["status"] not in _FAILURES:
+            remove(self._row_path(key + _FAILED))
+            for file in {usual_file, spare_file} - {row["schedule_file"]}:
+                remove(self.path / file)
         return row
 
     def update_row(self, key: str, row: Row) -> None:
-        write_document(self._row_path(key), "fcuc-row", VERSION, row)
+        write_document(self._row_path(self._name_for(key, row)), "fcuc-row", VERSION, row)
 
-    def finished_row(self, key: str) -> Row | None:
+    def successful_row(self, key: str) -> Row | None:
+        """The stored row, if it is whole and did not end in an error or a timeout."""
+        row = self._read_row(key)
+        return row if row and row["status"] not in _FAILURES else None
+
+    def has_later_failure(self, key: str) -> bool:
+        """True if an attempt to replace this row ended in an error or a timeout."""
+        return self._row_path(key + _FAILED).exists()
+
+    def _name_for(self, key: str, row: Row) -> str:
+        """A failure is stored beside a successful row, and never over it."""
+        return key + _FAILED if row["status"] in _FAILURES and self.successful_row(key) else key
+
+    def _read_row(self, name: str) -> Row | None:
         """The stored row, unless it or its schedule is missing or damaged."""
         with contextlib.suppress(InputError, KeyError):
-            row = read_document(self._row_path(key), "fcuc-row", VERSION)
+            row = read_document(self._row_path(name), "fcuc-row", VERSION)
             if row["schedule_file"] is None or (self.path / row["schedule_file"]).is_file():
                 return row
         return None
 
     def rows(self) -> list[Row]:
-        keys = self.manifest()["rows"]
-        rows = [row for key in keys if (row := self.finished_row(key))]
-        if len(rows) < len(keys):
+        """The rows of the folder's run. One that was stopped is refused, as it may mix earlier rows with new ones."""
+        manifest = self.manifest()
+        names = manifest["rows"]
+        if not manifest.get("finished", True):
+            raise InputError(f"{self.path}: the run has not ended. Run the same fcuc bench command again to finish it.")
+        rows = [row for name in names if (row := self._read_row(name))]
+        if len(rows) < len(names):
             raise InputError(
-                f"{self.path}: only {len(rows)} of the run's {len(keys)} rows are whole. "
+                f"{self.path}: only {len(rows)} of the run's {len(names)} rows are whole. "
                 "Run the same fcuc bench command again to finish it."
             )
         return rows
@@ -134,15 +180,15 @@ class RunFolder:
         day, file = self.real_day(row), row["schedule_file"]
         return day, None if file is None else read_schedule(self.path / file, day.system, day.hours)
 
-    def write_results(self, rows: list[Row]) -> None:
+    def _write_results(self, rows: list[Row]) -> None:
         # Columns that came later follow the version, so that the first ones keep their places.
         header = list(COLUMNS)
         header.insert(header.index("schedule_file") + 1, "format_version")
         cells = ([VERSION if column == "format_version" else row.get(column) for column in header] for row in rows)
         write_atomically(self.path / "results.csv", csv_text(header, cells))
 
-    def _row_path(self, key: str) -> Path:
-        return self.path / "rows" / f"{key}.json"
+    def _row_path(self, name: str) -> Path:
+        return self.path / "rows" / f"{name}.json"
 
     def _scenario_path(self, content_hash: str) -> Path:
         return self.path / "scenarios" / f"{content_hash}.json"

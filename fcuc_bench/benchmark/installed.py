@@ -1,63 +1,44 @@
 """Tell a library's code from a user's own."""
 
-import contextlib
-import hashlib
 import json
 import site
+import sys
 import sysconfig
 import types
 from functools import cache
 from importlib.metadata import distributions
-from typing import NamedTuple
-
-
-class Packages(NamedTuple):
-    """By top-level name. `releases` has a digest of each library's files, as its installer listed them.
-
-    Those `from_source` were installed from a folder or a repository, as a user's own would be.
-    """
-
-    releases: dict[str, str]
-    from_source: frozenset[str]
-
-
-@cache
-def package_folders() -> tuple[str, ...]:
-    return *site.getsitepackages(), site.getusersitepackages()
-
-
-@cache
-def library_folders() -> tuple[str, ...]:
-    return *package_folders(), sysconfig.get_path("stdlib")
 
 
 def is_installed(module: types.ModuleType) -> bool:
+    """True if the module is among Python's own or in site-packages, or has no file."""
     file = getattr(module, "__file__", None)
-    return not file or str(file).startswith(library_folders())
+    return not file or str(file).startswith(_library_folders())
+
+
+def is_users(module: types.ModuleType, method_package: str) -> bool:
+    """True if the module is the user's own. The package that defines their method is, wherever it is installed."""
+    package = module.__name__.partition(".")[0]
+    if package == "__main__":
+        return True
+    if package == "fcuc_bench" or (package in sys.stdlib_module_names and is_installed(module)):
+        return False
+    if getattr(module, "__file__", None) is None:
+        # A folder with no __init__.py, or a module that was made in memory.
+        return any(not is_installed(part) for part in vars(module).values() if isinstance(part, types.ModuleType))
+    return not is_installed(module) or package == method_package or package in _installed_from_source()
 
 
 @cache
-def installed_packages() -> Packages:
-    releases: dict[str, str] = {}
-    from_source: set[str] = set()
-    for found in distributions():
-        # Scripts and installers' notes differ between machines that have the same release.
-        listed = sorted(
-            line
-            for line in (found.read_text("RECORD") or "").splitlines()
-            if "sha256=" in line and not line.startswith("..") and ".dist-info/" not in line
-        )
-        names = {top_level_name(line.partition(",")[0]) for line in listed}
-        with contextlib.suppress(ValueError):
-            if json.loads(found.read_text("direct_url.json") or "{}").keys() & {"dir_info", "vcs_info"}:
-                from_source |= names
-                continue
-        release = hashlib.sha256("\n".join(listed).encode()).hexdigest()[:12]
-        for name in names:
-            releases[name] = releases.get(name, "") + release
-    return Packages(releases, frozenset(from_source))
+def _library_folders() -> tuple[str, ...]:
+    return *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
 
 
-def top_level_name(path: str) -> str:
-    """The package or module to which a path within site-packages belongs."""
-    return path.replace("\\", "/").lstrip("/").partition("/")[0].partition(".")[0]
+@cache
+def _installed_from_source() -> set[str]:
+    """The top-level packages that were installed from a folder or a repository, as a user's own would be."""
+    packages: set[str] = set()
+    for distribution in distributions():
+        origin = json.loads(distribution.read_text("direct_url.json") or "{}")
+        if "dir_info" in origin or "vcs_info" in origin:
+            packages.update(file.parts[0].partition(".")[0] for file in distribution.files or ())
+    return packages

@@ -17,10 +17,10 @@ from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.baselines.solve import prepared
-from fcuc_bench.benchmark.fingerprint import fingerprint
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.provenance import code_stamp
-from fcuc_bench.benchmark.shipping import pack_method
+from fcuc_bench.benchmark.shipping import PackedMethod, pack_method
+from fcuc_bench.benchmark.survey import survey
 from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.tracks import DRAWN_SEEDS, track_of
@@ -62,6 +62,12 @@ class Job:
     @property
     def margin_sigmas(self) -> float | None:
         return self.work.settings.margin_sigmas if isinstance(self.work, Task) else None
+
+    @property
+    def packed_method(self) -> PackedMethod | None:
+        """What is sent to a worker, unless the method is built in or a folder."""
+        method = self.work.method if isinstance(self.work, Task) else None
+        return method if isinstance(method, PackedMethod) else None
 
     @property
     def dynamics_error(self) -> float:
@@ -120,8 +126,8 @@ def _jobs_of(
     if isinstance(source, Path):
         folders = _price_folders(source, track.price_factors, scenarios)
     payload = pack_method(method.name, source, method.project, portable) if callable(source) else str(source)
-    identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.identity
-    identities = {system: fingerprint(own) for system, own in by_system.items()}
+    identity = "folder" if isinstance(source, Path) else payload if isinstance(payload, str) else payload.checksum
+    identities = {system: survey(own).checksum for system, own in by_system.items()}
     board = [conditions.dynamics_error, conditions.sweep, conditions.label]
     for day, factor in product(scenarios, track.price_factors):
         scenario = at_ufls_price(day, factor * day.system.ufls_eur_per_mw)

@@ -30,12 +30,19 @@ class Method:
     """`source` is a built-in method's name, a folder, a Policy, a RuleMethod, or a function from scenario to schedule.
 
     `project` has the modules beside its file, if it was named by one. The training seeds of one agent share a name.
+    `from_weights` is True for a policy that our own code made of a weights file.
     """
 
     name: str
     source: str | Path | Callable[..., Any]
     project: Project = field(default_factory=Project)
     training_seed: int = 0
+    from_weights: bool = False
+
+    @property
+    def is_users_code(self) -> bool:
+        """True if it runs code of the user's, whose inputs cannot all be known."""
+        return callable(self.source) and not self.from_weights
 
     @property
     def is_policy(self) -> bool:
@@ -77,7 +84,9 @@ class Method:
         return METHODS[self.source].chooses if isinstance(self.source, str) else "dispatch"
 
 
-def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: float = MARGIN_SIGMAS) -> Policy:
+def policy(
+    act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: float = MARGIN_SIGMAS, name: str | None = None
+) -> Policy:
     """Mark a function from observation to action as a policy, for `bench`. As a decorator, it means Commit-v0.
 
     Args:
@@ -89,8 +98,9 @@ def policy(act: Callable[..., Any], actions: Actions = "commit", margin_sigmas: 
             Dispatch-v0, or `dispatch-v1`.
         margin_sigmas: Its margin under forecast error, in standard deviations: for a `fleet` or `secure` mask,
             the repair of `dispatch-v1`, and the keyword. A margin that `bench` is given, or tunes, takes its place.
+        name: For leaderboards and messages. By default the function's, or on the command line what was typed.
     """
-    return Policy(act, actions, margin_sigmas)
+    return Policy(act, actions, margin_sigmas, name)
 
 
 def resolve_methods(specs: Specs) -> list[Method]:
@@ -103,7 +113,10 @@ def resolve_methods(specs: Specs) -> list[Method]:
     else:
         single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)
         listed: list[Any] = [specs] if single else list(specs)  # type: ignore[arg-type]
-        found = [(own := _resolve(spec), own.is_policy and str(spec).startswith(f"{own.name}=")) for spec in listed]
+        found = [
+            (method, method.is_policy and str(spec).startswith(f"{method.name}="))
+            for spec, method in zip(listed, _with_carried_names(listed), strict=True)
+        ]
     if not found:
         raise InputError("No method was given.")
     names, methods = [method.name for method, _ in found], []
@@ -118,10 +131,32 @@ def resolve_methods(specs: Specs) -> list[Method]:
     return methods
 
 
+def _with_carried_names(specs: list[Spec]) -> list[Method]:
+    """Resolve each spec. One given as `file.py:name` takes the name that its object carries, if no other has it."""
+    methods = [_resolve(spec) for spec in specs]
+    wanted_names = []
+    for spec, method in zip(specs, methods, strict=True):
+        named_by_location = method.name == spec and ":" in method.name
+        carried = _carried_name(method.source) if named_by_location else None
+        wanted_names.append(carried or method.name)
+    return [
+        replace(method, name=name) if wanted_names.count(name) == 1 and name not in METHODS else method
+        for method, name in zip(methods, wanted_names, strict=True)
+    ]
+
+
+def _carried_name(method: object) -> str | None:
+    """The `name` of a formulation, a policy or any other callable object, if it has one."""
+    name = getattr(method, "name", None)
+    if name is None and isinstance(method, Policy):
+        return _carried_name(method.act)
+    return name if isinstance(name, str) else None
+
+
 def _resolve(spec: Spec) -> Method:
     if callable(spec):
         function = spec.act if isinstance(spec, Policy) else spec
-        name = spec.name if isinstance(spec, RuleMethod) else getattr(function, "__name__", type(function).__name__)
+        name = _carried_name(spec) or str(getattr(function, "__name__", type(function).__name__))
         return Method(name, _as_source(spec, repr(spec)))
     if not isinstance(spec, str | os.PathLike):
         raise InputError(
@@ -139,7 +174,7 @@ def _resolve(spec: Spec) -> Method:
     if equals and name:
         return replace(_resolve(rest), name=name)
     if text.endswith(".npz"):
-        return Method(text, load_network(Path(text)).policy())
+        return Method(text, load_network(Path(text)).policy(), from_weights=True)
     if ":" in text:
         loaded, project = load_object(text, "method")
         return Method(text, _as_source(loaded, text), project)

@@ -9,6 +9,7 @@ import functools
 import importlib
 import sys
 import types
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,10 +20,14 @@ from fcuc_bench.benchmark.installed import is_installed
 
 @dataclass(eq=False)
 class Project:
-    """`folders` come first in the search for modules: the file's own, and any that its code has added."""
+    """`folders` come first in the search for modules: the file's own, and any that its code has added.
+
+    `token` is new each time that a method is loaded, so that no worker process serves it with an earlier run's state.
+    """
 
     folders: list[str] = field(default_factory=list)
     modules: dict[str, types.ModuleType] = field(default_factory=dict)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def load(self, file: Path) -> types.ModuleType:
         if not file.is_file():
@@ -68,7 +73,9 @@ class Project:
     def _rivals(self) -> list[str]:
         """The user's modules from elsewhere that have the name of one of ours."""
         names = self._names.union(name.partition(".")[0] for name in self.modules) - {"fcuc_bench", "__main__"}
-        taken = {name for name in names & sys.modules.keys() if _is_users(sys.modules[name]) and not self._holds(name)}
+        taken = {
+            name for name in names & sys.modules.keys() if _may_be_hidden(sys.modules[name]) and not self._holds(name)
+        }
         return [name for name in sys.modules if name.partition(".")[0] in taken] if taken else []
 
     def _holds(self, name: str) -> bool:
@@ -83,6 +90,6 @@ def _homes(module: types.ModuleType | None) -> list[Path]:
     return [Path(place).parent.resolve() for place in places if place]
 
 
-def _is_users(module: types.ModuleType) -> bool:
+def _may_be_hidden(module: types.ModuleType) -> bool:
     """A folder with no `__init__.py` has no file, and costs nothing to import again."""
     return not is_installed(module) or (hasattr(module, "__path__") and not getattr(module, "__file__", None))

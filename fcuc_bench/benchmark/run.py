@@ -6,7 +6,6 @@ import math
 import os
 import platform
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -23,7 +22,6 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
 from fcuc_bench.benchmark import tracks
 from fcuc_bench.benchmark.boards import write_leaderboard
-from fcuc_bench.benchmark.evidence import Examiner
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
 from fcuc_bench.benchmark.failures import LOG, causes_of_failure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
@@ -32,12 +30,13 @@ from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.margin_tuning import Entry, with_tuned_margins
 from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
+from fcuc_bench.benchmark.resuming import method_checksums, reusable_rows
 from fcuc_bench.benchmark.row_settings import settings_of, settings_text
 from fcuc_bench.benchmark.rows import RULES_VERSION, Row, score_fields, solve_fields
 from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
 from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.work import Execute, References, find_references, own_reference, results_of
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError
 from fcuc_bench.kernels.dynamics import as_dynamics_error
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
@@ -46,11 +45,9 @@ from fcuc_bench.scoring import as_schedule, dynamics_of, keep_ledger
 from fcuc_bench.shedding import RULES
 from fcuc_bench.support.arrays import Floats
 from fcuc_bench.support.files import check_writable
-from fcuc_bench.support.processes import search_path
 from fcuc_bench.support.progress import Progress, silent
 
 MAX_JOBS = 256
-_RETRIED = ("error", "timeout")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +94,11 @@ def bench(
 ) -> Run:
     """Run methods over a suite of days, and rank them by their gap to the oracle. The same call resumes a run.
 
-    A method that fails costs only its rows. The causes are logged as warnings to `fcuc_bench.bench`, as is the reason
-    why a finished row had to be run again.
+    Built-in methods, weights files and folders of schedules keep their finished rows. Your own code runs again unless
+    you pass `trust=True`, and an earlier row stays until its replacement is ready.
+
+    A method that fails costs only its rows. The causes are logged as warnings to `fcuc_bench.bench`. So is the reason
+    why finished rows run again, before they do.
 
     Args:
         methods: A list, or a dictionary by name. Each is a built-in method's name, a function from scenario to
@@ -128,7 +128,8 @@ def bench(
         backend: The built-in methods' solver: `highs`, `scip` or `cp-sat`.
         reference: Whether to solve the oracle on days that have no stored score.
         fresh: Reuse no earlier row, and solve again any unproven oracle score that is not shipped.
-        trust: Also reuse the rows of a method whose inputs cannot all be checked, as when it starts another program.
+        trust: Also reuse the rows of your own code, on your word that nothing that it reads has changed. It still runs
+            again if its source files, its arguments or the data that it holds have changed.
         progress: Called with a stage's name, the steps done and their total.
 
     Returns:
@@ -167,22 +168,21 @@ def bench(
     about |= {"tune_margin": bool(tune_margin)}
     about |= _provenance(settings, planned)
     with folder.held():
-        rows, redone = ({}, ()) if fresh else _finished_rows(folder, planned, trust)
+        rows, redone = ({}, ()) if fresh else reusable_rows(folder, planned, trust)
         displaced = folder.begin(about, [job.key for job in planned], rows, [job.scenario for job in planned])
         references = find_references(planned, reference, time_limit, fresh, execute, progress)
         for job in planned:
             if job.key in rows and _is_outdated_oracle(job, rows[job.key], references):
                 folder.remove_report()
-                folder.remove_row(job.key)
                 del rows[job.key]
         reused = len(rows)
         _run_the_rest(folder, planned, rows, references, execute, progress)
         refuted = _refuted(planned, rows, references)
         _add_references(folder, planned, rows, references, refuted)
-        ordered = [rows[job.key] for job in planned]
-        folder.write_results(ordered)
-        write_leaderboard(folder.path, leaderboard := rank(table := as_frame(ordered)), table)
-    for line in (*redone, *causes_of_failure(table)):
+        ordered = {job.key: rows[job.key] for job in planned}
+        folder.finish(ordered)
+        write_leaderboard(folder.path, leaderboard := rank(table := as_frame(list(ordered.values()))), table)
+    for line in causes_of_failure(table):
         LOG.warning(line)
     for message in refuted.values():
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -218,6 +218,7 @@ def _provenance(settings: Settings, jobs: Sequence[Job]) -> dict[str, Any]:
         },
         "versions": {"fcuc-bench": fcuc_bench.__version__, "python": platform.python_version(), **versions},
         "code_hash": package_fingerprint(),
+        "method_checksums": method_checksums(jobs),
         "scenario_hashes": {_labelled(job): job.scenario.content_hash for job in jobs if job.price_factor == 1},
     }
 
@@ -225,24 +226,6 @@ def _provenance(settings: Settings, jobs: Sequence[Job]) -> dict[str, Any]:
 def _labelled(job: Job) -> str:
     value = f", {job.conditions.sweep} = {job.conditions.label}" * bool(job.conditions.sweep)
     return job.scenario.name + tracks.RULE_TITLES[job.scenario.system.shedding] + value
-
-
-def _finished_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple[dict[str, Row], tuple[str, ...]]:
-    """The stored rows that still hold, and a line for each method and reason why others do not."""
-    methods = {(job.method.name, job.method.training_seed): job.method for job in jobs}
-    examiners = {name: Examiner([*own.project.folders, *search_path()], trust) for name, own in methods.items()}
-    rows: dict[str, Row] = {}
-    objections: Counter[tuple[str, str]] = Counter()
-    for job in jobs:
-        row = folder.finished_row(job.key)
-        if row is None or (row["status"] in _RETRIED and job.method.source not in ORACLES):
-            continue
-        if objection := examiners[job.method.name, job.method.training_seed].objection(row.get("evidence") or {}):
-            objections[job.method.name, objection] += 1
-        else:
-            rows[job.key] = row
-    lines = (f"Ran {counted(count, 'row')} of {name} again: {why}." for (name, why), count in objections.items())
-    return rows, tuple(lines)
 
 
 def _is_outdated_oracle(job: Job, row: Row, references: References) -> bool:
@@ -330,7 +313,7 @@ def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
     row |= score_fields(job.real, schedule_mw, job.dynamics_error, job.seed)
     # What the real day breaks is no slip of form.
     row |= solve_fields(result, row["violations"], row.pop("hint") * (not track.forecast_error))
-    row["evidence"] = getattr(result, "evidence", None)
+    row["sources"] = getattr(result, "sources", None)
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
 
 

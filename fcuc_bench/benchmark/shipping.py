@@ -19,17 +19,11 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from fcuc_bench.baselines.policies.playing import Policy
-from fcuc_bench.benchmark.fingerprint import (
-    Survey,
-    cell_contents,
-    fingerprint,
-    library_version,
-    remembered,
-    survey,
-)
 from fcuc_bench.benchmark.installed import is_installed
 from fcuc_bench.benchmark.projects import Project
 from fcuc_bench.benchmark.provenance import differences
+from fcuc_bench.benchmark.sources import Sources, sources_of
+from fcuc_bench.benchmark.survey import Survey, cell_contents, library_version, remembered, survey
 from fcuc_bench.errors import InputError
 
 # These cannot be pickled, and hold nothing that a method could have learned.
@@ -44,7 +38,7 @@ class Refusal(InputError):
 class _Variable(NamedTuple):
     """`owner` is a module's name, a class or a function; `name` is a number for a function's closure.
 
-    If the value cannot travel, `check` is its fingerprint, which the worker's own must match.
+    If the value cannot travel, `check` is its checksum, which the worker's own must match.
     """
 
     owner: Any
@@ -56,26 +50,43 @@ class _Variable(NamedTuple):
         return f"{getattr(self.owner, '__qualname__', self.owner)}.{self.name}"
 
 
-class Parcel(NamedTuple):
-    """`identity` changes with the method's code and data. `note` says what could not be sent.
+class PackedMethod(NamedTuple):
+    """A user's method, ready for a worker.
 
-    The worker looks for modules in `folders` first.
+    Attributes:
+        payload: The pickled method, with the variables that it can reach.
+        note: What could not be sent, for the row's message.
+        checksum: Changes with the method's functions and the data that they hold.
+        sources: The user's files that the method is known to use before it runs.
+        package: The top-level package that defines the method.
+        folders: Where the worker looks for modules first.
+        token: That of the method's project. Tasks share a process only if they share it.
     """
 
     payload: bytes
-    identity: str
     note: str
-    folders: tuple[str, ...] = ()
+    checksum: str
+    sources: Sources
+    package: str
+    folders: tuple[str, ...]
+    token: str
 
 
-def pack_method(name: str, method: Any, project: Project, portable: bool) -> Parcel:
+def pack_method(name: str, method: Any, project: Project, portable: bool) -> PackedMethod:
     """With `portable`, the code of the user's own modules travels too, as a cluster may not have their files."""
+    package = _defining_package(method)
     with project.active():
-        return _pack(name, method, portable)._replace(folders=tuple(project.folders))
+        try:
+            found = survey(method, package)
+            payload, note = _pickled(method, found, portable)
+        except Exception as error:
+            raise InputError(f"The method '{name}' cannot be sent to a worker process: {error}") from None
+    sources = sources_of(found.modules.values(), package)
+    return PackedMethod(payload, note, found.checksum, sources, package, tuple(project.folders), project.token)
 
 
-def _pack(name: str, method: Any, portable: bool) -> Parcel:
-    found = survey(method, _defining_package(method))
+def _pickled(method: Any, found: Survey, portable: bool) -> tuple[bytes, str]:
+    """Return the payload, and a note on any variables that had to be left out of it."""
     variables = list(_variables(found))
 
     def payload() -> bytes:
@@ -83,16 +94,13 @@ def _pack(name: str, method: Any, portable: bool) -> Parcel:
 
     with _by_value([module for module in found.modules.values() if portable and not is_installed(module)]):
         with contextlib.suppress(Exception):
-            return Parcel(payload(), found.identity, "")
+            return payload(), ""
         stuck = {k: variable for k, variable in enumerate(variables) if not _travels(variable.value)}
         for k, variable in stuck.items():
-            variables[k] = variable._replace(value=None, check=fingerprint(variable.value))
+            variables[k] = variable._replace(value=None, check=survey(variable.value).checksum)
         unsure = ", ".join(str(v) for v in stuck.values() if not isinstance(v.value, _STATELESS))
         note = f"{unsure} cannot be pickled, so the worker used what importing the module makes." if unsure else ""
-        try:
-            return Parcel(payload(), found.identity, note)
-        except Exception as error:
-            raise InputError(f"The method '{name}' cannot be sent to a worker process: {error}") from None
+        return payload(), note
 
 
 def unpack_method(payload: bytes) -> Any:
@@ -132,7 +140,7 @@ def _restore(owner: Any, variable: _Variable) -> None:
             holder, name = owner.__closure__[name], "cell_contents"
         if not variable.check:
             setattr(holder, name, variable.value)
-        elif fingerprint(getattr(holder, name, None)) != variable.check:
+        elif survey(getattr(holder, name, None)).checksum != variable.check:
             raise Refusal(
                 f"{variable} has changed since its module was imported, and cannot be pickled, so a worker would run "
                 "another method than yours. Keep what the method has learned in arrays or other plain data."

@@ -18,8 +18,8 @@ from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, STAND_IN, Solution, Status
 from fcuc_bench.baselines.solve import run_method, solution_of
-from fcuc_bench.benchmark.evidence import Evidence
-from fcuc_bench.benchmark.shipping import Parcel, unpack_method
+from fcuc_bench.benchmark.shipping import PackedMethod, unpack_method
+from fcuc_bench.benchmark.sources import Sources
 from fcuc_bench.benchmark.tracks import DAY_AHEAD, track_of
 from fcuc_bench.envs.observation import clipping_note
 from fcuc_bench.errors import InputError, printable, unknown_name
@@ -42,7 +42,7 @@ class Task:
     """
 
     scenario: Scenario
-    method: str | Parcel
+    method: str | PackedMethod
     settings: Settings
     track: str = DAY_AHEAD
     real_seed: int = 0
@@ -63,7 +63,7 @@ class Task:
     @property
     def family(self) -> str:
         """Tasks share a process only within a family: the built-in methods, or one method of a user's."""
-        return "" if isinstance(self.method, str) else repr((self.method.identity, self.method.folders))
+        return "" if isinstance(self.method, str) else self.method.token
 
 
 class Failure(NamedTuple):
@@ -76,10 +76,10 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Played(Solution):
-    """`actions` are those that a policy took, a row an hour. `evidence` is what a user's method read."""
+    """`actions` are those that a policy took, a row an hour. `sources` are the files of a user's method."""
 
     actions: Floats | None = None
-    evidence: Evidence | None = None
+    sources: Sources | None = None
 
 
 def perform(task: Task) -> Solution:

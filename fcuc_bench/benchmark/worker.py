@@ -10,8 +10,8 @@ import time
 from functools import cache
 from typing import Any
 
-from fcuc_bench.benchmark.evidence import Witness
 from fcuc_bench.benchmark.provenance import code_stamp
+from fcuc_bench.benchmark.sources import as_imported, sources_of
 from fcuc_bench.errors import in_one_line
 from fcuc_bench.support.clock import working_time_s
 from fcuc_bench.support.processes import serve
@@ -19,6 +19,7 @@ from fcuc_bench.support.processes import serve
 TIMED_OUT = 124
 _NEVER_S = 1e6
 _STUCK_S = 5.0
+_STARTED_AT = time.time()
 
 _deadline = [float("inf")]
 
@@ -42,10 +43,9 @@ def _nowhere() -> int:
 
 
 @cache
-def _witness(folders: tuple[str, ...]) -> Witness:
+def _search_first(folders: tuple[str, ...]) -> None:
     """A process serves one method of a user's, so this happens once."""
     sys.path[:0] = folders
-    return Witness(sys.path.copy())
 
 
 def _answer(request: tuple[list[str], bytes] | None) -> Any:
@@ -61,10 +61,13 @@ def _answer(request: tuple[list[str], bytes] | None) -> Any:
         task = pickle.loads(packed)
         _deadline[0] = started + task.timeout_s
         _arm()
-        witness = None if isinstance(task.method, str) else _witness(task.method.folders)
+        if not isinstance(task.method, str):
+            _search_first(task.method.folders)
         result = perform(task)
-        if witness and isinstance(result, Played):
-            result = dataclasses.replace(result, evidence=witness.evidence())
+        if not isinstance(task.method, str) and isinstance(result, Played):
+            # Only here is it known which modules the method imports as it runs.
+            imported = as_imported(sources_of(list(sys.modules.values()), task.method.package), _STARTED_AT)
+            result = dataclasses.replace(result, sources=imported | task.method.sources)
         # A result that cannot be pickled is the method's fault too.
         return pickle.loads(pickle.dumps(result))
     except Refusal as refusal:

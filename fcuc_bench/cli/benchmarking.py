@@ -1,13 +1,12 @@
 """`fcuc bench`, `report`, `rescore` and `paper`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
-from fcuc_bench.cli.console import progress_bar, say, show_table, warn
+from fcuc_bench.cli.console import progress_bar, say, show_only_resuming_log, show_table, warn
 from fcuc_bench.cli.options import (
     Backend,
     DropHz,
@@ -66,25 +65,25 @@ def bench_command(
     reference: Annotated[bool, Option(help="Solve the oracle on days that have no stored score.")] = True,
     fresh: Annotated[bool, Option("--fresh", help="Reuse no earlier row, and retry unproven oracle scores.")] = False,
     trust: Annotated[
-        bool, Option("--trust", help="Also reuse the rows of a method whose inputs cannot all be checked.")
+        bool, Option("--trust", help="Also reuse the rows of your own code, if its source is unchanged.")
     ] = False,
 ) -> None:
     """Run methods over a suite, and rank them by their gap to the oracle.
 
-    The same command resumes an interrupted run. The default split is test for built-in suites, and all
-    for imported ones. An oracle with no stored score gets at least 60 s a day, whatever --time-limit is.
+    The same command resumes an interrupted run, but your own code runs again unless you pass --trust.
+    The default split is test for built-in suites, and all for imported ones.
+    An oracle with no stored score gets at least 60 s a day, whatever --time-limit is.
     A run that ends exits with 0, even if some of its rows failed.
 
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
     from fcuc_bench.benchmark.boards import boards, side_by_side
-    from fcuc_bench.benchmark.failures import LOG, causes_of_failure
+    from fcuc_bench.benchmark.failures import causes_of_failure
     from fcuc_bench.cli.leaderboards import show_board
 
     if len(sweep or ()) > 1:
         raise fb.InputError("--sweep varies one key. Make a run for each.")
-    # Failures are listed below the boards instead.
-    LOG.addHandler(logging.NullHandler())
+    show_only_resuming_log()
     with progress_bar() as progress:
         run = fb.bench(
             parse_methods(methods),
@@ -113,7 +112,7 @@ def bench_command(
         )
     for board in (*boards(run.leaderboard), *side_by_side(run.leaderboard)):
         show_board(board)
-    for line in (*run.redone, *causes_of_failure(run.results)):
+    for line in causes_of_failure(run.results):
         warn(line)
     if run.displaced:
         warn(

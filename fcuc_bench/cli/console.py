@@ -1,5 +1,6 @@
 """Terminal output. Users' text is printed as it is, never read as markup."""
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -25,6 +26,17 @@ def say(message: str = "") -> None:
 def warn(message: str) -> None:
     """Print to standard error, which keeps `--json` output clean."""
     _console(stderr=True).print(message, soft_wrap=True)
+
+
+def show_only_resuming_log() -> None:
+    """Print why rows run again as soon as a run logs it. A command lists failures itself, below its tables."""
+    from fcuc_bench.benchmark.failures import LOG
+    from fcuc_bench.benchmark.resuming import RESUMING_LOG
+
+    LOG.addHandler(logging.NullHandler())
+    # This handler looks up standard error for each line, so the line appears above a progress bar.
+    assert logging.lastResort
+    RESUMING_LOG.addHandler(logging.lastResort)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> None:
