@@ -64,6 +64,9 @@ def hours(count=24, minutes=60, start=DAY):
         ("colon_stamp.csv", [123.6, 0, 0]),
         ("letter_row.csv", [123.6, 0, 0]),
         ("wrapped_title.csv --column demand=Served*", [123.6, 0, 0]),
+        ("running_hours.csv", [240, 0, 0]),
+        ("ninja_load.csv ninja_local.csv --timezone Europe/Malta", [120, 10.68, 0]),
+        ("scaled_unit.csv --column demand=demand --column wind=wind* --per-file scaled*:unit=10MW", [120, 48, 0]),
         ("day_banners.csv", [247.2, 0, 0]),
         ("hour_24.ods", [98.76, 0, 0]),
         ("far_format.xlsx", [96, 0, 0]),
@@ -171,12 +174,83 @@ def test_evidence_against_the_reading_draws_a_warning_with_its_flag(run, argumen
         ("load_kw.csv farm_a.csv --column time=When", "no column is titled 'When'"),
         ("load_kw.csv farm_a.csv --add winds", "Did you mean 'wind'"),
         ("plants_as_rows.csv --column demand=mwh --column wind=mwh", "--where demand:TITLE=VALUE"),
+        ("scaled_unit.csv --column 'demand=demand (MW)' --column 'wind=wind (万kW)'", "not understood.*--per-file"),
+        ("load_kw.csv --per-file load_kw.csv:unit=0MW", "Unknown --unit"),
         ("clash.csv", "'Date', 'day' could each be the day"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_the_way_out(run, arguments, message):
     with pytest.raises(fb.InputError, match=message):
         run(arguments, clash=["Date,day,hour,demand", *(f"2021-07-05,9,{hour},4" for hour in range(24))])
+
+
+def wind_file(*heading):
+    return [*heading, *(f"{t},5,2" for t in hours())]
+
+
+SCALED = ["万kW", "x1000 kW", "1,000 kW", "'000 kW", "10^3 kW", "10³ kW", "kW x 1000", "MW/10", "miles de kW", "0.1 MW"]
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        *([f'time,demand (MW),"wind ({unit})"'] for unit in [*SCALED, "kW, thousands", "kVA", "TWh", "%", "p.u."]),
+        *(["time,demand,wind", f',MW,"{unit}"'] for unit in SCALED),
+        *([f"time,demand (MW),{title}"] for title in ["wind_x1000_kW", "wind 万kW", "wind (kW) x1000", "wind_pu"]),
+        *([note, "time,demand (MW),wind"] for note in ["Unit: 万kW", "Values in kW x 1000", "wind in 100 kW"]),
+    ],
+    ids=str,
+)
+def test_a_unit_that_is_not_understood_whole_must_be_stated(run, heading):
+    with pytest.raises(fb.InputError, match=r"a.csv, column 'wind.*not understood.*--per-file a.csv:unit=MW"):
+        run("a.csv --column wind=wind*", a=wind_file(*heading))
+    assert run("a.csv --column wind=wind* --per-file a.csv:unit=500kW")[1].sum(axis=0).tolist() == [120, 24, 0]
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "wind (avg kW)",
+        "wind (kW net)",
+        "wind (kWe)",
+        "wind (kWh/h)",
+        "wind (Site 4, kW)",
+        "wind_10_kW",
+        "wind 50% (kW)",
+        "wind 千葉 (kW)",
+        "wind (W coast) [kW]",
+        "wind [kW] - BZN|10Y1001A1001A000",
+    ],
+)
+def test_words_beside_a_unit_that_leave_its_size_alone(run, title):
+    series_mw = run("a.csv --column wind=wind*", a=wind_file(f'time,demand,"{title}"'))[1]
+    assert series_mw[:, 1].tolist() == [0.002] * 24
+
+
+def test_a_placeholder_of_zero_beside_a_reading_is_left_out(run):
+    printed, series_mw = run("zero_twin.csv")
+    assert series_mw[:, 0].tolist() == [5] * 23
+    assert "line 4 (2031-03-30)" in printed.partition("Warning:")[2]
+    farm = ["time,wind", *(f"{t},1" for t in hours()), f"{DAY},0"]
+    assert run("load_kw.csv farm_a.csv a.csv --add wind", a=farm)[1][:, 1].tolist() == [1.5] * 24
+
+
+def test_a_zero_beside_every_reading_is_a_second_series(run):
+    with pytest.raises(fb.InputError, match="different values for the same time"):
+        run("a.csv", a=["time,demand", *(f"{t},{mw}" for t in hours() for mw in (0, 5))])
+
+
+def test_local_times_that_start_at_midnight_in_utc_draw_no_advice_on_period_ends(run):
+    rows = [f"{t},{t + timedelta(hours=1)},{4 + t.hour / 8}" for t in hours(48, start=datetime(2031, 1, 6))]
+    printed, series_mw = run("a.csv --timezone Europe/Malta", a=["time,local_time,demand", *rows])
+    assert series_mw[1, 0] == 4
+    assert "period-end" not in printed
+
+
+def test_a_quoted_tab_above_the_header_of_a_long_file(run):
+    rows = [f"{t:%Y-%m-%d %H:%M},5.0" for t in hours(8760, start=datetime(2031, 1, 1))]
+    series_mw = run("a.csv", a=['Site,"East quay\t"', "time,demand (MW)", *rows])[1]
+    assert (len(series_mw), series_mw.sum()) == (365 * 24, 43_800)
 
 
 def test_a_table_of_units_in_other_words_is_told_the_required_columns(run):

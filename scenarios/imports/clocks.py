@@ -4,7 +4,7 @@ import dataclasses
 import re
 from datetime import tzinfo
 
-from fcuc_bench.scenarios.imports.columns import Roles, is_local_time
+from fcuc_bench.scenarios.imports.columns import Roles, is_local_time, usual_role
 from fcuc_bench.scenarios.imports.hints import Log, Options, per_file
 from fcuc_bench.tables.grids import cell_text
 from fcuc_bench.tables.table import Table
@@ -81,4 +81,15 @@ def _stamps_ends(table: Table, roles: Roles, options: Options, log: Log) -> bool
         log.warnings.append(
             f"{table.origin}: a note says '{said[0]}'. If each time ends its period, pass --period-end."
         )
+    elif _other_clock_starts_at_midnight(table, roles):
+        return False
     return None
+
+
+def _other_clock_starts_at_midnight(table: Table, roles: Roles) -> bool:
+    """Return True if a column of UTC beside the local times, or the reverse, explains why they start after midnight."""
+    clocks = [column for column in table.columns if usual_role(table.header[column]) == "time"]
+    if not any(is_local_time(table.header[column]) for column in clocks):
+        return False
+    others = set(clocks) - set(roles.time.values())
+    return any(re.search(r"[ T]0?0:00", cell_text(table.columns[column][0])) for column in others)

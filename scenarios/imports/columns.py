@@ -57,7 +57,7 @@ def matches(name: str, text: str) -> bool:
     return text == f"column {name}" or bool((spellings - {""}) & {name, name_key(name)})
 
 
-def _usual_role(title: str) -> str | None:
+def usual_role(title: str) -> str | None:
     if role := _ROLE_BY_KEY.get(name_key(split_unit(title)[0])):
         return role
     role = _ROLE_BY_KEY.get(name_key(_ZONE_AT_END.sub("", unicodedata.normalize("NFKC", title[:200]))))
@@ -65,7 +65,7 @@ def _usual_role(title: str) -> str | None:
 
 
 def is_local_time(title: str) -> bool:
-    return "local" in name_key(title) and _usual_role(title) == "time"
+    return "local" in name_key(title) and usual_role(title) == "time"
 
 
 def names_for(table: Table, options: Options, published: Mapping[str, list[str]]) -> dict[str, Sequence[str]]:
@@ -89,7 +89,7 @@ def names_for(table: Table, options: Options, published: Mapping[str, list[str]]
 
 def roles_of(title: str, options: Options) -> list[str]:
     """Once any column is named, the series other than demand are read only if they are named too."""
-    role = _usual_role(title)
+    role = usual_role(title)
     # A pattern is for series, and passes over the columns of time.
     if named := [
         own

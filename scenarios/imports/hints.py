@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ SERIES = (*FORECASTS, *ACTUALS)
 ROLES = (*SERIES, "time", "year", "month", "day", "hour", "minute", "period")
 POWER_UNITS_MW = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
 UNITS = {name.lower(): name for power in POWER_UNITS_MW for name in (power, f"{power}h")}
+_MULTIPLE_OF_UNIT = re.compile(r"((?:\d{1,9}(?:\.\d{1,9})?)?) ?([kmg]?wh?)", re.IGNORECASE)
 _DECIMAL_MARKS = {".": ".", "point": ".", ",": ",", "comma": ","}
 _ANSWERS = {"yes": True, "true": True, "no": False, "false": False}
 _SETTINGS = "unit", "timezone", "period-end", "day-first", "decimal", "sheet", "encoding", "where"
@@ -93,9 +95,21 @@ def check_columns(columns: Mapping[str, str | Sequence[str]] | None) -> dict[str
 
 
 def check_unit(unit: str | None) -> str | None:
-    if unit is not None and unit.lower() not in UNITS:
-        raise InputError(f"Unknown --unit '{unit}'. Choose from: {', '.join(UNITS.values())}.")
-    return None if unit is None else UNITS[unit.lower()]
+    """Return the usual spelling of a unit such as `kw`, or of a multiple such as `10MW`."""
+    if unit is None:
+        return None
+    match = _MULTIPLE_OF_UNIT.fullmatch(unit)
+    if not match or float(match[1] or 1) == 0:
+        raise InputError(
+            f"Unknown --unit '{unit}'. Choose from: {', '.join(UNITS.values())}; or a multiple, such as 10MW."
+        )
+    return f"{match[1]} {UNITS[match[2].lower()]}".strip()
+
+
+def unit_size_mw(unit: str) -> float:
+    """Return the MW, or for an energy the MWh, in a unit that `check_unit` has spelt."""
+    factor, _, name = unit.rpartition(" ")
+    return float(factor or 1) * POWER_UNITS_MW[name.removesuffix("h")]
 
 
 def check_decimal(decimal: str | None) -> str | None:

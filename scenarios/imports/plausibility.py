@@ -6,7 +6,7 @@ import numpy as np
 
 from fcuc_bench.devices.plant import series_above_capacity
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports.hints import FORECASTS, POWER_UNITS_MW
+from fcuc_bench.scenarios.imports.hints import FORECASTS, POWER_UNITS_MW, unit_size_mw
 from fcuc_bench.support.arrays import MAX_MW, Floats
 from fcuc_bench.system import System
 from fcuc_bench.tables.table import some
@@ -32,7 +32,7 @@ def range_warnings(days: Mapping[str, Floats], system: System, unit: str) -> lis
     low_mw, high_mw = (share * capacity_mw for share in _PLAUSIBLE_SHARES)
     warnings = []
     if not low_mw <= mean_mw <= high_mw:
-        scales = {name: mw / POWER_UNITS_MW[unit.rstrip("h")] for name, mw in POWER_UNITS_MW.items()}
+        scales = {name: mw / unit_size_mw(unit) for name, mw in POWER_UNITS_MW.items()}
         better = [name for name, scale in scales.items() if low_mw <= mean_mw * scale <= high_mw]
         advice = f"try --unit {better[0]}{'h' * unit.endswith('h')}" if better else "check --unit and --system"
         warnings.append(

@@ -45,8 +45,8 @@ PUBLISHERS = (
     _aemo("SETTLEMENTDATE", "TOTALDEMAND"),
     _aemo("INTERVAL_DATETIME", "OPERATIONAL_DEMAND"),
     Publisher("PVGIS", ["H_sun", "T2m"], {"solar": "P"}, unit="W", zone="UTC"),
-    Publisher("renewables.ninja", [], {"solar": "electricity"}, note=r"Renewables\.ninja (Solar|PV)"),
-    Publisher("renewables.ninja", [], {"wind": "electricity"}, note=r"Renewables\.ninja Wind"),
+    Publisher("renewables.ninja", [], {"solar": "electricity"}, note=r"Renewables\.ninja (Solar|PV)", period_end=False),
+    Publisher("renewables.ninja", [], {"wind": "electricity"}, note=r"Renewables\.ninja Wind", period_end=False),
 )
 UNKNOWN = Publisher("", [], {})
 

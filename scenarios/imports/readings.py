@@ -18,11 +18,19 @@ from fcuc_bench.scenarios.imports.columns import Roles, find_columns, names_for,
 from fcuc_bench.scenarios.imports.hints import MAX_BYTES, MAX_ROWS, Log, Options, as_lists
 from fcuc_bench.scenarios.imports.publishers import columns_of_publishers, publisher_of
 from fcuc_bench.scenarios.imports.reshaping import as_rows, extra_columns
-from fcuc_bench.scenarios.imports.sites import added_up, by_site, check_repeats, picking_columns, views_of
+from fcuc_bench.scenarios.imports.sites import (
+    added_up,
+    by_site,
+    check_repeats,
+    picking_columns,
+    views_of,
+    without_placeholders,
+)
 from fcuc_bench.scenarios.imports.tidying import tidied
 from fcuc_bench.scenarios.imports.time_columns import place_rows
 from fcuc_bench.scenarios.imports.timeline import HOUR_S, step_within_days_s
-from fcuc_bench.scenarios.imports.values import UnitOf, as_power_mw, is_wind_power, read_values, unit_of
+from fcuc_bench.scenarios.imports.units import UnitOf, unit_of
+from fcuc_bench.scenarios.imports.values import as_power_mw, is_wind_power, read_values
 from fcuc_bench.tables.numbers import find_decimal_mark
 from fcuc_bench.tables.table import Table, line_list, read_table
 from fcuc_bench.tables.zones import zone_named
@@ -127,7 +135,7 @@ def _read_site(table: Table, roles: Roles, mark: str, picking: list[int], option
     log.notes.append(f"Read {table.origin}: {len(rows):,} rows, {every}{', decimal comma' * (mark == ',')}.")
     log.notes.extend(f"  {note}" for note in [", ".join(read), *notes])
     check_repeats(table, rows := rows.dropna(subset="elapsed_s").copy(), used, log)
-    return Readings(table, rows, units, zone)
+    return Readings(table, without_placeholders(table, rows, log), units, zone)
 
 
 def _step_s(table: Table, rows: pd.DataFrame) -> float:

@@ -18,7 +18,7 @@ from fcuc_bench.scenarios.imports.plausibility import range_warnings
 from fcuc_bench.scenarios.imports.readings import Readings, read_readings
 from fcuc_bench.scenarios.imports.time_columns import SEEMS_UTC
 from fcuc_bench.scenarios.imports.timeline import moved
-from fcuc_bench.scenarios.imports.values import UnitOf
+from fcuc_bench.scenarios.imports.units import UnitOf
 from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
 from fcuc_bench.support.arrays import Floats

@@ -16,6 +16,8 @@ from fcuc_bench.tables.table import Table, line_list, some
 MAX_SITES = 200
 _SAMPLED_TIMES = 2000
 _CHANGES_A_YEAR = 2
+# More rows of zeros than this are a second series, which is refused when the hours are merged.
+_MAX_PLACEHOLDER_SHARE = 0.1
 
 # For each column that picks rows, the values to keep.
 Where = Mapping[int, Sequence[str]]
@@ -116,3 +118,20 @@ def check_repeats(table: Table, rows: pd.DataFrame, used: Collection[int], log: 
             )
         log.warnings.append(f"{place}, in {hours} h. They were averaged; if the clocks changed then, pass --timezone.")
         return
+
+
+def without_placeholders(table: Table, rows: pd.DataFrame, log: Log) -> pd.DataFrame:
+    """Leave out each row of zeros whose time also has a real reading, as loggers write when the clocks change."""
+    # An island's demand is never 0, so it tells a placeholder whatever the other series hold.
+    roles = ["demand"] if "demand" in rows else [role for role in SERIES if role in rows]
+    largest_mw = rows[roles].max(axis=1)
+    largest_at_that_time_mw = largest_mw.groupby([rows["day"], rows["elapsed_s"]]).transform("max")
+    is_placeholder = (largest_mw == 0) & (largest_at_that_time_mw > 0)
+    if not 0 < is_placeholder.mean() <= _MAX_PLACEHOLDER_SHARE:
+        return rows
+    placeholders = rows[is_placeholder]
+    log.warnings.append(
+        f"{table.origin}: left out the 0 on {line_list(placeholders['line'].tolist())} "
+        f"({some(list(placeholders['day'].unique()))}), since another row has a reading for the same time."
+    )
+    return rows[~is_placeholder].copy()

@@ -4,6 +4,7 @@ import dataclasses
 import re
 
 from fcuc_bench.scenarios.imports.columns import Roles, split_unit
+from fcuc_bench.scenarios.imports.units import UNIT_LIKE
 from fcuc_bench.tables.dates import is_date
 from fcuc_bench.tables.grids import Cell, cell_text
 from fcuc_bench.tables.numbers import is_number
@@ -26,16 +27,19 @@ def tidied(table: Table, roles: Roles) -> Table:
 def _join_units_row(table: Table, series: list[int]) -> Table:
     """A row of units just below the header becomes part of the titles."""
     cells = table.first_row()
-    if any(character.isdigit() for text in cells.values() for character in text):
+    # A unit may have a factor, as in `x1000 kW`. Any other digit marks a row of data.
+    if any(re.search(r"\d", text) and not (i in series and UNIT_LIKE.search(text)) for i, text in cells.items()):
         return table
     header = list(table.header)
     for column in cells.keys() & series:
         unit, stated = split_unit(cells[column])[1], split_unit(header[column])[1]
-        if unit is None and _COLUMN_LETTERS.fullmatch(cells[column]):
+        is_unit = unit is not None or UNIT_LIKE.search(cells[column])
+        if not is_unit and _COLUMN_LETTERS.fullmatch(cells[column]):
             continue
-        if unit is None or stated not in (None, unit):
+        if not is_unit or stated not in (None, unit):
             raise table.error(0, column, f"{cells[column][:60]!r} is neither a number nor its unit of power.")
-        header[column] += "" if stated else f" ({unit})"
+        if stated is None or cells[column].lower() != stated.lower():
+            header[column] += f" ({cells[column]})"
     return dataclasses.replace(table.without_units_row(), header=header)
 
 

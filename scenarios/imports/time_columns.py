@@ -28,6 +28,7 @@ from fcuc_bench.tables.table import Table
 
 SEEMS_UTC = timezone(timedelta(0), "+00:00")
 _MAX_LABEL = 64
+_LONGEST_DAY_H = 25
 _PERIODS_AN_HOUR = 1, 2, 4, 6, 12, 60
 
 
@@ -94,6 +95,8 @@ def _place(table: Table, columns: dict[str, int], options: Options) -> _Placed:
     parts = [
         role for role in parts if role != "period" or (first[role][:1].isdigit() and not _has_clock(table, columns))
     ]
+    if "hour" in parts and "hour" not in options.columns and _only_counts_rows(table, columns):
+        parts.remove("hour")
     if whole and (not parts or len(set(table.columns[columns[whole[0]]][:2])) > 1):
         return _by_stamps(table, {"time": columns[whole[0]]}, columns, options)
     table, used = _with_dates(table, columns, next(iter(whole), None))
@@ -109,6 +112,12 @@ def _place(table: Table, columns: dict[str, int], options: Options) -> _Placed:
         stamps = read_stamps(table, used["day"], clock_column=clock, day_first=options.day_first)
         return _Placed(by_stamp(table, stamps, options.zone, bool(options.period_end)), used, stamps)
     return _Placed(_by_numbers(table, used, columns, options), used)
+
+
+def _only_counts_rows(table: Table, columns: dict[str, int]) -> bool:
+    """Return True if the hours run on through the file, beside dates that have their own times of day."""
+    hours = pd.to_numeric(pd.Series(table.columns[columns["hour"]]), errors="coerce")
+    return bool(hours.is_monotonic_increasing and hours.max() > _LONGEST_DAY_H and _has_clock(table, columns))
 
 
 def _has_clock(table: Table, columns: dict[str, int]) -> bool:

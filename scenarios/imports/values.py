@@ -1,14 +1,11 @@
 """Read a series' column as power in MW."""
 
-import re
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenarios.imports.columns import split_unit
-from fcuc_bench.scenarios.imports.hints import POWER_UNITS_MW, UNITS, Log, Options, per_file
+from fcuc_bench.scenarios.imports.hints import Log, Options, unit_size_mw
 from fcuc_bench.scenarios.imports.plausibility import looks_like_wind_speed
 from fcuc_bench.scenarios.imports.timeline import HOUR_S, hour_of, step_within_days_s
 from fcuc_bench.support.arrays import Floats
@@ -20,64 +17,19 @@ _OWN_USE_SHARE = 0.05
 # No island's demand is this many MW, so such a file is in smaller units, and so would its wind power be.
 _NOT_MEGAWATTS = 300
 _MAX_READING = 1e15
-_UNIT = r"([kmg]?wh?)(?![\w/]| ?per\b)"
-
-
-class UnitOf(NamedTuple):
-    """A column's unit, and what gave it: its `title`, its `publisher`, a `note`, a flag, or nothing."""
-
-    name: str
-    source: str
-    title: str
-
-    def __str__(self) -> str:
-        why = {"": " (assumed; see --unit)", "note": ", as a note says", "publisher": ", as published"}
-        return self.name + why.get(self.source, "")
-
-    def contradicts(self, unit: str) -> bool:
-        return self.source in ("title", "publisher") and self.name.rstrip("h") != unit.rstrip("h")
-
-
-def unit_of(table: Table, column: int, options: Options, log: Log) -> UnitOf:
-    title = table.title(column)
-    noted = _noted_unit(table, title)
-    sources = {
-        "title": split_unit(title)[1],
-        "--per-file": options.file_unit,
-        "publisher": options.published_unit,
-        "--unit": options.unit,
-        "note": noted,
-        "": "MW",
-    }
-    unit = next(UnitOf(name, source, title) for source, name in sources.items() if name)
-    if unit.source == "--unit" and noted not in (None, unit.name):
-        log.warnings.append(
-            f"{table.origin}: a note gives '{title}' in {noted}, but it was read in {unit.name}, by --unit. "
-            f"If the note is right, pass {per_file(options, f'unit={noted}')}."
-        )
-    return unit
-
-
-def _noted_unit(table: Table, title: str) -> str | None:
-    """From a note such as `electricity in kW`, `P: PV system power (W)` or `All values in kW`."""
-    own = rf"(?<!\w){re.escape(title)}"
-    for lead in (rf"{own} (?:is )?in ", rf"{own}: [^()\[\n]*[(\[]", r"\b(?:units?|values|figures)\W+(?:are )?(?:in )?"):
-        if match := re.search(lead + _UNIT, "\n".join(table.remarks), re.IGNORECASE):
-            return UNITS[match[1].lower()]
-    return None
 
 
 def as_power_mw(table: Table, column: int, values: Floats, unit: str, rows: pd.DataFrame, notes: list[str]) -> Floats:
     """A column has its own step, which may be longer than the table's. Its mean then stands for all of each hour."""
     present = ~np.isnan(values)
     step_s, table_step_s = step_within_days_s(rows[present]), step_within_days_s(rows)
-    if unit in POWER_UNITS_MW:
-        power_mw = values * POWER_UNITS_MW[unit]
+    if not unit.endswith("h"):
+        power_mw = values * unit_size_mw(unit)
     else:
         # Energy that is missing more often than not still belongs to the table's intervals.
         step_s = step_s if step_s <= HOUR_S else table_step_s
         _check_even(table, rows[present], step_s, unit)
-        power_mw = values * POWER_UNITS_MW[unit.removesuffix("h")] * HOUR_S / step_s
+        power_mw = values * unit_size_mw(unit) * HOUR_S / step_s
     if table_step_s < step_s <= HOUR_S:
         notes.append(f"'{table.title(column)}' has a reading every {step_s / 60:g} min")
         means_mw = pd.Series(power_mw, rows.index).groupby([rows["day"], hour_of(rows)]).transform("mean")
