@@ -57,7 +57,7 @@ def import_command(
         list[Path] | None, Option(metavar="FILE", help="A file whose series are what really happened; repeatable.")
     ] = None,
     encoding: Annotated[
-        str | None, Option(help="The code page of text files, such as shift_jis, if not UTF-8 or a Western one.")
+        str | None, Option(help="The code page of text files, such as shift_jis, if not Unicode or Windows-1252.")
     ] = None,
     add: Annotated[
         list[str] | None,

@@ -67,7 +67,7 @@ def import_series(
         sheet: The sheet to read in each workbook.
         period_end: Whether a timestamp marks the end of its interval.
         actuals: Files of what really happened. Those in `files` are then its forecasts.
-        encoding: The code page of text files, such as `shift_jis`, where it is not UTF-8 or a Western one.
+        encoding: The code page of text files, such as `shift_jis`, where it is not Unicode or Windows-1252.
         add: The series, such as `wind`, whose files are of different plants, and add up.
         per_file: For a file's name, what holds for it alone, as in `{"pv.csv": {"solar": "P", "timezone": "UTC"}}`.
 
