@@ -8,6 +8,8 @@ from pathlib import Path
 import gymnasium as gym
 from packaging.requirements import Requirement
 
+import fcuc_bench  # noqa: F401 - registers the environments
+
 ROOT = Path(__file__).parents[1]
 TOPS = "fcuc_bench", "baselines", "envs", "scenarios"
 
