@@ -69,9 +69,9 @@ def period_name(hours: Collection[float]) -> str:
 
 def period_of(results: pd.DataFrame) -> str:
     """Return the word for these results' scenarios. Where a row does not give its hours, its name tells a week."""
-    named_hours = results["scenario"].str.contains(r"/week-\d+$").map({True: _WEEK_H, False: _DAY_H})
-    hours = results.reindex(columns=["hours"])["hours"].astype(float).fillna(named_hours)
-    return period_name(set(hours))
+    named_hours = results["scenario"].str.contains(r"/week-\d+$").map({True: _WEEK_H, False: _DAY_H}).astype(float)
+    hours = results.reindex(columns=["hours"])["hours"].astype(float)
+    return period_name(set(hours.where(hours.notna(), named_hours)))
 
 
 def reference_of(results: pd.DataFrame) -> str:

@@ -60,7 +60,7 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     for axes in (trade, gaps):
         axes.grid(alpha=0.25)
     notes = list(board.notes)
-    if settings := [f"{row.method} ({row.settings})" for row in near.itertuples() if row.settings]:
+    if settings := [f"{name} ({text})" for name, text in zip(names, near["settings"], strict=True) if text]:
         notes.append(f"Settings: {', '.join(settings)}.")
     if far.any():
         left_out = (f"{row['method']} ({_why_far(row)})" for _, row in ranked[far].iterrows())
