@@ -10,8 +10,9 @@ import numpy as np
 
 from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv, RepairedDispatchEnv
 from fcuc_bench.envs.fleet.fleet_env import FleetEnv
+from fcuc_bench.envs.look_ahead import KnownHour
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.envs.wrappers import SecureCommitments
+from fcuc_bench.envs.wrappers import SecureCommitments, with_table_actions
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.scenario import Scenario
 from fcuc_bench.support.arrays import Floats
@@ -111,8 +112,9 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
     extras = {"system": scenario.system, "rng": rng, "forecast_error": forecast_error}
     extras["margin_sigmas"] = policy.margin_sigmas * forecast_error
     extras["add_note"] = lambda text: noted.append((str(text), len(actions)))
-    # Not the bound method, which would hand over the environment and its hidden truth.
-    extras["look_ahead"] = lambda tried: env.look_ahead(tried)
+    # This function must not capture the environment, which has the real future. The loop renews `known` every hour.
+    known: KnownHour
+    extras["look_ahead"] = lambda tried: known.preview(tried)
     given = {name: value for name, value in extras.items() if name in wanted}
     picks_one, note = policy.actions in ("fleet", "secure"), ""
     observation, reset_info = env.reset(seed=seed, options={"scenario": scenario})
@@ -122,6 +124,10 @@ def play_in(env: DayEnv | SecureCommitments, policy: Policy, scenario: Scenario,
             allowed = env.action_masks()
         if "mask" in wanted:
             given["mask"] = allowed.copy()
+        if "look_ahead" in wanted:
+            known = base.episodes.known_hour()
+            if isinstance(env, SecureCommitments):
+                known = with_table_actions(known, env.table)
         action = _act(policy, observations[-1].copy(), given)
         try:
             observation, reward, _, _, info = env.step(action)
