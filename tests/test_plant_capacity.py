@@ -10,10 +10,14 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.policies.outlook import outlook_of
 from fcuc_bench.baselines.policies.stochastic.set_points import _series_mw
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.benchmark.sweep import Conditions, swept
+from fcuc_bench.scenario import hash_on_system
 from fcuc_bench.scenarios.days import year
 from fcuc_bench.scenarios.imports.series import import_series
+from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.scenarios.systems import BUILT_IN
+from fcuc_bench.support.files import write_document
 from tests.helpers import day_of, system_of, unit
 
 FARM = fb.Plant(name="Farm", source="wind", capacity_mw=0.5, outages_per_year=2)
@@ -118,3 +122,24 @@ def test_a_sweep_of_one_farm_leaves_the_others_their_wind():
     system = dataclasses.replace(PLAIN, plants=[FARM, dataclasses.replace(FARM, name="Other", capacity_mw=1.5)])
     (day,) = days_swept(day_of(system, [8], [1]), "Farm.capacity_mw=2.5")
     assert day.wind_mw.tolist() == [2]
+
+
+def test_a_stored_run_opens_though_its_series_pass_the_capacity_and_its_relays_cannot_act(tmp_path):
+    stages = [
+        {"block": block, "demand_pct": 10, "frequency_hz": 40, "delay_s": 0.1, "breaker_s": 0.1}
+        for block in ("Farms", "farms")
+    ]
+    document = dataclasses.asdict(SMALL_FARM) | {"relays": stages}
+    system = build_system(document, "stored", as_stored=True)
+    uncapped = day_of(PLAIN, [8], [3])
+    row = {"scenario": "test/day", "scenario_hash": hash_on_system(uncapped, system), "track": "day-ahead"}
+    path = tmp_path / "scenarios" / f"{row['scenario_hash']}.json"
+    write_document(path, "fcuc-scenario", 1, uncapped.arrays() | {"system": document})
+    with pytest.warns(UserWarning, match="capped"):
+        day = RunFolder(tmp_path).real_day(row)
+    assert day.wind_mw.tolist() == [0.5]
+    assert [relay.block for relay in day.system.relays] == ["Farms", "farms"]
+
+    write_document(path, "fcuc-scenario", 1, day_of(PLAIN, [8], [4]).arrays() | {"system": document})
+    with pytest.raises(fb.InputError, match="no longer matches its hash"):
+        RunFolder(tmp_path).real_day(row)

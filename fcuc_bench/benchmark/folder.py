@@ -15,7 +15,7 @@ import pandas as pd
 from fcuc_bench.benchmark.rows import COLUMNS, UNSTATED, Row
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.scenario import Scenario, hash_on_system
 from fcuc_bench.scenarios.system_file import build_system
 from fcuc_bench.schedule import read_schedule, write_schedule
 from fcuc_bench.support.arrays import Floats
@@ -27,6 +27,7 @@ from fcuc_bench.support.files import (
     write_atomically,
     write_document,
 )
+from fcuc_bench.system import System
 from fcuc_bench.tables.writing import csv_text
 
 VERSION = 1
@@ -169,11 +170,15 @@ class RunFolder:
     def _read_day(self, name: str, content_hash: str) -> Scenario:
         path = self._scenario_path(content_hash)
         body = read_document(path, "fcuc-scenario", VERSION)
-        scenario = Scenario(name, build_system(body.pop("system"), str(path)), **body)
+        document = body.pop("system")
+        system = build_system(document, str(path), as_stored=True)
+        # The hash is of the series as they are in the file, which the system's plants may cap.
+        without_plants = build_system(document | {"plants": []}, str(path), as_stored=True)
+        uncapped = Scenario(name, without_plants, **body)
         # A row may be from before a converter's inertia was capped, when every store counted as a rotor.
-        if content_hash not in (scenario.content_hash, _with_rotors(scenario).content_hash):
+        if content_hash not in (hash_on_system(uncapped, system), hash_on_system(uncapped, _with_rotors(system))):
             raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
-        return scenario
+        return Scenario(name, system, **body)
 
     def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
         """That day, and the row's schedule."""
@@ -194,11 +199,13 @@ class RunFolder:
         return self.path / "scenarios" / f"{content_hash}.json"
 
 
-def _with_rotors(scenario: Scenario) -> Scenario:
-    if not scenario.system.capped_stores:
-        return scenario
-    stores = tuple(dataclasses.replace(store, synchronous=True) for store in scenario.system.stores)
-    return dataclasses.replace(scenario, system=dataclasses.replace(scenario.system, stores=stores))
+def _with_rotors(system: System) -> System:
+    if not system.capped_stores:
+        return system
+    document = dataclasses.asdict(system)
+    for store in document["stores"]:
+        store["synchronous"] = True
+    return build_system(document, system.name, as_stored=True)
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:

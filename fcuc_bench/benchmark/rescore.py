@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from fcuc_bench.benchmark.folder import RunFolder
-from fcuc_bench.benchmark.rows import SCORE_COLUMNS, score_fields
+from fcuc_bench.benchmark.rows import RULES_VERSION, SCORE_COLUMNS, score_fields
 from fcuc_bench.support.progress import Progress, silent
 
 _TOLERANCE = 0.01
@@ -25,6 +25,8 @@ def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
                 place += f", {row['price_factor']}x" if row.get("price_factor", 1) != 1 else ""
                 place += f", {row['sweep']} = {row['value']}" if row.get("sweep") else ""
                 why = CORRECTED * (column in _UNPROTECTED and "blackouts" not in row)
+                if not why and (version := row.get("rules_version", 1)) < RULES_VERSION:
+                    why = f" (the row is from version {version} of the rules, and this is version {RULES_VERSION})"
                 differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}{why}")
         progress("Scoring", done, len(rows))
     return len(rows), differences
