@@ -89,6 +89,7 @@ def test_a_table_of_blocks_keeps_each_feeder_once_in_its_order(tmp_path):
     system, order = with_blocks(LA_PALMA, path, [])
     assert [relay.block for relay in system.relays] == ["Farms", "Town", "Farms"]
     assert order == ["Farms", "Town"]
+    assert with_blocks(island(relays=[stage("TOWN", 49)]), path, [])[1] == ["Farms", "TOWN"]
 
 
 def stored_import(**system_keys):

@@ -26,7 +26,8 @@ _TITLES = {name_key(key): key for key in _KEYS} | {"name": "block", "feeder": "b
 
 def with_blocks(system: System, path: Path, notes: list[str]) -> tuple[System, list[str]]:
     """The system with the table's stages for those that cut customers, and the order in which its blocks go."""
-    stages = with_one_name_per_block(_read_stages(path, system, notes))
+    # A block that the system has already keeps its spelling, so that it is compared with its present settings.
+    stages = with_one_name_per_block(system.relays + _read_stages(path, system, notes))[len(system.relays) :]
     if sum({stage.block: stage.demand_pct or 0 for stage in stages}.values()) <= 1:
         notes.append(f"The blocks of {path.name} are 1 % of demand or less in all. Write a tenth of demand as 10.")
     pumps = tuple(own for own in system.relays if own.store)
