@@ -341,7 +341,6 @@ def test_no_frequency_runs_away_and_blackouts_are_counted_wherever_a_score_is_sh
     run = fb.bench("standard", [day], out=tmp_path)
     assert run.results["highest_frequency_hz"][0] <= 55.001
     assert run.leaderboard["blackouts"][0] == run.results["blackouts"][0] > 0
-    assert not run.leaderboard["beyond_model"][0]
     for page in (tmp_path / "leaderboard.md", tmp_path / "leaderboard.tex", write_report(tmp_path)):
         assert "Blackouts" in page.read_text(encoding="utf-8")
 

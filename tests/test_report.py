@@ -10,8 +10,7 @@ import fcuc_bench as fb
 from fcuc_bench import plots
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.leaderboard import by_board
-from fcuc_bench.report import drawing
-from fcuc_bench.report.day_figure import worst_event_of
+from fcuc_bench.report.day_figure import day_figure, worst_event_of
 from fcuc_bench.report.page import write_report
 from fcuc_bench.report.verdict import verdict_of
 from fcuc_bench.scoring import outage_traces
@@ -57,19 +56,17 @@ def test_the_worst_event_is_a_blackout_before_any_shedding():
     assert worst_event_of(day, 0 * schedule_mw) is None
 
 
-def test_a_figure_does_not_depend_on_the_one_before_or_on_who_draws_it(monkeypatch):
+def png_of(day, schedule_mw):
+    with plots.style():
+        return plots.encode(day_figure(day, schedule_mw, "Año $1", worst_event_of(day, schedule_mw)), "png", dpi=50)
+
+
+def test_a_figure_does_not_depend_on_the_one_before():
     days = [fb.load_scenario(f"{suite}/day-200") for suite in ("la-palma", "la-palma-renewable", "la-gomera")]
-    sittings = [drawing.Sitting(day, fb.solve(day, "priority-list").schedule, "Año $1") for day in days]
-    pngs = [drawing.draw(sitting).png for sitting in sittings]
+    solved = [(day, fb.solve(day, "priority-list").schedule) for day in days]
+    pngs = [png_of(day, schedule_mw) for day, schedule_mw in solved]
     assert len(set(pngs)) == 3
-    assert [drawing.draw(sitting).png for sitting in sittings[::-1]] == pngs[::-1]
-    monkeypatch.setattr(drawing, "_FIGURES_A_HELPER", 2)
-    monkeypatch.setattr(drawing, "usable_cores", lambda: 2)
-    asked, ask = [], drawing.Helper.ask
-    monkeypatch.setattr(drawing.Helper, "ask", lambda *args: asked.append(ask(*args)) or asked[-1])
-    with drawing.begun(sittings) as finish:
-        assert [own.png for own in finish(lambda done: None)] == pngs
-    assert asked
+    assert [png_of(day, schedule_mw) for day, schedule_mw in solved[::-1]] == pngs[::-1]
 
 
 @pytest.mark.filterwarnings("error:Glyph")
@@ -79,7 +76,7 @@ def test_a_name_beyond_ascii_is_drawn_after_plain_ones():
     first, *others = day.system.units
     greek = dataclasses.replace(day.system, units=(dataclasses.replace(first, name="Λ1"), *others))
     days = day, dataclasses.replace(day, system=greek)
-    assert len({drawing.draw(drawing.Sitting(own, schedule_mw, "A day")).png for own in days}) == 2
+    assert len({png_of(variant, schedule_mw) for variant in days}) == 2
 
 
 def test_a_worst_event_with_no_trace_is_named_a_blackout():

@@ -8,7 +8,7 @@ import fcuc_bench as fb
 from fcuc_bench import plots
 from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
 from fcuc_bench.benchmark.rescore import rescore
-from fcuc_bench.report import drawing, page
+from fcuc_bench.report import page
 from fcuc_bench.report.day_figure import day_figure
 from fcuc_bench.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import ISLANDS
@@ -82,7 +82,7 @@ def test_the_highest_frequency_is_that_of_the_relays_traces():
 
 def test_figures_name_what_they_show_and_draw_the_oracles_curve_unasked(tmp_path, monkeypatch):
     figures, days = {}, []
-    monkeypatch.setattr(drawing, "day_figure", lambda *args: days.append(day_figure(*args)) or days[-1])
+    monkeypatch.setattr(page, "day_figure", lambda *args: days.append(day_figure(*args)) or days[-1])
     monkeypatch.setattr(plots, "save", lambda figure, stem, *_: figures.setdefault(stem.name, figure) and b"")
     fb.bench(["priority-list"], DAYS[:1], track="trade-off", out=tmp_path)
     page.write_report(tmp_path)

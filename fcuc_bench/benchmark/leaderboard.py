@@ -199,8 +199,6 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "days_refuted": days_with(rows["oracle_refuted"].astype(bool)),
         "trips": bool(rows["trips"].any()),
         **{f"gap_{factor}x_pct": _finite(gaps[0]) for factor, gaps in by_price.items() if len(by_price) > 1},
-        # Released programs read this. With the generators' protection, no frequency runs away.
-        "beyond_model": False,
         "episodes": len(rows.drop_duplicates(["scenario", "seed"])),
         "blackouts": total(known["blackouts"]),
         "shedding": rows["shedding"].iloc[0],

@@ -16,7 +16,7 @@ from fcuc_bench.benchmark.leaderboard import by_board, period_of, rank
 from fcuc_bench.benchmark.rows import UNSTATED, Row
 from fcuc_bench.benchmark.tracks import RULE_TITLES, TWO_STAGE, shown_method, track_of
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.report.drawing import Drawing, Sitting, begun
+from fcuc_bench.report.day_figure import day_figure, worst_event_of
 from fcuc_bench.report.event_figure import event_figure, telling_event
 from fcuc_bench.report.figures import summary_figure
 from fcuc_bench.report.rendering import inline, render
@@ -28,6 +28,7 @@ from fcuc_bench.support.files import write_atomically
 from fcuc_bench.support.progress import Progress, silent
 
 MAX_DAY_FIGURES = 400
+_DAY_FIGURE_DPI = 100
 # In characters: what a window of 1,200 px has room for, and where a name wraps.
 _WIDTH, _LONGEST_NAME = 135, 30
 _MOST_LABELS_IN_TITLE = 4
@@ -68,12 +69,7 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
         return path / "figures" / unique
 
     groups = _alike(folder, shown)
-    sittings = {
-        k: Sitting(alike.day, alike.schedule_mw, _title(alike.rows))
-        for k, alike in enumerate(groups)
-        if alike.schedule_mw is not None
-    }
-    with begun(list(sittings.values())) as finish, plots.style():
+    with plots.style():
         drawn_boards, verdicts = [], []
         leaderboard = rank(results := as_frame(rows))
         curve = inline(plots.encode(sweep_figure(results), "png")) if leaderboard["sweep"].any() else None
@@ -83,10 +79,10 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
             figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
             drawn_boards.append((board, inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
         event = _event(folder, shown, stem("summary", "event"))
-        drawings = dict(zip(sittings, finish(lambda done: progress("Drawing days", done, len(sittings))), strict=True))
-    for k, alike in enumerate(groups):
-        names = [stem("day", row["scenario"], row["label"]) for row in alike.rows]
-        by_day[alike.rows[0]["scenario"]].append(_panel(alike, drawings.get(k), names))
+        for done, alike in enumerate(groups, start=1):
+            names = [stem("day", row["scenario"], row["label"]) for row in alike.rows]
+            by_day[alike.rows[0]["scenario"]].append(_panel(alike, names))
+            progress("Drawing days", done, len(groups))
     page = render(
         Path(__file__).with_name("page.html.j2"),
         run=manifest,
@@ -162,13 +158,18 @@ def _title(rows: list[Row]) -> str:
     return f"{first['scenario']}{seed}{as_filed}: {'; '.join(labels)}"
 
 
-def _panel(alike: _Alike, drawing: Drawing | None, stems: list[Path]) -> dict[str, Any]:
+def _panel(alike: _Alike, stems: list[Path]) -> dict[str, Any]:
+    """Draw the schedule that some rows share, save it under each of `stems`, and return its panel of the page."""
     panel = {"rows": alike.rows, "origin": alike.day.origin, "image": None, "worst": None}
-    if drawing is None:
+    if alike.schedule_mw is None:
         return panel
+    worst = worst_event_of(alike.day, alike.schedule_mw)
+    figure = day_figure(alike.day, alike.schedule_mw, _title(alike.rows), worst)
+    png = plots.encode(figure, "png", _DAY_FIGURE_DPI)
+    pdf = plots.encode(figure, "pdf")
     for stem in stems:
-        plots.write_both(stem, drawing.png, drawing.pdf)
-    return panel | {"image": inline(drawing.png), "worst": drawing.worst}
+        plots.write_both(stem, png, pdf)
+    return panel | {"image": inline(png), "worst": worst}
 
 
 def _fitted(board: Board) -> Board:

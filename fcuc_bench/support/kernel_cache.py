@@ -60,16 +60,12 @@ def _read_module(module_name: str) -> _Module:
     return _Module(source, imports)
 
 
-def kernels_folder(hashed_source: str, *, for_python: bool) -> Path | None:
-    """Return the folder for the kernels whose source has this hash, or None if it cannot be written."""
-    callers = "python" if for_python else "kernels"
-    return cache_folder(f"kernels-{hashed_source}-for-{callers}")
-
-
 @cache
-def cache_folder(name: str) -> Path | None:
-    """Make a folder in the user's cache and return it, or return None if it cannot be written."""
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench")) / name
+def kernels_folder(hashed_source: str, *, for_python: bool) -> Path | None:
+    """Make and return the folder for the kernels whose source has this hash, or None if it cannot be written."""
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fcuc-bench"))
+    callers = "python" if for_python else "kernels"
+    folder = root / f"kernels-{hashed_source}-for-{callers}"
     try:
         check_writable(folder)
     except InputError:
