@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 if (Path(__file__).parent / "envs").is_file():
     __path__.append(str(Path(__file__).parents[1]))
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BuiltModel",
     "Comparison",

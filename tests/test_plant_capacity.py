@@ -1,6 +1,7 @@
 """Wind and solar stay within their plants' capacity: in forecasts, real days, samples and sweeps."""
 
 import dataclasses
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,7 @@ from fcuc_bench.baselines.policies.outlook import outlook_of
 from fcuc_bench.baselines.policies.stochastic.set_points import _series_mw
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.folder import RunFolder
+from fcuc_bench.benchmark.rescore import rescore
 from fcuc_bench.benchmark.sweep import Conditions, swept
 from fcuc_bench.scenario import hash_on_system
 from fcuc_bench.scenarios.days import year
@@ -122,6 +124,12 @@ def test_a_sweep_of_one_farm_leaves_the_others_their_wind():
     system = dataclasses.replace(PLAIN, plants=[FARM, dataclasses.replace(FARM, name="Other", capacity_mw=1.5)])
     (day,) = days_swept(day_of(system, [8], [1]), "Farm.capacity_mw=2.5")
     assert day.wind_mw.tolist() == [2]
+
+
+def test_a_released_run_with_13_mw_of_wind_from_11_opens_and_scores_as_recorded():
+    folder = Path(__file__).parent / "stored" / "run-v1-plants"
+    assert rescore(folder) == (1, [])
+    assert RunFolder(folder).rows()[0]["rules_version"] == 2
 
 
 def test_a_stored_run_opens_though_its_series_pass_the_capacity_and_its_relays_cannot_act(tmp_path):
