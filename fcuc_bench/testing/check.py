@@ -1,21 +1,29 @@
 """Search for an outage on which an estimator exceeds the simulated optimal UFLS."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from fcuc_bench.estimation.calling import Batched, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.estimation.operating_points import random_dispatches, with_moving_stores
 from fcuc_bench.frequency import initial_rocof, lost_mw, optimal_ufls
 from fcuc_bench.support.arrays import Floats, as_seed, widened
 from fcuc_bench.system import System, require_system
-from fcuc_bench.testing.steering import steer
-from fcuc_bench.testing.strategies import Outage, outages
+from fcuc_bench.testing.candidates import (
+    Candidates,
+    candidate_at,
+    candidate_batches,
+    covers_every_commitment,
+    cube_dimensions,
+)
+from fcuc_bench.testing.steering import require_examples, steer
+from fcuc_bench.testing.strategies import Outage
 
-_SWEEP_FACTOR = 20
-_CLIMBERS, _CLIMBS = 100, 60
+# A check stops after the first batch with an overshoot, which saves most of a slow estimator's time.
+_BATCH_ROWS = 500
+_CLIMBERS = 100
+_CLIMBS = 60
 
 
 class Overshoot(AssertionError):
@@ -46,11 +54,15 @@ class CheckReport:
         examples: How many dispatches were tried.
         positive_share: The share of them with any estimate above 0.
         closest_mw: The least margin by which such an estimate stayed below optimal UFLS; infinite if there was none.
+        commitments: How many different sets of online units the dispatches had.
+        every_commitment: Whether those were all that can occur.
     """
 
     examples: int
     positive_share: float
     closest_mw: float
+    commitments: int
+    every_commitment: bool
 
 
 def check_estimator(
@@ -65,13 +77,16 @@ def check_estimator(
 ) -> CheckReport:
     """Search for an outage whose estimate is above optimal UFLS, and raise it, made simple, as an `Overshoot`.
 
-    Hypothesis draws dispatches within the units' limits, and steers toward the smallest margin. A blind sweep of 20
-    times as many follows. Passing is evidence, not proof.
+    Usual dispatches come first. Then each commitment is tried at its least outputs, at its most and in between: every
+    commitment on a fleet of up to 12 units, and on a larger one the usual commitments and their neighbours. A blind
+    sweep follows. Last, Hypothesis draws dispatches, and steers toward the smallest margin. Passing is evidence, not
+    proof.
 
     Args:
         system: The island.
         estimator: An `Estimator`.
-        max_examples: How many dispatches Hypothesis draws.
+        max_examples: How many dispatches Hypothesis draws. There are up to 5 times as many usual ones, 20 times as
+            many in the sweep, and up to 20 times as many commitments, or 4,096 if that is more.
         tolerance_mw: An overshoot up to this is allowed.
         within_rocof_limit: Whether to leave out the outages that break the RoCoF limit.
         seed: Decides the search.
@@ -80,33 +95,23 @@ def check_estimator(
     Returns:
         A `CheckReport`, if it finds none.
     """
-    judge, margins_mw, seed = (
-        _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit),
-        [],
-        as_seed(seed),
+    judge = _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit)
+    margins_mw = []
+    commitments: set[bytes] = set()
+    for (dispatch_mw, demand_mw), least_mw in _search(judge, max_examples, as_seed(seed), moving_stores):
+        row = int(least_mw.argmin())
+        if least_mw[row] < -tolerance_mw:
+            raise judge.worst_outage(*_simplified(judge, dispatch_mw[row], float(demand_mw[row]), tolerance_mw))
+        margins_mw.append(least_mw)
+        commitments.update(online.tobytes() for online in dispatch_mw[:, system.unit_columns] > 0)
+    least_mw = np.concatenate(margins_mw)
+    return CheckReport(
+        examples=len(least_mw),
+        positive_share=float(np.isfinite(least_mw).mean()),
+        closest_mw=float(least_mw.min()),
+        commitments=len(commitments),
+        every_commitment=covers_every_commitment(system, max_examples),
     )
-
-    def check(dispatch_mw: Floats, demand_mw: float) -> float:
-        margin_mw = judge.least_margin_mw(dispatch_mw, demand_mw)
-        if margin_mw < -tolerance_mw:
-            raise judge.worst_outage(dispatch_mw, demand_mw)
-        margins_mw.append(margin_mw)
-        return margin_mw
-
-    try:
-        _steer(system, check, max_examples, seed, moving_stores)
-    except Overshoot as found:
-        raise Overshoot(found.outage, found.estimate_mw, found.optimal_mw) from None
-    sweep_mw, demand_mw = _sweep(system, max_examples, rng := np.random.default_rng(seed))
-    sweep_mw = with_moving_stores(system, sweep_mw, rng) if moving_stores else sweep_mw
-    least_mw = judge.margins_mw(sweep_mw, demand_mw).min(axis=1)
-    if least_mw[row := int(least_mw.argmin())] < -tolerance_mw:
-        simplest_mw = _shrunk(
-            system, sweep_mw[row], lambda mw: judge.least_margin_mw(mw, demand_mw[row]) < -tolerance_mw
-        )
-        raise judge.worst_outage(simplest_mw, float(demand_mw[row]))
-    least_mw = np.append(least_mw, margins_mw)
-    return CheckReport(len(least_mw), float(np.isfinite(least_mw).mean()), float(least_mw.min()))
 
 
 def worst_overshoot(
@@ -122,47 +127,36 @@ def worst_overshoot(
     Args:
         system: The island.
         estimator: An `Estimator`.
-        max_examples: How many dispatches Hypothesis draws.
+        max_examples: The size of the search, as in `check_estimator`.
         within_rocof_limit: Whether to leave out the outages that break the RoCoF limit.
         seed: Decides the search.
 
     Returns:
         The largest `Overshoot` found, or None. It is not raised.
     """
-    judge, tried = _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit), []
-
-    def note(dispatch_mw: Floats, demand_mw: float) -> float:
-        tried.append((dispatch_mw, demand_mw))
-        return judge.least_margin_mw(dispatch_mw, demand_mw)
-
-    _steer(system, note, max_examples, as_seed(seed))
-    swept = _sweep(system, max_examples, rng := np.random.default_rng(seed))
-    dispatch_mw, demand_mw = (
-        np.concatenate([own, more]) for own, more in zip(swept, zip(*tried, strict=True), strict=True)
-    )
-    least_mw = judge.margins_mw(dispatch_mw, demand_mw).min(axis=1)
+    judge = _Judge(require_system(system), wrapped(system, estimator), within_rocof_limit)
+    seed = as_seed(seed)
+    batches, margins_mw = zip(*_search(judge, max_examples, seed, moving_stores=False), strict=True)
+    least_mw = np.concatenate(margins_mw)
     worst = np.argsort(least_mw, kind="stable")[:_CLIMBERS]
-    dispatch_mw, share, least_mw = (
-        dispatch_mw[worst],
-        demand_mw[worst] / dispatch_mw[worst].sum(axis=1),
-        least_mw[worst],
-    )
+    least_mw = least_mw[worst]
+    dispatch_mw = np.concatenate([batch.dispatch_mw for batch in batches])[worst]
+    demand_mw = np.concatenate([batch.demand_mw for batch in batches])[worst]
+    demand_ratio = demand_mw / dispatch_mw.sum(axis=1)
+
+    rng = np.random.default_rng([seed, 1])
     for reach in np.geomspace(0.5, 0.01, _CLIMBS):
-        step_mw = (
-            rng.normal(0, reach, dispatch_mw.shape)
-            * (system.p_max_mw - system.p_min_mw)
-            * (rng.random(dispatch_mw.shape) < 0.5)
-        )
+        moves = rng.random(dispatch_mw.shape) < 0.5
+        step_mw = rng.normal(0, reach, dispatch_mw.shape) * (system.p_max_mw - system.p_min_mw) * moves
         trial_mw = (dispatch_mw + step_mw).clip(system.p_min_mw, system.p_max_mw) * (dispatch_mw > 0)
-        trial_least_mw = judge.margins_mw(trial_mw, share * trial_mw.sum(axis=1)).min(axis=1)
+        trial_demand_mw = demand_ratio * trial_mw.sum(axis=1)
+        trial_least_mw = judge.margins_mw(trial_mw, trial_demand_mw).min(axis=1)
         worse = trial_least_mw < least_mw
-        dispatch_mw[worse], least_mw[worse] = trial_mw[worse], trial_least_mw[worse]
+        dispatch_mw[worse] = trial_mw[worse]
+        demand_mw[worse] = trial_demand_mw[worse]
+        least_mw[worse] = trial_least_mw[worse]
     row = int(least_mw.argmin())
-    return (
-        judge.worst_outage(dispatch_mw[row], float(share[row] * dispatch_mw[row].sum()))
-        if least_mw[row] < -1e-9
-        else None
-    )
+    return judge.worst_outage(dispatch_mw[row], float(demand_mw[row])) if least_mw[row] < -1e-9 else None
 
 
 @dataclass(frozen=True)
@@ -190,32 +184,50 @@ class _Judge:
         return Overshoot(Outage(self.system, dispatch_mw, lost, demand_mw), *values_mw)
 
 
-def _steer(
-    system: System,
-    margin_mw: Callable[[Floats, float], float],
-    max_examples: int,
-    seed: int,
-    moving_stores: bool = False,
-) -> None:
-    """Let Hypothesis draw dispatches, toward the smallest margin."""
+def _search(judge: _Judge, max_examples: int, seed: int, moving_stores: bool) -> Iterator[tuple[Candidates, Floats]]:
+    """Yield batches of dispatches, with the least margin of each dispatch. None is estimated before it is asked for."""
+    require_examples(max_examples)
+    system = judge.system
+    rng = np.random.default_rng(seed)
+    for dispatch_mw, demand_mw in candidate_batches(system, max_examples, judge.within_rocof_limit, moving_stores, rng):
+        for first in range(0, len(dispatch_mw), _BATCH_ROWS):
+            rows = slice(first, first + _BATCH_ROWS)
+            batch = Candidates(dispatch_mw[rows], demand_mw[rows])
+            yield batch, judge.margins_mw(*batch).min(axis=1)
 
-    def minus_margin_mw(case: Outage) -> float:
-        return -float(np.clip(margin_mw(case.dispatch_mw, case.demand_mw), -1e9, system.p_max_mw.max()))
+    steered = []
 
-    steer(outages(system, moving_stores=moving_stores), minus_margin_mw, max_examples, seed)
+    def overshoot_mw(point: Floats) -> float:
+        candidate = candidate_at(system, point)
+        least_mw = judge.margins_mw(*candidate).min(axis=1)
+        steered.append((candidate, least_mw))
+        # Hypothesis steers by finite numbers only.
+        return -float(np.clip(least_mw[0], -1e9, system.p_max_mw.max()))
+
+    steer(cube_dimensions(system, moving_stores), overshoot_mw, max_examples, seed)
+    yield from steered
 
 
-def _sweep(system: System, max_examples: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Steering can pass a rare corner by, and batches are cheap, so a wide blind sweep follows it."""
-    dispatch_mw = random_dispatches(system, _SWEEP_FACTOR * max_examples, rng)
-    return dispatch_mw, dispatch_mw.sum(axis=1) * rng.uniform(1, 1.5, len(dispatch_mw))
-
-
-def _shrunk(system: System, dispatch_mw: Floats, fails: Callable[[Floats], bool]) -> Floats:
-    """Turn each unit off, or else down to its minimum, wherever the dispatch then still fails."""
-    for simpler_mw in (0 * dispatch_mw, widened(system.p_min_mw, len(dispatch_mw))):
-        for i in np.flatnonzero(dispatch_mw):
-            trial_mw = np.where(np.arange(len(dispatch_mw)) == i, simpler_mw, dispatch_mw)
-            if np.count_nonzero(trial_mw[system.unit_columns]) > 1 and fails(trial_mw):
+def _simplified(judge: _Judge, dispatch_mw: Floats, demand_mw: float, tolerance_mw: float) -> tuple[Floats, float]:
+    """Return a dispatch and a demand that still overshoot, after every simplification that keeps them so."""
+    while True:
+        for trial_mw, trial_demand_mw in _simpler(judge.system, dispatch_mw, demand_mw):
+            if judge.least_margin_mw(trial_mw, trial_demand_mw) < -tolerance_mw:
                 dispatch_mw = trial_mw
-    return dispatch_mw
+                demand_mw = trial_demand_mw
+                break
+        else:
+            return dispatch_mw, demand_mw
+
+
+def _simpler(system: System, dispatch_mw: Floats, demand_mw: float) -> Iterator[tuple[Floats, float]]:
+    """Yield the hour with no wind and sun, with one unit off or battery idle, or with one unit at its minimum."""
+    renewable_mw = demand_mw - dispatch_mw.sum()
+    if renewable_mw > 1e-9 and dispatch_mw.sum() > 0:
+        yield dispatch_mw, float(dispatch_mw.sum())
+    for simpler_mw in (np.zeros_like(dispatch_mw), widened(system.p_min_mw, len(dispatch_mw))):
+        for i in np.flatnonzero(np.abs(dispatch_mw) > simpler_mw):
+            trial_mw = dispatch_mw.copy()
+            trial_mw[i] = simpler_mw[i]
+            if np.count_nonzero(trial_mw[system.unit_columns]) > 1:
+                yield trial_mw, max(float(trial_mw.sum() + renewable_mw), 0.0)

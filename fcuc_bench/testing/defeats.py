@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from hypothesis import strategies as st
 
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.operating_points import LOWEST_LOAD
@@ -14,8 +13,7 @@ from fcuc_bench.outages import simulate_events
 from fcuc_bench.shedding.relays import HELD, PAST_LIMIT, whole_events
 from fcuc_bench.support.arrays import Floats, as_megawatts, as_seed
 from fcuc_bench.system import System, require_system
-from fcuc_bench.testing.steering import steer
-from fcuc_bench.testing.system_strategies import between
+from fcuc_bench.testing.steering import require_examples, steer
 from fcuc_bench.testing.valid_hours import ValidHours
 
 if TYPE_CHECKING:
@@ -104,13 +102,9 @@ def worst_event(
         A `Defeat`, with as few units and digits as will show it; or None.
     """
     space = valid_hours(require_system(system), static_reserve, demand_mw)
-    harm, drawn = harm_of(system, side, unless), []
-
-    def note(point: list[float]) -> float:
-        drawn.append(point)
-        return float(_worst_by_row(space, harm, np.array([point]))[0])
-
-    steer(st.lists(between(0, 1), min_size=space.dimensions, max_size=space.dimensions), note, max_examples, seed)
+    harm = harm_of(system, side, unless)
+    require_examples(max_examples)
+    drawn = steer(space.dimensions, lambda point: _worst_by_row(space, harm, point[None]).item(), max_examples, seed)
     rng = np.random.default_rng(as_seed(seed))
     points = np.vstack([drawn, rng.random((_SWEEP_FACTOR * max_examples, space.dimensions))])
     if not space.at(points)[1].any():
@@ -120,7 +114,7 @@ def worst_event(
             f"{', or static_reserve=False' * static_reserve}."
         )
     found = defeats(space, harm, points, rng)
-    return _described(system, harm, _shrunk(space, harm, found.take([0]))) if len(found.dispatch_mw) else None
+    return described(system, harm, _shrunk(space, harm, found.take([0]))) if len(found.dispatch_mw) else None
 
 
 def valid_hours(system: System, static_reserve: bool, demand_mw: tuple[float, float] | None) -> ValidHours:
@@ -218,7 +212,8 @@ def _simpler(system: System, hour: Hours) -> Iterator[Hours]:
         yield balanced(dispatch_mw, [round(mw, digits) for mw in weather_mw], digits)
 
 
-def _described(system: System, harm: Harm, hour: Hours) -> Defeat:
+def described(system: System, harm: Harm, hour: Hours) -> Defeat:
+    """Return the most harmful event of one hour as a `Defeat`."""
     event, events = int(harm(hour).argmax()), whole_events(system, *hour)
     demand_mw, wind_mw, solar_mw = hour.series_mw[0].tolist()
     return Defeat(
