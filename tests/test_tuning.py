@@ -14,10 +14,15 @@ from fcuc_bench.kernels.stages import FIRST_BLOCK
 from fcuc_bench.scenarios import registry
 from fcuc_bench.scenarios.system_file import write_system
 from fcuc_bench.shedding.relays import whole_events
+from fcuc_bench.support.progress import silent
 from fcuc_bench.testing import systems, worst_event
 from fcuc_bench.testing.defeats import valid_hours
+from fcuc_bench.tuning import search
 from fcuc_bench.tuning.blocks import with_blocks
 from fcuc_bench.tuning.cases import as_filed, drawn, outcomes
+from fcuc_bench.tuning.comparison import reported_draws
+from fcuc_bench.tuning.guards import Guards
+from fcuc_bench.tuning.schedules import Planned, cases_of
 from fcuc_bench.tuning.settings import STEPS, feeder_order, scheme_of, values_of
 from fcuc_bench.tuning.written import headline
 from tests.helpers import day_of, fcuc, system_of, unit
@@ -161,6 +166,91 @@ def test_a_study_sheds_less_is_safe_repeats_and_can_be_played(suite, tmp_path):
     assert "one-bus model" in page and "&lt;b&gt;=a" in page and "<b>" not in page
     again = fb.tune_relays("isle", ["standard"], out=tmp_path / "a", **QUICK | {"jobs": 2})
     assert again.system == study.system
+
+
+@pytest.mark.slow
+def test_a_short_study_leaves_no_secure_hour_that_ends_worse(tmp_path):
+    study = fb.tune_relays("la-palma", ["priority-list"], days=3, effort=0.03, jobs=1, out=tmp_path)
+    written = fb.load_system(tmp_path / "system.toml")
+    assert study.changed and study.defeat is None
+    assert (study.results["change_pct"] < -30).all()
+    assert not study.results[["end_worse", "end_worse_under_draws"]].any(axis=None)
+    assert worst_event(written, unless=LA_PALMA) is None
+    assert "not independent" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def planned_days(suite_name):
+    return [
+        Planned("standard", day, split, fb.solve(day, "standard").schedule)
+        for split in ("train", "validation")
+        for day in fb.load_suite(suite_name, split)
+    ]
+
+
+@pytest.mark.slow
+def test_settings_that_cannot_be_mended_are_moved_back_toward_today_s(suite, monkeypatch):
+    today = eager_island()
+    too_late = dataclasses.replace(today, relays=[dataclasses.replace(one, frequency_hz=47) for one in today.relays])
+    assert worst_event(too_late, unless=today, max_examples=10)
+    monkeypatch.setattr(search, "_MOST_MENDS", 0)
+    tuner = search.Tuner(today, today, [], must_gain=True, effort=0.01, seed=0, jobs=1, progress=silent)
+    tuning = tuner.mend(too_late, planned_days(suite(today)))
+    assert 0 < tuning.kept_share < 1
+    today_hz, mended_hz = (values_of(system.relays)[:, 0] for system in (today, tuning.system))
+    assert mended_hz == pytest.approx(today_hz + tuning.kept_share * (47 - today_hz), abs=0.006)
+    assert worst_event(tuning.system, unless=today, max_examples=50) is None
+
+
+def assert_today_s_settings_are_written(study, today, cause):
+    assert not study.changed
+    assert fb.load_system(study.folder / "system.toml") == study.system == today
+    assert study.notes[0].startswith("NOTHING WAS CHANGED") and cause in study.notes[0]
+    assert (study.results["shed_after_mw"] == study.results["shed_before_mw"]).all()
+    assert "today's settings" in headline(study)
+
+
+@pytest.mark.slow
+def test_today_s_settings_are_written_if_no_others_pass(suite, tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_MENDS", 0)
+    monkeypatch.setattr(search, "_KEPT_SHARES", (1.0,))
+    monkeypatch.setattr(search._Annealer, "candidates", lambda annealer, *_: [annealer.chain.scheme.least])
+    today = eager_island()
+    study = fb.tune_relays(suite(today), ["standard"], out=tmp_path, **QUICK)
+    assert_today_s_settings_are_written(study, today, "no event ends worse")
+    defeat = study.defeat
+    assert not defeat.replay().loc[defeat.lost, "within_limits"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alternate", [0, 1])
+def test_settings_under_which_a_test_event_ends_worse_are_not_written(suite, tmp_path, monkeypatch, alternate):
+    today = eager_island()
+    too_late = dataclasses.replace(today, relays=[dataclasses.replace(one, frequency_hz=47) for one in today.relays])
+    monkeypatch.setattr(search.Tuner, "tune", lambda *_: search.Tuning(too_late))
+    monkeypatch.setattr(search.Tuner, "mend", lambda *_: search.Tuning(too_late))
+    study = fb.tune_relays(suite(today), ["standard"], out=tmp_path, alternate=alternate, planner="greedy", **QUICK)
+    assert_today_s_settings_are_written(study, today, "(test")
+    if alternate:
+        costs_eur = study.scores.set_index("change")["total_cost_eur"]
+        assert (costs_eur["tuning"], costs_eur["both"]) == (costs_eur["neither"], costs_eur["scheduling"])
+
+
+@pytest.mark.parametrize(("dynamics_error", "guarded"), [(0, 0.1), (0.05, 0.1), (0.3, 0.3)])
+def test_the_guards_and_the_report_draw_the_system_s_own_error_if_it_is_larger(suite, dynamics_error, guarded):
+    today = eager_island(dynamics_error=dynamics_error)
+    planned = planned_days(suite(today))
+    too_late = np.array([[47, 0, 5]] * 3, dtype=float)
+    guards = Guards(today, today, cases_of(planned, today), np.random.default_rng(0))
+    guards.add_from_schedules(too_late)
+    assert np.abs(guards.found.factors - 1).max() == pytest.approx(guarded)
+    for cases in (guards._drawn(guards.scheduled), reported_draws(today, today, planned, 0)):
+        assert 0.95 * guarded < np.abs(cases.factors - 1).max() <= guarded
+
+
+@pytest.mark.slow
+def test_the_report_quotes_the_system_s_own_error(suite, tmp_path):
+    fb.tune_relays(suite(eager_island(dynamics_error=0.3)), ["standard"], out=tmp_path, **QUICK)
+    assert "off by up to 30 %" in " ".join((tmp_path / "report.html").read_text(encoding="utf-8").split())
 
 
 @pytest.mark.slow

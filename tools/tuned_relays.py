@@ -37,8 +37,7 @@ def main() -> None:
         parts = [
             markdown_table(*table, text_columns=2) for table in filter(None, (shown(study, own) for own in tables))
         ]
-        beyond = [f"Beyond the schedules, `worst_event` finds an hour that ends worse. {study.defeat}\n"]
-        parts += [f"{markdown_text(note)}\n" for note in study.notes] + beyond * bool(study.defeat)
+        parts += [f"{markdown_text(note)}\n" for note in study.notes]
         print(text := "\n".join(parts), flush=True)
         put_in_page(f"tuned.{name}", f"{text}\n")
         if name == "la-palma":

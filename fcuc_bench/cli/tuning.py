@@ -37,14 +37,14 @@ def relays_command(
     seed: Seed = 0,
     jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. By default all, up to 8.")] = None,
 ) -> None:
-    """Retune an island's relays for the least expected loss of customers' load, with no training event less safe.
+    """Retune an island's relays for the least expected loss of customers' load, with no event that it tries less safe.
 
     It schedules the days with standard and tobit-headroom, unless --methods names others or a folder of schedules.
 
     Example: fcuc relays la-palma --out tuned && fcuc bench --system tuned/system.toml --shedding relays
     """
     from fcuc_bench.benchmark.failures import LOG
-    from fcuc_bench.tuning.written import CAVEAT, headline, shown
+    from fcuc_bench.tuning.written import CAVEAT, CHECKS, headline, shown
 
     # The study's notes say what failed.
     LOG.addHandler(logging.NullHandler())
@@ -69,8 +69,12 @@ def relays_command(
     for table in filter(None, (shown(study, name) for name in ("settings", "results", "scores"))):
         say()
         show_table(["\n".join(title.rsplit(" ", 1)) for title in table.header], table.cells, text_columns=2)
-    beyond = [f"Beyond the schedules, this hour ends worse than before. {study.defeat}"] * bool(study.defeat)
-    say("\n" + "\n".join(textwrap.fill(text, _WIDTH) for text in (headline(study), *beyond, CAVEAT)))
+    paragraphs = [headline(study)]
+    if study.changed:
+        paragraphs.append(CHECKS)
+    if study.defeat:
+        paragraphs.append(f"This hour defeated settings that were tried and refused. {study.defeat}")
+    say("\n" + "\n".join(textwrap.fill(text, _WIDTH) for text in (*paragraphs, CAVEAT)))
     for note in study.notes:
         warn(note)
     say(f"Wrote {out / 'system.toml'} and {out / 'report.html'}")

@@ -9,12 +9,12 @@ from fcuc_bench.frequency import Hours, figures_of
 from fcuc_bench.shedding.optimal import optimal_mw
 from fcuc_bench.shedding.relays import DARK, PAST_LIMIT
 from fcuc_bench.system import System
-from fcuc_bench.tuning.cases import drawn, outcomes
-from fcuc_bench.tuning.guards import DYNAMICS_ERROR
+from fcuc_bench.tuning.cases import Cases, drawn, joined, outcomes
+from fcuc_bench.tuning.guards import guarded_error
 from fcuc_bench.tuning.schedules import Planned, cases_of
 from fcuc_bench.tuning.settings import values_of
 
-FRESH_DRAWS = 5
+REPORTED_DRAWS = 5
 ENDINGS = "held", "past a limit", "blackout"
 _WHEN = "before", "after"
 
@@ -56,24 +56,36 @@ def worse_events(events: pd.DataFrame) -> pd.DataFrame:
 
 def summary(today: System, tuned: System, planned: Sequence[Planned], seed: int) -> pd.DataFrame:
     """A row for each split and method. MW are means a day, and counts are totals."""
-    groups: dict[tuple[str, str], list[Planned]] = {}
-    for one in planned:
-        groups.setdefault((one.split, one.method), []).append(one)
     rows = [
-        {"split": split, "method": method} | _totals(today, tuned, own, seed) for (split, method), own in groups.items()
+        {"split": split, "method": method} | _totals(today, tuned, group, seed)
+        for (split, method), group in _by_split_and_method(planned).items()
     ]
     first = {"test": 0, "validation": 2, "train": 3}
     return pd.DataFrame(sorted(rows, key=lambda row: first.get(str(row["split"]), 1)))
 
 
+def reported_draws(today: System, tuned: System, planned: Sequence[Planned], seed: int) -> Cases:
+    """Return the hours of these schedules under each draw of wrong dynamics that `summary` counts."""
+    groups = (cases_of(group, tuned, today) for group in _by_split_and_method(planned).values())
+    error = guarded_error(today)
+    return joined(drawn(cases, error, (seed + k) % 2**62) for cases in groups for k in range(REPORTED_DRAWS))
+
+
+def _by_split_and_method(planned: Sequence[Planned]) -> dict[tuple[str, str], list[Planned]]:
+    groups: dict[tuple[str, str], list[Planned]] = {}
+    for one in planned:
+        groups.setdefault((one.split, one.method), []).append(one)
+    return groups
+
+
 def _totals(today: System, tuned: System, planned: Sequence[Planned], seed: int) -> dict[str, object]:
-    events, cases = events_table(today, tuned, planned), cases_of(planned, tuned, today)
+    events = events_table(today, tuned, planned)
 
     def total(values: "pd.Series[float] | pd.Series[bool]") -> float:
         return float((values * events["count"]).sum())
 
     before_mw, after_mw = (total(events[f"shed_{when}_mw"]) / len(planned) for when in _WHEN)
-    draws = (drawn(cases, DYNAMICS_ERROR, (seed + k) % 2**62) for k in range(FRESH_DRAWS))
+    draws = reported_draws(today, tuned, planned, seed)
     return {
         "days": len(planned),
         "optimal_ufls_mw": total(events["optimal_ufls_mw"]) / len(planned),
@@ -84,9 +96,7 @@ def _totals(today: System, tuned: System, planned: Sequence[Planned], seed: int)
         **{f"past_limit_{when}": round(total(events[f"ending_{when}"] == PAST_LIMIT)) for when in _WHEN},
         "events": int(events["count"].sum()),
         "end_worse": round(total(events["ending_after"] > events["ending_before"])),
-        "end_worse_under_draws": round(
-            sum(today.events.total(outcomes(tuned, own).grade > outcomes(today, own).grade) for own in draws)
-        ),
+        "end_worse_under_draws": round(today.events.total(outcomes(tuned, draws).grade > outcomes(today, draws).grade)),
     }
 
 

@@ -1,119 +1,158 @@
-"""The rule that tuned relays must keep: no training event ends worse than it does today."""
+"""The rule that tuned relays must keep: no event that the tuning has tried ends worse than it does today."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.estimation.operating_points import LOWEST_LOAD
+from fcuc_bench.frequency import Hours
+from fcuc_bench.support.arrays import Floats, Ints
 from fcuc_bench.system import Relay, System
-from fcuc_bench.testing.defeats import defeats, harm_of
+from fcuc_bench.testing.defeats import Defeat, Side, defeats, described, harm_of
 from fcuc_bench.testing.valid_hours import ValidHours
 from fcuc_bench.tuning.cases import Cases, as_filed, at_corners, drawn, joined, outcomes
 
-DYNAMICS_ERROR = 0.1
-# A setting is checked on every training hour as filed, and under so many draws of wrong dynamics.
+_LEAST_DYNAMICS_ERROR = 0.1
+# A setting is checked on every scheduled hour as filed, and under so many draws of wrong dynamics.
 DRAWS = 10
 _MARGIN_HZ = 0.05
 _MOST_KEPT = 200
 _ADDED = 12
 _LOOKED_AT_HOURS = 2000
-_SWEPT_HOURS = 3000
-# As shares of the loss at the start. A guard that still fails costs more in the next round.
-_FIRST_PENALTY, _GROWTH, _MOST_IF_WISHED = 0.01, 1.6, 0.03
+# A short search of valid hours starts from so many. A long one is the size of `worst_event`'s.
+SHORT_SEARCH_HOURS = 3000
+LONG_SEARCH_HOURS = 40_000
+# As a share of the loss at the start. A guard that still fails costs more in the next round.
+_FIRST_PENALTY = 0.01
+_PENALTY_GROWTH = 1.6
+
+
+def guarded_error(system: System) -> float:
+    """Return the error in the dynamics that tuned relays must withstand: the system's own, and at least 10 %."""
+    return max(system.dynamics_error, _LEAST_DYNAMICS_ERROR)
 
 
 class Kept(NamedTuple):
-    """By hour: the worst grade that each event may have, and what it costs if one is worse.
-
-    An hour is `required` if it is one of the whole check's. Any other is only wished for.
-    """
+    """By hour: the worst grade that each event may have, and what it costs if one is worse."""
 
     cases: Cases
     allowed: Ints
     penalty: Floats
-    required: Bools
 
     def take(self, rows: Ints) -> "Kept":
-        return Kept(self.cases.take(rows), self.allowed[rows], self.penalty[rows], self.required[rows])
+        return Kept(self.cases.take(rows), self.allowed[rows], self.penalty[rows])
 
 
 class Guards:
-    """The few hard hours that stand in for all while a search runs.
+    """The checks of a setting, and the few hard hours, `kept`, that stand in for them while a search runs.
 
-    They are tried on the `strict` island, whose limits are a little nearer, so that hours like them hold too.
+    The kept hours are tried on the `strict` island, whose limits are a little nearer, so that hours like them hold too.
+
+    Attributes:
+        scheduled: The hours of the training and validation days.
+        found: Every hour in which some setting has ended worse than today's. All must hold in the end.
+        last_defeat: The last event that `pass_search` found.
     """
 
-    def __init__(self, today: System, system: System, train: Cases, rng: np.random.Generator) -> None:
+    def __init__(self, today: System, system: System, scheduled: Cases, rng: np.random.Generator) -> None:
         self.today = today
         self.system = system
         self.strict = _stricter(system)
-        self.train = train
+        self.scheduled = scheduled
         self.rng = rng
-        self.kept = self._guards_of(train.take(np.arange(0)), required=False)
+        self.found = scheduled.take(np.arange(0))
+        self.kept = self._guards_of(self.found)
+        self.last_defeat: Defeat | None = None
         # It is the rare commitments that defeat a setting, so each commitment is drawn as often as any other.
-        _, commitment, counts = np.unique(train.dispatch_mw > 0, return_inverse=True, return_counts=True, axis=0)
+        _, commitment, counts = np.unique(scheduled.dispatch_mw > 0, return_inverse=True, return_counts=True, axis=0)
         self._chances = 1 / counts[commitment.ravel()] / len(counts)
 
     def review(self, values: Floats, stopped: Floats) -> None:
         """After a round. Those that stopped most moves go to the front, so that the idle ones are dropped first."""
-        cases, allowed, penalty, required = self.kept
+        cases, allowed, penalty = self.kept
         failing = (outcomes(self.system, cases, values).grade > allowed).any(axis=1)
-        penalty = np.minimum(penalty * _GROWTH**failing, np.where(required, np.inf, _MOST_IF_WISHED))
-        self.kept = self.kept._replace(penalty=penalty).take(np.lexsort((-stopped, ~failing)))
+        self.kept = Kept(cases, allowed, penalty * _PENALTY_GROWTH**failing).take(np.lexsort((-stopped, ~failing)))
 
-    def add_from_training(self, values: Floats) -> None:
-        rows = min(_LOOKED_AT_HOURS, DRAWS * self.train.rows)
-        sample = self.train.take(self.rng.choice(self.train.rows, rows, p=self._chances))
-        self._add(self._worse(self.strict, at_corners(sample, DYNAMICS_ERROR, self.rng), values), required=False)
-        self._add(self._worse(self.strict, self._drawn(sample), values), required=True)
+    def add_from_schedules(self, values: Floats) -> None:
+        """Keep scheduled hours that fail on the strict island, under drawn dynamics or at the ends of their range."""
+        rows = min(_LOOKED_AT_HOURS, DRAWS * self.scheduled.rows)
+        sample = self.scheduled.take(self.rng.choice(self.scheduled.rows, rows, p=self._chances))
+        self._add(self._worse(self.strict, at_corners(sample, guarded_error(self.today), self.rng), values))
+        self._add(self._worse(self.strict, self._drawn(sample), values))
 
     def add_defeats(self, relays: tuple[Relay, ...]) -> None:
-        """What `worst_event` finds: valid hours with static reserve, which no schedule need have had."""
-        space = hours_like(self.strict, self.train)
-        harm = harm_of(dataclasses.replace(self.strict, relays=relays), unless=self.today)
-        found = defeats(space, harm, self.rng.random((_SWEPT_HOURS, space.dimensions)), self.rng)
-        self._add(as_filed(found, self.train.width), required=False)
+        """Keep valid hours that fail on the strict island, which no schedule need have had."""
+        found = self._search(dataclasses.replace(self.strict, relays=relays), "any", SHORT_SEARCH_HOURS)
+        self._add(as_filed(found, self.scheduled.width))
 
-    def pass_all(self, values: Floats) -> bool:
-        """The whole check, on the island as it is. The hours that fail it are kept."""
-        known = self.kept.cases.take(np.flatnonzero(self.kept.required))
-        if self._worse(self.system, known, values).rows:
+    def pass_found(self, values: Floats) -> bool:
+        """Return whether every hour that has defeated some setting holds. Those that fail are kept."""
+        if self._worse(self.system, self.kept.cases, values).rows:
             return False
-        for cases in self._whole_check():
-            if (worse := self._worse(self.system, cases, values)).rows:
-                self._add(worse, required=True)
-                return False
-        return True
+        worse = self._worse(self.system, self.found, values)
+        self._keep(worse)
+        return not worse.rows
 
-    def _whole_check(self) -> Iterator[Cases]:
-        yield self.train
+    def pass_cases(self, cases: Cases, values: Floats) -> bool:
+        """Return whether no event of these hours ends worse than today. Hours that fail are kept."""
+        worse = self._worse(self.system, cases, values)
+        self._add(worse)
+        return not worse.rows
+
+    def pass_schedules(self, values: Floats) -> bool:
+        """Return whether the scheduled hours hold, as filed and under fresh draws. Hours that fail are kept."""
+        return all(self.pass_cases(cases, values) for cases in self._filed_and_drawn())
+
+    def pass_search(self, relays: tuple[Relay, ...], side: Side, swept_hours: int) -> bool:
+        """Return whether a fresh search finds no valid hour that ends worse than today. Any that it finds are kept."""
+        tuned = dataclasses.replace(self.system, relays=relays)
+        found = self._search(tuned, side, swept_hours)
+        if not len(found.dispatch_mw):
+            return True
+        self.last_defeat = described(tuned, harm_of(tuned, side, unless=self.today), found.take([0]))
+        self._add(as_filed(found, self.scheduled.width))
+        return False
+
+    def _search(self, tuned: System, side: Side, swept_hours: int) -> Hours:
+        space = searched_hours(tuned, self.scheduled)
+        points = self.rng.random((swept_hours, space.dimensions))
+        return defeats(space, harm_of(tuned, side, unless=self.today), points, self.rng)
+
+    def _filed_and_drawn(self) -> Iterator[Cases]:
+        yield self.scheduled
         for _ in range(DRAWS):
-            yield self._drawn(self.train)
+            yield self._drawn(self.scheduled)
 
     def _drawn(self, cases: Cases) -> Cases:
-        return drawn(cases, DYNAMICS_ERROR, int(self.rng.integers(2**62)))
+        return drawn(cases, guarded_error(self.today), int(self.rng.integers(2**62)))
 
     def _worse(self, system: System, cases: Cases, values: Floats) -> Cases:
         grade = outcomes(system, cases, values).grade
         failing = cases.take(rows := np.flatnonzero(grade.any(axis=1)))
         return failing.take(np.flatnonzero((grade[rows] > outcomes(self.today, failing).grade).any(axis=1)))
 
-    def _guards_of(self, cases: Cases, required: bool) -> Kept:
-        allowed = outcomes(self.today, cases).grade
-        return Kept(cases, allowed, np.full(cases.rows, _FIRST_PENALTY), np.full(cases.rows, required))
+    def _guards_of(self, cases: Cases) -> Kept:
+        return Kept(cases, outcomes(self.today, cases).grade, np.full(cases.rows, _FIRST_PENALTY))
 
-    def _add(self, cases: Cases, required: bool) -> None:
-        new = self._guards_of(cases.take(self.rng.permutation(cases.rows)[:_ADDED]), required)
-        others: list[Any] = [np.concatenate(pair) for pair in zip(new[1:], self.kept[1:], strict=True)]
-        both = Kept(joined([new.cases, self.kept.cases]), *others)
+    def _add(self, cases: Cases) -> None:
+        self.found = joined([self.found, cases])
+        self._keep(cases)
+
+    def _keep(self, cases: Cases) -> None:
+        new = self._guards_of(cases.take(self.rng.permutation(cases.rows)[:_ADDED]))
+        both = Kept(
+            joined([new.cases, self.kept.cases]),
+            np.concatenate([new.allowed, self.kept.allowed]),
+            np.concatenate([new.penalty, self.kept.penalty]),
+        )
         self.kept = both.take(np.arange(min(both.cases.rows, _MOST_KEPT)))
 
 
-def hours_like(system: System, cases: Cases) -> ValidHours:
-    """Those with static reserve, in the same range of demand."""
-    demand_mw = cases.series_mw[:, 0]
+def searched_hours(system: System, scheduled: Cases) -> ValidHours:
+    """Return the valid hours with static reserve, over `worst_event`'s usual range of demand and the scheduled one."""
+    demand_mw = np.append(scheduled.series_mw[:, 0], [LOWEST_LOAD * system.scale_mw, system.scale_mw])
     return ValidHours(system, float(demand_mw.min()), float(demand_mw.max()), static_reserve=True)
 
 

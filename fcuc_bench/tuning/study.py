@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,7 @@ import pandas as pd
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.method import Spec, Specs, resolve_methods
 from fcuc_bench.benchmark.run import MAX_JOBS
-from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.registry import SPLITS
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring import score
 from fcuc_bench.support.arrays import as_seed
@@ -21,10 +20,9 @@ from fcuc_bench.support.files import sole_writer
 from fcuc_bench.support.processes import usable_cores
 from fcuc_bench.support.progress import Progress, silent
 from fcuc_bench.system import System
-from fcuc_bench.testing.defeats import worst_event
 from fcuc_bench.tuning import comparison
 from fcuc_bench.tuning.blocks import with_blocks
-from fcuc_bench.tuning.guards import hours_like
+from fcuc_bench.tuning.guards import SHORT_SEARCH_HOURS, searched_hours
 from fcuc_bench.tuning.schedules import (
     Day,
     Planned,
@@ -36,8 +34,8 @@ from fcuc_bench.tuning.schedules import (
     with_every_split,
     with_schedules,
 )
-from fcuc_bench.tuning.search import TuningHours, best_relays, expected_loss_mw
-from fcuc_bench.tuning.settings import feeder_order, scheme_of
+from fcuc_bench.tuning.search import Tuner, Tuning
+from fcuc_bench.tuning.settings import feeder_order
 from fcuc_bench.tuning.written import REPLANNED, RelayStudy, check_folder, write_study
 
 USUAL_METHODS = "standard", "tobit-headroom"
@@ -45,9 +43,7 @@ MAX_ROUNDS = 10
 MAX_EFFORT = 100
 _USUAL_JOBS = 8
 _PLANNER_DAYS = 40
-
-# From a system with the stages to start from, the schedules to tune on and those that must stay safe.
-Tune = Callable[[System, Sequence[Planned], Sequence[Planned]], System | None]
+_REMEDY = "More days or more effort may help."
 
 
 def tune_relays(
@@ -70,8 +66,10 @@ def tune_relays(
 ) -> RelayStudy:
     """Set each relay stage's frequency, RoCoF threshold and delay for the least expected loss of customers' load.
 
-    No event of the training days may end worse than it does today, also under draws of wrong dynamics. Blocks and
-    breaker times stay. It is a study on a one-bus model, and no setting sheet.
+    The settings are mended until no event ends worse than it does today: on the training and validation days, also
+    under wrong dynamics, and in a search of valid hours. The test days then check them once. If no settings pass all
+    of that, today's are kept, and the first note says so. Blocks and breaker times stay. It is a study on a one-bus
+    model, and no setting sheet.
 
     Args:
         suite: The name of a suite of one island. It is tuned on training days, chosen on validation days and judged
@@ -110,24 +108,41 @@ def tune_relays(
         _check_planner(planner, today)
     check_folder(folder, [own for own in (system, blocks) if isinstance(own, str | os.PathLike)])
 
-    def tune(start: System, planned: Sequence[Planned], other: Sequence[Planned]) -> System | None:
-        parts = of_split(planned, "train"), of_split(planned, "validation"), of_split(other, "train")
-        hours = TuningHours(*(cases_of(own, start, today) for own in parts if own))
-        relays = best_relays(today, start, scheme_of(start, order * keep_order), hours, effort, seed, jobs, progress)
-        if relays is None:
-            return None
-        tuned = dataclasses.replace(start, relays=relays)
-        gains = expected_loss_mw(tuned, hours.validation) < expected_loss_mw(today, hours.validation)
-        return tuned if gains or blocks is not None else None
-
+    tuner = Tuner(today, staged, order if keep_order else [], blocks is None, effort, seed, jobs, progress)
     with sole_writer(folder):
         scheduler = Scheduler(folder / "schedules", time_limit, jobs, progress, notes)
-        planned = with_every_split(scheduler.plan("given", methods, chosen, staged), notes)
-        tuned, scores = tune(staged, planned, ()) or _untuned(today, blocks is not None, notes), None
+        given = with_every_split(scheduler.plan("given", methods, chosen, staged), notes)
+        replanner = _Replanner(scheduler, planner, given)
+        first = tuning = tuner.tune(staged, given)
+        _require_settings(tuning, blocks)
         if alternate:
-            tuned, scores, planned = _alternated(today, tuned, planned, planner, alternate, scheduler, tune)
+            tuning = _alternated(tuner, first, replanner, alternate)
+
+        def judged(island: System) -> tuple[list[Planned], pd.DataFrame]:
+            replanned = replanner.plan("final", island, "test") if alternate else []
+            planned = given + [one._replace(method=one.method + REPLANNED) for one in replanned]
+            return planned, comparison.summary(today, island, planned, seed)
+
         progress("Judging", 0, 1)
-        study = _judged(folder, today, _renamed(tuned, suite), planned, scores, seed, notes)
+        planned, results = judged(tuning.system)
+        # Unseen days can only refuse the settings. To mend on them, or to try others, would be to tune on them.
+        if refusal := _refusal_by_results(results):
+            first = tuning = Tuning(today, refusal)
+            planned, results = judged(today)
+        _require_settings(tuning, blocks)
+        scores = _four_scores(today, first.system, tuning.system, replanner, planned) if alternate else None
+        unseen = [one for one in planned if one.split not in ("train", "validation")]
+        study = RelayStudy(
+            system=today if tuning.refusal else _renamed(tuning.system, suite),
+            settings=comparison.settings_table(today, tuning.system),
+            results=results,
+            worse=comparison.worse_events(comparison.events_table(today, tuning.system, unseen)),
+            scores=scores,
+            defeat=tuning.defeat,
+            notes=tuple(dict.fromkeys(_notes_of(tuning, given) + notes)),
+            folder=folder,
+            changed=not tuning.refusal,
+        )
         write_study(study, today, of_split(planned, "test"), suite, seed)
     progress("Judging", 1, 1)
     return study
@@ -158,48 +173,101 @@ def _check_planner(planner: Spec, today: System) -> None:
         )
 
 
-def _untuned(today: System, from_blocks: bool, notes: list[str]) -> System:
-    if from_blocks:
-        raise InputError("No settings of these blocks were found that make no training event worse. Raise --effort.")
-    notes.insert(0, "NOTHING WAS CHANGED: no settings were found that are as safe as today's, and shed less.")
-    return today
+def _require_settings(tuning: Tuning, blocks: str | os.PathLike[str] | None) -> None:
+    """New blocks have no settings of today to fall back on."""
+    if tuning.refusal and blocks is not None:
+        raise InputError(f"{blocks}: {tuning.refusal} No settings were written. {_REMEDY}")
 
 
-def _alternated(
-    today: System, first: System, given: list[Planned], planner: Spec, rounds: int, scheduler: Scheduler, tune: Tune
-) -> tuple[System, pd.DataFrame, list[Planned]]:
-    """The relays on which the planner does best on validation days, the four scores, and all schedules to judge on."""
-    days = list({one.day.name: Day(one.day, one.split) for one in given if one.split in SPLITS}.values())
+def _refusal_by_results(results: pd.DataFrame) -> str:
+    """Return why settings with these results must not be written, or an empty string if they may be."""
+    failed = results[results["end_worse"] + results["end_worse_under_draws"] > 0]
+    if failed.empty:
+        return ""
+    return (
+        f"the tuned settings were refused on days that they were not tuned on ({', '.join(failed['split'].unique())}). "
+        f"There, {counted(failed['end_worse'].sum(), 'event')} ended worse than today with the dynamics on file, and "
+        f"{failed['end_worse_under_draws'].sum()} under draws of wrong dynamics."
+    )
 
-    def plan(name: str, system: System, split: str) -> list[Planned]:
-        own = thinned([day for day in days if day.split == split], _PLANNER_DAYS if split == "train" else None)
-        return scheduler.plan(f"{name}-{split}", [planner], own, system)
 
-    tried = [(first, plan("round-0", first, "validation"))]
+def _notes_of(tuning: Tuning, given: Sequence[Planned]) -> list[str]:
+    notes = []
+    if tuning.refusal:
+        notes.append(f"NOTHING WAS CHANGED: {tuning.refusal} {_REMEDY}")
+    elif tuning.kept_share < 1:
+        notes.append(
+            f"The search's best settings could not be mended, so they were moved {1 - tuning.kept_share:.0%} of the "
+            "way back to where it began, and mended from there."
+        )
+    space = searched_hours(tuning.system, cases_of(of_split(given, "train"), tuning.system))
+    if not space.at(np.random.default_rng(0).random((SHORT_SEARCH_HOURS, space.dimensions)))[1].any():
+        notes.append("No hour was found that can hold static reserve, so only the scheduled hours were checked.")
+    return notes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Replanner:
+    """Has the planner schedule the days of the `given` schedules again, for other relays."""
+
+    scheduler: Scheduler
+    planner: Spec
+    given: list[Planned]
+
+    def plan(self, name: str, system: System, split: str) -> list[Planned]:
+        days = list({one.day.name: Day(one.day, split) for one in of_split(self.given, split)}.values())
+        days = thinned(days, _PLANNER_DAYS if split == "train" else None)
+        return self.scheduler.plan(f"{name}-{split}", [self.planner], days, system)
+
+
+def _alternated(tuner: Tuner, first: Tuning, replanner: _Replanner, rounds: int) -> Tuning:
+    """Return the settings on which the planner does best on validation days, mended for all of its schedules."""
+    notes = replanner.scheduler.notes
+    tunings = [first]
+    validations = [replanner.plan("round-0", first.system, "validation")]
+    replanned = list(validations[0])
     for k in range(rounds):
-        system, validation = tried[-1]
-        if (tuned := tune(system, plan(f"round-{k}", system, "train") + validation, given)) is None:
-            scheduler.notes.append(f"Round {k + 1} found no better settings, and was the last.")
+        train = replanner.plan(f"round-{k}", tunings[-1].system, "train")
+        replanned += train
+        tuning = tuner.tune(tunings[-1].system, train + validations[-1], replanner.given)
+        if tuning.refusal:
+            notes.append(f"Round {k + 1} found no better settings, and was the last.")
             break
-        tried.append((tuned, plan(f"round-{k + 1}", tuned, "validation")))
-    best = int(np.argmin([_mean_scores(*own)["total_cost_eur"] for own in tried]))
+        tunings.append(tuning)
+        validations.append(replanner.plan(f"round-{k + 1}", tuning.system, "validation"))
+        replanned += validations[-1]
+    costs_eur = [
+        _mean_scores(tuning.system, validation)["total_cost_eur"]
+        for tuning, validation in zip(tunings, validations, strict=True)
+    ]
+    best = int(np.argmin(costs_eur))
     chosen = f"round {best}" if best else "the first tuning"
-    scheduler.notes.append(f"The validation days chose the settings of {chosen}, out of {len(tried)} tried.")
-    final, usual = tried[best][0], [one for one in given if one.split == "test" and one.method == given[0].method]
-    both = plan("final", final, "test")
+    notes.append(f"The validation days chose the settings of {chosen}, out of {len(tunings)} tried.")
+    if tunings[best].refusal:
+        return tunings[best]
+    # A schedule made for some settings runs nearer to their thresholds than those that they were tuned on.
+    mended = tuner.mend(tunings[best].system, replanned, replanner.given)
+    return mended._replace(kept_share=mended.kept_share * tunings[best].kept_share)
+
+
+def _four_scores(
+    today: System, first: System, final: System, replanner: _Replanner, planned: Sequence[Planned]
+) -> pd.DataFrame:
+    """Return the test days' scores with neither change, with tuning alone, with scheduling alone, and with both."""
+    usual = [one for one in of_split(planned, "test") if one.method == planned[0].method]
+    replanned = [one for one in planned if one.method.endswith(REPLANNED)]
     four = {
         "neither": (today, usual),
         "tuning": (first, usual),
-        "scheduling": (today, plan("today", today, "test")),
-        "both": (final, both),
+        "scheduling": (today, replanner.plan("today", today, "test")),
+        "both": (final, replanned),
     }
-    shared = set.intersection(*({one.day.name for one in own} for _, own in four.values()))
-    rows = [
-        {"change": change, "method": own[0].method}
-        | _mean_scores(system, [one for one in own if one.day.name in shared])
-        for change, (system, own) in four.items()
-    ]
-    return final, pd.DataFrame(rows), given + [one._replace(method=one.method + REPLANNED) for one in both]
+    shared = set.intersection(*({one.day.name for one in schedules} for _, schedules in four.values()))
+    return pd.DataFrame(
+        {"change": change, "method": schedules[0].method.removesuffix(REPLANNED)}
+        | _mean_scores(system, [one for one in schedules if one.day.name in shared])
+        for change, (system, schedules) in four.items()
+    )
 
 
 def _mean_scores(system: System, planned: Sequence[Planned]) -> dict[str, float]:
@@ -215,31 +283,3 @@ def _renamed(tuned: System, suite: str) -> System:
     source = f"{tuned.source}\nThe relays' thresholds and delays are tuned by fcuc relays, on the suite {suite}."
     name = f"{tuned.name.removesuffix('-tuned')[:50]}-tuned"
     return dataclasses.replace(tuned, name=name, source=source.strip())
-
-
-def _judged(
-    folder: Path,
-    today: System,
-    tuned: System,
-    planned: list[Planned],
-    scores: pd.DataFrame | None,
-    seed: int,
-    notes: list[str],
-) -> RelayStudy:
-    space = hours_like(tuned, cases_of(of_split(planned, "train"), tuned))
-    try:
-        defeat = worst_event(tuned, demand_mw=(space.least_demand_mw, space.most_demand_mw), unless=today, seed=seed)
-    except InputError:
-        defeat = None
-        notes.append("No hour in the training days' range of demand can hold static reserve, so none was searched.")
-    unseen = [one for one in planned if one.split not in ("train", "validation")]
-    return RelayStudy(
-        system=tuned,
-        settings=comparison.settings_table(today, tuned),
-        results=comparison.summary(today, tuned, planned, seed),
-        worse=comparison.worse_events(comparison.events_table(today, tuned, unseen)),
-        scores=scores,
-        defeat=defeat,
-        notes=tuple(dict.fromkeys(notes)),
-        folder=folder,
-    )

@@ -16,15 +16,21 @@ from fcuc_bench.support.files import check_unlocked, remove, write_atomically, w
 from fcuc_bench.system import System
 from fcuc_bench.tables.writing import frame_text
 from fcuc_bench.testing.defeats import Defeat
-from fcuc_bench.tuning import guards, settings
-from fcuc_bench.tuning.comparison import FRESH_DRAWS, events_table
+from fcuc_bench.tuning import settings
+from fcuc_bench.tuning.comparison import REPORTED_DRAWS, events_table
 from fcuc_bench.tuning.figures import shed_figure, worst_figure
+from fcuc_bench.tuning.guards import guarded_error
 from fcuc_bench.tuning.schedules import Planned
 
 FORMAT = "fcuc-relay-study", 1
 CAVEAT = (
     "This is a study on a one-bus model, with ideal measurement and assumed generator protection. It is no setting "
     "sheet: check any change in a network simulator, and with the island's protection engineers."
+)
+CHECKS = (
+    "The settings were mended until no event ended worse on the training and validation days, also under wrong "
+    "dynamics, or in a fresh search of valid hours. Those checks shaped the settings, so they are not independent. The "
+    "test days and any further suites are: they were tried once, afterwards, and could only refuse the settings."
 )
 # It ends the name of the method that scheduled for the tuned relays.
 REPLANNED = ", replanned"
@@ -81,14 +87,15 @@ class RelayStudy:
     """What `tune_relays` found. An event *ends worse* if it newly passes a frequency limit, or newly blacks out.
 
     Attributes:
-        system: The whole island, with its tuned relays.
+        system: The whole island, with its tuned relays; or as it is today, if no settings passed every check.
         settings: A DataFrame with each stage's settings, before and after.
         results: A DataFrame by split and method: the MW shed a day, and the events that are not held, before and after.
         worse: A DataFrame of every event of the test days, and of further suites, that sheds more or ends worse.
         scores: After alternating, a DataFrame of the test days' scores with neither change, with each, and with both.
-        defeat: What `worst_event` finds that ends worse than today, or None.
+        defeat: If no settings could be mended, the last valid hour that defeated some of them. Otherwise None.
         notes: Where the study is weaker than it looks.
         folder: Where it is kept.
+        changed: Whether new settings passed every check. If not, the first note says why.
     """
 
     system: System
@@ -99,6 +106,7 @@ class RelayStudy:
     defeat: Defeat | None
     notes: tuple[str, ...]
     folder: Path
+    changed: bool
 
 
 class Shown(NamedTuple):
@@ -131,7 +139,7 @@ def check_folder(folder: Path, inputs: Iterable[str | os.PathLike[str]]) -> None
 def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite: str, seed: int) -> None:
     folder, tuned, events = study.folder, study.system, events_table(today, study.system, test)
     about = {"suite": suite, "seed": seed, "hash_before": today.content_hash, "hash_after": tuned.content_hash}
-    write_document(folder / "study.json", *FORMAT, about | {"notes": study.notes})
+    write_document(folder / "study.json", *FORMAT, about | {"changed": study.changed, "notes": study.notes})
     write_system(folder / "system.toml", tuned)
     for name in _TABLES:
         if (frame := getattr(study, name)) is None:
@@ -148,18 +156,21 @@ def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite
         suite=suite,
         seed=seed,
         caveat=CAVEAT,
+        checks=CHECKS,
         headline=headline(study),
         tables={name: shown(study, name) for name in _TABLES},
         images=images,
         frequency_range_hz=settings.frequency_range_hz(today),
         ranges=settings,
-        guards=guards,
-        fresh_draws=FRESH_DRAWS,
+        error_pct=100 * guarded_error(today),
+        draws=REPORTED_DRAWS,
     )
     write_atomically(folder / "report.html", page)
 
 
 def headline(study: RelayStudy) -> str:
+    if not study.changed:
+        return "The relays stay as they are: system.toml has today's settings."
     test = study.results[study.results["split"] == "test"]
     anew = test["method"].str.endswith(REPLANNED)
     given, replanned = test[~anew], test[anew]
