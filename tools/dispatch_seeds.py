@@ -5,6 +5,7 @@ python tools/dispatch_seeds.py WEIGHTS.npz [WEIGHTS.npz ...]
 
 import argparse
 import tempfile
+from typing import cast
 
 from make_leaderboards import put_in_page
 
@@ -35,8 +36,8 @@ def main() -> None:
                 f"{own.gap_pct:.2f}",
                 interval,
                 behind,
-                count_text(own.blackouts),
-                count_text(own.violations),
+                count_text(cast(float, own.blackouts)),
+                count_text(cast(float, own.violations)),
             ]
         )
     header = ["Method", "Gap %", "95 % interval", "Points behind ppo-dispatch", "Blackouts", "Violations"]

@@ -130,13 +130,13 @@ def import_file(path: Path) -> Result:
 def certify_estimators(name: str) -> Result:
     """Return a hash of a system's outage data, and of what each certified estimator says of random dispatches."""
     system = fb.load_system(name)
-    outages = estimation.outage_data(system, 500).select_dtypes("number")
+    outages = estimation.outage_data(system, 500)["train"].select_dtypes("number")
     online = np.random.default_rng(0).random((200, len(system.units))) < 0.7
     dispatch_mw = online * (system.p_min_mw + system.p_max_mw) / 2
     return {
         "outages": digest(outages),
-        "certified": digest(estimation.certify(system)(dispatch_mw)),
-        "headroom": digest(estimation.certify_headroom(system)(dispatch_mw)),
+        "certified": digest(estimation.certify(system).estimate(dispatch_mw)),
+        "headroom": digest(estimation.certify_headroom(system).estimate(dispatch_mw)),
     }
 
 
@@ -161,6 +161,7 @@ def solving_cases() -> Iterator[Case]:
         (fb.Scenario("too much", la_palma.system, [30, 65, 30]), ("standard", "tobit", "oracle", "preventive")),
         (shortened("la-palma/day-200", 2), ("tobit-literal",)),
     )
+    methods: tuple[str, ...]
     for day, methods in under_optimal_ufls:
         for method in methods:
             yield f"solve: {method} on {day.name}", partial(solve, day, method)

@@ -1,6 +1,6 @@
 """Check schedules against the best known, and make those that beat it the shipped references.
 
-    python tools/take_in.py SUITE FOLDER --credit "WHO, BY WHAT METHOD" [--shedding relays] [--price-factor 3] [--check]
+    python tools/take_in.py SUITE FOLDER --credit "WHO, HOW" [--shedding relays] [--price-factor 3] [--check]
 
 FOLDER has a schedule for some or all of the suite's test days, named as for `fcuc bench`. It exits with 1 if none is
 better.
