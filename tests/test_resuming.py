@@ -341,6 +341,21 @@ def test_a_failure_is_tried_again_on_trust(write):
     assert first_units_mw(bench(["mine.py:plan"], trust=True)) == [4]
 
 
+@pytest.mark.slow
+def test_a_relay_study_schedules_with_a_users_code_again_unless_it_is_trusted(write):
+    def calls_so_far(trust):
+        with pytest.raises(KeyboardInterrupt):
+            fb.tune_relays("la-palma", "mine.py:plan", days=1, jobs=1, progress=stop_once_scheduled, trust=trust)
+        return Path("calls").read_text(encoding="utf-8").count("x")
+
+    def stop_once_scheduled(stage, done, total):
+        if stage == "Scheduling" and done == total:
+            raise KeyboardInterrupt
+
+    write("mine.py", "def plan(day):\n    print('x', file=open('calls', 'a'))\n")
+    assert [calls_so_far(trust) for trust in (False, True, False)] == [3, 3, 6]
+
+
 NAMED = """
 import fcuc_bench as fb
 def rule(hour): ...

@@ -1,6 +1,5 @@
 """`fcuc relays`."""
 
-import logging
 import textwrap
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import fcuc_bench as fb
-from fcuc_bench.cli.console import progress_bar, say, show_table, warn
+from fcuc_bench.cli.console import progress_bar, say, show_only_resuming_log, show_table, warn
 from fcuc_bench.cli.options import Methods, Seed, Variant, parse_methods
 
 _WIDTH = 100
@@ -36,6 +35,9 @@ def relays_command(
     time_limit: Annotated[float, Option(metavar="S", help="Seconds for each schedule.")] = 5.0,
     seed: Seed = 0,
     jobs: Annotated[int | None, Option(metavar="N", help="Cores to use. By default all, up to 8.")] = None,
+    trust: Annotated[
+        bool, Option("--trust", help="Also reuse the schedules of your own code, if its source is unchanged.")
+    ] = False,
 ) -> None:
     """Retune an island's relays for the least expected loss of customers' load, with no event that it tries less safe.
 
@@ -43,11 +45,9 @@ def relays_command(
 
     Example: fcuc relays la-palma --out tuned && fcuc bench --system tuned/system.toml --shedding relays
     """
-    from fcuc_bench.benchmark.failures import LOG
     from fcuc_bench.tuning.written import CAVEAT, CHECKS, headline, shown
 
-    # The study's notes say what failed.
-    LOG.addHandler(logging.NullHandler())
+    show_only_resuming_log()
     with progress_bar() as progress:
         study = fb.tune_relays(
             suite,
@@ -64,6 +64,7 @@ def relays_command(
             time_limit=time_limit,
             seed=seed,
             jobs=jobs,
+            trust=trust,
             progress=progress,
         )
     for table in filter(None, (shown(study, name) for name in ("settings", "results", "scores"))):

@@ -51,6 +51,7 @@ class Scheduler:
     jobs: int
     progress: Progress
     notes: list[str]
+    trust: bool = False
 
     def plan(self, name: str, methods: Specs, days: Sequence[Day], system: System) -> list[Planned]:
         by_name = {day.scenario.name: day for day in days}
@@ -65,6 +66,7 @@ class Scheduler:
             time_limit=self.time_limit_s,
             jobs=self.jobs,
             reference=False,
+            trust=self.trust,
             progress=self.progress,
         ).results
         self.notes.extend(_caveats(results, self.time_limit_s))

@@ -62,6 +62,7 @@ def tune_relays(
     time_limit: float = 5.0,
     seed: int = 0,
     jobs: int | None = None,
+    trust: bool = False,
     progress: Progress = silent,
 ) -> RelayStudy:
     """Set each relay stage's frequency, RoCoF threshold and delay for the least expected loss of customers' load.
@@ -76,7 +77,8 @@ def tune_relays(
             on test days.
         methods: What schedules the days, as in `bench`; a folder of your own schedules will do. By default `standard`
             and `tobit-headroom`.
-        out: The folder for `system.toml`, `report.html` and the tables. The same call reuses its schedules.
+        out: The folder for `system.toml`, `report.html` and the tables. The same call reuses its schedules, as
+            `bench` does.
         system: A variant of the island to start from: a `System`, its name or its file.
         blocks: A table of blocks, in the place of the system's stages that cut customers.
         keep_order: Whether the feeders keep the order in which they go.
@@ -88,6 +90,7 @@ def tune_relays(
         time_limit: Seconds for each schedule.
         seed: Decides the search.
         jobs: How many cores to use. By default all, up to 8. The result does not depend on it.
+        trust: Also reuse the schedules of your own code, if its source is unchanged.
         progress: Called with a stage's name, the steps done and their total.
 
     Returns:
@@ -110,7 +113,7 @@ def tune_relays(
 
     tuner = Tuner(today, staged, order if keep_order else [], blocks is None, effort, seed, jobs, progress)
     with sole_writer(folder):
-        scheduler = Scheduler(folder / "schedules", time_limit, jobs, progress, notes)
+        scheduler = Scheduler(folder / "schedules", time_limit, jobs, progress, notes, trust)
         given = with_every_split(scheduler.plan("given", methods, chosen, staged), notes)
         replanner = _Replanner(scheduler, planner, given)
         first = tuning = tuner.tune(staged, given)
