@@ -18,8 +18,6 @@ _WITH_PLANTS = {"methods": ["standard"], "days": 14, "time_limit": 1.0, "effort"
 # For each study: its suite, its options, and the tables to show.
 STUDIES: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
     "la-palma": ("la-palma", {"also": "paper"}, ("results", "settings")),
-    "in-order": ("la-palma", {"keep_order": True}, ("results",)),
-    "alternating": ("la-palma", {"methods": ["standard"], "alternate": 1, "days": 28, "effort": 0.4}, ("scores",)),
     "la-palma-renewable": ("la-palma-renewable", _WITH_PLANTS, ("results",)),
     "el-hierro-hydro": ("el-hierro-hydro", _WITH_PLANTS, ("results",)),
 }
