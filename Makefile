@@ -11,9 +11,10 @@ run: $(VENV)/core
 	$(BIN)/fcuc report fcuc-results --scenario la-palma/day-200
 
 # Lint, types and a core of tests, in about a minute once the kernels are compiled.
-CORE = layout hashes scoring frequency unit_rules plug_ins docs
+CORE = project/test_layout project/test_docs project/test_plug_ins model/test_hashes model/test_unit_rules \
+	physics/test_frequency scoring/test_scoring
 check: lint $(VENV)/extras-test
-	$(BIN)/python $(PYTEST) -q -m "not slow" $(CORE:%=tests/test_%.py)
+	$(BIN)/python $(PYTEST) -q -m "not slow" $(CORE:%=tests/%.py)
 
 # Tests of the optional extras skip unless they are installed: make test EXTRAS=test,cluster,rl,test-rl
 EXTRAS ?= test,cluster
@@ -31,23 +32,23 @@ lint: $(VENV)/extras-lint,docs
 	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/extras-docs
-	$(BIN)/python tools/write_reference.py --check
+	$(BIN)/python -m tools.results.write_reference --check
 	$(BIN)/zensical build --strict --clean
 
 leaderboards: $(VENV)/core
-	$(BIN)/python tools/make_leaderboards.py
-	$(BIN)/python tools/relay_assumptions.py
+	$(BIN)/python -m tools.results.make_leaderboards
+	$(BIN)/python -m tools.results.relay_assumptions
 
 speed: $(VENV)/core
 	$(PIP) rl4uc==0.1.2
-	$(BIN)/python tools/env_speed.py
+	$(BIN)/python -m tools.speed.env_speed
 
 egret: $(VENV)/core
 	$(PIP) gridx-egret==0.6.2 'highspy>=1.16.1'
-	$(BIN)/python tools/beside_egret.py
+	$(BIN)/python -m tools.speed.beside_egret
 
 mutate: $(VENV)/extras-test
-	$(BIN)/python tools/mutate.py
+	$(BIN)/python -m tools.checks.mutate
 
 # Renews constraints.txt, the exact versions that every other target installs, for all Pythons and platforms at once.
 lock: | $(BIN)/python
@@ -62,11 +63,11 @@ test-latest:
 
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
-	.venv-lowest/bin/python -m pip install --quiet -e '.[test,cluster]' $$($(PYTHON) tools/lowest_versions.py)
+	.venv-lowest/bin/python -m pip install --quiet -e '.[test,cluster]' $$($(PYTHON) -m tools.checks.lowest_versions)
 	.venv-lowest/bin/python $(PYTEST)
 
 test-wheel:
-	PYTHON=$(PYTHON) sh tools/try_wheel.sh
+	PYTHON=$(PYTHON) sh tools/checks/try_wheel.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

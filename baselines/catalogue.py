@@ -4,7 +4,7 @@ import importlib
 from importlib.metadata import entry_points
 from typing import Any, Literal, NamedTuple
 
-from fcuc_bench.baselines.rule.method import RuleMethod
+from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.errors import InputError, unknown_name
 
 ENTRY_POINTS = "fcuc_bench.methods"
@@ -56,10 +56,8 @@ def _mip(file: str, summary: str, *takes: str, estimator: str | None = None, mar
     return Entry(f"formulations.{file}", summary, takes=takes, estimator=estimator)
 
 
-def _committing(file: str, summary: str, margin: bool = True) -> Entry:
-    return Entry(
-        f"policies.{file}", summary, "commitment", policy=True, takes=("margin_sigmas",) * margin, stores="by the rule"
-    )
+def _committing(module: str, summary: str, margin: bool = True) -> Entry:
+    return Entry(module, summary, "commitment", policy=True, takes=("margin_sigmas",) * margin, stores="by the rule")
 
 
 METHODS = {
@@ -111,11 +109,13 @@ METHODS = {
     "preventive": Entry(
         "oracles.preventive", "The cheapest schedule in which no outage needs shedding", takes=_SOLVER_OPTIONS
     ),
-    "priority-list": _committing("priority_list", "Cheapest units first, until the hour is secure"),
-    "random": _committing("random", "A random commitment that can serve the forecast", margin=False),
-    "greedy": _committing("greedy", "The secure commitment that is cheapest for the coming hour"),
-    "first-candidate": _committing("first_candidate", "A control for agents: the first action that Fleet-v0 allows"),
-    "discounted": _committing("discounted", "A control for agents: Fleet-v0's least discounted estimate"),
+    "priority-list": _committing("policies.priority_list", "Cheapest units first, until the hour is secure"),
+    "random": _committing("policies.random", "A random commitment that can serve the forecast", margin=False),
+    "greedy": _committing("policies.greedy", "The secure commitment that is cheapest for the coming hour"),
+    "first-candidate": _committing(
+        "policies.first_candidate", "A control for agents: the first action that Fleet-v0 allows"
+    ),
+    "discounted": _committing("policies.discounted", "A control for agents: Fleet-v0's least discounted estimate"),
     "mpc": Entry(
         "policies.mpc",
         "Re-solves tobit every hour, with margins for forecast error",
@@ -135,12 +135,12 @@ METHODS = {
         stores="by the rule",
     ),
     "oracle": Entry("oracles.oracle", "The least score, with the simulator in the loop").moving_batteries(),
-    "ppo": _committing("ppo", "MaskablePPO trained on La Palma's training days").refusing_stores(
+    "ppo": _committing("agents.ppo", "MaskablePPO trained on La Palma's training days").refusing_stores(
         "its network was trained without them"
     ),
-    "ppo-fleet": _committing("ppo_fleet", "MaskablePPO for any island, trained on generated ones alone"),
+    "ppo-fleet": _committing("agents.ppo_fleet", "MaskablePPO for any island, trained on generated ones alone"),
     "ppo-dispatch": Entry(
-        "policies.ppo_dispatch",
+        "agents.ppo_dispatch",
         "PPO that also sets outputs, trained on La Palma under the relays",
         policy=True,
         takes=("margin_sigmas",),

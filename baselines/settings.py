@@ -9,10 +9,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fcuc_bench._util.arrays import as_seed
+from fcuc_bench._util.clock import working_time_s
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.support.arrays import as_seed
-from fcuc_bench.support.clock import working_time_s
 
 BACKENDS = ("highs", "scip", "cp-sat")
 DEFAULT_TIME_LIMIT_S = 60.0

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
-from fcuc_bench.support.arrays import Floats
 
 Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
 DECIMALS = 6

@@ -6,23 +6,23 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fcuc_bench._util.arrays import Floats, widened
+from fcuc_bench._util.clock import untimed, working_time_s
 from fcuc_bench.baselines.catalogue import entry_of, takers
 from fcuc_bench.baselines.policies.playing import play, play_forecast
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import solve_problem
-from fcuc_bench.baselines.rule.method import RuleMethod
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.router import solve_problem
+from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import EstimatorLike, HeadroomTobit
 from fcuc_bench.estimation.library import default_estimator, load_estimator
-from fcuc_bench.scenario import Scenario, as_forecast
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.scenario import as_forecast
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring import buy_back_of, keep_ledger
-from fcuc_bench.support.arrays import Floats, widened
-from fcuc_bench.support.clock import untimed, working_time_s
-from fcuc_bench.system import System
+from fcuc_bench.scoring.score import buy_back_of, keep_ledger
 
 IDLE = "This method leaves the batteries idle, and counts their response."
 

@@ -4,12 +4,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
+from fcuc_bench._jit import kernel
+from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import as_schedule
-from fcuc_bench.support.arrays import Floats, Ints
-from fcuc_bench.support.jit import kernel
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.scoring.score import as_schedule
 
 NO_CURTAILMENT_MW = 1e-4
 

@@ -8,17 +8,18 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
-from fcuc_bench.envs import types as at
+from fcuc_bench._util.arrays import Bools, Floats, as_seed
+from fcuc_bench._util.validation import named_keywords
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants
-from fcuc_bench.envs.info import one_info
 from fcuc_bench.envs.look_ahead import Preview
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
+from fcuc_bench.envs.state import one_info
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.scenario import DynamicsDraw, Scenario, as_forecast
-from fcuc_bench.scoring import list_violations
-from fcuc_bench.support.arrays import Bools, Floats, as_seed
-from fcuc_bench.support.validation import named_keywords
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.scenario import DynamicsDraw, as_forecast
+from fcuc_bench.scoring.score import list_violations
 
 
 class DayEnv(gym.Env[Observation, Any]):

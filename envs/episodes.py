@@ -10,18 +10,17 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike, NDArray
 
-from fcuc_bench.envs import types as at
-from fcuc_bench.envs.info import rewards_eur
+from fcuc_bench._util.arrays import Bools, Floats
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.look_ahead import ActionReader, KnownHour
 from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.state import rewards_eur
 from fcuc_bench.envs.transition import begin
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.kernels.forecast import seed_word
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.forecast import seed_word
 from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System
 
 Days = str | Scenario | Sequence[str | Scenario]
 Variants = SystemLike | list[SystemLike] | tuple[SystemLike, ...]
@@ -123,7 +122,7 @@ class Episodes(ABC):
         """Make room for these days from outside, in the place of earlier ones; or refuse them."""
 
     @abstractmethod
-    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+    def action_reader(self, system: System, past: at.Past, forecast: at.HourData) -> ActionReader:
         """Return what reads the first row's actions in its coming hour. It must hold no reference to the episodes."""
 
     def known_hour(self) -> KnownHour:
@@ -208,14 +207,14 @@ class Episodes(ABC):
         clock = self.state.clock
         clock[rows, at.HOUR] = self.days.table[clock[rows, at.DAY], at.HOURS]
 
-    def coming_hour(self) -> at.Hour:
+    def coming_hour(self) -> at.HourData:
         """Each row's next hour, or its last once it is over."""
         day, hour = self.days.table[self.state.clock[:, at.DAY]], self.state.clock[:, at.HOUR]
         place = day[:, at.START] + np.minimum(hour, day[:, at.HOURS] - 1)
         available = self.days.available[place]
         if self.trips:
             available &= ~self.state.tripped[:, : available.shape[1]]
-        return at.Hour(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], available)
+        return at.HourData(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], available)
 
     def _index_of(self, scenario: Scenario, keep_extras: bool) -> int:
         """A day from outside the environment's own joins its table, but is never drawn at random."""

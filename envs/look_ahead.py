@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.envs import types as at
-from fcuc_bench.envs.info import rewards_eur
+from fcuc_bench._util.arrays import Bools, Floats
+from fcuc_bench.envs import state as at
+from fcuc_bench.envs.state import rewards_eur
 from fcuc_bench.envs.transition import play_candidates, stop_the_broken
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System
+from fcuc_bench.model import System
+from fcuc_bench.physics.records import pack
 
 # Checks a batch of an environment's actions, and returns them as `play_hour` takes them, one a row.
 ActionReader = Callable[[ArrayLike], Floats]
@@ -44,7 +44,7 @@ class KnownHour:
 
     system: System
     past: at.Past
-    forecast: at.Hour
+    forecast: at.HourData
     tripped: Bools
     hours_left: int
     read_actions: ActionReader

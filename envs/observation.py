@@ -7,16 +7,14 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from fcuc_bench.devices.unit import may_run, may_stop
-from fcuc_bench.envs.types import Hour
+from fcuc_bench._jit import kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.envs.state import HourData
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.forecast import error_share, outcomes_mw
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel
-from fcuc_bench.support.wind_table import LARGEST_SIGMAS
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.forecast import LARGEST_SIGMAS, error_share, outcomes_mw
+from fcuc_bench.model.unit import may_run, may_stop
+from fcuc_bench.physics.records import pack
 
 Observation = NDArray[np.float32]
 
@@ -87,7 +85,7 @@ def observe(
     status: Ints,
     last_mw: Floats,
     store_mwh: Floats,
-    day: Hour,
+    day: HourData,
     past_mw: Floats,
     tripped: Bools,
     out: Observation,

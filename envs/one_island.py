@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.envs import types as at
+from fcuc_bench._util.arrays import Bools, Floats
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.actions import action_space, as_actions
 from fcuc_bench.envs.episodes import Episodes, Source, as_flag
 from fcuc_bench.envs.look_ahead import ActionReader
@@ -16,10 +17,8 @@ from fcuc_bench.envs.repair import last_errors_sigmas, repair_candidates, repair
 from fcuc_bench.envs.secure import MARGIN_SIGMAS, as_margin
 from fcuc_bench.envs.transition import observe_row, step_rows, unit_masks
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.physics.records import pack
 
 
 class IslandEpisodes(Episodes):
@@ -45,7 +44,7 @@ class IslandEpisodes(Episodes):
     def checked(self, actions: ArrayLike, *batch: int) -> Floats:
         return as_actions(actions, batch + self._action_shape, self._binary)
 
-    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+    def action_reader(self, system: System, past: at.Past, forecast: at.HourData) -> ActionReader:
         return partial(as_actions, shape=(-1, *self._action_shape), binary=self._binary)
 
     def step(self, first: int, end: int, actions: Floats, outcome: at.Outcome, observations: Observation) -> None:
@@ -115,7 +114,7 @@ class RepairedEpisodes(IslandEpisodes):
         repair_rows(self.days, self.state, self._sees_truth, self._margin_sigmas, first, end, actions)
         super().step(first, end, actions, outcome, observations)
 
-    def action_reader(self, system: System, past: at.Past, forecast: at.Hour) -> ActionReader:
+    def action_reader(self, system: System, past: at.Past, forecast: at.HourData) -> ActionReader:
         read_actions = super().action_reader(system, past, forecast)
         last_sigmas = np.zeros(3) if self._sees_truth else last_errors_sigmas(self.days, self.state, 0)
         # A local, since the function below must not capture self.

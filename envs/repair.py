@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.devices.store import battery_range_mw
-from fcuc_bench.devices.unit import may_run, may_stop, online_inertia, rocof_cap_mw
-from fcuc_bench.envs import types as at
+from fcuc_bench._jit import kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.secure import SLACK_MW, shortfall_mw
 from fcuc_bench.envs.transition import (
     column_ranges,
@@ -16,10 +16,10 @@ from fcuc_bench.envs.transition import (
     island_of,
     read_set_points,
 )
-from fcuc_bench.kernels.dispatch import output_range, rebalance
-from fcuc_bench.kernels.forecast import known_sigmas, outcome_mw
-from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.model.forecast import known_sigmas, outcome_mw
+from fcuc_bench.model.store import battery_range_mw
+from fcuc_bench.model.unit import may_run, may_stop, online_inertia, rocof_cap_mw
+from fcuc_bench.scoring.dispatch import output_range, rebalance
 
 # Actions are float32, so a schedule on a limit can come back a little past it. The scorer tolerates more.
 _ROUNDING_MW = 1e-4
@@ -94,7 +94,7 @@ def repair_candidates(
     units: Records,
     grid: Records,
     past: at.Past,
-    hour: at.Hour,
+    hour: at.HourData,
     last_sigmas: Floats,
     margin_sigmas: float,
     actions: Floats,

@@ -4,17 +4,17 @@ from numbers import Real
 
 import numpy as np
 
-from fcuc_bench.devices.store import shift_ranges_mw
-from fcuc_bench.devices.unit import may_run, may_stop, running_cost_eur, start_cost_eur
+from fcuc_bench._jit import inlined, kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.envs.types import LEVEL, Hour, Past, hour_of, past_of
+from fcuc_bench.envs.state import LEVEL, HourData, Past, hour_of, past_of
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
-from fcuc_bench.kernels.dispatch import set_ranges
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import inlined, kernel
-from fcuc_bench.system import System
+from fcuc_bench.model import System
+from fcuc_bench.model.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
+from fcuc_bench.model.store import shift_ranges_mw
+from fcuc_bench.model.unit import may_run, may_stop, running_cost_eur, start_cost_eur
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.dispatch import set_ranges
 
 # A margin that leaves few violations under forecast error.
 MARGIN_SIGMAS = 2.5
@@ -84,7 +84,7 @@ class CommitmentTable:
         day = decode_observation(self.system, observation)
         return np.asarray(self.masks_in(past_of(day), hour_of(day, 0))[0])
 
-    def masks_in(self, past: Past, hour: Hour) -> Bools:
+    def masks_in(self, past: Past, hour: HourData) -> Bools:
         kept_mw, level_mwh = hour.uncurtailable_mw, past.store_mwh[:, LEVEL]
         return self.masks(*past[:2], hour.forecast_mw, np.isfinite(kept_mw), hour.available, kept_mw, level_mwh)
 

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from fcuc_bench.devices.store import battery_outputs_mw, battery_range_mw, move_levels, returning_mw, room_up_mw
-from fcuc_bench.devices.unit import may_run, may_stop, move_on
-from fcuc_bench.envs import types as at
+from fcuc_bench._jit import compiled_separately, inlined, kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.observation import Observation, observe
-from fcuc_bench.envs.types import Days, Hour, Outcome, Past, State
-from fcuc_bench.kernels.dispatch import economic_dispatch, output_range, rebalance
-from fcuc_bench.kernels.dynamics import draw_factors, dynamics_key
-from fcuc_bench.kernels.forecast import draw_outcome, mix, trip_or_repair
-from fcuc_bench.kernels.hour import Account, Before, Needs, settle
-from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import apart, inlined, kernel
+from fcuc_bench.envs.state import Days, HourData, Outcome, Past, State
+from fcuc_bench.model.forecast import draw_outcome, mix, trip_or_repair
+from fcuc_bench.model.store import battery_outputs_mw, battery_range_mw, move_levels, returning_mw, room_up_mw
+from fcuc_bench.model.unit import may_run, may_stop, move_on
+from fcuc_bench.physics.dynamics import draw_factors, dynamics_key
+from fcuc_bench.scoring.dispatch import economic_dispatch, output_range, rebalance
+from fcuc_bench.scoring.hour import Account, Before, Needs, settle
 
 
-@apart
+@compiled_separately
 def _plan_stores(
     grid: Records, store_mwh: Floats, hours_left: int, low_mw: Floats, high_mw: Floats, net_mw: float, output_mw: Floats
 ) -> float:
@@ -46,7 +46,7 @@ def column_ranges(
         low_mw[len(units) + k], high_mw[len(units) + k] = battery_range_mw(grid, k, level_mwh[k])
 
 
-@apart
+@compiled_separately
 def read_set_points(
     units: Records, grid: Records, action: Floats, low_mw: Floats, high_mw: Floats, output_mw: Floats
 ) -> None:
@@ -78,7 +78,7 @@ def generation_asked_mw(curtailed: float, forecast_mw: Floats, real_mw: Floats, 
     return float(min(max(net_mw, real_mw[0] - max(1 - curtailed, 0.0) * (forecast_mw[1] + forecast_mw[2])), most_mw))
 
 
-@apart
+@compiled_separately
 def play_hour(
     units: Records,
     grid: Records,
@@ -136,7 +136,7 @@ def stop_the_broken(action: Floats, tripped: Bools) -> None:
 
 @kernel
 def play_candidates(
-    units: Records, grid: Records, past: Past, actions: Floats, hour: Hour, hours_left: int, outcome: Outcome
+    units: Records, grid: Records, past: Past, actions: Floats, hour: HourData, hours_left: int, outcome: Outcome
 ) -> None:
     """Play each row's action from that row's past, as if the forecast came true."""
     forecast_mw, kept_mw, available = hour.forecast_mw[0], hour.uncurtailable_mw[0], hour.available[0]
@@ -182,7 +182,7 @@ def is_over(days: Days, state: State, row: int) -> bool:
     return bool(state.clock[row, at.HOUR] == days.table[state.clock[row, at.DAY], at.HOURS])
 
 
-@apart
+@compiled_separately
 def begin(days: Days, state: State, drawable: int, errors: bool, row: int, chosen: int) -> None:
     """Begin a row's next episode on the `chosen` day, or if that is -1, on one of the first `drawable`."""
     clock = state.clock[row]
@@ -270,7 +270,7 @@ def observe_row(days: Days, state: State, row: int, observations: Observation) -
         state.status[row],
         state.last_mw[row],
         state.store_mwh[row],
-        Hour(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end]),
+        HourData(days.forecast_mw[start:end], days.uncurtailable_mw[start:end], days.available[start:end]),
         state.real_mw[row, :hour],
         state.tripped[row],
         observations[row],

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.frequency import as_hours, charged_mw
-from fcuc_bench.outages import RelayResponse, relay_response
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import levels_of
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench._util.arrays import Floats
+from fcuc_bench.model import Scenario
+from fcuc_bench.physics.frequency import as_hours, charged_mw
+from fcuc_bench.physics.outages import RelayResponse, relay_response
+from fcuc_bench.scoring.score import levels_of
 
 _BAR_WIDTH = 30
 _SPARKS = "▁▂▃▄▅▆▇█"
@@ -73,7 +73,7 @@ def as_text(view: Frame) -> str:
 
 
 def as_image(view: Frame) -> NDArray[np.uint8]:
-    from fcuc_bench import plots
+    from fcuc_bench.io import plots
 
     system = view.scenario.system
     with plots.style():

@@ -3,38 +3,10 @@
 `priority_list` is here too, since it gives every day its initial state.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from fcuc_bench.support.lazy import lazy_exports
+if __name__ != "fcuc_bench.scenarios":
+    raise ImportError("Import fcuc_bench.scenarios, not scenarios, which would make a second copy of each class.")
 
-if TYPE_CHECKING:
-    from fcuc_bench.scenarios.generator.island_ranges import IslandRanges, Technology
-    from fcuc_bench.scenarios.generator.islands import generate_island
-    from fcuc_bench.scenarios.imports.paper_days import import_paper
-    from fcuc_bench.scenarios.imports.pglib import import_pglib
-    from fcuc_bench.scenarios.imports.series import import_series
-    from fcuc_bench.scenarios.registry import scenario_names, suite_names
-    from fcuc_bench.scenarios.systems import system_names
-
-__all__ = [
-    "IslandRanges",
-    "Technology",
-    "generate_island",
-    "import_paper",
-    "import_pglib",
-    "import_series",
-    "scenario_names",
-    "suite_names",
-    "system_names",
-]
-
-__getattr__ = lazy_exports(
-    __name__,
-    generator__islands=["generate_island"],
-    generator__island_ranges=["IslandRanges", "Technology"],
-    imports__paper_days=["import_paper"],
-    imports__pglib=["import_pglib"],
-    imports__series=["import_series"],
-    registry=["scenario_names", "suite_names"],
-    systems=["system_names"],
-)
+# The public names are listed in __init__.pyi, and imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcuc_bench.devices.unit import may_run, may_stop, move_on
-from fcuc_bench.kernels.dispatch import merit_order, output_range
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.kernels.vectors import sum_of
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import apart, kernel
-from fcuc_bench.system import System
+from fcuc_bench._jit import compiled_separately, kernel
+from fcuc_bench._jit.vectors import sum_of
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.unit import may_run, may_stop, move_on
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.dispatch import merit_order, output_range
 
 LOOK_AHEAD_H = 3
 _SETTLED_H = 24
@@ -136,7 +135,7 @@ def choose(
     return on
 
 
-@apart
+@compiled_separately
 def _mend(
     units: Records,
     grid: Records,

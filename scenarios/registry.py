@@ -3,13 +3,14 @@
 import datetime
 from collections.abc import Iterable, Sequence
 
+from fcuc_bench._util.processes import call_in_children
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.scenario import Scenario, varied
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.scenario import varied
 from fcuc_bench.scenarios.days import built_in_day, days_an_episode, further_weeks, labels_of
-from fcuc_bench.scenarios.generator.islands import SUITE, generated_day, generated_splits
+from fcuc_bench.scenarios.generator import SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS, SystemLike, load_system
-from fcuc_bench.support.inheritance import call_in_children
 
 SPLITS = ("train", "validation", "test")
 _RESERVED = ("quick", *ISLANDS, "islands")

@@ -9,8 +9,8 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.scenarios.system_file import DATA, read_system
-from fcuc_bench.system import System
+from fcuc_bench.model import System
+from fcuc_bench.scenarios.system_files import DATA, read_system
 
 
 class Suite(NamedTuple):

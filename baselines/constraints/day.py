@@ -4,8 +4,8 @@ from fcuc_bench.baselines.constraints.commitment import Switching, add_commitmen
 from fcuc_bench.baselines.constraints.generation import Fleet, output_blocks, power_balance
 from fcuc_bench.baselines.constraints.ramping import running_ramps, start_and_stop_limits
 from fcuc_bench.baselines.constraints.reserve import rocof_limit
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.baselines.solver.milp.model import Model
+from fcuc_bench.model import Scenario
 
 
 def commitment_model(scenario: Scenario, schedules_storage: bool = False) -> tuple[Model, Fleet]:

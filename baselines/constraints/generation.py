@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.baselines.constraints.storage import Batteries, add_batteries, given_batteries, idle_state_mw
-from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.baselines.solver.milp.model import Expr, Model
+from fcuc_bench.model import Scenario
 
 
 class Fleet(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from fcuc_bench.baselines.constraints.commitment import Switching
 from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.baselines.solver.milp.model import Model
+from fcuc_bench.model import Scenario
 
 
 def ramp_limits(model: Model, scenario: Scenario, fleet: Fleet) -> None:

@@ -3,12 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.constraints.generation import Fleet, least_generation_mw
-from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.system import System
+from fcuc_bench.baselines.solver.milp.model import Expr, Model
+from fcuc_bench.model import Scenario, System
 
 
 def of_survivors(model: Model, by_unit: Expr) -> Expr:

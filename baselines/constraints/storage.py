@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.baselines.milp.expression import Expr, as_expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.devices.store import BACKING_H, buy_back_eur, dropped_share
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import rooms_of
-from fcuc_bench.support.arrays import Floats, widened
+from fcuc_bench._util.arrays import Floats, widened
+from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.store import BACKING_H, buy_back_eur, dropped_share
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.score import rooms_of
 
 
 class Batteries(NamedTuple):

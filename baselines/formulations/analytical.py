@@ -4,8 +4,8 @@ import dataclasses
 
 from fcuc_bench.baselines.formulations.tobit import formulation
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.estimation.analytical import analytical_estimator
-from fcuc_bench.system import System
+from fcuc_bench.estimation.estimators import analytical_estimator
+from fcuc_bench.model import System
 
 __all__ = ["COMPACT", "formulation", "prepare"]
 # The critical loss depends on which units are online.

@@ -9,18 +9,23 @@ from functools import partial
 
 import numpy as np
 
+from fcuc_bench._jit import kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import of_survivors
-from fcuc_bench.baselines.dispatch.curves import Curves, hinge_curves
-from fcuc_bench.baselines.dispatch.merit_order import MeritOrder, Narrowed
-from fcuc_bench.baselines.dispatch.ranges import SLACK_MW, output_ranges, survivor_capacity_mw
-from fcuc_bench.baselines.problem import Formulation, Problem, Rule
-from fcuc_bench.baselines.rule.hour import Hour
-from fcuc_bench.baselines.search.commitments import Chosen
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
+from fcuc_bench.baselines.solver.dispatch.ranges import (
+    SLACK_MW,
+    Curves,
+    hinge_curves,
+    output_ranges,
+    survivor_capacity_mw,
+)
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.problem import Formulation, Problem, Rule
+from fcuc_bench.baselines.solver.search.commitments import Chosen
 from fcuc_bench.estimation.estimators import HingeEstimator
-from fcuc_bench.scoring import rooms_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.scoring.score import rooms_of
 
 _MAX_ROUNDS = 100_000
 

@@ -9,19 +9,15 @@ They approximate the root piecewise. This is exact.
 
 import numpy as np
 
-from fcuc_bench.baselines.dispatch.curves import hinge_curves
-from fcuc_bench.baselines.dispatch.merit_order import MeritOrder, Narrowed
-from fcuc_bench.baselines.dispatch.ranges import headroom_needed_mw
-from fcuc_bench.baselines.formulations.published import (
-    allowed_drop_hz,
-    assumed_note,
-)
-from fcuc_bench.baselines.problem import Formulation, Problem
-from fcuc_bench.baselines.rule.hour import Hour
+from fcuc_bench._util.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.formulations.published import allowed_drop_hz, assumed_note
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.estimation.features import over_survivors, unit_shares
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
+from fcuc_bench.baselines.solver.dispatch.ranges import headroom_needed_mw, hinge_curves
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.problem import Formulation, Problem
+from fcuc_bench.estimation.estimators import over_survivors, unit_shares
+from fcuc_bench.model import Scenario
 
 GOVERNOR_S = 8.26
 # The rule asks which units are online.

@@ -8,12 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet, generation
 from fcuc_bench.baselines.constraints.reserve import times_survivors
-from fcuc_bench.baselines.dispatch.curves import convex_floor
-from fcuc_bench.baselines.dispatch.merit_order import MeritOrder, Narrowed
-from fcuc_bench.baselines.dispatch.milp import Milp
-from fcuc_bench.baselines.dispatch.ranges import SLACK_MW, headroom_needed_mw
 from fcuc_bench.baselines.formulations.published import (
     TREE_LEAVES,
     TREE_SPLITS,
@@ -23,15 +20,15 @@ from fcuc_bench.baselines.formulations.published import (
     row_value,
     set_features,
 )
-from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.baselines.problem import Formulation, Problem
-from fcuc_bench.baselines.rule.hour import Hour
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
+from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, convex_floor, headroom_needed_mw
+from fcuc_bench.baselines.solver.dispatch.rule_lp import Milp
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.milp.model import Expr, Model
+from fcuc_bench.baselines.solver.problem import Formulation, Problem
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
 
 # The optimum often lies on a split. The model keeps this far to one side, so that rounding cannot cross it.
 _CLEAR = 2e-4

@@ -1,14 +1,14 @@
 """Quick plans, from which the searches with the simulator start."""
 
+from fcuc_bench._util.arrays import Floats, widened
+from fcuc_bench._util.clock import untimed
 from fcuc_bench.baselines.formulations.relay_steps.stored import load_steps
 from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
 from fcuc_bench.baselines.oracles.simulated import safe_estimator
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import quick_route
 from fcuc_bench.baselines.settings import Budget, Settings
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats, widened
-from fcuc_bench.support.clock import untimed
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.router import quick_route
+from fcuc_bench.model import Scenario
 
 
 def headroom_problem(scenario: Scenario, price_factor: float = 1) -> Problem:

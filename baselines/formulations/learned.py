@@ -10,26 +10,25 @@ from functools import partial
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.day import add_dispatch
-from fcuc_bench.baselines.dispatch.local_search import Cost, cheapest_of, descend, polished, typical_dispatches
-from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
-from fcuc_bench.baselines.dispatch.ranges import Boxes
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
-from fcuc_bench.baselines.milp.backend import optimise
-from fcuc_bench.baselines.problem import Dispatched, Easier, Evaluation, Formulation, Polish, Priced, Problem
-from fcuc_bench.baselines.router import solve_problem
-from fcuc_bench.baselines.search.commitments import Commitments, choice_model
-from fcuc_bench.baselines.search.neighbourhood import improve, standard_start
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
-from fcuc_bench.devices.unit import running_costs_eur
+from fcuc_bench.baselines.solver.dispatch.local_search import Cost, cheapest_of, descend, polished, typical_dispatches
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
+from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
+from fcuc_bench.baselines.solver.milp.backend import optimise
+from fcuc_bench.baselines.solver.problem import Dispatched, Evaluation, Formulation, Polish, Priced, Problem, Relaxation
+from fcuc_bench.baselines.solver.router import solve_problem
+from fcuc_bench.baselines.solver.search.commitments import Commitments, choice_model
+from fcuc_bench.baselines.solver.search.neighbourhood import improve, standard_start
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Wrapped, at_first_level, wrapped
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import Ledger
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.unit import running_costs_eur
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.score import Ledger
 
 _NOTE = "The model has no known shape, so the search is local, and the bound leaves the model out."
 _BATCH = 20_000
@@ -75,7 +74,7 @@ class BlackBox:
             dispatcher=self,
             symmetric=all(model.symmetric for model in (self.estimator, self.secure) if model),
             sees_events=False,
-            easier=Easier(lambda problem: Problem(problem.scenario, NO_RESERVE), share=0.15, gap=OPTIMAL_GAP / 2),
+            easier=Relaxation(lambda problem: Problem(problem.scenario, NO_RESERVE), share=0.15, gap=OPTIMAL_GAP / 2),
             proves=False,
             guesses=True,
             own_search=self.search,

@@ -11,23 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import of_survivors, static_reserve
-from fcuc_bench.baselines.dispatch.curves import no_curves
-from fcuc_bench.baselines.dispatch.merit_order import MeritOrder, Narrowed
-from fcuc_bench.baselines.dispatch.ranges import SLACK_MW
-from fcuc_bench.baselines.formulations.published import (
-    allowed_drop_hz,
-    assumed_note,
-    set_features,
-)
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.baselines.problem import RULE_TOLERANCE_MW, Formulation, Problem
-from fcuc_bench.baselines.rule.hour import Hour
+from fcuc_bench.baselines.formulations.published import allowed_drop_hz, assumed_note, set_features
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.estimation.features import outage_features, over_survivors, unit_shares
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
+from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, no_curves
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.milp.model import Model
+from fcuc_bench.baselines.solver.problem import RULE_TOLERANCE_MW, Formulation, Problem
+from fcuc_bench.estimation.estimators import outage_features, over_survivors, unit_shares
+from fcuc_bench.model import Scenario
 
 DELIVERY_S = 4.5
 DAMPING_PER_HZ = 0.01

@@ -16,14 +16,13 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import signal
 
-from fcuc_bench.baselines.dispatch.rule_lp import from_rule
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.formulations.published import allowed_drop_hz
-from fcuc_bench.baselines.problem import Formulation
-from fcuc_bench.baselines.rule.hour import Hour
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.system import System
+from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.problem import Formulation
+from fcuc_bench.model import Scenario, System
 
 _STEPS, _ROUNDS = 400, 10
 _MOST_SPEEDS = 3

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.problem import Problem
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solver.milp.model import Expr
+from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.features import outage_features, over_survivors, unit_shares
+from fcuc_bench.estimation.estimators import outage_features, over_survivors, unit_shares
+from fcuc_bench.model import System
 from fcuc_bench.scenarios.systems import load_system
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.system import System
 
 Row = tuple[float, float, float, float, float]
 

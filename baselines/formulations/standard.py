@@ -4,16 +4,16 @@ import dataclasses
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import static_reserve
-from fcuc_bench.baselines.dispatch.curves import no_curves
-from fcuc_bench.baselines.dispatch.rule_lp import from_rule
 from fcuc_bench.baselines.formulations.corrective import corrective
-from fcuc_bench.baselines.problem import Formulation, Problem
-from fcuc_bench.baselines.rule.hour import Hour
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.solver.dispatch.ranges import no_curves
+from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.problem import Formulation, Problem
+from fcuc_bench.model import Scenario
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fcuc_bench.baselines.dispatch.headroom_lp import shared_equally, solve_lps
-from fcuc_bench.baselines.dispatch.merit_order import MeritOrder
-from fcuc_bench.baselines.dispatch.ranges import BatteryRanges
-from fcuc_bench.baselines.dispatch.rule_lp import from_rule
-from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.problem import (
+from fcuc_bench._util.arrays import Bools, Floats, Ints
+from fcuc_bench.baselines.settings import Budget
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import shared_equally, solve_lps
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
+from fcuc_bench.baselines.solver.dispatch.ranges import BatteryRanges
+from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.milp.model import Expr
+from fcuc_bench.baselines.solver.problem import (
     Dispatched,
     DispatchRequest,
     DispatchResult,
@@ -18,11 +21,8 @@ from fcuc_bench.baselines.problem import (
     Priced,
     Problem,
 )
-from fcuc_bench.baselines.rule.hour import Hour
-from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.estimation.estimators import HeadroomTobit
-from fcuc_bench.scoring import Ledger, levels_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.scoring.score import Ledger, levels_of
 
 
 def priced_headroom(estimator: HeadroomTobit) -> Formulation:

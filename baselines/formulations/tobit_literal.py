@@ -6,20 +6,18 @@ The paper leaves the two cost functions open; those, and rows (7b) to (7e), come
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.constraints.commitment import Switching, add_commitment
 from fcuc_bench.baselines.constraints.generation import Fleet, output_blocks, power_balance
 from fcuc_bench.baselines.constraints.ramping import ramp_limits
-from fcuc_bench.baselines.milp.backend import optimise
-from fcuc_bench.baselines.milp.expression import Expr, as_expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.baselines.search.compact import Compact
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution
+from fcuc_bench.baselines.solver.milp.backend import optimise
+from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr
+from fcuc_bench.baselines.solver.search.compact import Compact
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import RocofTobit
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
 
 
 def solve(scenario: Scenario, settings: Settings, budget: Budget, commitment: Bools | None = None) -> Solution:

@@ -4,15 +4,14 @@ import dataclasses
 import warnings
 
 from fcuc_bench.baselines.constraints.generation import cost_floor_eur
-from fcuc_bench.baselines.search.battery.search import can_search_battery
-from fcuc_bench.baselines.search.commitments import can_enumerate
-from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.solution import Incumbent, Solution, refutes
+from fcuc_bench.baselines.solver.search.battery import can_search_battery
+from fcuc_bench.baselines.solver.search.commitments import can_enumerate
 from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, deepest_dent_mw, is_dented
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.shedding import charged_rule
-from fcuc_bench.system import System
-from fcuc_bench.system.variants import with_lasting_stores
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.commitments import ordered_classes
+from fcuc_bench.model.system import with_lasting_stores
+from fcuc_bench.physics.frequency import charged_rule
 
 REFUTED = "BOUND REFUTED"
 CONCAVE = "the critical loss is concave in headroom"

@@ -4,24 +4,24 @@ import dataclasses
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
 from fcuc_bench.baselines.oracles.bounds import REFUTED, bound_note, checked_solution, has_tangents
 from fcuc_bench.baselines.oracles.oracle import solve as solve_oracle
 from fcuc_bench.baselines.oracles.simulated import Simulated
 from fcuc_bench.baselines.policies import priority_list
 from fcuc_bench.baselines.policies.playing import play, replaying
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.search.commitments import can_enumerate, choose_commitments, price_all
-from fcuc_bench.baselines.search.neighbourhood import neighbours
-from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
-from fcuc_bench.devices.unit import start_costs_eur
-from fcuc_bench.envs import types as at
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.search.commitments import can_enumerate, choose_commitments, price_all
+from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.transition import move_past, play_candidates, unit_masks
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.commitments import ordered_classes
+from fcuc_bench.model.unit import start_costs_eur
+from fcuc_bench.physics.records import pack
 
 _LONG_AGO_H = 1000
 _PREDECESSORS = 3

@@ -16,15 +16,15 @@ from fcuc_bench.baselines.oracles.bounds import (
 from fcuc_bench.baselines.oracles.outer_approximation import safe_floor, search_by_tangents
 from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
 from fcuc_bench.baselines.oracles.stepped import solve_stepped
-from fcuc_bench.baselines.problem import Easier, Formulation, Polish, Problem
-from fcuc_bench.baselines.router import explain_infeasible, route
-from fcuc_bench.baselines.search.battery.search import search_battery, without_ramps
-from fcuc_bench.baselines.search.commitments import choose_commitments, price_all
-from fcuc_bench.baselines.search.enumeration import Outcome
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.baselines.solver.problem import Formulation, Polish, Problem, Relaxation
+from fcuc_bench.baselines.solver.router import explain_infeasible, route
+from fcuc_bench.baselines.solver.search.battery import search_battery, without_ramps
+from fcuc_bench.baselines.solver.search.commitments import choose_commitments, price_all
+from fcuc_bench.baselines.solver.search.enumeration import Outcome
 from fcuc_bench.estimation.probes import clipping_can_help
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.model import Scenario
 
 _GAP = 1e-5
 # A bound that gives a store unlimited energy cannot close, so the slow searches are spared once it is this near.
@@ -54,7 +54,7 @@ def oracle_problem(scenario: Scenario, preventive: bool = False) -> Problem:
         unmet="every set of units has an outage that needs load shedding, however it is dispatched",
         sees_events=True,
         ufls_eur_per_mw_h=_PREVENTIVE_PRICE_FACTOR * max(dearest_eur, 1.0) if preventive else None,
-        easier=Easier(with_lasting, share=0.5, enough_gap=_LASTING_GAP) if lasting_scenario(scenario) else None,
+        easier=Relaxation(with_lasting, share=0.5, enough_gap=_LASTING_GAP) if lasting_scenario(scenario) else None,
         proves=trusted,
         weak_bound=_floor_eur,
         own_search=partial(search_by_tangents, simulated),

@@ -4,25 +4,22 @@ import dataclasses
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.formulations.tobit_headroom import headroom_rows
-from fcuc_bench.baselines.milp.backend import SolverResult, optimise
-from fcuc_bench.baselines.milp.cuts import cutting_planes
-from fcuc_bench.baselines.milp.expression import Expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
-from fcuc_bench.baselines.oracles.simulator_cuts import dispatch_by_cuts
-from fcuc_bench.baselines.oracles.tangents import tangents
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import is_enumerable
-from fcuc_bench.baselines.rule.hour import Hour
-from fcuc_bench.baselines.search.compact import compact_model, hint_from
+from fcuc_bench.baselines.oracles.simulated import Simulated, dispatch_by_cuts, safe_estimator, tangents
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
 from fcuc_bench.baselines.solution import Incumbent
-from fcuc_bench.estimation.base_fleet import shipped_estimate
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import least_ufls_of, rooms_of
-from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.milp.backend import SolverResult, optimise
+from fcuc_bench.baselines.solver.milp.cuts import cutting_planes
+from fcuc_bench.baselines.solver.milp.model import Expr, Model
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.router import is_enumerable
+from fcuc_bench.baselines.solver.search.compact import compact_model, hint_from
+from fcuc_bench.estimation.library import shipped_estimate
+from fcuc_bench.model import Scenario
+from fcuc_bench.scoring.score import least_ufls_of, rooms_of
 
 _BOUND_SHARE = 0.4
 _BOUND_GAP = OPTIMAL_GAP / 5

@@ -2,19 +2,18 @@
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.baselines.oracles.bounds import is_small
 from fcuc_bench.baselines.oracles.oracle import conclude, oracle_problem, search_oracle
 from fcuc_bench.baselines.oracles.outer_approximation import dispatch_commitment, shedding_hours
 from fcuc_bench.baselines.oracles.simulated import PREVENTIVE_MARGIN_MW, Simulated
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.search.neighbourhood import repaired
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.search.neighbourhood import repaired
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System
 
 _START_S = 5.0
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fcuc_bench._util.files import home, read_document, write_document
 from fcuc_bench.baselines.oracles.bounds import CONCAVE, REFUTED, checked_solution, is_small, tangents_bound
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.files import home, read_document, write_document
+from fcuc_bench.model import Scenario
 
 ORACLES = ("oracle", "commit-oracle")
 SHIPPED = Path(__file__).parents[1] / "data"

@@ -1,8 +1,4 @@
-"""The oracle where cutting planes do not serve: under the relays, and where plants or stores take part in events.
-
-Candidate hours race under simulated annealing, and a MIP makes a day of them. A small fleet tries every commitment.
-Where the fleet is large, or ramps or batteries link the hours, rounds of the same search move on from a MIP's plan.
-"""
+"""The oracle where cutting planes do not serve: under the relays, and where plants or stores take part in events."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -10,33 +6,82 @@ from functools import partial, reduce
 
 import numpy as np
 
-from fcuc_bench.baselines.dispatch.annealing import Cooling
-from fcuc_bench.baselines.dispatch.local_search import typical_dispatches
+from fcuc_bench._util.arrays import Bools, Floats, Ints, widened
 from fcuc_bench.baselines.formulations.guides import guide_problem, headroom_plan, headroom_problem
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
 from fcuc_bench.baselines.oracles.bounds import SCOPE, checked_solution, is_small
-from fcuc_bench.baselines.oracles.candidates import (
+from fcuc_bench.baselines.oracles.racing import (
+    Annealer,
+    Candidates,
+    RaceRound,
     battery_options_mw,
     linked_day,
     other_hours,
     own_hours,
     scored,
 )
-from fcuc_bench.baselines.oracles.edges import cleared_of_edges
-from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, Heat
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import explain_infeasible, quick_route, route
-from fcuc_bench.baselines.search.commitments import Commitments, choose_commitments, relax
-from fcuc_bench.baselines.search.neighbourhood import neighbours
-from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget
 from fcuc_bench.baselines.solution import Incumbent, Solution, is_proven
+from fcuc_bench.baselines.solver.dispatch.annealing import Cooling
+from fcuc_bench.baselines.solver.dispatch.local_search import typical_dispatches
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.router import explain_infeasible, quick_route, route
+from fcuc_bench.baselines.solver.search.commitments import Commitments, choose_commitments, relax
+from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
 from fcuc_bench.errors import counted
-from fcuc_bench.kernels.commitments import all_counts, first_in_order
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.commitments import all_counts, first_in_order, ordered_classes
+from fcuc_bench.physics.relays import setup_of, whole_events
+from fcuc_bench.physics.stages import PAST_LIMITS
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.scoring import hour_cost_eur, keep_ledger
-from fcuc_bench.support.arrays import Floats, Ints, widened
+from fcuc_bench.scoring.score import hour_cost_eur, hours_of, keep_ledger
+
+# Keep a schedule from living off the simulator's errors, or off its own last decimals.
+
+_FINE_STEP_S = 0.001
+_DECIMALS = 3
+# Another integrator's timers may be a step off, which is as if the loss were off by this share.
+_DOUBT = 6e-4
+_CLEARANCES = 0.0008, 0.0015, 0.003, 0.006, 0.012, 0.025
+_TRIALS = 80
+
+
+def cleared_of_edges(annealer: Annealer, best: Incumbent, budget: Budget) -> tuple[Incumbent, int]:
+    """Bring each hour as near to the relays' edges as is safe. Also returns how many could not be cleared of them."""
+    scenario, edgy_hours = annealer.scenario, 0
+    for t in range(scenario.hours):
+        assert best.schedule_mw is not None
+        trial_mw, is_clear = best.schedule_mw.copy(), not _on_an_edge(scenario, best.schedule_mw, t)
+        for clearance in _CLEARANCES[: 1 if is_clear else None]:
+            own = own_hours(scenario, best.schedule_mw, np.array([t]))
+            annealer.improve(own, np.arange(1), Cooling(_TRIALS, 0.0, clearance), budget)
+            trial_mw[t] = own.dispatch_mw[0]
+            trial = scored(scenario, trial_mw)
+            if trial.schedule_mw is not None and not _on_an_edge(scenario, trial.schedule_mw, t):
+                best, is_clear = best.merge(trial) if is_clear else trial, True
+                break
+        edgy_hours += not is_clear
+    return best, edgy_hours
+
+
+def _on_an_edge(scenario: Scenario, schedule_mw: Floats, t: int) -> bool:
+    """Whether this hour opens other blocks once it is rounded, and replayed in fine steps."""
+    system = scenario.system
+
+    def opened(own_mw: Floats, step_s: float | None, loss_factor: float) -> Bools:
+        hour = hours_of(scenario, own_mw).take([t])
+        events = whole_events(system, *hour, setup_of(system, step_s)._replace(loss_factor=loss_factor))
+        # In a blackout it no longer matters which blocks had opened.
+        acted = (events.acts_s < np.inf) | events.blackout[..., None]
+        return np.delete(acted, PAST_LIMITS, axis=-1)
+
+    as_scored, rounded_mw = opened(schedule_mw, None, 1.0), schedule_mw.round(_DECIMALS)
+    return any((opened(rounded_mw, _FINE_STEP_S, 1 + doubt) != as_scored).any() for doubt in (-_DOUBT, _DOUBT))
+
+
+# The oracle where cutting planes do not serve: under the relays, and where plants or stores take part in events.
+# Candidate hours race under simulated annealing, and a MIP makes a day of them. A small fleet tries every commitment.
+# Where the fleet is large, or ramps or batteries link the hours, rounds of the same search move on from a MIP's plan.
 
 _BEST_KNOWN = "This is the best schedule known, and is not proven."
 _BOUNDS = {
@@ -46,14 +91,14 @@ _BOUNDS = {
 _MOST_EFFORT = 10
 _NEAR_PER_HOUR = 75
 _ALL_HEATS = [
-    Heat(64, Cooling(50, 0.02)),
-    Heat(24, Cooling(150, 0.02), borrows=True),
-    Heat(10, Cooling(300, 0.03), borrows=True),
-    Heat(5, Cooling(500, 0.03), borrows=True),
-    Heat(3, Cooling(700, 0.03), borrows=True),
-    Heat(2, Cooling(500, 0.01), borrows=True),
+    RaceRound(64, Cooling(50, 0.02)),
+    RaceRound(24, Cooling(150, 0.02), borrows=True),
+    RaceRound(10, Cooling(300, 0.03), borrows=True),
+    RaceRound(5, Cooling(500, 0.03), borrows=True),
+    RaceRound(3, Cooling(700, 0.03), borrows=True),
+    RaceRound(2, Cooling(500, 0.01), borrows=True),
 ]
-_NEAR_HEATS = [Heat(20, Cooling(10, 0.01), borrows=True), Heat(8, Cooling(60, 0.01), borrows=True)]
+_NEAR_HEATS = [RaceRound(20, Cooling(10, 0.01), borrows=True), RaceRound(8, Cooling(60, 0.01), borrows=True)]
 # For each round near the best schedule, the batteries' step.
 _BATTERY_STEPS = 0.5, 0.25, 0.5, 0.12, 0.25, 0.06, 0.12, 0.03
 _ROUNDS_KEPT = 4
@@ -133,7 +178,7 @@ def _first_plans(scenario: Scenario, best: Incumbent, budget: Budget) -> Iterato
             yield headroom_plan(scenario, factor, budget.share(0.1).no_tighter_than(3e-3))
 
 
-def _among_all(annealer: Annealer, best: Incumbent, heats: list[Heat], budget: Budget) -> Incumbent:
+def _among_all(annealer: Annealer, best: Incumbent, heats: list[RaceRound], budget: Budget) -> Incumbent:
     """Every commitment, with the batteries as in the best schedule."""
     scenario, classes, guide_mw = annealer.scenario, ordered_classes(annealer.scenario), best.schedule_mw
     assert guide_mw is not None

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fcuc_bench._util.arrays import Bools
+from fcuc_bench._util.files import read_document
 from fcuc_bench.baselines.policies.margins import ANY_SYSTEM, margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.envs.fleet.named_features import split_observation
-from fcuc_bench.envs.fleet.situation import SPAN_STARTS_H
+from fcuc_bench.envs.fleet.estimates import SPAN_STARTS_H
+from fcuc_bench.envs.fleet.offers import split_observation
 from fcuc_bench.envs.observation import WINDOW_H, Observation
-from fcuc_bench.support.arrays import Bools
-from fcuc_bench.support.files import read_document
-from fcuc_bench.system import System
-from fcuc_bench.system.variants import hashes_at_usual_prices, with_known_dynamics
+from fcuc_bench.model import System
+from fcuc_bench.model.system import hashes_at_usual_prices, with_known_dynamics
 
 PATH = Path(__file__).parents[1] / "data" / "discounted.json"
 FORMAT = "fcuc-discounted", 1
@@ -44,7 +44,7 @@ def policy(settings: Settings) -> Policy:
 
 @cache
 def weights_for(system: System, forecast_error: bool) -> Weights:
-    """Those that tools/tune_discounted.py found for this system, else for one of its name, else for any."""
+    """Those that tools/data/tune_discounted.py found for this system, else for one of its name, else for any."""
     namesakes = [key for key, own in _tuned().items() if own["system"] == system.name]
     namesakes.sort(key=lambda key: _tuned()[key]["shedding"] != system.shedding)
     keys = *hashes_at_usual_prices(with_known_dynamics(system)), *namesakes, ANY_SYSTEM

@@ -1,10 +1,10 @@
 """`first-candidate`: a control for agents, which takes the first action that Fleet-v0 allows."""
 
+from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.support.arrays import Bools
 
 
 def policy(settings: Settings) -> Policy:

@@ -4,21 +4,21 @@ from functools import lru_cache
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.outlook import reach_of
 from fcuc_bench.baselines.policies.playing import Policy
-from fcuc_bench.baselines.search.neighbourhood import neighbours
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.envs import types as at
+from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.envs.secure import CommitmentTable, needs_of, shortfall_mw
 from fcuc_bench.envs.transition import play_candidates
-from fcuc_bench.kernels.commitments import MAX_COMMITMENTS, count_commitments, unit_classes
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario, first_hours
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.commitments import MAX_COMMITMENTS, count_commitments, unit_classes
+from fcuc_bench.model.scenario import first_hours
+from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.priority_list import LOOK_AHEAD_H, priority_schedule
-from fcuc_bench.support.arrays import Bools
-from fcuc_bench.system import System
 
 commitment_table = lru_cache(maxsize=16)(CommitmentTable)
 

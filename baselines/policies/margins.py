@@ -1,14 +1,14 @@
-"""The margins for forecast error that the baselines keep. tools/tune_margins.py finds them on validation days."""
+"""The margins for forecast error that the baselines keep. tools/data/tune_margins.py finds them on validation days."""
 
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from fcuc_bench._util.files import read_document
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.support.files import read_document
-from fcuc_bench.system import System
-from fcuc_bench.system.variants import with_known_dynamics, with_shedding
+from fcuc_bench.model import System
+from fcuc_bench.model.system import with_known_dynamics, with_shedding
 
 PATH = Path(__file__).parents[1] / "data" / "margins.json"
 FORMAT = "fcuc-margins", 1

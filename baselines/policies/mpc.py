@@ -2,18 +2,17 @@
 
 import dataclasses
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.formulations import tobit
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.router import schedule_at_any_rate
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import prepared, problem_of
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.router import schedule_at_any_rate
 from fcuc_bench.estimation.library import default_estimator, load_estimator
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
 
 
 def prepare(system: System, settings: Settings) -> Settings:

@@ -1,4 +1,4 @@
-"""What the error model says of the hours to come, and what a set of units then risks in penalties."""
+"""What the error model says of the hours to come, and what a commitment then risks in penalties."""
 
 from functools import cache
 from typing import NamedTuple
@@ -6,15 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from fcuc_bench.devices.device import BALANCE_TOLERANCE_MW
-from fcuc_bench.devices.store import battery_range_mw
-from fcuc_bench.envs import types as at
-from fcuc_bench.kernels.dispatch import output_range
-from fcuc_bench.kernels.forecast import outcomes_mw
-from fcuc_bench.kernels.hour import PENALTY_EUR
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats
+from fcuc_bench._util.arrays import Bools, Floats
+from fcuc_bench.baselines.policies.playing import Episode, Policy, play, replaying
+from fcuc_bench.envs import state as at
+from fcuc_bench.envs.observation import decode_observation, last_sigmas
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.device import BALANCE_TOLERANCE_MW
+from fcuc_bench.model.forecast import outcomes_mw
+from fcuc_bench.model.scenario import first_hours
+from fcuc_bench.model.store import battery_range_mw
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.dispatch import output_range
+from fcuc_bench.scoring.hour import PENALTY_EUR
+
+# What the error model says of the hours to come, and what a set of units then risks in penalties.
 
 _DRAWS = 2048
 # An hour's net demand falls in one of these bins, by its rank among all that it may be, as a normal score.
@@ -106,3 +111,23 @@ def _normal_draws() -> Floats:
     from scipy.stats import qmc
 
     return np.asarray(ndtri(qmc.Sobol(3, scramble=False).random(_DRAWS) + 0.5 / _DRAWS))
+
+
+# A policy's expected score from one episode. Penalties are rare and large, so a few draws would miss most.
+
+
+def expected_score_eur(day: Scenario, policy: Policy, episode: Episode, seed: int, trips: bool) -> float:
+    """Each hour's penalty for imbalance is replaced by its expectation, given what the policy knew."""
+    system, total_eur = day.system, 0.0
+    if policy.actions == "fleet":
+        # The same day again in Commit-v0, whose observations can be decoded.
+        episode = play(replaying(episode.schedule_mw[:, system.unit_columns] > 0), day, seed, True, trips)
+    for observation, info in zip(episode.observations, episode.infos, strict=False):
+        hour = first_hours(decode_observation(system, observation), 1)
+        low_mw, high_mw, _ = reach_of(hour, info["dispatch_mw"][None, system.unit_columns] > 0)
+        outlook = outlook_of(hour, last_sigmas(system, observation))
+        penalty_eur = expected_penalty_eur(hour, outlook, 0, low_mw.sum(axis=1), high_mw.sum(axis=1))[0]
+        if any(violation.unit for violation in info["violations"]):
+            penalty_eur = info["penalty_eur"]
+        total_eur += info["operation_cost_eur"] + info["ufls_cost_eur"] + penalty_eur
+    return float(total_eur)

@@ -8,14 +8,14 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.envs.env import CommitEnv, DayEnv, DispatchEnv, RepairedDispatchEnv
 from fcuc_bench.envs.fleet.fleet_env import FleetEnv
 from fcuc_bench.envs.look_ahead import KnownHour
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.wrappers import SecureCommitments, with_table_actions
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench.model import Scenario
 
 Actions = Literal["commit", "dispatch", "dispatch-v1", "secure", "fleet"]
 AddNote = Callable[[str], None]

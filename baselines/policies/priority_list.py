@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.scenario import first_hours
+from fcuc_bench.model import System
+from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import LOOK_AHEAD_H, priority_schedule
-from fcuc_bench.support.arrays import Bools
-from fcuc_bench.system import System
 
 
 def policy(settings: Settings) -> Policy:

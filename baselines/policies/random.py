@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.kernels.layout import pack
+from fcuc_bench.model import System
+from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.priority_list import VIOLATION_WEIGHT, shortfall
-from fcuc_bench.support.arrays import Bools
-from fcuc_bench.system import System
 
 _DRAWS = 2000
 

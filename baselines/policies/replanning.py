@@ -11,9 +11,9 @@ from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import STAND_IN
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.scenario import Scenario, first_hours
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.system import System
 
 HORIZON_H = 12
 _GAP = 1e-3

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.devices.unit import may_run, may_stop
-from fcuc_bench.envs.fleet import situation as of
-from fcuc_bench.envs.fleet.situation import SPAN_STARTS_H, Situation
-from fcuc_bench.envs.fleet.sketch import (
+from fcuc_bench._jit import inlined, kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints
+from fcuc_bench.envs.fleet import estimates as of
+from fcuc_bench.envs.fleet.estimates import (
     COST,
     EXCESS,
     HIGH,
@@ -17,15 +17,16 @@ from fcuc_bench.envs.fleet.sketch import (
     ROWS,
     SCALARS,
     SHORTFALL,
+    SPAN_STARTS_H,
     START,
     Scratch,
+    Situation,
     new_scratch,
     sketch,
 )
 from fcuc_bench.envs.secure import SLACK_MW, places_of
-from fcuc_bench.kernels.forecast import mix
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import inlined, kernel
+from fcuc_bench.model.forecast import mix
+from fcuc_bench.model.unit import may_run, may_stop
 
 CANDIDATES = 24
 # A commitment is promising if it is cheap to start and to hold for one of these many spans.

@@ -3,20 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fcuc_bench.devices.unit import hours_held, start_cost_eur
-from fcuc_bench.envs import types as at
-from fcuc_bench.envs.fleet import situation as of
-from fcuc_bench.envs.fleet import sketch as by
+from fcuc_bench._jit import compiled_separately, inlined, kernel
+from fcuc_bench._jit.lanes import WIDTH
+from fcuc_bench._util.arrays import Bools, Floats, Ints
+from fcuc_bench.envs import state as at
+from fcuc_bench.envs.fleet import estimates as by
+from fcuc_bench.envs.fleet import estimates as of
 from fcuc_bench.envs.fleet.candidates import CANDIDATES, pick, search
-from fcuc_bench.envs.fleet.plants import Plants
-from fcuc_bench.envs.fleet.situation import Situation, situation_of
+from fcuc_bench.envs.fleet.estimates import Situation, situation_of
+from fcuc_bench.envs.fleet.islands import Plants
 from fcuc_bench.envs.observation import WINDOW_H, Observation
 from fcuc_bench.envs.secure import SLACK_MW
 from fcuc_bench.envs.transition import begin, is_over, island_of, play_row
-from fcuc_bench.kernels.lanes import WIDTH
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import apart, inlined, kernel
+from fcuc_bench.errors import InputError
+from fcuc_bench.model.unit import hours_held, start_cost_eur
 
 # A candidate's features. FleetEnv says what each is.
 ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_ON, HELD_OFF, STUCK, COST = range(12)
@@ -50,7 +52,7 @@ def first_offer(days: at.Days, plants: Plants, state: at.State, offers: Offers, 
     _offer(days, plants, state, offers, row, out)
 
 
-@apart
+@compiled_separately
 def _offer(days: at.Days, plants: Plants, state: at.State, offers: Offers, row: int, out: Observation) -> None:
     """After a day's last hour the observation is all zeros, and any action will do."""
     out[row].fill(0.0)
@@ -137,3 +139,58 @@ def step_offers(
             count = len(island_of(days, state, row)[0])
             play_row(days, state, row, offers.on[row, actions[row], :count].astype(np.float64), outcome)
         _offer(days, plants, state, offers, row, observations)
+
+
+# Fleet-v0's observation, by name.
+
+_OWN: dict[str, int | slice] = {
+    "allowed": ALLOWED,
+    "start": START,
+    "ufls": UFLS,
+    "risk": RISK,
+    "started": STARTED,
+    "stopped": STOPPED,
+    "warm_restart": WARM_RESTART,
+    "cold_restart": COLD_RESTART,
+    "held_on": HELD_ON,
+    "held_off": HELD_OFF,
+    "stuck": STUCK,
+    "cost": slice(COST, ROOM_UP),
+    "room_up": slice(ROOM_UP, ROOM_DOWN),
+    "room_down": slice(ROOM_DOWN, FEATURES),
+}
+_ISLAND: dict[str, int | slice] = {
+    "hours_left": HOURS_LEFT,
+    "unit_size": SIZE,
+    "ufls_price": UFLS_PRICE,
+    "net_std": NET_STD,
+    "store_room": STORE_ROOM,
+    "store_surplus": STORE_SURPLUS,
+    "trips": TRIPS,
+    "secure": SECURE,
+    "net_demand": slice(NET, None),
+}
+
+
+def split_observation(observation: ArrayLike) -> tuple[dict[str, Observation], dict[str, Observation]]:
+    """Name the parts of an observation of Fleet-v0. `FleetEnv` says what each means.
+
+    Args:
+        observation: One of shape (872,), or a batch of shape (..., 872).
+
+    Returns:
+        The candidates' features, each of shape (..., 24), or (..., 24, 8) if it is by span; and the island's, each of
+        shape (...), but for `net_demand`, which is (..., 24).
+    """
+    try:
+        values = np.asarray(observation, np.float32)
+    except (TypeError, ValueError):
+        raise InputError("An observation is an array of numbers: the first item that reset and step return.") from None
+    if values.shape[-1:] != (OBSERVATION_SIZE,):
+        raise InputError(
+            f"An observation of Fleet-v0 has {OBSERVATION_SIZE} entries; got {values.shape}. A policy is played "
+            'in Commit-v0 unless it is marked as fb.policy(act, "fleet").'
+        )
+    own, island = np.split(values, [CANDIDATES * FEATURES], axis=-1)
+    own = own.reshape(*own.shape[:-1], CANDIDATES, FEATURES)
+    return {name: own[..., at] for name, at in _OWN.items()}, {name: island[..., at] for name, at in _ISLAND.items()}

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from fcuc_bench._util.files import write_atomically
 from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
 from fcuc_bench.benchmark.tracks import RULE_TITLES, TRACKS, shown_method
 from fcuc_bench.errors import counted, unknown_name
-from fcuc_bench.support.files import write_atomically
-from fcuc_bench.tables.markup import latex_table, markdown_table, markdown_text
-from fcuc_bench.tables.writing import frame_text
+from fcuc_bench.io.writing import frame_text, latex_table, markdown_table, markdown_text
 
 # The titles of the columns that hold text. They come first, and are set flush left.
 TEXT_TITLES = "Method", "Chooses", "Settings"
@@ -156,8 +155,8 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataF
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(folder / "leaderboard.tex", as_latex(shown))
     if leaderboard["sweep"].any():
-        from fcuc_bench import plots
         from fcuc_bench.benchmark.curve import sweep_figure
+        from fcuc_bench.io import plots
 
         with plots.style():
             plots.save(sweep_figure(results), folder / "sweep")

@@ -8,9 +8,8 @@ import pandas as pd
 
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, by_board, estimate_of, period_of, rank
+from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, LEVEL, by_board, estimate_of, judge, period_of, rank
 from fcuc_bench.benchmark.run import Run
-from fcuc_bench.benchmark.statistics import LEVEL, judge
 from fcuc_bench.errors import InputError, counted, unknown_name
 
 _SAME_EUR = 0.01

@@ -5,11 +5,11 @@ import textwrap
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fcuc_bench import plots
 from fcuc_bench.benchmark.boards import reference_name
 from fcuc_bench.benchmark.leaderboard import by_board, period_of, rank
 from fcuc_bench.benchmark.tracks import RULE_TITLES, shown_method
 from fcuc_bench.errors import counted
+from fcuc_bench.io import plots
 
 _MOST_ISLANDS = 8
 # In characters: where the title or label of a panel wraps.

@@ -15,24 +15,24 @@ import numpy as np
 from minari.data_collector import EpisodeBuffer
 from minari.storage import get_dataset_path
 
+from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.policies.playing import Actions, Episode, Policy, play_in, replaying
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.benchmark.attempt import Failure, Played
 from fcuc_bench.benchmark.executors import run_locally
 from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
 from fcuc_bench.benchmark.run import bench, chosen_scenarios
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.task import Failure, Played
 from fcuc_bench.benchmark.tracks import DAY_AHEAD, RULE_TITLES, Track, track_of
 from fcuc_bench.benchmark.work import find_references, results_of
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError, counted
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, splits_of
-from fcuc_bench.support.progress import Progress, silent
 
 _IDS = {
     "commit": "fcuc_bench/Commit-v0",

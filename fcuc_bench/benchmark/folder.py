@@ -1,10 +1,8 @@
-"""A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand.
-
-An earlier row stays until its replacement is ready, and `run.json` says whether the run has finished.
-"""
+"""A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand."""
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,23 +10,20 @@ from typing import Any
 
 import pandas as pd
 
-from fcuc_bench.benchmark.rows import COLUMNS, UNSTATED, Row
+from fcuc_bench._util.arrays import Floats
+from fcuc_bench._util.files import check_unlocked, read_document, remove, sole_writer, write_atomically, write_document
+from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench.benchmark.rows import COLUMNS, RULES_VERSION, SCORE_COLUMNS, UNSTATED, Row, score_fields
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario, hash_on_system
-from fcuc_bench.scenarios.system_file import build_system
-from fcuc_bench.schedule import read_schedule, write_schedule
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.support.files import (
-    check_unlocked,
-    read_document,
-    remove,
-    sole_writer,
-    write_atomically,
-    write_document,
-)
-from fcuc_bench.system import System
-from fcuc_bench.tables.writing import csv_text
+from fcuc_bench.io.schedules import read_schedule, write_schedule
+from fcuc_bench.io.writing import csv_text
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.scenario import hash_on_system
+from fcuc_bench.scenarios.system_files import build_system
+
+# A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand. An earlier row
+# stays until its replacement is ready, and `run.json` says whether the run has finished.
 
 VERSION = 1
 _TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex", "sweep.png", "sweep.pdf"
@@ -212,3 +207,30 @@ def as_frame(rows: list[Row]) -> pd.DataFrame:
     frame = pd.DataFrame([UNSTATED | row for row in rows], columns=list(COLUMNS))
     numbers = ("_eur", "_mw", "_hz", "_s", "_sigmas", "_starts")
     return frame.astype({column: float for column in COLUMNS if column.endswith(numbers)})
+
+
+# Score a finished run again from the schedules and scenarios that it kept.
+
+_TOLERANCE = 0.01
+# A row with no count of blackouts got these from a simulator with no protection, in which frequency could run away.
+_UNPROTECTED = "relay_shed_mw", "lowest_frequency_hz", "highest_frequency_hz"
+CORRECTED = " (corrected by the generators' protection; no part of the score)"
+
+
+def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
+    """The number of rows, and a line for each figure that now comes out differently. Changes nothing."""
+    folder, differences = RunFolder(path), []
+    rows = folder.rows()
+    for done, row in enumerate(rows, 1):
+        again = score_fields(*folder.day_of(row), row.get("dynamics_error", 0.0), row["seed"])
+        for column in (column for column in (*SCORE_COLUMNS, "highest_frequency_hz", "blackouts") if column in row):
+            if not math.isclose(again[column] or 0, row[column] or 0, abs_tol=_TOLERANCE):
+                place = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
+                place += f", {row['price_factor']}x" if row.get("price_factor", 1) != 1 else ""
+                place += f", {row['sweep']} = {row['value']}" if row.get("sweep") else ""
+                why = CORRECTED * (column in _UNPROTECTED and "blackouts" not in row)
+                if not why and (version := row.get("rules_version", 1)) < RULES_VERSION:
+                    why = f" (the row is from version {version} of the rules, and this is version {RULES_VERSION})"
+                differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}{why}")
+        progress("Scoring", done, len(rows))
+    return len(rows), differences

@@ -3,37 +3,72 @@
 import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from fcuc_bench._util.arrays import as_seed
+from fcuc_bench._util.hashing import digest
 from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import blind_seed
-from fcuc_bench.baselines.rule.method import RuleMethod
-from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.baselines.solve import prepared
+from fcuc_bench.baselines.solver.user_rule import RuleMethod
+from fcuc_bench.benchmark.attempt import Failure, Task
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.provenance import code_stamp
 from fcuc_bench.benchmark.shipping import PackedMethod, pack_method
 from fcuc_bench.benchmark.survey import survey
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.tracks import DRAWN_SEEDS, track_of
-from fcuc_bench.devices.device import UNIT_TOLERANCE_MW
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.dynamics import dynamics_error_on
-from fcuc_bench.scenario import Scenario, as_forecast, at_ufls_price
+from fcuc_bench.io.schedules import read_schedule
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.device import UNIT_TOLERANCE_MW
+from fcuc_bench.model.scenario import as_forecast, at_ufls_price
+from fcuc_bench.physics.dynamics import dynamics_error_on
 from fcuc_bench.scenarios.registry import own_seeds
-from fcuc_bench.schedule import read_schedule
-from fcuc_bench.support.arrays import as_seed
-from fcuc_bench.support.hashing import digest
-from fcuc_bench.system import System
+
+# The column `settings`: the options that a method ran with in place of its defaults, as `name=value` pairs.
+
+SEPARATOR = ", "
+
+
+def settings_of(job: "Job") -> dict[str, object]:
+    """Return the options that were given, swept or tuned, and that the job's method uses."""
+    settings = job.conditions.settings
+    if job.method.source in ORACLES:
+        # An oracle is solved as a reference, which takes no option but a time limit above the default.
+        has_more_time = (settings.time_limit or 0) > DEFAULT_TIME_LIMIT_S
+        return {"time_limit": settings.time_limit} if has_more_time else {}
+    forecast_error = track_of(job.track).forecast_error
+    return {
+        field.name: getattr(settings, field.name)
+        for field in dataclasses.fields(settings)
+        if getattr(settings, field.name) != field.default and job.method.takes(field.name, forecast_error)
+    }
+
+
+def settings_text(settings: Mapping[str, object]) -> str:
+    """Write settings in the order of their names, as in `drop_hz=1.2, time_limit=10.0`."""
+    return SEPARATOR.join(f"{name}={settings[name]}" for name in sorted(settings))
+
+
+def merged_settings(texts: Iterable[str]) -> str:
+    """Join the settings of several results. One that differs among them lists its values: `margin_sigmas=0.5/2.0`."""
+    values: dict[str, list[str]] = {}
+    for text in filter(None, texts):
+        for pair in text.split(SEPARATOR):
+            name, _, value = pair.partition("=")
+            values.setdefault(name, []).append(value)
+    return settings_text({name: "/".join(dict.fromkeys(found)) for name, found in values.items()})
+
 
 _SUFFIXES = ".csv", ".tsv", ".txt", ".xlsx", ".sol"
 

@@ -13,19 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench._util.progress import Progress
+from fcuc_bench.benchmark.attempt import FAILED_EUR, Task
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.leaderboard import period_name
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.task import FAILED_EUR, Task
 from fcuc_bench.benchmark.tracks import track_of
 from fcuc_bench.benchmark.work import Execute
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, counted
-from fcuc_bench.scenario import Scenario, varied
-from fcuc_bench.scenarios.generator.islands import family_of
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.scenario import varied
+from fcuc_bench.scenarios.generator import family_of
 from fcuc_bench.scenarios.registry import load_suite, splits_of
-from fcuc_bench.support.progress import Progress
 
 _STEP, _MOST = 0.5, 6.0
 _EVERY = 4

@@ -12,11 +12,11 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from fcuc_bench.baselines.agents.weights import load_network
 from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, entry_of, plugin_names
 from fcuc_bench.baselines.policies.playing import Actions, Policy
-from fcuc_bench.baselines.policies.rl.weights import load_network
-from fcuc_bench.baselines.rule.method import RuleMethod
-from fcuc_bench.benchmark.projects import Project
+from fcuc_bench.baselines.solver.user_rule import RuleMethod
+from fcuc_bench.benchmark.user_code import Project
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.benchmark.jobs import Job
 from fcuc_bench.benchmark.rows import Row
-from fcuc_bench.benchmark.sources import file_hash
+from fcuc_bench.benchmark.user_code import file_hash
 from fcuc_bench.errors import counted
 
 RESUMING_LOG = logging.getLogger("fcuc_bench.bench.resuming")

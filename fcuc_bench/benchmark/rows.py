@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.solution import Solution, judged
-from fcuc_bench.benchmark.task import Failure
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import score
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench.benchmark.attempt import Failure
+from fcuc_bench.model import Scenario
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.score import score
 
 Row = dict[str, Any]
 

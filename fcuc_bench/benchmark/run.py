@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
 import os
 import platform
@@ -15,37 +16,55 @@ from typing import Any
 import pandas as pd
 
 import fcuc_bench
+from fcuc_bench._util.arrays import Floats
+from fcuc_bench._util.files import check_writable
+from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.baselines.oracles.bounds import REFUTED
 from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
 from fcuc_bench.baselines.policies.two_stage import clipping_of, play_plan, unplanned_starts
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution, refutes
+from fcuc_bench.baselines.solution import DECIMALS, HAS_VIOLATIONS, Solution, refutes
 from fcuc_bench.benchmark import tracks
+from fcuc_bench.benchmark.attempt import Failure, Task
 from fcuc_bench.benchmark.boards import write_leaderboard
 from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
-from fcuc_bench.benchmark.failures import LOG, causes_of_failure
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.jobs import Job, check_options, plan_jobs, seeds_of
+from fcuc_bench.benchmark.jobs import Job, check_options, plan_jobs, seeds_of, settings_of, settings_text
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.margin_tuning import Entry, with_tuned_margins
 from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.provenance import package_fingerprint
 from fcuc_bench.benchmark.resuming import method_checksums, reusable_rows
-from fcuc_bench.benchmark.row_settings import settings_of, settings_text
 from fcuc_bench.benchmark.rows import RULES_VERSION, Row, score_fields, solve_fields
 from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
-from fcuc_bench.benchmark.task import Failure, Task
 from fcuc_bench.benchmark.work import Execute, References, find_references, own_reference, results_of
 from fcuc_bench.errors import InputError
-from fcuc_bench.kernels.dynamics import as_dynamics_error
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.model import Scenario
+from fcuc_bench.physics.dynamics import as_dynamics_error
+from fcuc_bench.physics.frequency import RULES
 from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring import as_schedule, dynamics_of, keep_ledger
-from fcuc_bench.shedding import RULES
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.support.files import check_writable
-from fcuc_bench.support.progress import Progress, silent
+from fcuc_bench.scoring.score import as_schedule, dynamics_of, keep_ledger
+
+# Tell the user why a run's methods failed.
+
+# Not a warning, which a user's filter could turn into an error that loses the run's result.
+LOG = logging.getLogger("fcuc_bench.bench")
+_LISTED = 10
+
+
+def causes_of_failure(results: pd.DataFrame) -> list[str]:
+    """A line for each method and cause. Violations are worth one only if more is known than that there are some."""
+    explained = (results["violations"] > 0) & (results["message"] != HAS_VIOLATIONS)
+    failed = results[results["schedule_file"].isna() | explained].drop_duplicates(["method", "scenario"])
+    causes, lines = list(failed.groupby(["method", "status", "message"], sort=False)["scenario"]), []
+    for (method, status, message), days in causes[:_LISTED]:
+        more = f" and {len(days) - 1} more" if len(days) > 1 else ""
+        lines.append(f"{method} on {days.iloc[0]}{more} ({status}): {str(message).partition(chr(10))[0]}")
+    if len(causes) > _LISTED:
+        lines.append(f"... and {len(causes) - _LISTED} more causes of failure; results.csv has all.")
+    return lines
+
 
 MAX_JOBS = 256
 

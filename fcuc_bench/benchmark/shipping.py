@@ -19,11 +19,9 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from fcuc_bench.baselines.policies.playing import Policy
-from fcuc_bench.benchmark.installed import is_installed
-from fcuc_bench.benchmark.projects import Project
 from fcuc_bench.benchmark.provenance import differences
-from fcuc_bench.benchmark.sources import Sources, sources_of
 from fcuc_bench.benchmark.survey import Survey, cell_contents, library_version, remembered, survey
+from fcuc_bench.benchmark.user_code import Project, Sources, is_installed, sources_of
 from fcuc_bench.errors import InputError
 
 # These cannot be pickled, and hold nothing that a method could have learned.

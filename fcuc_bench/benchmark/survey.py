@@ -21,7 +21,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from fcuc_bench.benchmark.installed import is_users
+from fcuc_bench.benchmark.user_code import is_users
 
 _PROTOCOL = 4
 _PICKLED_AS_THEY_ARE = {types.NoneType, bool, int, float, bytes, list, dict}

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.devices import DEVICES
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.kernels.dynamics import as_dynamics_error
-from fcuc_bench.scenario import Scenario, initial_mw_on
-from fcuc_bench.scenarios.system_file import build_system
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.scenario import initial_mw_on
+from fcuc_bench.model.system import DEVICES
+from fcuc_bench.physics.dynamics import as_dynamics_error
+from fcuc_bench.scenarios.system_files import build_system
 
 Sweep = str | Mapping[str, Iterable[Any]]
 MAX_VALUES = 50

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.errors import unknown_name
-from fcuc_bench.system.variants import PRICE_FACTORS
+from fcuc_bench.model.system import PRICE_FACTORS
 
 DAY_AHEAD, TWO_STAGE = "day-ahead", "two-stage"
 # How a title ends under each shedding rule.

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Generator, Sequence
 
+from fcuc_bench._util.progress import Progress
 from fcuc_bench.baselines.oracles.references import (
     ORACLES,
     cache_reference,
@@ -12,10 +13,9 @@ from fcuc_bench.baselines.oracles.references import (
 )
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import Solution
+from fcuc_bench.benchmark.attempt import Failure, Task
 from fcuc_bench.benchmark.executors import Results
 from fcuc_bench.benchmark.jobs import Job
-from fcuc_bench.benchmark.task import Failure, Task
-from fcuc_bench.support.progress import Progress
 
 Execute = Callable[[Sequence[Task]], Results]
 References = dict[str, Solution | Failure]

@@ -10,11 +10,11 @@ import time
 from functools import cache
 from typing import Any
 
+from fcuc_bench._util.clock import working_time_s
+from fcuc_bench._util.processes import serve
 from fcuc_bench.benchmark.provenance import code_stamp
-from fcuc_bench.benchmark.sources import as_imported, sources_of
+from fcuc_bench.benchmark.user_code import as_imported, sources_of
 from fcuc_bench.errors import in_one_line
-from fcuc_bench.support.clock import working_time_s
-from fcuc_bench.support.processes import serve
 
 TIMED_OUT = 124
 _NEVER_S = 1e6
@@ -49,8 +49,8 @@ def _search_first(folders: tuple[str, ...]) -> None:
 
 
 def _answer(request: tuple[list[str], bytes] | None) -> Any:
+    from fcuc_bench.benchmark.attempt import Failure, Played, perform
     from fcuc_bench.benchmark.shipping import Refusal
-    from fcuc_bench.benchmark.task import Failure, Played, perform
 
     if request is None:
         return code_stamp()

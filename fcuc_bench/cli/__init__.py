@@ -10,10 +10,14 @@ import warnings
 
 import typer
 
-from fcuc_bench.cli import benchmarking, comparing, estimating, exporting, importing, learning, listing, solving, tuning
+from fcuc_bench._util.processes import kill_helpers
+from fcuc_bench.cli import benchmarking, estimating, learning, listing, solving
+from fcuc_bench.cli import benchmarking as comparing
+from fcuc_bench.cli import data as exporting
+from fcuc_bench.cli import data as importing
+from fcuc_bench.cli import relays as tuning
 from fcuc_bench.cli.console import say, warn
 from fcuc_bench.errors import InputError
-from fcuc_bench.support.processes import kill_helpers
 
 __all__ = ["main"]
 

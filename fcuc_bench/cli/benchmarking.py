@@ -1,13 +1,19 @@
-"""`fcuc bench`, `report`, `rescore` and `paper`."""
+"""`fcuc bench`, and the commands that read its runs: `report`, `rescore`, `compare` and `table`; and `fcuc paper`."""
 
+import dataclasses
+import json
+import math
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
+from fcuc_bench._util.files import write_atomically
 from fcuc_bench.cli.console import progress_bar, say, show_only_resuming_log, show_table, warn
 from fcuc_bench.cli.options import (
+    AsJson,
     Backend,
     DropHz,
     DynamicsError,
@@ -25,6 +31,8 @@ from fcuc_bench.cli.options import (
     parse_seeds,
 )
 from fcuc_bench.errors import counted
+
+# `fcuc bench`, `report`, `rescore` and `paper`.
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
 
@@ -78,7 +86,7 @@ def bench_command(
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
     from fcuc_bench.benchmark.boards import boards, side_by_side
-    from fcuc_bench.benchmark.failures import causes_of_failure
+    from fcuc_bench.benchmark.run import causes_of_failure
     from fcuc_bench.cli.leaderboards import show_board
 
     if len(sweep or ()) > 1:
@@ -132,7 +140,7 @@ def report_command(
 
     Example: fcuc report fcuc-results
     """
-    from fcuc_bench.report.page import write_report
+    from fcuc_bench.studies.report.page import write_report
 
     with progress_bar() as progress:
         page = write_report(folder, scenario, progress)
@@ -146,7 +154,7 @@ def rescore_command(folder: RunPath) -> None:
 
     Example: fcuc rescore fcuc-results
     """
-    from fcuc_bench.benchmark.rescore import CORRECTED, rescore
+    from fcuc_bench.benchmark.folder import CORRECTED, rescore
 
     with progress_bar() as progress:
         count, differences = rescore(folder, progress)
@@ -164,7 +172,7 @@ def paper_command(
 
     Example: fcuc paper --out study
     """
-    from fcuc_bench.paper.document import variant_note, write_study
+    from fcuc_bench.studies.paper.document import variant_note, write_study
 
     variant = None if system is None else fb.load_system(system)
     with progress_bar() as progress:
@@ -176,3 +184,61 @@ def paper_command(
             say(f"\n{section.title}")
             show_table(section.header, section.rows, text_columns=section.text_columns)
     say(f"\nWrote {out / 'paper.md'}, with its figures and data beside it.")
+
+
+# `fcuc compare` and `fcuc table`.
+
+_WIDTH = 100
+
+
+def compare_command(
+    folder: RunPath,
+    a: Annotated[str, Argument(metavar="A", help="A method of that run.")],
+    b: Annotated[str, Argument(metavar="B", help="Another.")],
+    board: Annotated[int | None, Option(metavar="N", help="Only this board, counted from 1.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Test whether method A is better than B: the difference of their gaps, its interval, a p-value and the days won.
+
+    Example: fcuc compare fcuc-results tobit-headroom standard
+    """
+    from fcuc_bench.benchmark.comparison import comparisons, picked
+
+    found = comparisons(folder, a, b)
+    if as_json:
+        fields = dataclasses.asdict(picked(found, board))
+        print(
+            json.dumps(
+                {key: None if isinstance(own, float) and math.isnan(own) else own for key, own in fields.items()}
+            )
+        )
+        return
+    shown = found if board is None else [picked(found, board)]
+    say("\n\n".join(f"{textwrap.fill(own.board, _WIDTH)}\n{textwrap.fill(str(own), _WIDTH)}" for own in shown))
+
+
+def table_command(
+    folder: RunPath,
+    columns: Annotated[
+        str,
+        Option(
+            metavar="a,b",
+            help="Those after the method: interval, and any figure of the board by its name in leaderboard.csv.",
+        ),
+    ] = "settings,gap_pct,interval,ties,margin_sigmas,mip_gap_pct",
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write it here, and not to the terminal.")] = None,
+) -> None:
+    """Write a run's boards as LaTeX tables that fit one column of a journal.
+
+    Example: fcuc table fcuc-results --columns gap_pct,interval,relay_shed_mw,mip_gap_pct --out table.tex
+    """
+    from fcuc_bench.benchmark.boards import as_latex, boards, with_columns
+    from fcuc_bench.benchmark.folder import RunFolder, as_frame
+    from fcuc_bench.benchmark.leaderboard import rank
+
+    keys = [key.strip() for key in columns.split(",") if key.strip()]
+    ranked = boards(rank(as_frame(RunFolder(folder).rows())))
+    text = as_latex([with_columns(board, keys) for board in ranked], narrow=True)
+    if out:
+        write_atomically(out, text)
+    say(f"Wrote {out}" if out else text)

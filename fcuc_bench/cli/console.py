@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from fcuc_bench.support import progress
+from fcuc_bench._util import progress
 
 _UNLIMITED_WIDTH = 10_000
 
@@ -30,8 +30,8 @@ def warn(message: str) -> None:
 
 def show_only_resuming_log() -> None:
     """Print why rows run again as soon as a run logs it. A command lists failures itself, below its tables."""
-    from fcuc_bench.benchmark.failures import LOG
     from fcuc_bench.benchmark.resuming import RESUMING_LOG
+    from fcuc_bench.benchmark.run import LOG
 
     LOG.addHandler(logging.NullHandler())
     # This handler looks up standard error for each line, so the line appears above a progress bar.

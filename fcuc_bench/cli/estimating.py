@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
+from fcuc_bench._util.files import check_writable
 from fcuc_bench.cli.console import progress_bar, say, show_table, warn
 from fcuc_bench.cli.options import Seed
-from fcuc_bench.support.files import check_writable
 
 SystemName = Annotated[str, Argument(metavar="SYSTEM", help="A built-in system, or the path of a TOML file.")]
 
@@ -117,7 +117,7 @@ def estimators_command(
 
     Example: fcuc estimators la-palma --estimators headroom,my_module:estimate --out board
     """
-    from fcuc_bench.report import estimator_board as board
+    from fcuc_bench.studies.report import estimator_board as board
     from fcuc_bench.testing import rank_estimators
 
     island, specs = fb.load_system(system), [spec.strip() for spec in (estimators or "").split(",") if spec.strip()]

@@ -5,7 +5,7 @@ import textwrap
 from rich.cells import cell_len
 
 from fcuc_bench.benchmark.boards import Board, columns_that_fit
-from fcuc_bench.benchmark.row_settings import SEPARATOR
+from fcuc_bench.benchmark.jobs import SEPARATOR
 from fcuc_bench.cli.console import say, show_table
 
 WIDTH = 100

@@ -11,10 +11,10 @@ from typing import Annotated, NamedTuple
 from typer import Argument, Option
 
 import fcuc_bench as fb
+from fcuc_bench._util.files import check_writable
 from fcuc_bench.cli.console import progress_bar, say
 from fcuc_bench.cli.options import Scenarios, Seed, Seeds, Shedding, TimeLimit, Trips, Variant, parse_seeds
 from fcuc_bench.errors import counted, unknown_name
-from fcuc_bench.support.files import check_writable
 
 
 class _Trainable(NamedTuple):
@@ -27,9 +27,9 @@ class _Trainable(NamedTuple):
 
 
 _TRAINABLE = {
-    "ppo": _Trainable("commit_recipe", "la-palma", "commit-oracle"),
-    "ppo-fleet": _Trainable("fleet_recipe", "generated", "priority-list"),
-    "ppo-dispatch": _Trainable("dispatch_recipe", "la-palma", "discounted", 5_000_000),
+    "ppo": _Trainable("commit_training", "la-palma", "commit-oracle"),
+    "ppo-fleet": _Trainable("fleet_training", "generated", "priority-list"),
+    "ppo-dispatch": _Trainable("dispatch_training", "la-palma", "discounted", 5_000_000),
 }
 
 
@@ -69,9 +69,9 @@ def train_command(
     home, usual_suite, rival, usual_steps = _TRAINABLE[method]
     steps = steps or usual_steps
     with _needs_rl():
-        module = importlib.import_module(f"fcuc_bench.baselines.policies.rl.{home}")
-    from fcuc_bench.baselines.policies.rl.train import train
-    from fcuc_bench.baselines.policies.rl.training_report import best_of, save_training, warnings_on, yardstick_of
+        module = importlib.import_module(f"fcuc_bench.baselines.agents.{home}")
+    from fcuc_bench.baselines.agents.training import train
+    from fcuc_bench.baselines.agents.training_report import best_of, save_training, warnings_on, yardstick_of
     from fcuc_bench.scenarios.registry import splits_of
 
     if not {"train", "validation"} <= set(splits_of(suite or usual_suite).values()):

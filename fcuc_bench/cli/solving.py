@@ -65,7 +65,7 @@ def solve_command(
     Example: fcuc solve la-palma/day-200 --method tobit --out schedule.csv
     """
     from fcuc_bench.benchmark.method import solvable
-    from fcuc_bench.schedule import check_schedule_name
+    from fcuc_bench.io.schedules import check_schedule_name
 
     day = fb.load_scenario(scenario, shedding=shedding, system=system)
     if out and os.path.isdir(out):  # noqa: PTH112 - never raises

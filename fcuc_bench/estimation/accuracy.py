@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation import operating_points as points
+from fcuc_bench.estimation import sampling as points
 from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.frequency import as_dispatch, lost_mw, optimal_ufls, unavoidable_ufls
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.system import System, require_system
+from fcuc_bench.model import System, require_system
+from fcuc_bench.physics.frequency import as_dispatch, lost_mw, optimal_ufls, unavoidable_ufls
 
 HEADER = "Positive estimates", "Overshoots", "Worst, MW", "Unavoidable captured", "Optimal captured"
 _CANDIDATES = 100_000

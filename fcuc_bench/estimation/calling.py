@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.estimation.operating_points import random_dispatches
-from fcuc_bench.frequency import battery_room_mw
-from fcuc_bench.kernels.commitments import unit_classes
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.system import System
+from fcuc_bench.estimation.sampling import random_dispatches
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.commitments import unit_classes
+from fcuc_bench.physics.frequency import battery_room_mw
 
 # From dispatches (batch, N) and their demands to estimates (batch, N).
 Batched = Callable[[Floats, Floats], Floats]

@@ -1,4 +1,4 @@
-"""The built-in estimators. Each is a hinge in the lost power, whose threshold depends on the survivors."""
+"""The built-in estimators of UFLS, and the features of an outage that published models read."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,10 +8,46 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench.devices.plant import series_shares
-from fcuc_bench.frequency import as_dispatch, as_hours, battery_room_mw, figures_of, relief_mw, survivor_inertia
-from fcuc_bench.support.arrays import Bools, Floats, widened
-from fcuc_bench.system import System
+from fcuc_bench._util.arrays import Bools, Floats, widened
+from fcuc_bench.model import System
+from fcuc_bench.model.commitments import survivors_of
+from fcuc_bench.model.plant import series_shares
+from fcuc_bench.physics.frequency import as_dispatch, as_hours, battery_room_mw, figures_of, relief_mw, survivor_inertia
+
+# The four features of an outage that published models read.
+
+FEATURES = "inertia_mw_s", "gain_mw", "lost_mw", "reserve_mw"
+
+
+def unit_shares(system: System) -> tuple[Floats, Floats]:
+    """What each unit adds to H and to K: its inertia constant and its governor's gain, times its rating."""
+    return system.inertia_mw_s_per_hz * system.nominal_hz / 2, system.gain_mw_per_hz * system.nominal_hz
+
+
+def over_survivors(by_unit: Floats) -> Floats:
+    """For each lost unit, the sum over all the others. Units lie along the last axis."""
+    return np.asarray(by_unit.sum(axis=-1, keepdims=True) - by_unit)
+
+
+def outage_features(system: System, dispatch_mw: ArrayLike) -> Floats:
+    """The four features of each unit's outage that published models read. Stores are in none of them.
+
+    Args:
+        system: The island.
+        dispatch_mw: Each unit's output in MW, (N,) or (batch, N).
+
+    Returns:
+        (N, 4) or (batch, N, 4): H, K, p and R. p is the lost power in MW. The others are sums over the survivors: H of
+        inertia constant times rating, in MW s; K of governor gain times rating, in MW; and R of headroom, in MW.
+    """
+    lost_mw = as_dispatch(system, dispatch_mw)[..., system.unit_columns]
+    inertia, gain, reserve = (
+        over_survivors(own * (lost_mw > 0)) for own in (*unit_shares(system), system.p_max_mw - lost_mw)
+    )
+    return np.stack([inertia, gain, lost_mw, reserve], axis=-1)
+
+
+# The built-in estimators. Each is a hinge in the lost power, whose threshold depends on the survivors.
 
 NEVER_MW = 1e9
 # The steady state is exact, so this only keeps rounding from tipping its estimate over.
@@ -262,3 +298,65 @@ def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw:
         return np.zeros_like(demand_mw)
     demand_mw = np.where(np.isinf(demand_mw), most_demand_mw, demand_mw)
     return np.where(demand_mw > most_demand_mw, NEVER_MW, credit_per_demand * demand_mw)
+
+
+# UFLS from the closed form of the paper's equations 2 to 4, with one first-order governor.
+
+# Nadirs on islands come within about this time, so it is the span over which a governor is matched.
+MATCH_TIME_S = 3.0
+
+
+def nadir(inertia: Floats, gain: Floats, lag_s: Floats, damping: Floats) -> tuple[Floats, Floats]:
+    """The time of the nadir, and its drop in Hz for each MW lost, for a governor gain / (1 + lag s).
+
+    A response that never overshoots has its nadir at infinity.
+    """
+    natural = np.sqrt((damping + gain) / (inertia * lag_s))
+    decay = (inertia + damping * lag_s) / (2 * inertia * lag_s)
+    ringing = np.sqrt(np.abs(natural**2 - decay**2)).clip(1e-9)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Equation 3 prints a plain arctangent, which is negative whenever decay * lag < 1.
+        swinging_s = np.arctan2(ringing * lag_s, decay * lag_s - 1) / ringing
+        creeping_s = np.arctanh(ringing * lag_s / (decay * lag_s - 1)) / ringing
+    time_s = np.where(natural > decay, swinging_s, np.where(creeping_s > 0, creeping_s, np.inf))
+    return time_s, (1 + np.sqrt(gain * lag_s / inertia) * np.exp(-decay * time_s)) / (damping + gain)
+
+
+def equivalent_lag_s(system: System) -> Floats:
+    """For each governor, the first-order lag that gives the same energy over MATCH_TIME_S after a step."""
+    from scipy.optimize import brentq
+    from scipy.signal import step
+
+    def energy_gap(lag_s: float, energy: float) -> float:
+        return float(MATCH_TIME_S + lag_s * np.expm1(-MATCH_TIME_S / lag_s) - energy)
+
+    lags = {}
+    for b1, a1, a2 in {loop[2:] for loop in system.loops}:
+        governor = np.trim_zeros([b1, 1.0], "f"), np.trim_zeros([a2, a1, 1.0, 0.0], "f")
+        energy = step(governor, T=np.linspace(0, MATCH_TIME_S, 31))[1][-1]
+        lags[b1, a1, a2] = brentq(energy_gap, 1e-4, 1e7, args=(np.clip(energy, 1e-5, MATCH_TIME_S - 1e-3),))
+    return np.array([lags[loop[2:]] for loop in system.loops])
+
+
+@dataclass(frozen=True)
+class Analytical(HingeEstimator):
+    """max(0, lost power - p_crit), where p_crit puts the nadir at the sustained limit (48 Hz).
+
+    The survivors act as one governor with the sum of their gains, and the lag that keeps the sum of their
+    initial rates, gain / lag.
+    """
+
+    lag_s: tuple[float, ...]
+
+    def hinges(self, online: Bools, demand_mw: Floats) -> tuple[Floats, Floats]:
+        system, survivors = self.system, survivors_of(online)
+        inertia = (survivors @ system.inertia_mw_s_per_hz).clip(1e-9)
+        gain = (survivors @ system.gain_mw_per_hz).clip(1e-9)
+        rate = (survivors @ (system.gain_mw_per_hz / self.lag_s)).clip(1e-9)
+        damping = system.damping_pu * np.nan_to_num(demand_mw, posinf=0.0)[:, None] / system.nominal_hz
+        _, drop_hz_per_mw = nadir(inertia, gain, gain / rate, damping)
+        return (system.nominal_hz - system.limits.sustained_hz) / drop_hz_per_mw, np.ones_like(gain)
+
+
+def analytical_estimator(system: System) -> Analytical:
+    return Analytical(system, tuple(equivalent_lag_s(system).tolist()))

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fcuc_bench import plots
+from fcuc_bench._util.files import write_atomically
 from fcuc_bench.estimation.library import Model, keep_model, write_model
 from fcuc_bench.estimation.pipeline import Fit
-from fcuc_bench.support.files import write_atomically
-from fcuc_bench.tables.writing import csv_text
+from fcuc_bench.io import plots
+from fcuc_bench.io.writing import csv_text
 
 
 def save_fit(folder: Path, result: Fit, safe: Mapping[str, Model]) -> None:

@@ -16,19 +16,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.devices.unit import DYNAMICS
+from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.accuracy import feasible_sample
-from fcuc_bench.estimation.certificate import certify_for
-from fcuc_bench.estimation.credits import CreditProgram, certified_demand_mw, demand_steps_mw
+from fcuc_bench.estimation.certificate import CreditProgram, certified_demand_mw, certify_for, demand_steps_mw
 from fcuc_bench.estimation.estimators import HeadroomTobit
-from fcuc_bench.estimation.operating_points import random_dispatches, with_moving_stores
 from fcuc_bench.estimation.probes import SLOPE_TRIALS, bounding_system, clipping_can_help, worst_slip_mw
-from fcuc_bench.estimation.sampling import draw_points
-from fcuc_bench.frequency import ACCURACY_MW, battery_room_mw, critical_loss_mw, most_room_mw, optimal_ufls, relief_mw
-from fcuc_bench.kernels.commitments import Classes, survivors_of, unit_classes
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System, require_system
+from fcuc_bench.estimation.sampling import draw_points, random_dispatches, with_moving_stores
+from fcuc_bench.model import System, require_system
+from fcuc_bench.model.commitments import Classes, survivors_of, unit_classes
+from fcuc_bench.model.unit import DYNAMICS
+from fcuc_bench.physics.frequency import (
+    ACCURACY_MW,
+    battery_room_mw,
+    critical_loss_mw,
+    most_room_mw,
+    optimal_ufls,
+    relief_mw,
+)
 
 MAX_CASES = 600_000
 MOST_ESTIMATES = 12

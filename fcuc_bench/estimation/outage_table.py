@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fcuc_bench._util.arrays import Floats, as_seed
+from fcuc_bench._util.files import write_atomically, write_document
+from fcuc_bench._util.processes import usable_cores
+from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.features import FEATURES, outage_features
+from fcuc_bench.estimation.estimators import FEATURES, outage_features
 from fcuc_bench.estimation.sampling import SPLITS, Points, draw_points
-from fcuc_bench.frequency import initial_rocof, optimal_ufls, unavoidable_ufls, without_shedding
-from fcuc_bench.outages import relay_shed
-from fcuc_bench.support.arrays import Floats, as_seed
-from fcuc_bench.support.files import write_atomically, write_document
-from fcuc_bench.support.processes import usable_cores
-from fcuc_bench.support.progress import Progress, silent
-from fcuc_bench.system import System, require_system
-from fcuc_bench.tables.writing import csv_text, spreadsheet_text
+from fcuc_bench.io.writing import csv_text, spreadsheet_text
+from fcuc_bench.model import System, require_system
+from fcuc_bench.physics.frequency import initial_rocof, optimal_ufls, unavoidable_ufls, without_shedding
+from fcuc_bench.physics.outages import relay_shed
 
 DEFAULT_OUTAGES = 100_000
 # Outages times columns. At this size the tables take about 1 GB.

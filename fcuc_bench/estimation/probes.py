@@ -12,11 +12,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fcuc_bench.frequency import critical_loss_mw, most_room_mw
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.support.clock import untimed
-from fcuc_bench.system import System
-from fcuc_bench.system.variants import with_lasting_stores
+from fcuc_bench._util.arrays import Bools, Floats
+from fcuc_bench._util.clock import untimed
+from fcuc_bench.model import System
+from fcuc_bench.model.system import with_lasting_stores
+from fcuc_bench.physics.frequency import critical_loss_mw, most_room_mw
 
 TRIALS = 10_000
 SLOPE_TRIALS = 30_000

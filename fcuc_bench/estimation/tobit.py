@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fcuc_bench.support.arrays import Floats
+from fcuc_bench._util.arrays import Floats
 
 # Labels with no noise would drive sigma to zero and the likelihood to infinity.
 _LEAST_RELATIVE_SIGMA = 1e-6

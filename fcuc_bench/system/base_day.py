@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from fcuc_bench.support.arrays import Floats, as_megawatts
-from fcuc_bench.support.hashing import content_of
-from fcuc_bench.system.forecast_error import ForecastError
+from fcuc_bench._util.arrays import Floats, as_megawatts
+from fcuc_bench._util.hashing import content_of
+from fcuc_bench.model.forecast import ForecastError
 
 
 class BaseDay(NamedTuple):

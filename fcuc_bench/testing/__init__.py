@@ -4,8 +4,7 @@ from fcuc_bench.testing.calibration import Calibrated, calibrate
 from fcuc_bench.testing.check import CheckReport, Overshoot, check_estimator, worst_overshoot
 from fcuc_bench.testing.defeats import Defeat, worst_event
 from fcuc_bench.testing.ranking import rank_estimators
-from fcuc_bench.testing.strategies import Outage, dispatches, outages, scenarios, schedules
-from fcuc_bench.testing.system_strategies import systems
+from fcuc_bench.testing.strategies import Outage, dispatches, outages, scenarios, schedules, systems
 
 __all__ = [
     "Calibrated",

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fcuc_bench._util.arrays import Floats, as_seed
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Wrapped, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.estimation.operating_points import random_dispatches
-from fcuc_bench.estimation.sampling import draw_points
-from fcuc_bench.frequency import as_demand, as_dispatch, initial_rocof, optimal_ufls
-from fcuc_bench.support.arrays import Floats, as_seed
-from fcuc_bench.system import System, require_system
+from fcuc_bench.estimation.sampling import draw_points, random_dispatches
+from fcuc_bench.model import System, require_system
+from fcuc_bench.physics.frequency import as_demand, as_dispatch, initial_rocof, optimal_ufls
 from fcuc_bench.testing.check import worst_overshoot
 
 _CLEAN_SEARCHES = 3

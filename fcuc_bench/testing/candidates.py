@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.operating_points import random_dispatches, with_moving_stores
-from fcuc_bench.estimation.sampling import draw_points
-from fcuc_bench.frequency import survivor_inertia
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System
+from fcuc_bench.estimation.sampling import draw_points, random_dispatches, with_moving_stores
+from fcuc_bench.model import System
+from fcuc_bench.physics.frequency import survivor_inertia
 
 # However short a search is, it has room for every commitment of 12 units.
 _LEAST_COMMITMENT_BUDGET = 2**12

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats, as_seed, widened
 from fcuc_bench.estimation.calling import Batched, wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
-from fcuc_bench.frequency import initial_rocof, lost_mw, optimal_ufls
-from fcuc_bench.support.arrays import Floats, as_seed, widened
-from fcuc_bench.system import System, require_system
+from fcuc_bench.model import System, require_system
+from fcuc_bench.physics.frequency import initial_rocof, lost_mw, optimal_ufls
 from fcuc_bench.testing.candidates import (
     Candidates,
     candidate_at,

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fcuc_bench._util.arrays import Floats, as_seed
+from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.errors import InputError, in_one_line
 from fcuc_bench.estimation.accuracy import compare
 from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.sampling import draw_points
-from fcuc_bench.frequency import optimal_ufls, unavoidable_ufls
-from fcuc_bench.support.arrays import Floats, as_seed
-from fcuc_bench.support.progress import Progress, silent
-from fcuc_bench.system import System, require_system
+from fcuc_bench.model import System, require_system
+from fcuc_bench.physics.frequency import optimal_ufls, unavoidable_ufls
 from fcuc_bench.testing.check import worst_overshoot
 
 TEST_OUTAGES = 20_000

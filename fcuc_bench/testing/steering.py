@@ -6,8 +6,8 @@ import hypothesis
 import numpy as np
 from hypothesis import strategies as st
 
+from fcuc_bench._util.arrays import Floats, as_seed
 from fcuc_bench.errors import InputError
-from fcuc_bench.support.arrays import Floats, as_seed
 
 _BITS_PER_COORDINATE = 8
 

@@ -1,18 +1,224 @@
-"""Random dispatches, outages, days and schedules of a system. Nothing is filtered."""
+"""Hypothesis strategies for systems, dispatches, outages, days and schedules. All are valid by construction."""
 
+import dataclasses
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from hypothesis import note
 from hypothesis import strategies as st
 
-from fcuc_bench.devices.store import battery_range_mw, move_levels
-from fcuc_bench.devices.unit import may_run, may_stop, most_rise_mw, move_on
-from fcuc_bench.frequency import initial_rocof
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario, require_scenario
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.system import System, require_system
-from fcuc_bench.testing.system_strategies import between
+from fcuc_bench._util.arrays import Floats
+from fcuc_bench.model import Limits, Plant, Relay, Scenario, Store, System, Unit, require_system
+from fcuc_bench.model.governors import MARGIN
+from fcuc_bench.model.scenario import require_scenario
+from fcuc_bench.model.store import battery_range_mw, move_levels
+from fcuc_bench.model.unit import may_run, may_stop, most_rise_mw, move_on
+from fcuc_bench.physics.frequency import initial_rocof
+from fcuc_bench.physics.records import pack
+
+# Random systems that are valid by construction.
+
+_STEPS = 1000
+_SOURCES: tuple[Literal["wind", "solar"], ...] = "wind", "solar"
+
+
+def between(low: float, high: float) -> st.SearchStrategy[float]:
+    """Numbers on a fine grid, which shrink toward `low` and print short."""
+    return st.integers(0, _STEPS).map(lambda step: min(round(low + (high - low) * step / _STEPS, 6), high))
+
+
+@st.composite
+def _dynamics(draw: st.DrawFn, passive: bool, fast: bool) -> dict[str, float]:
+    """Passive governors are stable in any company. Others are stable among their like, by Routh's rule."""
+    inertia_s, gain_pu, a1_s = draw(between(1.5, 7)), draw(between(10, 25)), draw(between(2, 26))
+    a1_s = draw(between(0.2, 2)) if fast and draw(st.booleans()) else a1_s
+    b1_s = round(a1_s * draw(between(0, 0.25)), 4)
+    most_a2 = a1_s * (b1_s + (0 if passive else 2 * inertia_s / gain_pu)) / (MARGIN * 1.01)
+    a2_s2 = most_a2 * draw(between(0, 1))
+    return {"inertia_s": inertia_s, "gain_pu": gain_pu, "a1_s": a1_s, "b1_s": b1_s, "a2_s2": a2_s2}
+
+
+@st.composite
+def _units(draw: st.DrawFn, dynamics: dict[str, float], ramps: bool, minimum_times: bool) -> Unit:
+    p_max_mw = round(draw(between(3, 12)), 2)
+    p_min_mw = round(p_max_mw * draw(between(0.15, 0.6)), 2)
+    extras: dict[str, Any] = dict(dynamics)
+    if minimum_times:
+        extras |= {field: draw(st.integers(1, 3)) for field in ("min_up_h", "min_down_h")}
+    if ramps:
+        extras |= {f"ramp_{way}_mw_per_h": max(draw(between(p_min_mw, p_max_mw)), p_min_mw) for way in ("up", "down")}
+    return Unit(
+        name="G",
+        p_min_mw=p_min_mw,
+        p_max_mw=p_max_mw,
+        rating_mva=round(p_max_mw * draw(between(1.2, 1.5)), 2),
+        no_load_eur_per_h=draw(between(20, 300)),
+        block_eur_per_mwh=tuple(accumulate([draw(between(60, 120)), *draw(st.lists(between(0, 10), max_size=2))])),
+        start_eur=tuple(accumulate([draw(between(0, 600)), *draw(st.lists(between(0, 200), max_size=3))])),
+        **extras,
+    )
+
+
+@st.composite
+def _with_rules(draw: st.DrawFn, unit: Unit, ramps: bool) -> Unit:
+    """Costs as real fleets have them, now and then must-run, and with `ramps` four different ones."""
+    shares = st.lists(
+        st.integers(1, 9), min_size=(count := len(unit.block_eur_per_mwh) - 1), max_size=count, unique=True
+    )
+    keys: dict[str, Any] = {
+        "break_mw": [unit.p_max_mw * share / 10 for share in sorted(draw(shares))],
+        "no_load_eur_per_h": draw(st.sampled_from([unit.no_load_eur_per_h, -50 * unit.p_min_mw])),
+        "start_after_h": list(accumulate(draw(st.sampled_from([1, 2, 3, 60])) for _ in unit.start_eur)),
+        "must_run": draw(st.integers(0, 7)) == 7,
+    }
+    if ramps:
+        keys |= {f"{way}_ramp_mw": draw(between(unit.p_min_mw, unit.p_max_mw)) for way in ("start", "stop")}
+        keys |= {f"ramp_{way}_mw_per_h": draw(between(0.5 * unit.p_min_mw, unit.p_max_mw)) for way in ("up", "down")}
+    return dataclasses.replace(unit, **keys)
+
+
+@st.composite
+def _stores(draw: st.DrawFn, name: str) -> Store:
+    """A battery; now and then an ultracapacitor, or a flywheel with inertia."""
+    power_mw, shifts = draw(between(0.5, 3)), draw(st.integers(0, 3)) < 3
+    deadband_hz = draw(between(0, 0.3))
+    inertia = draw(st.sampled_from([0.0, 0.0, 0.5]))
+    return Store(
+        name=name,
+        power_mw=power_mw,
+        charge_mw=draw(st.sampled_from([None, round(power_mw / 2, 3)])),
+        energy_mwh=power_mw * (draw(between(0.5, 3)) if shifts else draw(between(3, 20)) / 3600),
+        efficiency=draw(st.sampled_from([0.9, 1.0, 0.7])),
+        deadband_hz=deadband_hz,
+        full_response_hz=deadband_hz + draw(between(0.3, 1.3)),
+        lag_s=draw(between(0.05, 0.4)),
+        shifts_energy=shifts,
+        inertia_mw_s_per_hz=inertia,
+        synchronous=bool(inertia),
+    )
+
+
+@st.composite
+def _plants(draw: st.DrawFn, source: Literal["wind", "solar"]) -> Plant:
+    droop_pu = draw(st.sampled_from([0.05, 0.1, None]))
+    return Plant(
+        name=source.title(),
+        source=source,
+        capacity_mw=draw(between(1, 6)),
+        count=draw(st.integers(1, 3)),
+        outages_per_year=draw(st.sampled_from([4.0, 0.0])),
+        droop_pu=droop_pu,
+        deadband_hz=draw(between(0, 0.3)),
+        lag_s=draw(between(0.1, 1)),
+        raises_output=bool(droop_pu) and not draw(st.booleans()),
+    )
+
+
+@st.composite
+def _with_trips(draw: st.DrawFn, system: System) -> System:
+    """Every store trips. Now and then the relays drop a battery's charging."""
+    stores = tuple(
+        dataclasses.replace(store, count=draw(st.integers(1, 2)), outages_per_year=3.0) for store in system.stores
+    )
+    pumps = tuple(
+        Relay(
+            block=f"pumps of {store.name}",
+            store=store.name,
+            charge_pct=draw(st.sampled_from([100, 50])),
+            frequency_hz=system.nominal_hz - 0.4,
+            delay_s=0.1,
+            breaker_s=0.1,
+        )
+        for store in system.batteries
+        if draw(st.integers(0, 2)) == 2
+    )
+    return dataclasses.replace(system, stores=stores, relays=pumps + system.relays)
+
+
+@st.composite
+def systems(
+    draw: st.DrawFn,
+    min_units: int = 3,
+    max_units: int = 6,
+    *,
+    damping: bool | None = None,
+    ramps: bool = False,
+    minimum_times: bool = True,
+    fast_governors: bool = False,
+    real_rules: bool = False,
+    stores: bool = False,
+    tripping_stores: bool = False,
+    plants: bool = False,
+) -> System:
+    """A strategy for a stable `System` of 50 or 60 Hz, with units of 3 to 12 MW, some of them equal.
+
+    Args:
+        min_units: The fewest units.
+        max_units: The most.
+        damping: Whether there is load damping. By default, some have it.
+        ramps: Whether units have ramps.
+        minimum_times: Whether they have minimum up and down times, of up to 3 h.
+        fast_governors: Whether some governors have an a1 of 0.2 to 2 s, where more headroom need not help. Otherwise
+            a1 is from 2 to 26 s.
+        real_rules: Whether units have uneven blocks and start steps, may be must-run, and start and stop by their own
+            ramps.
+        stores: Whether there are one or two stores of any kind.
+        tripping_stores: The same, but they trip, and some are pumps that the relays drop.
+        plants: Whether there is a wind farm, and perhaps a solar park. Most respond, and half of them trip.
+    """
+    common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
+    units: list[Unit] = []
+    for number in range(1, draw(st.integers(min_units, max_units)) + 1):
+        twin = bool(units) and draw(st.integers(0, 3)) == 3
+        unit = (
+            units[-1]
+            if twin
+            else draw(_units(common or draw(_dynamics(passive=True, fast=fast_governors)), ramps, minimum_times))
+        )
+        unit = draw(_with_rules(unit, ramps)) if real_rules and not twin else unit
+        units.append(dataclasses.replace(unit, name=f"G{number}"))
+    nominal_hz, drop_hz = draw(st.sampled_from([50.0, 60.0])), draw(between(1, 2.5))
+    limits = Limits(
+        rocof_hz_per_s=draw(between(2, 6)),
+        lowest_hz=nominal_hz - drop_hz - draw(between(0.2, 1.5)),
+        sustained_hz=nominal_hz - drop_hz,
+        sustained_s=draw(st.sampled_from([2.0, 1.0, 3.0])),
+    )
+    relays = tuple(
+        Relay(block=str(k), demand_pct=15, frequency_hz=nominal_hz - drop_hz * k / 2, delay_s=0.2, breaker_s=0.1)
+        for k in (1, 2, 3)
+    )
+    damped = draw(st.booleans()) if damping is None else damping
+    system = System(
+        name="random",
+        nominal_hz=nominal_hz,
+        limits=limits,
+        units=tuple(units),
+        relays=relays,
+        damping_pu=draw(between(0.5, 2)) if damped else 0.0,
+        stores=tuple(
+            draw(_stores(f"S{k + 1}"))
+            for k in range(1 + draw(st.integers(0, 3)) // 3 if stores or tripping_stores else 0)
+        ),
+        plants=tuple(draw(_plants(source)) for source in _SOURCES[: draw(st.integers(1, 2)) if plants else 0]),
+    )
+    system = draw(_with_trips(system)) if tripping_stores else system
+    note(_InFull(system))
+    return system
+
+
+class _InFull(NamedTuple):
+    """A drawn system prints short like any other, so a failing test is told how to make it again."""
+
+    system: System
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(f"The drawn system is System(**{dataclasses.asdict(self.system)!r})")
+
+
+# Random dispatches, outages, days and schedules of a system. Nothing is filtered.
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fcuc_bench.errors import InputError, suggestion, unknown_name
-from fcuc_bench.tables.text import decode
-from fcuc_bench.tables.zones import zone_named, zone_names
+from fcuc_bench.io.dates import zone_named, zone_names
+from fcuc_bench.io.text import decode
 
 FORECASTS = ("demand", "wind", "solar")
 ACTUALS = tuple(f"{role}_actual" for role in FORECASTS)

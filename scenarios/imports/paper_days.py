@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.io.numbers import parse_number
+from fcuc_bench.io.text import read_text
+from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.imports.archive import PAPER, ImportReport, save_import
 from fcuc_bench.scenarios.systems import load_system
-from fcuc_bench.support.arrays import Floats
-from fcuc_bench.tables.numbers import parse_number
-from fcuc_bench.tables.text import read_text
 
 REPOSITORY = "Miadsrv/FrequencyConstrainedUC"
 COMMIT = "ceded0019a3f1badbc288a56570ca676ae1e1de5"

@@ -1,24 +1,184 @@
-"""Import instances of pglib-uc as a suite, and say what had to change."""
+"""Import instances of pglib-uc (github.com/power-grid-lib/pglib-uc) as a suite, and say what had to change."""
 
+import dataclasses
+import json
 import math
 import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic.dataclasses import dataclass
 
+from fcuc_bench._util.files import syntax_error
+from fcuc_bench._util.validation import LEAST_MW, describe
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.io.tables import some
+from fcuc_bench.io.text import read_text
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.scenario import MAX_HOURS
+from fcuc_bench.model.unit import MAX_UNITS
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
-from fcuc_bench.scenarios.imports.dynamics import Source, with_dynamics
-from fcuc_bench.scenarios.imports.pglib_format import Instance, Thermal, read_instance
-from fcuc_bench.scenarios.system_file import build_system
-from fcuc_bench.support.fields import LEAST_MW
-from fcuc_bench.system import System
-from fcuc_bench.tables.table import some
+from fcuc_bench.scenarios.system_files import build_system, read_unit_table
+from fcuc_bench.scenarios.systems import load_system
+
+# The JSON format of pglib-uc (github.com/power-grid-lib/pglib-uc), read and checked.
+
+MAX_BYTES = 50_000_000
+_Amount = Annotated[float, Field(ge=0, le=1e9)]
+_CONFIG = ConfigDict(allow_inf_nan=False)
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Step:
+    lag: _Amount
+    cost: _Amount
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Point:
+    mw: _Amount
+    cost: _Amount
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Thermal:
+    must_run: bool
+    power_output_minimum: _Amount
+    power_output_maximum: _Amount
+    ramp_up_limit: _Amount
+    ramp_down_limit: _Amount
+    ramp_startup_limit: _Amount
+    ramp_shutdown_limit: _Amount
+    time_up_minimum: _Amount
+    time_down_minimum: _Amount
+    power_output_t0: _Amount
+    unit_on_t0: bool
+    time_up_t0: _Amount
+    time_down_t0: _Amount
+    startup: Annotated[tuple[Step, ...], Field(min_length=1)]
+    piecewise_production: Annotated[tuple[Point, ...], Field(min_length=1)]
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Renewable:
+    power_output_minimum: tuple[_Amount, ...]
+    power_output_maximum: tuple[_Amount, ...]
+
+
+@dataclass(frozen=True, config=_CONFIG)
+class Instance:
+    time_periods: Annotated[int, Field(ge=1, le=MAX_HOURS)]
+    demand: tuple[_Amount, ...]
+    thermal_generators: dict[str, Thermal]
+    renewable_generators: dict[str, Renewable] = Field(default_factory=dict)
+    reserves: tuple[_Amount, ...] = ()
+
+
+def read_instance(path: Path, unknown_keys: list[str]) -> Instance:
+    """Adds to `unknown_keys` those that the format does not have."""
+    text = read_text(path, max_bytes=MAX_BYTES)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {syntax_error(error)}.") from None
+    if not isinstance(document, dict) or not isinstance(units := document.get("thermal_generators"), dict):
+        raise InputError(f"{path}: this is no pglib-uc instance, as it has no table of thermal_generators.")
+    if len(units) > MAX_UNITS:
+        raise InputError(f"{path}: it has {len(units):,} thermal units, and a system holds at most {MAX_UNITS}.")
+    try:
+        instance = TypeAdapter(Instance).validate_python(document)
+    except ValidationError as error:
+        raise InputError(describe(error, Instance, document, str(path))) from None
+    unknown_keys += _unknown(path, document, Instance)
+    for key, record in (("thermal_generators", Thermal), ("renewable_generators", Renewable)):
+        unknown_keys += [found for own in document.get(key, {}).values() for found in _unknown(path, own, record)]
+    series = {"demand": instance.demand} | {
+        f"renewable_generators, {name}, {key}": values
+        for name, renewable in instance.renewable_generators.items()
+        for key, values in vars(renewable).items()
+    }
+    for place, values in series.items():
+        if len(values) != instance.time_periods:
+            raise InputError(f"{path}: {place}: has {len(values)} values, but time_periods is {instance.time_periods}.")
+    for name, renewable in instance.renewable_generators.items():
+        if any(
+            a > b + 1e-9 for a, b in zip(renewable.power_output_minimum, renewable.power_output_maximum, strict=True)
+        ):
+            raise InputError(f"{path}: renewable_generators, {name}: its minimum is above its maximum in some hour.")
+    return instance
+
+
+def _unknown(path: Path, keys: dict[str, Any], record: Any) -> list[str]:
+    """One that is nearly the name of an absent key is a slip, which would lose that key's data."""
+    known = {"name", *(field.name for field in dataclasses.fields(record))}
+    unknown = sorted(keys.keys() - known)
+    for key in unknown:
+        for meant in get_close_matches(key.lower(), known - keys.keys() - {"name"}, n=1):
+            raise InputError(f"{path}: unknown key {key[:60]!r}. Did you mean '{meant}'?")
+    return [repr(key[:60]) for key in unknown]
+
+
+# The frequency model of a fleet whose file has none: from the user, or assumed.
+
+Source = System | str | os.PathLike[str]
+
+_NEEDED = "rating_mva", "inertia_s", "gain_pu", "a1_s"
+_KEYS = (*_NEEDED, "a2_s2", "b1_s", "outages_per_year", "repair_h")
+_NOT_OF_THE_GRID = "name", "units", "source", "description"
+_NOMINAL_HZ, _POWER_FACTOR = 60.0, 0.9
+_ASSUMED = {"inertia_s": 5.0, "gain_pu": 20.0, "a1_s": 8.0}
+_LIMITS = {"lowest_hz": 56.4, "sustained_hz": 57.6, "sustained_s": 2.0}
+
+
+def with_dynamics(units: list[dict[str, Any]], source: Source | None) -> tuple[dict[str, Any], str]:
+    """The keys of a system with these units, and a note on where its dynamics came from."""
+    if source is None:
+        units = [unit | _ASSUMED | {"rating_mva": unit["p_max_mw"] / _POWER_FACTOR, "assumed": _KEYS} for unit in units]
+        note = "Assumed dynamics: H = 5 s, 5 % droop, a lag of 8 s and a rating of Pmax / 0.9."
+        return _on_assumed_grid(units, note)
+    if isinstance(source, System) or Path(source).suffix.lower() in ("", ".toml"):
+        system = dataclasses.asdict(load_system(source))
+        grid = {key: value for key, value in system.items() if key not in _NOT_OF_THE_GRID and value is not None}
+        units = _matched(units, system["units"], system["name"])
+        return grid | {"units": units}, f"All that the format does not hold is that of {system['name']}."
+    units = _matched(units, read_unit_table(Path(source), ("name", *_NEEDED)), str(source))
+    return _on_assumed_grid(units, f"The units' dynamics are from {source}.")
+
+
+def _matched(units: list[dict[str, Any]], rows: list[dict[str, Any]], origin: str) -> list[dict[str, Any]]:
+    known: dict[str, dict[str, Any]] = {}
+    for row in rows:
+        if known.setdefault(row["name"].lower(), row) is not row:
+            raise InputError(f"{origin}: the unit '{row['name']}' appears twice.")
+    if missing := [f"'{unit['name']}'" for unit in units if unit["name"].strip().lower() not in known]:
+        raise InputError(f"{origin}: has no dynamics for {some(missing)}.")
+    rows = [known[unit["name"].strip().lower()] for unit in units]
+    return [
+        unit
+        | {key: row[key] for key in _KEYS if key in row}
+        | {"assumed": [k for k in row.get("assumed", ()) if k in _KEYS]}
+        for unit, row in zip(units, rows, strict=True)
+    ]
+
+
+def _on_assumed_grid(units: list[dict[str, Any]], note: str) -> tuple[dict[str, Any], str]:
+    """The RoCoF limit lets the lightest rotor alone survive the largest loss, so it binds no two units."""
+    least_inertia = min((2 * unit["inertia_s"] * unit["rating_mva"] / _NOMINAL_HZ for unit in units), default=1)
+    rocof = math.ceil(max((unit["p_max_mw"] for unit in units), default=1) / max(least_inertia, 1e-5))
+    grid = {"nominal_hz": _NOMINAL_HZ, "limits": _LIMITS | {"rocof_hz_per_s": rocof}, "units": units}
+    return grid | {"assumed": ("nominal_hz", "limits", "relays", "damping_pu", "ufls_eur_per_mw")}, (
+        f"{note}\nAssumed grid: 60 Hz, never below 56.4 Hz nor below 57.6 Hz for over 2 s, and no relays. The RoCoF "
+        f"limit of {rocof:,} Hz/s only keeps a unit from running alone."
+    )
+
+
+# Import instances of pglib-uc as a suite, and say what had to change.
 
 # For each kind of change, the units or files that it was made to.
 Changes = defaultdict[str, list[str]]

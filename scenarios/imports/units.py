@@ -5,9 +5,9 @@ import unicodedata
 from typing import NamedTuple
 
 from fcuc_bench.errors import InputError
+from fcuc_bench.io.tables import Table
 from fcuc_bench.scenarios.imports.columns import split_unit
 from fcuc_bench.scenarios.imports.hints import UNITS, Log, Options, per_file
-from fcuc_bench.tables.table import Table
 
 # Anything that looks like a unit of power or energy, including those that are not read, such as kVA.
 UNIT_LIKE = re.compile(r"(?<![a-z])([kmgt](w|va)(h|p|r|el?|ac|dc|th)?|wh?)(?![a-z])", re.IGNORECASE)

@@ -6,11 +6,10 @@ It is written as a user's rule would be, and has no speed-up.
 import dataclasses
 
 from fcuc_bench.baselines.formulations.relay_steps.stored import load_steps
-from fcuc_bench.baselines.problem import Formulation
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solver.problem import Formulation
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
 
 
 def prepare(system: System, settings: Settings) -> Settings:

@@ -5,19 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
+from fcuc_bench._util.files import home, read_document, write_document
+from fcuc_bench._util.hashing import digest
 from fcuc_bench.baselines.formulations.relay_steps.steps import Steps
 from fcuc_bench.baselines.oracles.references import SHIPPED
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.operating_points import LOWEST_LOAD
-from fcuc_bench.scenario import Scenario
+from fcuc_bench.estimation.sampling import LOWEST_LOAD
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.system import DEFAULT_UFLS_EUR_PER_MW, with_shedding, with_ufls_price
 from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.registry import load_days, scenario_names
 from fcuc_bench.scenarios.systems import BUILT_IN, built_in_system
-from fcuc_bench.support.files import home, read_document, write_document
-from fcuc_bench.support.hashing import digest
-from fcuc_bench.system import System
-from fcuc_bench.system.island import DEFAULT_UFLS_EUR_PER_MW
-from fcuc_bench.system.variants import with_shedding, with_ufls_price
 
 _FORMAT = "fcuc-relay-steps", 1
 _DAYS = 15

@@ -5,27 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.constraints.storage import battery_state_mw, given_batteries
-from fcuc_bench.baselines.dispatch.annealing import Cooling
-from fcuc_bench.baselines.dispatch.rule_lp import dispatch_by_rule
 from fcuc_bench.baselines.formulations.guides import headroom_plan
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
-from fcuc_bench.baselines.formulations.relay_steps.fitting import Samples, fit_steps
-from fcuc_bench.baselines.formulations.relay_steps.steps import Steps, features
-from fcuc_bench.baselines.milp.expression import as_expr
-from fcuc_bench.baselines.milp.model import Model
-from fcuc_bench.baselines.oracles.candidates import other_hours
-from fcuc_bench.baselines.oracles.racing import Annealer, Candidates
-from fcuc_bench.baselines.problem import Problem
-from fcuc_bench.baselines.rule.hour import Hour
-from fcuc_bench.baselines.search.neighbourhood import neighbours
+from fcuc_bench.baselines.formulations.relay_steps.steps import Samples, Steps, features, fit_steps
+from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, other_hours
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solver.dispatch.annealing import Cooling
+from fcuc_bench.baselines.solver.dispatch.rule_lp import dispatch_by_rule
+from fcuc_bench.baselines.solver.hour import Hour
+from fcuc_bench.baselines.solver.milp.model import Model, as_expr
+from fcuc_bench.baselines.solver.problem import Problem
+from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
 from fcuc_bench.errors import InputError
-from fcuc_bench.frequency import battery_room_mw, charged_mw
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Floats, Ints
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.physics.frequency import battery_room_mw, charged_mw
 
 _PRICE_FACTORS = 1, 3, 10
 _NEIGHBOURS = 3

@@ -1,26 +1,110 @@
-"""A dynamic programme for a small fleet. Its state is the set of units, the battery's level and the last net error.
+"""A dynamic programme for a small fleet, over a table of what an hour costs each commitment."""
 
-It prices each start as if the unit had been off since now, or since it last ran, and sees only the minimum times
-that bind already. In later hours it lets the battery move after the error is known.
-"""
-
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from fcuc_bench._jit import inlined, kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
+from fcuc_bench._util.clock import untimed
+from fcuc_bench.baselines.oracles.simulated import safe_estimator
 from fcuc_bench.baselines.policies.greedy import commitment_table
 from fcuc_bench.baselines.policies.outlook import BIN_CHANCES, Outlook, beyond_eur
-from fcuc_bench.baselines.policies.stochastic.set_costs import SetCosts, cost_at_eur, set_costs
-from fcuc_bench.baselines.search.dynamic_program import switch_sets
-from fcuc_bench.devices.store import battery_range_mw, buy_back_eur, output_between_mw, room_up_mw
-from fcuc_bench.devices.unit import holds_h, start_costs_eur
-from fcuc_bench.envs import types as at
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_lps
+from fcuc_bench.baselines.solver.dispatch.ranges import output_ranges
+from fcuc_bench.baselines.solver.problem import DispatchRequest
+from fcuc_bench.baselines.solver.search.lagrangian import switch_sets
+from fcuc_bench.envs import state as at
 from fcuc_bench.envs.secure import places_of
-from fcuc_bench.kernels.hour import PENALTY_EUR
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.support.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.commitments import count_commitments, unit_classes
+from fcuc_bench.model.store import battery_range_mw, buy_back_eur, output_between_mw, room_up_mw
+from fcuc_bench.model.system import with_lasting_stores
+from fcuc_bench.model.unit import holds_h, start_costs_eur
+from fcuc_bench.physics.frequency import charged_mw, initial_rocof, most_room_mw
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.hour import PENALTY_EUR
+from fcuc_bench.scoring.score import hour_cost_eur
+
+# What an hour costs each set of a small fleet, at any generation and room: a table that is made once for a system.
+
+_MOST_SETS = 4096
+_GENERATIONS, _ROOMS = 13, 7
+_USUAL_LOAD = 0.7
+
+
+class SetCosts(NamedTuple):
+    """By set, in the order of a `CommitmentTable`. `cost_eur` is on even grids from no room and from `least_mw`."""
+
+    least_mw: Floats
+    most_mw: Floats
+    sound: Bools
+    cost_eur: Floats
+    most_room_mw: float
+
+
+def can_tabulate(system: System) -> bool:
+    """Whether an hour's cost depends on so little that a table holds it."""
+    return (
+        count_commitments(unit_classes(system)) <= _MOST_SETS
+        and len(system.batteries) <= 1
+        and not system.ramps_can_bind
+        and not system.converters_take_part
+    )
+
+
+@lru_cache(maxsize=8)
+def set_costs(system: System) -> SetCosts:
+    """Each entry is midway between the least cost by the `headroom` estimate, and that dispatch's true cost."""
+    with untimed():
+        day, online = Scenario("usual", system, [_USUAL_LOAD * system.scale_mw]), commitment_table(system, 0.0).online
+        low_mw, high_mw, _ = output_ranges(day, np.zeros(len(online), np.int64), online)
+        sound = initial_rocof(system, low_mw).max(axis=1) <= system.limits.rocof_hz_per_s + 1e-6
+        shape, top_mw = (
+            (int(sound.sum()), _GENERATIONS, _ROOMS if system.batteries else 1),
+            float(most_room_mw(system).sum()),
+        )
+        row, share, room = np.indices(shape).reshape(3, -1)
+        low, high, room_mw = low_mw[sound][row], high_mw[sound][row], top_mw * room / (_ROOMS - 1)
+        generation_mw = low.sum(axis=1) + (high - low).sum(axis=1) * share / (_GENERATIONS - 1) - 1e-9
+        prices = system.events.of_units(system.ufls_eur_per_mw_h())
+        result = solve_lps(
+            day, DispatchRequest(0 * row, low, high, generation_mw, room_mw), prices, safe_estimator(system)
+        )
+        simulated_eur = hour_cost_eur(
+            system, result.dispatch_mw, _ufls_mw(system, result.dispatch_mw, room_mw, day.demand_mw[0])
+        )
+        cost_eur = np.full((len(online), *shape[1:]), np.inf)
+        cost_eur[sound] = ((result.cost_eur + simulated_eur) / 2).reshape(shape)
+    return SetCosts(low_mw.sum(axis=1), high_mw.sum(axis=1), sound, cost_eur, top_mw)
+
+
+def _ufls_mw(system: System, dispatch_mw: Floats, room_mw: Floats, demand_mw: float) -> Floats:
+    """A full battery has this room at some output."""
+    full_mwh, power_mw = system.battery_column("energy_mwh"), system.battery_column("power_mw")
+    whole_mw = np.column_stack([dispatch_mw, power_mw - room_mw[:, None] * np.ones(len(power_mw))])
+    return charged_mw(with_lasting_stores(system), whole_mw, np.array([demand_mw, 0, 0]), full_mwh)
+
+
+@inlined
+def cost_at_eur(costs: SetCosts, k: int, generation_mw: float, room_mw: float) -> float:
+    """Beyond the set's range, the cost stays that of its end."""
+    table, (_, generations, rooms) = costs.cost_eur, costs.cost_eur.shape
+    share = (generation_mw - costs.least_mw[k]) / max(costs.most_mw[k] - costs.least_mw[k], 1e-9)
+    place = min(max(share, 0.0), 1.0) * (generations - 1)
+    room = min(room_mw / max(costs.most_room_mw, 1e-9), 1.0) * (rooms - 1)
+    g, r = min(int(place), generations - 2), int(room)
+    more = min(r + 1, rooms - 1)
+    less_eur = table[k, g, r] + (place - g) * (table[k, g + 1, r] - table[k, g, r])
+    more_eur = table[k, g, more] + (place - g) * (table[k, g + 1, more] - table[k, g, more])
+    cost_eur: float = less_eur + (room - r) * (more_eur - less_eur)
+    return cost_eur
+
+
+# A dynamic programme for a small fleet. Its state is the set of units, the battery's level and the last net error. It
+# prices each start as if the unit had been off since now, or since it last ran, and sees only the minimum times that
+# bind already. In later hours it lets the battery move after the error is known.
 
 _LEVELS = 9
 # With a battery, only this many sets an hour are followed.

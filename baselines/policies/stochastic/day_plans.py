@@ -2,31 +2,24 @@
 
 import numpy as np
 
-from fcuc_bench.baselines.dispatch.ranges import Boxes, boxes_between
+from fcuc_bench._jit import kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.formulations.guides import guide_problem
 from fcuc_bench.baselines.policies.greedy import commitment_table
 from fcuc_bench.baselines.policies.margins import margin_sigmas
-from fcuc_bench.baselines.policies.outlook import (
-    BIN_CHANCES,
-    Outlook,
-    expected_penalty_eur,
-    outlook_of,
-    reach_of,
-)
-from fcuc_bench.baselines.policies.stochastic.set_costs import SetCosts, can_tabulate, cost_at_eur, set_costs
+from fcuc_bench.baselines.policies.outlook import BIN_CHANCES, Outlook, expected_penalty_eur, outlook_of, reach_of
+from fcuc_bench.baselines.policies.stochastic.cost_to_go import SetCosts, can_tabulate, cost_at_eur, set_costs
 from fcuc_bench.baselines.policies.stochastic.set_points import Prospects, first_guess_mw, improved
 from fcuc_bench.baselines.policies.two_stage import mean_score_eur
-from fcuc_bench.baselines.router import schedule_at_any_rate
-from fcuc_bench.baselines.search.commitments import can_enumerate, choose_commitments, price_all
-from fcuc_bench.baselines.search.symmetry import ordered_classes
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
-from fcuc_bench.envs import types as at
-from fcuc_bench.kernels.commitments import class_counts
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import keep_ledger, levels_of, rooms_of
-from fcuc_bench.support.arrays import Bools, Floats, Ints
-from fcuc_bench.support.jit import kernel
+from fcuc_bench.baselines.solver.dispatch.ranges import Boxes, boxes_between
+from fcuc_bench.baselines.solver.router import schedule_at_any_rate
+from fcuc_bench.baselines.solver.search.commitments import can_enumerate, choose_commitments, price_all
+from fcuc_bench.envs import state as at
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.commitments import class_counts, ordered_classes
+from fcuc_bench.scoring.score import keep_ledger, levels_of, rooms_of
 
 _ROUNDS, _TRIALS = 12, 60
 # Each is a share of the MIP's use of the battery, and of its power that is counted on.

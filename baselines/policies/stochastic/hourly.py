@@ -10,28 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fcuc_bench.baselines.dispatch.local_search import cheapest_of
-from fcuc_bench.baselines.dispatch.ranges import Boxes
-from fcuc_bench.baselines.policies.outlook import (
-    BINS_TO_OUTCOMES,
-    Outlook,
-    expected_penalty_eur,
-    outlook_of,
-    reach_of,
-)
+from fcuc_bench._util.arrays import Bools, Floats
+from fcuc_bench.baselines.policies.outlook import BINS_TO_OUTCOMES, Outlook, expected_penalty_eur, outlook_of, reach_of
 from fcuc_bench.baselines.policies.playing import AddNote, Policy
-from fcuc_bench.baselines.policies.stochastic.cost_to_go import look_ahead
+from fcuc_bench.baselines.policies.stochastic.cost_to_go import can_tabulate, look_ahead
 from fcuc_bench.baselines.policies.stochastic.day_plans import planned_with_margin
-from fcuc_bench.baselines.policies.stochastic.set_costs import can_tabulate
 from fcuc_bench.baselines.policies.stochastic.set_points import Prospects, expected_eur, first_guess_mw, improved
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget, Settings
-from fcuc_bench.devices.unit import ramp_window_mw, start_costs_eur
+from fcuc_bench.baselines.solver.dispatch.local_search import cheapest_of
+from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation, last_sigmas
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario, first_hours
-from fcuc_bench.support.arrays import Bools, Floats
-from fcuc_bench.system import System
+from fcuc_bench.model import Scenario, System
+from fcuc_bench.model.scenario import first_hours
+from fcuc_bench.model.unit import ramp_window_mw, start_costs_eur
+from fcuc_bench.physics.records import pack
 
 _LOOKED_AT, _IMPROVED, _ROUNDS = 5, 2, 8
 _REPLAN_H, _PLAN_SHARE, _PLAN_SIGMAS = 12, 0.1, 1.5

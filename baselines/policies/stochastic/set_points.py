@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench.baselines.dispatch.headroom_lp import solve_lps
-from fcuc_bench.baselines.dispatch.local_search import descend
-from fcuc_bench.baselines.dispatch.ranges import Boxes
+from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.baselines.oracles.simulated import safe_estimator
 from fcuc_bench.baselines.policies.outlook import OUTCOME_CHANCES
-from fcuc_bench.baselines.problem import DispatchRequest
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.devices.store import levels_after_mwh
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_lps
+from fcuc_bench.baselines.solver.dispatch.local_search import descend
+from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
+from fcuc_bench.baselines.solver.problem import DispatchRequest
 from fcuc_bench.envs.actions import NO_CURTAILMENT_MW
-from fcuc_bench.frequency import battery_room_mw, charged_mw
-from fcuc_bench.kernels.layout import pack
-from fcuc_bench.scenario import Scenario
-from fcuc_bench.scoring import hour_cost_eur
-from fcuc_bench.support.arrays import Floats, Ints
+from fcuc_bench.model import Scenario
+from fcuc_bench.model.store import levels_after_mwh
+from fcuc_bench.physics.frequency import battery_room_mw, charged_mw
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scoring.score import hour_cost_eur
 
 
 class Prospects(NamedTuple):

@@ -1,1 +1,0 @@
-"""A formulation's rule: the `Hour` on which it is written, and its rows as arrays."""

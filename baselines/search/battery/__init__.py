@@ -1,1 +1,0 @@
-"""The exact search of a small fleet beside one battery."""

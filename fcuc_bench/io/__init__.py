@@ -1,0 +1,1 @@
+"""Read users' text files, workbooks and schedules, and write tables and plots."""

@@ -1,0 +1,441 @@
+"""A generator: its keys, its limits and costs in an hour, and its governor.
+
+In the kernels, `status` counts a unit's hours on (positive) or off (negative) before the hour. Minimum times and ramps
+are stated here for the scorer, and all but the MIPs' rows derive theirs from these.
+"""
+
+import math
+import warnings
+from bisect import bisect_right
+from itertools import pairwise
+from numbers import Real
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic.dataclasses import dataclass
+
+from fcuc_bench._jit import kernel
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
+from fcuc_bench._util.hashing import content_of
+from fcuc_bench._util.validation import (
+    CONFIG,
+    Hours,
+    HoursOff,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Power,
+    plain_errors,
+)
+from fcuc_bench.model.contingencies import HOURS_PER_YEAR
+from fcuc_bench.model.device import (
+    LIMIT,
+    MIN_DOWN,
+    MIN_UP,
+    RAMP,
+    ROCOF,
+    UNIT_TOLERANCE_MW,
+    Column,
+    Device,
+    Tally,
+    check_assumed,
+    check_name,
+    record_excess,
+)
+from fcuc_bench.model.governors import Loop, find_instability, governor_filter
+
+if TYPE_CHECKING:
+    from fcuc_bench.model.system import System
+
+MAX_UNITS = 100
+MAX_BLOCKS = 10
+MAX_START_STEPS = 48
+DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
+
+
+@plain_errors
+@dataclass(frozen=True, kw_only=True, config=CONFIG)
+class Unit:
+    """A generator. Give every value by its name.
+
+    Attributes:
+        name: Unique, whatever the letter case; not `hour`.
+        p_min_mw: The least output while it is on, from 0.01 MW.
+        p_max_mw: The most output, up to 5,000 MW.
+        rating_mva: Its rating S, which is the base of H and K.
+        inertia_s: The inertia constant H.
+        gain_pu: The governor's gain K, the inverse of its droop; 0 for no governor.
+        a1_s: The governor's main lag. The governor is K (1 + b1 s) / (1 + a1 s + a2 s²).
+        a2_s2: Its second-order term. With this and `b1_s` at 0, it is a first-order lag.
+        b1_s: Its lead.
+        no_load_eur_per_h: The cost curve's value at 0 MW. It may be negative, if an hour at `p_min_mw` is not.
+        block_eur_per_mwh: The prices of 1 to 10 blocks of output, from 0 MW to `p_max_mw`. They may not fall.
+        start_eur: The cost of a start, in up to 48 steps that may not fall. The last covers all longer stops.
+        min_up_h: The shortest run, up to 168. A fraction or 0 is rounded up, with a warning.
+        min_down_h: The shortest stop, likewise.
+        ramp_up_mw_per_h: The most rise from one running hour to the next. None is no limit.
+        ramp_down_mw_per_h: The most fall, likewise.
+        outages_per_year: How often it fails. This weighs its outage in the score, and is its rate of trips.
+        start_ramp_mw: The most output in the first hour of a run, at least `p_min_mw`. By default, the ramp up.
+        stop_ramp_mw: The same for the last hour of a run. By default, the ramp down.
+        must_run: Whether it is on whenever it is in service and has kept its minimum down time.
+        break_mw: The MW between each two blocks. By default the blocks are equal.
+        start_after_h: The hours off from which each step of `start_eur` holds, up to 8,784. By default 1, 2, 3 and so
+            on. The first step covers shorter stops too.
+        repair_h: The mean time for which a trip keeps it out, from 1 h. The default is assumed.
+        source: Where its values come from.
+        assumed: The names of the values that are assumptions.
+    """
+
+    name: Name
+    p_min_mw: Power
+    p_max_mw: Power
+    rating_mva: Positive
+    inertia_s: Annotated[Number, Field(ge=0.1, le=100)]
+    gain_pu: Annotated[Number, Field(ge=0, le=200)]
+    a1_s: Annotated[Number, Field(ge=0.01, le=1000)]
+    a2_s2: NonNegative = 0.0
+    b1_s: NonNegative = 0.0
+    no_load_eur_per_h: Annotated[Number, Field(ge=-1e9, le=1e9)]
+    block_eur_per_mwh: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_BLOCKS)]
+    start_eur: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_START_STEPS)]
+    min_up_h: Hours = 1
+    min_down_h: Hours = 1
+    ramp_up_mw_per_h: Positive | None = None
+    ramp_down_mw_per_h: Positive | None = None
+    outages_per_year: NonNegative = 2.0
+    start_ramp_mw: Positive | None = None
+    stop_ramp_mw: Positive | None = None
+    must_run: bool = False
+    break_mw: tuple[Positive, ...] = ()
+    start_after_h: tuple[HoursOff, ...] = ()
+    repair_h: Annotated[Number, Field(ge=1, le=HOURS_PER_YEAR)] = 24.0
+    source: str = ""
+    assumed: tuple[str, ...] = ()
+
+    @field_validator("min_up_h", "min_down_h", mode="before")
+    @classmethod
+    def _round_up(cls, value: Any, info: ValidationInfo) -> Any:
+        """Schedules are hourly, so part of an hour binds as a whole one."""
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 168:
+            return value
+        if (hours := max(math.ceil(float(value)), 1)) != value:
+            name = info.data.get("name")
+            warnings.warn(f"Unit {name!r}: {info.field_name} of {value:g} was rounded up to {hours}.", stacklevel=2)
+        return hours
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.p_min_mw > self.p_max_mw:
+            raise ValueError(f"p_min_mw ({self.p_min_mw:g}) is above p_max_mw ({self.p_max_mw:g})")
+        for own, running, verb in (
+            ("start_ramp_mw", "ramp_up_mw_per_h", "start"),
+            ("stop_ramp_mw", "ramp_down_mw_per_h", "stop"),
+        ):
+            field = running if getattr(self, own) is None else own
+            if (ramp := getattr(self, field)) is not None and ramp < self.p_min_mw:
+                raise ValueError(
+                    f"{field} ({ramp:g}) is below p_min_mw ({self.p_min_mw:g}), so the unit could never {verb}"
+                    + f". If that is its ramp while running, give {own} too" * (field == running)
+                )
+        if 0 < self.gain_pu < 1:
+            warnings.warn(
+                f"Unit {self.name!r}: gain_pu is {self.gain_pu:g}, so its governor hardly responds. "
+                f"If that is its droop, give 1 / droop: {1 / self.gain_pu:.4g}.",
+                stacklevel=2,
+            )
+        self._check_costs()
+        check_name(self.name)
+        check_assumed(self)
+        return self
+
+    def _check_costs(self) -> None:
+        if self.break_mw and len(self.break_mw) != len(self.block_eur_per_mwh) - 1:
+            raise ValueError("break_mw needs one item fewer than block_eur_per_mwh: the MW between each two blocks")
+        if any(a >= b for a, b in pairwise(self.block_edges_mw)):
+            raise ValueError("break_mw must rise, and stay below p_max_mw")
+        if self.start_after_h and len(self.start_after_h) != len(self.start_eur):
+            raise ValueError("start_after_h needs an item for each step of start_eur")
+        if any(a >= b for a, b in pairwise(self.start_after_h)):
+            raise ValueError("start_after_h must rise")
+        fuel_eur = np.diff(self.block_edges_mw.clip(max=self.p_min_mw)) @ self.block_eur_per_mwh
+        if self.no_load_eur_per_h + fuel_eur < -1e-6:
+            raise ValueError("no_load_eur_per_h is so low that an hour at p_min_mw costs less than nothing")
+        if any(a > b for a, b in pairwise(self.block_eur_per_mwh)):
+            raise ValueError("block_eur_per_mwh falls from one block to the next: the cost is not convex")
+        if any(a > b for a, b in pairwise(self.start_eur)):
+            raise ValueError("start_eur falls: a colder start cannot be cheaper than a warmer one")
+
+    @property
+    def block_edges_mw(self) -> Floats:
+        """From 0 to Pmax. Without `break_mw`, the blocks are equal."""
+        count = len(self.block_eur_per_mwh)
+        return np.array([0, *(self.break_mw or (self.p_max_mw * k / count for k in range(1, count))), self.p_max_mw])
+
+    @property
+    def full_load_eur_per_h(self) -> float:
+        return self.no_load_eur_per_h + float(np.diff(self.block_edges_mw) @ self.block_eur_per_mwh)
+
+    @property
+    def full_load_eur_per_mwh(self) -> float:
+        return self.full_load_eur_per_h / self.p_max_mw
+
+    @property
+    def start_steps_h(self) -> tuple[int, ...]:
+        """The hours off from which each step of `start_eur` holds."""
+        return self.start_after_h or tuple(range(1, len(self.start_eur) + 1))
+
+    def start_cost_eur(self, hours_off: int) -> float:
+        """The first step covers all shorter stops, and the last all longer ones."""
+        return self.start_eur[max(bisect_right(self.start_steps_h, hours_off) - 1, 0)]
+
+    def parameters(self) -> dict[str, Any]:
+        """All that decides the unit's behaviour: no name and no notes."""
+        return dict(content_of(self))
+
+
+_PLAIN_COLUMNS = ("p_min_mw", "p_max_mw", "inertia_mw_s_per_hz", "gain_mw_per_hz")
+# Each ramp, and the one that stands for it where it is not given.
+_RAMPS = {
+    "ramp_up_mw_per_h": "ramp_up_mw_per_h",
+    "ramp_down_mw_per_h": "ramp_down_mw_per_h",
+    "start_ramp_mw": "ramp_up_mw_per_h",
+    "stop_ramp_mw": "ramp_down_mw_per_h",
+}
+_RECORD = np.dtype(
+    [
+        *((name, "f8") for name in (*_PLAIN_COLUMNS, *_RAMPS)),
+        ("filter", "f8", 5),
+        ("no_load_eur_per_h", "f8"),
+        ("ufls_eur_per_mw_h", "f8"),
+        ("trip_chance", "f8"),
+        ("repair_chance", "f8"),
+        ("min_up_h", "i8"),
+        ("min_down_h", "i8"),
+        ("must_run", "i8"),
+        ("blocks", "i8"),
+        ("start_steps", "i8"),
+        ("block_eur_per_mwh", "f8", MAX_BLOCKS),
+        ("block_end_mw", "f8", MAX_BLOCKS),
+        ("start_eur", "f8", MAX_START_STEPS),
+        ("start_after_h", "i8", MAX_START_STEPS),
+    ],
+    align=True,
+)
+
+
+def pack_units(system: "System", step_s: float) -> Records:
+    units = np.zeros(len(system.units), _RECORD)
+    for name in _PLAIN_COLUMNS:
+        units[name] = getattr(system, name)
+    for name, other in _RAMPS.items():
+        units[name] = [getattr(unit, name) or getattr(unit, other) or np.inf for unit in system.units]
+    for name in ("no_load_eur_per_h", "min_up_h", "min_down_h", "must_run"):
+        units[name] = system.column(name)
+    units["ufls_eur_per_mw_h"] = system.events.of_units(system.ufls_eur_per_mw_h())
+    units["trip_chance"] = system.column("outages_per_year") / HOURS_PER_YEAR
+    units["repair_chance"] = 1 / system.column("repair_h")
+    for record, unit, loop in zip(units, system.units, system.loops, strict=True):
+        record["filter"] = governor_filter(loop, step_s)
+        record["blocks"] = len(unit.block_eur_per_mwh)
+        record["block_eur_per_mwh"][: record["blocks"]] = unit.block_eur_per_mwh
+        record["block_end_mw"][: record["blocks"]] = [*unit.block_edges_mw[1:-1], np.inf]
+        record["start_after_h"][: len(unit.start_eur)] = unit.start_steps_h
+        record["start_steps"] = len(unit.start_eur)
+        record["start_eur"][: record["start_steps"]] = unit.start_eur
+    return units
+
+
+def _pack_fleet(system: "System", grid: Any) -> None:
+    grid["plain_governors"] = all(map(_is_plain, system.loops))
+    grid["fixed_penalty_eur"] = sum(unit.start_eur[-1] + unit.full_load_eur_per_h for unit in system.units)
+    grid["dearest_eur_per_mwh"] = max(unit.block_eur_per_mwh[-1] for unit in system.units)
+
+
+def _is_plain(loop: Loop) -> bool:
+    """Whether the governor answers a step without overshoot, so that the first swing is the worst."""
+    discriminant = loop.a1_s**2 - 4 * loop.a2_s2
+    return discriminant >= 0 and loop.b1_s <= (loop.a1_s + math.sqrt(discriminant)) / 2
+
+
+def _check_fleet(system: "System") -> None:
+    if problem := find_instability(system.unit_names, system.loops):
+        raise ValueError(problem)
+
+
+UNITS = Device(
+    key="units",
+    columns=lambda system: [Column(unit.name, 0.0, unit.p_max_mw) for unit in system.units],
+    check=_check_fleet,
+    content=lambda system, unit: unit.parameters(),
+    grid_fields=[("plain_governors", "i8"), ("fixed_penalty_eur", "f8"), ("dearest_eur_per_mwh", "f8")],
+    pack=_pack_fleet,
+)
+
+
+@kernel
+def running_cost_eur(unit: Any, output_mw: float) -> float:
+    """No-load and fuel cost of an hour. The last block has no end."""
+    cost: float = unit.no_load_eur_per_h
+    begin_mw = 0.0
+    for block in range(unit.blocks):
+        cost += unit.block_eur_per_mwh[block] * max(min(output_mw, unit.block_end_mw[block]) - begin_mw, 0.0)
+        begin_mw = unit.block_end_mw[block]
+    return cost
+
+
+@kernel
+def start_cost_eur(unit: Any, hours_off: int) -> float:
+    step = unit.start_steps - 1
+    while step > 0 and hours_off < unit.start_after_h[step]:
+        step -= 1
+    cost: float = unit.start_eur[step]
+    return cost
+
+
+@kernel
+def most_rise_mw(unit: Any, last_mw: float) -> float:
+    """From this output to the next hour's."""
+    rise: float = unit.ramp_up_mw_per_h if last_mw > 0 else unit.start_ramp_mw
+    return rise
+
+
+@kernel
+def most_fall_mw(unit: Any, next_mw: float) -> float:
+    """From the hour before to this output."""
+    fall: float = unit.ramp_down_mw_per_h if next_mw > 0 else unit.stop_ramp_mw
+    return fall
+
+
+@kernel
+def hours_held(unit: Any, status: int) -> int:
+    """For how many more hours its minimum time keeps it on, or off."""
+    hours: int = max(unit.min_up_h - status, 0) if status > 0 else max(unit.min_down_h + status, 0)
+    return hours
+
+
+@kernel
+def rocof_cap_mw(grid: Records, unit: Any, online_inertia: float) -> float:
+    """The most that a unit may carry, given the inertia of all units that are online, itself included."""
+    cap: float = grid[0].rocof_hz_per_s * (max(online_inertia - unit.inertia_mw_s_per_hz, 0.0) + grid[0].store_inertia)
+    return cap
+
+
+@kernel
+def online_inertia(units: Records, output_mw: Floats) -> float:
+    total = 0.0
+    for i in range(len(units)):
+        if output_mw[i] > 0:
+            total += units[i].inertia_mw_s_per_hz
+    return total
+
+
+@kernel
+def may_run(unit: Any, status: int, available: bool) -> bool:
+    """Whether being on this hour breaks no rule."""
+    return bool(available and (status > 0 or hours_held(unit, status) == 0))
+
+
+@kernel
+def may_stop(unit: Any, status: int, last_mw: float, available: bool) -> bool:
+    """Whether being off this hour breaks no rule. A stop that is forced never does."""
+    if not may_run(unit, status, available):
+        return True
+    is_free = hours_held(unit, status) == 0 and last_mw <= most_fall_mw(unit, 0.0) + 1e-6
+    return bool(not unit.must_run and (status < 0 or is_free))
+
+
+@kernel
+def settle_units(
+    units: Records,
+    grid: Records,
+    status: Ints,
+    last_mw: Floats,
+    available: Bools,
+    output_mw: Floats,
+    violations: Floats,
+) -> Tally:
+    inertia = online_inertia(units, output_mw)
+    operation_eur = generation_mw = tolerated_mw = 0.0
+    for i in range(len(units)):
+        unit, output = units[i], output_mw[i]
+        rise_mw = output - last_mw[i]
+        too_steep_mw = -rise_mw - most_fall_mw(unit, output)
+        if output <= 0:
+            if may_run(unit, status[i], available[i]):
+                tolerated_mw += record_excess(violations, RAMP, i, too_steep_mw, UNIT_TOLERANCE_MW)
+                violations[MIN_UP, i] = hours_held(unit, status[i]) if status[i] > 0 else 0
+                violations[LIMIT, i] = unit.must_run * unit.p_min_mw
+            continue
+        too_steep_mw = max(rise_mw - most_rise_mw(unit, last_mw[i]), too_steep_mw)
+        tolerated_mw += record_excess(violations, RAMP, i, too_steep_mw, UNIT_TOLERANCE_MW)
+        if status[i] < 0:
+            violations[MIN_DOWN, i] = hours_held(unit, status[i])
+            operation_eur += start_cost_eur(unit, -status[i])
+        outside_mw = max(output - unit.p_max_mw * available[i], unit.p_min_mw - output)
+        tolerated_mw += record_excess(violations, LIMIT, i, outside_mw, UNIT_TOLERANCE_MW)
+        above_cap_mw = output - rocof_cap_mw(grid, unit, inertia)
+        tolerated_mw += record_excess(violations, ROCOF, i, above_cap_mw, UNIT_TOLERANCE_MW)
+        operation_eur += running_cost_eur(unit, output)
+        generation_mw += output
+    return Tally(operation_eur, generation_mw, tolerated_mw)
+
+
+@kernel
+def move_on(status: Ints, last_mw: Floats, output_mw: Floats) -> None:
+    """Turn the state before an hour into the state after it."""
+    for i in range(len(status)):
+        status[i] = max(status[i], 0) + 1 if output_mw[i] > 0 else min(status[i], 0) - 1
+        last_mw[i] = output_mw[i]
+
+
+@kernel
+def running_costs_eur(units: Records, dispatch_mw: Floats) -> Floats:
+    """No-load and fuel cost of each row's dispatch."""
+    cost_eur = np.zeros(len(dispatch_mw))
+    for row in range(len(dispatch_mw)):
+        for i in range(len(units)):
+            if dispatch_mw[row, i] > 0:
+                cost_eur[row] += running_cost_eur(units[i], dispatch_mw[row, i])
+    return cost_eur
+
+
+@kernel
+def start_costs_eur(units: Records, status: Ints) -> Floats:
+    """For each row and unit, what being on would cost in starts."""
+    cost_eur = np.zeros(status.shape)
+    for row in range(len(status)):
+        for i in range(len(units)):
+            if status[row, i] < 0:
+                cost_eur[row, i] = start_cost_eur(units[i], -status[row, i])
+    return cost_eur
+
+
+@kernel
+def holds_h(units: Records, status: Ints) -> Ints:
+    """`hours_held` for each row and unit."""
+    hours = np.zeros(status.shape, np.int64)
+    for row in range(len(status)):
+        for i in range(len(units)):
+            hours[row, i] = hours_held(units[i], status[row, i])
+    return hours
+
+
+@kernel
+def ramp_window_mw(
+    units: Records, before_mw: Floats, after_mw: Floats, after_in_service: Bools
+) -> tuple[Floats, Floats]:
+    """By row and unit, the range in which a running unit keeps its ramps to the hours on both sides. NaN is no hour."""
+    low_mw, high_mw = np.full(before_mw.shape, -np.inf), np.full(before_mw.shape, np.inf)
+    for row in range(len(before_mw)):
+        for i in range(len(units)):
+            unit, before, after = units[i], before_mw[row, i], after_mw[row, i]
+            if not np.isnan(before):
+                low_mw[row, i] = before - most_fall_mw(unit, unit.p_min_mw)
+                high_mw[row, i] = before + most_rise_mw(unit, before)
+            if not np.isnan(after) and after_in_service[row, i]:
+                low_mw[row, i] = max(low_mw[row, i], after - most_rise_mw(unit, unit.p_min_mw))
+                high_mw[row, i] = min(high_mw[row, i], after + most_fall_mw(unit, after))
+    return low_mw, high_mw

@@ -1,0 +1,1 @@
+"""What happens to frequency after a loss: the swing equation, optimal UFLS, and the relays."""

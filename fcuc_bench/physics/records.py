@@ -1,0 +1,127 @@
+"""A system as the record arrays that kernels read."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fcuc_bench._util.arrays import Records
+from fcuc_bench._util.processes import one_blas_thread
+from fcuc_bench.model import System
+from fcuc_bench.model.forecast import FORECASTS, SIGMAS, ForecastError, wind_table
+from fcuc_bench.model.governors import FINEST_STEP_S, Loop, poles
+from fcuc_bench.model.system import DEVICES
+from fcuc_bench.model.unit import pack_units
+from fcuc_bench.physics import events, stages
+
+_LONGEST_STEP_S = 0.05
+_RADIANS_A_STEP = 0.07
+_STORE_RADIANS_A_STEP = 0.7
+# The error in MW grows with the loss and with the square of the step, so larger units take shorter steps.
+_REFERENCE_LOSS_MW = 35.0
+_CACHED_SYSTEMS = 1024
+
+_GRID = np.dtype(
+    [
+        ("nominal_hz", "f8"),
+        ("scale_mw", "f8"),
+        ("damping_per_hz", "f8"),
+        ("rocof_hz_per_s", "f8"),
+        ("deepest_drop_hz", "f8"),
+        ("sustained_drop_hz", "f8"),
+        ("steady_drop_hz", "f8"),
+        ("step_s", "f8"),
+        ("sustained_steps", "i8"),
+        ("error_std", "f8", 3),
+        ("error_correlation", "f8", 3),
+        # 0 where the wind's error is relative, as the others are.
+        ("wind_capacity_mw", "f8"),
+        ("wind_real", "f8", (len(FORECASTS), len(SIGMAS))),
+        # What the priority list may count as reserve. It fills this in itself, as it depends on the day.
+        ("idle_room_mw", "f8"),
+        *(field for device in DEVICES for field in device.grid_fields),
+        *events.GRID_FIELDS,
+        *stages.GRID_FIELDS,
+    ],
+    align=True,
+)
+
+
+class Packed(NamedTuple):
+    """A record for each unit, and one for the grid as a whole with its stores and events."""
+
+    units: Records
+    grid: Records
+
+
+_packed: dict[str, Packed] = {}
+
+
+def pack(system: System) -> Packed:
+    if (packed := _packed.get(system.content_hash)) is None:
+        if len(_packed) >= _CACHED_SYSTEMS:
+            _packed.clear()
+        with one_blas_thread():
+            grid = _pack_grid(system)
+            packed = _packed[system.content_hash] = Packed(pack_units(system, grid["step_s"][0]), grid)
+    return packed
+
+
+@lru_cache(maxsize=_CACHED_SYSTEMS)
+def pack_errors(error: ForecastError) -> Records:
+    """Return a grid record that holds only this model of forecast errors, with no cap on any series."""
+    grid = np.zeros(1, _GRID)
+    grid["error_std"] = error.std
+    grid["error_correlation"] = error.correlations
+    grid["series_capacity_mw"] = np.inf
+    if error.wind_capacity_mw:
+        grid["wind_capacity_mw"] = error.wind_capacity_mw
+        grid["wind_real"] = wind_table().real
+    return grid
+
+
+def _pack_grid(system: System) -> Records:
+    limits = system.limits
+    steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
+    grid = pack_errors(system.forecast_error).copy()
+    grid["nominal_hz"] = system.nominal_hz
+    grid["scale_mw"] = system.scale_mw
+    grid["damping_per_hz"] = system.damping_pu / system.nominal_hz
+    grid["rocof_hz_per_s"] = limits.rocof_hz_per_s
+    grid["deepest_drop_hz"] = system.nominal_hz - limits.lowest_hz
+    grid["sustained_drop_hz"] = grid["steady_drop_hz"] = system.nominal_hz - limits.sustained_hz
+    grid["step_s"] = limits.sustained_s / steps
+    grid["sustained_steps"] = steps
+    for device in DEVICES:
+        device.pack(system, grid[0])
+    events.pack_events(system, grid[0])
+    stages.pack_stages(system, grid[0])
+    return grid
+
+
+def _longest_step_s(system: System) -> float:
+    """Short enough to follow the fastest swing that any one unit can make."""
+    rate_per_s = max(max(np.abs(poles([loop]).imag).max(), 1 / _response_time_s(loop)) for loop in system.loops)
+    # Load damping is fastest when the lightest rotor is left alone with the whole demand.
+    damping = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
+    step_s = min(_LONGEST_STEP_S, _RADIANS_A_STEP / max(rate_per_s, damping / 4, 1e-9))
+    step_s *= min(1.0, math.sqrt(_REFERENCE_LOSS_MW / system.p_max_mw.max()))
+    return float(min(step_s, _converter_step_s(system)))
+
+
+def _converter_step_s(system: System) -> float:
+    """Converters swing fastest against the least inertia. That swing dies fast, so it needs few steps."""
+    step_s, events = math.inf, system.events
+    for lost_share, store_inertia in zip(events.lost_share, events.store_inertia_mw_s_per_hz, strict=True):
+        left = [own for own, lost in zip(system.converters, lost_share, strict=True) if own.gain_mw_per_hz and lost < 1]
+        if left:
+            rate_per_s = sum(own.gain_mw_per_hz for own in left) / (store_inertia or system.inertia_mw_s_per_hz.min())
+            slowed = np.clip(math.sqrt(rate_per_s * min(own.lag_s for own in left)), 1, 2)
+            step_s = min(step_s, max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, FINEST_STEP_S))
+    return float(step_s)
+
+
+def _response_time_s(loop: Loop) -> float:
+    inertia, gain, b1, a1, _ = loop
+    return min(math.sqrt(inertia * a1 / gain), inertia * a1 / (gain * max(b1, 1e-9))) if gain else math.inf

@@ -1,0 +1,196 @@
+"""A bound is true, or says that it is not."""
+
+import dataclasses
+import json
+import shutil
+from itertools import product
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import event, given, settings
+from hypothesis import strategies as st
+
+import fcuc_bench as fb
+from fcuc_bench.baselines.oracles import outer_approximation, references
+from fcuc_bench.baselines.oracles.oracle import oracle_problem, search_oracle
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solver.milp import backend
+from fcuc_bench.estimation import certificate
+from fcuc_bench.estimation.probes import clipping_can_help, is_dented
+from fcuc_bench.model.unit import running_costs_eur
+from fcuc_bench.physics.records import pack
+from fcuc_bench.scenarios.systems import ISLANDS
+from fcuc_bench.studies.report.page import write_report
+from tests.support.helpers import STORED, day_of, dented, needs_signals, part_of, run_script, system_of, unit
+
+DENTED_HOUR = day_of(dented(), [13], initial_hours=[9, 9, 9])
+
+
+def least_on_a_grid_eur(day):
+    """The least score of one hour of three units that are all on before it, over every set and a fine grid."""
+    system, total_mw = day.system, day.net_demand_mw[0]
+    levels = [np.append(0, np.linspace(u.p_min_mw, u.p_max_mw, 120)) for u in system.units]
+    grid = np.array(list(product(*levels[:2])))
+    pairs = np.column_stack([levels[0], total_mw - levels[0]])
+    grid = np.vstack([grid, pairs])
+    grid = np.column_stack([grid, (total_mw - grid.sum(axis=1)).round(9)])
+    grid = grid[((grid == 0) | ((grid >= system.p_min_mw) & (grid <= system.p_max_mw))).all(axis=1)]
+    grid = grid[fb.initial_rocof(system, grid).max(axis=1, initial=0) <= system.limits.rocof_hz_per_s]
+    ufls_eur = fb.optimal_ufls(system, grid, total_mw) @ system.ufls_eur_per_mw_h()
+    return (running_costs_eur(pack(system).units, grid) + ufls_eur).min(initial=np.inf)
+
+
+@pytest.mark.slow
+def test_the_oracle_claims_no_more_than_it_knows_where_the_critical_loss_is_not_concave():
+    oracle, clean = fb.solve(DENTED_HOUR, "oracle"), fb.score(DENTED_HOUR, [[3.3361, 2.4137, 7.2502]])
+    assert clean.violations == []
+    assert oracle.bound_eur <= oracle.objective_eur <= clean.total_cost_eur + 0.1
+    assert "not concave" in oracle.message
+
+
+def test_the_probes_pass_the_islands():
+    assert not any(is_dented(system) or clipping_can_help(system) for system in map(fb.load_system, ISLANDS))
+
+
+@pytest.mark.slow
+def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_limits():
+    kinds = []
+
+    @settings(max_examples=settings().max_examples // 2)
+    @given(st.integers(0, 10**6))
+    def holds(seed):
+        rng = np.random.default_rng(seed)
+        slowness = rng.choice([1, 4])
+        units = [
+            dataclasses.replace(
+                old,
+                inertia_s=old.inertia_s * rng.uniform(0.6, 1.5),
+                a1_s=(a1_s := old.a1_s * rng.uniform(0.3, 2) * slowness),
+                b1_s=a1_s * rng.uniform(0, 0.3),
+                block_eur_per_mwh=(rng.uniform(80, 120),),
+            )
+            for old in dented().units
+        ]
+        limits = fb.Limits(
+            rocof_hz_per_s=5, lowest_hz=47, sustained_hz=rng.uniform(48, 49.6), sustained_s=rng.choice([1, 3])
+        )
+        system = system_of(*units, limits=limits, ufls_eur_per_mw=rng.choice([1e5, 3e5]), damping_pu=rng.choice([0, 1]))
+        day = day_of(system, [rng.uniform(8, 15)], initial_hours=[9, 9, 9])
+        best, least_eur = search_oracle(oracle_problem(day), Settings().start_budget()).best, least_on_a_grid_eur(day)
+        kinds.append("clipping helps" if clipping_can_help(system) else "dented" if is_dented(system) else "concave")
+        event(kinds[-1])
+        assert best.bound_eur <= least_eur * (1 + 1e-4)
+        assert best.cost_eur <= least_eur * 1.002
+
+    holds()
+    assert min(kinds.count("dented"), kinds.count("concave")) >= 3
+
+
+def test_a_refuted_bound_is_loud_in_solve():
+    real = outer_approximation.optimise
+
+    def inflated(*args):
+        return dataclasses.replace(answer := real(*args), bound=1.05 * answer.bound)
+
+    day = part_of("lanzarote-fuerteventura/day-200", 2)
+    for method in references.ORACLES:
+        with (
+            mock.patch.object(outer_approximation, "optimise", inflated),
+            pytest.warns(RuntimeWarning, match="BOUND REFUTED"),
+        ):
+            solution = fb.solve(day, method)
+        assert solution.status == "feasible"
+        assert "BOUND REFUTED" in solution.message
+
+
+def test_a_method_that_beats_a_bound_is_loud_in_bench(tmp_path):
+    day = part_of("la-palma/day-200", 3)
+    true = fb.solve(day, "oracle")
+    false = dataclasses.replace(true, objective_eur=1.2 * true.objective_eur, bound_eur=1.2 * true.bound_eur)
+    references.cache_reference(day, "oracle", false, 60)
+    with pytest.warns(RuntimeWarning, match="BOUND REFUTED.*'standard' has a valid schedule"):
+        run = fb.bench(["standard"], [day], out=tmp_path)
+    assert run.leaderboard.days_refuted[0] == 1
+    assert "BOUND REFUTED" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    assert "BOUND REFUTED" in write_report(tmp_path).read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", [{"time_limit": 600}, {"fresh": True}])
+def test_a_starved_reference_shows_its_own_gap_and_is_solved_again(more, tmp_path):
+    day = part_of("la-palma/day-200", 3)
+    references.cache_reference(day, "oracle", fb.solve(day, "oracle", time_limit=1e-4), 60)
+    starved = fb.bench(["tobit", "oracle"], [day], out=tmp_path).leaderboard.iloc[0]
+    assert starved.gap_pct < 0 < starved.oracle_gap_pct
+    assert "not proven optimal on 1 day" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    mended = fb.bench(["tobit", "oracle"], [day], out=tmp_path, **more).leaderboard
+    assert mended.method.tolist() == ["oracle", "tobit"]
+    assert (mended.gap_pct[0], mended.days_unproven[0]) == (pytest.approx(0, abs=1e-6), 0)
+    assert not references.could_improve(day, "oracle", 1e4, retry=True)
+
+
+def test_a_cached_reference_of_the_first_release_is_kept_unless_its_bound_was_false(home):
+    shutil.copytree(STORED / "references-v1", home / "references")
+    key = references.reference_key(DENTED_HOUR, "oracle")
+    assert json.loads((home / "references" / f"{key}.json").read_text(encoding="utf-8"))[key]["bound_eur"] > 1590
+    assert references.stored_reference(DENTED_HOUR) is None
+    assert references.stored_reference(part_of("la-palma/day-200", 3)).status == "optimal"
+
+
+def test_the_oracle_takes_the_shipped_certificate():
+    with mock.patch.object(certificate, "_survivor_sets", side_effect=AssertionError("certified anew")):
+        assert fb.solve(part_of("lanzarote-fuerteventura/day-200", 2), "oracle").bound_eur > 0
+
+
+@pytest.mark.parametrize("method", ["tobit-literal", "standard", "oracle"])
+def test_a_solvers_failure_is_not_called_a_timeout(method):
+    with mock.patch.object(backend, "_ask", return_value={"reason": "NUMERICAL_ERROR", "detail": "singular basis"}):
+        solution = fb.solve("la-palma/day-200", method)
+    assert solution.status in ("feasible", "no-solution")
+    assert "highs failed (numerical error: singular basis)" in solution.message
+    assert "within the time limit" not in solution.message
+
+
+def test_commit_oracle_does_not_speak_of_a_commitment_that_it_lacks():
+    """Only a dispatch that looks ahead can serve hour 2: the cheap unit must not run high in hour 1."""
+    slow = {"ramp_down_mw_per_h": 2, "min_up_h": 5}
+    system = system_of(unit("A", **slow), unit("B", block_eur_per_mwh=(500,), min_up_h=5))
+    day = day_of(system, [12, 6], initial_hours=[1, 1], initial_mw=[6, 6], curtailment=False)
+    assert fb.solve(day, "oracle").schedule is not None
+    solution = fb.solve(day, "commit-oracle")
+    assert (solution.status, solution.schedule) == ("no-solution", None)
+    assert "best known" not in solution.message
+    assert "No commitment that was tried" in solution.message
+
+
+@needs_signals
+def test_ctrl_c_in_a_script_ends_the_solver_and_the_next_solve_works(tmp_path):
+    script = """
+        import _thread, os, signal, threading, time
+        import fcuc_bench as fb
+        from fcuc_bench.baselines.solver.milp import backend
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        fb.solve("la-palma/day-200")
+        threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            fb.solve("la-palma/day-200", "tobit-literal", time_limit=1000)
+        except KeyboardInterrupt:
+            print(threading.active_count() <= 2, [solver.running for solver in backend._solvers])
+        print(fb.solve("la-palma/day-200").status)
+    """
+    assert run_script(tmp_path, script) == "True [False]\noptimal\n"
+
+
+def test_nothing_that_the_solver_prints_reaches_standard_output(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, sys\n"
+        "if any('solver_process' in word for word in sys.orig_argv):\n"
+        "    from ortools.math_opt.python import mathopt\n"
+        "    real = mathopt.solve\n"
+        "    mathopt.solve = lambda *a, **k: (os.write(1, b'debug'), open('spoke', 'w').close(), real(*a, **k))[2]\n",
+        encoding="utf-8",
+    )
+    assert run_script(tmp_path, "import fcuc_bench as fb; print(fb.solve('la-palma/day-200').status)") == "optimal\n"
+    assert (tmp_path / "spoke").exists()

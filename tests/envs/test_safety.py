@@ -1,0 +1,73 @@
+"""The adapters for Safety-Gymnasium, and all our wrappers on a step that only begins a new day."""
+
+import gymnasium as gym
+import pytest
+from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers import Autoreset
+
+import fcuc_bench as fb
+from fcuc_bench.envs import SafetyStep, SecureCommitments, VectorSafetyStep, VectorSecureCommitments
+from tests.envs.test_envs import COMMIT, DAY, IDS, shedding_action
+from tests.support.helpers import part_of
+
+
+@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("numeric_info", [False, True])
+def test_the_cost_is_also_in_info_and_is_0_on_the_step_that_resets(env_id, numeric_info):
+    options = {"scenario": part_of(DAY, 2), "numeric_info": numeric_info}
+    env = SafetyStep(Autoreset(gym.make(env_id, **options)))
+    plain = gym.make(env_id, **options)
+    action = shedding_action(env.action_space)
+    env.reset()
+    plain.reset()
+    infos = [plain.step(action)[4] for _ in range(2)]
+    day_mw = [info["cost_expected_mw"] for info in infos]
+    assert infos[0]["cost"] > 1000 * day_mw[0] > 0
+    for expected_mw in [*day_mw, 0, *day_mw]:
+        _, _, cost, _, _, info = env.step(action)
+        assert cost == info["cost"] == expected_mw
+
+
+@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("native", [True, False])
+def test_a_vectors_cost_is_also_in_info(env_id, mode, native):
+    days = [part_of(DAY, 2), part_of("la-palma/day-017", 3)]
+    if native:
+        envs = gym.make_vec(env_id, 4, scenario=days, autoreset_mode=mode)
+    else:
+        envs = gym.make_vec(env_id, 4, "sync", {"autoreset_mode": mode}, scenario=days)
+    envs = VectorSafetyStep(envs)
+    envs.reset(seed=0)
+    total_mw = 0
+    for _ in range(8):
+        _, rewards, costs, over, _, info = envs.step([shedding_action(envs.single_action_space)] * 4)
+        assert info["cost"].tolist() == costs.tolist()
+        assert info["_cost"].all()
+        assert not costs[rewards == 0].any()
+        total_mw += costs.sum()
+        if mode == AutoresetMode.SAME_STEP and over.any():
+            assert info["final_info"]["cost"][over].tolist() == costs[over].tolist()
+    assert total_mw > 0
+
+
+def test_an_environment_that_has_no_such_cost_is_refused():
+    with pytest.raises(fb.InputError, match="wraps an environment of fcuc_bench"):
+        SafetyStep(gym.make("CartPole-v1"))
+
+
+def test_secure_commitments_play_through_a_reset_in_any_order_of_wrappers():
+    options = {"scenario": part_of(DAY, 2), "forecast_error": True, "trips": True}
+    inside = SafetyStep(Autoreset(SecureCommitments(gym.make(COMMIT, **options))))
+    outside = SafetyStep(SecureCommitments(Autoreset(gym.make(COMMIT, **options))))
+    vector = VectorSafetyStep(VectorSecureCommitments(gym.make_vec(COMMIT, 1, **options)))
+    for env in (inside, outside, vector):
+        env.reset(seed=0)
+    for step in range(7):
+        mask = inside.action_masks()
+        assert mask.tolist() == outside.action_masks().tolist() == vector.action_masks()[0].tolist()
+        action = mask.argmax()
+        reward, cost = inside.step(action)[1:3]
+        assert outside.step(action)[1:3] == (reward, cost)
+        assert [values[0] for values in vector.step([action])[1:3]] == [reward, cost]
+        assert (reward == cost == 0) == (step % 3 == 2)

@@ -1,0 +1,1 @@
+"""Commands for maintainers. Run one from the checkout's root, as in: python -m tools.checks.mutate"""

@@ -1,0 +1,1 @@
+"""Commands that make the manual's tables, pictures and reference pages."""

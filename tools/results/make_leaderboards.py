@@ -1,0 +1,134 @@
+"""Run the built-in methods on each island's test days, and put the tables in docs/results: make leaderboards
+
+    python -m tools.results.make_leaderboards [BOARD ...] [--out DIR] [--jobs N]
+
+It resumes, as `fcuc bench` does.
+The columns go to docs/results/tables/BOARD.csv, and the main ones between the board's two marks in its page.
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fcuc_bench as fb
+from fcuc_bench._util.files import write_atomically
+from fcuc_bench.baselines.oracles.references import ORACLES
+from fcuc_bench.benchmark.boards import TEXT_TITLES, Board, boards
+from fcuc_bench.io.writing import markdown_table, markdown_text
+from fcuc_bench.studies.report.page import write_report
+
+RESULTS = Path(__file__).resolve().parents[2] / "docs" / "results"
+LARGE = "lanzarote-fuerteventura"
+_PICTURED = "la-palma.trade-off"
+_ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "MIP gap %"]
+# These have no bearing on a board that ranks by optimal UFLS.
+_OF_RELAYS = ["Relays MW", "Lowest Hz", "Highest Hz", "Blackouts"]
+# Wherever an agent stands, so do its two controls.
+_AGENT = "ppo-fleet discounted first-candidate"
+_SIMPLE = f"{_AGENT} greedy priority-list random"
+_STORES = f"oracle commit-oracle no-reserve standard tobit tobit-certified tobit-headroom preventive {_SIMPLE}"
+_ANYWHERE = f"oracle commit-oracle no-reserve standard tobit tobit-headroom preventive preventive-logistic {_SIMPLE}"
+_SMALL = f"{_ANYWHERE} tobit-certified analytical preventive-analytical preventive-cone corrective-analytical"
+_PLANTS = f"oracle relay-steps tobit-headroom standard no-reserve tobit {_SIMPLE}"
+_ON_THE_EDGE = "oracle commit-oracle relay-steps corrective-tree tobit-headroom standard no-reserve greedy"
+_POLICIES = f"stochastic mpc {_SIMPLE}"
+_PLANS = f"stochastic oracle tobit-headroom {_AGENT}"
+BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
+    "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch", {}),
+    "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch relay-steps", {}),
+    "la-palma.day-ahead.relays": (f"{_ON_THE_EDGE} {_AGENT} ppo-dispatch", {"sweep": "dynamics_error=0,0.1,0.2"}),
+    "la-palma.hourly": (f"{_POLICIES} ppo", {}),
+    "la-palma.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
+    "el-hierro.trade-off": (_SMALL, {}),
+    "el-hierro.hourly": (_POLICIES, {}),
+    "el-hierro.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
+    "la-gomera.trade-off": (_SMALL, {}),
+    "la-gomera.two-stage": (f"{_PLANS} no-reserve standard tobit", {}),
+    f"{LARGE}.day-ahead": (_ANYWHERE, {"time_limit": 10}),
+    f"{LARGE}.day-ahead.relays": (
+        f"oracle commit-oracle relay-steps no-reserve standard tobit tobit-headroom {_SIMPLE}",
+        {"time_limit": 10},
+    ),
+    f"{LARGE}.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    f"{LARGE}.two-stage": (f"{_PLANS} standard", {"time_limit": 4}),
+    "la-palma-ultracap.trade-off": (_STORES, {}),
+    "la-palma-battery.trade-off": (_STORES, {"time_limit": 10}),
+    "la-palma-battery.two-stage": (f"{_PLANS} tobit", {"time_limit": 6}),
+    "la-palma-weeks.hourly": (_POLICIES, {"time_limit": 12, "seeds": [0]}),
+    "la-palma-renewable.day-ahead": (f"{_PLANTS} ppo-dispatch", {"time_limit": 6}),
+    "el-hierro-hydro.day-ahead": (_PLANTS, {"time_limit": 4}),
+    "generated.day-ahead": (f"oracle commit-oracle {_SIMPLE}", {}),
+}
+
+
+def joined(made: list[Board]) -> pd.DataFrame:
+    """The boards' rows as text, best first."""
+    parts = [
+        pd.DataFrame([[board.title, *row] for row in board.cells], columns=["Board", *board.header]) for board in made
+    ]
+    rows = pd.concat(parts, ignore_index=True)
+    rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
+    rows = rows.fillna({"No inertia h": "0", "Settings": "", "Tie": ""}).fillna("-")
+    # A stored reference's time is from another run.
+    rows.loc[rows["Method"].str.partition(" ")[0].isin(ORACLES), "Time s"] = "-"
+    figures = rows[[made[0].header[made[0].text_columns], "Score EUR"]].replace(",", "", regex=True).astype(float)
+    rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
+    return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
+
+
+def _place(title: str, made: list[Board]) -> float:
+    """A column that only some boards have stands where it does in those."""
+    return float(
+        np.mean(
+            [board.header.index(title) for board in made if title in board.header] or [-1 if title == "Board" else 99]
+        )
+    )
+
+
+def markdown(rows: pd.DataFrame, board: Board) -> str:
+    shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
+    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
+    text_columns = sum(title in TEXT_TITLES for title in shown.columns)
+    table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), text_columns)
+    return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
+
+
+def publish(name: str, made: list[Board]) -> None:
+    rows = joined(made)
+    write_atomically(RESULTS / "tables" / f"{name}.csv", rows.to_csv(index=False, lineterminator="\n"))
+    made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
+    print(tables := "".join(markdown(rows, board) for board in made), flush=True)
+    put_in_page(name, f"{tables}[More columns](tables/{name}.csv)\n\n")
+
+
+def put_in_page(mark: str, text: str) -> None:
+    opening, closing = f"<!-- {mark} -->\n", "<!-- end -->"
+    (page,) = (page for page in RESULTS.parent.rglob("*.md") if opening in page.read_text(encoding="utf-8"))
+    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
+    write_atomically(page, f"{before}{opening}\n{text}{closing}{rest.partition(closing)[2]}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("boards", nargs="*", default=list(BOARDS), help="such as la-palma.trade-off; all by default")
+    parser.add_argument("--out", type=Path, default=Path("fcuc-leaderboards"))
+    parser.add_argument("--jobs", type=int, default=2)
+    args = parser.parse_args()
+    for name in args.boards:
+        (listed, options), (suite, track, *rule) = BOARDS[name], name.split(".")
+        options = options | {"shedding": rule[0] if rule else None}
+        run = fb.bench(listed.split(), suite, track=track, out=args.out / name, jobs=args.jobs, **options)
+        publish(name, boards(run.leaderboard))
+        if "sweep" in options:
+            shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
+        if name == _PICTURED:
+            write_report(run.folder, run.results["scenario"][:1].tolist())
+            shutil.copy(run.folder / "figures" / f"summary_{suite}.png", RESULTS.parent / "images" / f"{suite}.png")
+
+
+if __name__ == "__main__":
+    main()
