@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from fcuc_bench._util.arrays import Bools, Floats, Ints, as_megawatts, frozen
 from fcuc_bench._util.hashing import digest, later_keys
 from fcuc_bench.errors import InputError
+from fcuc_bench.model.base_day import BaseDay, as_base_day
 from fcuc_bench.model.device import UNIT_TOLERANCE_MW
 from fcuc_bench.model.plant import series_above_capacity
 from fcuc_bench.model.system import System, require_system, with_shedding, with_ufls_price
-from fcuc_bench.system.base_day import BaseDay, as_base_day
 
 MAX_HOURS = 8784
 _COLD_HOURS = 24
