@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.day import add_dispatch
+from fcuc_bench.baselines.constraints import add_dispatch
 from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints, widened
-from fcuc_bench.baselines.constraints.day import add_dispatch
+from fcuc_bench.baselines.constraints import add_dispatch
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.baselines.solution import DECIMALS, Incumbent
 from fcuc_bench.baselines.solver.dispatch.annealing import Cooling, anneal

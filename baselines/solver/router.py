@@ -16,14 +16,9 @@ from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
 from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE, Incumbent, Solution
 from fcuc_bench.baselines.solver.dispatch.local_search import polished
 from fcuc_bench.baselines.solver.problem import Problem, Relaxation
-from fcuc_bench.baselines.solver.search.battery import (
-    can_search_battery,
-    search_battery,
-    search_by_turns,
-    without_ramps,
-)
+from fcuc_bench.baselines.solver.search.battery import can_search_battery, search_battery, without_ramps
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate, price_all
-from fcuc_bench.baselines.solver.search.compact import dispatched, search_compact, search_ramped
+from fcuc_bench.baselines.solver.search.compact import dispatched, search_by_turns, search_compact, search_ramped
 from fcuc_bench.baselines.solver.search.diagnosis import explain
 from fcuc_bench.baselines.solver.search.enumeration import Outcome, search_commitments
 from fcuc_bench.baselines.solver.search.neighbourhood import search_nearby

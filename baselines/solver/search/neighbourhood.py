@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools
-from fcuc_bench.baselines.constraints.day import commitment_model
+from fcuc_bench.baselines.constraints import commitment_model
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import static_reserve
 from fcuc_bench.baselines.settings import Budget
