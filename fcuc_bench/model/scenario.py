@@ -14,7 +14,10 @@ from fcuc_bench._util.hashing import digest, later_keys
 from fcuc_bench.errors import InputError
 from fcuc_bench.model.base_day import BaseDay, as_base_day
 from fcuc_bench.model.device import UNIT_TOLERANCE_MW
+from fcuc_bench.model.forecast import draw_outcome, draw_trips, seed_word
 from fcuc_bench.model.plant import series_above_capacity
+from fcuc_bench.model.records import pack_devices, pack_forecast_error
+from fcuc_bench.model.store import room_up_mw
 from fcuc_bench.model.system import System, require_system, with_shedding, with_ufls_price
 
 MAX_HOURS = 8784
@@ -194,12 +197,8 @@ class Scenario:
     @cached_property
     def idle_room_mw(self) -> Floats:
         """What each battery can add after an outage, if it stays at its first level."""
-        from fcuc_bench.model.store import room_up_mw
-        from fcuc_bench.physics.records import pack
-
-        return frozen(
-            np.array([room_up_mw(pack(self.system).grid, k, mwh, 0.0) for k, mwh in enumerate(self.first_level_mwh)])
-        )
+        _, grid = pack_devices(self.system)
+        return frozen(np.array([room_up_mw(grid, k, mwh, 0.0) for k, mwh in enumerate(self.first_level_mwh)]))
 
     @cached_property
     def in_service(self) -> Bools:
@@ -246,10 +245,7 @@ class Scenario:
             trips: Whether units also fail and are repaired.
             forecast_error: Whether the series differ from the forecast.
         """
-        from fcuc_bench.model.forecast import draw_outcome, draw_trips, seed_word
-        from fcuc_bench.physics.records import pack, pack_errors
-
-        units, grid = pack(self.system)
+        units, grid = pack_devices(self.system)
         keys = self.error_key, seed_word(seed)
         base = self.base
         real = self.series_mw
@@ -259,7 +255,7 @@ class Scenario:
             base_real = base.actual_mw
         elif forecast_error:
             draw_outcome(grid, self.series_mw, *keys, real)
-            draw_outcome(pack_errors(base.forecast_error), base.series_mw.copy(), *keys, base_real)
+            draw_outcome(pack_forecast_error(base.forecast_error), base.series_mw.copy(), *keys, base_real)
         return dataclasses.replace(
             self,
             name=f"{self.name}@{seed}",

@@ -44,7 +44,7 @@ from fcuc_bench.model.device import (
     check_name,
     record_excess,
 )
-from fcuc_bench.model.governors import Loop, find_instability, governor_filter
+from fcuc_bench.model.governors import Loop, find_instability
 
 if TYPE_CHECKING:
     from fcuc_bench.model.system import System
@@ -226,7 +226,7 @@ _RECORD = np.dtype(
 )
 
 
-def pack_units(system: "System", step_s: float) -> Records:
+def pack_units(system: "System") -> Records:
     units = np.zeros(len(system.units), _RECORD)
     for name in _PLAIN_COLUMNS:
         units[name] = getattr(system, name)
@@ -237,8 +237,7 @@ def pack_units(system: "System", step_s: float) -> Records:
     units["ufls_eur_per_mw_h"] = system.events.of_units(system.ufls_eur_per_mw_h())
     units["trip_chance"] = system.column("outages_per_year") / HOURS_PER_YEAR
     units["repair_chance"] = 1 / system.column("repair_h")
-    for record, unit, loop in zip(units, system.units, system.loops, strict=True):
-        record["filter"] = governor_filter(loop, step_s)
+    for record, unit in zip(units, system.units, strict=True):
         record["blocks"] = len(unit.block_eur_per_mwh)
         record["block_eur_per_mwh"][: record["blocks"]] = unit.block_eur_per_mwh
         record["block_end_mw"][: record["blocks"]] = [*unit.block_edges_mw[1:-1], np.inf]

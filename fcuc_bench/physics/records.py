@@ -9,10 +9,9 @@ import numpy as np
 from fcuc_bench._util.arrays import Records
 from fcuc_bench._util.processes import one_blas_thread
 from fcuc_bench.model import System
-from fcuc_bench.model.forecast import FORECASTS, SIGMAS, ForecastError, wind_table
-from fcuc_bench.model.governors import FINEST_STEP_S, Loop, poles
-from fcuc_bench.model.system import DEVICES
-from fcuc_bench.model.unit import pack_units
+from fcuc_bench.model.forecast import ForecastError
+from fcuc_bench.model.governors import FINEST_STEP_S, Loop, governor_filter, poles
+from fcuc_bench.model.records import MODEL_GRID_FIELDS, cached_by_content, pack_devices, pack_forecast_error
 from fcuc_bench.physics import events, stages
 
 _LONGEST_STEP_S = 0.05
@@ -33,14 +32,9 @@ _GRID = np.dtype(
         ("steady_drop_hz", "f8"),
         ("step_s", "f8"),
         ("sustained_steps", "i8"),
-        ("error_std", "f8", 3),
-        ("error_correlation", "f8", 3),
-        # 0 where the wind's error is relative, as the others are.
-        ("wind_capacity_mw", "f8"),
-        ("wind_real", "f8", (len(FORECASTS), len(SIGMAS))),
         # What the priority list may count as reserve. It fills this in itself, as it depends on the day.
         ("idle_room_mw", "f8"),
-        *(field for device in DEVICES for field in device.grid_fields),
+        *MODEL_GRID_FIELDS,
         *events.GRID_FIELDS,
         *stages.GRID_FIELDS,
     ],
@@ -55,36 +49,34 @@ class Packed(NamedTuple):
     grid: Records
 
 
-_packed: dict[str, Packed] = {}
-
-
+@cached_by_content
 def pack(system: System) -> Packed:
-    if (packed := _packed.get(system.content_hash)) is None:
-        if len(_packed) >= _CACHED_SYSTEMS:
-            _packed.clear()
-        with one_blas_thread():
-            grid = _pack_grid(system)
-            packed = _packed[system.content_hash] = Packed(pack_units(system, grid["step_s"][0]), grid)
-    return packed
+    """Return the model's records of a system, with the fields of the frequency simulation added."""
+    model_units, model_grid = pack_devices(system)
+    units = model_units.copy()
+    with one_blas_thread():
+        grid = _pack_grid(system, model_grid)
+        units["filter"] = [governor_filter(loop, grid["step_s"][0]) for loop in system.loops]
+    return Packed(units, grid)
 
 
 @lru_cache(maxsize=_CACHED_SYSTEMS)
 def pack_errors(error: ForecastError) -> Records:
     """Return a grid record that holds only this model of forecast errors, with no cap on any series."""
+    return _extended(pack_forecast_error(error))
+
+
+def _extended(model_grid: Records) -> Records:
+    """Return a copy of the model's grid record that also has the simulation's fields, at zero."""
     grid = np.zeros(1, _GRID)
-    grid["error_std"] = error.std
-    grid["error_correlation"] = error.correlations
-    grid["series_capacity_mw"] = np.inf
-    if error.wind_capacity_mw:
-        grid["wind_capacity_mw"] = error.wind_capacity_mw
-        grid["wind_real"] = wind_table().real
+    grid[[name for name, *_ in MODEL_GRID_FIELDS]] = model_grid
     return grid
 
 
-def _pack_grid(system: System) -> Records:
+def _pack_grid(system: System, model_grid: Records) -> Records:
     limits = system.limits
     steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
-    grid = pack_errors(system.forecast_error).copy()
+    grid = _extended(model_grid)
     grid["nominal_hz"] = system.nominal_hz
     grid["scale_mw"] = system.scale_mw
     grid["damping_per_hz"] = system.damping_pu / system.nominal_hz
@@ -93,8 +85,6 @@ def _pack_grid(system: System) -> Records:
     grid["sustained_drop_hz"] = grid["steady_drop_hz"] = system.nominal_hz - limits.sustained_hz
     grid["step_s"] = limits.sustained_s / steps
     grid["sustained_steps"] = steps
-    for device in DEVICES:
-        device.pack(system, grid[0])
     events.pack_events(system, grid[0])
     stages.pack_stages(system, grid[0])
     return grid

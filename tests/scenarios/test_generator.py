@@ -8,7 +8,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import fcuc_bench as fb
 from fcuc_bench._util.hashing import digest
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.physics import records as layout
 from fcuc_bench.scenarios import IslandRanges, Technology, generate_island, registry, scenario_names, system_names
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from tests.support.helpers import fcuc
@@ -104,7 +103,6 @@ def test_islands_are_made_on_one_blas_thread_and_the_users_setting_is_put_back(m
         return lambda matrix: seen.setdefault(function.__name__, set()).update(threads()) or function(matrix)
 
     seen = {}
-    monkeypatch.setattr(layout, "_packed", {})
     monkeypatch.setattr(scipy.linalg, "expm", watched(scipy.linalg.expm))
     monkeypatch.setattr(np.linalg, "eigvals", watched(np.linalg.eigvals))
     with threadpool_limits(2, "blas"):
