@@ -1,158 +1,253 @@
-"""The built-in methods by name. Nothing heavy is imported until one is run."""
+"""The built-in methods by name: what each one can do, and which functions run it.
+
+An entry names its functions as text, so that nothing heavy is imported until a method is run.
+"""
 
 import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from importlib.metadata import entry_points
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.errors import InputError, unknown_name
 
+if TYPE_CHECKING:
+    from fcuc_bench.baselines.policies.playing import Policy
+    from fcuc_bench.baselines.settings import Budget, Settings
+    from fcuc_bench.baselines.solution import Solution
+    from fcuc_bench.baselines.solver.problem import Formulation
+    from fcuc_bench.baselines.solver.search.compact import Compact
+    from fcuc_bench.model import Scenario, System
+
 ENTRY_POINTS = "fcuc_bench.methods"
 
-Stores = Literal["scheduled", "by the rule", "idle", "refused"]
-_SOLVER_OPTIONS = "time_limit", "backend", "gap"
-_NO_TERM = "its published formula has no term for their response"
+_SOLVER_OPTIONS = ("time_limit", "backend", "gap")
+_MIP_OPTIONS = ("margin_sigmas", *_SOLVER_OPTIONS)
+_TOBIT_OPTIONS = ("estimator", "ufls_cost", *_MIP_OPTIONS)
 
 
-class Entry(NamedTuple):
-    """`home` is the method's module in this package, or a user's rule.
+@dataclass(frozen=True)
+class Lazy:
+    """A function that is imported when it is first needed. `path` is "module:function", within `baselines`."""
 
-    It has `formulation(scenario, settings)`, which the router solves; or `policy(settings)` if the method sees one
-    hour at a time; or else `solve(scenario, settings, budget)`.
-    A policy may have `plan(scenario, settings, budget)`, which then makes its plans for the two-stage track.
-    It may have `prepare(system, settings)`, which refuses a system or adds a model to the settings.
-    `takes` lists the settings that change what it does, and `estimator` names the stored one to use if none is given.
+    path: str
 
-    `stores` says what it does with batteries. Those that it leaves idle, or to Commit-v0's rule, still answer outages.
-    If it refuses a system with stores, `why_no_stores` has the reason.
+    def load(self) -> Any:
+        module, function = self.path.split(":")
+        return getattr(importlib.import_module(f"fcuc_bench.baselines.{module}"), function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.load()(*args)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A method. It has exactly one of `formulation`, `solve` and `policy`.
+
+    Attributes:
+        summary: Its line in `fcuc list methods`.
+        formulation: Returns the constraints on reserve and UFLS under which the shared searches solve a day.
+        solve: Solves a day by a search of the method's own.
+        policy: Returns a policy, which sees one hour at a time.
+        plan: Makes a policy's plans for the two-stage track.
+        prepare: Refuses a system, or returns the settings with a model for it added.
+        compact_model: Returns the linear model of a method that has `solve`, for `build_model`.
+        compact: False if `formulation` is not linear in which units are online, so that `build_model` cannot take it.
+        chooses: Whether it sets the units' outputs, or only which of them run.
+        takes: The settings that change what it does.
+        estimator: The kind of stored estimator that it uses if it is given none.
+        stores: What it does with batteries. Those left idle, or to Commit-v0's rule, still respond to outages.
+        why_no_stores: The reason that it gives if `stores` is "refused".
     """
 
-    home: Any
     summary: str
+    formulation: Callable[["Scenario", "Settings"], "Formulation"] | None = None
+    solve: Callable[["Scenario", "Settings", "Budget"], "Solution"] | None = None
+    policy: Callable[["Settings"], "Policy"] | None = None
+    plan: Callable[["Scenario", "Settings", "Budget"], "Solution"] | None = None
+    prepare: Callable[["System", "Settings"], "Settings"] | None = None
+    compact_model: Callable[["Scenario", "Settings"], "Compact"] | None = None
+    compact: bool = True
     chooses: Literal["dispatch", "commitment"] = "dispatch"
-    policy: bool = False
     takes: tuple[str, ...] = ()
     estimator: str | None = None
-    stores: Stores = "idle"
-    why_no_stores: str = ""
-
-    def moving_batteries(self) -> "Entry":
-        return self._replace(stores="scheduled")
-
-    def refusing_stores(self, why: str = _NO_TERM) -> "Entry":
-        return self._replace(stores="refused", why_no_stores=why)
+    stores: Literal["scheduled", "by the rule", "idle", "refused"] = "idle"
+    why_no_stores: str = "its published formula has no term for their response"
 
     @property
-    def module(self) -> Any:
-        return importlib.import_module(f"fcuc_bench.baselines.{self.home}") if isinstance(self.home, str) else self.home
+    def is_linear_model(self) -> bool:
+        """True if `build_model` and `fcuc export` can take it."""
+        return self.compact_model is not None or (self.formulation is not None and self.compact)
+
+    def import_functions(self) -> None:
+        """Import the method's code now, so that the time for that is not charged to a run."""
+        for function in vars(self).values():
+            if isinstance(function, Lazy):
+                function.load()
 
 
-def _mip(file: str, summary: str, *takes: str, estimator: str | None = None, margin: bool = True) -> Entry:
-    takes += _SOLVER_OPTIONS
-    if estimator:
-        takes += ("estimator", "ufls_cost")
-    if margin:
-        takes += ("margin_sigmas",)
-    return Entry(f"formulations.{file}", summary, takes=takes, estimator=estimator)
+def _tobit(summary: str, estimator: str, stores: Literal["scheduled", "idle"] = "idle") -> Entry:
+    """Return the entry of the corrective MIP with one kind of stored estimator."""
+    formulation = Lazy("formulations.tobit:formulation")
+    return Entry(summary, formulation, takes=_TOBIT_OPTIONS, estimator=estimator, stores=stores)
 
 
-def _committing(module: str, summary: str, margin: bool = True) -> Entry:
-    return Entry(module, summary, "commitment", policy=True, takes=("margin_sigmas",) * margin, stores="by the rule")
+def _commitment_policy(summary: str, path: str, takes: tuple[str, ...] = ("margin_sigmas",)) -> Entry:
+    """Return the entry of a policy that picks the units, and leaves outputs and batteries to the environment."""
+    return Entry(summary, policy=Lazy(path), chooses="commitment", takes=takes, stores="by the rule")
 
 
 METHODS = {
-    "no-reserve": _mip("no_reserve", "The control: the RoCoF limit, and no rule on reserve or UFLS").moving_batteries(),
-    "standard": _mip("standard", "Static N-1 reserve and the RoCoF limit (the paper's Case I)").moving_batteries(),
-    "tobit": _mip(
-        "tobit", "Corrective MIP with the published line, else refit (Cases II and III)", estimator="default"
+    "no-reserve": Entry(
+        "The control: the RoCoF limit, and no rule on reserve or UFLS",
+        formulation=Lazy("formulations.standard:no_reserve"),
+        takes=_MIP_OPTIONS,
+        stores="scheduled",
     ),
-    "tobit-refit": _mip("tobit", "Corrective MIP with the line that our pipeline learns", estimator="refit"),
-    "tobit-certified": _mip("tobit", "Corrective MIP with the estimate that never overshoots", estimator="certified"),
-    "tobit-headroom": _mip(
-        "tobit", "Prices the safe estimate that sees headroom; no reserve rule", estimator="headroom"
-    ).moving_batteries(),
-    "tobit-literal": _mip(
-        "tobit_literal",
+    "standard": Entry(
+        "Static N-1 reserve and the RoCoF limit (the paper's Case I)",
+        formulation=Lazy("formulations.standard:formulation"),
+        takes=_MIP_OPTIONS,
+        stores="scheduled",
+    ),
+    "tobit": _tobit("Corrective MIP with the published line, else refit (Cases II and III)", "default"),
+    "tobit-refit": _tobit("Corrective MIP with the line that our pipeline learns", "refit"),
+    "tobit-certified": _tobit("Corrective MIP with the estimate that never overshoots", "certified"),
+    "tobit-headroom": _tobit("Prices the safe estimate that sees headroom; no reserve rule", "headroom", "scheduled"),
+    "tobit-literal": Entry(
         "The same problem as tobit, in the paper's rows as printed (slow)",
+        solve=Lazy("formulations.tobit_literal:solve"),
+        compact_model=Lazy("formulations.tobit_literal:compact_model"),
+        takes=("estimator", "ufls_cost", *_SOLVER_OPTIONS),
         estimator="default",
-        margin=False,
-    ).refusing_stores("the paper's rows have no term for their response"),
-    "analytical": _mip(
-        "analytical", "Corrective MIP with the closed-form critical loss", "estimator", "ufls_cost"
-    ).refusing_stores(),
-    "corrective-analytical": _mip(
-        "corrective_analytical", "The authors' priced UFLS above a closed-form loss", "drop_hz", "ufls_cost"
-    ).refusing_stores(),
-    "corrective-tree": _mip(
-        "corrective_tree", "The authors' priced tree of relay shedding; La Palma only", "ufls_cost"
-    ).refusing_stores("its published tree was trained without them"),
-    "preventive-analytical": _mip(
-        "preventive_analytical", "The authors' closed-form limit on the nadir", "drop_hz"
-    ).refusing_stores(),
-    "preventive-logistic": _mip(
-        "preventive_logistic", "The authors' logistic limit on the nadir", "drop_hz"
-    ).refusing_stores(),
-    "preventive-cone": _mip(
-        "preventive_cone", "Badesa and others' limit on the nadir with several speeds of response", "drop_hz"
-    ).moving_batteries(),
-    "relay-steps": _mip(
-        "relay_steps", "Prices a fitted model of the steps in which the relays shed", "ufls_cost"
-    ).moving_batteries(),
-    "learned": _mip(
-        "learned",
+        stores="refused",
+        why_no_stores="the paper's constraints have no term for their response",
+    ),
+    "analytical": Entry(
+        "Corrective MIP with the closed-form critical loss",
+        formulation=Lazy("formulations.tobit:formulation"),
+        prepare=Lazy("formulations.tobit:prepare_analytical"),
+        compact=False,
+        takes=_TOBIT_OPTIONS,
+        stores="refused",
+    ),
+    "corrective-analytical": Entry(
+        "The authors' priced UFLS above a closed-form loss",
+        formulation=Lazy("formulations.corrective_analytical:formulation"),
+        compact=False,
+        takes=("drop_hz", "ufls_cost", *_MIP_OPTIONS),
+        stores="refused",
+    ),
+    "corrective-tree": Entry(
+        "The authors' priced tree of relay shedding; La Palma only",
+        formulation=Lazy("formulations.corrective_tree:formulation"),
+        prepare=Lazy("formulations.corrective_tree:prepare"),
+        takes=("ufls_cost", *_MIP_OPTIONS),
+        stores="refused",
+        why_no_stores="its published tree was trained without them",
+    ),
+    "preventive-analytical": Entry(
+        "The authors' closed-form limit on the nadir",
+        formulation=Lazy("formulations.preventive_analytical:formulation"),
+        compact=False,
+        takes=("drop_hz", *_MIP_OPTIONS),
+        stores="refused",
+    ),
+    "preventive-logistic": Entry(
+        "The authors' logistic limit on the nadir",
+        formulation=Lazy("formulations.preventive_logistic:formulation"),
+        prepare=Lazy("formulations.preventive_logistic:prepare"),
+        takes=("drop_hz", *_MIP_OPTIONS),
+        stores="refused",
+    ),
+    "preventive-cone": Entry(
+        "Badesa and others' limit on the nadir with several speeds of response",
+        formulation=Lazy("formulations.preventive_cone:formulation"),
+        takes=("drop_hz", *_MIP_OPTIONS),
+        stores="scheduled",
+    ),
+    "relay-steps": Entry(
+        "Prices a fitted model of the steps in which the relays shed",
+        formulation=Lazy("formulations.relay_steps:formulation"),
+        prepare=Lazy("formulations.relay_steps:prepare"),
+        takes=("ufls_cost", *_MIP_OPTIONS),
+        stores="scheduled",
+    ),
+    "learned": Entry(
         "Your own estimator or classifier, of any shape; from Python",
-        "estimator",
-        "secure",
-        "ufls_cost",
-        margin=False,
+        solve=Lazy("formulations.learned:solve"),
+        prepare=Lazy("formulations.learned:prepare"),
+        takes=("estimator", "secure", "ufls_cost", *_SOLVER_OPTIONS),
     ),
     "preventive": Entry(
-        "oracles.preventive", "The cheapest schedule in which no outage needs shedding", takes=_SOLVER_OPTIONS
-    ),
-    "priority-list": _committing("policies.priority_list", "Cheapest units first, until the hour is secure"),
-    "random": _committing("policies.random", "A random commitment that can serve the forecast", margin=False),
-    "greedy": _committing("policies.greedy", "The secure commitment that is cheapest for the coming hour"),
-    "first-candidate": _committing(
-        "policies.first_candidate", "A control for agents: the first action that Fleet-v0 allows"
-    ),
-    "discounted": _committing("policies.discounted", "A control for agents: Fleet-v0's least discounted estimate"),
-    "mpc": Entry(
-        "policies.mpc",
-        "Re-solves tobit every hour, with margins for forecast error",
-        policy=True,
-        takes=("estimator", "margin_sigmas", "ufls_cost", *_SOLVER_OPTIONS),
-    ).moving_batteries(),
-    "stochastic": Entry(
-        "policies.stochastic",
-        "Least expected cost under the system's model of forecast error",
-        policy=True,
+        "The cheapest schedule in which no outage needs shedding",
+        solve=Lazy("oracles.preventive:solve"),
+        prepare=Lazy("oracles.preventive:prepare"),
         takes=_SOLVER_OPTIONS,
-    ).moving_batteries(),
+    ),
+    "priority-list": _commitment_policy(
+        "Cheapest units first, until the hour is secure", "policies.priority_list:policy"
+    ),
+    "random": _commitment_policy("A random commitment that can serve the forecast", "policies.random:policy", takes=()),
+    "greedy": _commitment_policy(
+        "The secure commitment that is cheapest for the coming hour", "policies.greedy:policy"
+    ),
+    "first-candidate": _commitment_policy(
+        "A control for agents: the first action that Fleet-v0 allows", "policies.first_candidate:policy"
+    ),
+    "discounted": _commitment_policy(
+        "A control for agents: Fleet-v0's least discounted estimate", "policies.discounted:policy"
+    ),
+    "mpc": Entry(
+        "Re-solves tobit every hour, with margins for forecast error",
+        policy=Lazy("policies.mpc:policy"),
+        prepare=Lazy("policies.mpc:prepare"),
+        takes=_TOBIT_OPTIONS,
+        stores="scheduled",
+    ),
+    "stochastic": Entry(
+        "Least expected cost under the system's model of forecast error",
+        policy=Lazy("policies.stochastic.hourly:policy"),
+        plan=Lazy("policies.stochastic.day_plans:plan"),
+        takes=_SOLVER_OPTIONS,
+        stores="scheduled",
+    ),
     "commit-oracle": Entry(
-        "oracles.commit_oracle",
         "The best return that any policy can get in Commit-v0",
-        "commitment",
+        solve=Lazy("oracles.commit_oracle:solve"),
+        chooses="commitment",
         stores="by the rule",
     ),
-    "oracle": Entry("oracles.oracle", "The least score, with the simulator in the loop").moving_batteries(),
-    "ppo": _committing("agents.ppo", "MaskablePPO trained on La Palma's training days").refusing_stores(
-        "its network was trained without them"
+    "oracle": Entry(
+        "The least score, with the simulator in the loop", solve=Lazy("oracles.oracle:solve"), stores="scheduled"
     ),
-    "ppo-fleet": _committing("agents.ppo_fleet", "MaskablePPO for any island, trained on generated ones alone"),
-    "ppo-dispatch": Entry(
-        "agents.ppo_dispatch",
-        "PPO that also sets outputs, trained on La Palma under the relays",
-        policy=True,
+    "ppo": Entry(
+        "MaskablePPO trained on La Palma's training days",
+        policy=Lazy("agents.ppo:policy"),
+        prepare=Lazy("agents.ppo:prepare"),
+        chooses="commitment",
         takes=("margin_sigmas",),
-    ).moving_batteries(),
+        stores="refused",
+        why_no_stores="its network was trained without them",
+    ),
+    "ppo-fleet": _commitment_policy(
+        "MaskablePPO for any island, trained on generated ones alone", "agents.ppo_fleet:policy"
+    ),
+    "ppo-dispatch": Entry(
+        "PPO that also sets outputs, trained on La Palma under the relays",
+        policy=Lazy("agents.ppo_dispatch:policy"),
+        prepare=Lazy("agents.ppo_dispatch:prepare"),
+        takes=("margin_sigmas",),
+        stores="scheduled",
+    ),
 }
 
 
 def entry_of(method: str | RuleMethod) -> Entry:
+    """Return the entry of a built-in method's name, or make one for a user's formulation."""
     if isinstance(method, RuleMethod):
-        return Entry(
-            method, "Your own rule", takes=("margin_sigmas", "ufls_cost", *_SOLVER_OPTIONS), stores="scheduled"
-        )
+        return Entry("Your own rule", method.formulation, takes=("ufls_cost", *_MIP_OPTIONS), stores="scheduled")
     if ":" in str(method) or callable(method):
         raise InputError(
             "This takes a built-in method's name, or fb.formulation(rule) for a rule on one hour. A function that "
@@ -163,9 +258,13 @@ def entry_of(method: str | RuleMethod) -> Entry:
     return METHODS[method]
 
 
-def takers(option: str) -> list[str]:
-    return [name for name, entry in METHODS.items() if option in entry.takes]
+def policy_of(method: str, settings: "Settings") -> "Policy":
+    """Return the policy of a built-in method that is one."""
+    make_policy = entry_of(method).policy
+    assert make_policy is not None
+    return make_policy(settings)
 
 
 def plugin_names() -> list[str]:
+    """Return the names of the methods that installed packages offer."""
     return sorted(entry_points(group=ENTRY_POINTS).names)

@@ -351,17 +351,22 @@ def named_model(scenario: Scenario, method: str | RuleMethod, settings: Settings
 
 
 def _named(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> tuple[Compact, Problem | None]:
-    system, module = scenario.system, entry_of(method).module
-    if not _is_model(module):
-        known = [name for name, entry in METHODS.items() if _is_model(entry.module)]
+    system = scenario.system
+    entry = entry_of(method)
+    if not entry.is_linear_model:
+        known = [name for name, other in METHODS.items() if other.is_linear_model]
         raise InputError(
             f"The method '{method}' is a search or a policy, and not one linear model. These are: {', '.join(known)}."
         )
     if scenario.hours > (most := MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2):
         raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {most:,} hours.")
     settings = prepared(method, system, settings)
-    problem = problem_of(module, scenario, settings) if hasattr(module, "formulation") else None
-    built = _linear_model(problem, method) if problem else module.compact_model(scenario, settings)
+    problem = None
+    if entry.compact_model:
+        built = entry.compact_model(scenario, settings)
+    else:
+        problem = problem_of(entry, scenario, settings)
+        built = _linear_model(problem, method)
     model, shape = built.model, built.fleet.on.shape
     if not settings.schedules_storage:
         model.pay(buy_back_of(scenario, scenario.first_level_mwh))
@@ -369,10 +374,6 @@ def _named(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> 
     model.add("output_sum", model.variables("output", system.p_max_mw, shape) == built.fleet.output_mw)
     model.add("ufls_sum", model.variables("ufls", np.inf, built.ufls_mw.shape) == built.ufls_mw)
     return built, problem
-
-
-def _is_model(module: Any) -> bool:
-    return hasattr(module, "compact_model") or (hasattr(module, "formulation") and getattr(module, "COMPACT", True))
 
 
 def _linear_model(problem: Problem, method: str | RuleMethod) -> Compact:

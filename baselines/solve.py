@@ -1,15 +1,14 @@
-"""Run a built-in method."""
+"""Run a built-in method or a user's formulation on one day: check its settings, prepare its model, and solve."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Floats, widened
 from fcuc_bench._util.clock import untimed, working_time_s
-from fcuc_bench.baselines.catalogue import entry_of, takers
-from fcuc_bench.baselines.policies.playing import play, play_forecast
+from fcuc_bench.baselines.catalogue import METHODS, Entry, entry_of
+from fcuc_bench.baselines.policies.playing import Policy, play, play_forecast
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
 from fcuc_bench.baselines.solver.problem import Problem
@@ -64,85 +63,121 @@ def solve(
     Returns:
         A `Solution`.
     """
-    settings = Settings(ufls_cost, time_limit, backend, gap, seed, estimator, secure, drop_hz, margin_sigmas)
+    settings = Settings(
+        ufls_cost=ufls_cost,
+        time_limit=time_limit,
+        backend=backend,
+        gap=gap,
+        seed=seed,
+        estimator=estimator,
+        secure=secure,
+        drop_hz=drop_hz,
+        margin_sigmas=margin_sigmas,
+    )
     return run_method(load_scenario(scenario, shedding=shedding, system=system), method, settings)
 
 
 def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings, two_stage: bool = False) -> Solution:
-    """With `two_stage`, the schedule is to be played against the real day."""
-    scenario, entry = as_forecast(scenario), entry_of(method)
+    """Run a method on a day's forecast, and time it. With `two_stage`, the schedule is a plan for the real day."""
+    scenario = as_forecast(scenario)
+    entry = entry_of(method)
     with untimed():
         settings = prepared(method, scenario.system, settings)
-        module = entry.module
-    started, budget = working_time_s(), settings.start_budget()
-    if two_stage and hasattr(module, "plan"):
-        solution: Solution = module.plan(scenario, settings, budget)
+        entry.import_functions()
+    started_s = working_time_s()
+    budget = settings.start_budget()
+    if two_stage and entry.plan:
+        solution = entry.plan(scenario, settings, budget)
     elif entry.policy:
-        policy, has_margin = module.policy(settings), settings.margin_sigmas is not None
-        episode = play_forecast(policy, scenario) if has_margin else play(policy, scenario, settings.seed)
-        solution = solution_of(scenario, episode.schedule_mw)
-        solution = dataclasses.replace(solution, message=f"{solution.message} {episode.note}".strip())
+        solution = _play_policy(entry.policy(settings), scenario, settings)
     elif settings.schedules_storage or entry.stores == "by the rule" or not scenario.system.batteries:
-        solution = with_cause(_solve(module, scenario, settings, budget), budget)
+        solution = _solve_day(entry, scenario, settings, budget)
     else:
-        solution = with_cause(
-            _solve(module, dataclasses.replace(scenario, final_level_mwh=None), settings, budget), budget
-        )
-        solution = _left_idle(scenario, solution)
+        solution = _solve_with_idle_batteries(entry, scenario, settings, budget)
     schedule_mw = None if solution.schedule is None else widened(solution.schedule, len(scenario.system.column_names))
-    return dataclasses.replace(solution, schedule=schedule_mw, solve_time_s=working_time_s() - started)
+    return dataclasses.replace(solution, schedule=schedule_mw, solve_time_s=working_time_s() - started_s)
 
 
-def problem_of(module: Any, scenario: Scenario, settings: Settings) -> Problem:
-    return Problem(scenario, module.formulation(scenario, settings), settings.ufls_cost, settings.schedules_storage)
+def _play_policy(policy: Policy, scenario: Scenario, settings: Settings) -> Solution:
+    """Return the schedule that a policy makes of a day, hour by hour. It keeps a margin only if one is set."""
+    has_margin = settings.margin_sigmas is not None
+    episode = play_forecast(policy, scenario) if has_margin else play(policy, scenario, settings.seed)
+    solution = solution_of(scenario, episode.schedule_mw)
+    return dataclasses.replace(solution, message=f"{solution.message} {episode.note}".strip())
 
 
-def _solve(module: Any, scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
-    if hasattr(module, "formulation"):
-        return solve_problem(problem_of(module, scenario, settings), budget, settings.margin_sigmas)
-    solution: Solution = module.solve(scenario, settings, budget)
-    return solution
+def _solve_day(entry: Entry, scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
+    """Solve a whole day by the method's own search, or else by the shared searches under its formulation."""
+    if entry.solve:
+        solution = entry.solve(scenario, settings, budget)
+    else:
+        solution = solve_problem(problem_of(entry, scenario, settings), budget, settings.margin_sigmas)
+    return with_cause(solution, budget)
 
 
-def _left_idle(scenario: Scenario, solution: Solution) -> Solution:
-    """A plan that moves no energy pays the same for what is bought back, whatever else it does."""
+def _solve_with_idle_batteries(entry: Entry, scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
+    """Solve a day with no target for the batteries' last level, and then add the fee for missing that target.
+
+    Every schedule that moves no energy pays the same fee.
+    """
+    solution = _solve_day(entry, dataclasses.replace(scenario, final_level_mwh=None), settings, budget)
     fee_eur = buy_back_of(scenario, scenario.first_level_mwh)
-    objective_eur, bound_eur = (
-        None if eur is None else eur + fee_eur for eur in (solution.objective_eur, solution.bound_eur)
-    )
-    message = f"{solution.message} {IDLE * scenario.system.can_shift}".strip()
-    return dataclasses.replace(solution, objective_eur=objective_eur, bound_eur=bound_eur, message=message)
+    objective_eur = None if solution.objective_eur is None else solution.objective_eur + fee_eur
+    bound_eur = None if solution.bound_eur is None else solution.bound_eur + fee_eur
+    message = f"{solution.message} {IDLE}" if scenario.system.can_shift else solution.message
+    return dataclasses.replace(solution, objective_eur=objective_eur, bound_eur=bound_eur, message=message.strip())
+
+
+def problem_of(entry: Entry, scenario: Scenario, settings: Settings) -> Problem:
+    """Return the problem that a method with a formulation poses on a day. The settings must be prepared."""
+    assert entry.formulation is not None
+    return Problem(scenario, entry.formulation(scenario, settings), settings.ufls_cost, settings.schedules_storage)
 
 
 def prepared(method: str | RuleMethod, system: System, settings: Settings) -> Settings:
-    """The settings with the model that the method plans with, or the reason why it refuses."""
-    entry, own = entry_of(method), settings.estimator
+    """Return the settings with all that the method needs on a system: its estimator or model, and `schedules_storage`.
+
+    Raises an InputError if the method cannot take the system or one of the settings.
+    """
+    _check_method_takes(method, system, settings)
+    entry = entry_of(method)
+    if settings.estimator is None and entry.estimator:
+        stored = default_estimator(system) if entry.estimator == "default" else load_estimator(system, entry.estimator)
+        settings = dataclasses.replace(settings, estimator=stored)
+    if entry.prepare:
+        settings = entry.prepare(system, settings)
+    # Of the estimators, only the one that sees headroom knows what a battery's room is worth.
+    values_battery_room = settings.estimator is None or isinstance(settings.estimator, HeadroomTobit)
+    schedules_storage = system.can_shift and entry.stores == "scheduled" and values_battery_room
+    return dataclasses.replace(settings, schedules_storage=schedules_storage)
+
+
+def _check_method_takes(method: str | RuleMethod, system: System, settings: Settings) -> None:
+    """Refuse a setting that the method would ignore, stores that it cannot model, or another system's estimator."""
+    entry = entry_of(method)
     for option in ("estimator", "secure", "drop_hz", "margin_sigmas"):
         if getattr(settings, option) is not None and option not in entry.takes:
-            raise InputError(f"The method '{method}' uses no {option}. These do: {', '.join(takers(option))}.")
+            users = [name for name, other in METHODS.items() if option in other.takes]
+            raise InputError(f"The method '{method}' uses no {option}. These do: {', '.join(users)}.")
     if entry.stores == "refused" and system.active_stores:
         raise InputError(
             f"The method '{method}' cannot take {system.name}, which has stores: {entry.why_no_stores}. "
             "`fcuc list methods` shows those that can."
         )
-    if isinstance(made_for := getattr(own, "system", None), System) and made_for.dynamics_hash != system.dynamics_hash:
+    made_for = getattr(settings.estimator, "system", None)
+    if isinstance(made_for, System) and made_for.dynamics_hash != system.dynamics_hash:
         raise InputError(f"This estimator was made for other parameters than those of {system.name}.")
-    if own is None and entry.estimator:
-        stored = default_estimator(system) if entry.estimator == "default" else load_estimator(system, entry.estimator)
-        settings = dataclasses.replace(settings, estimator=stored)
-    ready: Settings = entry.module.prepare(system, settings) if hasattr(entry.module, "prepare") else settings
-    sees_room = ready.estimator is None or isinstance(ready.estimator, HeadroomTobit)
-    return dataclasses.replace(ready, schedules_storage=system.can_shift and entry.stores == "scheduled" and sees_room)
 
 
 def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:
-    """For a method that plans no objective of its own: its schedule, at its score."""
-    ledger = keep_ledger(scenario, schedule_mw := schedule_mw.round(DECIMALS))
+    """Return a schedule as a solution whose objective is its score, for a method that has no objective of its own."""
+    schedule_mw = schedule_mw.round(DECIMALS)
+    ledger = keep_ledger(scenario, schedule_mw)
     return judged(Solution("feasible", schedule_mw, ledger.total_eur), ledger.clean)
 
 
 def with_cause(solution: Solution, budget: Budget) -> Solution:
-    """Say why a search ended with no schedule or no proof, if it did."""
+    """Return the solution with a message that says why its search ended with no schedule or no proof, if it did."""
     if solution.status in ("optimal", "infeasible"):
         return solution
     cause = ""
@@ -152,5 +187,6 @@ def with_cause(solution: Solution, budget: Budget) -> Solution:
             "sizes that differ by many orders of magnitude."
         )
     elif solution.schedule is None and not solution.message:
-        cause = f"No schedule was found{' within the time limit' if budget.left_s < 0.05 * budget.limit_s else ''}."
+        timed_out = budget.left_s < 0.05 * budget.limit_s
+        cause = "No schedule was found within the time limit." if timed_out else "No schedule was found."
     return dataclasses.replace(solution, message=f"{cause} {solution.message}".strip())

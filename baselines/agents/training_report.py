@@ -10,7 +10,7 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import write_atomically
 from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.baselines.agents.weights import Trained, save_network
-from fcuc_bench.baselines.catalogue import entry_of
+from fcuc_bench.baselines.catalogue import policy_of
 from fcuc_bench.baselines.oracles.references import ORACLES, cache_reference, stored_reference
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import play
@@ -73,7 +73,7 @@ def yardstick_of(days: list[fb.Scenario], method: str, progress: Progress = sile
         progress(f"{method} on validation days", done, len(days))
         if hourly:
             settings = Settings(margin_sigmas=margin_sigmas(Settings(), day.system, "hourly", method))
-            episode = play(entry_of(method).module.policy(settings), day, 0, True, day.system.hourly_trips)
+            episode = play(policy_of(method, settings), day, 0, True, day.system.hourly_trips)
             costs_eur.append(-sum(episode.rewards))
             continue
         if (solution := stored_reference(day, method)) is None:

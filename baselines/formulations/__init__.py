@@ -1,1 +1,1 @@
-"""A file for each formulation, headed by its source. Each has `formulation(scenario, settings)` for the catalogue."""
+"""A file for each formulation, headed by its source. The catalogue names the functions that run each one."""

@@ -20,8 +20,6 @@ from fcuc_bench.estimation.estimators import over_survivors, unit_shares
 from fcuc_bench.model import Scenario
 
 GOVERNOR_S = 8.26
-# The rule asks which units are online.
-COMPACT = False
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:
@@ -50,5 +48,5 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
         dispatcher=MeritOrder(narrow, check),
         note=assumed_note(system, f"T = {GOVERNOR_S} s"),
         unmet="no set of units leaves each governor the headroom for its share of the critical loss",
-        compact=COMPACT,
+        compact=False,
     )

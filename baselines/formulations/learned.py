@@ -12,7 +12,7 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints import add_dispatch
-from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
+from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.baselines.solver.dispatch.local_search import Cost, cheapest_of, descend, polished, typical_dispatches

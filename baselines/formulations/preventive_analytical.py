@@ -26,8 +26,6 @@ from fcuc_bench.model import Scenario
 
 DELIVERY_S = 4.5
 DAMPING_PER_HZ = 0.01
-# The rule asks which units are online.
-COMPACT = False
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:
@@ -37,7 +35,7 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
         dispatcher=MeritOrder(limit.narrow, limit.check),
         note=assumed_note(scenario.system, f"T = {DELIVERY_S} s, D = {DAMPING_PER_HZ}"),
         unmet="no set of units has the inertia and reserve to keep the nadir within the allowed drop",
-        compact=COMPACT,
+        compact=False,
     )
 
 

@@ -9,11 +9,18 @@ from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import static_reserve
 from fcuc_bench.baselines.formulations.corrective import corrective
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.solver.dispatch.ranges import no_curves
 from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation, Problem
 from fcuc_bench.model import Scenario
+
+NO_RESERVE = Formulation(rule=lambda hour: None, dispatcher=MeritOrder(), sees_events=True)
+
+
+def no_reserve(scenario: Scenario, settings: Settings) -> Formulation:
+    return NO_RESERVE
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:

@@ -18,7 +18,13 @@ from fcuc_bench.baselines.solver.milp.model import Expr
 from fcuc_bench.baselines.solver.problem import Formulation
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Batched, Wrapped, at_first_level, wrapped
-from fcuc_bench.estimation.estimators import CertifiedTobit, HeadroomTobit, HingeEstimator, RocofTobit
+from fcuc_bench.estimation.estimators import (
+    CertifiedTobit,
+    HeadroomTobit,
+    HingeEstimator,
+    RocofTobit,
+    analytical_estimator,
+)
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.frequency import survivor_inertia
 
@@ -198,6 +204,10 @@ _BY_KIND: dict[type, Callable[[Any], Formulation]] = {
     CertifiedTobit: certified_tobit,
     HingeEstimator: hinged,
 }
+
+
+def prepare_analytical(system: System, settings: Settings) -> Settings:
+    return settings if settings.estimator else dataclasses.replace(settings, estimator=analytical_estimator(system))
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
+from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.oracles.bounds import REFUTED, bound_note, checked_solution, has_tangents
 from fcuc_bench.baselines.oracles.oracle import solve as solve_oracle
 from fcuc_bench.baselines.oracles.simulated import Simulated

@@ -8,7 +8,7 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints, widened
 from fcuc_bench.baselines.formulations.guides import guide_problem, headroom_plan, headroom_problem
-from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
+from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.oracles.bounds import SCOPE, checked_solution, is_small
 from fcuc_bench.baselines.oracles.racing import (
     Annealer,

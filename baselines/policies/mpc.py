@@ -3,7 +3,7 @@
 import dataclasses
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench.baselines.formulations import tobit
+from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import Policy
 from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
@@ -31,7 +31,7 @@ def policy(settings: Settings) -> Policy:
 
     def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats, str]:
         if (system := ahead.system) not in problems:
-            problems[system] = problem_of(tobit, ahead, prepared("mpc", system, settings))
+            problems[system] = problem_of(METHODS["tobit"], ahead, prepared("mpc", system, settings))
         problem = dataclasses.replace(problems[system], scenario=ahead)
         sigmas = margin_sigmas(settings, system, "hourly", "mpc") * forecast_error
         return schedule_at_any_rate(problem, hourly.start_budget(), sigmas)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.clock import working_time_s
-from fcuc_bench.baselines.catalogue import entry_of
+from fcuc_bench.baselines.catalogue import entry_of, policy_of
 from fcuc_bench.baselines.policies.outlook import expected_score_eur
 from fcuc_bench.baselines.policies.playing import Episode, Policy, play, play_forecast
 from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
@@ -59,7 +59,7 @@ class Task:
     @property
     def is_policy(self) -> bool:
         """Whether it is known to be one, so that its time limit is for 24 hours."""
-        return track_of(self.track).hourly or (isinstance(self.method, str) and entry_of(self.method).policy)
+        return track_of(self.track).hourly or (isinstance(self.method, str) and bool(entry_of(self.method).policy))
 
     @property
     def family(self) -> str:
@@ -122,7 +122,7 @@ def _method_of(task: Task) -> tuple[Any, list[str]]:
         (task.method, []) if isinstance(task.method, str) else (unpack_method(task.method.payload), [task.method.note])
     )
     if isinstance(method, str) and entry_of(method).policy and not track.two_stage:
-        method = entry_of(method).module.policy(settings)
+        method = policy_of(method, settings)
     elif isinstance(method, Policy) and settings.margin_sigmas is not None:
         method = replace(method, margin_sigmas=settings.margin_sigmas)
     if track.hourly and not isinstance(method, Policy):

@@ -16,7 +16,7 @@ from minari.data_collector import EpisodeBuffer
 from minari.storage import get_dataset_path
 
 from fcuc_bench._util.progress import Progress, silent
-from fcuc_bench.baselines.catalogue import entry_of
+from fcuc_bench.baselines.catalogue import policy_of
 from fcuc_bench.baselines.policies.playing import Actions, Episode, Policy, play_in, replaying
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
@@ -156,7 +156,7 @@ def _environment_of(method: Method, track: Track) -> tuple[Actions, bool]:
     """A policy for Fleet-v0 or Dispatch-v1 stays there, with its margin. Any other is replayed by what it chose."""
     own = method.source
     if method.is_policy and isinstance(own, str):
-        own = entry_of(own).module.policy(Settings())
+        own = policy_of(own, Settings())
     if isinstance(own, Policy) and own.actions in ("fleet", "dispatch-v1") and not track.two_stage:
         return own.actions, track.hourly
     return "dispatch" if track.two_stage or method.chooses == "dispatch" else "commit", False

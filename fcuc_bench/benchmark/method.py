@@ -46,7 +46,7 @@ class Method:
 
     @property
     def is_policy(self) -> bool:
-        return METHODS[self.source].policy if isinstance(self.source, str) else isinstance(self.source, Policy)
+        return bool(METHODS[self.source].policy) if isinstance(self.source, str) else isinstance(self.source, Policy)
 
     def takes(self, option: str, forecast_error: bool) -> bool:
         """A policy keeps a margin only under forecast error."""

@@ -10,13 +10,12 @@ from hypothesis import event, example, given, settings
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
-from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.formulations import corrective_analytical, preventive_logistic, published
 from fcuc_bench.baselines.formulations.corrective_tree import Tree
-from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
 from fcuc_bench.baselines.formulations.preventive_analytical import NadirLimit
 from fcuc_bench.baselines.formulations.preventive_logistic import fit_nadir_row
+from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.ranges import headroom_needed_mw
@@ -24,21 +23,13 @@ from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.router import solve_problem
 from fcuc_bench.estimation import outage_features
 from fcuc_bench.scenarios import import_paper
-from tests.baselines.test_mip import as_large_fleet, assert_optimum
 from tests.support import rules
 from tests.support.brute_force import brute_force_rule
 from tests.support.helpers import battery, day_of, fcuc, la_palma_dispatch, part_of, system_of, ultracapacitor, unit
+from tests.support.solving import PRICES, as_large_fleet, assert_optimum, light_days
 
 LA_PALMA = fb.load_system("la-palma")
 DROPS = st.sampled_from([2.0, 4.0, 8.0])
-PRICES = st.sampled_from([0, 1e5, 1e6])
-
-
-@st.composite
-def days(draw, most_units=4):
-    day = draw(testing.scenarios(draw(testing.systems(3, most_units, ramps=draw(st.booleans()))), 1, 2))
-    # Lighter days than the strategy's leave more of them feasible under strict rules.
-    return dataclasses.replace(day, demand_mw=day.wind_mw + day.net_demand_mw * draw(st.sampled_from([1, 0.7])))
 
 
 def check(day, solution, optimum_eur):
@@ -56,14 +47,14 @@ def assert_valid_heuristic(day, solution, optimum_eur):
         assert solution.bound_eur <= optimum_eur + 0.02 <= solution.objective_eur * (1 + 1e-4) + 0.04
 
 
-@given(days())
+@given(light_days())
 def test_no_reserve_agrees_with_brute_force(day):
     check(day, fb.solve(day, "no-reserve"), optimum_eur := brute_force_rule(day, rules.no_rule))
     with as_large_fleet():
         check(day, fb.solve(day, "no-reserve"), optimum_eur)
 
 
-@given(days(), st.sampled_from([published.NADIR_ROWS[3.0], published.NADIR_ROWS[3.5], (-6, 0.1, 0, -1, 1.5)]))
+@given(light_days(), st.sampled_from([published.NADIR_ROWS[3.0], published.NADIR_ROWS[3.5], (-6, 0.1, 0, -1, 1.5)]))
 def test_preventive_logistic_agrees_with_brute_force(day, row):
     check(
         day,
@@ -75,7 +66,7 @@ def test_preventive_logistic_agrees_with_brute_force(day, row):
 
 
 @pytest.mark.slow
-@given(days(), DROPS)
+@given(light_days(), DROPS)
 def test_preventive_analytical_agrees_with_brute_force(day, drop_hz):
     optimum_eur = brute_force_rule(day, rules.preventive_analytical(drop_hz))
     check(day, fb.solve(day, "preventive-analytical", drop_hz=drop_hz), optimum_eur)
@@ -83,7 +74,7 @@ def test_preventive_analytical_agrees_with_brute_force(day, drop_hz):
         assert_valid_heuristic(day, fb.solve(day, "preventive-analytical", drop_hz=drop_hz), optimum_eur)
 
 
-@given(days(), DROPS, PRICES)
+@given(light_days(), DROPS, PRICES)
 def test_corrective_analytical_agrees_with_brute_force(day, drop_hz, price):
     optimum_eur, options = brute_force_rule(day, rules.corrective_analytical(drop_hz), price), {"ufls_cost": price}
     check(day, fb.solve(day, "corrective-analytical", drop_hz=drop_hz, **options), optimum_eur)
@@ -99,7 +90,7 @@ def test_a_unit_keeps_headroom_for_every_outage_but_its_own():
 
 @pytest.mark.slow
 @settings(max_examples=settings().max_examples * 2 // 3)
-@given(days(most_units=3), PRICES, st.sampled_from([0, 1]))
+@given(light_days(most_units=3), PRICES, st.sampled_from([0, 1]))
 # A is cheap, and governors could cover its loss at 7 MW. But the tree says that this sheds, so it must carry less.
 @example(day_of(system_of(unit("A", block_eur_per_mwh=(10, 10)), unit("B"), unit("C")), [11]), 1e6, 0)
 def test_corrective_tree_agrees_with_brute_force(day, price, which):
@@ -214,7 +205,7 @@ def simulator(system):
 
 
 @settings(max_examples=settings().max_examples // 2)
-@given(days())
+@given(light_days())
 def test_learned_comes_near_brute_force_and_claims_only_what_it_proves(day):
     """A convex estimate that reads headroom, so that brute force can solve it too."""
 
@@ -234,7 +225,7 @@ def test_learned_comes_near_brute_force_and_claims_only_what_it_proves(day):
 
 
 @settings(max_examples=settings().max_examples // 2)
-@given(days())
+@given(light_days())
 def test_learned_obeys_a_classifier(day):
     row = (0, 0, 0, -1, 1)
 

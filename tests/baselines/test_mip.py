@@ -7,37 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
-from fcuc_bench import testing
 from fcuc_bench.baselines.formulations import tobit_literal
 from fcuc_bench.baselines.settings import BACKENDS, Settings
-from fcuc_bench.baselines.solver.search import commitments
 from fcuc_bench.estimation import RocofTobit, certify
 from fcuc_bench.scenarios import import_paper
 from tests.support.brute_force import brute_force
 from tests.support.helpers import day_of, part_of, system_of, unit, with_units
+from tests.support.solving import PRICES, as_large_fleet, assert_optimum, small_days
 
 LA_PALMA = fb.load_system("la-palma")
-PRICES = st.sampled_from([0, 1e5, 1e6])
-
-
-@st.composite
-def small_days(draw):
-    return draw(testing.scenarios(draw(testing.systems(3, 4, ramps=draw(st.booleans()))), 2, 3))
-
-
-def as_large_fleet():
-    """Makes a small fleet take the formulations for large ones."""
-    return mock.patch.object(commitments, "MAX_COMMITMENTS", 0)
-
-
-def assert_optimum(day, solution, optimum_eur):
-    if optimum_eur == np.inf:
-        assert (solution.status, solution.schedule) == ("infeasible", None)
-        return
-    assert solution.status == "optimal"
-    assert solution.objective_eur == pytest.approx(optimum_eur, rel=1e-4)
-    assert solution.bound_eur <= optimum_eur + 0.02
-    assert fb.score(day, solution.schedule).violations == []
 
 
 @pytest.mark.slow

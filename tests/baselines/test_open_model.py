@@ -10,9 +10,9 @@ from ortools.math_opt.python import mathopt
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
-from tests.baselines.test_mip import assert_optimum, small_days
 from tests.support.brute_force import brute_force
 from tests.support.helpers import day_of, part_of
+from tests.support.solving import assert_optimum, small_days
 
 DAY = part_of("la-palma/day-200", 2)
 OPEN = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal

@@ -16,11 +16,10 @@ from fcuc_bench.benchmark.attempt import Task, perform
 from fcuc_bench.benchmark.shipping import pack_method
 from fcuc_bench.benchmark.user_code import Project
 from fcuc_bench.scoring.score import rooms_of
-from tests.baselines.test_formulations import PRICES, days
-from tests.baselines.test_mip import as_large_fleet, assert_optimum
 from tests.support import rules
 from tests.support.brute_force import brute_force, brute_force_rule
 from tests.support.helpers import battery, day_of, fcuc, part_of, system_of, ultracapacitor, unit
+from tests.support.solving import PRICES, as_large_fleet, assert_optimum, light_days
 
 THREE = system_of(unit("A", block_eur_per_mwh=(10, 20)), unit("B"), unit("C"))
 DAY = day_of(THREE, [11, 13])
@@ -63,7 +62,7 @@ def solve(day, rule, **options):
 
 
 @pytest.mark.slow
-@given(days())
+@given(light_days())
 def test_n_minus_1_agrees_with_brute_force_by_every_route(day):
     optimum_eur = brute_force(day)
     assert_optimum(day, solve(day, n_minus_1), optimum_eur)
@@ -72,7 +71,7 @@ def test_n_minus_1_agrees_with_brute_force_by_every_route(day):
         assert_optimum(day, solve(day, n_minus_1), optimum_eur)
 
 
-@given(days(), PRICES)
+@given(light_days(), PRICES)
 def test_a_priced_shed_agrees_with_brute_force(day, price):
     assert_optimum(
         day, solve(day, half_of_reserve, ufls_cost=price), brute_force_rule(day, rules.half_of_reserve, price)
@@ -80,7 +79,7 @@ def test_a_priced_shed_agrees_with_brute_force(day, price):
 
 
 @FEWER
-@given(days(), st.sampled_from([in_blocks, squares, earning]))
+@given(light_days(), st.sampled_from([in_blocks, squares, earning]))
 def test_integers_cones_and_earnings_have_one_optimum_by_every_route(day, rule):
     solutions = [solve(day, rule), fb.build_model(day, fb.formulation(rule)).solve()]
     with as_large_fleet():

@@ -227,7 +227,7 @@ def test_ppo_fleet_keeps_its_islands_margin_or_else_that_of_the_generated_ones_u
     (job,) = plan_jobs(
         resolve_methods("ppo-fleet"), [day], [0], "hourly", Conditions(Settings(margin_sigmas=given)), False
     )
-    assert entry_of("ppo-fleet").module.policy(job.work.settings).margin_sigmas == kept
+    assert entry_of("ppo-fleet").policy(job.work.settings).margin_sigmas == kept
 
 
 def test_a_policy_may_look_ahead_and_sees_only_the_forecast(tmp_path):

@@ -16,9 +16,9 @@ from fcuc_bench.baselines.open_model import named_model
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.formats import csv_files, mps_lines, pglib_document
 from fcuc_bench.scenarios.system_files import read_unit_table
-from tests.baselines.test_mip import small_days
 from tests.cli.test_cli import invoke
 from tests.support.helpers import day_of, fcuc, part_of, system_of, unit
+from tests.support.solving import small_days
 
 DAY = part_of("la-palma/day-200", 2)
 

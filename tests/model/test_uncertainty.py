@@ -319,7 +319,7 @@ def test_the_outlook_is_that_of_the_days_that_are_drawn():
 def test_stochastic_beats_the_other_policies_and_its_plan_is_near_the_oracle_s_on_a_calm_morning(name):
     day, seeds = part_of(name, 10), range(3)
     scores_eur = {
-        method: -sum(sum(play(METHODS[method].module.policy(Settings()), day, seed, True).rewards) for seed in seeds)
+        method: -sum(sum(play(METHODS[method].policy(Settings()), day, seed, True).rewards) for seed in seeds)
         for method in ("stochastic", "greedy", "priority-list")
     }
     assert min(scores_eur, key=scores_eur.get) == "stochastic"

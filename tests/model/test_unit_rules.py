@@ -16,9 +16,9 @@ from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.estimation import RocofTobit
 from fcuc_bench.scenarios.system_files import read_unit_table
-from tests.baselines.test_mip import as_large_fleet, assert_optimum
 from tests.support.brute_force import brute_force, brute_force_rule, switching_cost
 from tests.support.helpers import day_of, part_of, system_of, unit, with_units
+from tests.support.solving import as_large_fleet, assert_optimum
 
 
 @st.composite

@@ -16,10 +16,10 @@ from fcuc_bench.baselines.solver.router import solve_problem
 from fcuc_bench.envs import schedule_to_actions
 from fcuc_bench.estimation import RocofTobit
 from fcuc_bench.model import contingencies
-from tests.baselines.test_formulations import days
 from tests.support.helpers import day_of, part_of, system_of, unit
+from tests.support.solving import light_days
 
-FORMULATIONS = [name for name, entry in METHODS.items() if hasattr(entry.module, "formulation")]
+FORMULATIONS = [name for name, entry in METHODS.items() if entry.formulation]
 
 
 def assert_one_optimum(problem):
@@ -37,19 +37,16 @@ def assert_one_optimum(problem):
 @pytest.mark.parametrize("method", FORMULATIONS)
 def test_a_built_in_formulation_has_one_optimum_with_its_speed_ups_and_without(method):
     day = part_of("la-palma/day-200", 1)
-    assert (
-        assert_one_optimum(problem_of(METHODS[method].module, day, prepared(method, day.system, Settings())))
-        == "optimal"
-    )
+    assert assert_one_optimum(problem_of(METHODS[method], day, prepared(method, day.system, Settings()))) == "optimal"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["standard", "tobit", "corrective-analytical", "preventive-analytical"])
 @settings(max_examples=settings().max_examples // 3)
-@given(day=days())
+@given(day=light_days())
 def test_the_same_on_drawn_days(method, day):
     own = Settings(estimator=RocofTobit(day.system, 1.0, 3.2), drop_hz=4.0)
-    event(assert_one_optimum(problem_of(METHODS[method].module, day, own)))
+    event(assert_one_optimum(problem_of(METHODS[method], day, own)))
 
 
 @pytest.fixture

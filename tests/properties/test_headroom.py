@@ -15,10 +15,9 @@ from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import certify_headroom, headroom, measure_accuracy
 from fcuc_bench.estimation.library import shipped_estimate
 from fcuc_bench.scenarios.systems import ISLANDS
-from tests.baselines.test_formulations import PRICES, days
-from tests.baselines.test_mip import as_large_fleet, assert_optimum
 from tests.support.brute_force import brute_force_rule
 from tests.support.helpers import fast_beside_slow, system_of, unit
+from tests.support.solving import PRICES, as_large_fleet, assert_optimum, light_days
 
 LA_PALMA = fb.load_system("la-palma")
 
@@ -135,7 +134,7 @@ def test_a_hundred_units_and_a_system_with_no_secure_dispatch():
 
 @pytest.mark.slow
 @settings(max_examples=settings().max_examples * 3 // 4)
-@given(days(), PRICES)
+@given(light_days(), PRICES)
 def test_tobit_headroom_agrees_with_brute_force(day, price):
     model = certify_headroom(day.system)
 

@@ -37,7 +37,7 @@ def problem() -> Figure:
 def search() -> Figure:
     """What becomes of every commitment when `standard` is solved."""
     day, settings = fb.load_scenario("la-palma/day-200"), Settings()
-    own = problem_of(entry_of("standard").module, day, settings)
+    own = problem_of(entry_of("standard"), day, settings)
     listed, best = price_all(day, own.classes, own.least_cost_eur), fb.solve(day, "standard")
     bound_eur, regret_eur, _ = relax(day, own.classes, listed, settings.start_budget())
     left, p_max_mw = bound_eur + regret_eur <= (best.objective_eur or 0) + 0.01, day.system.p_max_mw

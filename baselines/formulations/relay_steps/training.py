@@ -9,8 +9,8 @@ from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.constraints.storage import battery_state_mw, given_batteries
 from fcuc_bench.baselines.formulations.guides import headroom_plan
-from fcuc_bench.baselines.formulations.no_reserve import NO_RESERVE
 from fcuc_bench.baselines.formulations.relay_steps.steps import Samples, Steps, features, fit_steps
+from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, other_hours
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.annealing import Cooling
