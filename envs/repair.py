@@ -7,7 +7,6 @@ import numpy as np
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.envs import state as at
-from fcuc_bench.envs.secure import SLACK_MW, shortfall_mw
 from fcuc_bench.envs.transition import (
     column_ranges,
     generation_asked_mw,
@@ -19,7 +18,8 @@ from fcuc_bench.envs.transition import (
 from fcuc_bench.model.forecast import known_sigmas, outcome_mw
 from fcuc_bench.model.store import battery_range_mw
 from fcuc_bench.model.unit import may_run, may_stop, online_inertia, rocof_cap_mw
-from fcuc_bench.scoring.dispatch import output_range, rebalance
+from fcuc_bench.scoring.dispatch import rebalance
+from fcuc_bench.scoring.feasibility import SLACK_MW, Reach, needs_from_row, output_range, shortfall_mw
 
 # Actions are float32, so a schedule on a limit can come back a little past it. The scorer tolerates more.
 _ROUNDING_MW = 1e-4
@@ -182,7 +182,7 @@ def _search(hour: _Hour, on: Floats, order: Ints, wished: Bools, limit_mw: float
     The units of `order` are open until their turn. An open unit lends its inertia and room, and has no least output.
     """
     count, depth, found = len(on), 0, False
-    ranges_mw, is_open, tried = np.empty((3, max(count, 3))), np.zeros(count, np.bool_), np.zeros(count, np.int64)
+    ranges_mw, is_open, tried = np.empty((2, count)), np.zeros(count, np.bool_), np.zeros(count, np.int64)
     for i in order:
         is_open[i] = True
     for _ in range(_MOST_TRIALS):
@@ -207,7 +207,7 @@ def _search(hour: _Hour, on: Floats, order: Ints, wished: Bools, limit_mw: float
 @kernel
 def _least_shortfall_mw(hour: _Hour, on: Floats, is_open: Bools, complete: bool, scratch_mw: Floats) -> float:
     """No way to settle the open units comes nearer to a valid hour than this."""
-    low_mw, high_mw, range_mw = scratch_mw[0], scratch_mw[1], scratch_mw[2]
+    low_mw, high_mw = scratch_mw[0], scratch_mw[1]
     excess_mw = output_range(hour.units, hour.grid, on, hour.last_mw, low_mw, high_mw)
     inertia = online_inertia(hour.units, on)
     least_mw = most_mw = above_caps_mw = 0.0
@@ -216,9 +216,9 @@ def _least_shortfall_mw(hour: _Hour, on: Floats, is_open: Bools, complete: bool,
         if on[i] and not is_open[i]:
             least_mw += low_mw[i]
             above_caps_mw += max(low_mw[i] - rocof_cap_mw(hour.grid, hour.units[i], inertia), 0.0)
-    range_mw[0], range_mw[1] = least_mw - _ROUNDING_MW, most_mw + _ROUNDING_MW
-    range_mw[2] = max((excess_mw if complete else above_caps_mw) - _ROUNDING_MW, 0.0)
-    return shortfall_mw(range_mw, hour.needs_mw)
+    excess_mw = max((excess_mw if complete else above_caps_mw) - _ROUNDING_MW, 0.0)
+    reach = Reach(least_mw - _ROUNDING_MW, most_mw + _ROUNDING_MW, excess_mw)
+    return shortfall_mw(reach, needs_from_row(hour.needs_mw))
 
 
 @kernel

@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 
-from fcuc_bench._jit import inlined, kernel
+from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.envs.state import LEVEL, HourData, Past, hour_of, past_of
@@ -14,13 +14,10 @@ from fcuc_bench.model.commitments import MAX_COMMITMENTS, all_counts, count_comm
 from fcuc_bench.model.store import shift_ranges_mw
 from fcuc_bench.model.unit import may_run, may_stop, running_cost_eur, start_cost_eur
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.dispatch import set_ranges
+from fcuc_bench.scoring.feasibility import Reach, commitment_ranges, needs_from_row, shortfall_mw
 
 # A margin that leaves few violations under forecast error.
 MARGIN_SIGMAS = 2.5
-SLACK_MW = 1e-5
-# When no commitment is secure, a MW of violation counts for this many MW of missing margin.
-_VIOLATION_WEIGHT = 1e3
 _USUAL_RUN_H = 6
 
 
@@ -109,7 +106,7 @@ def as_margin(margin_sigmas: float) -> float:
 def needs_of(
     system: System, margin_sigmas: float, forecast_mw: Floats, curtails: Bools, must_take_mw: Floats | float
 ) -> Floats:
-    """For each row: the least and the most that may be generated, and the margins above and below."""
+    """Return the fields of `Needs` for each row of forecast demand, wind and solar, as (rows, 4)."""
     least_mw = forecast_mw[:, 0] - forecast_mw[:, 1] - forecast_mw[:, 2]
     margin_mw = margin_sigmas * system.forecast_error.net_std_mw(forecast_mw)
     spare_mw = margin_sigmas * system.forecast_error.demand * forecast_mw[:, 0]
@@ -117,19 +114,11 @@ def needs_of(
     return np.column_stack([least_mw, most_mw, margin_mw, below_mw])
 
 
-@inlined
-def shortfall_mw(range_mw: Floats, needs_mw: Floats) -> float:
-    """How far a row of `_ranges` is from a row of `needs_of`. All that are secure get the same value."""
-    short_mw, over_mw = needs_mw[0] - range_mw[1], range_mw[0] - needs_mw[1]
-    broken_mw = max(max(short_mw, over_mw, 0.0) + range_mw[2] - SLACK_MW, 0.0)
-    gap_mw: float = _VIOLATION_WEIGHT * broken_mw + max(short_mw + needs_mw[2], over_mw + needs_mw[3], SLACK_MW)
-    return gap_mw
-
-
 @kernel
 def _ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> Floats:
-    """Each commitment's least and most generation, and the MW by which it must break RoCoF caps."""
-    (low_mw, high_mw, excess_mw), ranges_mw = set_ranges(units, grid, online, last_mw), np.empty((len(online), 3))
+    """Return the fields of `Reach` for each commitment, as (commitments, 3)."""
+    low_mw, high_mw, excess_mw = commitment_ranges(units, grid, online, last_mw)
+    ranges_mw = np.empty((len(online), 3))
     for k in range(len(online)):
         ranges_mw[k, 0], ranges_mw[k, 1], ranges_mw[k, 2] = low_mw[k].sum(), high_mw[k].sum(), excess_mw[k]
     return ranges_mw
@@ -184,8 +173,9 @@ def _masks(
                 units, class_of, counts, status[row : row + 1], last_mw[row : row + 1], available[row : row + 1]
             )
             ranges_mw = _ranges(units, grid, online, last_mw[row])
+        needs = needs_from_row(needs_mw[row])
         for k in range(len(counts)):
-            gap_mw[k] = shortfall_mw(ranges_mw[k], needs_mw[row])
+            gap_mw[k] = shortfall_mw(Reach(ranges_mw[k, 0], ranges_mw[k, 1], ranges_mw[k, 2]), needs)
         places = places_of(units, class_of, status[row], last_mw[row], available[row])
         for i in range(len(units)):
             stays_on = not may_stop(units[i], status[row, i], last_mw[row, i], available[row, i])

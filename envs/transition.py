@@ -11,7 +11,8 @@ from fcuc_bench.model.forecast import draw_outcome, mix, trip_or_repair
 from fcuc_bench.model.store import battery_outputs_mw, battery_range_mw, move_levels, returning_mw, room_up_mw
 from fcuc_bench.model.unit import may_run, may_stop, move_on
 from fcuc_bench.physics.dynamics import draw_factors, dynamics_key
-from fcuc_bench.scoring.dispatch import economic_dispatch, output_range, rebalance
+from fcuc_bench.scoring.dispatch import economic_dispatch, rebalance
+from fcuc_bench.scoring.feasibility import output_range
 from fcuc_bench.scoring.hour import Account, Before, Needs, settle
 
 

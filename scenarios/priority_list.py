@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fcuc_bench._jit import compiled_separately, kernel
-from fcuc_bench._jit.vectors import sum_of
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.unit import may_run, may_stop, move_on
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.dispatch import merit_order, output_range
+from fcuc_bench.scoring.dispatch import merit_order
+from fcuc_bench.scoring.feasibility import Needs, output_range, total_reach, violation_mw
 
 LOOK_AHEAD_H = 3
 _SETTLED_H = 24
@@ -80,13 +80,14 @@ def warm_day(
 def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float) -> float:
     """How far a commitment is from serving an hour: weighted MW of violation, plus missing N-1 reserve."""
     low_mw, high_mw = np.empty(len(units)), np.empty(len(units))
-    broken_mw = output_range(units, grid, on, last_mw, low_mw, high_mw)
-    broken_mw += max(least_mw - sum_of(high_mw), 0.0) + max(sum_of(low_mw) - most_mw, 0.0)
+    excess_mw = output_range(units, grid, on, last_mw, low_mw, high_mw)
+    reach = total_reach(low_mw, high_mw, excess_mw)
+    broken_mw = violation_mw(reach, Needs(least_mw, most_mw))
     capacity_mw = largest_mw = 0.0
     for i in range(len(units)):
         capacity_mw += on[i] * units[i].p_max_mw
         largest_mw = max(largest_mw, on[i] * units[i].p_max_mw)
-    lacking_mw = max(max(least_mw, sum_of(low_mw)) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
+    lacking_mw = max(max(least_mw, reach.least_mw) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
     return VIOLATION_WEIGHT * max(broken_mw - _NOTHING_MW, 0.0) + max(lacking_mw - _NOTHING_MW, 0.0)
 
 

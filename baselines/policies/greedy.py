@@ -12,13 +12,14 @@ from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
 from fcuc_bench.envs import state as at
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.envs.secure import CommitmentTable, needs_of, shortfall_mw
+from fcuc_bench.envs.secure import CommitmentTable, needs_of
 from fcuc_bench.envs.transition import play_candidates
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.commitments import MAX_COMMITMENTS, count_commitments, unit_classes
 from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.priority_list import LOOK_AHEAD_H, priority_schedule
+from fcuc_bench.scoring.feasibility import Needs, Reach, shortfall_mw
 
 commitment_table = lru_cache(maxsize=16)(CommitmentTable)
 
@@ -55,6 +56,7 @@ def _secure_nearby(day: Scenario, mask: Bools, sigmas: float) -> Bools:
     needs_mw = needs_of(
         day.system, sigmas, hour.forecast_mw, np.isfinite(hour.uncurtailable_mw), hour.uncurtailable_mw
     )[0]
-    ranges_mw = np.column_stack([low_mw.sum(axis=1), high_mw.sum(axis=1), ~sound])
-    gap_mw = np.array([shortfall_mw(own_mw, needs_mw) for own_mw in ranges_mw])
+    needs = Needs(*needs_mw)
+    reaches_mw = np.column_stack([low_mw.sum(axis=1), high_mw.sum(axis=1), ~sound])
+    gap_mw = np.array([shortfall_mw(Reach(*reach_mw), needs) for reach_mw in reaches_mw])
     return np.asarray(online[gap_mw <= gap_mw.min()])

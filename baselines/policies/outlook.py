@@ -16,7 +16,7 @@ from fcuc_bench.model.forecast import outcomes_mw
 from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.model.store import battery_range_mw
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.dispatch import output_range
+from fcuc_bench.scoring.feasibility import output_range
 from fcuc_bench.scoring.hour import PENALTY_EUR
 
 # What the error model says of the hours to come, and what a set of units then risks in penalties.

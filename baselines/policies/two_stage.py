@@ -24,7 +24,8 @@ from fcuc_bench.model.unit import (
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring.dispatch import output_range, rebalance
+from fcuc_bench.scoring.dispatch import rebalance
+from fcuc_bench.scoring.feasibility import Needs, output_range, total_reach, violation_mw
 from fcuc_bench.scoring.score import Score, as_schedule, keep_ledger, levels_of, score
 
 # The operator of the two-stage track, who keeps a plan's commitment and meets each hour's truth within the rules. The
@@ -178,8 +179,8 @@ def _tried(units: Records, grid: Records, plan: Plan, now: _Now, on: Floats, add
         cost_eur += _bring_in(units, plan, now, i, on) if added[i] else 0.0
     if cost_eur == np.inf:
         return on, (np.inf, np.inf, np.inf)
-    low_mw, high_mw, broken_mw = _ranges_mw(units, grid, plan, now, on)
-    broken_mw += max(now.net_mw - high_mw.sum(), 0.0) + max(low_mw.sum() - now.most_mw, 0.0)
+    low_mw, high_mw, excess_mw = _ranges_mw(units, grid, plan, now, on)
+    broken_mw = violation_mw(total_reach(low_mw, high_mw, excess_mw), Needs(now.net_mw, now.most_mw))
     for later in range(now.hour + 1, min(now.hour + _AHEAD_H, len(on))):
         least_mw = plan.output_mw[later, len(units) :].sum()
         for i in range(len(units)):

@@ -24,9 +24,10 @@ from fcuc_bench.envs.fleet.estimates import (
     new_scratch,
     sketch,
 )
-from fcuc_bench.envs.secure import SLACK_MW, places_of
+from fcuc_bench.envs.secure import places_of
 from fcuc_bench.model.forecast import mix
 from fcuc_bench.model.unit import may_run, may_stop
+from fcuc_bench.scoring.feasibility import SLACK_MW
 
 CANDIDATES = 24
 # A commitment is promising if it is cheap to start and to hold for one of these many spans.

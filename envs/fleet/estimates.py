@@ -11,12 +11,11 @@ from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.envs import state as at
 from fcuc_bench.envs.fleet.islands import STD, IslandData, Plants
 from fcuc_bench.envs.observation import WINDOW_H
-from fcuc_bench.envs.secure import shortfall_mw
 from fcuc_bench.envs.transition import island_of
 from fcuc_bench.model.forecast import known_sigmas, outcome_mw
 from fcuc_bench.model.store import battery_range_mw, returning_mw, room_up_mw
 from fcuc_bench.model.unit import hours_held, most_fall_mw, most_rise_mw, rocof_cap_mw, running_cost_eur, start_cost_eur
-from fcuc_bench.scoring.dispatch import output_range
+from fcuc_bench.scoring.feasibility import Reach, needs_from_row, output_range, shortfall_mw
 from fcuc_bench.scoring.hour import PENALTY_EUR
 
 # One row's coming hours, as the search for candidates sees them. Nothing here reads an hour that is not yet played.
@@ -140,7 +139,7 @@ def _fill_spans(s: Situation) -> None:
 # Rows of a sketch, by span. COST includes UFLS. ROOM_UP and ROOM_DOWN are negative where the load is out of reach.
 ROWS = 5
 COST, UFLS, ROOM_UP, ROOM_DOWN, SCALARS = range(ROWS)
-# Entries of its row SCALARS. The first three are what `shortfall_mw` takes.
+# Entries of its row SCALARS. The first three are the commitment's `Reach`.
 LOW, HIGH, EXCESS, SHORTFALL, LATER, START, RISK, STUCK = range(WIDTH)
 # The share of the load's relief at the sustained limit that is there in time for the first swing.
 _RELIEF_IN_TIME = 0.85
@@ -214,7 +213,9 @@ def sketch(s: Situation, on: Floats, scratch: Scratch, out: Floats) -> None:
             break
     _price_ufls(s, scratch, count, inertia + g.store_inertia, strength, fast_mw, lasting_mw, out)
     store(out, COST, cost_eur + larger(rest_mw, 0.0) * load(s.spans, SHORT_PRICE) + load(out, UFLS))
-    out[SCALARS, START], out[SCALARS, SHORTFALL] = start_eur, shortfall_mw(out[SCALARS], s.now)
+    out[SCALARS, START] = start_eur
+    reach = Reach(out[SCALARS, LOW], out[SCALARS, HIGH], out[SCALARS, EXCESS])
+    out[SCALARS, SHORTFALL] = shortfall_mw(reach, needs_from_row(s.now))
     up_mw, down_mw = out[SCALARS, HIGH] - s.now[EXPECTED_LEAST], s.now[EXPECTED_MOST] - out[SCALARS, LOW]
     out[SCALARS, RISK] = _risk_eur(g.fixed_penalty_eur, up_mw, s.now[LEAST_STD])
     out[SCALARS, RISK] += _risk_eur(g.fixed_penalty_eur, down_mw, s.now[MOST_STD])

@@ -15,10 +15,10 @@ from fcuc_bench.envs.fleet.candidates import CANDIDATES, pick, search
 from fcuc_bench.envs.fleet.estimates import Situation, situation_of
 from fcuc_bench.envs.fleet.islands import Plants
 from fcuc_bench.envs.observation import WINDOW_H, Observation
-from fcuc_bench.envs.secure import SLACK_MW
 from fcuc_bench.envs.transition import begin, is_over, island_of, play_row
 from fcuc_bench.errors import InputError
 from fcuc_bench.model.unit import hours_held, start_cost_eur
+from fcuc_bench.scoring.feasibility import SLACK_MW
 
 # A candidate's features. FleetEnv says what each is.
 ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_ON, HELD_OFF, STUCK, COST = range(12)

@@ -13,7 +13,8 @@ from fcuc_bench.model.forecast import mix, seed_word
 from fcuc_bench.model.unit import running_cost_eur, running_costs_eur
 from fcuc_bench.physics.frequency import initial_rocof
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.dispatch import merit_order, output_range, rebalance
+from fcuc_bench.scoring.dispatch import merit_order, rebalance
+from fcuc_bench.scoring.feasibility import output_range
 
 # Feasible, cheap operating points on a grid: the first two steps of the paper's pipeline.
 

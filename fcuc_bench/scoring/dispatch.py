@@ -5,42 +5,10 @@ import numpy as np
 from fcuc_bench._jit import compiled_separately, kernel
 from fcuc_bench._jit.vectors import sum_of
 from fcuc_bench._util.arrays import Floats, Records
-from fcuc_bench.model.unit import MAX_BLOCKS, most_fall_mw, most_rise_mw, online_inertia, rocof_cap_mw
+from fcuc_bench.model.unit import MAX_BLOCKS
 from fcuc_bench.physics.optimal_ufls import least_shedding
 
 _SAME_PRICE_EUR = 1e-9
-# Just enough to count as broken. With no demand, all off is valid, and must stay nearer than any unit's surplus.
-_NO_MACHINE_MW = 0.002
-
-
-@kernel
-def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low_mw: Floats, high_mw: Floats) -> float:
-    """Each unit's range within its limits, ramps and RoCoF cap; units are online where `on` is positive.
-
-    An empty `last_mw` leaves ramps out. A unit whose cap is below its least output is held at that output,
-    and the sum of such excesses is returned. Having no unit on is an excess too, where a machine is needed.
-    """
-    inertia = online_inertia(units, on)
-    excess_mw = _NO_MACHINE_MW if grid[0].needs_machine and not inertia else 0.0
-    for i in range(len(units)):
-        unit, low, high = units[i], 0.0, 0.0
-        if on[i] > 0:
-            low, high = unit.p_min_mw, min(unit.p_max_mw, rocof_cap_mw(grid, unit, inertia))
-            if len(last_mw):
-                low = max(low, last_mw[i] - most_fall_mw(unit, unit.p_min_mw))
-                high = min(high, last_mw[i] + most_rise_mw(unit, last_mw[i]))
-        excess_mw += max(low - high, 0.0)
-        low_mw[i], high_mw[i] = low, max(low, high)
-    return excess_mw
-
-
-@kernel
-def set_ranges(units: Records, grid: Records, online: Floats, last_mw: Floats) -> tuple[Floats, Floats, Floats]:
-    """`output_range` for each row of `online`: the least outputs, the most, and the excess."""
-    low_mw, high_mw, excess_mw = np.empty(online.shape), np.empty(online.shape), np.empty(len(online))
-    for row in range(len(online)):
-        excess_mw[row] = output_range(units, grid, online[row], last_mw, low_mw[row], high_mw[row])
-    return low_mw, high_mw, excess_mw
 
 
 @compiled_separately

@@ -11,7 +11,8 @@ from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.device import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW
 from fcuc_bench.model.unit import ramp_window_mw
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.dispatch import merit_order, set_ranges
+from fcuc_bench.scoring.dispatch import merit_order
+from fcuc_bench.scoring.feasibility import can_balance, commitment_ranges
 
 # An estimator as the MIP sees it: for fixed survivors, a convex curve of the lost power.
 
@@ -93,16 +94,16 @@ def output_ranges(
     If `tolerant`, it fits whenever the scorer would pass a dispatch within those outputs.
     """
     unit_mw, balance_mw = (UNIT_TOLERANCE_MW, BALANCE_TOLERANCE_MW + 1e-9) if tolerant else (SLACK_MW, SLACK_MW)
-    low_mw, high_mw, fits = sound_ranges(scenario, hour, online, unit_mw)
-    fits &= high_mw.sum(axis=1) >= scenario.net_demand_mw[hour] - balance_mw
-    return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + balance_mw)
+    low_mw, high_mw, sound = sound_ranges(scenario, hour, online, unit_mw)
+    balances = can_balance(low_mw, high_mw, scenario.net_demand_mw[hour], scenario.most_generation_mw[hour], balance_mw)
+    return low_mw, high_mw, sound & balances
 
 
 def sound_ranges(
     scenario: Scenario, hour: Ints, online: Bools, slack_mw: float = SLACK_MW
 ) -> tuple[Floats, Floats, Bools]:
     """The same ranges, and whether the commitment breaks no rule but perhaps the balance."""
-    low_mw, high_mw, excess_mw = set_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
+    low_mw, high_mw, excess_mw = commitment_ranges(*pack(scenario.system), online.astype(np.float64), np.empty(0))
     sound = excess_mw <= slack_mw
     if scenario.system.needs_machine:
         sound |= (scenario.demand_mw[hour] == 0) & ~online.any(axis=1)
