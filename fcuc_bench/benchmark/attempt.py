@@ -20,8 +20,8 @@ from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, STAND_IN, Solution, Status
 from fcuc_bench.baselines.solve import run_method, solution_of
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
+from fcuc_bench.benchmark.options import DAY_AHEAD, track_of
 from fcuc_bench.benchmark.shipping import PackedMethod, unpack_method
-from fcuc_bench.benchmark.tracks import DAY_AHEAD, track_of
 from fcuc_bench.benchmark.user_code import Sources
 from fcuc_bench.envs.observation import clipping_note
 from fcuc_bench.errors import InputError, printable, unknown_name

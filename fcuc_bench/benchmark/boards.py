@@ -1,6 +1,7 @@
 """The leaderboard as text for people: for the terminal, Markdown, LaTeX and CSV."""
 
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS
-from fcuc_bench.benchmark.tracks import RULE_TITLES, TRACKS, shown_method
+from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, by_board, period_of, rank
+from fcuc_bench.benchmark.options import RULE_TITLES, TRACKS, shown_method
 from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.io.writing import frame_text, latex_table, markdown_table, markdown_text
 
@@ -155,7 +156,6 @@ def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataF
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(folder / "leaderboard.tex", as_latex(shown))
     if leaderboard["sweep"].any():
-        from fcuc_bench.benchmark.curve import sweep_figure
         from fcuc_bench.io import plots
 
         with plots.style():
@@ -350,3 +350,63 @@ def _columns(group: pd.DataFrame) -> list[Column]:
         "MIP gap %": group["mip_gap_pct"].notna().any(),
     }
     return [column for column in columns if is_shown.get(column.title, True)]
+
+
+_MOST_ISLANDS = 8
+# In characters: where the title or label of a panel wraps.
+_PANEL_WIDTH = 42
+
+
+def _on_the_same_days(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The boards of the days that can be served at every value. Else a dear day that drops out would look a saving."""
+    lost = {day for rows in by_board(results) if not rows["servable"].all() for day in rows["scenario"]}
+    period = period_of(results)
+    if (kept := results[~results["scenario"].isin(lost)]).empty:
+        note = f"No {period} can be served at every value, so penalties count."
+        return rank(results.assign(oracle_status=None)), note
+    return rank(kept), f"Left out: {counted(len(lost), period)} that cannot be served at some value." if lost else ""
+
+
+def sweep_figure(results: pd.DataFrame) -> Any:
+    """Each method's score and gap against the swept value: a row of panels for each system and rule."""
+    from fcuc_bench.io import plots
+
+    figures, note = _on_the_same_days(results)
+    key, track, labels = figures["sweep"].iloc[0], figures["track"].iloc[0], list(figures["value"].unique())
+    numbers = pd.to_numeric(pd.Series(labels, labels), errors="coerce")
+    numeric = bool(numbers.notna().all())
+    figures = figures.assign(x=figures["value"].map(numbers if numeric else labels.index)).sort_values(
+        "x", kind="stable"
+    )
+    # A sweep of the rule itself has one curve across both.
+    rule = figures["shedding"].map(RULE_TITLES) if key != "shedding" else ""
+    groups = list(figures.groupby(figures["system"] + rule, sort=False))
+    if len(groups) > _MOST_ISLANDS:
+        groups, note = (
+            groups[:_MOST_ISLANDS],
+            f"{note} Only the first {_MOST_ISLANDS} of {len(groups)} systems are drawn.",
+        )
+    methods = list(figures["method"].unique())
+    legend_in = plots.text_width_in([shown_method(method, track) for method in methods], 8)
+    figure = plots.new_figure(8.2 + max(legend_in, 1.3), 3.5 * len(groups))
+    for (title, own), (scores, gaps) in zip(groups, figure.subplots(len(groups), 2, squeeze=False), strict=True):
+        lines = []
+        for method, rows in own.groupby("method", sort=False):
+            look = plots.method_look(str(method), methods.index(method))
+            scores.plot(rows["x"], rows["total_cost_eur"], **look)
+            (line,) = gaps.plot(rows["x"], rows["gap_pct"], **look)
+            lines.append((line, shown_method(str(method), track)))
+            gaps.vlines(rows["x"], rows["gap_low_pct"], rows["gap_high_pct"], color=look["color"], alpha=0.5)
+        scores.set(ylabel=f"Score (EUR a {own['period'].iloc[0]})", title=textwrap.fill(str(title), _PANEL_WIDTH))
+        scores.yaxis.set_major_formatter("{x:,.0f}")
+        gaps.set(ylabel=textwrap.fill(f"Gap to {reference_name(own)} (%)", _PANEL_WIDTH), title="With 95 % intervals")
+        gaps.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+        for axes in (scores, gaps):
+            axes.set_xlabel(textwrap.fill(key, _PANEL_WIDTH))
+            axes.grid(alpha=0.25)
+            axes.locator_params("x", nbins=5)
+            if not numeric:
+                axes.set_xticks(range(len(labels)), labels)
+    if note:
+        figure.supxlabel(textwrap.fill(note.strip(), 140), fontsize=8)
+    return figure

@@ -21,13 +21,12 @@ from fcuc_bench.baselines.policies.playing import Actions, Episode, Policy, play
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.benchmark.attempt import Failure, Played
-from fcuc_bench.benchmark.executors import run_locally
-from fcuc_bench.benchmark.jobs import Job, plan_jobs, seeds_of
+from fcuc_bench.benchmark.jobs import Job, find_references, plan_jobs, results_of, seeds_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
+from fcuc_bench.benchmark.options import DAY_AHEAD, RULE_TITLES, Track, track_of
 from fcuc_bench.benchmark.run import bench, chosen_scenarios
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.tracks import DAY_AHEAD, RULE_TITLES, Track, track_of
-from fcuc_bench.benchmark.work import find_references, results_of
+from fcuc_bench.benchmark.workers import run_locally
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError, counted

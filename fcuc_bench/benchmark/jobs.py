@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -11,8 +11,15 @@ from typing import Any
 
 from fcuc_bench._util.arrays import as_seed
 from fcuc_bench._util.hashing import digest
+from fcuc_bench._util.progress import Progress
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.oracles.references import ORACLES
+from fcuc_bench.baselines.oracles.references import (
+    ORACLES,
+    cache_reference,
+    could_improve,
+    reference_key,
+    stored_reference,
+)
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import blind_seed
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
@@ -21,11 +28,11 @@ from fcuc_bench.baselines.solve import prepared
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.benchmark.attempt import Failure, Task
 from fcuc_bench.benchmark.method import Method
-from fcuc_bench.benchmark.provenance import code_stamp
+from fcuc_bench.benchmark.options import DRAWN_SEEDS, track_of
 from fcuc_bench.benchmark.shipping import PackedMethod, pack_method
-from fcuc_bench.benchmark.survey import survey
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.tracks import DRAWN_SEEDS, track_of
+from fcuc_bench.benchmark.user_code import survey
+from fcuc_bench.benchmark.workers import Results, code_stamp
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError
 from fcuc_bench.io.schedules import read_schedule
@@ -277,3 +284,58 @@ def read_submission(folder: Path, scenario: Scenario) -> tuple[Solution | Failur
             if abs(read_schedule(other, scenario.system, scenario.hours) - schedule_mw).max() > UNIT_TOLERANCE_MW:
                 return Failure("error", f"{paths[0]} and {other} are different schedules for this day. Keep one."), ""
     return Solution("feasible", schedule_mw), hashlib.sha256(schedule_mw.tobytes()).hexdigest()
+
+
+Execute = Callable[[Sequence[Task]], Results]
+References = dict[str, Solution | Failure]
+
+
+def find_references(
+    jobs: Sequence[Job], compute: bool, time_limit: float | None, fresh: bool, execute: Execute, progress: Progress
+) -> References:
+    """The oracles that the run ranks against or lists as methods. Those not stored are solved, and cached."""
+    found: References = {}
+    missing: dict[str, Task] = {}
+    # A short time limit for the methods must not leave a poor reference in the cache.
+    limit_s = max(time_limit or 0, DEFAULT_TIME_LIMIT_S)
+    for job in jobs:
+        wanted = [(job.real, "oracle", False)]
+        if job.method.source in ORACLES:
+            wanted.append((job.planned_on, str(job.method.source), True))
+        for day, method, listed in wanted:
+            if (key := reference_key(day, method)) not in found and (stored := stored_reference(day, method)):
+                found[key] = stored
+            if (compute or listed) and (key not in found or could_improve(day, method, limit_s, retry=fresh)):
+                missing[key] = Task(day, method, Settings(time_limit=limit_s))
+    if keys := list(missing):
+        progress("Oracle references", 0, len(keys))
+        with contextlib.closing(execute(list(missing.values()))) as results:
+            for done, (index, result) in enumerate(results, 1):
+                task = missing[keys[index]]
+                if isinstance(result, Solution):
+                    found[keys[index]] = cache_reference(task.scenario, str(task.method), result, limit_s)
+                else:
+                    found.setdefault(keys[index], result)
+                progress("Oracle references", done, len(keys))
+    return found
+
+
+def results_of(
+    jobs: Sequence[Job], references: References, execute: Execute
+) -> Generator[tuple[Job, Solution | Failure], None, None]:
+    """In the order in which they finish."""
+    waiting: dict[str, tuple[Task, list[Job]]] = {}
+    for job in jobs:
+        work = own_reference(job, references) if job.method.source in ORACLES else job.work
+        if isinstance(work, Task):
+            waiting.setdefault(job.work_key, (work, []))[1].append(job)
+        else:
+            yield job, work
+    if groups := list(waiting.values()):
+        with contextlib.closing(execute([task for task, _ in groups])) as results:
+            yield from ((job, result) for index, result in results for job in groups[index][1])
+
+
+def own_reference(job: Job, references: References) -> Solution | Failure:
+    """For a job whose method is an oracle."""
+    return references[reference_key(job.planned_on, str(job.method.source))]

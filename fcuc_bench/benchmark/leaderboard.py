@@ -15,9 +15,9 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.hashing import digest
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
 from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE
+from fcuc_bench.benchmark.folder import UNSTATED
 from fcuc_bench.benchmark.jobs import merged_settings
-from fcuc_bench.benchmark.rows import UNSTATED
-from fcuc_bench.benchmark.tracks import track_of
+from fcuc_bench.benchmark.options import track_of
 from fcuc_bench.scenarios.generator import family_of
 
 # Intervals and paired tests for gaps, which allow for the days of one week being alike. A gap is worked out again

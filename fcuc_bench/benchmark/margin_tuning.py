@@ -15,12 +15,11 @@ import numpy as np
 
 from fcuc_bench._util.progress import Progress
 from fcuc_bench.benchmark.attempt import FAILED_EUR, Task
-from fcuc_bench.benchmark.jobs import plan_jobs
+from fcuc_bench.benchmark.jobs import Execute, plan_jobs
 from fcuc_bench.benchmark.leaderboard import period_name
 from fcuc_bench.benchmark.method import Method
+from fcuc_bench.benchmark.options import track_of
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.tracks import track_of
-from fcuc_bench.benchmark.work import Execute
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import Scenario

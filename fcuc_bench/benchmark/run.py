@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
 import os
 import platform
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -24,27 +26,101 @@ from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
 from fcuc_bench.baselines.policies.two_stage import clipping_of, play_plan, unplanned_starts
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import DECIMALS, HAS_VIOLATIONS, Solution, refutes
-from fcuc_bench.benchmark import tracks
 from fcuc_bench.benchmark.attempt import Failure, Task
 from fcuc_bench.benchmark.boards import write_leaderboard
-from fcuc_bench.benchmark.executors import Results, run_locally, run_on_cluster
-from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.jobs import Job, check_options, plan_jobs, seeds_of, settings_of, settings_text
+from fcuc_bench.benchmark.folder import RULES_VERSION, Row, RunFolder, as_frame, score_fields, solve_fields
+from fcuc_bench.benchmark.jobs import (
+    Execute,
+    Job,
+    References,
+    check_options,
+    find_references,
+    own_reference,
+    plan_jobs,
+    results_of,
+    seeds_of,
+    settings_of,
+    settings_text,
+)
 from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.margin_tuning import Entry, with_tuned_margins
 from fcuc_bench.benchmark.method import Specs, resolve_methods
-from fcuc_bench.benchmark.provenance import package_fingerprint
-from fcuc_bench.benchmark.resuming import method_checksums, reusable_rows
-from fcuc_bench.benchmark.rows import RULES_VERSION, Row, score_fields, solve_fields
+from fcuc_bench.benchmark.options import DAY_AHEAD, RULE_TITLES, track_of
 from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
-from fcuc_bench.benchmark.work import Execute, References, find_references, own_reference, results_of
-from fcuc_bench.errors import InputError
+from fcuc_bench.benchmark.user_code import file_hash
+from fcuc_bench.benchmark.workers import Results, package_fingerprint, run_locally, run_on_cluster
+from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import Scenario
 from fcuc_bench.physics.dynamics import as_dynamics_error
 from fcuc_bench.physics.frequency import RULES
 from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring.score import as_schedule, dynamics_of, keep_ledger
+
+RESUMING_LOG = logging.getLogger("fcuc_bench.bench.resuming")
+
+
+def reusable_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple[dict[str, Row], tuple[str, ...]]:
+    """Return the stored rows to reuse, by key, and lines that say why others run again. The lines are logged too."""
+    rows: dict[str, Row] = {}
+    reasons: Counter[tuple[str, str]] = Counter()
+    failed_since: Counter[str] = Counter()
+    present_hash = functools.cache(file_hash)
+    for job in jobs:
+        row = folder.successful_row(job.key)
+        if row is None:
+            continue
+        if job.method.is_users_code and (reason := _reason_to_run_again(job, row, trust, present_hash)):
+            reasons[job.method.name, reason] += 1
+            continue
+        rows[job.key] = row
+        if folder.has_later_failure(job.key):
+            failed_since[job.method.name] += 1
+    lines = [f"Running {counted(count, 'row')} of {name} again: {reason}." for (name, reason), count in reasons.items()]
+    if trust:
+        lines += [
+            f"Running {name} again: its code or the data that it holds has changed."
+            for name in _changed_methods(folder, jobs)
+        ]
+    for line in lines:
+        RESUMING_LOG.warning(line)
+    for name, count in failed_since.items():
+        RESUMING_LOG.warning(f"Keeping {counted(count, 'earlier row')} of {name}, although a later attempt failed.")
+    return rows, tuple(lines)
+
+
+def method_checksums(jobs: Sequence[Job]) -> dict[str, list[str]]:
+    """Return the checksums of each method that is a user's code, by name. An agent has one for each training seed."""
+    checksums = defaultdict(set)
+    for job in jobs:
+        if job.method.is_users_code and job.packed_method:
+            checksums[job.method.name].add(job.packed_method.checksum)
+    return {name: sorted(found) for name, found in checksums.items()}
+
+
+def _reason_to_run_again(job: Job, row: Row, trust: bool, present_hash: Callable[[str], str | None]) -> str:
+    """Return why a row of a user's code cannot be reused, or an empty string if it can."""
+    assert job.packed_method
+    stored = row.get("sources") or {}
+    # A file that the row does not list means that the method is loaded from another place.
+    for path in (*job.packed_method.sources, *stored):
+        if path not in stored or stored[path] != present_hash(path):
+            return f"its source file {path} has changed"
+    if not trust:
+        return "your own code may read files that have changed. If none has, --trust (trust=True) keeps what is stored"
+    return ""
+
+
+def _changed_methods(folder: RunFolder, jobs: Sequence[Job]) -> list[str]:
+    """The names under which the folder's last run had another method, and for which no row is stored."""
+    earlier = folder.manifest().get("method_checksums", {}) if folder.has_run else {}
+    with_rows = {job.method.name for job in jobs if folder.successful_row(job.key)}
+    return [
+        name
+        for name, checksums in method_checksums(jobs).items()
+        if earlier.get(name, checksums) != checksums and name not in with_rows
+    ]
+
 
 # Tell the user why a run's methods failed.
 
@@ -91,7 +167,7 @@ def bench(
     split: str | None = None,
     *,
     out: str | os.PathLike[str] = "fcuc-results",
-    track: str = tracks.DAY_AHEAD,
+    track: str = DAY_AHEAD,
     seeds: Sequence[int] | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -155,7 +231,7 @@ def bench(
         A run with two DataFrames: `leaderboard`, and `results`, which has a row for each day, method and seed.
         `folder` is where it is kept.
     """
-    rules = tracks.track_of(track)
+    rules = track_of(track)
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"The number of jobs is {jobs}; it must be from 1 to {MAX_JOBS}.")
     settings = Settings(ufls_cost, time_limit, backend, drop_hz=drop_hz, margin_sigmas=margin_sigmas)
@@ -244,7 +320,7 @@ def _provenance(settings: Settings, jobs: Sequence[Job]) -> dict[str, Any]:
 
 def _labelled(job: Job) -> str:
     value = f", {job.conditions.sweep} = {job.conditions.label}" * bool(job.conditions.sweep)
-    return job.scenario.name + tracks.RULE_TITLES[job.scenario.system.shedding] + value
+    return job.scenario.name + RULE_TITLES[job.scenario.system.shedding] + value
 
 
 def _is_outdated_oracle(job: Job, row: Row, references: References) -> bool:
@@ -304,7 +380,7 @@ def _add_references(
 
 
 def _save(folder: RunFolder, job: Job, result: Solution | Failure) -> Row:
-    schedule, track = getattr(result, "schedule", None), tracks.track_of(job.track)
+    schedule, track = getattr(result, "schedule", None), track_of(job.track)
     starts = 0 if track.two_stage else None
     if isinstance(result, Solution) and schedule is not None and track.two_stage:
         result = dataclasses.replace(result, message=f"{clipping_of(job.scenario, schedule)} {result.message}".strip())

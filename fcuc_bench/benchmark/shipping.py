@@ -19,9 +19,17 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from fcuc_bench.baselines.policies.playing import Policy
-from fcuc_bench.benchmark.provenance import differences
-from fcuc_bench.benchmark.survey import Survey, cell_contents, library_version, remembered, survey
-from fcuc_bench.benchmark.user_code import Project, Sources, is_installed, sources_of
+from fcuc_bench.benchmark.method import Project
+from fcuc_bench.benchmark.user_code import (
+    Sources,
+    Survey,
+    cell_contents,
+    is_installed,
+    library_version,
+    remembered,
+    sources_of,
+    survey,
+)
 from fcuc_bench.errors import InputError
 
 # These cannot be pickled, and hold nothing that a method could have learned.
@@ -188,3 +196,9 @@ def _by_value(modules: list[types.ModuleType]) -> Iterator[None]:
     finally:
         for module in new:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+def differences(ours: dict[str, str], theirs: dict[str, str]) -> str:
+    return "; ".join(
+        f"{name} is {theirs[name]} there and {ours[name]} here" for name in theirs if theirs[name] != ours[name]
+    )

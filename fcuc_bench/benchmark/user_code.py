@@ -1,22 +1,27 @@
 """A user's own modules: tell them from libraries, hash their files, and load each folder's apart from the others."""
 
 import contextlib
+import enum
 import functools
 import hashlib
-import importlib
+import inspect
 import json
+import pickle
 import site
 import sys
 import sysconfig
 import time
 import types
-import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import distributions
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+
+import cloudpickle
+import numpy as np
 
 # Tell a library's code from a user's own.
 
@@ -95,83 +100,219 @@ def as_imported(sources: Sources, since: float) -> Sources:
     }
 
 
-# Load a user's file with the modules beside it, apart from any others of the same names. Entries to a contest are often
-# `alice/entry.py` and `bob/entry.py`, each with a `helper.py`. Python keeps one module for each name, so a folder's
-# modules are in `sys.modules` only while its code is being loaded, sent or called.
+_PROTOCOL = 4
+_PICKLED_AS_THEY_ARE = {types.NoneType, bool, int, float, bytes, list, dict}
+# Code that uses these can reach a variable whose name it does not spell out.
+_READS_ANY_GLOBAL = {"globals", "eval"}
+_READS_ANY_ATTRIBUTE = {"getattr", "vars", "__dict__"}
 
 
-@dataclass(eq=False)
-class Project:
-    """`folders` come first in the search for modules: the file's own, and any that its code has added.
+@dataclass
+class Survey:
+    """What a value can reach.
 
-    `token` is new each time that a method is loaded, so that no worker process serves it with an earlier run's state.
+    Attributes:
+        checksum: The same in every process for the same functions and data.
+        modules: The user's own modules, by name.
+        imported_late: The names of those that a function imports as it runs.
+        functions: The functions of those modules.
+        variables: Their variables and class attributes, by the module's name or the class, and the variable's name.
+        libraries: The version of each other package.
     """
 
-    folders: list[str] = field(default_factory=list)
+    checksum: str = ""
     modules: dict[str, types.ModuleType] = field(default_factory=dict)
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    def load(self, file: Path) -> types.ModuleType:
-        if not file.is_file():
-            raise FileNotFoundError(f"there is no file {file}")
-        self.folders.append(str(file.parent))
-        importlib.invalidate_caches()
-        with self.active():
-            module = importlib.import_module(file.stem)
-        if Path(getattr(module, "__file__", None) or "").resolve() != file.resolve():
-            raise ImportError(f"'{file.stem}' is also the name of a library or a package. Rename the file.")
-        return module
-
-    @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
-        usual_path = sys.path.copy()
-        hidden = {name: sys.modules.pop(name) for name in self._rivals()}
-        before = set(sys.modules)
-        sys.modules.update(self.modules)
-        sys.path[:0] = self.folders
-        try:
-            yield
-        finally:
-            self.folders[:0] = [folder for folder in sys.path if folder not in (*usual_path, *self.folders)]
-            sys.path[:] = usual_path
-            own = [name for name in sys.modules.keys() - before if name in self.modules or self._holds(name)]
-            self.modules = {name: sys.modules.pop(name) for name in own}
-            sys.modules.update(hidden)
-
-    def bound(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """For a function that is called in this process, and may import as it runs."""
-
-        @functools.wraps(function)
-        def call(*args: Any, **keys: Any) -> Any:
-            with self.active():
-                return function(*args, **keys)
-
-        return call
-
-    @functools.cached_property
-    def _names(self) -> set[str]:
-        return {path.name.partition(".")[0] for folder in self.folders for path in Path(folder).glob("*")}
-
-    def _rivals(self) -> list[str]:
-        """The user's modules from elsewhere that have the name of one of ours."""
-        names = self._names.union(name.partition(".")[0] for name in self.modules) - {"fcuc_bench", "__main__"}
-        taken = {
-            name for name in names & sys.modules.keys() if _may_be_hidden(sys.modules[name]) and not self._holds(name)
-        }
-        return [name for name in sys.modules if name.partition(".")[0] in taken] if taken else []
-
-    def _holds(self, name: str) -> bool:
-        top = name.partition(".")[0]
-        homes = _homes(sys.modules.get(top))
-        return top != "fcuc_bench" and any(Path(folder).resolve() in homes for folder in self.folders)
+    imported_late: set[str] = field(default_factory=set)
+    functions: list[types.FunctionType] = field(default_factory=list)
+    variables: dict[tuple[str | type, str], Any] = field(default_factory=dict)
+    libraries: dict[str, str] = field(default_factory=dict)
 
 
-def _homes(module: types.ModuleType | None) -> list[Path]:
-    """The folders of the search path in which a top-level module was found."""
-    places = getattr(module, "__path__", None) or [getattr(module, "__file__", None)]
-    return [Path(place).parent.resolve() for place in places if place]
+def survey(value: Any, method_package: str = "") -> Survey:
+    """Return what the value can reach. `method_package` counts as the user's, wherever it is installed."""
+    return _Surveyor(method_package).walk(value)
 
 
-def _may_be_hidden(module: types.ModuleType) -> bool:
-    """A folder with no `__init__.py` has no file, and costs nothing to import again."""
-    return not is_installed(module) or (hasattr(module, "__path__") and not getattr(module, "__file__", None))
+def library_version(package: str) -> str:
+    return str(getattr(sys.modules.get(package), "__version__", ""))
+
+
+def remembered(value: Any) -> list[Any]:
+    """What a cached function of no arguments, such as a model's loader, has returned before; if anything."""
+    cached = isinstance(value, functools._lru_cache_wrapper) and value.cache_info().currsize
+    return [value()] if cached and not inspect.signature(value).parameters else []
+
+
+def cell_contents(function: types.FunctionType) -> dict[int, Any]:
+    """The values in a function's closure, by position. A variable that is not yet assigned is left out."""
+    contents = {}
+    for index, cell in enumerate(function.__closure__ or ()):
+        with contextlib.suppress(ValueError):
+            contents[index] = cell.cell_contents
+    return contents
+
+
+class _Surveyor(pickle.Pickler):
+    def __init__(self, method_package: str) -> None:
+        self._hasher = hashlib.sha256()
+        super().__init__(types.SimpleNamespace(write=self._hasher.update), _PROTOCOL)
+        self._method_package = method_package
+        self._found = Survey()
+        self._queue: deque[Any] = deque()
+        # The number of each object by its id. The object is kept so that no other gets that id.
+        self._numbered: dict[int, tuple[int, Any]] = {}
+        self._names_in_code: set[str] = set()
+        self._modules_as_values: list[types.ModuleType] = []
+
+    def walk(self, value: Any) -> Survey:
+        parts = [value]
+        while parts:
+            self.dump(parts)
+            while self._queue:
+                self.dump(list(self._parts(self._queue.popleft())))
+            parts = self._module_attributes()
+        self.dump(self._found.libraries)
+        self._found.checksum = self._hasher.hexdigest()[:16]
+        return self._found
+
+    def persistent_id(self, value: Any) -> Any:
+        """Return what pickle is to write in the place of a value, or None for the value itself."""
+        if type(value) in _PICKLED_AS_THEY_ARE:
+            return None
+        # Pickle notes whether two equal values are one object, which for these kinds is a matter of chance.
+        if type(value) is str:
+            return sys.intern(value)
+        if type(value) is tuple:
+            return ["tuple", *value]
+        if isinstance(value, complex | PurePath | np.generic | np.dtype):
+            return [repr(value)]
+        if type(value) in (set, frozenset):
+            return ["set", *sorted(value, key=repr)]
+        if id(value) not in self._numbered:
+            self._numbered[id(value)] = len(self._numbered), value
+            self._queue.append(value)
+        return self._numbered[id(value)][0]
+
+    def _parts(self, value: Any) -> Iterator[Any]:
+        if isinstance(value, types.ModuleType):
+            yield value.__name__
+            if self._note_module(value) and value.__name__ != "__main__":
+                self._modules_as_values.append(value)
+        elif isinstance(value, type):
+            yield from (value.__module__, value.__qualname__)
+            if self._note_module(sys.modules.get(value.__module__)):
+                yield from self._class_parts(value)
+        elif isinstance(value, types.FunctionType):
+            # A decorator gives its wrapper the module's name of what it wraps, but not its globals.
+            module_name = value.__globals__.get("__name__", "")
+            yield from (module_name, value.__qualname__, cell_contents(value))
+            if self._note_module(sys.modules.get(module_name)):
+                yield from self._function_parts(value, sys.modules.get(module_name))
+        else:
+            yield from (type(value), _state_of(value))
+
+    def _note_module(self, module: types.ModuleType | None) -> bool:
+        """Note a library's version, or a user's module with those that it imports. Returns True for a user's."""
+        if module is None:
+            return True
+        if not is_users(module, self._method_package):
+            package = module.__name__.partition(".")[0]
+            self._found.libraries[package] = library_version(package)
+            return False
+        waiting = [module]
+        while waiting:
+            module = waiting.pop()
+            if module.__name__ != "__main__" and module.__name__ not in self._found.modules:
+                self._found.modules[module.__name__] = module
+                imported = filter(None, map(inspect.getmodule, list(vars(module).values())))
+                waiting += [other for other in imported if is_users(other, self._method_package)]
+        return True
+
+    def _note_variable(self, owner: str | type, name: str, value: Any) -> list[Any]:
+        self._found.variables[owner, name] = value
+        return [name, value]
+
+    def _function_parts(self, function: types.FunctionType, module: types.ModuleType | None) -> Iterator[Any]:
+        yield from (function.__code__, function.__defaults__, function.__kwdefaults__, vars(function))
+        namespace = function.__globals__
+        names = _names_in(function.__code__)
+        self._names_in_code.update(names)
+        # Any other function is pickled whole, with the globals that it uses.
+        importable = module is not None and module.__name__ != "__main__" and vars(module) is namespace
+        if importable:
+            self._found.functions.append(function)
+        reads_any = _READS_ANY_GLOBAL.intersection(names)
+        for name in [key for key in namespace if not key.startswith("__")] if reads_any else names:
+            if name in namespace and importable:
+                yield self._note_variable(namespace["__name__"], name, namespace[name])
+            elif name in namespace:
+                yield namespace[name]
+        package = (namespace.get("__package__") or "").split(".")
+        for name in names:
+            # An import may be relative to any package above the function's module.
+            for depth in range(len(package) + 1):
+                imported = sys.modules.get(".".join(filter(None, [*package[:depth], name])))
+                if imported and imported.__name__ != "__main__" and is_users(imported, self._method_package):
+                    if namespace.get(name) is not imported:
+                        self._found.imported_late.add(imported.__name__)
+                    yield imported
+
+    def _class_parts(self, kind: type) -> Iterator[Any]:
+        yield kind.__bases__
+        if issubclass(kind, enum.Enum):
+            yield {name: member.value for name, member in kind.__members__.items()}
+        for name, member in list(vars(kind).items()):
+            # Methods and properties are descriptors, whatever decorates them.
+            if hasattr(type(member), "__get__"):
+                yield [name, member]
+            elif not name.startswith(("__", "_abc_")) and not issubclass(kind, enum.Enum):
+                yield self._note_variable(kind, name, member)
+
+    def _module_attributes(self) -> list[Any]:
+        """The variables, not yet noted, that the code may read as attributes of a module, as in `weights.W`."""
+        reads_any = self._names_in_code & _READS_ANY_ATTRIBUTE
+        return [
+            self._note_variable(module.__name__, name, value)
+            for module in self._modules_as_values
+            for name, value in sorted(vars(module).items())
+            if (module.__name__, name) not in self._found.variables
+            and not name.startswith("__")
+            and (reads_any or name in self._names_in_code)
+        ]
+
+
+def _state_of(value: Any) -> Any:
+    """What pickle would send of an object, less its caches and addresses. If pickle refuses it, its attributes."""
+    kind = type(value)
+    if isinstance(value, types.CodeType):
+        # Its file and line are left out, as they change when a script is edited or a notebook is restarted.
+        return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+    if kind.__module__.startswith("fcuc_bench") and hasattr(kind, "content_hash"):
+        return [value.name, value.content_hash]
+    is_tensor = hasattr(kind, "__array__") and hasattr(kind, "detach")
+    if kind is np.ndarray or is_tensor:
+        array = np.asarray(value.detach().cpu() if is_tensor else value)
+        content = array.tolist() if array.dtype.hasobject else hashlib.sha256(array.tobytes()).digest()
+        return [array.shape, array.dtype, content]
+    if kind.__module__.startswith("numba") and hasattr(value, "__wrapped__"):
+        return value.__wrapped__
+    try:
+        reducer = cloudpickle.Pickler.dispatch_table.get(kind)
+        parts = reducer(value) if reducer else value.__reduce_ex__(_PROTOCOL)
+    except Exception:
+        return getattr(value, "__dict__", None)
+    if isinstance(parts, str):
+        # Pickle sends only its name, as for a built-in function or a cached one.
+        return [getattr(value, "__module__", None), parts, getattr(value, "__dict__", None), *remembered(value)]
+    return [list(part) if isinstance(part, Iterator) else part for part in parts]
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    """The names that code uses, with those that it spells as text and those of the functions inside it."""
+    names = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names += _names_in(constant)
+        elif isinstance(constant, str) and constant.replace(".", "").isidentifier():
+            names.append(constant)
+    return list(dict.fromkeys(names))

@@ -30,8 +30,7 @@ def warn(message: str) -> None:
 
 def show_only_resuming_log() -> None:
     """Print why rows run again as soon as a run logs it. A command lists failures itself, below its tables."""
-    from fcuc_bench.benchmark.resuming import RESUMING_LOG
-    from fcuc_bench.benchmark.run import LOG
+    from fcuc_bench.benchmark.run import LOG, RESUMING_LOG
 
     LOG.addHandler(logging.NullHandler())
     # This handler looks up standard error for each line, so the line appears above a progress bar.

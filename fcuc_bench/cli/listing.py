@@ -103,7 +103,7 @@ def _scenarios(suite: str | None, split: str) -> None:
 def _methods() -> None:
     from fcuc_bench.baselines.catalogue import METHODS, plugin_names
     from fcuc_bench.baselines.oracles.references import ORACLES
-    from fcuc_bench.benchmark.tracks import TRACKS
+    from fcuc_bench.benchmark.options import TRACKS
 
     once = "all but " + ", ".join(name for name, track in TRACKS.items() if track.hourly)
     rows = [[name, e.chooses, once if name in ORACLES else "all", e.stores, e.summary] for name, e in METHODS.items()]

@@ -13,8 +13,8 @@ from fcuc_bench.baselines.formulations.preventive_cone import delivery_times_s
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch import rule_lp
 from fcuc_bench.benchmark.attempt import Task, perform
+from fcuc_bench.benchmark.method import Project
 from fcuc_bench.benchmark.shipping import pack_method
-from fcuc_bench.benchmark.user_code import Project
 from fcuc_bench.scoring.score import rooms_of
 from tests.support import rules
 from tests.support.brute_force import brute_force, brute_force_rule

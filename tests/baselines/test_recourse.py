@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.policies.two_stage import unplanned_starts
-from fcuc_bench.benchmark.rows import RULES_VERSION
+from fcuc_bench.benchmark.folder import RULES_VERSION
 from fcuc_bench.testing import scenarios, schedules, systems
 from tests.support.helpers import battery, day_of, system_of, unit
 

@@ -11,9 +11,8 @@ from scipy import stats
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.benchmark.boards import boards, count_text, side_by_side
+from fcuc_bench.benchmark.boards import boards, count_text, side_by_side, sweep_figure
 from fcuc_bench.benchmark.comparison import compared
-from fcuc_bench.benchmark.curve import sweep_figure
 from fcuc_bench.benchmark.folder import as_frame
 from fcuc_bench.benchmark.jobs import plan_jobs, settings_of, settings_text
 from fcuc_bench.benchmark.leaderboard import by_board, rank

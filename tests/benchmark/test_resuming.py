@@ -21,7 +21,7 @@ from fcuc_bench.baselines.agents.weights import save_network, shipped_network
 from fcuc_bench.benchmark import folder as folder_module
 from fcuc_bench.benchmark.folder import rescore
 from fcuc_bench.benchmark.method import resolve_methods
-from fcuc_bench.benchmark.survey import survey
+from fcuc_bench.benchmark.user_code import survey
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.studies.report.estimator_board import named_estimators
 from fcuc_bench.studies.report.page import write_report

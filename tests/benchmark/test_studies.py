@@ -12,8 +12,7 @@ from scipy import stats
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import references
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.benchmark.boards import boards
-from fcuc_bench.benchmark.curve import sweep_figure
+from fcuc_bench.benchmark.boards import boards, sweep_figure
 from fcuc_bench.benchmark.folder import as_frame
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.leaderboard import Estimate, judge, rank, tie_letters, week_of

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import fcuc_bench as fb
-from fcuc_bench.benchmark.curve import sweep_figure
+from fcuc_bench.benchmark.boards import sweep_figure
 from fcuc_bench.benchmark.folder import as_frame
 from fcuc_bench.envs import viewer
 from fcuc_bench.io import plots

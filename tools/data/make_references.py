@@ -30,7 +30,7 @@ from fcuc_bench.baselines.oracles import commit_oracle
 from fcuc_bench.baselines.oracles.references import SHIPPED, read_references, reference_key, write_references
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import is_proven
-from fcuc_bench.benchmark.tracks import TRACKS
+from fcuc_bench.benchmark.options import TRACKS
 from fcuc_bench.model.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import BUILT_IN
 

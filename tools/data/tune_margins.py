@@ -16,10 +16,10 @@ from fcuc_bench._util.progress import silent
 from fcuc_bench.baselines.policies import margins
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import prepared
-from fcuc_bench.benchmark.executors import run_locally
 from fcuc_bench.benchmark.margin_tuning import Entry, tuned_margins
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.sweep import Conditions
+from fcuc_bench.benchmark.workers import run_locally
 from fcuc_bench.io.writing import markdown_table
 from fcuc_bench.scenarios.generator import SUITE
 from tools.results.make_leaderboards import put_in_page

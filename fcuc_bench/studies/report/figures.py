@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.benchmark.boards import Board, reference_name
-from fcuc_bench.benchmark.tracks import shown_method, track_of
+from fcuc_bench.benchmark.options import shown_method, track_of
 from fcuc_bench.errors import counted
 from fcuc_bench.io import plots
 from fcuc_bench.model import Limits, Scenario

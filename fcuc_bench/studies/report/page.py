@@ -11,13 +11,11 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import write_atomically
 from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
-from fcuc_bench.benchmark.boards import Board, boards, columns_that_fit, reference_name, side_by_side
+from fcuc_bench.benchmark.boards import Board, boards, columns_that_fit, reference_name, side_by_side, sweep_figure
 from fcuc_bench.benchmark.comparison import compared
-from fcuc_bench.benchmark.curve import sweep_figure
-from fcuc_bench.benchmark.folder import RunFolder, as_frame
+from fcuc_bench.benchmark.folder import UNSTATED, Row, RunFolder, as_frame
 from fcuc_bench.benchmark.leaderboard import LEVEL, by_board, period_of, rank
-from fcuc_bench.benchmark.rows import UNSTATED, Row
-from fcuc_bench.benchmark.tracks import RULE_TITLES, TWO_STAGE, shown_method, track_of
+from fcuc_bench.benchmark.options import RULE_TITLES, TWO_STAGE, shown_method, track_of
 from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.io import plots
 from fcuc_bench.model import Scenario

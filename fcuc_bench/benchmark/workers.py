@@ -1,21 +1,60 @@
-"""Where jobs run: in worker processes on this machine, or on a Dask cluster."""
+"""The worker process. It answers a task with its result, and no task with the stamp of its code."""
 
 import atexit
+import dataclasses
+import faulthandler
+import hashlib
+import importlib
+import os
+import pickle
+import platform
 import queue
+import sys
 import threading
 import time
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 import cloudpickle
 
-from fcuc_bench._util.processes import Helper, HelperDied, search_path
+from fcuc_bench._util.clock import working_time_s
+from fcuc_bench._util.processes import Helper, HelperDied, search_path, serve
 from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.benchmark.attempt import Failure, Task
-from fcuc_bench.benchmark.provenance import code_stamp, differences
-from fcuc_bench.benchmark.shipping import Refusal
-from fcuc_bench.benchmark.worker import TIMED_OUT
-from fcuc_bench.errors import InputError
+from fcuc_bench.benchmark.attempt import Failure, Played, Task, perform
+from fcuc_bench.benchmark.shipping import Refusal, differences
+from fcuc_bench.benchmark.user_code import as_imported, sources_of
+from fcuc_bench.errors import InputError, in_one_line
+
+_LINKED = ".baselines", ".envs", ".scenarios"
+
+
+def source_folders() -> list[Path]:
+    return [Path(importlib.import_module(f"fcuc_bench{name}").__path__[0]) for name in ("", *_LINKED)]
+
+
+@cache
+def package_fingerprint() -> str:
+    """Changes with any edit to the code, or to shipped data that is no reference, even under one version number."""
+    (core, *linked), hasher = source_folders(), hashlib.sha256()
+    own = sorted(path for path in core.iterdir() if f".{path.name}" not in (*_LINKED, ".__pycache__"))
+    for root in (*own, *linked):
+        for path in sorted(root.rglob("*"), key=Path.as_posix) if root.is_dir() else [root]:
+            if path.suffix == ".npz":
+                hasher.update(path.read_bytes())
+            elif path.suffix in (".py", ".json", ".toml") and not path.name.startswith("references-"):
+                # A clone on Windows has other line ends, and is the same code.
+                hasher.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return hasher.hexdigest()[:16]
+
+
+def code_stamp() -> dict[str, str]:
+    python = ".".join(platform.python_version_tuple()[:2])
+    return {"fcuc-bench's code": package_fingerprint(), "ortools": version("ortools"), "Python": python}
+
 
 # Run each task in a worker process, so that a method that raises, hangs or dies costs one row.
 
@@ -29,7 +68,7 @@ class Worker(Helper):
     """A process serves one family of tasks, so that no method meets what another imported or changed."""
 
     def __init__(self) -> None:
-        super().__init__("fcuc_bench.benchmark.worker")
+        super().__init__("fcuc_bench.benchmark.workers")
         self._family: str | None = None
         self._stamp: dict[str, str] = {}
 
@@ -136,3 +175,68 @@ def _run_on(idle: "queue.LifoQueue[Worker]", task: Task, stamp: dict[str, str]) 
 def _run_remotely(task: Task, stamp: dict[str, str]) -> Solution | Failure | Refusal:
     """On a Dask worker, which keeps its own worker processes between tasks."""
     return _run_on(_idle, task, stamp)
+
+
+TIMED_OUT = 124
+_NEVER_S = 1e6
+_STUCK_S = 5.0
+_STARTED_AT = time.time()
+
+_deadline = [float("inf")]
+
+
+def _watch() -> None:
+    while working_time_s() < _deadline[0]:
+        _arm()
+        time.sleep(0.2)
+    os._exit(TIMED_OUT)
+
+
+def _arm() -> None:
+    """Compiled code can hold the interpreter, and `_watch` with it. This timer needs neither."""
+    left_s = min(max(_deadline[0] - working_time_s(), 0), _NEVER_S)
+    faulthandler.dump_traceback_later(left_s + _STUCK_S, file=_nowhere(), exit=True)
+
+
+@cache
+def _nowhere() -> int:
+    return os.open(os.devnull, os.O_WRONLY)
+
+
+@cache
+def _search_first(folders: tuple[str, ...]) -> None:
+    """A process serves one method of a user's, so this happens once."""
+    sys.path[:0] = folders
+
+
+def _answer(request: tuple[list[str], bytes] | None) -> Any:
+
+    if request is None:
+        return code_stamp()
+    search_path, packed = request
+    sys.path[:0] = [folder for folder in search_path if folder not in sys.path]
+    started = working_time_s()
+    try:
+        task = pickle.loads(packed)
+        _deadline[0] = started + task.timeout_s
+        _arm()
+        if not isinstance(task.method, str):
+            _search_first(task.method.folders)
+        result = perform(task)
+        if not isinstance(task.method, str) and isinstance(result, Played):
+            # Only here is it known which modules the method imports as it runs.
+            imported = as_imported(sources_of(list(sys.modules.values()), task.method.package), _STARTED_AT)
+            result = dataclasses.replace(result, sources=imported | task.method.sources)
+        # A result that cannot be pickled is the method's fault too.
+        return pickle.loads(pickle.dumps(result))
+    except Refusal as refusal:
+        return refusal
+    except BaseException as error:
+        return Failure("error", in_one_line(error), working_time_s() - started)
+    finally:
+        _deadline[0] = float("inf")
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_watch, daemon=True).start()
+    serve(_answer)
