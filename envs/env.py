@@ -9,12 +9,12 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench._util.arrays import Bools, Floats, as_seed
-from fcuc_bench._util.validation import named_keywords
 from fcuc_bench.envs import state as at
-from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants
+from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.look_ahead import Preview
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
+from fcuc_bench.envs.one_island import CommitEpisodes, DispatchEpisodes, IslandEpisodes, RepairedEpisodes
+from fcuc_bench.envs.options import DayChoice, Options, takes_options
 from fcuc_bench.envs.state import one_info
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.model import Scenario
@@ -72,11 +72,15 @@ class DayEnv(gym.Env[Observation, Any]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
+    episodes_class: ClassVar[type[Episodes]]
 
-    def __init__(self, episodes: Episodes, render_mode: str | None, numeric_info: bool) -> None:
-        if render_mode not in (None, *self.metadata["render_modes"]):
-            raise unknown_name("render_mode", render_mode, self.metadata["render_modes"])
-        self.episodes, self.render_mode, self.numeric_info = episodes, render_mode, numeric_info
+    def __init__(self, scenario: DayChoice | None = None, **keywords: Any) -> None:
+        options = Options(scenario=scenario, **keywords)
+        if options.render_mode not in (None, *self.metadata["render_modes"]):
+            raise unknown_name("render_mode", options.render_mode, self.metadata["render_modes"])
+        self.render_mode = options.render_mode
+        self.numeric_info = options.numeric_info
+        self.episodes = episodes = self.episodes_class(options)
         self.observation_space, self.action_space = episodes.observation_space, episodes.action_space
         self.system = episodes.scenarios[0].system
         self._played_mw: list[Floats] = []
@@ -96,7 +100,7 @@ class DayEnv(gym.Env[Observation, Any]):
         self.episodes.reset([0], [seed], self, options, observations)
         day = self._whole_day
         self.system, self._played_mw, self._hours = day.system, [], day.hours
-        self._outcome = at.new_outcome(1, self.episodes.outcome_shape)
+        self._outcome = self.episodes.new_results()
         info = one_info(self._outcome, 0) if self.numeric_info else {"scenario": day.name}
         return observations[0], info | _plain(self.episodes.facts())
 
@@ -185,7 +189,7 @@ class DayEnv(gym.Env[Observation, Any]):
         real = self.scenario
         if differs_from_forecast:
             real = day.realise(seed, run.trips, forecast_error=run.forecast_error)
-        return dataclasses.replace(real, dynamics_draw=DynamicsDraw(seed, run.source.dynamics_error))
+        return dataclasses.replace(real, dynamics_draw=DynamicsDraw(seed, run.options.dynamics_error))
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(at.made_writable(attributes))
@@ -203,29 +207,10 @@ def _plain(facts: dict[str, NDArray[Any]]) -> dict[str, Any]:
 class IslandEnv(DayEnv):
     """An environment whose spaces are those of one system."""
 
-    sets_output: ClassVar[bool]
-
-    @named_keywords
-    def __init__(
-        self,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        trips: bool = False,
-        ufls_in_reward: bool = True,
-        shedding: str | None = None,
-        system: Variants | None = None,
-        dynamics_error: float | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-    ) -> None:
-        source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = IslandEpisodes(source, 1, forecast_error, trips, ufls_in_reward, self.sets_output)
-        super().__init__(episodes, render_mode, numeric_info)
+    episodes: IslandEpisodes
 
 
+@takes_options("Commit-v0")
 class CommitEnv(IslandEnv):
     """`fcuc_bench/Commit-v0`: on one island, the agent chooses which units run.
 
@@ -257,26 +242,12 @@ class CommitEnv(IslandEnv):
     and then for each unit a 1 in the hours in which it is out of service. `bench` makes an environment for each day, so
     there only such days have them. With `trips` they are always there, and N more follow: a 1 for each unit that is
     broken. A forecast above 4 times peak demand is clipped, with a warning.
-
-    Args:
-        scenario: A day, its name, or a list of them. All must be of one system, or of variants of it.
-        suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
-        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
-        forecast_error: Whether the real day differs from the forecast.
-        trips: Whether units fail and are repaired.
-        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
-        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
-            256, each episode is on one of them.
-        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
-            By default the system's own, which is usually 0.
-        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
-        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
 
-    sets_output = False
+    episodes_class = CommitEpisodes
 
 
+@takes_options("Dispatch-v0")
 class DispatchEnv(IslandEnv):
     """`fcuc_bench/Dispatch-v0`: on one island, the agent chooses which units run, and their output.
 
@@ -294,27 +265,13 @@ class DispatchEnv(IslandEnv):
     the method `oracle`.
 
     The observation and the masks are those of `CommitEnv`.
-
-    Args:
-        scenario: A day, its name, or a list of them. All must be of one system, or of variants of it.
-        suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
-        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
-        forecast_error: Whether the real day differs from the forecast.
-        trips: Whether units fail and are repaired.
-        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
-        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
-            256, each episode is on one of them.
-        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
-            By default the system's own, which is usually 0.
-        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
-        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
 
-    sets_output = True
+    episodes_class = DispatchEpisodes
 
 
-class RepairedDispatchEnv(DayEnv):
+@takes_options("Dispatch-v1")
+class RepairedDispatchEnv(IslandEnv):
     """`fcuc_bench/Dispatch-v1`: continuous control in which every action becomes a valid hour, if there is one.
 
     The spaces are those of `DispatchEnv`. Set points that make a valid, balanced hour are played as they are. So
@@ -333,45 +290,6 @@ class RepairedDispatchEnv(DayEnv):
     The repair looks only at the coming hour. So minimum times and ramps can still lead into an hour that nothing can
     serve. The commitment that is nearest to valid is then played, and penalised. The search is exhaustive while up to
     16 units are free to switch, and otherwise ends after 131,072 trials.
-
-    Args:
-        scenario: A day, its name, or a list of them. All must be of one system, or of variants of it.
-        suite: Where days are drawn from, if there is no `scenario`. By default `la-palma`.
-        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
-        forecast_error: Whether the real day differs from the forecast.
-        margin_sigmas: How many standard deviations of the coming hour's forecast error the repair keeps in hand. By
-            default 2.5, as in `bench`.
-        sees_truth: If True, the repair sees the coming hour's real demand, wind and solar, and keeps no margin. No
-            method on a leaderboard does, so such returns cannot be compared with the leaderboards.
-        trips: Whether units fail and are repaired.
-        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
-        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
-            256, each episode is on one of them.
-        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
-            By default the system's own, which is usually 0.
-        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
-        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
 
-    @named_keywords
-    def __init__(
-        self,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        margin_sigmas: float | None = None,
-        sees_truth: bool = False,
-        trips: bool = False,
-        ufls_in_reward: bool = True,
-        shedding: str | None = None,
-        system: Variants | None = None,
-        dynamics_error: float | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-    ) -> None:
-        source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = RepairedEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas, sees_truth)
-        super().__init__(episodes, render_mode, numeric_info)
+    episodes_class = RepairedEpisodes

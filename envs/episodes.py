@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -14,87 +15,34 @@ from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.envs import state as at
 from fcuc_bench.envs.look_ahead import ActionReader, KnownHour
 from fcuc_bench.envs.observation import Observation
+from fcuc_bench.envs.options import Options
 from fcuc_bench.envs.state import rewards_eur
 from fcuc_bench.envs.transition import begin
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import unknown_name
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.forecast import seed_word
-from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
-from fcuc_bench.scenarios.systems import SystemLike
 
-Days = str | Scenario | Sequence[str | Scenario]
-Variants = SystemLike | list[SystemLike] | tuple[SystemLike, ...]
-
-MAX_VARIANTS = 256
 # Minari's DataCollector passes its own option on to the environment.
 _OTHERS_OPTIONS = ("minari_autoseed",)
-_IN_THE_SYSTEM = " The details are keys of the system."
-
-
-def as_flag(name: str, value: object, advice: str = "") -> bool:
-    if value not in (False, True):
-        raise InputError(f"{name} is {value!r}; it is True or False.{advice}")
-    return bool(value)
-
-
-class Source(NamedTuple):
-    """Which days an environment plays, and on what variants of their island."""
-
-    scenario: Days | None
-    suite: str | None = None
-    split: str | None = None
-    shedding: str | None = None
-    system: Variants | None = None
-    dynamics_error: float | None = None
-
-    def days(self, usual_suite: str) -> list[Scenario]:
-        """The given scenarios, or a suite's: by default its training days, if it has any."""
-        if self.scenario is None:
-            suite = self.suite or usual_suite
-            return self.varied(scenario_names(suite, self.split or learning_split(suite)))
-        if self.suite is not None or self.split is not None:
-            raise InputError("Give either scenario, or suite and split, but not both.")
-        if not (names := [self.scenario] if isinstance(self.scenario, str | Scenario) else list(self.scenario)):
-            raise InputError("The list of scenarios is empty.")
-        return self.varied(names)
-
-    def varied(self, days: Sequence[str | Scenario]) -> list[Scenario]:
-        """Every day on every variant."""
-        variants = self.system if isinstance(self.system, list | tuple) else [self.system]
-        if not 1 <= len(variants) <= MAX_VARIANTS:
-            raise InputError(f"system is a list of {len(variants):,} variants; it must have from 1 to {MAX_VARIANTS}.")
-        return [day for variant in variants for day in load_days(days, self.shedding, variant)]
-
-    def guest(self, scenario: str | Scenario) -> Scenario:
-        """A day that `reset` is given. Among variants, a name is played on the first, and a `Scenario` on its own."""
-        if not isinstance(self.system, list | tuple):
-            return load_days([scenario], self.shedding, self.system)[0]
-        return load_days([scenario], self.shedding, self.system[0] if isinstance(scenario, str) else None)[0]
 
 
 class Episodes(ABC):
     """The days, each row's state, and its stream of episodes. A subclass says what is seen and what an action is."""
 
+    default_suite: ClassVar[str]
     observation_space: gym.Space[Any]
     action_space: gym.Space[Any]
 
-    def __init__(
-        self,
-        source: Source,
-        scenarios: Sequence[Scenario],
-        rows: int,
-        forecast_error: bool,
-        trips: bool,
-        ufls_in_reward: bool,
-    ) -> None:
-        self.source, self.scenarios, self.drawable = source, list(scenarios), len(scenarios)
-        self.forecast_error = as_flag("forecast_error", forecast_error, _IN_THE_SYSTEM)
-        self.trips = as_flag("trips", trips, _IN_THE_SYSTEM)
-        self.ufls_in_reward = as_flag("ufls_in_reward", ufls_in_reward)
-        self.days = self._own_days = at.pack_days(scenarios, source.dynamics_error)
+    def __init__(self, options: Options) -> None:
+        scenarios = options.load_days(self.default_suite)
+        rows = options.num_envs
+        self.options, self.scenarios, self.drawable = options, list(scenarios), len(scenarios)
+        self.forecast_error = options.forecast_error
+        self.trips = options.trips
+        self.ufls_in_reward = options.ufls_in_reward
+        self.days = self._own_days = at.pack_days(scenarios, options.dynamics_error)
         self.state = at.new_state(rows, self.days, self.trips)
         self.outcome_shape = at.outcome_shape(*at.islands_of(scenarios).values())
-        self._observations_shape = rows, *(self.observation_space.shape or ())
         self.started = False
         # The generator that the rows' streams came from, and the rows that have one.
         self._rng: np.random.Generator | None = None
@@ -150,8 +98,15 @@ class Episodes(ABC):
     def rewards(self, totals: Floats) -> Floats:
         return rewards_eur(totals, self.ufls_in_reward)
 
+    @cached_property
+    def _observations_shape(self) -> tuple[int, ...]:
+        return self.options.num_envs, *(self.observation_space.shape or ())
+
     def new_observations(self) -> Observation:
         return np.empty(self._observations_shape, np.float32)
+
+    def new_results(self) -> at.Outcome:
+        return at.new_outcome(self.options.num_envs, self.outcome_shape)
 
     def require_started(self) -> None:
         if not self.started:
@@ -173,7 +128,9 @@ class Episodes(ABC):
         chosen = -1
         for key, value in (options or {}).items():
             if key == "scenario":
-                chosen = self._index_of(self.source.guest(value), keep_extras=len(rows) < len(self.state.clock))
+                chosen = self._index_of(
+                    self.options.load_extra_day(value), keep_extras=len(rows) < len(self.state.clock)
+                )
             elif key not in _OTHERS_OPTIONS:
                 raise unknown_name("reset option", key, ["scenario"])
         if env.np_random is not self._rng and any(seeds[row] is None for row in rows):
@@ -223,7 +180,7 @@ class Episodes(ABC):
                 return index
         self.admit(guests := [*self.scenarios[self.drawable :] * keep_extras, scenario])
         self.scenarios[self.drawable :] = guests
-        self.days = at.joined_days(self._own_days, at.pack_days(guests, self.source.dynamics_error))
+        self.days = at.joined_days(self._own_days, at.pack_days(guests, self.options.dynamics_error))
         self.state = at.State._make(
             map(at.joined, zip(self.state, at.new_state(0, self.days, self.trips), strict=True))
         )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +11,10 @@ from numpy.typing import ArrayLike
 from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.envs import state as at
 from fcuc_bench.envs.actions import action_space, as_actions
-from fcuc_bench.envs.episodes import Episodes, Source, as_flag
+from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.look_ahead import ActionReader
 from fcuc_bench.envs.observation import Observation, clipping_note, has_restrictions, observation_space
+from fcuc_bench.envs.options import Options
 from fcuc_bench.envs.repair import last_errors_sigmas, repair_candidates, repair_rows
 from fcuc_bench.envs.secure import MARGIN_SIGMAS, as_margin
 from fcuc_bench.envs.transition import observe_row, step_rows, unit_masks
@@ -22,24 +24,19 @@ from fcuc_bench.physics.records import pack
 
 
 class IslandEpisodes(Episodes):
-    def __init__(
-        self,
-        source: Source,
-        rows: int,
-        forecast_error: bool,
-        trips: bool,
-        ufls_in_reward: bool,
-        sets_output: bool,
-    ) -> None:
-        scenarios = source.days("la-palma")
-        self.system, self._binary = scenarios[0].system, not sets_output
-        self._names = {day.system.name for day in scenarios[: 1 if source.system is None else None]}
-        self._restricted = bool(trips) or any(map(has_restrictions, scenarios))
-        self.observation_space = observation_space(self.system, self._restricted, bool(trips))
-        self.action_space = action_space(self.system, sets_output)
+    default_suite = "la-palma"
+    sets_output: ClassVar[bool]
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        scenarios = self.scenarios
+        self.system, self._binary = scenarios[0].system, not self.sets_output
+        self._names = {day.system.name for day in scenarios[: 1 if options.system is None else None]}
+        self._restricted = options.trips or any(map(has_restrictions, scenarios))
+        self.observation_space = observation_space(self.system, self._restricted, options.trips)
+        self.action_space = action_space(self.system, self.sets_output)
         self._action_shape = tuple(self.action_space.shape or ())
         self.admit(scenarios)
-        super().__init__(source, scenarios, rows, forecast_error, trips, ufls_in_reward)
 
     def checked(self, actions: ArrayLike, *batch: int) -> Floats:
         return as_actions(actions, batch + self._action_shape, self._binary)
@@ -86,21 +83,25 @@ class IslandEpisodes(Episodes):
         return same_spaces and (other.name in self._names or other.fleet_hash == own.fleet_hash)
 
 
-class RepairedEpisodes(IslandEpisodes):
+class CommitEpisodes(IslandEpisodes):
+    """The episodes of Commit-v0."""
+
+    sets_output = False
+
+
+class DispatchEpisodes(IslandEpisodes):
+    """The episodes of Dispatch-v0."""
+
+    sets_output = True
+
+
+class RepairedEpisodes(DispatchEpisodes):
     """The episodes of Dispatch-v1, which repairs each action and then plays it as Dispatch-v0 does."""
 
-    def __init__(
-        self,
-        source: Source,
-        rows: int,
-        forecast_error: bool,
-        trips: bool,
-        ufls_in_reward: bool,
-        margin_sigmas: float | None,
-        sees_truth: bool,
-    ) -> None:
-        super().__init__(source, rows, forecast_error, trips, ufls_in_reward, sets_output=True)
-        self._sees_truth = as_flag("sees_truth", sees_truth)
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._sees_truth = sees_truth = options.sees_truth
+        margin_sigmas = options.margin_sigmas
         if margin_sigmas is None:
             margin_sigmas = 0.0 if sees_truth else MARGIN_SIGMAS
         if as_margin(margin_sigmas) and sees_truth:

@@ -2,9 +2,8 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,13 +14,13 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Bools, Floats, as_seed
 from fcuc_bench._util.processes import usable_cores
-from fcuc_bench._util.validation import named_keywords
 from fcuc_bench.envs import state as at
-from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants, as_flag
+from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.one_island import IslandEpisodes, RepairedEpisodes
+from fcuc_bench.envs.one_island import CommitEpisodes, DispatchEpisodes, RepairedEpisodes
+from fcuc_bench.envs.options import DayChoice, Options, takes_options
 from fcuc_bench.envs.state import batch_info
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.scenario import as_forecast
 
@@ -51,7 +50,6 @@ class DayQueue:
         return self._next == self._episodes.drawable and bool((self.idle | over).all())
 
 
-MAX_ENVS = 65_536
 # Fewer rows than this are done before another thread has woken.
 _ROWS_A_THREAD = 16
 _LEAST_SHARE = 8
@@ -61,41 +59,25 @@ class DayVectorEnv(VectorEnv):
     """Gives the trajectories of SyncVectorEnv, in each of Gymnasium's three modes of autoreset."""
 
     metadata: dict[str, Any] = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
+    episodes_class: ClassVar[type[Episodes]]
 
-    def __init__(
-        self,
-        make_episodes: Callable[[], Episodes],
-        num_envs: int,
-        threads: int | None,
-        render_mode: str | None,
-        numeric_info: bool,
-        autoreset_mode: AutoresetMode | str,
-        max_episode_steps: int | None,
-        each_day_once: bool,
-    ) -> None:
-        if max_episode_steps not in (None, -1) and not (
-            isinstance(max_episode_steps, int | np.integer) and max_episode_steps > 0
-        ):
-            raise InputError(f"max_episode_steps is {max_episode_steps!r}; it must be a whole number, 1 or more.")
-        self._most_steps = None if max_episode_steps == -1 else max_episode_steps
-        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_ENVS):
-            raise InputError(f"num_envs is {num_envs!r}; it must be a whole number from 1 to {MAX_ENVS:,}.")
-        # A small NumPy integer would overflow in the arithmetic on rows.
-        num_envs = int(num_envs)
-        if render_mode is not None:
+    def __init__(self, num_envs: int = 1, scenario: DayChoice | None = None, **keywords: Any) -> None:
+        options = Options(num_envs, scenario, **keywords)
+        if options.render_mode is not None:
             raise InputError("The native vector environment does not render; use vectorization_mode='sync'.")
-        if autoreset_mode not in (modes := {key: mode for mode in AutoresetMode for key in (mode, mode.value)}):
-            raise unknown_name("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode))
-        self.num_envs, self.numeric_info, self.autoreset_mode = num_envs, numeric_info, modes[autoreset_mode]
+        self.num_envs = options.num_envs
+        self.numeric_info = options.numeric_info
+        self.autoreset_mode = options.autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.episodes = make_episodes()
-        self._queue = DayQueue(self.episodes) if as_flag("each_day_once", each_day_once) else None
+        self._most_steps = options.max_episode_steps
+        self.episodes = self.episodes_class(options)
+        self._queue = DayQueue(self.episodes) if options.each_day_once else None
         self.single_observation_space = self.episodes.observation_space
         self.single_action_space = self.episodes.action_space
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
-        self._threads = max(1, min(threads or usable_cores(), num_envs // _ROWS_A_THREAD))
-        self._shares = _shrinking_shares(num_envs, self._threads)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._threads = max(1, min(options.threads or usable_cores(), self.num_envs // _ROWS_A_THREAD))
+        self._shares = _shrinking_shares(self.num_envs, self._threads)
         self._observations = self.episodes.new_observations()
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
@@ -134,7 +116,7 @@ class DayVectorEnv(VectorEnv):
         run.require_started()
         rows = run.checked(actions, self.num_envs)
         cut = self._truncated()
-        outcome, played = at.new_outcome(self.num_envs, run.outcome_shape), ~(run.done() | cut)
+        outcome, played = run.new_results(), ~(run.done() | cut)
         if self.autoreset_mode == AutoresetMode.DISABLED and not played.all():
             raise ResetNeeded("A day is over, and autoreset is disabled: call reset(options={'reset_mask': over}).")
         if self._most_steps:
@@ -222,7 +204,7 @@ class DayVectorEnv(VectorEnv):
         if not fresh.any():
             return {}
         if self.numeric_info:
-            nothing = at.new_outcome(self.num_envs, self.episodes.outcome_shape)
+            nothing = self.episodes.new_results()
             return _masked(batch_info(nothing, np.zeros(self.num_envs, np.int64)), fresh)
         names = np.full(self.num_envs, None, dtype=object)
         names[fresh] = [day.name for day in self.episodes.playing(fresh)]
@@ -258,74 +240,29 @@ def _only(values: Any, rows: Bools) -> Any:
 
 
 class IslandVectorEnv(DayVectorEnv):
-    sets_output: ClassVar[bool]
+    """A vector environment whose spaces are those of one system."""
 
-    @named_keywords
-    def __init__(
-        self,
-        num_envs: int = 1,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        trips: bool = False,
-        ufls_in_reward: bool = True,
-        shedding: str | None = None,
-        system: Variants | None = None,
-        dynamics_error: float | None = None,
-        threads: int | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        max_episode_steps: int | None = None,
-        each_day_once: bool = False,
-    ) -> None:
-        source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = partial(IslandEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, self.sets_output)
-        super().__init__(
-            episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
-        )
+    def __init__(self, num_envs: int = 1, scenario: DayChoice | None = None, **keywords: Any) -> None:
+        super().__init__(num_envs, scenario, **keywords)
         self.system = self.episodes.scenarios[0].system
 
 
+@takes_options("Commit-v0")
 class CommitVectorEnv(IslandVectorEnv):
-    sets_output = False
+    """The vector form of `CommitEnv`."""
+
+    episodes_class = CommitEpisodes
 
 
+@takes_options("Dispatch-v0")
 class DispatchVectorEnv(IslandVectorEnv):
-    sets_output = True
+    """The vector form of `DispatchEnv`."""
+
+    episodes_class = DispatchEpisodes
 
 
-class RepairedDispatchVectorEnv(DayVectorEnv):
-    @named_keywords
-    def __init__(
-        self,
-        num_envs: int = 1,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        margin_sigmas: float | None = None,
-        sees_truth: bool = False,
-        trips: bool = False,
-        ufls_in_reward: bool = True,
-        shedding: str | None = None,
-        system: Variants | None = None,
-        dynamics_error: float | None = None,
-        threads: int | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        max_episode_steps: int | None = None,
-        each_day_once: bool = False,
-    ) -> None:
-        source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = partial(
-            RepairedEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas, sees_truth
-        )
-        super().__init__(
-            episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
-        )
-        self.system = self.episodes.scenarios[0].system
+@takes_options("Dispatch-v1")
+class RepairedDispatchVectorEnv(IslandVectorEnv):
+    """The vector form of `RepairedDispatchEnv`."""
+
+    episodes_class = RepairedEpisodes

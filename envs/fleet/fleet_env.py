@@ -1,26 +1,24 @@
 """Fleet-v0, as a single and as a native vector environment. Each episode may be on another island."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench._util.arrays import Bools, Ints
-from fcuc_bench._util.validation import named_keywords
 from fcuc_bench.envs import state as at
 from fcuc_bench.envs.actions import as_choices
 from fcuc_bench.envs.env import DayEnv
-from fcuc_bench.envs.episodes import Days, Episodes, Source, Variants, as_flag
+from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.fleet.candidates import CANDIDATES
 from fcuc_bench.envs.fleet.islands import Plants, pack_plants
 from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, first_offer, new_offers, step_offers
 from fcuc_bench.envs.look_ahead import ActionReader
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.secure import MARGIN_SIGMAS, as_margin
+from fcuc_bench.envs.options import Options, takes_options
+from fcuc_bench.envs.secure import as_margin
 from fcuc_bench.envs.vector import DayVectorEnv
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.generator import SUITE
@@ -29,26 +27,19 @@ from fcuc_bench.scenarios.generator import SUITE
 
 
 class FleetEpisodes(Episodes):
-    def __init__(
-        self,
-        source: Source,
-        rows: int,
-        forecast_error: bool,
-        trips: bool,
-        ufls_in_reward: bool,
-        margin_sigmas: float,
-        ufls_in_observation: bool = True,
-    ) -> None:
+    default_suite = SUITE
+
+    def __init__(self, options: Options) -> None:
         self.observation_space = spaces.Box(-LIMIT, LIMIT, (OBSERVATION_SIZE,), np.float32)
         self.action_space = spaces.Discrete(CANDIDATES)
-        scenarios = source.days(SUITE)
-        super().__init__(source, scenarios, rows, forecast_error, trips, ufls_in_reward)
-        self.margin_sigmas = as_margin(margin_sigmas) * self.forecast_error
-        self._shows_ufls = as_flag("ufls_in_observation", ufls_in_observation)
+        super().__init__(options)
+        scenarios = self.scenarios
+        self.margin_sigmas = as_margin(options.margin_sigmas) * self.forecast_error  # type: ignore[arg-type]
+        self._shows_ufls = options.ufls_in_observation
         self.plants = self._own_plants = pack_plants(
             scenarios, self.forecast_error, self.margin_sigmas, self._shows_ufls
         )
-        self.offers = new_offers(rows, self.days.units.shape[1])
+        self.offers = new_offers(options.num_envs, self.days.units.shape[1])
 
     def checked(self, actions: ArrayLike, *batch: int) -> Ints:
         return as_choices(actions, batch, CANDIDATES)
@@ -85,6 +76,7 @@ class FleetEpisodes(Episodes):
 # Fleet-v0, as a single and as a native vector environment.
 
 
+@takes_options("Fleet-v0")
 class FleetEnv(DayEnv):
     """`fcuc_bench/Fleet-v0`: the same spaces for every island of 2 to 100 units. Each episode may be on another.
 
@@ -140,48 +132,10 @@ class FleetEnv(DayEnv):
     | `unit_eur` | An hour of a typical unit, in EUR. Divide rewards by it to make islands alike. |
 
     `system` is the present episode's island.
-
-    Args:
-        scenario: A day, its name, or a list of them. They may be of any systems.
-        suite: Where days are drawn from, if there is no `scenario`. By default `generated`.
-        split: By default `train`. A suite with none, such as `quick`, plays all its days, and those are test days.
-        forecast_error: Whether the real day differs from the forecast.
-        margin_sigmas: The mask's margin under forecast error, in standard deviations.
-        trips: Whether units fail and are repaired.
-        ufls_in_reward: If False, the reward leaves out the cost of UFLS, for constrained RL. Penalties stay in.
-        ufls_in_observation: If False, the candidates' `cost` leaves it out too. They and their `ufls` stay the same.
-        shedding: What the score charges for: `optimal` UFLS, or what the `relays` shed. By default the system's own.
-        system: A variant of the island to play the days on: a `System`, its name or its file. With a list of up to
-            256, each episode is on one of them.
-        dynamics_error: In each episode's events, inertia, gains and relay blocks are off by up to this share, unseen.
-            By default the system's own, which is usually 0.
-        render_mode: `ansi` or `rgb_array`: the dispatch, each outage's UFLS, and the worst frequency trace.
-        numeric_info: Gives `reset` and `step` the same keys in `info`, with no text or lists, for tools that stack it.
     """
 
     episodes: FleetEpisodes
-
-    @named_keywords
-    def __init__(
-        self,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        margin_sigmas: float = MARGIN_SIGMAS,
-        trips: bool = False,
-        ufls_in_reward: bool = True,
-        ufls_in_observation: bool = True,
-        shedding: str | None = None,
-        system: Variants | None = None,
-        dynamics_error: float | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-    ) -> None:
-        source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = FleetEpisodes(source, 1, forecast_error, trips, ufls_in_reward, margin_sigmas, ufls_in_observation)
-        super().__init__(episodes, render_mode, numeric_info)
+    episodes_class = FleetEpisodes
 
     @property
     def candidates(self) -> Bools:
@@ -190,34 +144,8 @@ class FleetEnv(DayEnv):
         return self.episodes.offers.on[0, :, self.system.unit_columns].copy()
 
 
+@takes_options("Fleet-v0")
 class FleetVectorEnv(DayVectorEnv):
-    @named_keywords
-    def __init__(
-        self,
-        num_envs: int = 1,
-        scenario: Days | None = None,
-        *,
-        suite: str | None = None,
-        split: str | None = None,
-        forecast_error: bool = False,
-        margin_sigmas: float = MARGIN_SIGMAS,
-        trips: bool = False,
-        ufls_in_reward: bool = True,
-        ufls_in_observation: bool = True,
-        shedding: str | None = None,
-        system: Variants | None = None,
-        dynamics_error: float | None = None,
-        threads: int | None = None,
-        render_mode: str | None = None,
-        numeric_info: bool = False,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        max_episode_steps: int | None = None,
-        each_day_once: bool = False,
-    ) -> None:
-        source = Source(scenario, suite, split, shedding, system, dynamics_error)
-        episodes = partial(
-            FleetEpisodes, source, num_envs, forecast_error, trips, ufls_in_reward, margin_sigmas, ufls_in_observation
-        )
-        super().__init__(
-            episodes, num_envs, threads, render_mode, numeric_info, autoreset_mode, max_episode_steps, each_day_once
-        )
+    """The vector form of `FleetEnv`."""
+
+    episodes_class = FleetEpisodes

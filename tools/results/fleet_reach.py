@@ -14,9 +14,9 @@ import numpy as np
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import cache_reference, stored_reference
 from fcuc_bench.envs import FleetEnv
-from fcuc_bench.envs import state as at
-from fcuc_bench.envs.episodes import Source
 from fcuc_bench.envs.fleet.fleet_env import FleetEpisodes
+from fcuc_bench.envs.options import Options
+from fcuc_bench.envs.state import REWARD
 from fcuc_bench.model.unit import start_costs_eur
 from fcuc_bench.scenarios.systems import ISLANDS
 
@@ -24,7 +24,8 @@ _HISTORIES_A_SET = 2
 
 
 def best_actions(day: fb.Scenario, guide: np.typing.NDArray[np.bool_], width: int) -> list[int]:
-    run = FleetEpisodes(Source([day]), most := 4 * width, False, False, True, 0.0)
+    most = 4 * width
+    run = FleetEpisodes(Options(num_envs=most, scenario=day, margin_sigmas=0.0))
     seen, size_mw = run.new_observations(), day.system.p_max_mw
     run.restart(0, 0, seen)
     total_eur, history = np.zeros(1), np.zeros((1, 0), np.int64)
@@ -35,8 +36,9 @@ def best_actions(day: fb.Scenario, guide: np.typing.NDArray[np.bool_], width: in
         tried = _promising(on, reach_eur, (on != guide[t]) @ size_mw, most)
         for part in (*run.state, *run.offers):
             part[: len(tried)] = part[parent[tried]]
-        run.step(0, len(tried), action[tried], outcome := at.new_outcome(most, run.outcome_shape), seen)
-        total_eur = total_eur[parent[tried]] - outcome.totals[: len(tried), at.REWARD]
+        results = run.new_results()
+        run.step(0, len(tried), action[tried], results, seen)
+        total_eur = total_eur[parent[tried]] - results.totals[: len(tried), REWARD]
         history = np.column_stack([history[parent[tried]], action[tried]])
     return history[total_eur.argmin()].tolist()  # type: ignore[no-any-return]
 
