@@ -16,8 +16,8 @@ from fcuc_bench.baselines.catalogue import METHODS, entry_of
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Solution, is_proven, judged
 from fcuc_bench.baselines.solve import IDLE, prepared, problem_of, run_method, with_cause
-from fcuc_bench.baselines.solver.milp.backend import as_result, hand_over
-from fcuc_bench.baselines.solver.milp.cuts import unfold_cones
+from fcuc_bench.baselines.solver.milp.backend import read_reply, run_solver
+from fcuc_bench.baselines.solver.milp.cuts import linearise_cones
 from fcuc_bench.baselines.solver.problem import Dispatched, Dispatcher, Evaluation, Priced, Problem
 from fcuc_bench.baselines.solver.router import note_of
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate
@@ -64,7 +64,7 @@ class WarmStart:
                 held.variables.lower_bounds[k] = 1.0
             for k in places[held_off & (least <= 0)]:
                 held.variables.upper_bounds[k] = 0.0
-            if "values" in (reply := hand_over(held.SerializeToString(), "highs", _brief(budget))):
+            if "values" in (reply := run_solver(held.SerializeToString(), "highs", _brief(budget))):
                 return reply
         return {}
 
@@ -224,7 +224,7 @@ class BuiltModel:
         proto = self.model.export_model()
         start = self._start(proto, budget)
         hint = start["values"][list(proto.variables.ids)] if start else None
-        reply = hand_over(proto.SerializeToString(), name, budget, hint)
+        reply = run_solver(proto.SerializeToString(), name, budget, hint)
         ran_out = reply["reason"] in ("FEASIBLE", "NO_SOLUTION_FOUND")
         if start and ran_out and start["objective"] < reply.get("objective", np.inf):
             reply = start | {"reason": "FEASIBLE", "bound": reply.get("bound", -np.inf)}
@@ -264,7 +264,7 @@ class BuiltModel:
         if "UNBOUNDED" in reply["reason"] and self._pays_without_end():
             message = "The objective has no floor, or else no schedule keeps all rows. Bound the variables that earn."
             return Solution("no-solution", solve_time_s=time_s, message=message)
-        answer = as_result(reply, backend, budget)
+        answer = read_reply(reply, backend, budget)
         bound_eur = answer.bound if np.isfinite(answer.bound) else None
         if (values := answer.values) is None:
             if answer.bound == np.inf:
@@ -385,7 +385,7 @@ def _linear_model(problem: Problem, method: str | RuleMethod) -> Compact:
     built, notes = compact_model(problem), [note_of(problem)]
     built.model.pay(problem.least_extra_eur)
     if built.model.cones:
-        unfold_cones(built.model)
+        linearise_cones(built.model)
         notes.append("Its cones are linear rows here, which are looser by about a millionth for each term.")
     return built._replace(note=" ".join(notes).strip())
 

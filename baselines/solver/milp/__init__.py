@@ -1,1 +1,1 @@
-"""Mixed-integer linear models: expressions, rows and cuts, and the process in which OR-Tools solves them."""
+"""Mixed-integer linear models: how they are written, how cuts are added, and the process in which they are solved."""

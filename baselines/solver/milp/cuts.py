@@ -1,4 +1,9 @@
-"""Cutting planes: the one loop, and the cones and other convex rules that a linear model meets through it."""
+"""Cutting planes, through which a linear model meets convex constraints that are not linear.
+
+A convex constraint is the intersection of its tangent planes. So we solve with only a few of them, add a tangent (a
+"cut") wherever the solution violates the constraint, and solve again. Every model on the way is a relaxation, so its
+bound holds for the true problem.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,100 +15,111 @@ from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.baselines.solver.milp.backend import SolverResult, optimise
 from fcuc_bench.baselines.solver.milp.model import Cone, Expr, Model
 
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Result")
 
-CONE_TOLERANCE = 1e-5
-_ROUNDS, _ROOT_ROUNDS = 200, 8
-_LAST_STEP_S = 5.0
+_CONE_TOLERANCE = 1e-5
+_MAX_ROUNDS = 200
+_RELAXATION_ROUNDS = 8
+# The time that the first true solution gets, even past the deadline.
+_GRACE_S = 5.0
 # Each fold halves the angle between a polygon's sides. With ten, it lies within 1.2 millionths of its circle.
 _FOLDS = 10
 
 
-def cutting_planes(solve: Callable[[], _Found | None], cut: Callable[[_Found], bool], rounds: int) -> _Found | None:
-    """Solve a relaxation, and `cut` off its solution, until that says there is no need. Returns the last solution."""
-    found = None
+def cutting_planes(solve: Callable[[], _Result | None], cut: Callable[[_Result], bool], rounds: int) -> _Result | None:
+    """Call `solve` and `cut` by turns until `solve` returns None or `cut` returns False. Return the last result."""
+    result = None
     for _ in range(rounds):
-        if (found := solve()) is None or not cut(found):
+        result = solve()
+        if result is None or not cut(result):
             break
-    return found
+    return result
 
 
 def optimise_with_cuts(model: Model, budget: Budget, hint: SolverResult | None = None) -> SolverResult:
-    """As `optimise`, but the solution also keeps the model's cones and lazy rows. The model keeps the cuts.
+    """Solve a model with its cones and lazy constraints. The cuts that this takes stay in the model.
 
-    This is outer approximation: each choice of the integers is cut down to a true solution by linear programs.
+    With integers, this is outer approximation. The master MIP gives a bound and a choice of the integers. With those
+    fixed, linear programs and cuts give a true solution, and the master is then solved again with the new cuts.
     """
     if not (model.cones or model.lazy_rows):
         return optimise(model, budget, hint)
     if not model.integer.any():
-        return _converged(model, budget, None, _ROUNDS)
-    _converged(model, budget.share(0.2), None, _ROOT_ROUNDS)
-    best, bound = hint or SolverResult(), -np.inf
-
-    def cut(master: SolverResult) -> bool:
-        nonlocal best, bound
+        return _solve_lp_with_cuts(model, budget, None, _MAX_ROUNDS)
+    # The linear relaxation gives the first cuts cheaply.
+    _solve_lp_with_cuts(model, budget.share(0.2), None, _RELAXATION_ROUNDS)
+    best = hint or SolverResult()
+    bound = -np.inf
+    for _ in range(_MAX_ROUNDS):
+        master = optimise(model, budget.share(0.7), best)
         bound = max(bound, master.bound)
         if master.values is None:
-            return False
-        if not add_cuts(model, master.values):
-            best = master if master.objective < best.objective else best
-            return False
-        found = _converged(model, budget.at_least(_LAST_STEP_S * (best.values is None)), master.values, _ROUNDS)
-        best = found if found.objective < best.objective else best
-        return budget.left_s > 0 and bound < best.objective - max(budget.gap, 1e-6) * abs(master.objective)
-
-    cutting_planes(lambda: optimise(model, budget.share(0.7), best), cut, _ROUNDS)
+            break
+        if not _add_cuts(model, master.values):
+            if master.objective < best.objective:
+                best = master
+            break
+        grace_s = _GRACE_S if best.values is None else 0.0
+        solution = _solve_lp_with_cuts(model, budget.at_least(grace_s), master.values, _MAX_ROUNDS)
+        if solution.objective < best.objective:
+            best = solution
+        if budget.left_s <= 0 or bound >= best.objective - max(budget.gap, 1e-6) * abs(master.objective):
+            break
     return SolverResult(best.objective, min(bound, best.objective), best.values)
 
 
-def _converged(model: Model, budget: Budget, integers: Floats | None, rounds: int) -> SolverResult:
-    """The linear program in which the integers have these values, or any within their bounds."""
-    is_cut = False
+def _solve_lp_with_cuts(model: Model, budget: Budget, integers: Floats | None, rounds: int) -> SolverResult:
+    """Solve with the integers fixed as in the solution `integers`, or relaxed if that is None.
 
-    def cut(found: SolverResult) -> bool:
-        nonlocal is_cut
-        is_cut = found.values is not None and add_cuts(model, found.values)
-        return is_cut
-
-    found = cutting_planes(lambda: optimise(model.linear(integers), budget), cut, rounds)
-    assert found
-    return SolverResult(bound=found.bound) if is_cut else found
+    If the last round still needs a cut, only the bound is returned.
+    """
+    for _ in range(rounds):
+        result = optimise(model.linear(integers), budget)
+        if result.values is None or not _add_cuts(model, result.values):
+            return result
+    return SolverResult(bound=result.bound)
 
 
-def add_cuts(model: Model, values: Floats) -> bool:
-    """A tangent for each cone that these values break, and the lazy rows. Returns whether there were any."""
-    rows = len(model.row_lower)
+def _add_cuts(model: Model, values: Floats) -> bool:
+    """Add a cut for each cone and lazy constraint that a solution violates, and return whether there was any."""
+    count_before = len(model.row_lower)
     for cone in model.cones:
         point = cone.xs.value(values)
         norm = np.linalg.norm(point, axis=-1)
-        if (broken := norm > cone.t.value(values) + CONE_TOLERANCE).any():
-            model.add("tangent", (cone.xs * (point / norm.clip(1e-12)[:, None])).sum(-1) <= cone.t, where=broken)
-    for add_broken in model.lazy_rows:
-        add_broken(model, values)
-    return len(model.row_lower) > rows
+        violated = norm > cone.t.value(values) + _CONE_TOLERANCE
+        if violated.any():
+            direction = point / norm.clip(1e-12)[:, None]
+            model.add("tangent", (cone.xs * direction).sum(-1) <= cone.t, where=violated)
+    for add_violated in model.lazy_rows:
+        add_violated(model, values)
+    return len(model.row_lower) > count_before
 
 
-def unfold_cones(model: Model) -> None:
-    """Put linear rows in the cones' place, for a solver that we cannot give cuts (Ben-Tal and Nemirovski, 2001)."""
+def linearise_cones(model: Model) -> None:
+    """Replace the cones by linear constraints, for a solver that we cannot give cuts (Ben-Tal and Nemirovski, 2001)."""
     for cone in model.cones:
-        model.add(f"{cone.name}_norm", _norm(model, cone) <= cone.t)
+        model.add(f"{cone.name}_norm", _add_polyhedral_norm(model, cone) <= cone.t)
     model.cones = ()
 
 
-def _norm(model: Model, cone: Cone) -> Expr:
-    """At least the norm of its terms, to a millionth each. Pairs of them are turned and folded on to an axis."""
+def _add_polyhedral_norm(model: Model, cone: Cone) -> Expr:
+    """Add and return variables that are at least the norm of a cone's terms, to a millionth for each term.
 
-    def size(value: Expr) -> Expr:
+    The norm so far and the next term are a point in a plane. Rotating it toward the first axis, and reflecting it if it
+    passes that axis, halves its greatest angle and keeps its length. After `_FOLDS` such folds it lies along the axis.
+    """
+
+    def add_absolute_value(value: Expr) -> Expr:
         absolute = model.variables(f"{cone.name}_size", np.inf, value.shape)
         model.add(f"{cone.name}_above", absolute >= value)
         model.add(f"{cone.name}_below", absolute >= -value)
         return absolute
 
-    along = size(cone.xs[:, 0])
+    along = add_absolute_value(cone.xs[:, 0])
     for term in range(1, cone.xs.shape[1]):
-        across = size(cone.xs[:, term])
+        across = add_absolute_value(cone.xs[:, term])
         for angle in np.pi / 2 ** np.arange(2, _FOLDS + 2):
-            turned = np.cos(angle) * along + np.sin(angle) * across
-            across = size(np.cos(angle) * across - np.sin(angle) * along)
-            along = model.short(f"{cone.name}_fold", turned)
+            rotated = np.cos(angle) * along + np.sin(angle) * across
+            across = add_absolute_value(np.cos(angle) * across - np.sin(angle) * along)
+            along = model.short(f"{cone.name}_fold", rotated)
     return along

@@ -1,4 +1,4 @@
-"""The process in which OR-Tools runs.
+"""The process in which OR-Tools runs. It answers one request to solve a model at a time.
 
 HiGHS cannot be interrupted, prints on standard output, and clashes with other builds of itself in one process.
 Here it can be killed, is not heard, and never meets the user's libraries.
@@ -20,7 +20,7 @@ _HIGHS_HEURISTICS = {f"mip_heuristic_run_{name}": False for name in ("feasibilit
 
 
 def answer(request: dict[str, Any] | None) -> dict[str, Any]:
-    """`reason` is the name of a MathOpt termination reason. With no request, it only shows that it is ready."""
+    """Return the reply to a request, which holds the arguments of `_solve`. None only asks if the process is ready."""
     try:
         return _solve(**request) if request else {}
     except Exception as error:
@@ -30,7 +30,7 @@ def answer(request: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def _solve(model: dict[str, Any] | bytes, backend: str, time_s: float, gap: float, hint: Any) -> dict[str, Any]:
-    """The model is arrays, or a serialised MathOpt model."""
+    """Solve `Model.arrays()` or a serialised MathOpt model. `backend` is one of ours, or a `SolverType`'s name."""
     proto = model_pb2.ModelProto.FromString(model) if isinstance(model, bytes) else as_proto(**model)
     program = mathopt.Model.from_model_proto(proto)
     parameters = mathopt.SolveParameters(time_limit=datetime.timedelta(seconds=time_s), relative_gap_tolerance=gap)
@@ -41,39 +41,41 @@ def _solve(model: dict[str, Any] | bytes, backend: str, time_s: float, gap: floa
     hints = [] if hint is None else [mathopt.SolutionHint(dict(zip(program.variables(), hint.tolist(), strict=True)))]
     result = mathopt.solve(
         program,
-        solver_type(backend),
+        _SOLVERS.get(backend) or mathopt.SolverType[backend],
         params=parameters,
         model_params=mathopt.ModelSolveParameters(solution_hints=hints),
     )
     return as_reply(result)
 
 
-def solver_type(backend: str) -> Any:
-    return _SOLVERS.get(backend) or mathopt.SolverType[backend]
-
-
 def as_reply(result: Any) -> dict[str, Any]:
-    end = result.termination
-    reply = {"reason": end.reason.name, "detail": end.detail, "bound": end.objective_bounds.dual_bound}
+    """Return a MathOpt result as a plain dict. If there is a solution, `values` is indexed by the variables' ids."""
+    ending = result.termination
+    reply = {"reason": ending.reason.name, "detail": ending.detail, "bound": ending.objective_bounds.dual_bound}
     if result.has_primal_feasible_solution():
-        found = result.variable_values()
-        values = np.zeros(max(variable.id for variable in found) + 1)
-        values[[variable.id for variable in found]] = list(found.values())
+        by_variable = result.variable_values()
+        ids = [variable.id for variable in by_variable]
+        values = np.zeros(max(ids) + 1)
+        values[ids] = list(by_variable.values())
         reply |= {"objective": result.objective_value(), "values": values}
     return reply
 
 
-def as_proto(variables: Any, rows: Any, entries: Any, costs: Any, offset: float) -> Any:
-    """From the arrays that `Model.arrays` gives."""
+def as_proto(variables: Any, constraints: Any, entries: Any, costs: Any, offset: float) -> Any:
+    """Return a MathOpt `ModelProto` from the arrays that `Model.arrays` gives."""
+
+    def fill(message: Any, **fields: Any) -> None:
+        for name, array in fields.items():
+            getattr(message, name).extend(array.tolist())
+
+    lower, upper, integer = variables
+    row_lower, row_upper = constraints
+    rows, columns, weights = entries
     proto = model_pb2.ModelProto()
-    for part, fields, columns in (
-        (proto.variables, ("ids", "lower_bounds", "upper_bounds", "integers"), [np.arange(len(costs)), *variables]),
-        (proto.linear_constraints, ("ids", "lower_bounds", "upper_bounds"), [np.arange(len(rows[0])), *rows]),
-        (proto.linear_constraint_matrix, ("row_ids", "column_ids", "coefficients"), entries),
-        (proto.objective.linear_coefficients, ("ids", "values"), [costs.nonzero()[0], costs[costs != 0]]),
-    ):
-        for field, column in zip(fields, columns, strict=True):
-            getattr(part, field).extend(column.tolist())
+    fill(proto.variables, ids=np.arange(len(lower)), lower_bounds=lower, upper_bounds=upper, integers=integer)
+    fill(proto.linear_constraints, ids=np.arange(len(row_lower)), lower_bounds=row_lower, upper_bounds=row_upper)
+    fill(proto.linear_constraint_matrix, row_ids=rows, column_ids=columns, coefficients=weights)
+    fill(proto.objective.linear_coefficients, ids=np.flatnonzero(costs), values=costs[costs != 0])
     proto.objective.offset = offset
     return proto
 

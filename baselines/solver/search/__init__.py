@@ -1,1 +1,1 @@
-"""Ways to choose the commitments of a day. `router` picks among them."""
+"""The searches that choose a day's commitments. `router` picks among them."""

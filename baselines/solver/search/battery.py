@@ -1,4 +1,22 @@
-"""The searches of a small fleet beside one battery, which links the hours."""
+"""The search of a small fleet beside one battery, whose level links the hours. Ramp limits must not bind.
+
+A "column" is one commitment in one hour. Its least cost is convex in two figures: what the units generate, and the
+battery's room, which is the power that it can add after an outage. So each dispatch gives a tangent plane that lies
+below that cost everywhere. The search repeats these steps:
+
+1. The planes give a lower bound on each column's cost between any two levels of a grid.
+2. Shortest paths through the columns and the levels give a bound for the day, and a regret for each column: no
+   schedule that uses it costs less than the bound plus its regret.
+3. A MIP over the columns of least regret gives a schedule.
+4. Columns that cannot beat that schedule are dropped. The grid gets finer, and those that are left get more planes.
+
+A MIP over the columns that are left ends the search.
+
+The true levels need not lie on the grid, yet step 2 gives a true bound. Lines of equal level before, equal level after
+and equal change cut the square of levels into triangles. If a cost is linear on each triangle, the best path through a
+day keeps to the grid, since its constraints are those of a network. So each triangle gets one plane, and each point of
+the grid the lowest value of the planes that meet there.
+"""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -14,8 +32,14 @@ from fcuc_bench.baselines.solution import Incumbent
 from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, BatteryRanges
 from fcuc_bench.baselines.solver.milp.backend import SolverResult, optimise
 from fcuc_bench.baselines.solver.problem import DispatchRequest, DispatchResult, Problem
-from fcuc_bench.baselines.solver.search.commitments import Commitments, can_enumerate, choice_model, price_all, widen
-from fcuc_bench.baselines.solver.search.lagrangian import Edges, Relaxation, lagrangian_bound
+from fcuc_bench.baselines.solver.search.commitments import (
+    Commitments,
+    can_enumerate,
+    choice_model,
+    price_all,
+    solve_by_regret,
+)
+from fcuc_bench.baselines.solver.search.lagrangian import LagrangianBound, LevelCosts, lagrangian_bound
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.commitments import Classes
 from fcuc_bench.model.store import BACKING_H, buy_back_eur, output_between_mw
@@ -23,176 +47,84 @@ from fcuc_bench.physics.frequency import most_room_mw
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scoring.score import rooms_of
 
-# A set's least cost is convex in what it generates and in the battery's room, so tangent planes lie below it.
+# The number of steps in the grid of levels, and the most costs that may be held for all columns and pairs of levels.
+_FIRST_STEPS = 8
+_MAX_STEPS = 128
+_MAX_COSTS = 25_000_000
+# Columns an hour: so many are few enough for a quick MIP, and so many for the last MIP to take all at once.
+_FEW_PER_HOUR = 3
+_ALL_AT_ONCE_PER_HOUR = 8
+# A schedule this near the bound rules out as many columns as a better one would.
+_GOOD_GAP = 5e-3
+_MAX_DISPATCH_ROUNDS = 25
+_RESERVOIR_H = 24
+# The time that the first schedule gets, even past the deadline.
+_GRACE_S = 5.0
+_TOLERANCE_MW = 1e-7
 
 
-class Options(NamedTuple):
-    """The sets that can serve each hour beside a battery, sorted by hour. Those of one `kind` have the same costs."""
+class _Columns(NamedTuple):
+    """The columns that can serve their hours with the battery, sorted by hour. Those of one `kind` share their planes.
+
+    `ranges` has the range of each unit's output (low to high) and of the battery's (least to most), and `firm_mw`, the
+    most that the units may generate beyond the battery's room.
+    """
 
     hour: Ints
     online: Bools
     kind: Ints
-    net_mw: Floats
+    net_demand_mw: Floats
     ranges: BatteryRanges
 
-    def take(self, rows: Bools | Ints) -> "Options":
-        ranges = BatteryRanges._make(part[rows] for part in self.ranges)
-        return Options(self.hour[rows], self.online[rows], self.kind[rows], self.net_mw[rows], ranges)
+    def take(self, index: Bools | Ints) -> "_Columns":
+        ranges = BatteryRanges._make(array[index] for array in self.ranges)
+        return _Columns(self.hour[index], self.online[index], self.kind[index], self.net_demand_mw[index], ranges)
 
     @property
-    def columns(self) -> Commitments:
+    def commitments(self) -> Commitments:
         return Commitments(self.hour, self.online, np.zeros(len(self.hour)))
 
     def request(self, generation_mw: Floats, room_mw: Floats) -> DispatchRequest:
-        low_mw, high_mw = self.ranges[:2]
-        return DispatchRequest(
-            self.hour, low_mw, high_mw, np.minimum(generation_mw, high_mw.sum(axis=1) - 1e-9), room_mw
-        )
+        """Return the request to dispatch each column at this generation, or at its capacity if that is less."""
+        generation_mw = np.minimum(generation_mw, self.ranges.high_mw.sum(axis=1) - 1e-9)
+        return DispatchRequest(self.hour, self.ranges.low_mw, self.ranges.high_mw, generation_mw, room_mw)
 
 
-def kinds_of(problem: Problem, hour: Ints, online: Bools) -> Ints:
-    """A commitment costs the same in two hours if they have the same rule. Ours differ only by load damping."""
-    scenario = problem.scenario
-    rule = problem.programs.kind[hour] if problem.programs else hour * bool(scenario.system.damping_pu)
-    key = (
-        online @ 2.0 ** np.arange(online.shape[1])
-        if online.shape[1] < 50
-        else np.unique(online, axis=0, return_inverse=True)[1].ravel()
-    )
-    kind = np.unique(key, return_inverse=True)[1]
-    return np.asarray(kind * scenario.hours + rule)
+# The fields of a plane: cost >= constant + per generation * generation + per room * room.
+_KIND, _CONSTANT, _PER_GENERATION, _PER_ROOM = range(4)
 
 
 @dataclass
-class Planes:
-    """Rows of a kind, and of the EUR at nothing, for each MW generated and for each MW of room. Sorted by kind."""
+class _Planes:
+    """The tangent planes found so far. `table` has a row of the four fields for each, and is sorted by kind."""
 
-    rows: Floats = field(default_factory=lambda: np.zeros((0, 4)))
+    table: Floats = field(default_factory=lambda: np.zeros((0, 4)))
 
-    def add(self, kind: Ints, request: DispatchRequest, served: DispatchResult) -> None:
-        per_generation, per_room = served.per_generation.round(4), served.per_room.round(4)
-        constant_eur = served.cost_eur - per_generation * request.generation_mw - per_room * request.room_mw
-        rows = np.vstack([self.rows, np.column_stack([kind, constant_eur, per_generation, per_room])])
-        # Of parallel planes, only the highest counts.
-        rows = rows[np.lexsort((-rows[:, 1], rows[:, 3], rows[:, 2], rows[:, 0]))]
-        self.rows = rows[np.append(True, np.diff(rows[:, [0, 2, 3]], axis=0).any(axis=1))]
+    def add(self, kind: Ints, request: DispatchRequest, result: DispatchResult) -> None:
+        """Add the tangent plane at each of these dispatches. Of parallel planes, only the highest is kept."""
+        per_generation = result.per_generation.round(4)
+        per_room = result.per_room.round(4)
+        constant_eur = result.cost_eur - per_generation * request.generation_mw - per_room * request.room_mw
+        table = np.vstack([self.table, np.column_stack([kind, constant_eur, per_generation, per_room])])
+        order = np.lexsort((-table[:, _CONSTANT], table[:, _PER_ROOM], table[:, _PER_GENERATION], table[:, _KIND]))
+        table = table[order]
+        differs_from_last = np.diff(table[:, [_KIND, _PER_GENERATION, _PER_ROOM]], axis=0).any(axis=1)
+        self.table = table[np.append(True, differs_from_last)]
 
     def spans(self, kind: Ints) -> Ints:
-        """Where each kind's rows begin and end."""
-        kinds = self.rows[:, 0]
+        """Return where the planes of each of these kinds begin and end in the table, (len(kind), 2)."""
+        kinds = self.table[:, _KIND]
         return np.column_stack([np.searchsorted(kinds, kind), np.searchsorted(kinds, kind, side="right")])
 
-    def of(self, kind: Ints) -> tuple[Ints, Floats]:
-        """Every plane of each of these kinds: its place in `kind`, and its three terms."""
-        first, end = self.spans(kind).T
-        place = np.arange(len(kind)).repeat(end - first)
-        return place, self.rows[np.arange(len(place)) + (end - np.cumsum(end - first))[place], 1:]
-
-
-# A lower bound on an hour's cost between any two levels of a battery, as costs between the levels of a grid. Lines of
-# equal level before, equal level after and equal change cut the square of levels into triangles. If a cost is linear on
-# each, the best path through a day keeps to the grid, since its rows are those of a network. So each triangle gets a
-# plane that lies below the true cost, and each point of the grid the lowest value of the planes that meet there.
-
-_HAIR_MW = 1e-7
-
-
-def level_edges(scenario: Scenario, options: Options, planes: Planes, steps: int) -> Edges:
-    grid, (battery,), ranges = pack(scenario.system).grid, scenario.system.batteries, options.ranges
-    # A triangle that only touches a set's range adds nothing to it, unless that range is a single point.
-    inset_mw = np.where(ranges.most_mw - ranges.least_mw > 10 * _HAIR_MW, _HAIR_MW, -10 * _HAIR_MW)
-    least_room_mw = ranges.low_mw.sum(axis=1) - ranges.firm_mw
-    limits_mw = [ranges.least_mw + inset_mw, ranges.most_mw - inset_mw, least_room_mw, options.net_mw - ranges.firm_mw]
-    fuel_eur = np.median([unit.block_eur_per_mwh[-1] for unit in scenario.system.units])
-    price, spans = min(float(fuel_eur), buy_back_eur(grid, 0, 1.0)), planes.spans(options.kind)
-    cost_eur = _edges(
-        *_triangles(grid, steps), options.net_mw, np.column_stack(limits_mw), planes.rows, spans, price, steps
-    )
-    # The first level, and the kink at the level that is due, may lie between two of the grid. Any price on the
-    # difference keeps the bound true, and that of fuel keeps it tight.
-    levels_mwh, step_mwh = np.linspace(0, battery.energy_mwh, steps + 1), battery.energy_mwh / steps
-    above_mwh, short_mwh = levels_mwh - scenario.first_level_mwh[0], scenario.due_level_mwh[0] - levels_mwh
-    first_eur = np.where(np.abs(above_mwh) < step_mwh * (1 - 1e-9), price * above_mwh, np.inf)
-    last_eur = np.array([buy_back_eur(grid, 0, mwh) for mwh in short_mwh])
-    return Edges(cost_eur, first_eur, np.where(np.abs(short_mwh) < step_mwh * (1 - 1e-9), price * short_mwh, last_eur))
-
-
-@kernel
-def _triangles(grid: Records, steps: int) -> tuple[Ints, Floats, Floats]:
-    """Each triangle's corners, and there the battery's output and a room that, taken as linear, is never too low."""
-    corners, step_mwh = np.empty((2 * steps * steps, 3, 2), np.int64), grid[0].energy_mwh[0] / steps
-    output_mw, room_mw, power_mw = np.empty((len(corners), 3)), np.empty((len(corners), 3)), grid[0].power_mw[0]
-    for n in range(len(corners)):
-        before, after, upper = n // 2 // steps, n // 2 % steps, n % 2
-        corners[n] = np.array([[before, after], [before + 1, after + 1], [before + 1 - upper, after + upper]])
-        backed_mw = np.minimum(corners[n, :, 0], corners[n, :, 1]) * step_mwh / BACKING_H
-        for v in range(3):
-            output_mw[n, v] = output_between_mw(grid, 0, corners[n, v, 0] * step_mwh, corners[n, v, 1] * step_mwh)
-            room_mw[n, v] = max((power_mw if backed_mw.mean() > power_mw else backed_mw[v]) - output_mw[n, v], 0.0)
-    return corners, output_mw, room_mw
-
-
-@kernel
-def _edges(
-    corners: Ints,
-    output_mw: Floats,
-    room_mw: Floats,
-    net_mw: Floats,
-    limits_mw: Floats,
-    planes: Floats,
-    spans: Ints,
-    price: float,
-    steps: int,
-) -> Floats:
-    """Each row of `limits_mw` has the least and most output, the least room, and the least of the two together."""
-    cost_eur = np.full((len(net_mw), steps + 1, steps + 1), np.inf)
-    facts = np.empty((len(corners), 4))
-    for n in range(len(corners)):
-        own_mw, spare_mw = output_mw[n], room_mw[n]
-        facts[n] = own_mw.max(), own_mw.min(), spare_mw.max(), (own_mw + spare_mw).max()
-    for c in range(len(net_mw)):
-        least_mw, most_mw, least_room_mw, least_both_mw = limits_mw[c]
-        for n in range(len(corners)):
-            if facts[n, 0] < least_mw or facts[n, 1] > most_mw:
-                continue
-            if facts[n, 2] < least_room_mw - _HAIR_MW or facts[n, 3] < least_both_mw - _HAIR_MW:
-                continue
-            # A path seeks out the corner that is lowest, once the energy that it moves is priced. So raise that one.
-            best, best_eur = 0, -np.inf
-            for p in range(spans[c, 0], spans[c, 1]):
-                lowest_eur, slope = np.inf, price - planes[p, 2]
-                for v in range(3):
-                    value_eur = slope * output_mw[n, v] + planes[p, 3] * room_mw[n, v]
-                    lowest_eur = value_eur if value_eur < lowest_eur else lowest_eur
-                lowest_eur += planes[p, 1] + planes[p, 2] * net_mw[c]
-                if lowest_eur > best_eur:
-                    best, best_eur = p, lowest_eur
-            for v in range(3):
-                before, after = corners[n, v, 0], corners[n, v, 1]
-                value_eur = (
-                    planes[best, 1] + planes[best, 2] * (net_mw[c] - output_mw[n, v]) + planes[best, 3] * room_mw[n, v]
-                )
-                if value_eur < cost_eur[c, before, after]:
-                    cost_eur[c, before, after] = value_eur
-    return cost_eur
-
-
-# The search of a small fleet beside one battery, which links the hours. Shortest paths through the sets and a grid of
-# levels give a bound, and rule most sets out. The grid then gets finer, and the planes below each set's cost get
-# closer. A MIP over the sets that are left ends the search.
-
-_FIRST_STEPS, _LAST_STEPS = 8, 128
-_MOST_EDGES = 25_000_000
-_FEW_AN_HOUR, _ALL_AT_ONCE = 3, 8
-# A schedule this near the bound rules out as many sets as a better one would.
-_GOOD_GAP = 5e-3
-_ROUNDS = 25
-_RESERVOIR_H = 24
-_LAST_STEP_S = 5.0
+    def select(self, kind: Ints) -> tuple[Ints, Floats]:
+        """Return every plane of each of these kinds: its index in `kind`, and its row of the table."""
+        begin, end = self.spans(kind).T
+        index = np.arange(len(kind)).repeat(end - begin)
+        return index, self.table[np.arange(len(index)) + (end - np.cumsum(end - begin))[index]]
 
 
 def can_search_battery(scenario: Scenario, classes: Classes) -> bool:
-    """A grid of levels is too coarse for a reservoir, which an hour hardly moves."""
+    """True for a small fleet with one battery. A reservoir does not count, as an hour hardly moves it on the grid."""
     if len(scenario.system.batteries) != 1:
         return False
     (battery,) = scenario.system.batteries
@@ -201,178 +133,339 @@ def can_search_battery(scenario: Scenario, classes: Classes) -> bool:
 
 
 def without_ramps(scenario: Scenario) -> Scenario:
-    if not (system := scenario.system).ramps_can_bind:
+    """Return the same day with no ramp limits on any unit."""
+    system = scenario.system
+    if not system.ramps_can_bind:
         return scenario
-    free: dict[str, Any] = dict.fromkeys(("ramp_up_mw_per_h", "ramp_down_mw_per_h", "start_ramp_mw", "stop_ramp_mw"))
-    units = tuple(dataclasses.replace(unit, **free) for unit in system.units)
+    limits: dict[str, Any] = dict.fromkeys(("ramp_up_mw_per_h", "ramp_down_mw_per_h", "start_ramp_mw", "stop_ramp_mw"))
+    units = tuple(dataclasses.replace(unit, **limits) for unit in system.units)
     return dataclasses.replace(scenario, system=dataclasses.replace(system, units=units))
 
 
 def search_battery(problem: Problem, budget: Budget) -> Incumbent:
-    """The problem's ramps must not bind."""
+    """Run the search, and return the best schedule with a lower bound."""
     budget.require_continuous()
-    scenario, budget = problem.scenario, budget.no_tighter_than(OPTIMAL_GAP / 2)
-    if (options := _options(problem)).columns.unserved_hours(scenario.hours):
-        return Incumbent(bound_eur=np.inf)
-    state, prices, classes = _State(problem), list[Floats](), problem.classes
-    state.sample(options, 4, 2)
-    # A first pass costs little, and leaves far fewer sets for the next. `dropped_eur` bounds any that do not fit.
-    steps, dropped_eur = int(np.clip(np.sqrt(_MOST_EDGES / len(options.hour)) - 1, 2, _FIRST_STEPS)), np.inf
-    while True:
-        edges = level_edges(scenario, options, state.planes, steps)
-        bound_eur, regret_eur, _ = lagrangian_bound(
-            scenario, classes, options.hour, options.online, edges, budget.share(0.12), prices
-        )
-        state.raise_bound(min(bound_eur, dropped_eur))
-        few = _few(options, regret_eur)
-        if not state.best.within(max(budget.gap, _GOOD_GAP)):
-            first_s = _LAST_STEP_S * (state.best.schedule_mw is None)
-            state.solve(
-                options.take(few), budget.share(0.2).at_least(first_s).no_tighter_than(_GOOD_GAP / 10), once=True
-            )
-        if state.best.within(_GOOD_GAP if bound_eur >= dropped_eur else budget.gap) or budget.left_s <= 0:
-            return state.best
-        alive = bound_eur + regret_eur < state.best.cost_eur
-        last = steps >= _LAST_STEPS or alive.sum() <= _FEW_AN_HOUR * scenario.hours
-        steps *= 4 if alive.sum() * (4 * steps + 1) ** 2 <= _MOST_EDGES and 4 * steps <= _LAST_STEPS else 2
-        if not last and alive.sum() > (room := _MOST_EDGES // (steps + 1) ** 2):
-            reach_eur = np.partition(regret_eur, room)[room]
-            alive, dropped_eur = (regret_eur < reach_eur) | few, min(dropped_eur, bound_eur + reach_eur)
-        options = options.take(alive)
-        state.sample(options, 7, 5)
-        if last:
-            break
-    reached_eur = state.best.cost_eur if len(options.hour) <= _ALL_AT_ONCE * scenario.hours else np.inf
-    relaxation = Relaxation(bound_eur, regret_eur[alive], reached_eur)
-    bound_eur = widen(
-        relaxation, lambda kept, budget: state.solve(options.take(kept), budget), budget, state.best.cost_eur
-    )[2]
-    state.raise_bound(min(bound_eur, dropped_eur))
-    return state.best
-
-
-def _few(options: Options, regret_eur: Floats) -> Bools:
-    """Each hour's most promising sets, and the best that needs nothing of the battery, since the grid flatters it."""
-    low_mw, _, least_mw, most_mw, firm_mw = options.ranges
-    alone = (least_mw <= 0) & (most_mw >= 0) & (np.maximum(options.net_mw, low_mw.sum(axis=1)) <= firm_mw)
-    rank = options.columns.rank
-    return np.asarray(
-        ((rank(regret_eur) < _FEW_AN_HOUR) | (alone & (rank(np.where(alone, regret_eur, np.inf)) == 0)))
-        & np.isfinite(regret_eur)
-    )
-
-
-def _options(problem: Problem) -> Options:
+    budget = budget.no_tighter_than(OPTIMAL_GAP / 2)
     scenario = problem.scenario
+    columns = _list_columns(problem)
+    if columns.commitments.unserved_hours(scenario.hours):
+        return Incumbent(bound_eur=np.inf)
+    search = _Search(problem)
+    search.sample_planes(columns, generations=4, rooms=2)
+    multipliers: list[Floats] = []
+    # A coarse first pass costs little, and leaves far fewer columns for the next.
+    steps = int(np.clip(np.sqrt(_MAX_COSTS / len(columns.hour)) - 1, 2, _FIRST_STEPS))
+    # A bound on the schedules that use a column which was dropped only for want of memory.
+    overflow_bound_eur = np.inf
+    is_last_pass = False
+    while not is_last_pass:
+        costs = _level_costs(scenario, columns, search.planes, steps)
+        bound_eur, regret_eur, _ = lagrangian_bound(
+            scenario, problem.classes, columns.hour, columns.online, costs, budget.share(0.12), multipliers
+        )
+        search.raise_bound(min(bound_eur, overflow_bound_eur))
+        promising = _most_promising(columns, regret_eur)
+        if not search.best.within(max(budget.gap, _GOOD_GAP)):
+            quick_budget = search.with_grace(budget.share(0.2)).no_tighter_than(_GOOD_GAP / 10)
+            search.solve(columns.take(promising), quick_budget, once=True)
+        bound_can_rise = bound_eur < overflow_bound_eur
+        if search.best.within(budget.gap if bound_can_rise else _GOOD_GAP) or budget.left_s <= 0:
+            return search.best
 
-    def cost_eur(hour: Ints, online: Bools) -> Floats:
-        low_mw, _, least_mw, most_mw, firm_mw = problem.battery_ranges(hour, online)
-        power_mw = scenario.system.batteries[0].power_mw
-        firm = np.maximum(scenario.net_demand_mw[hour], low_mw.sum(axis=1) + least_mw) <= firm_mw + power_mw + SLACK_MW
-        return np.where((least_mw <= most_mw + SLACK_MW) & firm, 0.0, np.inf)
+        keep = bound_eur + regret_eur < search.best.cost_eur
+        is_last_pass = steps >= _MAX_STEPS or keep.sum() <= _FEW_PER_HOUR * scenario.hours
+        can_quadruple = 4 * steps <= _MAX_STEPS and keep.sum() * (4 * steps + 1) ** 2 <= _MAX_COSTS
+        steps *= 4 if can_quadruple else 2
+        max_columns = _MAX_COSTS // (steps + 1) ** 2
+        if not is_last_pass and keep.sum() > max_columns:
+            max_regret_eur = np.partition(regret_eur, max_columns)[max_columns]
+            keep = (regret_eur < max_regret_eur) | promising
+            overflow_bound_eur = min(overflow_bound_eur, bound_eur + max_regret_eur)
+        columns = columns.take(keep)
+        search.sample_planes(columns, generations=7, rooms=5)
 
-    columns = price_all(scenario, problem.classes, cost_eur)
-    hour, online = columns.hour, columns.online
-    return Options(
-        hour,
-        online,
-        kinds_of(problem, hour, online),
-        scenario.net_demand_mw[hour],
-        problem.battery_ranges(hour, online),
+    # The first MIP takes in every column that could beat this cost, or only a few if it is infinite.
+    to_beat_eur = search.best.cost_eur if len(columns.hour) <= _ALL_AT_ONCE_PER_HOUR * scenario.hours else np.inf
+    _, _, bound_eur = solve_by_regret(
+        LagrangianBound(bound_eur, regret_eur[keep], to_beat_eur),
+        lambda included, budget: search.solve(columns.take(included), budget),
+        budget,
+        search.best.cost_eur,
     )
+    search.raise_bound(min(bound_eur, overflow_bound_eur))
+    return search.best
+
+
+def _list_columns(problem: Problem) -> _Columns:
+    """Return every column that can serve its hour at some output of the battery."""
+    scenario = problem.scenario
+    power_mw = scenario.system.batteries[0].power_mw
+
+    def zero_if_feasible(hour: Ints, online: Bools) -> Floats:
+        ranges = problem.battery_ranges(hour, online)
+        supply_mw = np.maximum(scenario.net_demand_mw[hour], ranges.low_mw.sum(axis=1) + ranges.least_mw)
+        holds_reserve = supply_mw <= ranges.firm_mw + power_mw + SLACK_MW
+        return np.where((ranges.least_mw <= ranges.most_mw + SLACK_MW) & holds_reserve, 0.0, np.inf)
+
+    feasible = price_all(scenario, problem.classes, zero_if_feasible)
+    kind = _kinds(problem, feasible.hour, feasible.online)
+    ranges = problem.battery_ranges(feasible.hour, feasible.online)
+    return _Columns(feasible.hour, feasible.online, kind, scenario.net_demand_mw[feasible.hour], ranges)
+
+
+def _kinds(problem: Problem, hour: Ints, online: Bools) -> Ints:
+    """Number the columns so that two are equal if they have the same commitment and the same constraints."""
+    scenario = problem.scenario
+    if problem.programs:
+        hour_kind = problem.programs.kind[hour]
+    else:
+        # In the built-in formulations, hours differ only by load damping.
+        hour_kind = hour if scenario.system.damping_pu else np.zeros_like(hour)
+    units = online.shape[1]
+    if units < 50:
+        # Read as a binary number, a commitment fits in a float, which is far quicker to sort.
+        _, commitment = np.unique(online @ 2.0 ** np.arange(units), return_inverse=True)
+    else:
+        _, commitment = np.unique(online, axis=0, return_inverse=True)
+    return np.asarray(commitment.ravel() * scenario.hours + hour_kind)
+
+
+def _most_promising(columns: _Columns, regret_eur: Floats) -> Bools:
+    """Mark each hour's columns of least regret, and its best that needs nothing of the battery.
+
+    The grid overstates what the battery can do, so without the latter there might be no schedule among them.
+    """
+    ranges = columns.ranges
+    generation_mw = np.maximum(columns.net_demand_mw, ranges.low_mw.sum(axis=1))
+    needs_no_battery = (ranges.least_mw <= 0) & (ranges.most_mw >= 0) & (generation_mw <= ranges.firm_mw)
+    rank = columns.commitments.rank
+    best_without_battery = needs_no_battery & (rank(np.where(needs_no_battery, regret_eur, np.inf)) == 0)
+    return np.asarray(((rank(regret_eur) < _FEW_PER_HOUR) | best_without_battery) & np.isfinite(regret_eur))
 
 
 @dataclass
-class _State:
-    """The planes and the best schedule so far."""
+class _Search:
+    """The planes and the best schedule so far, with the steps that improve them."""
 
     problem: Problem
-    planes: Planes = field(default_factory=Planes)
+    planes: _Planes = field(default_factory=_Planes)
     best: Incumbent = field(default_factory=Incumbent)
 
     def raise_bound(self, bound_eur: float) -> None:
-        """By a bound for the sets that are left. Those that were ruled out cost no less than the best schedule."""
+        """Record a bound for the columns that are left. Those ruled out cost no less than the best schedule."""
         self.best = self.best.merge(Incumbent(bound_eur=min(bound_eur, self.best.cost_eur)))
 
-    def sample(self, options: Options, generations: int, rooms: int) -> None:
-        """Take planes on a grid that spans what each kind of set may have to generate."""
-        kinds, first, kind = np.unique(options.kind, return_index=True, return_inverse=True)
-        least_mw, most_mw, ranges = np.full(len(kinds), np.inf), np.full(len(kinds), -np.inf), options.ranges
-        np.minimum.at(least_mw, kind, np.maximum(options.net_mw - ranges.most_mw, ranges.low_mw.sum(axis=1) - 1e-6))
-        np.maximum.at(most_mw, kind, options.net_mw - ranges.least_mw)
-        row, share, room = np.indices((len(kinds), generations, rooms)).reshape(3, -1)
-        generation_mw = least_mw[row] + (most_mw - least_mw).clip(0)[row] * share / (generations - 1)
-        room_mw = most_room_mw(self.problem.scenario.system)[0] * (room + 0.3) / rooms
-        request = options.take(first[row]).request(generation_mw, room_mw)
-        self.planes.add(kinds[row], request, self.problem.dispatch_at(request, exact=False))
+    def with_grace(self, budget: Budget) -> Budget:
+        """Return the budget, with time to find a first schedule if there is none yet."""
+        return budget.at_least(_GRACE_S if self.best.schedule_mw is None else 0.0)
 
-    def solve(self, options: Options, budget: Budget, once: bool = False) -> SolverResult:
-        """The best schedule among these sets, with a bound for them. The planes are mended where the MIP goes."""
-        while True:
-            answer, picked, _ = self._optimise(options, budget)
-            if picked is None:
-                return answer
-            cost_eur, planned_eur = self._dispatch(options.take(picked), budget)
-            # Unless the new planes make its choice dearer, the MIP would only choose the same again.
-            if (
-                once
-                or budget.left_s <= 0
-                or min(planned_eur, self.best.cost_eur) * (1 - budget.gap / 2) <= answer.objective
-            ):
-                return SolverResult(cost_eur, answer.bound)
+    def sample_planes(self, columns: _Columns, generations: int, rooms: int) -> None:
+        """Add planes for each kind of column, at so many generations and rooms spread over their ranges."""
+        ranges = columns.ranges
+        kinds, first_column, kind_index = np.unique(columns.kind, return_index=True, return_inverse=True)
+        lowest_mw = np.full(len(kinds), np.inf)
+        highest_mw = np.full(len(kinds), -np.inf)
+        column_lowest_mw = np.maximum(columns.net_demand_mw - ranges.most_mw, ranges.low_mw.sum(axis=1) - 1e-6)
+        np.minimum.at(lowest_mw, kind_index, column_lowest_mw)
+        np.maximum.at(highest_mw, kind_index, columns.net_demand_mw - ranges.least_mw)
 
-    def _dispatch(self, picked: Options, budget: Budget) -> tuple[float, float]:
-        """For one set an hour: the least cost found, and the least that the planes then allow."""
-        scenario, cost_eur, planned_eur = self.problem.scenario, np.inf, -np.inf
-        budget = budget.at_least(_LAST_STEP_S * (self.best.schedule_mw is None))
-        for _ in range(_ROUNDS):
-            answer, _, output_mw = self._optimise(picked, budget.exact())
-            if output_mw is None:
-                break
-            room_mw = rooms_of(scenario, np.column_stack([picked.ranges.low_mw, output_mw]))[:, 0]
-            request, known, planned_eur = (
-                picked.request(picked.net_mw - output_mw, room_mw),
-                self.planes.rows,
-                answer.objective,
-            )
-            self.planes.add(picked.kind, request, served := self.problem.dispatch_at(request))
-            found = self.problem.candidate(np.column_stack([served.dispatch_mw, output_mw]))
-            self.best, cost_eur = self.best.merge(found), min(cost_eur, found.cost_eur)
-            settled = known.shape == self.planes.rows.shape and np.allclose(known, self.planes.rows, rtol=0, atol=1e-3)
-            if settled or self.best.cost_eur * (1 - budget.gap / 4) <= planned_eur + 0.005:
-                break
-        return cost_eur, planned_eur
+        k, generation_step, room_step = np.indices((len(kinds), generations, rooms)).reshape(3, -1)
+        generation_mw = lowest_mw[k] + (highest_mw - lowest_mw).clip(0)[k] * generation_step / (generations - 1)
+        room_mw = most_room_mw(self.problem.scenario.system)[0] * (room_step + 0.3) / rooms
+        request = columns.take(first_column[k]).request(generation_mw, room_mw)
+        self.planes.add(kinds[k], request, self.problem.dispatch_at(request, exact=False))
 
-    def _optimise(self, options: Options, budget: Budget) -> tuple[SolverResult, Ints | None, Floats | None]:
-        """Each set has its own generation, room and cost, which are 0 unless it is picked.
+    def solve(self, columns: _Columns, budget: Budget, once: bool = False) -> SolverResult:
+        """Return the cost of the best schedule found among these columns, and a bound for them.
 
-        Returns also the sets picked and the battery's output.
+        The MIP picks columns, and dispatching those adds planes. Unless `once`, the MIP then picks again.
         """
-        scenario, (low_mw, high_mw, least_mw, most_mw, firm_mw) = self.problem.scenario, options.ranges
-        if options.columns.unserved_hours(scenario.hours):
+        while True:
+            result, picked, _ = self._solve_mip(columns, budget)
+            if picked is None:
+                return result
+            cost_eur, by_planes_eur = self._dispatch(columns.take(picked), budget)
+            # Unless the new planes make its choice more expensive, the MIP would only choose the same again.
+            is_settled = min(by_planes_eur, self.best.cost_eur) * (1 - budget.gap / 2) <= result.objective
+            if once or is_settled or budget.left_s <= 0:
+                return SolverResult(cost_eur, result.bound)
+
+    def _dispatch(self, picked: _Columns, budget: Budget) -> tuple[float, float]:
+        """Dispatch one column an hour, by turns planning the battery and adding planes at that plan.
+
+        Return the cost of the best schedule found, and the least cost that the planes allow.
+        """
+        scenario = self.problem.scenario
+        budget = self.with_grace(budget)
+        cost_eur = np.inf
+        by_planes_eur = -np.inf
+        for _ in range(_MAX_DISPATCH_ROUNDS):
+            result, _, battery_mw = self._solve_mip(picked, budget.exact())
+            if battery_mw is None:
+                break
+            by_planes_eur = result.objective
+            room_mw = rooms_of(scenario, np.column_stack([picked.ranges.low_mw, battery_mw]))[:, 0]
+            request = picked.request(picked.net_demand_mw - battery_mw, room_mw)
+            dispatch = self.problem.dispatch_at(request)
+            found = self.problem.candidate(np.column_stack([dispatch.dispatch_mw, battery_mw]))
+            self.best = self.best.merge(found)
+            cost_eur = min(cost_eur, found.cost_eur)
+
+            old_table = self.planes.table
+            self.planes.add(picked.kind, request, dispatch)
+            new_table = self.planes.table
+            no_new_plane = old_table.shape == new_table.shape and np.allclose(old_table, new_table, rtol=0, atol=1e-3)
+            if no_new_plane or self.best.cost_eur * (1 - budget.gap / 4) <= by_planes_eur + 0.005:
+                break
+        return cost_eur, by_planes_eur
+
+    def _solve_mip(self, columns: _Columns, budget: Budget) -> tuple[SolverResult, Ints | None, Floats | None]:
+        """Pick a column an hour and plan the battery, with the planes for costs.
+
+        Return the result, the columns picked and the battery's output by hour. The last two are None with no solution.
+        """
+        scenario = self.problem.scenario
+        if columns.commitments.unserved_hours(scenario.hours):
             return SolverResult(bound=np.inf), None, None
-        model, _, chosen = choice_model(scenario, options.columns)
-        weight = chosen.weight
+        model, _, chosen = choice_model(scenario, columns.commitments)
         battery = add_batteries(model, scenario)
-        more_mw, above_mw, room_mw, cost_eur = (
-            model.variables(name, np.inf, options.hour.shape) for name in ("more", "above", "own_room", "cost")
-        )
-        output_mw, generation_mw = least_mw * weight + more_mw, low_mw.sum(axis=1) * weight + above_mw
-        model.add("battery_most", output_mw <= np.maximum(most_mw, least_mw) * weight)
-        model.add("balance", generation_mw + output_mw >= options.net_mw * weight)
-        model.add("room_power", room_mw + output_mw <= scenario.system.batteries[0].power_mw * weight)
-        model.add(
-            "firm", generation_mw - room_mw <= np.minimum(firm_mw, high_mw.sum(axis=1)) * weight, where=firm_mw < np.inf
-        )
-        model.add("battery_output", output_mw.sum_by(options.hour, scenario.hours) == battery.output_mw[:, 0])
-        model.add("battery_room", room_mw.sum_by(options.hour, scenario.hours) <= battery.room_mw[:, 0])
-        column, terms = self.planes.of(options.kind)
-        model.add(
-            "plane",
-            cost_eur[column]
-            >= terms[:, 0] * weight[column] + terms[:, 1] * generation_mw[column] + terms[:, 2] * room_mw[column],
-        )
+        ranges = columns.ranges
+        is_picked = chosen.weight
+
+        # Each column has its own output of the battery, generation, room and cost, which are 0 unless it is picked.
+        shape = columns.hour.shape
+        battery_mw = ranges.least_mw * is_picked + model.variables("more", np.inf, shape)
+        generation_mw = ranges.low_mw.sum(axis=1) * is_picked + model.variables("above", np.inf, shape)
+        room_mw = model.variables("own_room", np.inf, shape)
+        cost_eur = model.variables("cost", np.inf, shape)
+        firm_mw = np.minimum(ranges.firm_mw, ranges.high_mw.sum(axis=1))
+        model.add("battery_most", battery_mw <= np.maximum(ranges.most_mw, ranges.least_mw) * is_picked)
+        model.add("balance", generation_mw + battery_mw >= columns.net_demand_mw * is_picked)
+        model.add("room_power", room_mw + battery_mw <= scenario.system.batteries[0].power_mw * is_picked)
+        model.add("firm", generation_mw - room_mw <= firm_mw * is_picked, where=ranges.firm_mw < np.inf)
+        model.add("battery_output", battery_mw.sum_by(columns.hour, scenario.hours) == battery.output_mw[:, 0])
+        model.add("battery_room", room_mw.sum_by(columns.hour, scenario.hours) <= battery.room_mw[:, 0])
+
+        c, planes = self.planes.select(columns.kind)
+        _, constant_eur, per_generation, per_room = planes.T
+        plane_eur = constant_eur * is_picked[c] + per_generation * generation_mw[c] + per_room * room_mw[c]
+        model.add("plane", cost_eur[c] >= plane_eur)
         model.pay(cost_eur)
-        if (answer := optimise(model, dataclasses.replace(budget, gap=budget.gap / 2))).values is None:
-            return answer, None, None
-        return answer, np.flatnonzero(answer[weight] > 0.5), answer[battery.output_mw[:, 0]]
+        result = optimise(model, dataclasses.replace(budget, gap=budget.gap / 2))
+        if result.values is None:
+            return result, None, None
+        return result, np.flatnonzero(result[is_picked] > 0.5), result[battery.output_mw[:, 0]]
+
+
+class _Triangles(NamedTuple):
+    """By triangle and corner: its levels before and after, as steps of the grid, and the battery's output and room."""
+
+    corners: Ints
+    output_mw: Floats
+    room_mw: Floats
+
+
+def _level_costs(scenario: Scenario, columns: _Columns, planes: _Planes, steps: int) -> LevelCosts:
+    """Return lower bounds on each column's cost between any two levels of a grid with so many steps."""
+    grid = pack(scenario.system).grid
+    (battery,) = scenario.system.batteries
+    ranges = columns.ranges
+    # A triangle that only touches a column's range adds nothing to it, unless that range is a single point.
+    inset_mw = np.where(ranges.most_mw - ranges.least_mw > 10 * _TOLERANCE_MW, _TOLERANCE_MW, -10 * _TOLERANCE_MW)
+    min_room_mw = ranges.low_mw.sum(axis=1) - ranges.firm_mw
+    min_total_mw = columns.net_demand_mw - ranges.firm_mw
+    limits_mw = np.column_stack([ranges.least_mw + inset_mw, ranges.most_mw - inset_mw, min_room_mw, min_total_mw])
+    fuel_eur_per_mwh = np.median([unit.block_eur_per_mwh[-1] for unit in scenario.system.units])
+    eur_per_mwh = min(float(fuel_eur_per_mwh), buy_back_eur(grid, 0, 1.0))
+    triangles = _triangles(grid, steps)
+    spans = planes.spans(columns.kind)
+    cost_eur = _corner_costs_eur(triangles, columns.net_demand_mw, limits_mw, planes.table, spans, eur_per_mwh, steps)
+
+    # The first level, and the kink at the level that is due, may lie between two of the grid. Any price on the
+    # difference keeps the bound true, and that of fuel keeps it tight.
+    levels_mwh = np.linspace(0, battery.energy_mwh, steps + 1)
+    near_mwh = battery.energy_mwh / steps * (1 - 1e-9)
+    above_first_mwh = levels_mwh - scenario.first_level_mwh[0]
+    first_level_eur = np.where(np.abs(above_first_mwh) < near_mwh, eur_per_mwh * above_first_mwh, np.inf)
+    below_due_mwh = scenario.due_level_mwh[0] - levels_mwh
+    bought_eur = np.array([buy_back_eur(grid, 0, mwh) for mwh in below_due_mwh])
+    last_level_eur = np.where(np.abs(below_due_mwh) < near_mwh, eur_per_mwh * below_due_mwh, bought_eur)
+    return LevelCosts(cost_eur, first_level_eur, last_level_eur)
+
+
+@kernel
+def _triangles(grid: Records, steps: int) -> _Triangles:
+    """Cut the square of levels into triangles. The room, taken as linear between a triangle's corners, is never low."""
+    count = 2 * steps * steps
+    step_mwh = grid[0].energy_mwh[0] / steps
+    power_mw = grid[0].power_mw[0]
+    corners = np.empty((count, 3, 2), np.int64)
+    output_mw = np.empty((count, 3))
+    room_mw = np.empty((count, 3))
+    for n in range(count):
+        before = n // 2 // steps
+        after = n // 2 % steps
+        upper_half = n % 2
+        third_corner = [before + 1 - upper_half, after + upper_half]
+        corners[n] = np.array([[before, after], [before + 1, after + 1], third_corner])
+        # The power and the stored energy each limit the room, so either alone gives an upper bound. Take the tighter.
+        by_energy_mw = np.minimum(corners[n, :, 0], corners[n, :, 1]) * step_mwh / BACKING_H
+        for v in range(3):
+            output_mw[n, v] = output_between_mw(grid, 0, corners[n, v, 0] * step_mwh, corners[n, v, 1] * step_mwh)
+            limit_mw = power_mw if by_energy_mw.mean() > power_mw else by_energy_mw[v]
+            room_mw[n, v] = max(limit_mw - output_mw[n, v], 0.0)
+    return _Triangles(corners, output_mw, room_mw)
+
+
+@kernel
+def _corner_costs_eur(
+    triangles: _Triangles,
+    net_demand_mw: Floats,
+    limits_mw: Floats,
+    planes: Floats,
+    spans: Ints,
+    eur_per_mwh: float,
+    steps: int,
+) -> Floats:
+    """Return the costs, (columns, level before, level after), which are infinite where a column cannot serve.
+
+    For column c, `spans[c]` locates its planes, and `limits_mw[c]` has what it needs of the battery: the least and the
+    most output, the least room, and the least output plus room. `eur_per_mwh` is a guess at the value of stored energy.
+    """
+    corners, output_mw, room_mw = triangles
+    cost_eur = np.full((len(net_demand_mw), steps + 1, steps + 1), np.inf)
+    highest_mw, lowest_mw, max_room_mw, max_total_mw = np.empty((4, len(corners)))
+    for n in range(len(corners)):
+        highest_mw[n] = output_mw[n].max()
+        lowest_mw[n] = output_mw[n].min()
+        max_room_mw[n] = room_mw[n].max()
+        max_total_mw[n] = (output_mw[n] + room_mw[n]).max()
+    for c in range(len(net_demand_mw)):
+        min_output_mw, max_output_mw, min_room_mw, min_total_mw = limits_mw[c]
+        for n in range(len(corners)):
+            if highest_mw[n] < min_output_mw or lowest_mw[n] > max_output_mw:
+                continue
+            if max_room_mw[n] < min_room_mw - _TOLERANCE_MW or max_total_mw[n] < min_total_mw - _TOLERANCE_MW:
+                continue
+            # A path seeks out the corner that is cheapest once the energy that it moves is priced. So take the plane
+            # whose cheapest corner is highest.
+            best = 0
+            best_eur = -np.inf
+            for p in range(spans[c, 0], spans[c, 1]):
+                cheapest_eur = np.inf
+                per_output = eur_per_mwh - planes[p, _PER_GENERATION]
+                for v in range(3):
+                    corner_eur = per_output * output_mw[n, v] + planes[p, _PER_ROOM] * room_mw[n, v]
+                    cheapest_eur = corner_eur if corner_eur < cheapest_eur else cheapest_eur
+                cheapest_eur += planes[p, _CONSTANT] + planes[p, _PER_GENERATION] * net_demand_mw[c]
+                if cheapest_eur > best_eur:
+                    best = p
+                    best_eur = cheapest_eur
+            for v in range(3):
+                before = corners[n, v, 0]
+                after = corners[n, v, 1]
+                generation_eur = planes[best, _PER_GENERATION] * (net_demand_mw[c] - output_mw[n, v])
+                value_eur = planes[best, _CONSTANT] + generation_eur + planes[best, _PER_ROOM] * room_mw[n, v]
+                if value_eur < cost_eur[c, before, after]:
+                    cost_eur[c, before, after] = value_eur
+    return cost_eur

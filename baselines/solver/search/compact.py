@@ -1,4 +1,13 @@
-"""The MIPs that link the hours: with a binary for each unit and hour, or for each listed commitment and hour."""
+"""Searches by a MIP of the whole day, which are needed where ramp limits or batteries link the hours.
+
+- `search_compact` solves the compact model, with a binary for each unit and hour. It takes a fleet of any size.
+- `search_ramped` solves a model that picks one of the listed commitments in each hour, and also dispatches it. It takes
+  any formulation.
+- `search_by_turns` chooses the commitments and the batteries' outputs by turns. It is for a small fleet whose
+  formulation the search over a battery's levels cannot take, and it proves nothing.
+
+Each returns an `Incumbent`: the best schedule that it knows, with a lower bound.
+"""
 
 from typing import NamedTuple
 
@@ -14,18 +23,20 @@ from fcuc_bench.baselines.solver.milp.backend import SolverResult, optimise
 from fcuc_bench.baselines.solver.milp.cuts import optimise_with_cuts
 from fcuc_bench.baselines.solver.milp.model import Expr, Model
 from fcuc_bench.baselines.solver.problem import Problem
-from fcuc_bench.baselines.solver.search.commitments import Commitments, choice_model, relax, widen
+from fcuc_bench.baselines.solver.search.commitments import Commitments, choice_model, relax, solve_by_regret
 from fcuc_bench.baselines.solver.search.enumeration import search_commitments
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.commitments import single_units
 from fcuc_bench.model.store import battery_range_mw, move_levels
 from fcuc_bench.physics.records import pack
 
-# The compact model, with one binary for each unit and hour. It takes a fleet of any size.
+_MAX_TURNS = 3
+# The gap to which each turn is solved, and the least gain for which another is taken.
+_TURN_GAP = 1e-3
 
 
 class Compact(NamedTuple):
-    """`ufls_mw` is the estimate that the model pays for, by hour and event."""
+    """A compact model. `ufls_mw` is the estimate in its objective, by hour and event, and `note` is for the user."""
 
     model: Model
     fleet: Fleet
@@ -34,35 +45,38 @@ class Compact(NamedTuple):
 
 
 def compact_model(problem: Problem) -> Compact:
-    scenario, system = problem.scenario, problem.scenario.system
+    """Return unit commitment with the formulation's constraints, and with any margins for forecast error."""
+    scenario = problem.scenario
     model, fleet = commitment_model(scenario, problem.schedules_storage)
-    stated = state_rule(problem, model, fleet)
-    stores_mw, needed = fleet.batteries.output_mw.sum(1), problem.range_margin_mw > 0
-    most_mw = (system.p_max_mw * fleet.on).sum(1) + stores_mw
-    least_mw = (system.p_min_mw * fleet.on).sum(1) + stores_mw
-    model.add("margin_up", most_mw >= scenario.net_demand_mw + problem.range_margin_mw, needed)
-    model.add("margin_down", least_mw <= problem.lowest_top_mw, needed)
-    return Compact(model, fleet, stated.ufls_mw)
+    ufls_mw = state_rule(problem, model, fleet).ufls_mw
+    batteries_mw = fleet.batteries.output_mw.sum(1)
+    max_supply_mw = (scenario.system.p_max_mw * fleet.on).sum(1) + batteries_mw
+    min_supply_mw = (scenario.system.p_min_mw * fleet.on).sum(1) + batteries_mw
+    has_margin = problem.range_margin_mw > 0
+    model.add("margin_up", max_supply_mw >= scenario.net_demand_mw + problem.range_margin_mw, where=has_margin)
+    model.add("margin_down", min_supply_mw <= problem.lowest_top_mw, where=has_margin)
+    return Compact(model, fleet, ufls_mw)
 
 
 def search_compact(problem: Problem, budget: Budget, best: Incumbent) -> Incumbent:
+    """Solve the compact model, starting from the best schedule so far."""
     model, fleet, *_ = compact_model(problem)
 
-    def candidate(result: SolverResult) -> Incumbent:
+    def schedule_in(result: SolverResult) -> Incumbent:
         if result.values is None:
             return Incumbent()
-        # The dispatcher comes first, since it breaks ties in the documented way.
-        tied = Incumbent() if problem.schedules_storage else dispatched(problem, result[fleet.on] > 0.5, budget)
-        own = problem.candidate(fleet.schedule_mw(result.values))
-        return tied if tied.cost_eur <= own.cost_eur + 0.01 else own
+        by_hour = Incumbent() if problem.schedules_storage else dispatched(problem, result[fleet.on] > 0.5, budget)
+        by_mip = problem.candidate(fleet.schedule_mw(result.values))
+        # The hourly dispatch is preferred, since it breaks ties in the documented way.
+        return by_hour if by_hour.cost_eur <= by_mip.cost_eur + 0.01 else by_mip
 
     hint = hint_from(best, problem, model, fleet, budget)
     result = optimise_with_cuts(model, budget, hint)
-    return best.merge(candidate(hint)).merge(candidate(result)).merge(Incumbent(bound_eur=result.bound))
+    return best.merge(schedule_in(hint)).merge(schedule_in(result)).merge(Incumbent(bound_eur=result.bound))
 
 
 def hint_from(best: Incumbent, problem: Problem, model: Model, fleet: Fleet, budget: Budget) -> SolverResult:
-    """The model's solution with the commitment of the best schedule so far."""
+    """Solve a model with the commitments of the best schedule so far, which gives the solver a start."""
     if best.schedule_mw is None:
         return SolverResult()
     online = best.schedule_mw[:, problem.scenario.system.unit_columns] > 0
@@ -70,82 +84,99 @@ def hint_from(best: Incumbent, problem: Problem, model: Model, fleet: Fleet, bud
 
 
 def dispatched(problem: Problem, online: Bools, budget: Budget) -> Incumbent:
-    """A commitment with each hour at its own best dispatch, if that breaks no ramp."""
+    """Dispatch each hour's commitment on its own. There is no schedule if an hour fails or a ramp limit is broken."""
     found = problem.dispatch(np.arange(len(online)), online, budget.at_least(5))
     return problem.candidate(found.dispatch_mw) if np.isfinite(found.bound_eur).all() else Incumbent()
 
 
-# Listed commitments with ramps: the MIP picks one an hour and also dispatches it, so that hours are linked. It takes
-# any formulation, and is exact over the commitments that it is given.
-
-
-def search_ramped(problem: Problem, listed: Commitments, budget: Budget, known: Incumbent) -> Incumbent:
-    """The best schedule over these commitments, with a bound that holds only if they are all that there are."""
-    scenario, found = problem.scenario, [Incumbent()]
-    if listed.unserved_hours(scenario.hours):
+def search_ramped(problem: Problem, columns: Commitments, budget: Budget, known: Incumbent) -> Incumbent:
+    """Find the best schedule that uses only the listed commitments. The bound holds only for such schedules."""
+    scenario = problem.scenario
+    if columns.unserved_hours(scenario.hours):
         return Incumbent(bound_eur=np.inf)
+    best = Incumbent()
 
-    def solve(kept: Bools, budget: Budget) -> SolverResult:
-        model, fleet = _ramped_model(problem, listed[kept])
-        if (result := optimise_with_cuts(model, budget)).values is not None:
-            found.append(problem.candidate(result[fleet.output_mw] * (result[fleet.on] > 0.5)))
+    def solve(included: Bools, budget: Budget) -> SolverResult:
+        nonlocal best
+        model, fleet = _ramped_model(problem, columns[included])
+        result = optimise_with_cuts(model, budget)
+        if result.values is not None:
+            best = best.merge(problem.candidate(result[fleet.output_mw] * (result[fleet.on] > 0.5)))
         return result
 
-    relaxation = relax(scenario, single_units(scenario), listed, budget.share(0.5))
-    bound_eur = widen(relaxation, solve, budget, known.cost_eur)[2]
-    return min(found, key=lambda best: best.cost_eur).merge(Incumbent(bound_eur=bound_eur))
+    lagrangian = relax(scenario, single_units(scenario), columns, budget.share(0.5))
+    _, _, bound_eur = solve_by_regret(lagrangian, solve, budget, known.cost_eur)
+    return best.merge(Incumbent(bound_eur=bound_eur))
 
 
-def _ramped_model(problem: Problem, listed: Commitments) -> tuple[Model, Fleet]:
-    """A commitment's cost and ranges with no ramps also hold with them, and stating so keeps the relaxation tight."""
-    model, switching, chosen = choice_model(problem.scenario, listed)
+def _ramped_model(problem: Problem, columns: Commitments) -> tuple[Model, Fleet]:
+    """Return the model that picks one listed commitment an hour, and dispatches them within the ramp limits."""
+    model, switching, chosen = choice_model(problem.scenario, columns)
     fleet = add_dispatch(model, problem.scenario, switching)
     stated = state_rule(problem, model, fleet, chosen)
+    # A commitment's least cost and its ranges of output also hold under ramps, and they keep the relaxation tight.
     cost_eur = fleet.cost_eur.sum(1) + (problem.event_prices * stated.ufls_mw).sum(1) + stated.other_eur
-    model.add("least_cost", cost_eur >= chosen.value(listed.cost_eur) - 1e-6)
-    priced = problem.price(listed.hour, listed.online)
-    model.add("floor", fleet.output_mw >= chosen.value(priced.floor_mw))
-    model.add("cap", fleet.output_mw <= chosen.value(priced.cap_mw))
+    model.add("least_cost", cost_eur >= chosen.value(columns.cost_eur) - 1e-6)
+    prices = problem.price(columns.hour, columns.online)
+    model.add("floor", fleet.output_mw >= chosen.value(prices.floor_mw))
+    model.add("cap", fleet.output_mw <= chosen.value(prices.cap_mw))
     return model, fleet
 
 
-# A search by turns, for a small fleet whose rule the search of levels cannot take. It proves nothing. With the
-# batteries held to a plan, every commitment is priced. With the best of them fixed, a MIP moves the batteries.
-
-_TURNS = 3
-_GAP = 1e-3
-
-
 def search_by_turns(problem: Problem, budget: Budget) -> Incumbent:
-    """The batteries begin idle, and then once more as the relaxed model has them."""
-    scenario, (model, fleet, *_) = problem.scenario, compact_model(problem)
-    budget, best = budget.no_tighter_than(_GAP), Incumbent()
+    """Take turns from two starts: with the batteries idle, and then as the linear relaxation has them."""
+    compact = compact_model(problem)
+    budget = budget.no_tighter_than(_TURN_GAP)
+    best = _take_turns(problem, compact, None, budget, Incumbent())
+    relaxed_values = optimise(compact.model.linear(None), budget.share(0.5)).values
+    if relaxed_values is None:
+        return best
+    return _take_turns(problem, compact, relaxed_values, budget, best)
+
+
+def _take_turns(
+    problem: Problem, compact: Compact, values: Floats | None, budget: Budget, best: Incumbent
+) -> Incumbent:
+    """Search the commitments with the batteries fixed, then move the batteries with those fixed, while that gains.
+
+    The batteries begin as in `values`, a solution of the compact model, or idle if that is None.
+    """
     assert problem.programs
-    for relaxed in (False, True):
-        values = optimise(model.linear(None), budget.share(0.5)).values if relaxed else None
-        for _ in range(_TURNS):
-            if budget.left_s <= 0 or (relaxed and values is None):
-                break
-            held = search_commitments(problem.holding(_within_levels_mw(scenario, fleet, values)), budget.share(0.5))
-            found = Incumbent(held.best.schedule_mw, held.best.cost_eur)
-            if held.online is None:
-                break
-            # With a rule's own integers this model is slow, and its relaxation moves the batteries as well.
-            fixed = model.fixed(fleet.on, held.online)
-            fixed = fixed if problem.programs.convex else fixed.linear(None)
-            if (values := optimise_with_cuts(fixed, budget.share(0.4).at_least(0.5)).values) is not None:
-                found = found.merge(problem.candidate(fleet.schedule_mw(values)))
-            gains, best = found.cost_eur < best.cost_eur * (1 - _GAP), best.merge(found)
-            if not gains or values is None:
-                break
+    fleet = compact.fleet
+    for _ in range(_MAX_TURNS):
+        if budget.left_s <= 0:
+            break
+        batteries_mw = _feasible_battery_outputs_mw(problem.scenario, fleet, values)
+        search = search_commitments(problem.holding(batteries_mw), budget.share(0.5))
+        if search.online is None:
+            break
+        # The bound is dropped, since it holds only for these outputs of the batteries.
+        found = Incumbent(search.best.schedule_mw, search.best.cost_eur)
+        model = compact.model.fixed(fleet.on, search.online)
+        if not problem.programs.convex:
+            # With a formulation's own integers the model is slow, and its relaxation moves the batteries as well.
+            model = model.linear(None)
+        values = optimise_with_cuts(model, budget.share(0.4).at_least(0.5)).values
+        if values is not None:
+            found = found.merge(problem.candidate(fleet.schedule_mw(values)))
+        has_gained = found.cost_eur < best.cost_eur * (1 - _TURN_GAP)
+        best = best.merge(found)
+        if not has_gained or values is None:
+            break
     return best
 
 
-def _within_levels_mw(scenario: Scenario, fleet: Fleet, values: Floats | None) -> Floats:
-    """A relaxed model may charge and give at once, so its batteries' outputs are cut to what the levels allow."""
-    plan_mw, level_mwh = np.zeros(fleet.batteries.output_mw.shape), scenario.first_level_mwh.copy()
+def _feasible_battery_outputs_mw(scenario: Scenario, fleet: Fleet, values: Floats | None) -> Floats:
+    """Return the batteries' outputs in a solution, or zeros for None, cut to what their levels allow.
+
+    The cut is needed because a relaxed model may charge and discharge at once.
+    """
+    output_mw = np.zeros(fleet.batteries.output_mw.shape)
+    if values is None:
+        return output_mw
+    level_mwh = scenario.first_level_mwh.copy()
     grid = pack(scenario.system).grid
-    for t, wanted_mw in enumerate(() if values is None else fleet.batteries.output_mw.value(values)):
-        plan_mw[t] = [np.clip(mw, *battery_range_mw(grid, k, level_mwh[k])) for k, mw in enumerate(wanted_mw)]
-        move_levels(grid, level_mwh, plan_mw[t])
-    return plan_mw
+    for t, wanted_mw in enumerate(fleet.batteries.output_mw.value(values)):
+        output_mw[t] = [np.clip(mw, *battery_range_mw(grid, k, level_mwh[k])) for k, mw in enumerate(wanted_mw)]
+        move_levels(grid, level_mwh, output_mw[t])
+    return output_mw
