@@ -3,6 +3,8 @@
 Each folder says what it holds, and docs/architecture.md shows how they stack.
 """
 
+import logging
+import time
 import warnings
 from pathlib import Path
 
@@ -16,6 +18,10 @@ if (Path(__file__).parent / "envs").is_file():
     __path__.append(str(Path(__file__).parents[1]))
 
 __version__ = "0.4.0"
+
+# The earliest time known in this process. A user's file that is newer may differ from the code that was imported.
+# The clock of `logging` starts when that module is first imported, which a notebook's kernel does as it starts.
+_STARTED_AT = time.time() - logging.makeLogRecord({}).relativeCreated / 1000
 
 # The public names are listed in __init__.pyi, and imported on first use.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

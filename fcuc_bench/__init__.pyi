@@ -41,3 +41,4 @@ from .studies.relay_tuning.report import RelayStudy as RelayStudy
 from .studies.relay_tuning.study import tune_relays as tune_relays
 
 __version__: str
+_STARTED_AT: float

@@ -20,7 +20,7 @@ from fcuc_bench.baselines.agents.weights import load_network
 from fcuc_bench.baselines.catalogue import ENTRY_POINTS, METHODS, entry_of, plugin_names
 from fcuc_bench.baselines.policies.playing import Actions, Policy
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
-from fcuc_bench.benchmark.user_code import is_installed
+from fcuc_bench.benchmark.user_code import is_installed, noting_imports
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
 
@@ -45,7 +45,7 @@ class Project:
             raise FileNotFoundError(f"there is no file {file}")
         self.folders.append(str(file.parent))
         importlib.invalidate_caches()
-        with self.active():
+        with self.active(), noting_imports():
             module = importlib.import_module(file.stem)
         if Path(getattr(module, "__file__", None) or "").resolve() != file.resolve():
             raise ImportError(f"'{file.stem}' is also the name of a library or a package. Rename the file.")
@@ -297,7 +297,8 @@ def _import(text: str, project: Project) -> Any:
 
 def _loaded(load: Callable[[], Any], text: str, kind: str = "method") -> Any:
     try:
-        return load()
+        with noting_imports():
+            return load()
     except (Exception, SystemExit) as error:
         cause = highs_clash(error) or f"{type(error).__name__}: {error}"
         raise InputError(f"Cannot load the {kind} '{text}': {cause}") from None

@@ -79,7 +79,7 @@ def reusable_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple[
     lines = [f"Running {counted(count, 'row')} of {name} again: {reason}." for (name, reason), count in reasons.items()]
     if trust:
         lines += [
-            f"Running {name} again: its code or the data that it holds has changed."
+            f"Running {name} again: its code or the data that it holds has changed, or may have."
             for name in _changed_methods(folder, jobs)
         ]
     for line in lines:
@@ -101,6 +101,8 @@ def method_checksums(jobs: Sequence[Job]) -> dict[str, list[str]]:
 def _reason_to_run_again(job: Job, row: Row, trust: bool, present_hash: Callable[[str], str | None]) -> str:
     """Return why a row of a user's code cannot be reused, or an empty string if it can."""
     assert job.packed_method
+    if missing := job.packed_method.without_source:
+        return f"the source of its function {missing[0]} cannot be found, so it is never trusted"
     stored = row.get("sources") or {}
     # A file that the row does not list means that the method is loaded from another place.
     for path in (*job.packed_method.sources, *stored):

@@ -25,8 +25,8 @@ from fcuc_bench._util.clock import working_time_s
 from fcuc_bench._util.processes import Helper, HelperDied, search_path, serve
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.benchmark.attempt import Failure, Played, Task, perform
-from fcuc_bench.benchmark.shipping import Refusal, differences
-from fcuc_bench.benchmark.user_code import as_imported, sources_of
+from fcuc_bench.benchmark.shipping import Refusal, version_differences
+from fcuc_bench.benchmark.user_code import may_be_edited, sources_of
 from fcuc_bench.errors import InputError, in_one_line
 
 _LINKED = ".baselines", ".envs", ".scenarios"
@@ -81,7 +81,7 @@ class Worker(Helper):
             if task.family != self._family or not self.running:
                 self.close()
                 self._stamp, self._family = self.ask(None), task.family
-            if unlike := differences(client_stamp, self._stamp):
+            if unlike := version_differences(client_stamp, self._stamp):
                 self.close()
                 return Refusal(f"A worker has other code than this process: {unlike}. Its results would not be ours.")
             result: Solution | Failure | Refusal = self.ask((search_path(), cloudpickle.dumps(task)))
@@ -180,7 +180,6 @@ def _run_remotely(task: Task, stamp: dict[str, str]) -> Solution | Failure | Ref
 TIMED_OUT = 124
 _NEVER_S = 1e6
 _STUCK_S = 5.0
-_STARTED_AT = time.time()
 
 _deadline = [float("inf")]
 
@@ -225,7 +224,8 @@ def _answer(request: tuple[list[str], bytes] | None) -> Any:
         result = perform(task)
         if not isinstance(task.method, str) and isinstance(result, Played):
             # Only here is it known which modules the method imports as it runs.
-            imported = as_imported(sources_of(list(sys.modules.values()), task.method.package), _STARTED_AT)
+            imported = sources_of(list(sys.modules.values()), task.method.package)
+            imported |= dict.fromkeys(filter(may_be_edited, imported), "edited")
             result = dataclasses.replace(result, sources=imported | task.method.sources)
         # A result that cannot be pickled is the method's fault too.
         return pickle.loads(pickle.dumps(result))

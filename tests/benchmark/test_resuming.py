@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import importlib
 import json
+import linecache
 import os
 import signal
 import subprocess
@@ -253,7 +255,11 @@ def test_partials_under_one_name_each_have_their_own_rows(write):
     assert [len(run.redone) for run in runs] == [0, 1, 0]
 
 
-def test_lambdas_closures_and_functions_with_no_source_are_told_apart():
+def checksum(method):
+    return survey(method).checksum_with_source()
+
+
+def test_lambdas_closures_and_partials_are_told_apart():
     def scaled(factor):
         return lambda day: factor * listed(day)
 
@@ -274,7 +280,7 @@ def test_lambdas_closures_and_functions_with_no_source_are_told_apart():
         return [
             *(scaled(factor) for factor in (1, 1.0, True, np.ones(3), np.zeros(3), {"a": 1}, {"a": 2}, min, max)),
             *(lambda day: day + 1, lambda day: day - 1, lambda day, seed=0: day, lambda day, size=0: day),
-            *(eval(f"lambda day: {value}", {}) for value in (1, 2)),
+            *(lambda: lambda: 1, (lambda: lambda: 1)(), (lambda: lambda: 2)()),
             *(fb.policy(listed, actions) for actions in ("commit", "fleet")),
             *(functools.partial(reports, value=value) for value in (1, 2)),
             *(functools.update_wrapper(functools.partial(reports, value=value), reports) for value in (1, 2)),
@@ -282,9 +288,54 @@ def test_lambdas_closures_and_functions_with_no_source_are_told_apart():
             *(with_cached_helper(helper) for helper in (lambda self: 1, lambda self: 2)),
         ]
 
-    first, again = ([survey(method).checksum for method in methods()] for _ in range(2))
+    first, again = ([checksum(method) for method in methods()] for _ in range(2))
     assert first == again
     assert len(set(first)) == len(first)
+    assert not any(survey(method).functions_without_source() for method in methods())
+
+
+def test_a_function_with_no_source_is_never_trusted(write):
+    methods = [eval(f"lambda day: reports(day, {value})", {"reports": reports}) for value in (1, 2)]
+    runs = [bench({"mine": method}, trust=True) for method in methods]
+    assert [objective(run) for run in runs] == [(0, 1), (0, 2)]
+    assert "the source of its function <lambda> cannot be found" in runs[1].redone[0]
+
+
+CELL = """
+import dataclasses, functools, typing
+class Sizes(typing.NamedTuple):
+    hours: int = 2
+@dataclasses.dataclass(frozen=True)
+class Planner:
+    sizes: Sizes = Sizes()
+    @functools.cache
+    def __call__(self, day):
+        return [[{mw}] * 3] * self.sizes.hours
+"""
+
+
+def test_a_notebooks_method_is_known_by_its_text_wherever_its_cell_is(monkeypatch):
+    def run_cell(name, text):
+        monkeypatch.setitem(linecache.cache, name, (len(text), None, text.splitlines(keepends=True), name))
+        namespace = {"__name__": "__main__"}
+        exec(compile(text, name, "exec"), namespace)
+        return namespace["Planner"]()
+
+    first = run_cell("<cell 1>", CELL.format(mw=3))
+    assert survey(first).functions_without_source() == []
+    assert checksum(run_cell("<cell 2>", "x = 1\n" + CELL.format(mw=3))) == checksum(first)
+    assert checksum(run_cell("<cell 3>", CELL.format(mw=4))) != checksum(first)
+
+
+def test_a_function_from_before_a_reload_is_not_the_reloaded_one(write, tmp_path, monkeypatch):
+    write("reloaded.py", reporting("1"))
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("reloaded")
+    old_plan = module.plan
+    write("reloaded.py", reporting("2"))
+    importlib.reload(module)
+    assert checksum(old_plan) != checksum(module.plan) == checksum(module.plan)
+    del sys.modules["reloaded"]
 
 
 @pytest.mark.slow

@@ -182,7 +182,7 @@ def test_a_method_that_imports_both_is_told_the_remedy(tmp_path):
 def test_a_cluster_with_other_code_is_refused_and_leaves_no_row(tmp_path):
     copy = tmp_path / "other" / "fcuc_bench"
     shutil.copytree(Path(fb.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    with (copy / "benchmark" / "task.py").open("a", encoding="utf-8") as file:
+    with (copy / "benchmark" / "attempt.py").open("a", encoding="utf-8") as file:
         file.write("# Edited.\n")
     with (
         cluster(tmp_path, PYTHONPATH=str(copy.parent)) as (address, _),
