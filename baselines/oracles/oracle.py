@@ -1,9 +1,17 @@
-"""`oracle`: the least score over commitment and dispatch."""
+"""`oracle`: the schedule with the least score, found with the simulator in the loop, and a lower bound on that score.
 
+Under optimal UFLS, a fixed commitment's shedding is convex in its dispatch, so tangents of the simulator lead to the
+best dispatch and bound it from below. This file builds a search over commitments on that. Where tangents do not apply,
+as under the relays, `stepped.py` anneals instead.
+"""
+
+import dataclasses
 from functools import partial
+from typing import cast
 
 import numpy as np
 
+from fcuc_bench.baselines.constraints.generation import cost_floor_eur
 from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
 from fcuc_bench.baselines.oracles.bounds import (
     bound_note,
@@ -17,71 +25,117 @@ from fcuc_bench.baselines.oracles.outer_approximation import safe_floor, search_
 from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
 from fcuc_bench.baselines.oracles.stepped import solve_stepped
 from fcuc_bench.baselines.settings import Budget, Settings
-from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.baselines.solver.problem import Formulation, Polish, Problem, Relaxation
-from fcuc_bench.baselines.solver.router import explain_infeasible, route
+from fcuc_bench.baselines.solution import Incumbent, Solution
+from fcuc_bench.baselines.solver.problem import Formulation, Problem
+from fcuc_bench.baselines.solver.router import (
+    ENUMERATION_SHARE,
+    enumerate_commitments,
+    enumeration_suffices,
+    explain_infeasible,
+    is_enumerable,
+    is_finished,
+    polish,
+)
 from fcuc_bench.baselines.solver.search.battery import search_battery, without_ramps
 from fcuc_bench.baselines.solver.search.commitments import choose_commitments, price_all
 from fcuc_bench.baselines.solver.search.enumeration import Outcome
 from fcuc_bench.estimation.probes import clipping_can_help
 from fcuc_bench.model import Scenario
+from fcuc_bench.scenarios.priority_list import priority_schedule
 
-_GAP = 1e-5
-# A bound that gives a store unlimited energy cannot close, so the slow searches are spared once it is this near.
+_TIGHTEST_GAP = 1e-5
+# A bound that gives a store unlimited energy cannot close, so the slow stages are skipped once it is this near.
 _LASTING_GAP = 2e-3
+# The preventive problem prices a MW of UFLS at this many times the most expensive MW of generation.
 _PREVENTIVE_PRICE_FACTOR = 1e3
 
 
 def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
+    """Return the best schedule that the oracle finds for a day, with its bound."""
     if not has_tangents(scenario.system):
         return solve_stepped(scenario, settings.seed, budget)
-    return conclude(problem := oracle_problem(scenario), search_oracle(problem, budget), budget)
+    problem = oracle_problem(scenario)
+    return oracle_solution(problem, search_oracle(problem, budget), budget)
 
 
 def oracle_problem(scenario: Scenario, preventive: bool = False) -> Problem:
-    simulated, system, trusted = Simulated(preventive), scenario.system, tangents_bound(scenario)
-    schedules_storage = system.can_shift and not preventive
-    dearest_eur = max(unit.block_eur_per_mwh[-1] + unit.start_eur[-1] / unit.p_max_mw for unit in system.units)
-
-    def with_lasting(problem: Problem) -> Problem:
-        return oracle_problem(lasting_scenario(problem.scenario) or problem.scenario, preventive)
-
-    # Tangents that are not trusted may have cut off the best dispatch.
-    polishes = is_small(scenario) and not trusted and not schedules_storage
+    """Return the problem of the least score, or if `preventive`, of the least operation cost with no shedding."""
+    system = scenario.system
+    dispatcher = Simulated(preventive)
     formulation = Formulation(
-        rule=partial(safe_floor, simulated),
-        dispatcher=simulated,
+        rule=partial(safe_floor, dispatcher),
+        dispatcher=dispatcher,
         unmet="every set of units has an outage that needs load shedding, however it is dispatched",
         sees_events=True,
-        ufls_eur_per_mw_h=_PREVENTIVE_PRICE_FACTOR * max(dearest_eur, 1.0) if preventive else None,
-        easier=Relaxation(with_lasting, share=0.5, enough_gap=_LASTING_GAP) if lasting_scenario(scenario) else None,
-        proves=trusted,
-        weak_bound=_floor_eur,
-        own_search=partial(search_by_tangents, simulated),
-        polish=Polish(simulated.simulated_cost_eur, starts=6) if polishes else None,
     )
-    return Problem(scenario, formulation, schedules_storage=schedules_storage)
+    if not preventive:
+        return Problem(scenario, formulation, schedules_storage=system.can_shift)
+    highest_eur_per_mw = max(unit.block_eur_per_mwh[-1] + unit.start_eur[-1] / unit.p_max_mw for unit in system.units)
+    return Problem(scenario, formulation, ufls_eur_per_mw_h=_PREVENTIVE_PRICE_FACTOR * max(highest_eur_per_mw, 1.0))
 
 
 def search_oracle(problem: Problem, budget: Budget) -> Outcome:
-    """The best schedule with the raw bound, the last commitment tried, and the hours that none can serve."""
-    return route(problem, budget.no_tighter_than(_GAP))
+    """Search an `oracle_problem`. Return the best schedule and its unchecked bound, and the last commitment tried."""
+    scenario = problem.scenario
+    dispatcher = cast(Simulated, problem.formulation.dispatcher)
+    budget = budget.no_tighter_than(_TIGHTEST_GAP)
+    trusts_tangents = tangents_bound(scenario)
+    found = Outcome(Incumbent(bound_eur=cost_floor_eur(scenario)))
+
+    # If a store can run out, the same day with one that lasts is easier, and its bound holds here too.
+    lasting_day = lasting_scenario(scenario)
+    if lasting_day is not None:
+        relaxed = search_oracle(oracle_problem(lasting_day, dispatcher.preventive), budget.share(0.5))
+        found = relaxed._replace(best=found.best.merge(relaxed.best.rescored(problem.candidate)))
+        if is_finished(found.best, budget):
+            return found
+
+    needs_linking = not (enumeration_suffices(problem) and trusts_tangents)
+    if is_enumerable(problem):
+        enumerated = enumerate_commitments(problem, budget.share(ENUMERATION_SHARE if needs_linking else 1.0))
+        best = enumerated.best
+        if not trusts_tangents:
+            best = dataclasses.replace(best, bound_eur=_bound_without_tangents_eur(problem, budget.share(0.3)))
+        found = enumerated._replace(best=found.best.merge(best))
+        if is_finished(found.best, budget):
+            return found
+        needs_linking |= problem.schedules_storage and found.best.schedule_mw is None
+
+    best = found.best.merge(problem.candidate(priority_schedule(scenario).schedule_mw))
+    online = found.online
+    if lasting_day is not None and best.within(max(_LASTING_GAP, budget.gap)):
+        return Outcome(best, online)
+
+    if needs_linking:
+        budget.require_continuous()
+        best, online = search_by_tangents(dispatcher, problem, budget, best, online)
+
+    # Tangents that are not trusted may have cut off the best dispatch.
+    if best.schedule_mw is not None and is_small(scenario) and not (trusts_tangents or problem.schedules_storage):
+        cost_eur = partial(dispatcher.simulated_cost_eur, problem)
+        best = best.merge(polish(problem, cost_eur, best.schedule_mw, budget, starts=6))
+    return Outcome(best, online)
 
 
-def conclude(problem: Problem, found: Outcome, budget: Budget, note: str = "") -> Solution:
-    scenario, best = problem.scenario, found.best
+def _bound_without_tangents_eur(problem: Problem, budget: Budget) -> float:
+    """Return a lower bound that counts only the UFLS that each commitment is sure to need, convex or not."""
+    scenario = problem.scenario
+    if problem.schedules_storage:
+        formulation = priced_headroom(safe_estimator(scenario.system))
+        return search_battery(Problem(without_ramps(scenario), formulation, schedules_storage=True), budget).bound_eur
+    if clipping_can_help(scenario.system):
+        # The optimistic costs assume that more headroom never raises UFLS, which fails on this system.
+        return -np.inf
+    commitments = price_all(scenario, problem.classes, problem.least_cost_eur)
+    return choose_commitments(scenario, problem.classes, commitments, budget).bound_eur
+
+
+def oracle_solution(problem: Problem, found: Outcome, budget: Budget, note: str = "") -> Solution:
+    """Return what `search_oracle` found as a `Solution`, which says what its bound assumes or why it is infeasible."""
+    best = found.best
     if best.schedule_mw is not None:
         ufls_mw = problem.evaluate(best.schedule_mw).ufls_mw
-        return checked_solution(scenario, best, ufls_mw, f"{bound_note(scenario)} {note}".strip())
-    return best.solution(message=explain_infeasible(problem, found, budget) if best.bound_eur == np.inf else "")
-
-
-def _floor_eur(problem: Problem, budget: Budget) -> float:
-    """A bound from the UFLS that each commitment is sure to need, which needs no concavity."""
-    scenario, classes = problem.scenario, problem.classes
-    if problem.schedules_storage:
-        safe = priced_headroom(safe_estimator(scenario.system))
-        return search_battery(Problem(without_ramps(scenario), safe, schedules_storage=True), budget).bound_eur
-    if clipping_can_help(scenario.system):
-        return -np.inf
-    return choose_commitments(scenario, classes, price_all(scenario, classes, problem.least_cost_eur), budget).bound_eur
+        return checked_solution(problem.scenario, best, ufls_mw, f"{bound_note(problem.scenario)} {note}".strip())
+    if best.bound_eur == np.inf:
+        return best.solution(message=explain_infeasible(problem, found, budget, search_oracle))
+    return best.solution()

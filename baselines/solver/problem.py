@@ -1,7 +1,10 @@
-"""The one objective that every search takes: a day, a formulation, and the price and margins to plan with.
+"""The optimisation problem that every search takes: a day, a formulation, and the price and margins to plan with.
 
-A formulation is a rule on each hour, stated as rows, on top of unit commitment under the RoCoF limit. All else that it
-declares either lets a faster search be used, or warns the router off a bound that would be false.
+All problems are unit commitment under the RoCoF limit. A *formulation* adds its own constraints to each hour. Its
+*dispatcher* solves the small problem that is left once the hour's *commitment*, the units that are online, is fixed.
+
+Dispatchers work on batches of *cases*. A case is one commitment in one hour: `hour` is (cases,), counted from 0, and
+`online` is (cases, units).
 """
 
 import dataclasses
@@ -23,13 +26,17 @@ from fcuc_bench.model.commitments import Classes, first_runs_first, ordered_clas
 from fcuc_bench.scoring.hour import OPERATION
 from fcuc_bench.scoring.score import Ledger, keep_ledger
 
+# A function that adds a formulation's constraints and costs to an hour.
 Rule = Callable[[Hour], Any]
-# What a solver's own tolerances and six decimals can leave of a rule.
+# A schedule may break those constraints by this much, which covers a solver's tolerances and rounding to six decimals.
 RULE_TOLERANCE_MW = 1e-4
 
 
 class Priced(NamedTuple):
-    """A row for each hour and commitment, with each unit's range. Where it cannot serve, the cost is infinite."""
+    """For each case: an optimistic cost, a first dispatch, and each unit's least and most output.
+
+    The cost is infinite if the commitment cannot serve the hour.
+    """
 
     cost_eur: Floats
     dispatch_mw: Floats
@@ -38,21 +45,25 @@ class Priced(NamedTuple):
 
 
 class Dispatched(NamedTuple):
-    """For each row: the best dispatch found, and a lower bound on its cost (infinite if it has none)."""
+    """For each case: the best dispatch found, and a lower bound on its cost, which is infinite if none is feasible."""
 
     dispatch_mw: Floats
     bound_eur: Floats
 
 
 class Evaluation(NamedTuple):
-    """A schedule's planned cost, which is infinite if it breaks the rule, and the UFLS in all that this counts."""
+    """A schedule's cost under a formulation, infinite if it breaks a constraint, and the total UFLS in that cost."""
 
     cost_eur: float
     ufls_mw: float = 0.0
 
 
 class DispatchRequest(NamedTuple):
-    """A row for each program: its hour, each unit's range, the least that they generate, and the batteries' room."""
+    """Cases to dispatch beside a battery.
+
+    Each has its hour, each unit's range of output, the least that the units must generate together, and the battery's
+    room, which is the power that it can add after an outage.
+    """
 
     hour: Ints
     low_mw: Floats
@@ -60,12 +71,12 @@ class DispatchRequest(NamedTuple):
     generation_mw: Floats
     room_mw: Floats
 
-    def take(self, rows: Ints) -> "DispatchRequest":
-        return DispatchRequest._make(part[rows] for part in self)
+    def take(self, cases: Ints) -> "DispatchRequest":
+        return DispatchRequest._make(part[cases] for part in self)
 
 
 class DispatchResult(NamedTuple):
-    """Each row's least cost, how that rises with a MW of generation and of room, and the solution."""
+    """For each case of a request: the least cost, its slopes in generation and in room (EUR/MW), and the solution."""
 
     cost_eur: Floats
     per_generation: Floats
@@ -75,69 +86,46 @@ class DispatchResult(NamedTuple):
 
 
 class Dispatcher(Protocol):
-    """Each row of `online` is a commitment in that row's `hour`. Ramps are left out, and the batteries are idle."""
+    """Prices and dispatches fixed commitments under one formulation, with no ramps and with the batteries idle."""
 
     def price(self, problem: "Problem", hour: Ints, online: Bools) -> Priced:
-        """An optimistic cost, cheap enough to give to every commitment."""
+        """Return an optimistic cost for each case. This must be fast enough to run on every commitment."""
 
     def dispatch(self, problem: "Problem", hour: Ints, online: Bools, budget: Budget) -> Dispatched:
-        """The best dispatch, for the few commitments that could be optimal."""
+        """Return the best dispatch of each case. This runs only on the few commitments that could be optimal."""
 
     def evaluate(self, problem: "Problem", schedule_mw: Floats, ledger: Ledger) -> Evaluation:
-        """For a whole schedule with no violation."""
+        """Return the cost of a whole schedule, in whose `ledger` the scorer found no violation."""
 
 
 class BatteryDispatcher(Dispatcher, Protocol):
-    """What the search beside one battery needs too. Costs must be convex in generation and room."""
+    """A dispatcher that also lets a search move one battery. Its costs must be convex in generation and in room."""
 
-    def battery_ranges(self, problem: "Problem", hour: Ints, online: Bools) -> BatteryRanges: ...
+    def battery_ranges(self, problem: "Problem", hour: Ints, online: Bools) -> BatteryRanges:
+        """Return the range of each unit's output and of the battery's, for each case."""
 
     def dispatch_at(self, problem: "Problem", request: DispatchRequest, exact: bool) -> DispatchResult:
-        """Unless `exact`, a lower bound will do."""
-
-
-class Relaxation(NamedTuple):
-    """A problem to solve first, in a share of the time, since its bound holds for the harder one.
-
-    If its schedule comes within `enough_gap` of that bound, the slow searches are spared.
-    """
-
-    problem: Callable[["Problem"], "Problem"]
-    share: float
-    gap: float = 0.0
-    enough_gap: float = 0.0
-
-
-class Polish(NamedTuple):
-    """A local search for the last schedule, by the cost of some hours' dispatches, from so many starts each."""
-
-    cost_eur: Callable[["Problem", Ints, Floats], Floats]
-    starts: int
+        """Return each case's cheapest dispatch. Unless `exact`, the cost may be only a lower bound."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Formulation:
-    """A rule, and what is known of it.
+    """The constraints that a method adds to each hour, their dispatcher, and some facts about them.
 
     Attributes:
-        rule: Adds its rows to an `Hour`.
-        dispatcher: How fixed commitments are priced. `RuleLp` and `Milp` need nothing but the rule.
-        name: The rule's, for messages.
-        note: What a user should know of it on this system.
-        unmet: Ends the sentence "Hour 3 cannot be served: at a net demand of 25 MW, ...".
-        batched: Whether the rule takes many hours at once, along a first axis. The other flags of a rule that does
-            not are read off its rows.
-        compact: False if the rule asks which units are online, and so is not linear in that.
-        symmetric: Whether it treats equal units alike.
-        sees_events: Whether it covers the events that are not one unit's outage.
-        listed_rule: Tighter rows for a model that picks from listed commitments, whose ranges are priced already.
-        firm_mw: No hour with more net demand than this can keep the rule.
-        ufls_eur_per_mw_h: In the place of every event's price.
-        easier: See `Easier`.
-        proves: False if the dispatcher's costs after `dispatch` are no bounds. `weak_bound` may then give one.
-        guesses: Whether even its prices are only guesses, and dear ones.
-        own_search: In the place of the MIP over its rows, if those do not state the whole objective.
-        polish: See `Polish`.
+        rule: The function that adds the constraints to an `Hour`.
+        dispatcher: Prices and dispatches fixed commitments. `RuleLp` and `Milp` work for any `rule`.
+        name: What messages call a user's rule.
+        note: What a user should know about the formulation on this system.
+        unmet: Why an hour is infeasible. It ends the sentence "Hour 3 cannot be served: at a net demand of 25 MW, ...".
+        batched: True if `rule` takes many hours at once, along a first axis. Otherwise it is called for each hour,
+            and the problem finds out from the constraints whether they are symmetric and see all events.
+        compact: True if the constraints are linear in the units' on/off variables. False if `rule` can only state
+            them for given commitments.
+        symmetric: True if the constraints treat equal units alike.
+        sees_events: True if they also cover the events other than the outage of one unit.
+        listed_rule: A tighter `rule` for a MIP that picks from a list of priced commitments.
+        firm_mw: Returns the most net demand that an hour of a given day can have and still meet the constraints.
     """
 
     rule: Rule
@@ -150,23 +138,21 @@ class Formulation:
     symmetric: bool = True
     sees_events: bool = False
     listed_rule: Rule | None = None
-    firm_mw: Callable[[Scenario], float] = lambda _: np.inf
-    ufls_eur_per_mw_h: float | None = None
-    easier: Relaxation | None = None
-    proves: bool = True
-    weak_bound: Callable[["Problem", Budget], float] = lambda *_: -np.inf
-    guesses: bool = False
-    own_search: Callable[["Problem", Budget, Incumbent, Bools | None], tuple[Incumbent, Bools | None]] | None = None
-    polish: Polish | None = None
+    firm_mw: Callable[[Scenario], float] = lambda scenario: np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`ufls_cost` is the price to plan with, by default the system's.
+    """A day to schedule under a formulation.
 
-    The two margins are for forecast error, in standard deviations of net demand. Unless it `schedules_storage`, the
-    batteries are idle, and its schedules have no columns for them. `memo` is for what a dispatcher learns.
-    `held_mw` fixes the batteries' outputs by hour, which only `RuleLp` can take.
+    Attributes:
+        ufls_cost: The price of UFLS to plan with, in EUR per MW shed. By default it is the system's.
+        schedules_storage: True if the search moves the batteries. Otherwise schedules have no columns for them.
+        reserve_sigmas: The extra reserve kept for forecast error, in standard deviations of net demand.
+        range_sigmas: How far the online units must be able to move either way, in the same unit.
+        held_mw: Fixed outputs of the batteries, (hours, batteries). Only the dispatcher `RuleLp` supports them.
+        ufls_eur_per_mw_h: If given, one hourly price for UFLS after any event, whatever its rate and `ufls_cost`.
+        memo: Where a dispatcher may keep what it learns from one call to the next.
     """
 
     scenario: Scenario
@@ -176,69 +162,90 @@ class Problem:
     reserve_sigmas: float = 0.0
     range_sigmas: float = 0.0
     held_mw: Floats | None = None
+    ufls_eur_per_mw_h: float | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def event_prices(self) -> Floats:
-        """What a MW of UFLS after each event costs in an hour."""
-        prices, own = self.scenario.system.ufls_eur_per_mw_h(self.ufls_cost), self.formulation.ufls_eur_per_mw_h
-        return prices if own is None else np.full(len(prices), own)
+        """The cost in EUR, for one hour, of each MW of UFLS that an event would cause, by event."""
+        prices = self.scenario.system.ufls_eur_per_mw_h(self.ufls_cost)
+        return prices if self.ufls_eur_per_mw_h is None else np.full(len(prices), self.ufls_eur_per_mw_h)
 
     @property
     def unit_prices(self) -> Floats:
+        """The `event_prices` of the units' own outages, by unit."""
         return self.scenario.system.events.of_units(self.event_prices)
 
     @cached_property
     def programs(self) -> Programs | None:
-        """The rows of a rule on one hour at a time."""
+        """Each hour's constraints as a small linear program, or None if the formulation is batched."""
         return None if self.formulation.batched else programs_of(self)
 
     def holding(self, batteries_mw: Floats) -> "Problem":
-        """The rule's rows are not read again."""
-        other = dataclasses.replace(self, held_mw=batteries_mw)
-        vars(other)["programs"] = self.programs
-        return other
+        """Return the same problem with the batteries' outputs fixed, (hours, batteries)."""
+        problem = dataclasses.replace(self, held_mw=batteries_mw)
+        # The programs are slow to build and stay the same, so the copy starts with them in its cache.
+        vars(problem)["programs"] = self.programs
+        return problem
 
     @property
     def symmetric(self) -> bool:
+        """True if equal units are interchangeable under the formulation."""
         return self.formulation.symmetric and (not self.programs or self.programs.symmetric)
 
     @property
     def least_extra_eur(self) -> Floats:
-        """The most that the rule can earn in each hour, as a cost. Searches count from it, and so never below 0."""
+        """The least that a user's rule can add to each hour's cost, which is negative if the rule can earn money.
+
+        Searches subtract it, so that the costs that they compare are never below 0.
+        """
         return self.programs.least_eur if self.programs else np.zeros(self.scenario.hours)
 
     @cached_property
     def classes(self) -> Classes:
+        """The groups of interchangeable units. If the formulation is not symmetric, each unit is a group."""
         return ordered_classes(self.scenario) if self.symmetric else single_units(self.scenario)
 
     @cached_property
     def reserve_margin_mw(self) -> Floats:
+        """`reserve_sigmas` in MW, by hour."""
         return self.reserve_sigmas * self.scenario.system.forecast_error.net_std_mw(self.scenario.series_mw)
 
     @cached_property
     def range_margin_mw(self) -> Floats:
+        """`range_sigmas` in MW, by hour."""
         return self.range_sigmas * self.scenario.system.forecast_error.net_std_mw(self.scenario.series_mw)
 
     @property
     def lowest_top_mw(self) -> Floats:
-        """The most that the online units' minimum outputs may sum to."""
+        """The most that the online units' minimum outputs may sum to, by hour, if they are to keep the margin down."""
         scenario = self.scenario
-        spare_mw = scenario.most_generation_mw - scenario.net_demand_mw
-        # Curtailment takes up any error in wind and sun, but not one in demand.
-        of_demand_mw = self.range_sigmas * scenario.system.forecast_error.demand * scenario.demand_mw
-        return np.asarray(scenario.most_generation_mw - np.maximum(self.range_margin_mw - spare_mw, of_demand_mw))
+        curtailable_mw = scenario.most_generation_mw - scenario.net_demand_mw
+        # Curtailment takes up an error in wind and sun, but not one in demand.
+        demand_error_mw = self.range_sigmas * scenario.system.forecast_error.demand * scenario.demand_mw
+        margin_down_mw = np.maximum(self.range_margin_mw - curtailable_mw, demand_error_mw)
+        return np.asarray(scenario.most_generation_mw - margin_down_mw)
 
     def ranges(self, hour: Ints, online: Bools) -> tuple[Floats, Floats, Bools]:
-        """Each unit's least and most output before the rule, and whether the hour and its margin fit them."""
+        """Return each unit's least and most output, and whether each case can meet its net demand with the margins.
+
+        The outputs keep the units' limits and the RoCoF limit. The formulation's constraints are not applied.
+        """
         low_mw, high_mw, fits = output_ranges(self.scenario, hour, online)
-        fits &= high_mw.sum(axis=1) >= (self.scenario.net_demand_mw + self.range_margin_mw)[hour] - SLACK_MW
-        return low_mw, high_mw, fits & (low_mw.sum(axis=1) <= self.lowest_top_mw[hour] + SLACK_MW)
+        needed_mw = self.scenario.net_demand_mw + self.range_margin_mw
+        fits &= high_mw.sum(axis=1) >= needed_mw[hour] - SLACK_MW
+        fits &= low_mw.sum(axis=1) <= self.lowest_top_mw[hour] + SLACK_MW
+        return low_mw, high_mw, fits
 
     def ranges_beside_battery(self, hour: Ints, online: Bools) -> BatteryRanges:
-        """The units alone hold the margins, as the battery's energy may not last."""
+        """Return the units' and the battery's ranges of output for each case, before the formulation's constraints.
+
+        The units alone hold the margins, since the battery's energy may not last.
+        """
         needed_mw = self.scenario.net_demand_mw + self.range_margin_mw
         return battery_ranges(self.scenario, hour, online, needed_mw, self.lowest_top_mw)
+
+    # The next five methods only pass the problem to its dispatcher. `Dispatcher` says what each returns.
 
     def price(self, hour: Ints, online: Bools) -> Priced:
         return self.formulation.dispatcher.price(self, hour, online)
@@ -256,21 +263,31 @@ class Problem:
         return cast(BatteryDispatcher, self.formulation.dispatcher).dispatch_at(self, request, exact)
 
     def evaluate(self, schedule_mw: Floats) -> Evaluation:
-        """The scorer has the first word."""
+        """Return a schedule's cost under the formulation. It is infinite if the scorer finds any violation."""
         ledger = keep_ledger(self.scenario, schedule_mw)
-        return self.formulation.dispatcher.evaluate(self, schedule_mw, ledger) if ledger.clean else Evaluation(np.inf)
+        if not ledger.clean:
+            return Evaluation(np.inf)
+        return self.formulation.dispatcher.evaluate(self, schedule_mw, ledger)
 
     def planned(self, ledger: Ledger, ufls_mw: Floats, excess_mw: Floats | float = 0.0) -> Evaluation:
-        """From the estimate for each hour and unit's outage, and by how much the rule is broken."""
+        """Return a schedule's operation cost plus the price of its estimated UFLS, (hours, lost unit).
+
+        `excess_mw` is how far it breaks the formulation's constraints. Beyond the tolerance, the cost is infinite.
+        """
         if np.max(excess_mw) > RULE_TOLERANCE_MW:
             return Evaluation(np.inf)
         cost_eur = ledger.cost_eur[:, OPERATION].sum() + (ufls_mw @ self.unit_prices).sum()
         return Evaluation(float(cost_eur), float(ufls_mw.sum()))
 
     def candidate(self, schedule_mw: Floats) -> Incumbent:
-        """A schedule at its planned cost, if it is valid and keeps the rule."""
-        schedule_mw = schedule_mw if self.held_mw is None else np.column_stack([schedule_mw, self.held_mw])
+        """Return a schedule, rounded and with its cost, or an empty `Incumbent` if it is not feasible.
+
+        Among interchangeable units, the earlier ones are made to run first.
+        """
+        if self.held_mw is not None:
+            schedule_mw = np.column_stack([schedule_mw, self.held_mw])
         schedule_mw = schedule_mw.round(DECIMALS)
-        schedule_mw = first_runs_first(self.scenario, schedule_mw) if self.symmetric else schedule_mw
+        if self.symmetric:
+            schedule_mw = first_runs_first(self.scenario, schedule_mw)
         cost_eur = self.evaluate(schedule_mw).cost_eur
         return Incumbent(schedule_mw, cost_eur) if cost_eur < np.inf else Incumbent()

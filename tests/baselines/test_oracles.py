@@ -10,7 +10,7 @@ import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.oracles.oracle import oracle_problem
-from fcuc_bench.baselines.oracles.preventive import reinforced
+from fcuc_bench.baselines.oracles.preventive import add_units_until_no_shedding
 from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.scenarios import import_paper
@@ -124,7 +124,9 @@ def test_the_oracles_and_preventive_on_the_large_fleet():
 def test_preventives_last_resort_ends_the_shedding():
     day = part_of("lanzarote-fuerteventura/day-016", 9)
     shedding = fb.solve(day, "oracle", gap=0.01).schedule
-    mended = reinforced(oracle_problem(day, preventive=True), shedding > 0, Settings().start_budget()).schedule_mw
+    mended = add_units_until_no_shedding(
+        oracle_problem(day, preventive=True), shedding > 0, Settings().start_budget()
+    ).schedule_mw
     assert fb.score(day, shedding).simulated_ufls_mw > fb.score(day, mended).simulated_ufls_mw == 0
 
 

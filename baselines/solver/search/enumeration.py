@@ -8,9 +8,8 @@ import numpy as np
 from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.baselines.solution import Incumbent
-from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.solver.problem import Problem
-from fcuc_bench.baselines.solver.search.commitments import Commitments, choose_commitments, price_all, relax
+from fcuc_bench.baselines.solver.search.commitments import Commitments, choose_commitments, price_all
 
 _FIRST_PER_HOUR = 4
 _LAST_STEP_S = 5.0
@@ -24,20 +23,11 @@ class Outcome(NamedTuple):
     unserved: Sequence[int] = ()
 
 
-def _listed(problem: Problem, budget: Budget, known_eur: float) -> Commitments:
+def search_commitments(problem: Problem, budget: Budget, listed: Commitments | None = None) -> Outcome:
+    """Return the best day, with no ramps, among the `listed` commitments with their optimistic costs, or among all."""
     scenario, classes = problem.scenario, problem.classes
-    if not problem.formulation.guesses:
-        return price_all(scenario, classes, problem.least_cost_eur)
-    # Guesses are dear, so they are spared for the commitments whose fuel alone rules them out.
-    listed = price_all(scenario, classes, lambda hour, online: MeritOrder().price(problem, hour, online).cost_eur)
-    bound_eur, regret_eur, _ = relax(scenario, classes, listed, budget.share(0.2))
-    listed = listed[bound_eur + regret_eur < known_eur]
-    return Commitments(listed.hour, listed.online, problem.least_cost_eur(listed.hour, listed.online))
-
-
-def search_commitments(problem: Problem, budget: Budget, known_eur: float = np.inf) -> Outcome:
-    scenario, classes = problem.scenario, problem.classes
-    listed = _listed(problem, budget, known_eur)
+    if listed is None:
+        listed = price_all(scenario, classes, problem.least_cost_eur)
     dispatch_mw, refined = np.zeros(listed.online.shape), np.zeros(len(listed.hour), np.bool_)
 
     def refine(wanted: Bools) -> None:
