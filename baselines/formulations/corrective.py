@@ -1,7 +1,17 @@
-"""The corrective rule of Sarvarizadeh and others: after any outage, reserve plus estimated UFLS covers the loss.
+"""The corrective reserve constraint of Sarvarizadeh and others (see `tobit.py`), for any estimate of UFLS.
 
-Reserve after losing unit l is the survivors' capacity less generation plus p_l. So the rule asks for an estimate
-of at least generation less that capacity, which for a fixed set is a floor on p_l.
+After the outage of any unit l, reserve and estimated UFLS must together cover its output p_l, and that UFLS is priced:
+
+    reserve_l + UFLS_l >= p_l
+
+The reserve is the survivors' capacity less their output. So the constraint asks for an estimate of at least the
+outage's "shortfall":
+
+    UFLS_l >= generation + margin - survivors' capacity
+
+For a fixed commitment, the estimate is a convex curve of p_l that never falls, so this is a floor on p_l. The fast
+path raises those floors and dispatches by merit order. Where ramps link the hours, a MIP picks each hour's commitment
+from a list, under the constraints of `add_listed_constraints`.
 """
 
 from collections.abc import Callable
@@ -14,107 +24,112 @@ from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import of_survivors
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
-from fcuc_bench.baselines.solver.dispatch.ranges import (
-    SLACK_MW,
-    Curves,
-    hinge_curves,
-    output_ranges,
-    survivor_capacity_mw,
-)
+from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, Curves, output_ranges, survivor_capacity_mw
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation, Problem, Rule
 from fcuc_bench.baselines.solver.search.commitments import Chosen
-from fcuc_bench.estimation.estimators import HingeEstimator
-from fcuc_bench.scoring.score import rooms_of
 
 _MAX_ROUNDS = 100_000
 
-# From commitments and their demands. With the survivors fixed, it must be convex and never falling in the lost power.
-Estimate = Callable[[Bools, Floats], Curves]
+# From commitments, (rows, units), and their hours' demands, to each outage's curve of UFLS against the lost power.
+EstimateCurves = Callable[[Bools, Floats], Curves]
 
 
-def corrective(
-    estimate: Estimate, rule: Rule | None = None, firm_mw: Callable[[Problem, Ints, Bools], Floats] | None = None
-) -> Formulation:
-    """`rule` is a compact form, if the estimate has one."""
-    by_commitment = partial(_by_commitment, estimate)
+def corrective_formulation(estimate_curves: EstimateCurves, compact_rule: Rule | None = None) -> Formulation:
+    """Return the corrective formulation for an estimate.
+
+    `compact_rule` states the same in the units' own binaries, with no list of commitments, if the estimate allows it.
+    """
+    listed_rule = partial(add_listed_constraints, estimate_curves)
     return Formulation(
-        rule=rule or by_commitment,
-        dispatcher=MeritOrder(partial(_narrow, estimate), partial(_check, estimate), firm_mw),
+        rule=compact_rule or listed_rule,
+        dispatcher=MeritOrder(partial(_narrow_ranges, estimate_curves)),
         unmet="no set of units within the RoCoF limit holds the reserve for every outage",
-        compact=rule is not None,
-        listed_rule=by_commitment,
+        compact=compact_rule is not None,
+        listed_rule=listed_rule,
     )
 
 
-def hinged(estimator: HingeEstimator, rule: Rule | None = None) -> Formulation:
-    return corrective(lambda online, demand_mw: hinge_curves(*estimator.hinges(online, demand_mw)), rule)
-
-
-def _narrow(
-    estimate: Estimate, problem: Problem, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats
-) -> Narrowed:
-    scenario = problem.scenario
-    curves = estimate(online, scenario.demand_mw[hour])
-    capacity_mw = survivor_capacity_mw(scenario, online) - problem.reserve_margin_mw[hour, None]
-    limits_mw = scenario.net_demand_mw[hour], scenario.most_generation_mw[hour]
-    slope, intercept_mw = map(np.ascontiguousarray, curves)
-    secure = _raise_floors(low_mw, high_mw, capacity_mw, slope, intercept_mw, *limits_mw)
-    return Narrowed(low_mw, high_mw, curves, secure)
-
-
-def _check(estimate: Estimate, problem: Problem, schedule_mw: Floats) -> tuple[Floats, Floats]:
-    scenario, units_mw = problem.scenario, schedule_mw[:, problem.scenario.system.unit_columns]
-    ufls_mw = estimate(units_mw > 0, scenario.demand_mw).at(units_mw)
-    more_room_mw = (rooms_of(scenario, schedule_mw) - scenario.idle_room_mw).sum(axis=1)
-    carried_mw = (units_mw.sum(axis=1) + problem.reserve_margin_mw - more_room_mw)[:, None]
-    lack_mw = carried_mw - survivor_capacity_mw(scenario, units_mw > 0)
-    return ufls_mw, (lack_mw - ufls_mw) * (units_mw > 0)
-
-
-def _by_commitment(estimate: Estimate, hour: Hour) -> None:
+def add_listed_constraints(estimate_curves: EstimateCurves, hour: Hour) -> None:
+    """Add the estimate and the reserve constraint to a model that picks each hour's commitment from a list."""
     assert hour.chosen
-    scenario, listed = hour.problem.scenario, hour.chosen.commitments
-    curves = estimate(listed.online, scenario.demand_mw[listed.hour])
-    exposed = curves.at(output_ranges(scenario, listed.hour, listed.online)[1]) > 0
-    _estimated_ufls(hour, hour.chosen, curves, exposed)
-    _reserve(hour, hour.chosen, curves, exposed)
+    scenario = hour.problem.scenario
+    listed = hour.chosen.commitments
+    curves = estimate_curves(listed.online, scenario.demand_mw[listed.hour])
+    _, high_mw, _ = output_ranges(scenario, listed.hour, listed.online)
+    can_shed = curves.at(high_mw) > 0
+    _add_estimate(hour, hour.chosen, curves, can_shed)
+    _add_reserve_constraints(hour, hour.chosen, curves, can_shed)
 
 
-def _estimated_ufls(hour: Hour, chosen: Chosen, curves: Curves, exposed: Bools) -> None:
-    """The estimate lies above every piece of the chosen commitment's curve."""
+def _add_estimate(hour: Hour, chosen: Chosen, curves: Curves, can_shed: Bools) -> None:
+    """Price a variable that lies above every piece of the picked commitment's curve:
+
+        UFLS_l >= slope p_l + intercept - big M (1 - picked)
+
+    `can_shed`, by listed commitment and lost unit, is True where the curve rises above 0.
+    """
     ufls_mw = hour.variables(len(hour.system.units), name="estimate")
-    column, lost = (exposed & (hour.problem.unit_prices > 0)).nonzero()
-    row, slope, intercept_mw = chosen.row[column], curves.slope[column, lost], curves.intercept_mw[column, lost]
-    big_mw = (slope * hour.system.p_max_mw[lost, None] + intercept_mw).clip(0)
-    line_mw = slope * hour.output_mw[row, lost, None] + intercept_mw
-    floor_mw = line_mw - big_mw * (1 - chosen.weight[column, None])
-    hour.require(ufls_mw[row, lost, None] >= floor_mw, where=big_mw > 0, name="estimate_piece")
+    commitment, lost = (can_shed & (hour.problem.unit_prices > 0)).nonzero()
+    t = chosen.row[commitment]
+    slope = curves.slope[commitment, lost]
+    intercept_mw = curves.intercept_mw[commitment, lost]
+    big_m_mw = (slope * hour.system.p_max_mw[lost, None] + intercept_mw).clip(0)
+    piece_mw = slope * hour.output_mw[t, lost, None] + intercept_mw
+    floor_mw = piece_mw - big_m_mw * (1 - chosen.weight[commitment, None])
+    hour.require(ufls_mw[t, lost, None] >= floor_mw, where=big_m_mw > 0, name="estimate_piece")
     hour.shed(ufls_mw)
 
 
-def _reserve(hour: Hour, chosen: Chosen, curves: Curves, exposed: Bools) -> None:
-    """Either the survivors can carry it all, or one piece of the estimate, picked by `credits`, covers the rest.
+def _add_reserve_constraints(hour: Hour, chosen: Chosen, curves: Curves, can_shed: Bools) -> None:
+    """Require that each outage has no shortfall, or else that one piece of its curve covers the shortfall.
 
-    Narrowed ranges see to that already, unless a ramp can force more generation than they were made for.
+    A binary in `credits` picks that piece. If the model keeps the narrowed ranges, they ensure all this in every hour
+    whose generation is fixed. The constraints are then needed only where curtailment lets a ramp force more.
     """
-    scenario, system, margin_mw = hour.problem.scenario, hour.system, hour.margin_mw[:, None]
-    free = (scenario.most_generation_mw > scenario.net_demand_mw)[hour.index] | (not chosen.narrowed)
-    exposed = exposed & free[chosen.row, None]
-    may_credit = chosen.value(exposed)
-    upper = hour.model.range_of(may_credit)[1][..., None] > 0
-    credits = hour.variables((len(system.units), curves.slope.shape[-1]), upper, integer=True, name="credits")
-    hour.require(credits.sum(-1) <= may_credit, where=free[:, None], name="one_credit")
+    scenario = hour.problem.scenario
+    system = hour.system
+    margin_mw = hour.margin_mw[:, None]
+    can_curtail = (scenario.most_generation_mw > scenario.net_demand_mw)[hour.index]
+    needed = (can_curtail | (not chosen.narrowed))[:, None]
+    can_shed = can_shed & needed[chosen.row]
+    may_credit = chosen.value(can_shed)
+    _, most_credits = hour.model.range_of(may_credit)
+    pieces = curves.slope.shape[-1]
+    credits = hour.variables((len(system.units), pieces), most_credits[..., None] > 0, integer=True, name="credits")
+    hour.require(credits.sum(-1) <= may_credit, where=needed, name="one_credit")
+
     carried_mw = total_output_mw(hour.model, hour.fleet)[:, None] + margin_mw
-    lack_mw = carried_mw - of_survivors(hour.model, system.p_max_mw * hour.on) - hour.fleet.room_mw[:, None]
-    big_mw = system.p_max_mw + margin_mw
-    hour.require(lack_mw <= big_mw * credits.sum(-1) + margin_mw * (1 - hour.on), where=free[:, None], name="reserve")
-    column, lost = exposed.nonzero()
-    row, slope, intercept_mw = chosen.row[column], curves.slope[column, lost], curves.intercept_mw[column, lost]
-    line_mw = slope * hour.output_mw[row, lost, None] + intercept_mw
-    unused = 2 - chosen.weight[column, None] - credits[row, lost]
-    relief_mw = (big_mw[row, lost, None] - intercept_mw.clip(max=0)) * unused
-    hour.require(lack_mw[row, lost, None] <= line_mw + relief_mw, name="corrective_reserve")
+    shortfall_mw = carried_mw - of_survivors(hour.model, system.p_max_mw * hour.on) - hour.fleet.room_mw[:, None]
+    big_m_mw = system.p_max_mw + margin_mw
+    hour.require(shortfall_mw <= big_m_mw * credits.sum(-1) + margin_mw * (1 - hour.on), where=needed, name="reserve")
+
+    commitment, lost = can_shed.nonzero()
+    t = chosen.row[commitment]
+    intercept_mw = curves.intercept_mw[commitment, lost]
+    piece_mw = curves.slope[commitment, lost] * hour.output_mw[t, lost, None] + intercept_mw
+    # This is 0 only if both the commitment and the piece are picked.
+    not_picked = 2 - chosen.weight[commitment, None] - credits[t, lost]
+    slack_mw = (big_m_mw[t, lost, None] - intercept_mw.clip(max=0)) * not_picked
+    hour.require(shortfall_mw[t, lost, None] <= piece_mw + slack_mw, name="corrective_reserve")
+
+
+def _narrow_ranges(
+    estimate_curves: EstimateCurves, problem: Problem, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats
+) -> Narrowed:
+    """Return the ranges of fixed commitments under the corrective constraint. `low_mw` is raised in place."""
+    scenario = problem.scenario
+    curves = estimate_curves(online, scenario.demand_mw[hour])
+    possible = _raise_floors(
+        low_mw,
+        high_mw,
+        survivor_capacity_mw(scenario, online) - problem.reserve_margin_mw[hour, None],
+        np.ascontiguousarray(curves.slope),
+        np.ascontiguousarray(curves.intercept_mw),
+        scenario.net_demand_mw[hour],
+        scenario.most_generation_mw[hour],
+    )
+    return Narrowed(low_mw, high_mw, curves, possible)
 
 
 @kernel
@@ -124,31 +139,35 @@ def _raise_floors(
     capacity_mw: Floats,
     slope: Floats,
     intercept_mw: Floats,
-    least_mw: Floats,
-    most_mw: Floats,
+    least_generation_mw: Floats,
+    most_generation_mw: Floats,
 ) -> Bools:
-    """Raise `low_mw` until each outage's estimate covers what its survivors lack; say where that can be done.
+    """Raise `low_mw` in place until each outage's estimate covers its shortfall. Return True for each row where it can.
 
-    Higher floors may force more generation, with wind curtailed, and that raises the floors again.
+    A row is a commitment, and `capacity_mw` is the survivors', by row and lost unit. Higher floors may force more
+    generation, with wind curtailed, which raises the floors again. So this repeats until generation settles.
     """
-    secure = np.zeros(len(low_mw), np.bool_)
+    possible = np.zeros(len(low_mw), np.bool_)
     for row in range(len(low_mw)):
-        generation_mw = least_mw[row]
+        generation_mw = least_generation_mw[row]
         for _ in range(_MAX_ROUNDS):
-            floors_mw, in_range = 0.0, True
+            total_floor_mw = 0.0
+            in_range = True
             for i in range(low_mw.shape[1]):
-                lack_mw = generation_mw - capacity_mw[row, i]
-                if high_mw[row, i] > 0 and lack_mw > SLACK_MW:
+                shortfall_mw = generation_mw - capacity_mw[row, i]
+                if high_mw[row, i] > 0 and shortfall_mw > SLACK_MW:
+                    # The least output at which any piece of the curve reaches the shortfall.
                     floor_mw = np.inf
                     for k in range(slope.shape[2]):
-                        floor_mw = min(floor_mw, (lack_mw - intercept_mw[row, i, k]) / max(slope[row, i, k], 1e-12))
+                        reaches_at_mw = (shortfall_mw - intercept_mw[row, i, k]) / max(slope[row, i, k], 1e-12)
+                        floor_mw = min(floor_mw, reaches_at_mw)
                     in_range &= floor_mw <= high_mw[row, i] + SLACK_MW
                     low_mw[row, i] = min(max(low_mw[row, i], floor_mw), high_mw[row, i])
-                floors_mw += low_mw[row, i]
-            if not in_range or floors_mw > most_mw[row] + SLACK_MW:
+                total_floor_mw += low_mw[row, i]
+            if not in_range or total_floor_mw > most_generation_mw[row] + SLACK_MW:
                 break
-            if floors_mw <= generation_mw + 1e-10:
-                secure[row] = True
+            if total_floor_mw <= generation_mw + 1e-10:
+                possible[row] = True
                 break
-            generation_mw = floors_mw
-    return secure
+            generation_mw = total_floor_mw
+    return possible

@@ -1,8 +1,16 @@
-"""`preventive-logistic`: static reserve, and a logistic classifier's constraint that keeps the nadir within a limit."""
+"""`preventive-logistic`: static reserve, and a logistic classifier's constraint that keeps the nadir within a limit.
+
+From github.com/Miadsrv/FrequencyConstrainedUC. For every outage, with p the lost power, and H, K and R the survivors'
+inertia, gain and headroom (see `published.py`):
+
+    R >= p        w0 + w1 H + w2 K + w3 p + w4 R >= 0
+
+The weights are the classifier's "plane". They are published for La Palma at several allowed drops. For any other
+system or drop, they are fitted here to our simulator.
+"""
 
 import dataclasses
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -12,13 +20,12 @@ from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import static_reserve
 from fcuc_bench.baselines.formulations.published import (
-    NADIR_ROWS,
-    Row,
+    NADIR_PLANES,
+    Plane,
     allowed_drop_hz,
+    commitment_features,
     is_published_system,
-    row_expression,
-    row_value,
-    set_features,
+    plane_expression,
 )
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
@@ -26,119 +33,121 @@ from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, no_curves
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation, Problem
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation import sampling as points
+from fcuc_bench.estimation import sampling
 from fcuc_bench.estimation.estimators import outage_features, unit_shares
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.frequency import frequency_nadir
 
-# Fit a logistic classifier of the nadir to our simulator.
-
-_CANDIDATES, _DISPATCHES = 200_000, 5000
-# Keeps the weights finite where the two classes can be told apart exactly.
+_DRAWN_DISPATCHES = 200_000
+_TRAINING_DISPATCHES = 5000
+# This penalty keeps the weights finite where the two classes can be told apart exactly.
 _RIDGE = 1e-6
 
 
-@lru_cache(maxsize=16)
-def fit_nadir_row(system: System, drop_hz: float) -> tuple[tuple[float, ...], float]:
-    """Weights of (1, H, K, p, R) that are not negative where the drop is within the limit, and their accuracy.
-
-    The dispatches are seeded, and keep the RoCoF limit and static reserve. A fifth is held out for the accuracy.
-    """
-    rng = np.random.default_rng(0)
-    candidates = points.grid_points(
-        system, points.output_levels(system, points.default_step_mw(system) / 10), _CANDIDATES, rng
-    )
-    if (usable := points.secure(system, candidates)).sum() < 5:
-        raise InputError(
-            f"{system.name}: found no dispatch with static reserve within the RoCoF limit to fit a row on."
-        )
-    # Dispatches in the range of demand come first, and others make up the number.
-    dispatch_mw = rng.permutation(candidates[usable])
-    dispatch_mw = rng.permutation(
-        dispatch_mw[np.argsort(~points.feasible(system, dispatch_mw), kind="stable")][:_DISPATCHES]
-    )
-    online = dispatch_mw > 0
-    features = outage_features(system, dispatch_mw)[online]
-    within = frequency_nadir(system, dispatch_mw, dispatch_mw.sum(axis=1))[online] >= system.nominal_hz - drop_hz
-    held_out = online.nonzero()[0] % 5 == 0
-    row = _logistic(features[~held_out], within[~held_out].astype(np.float64))
-    return tuple(row.tolist()), float(((row[0] + features @ row[1:] >= 0) == within)[held_out].mean())
-
-
-def _logistic(features: Floats, labels: Floats) -> Floats:
-    """More lost power may not help, nor more reserve harm."""
-    if labels.min() == labels.max():
-        return np.array([2 * labels[0] - 1, 0, 0, 0, 0])
-    centre, spread = features.mean(axis=0), features.std(axis=0).clip(1e-9)
-    design = np.column_stack([np.ones(len(labels)), (features - centre) / spread])
-
-    def loss(weights: Floats) -> tuple[float, Floats]:
-        logits = design @ weights
-        value = (np.logaddexp(0, logits) - labels * logits).mean() + _RIDGE * weights @ weights
-        return value, (expit(logits) - labels) @ design / len(labels) + 2 * _RIDGE * weights
-
-    bounds = [(None, None), (None, None), (None, None), (None, 0), (0, None)]
-    weights = minimize(loss, np.zeros(5), jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12}).x
-    return np.append(weights[0] - (weights[1:] / spread) @ centre, weights[1:] / spread)
-
-
-# `preventive-logistic`: static reserve, and a logistic classifier's row that keeps the nadir within a limit. From the
-# authors' repository; see `published`. For every outage, R >= p and w0 + w . (H, K, p, R) >= 0.
-
-
 def prepare(system: System, settings: Settings) -> Settings:
+    """Return the settings with the plane, and a note on where it comes from, as their `model`."""
     if settings.model is not None:
         return settings
     drop_hz = allowed_drop_hz(system, settings)
-    if is_published_system(system) and drop_hz in NADIR_ROWS:
-        return dataclasses.replace(settings, model=(NADIR_ROWS[drop_hz], ""))
-    row, accuracy = fit_nadir_row(system, drop_hz)
+    if is_published_system(system) and drop_hz in NADIR_PLANES:
+        return dataclasses.replace(settings, model=(NADIR_PLANES[drop_hz], ""))
+    plane, accuracy = fit_nadir_plane(system, drop_hz)
     note = (
-        f"No row is published for this system at {drop_hz:g} Hz. It was fitted to our simulator, and is right on "
-        f"{accuracy:.1%} of held-out outages."
+        f"No classifier is published for this system at {drop_hz:g} Hz. It was fitted to our simulator, and is right "
+        f"on {accuracy:.1%} of held-out outages."
     )
-    return dataclasses.replace(settings, model=(row, note))
+    return dataclasses.replace(settings, model=(plane, note))
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:
-    row, note = settings.model
-    classifier = Classifier(row)
+    """Return the formulation for the plane that `prepare` chose."""
+    plane, note = settings.model
     return Formulation(
-        rule=classifier.rule,
-        dispatcher=MeritOrder(classifier.narrow, classifier.check),
+        rule=partial(add_nadir_constraints, plane),
+        dispatcher=MeritOrder(partial(_narrow_ranges, plane)),
         note=note,
         unmet="no set of units holds static reserve and keeps the nadir within the allowed drop",
     )
 
 
-@dataclass(frozen=True)
-class Classifier:
-    """The row never rises with p nor falls with R, so generating more than is needed never helps."""
+def add_nadir_constraints(plane: Plane, hour: Hour) -> None:
+    """Require static reserve, and that the plane is not negative for the outage of any unit that runs."""
+    system = hour.system
+    generation_mw = total_output_mw(hour.model, hour.fleet)
+    static_reserve(hour.model, system, hour.fleet, generation_mw, np.zeros(len(hour.index)))
+    # For a unit that is off, p is 0 and R is not negative, so the plane is at least this.
+    least_if_off = plane.constant + np.dot([plane.inertia, plane.gain], unit_shares(system)).clip(max=0).sum()
+    value = plane_expression(system, plane, hour.fleet, generation_mw)
+    hour.require(value >= min(least_if_off, 0.0) * (1 - hour.on), name="nadir")
 
-    row: Row
 
-    def narrow(self, problem: Problem, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats) -> Narrowed:
-        features = set_features(problem, hour, online, low_mw)
-        intercept, slope = features.line(self.row)
-        if slope < 0:
-            high_mw = np.minimum(high_mw, intercept / -slope) * online
-        else:
-            low_mw = np.maximum(low_mw, -intercept / max(slope, 1e-12)) * online
-        possible = ((features.spare_mw >= -SLACK_MW) | ~online).all(axis=1)
-        return Narrowed(
-            low_mw, high_mw, no_curves(online), possible & (low_mw.sum(axis=1) <= features.total_mw + SLACK_MW)
+def _narrow_ranges(
+    plane: Plane, problem: Problem, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats
+) -> Narrowed:
+    """Return the ranges of fixed commitments under both constraints.
+
+    At a fixed generation the plane is a line in p, so it caps each output, or else gives it a floor. The plane never
+    rises with p nor falls with R, so generating more than is needed never helps.
+    """
+    features = commitment_features(problem.scenario, hour, online, low_mw)
+    intercept, slope = features.line(plane)
+    if slope < 0:
+        high_mw = np.minimum(high_mw, intercept / -slope) * online
+    else:
+        low_mw = np.maximum(low_mw, -intercept / max(slope, 1e-12)) * online
+    holds_reserve = ((features.spare_mw >= -SLACK_MW) | ~online).all(axis=1)
+    possible = holds_reserve & (low_mw.sum(axis=1) <= features.generation_mw + SLACK_MW)
+    return Narrowed(low_mw, high_mw, no_curves(online), possible)
+
+
+@lru_cache(maxsize=16)
+def fit_nadir_plane(system: System, drop_hz: float) -> tuple[Plane, float]:
+    """Return a plane that is not negative where the simulated drop is within the limit, and its accuracy.
+
+    The accuracy is that on the outages of one dispatch in five, which are held out of the fit.
+    """
+    dispatch_mw = _training_dispatches_mw(system)
+    online = dispatch_mw > 0
+    features = outage_features(system, dispatch_mw)[online]
+    nadir_hz = frequency_nadir(system, dispatch_mw, dispatch_mw.sum(axis=1))[online]
+    within_limit = nadir_hz >= system.nominal_hz - drop_hz
+    dispatch_index, _ = online.nonzero()
+    held_out = dispatch_index % 5 == 0
+    weights = _logistic_regression(features[~held_out], within_limit[~held_out].astype(np.float64))
+    correct = (weights[0] + features @ weights[1:] >= 0) == within_limit
+    return Plane(*weights.tolist()), float(correct[held_out].mean())
+
+
+def _training_dispatches_mw(system: System) -> Floats:
+    """Return seeded dispatches that keep the RoCoF limit and static reserve."""
+    rng = np.random.default_rng(0)
+    levels_mw = sampling.output_levels(system, sampling.default_step_mw(system) / 10)
+    drawn_mw = sampling.grid_points(system, levels_mw, _DRAWN_DISPATCHES, rng)
+    secure = sampling.secure(system, drawn_mw)
+    if secure.sum() < 5:
+        raise InputError(
+            f"{system.name}: found no dispatch with static reserve within the RoCoF limit to fit a classifier on."
         )
+    dispatch_mw = rng.permutation(drawn_mw[secure])
+    # Dispatches in the range of demand come first, and others make up the number.
+    order = np.argsort(~sampling.feasible(system, dispatch_mw), kind="stable")
+    return rng.permutation(dispatch_mw[order][:_TRAINING_DISPATCHES])
 
-    def check(self, problem: Problem, schedule_mw: Floats) -> tuple[Floats, Floats]:
-        system = problem.scenario.system
-        _, _, lost_mw, reserve_mw = np.moveaxis(outage_features(system, schedule_mw), -1, 0)
-        short_mw = -row_value(system, self.row, schedule_mw) / max(abs(self.row[3]), abs(self.row[4]), 1e-9)
-        return 0 * lost_mw, np.maximum(lost_mw - reserve_mw, short_mw) * (schedule_mw > 0)
 
-    def rule(self, hour: Hour) -> None:
-        system, model, fleet = hour.system, hour.model, hour.fleet
-        total_mw = total_output_mw(model, fleet)
-        static_reserve(model, system, fleet, total_mw, np.zeros(len(fleet.hour)))
-        # For a unit that is off, p is 0 and R is not negative, so the row is at least this.
-        lowest = self.row[0] + np.dot(self.row[1:3], unit_shares(system)).clip(max=0).sum()
-        model.add("nadir", row_expression(system, self.row, fleet, total_mw) >= min(lowest, 0.0) * (1 - fleet.on))
+def _logistic_regression(features: Floats, labels: Floats) -> Floats:
+    """Return the weights of (1, H, K, p, R) for labels of 0 or 1. That of p is at most 0, and that of R at least 0."""
+    if labels.min() == labels.max():
+        return np.array([2 * labels[0] - 1, 0, 0, 0, 0])
+    mean = features.mean(axis=0)
+    std = features.std(axis=0).clip(1e-9)
+    design = np.column_stack([np.ones(len(labels)), (features - mean) / std])
+
+    def loss_and_gradient(weights: Floats) -> tuple[float, Floats]:
+        logits = design @ weights
+        loss = (np.logaddexp(0, logits) - labels * logits).mean() + _RIDGE * weights @ weights
+        return loss, (expit(logits) - labels) @ design / len(labels) + 2 * _RIDGE * weights
+
+    bounds = [(None, None), (None, None), (None, None), (None, 0), (0, None)]
+    fit = minimize(loss_and_gradient, np.zeros(5), jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12})
+    slopes = fit.x[1:] / std
+    return np.append(fit.x[0] - slopes @ mean, slopes)

@@ -1,7 +1,14 @@
-"""What the authors' other formulations share: their published coefficients, and the features as expressions.
+"""What four formulations from the Tobit paper's authors share: their published coefficients, and their features.
 
-The figures and their source are in `data/published.toml`. A row is the weights of (1, H, K, p, R);
-see `outage_features`.
+The source is github.com/Miadsrv/FrequencyConstrainedUC, and the figures are in `data/published.toml`. Each model reads
+four features of a unit's outage:
+
+    H    the survivors' inertia constants times their ratings, in MW s
+    K    the survivors' governor gains times their ratings, in MW
+    p    the lost power, in MW
+    R    the survivors' headroom, in MW, which is their capacity less all generation, plus p
+
+A "plane" is a linear function of these, given as the weights of (1, H, K, p, R).
 """
 
 import tomllib
@@ -14,26 +21,36 @@ from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.milp.model import Expr
-from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.estimators import outage_features, over_survivors, unit_shares
-from fcuc_bench.model import System
+from fcuc_bench.estimation.estimators import over_survivors, unit_shares
+from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.systems import load_system
 
-Row = tuple[float, float, float, float, float]
+
+class Plane(NamedTuple):
+    """The weights of (1, H, K, p, R)."""
+
+    constant: float
+    inertia: float
+    gain: float
+    loss: float
+    reserve: float
+
 
 _PUBLISHED = tomllib.loads((Path(__file__).parents[1] / "data" / "published.toml").read_text(encoding="utf-8"))
-NADIR_ROWS: dict[float, Row] = {float(drop_hz): tuple(row) for drop_hz, row in _PUBLISHED["nadir_rows"].items()}
-TREE_SPLITS: tuple[Row, ...] = tuple(map(tuple, _PUBLISHED["tree_splits"]))
-TREE_LEAVES: tuple[Row, ...] = tuple(map(tuple, _PUBLISHED["tree_leaves"]))
+# By the allowed drop in Hz. Frequency stays within that drop where the plane is not negative.
+NADIR_PLANES = {float(drop_hz): Plane(*weights) for drop_hz, weights in _PUBLISHED["nadir_rows"].items()}
+TREE_SPLITS = tuple(Plane(*weights) for weights in _PUBLISHED["tree_splits"])
+TREE_LEAVES = tuple(Plane(*weights) for weights in _PUBLISHED["tree_leaves"])
 
 
 def is_published_system(system: System) -> bool:
+    """True if the system has La Palma's dynamics and limits, for which the coefficients were fitted."""
     return system.dynamics_hash == load_system(_PUBLISHED["system"]).dynamics_hash
 
 
 def allowed_drop_hz(system: System, settings: Settings) -> float:
-    """By default, halfway between the system's two limits."""
+    """Return how far frequency may fall: the settings' `drop_hz`, or else to halfway between the system's limits."""
     limits = system.limits
     if settings.drop_hz is None:
         return round(system.nominal_hz - (limits.lowest_hz + limits.sustained_hz) / 2, 9)
@@ -42,41 +59,40 @@ def allowed_drop_hz(system: System, settings: Settings) -> float:
     return settings.drop_hz
 
 
-def assumed_note(system: System, constants: str) -> str:
-    return (
-        ""
-        if is_published_system(system)
-        else f"The constants ({constants}) are the authors' for La Palma, and assumed here."
-    )
+def assumed_constants_note(system: System, constants: str) -> str:
+    """Return a note that these constants are La Palma's, or no note on La Palma itself."""
+    if is_published_system(system):
+        return ""
+    return f"The constants ({constants}) are the authors' for La Palma, and assumed here."
 
 
-class SetFeatures(NamedTuple):
-    """For fixed sets at their least generation, by row and lost unit. R is `spare_mw` plus the lost power."""
+class CommitmentFeatures(NamedTuple):
+    """H, K and R - p for fixed commitments, by commitment and lost unit, at each one's `generation_mw`."""
 
     inertia_mw_s: Floats
     gain_mw: Floats
     spare_mw: Floats
-    total_mw: Floats
+    generation_mw: Floats
 
-    def line(self, row: Row) -> tuple[Floats, float]:
-        """A row as a line in the lost power: its intercept and its slope."""
-        one, inertia, gain, lost, reserve = row
-        return one + inertia * self.inertia_mw_s + gain * self.gain_mw + reserve * self.spare_mw, lost + reserve
-
-
-def set_features(problem: Problem, hour: Ints, online: Bools, low_mw: Floats) -> SetFeatures:
-    scenario, system = problem.scenario, problem.scenario.system
-    total_mw = np.maximum(scenario.net_demand_mw[hour], low_mw.sum(axis=1))
-    inertia, gain, capacity_mw = (over_survivors(own * online) for own in (*unit_shares(system), system.p_max_mw))
-    return SetFeatures(inertia, gain, capacity_mw - total_mw[:, None], total_mw)
+    def line(self, plane: Plane) -> tuple[Floats, float]:
+        """Return a plane as a line in the lost power: its intercept for each outage, and its slope."""
+        intercept = plane.constant + plane.inertia * self.inertia_mw_s + plane.gain * self.gain_mw
+        return intercept + plane.reserve * self.spare_mw, plane.loss + plane.reserve
 
 
-def row_value(system: System, row: Row, schedule_mw: Floats) -> Floats:
-    return np.asarray(row[0] + outage_features(system, schedule_mw) @ row[1:])
+def commitment_features(scenario: Scenario, hour: Ints, online: Bools, low_mw: Floats) -> CommitmentFeatures:
+    """Return the features of commitments at the least generation that their hours and minimum outputs allow."""
+    inertia_mw_s, gain_mw = unit_shares(scenario.system)
+    generation_mw = np.maximum(scenario.net_demand_mw[hour], low_mw.sum(axis=1))
+    spare_mw = over_survivors(scenario.system.p_max_mw * online) - generation_mw[:, None]
+    return CommitmentFeatures(
+        over_survivors(inertia_mw_s * online), over_survivors(gain_mw * online), spare_mw, generation_mw
+    )
 
 
-def row_expression(system: System, row: Row, fleet: Fleet, total_mw: Expr) -> Expr:
-    """By hour and lost unit. R is the survivors' capacity, less all generation, plus the lost power."""
-    one, inertia, gain, lost, reserve = row
-    own: Expr = fleet.on * np.dot([inertia, gain, reserve], [*unit_shares(system), system.p_max_mw])
-    return (own.sum(1) - reserve * total_mw)[:, None] - own + (lost + reserve) * fleet.output_mw + one
+def plane_expression(system: System, plane: Plane, fleet: Fleet, generation_mw: Expr) -> Expr:
+    """Return a plane as a linear expression in a model's variables, by hour and lost unit."""
+    if_online = np.dot([plane.inertia, plane.gain, plane.reserve], [*unit_shares(system), system.p_max_mw])
+    by_unit: Expr = fleet.on * if_online
+    whole_fleet = by_unit.sum(1) - plane.reserve * generation_mw
+    return whole_fleet[:, None] - by_unit + (plane.loss + plane.reserve) * fleet.output_mw + plane.constant

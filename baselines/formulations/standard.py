@@ -1,51 +1,48 @@
-"""`standard`: static N-1 reserve, Case I of Sarvarizadeh and others. It is the corrective rule with no estimate."""
+"""`standard`, which is unit commitment with static N-1 reserve, and the control `no-reserve`.
+
+`standard` is Case I of Sarvarizadeh, Sigrist, Rouco, Rajabdorri and Lobato, "A Corrective Frequency-Constrained Unit
+Commitment with Data-driven Estimation of Optimal UFLS in Island Power Systems". `no-reserve` is the cheapest schedule
+that keeps the RoCoF limit, which all formulations share. Neither plans for any UFLS.
+"""
 
 import dataclasses
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.generation import total_output_mw
-from fcuc_bench.baselines.constraints.reserve import static_reserve
-from fcuc_bench.baselines.formulations.corrective import corrective
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
-from fcuc_bench.baselines.solver.dispatch.ranges import no_curves
 from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
 from fcuc_bench.baselines.solver.hour import Hour
-from fcuc_bench.baselines.solver.problem import Formulation, Problem
+from fcuc_bench.baselines.solver.problem import Formulation
 from fcuc_bench.model import Scenario
 
 NO_RESERVE = Formulation(rule=lambda hour: None, dispatcher=MeritOrder(), sees_events=True)
 
 
 def no_reserve(scenario: Scenario, settings: Settings) -> Formulation:
+    """Return the formulation that adds no constraint."""
     return NO_RESERVE
 
 
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:
+    """Return the formulation with static reserve."""
     if scenario.system.has_other_events:
-        return from_rule(any_event, "standard", unmet="no set of units holds reserve for every event")
-    plain = corrective(lambda online, demand_mw: no_curves(online), _rule, firm_mw=_firm_mw)
-    return dataclasses.replace(plain, firm_mw=_fleets_firm_mw)
+        return from_rule(add_reserve_constraints, "standard", unmet="no set of units holds reserve for every event")
+    unmet = "no set of units within the RoCoF limit holds the reserve for every outage"
+    # The firm capacity lets a large fleet's infeasible hour be named without a search.
+    return dataclasses.replace(from_rule(add_reserve_constraints, "standard", unmet=unmet), firm_mw=_firm_capacity_mw)
 
 
-def any_event(hour: Hour) -> None:
-    """The rule in general. The rest of this file is its speed-up, for where only units trip."""
+def add_reserve_constraints(hour: Hour) -> None:
+    """Require that what survives each event can make up its loss, with the margin for forecast error to spare:
+
+    survivors' headroom + room of batteries and plants + pumping that the relays drop >= loss + margin
+    """
     events = hour.events
     reserve_mw = events.headroom_mw + events.room_mw + events.pumping_mw
     hour.require(reserve_mw >= events.loss_mw + hour.margin_mw * events.happens, name="reserve")
 
 
-def _rule(hour: Hour) -> None:
-    static_reserve(hour.model, hour.system, hour.fleet, total_output_mw(hour.model, hour.fleet), hour.margin_mw)
-
-
-def _firm_mw(problem: Problem, hour: Ints, online: Bools) -> Floats:
-    capacity_mw = online * problem.scenario.system.p_max_mw
-    margin_mw = problem.reserve_margin_mw[hour] * online.any(axis=1)
-    return np.asarray(capacity_mw.sum(axis=1) - capacity_mw.max(axis=1) - margin_mw)
-
-
-def _fleets_firm_mw(scenario: Scenario) -> float:
+def _firm_capacity_mw(scenario: Scenario) -> float:
+    """Return the most net demand that can be served with reserve: all units but the largest, and idle batteries."""
     return float(np.sort(scenario.system.p_max_mw)[:-1].sum() + scenario.idle_room_mw.sum())

@@ -11,13 +11,17 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.formulations import corrective_analytical, preventive_logistic, published
+from fcuc_bench.baselines.formulations import (
+    corrective_analytical,
+    preventive_analytical,
+    preventive_logistic,
+)
 from fcuc_bench.baselines.formulations.corrective_tree import Tree
-from fcuc_bench.baselines.formulations.preventive_analytical import NadirLimit
-from fcuc_bench.baselines.formulations.preventive_logistic import fit_nadir_row
-from fcuc_bench.baselines.formulations.standard import NO_RESERVE
+from fcuc_bench.baselines.formulations.preventive_logistic import fit_nadir_plane
+from fcuc_bench.baselines.formulations.published import NADIR_PLANES, TREE_LEAVES, TREE_SPLITS, Plane
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.baselines.solve import prepared, problem_of
 from fcuc_bench.baselines.solver.dispatch.ranges import headroom_needed_mw
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.router import solve_problem
@@ -54,7 +58,7 @@ def test_no_reserve_agrees_with_brute_force(day):
         check(day, fb.solve(day, "no-reserve"), optimum_eur)
 
 
-@given(light_days(), st.sampled_from([published.NADIR_ROWS[3.0], published.NADIR_ROWS[3.5], (-6, 0.1, 0, -1, 1.5)]))
+@given(light_days(), st.sampled_from([NADIR_PLANES[3.0], NADIR_PLANES[3.5], Plane(-6, 0.1, 0, -1, 1.5)]))
 def test_preventive_logistic_agrees_with_brute_force(day, row):
     check(
         day,
@@ -94,10 +98,12 @@ def test_a_unit_keeps_headroom_for_every_outage_but_its_own():
 # A is cheap, and governors could cover its loss at 7 MW. But the tree says that this sheds, so it must carry less.
 @example(day_of(system_of(unit("A", block_eur_per_mwh=(10, 10)), unit("B"), unit("C")), [11]), 1e6, 0)
 def test_corrective_tree_agrees_with_brute_force(day, price, which):
-    splits = published.TREE_SPLITS if which else ((-2.5, 0, 0, 1, -0.1), (-4, 0, 0, 1, -0.1))
+    splits = TREE_SPLITS if which else ((-2.5, 0, 0, 1, -0.1), (-4, 0, 0, 1, -0.1))
     leaves = (2, 0.01, 0, 0.1, -0.05), (1, 0.01, 0, 0.8, -0.04)
     optimum_eur = brute_force_rule(day, rules.tree(splits, leaves), price)
-    check(day, solved(day, Tree(splits, leaves).formulation(), price), optimum_eur)
+    check(
+        day, solved(day, Tree(*(Plane(*weights) for weights in (*splits, *leaves))).formulation(), price), optimum_eur
+    )
 
 
 def test_a_row_that_only_a_ramp_breaks_is_cut():
@@ -118,29 +124,51 @@ def rivals(shared):
     return day, runs, lambda run: fb.read_schedule(shared / f"la-palma/rivals/{run}.csv", LA_PALMA)
 
 
+def plane_value(plane, schedule_mw):
+    """Return a plane's value on La Palma, by hour and lost unit."""
+    return plane.constant + outage_features(LA_PALMA, schedule_mw) @ plane[1:]
+
+
 def test_the_authors_schedules_are_feasible_in_our_models(rivals):
-    day, runs, read = rivals
+    day, runs, read_schedule = rivals
     for name, run in runs.iterrows():
-        schedule, price = read(name), np.nan_to_num(run.ufls_cost_eur_per_mw) * 2 / 8760
-        result, ufls_eur = fb.score(day, schedule), run.objective_eur - run.operation_eur
+        schedule_mw = read_schedule(name)
+        online = schedule_mw > 0
+        inertia_mw_s, _, lost_mw, reserve_mw = np.moveaxis(outage_features(LA_PALMA, schedule_mw), -1, 0)
+        price = np.nan_to_num(run.ufls_cost_eur_per_mw) * 2 / 8760
+        ufls_eur = run.objective_eur - run.operation_eur
+        result = fb.score(day, schedule_mw)
         assert result.violations == []
         assert result.operation_cost_eur == pytest.approx(run.operation_eur, abs=0.02)
-        problem = Problem(day, NO_RESERVE)
         if run.method == "corrective-tree":
-            ufls_mw, excess_mw = Tree().check(problem, schedule, on_split=0.001)
-            assert excess_mw.max() < 1e-5
+            first, second, small_mw, large_mw = (plane_value(p, schedule_mw) for p in (*TREE_SPLITS, *TREE_LEAVES))
+            # The authors' outages lie on the splits, so one that is just above a split counts as below it.
+            ufls_mw = np.where((first > 0.001) & online, np.where(second > 0.001, large_mw, small_mw), 0.0)
+            needed_mw = headroom_needed_mw(LA_PALMA, online, schedule_mw - ufls_mw)
+            assert (schedule_mw + needed_mw - LA_PALMA.p_max_mw)[online].max() < 1e-5
             assert ufls_mw.sum() * price == pytest.approx(ufls_eur, abs=0.02)
         elif run.method == "preventive-logistic":
-            excess_mw = preventive_logistic.Classifier(published.NADIR_ROWS[run.drop_hz]).check(problem, schedule)[1]
-            assert abs(excess_mw[schedule > 0].max()) < 1e-5
+            plane = NADIR_PLANES[run.drop_hz]
+            short_mw = -plane_value(plane, schedule_mw) / max(abs(plane.loss), abs(plane.reserve))
+            assert abs(np.maximum(lost_mw - reserve_mw, short_mw)[online].max()) < 1e-5
         elif run.method == "corrective-analytical":
-            dispatcher = corrective_analytical.formulation(day, Settings(drop_hz=run.drop_hz)).dispatcher
-            ufls_mw, excess_mw = dispatcher.check(problem, schedule)
-            assert excess_mw.max() < 0.02
-            assert abs(ufls_mw.sum() - ufls_eur / price) < 0.02 * np.count_nonzero(schedule)
+            ufls_mw = (schedule_mw - corrective_analytical.critical_loss_mw(LA_PALMA, run.drop_hz, online)).clip(0)
+            assert (schedule_mw - corrective_analytical.output_cap_mw(LA_PALMA, run.drop_hz, online)).max() < 0.02
+            assert abs(ufls_mw.sum() - ufls_eur / price) < 0.02 * online.sum()
         else:
-            excess_mw = NadirLimit(run.drop_hz).check(problem, schedule)[1]
-            assert (excess_mw <= 0.027 * outage_features(LA_PALMA, schedule)[..., 3]).all()
+            a, b, relief_mw = preventive_analytical.coefficients(day, run.drop_hz, np.arange(day.hours))
+            needed_mw = np.maximum((a * lost_mw - b) * lost_mw / inertia_mw_s, lost_mw - relief_mw)
+            assert (needed_mw - reserve_mw <= 0.027 * reserve_mw)[online].all()
+
+
+@pytest.mark.parametrize("method", ["tobit", "corrective-analytical", "preventive-analytical", "preventive-logistic"])
+def test_a_schedule_is_judged_by_the_formulation_that_the_fast_path_states(method):
+    """The method's own schedule is accepted at its objective, and the cheaper one with no reserve is refused."""
+    day = part_of("la-palma/day-200", 12)
+    problem = problem_of(METHODS[method], day, prepared(method, day.system, Settings()))
+    solution = fb.solve(day, method)
+    assert problem.evaluate(solution.schedule).cost_eur == pytest.approx(solution.bound_eur, rel=1e-5)
+    assert problem.evaluate(fb.solve(day, "no-reserve").schedule).cost_eur == np.inf
 
 
 @pytest.mark.parametrize(
@@ -165,7 +193,7 @@ def test_the_authors_objectives_are_reached(rivals, name, least, most):
 def test_the_published_rows_are_the_authors(shared):
     table = pd.read_csv(shared / "la-palma/nadir-classifiers.csv").set_index("nadir_limit_hz")
     rows = table[["intercept", "w_inertia_mws", "w_gain_mw", "w_lost_mw", "w_reserve_mw"]]
-    assert {drop_hz: tuple(row) for drop_hz, row in rows.iterrows()} == published.NADIR_ROWS
+    assert {drop_hz: tuple(row) for drop_hz, row in rows.iterrows()} == NADIR_PLANES
 
 
 def test_features_are_sums_over_the_survivors():
@@ -176,14 +204,14 @@ def test_features_are_sums_over_the_survivors():
 def test_elsewhere_rows_are_fitted_constants_are_assumed_and_the_tree_refuses():
     day = part_of("la-gomera/day-200", 3)
     assert "fitted to our simulator" in fb.solve(day, "preventive-logistic").message
-    assert fit_nadir_row(day.system, 2.5)[1] > 0.95
+    assert fit_nadir_plane(day.system, 2.5)[1] > 0.95
     assert all("assumed here" in fb.solve(day, f"{kind}-analytical").message for kind in ("preventive", "corrective"))
     with pytest.raises(fb.InputError, match=r"La Palma alone.*'learned'"):
         fb.solve(day, "corrective-tree")
     home = part_of("la-palma/day-200", 3)
     default, stated, unlisted = (fb.solve(home, "preventive-logistic", drop_hz=hz) for hz in (None, 2.5, 2.55))
     assert (default.objective_eur, default.message) == (stated.objective_eur, "")
-    assert "No row is published" in unlisted.message
+    assert "No classifier is published" in unlisted.message
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import pandas as pd
 
 import fcuc_bench as fb
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench.baselines.formulations.standard import any_event
+from fcuc_bench.baselines.formulations.standard import add_reserve_constraints
 from fcuc_bench.io import plots
 from fcuc_bench.io.writing import markdown_table
 from fcuc_bench.physics.frequency import Hours, figures_of
@@ -32,7 +32,7 @@ WATER_EUR_PER_MWH = 0.9 * min(unit.full_load_eur_per_h / unit.p_max_mw for unit 
 
 
 def reserve_and_water(hour: Any) -> None:
-    any_event(hour)
+    add_reserve_constraints(hour)
     forgone_mwh = hour.discharge_mw + HYDRO.efficiency * (HYDRO.most_charge_mw - hour.charge_mw)
     hour.pay(WATER_EUR_PER_MWH * forgone_mwh)
 

@@ -42,10 +42,9 @@ from fcuc_bench.scoring.score import Ledger
 
 @dataclass(frozen=True)
 class Milp:
-    """`relaxed` gives the optimistic prices, and if `checks`, also judges finished schedules."""
+    """`relaxed` gives the optimistic prices."""
 
     relaxed: MeritOrder = field(default_factory=MeritOrder)
-    checks: bool = False
 
     def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
         return self.relaxed.price(problem, hour, online)
@@ -69,8 +68,6 @@ class Milp:
         return found
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
-        if self.checks:
-            return self.relaxed.evaluate(problem, schedule_mw, ledger)
         scenario, model, hour = problem.scenario, Model(), np.arange(problem.scenario.hours)
         units_mw = schedule_mw[:, scenario.system.unit_columns]
         batteries = given_batteries(scheduled_state_mw(scenario, schedule_mw))
