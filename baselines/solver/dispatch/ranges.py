@@ -111,16 +111,12 @@ def sound_ranges(
 
 
 class BatteryRanges(NamedTuple):
-    """For each row's set: its units' ranges, and that of the battery's output, which is empty if the set won't do.
-
-    The units may generate no more than `firm_mw` plus the battery's room.
-    """
+    """For each row's set: its units' ranges, and that of the battery's output, which is empty if the set won't do."""
 
     low_mw: Floats
     high_mw: Floats
     least_mw: Floats
     most_mw: Floats
-    firm_mw: Floats
 
 
 def battery_ranges(
@@ -133,7 +129,7 @@ def battery_ranges(
         -min(battery.most_charge_mw, battery.energy_mwh / battery.efficiency)
     )
     most_mw = (usable_mw[hour] - low_mw.sum(axis=1)).clip(max=min(battery.power_mw, battery.energy_mwh))
-    return BatteryRanges(low_mw, high_mw, least_mw, np.where(allowed, most_mw, -np.inf), np.full(len(hour), np.inf))
+    return BatteryRanges(low_mw, high_mw, least_mw, np.where(allowed, most_mw, -np.inf))
 
 
 class Boxes(NamedTuple):

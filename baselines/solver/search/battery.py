@@ -66,8 +66,7 @@ _TOLERANCE_MW = 1e-7
 class _Columns(NamedTuple):
     """The columns that can serve their hours with the battery, sorted by hour. Those of one `kind` share their planes.
 
-    `ranges` has the range of each unit's output (low to high) and of the battery's (least to most), and `firm_mw`, the
-    most that the units may generate beyond the battery's room.
+    `ranges` has the range of each unit's output (low to high) and of the battery's (least to most).
     """
 
     hour: Ints
@@ -199,13 +198,10 @@ def search_battery(problem: Problem, budget: Budget) -> Incumbent:
 def _list_columns(problem: Problem) -> _Columns:
     """Return every column that can serve its hour at some output of the battery."""
     scenario = problem.scenario
-    power_mw = scenario.system.batteries[0].power_mw
 
     def zero_if_feasible(hour: Ints, online: Bools) -> Floats:
         ranges = problem.battery_ranges(hour, online)
-        supply_mw = np.maximum(scenario.net_demand_mw[hour], ranges.low_mw.sum(axis=1) + ranges.least_mw)
-        holds_reserve = supply_mw <= ranges.firm_mw + power_mw + SLACK_MW
-        return np.where((ranges.least_mw <= ranges.most_mw + SLACK_MW) & holds_reserve, 0.0, np.inf)
+        return np.where(ranges.least_mw <= ranges.most_mw + SLACK_MW, 0.0, np.inf)
 
     feasible = price_all(scenario, problem.classes, zero_if_feasible)
     kind = _kinds(problem, feasible.hour, feasible.online)
@@ -236,8 +232,7 @@ def _most_promising(columns: _Columns, regret_eur: Floats) -> Bools:
     The grid overstates what the battery can do, so without the latter there might be no schedule among them.
     """
     ranges = columns.ranges
-    generation_mw = np.maximum(columns.net_demand_mw, ranges.low_mw.sum(axis=1))
-    needs_no_battery = (ranges.least_mw <= 0) & (ranges.most_mw >= 0) & (generation_mw <= ranges.firm_mw)
+    needs_no_battery = (ranges.least_mw <= 0) & (ranges.most_mw >= 0)
     rank = columns.commitments.rank
     best_without_battery = needs_no_battery & (rank(np.where(needs_no_battery, regret_eur, np.inf)) == 0)
     return np.asarray(((rank(regret_eur) < _FEW_PER_HOUR) | best_without_battery) & np.isfinite(regret_eur))
@@ -338,11 +333,9 @@ class _Search:
         generation_mw = ranges.low_mw.sum(axis=1) * is_picked + model.variables("above", np.inf, shape)
         room_mw = model.variables("own_room", np.inf, shape)
         cost_eur = model.variables("cost", np.inf, shape)
-        firm_mw = np.minimum(ranges.firm_mw, ranges.high_mw.sum(axis=1))
         model.add("battery_most", battery_mw <= np.maximum(ranges.most_mw, ranges.least_mw) * is_picked)
         model.add("balance", generation_mw + battery_mw >= columns.net_demand_mw * is_picked)
         model.add("room_power", room_mw + battery_mw <= scenario.system.batteries[0].power_mw * is_picked)
-        model.add("firm", generation_mw - room_mw <= firm_mw * is_picked, where=ranges.firm_mw < np.inf)
         model.add("battery_output", battery_mw.sum_by(columns.hour, scenario.hours) == battery.output_mw[:, 0])
         model.add("battery_room", room_mw.sum_by(columns.hour, scenario.hours) <= battery.room_mw[:, 0])
 
@@ -372,9 +365,7 @@ def _level_costs(scenario: Scenario, columns: _Columns, planes: _Planes, steps: 
     ranges = columns.ranges
     # A triangle that only touches a column's range adds nothing to it, unless that range is a single point.
     inset_mw = np.where(ranges.most_mw - ranges.least_mw > 10 * _TOLERANCE_MW, _TOLERANCE_MW, -10 * _TOLERANCE_MW)
-    min_room_mw = ranges.low_mw.sum(axis=1) - ranges.firm_mw
-    min_total_mw = columns.net_demand_mw - ranges.firm_mw
-    limits_mw = np.column_stack([ranges.least_mw + inset_mw, ranges.most_mw - inset_mw, min_room_mw, min_total_mw])
+    limits_mw = np.column_stack([ranges.least_mw + inset_mw, ranges.most_mw - inset_mw])
     fuel_eur_per_mwh = np.median([unit.block_eur_per_mwh[-1] for unit in scenario.system.units])
     eur_per_mwh = min(float(fuel_eur_per_mwh), buy_back_eur(grid, 0, 1.0))
     triangles = _triangles(grid, steps)
@@ -429,23 +420,19 @@ def _corner_costs_eur(
 ) -> Floats:
     """Return the costs, (columns, level before, level after), which are infinite where a column cannot serve.
 
-    For column c, `spans[c]` locates its planes, and `limits_mw[c]` has what it needs of the battery: the least and the
-    most output, the least room, and the least output plus room. `eur_per_mwh` is a guess at the value of stored energy.
+    For column c, `spans[c]` locates its planes, and `limits_mw[c]` has the least and the most output that it needs of
+    the battery. `eur_per_mwh` is a guess at the value of stored energy.
     """
     corners, output_mw, room_mw = triangles
     cost_eur = np.full((len(net_demand_mw), steps + 1, steps + 1), np.inf)
-    highest_mw, lowest_mw, max_room_mw, max_total_mw = np.empty((4, len(corners)))
+    highest_mw, lowest_mw = np.empty((2, len(corners)))
     for n in range(len(corners)):
         highest_mw[n] = output_mw[n].max()
         lowest_mw[n] = output_mw[n].min()
-        max_room_mw[n] = room_mw[n].max()
-        max_total_mw[n] = (output_mw[n] + room_mw[n]).max()
     for c in range(len(net_demand_mw)):
-        min_output_mw, max_output_mw, min_room_mw, min_total_mw = limits_mw[c]
+        min_output_mw, max_output_mw = limits_mw[c]
         for n in range(len(corners)):
             if highest_mw[n] < min_output_mw or lowest_mw[n] > max_output_mw:
-                continue
-            if max_room_mw[n] < min_room_mw - _TOLERANCE_MW or max_total_mw[n] < min_total_mw - _TOLERANCE_MW:
                 continue
             # A path seeks out the corner that is cheapest once the energy that it moves is priced. So take the plane
             # whose cheapest corner is highest.
