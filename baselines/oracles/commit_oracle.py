@@ -8,7 +8,7 @@ from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.oracles.bounds import REFUTED, bound_note, checked_solution, has_tangents
 from fcuc_bench.baselines.oracles.oracle import solve as solve_oracle
-from fcuc_bench.baselines.oracles.simulated import Simulated
+from fcuc_bench.baselines.oracles.simulated import SimulatorDispatcher
 from fcuc_bench.baselines.policies import priority_list
 from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.baselines.settings import Budget, Settings
@@ -91,7 +91,7 @@ def _hour_costs_eur(scenario: Scenario, hour: Ints, online: Bools) -> Floats:
 
 
 def _replayed(scenario: Scenario, online: Bools) -> Incumbent:
-    scored = Problem(scenario, dataclasses.replace(NO_RESERVE, dispatcher=Simulated()))
+    scored = Problem(scenario, dataclasses.replace(NO_RESERVE, dispatcher=SimulatorDispatcher()))
     return scored.candidate(play(replaying(online), scenario).schedule_mw)
 
 

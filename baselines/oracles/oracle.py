@@ -21,8 +21,8 @@ from fcuc_bench.baselines.oracles.bounds import (
     lasting_scenario,
     tangents_bound,
 )
-from fcuc_bench.baselines.oracles.outer_approximation import safe_floor, search_by_tangents
-from fcuc_bench.baselines.oracles.simulated import Simulated, safe_estimator
+from fcuc_bench.baselines.oracles.outer_approximation import add_safe_ufls, search_by_tangents
+from fcuc_bench.baselines.oracles.simulated import SimulatorDispatcher, safe_estimator
 from fcuc_bench.baselines.oracles.stepped import solve_stepped
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
@@ -61,9 +61,9 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
 def oracle_problem(scenario: Scenario, preventive: bool = False) -> Problem:
     """Return the problem of the least score, or if `preventive`, of the least operation cost with no shedding."""
     system = scenario.system
-    dispatcher = Simulated(preventive)
+    dispatcher = SimulatorDispatcher(preventive)
     formulation = Formulation(
-        rule=partial(safe_floor, dispatcher),
+        rule=partial(add_safe_ufls, dispatcher),
         dispatcher=dispatcher,
         unmet="every set of units has an outage that needs load shedding, however it is dispatched",
         sees_events=True,
@@ -77,7 +77,7 @@ def oracle_problem(scenario: Scenario, preventive: bool = False) -> Problem:
 def search_oracle(problem: Problem, budget: Budget) -> Outcome:
     """Search an `oracle_problem`. Return the best schedule and its unchecked bound, and the last commitment tried."""
     scenario = problem.scenario
-    dispatcher = cast(Simulated, problem.formulation.dispatcher)
+    dispatcher = cast(SimulatorDispatcher, problem.formulation.dispatcher)
     budget = budget.no_tighter_than(_TIGHTEST_GAP)
     trusts_tangents = tangents_bound(scenario)
     found = Outcome(Incumbent(bound_eur=cost_floor_eur(scenario)))

@@ -5,8 +5,8 @@ import numpy as np
 from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.baselines.oracles.bounds import is_small
 from fcuc_bench.baselines.oracles.oracle import oracle_problem, oracle_solution, search_oracle
-from fcuc_bench.baselines.oracles.outer_approximation import dispatch_commitment, shedding_hours
-from fcuc_bench.baselines.oracles.simulated import PREVENTIVE_MARGIN_MW, Simulated
+from fcuc_bench.baselines.oracles.outer_approximation import shedding_hours
+from fcuc_bench.baselines.oracles.simulated import PREVENTIVE_MARGIN_MW, SimulatorDispatcher
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.baselines.solver.problem import Problem
@@ -69,4 +69,4 @@ def add_units_until_no_shedding(problem: Problem, online: Bools, budget: Budget)
 
 def _dispatch(problem: Problem, online: Bools, budget: Budget) -> Floats:
     """Return the cheapest dispatch found of a day's commitment that never sheds, or else the last that was tried."""
-    return dispatch_commitment(Simulated(preventive=True), problem, online, budget)
+    return SimulatorDispatcher(preventive=True).dispatch_day(problem, online, budget)
