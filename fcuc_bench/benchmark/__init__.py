@@ -1,6 +1,7 @@
 """Run methods over a suite, keep what they did, and rank them.
 
-`run` plans `jobs`, has `executors` do each `task` in a `worker` process, keeps rows in a `folder`, and makes the
-`leaderboard`. `survey` and `shipping` get a user's method to the worker as it is, with the modules of its own
-`projects`. `resuming` says which earlier rows are reused, and `sources` hashes the files that it checks.
+`run` is the entry point. It checks the `options`, among them a `sweep`, finds each `method`, and plans the `jobs`.
+`workers` perform each job's `attempt`, and a `folder` keeps the rows of results. `leaderboard` ranks them, `boards`
+shows the ranking, and `comparison` tests one pair. `user_code` and `shipping` identify a user's method, and get it to
+a worker as it is in memory.
 """

@@ -1,4 +1,8 @@
-"""One method on one scenario with one seed: the unit of work, wherever it runs."""
+"""An attempt is one method on one scenario with one seed: the unit of work that a worker performs.
+
+A method is either a planner, which returns a whole day's schedule, or a policy, which acts once an hour. Either can run
+on any track: on the hourly one, a planner plans again in each hour. No method is shown the real day in advance.
+"""
 
 import inspect
 import math
@@ -29,17 +33,28 @@ from fcuc_bench.model import Scenario
 from fcuc_bench.model.scenario import as_forecast
 from fcuc_bench.scoring.score import as_schedule
 
+# The expected score of a method that has no schedule, which is worse than that of any schedule.
+FAILED_EUR = 1e15
+# The expected score of a plan is its mean over this many drawn days.
+_DRAWN_DAYS = 100
 _GRACE_S = 10.0
-# In tuning a margin, a plan is tried on so many drawn days, and no plan is worse than any.
-_TRIALS, FAILED_EUR = 100, 1e15
+_LONGEST_TIMEOUT_S = 1e6
+# A planner that asks its scenario for one of these was written as a rule on one hour.
+_ATTRIBUTES_OF_AN_HOUR = "on", "output_mw", "events", "require", "variables", "shed", "pay"
 
 
 @dataclass(frozen=True)
-class Task:
-    """`method` is a built-in method's name, or a user's, pickled so that only the worker loads it.
+class Attempt:
+    """One method on one scenario with one seed.
 
-    On the hourly track, `real_seed` and `trips` decide the real day. The method gets only the seed in `settings`.
-    With `expectation`, the result has only the expected score under forecast error, as its objective.
+    Attributes:
+        scenario: The day, of which the method sees only the forecast.
+        method: A built-in method's name, or a user's method, packed so that only the worker loads it.
+        settings: The method's options, with the only seed that it gets.
+        track: The track's name.
+        real_seed: On the hourly track, the seed that draws the real day.
+        trips: On the hourly track, True if units fail.
+        expected_score_only: If True, the result has only an objective: the expected score under forecast error.
     """
 
     scenario: Scenario
@@ -48,27 +63,24 @@ class Task:
     track: str = DAY_AHEAD
     real_seed: int = 0
     trips: bool = False
-    expectation: bool = False
+    expected_score_only: bool = False
 
     @property
     def timeout_s(self) -> float:
-        """When the method is taken to hang."""
-        days = max(self.scenario.hours / 24, 1) if self.is_policy else 1
-        return min(2 * (self.settings.time_limit or DEFAULT_TIME_LIMIT_S) * days + _GRACE_S, 1e6)
+        """The time after which the method is taken to hang. A policy has its time limit for each 24 hours."""
+        is_built_in_policy = isinstance(self.method, str) and entry_of(self.method).policy
+        days = max(self.scenario.hours / 24, 1) if track_of(self.track).hourly or is_built_in_policy else 1
+        limit_s = self.settings.time_limit or DEFAULT_TIME_LIMIT_S
+        return min(2 * limit_s * days + _GRACE_S, _LONGEST_TIMEOUT_S)
 
     @property
-    def is_policy(self) -> bool:
-        """Whether it is known to be one, so that its time limit is for 24 hours."""
-        return track_of(self.track).hourly or (isinstance(self.method, str) and bool(entry_of(self.method).policy))
-
-    @property
-    def family(self) -> str:
-        """Tasks share a process only within a family: the built-in methods, or one method of a user's."""
+    def process_key(self) -> str:
+        """Attempts share a process only if they share this: all built-in methods do, and each user's has its own."""
         return "" if isinstance(self.method, str) else self.method.token
 
 
 class Failure(NamedTuple):
-    """`status` is "error" or "timeout"."""
+    """The result of an attempt that gave no solution. `status` is "error" or "timeout"."""
 
     status: str
     message: str
@@ -76,115 +88,136 @@ class Failure(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Played(Solution):
-    """`actions` are those that a policy took, a row an hour. `sources` are the files of a user's method."""
+class CheckedSolution(Solution):
+    """A solution whose fields are known to be well formed.
+
+    `actions` are those that a policy took, a row an hour. `sources` are the files that a user's method used.
+    """
 
     actions: Floats | None = None
     sources: Sources | None = None
 
 
-def perform(task: Task) -> Solution:
-    settings, track, scenario = task.settings, track_of(task.track), as_forecast(task.scenario)
-    method, notes = _method_of(task)
+def perform(attempt: Attempt) -> Solution:
+    """Run the attempt's method in this process, and return its solution. An error of the method is raised."""
+    track = track_of(attempt.track)
+    forecast = as_forecast(attempt.scenario)
+    method = _planner_or_policy(attempt)
+    notes = [] if isinstance(attempt.method, str) else [attempt.method.note]
     # A method that draws from the global generators must not depend on what ran before it.
-    random.seed(settings.seed)
-    np.random.seed(settings.seed % 2**32)  # noqa: NPY002
-    if not isinstance(method, Policy):
-        result = _planned(method, scenario, settings, track.two_stage)
-        solution = result if isinstance(method, str) else _checked(result, scenario, notes)
+    random.seed(attempt.settings.seed)
+    np.random.seed(attempt.settings.seed % 2**32)  # noqa: NPY002
+    if isinstance(method, Policy):
+        solution = _run_policy(method, attempt, notes)
     else:
-        started = working_time_s()
-        episode = _episode(method, task)
-        notes += [episode.note, clipping_note([scenario])]
-        if f"In {scenario.hours} of {scenario.hours} hours: It {STAND_IN}" in episode.note:
-            failed_eur = FAILED_EUR if task.expectation else None
-            return Played("no-solution", objective_eur=failed_eur, message="It found no schedule in any hour.")
-        if task.expectation and track.hourly:
-            cost_eur = expected_score_eur(task.scenario, method, episode, task.real_seed, task.trips)
-            return Solution("feasible", objective_eur=cost_eur)
-        result = Solution("feasible", episode.schedule_mw)
-        if isinstance(task.method, str) and not track.hourly:
-            result = solution_of(scenario, episode.schedule_mw)
-        result = replace(result, solve_time_s=working_time_s() - started)
-        solution = replace(_checked(result, scenario, notes), actions=np.array(episode.actions, dtype=np.float64))
-    if task.expectation:
-        cost_eur = (
-            FAILED_EUR if solution.schedule is None else mean_score_eur(task.scenario, solution.schedule, _TRIALS)
-        )
-        return Solution("feasible", objective_eur=cost_eur)
-    return solution
+        solution = _run_planner(method, forecast, attempt.settings, track.two_stage)
+        if not isinstance(method, str):
+            solution = _check_solution(solution, forecast, notes)
+    if not attempt.expected_score_only:
+        return solution
+    if solution.schedule is None:
+        return Solution("no-solution", objective_eur=FAILED_EUR)
+    if track.hourly:
+        return Solution("feasible", objective_eur=solution.objective_eur)
+    return Solution("feasible", objective_eur=mean_score_eur(attempt.scenario, solution.schedule, _DRAWN_DAYS))
 
 
-def _method_of(task: Task) -> tuple[Any, list[str]]:
-    """A policy, or else what plans the whole day; and any note on how it travelled."""
-    settings, track = task.settings, track_of(task.track)
-    method, notes = (
-        (task.method, []) if isinstance(task.method, str) else (unpack_method(task.method.payload), [task.method.note])
-    )
+def _planner_or_policy(attempt: Attempt) -> Any:
+    """Return the attempt's method in the form that its track needs: a `Policy`, or else a planner or its name."""
+    settings = attempt.settings
+    track = track_of(attempt.track)
+    method = attempt.method if isinstance(attempt.method, str) else unpack_method(attempt.method.payload)
     if isinstance(method, str) and entry_of(method).policy and not track.two_stage:
         method = policy_of(method, settings)
     elif isinstance(method, Policy) and settings.margin_sigmas is not None:
         method = replace(method, margin_sigmas=settings.margin_sigmas)
     if track.hourly and not isinstance(method, Policy):
-        return _replanning(method, for_one_hour(settings)), notes
-    return method, notes
+        return _replanning_policy(method, for_one_hour(settings))
+    return method
 
 
-def _replanning(method: Any, settings: Settings) -> Policy:
+def _replanning_policy(planner: Any, settings: Settings) -> Policy:
     def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats | None, str]:
-        solution = _planned(method, ahead, settings, False)
+        solution = _run_planner(planner, ahead, settings, two_stage=False)
         return solution.schedule, str(solution.message or "")
 
     return replanning(plan)
 
 
-def _episode(policy: Policy, task: Task) -> Episode:
-    track, forecast = track_of(task.track), as_forecast(task.scenario)
+def _run_policy(policy: Policy, attempt: Attempt, notes: list[str]) -> Solution:
+    """Play a policy through the day. On the hourly track, the objective is its expected score if that is wanted."""
+    hourly = track_of(attempt.track).hourly
+    forecast = as_forecast(attempt.scenario)
+    started = working_time_s()
+    episode = _play_episode(policy, attempt)
+    notes = [*notes, episode.note, clipping_note([forecast])]
+    if f"In {forecast.hours} of {forecast.hours} hours: It {STAND_IN}" in episode.note:
+        return CheckedSolution("no-solution", message="It found no schedule in any hour.")
+    if hourly and attempt.expected_score_only:
+        expected_eur = expected_score_eur(attempt.scenario, policy, episode, attempt.real_seed, attempt.trips)
+        return Solution("feasible", episode.schedule_mw, expected_eur)
+    if isinstance(attempt.method, str) and not hourly:
+        solution = solution_of(forecast, episode.schedule_mw)
+    else:
+        solution = Solution("feasible", episode.schedule_mw)
+    solution = replace(solution, solve_time_s=working_time_s() - started)
+    return replace(_check_solution(solution, forecast, notes), actions=np.array(episode.actions, dtype=np.float64))
+
+
+def _play_episode(policy: Policy, attempt: Attempt) -> Episode:
+    """Play the real day on the hourly track, and the forecast on any other."""
+    track = track_of(attempt.track)
     if track.hourly:
-        return play(policy, task.scenario, task.real_seed, True, task.trips)
+        return play(policy, attempt.scenario, attempt.real_seed, forecast_error=True, trips=attempt.trips)
+    forecast = as_forecast(attempt.scenario)
     if track.two_stage and policy.keeps_margin:
         return play_forecast(policy, forecast)
-    return play(policy, forecast, task.settings.seed)
+    return play(policy, forecast, attempt.settings.seed)
 
 
-def _planned(method: Any, scenario: Scenario, settings: Settings, two_stage: bool) -> Solution:
-    if isinstance(method, str | RuleMethod):
-        return run_method(scenario, method, settings, two_stage)
+def _run_planner(planner: Any, scenario: Scenario, settings: Settings, two_stage: bool) -> Solution:
+    """Plan a day with a built-in method's name, a formulation, or a user's function."""
+    if isinstance(planner, str | RuleMethod):
+        return run_method(scenario, planner, settings, two_stage)
     started = working_time_s()
-    if (result := _call(method, scenario, settings)) is None:
+    result = _call_users_planner(planner, scenario, settings)
+    if result is None:
         result = Solution("no-solution", message="The method returned None.")
-    own = result if isinstance(result, Solution) else Solution("feasible", result)
-    return replace(own, solve_time_s=working_time_s() - started)
+    solution = result if isinstance(result, Solution) else Solution("feasible", result)
+    return replace(solution, solve_time_s=working_time_s() - started)
 
 
-def _checked(own: Solution, scenario: Scenario, notes: list[str]) -> Played:
-    schedule_mw = None if own.schedule is None else as_schedule(scenario, own.schedule).round(DECIMALS)
-    if not isinstance(own.status, str) or own.status not in get_args(Status):
-        raise unknown_name("status of a Solution", own.status, get_args(Status))
-    objective_eur = _figure(own, "objective_eur", notes)
-    bound_eur = _figure(own, "bound_eur", notes)
-    estimated_mw = _figure(own, "estimated_ufls_mw", notes)
-    message = printable(" ".join(str(text) for text in (own.message, *notes) if text))
-    return Played(own.status, schedule_mw, objective_eur, bound_eur, estimated_mw, own.solve_time_s, message)
-
-
-def _call(method: Any, scenario: Scenario, settings: Settings) -> Any:
-    offered, wanted = (
-        {"seed": settings.seed, "margin_sigmas": settings.margin_sigmas},
-        inspect.signature(method).parameters,
-    )
+def _call_users_planner(planner: Any, scenario: Scenario, settings: Settings) -> Any:
+    """Call the function, with the keywords `seed` and `margin_sigmas` if it has them."""
+    parameters = inspect.signature(planner).parameters
+    offered = {"seed": settings.seed, "margin_sigmas": settings.margin_sigmas}
+    keywords = {name: value for name, value in offered.items() if name in parameters and value is not None}
     try:
-        return method(scenario, **{key: own for key, own in offered.items() if key in wanted and own is not None})
+        return planner(scenario, **keywords)
     except AttributeError as error:
-        if error.obj is scenario and error.name in ("on", "output_mw", "events", "require", "variables", "shed", "pay"):
+        if error.obj is scenario and error.name in _ATTRIBUTES_OF_AN_HOUR:
             raise InputError(
                 "This looks like a rule on one hour. Make it a method with fb.formulation(rule)."
             ) from error
         raise
 
 
-def _figure(solution: Solution, field: str, notes: list[str]) -> float | None:
-    """A figure that a method reported, as a plain finite number or None."""
+def _check_solution(solution: Solution, scenario: Scenario, notes: list[str]) -> CheckedSolution:
+    """Return the solution with a rounded schedule, plain figures and the notes in its message, or raise."""
+    schedule_mw = None if solution.schedule is None else as_schedule(scenario, solution.schedule).round(DECIMALS)
+    if not isinstance(solution.status, str) or solution.status not in get_args(Status):
+        raise unknown_name("status of a Solution", solution.status, get_args(Status))
+    objective_eur = _finite_figure(solution, "objective_eur", notes)
+    bound_eur = _finite_figure(solution, "bound_eur", notes)
+    estimated_mw = _finite_figure(solution, "estimated_ufls_mw", notes)
+    message = printable(" ".join(str(text) for text in (solution.message, *notes) if text))
+    return CheckedSolution(
+        solution.status, schedule_mw, objective_eur, bound_eur, estimated_mw, solution.solve_time_s, message
+    )
+
+
+def _finite_figure(solution: Solution, field: str, notes: list[str]) -> float | None:
+    """Return a figure that a method reported as a float. If it is not finite, add a note and return None."""
     value = getattr(solution, field)
     if getattr(value, "shape", None) == ():
         value = value.item()

@@ -1,7 +1,11 @@
-"""Any method's episodes as a Minari dataset, for imitation and offline RL."""
+"""Export any method's episodes as a Minari dataset, for imitation and offline reinforcement learning.
+
+The method runs as it would in a benchmark. Its actions are then replayed in the environment that fits them, which
+gives the observations and rewards.
+"""
 
 import contextlib
-import functools
+import dataclasses
 import re
 import tempfile
 import warnings
@@ -20,27 +24,26 @@ from fcuc_bench.baselines.catalogue import policy_of
 from fcuc_bench.baselines.policies.playing import Actions, Episode, Policy, play_in, replaying
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.benchmark.attempt import Failure, Played
-from fcuc_bench.benchmark.jobs import Job, find_references, plan_jobs, results_of, seeds_of
+from fcuc_bench.benchmark.attempt import CheckedSolution, Failure
+from fcuc_bench.benchmark.jobs import Job, check_methods, find_references, plan_jobs, results_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
-from fcuc_bench.benchmark.options import DAY_AHEAD, RULE_TITLES, Track, track_of
-from fcuc_bench.benchmark.run import bench, chosen_scenarios
-from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.workers import run_locally
+from fcuc_bench.benchmark.options import DAY_AHEAD, RULE_TITLES, Options, Track, track_of
+from fcuc_bench.benchmark.run import chosen_scenarios, run_benchmark
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, splits_of
 
-_IDS = {
+_ENV_IDS = {
     "commit": "fcuc_bench/Commit-v0",
     "dispatch": "fcuc_bench/Dispatch-v0",
     "dispatch-v1": "fcuc_bench/Dispatch-v1",
     "fleet": "fcuc_bench/Fleet-v0",
 }
-_FEW_SOLVES = 8
-_ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
+_DATASET_ID = re.compile(r"([-\w]{2,}/)*[-\w]+-v\d+", re.ASCII)
+# Unless reference scores are asked for, they are left out if the oracle has more days than this to solve.
+_MAX_ORACLE_SOLVES = 8
 
 
 def export_dataset(
@@ -58,125 +61,124 @@ def export_dataset(
     reference: bool | None = None,
     progress: Progress = silent,
 ) -> Any:
-    """Run the method, and replay what it did in the environment that fits its actions.
+    """Run a method, store its episodes as a Minari dataset, and return the dataset.
 
     `suite` may be a list of days' names instead, and then `split` is not read. The evaluation environment has the
-    test days of the same suites. The scores there of `random` and the oracle are Minari's 0 and 1.
+    test days of the same suites. The scores there of `random` and the oracle are Minari's 0 and 1. They are always
+    stored if `reference` is True, never if it is False, and by default if that is quick.
     """
-    if not _ID.fullmatch(dataset_id):
+    options = Options.from_arguments(locals() | {"reference": False})
+    if not _DATASET_ID.fullmatch(dataset_id):
         raise InputError(f"'{dataset_id}' is not a Minari id. Write NAMESPACE/NAME-vN, as in fcuc/tobit-v0.")
     if get_dataset_path(dataset_id).exists():
         raise InputError(f"The dataset '{dataset_id}' exists. Give a new version, or run: minari delete {dataset_id}")
-    rules, chosen = track_of(track), resolve_methods([method])
-    if len(rules.price_factors) > 1:
+    methods = resolve_methods([method])
+    if len(track_of(track).price_factors) > 1:
         raise InputError(f"A dataset is of one environment, and the {track} track has one for each UFLS price.")
-    source: dict[str, Any]
+    check_methods(methods, options)
+    day_keywords: dict[str, Any]
     if isinstance(suite, str):
         split = split or learning_split(suite)
-        source = {"suite": suite, "split": split}
-        which = f"all days of {suite}" if split == "all" else f"the {split} days of {suite}"
+        day_keywords = {"suite": suite, "split": split}
+        days_text = f"all days of {suite}" if split == "all" else f"the {split} days of {suite}"
     else:
-        source, which = {"scenario": list(suite)}, ", ".join(suite)
+        day_keywords = {"scenario": list(suite)}
+        days_text = ", ".join(suite)
     days = load_days(chosen_scenarios(suite, split), shedding, system)
-    plain, buffers = Conditions(Settings(time_limit=time_limit)), {}
-    kind, has_margin = _environment_of(chosen[0], rules)
-    options: dict[str, Any] = {"shedding": shedding} if shedding else {}
-    # The dataset's environment is made again from these options, wherever it is loaded.
-    options |= {"system": str(Path(system).resolve()) if Path(system).is_file() else system} if system else {}
-    trips = rules.hourly and days[0].system.hourly_trips if trips is None else trips
-    options |= {"forecast_error": rules.forecast_error} | ({"trips": True} if trips else {})
-    seeds = seeds_of(track, seeds, days, [plain])
-    jobs = plan_jobs(chosen, days, seeds, track, plain, portable=False, trips=trips)
-    if has_margin:
-        # One environment has one margin. Over several islands, it is the first's.
-        options["margin_sigmas"] = sigmas = jobs[0].margin_sigmas
-        plain = Conditions(Settings(time_limit=time_limit, margin_sigmas=sigmas))
-        jobs = plan_jobs(chosen, days, seeds, track, plain, portable=False, trips=trips)
-    env = gym.make(_IDS[kind], **source, **options)
+
+    # One environment has one rule on trips and one margin. Over several islands, they are the first's.
+    options = dataclasses.replace(options, trips=options.has_trips(days[0]))
+    jobs = plan_jobs(methods, days, options)
+    action_kind = _action_kind(methods[0], track_of(track))
+    env_keywords = _env_keywords(options)
+    if action_kind in ("fleet", "dispatch-v1") and track_of(track).hourly:
+        env_keywords["margin_sigmas"] = jobs[0].margin_sigmas
+        jobs = plan_jobs(methods, days, dataclasses.replace(options, margin_sigmas=jobs[0].margin_sigmas))
+    env = gym.make(_ENV_IDS[action_kind], **day_keywords, **env_keywords)
     assert isinstance(env, DayEnv)
-    # Minari has an info for each observation, with the same keys.
-    env.numeric_info = True
-    execute = functools.partial(run_locally, jobs=1)
-    references = find_references(jobs, False, time_limit, False, execute, progress)
-    with contextlib.closing(results_of(jobs, references, execute)) as results:
-        for job, result in results:
-            episode = play_in(env, replaying(_actions(job, result, kind), kind), job.scenario, job.seed)
-            buffers[job.key] = _buffer(episode, job.scenario.name, job.seed)
-            progress("Scheduling", len(buffers), len(jobs))
-    title = rules.title + RULE_TITLES[days[0].system.shedding] + " in Dispatch-v0, with no recourse" * rules.two_stage
-    test_days, scores = _test_days(days), {}
-    note = "Its suite has no test days, so it is evaluated on its own days."
-    if test_days:
-        note = f"It is evaluated on {counted(len(test_days), 'test day')}."
-    if seen := set(test_days) & {day.name for day in days}:
-        note += f" It was also recorded on {len(seen)} of them."
+    buffers = _record_episodes(env, action_kind, jobs, options)
+
+    test_days = _test_days(days)
+    scores = {}
     if reference is not False:
-        conditions = {"track": track, "trips": trips, "shedding": shedding, "system": system, "progress": progress}
-        scores = _reference_scores(test_days or [day.name for day in days], bool(reference), **conditions)
-    if scores:
-        note += " The reference scores are the mean returns there of the method random, and of the oracle."
+        scores = _reference_scores(test_days or [day.name for day in days], options, always_solve=bool(reference))
+    title = track_of(track).title + RULE_TITLES[days[0].system.shedding]
+    if track_of(track).two_stage:
+        title += " in Dispatch-v0, with no recourse"
+    note = _evaluation_note(days, test_days, has_scores=bool(scores))
+    evaluation_day_keywords = {"scenario": test_days} if test_days else day_keywords
     with warnings.catch_warnings():
         # Minari warns of each piece of optional metadata that is left out, such as an author's e-mail.
         warnings.filterwarnings("ignore", message=r"`\w+` is set to None")
         return minari.create_dataset_from_buffers(
             dataset_id,
-            [buffers[job.key] for job in jobs],
+            buffers,
             env=env,
-            eval_env=gym.make(_IDS[kind], **({"scenario": test_days} if test_days else source), **options),
-            algorithm_name=chosen[0].name,
-            description=f"{chosen[0].name} on {which} ({jobs[0].scenario.origin}), {title}. {note}",
+            eval_env=gym.make(_ENV_IDS[action_kind], **evaluation_day_keywords, **env_keywords),
+            algorithm_name=methods[0].name,
+            description=f"{methods[0].name} on {days_text} ({jobs[0].scenario.origin}), {title}. {note}",
             **scores,
         )
 
 
-def _test_days(days: Sequence[Scenario]) -> list[str]:
-    suites = dict.fromkeys(day.name.partition("/")[0] for day in days)
-    return [name for suite in suites for name, split in splits_of(suite).items() if split == "test"]
+def _action_kind(method: Method, track: Track) -> Actions:
+    """Return the kind of actions to record. A policy for Fleet-v0 or Dispatch-v1 keeps its own."""
+    source = method.source
+    if method.is_policy and isinstance(source, str):
+        source = policy_of(source, Settings())
+    if isinstance(source, Policy) and source.actions in ("fleet", "dispatch-v1") and not track.two_stage:
+        return source.actions
+    return "dispatch" if track.two_stage or method.chooses == "dispatch" else "commit"
 
 
-def _reference_scores(days: list[str], at_any_cost: bool, **conditions: Any) -> dict[str, Any]:
-    """There are none if the oracle has many days to solve, or no day has a valid schedule."""
-    with tempfile.TemporaryDirectory() as folder:
-        rows = bench(["random"], days, out=folder, reference=False, **conditions).results
-        unsolved = rows["oracle_status"].isna().sum()
-        if unsolved > _FEW_SOLVES and not at_any_cost:
-            return {}
-        rows = bench(["random"], days, out=folder, **conditions).results.dropna(subset="oracle_eur")
-    if rows.empty:
-        return {}
-    return {
-        "ref_min_score": -float(rows["total_cost_eur"].mean()),
-        "ref_max_score": -float(rows["oracle_eur"].mean()),
-        "num_episodes_average_score": len(rows),
-    }
+def _env_keywords(options: Options) -> dict[str, Any]:
+    """Return the keywords from which the dataset's environment is made again, wherever it is loaded."""
+    keywords: dict[str, Any] = {}
+    if options.shedding:
+        keywords["shedding"] = options.shedding
+    if options.system:
+        path = Path(str(options.system))
+        keywords["system"] = str(path.resolve()) if path.is_file() else options.system
+    keywords["forecast_error"] = track_of(options.track).forecast_error
+    if options.trips:
+        keywords["trips"] = True
+    return keywords
 
 
-def _environment_of(method: Method, track: Track) -> tuple[Actions, bool]:
-    """A policy for Fleet-v0 or Dispatch-v1 stays there, with its margin. Any other is replayed by what it chose."""
-    own = method.source
-    if method.is_policy and isinstance(own, str):
-        own = policy_of(own, Settings())
-    if isinstance(own, Policy) and own.actions in ("fleet", "dispatch-v1") and not track.two_stage:
-        return own.actions, track.hourly
-    return "dispatch" if track.two_stage or method.chooses == "dispatch" else "commit", False
+def _record_episodes(env: DayEnv, action_kind: Actions, jobs: Sequence[Job], options: Options) -> list[Any]:
+    """Run the jobs, replay each one's actions in the environment, and return Minari's buffers in the jobs' order."""
+    # Minari needs an info for each observation, with the same keys.
+    env.numeric_info = True
+    buffers = {}
+    with contextlib.closing(results_of(jobs, find_references(jobs, options), options)) as results:
+        for job, result in results:
+            policy = replaying(_actions_of(job, result, action_kind), action_kind)
+            buffers[job.key] = _as_buffer(play_in(env, policy, job.scenario, job.seed), job)
+            options.progress("Scheduling", len(buffers), len(jobs))
+    return [buffers[job.key] for job in jobs]
 
 
-def _actions(job: Job, result: Solution | Failure, kind: Actions) -> Any:
-    """A policy's own actions. Under forecast error its real output differs from them, and would give away the truth."""
+def _actions_of(job: Job, result: Solution | Failure, action_kind: Actions) -> Any:
+    """Return the actions that reproduce a job's result, a row an hour."""
     if not isinstance(result, Solution) or result.schedule is None:
         raise InputError(f"{job.method.name} gave no schedule for {job.scenario.name}: {result.message}")
-    if kind == "commit":
+    if action_kind == "commit":
         return (result.schedule[:, job.scenario.system.unit_columns] > 0).astype(np.int8)
-    if isinstance(result, Played) and result.actions is not None and not track_of(job.track).two_stage:
-        return result.actions.astype(np.int64) if kind == "fleet" else result.actions.clip(-1, 1).astype(np.float32)
+    # Under forecast error a policy's real output differs from its actions, and would give away the real day.
+    if isinstance(result, CheckedSolution) and result.actions is not None and not track_of(job.track).two_stage:
+        if action_kind == "fleet":
+            return result.actions.astype(np.int64)
+        return result.actions.clip(-1, 1).astype(np.float32)
     return schedule_to_actions(job.scenario, result.schedule)
 
 
-def _buffer(episode: Episode, scenario: str, seed: int) -> Any:
-    steps, infos = len(episode.rewards), [episode.reset_info, *episode.infos]
+def _as_buffer(episode: Episode, job: Job) -> Any:
+    """Return an episode in Minari's form."""
+    steps = len(episode.rewards)
+    infos = [episode.reset_info, *episode.infos]
     return EpisodeBuffer(
-        seed=seed,
-        options={"scenario": scenario},
+        seed=job.seed,
+        options={"scenario": job.scenario.name},
         observations=np.array(episode.observations),
         actions=np.array(episode.actions),
         rewards=episode.rewards,
@@ -184,3 +186,43 @@ def _buffer(episode: Episode, scenario: str, seed: int) -> Any:
         truncations=[False] * steps,
         infos={key: np.array([info[key] for info in infos]) for key in infos[0]},
     )
+
+
+def _test_days(days: Sequence[Scenario]) -> list[str]:
+    """Return the names of the test days of the suites that these days are from."""
+    suites = dict.fromkeys(day.name.partition("/")[0] for day in days)
+    return [name for suite in suites for name, split in splits_of(suite).items() if split == "test"]
+
+
+def _evaluation_note(days: Sequence[Scenario], test_days: Sequence[str], has_scores: bool) -> str:
+    """Return the sentences of the dataset's description that say how it is evaluated."""
+    if test_days:
+        note = f"It is evaluated on {counted(len(test_days), 'test day')}."
+    else:
+        note = "Its suite has no test days, so it is evaluated on its own days."
+    if overlap := set(test_days) & {day.name for day in days}:
+        note += f" It was also recorded on {len(overlap)} of them."
+    if has_scores:
+        note += " The reference scores are the mean returns there of the method random, and of the oracle."
+    return note
+
+
+def _reference_scores(days: list[str], options: Options, always_solve: bool) -> dict[str, Any]:
+    """Return Minari's keywords for the mean returns of `random` and of the oracle on these days.
+
+    There are none if no day has a valid schedule, or, unless `always_solve`, if the oracle has many days to solve.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        options = dataclasses.replace(options, suite=days, out=folder, seeds=None, time_limit=None, reference=False)
+        unsolved = run_benchmark(["random"], options).results["oracle_status"].isna().sum()
+        if unsolved > _MAX_ORACLE_SOLVES and not always_solve:
+            return {}
+        results = run_benchmark(["random"], dataclasses.replace(options, reference=True)).results
+    results = results.dropna(subset="oracle_eur")
+    if results.empty:
+        return {}
+    return {
+        "ref_min_score": -float(results["total_cost_eur"].mean()),
+        "ref_max_score": -float(results["oracle_eur"].mean()),
+        "num_episodes_average_score": len(results),
+    }

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,6 @@ import pandas as pd
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import check_unlocked, read_document, remove, sole_writer, write_atomically, write_document
 from fcuc_bench._util.progress import Progress, silent
-from fcuc_bench.baselines.solution import Solution, judged
-from fcuc_bench.benchmark.attempt import Failure
 from fcuc_bench.benchmark.options import track_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.io.schedules import read_schedule, write_schedule
@@ -112,9 +111,22 @@ def score_fields(real: Scenario, schedule_mw: Floats | None, dynamics_error: flo
     return fields
 
 
-def solve_fields(result: Solution | Failure, violations: int, hint: str) -> Row:
-    result = judged(result, not violations, hint) if isinstance(result, Solution) else result
-    return {column: getattr(result, column, None) for column in SOLVE_COLUMNS}
+SETTINGS_SEPARATOR = ", "
+
+
+def settings_text(settings: Mapping[str, object]) -> str:
+    """Write settings in the order of their names, as in `drop_hz=1.2, time_limit=10.0`."""
+    return SETTINGS_SEPARATOR.join(f"{name}={settings[name]}" for name in sorted(settings))
+
+
+def merge_settings(texts: Iterable[str]) -> str:
+    """Join the settings of several rows. One that differs among them lists its values: `margin_sigmas=0.5/2.0`."""
+    values = defaultdict(list)
+    for text in filter(None, texts):
+        for pair in text.split(SETTINGS_SEPARATOR):
+            name, _, value = pair.partition("=")
+            values[name].append(value)
+    return settings_text({name: "/".join(dict.fromkeys(values[name])) for name in values})
 
 
 # A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand. An earlier row

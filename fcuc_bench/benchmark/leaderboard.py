@@ -15,8 +15,7 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.hashing import digest
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
 from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE
-from fcuc_bench.benchmark.folder import UNSTATED
-from fcuc_bench.benchmark.jobs import merged_settings
+from fcuc_bench.benchmark.folder import UNSTATED, merge_settings
 from fcuc_bench.benchmark.options import track_of
 from fcuc_bench.scenarios.generator import family_of
 
@@ -295,7 +294,7 @@ def _entry(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "days_failed": days_with(rows["schedule_file"].isna()),
         "days_with_stand_in": days_that_say(STAND_IN),
         "days_short_of_margin": days_that_say(LESS_MARGIN),
-        "settings": merged_settings(rows["settings"].unique()),
+        "settings": merge_settings(rows["settings"].unique()),
         "reference": reference_of(rows),
         "period": period_of(rows),
     }

@@ -1,25 +1,27 @@
-"""Tune margins for forecast error, by one rule for every method: ours and the user's.
+"""Tune each method's margin for forecast error, in the same way for ours and the user's.
 
-The rule is the least expected score on validation days, in steps of half a standard deviation from 2.5, for as long as
-a step gains. Where solves are slow, it takes every fourth of those days. A method that only commits is quick, and
-starts again from 0 if that is better. Scores count per MW of peak demand.
+A margin is in standard deviations (sigmas) of the error in net demand. The best one has the least expected score on
+validation days, per MW of peak demand. The search starts at 2.5, and takes steps of 0.5 for as long as a step gains.
+Where solves are slow, it uses every fourth of those days. A method that only chooses commitments is quick, and is
+searched again from 0 if that is better.
 """
 
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.progress import Progress
-from fcuc_bench.benchmark.attempt import FAILED_EUR, Task
-from fcuc_bench.benchmark.jobs import Execute, plan_jobs
+from fcuc_bench.benchmark.attempt import FAILED_EUR, Attempt
+from fcuc_bench.benchmark.jobs import JobGroup, jobs_of
 from fcuc_bench.benchmark.leaderboard import period_name
 from fcuc_bench.benchmark.method import Method
-from fcuc_bench.benchmark.options import track_of
-from fcuc_bench.benchmark.sweep import Conditions
+from fcuc_bench.benchmark.options import Options, track_of
+from fcuc_bench.benchmark.workers import run_attempts
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import Scenario
@@ -27,129 +29,155 @@ from fcuc_bench.model.scenario import varied
 from fcuc_bench.scenarios.generator import family_of
 from fcuc_bench.scenarios.registry import load_suite, splits_of
 
-_STEP, _MOST = 0.5, 6.0
-_EVERY = 4
+_STEP_SIGMAS = 0.5
+_MAX_SIGMAS = 6.0
+_FIRST_SIGMAS = MARGIN_SIGMAS, MARGIN_SIGMAS + _STEP_SIGMAS, MARGIN_SIGMAS - _STEP_SIGMAS
+_SLOW_DAY_STRIDE = 4
 
 
-class Entry(NamedTuple):
-    """One method on some days, which its conditions are yet to vary."""
+class _Trial(NamedTuple):
+    """One group's method with one margin on one validation day."""
 
-    method: Method
-    days: Sequence[Scenario]
-    conditions: Conditions
-
-
-class _Unknown(Exception):
-    """The walk needs the cost of this margin next."""
+    group_index: int
+    sigmas: float
+    attempt: Attempt
 
 
-def with_tuned_margins(
-    entries: Sequence[Entry], track: str, trips: bool | None, portable: bool, execute: Execute, progress: Progress
-) -> list[Entry]:
-    """An entry for each method and island. Generated islands share one margin, as no two days have the same."""
-    parts = []
-    for entry in entries:
-        islands: dict[tuple[str, str], list[Scenario]] = {}
-        for day in entry.days:
-            island = day.system.shedding if _is_generated(day) else day.system.content_hash
-            islands.setdefault((day.name.partition("/")[0], island), []).append(day)
-        parts += [entry._replace(days=days) for days in islands.values()]
-    tuned = [k for k, own in enumerate(parts) if own.method.takes("margin_sigmas", forecast_error=True)]
-    trials = [parts[k]._replace(days=_validation_days(parts[k].days[0])) for k in tuned]
-    if seen := {day.name for own in trials for day in own.days} & {day.name for own in parts for day in own.days}:
-        period = period_name({day.hours for trial in trials for day in trial.days})
+def with_tuned_margins(methods: Sequence[Method], days: Sequence[Scenario], options: Options) -> list[JobGroup]:
+    """Return a group of jobs for each board, method and island, with its margin tuned if the method takes one."""
+    groups = [
+        JobGroup(method, island_days, conditions)
+        for conditions, method, island_days in product(options.boards, methods, _days_by_island(days))
+    ]
+    validation_groups = {
+        index: group._replace(days=_validation_days(group.days[0]))
+        for index, group in enumerate(groups)
+        if group.method.takes("margin_sigmas", forecast_error=True)
+    }
+    validation_days = [day for group in validation_groups.values() for day in group.days]
+    if overlap := {day.name for day in validation_days} & {day.name for day in days}:
+        period = period_name({day.hours for day in validation_days})
         warnings.warn(
-            f"The margins are tuned on {counted(len(seen), period)} that this run also reports on.", stacklevel=3
+            f"The margins are tuned on {counted(len(overlap), period)} that this run also reports on.", stacklevel=4
         )
-    for k, sigmas in zip(tuned, tuned_margins(trials, track, trips, portable, execute, progress), strict=True):
-        parts[k] = _with_margin(parts[k], sigmas)
-    return parts
+    margins = tuned_margins(list(validation_groups.values()), options)
+    for index, sigmas in zip(validation_groups, margins, strict=True):
+        groups[index] = _with_margin(groups[index], sigmas)
+    return groups
 
 
-def _with_margin(entry: Entry, sigmas: float) -> Entry:
-    settings = dataclasses.replace(entry.conditions.settings, margin_sigmas=sigmas)
-    return entry._replace(conditions=entry.conditions._replace(settings=settings))
+def tuned_margins(groups: Sequence[JobGroup], options: Options) -> list[float]:
+    """Return each group's best margin on its days. All search in step, so that workers start once for each step."""
+    costs: list[dict[float, float]] = [{} for _ in groups]
+    while True:
+        margins = [_search(costs[index], group.method.chooses == "commitment") for index, group in enumerate(groups)]
+        trials = [
+            _Trial(index, sigmas, attempt)
+            for index, margin in enumerate(margins)
+            if margin not in costs[index]
+            for sigmas in ([margin] if costs[index] else _FIRST_SIGMAS)
+            for attempt in _attempts_with_margin(groups[index], sigmas, options)
+        ]
+        if not trials:
+            return margins
+        _add_costs(costs, trials, groups, options)
+
+
+def _search(costs: Mapping[float, float], also_from_zero: bool) -> float:
+    """Return the best margin, given the costs of those tried. If the search needs one more, return that one."""
+    best = _descend(costs, MARGIN_SIGMAS)
+    if also_from_zero and best in costs and (0.0 not in costs or costs[0.0] < costs[best]):
+        return _descend(costs, 0.0)
+    return best
+
+
+def _descend(costs: Mapping[float, float], sigmas: float) -> float:
+    """Step up and then down from a margin while the cost falls. Return where that ends, or the first untried margin."""
+    if sigmas not in costs:
+        return sigmas
+    for step in (_STEP_SIGMAS, -_STEP_SIGMAS):
+        while 0 <= sigmas + step <= _MAX_SIGMAS:
+            if sigmas + step not in costs:
+                return sigmas + step
+            if costs[sigmas + step] >= costs[sigmas]:
+                break
+            sigmas += step
+    return sigmas
+
+
+def _add_costs(
+    costs: list[dict[float, float]], trials: Sequence[_Trial], groups: Sequence[JobGroup], options: Options
+) -> None:
+    """Run the trials, and write each margin's mean expected score per MW of peak demand into its group's `costs`."""
+    day_costs = defaultdict(list)
+    # These groups have yet to show that their method can schedule any day.
+    without_schedule = {trial.group_index for trial in trials if not costs[trial.group_index]}
+    with contextlib.closing(run_attempts([trial.attempt for trial in trials], options)) as results:
+        for done, (trial_index, result) in enumerate(results, 1):
+            index, sigmas, attempt = trials[trial_index]
+            cost_eur = getattr(result, "objective_eur", None)
+            if cost_eur is None:
+                raise InputError(
+                    f"The margin of '{groups[index].method.name}' cannot be tuned. With {sigmas:g} on "
+                    f"{attempt.scenario.name}: {result.message}"
+                )
+            if cost_eur < FAILED_EUR:
+                without_schedule.discard(index)
+            day_costs[index, sigmas].append(cost_eur / attempt.scenario.system.scale_mw)
+            options.progress("Tuning margins", done, len(trials))
+    if without_schedule:
+        name = groups[min(without_schedule)].method.name
+        raise InputError(f"The margin of '{name}' cannot be tuned: it has no schedule for any day.")
+    for (index, sigmas), values in day_costs.items():
+        # Sorting makes the sum the same, whichever day finished first.
+        costs[index][sigmas] = float(np.mean(sorted(values)))
+
+
+def _attempts_with_margin(group: JobGroup, sigmas: float, options: Options) -> list[Attempt]:
+    """Return the attempts that give the expected score of a margin on each of the days that are used."""
+    system = group.days[0].system
+    # Ramps and batteries link the hours, which makes a solve ten times as long.
+    links_hours = system.ramps_can_bind or system.can_shift
+    is_slow = track_of(options.track).hourly or links_hours or _is_generated(group.days[0])
+    if is_slow and group.method.chooses != "commitment":
+        group = group._replace(days=group.days[::_SLOW_DAY_STRIDE])
+    jobs = jobs_of(_with_margin(group, sigmas), [0], options)
+    return [dataclasses.replace(job.work, expected_score_only=True) for job in jobs if isinstance(job.work, Attempt)]
+
+
+def _with_margin(group: JobGroup, sigmas: float) -> JobGroup:
+    settings = dataclasses.replace(group.conditions.settings, margin_sigmas=sigmas)
+    return group._replace(conditions=group.conditions._replace(settings=settings))
 
 
 def _is_generated(day: Scenario) -> bool:
     return family_of(day.system.name) != day.system.name
 
 
+def _suite_of(day: Scenario) -> str:
+    return day.name.partition("/")[0]
+
+
+def _days_by_island(days: Sequence[Scenario]) -> list[list[Scenario]]:
+    """Group the days that share a margin. Generated islands share one, as no two of their days have the same island."""
+    islands = defaultdict(list)
+    for day in days:
+        island = day.system.shedding if _is_generated(day) else day.system.content_hash
+        islands[_suite_of(day), island].append(day)
+    return list(islands.values())
+
+
 def _validation_days(day: Scenario) -> list[Scenario]:
-    """Those of this day's suite, on its variant of the island."""
-    suite, found = day.name.partition("/")[0], False
-    with contextlib.suppress(InputError):
-        found = "validation" in splits_of(suite).values()
-    if not found:
+    """Return the validation days of this day's suite, on its variant of the island."""
+    suite = _suite_of(day)
+    try:
+        has_validation_days = "validation" in splits_of(suite).values()
+    except InputError:
+        has_validation_days = False
+    if not has_validation_days:
         raise InputError(
             f"A margin is tuned on validation days, and the suite of {day.name} has none. Give one with --margin."
         )
     if _is_generated(day):
         return load_suite(suite, "validation", shedding=day.system.shedding)
-    return [varied(own, day.system) for own in load_suite(suite, "validation")]
-
-
-def tuned_margins(
-    trials: Sequence[Entry], track: str, trips: bool | None, portable: bool, execute: Execute, progress: Progress
-) -> list[float]:
-    """All walk in step, so that the workers are started once for each step."""
-    known: list[dict[float, float]] = [{} for _ in trials]
-    found: dict[int, float] = {}
-    planned: set[int] = set()
-    while True:
-        tasks: list[tuple[int, float, Task]] = []
-        for k, trial in enumerate(trials):
-            try:
-                found[k] = _best(known[k], quick=trial.method.chooses == "commitment")
-            except _Unknown as unknown:
-                wanted = unknown.args if known[k] else (MARGIN_SIGMAS, MARGIN_SIGMAS + _STEP, MARGIN_SIGMAS - _STEP)
-                tasks += [
-                    (k, sigmas, task) for sigmas in wanted for task in _tasks(trial, sigmas, track, trips, portable)
-                ]
-        if not tasks:
-            return [found[k] for k in range(len(trials))]
-        costs: dict[tuple[int, float], list[float]] = {}
-        with contextlib.closing(execute([task for *_, task in tasks])) as results:
-            for done, (index, result) in enumerate(results, 1):
-                k, sigmas, task = tasks[index]
-                if (cost_eur := getattr(result, "objective_eur", None)) is None:
-                    raise InputError(
-                        f"The margin of '{trials[k].method.name}' cannot be tuned. With {sigmas:g} on "
-                        f"{task.scenario.name}: {result.message}"
-                    )
-                planned |= {k} if cost_eur < FAILED_EUR else set()
-                costs.setdefault((k, sigmas), []).append(cost_eur / task.scenario.system.scale_mw)
-                progress("Tuning margins", done, len(tasks))
-        for (k, sigmas), own in costs.items():
-            known[k][sigmas] = float(np.mean(sorted(own)))
-        for k in {k for k, *_ in tasks} - planned:
-            raise InputError(
-                f"The margin of '{trials[k].method.name}' cannot be tuned: it has no schedule for any day."
-            )
-
-
-def _tasks(trial: Entry, sigmas: float, track: str, trips: bool | None, portable: bool) -> list[Task]:
-    method, days, conditions = _with_margin(trial, sigmas)
-    system = days[0].system
-    # Ramps and batteries link the hours, which makes a solve ten times as long.
-    slow = track_of(track).hourly or system.ramps_can_bind or system.can_shift or _is_generated(days[0])
-    days = days[:: _EVERY if slow and method.chooses != "commitment" else 1]
-    jobs = plan_jobs([method], days, [0], track, conditions, portable, trips)
-    return [dataclasses.replace(job.work, expectation=True) for job in jobs if isinstance(job.work, Task)]
-
-
-def _best(known: Mapping[float, float], quick: bool) -> float:
-    def cost(sigmas: float) -> float:
-        if sigmas not in known:
-            raise _Unknown(sigmas)
-        return known[sigmas]
-
-    best = _walk(cost, MARGIN_SIGMAS)
-    return _walk(cost, 0.0) if quick and cost(0.0) < cost(best) else best
-
-
-def _walk(cost: Callable[[float], float], best: float) -> float:
-    for step in (_STEP, -_STEP):
-        while 0 <= best + step <= _MOST and cost(best + step) < cost(best):
-            best += step
-    return best
+    return [varied(other, day.system) for other in load_suite(suite, "validation")]

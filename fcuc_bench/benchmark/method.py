@@ -153,7 +153,7 @@ class Method:
         masks = ', or play it with a mask: fb.policy(act, "fleet") or "secure"' * self.is_policy
         return f"it has no parameter margin_sigmas. Give it one{masks}"
 
-    def own_margin_sigmas(self, if_required: float) -> float | None:
+    def default_margin_sigmas(self, if_required: float) -> float | None:
         """What a user's planner or policy keeps unless it is given a margin, if that is known."""
         if isinstance(self.source, Policy):
             return self.source.margin_sigmas

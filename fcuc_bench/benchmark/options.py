@@ -1,22 +1,47 @@
-"""The tracks. Their results are never ranked together."""
+"""The options of a benchmark run, and the tracks that it can be on.
 
-from typing import NamedTuple
+A track says what a method knows when it decides, and at which prices of load shedding (UFLS) it is scored. Results of
+different tracks are never ranked together.
+"""
 
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from fcuc_bench._util.arrays import as_seed
+from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.baselines.oracles.references import ORACLES
-from fcuc_bench.errors import unknown_name
+from fcuc_bench.baselines.settings import Settings
+from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
+from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.model import Scenario
 from fcuc_bench.model.system import PRICE_FACTORS
+from fcuc_bench.physics.dynamics import as_dynamics_error, dynamics_error_on
+from fcuc_bench.scenarios.registry import own_seeds
+from fcuc_bench.scenarios.systems import SystemLike
 
-DAY_AHEAD, TWO_STAGE = "day-ahead", "two-stage"
+DAY_AHEAD = "day-ahead"
+TWO_STAGE = "two-stage"
+MAX_JOBS = 256
 # How a title ends under each shedding rule.
 RULE_TITLES = {"optimal": "", "relays": ", under the relays"}
-
-
-# The seeds of a run in which something is drawn.
+# The default seeds of a run in which forecast errors or dynamics are drawn.
 DRAWN_SEEDS = 0, 1, 2
 
 
 class Track(NamedTuple):
-    """Each day is run at every one of `price_factors` times its system's UFLS price."""
+    """One way of testing methods.
+
+    Attributes:
+        title: Its description in a board's title.
+        default_methods: Those that run if none are named.
+        seeds: The default seeds.
+        price_factors: Each day is run at every one of these multiples of its system's UFLS price.
+        forecast_error: True if methods see a forecast, and are scored on a real day that the seed draws.
+        hourly: True if methods decide one hour at a time.
+    """
 
     title: str
     default_methods: tuple[str, ...]
@@ -27,12 +52,12 @@ class Track(NamedTuple):
 
     @property
     def two_stage(self) -> bool:
-        """Whether a plan is made on the forecast, and then played against the real day."""
+        """True if a plan is made on the forecast, and then played against the real day."""
         return self.forecast_error and not self.hourly
 
     @property
     def reference(self) -> str:
-        """Under forecast error, the oracle of the real day knows what no method can."""
+        """The name of what gaps are to. Under forecast error, the oracle of the real day knows what no method can."""
         return "hindsight" if self.forecast_error else "the oracle"
 
 
@@ -46,14 +71,14 @@ TRACKS = {
     "hourly": Track(
         "hour by hour, under forecast error",
         ("priority-list", "greedy", "mpc", "stochastic"),
-        DRAWN_SEEDS,
+        seeds=DRAWN_SEEDS,
         forecast_error=True,
         hourly=True,
     ),
     TWO_STAGE: Track(
         "planned on the forecast, and played against the real day",
         ("standard", "tobit", "tobit-headroom", "stochastic"),
-        DRAWN_SEEDS,
+        seeds=DRAWN_SEEDS,
         forecast_error=True,
     ),
 }
@@ -66,5 +91,84 @@ def track_of(name: str) -> Track:
 
 
 def shown_method(method: str, track: str) -> str:
-    """On the two-stage track the method `oracle` is not the reference: it too sees only the forecast."""
+    """Return a method's label. On the two-stage track an oracle is not the reference, and sees only the forecast."""
     return f"{method} (on the forecast)" if method in ORACLES and TRACKS[track].two_stage else method
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """All that a run is given besides its methods. Making one checks it.
+
+    Each field is the keyword of that name of `bench`, which describes it. The exception is `boards`, which follows
+    from the others: it has the conditions of each value of the sweep, or the only ones if nothing is swept.
+    """
+
+    suite: str | Sequence[str | Scenario] = "quick"
+    split: str | None = None
+    out: str | os.PathLike[str] = "fcuc-results"
+    track: str = DAY_AHEAD
+    seeds: Sequence[int] | None = None
+    jobs: int = 1
+    scheduler: str | None = None
+    ufls_cost: float | None = None
+    drop_hz: float | None = None
+    margin_sigmas: float | None = None
+    tune_margin: bool = False
+    trips: bool | None = None
+    shedding: str | None = None
+    system: SystemLike | None = None
+    dynamics_error: float | None = None
+    sweep: Sweep | None = None
+    time_limit: float | None = None
+    backend: str = "highs"
+    reference: bool = True
+    fresh: bool = False
+    trust: bool = False
+    progress: Progress = silent
+    boards: list[Conditions] = dataclasses.field(init=False)
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Make the options from those of a function's arguments that have a field's name."""
+        names = {field.name for field in dataclasses.fields(cls)}
+        return cls(**{name: value for name, value in arguments.items() if name in names})
+
+    def __post_init__(self) -> None:
+        track = track_of(self.track)
+        if not 1 <= self.jobs <= MAX_JOBS:
+            raise InputError(f"The number of jobs is {self.jobs}; it must be from 1 to {MAX_JOBS}.")
+        if self.seeds is not None:
+            object.__setattr__(self, "seeds", list(dict.fromkeys(map(as_seed, self.seeds))))
+        settings = Settings(
+            ufls_cost=self.ufls_cost,
+            time_limit=self.time_limit,
+            backend=self.backend,
+            drop_hz=self.drop_hz,
+            margin_sigmas=self.margin_sigmas,
+        )
+        dynamics_error = None if self.dynamics_error is None else as_dynamics_error(self.dynamics_error)
+        object.__setattr__(self, "boards", swept(Conditions(settings, dynamics_error), self.sweep))
+
+        first_board = self.boards[0]
+        if self.shedding and first_board.sweep.lower() == "shedding":
+            raise InputError("shedding is both given and swept. Leave one out.")
+        if self.tune_margin and first_board.settings.margin_sigmas is not None:
+            raise InputError("A margin is either given or tuned. Leave one of the two out.")
+        if self.tune_margin and not track.forecast_error:
+            raise InputError(f"A margin is tuned against forecast error, and the {self.track} track has none.")
+        if self.trips and not track.hourly:
+            raise InputError(
+                f"Units trip only on the hourly track, where a method can answer. This is the {self.track} track."
+            )
+
+    def seeds_for(self, days: Sequence[Scenario]) -> list[int]:
+        """Return the seeds that were given, or else the suite's own, or else the default ones."""
+        dynamics_are_drawn = any(
+            dynamics_error_on(day.system, board.dynamics_error) for day in days for board in self.boards
+        )
+        default_seeds = DRAWN_SEEDS if dynamics_are_drawn else track_of(self.track).seeds
+        return list(self.seeds or own_seeds(days) or default_seeds)
+
+    def has_trips(self, day: Scenario) -> bool:
+        """True if units fail during this day. Unless `trips` is given, its system decides."""
+        return track_of(self.track).hourly and (day.system.hourly_trips if self.trips is None else self.trips)

@@ -1,10 +1,16 @@
-"""The worker process. It answers a task with its result, and no task with the stamp of its code."""
+"""Perform attempts in worker processes, on this machine or on a Dask cluster.
+
+An attempt is one method on one scenario with one seed. Each runs in a worker, so that a method that raises, hangs or
+dies costs only its own row. The client is the process that called `bench`. A worker is this module run as a program,
+and must have the same code as the client.
+"""
 
 import atexit
 import dataclasses
 import faulthandler
 import hashlib
 import importlib
+import math
 import os
 import pickle
 import platform
@@ -24,25 +30,53 @@ import cloudpickle
 from fcuc_bench._util.clock import working_time_s
 from fcuc_bench._util.processes import Helper, HelperDied, search_path, serve
 from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.benchmark.attempt import Failure, Played, Task, perform
-from fcuc_bench.benchmark.shipping import Refusal, version_differences
-from fcuc_bench.benchmark.user_code import may_be_edited, sources_of
+from fcuc_bench.benchmark.attempt import Attempt, CheckedSolution, Failure, perform
+from fcuc_bench.benchmark.options import Options
+from fcuc_bench.benchmark.shipping import PackedMethod, Refusal, version_differences
+from fcuc_bench.benchmark.user_code import Sources, may_be_edited, sources_of
 from fcuc_bench.errors import InputError, in_one_line
 
-_LINKED = ".baselines", ".envs", ".scenarios"
+# Each attempt's index and result, in the order in which they finish. Closing the generator stops the work.
+Results = Generator[tuple[int, Solution | Failure], None, None]
+
+# Three things can stop an attempt that runs past its timeout. A thread of the worker does so at once, and leaves
+# compilation out of the time. Compiled code can block that thread, so a timer follows. Last, the client kills it.
+_TIMER_DELAY_S = 5.0
+_KILL_DELAY_S = 120.0
+_LONGEST_TIMER_S = 1e6
+_EXIT_BY_THREAD = 124
+_EXIT_BY_TIMER = 1
+_EXIT_BY_KILL = -9
+
+_WAIT_FOR_SCHEDULER_S = 10
+_WAIT_FOR_CLUSTER_WORKER_S = 120
+# These subpackages are links to folders beside the package, which a clone on Windows has as plain files.
+_LINKED_PACKAGES = "baselines", "envs", "scenarios"
 
 
-def source_folders() -> list[Path]:
-    return [Path(importlib.import_module(f"fcuc_bench{name}").__path__[0]) for name in ("", *_LINKED)]
+def run_attempts(attempts: Sequence[Attempt], options: Options) -> Results:
+    """Perform the attempts on the cluster that the options name, or else in `options.jobs` local processes."""
+    if options.scheduler:
+        return _run_on_cluster(attempts, options.scheduler)
+    return _run_locally(attempts, options.jobs)
+
+
+def code_versions() -> dict[str, str]:
+    """Return the versions that a result depends on besides its inputs. A worker must match the client in all."""
+    python = ".".join(platform.python_version_tuple()[:2])
+    return {"fcuc-bench's code": package_hash(), "ortools": version("ortools"), "Python": python}
 
 
 @cache
-def package_fingerprint() -> str:
-    """Changes with any edit to the code, or to shipped data that is no reference, even under one version number."""
-    (core, *linked), hasher = source_folders(), hashlib.sha256()
-    own = sorted(path for path in core.iterdir() if f".{path.name}" not in (*_LINKED, ".__pycache__"))
-    for root in (*own, *linked):
-        for path in sorted(root.rglob("*"), key=Path.as_posix) if root.is_dir() else [root]:
+def package_hash() -> str:
+    """Return a hash of this package's source files and shipped data, apart from the oracles' stored scores."""
+    core = _package_folder("fcuc_bench")
+    roots = sorted(path for path in core.iterdir() if path.name not in (*_LINKED_PACKAGES, "__pycache__"))
+    roots += [_package_folder(f"fcuc_bench.{name}") for name in _LINKED_PACKAGES]
+    hasher = hashlib.sha256()
+    for root in roots:
+        paths = sorted(root.rglob("*"), key=Path.as_posix) if root.is_dir() else [root]
+        for path in paths:
             if path.suffix == ".npz":
                 hasher.update(path.read_bytes())
             elif path.suffix in (".py", ".json", ".toml") and not path.name.startswith("references-"):
@@ -51,71 +85,62 @@ def package_fingerprint() -> str:
     return hasher.hexdigest()[:16]
 
 
-def code_stamp() -> dict[str, str]:
-    python = ".".join(platform.python_version_tuple()[:2])
-    return {"fcuc-bench's code": package_fingerprint(), "ortools": version("ortools"), "Python": python}
-
-
-# Run each task in a worker process, so that a method that raises, hangs or dies costs one row.
-
-# The worker times itself, leaving out compilation. This is for one too stuck even for that.
-_BACKSTOP_S = 120.0
-# How it ends by its timer for compiled code, and by being killed.
-_STOPPED = 1, -9
+def _package_folder(name: str) -> Path:
+    return Path(importlib.import_module(name).__path__[0])
 
 
 class Worker(Helper):
-    """A process serves one family of tasks, so that no method meets what another imported or changed."""
+    """The client's handle on a worker. Each user's method gets a new process, so none meets what another changed."""
 
     def __init__(self) -> None:
-        super().__init__("fcuc_bench.benchmark.workers")
-        self._family: str | None = None
-        self._stamp: dict[str, str] = {}
+        super().__init__(__name__)
+        self._process_key: str | None = None
+        self._versions: dict[str, str] = {}
 
-    def run(self, task: Task, client_stamp: dict[str, str]) -> Solution | Failure | Refusal:
+    def run(self, attempt: Attempt, client_versions: dict[str, str]) -> Solution | Failure | Refusal:
+        """Have the process perform the attempt, and wait for the result. If the process dies, that is a failure."""
         started = time.monotonic()
-        backstop = threading.Timer(task.timeout_s + _BACKSTOP_S, self.kill)
-        backstop.daemon = True
-        backstop.start()
+        killer = threading.Timer(attempt.timeout_s + _KILL_DELAY_S, self.kill)
+        killer.daemon = True
+        killer.start()
         try:
-            if task.family != self._family or not self.running:
+            if attempt.process_key != self._process_key or not self.running:
                 self.close()
-                self._stamp, self._family = self.ask(None), task.family
-            if unlike := version_differences(client_stamp, self._stamp):
+                self._versions = self.ask(None)
+                self._process_key = attempt.process_key
+            if differences := version_differences(client_versions, self._versions):
                 self.close()
-                return Refusal(f"A worker has other code than this process: {unlike}. Its results would not be ours.")
-            result: Solution | Failure | Refusal = self.ask((search_path(), cloudpickle.dumps(task)))
+                return Refusal(
+                    f"A worker has other code than this process: {differences}. Its results would not be ours."
+                )
+            result: Solution | Failure | Refusal = self.ask((search_path(), cloudpickle.dumps(attempt)))
             return result
         except HelperDied as death:
             time_s = time.monotonic() - started
-            if death.status == TIMED_OUT or (death.status in _STOPPED and time_s > task.timeout_s):
-                return Failure("timeout", f"Stopped after {task.timeout_s:g} s with no answer.", task.timeout_s)
+            was_stopped = death.status in (_EXIT_BY_TIMER, _EXIT_BY_KILL) and time_s > attempt.timeout_s
+            if death.status == _EXIT_BY_THREAD or was_stopped:
+                return Failure("timeout", f"Stopped after {attempt.timeout_s:g} s with no answer.", attempt.timeout_s)
             return Failure("error", f"The method's process ended with status {death.status}.", time_s)
         finally:
-            backstop.cancel()
+            killer.cancel()
 
 
-# Where tasks run: on this machine's cores, or on a Dask cluster.
-
-# Each task's index and result, in the order in which they finish.
-Results = Generator[tuple[int, Solution | Failure], None, None]
-
-_CONNECT_S = 10
-_WORKERS_S = 120
-
-_idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+# On a Dask worker: the processes that it keeps between attempts.
+_idle_on_cluster: queue.LifoQueue[Worker] = queue.LifoQueue()
 
 
-def run_locally(tasks: Sequence[Task], jobs: int) -> Results:
-    workers = [Worker() for _ in range(jobs)]
+def _run_locally(attempts: Sequence[Attempt], worker_count: int) -> Results:
+    """Perform the attempts in new worker processes, which end with the generator."""
+    workers = [Worker() for _ in range(worker_count)]
     idle: queue.LifoQueue[Worker] = queue.LifoQueue()
     for worker in workers:
         idle.put(worker)
-    pool, stamp = ThreadPoolExecutor(jobs), code_stamp()
+    versions = code_versions()
+    pool = ThreadPoolExecutor(worker_count)
     try:
-        futures = {pool.submit(_run_on, idle, task, stamp): index for index, task in enumerate(tasks)}
+        futures = {pool.submit(_run_on_idle, attempt, versions, idle): index for index, attempt in enumerate(attempts)}
         for future in as_completed(futures):
-            yield futures[future], _accepted(future.result())
+            yield futures[future], _raise_if_refused(future.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         for worker in workers:
@@ -125,23 +150,27 @@ def run_locally(tasks: Sequence[Task], jobs: int) -> Results:
             worker.close()
 
 
-def run_on_cluster(tasks: Sequence[Task], address: str) -> Results:
-    """A task carries all that it needs and returns all that it made, so workers need no shared disk."""
+def _run_on_cluster(attempts: Sequence[Attempt], address: str) -> Results:
+    """Perform the attempts with Dask. Each carries all that it needs, so the cluster needs no shared disk."""
     try:
         import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask. Install the 'cluster' extra: pip install '.[cluster]'") from None
     try:
-        client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
+        client = distributed.Client(address, timeout=_WAIT_FOR_SCHEDULER_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_WORKERS_S)
+            client.wait_for_workers(1, timeout=_WAIT_FOR_CLUSTER_WORKER_S)
         except TimeoutError:
-            raise InputError(f"The Dask scheduler at {address} had no worker after {_WORKERS_S} s.") from None
-        stamp = code_stamp()
-        futures = {client.submit(_run_remotely, task, stamp, pure=False): index for index, task in enumerate(tasks)}
+            raise InputError(
+                f"The Dask scheduler at {address} had no worker after {_WAIT_FOR_CLUSTER_WORKER_S} s."
+            ) from None
+        versions = code_versions()
+        futures = {
+            client.submit(_run_on_idle, attempt, versions, pure=False): index for index, attempt in enumerate(attempts)
+        }
         for future in distributed.as_completed(list(futures), loop=client.loop):
             try:
                 result = future.result()
@@ -151,92 +180,87 @@ def run_on_cluster(tasks: Sequence[Task], address: str) -> Results:
                     f"The cluster at {address} failed ({type(error).__name__}: {error}). Each worker needs "
                     "this version of fcuc-bench. Run the same command again to resume."
                 ) from None
-            yield futures.pop(future), _accepted(result)
+            yield futures.pop(future), _raise_if_refused(result)
             future.release()
 
 
-def _accepted(result: Solution | Failure | Refusal) -> Solution | Failure:
+def _run_on_idle(
+    attempt: Attempt, client_versions: dict[str, str], idle: queue.LifoQueue[Worker] = _idle_on_cluster
+) -> Solution | Failure | Refusal:
+    """Perform an attempt on an idle worker, or on a new one if all are busy."""
+    try:
+        worker = idle.get_nowait()
+    except queue.Empty:
+        worker = Worker()
+        atexit.register(worker.close)
+    try:
+        return worker.run(attempt, client_versions)
+    finally:
+        idle.put(worker)
+
+
+def _raise_if_refused(result: Solution | Failure | Refusal) -> Solution | Failure:
     if isinstance(result, Refusal):
         raise InputError(str(result))
     return result
 
 
-def _run_on(idle: "queue.LifoQueue[Worker]", task: Task, stamp: dict[str, str]) -> Solution | Failure | Refusal:
-    try:
-        worker = idle.get_nowait()
-    except queue.Empty:
-        atexit.register((worker := Worker()).close)
-    try:
-        return worker.run(task, stamp)
-    finally:
-        idle.put(worker)
+class _Server:
+    """What runs inside a worker process: it answers the client's requests, and ends the process if one hangs."""
+
+    def __init__(self) -> None:
+        self._deadline_s = math.inf
+        self._devnull = os.open(os.devnull, os.O_WRONLY)
+        self._has_users_folders = False
+        threading.Thread(target=self._watch_deadline, daemon=True).start()
+
+    def answer(self, request: tuple[list[str], bytes] | None) -> Any:
+        """Answer the client's search path and a pickled attempt with the result, and None with the code's versions."""
+        if request is None:
+            return code_versions()
+        client_path, pickled_attempt = request
+        sys.path[:0] = [folder for folder in client_path if folder not in sys.path]
+        started = working_time_s()
+        try:
+            attempt = pickle.loads(pickled_attempt)
+            self._deadline_s = started + attempt.timeout_s
+            self._set_timer()
+            is_users = isinstance(attempt.method, PackedMethod)
+            if is_users and not self._has_users_folders:
+                sys.path[:0] = attempt.method.folders
+                self._has_users_folders = True
+            result = perform(attempt)
+            if is_users and isinstance(result, CheckedSolution):
+                result = dataclasses.replace(result, sources=_sources_used(attempt.method))
+            # A result that cannot be pickled is the method's fault too.
+            return pickle.loads(pickle.dumps(result))
+        except Refusal as refusal:
+            return refusal
+        except BaseException as error:
+            return Failure("error", in_one_line(error), working_time_s() - started)
+        finally:
+            self._deadline_s = math.inf
+
+    def _watch_deadline(self) -> None:
+        while working_time_s() < self._deadline_s:
+            self._set_timer()
+            time.sleep(0.2)
+        os._exit(_EXIT_BY_THREAD)
+
+    def _set_timer(self) -> None:
+        """Have the process end soon after the deadline, even if compiled code holds the interpreter."""
+        left_s = min(max(self._deadline_s - working_time_s(), 0), _LONGEST_TIMER_S)
+        faulthandler.dump_traceback_later(left_s + _TIMER_DELAY_S, file=self._devnull, exit=True)
 
 
-def _run_remotely(task: Task, stamp: dict[str, str]) -> Solution | Failure | Refusal:
-    """On a Dask worker, which keeps its own worker processes between tasks."""
-    return _run_on(_idle, task, stamp)
-
-
-TIMED_OUT = 124
-_NEVER_S = 1e6
-_STUCK_S = 5.0
-
-_deadline = [float("inf")]
-
-
-def _watch() -> None:
-    while working_time_s() < _deadline[0]:
-        _arm()
-        time.sleep(0.2)
-    os._exit(TIMED_OUT)
-
-
-def _arm() -> None:
-    """Compiled code can hold the interpreter, and `_watch` with it. This timer needs neither."""
-    left_s = min(max(_deadline[0] - working_time_s(), 0), _NEVER_S)
-    faulthandler.dump_traceback_later(left_s + _STUCK_S, file=_nowhere(), exit=True)
-
-
-@cache
-def _nowhere() -> int:
-    return os.open(os.devnull, os.O_WRONLY)
-
-
-@cache
-def _search_first(folders: tuple[str, ...]) -> None:
-    """A process serves one method of a user's, so this happens once."""
-    sys.path[:0] = folders
-
-
-def _answer(request: tuple[list[str], bytes] | None) -> Any:
-
-    if request is None:
-        return code_stamp()
-    search_path, packed = request
-    sys.path[:0] = [folder for folder in search_path if folder not in sys.path]
-    started = working_time_s()
-    try:
-        task = pickle.loads(packed)
-        _deadline[0] = started + task.timeout_s
-        _arm()
-        if not isinstance(task.method, str):
-            _search_first(task.method.folders)
-        result = perform(task)
-        if not isinstance(task.method, str) and isinstance(result, Played):
-            # Only here is it known which modules the method imports as it runs.
-            imported = sources_of(list(sys.modules.values()), task.method.package)
-            imported |= dict.fromkeys(filter(may_be_edited, imported), "edited")
-            result = dataclasses.replace(result, sources=imported | task.method.sources)
-        # A result that cannot be pickled is the method's fault too.
-        return pickle.loads(pickle.dumps(result))
-    except Refusal as refusal:
-        return refusal
-    except BaseException as error:
-        return Failure("error", in_one_line(error), working_time_s() - started)
-    finally:
-        _deadline[0] = float("inf")
+def _sources_used(method: PackedMethod) -> Sources:
+    """Return the hashes of a method's files, with those that it imported as it ran, which only its worker knows."""
+    sources = sources_of(list(sys.modules.values()), method.package)
+    for path in filter(may_be_edited, list(sources)):
+        # No file has this hash, so the row is never trusted.
+        sources[path] = "edited"
+    return sources | method.sources
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_watch, daemon=True).start()
-    serve(_answer)
+    serve(_Server().answer)

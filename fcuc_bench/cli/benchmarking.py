@@ -38,6 +38,7 @@ RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc benc
 
 
 def bench_command(
+    *,
     suite: Annotated[str, Option(help="See 'fcuc list suites'.")] = "quick",
     split: Split = None,
     scenario: Scenarios = None,
@@ -85,39 +86,25 @@ def bench_command(
 
     Example: fcuc bench --suite la-palma --methods standard,tobit,my_module:plan --jobs 2
     """
+    flags = dict(locals())
+
     from fcuc_bench.benchmark.boards import boards, side_by_side
-    from fcuc_bench.benchmark.run import causes_of_failure
+    from fcuc_bench.benchmark.options import Options
+    from fcuc_bench.benchmark.run import causes_of_failure, run_benchmark
     from fcuc_bench.cli.leaderboards import show_board
 
     if len(sweep or ()) > 1:
         raise fb.InputError("--sweep varies one key. Make a run for each.")
     show_only_resuming_log()
+    # Every other flag is the option of the same name, as it is.
+    flags |= {
+        "suite": scenario or suite,
+        "seeds": parse_seeds(seeds),
+        "margin_sigmas": margin,
+        "sweep": sweep[0] if sweep else None,
+    }
     with progress_bar() as progress:
-        run = fb.bench(
-            parse_methods(methods),
-            scenario or suite,
-            split,
-            out=out,
-            track=track,
-            seeds=parse_seeds(seeds),
-            jobs=jobs,
-            scheduler=scheduler,
-            ufls_cost=ufls_cost,
-            drop_hz=drop_hz,
-            margin_sigmas=margin,
-            tune_margin=tune_margin,
-            trips=trips,
-            shedding=shedding,
-            system=system,
-            dynamics_error=dynamics_error,
-            sweep=sweep[0] if sweep else None,
-            time_limit=time_limit,
-            backend=backend,
-            reference=reference,
-            fresh=fresh,
-            trust=trust,
-            progress=progress,
-        )
+        run = run_benchmark(parse_methods(methods), Options.from_arguments(flags | {"progress": progress}))
     for board in (*boards(run.leaderboard), *side_by_side(run.leaderboard)):
         show_board(board)
     for line in causes_of_failure(run.results):

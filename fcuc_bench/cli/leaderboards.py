@@ -5,7 +5,7 @@ import textwrap
 from rich.cells import cell_len
 
 from fcuc_bench.benchmark.boards import Board, columns_that_fit
-from fcuc_bench.benchmark.jobs import SEPARATOR
+from fcuc_bench.benchmark.folder import SETTINGS_SEPARATOR
 from fcuc_bench.cli.console import say, show_table
 
 WIDTH = 100
@@ -29,4 +29,4 @@ def _wrapped(title: str, cell: str) -> str:
     """A long name takes several lines, and each setting has a line of its own."""
     if title == "Method":
         return textwrap.fill(cell, _LONGEST_NAME)
-    return cell.replace(SEPARATOR, "\n") if title == "Settings" else cell
+    return cell.replace(SETTINGS_SEPARATOR, "\n") if title == "Settings" else cell

@@ -12,7 +12,7 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.formulations.preventive_cone import delivery_times_s
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch import rule_lp
-from fcuc_bench.benchmark.attempt import Task, perform
+from fcuc_bench.benchmark.attempt import Attempt, perform
 from fcuc_bench.benchmark.method import Project
 from fcuc_bench.benchmark.shipping import pack_method
 from fcuc_bench.scoring.score import rooms_of
@@ -211,7 +211,7 @@ def test_a_rule_that_adds_nothing_or_is_no_method_yet_is_told_so(tmp_path):
     with pytest.raises(fb.InputError, match=r"fb\.formulation\(rule\)"):
         fb.solve(DAY, n_minus_1)
     with pytest.raises(fb.InputError, match=r"fb\.formulation\(rule\)"):
-        perform(Task(DAY, pack_method("mine", lambda h: h.pay(1), Project(), False), Settings()))
+        perform(Attempt(DAY, pack_method("mine", lambda h: h.pay(1), Project(), False), Settings()))
 
 
 def test_an_infeasible_rule_names_itself_and_the_hour():

@@ -10,14 +10,13 @@ import pytest
 from scipy import stats
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.boards import boards, count_text, side_by_side, sweep_figure
 from fcuc_bench.benchmark.comparison import compared
-from fcuc_bench.benchmark.folder import as_frame
-from fcuc_bench.benchmark.jobs import plan_jobs, settings_of, settings_text
+from fcuc_bench.benchmark.folder import as_frame, settings_text
+from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.leaderboard import by_board, rank
 from fcuc_bench.benchmark.method import resolve_methods
-from fcuc_bench.benchmark.sweep import Conditions
+from fcuc_bench.benchmark.options import Options
 from fcuc_bench.cli.benchmarking import table_command
 from fcuc_bench.cli.leaderboards import show_board
 from fcuc_bench.studies.report.figures import summary_figure
@@ -88,13 +87,13 @@ def planner(day, margin_sigmas=0.0):
     ],
 )
 def test_a_row_has_only_the_settings_that_its_method_uses(method, expected):
-    def shown(settings):
+    def settings_shown(**given):
         days = [fb.load_scenario("la-palma/day-200")]
-        (job,) = plan_jobs(resolve_methods([method]), days, [0], "two-stage", Conditions(settings), portable=False)
-        return settings_text(settings_of(job))
+        (job,) = plan_jobs(resolve_methods([method]), days, Options(track="two-stage", seeds=[0], **given))
+        return settings_text(job.changed_settings)
 
-    assert shown(Settings(ufls_cost=7, time_limit=5, backend="scip", drop_hz=1.2, margin_sigmas=1.5)) == expected
-    assert shown(Settings()) == ""
+    assert settings_shown(ufls_cost=7, time_limit=5, backend="scip", drop_hz=1.2, margin_sigmas=1.5) == expected
+    assert settings_shown() == ""
 
 
 def test_a_setting_that_differs_among_days_lists_its_values():

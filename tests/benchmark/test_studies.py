@@ -17,6 +17,7 @@ from fcuc_bench.benchmark.folder import as_frame
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.leaderboard import Estimate, judge, rank, tie_letters, week_of
 from fcuc_bench.benchmark.method import resolve_methods
+from fcuc_bench.benchmark.options import Options
 from fcuc_bench.benchmark.sweep import Conditions, swept
 from fcuc_bench.envs import schedule_to_actions
 from fcuc_bench.model.forecast import ForecastError
@@ -295,8 +296,8 @@ def test_margins_are_not_reported_on_the_days_that_tuned_them(isle, tmp_path):
 
 def test_a_sweep_keeps_the_stored_margin_at_every_value():
     day, methods = fb.load_scenario("el-hierro/day-020"), resolve_methods("priority-list")
-    values = swept(Conditions(Settings()), "ufls_eur_per_mw=100000,100001")
-    assert [plan_jobs(methods, [day], [0], "hourly", own, False)[0].margin_sigmas for own in values] == [1, 1]
+    options = Options(track="hourly", seeds=[0], sweep="ufls_eur_per_mw=100000,100001")
+    assert [job.margin_sigmas for job in plan_jobs(methods, [day], options)] == [1, 1]
 
 
 def test_a_curve_is_over_the_same_days_at_every_value():

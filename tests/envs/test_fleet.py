@@ -12,10 +12,9 @@ import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import resolve_methods
-from fcuc_bench.benchmark.sweep import Conditions
+from fcuc_bench.benchmark.options import Options
 from fcuc_bench.envs import SecureCommitments, split_observation
 from fcuc_bench.scenarios import IslandRanges, generate_island
 from tests.envs.test_envs import COMMIT, DAY, FLEET
@@ -224,9 +223,7 @@ def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, capl
 )
 def test_ppo_fleet_keeps_its_islands_margin_or_else_that_of_the_generated_ones_unless_given_one(day, given, kept):
     day = generate_island(0, 1)[0] if day == "generated" else fb.load_scenario(day)
-    (job,) = plan_jobs(
-        resolve_methods("ppo-fleet"), [day], [0], "hourly", Conditions(Settings(margin_sigmas=given)), False
-    )
+    (job,) = plan_jobs(resolve_methods("ppo-fleet"), [day], Options(track="hourly", seeds=[0], margin_sigmas=given))
     assert entry_of("ppo-fleet").policy(job.work.settings).margin_sigmas == kept
 
 

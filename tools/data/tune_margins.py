@@ -7,19 +7,18 @@ The policies for Fleet-v0 are also tuned on the generated islands, and that marg
 
 import argparse
 import contextlib
-from functools import partial
 from typing import Any
 
 import fcuc_bench as fb
 from fcuc_bench._util.files import read_document, write_document
-from fcuc_bench._util.progress import silent
 from fcuc_bench.baselines.policies import margins
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import prepared
-from fcuc_bench.benchmark.margin_tuning import Entry, tuned_margins
+from fcuc_bench.benchmark.jobs import JobGroup
+from fcuc_bench.benchmark.margin_tuning import tuned_margins
 from fcuc_bench.benchmark.method import Method
+from fcuc_bench.benchmark.options import Options
 from fcuc_bench.benchmark.sweep import Conditions
-from fcuc_bench.benchmark.workers import run_locally
 from fcuc_bench.io.writing import markdown_table
 from fcuc_bench.scenarios.generator import SUITE
 from tools.results.make_leaderboards import put_in_page
@@ -43,12 +42,12 @@ METHODS = {
 TIME_LIMIT_S = {"hourly": 8.0, "two-stage": 2.0}
 
 
-def trials_of(suite: str, track: str, methods: list[str]) -> list[Entry]:
+def trials_of(suite: str, track: str, methods: list[str]) -> list[JobGroup]:
     days, settings, trials = fb.load_suite(suite, "validation"), Settings(time_limit=TIME_LIMIT_S[track]), []
     for method in (own for own in methods if suite != SUITE or own in _ANYWHERE.split(",")):
         with contextlib.suppress(fb.InputError):
             prepared(method, days[0].system, settings)
-            trials.append(Entry(Method(method, method), days, Conditions(settings)))
+            trials.append(JobGroup(Method(method, method), days, Conditions(settings)))
     return trials
 
 
@@ -72,7 +71,7 @@ def main() -> None:
     for track in [args.track] if args.track else METHODS:
         for suite in args.suites or SUITES[track]:
             trials = trials_of(suite, track, (args.methods or METHODS[track]).split(","))
-            tuned = tuned_margins(trials, track, None, False, partial(run_locally, jobs=args.jobs), silent)
+            tuned = tuned_margins(trials, Options(track=track, jobs=args.jobs))
             found = {own.method.name: sigmas for own, sigmas in zip(trials, tuned, strict=True)}
             print(suite, track, found, flush=True)
             key = margins.key_of(None if suite == SUITE else fb.load_system(suite))

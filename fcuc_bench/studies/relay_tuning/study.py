@@ -15,7 +15,7 @@ from fcuc_bench._util.processes import usable_cores
 from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.method import Spec, Specs, resolve_methods
-from fcuc_bench.benchmark.run import MAX_JOBS
+from fcuc_bench.benchmark.options import MAX_JOBS
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import System
 from fcuc_bench.scenarios.systems import SystemLike
