@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and the wording of messages."""
+"""`InputError`, which all bad input raises, and helpers that word error messages."""
 
 import difflib
 import re
@@ -8,62 +8,86 @@ from collections.abc import Iterable
 from pathlib import Path
 
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
+_MAX_LISTED_NAMES = 15
+_MAX_MESSAGE_LENGTH = 1000
 
 
 class InputError(ValueError):
     """Input that cannot be used. It is a `ValueError`, and its message names the file, the place and the cause."""
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists some."""
-    by_lower = {option.lower(): option for option in known}
-    unpadded = _LEADING_ZEROS.sub("", name.lower())
-    padded = [option for option in by_lower if _LEADING_ZEROS.sub("", option) == unpadded]
-    begun = padded or [option for option in by_lower if len(name) > 2 and option.startswith(name.lower())]
-    if nearest := begun if len(begun) == 1 else difflib.get_close_matches(name.lower(), by_lower, n=1):
-        return f"Did you mean '{by_lower[nearest[0]]}'?"
-    options = list(by_lower.values())
-    return f"Choose from: {', '.join(options[:15])}{', ...' if len(options) > 15 else ''}."
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def unknown_name(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:
+    """Return the error for a name that is not among the `known` ones. `kind` is what it names, such as "unit"."""
     return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)} {advice}".rstrip())
 
 
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the known name nearest to `name`, or lists the known names if none is near."""
+    spellings = {option.lower(): option for option in known}
+    typed = name.lower()
+    # First try the names that differ only in leading zeros, as day-7 and day-007 do, and then those that begin alike.
+    unpadded = _LEADING_ZEROS.sub("", typed)
+    matches = [option for option in spellings if _LEADING_ZEROS.sub("", option) == unpadded]
+    if not matches and len(name) > 2:
+        matches = [option for option in spellings if option.startswith(typed)]
+    if len(matches) != 1:
+        matches = difflib.get_close_matches(typed, spellings, n=1)
+    if matches:
+        return f"Did you mean '{spellings[matches[0]]}'?"
+    options = list(spellings.values())
+    if len(options) > _MAX_LISTED_NAMES:
+        options = [*options[:_MAX_LISTED_NAMES], "..."]
+    return f"Choose from: {', '.join(options)}."
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 day" or "1,200 days"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def printable(text: str) -> str:
-    """A file's name that is not UTF-8 reaches Python with characters that no file or terminal takes."""
+    """Return the text with escapes for the characters that cannot be written, as in a file name that is not UTF-8."""
     return text.encode(errors="backslashreplace").decode()
 
 
 def in_one_line(error: BaseException, with_place: bool = False) -> str:
-    """What a user's code raised, with the last place in that code, since a library's line would not help."""
-    libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-    steps = list(traceback.walk_tb(error.__traceback__))
-    own = [
+    """Return the type and message of an error that a user's code raised, with the file and line.
+
+    An `InputError` explains itself, so its file and line are added only if `with_place` is true.
+    """
+    if advice := highs_clash(error):
+        return advice
+    try:
+        message = str(error)
+    except Exception:
+        message = "its message cannot be shown"
+    error_type = type(error).__name__
+    text = f"{error_type}: {message}"[:_MAX_MESSAGE_LENGTH]
+    if with_place or "InputError" not in error_type:
+        text += f" ({_last_place_in_user_code(error)})"
+    return printable(text)
+
+
+def _last_place_in_user_code(error: BaseException) -> str:
+    """Return the traceback's last file and line outside libraries and this package, or else its very last."""
+    library_folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+    frames = list(traceback.walk_tb(error.__traceback__))
+    user_frames = [
         (frame, line)
-        for frame, line in steps
-        if not frame.f_code.co_filename.startswith((*libraries, "<frozen"))
+        for frame, line in frames
+        if not frame.f_code.co_filename.startswith((*library_folders, "<frozen"))
         and not str(frame.f_globals.get("__name__")).startswith("fcuc_bench")
         and not frame.f_code.co_filename.endswith(".pyx")
     ]
-    frame, line = (own or steps)[-1]
-    # Code that was pickled has lost its file's name.
+    frame, line = (user_frames or frames)[-1]
     code = frame.f_code
+    # Code that was pickled has lost its file's name.
     where = f"in {code.co_name}" if code.co_filename == "<dynamic-code>" else Path(code.co_filename).name
-    place = "" if "InputError" in type(error).__name__ and not with_place else f" ({where}, line {line})"
-    try:
-        text = str(error)
-    except Exception:
-        text = "its message cannot be shown"
-    return printable(highs_clash(error) or f"{type(error).__name__}: {text}"[:1000] + place)
+    return f"{where}, line {line}"
 
 
 def highs_clash(error: BaseException) -> str:
-    """The remedy, if this error comes from two builds of HiGHS in one process."""
+    """Return advice if this error comes from two builds of HiGHS in one process, and otherwise an empty string."""
     if not (isinstance(error, ImportError) and "symbol" in str(error).lower() and "Highs" in str(error)):
         return ""
     return (

@@ -1,4 +1,4 @@
-"""Plain loops over vectors. Numba's own forms of these are slow to compile, and to run."""
+"""Sums and copies of arrays, as plain loops for kernels. Numba's versions are slow to compile and to run."""
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats
@@ -6,6 +6,7 @@ from fcuc_bench._util.arrays import Floats
 
 @kernel
 def sum_of(values: Floats) -> float:
+    """Return the sum of all elements of an array of any shape."""
     total = 0.0
     for value in values.flat:
         total += value
@@ -13,16 +14,16 @@ def sum_of(values: Floats) -> float:
 
 
 @kernel
-def dot(a: Floats, b: Floats) -> float:
-    """Over the length of the first."""
+def dot(left: Floats, right: Floats) -> float:
+    """Return the dot product of two vectors. If `right` is longer, its extra elements are ignored."""
     total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
+    for k in range(len(left)):
+        total += left[k] * right[k]
     return total
 
 
 @kernel
 def copy_into(source: Floats, target: Floats) -> None:
-    """As many as the target holds."""
+    """Fill `target` with the first elements of `source`."""
     for k in range(len(target)):
         target[k] = source[k]

@@ -1,4 +1,7 @@
-"""Where data is kept, and how files are written so that a crash loses nothing."""
+"""The user's data folder, writes that a crash cannot leave half done, and versioned JSON documents.
+
+A failure is raised as an `InputError` that names the file and the cause.
+"""
 
 import contextlib
 import json
@@ -15,12 +18,13 @@ from fcuc_bench.errors import InputError
 
 
 def home() -> Path:
-    """The folder of imports, fitted models and cached references."""
+    """Return the folder of the user's imports, fitted models and cached references. `FCUC_HOME` overrides it."""
     return Path(os.environ.get("FCUC_HOME") or platformdirs.user_data_dir("fcuc-bench")).expanduser()
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes | Iterable[str]) -> None:
-    """Readers see the old file or the new one, never a part. A large text may come in pieces."""
+    """Write a file so that readers see either the old one or all of the new one. A long text may come in pieces."""
+    pieces = [content] if isinstance(content, str | bytes) else content
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -29,7 +33,7 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes | Iterab
             raise InputError(f"{path}: cannot write here, as it is not a regular file.")
         try:
             with draft.open("wb") as file:
-                for piece in [content] if isinstance(content, str | bytes) else content:
+                for piece in pieces:
                     file.write(piece.encode(errors="backslashreplace") if isinstance(piece, str) else piece)
                 file.flush()
                 os.fsync(file.fileno())
@@ -37,32 +41,36 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes | Iterab
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise _refused(path, "write", error) from None
+        raise _file_error(path, "write", error) from None
 
 
 def remove(path: Path) -> None:
+    """Delete a file that is about to be replaced, if it exists."""
     try:
         path.unlink(missing_ok=True)
     except OSError as error:
-        raise _refused(path, "replace", error) from None
+        raise _file_error(path, "replace", error) from None
 
 
 def check_unlocked(path: Path) -> None:
-    """Fail before a long job, and not after it, if a file that it will replace is held by another program."""
+    """Raise `InputError` if another program holds this file, as it can on Windows. Call it before a long job."""
     if os.name == "nt" and path.is_file():
         try:
             path.open("ab").close()
         except OSError as error:
-            raise _refused(path, "replace", error) from None
+            raise _file_error(path, "replace", error) from None
 
 
-def _refused(path: str | os.PathLike[str], verb: str, error: OSError) -> InputError:
-    advice = " If another program has it open, close it there, and run this again." * isinstance(error, PermissionError)
-    return InputError(f"{path}: cannot {verb} the file ({error.strerror or error}).{advice}")
+def _file_error(path: str | os.PathLike[str], verb: str, error: OSError) -> InputError:
+    """Return the error that says why a file cannot be written or replaced."""
+    message = f"{path}: cannot {verb} the file ({error.strerror or error})."
+    if isinstance(error, PermissionError):
+        message += " If another program has it open, close it there, and run this again."
+    return InputError(message)
 
 
 def check_writable(folder: Path) -> None:
-    """Make a folder for a long job's output, so that a bad path fails before the work and not after it."""
+    """Make a folder if it is missing, and raise `InputError` unless files can be written in it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -72,7 +80,10 @@ def check_writable(folder: Path) -> None:
 
 @contextlib.contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """Hold a folder against other commands. The system lifts the lock when its holder ends, however that happens."""
+    """Lock a folder against other commands, or raise `InputError` if one has it locked.
+
+    The operating system releases the lock when this process ends, even in a crash.
+    """
     import filelock
 
     check_writable(folder)
@@ -90,21 +101,23 @@ def sole_writer(folder: Path) -> Iterator[None]:
 
 
 def syntax_error(error: ValueError | RecursionError) -> str:
-    """What a parser of JSON or TOML objected to, where its own words are about Python."""
+    """Return the message of a JSON or TOML parser's error, reworded if it is about Python and not about the file."""
     if isinstance(error, RecursionError):
         return "lists or tables are nested too deeply"
-    return "a number has thousands of digits" if "integer string conversion" in str(error) else str(error)
+    if "integer string conversion" in str(error):
+        return "a number has thousands of digits"
+    return str(error)
 
 
 def write_document(path: Path, kind: str, version: int, body: Mapping[str, Any]) -> None:
-    """Store JSON under a format name and version, one top-level key a line."""
+    """Write `body` as JSON, one top-level key a line, after the name (`kind`) and version of its format."""
     document = {"format": kind, "format_version": version, **body}
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """The body of what `write_document` stored."""
+    """Return the body of a file that `write_document` wrote, after checking the name and version of its format."""
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
@@ -118,6 +131,7 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
 
 
 def check_version(path: Path, found: object, supported: int) -> None:
+    """Raise `InputError` unless the `format_version` found in a file is the supported one."""
     if found is None:
         raise InputError(f"{path}: format_version is missing. Add 'format_version = {supported}'.")
     if type(found) is not int:

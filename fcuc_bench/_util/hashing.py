@@ -1,4 +1,8 @@
-"""Hashes of content. References, models and weights are filed under them, so they must never drift."""
+"""Hashes of the content of systems and scenarios.
+
+References, models and weights are stored under these hashes, so a hash must never change between releases. The fields
+of the first file format are always hashed. A field that was added later is hashed only if it differs from its default.
+"""
 
 import dataclasses
 import hashlib
@@ -6,9 +10,9 @@ import json
 from collections.abc import Collection
 from typing import Any
 
-_NOTES = ("source", "assumed", "description", "name")
-# The keys that format 1 hashed, whatever their values. Never add to these.
-_FIRST_KEYS = {
+_NOTE_FIELDS = ("source", "assumed", "description", "name")
+# The fields of format 1, by class. Never add to these.
+_FORMAT_1_FIELDS = {
     "Unit": "p_min_mw p_max_mw rating_mva inertia_s gain_pu a1_s a2_s2 b1_s no_load_eur_per_h block_eur_per_mwh "
     "start_eur min_up_h min_down_h ramp_up_mw_per_h ramp_down_mw_per_h outages_per_year",
     "Relay": "block demand_pct frequency_hz rocof_hz_per_s delay_s breaker_s",
@@ -20,32 +24,41 @@ _FIRST_KEYS = {
 
 
 def digest(content: Any) -> str:
-    """A short hash of JSON-like content, the same on every platform."""
+    """Return a 16-digit hexadecimal hash of JSON-like content, which is the same on every platform."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def later_keys(record: Any, first_keys: Collection[str]) -> dict[str, Any]:
-    """A dataclass's fields that were added after `first_keys` were released, and that it uses.
+def hashed_content(value: Any) -> Any:
+    """Return a value with each dataclass in it replaced by a dictionary of the fields that are hashed.
 
-    One that is left at its default is no part of the hash, so adding a key orphans nothing.
+    Names and notes are left out, and so are later fields that have their default.
     """
-    found = {}
+    if isinstance(value, tuple):
+        return tuple(map(hashed_content, value))
+    if not dataclasses.is_dataclass(value):
+        return value
+    always_hashed = _format_1_fields(type(value))
+    fields = {name: getattr(value, name) for name in always_hashed}
+    fields |= later_keys(value, [*always_hashed, *_NOTE_FIELDS])
+    return {name: hashed_content(item) for name, item in fields.items()}
+
+
+def later_keys(record: Any, excluded: Collection[str]) -> dict[str, Any]:
+    """Return the fields of a dataclass that differ from their defaults and are not `excluded`. Arrays become lists."""
+    fields = {}
     for field in dataclasses.fields(record):
         default = field.default_factory() if callable(field.default_factory) else field.default
         value = getattr(record, field.name)
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if field.name not in first_keys and value != default:
-            found[field.name] = value
-    return found
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if field.name not in excluded and value != default:
+            fields[field.name] = value
+    return fields
 
 
-def content_of(value: Any) -> Any:
-    """What is hashed of a record: no name, no notes, and no later key that it does not use."""
-    if isinstance(value, tuple):
-        return tuple(map(content_of, value))
-    if not dataclasses.is_dataclass(value):
-        return value
-    kinds = (kind.__name__ for kind in type(value).__mro__)
-    first = next((_FIRST_KEYS[kind] for kind in kinds if kind in _FIRST_KEYS), "").split()
-    keys = {key: getattr(value, key) for key in first} | later_keys(value, [*first, *_NOTES])
-    return {key: content_of(item) for key, item in keys.items()}
+def _format_1_fields(record_type: type) -> list[str]:
+    """Return the fields that a class or its nearest base had in format 1. A class that came later has none."""
+    for base in record_type.__mro__:
+        if base.__name__ in _FORMAT_1_FIELDS:
+            return _FORMAT_1_FIELDS[base.__name__].split()
+    return []

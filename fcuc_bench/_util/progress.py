@@ -1,10 +1,10 @@
-"""How long jobs report on themselves."""
+"""The callback through which a long job reports its progress."""
 
 from collections.abc import Callable
 
-# Called with the stage's name, the steps done and their total.
+# It is called with the name of the stage, the steps done and the total number of steps.
 Progress = Callable[[str, int, int], None]
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """The default: report nothing."""
+    """Report nothing. This is the default callback."""

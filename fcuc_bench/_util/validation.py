@@ -1,4 +1,8 @@
-"""The kinds of value that records hold, as pydantic checks them, and pydantic's errors in plain words."""
+"""The field types that pydantic checks in a system's records, and pydantic's errors in plain words.
+
+A record is a pydantic dataclass, such as `Unit` or `System`. A section is a field of a record that holds another
+record or a list of them, such as a system's `limits` or `units`.
+"""
 
 import dataclasses
 import functools
@@ -11,38 +15,36 @@ from pydantic import BeforeValidator, ConfigDict, Field, ValidationError
 
 from fcuc_bench.errors import InputError, suggestion
 
-# The kinds of value that a system's records hold, as pydantic checks them.
-
 LEAST_MW = 0.01
-
-
-def _not_a_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
-Number = Annotated[float, BeforeValidator(_not_a_flag)]
-Positive = Annotated[Number, Field(gt=0, le=1e9)]
-NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
-Power = Annotated[Number, Field(ge=LEAST_MW, le=5000)]
-Hours = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=168)]
-HoursOff = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=8784)]
-Count = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=1000)]
-Share = Annotated[Number, Field(ge=0, le=0.33)]
-Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
-CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
-
-
-# Pydantic's errors in plain words, with the record and the field that each is about.
-
 _MAX_PROBLEMS = 10
 _Record = TypeVar("_Record", bound=type)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _refuse_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_boolean)]
+Positive = Annotated[Number, Field(gt=0, le=1e9)]
+NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
+Power = Annotated[Number, Field(ge=LEAST_MW, le=5000)]
+Hours = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=168)]
+HoursOff = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=8784)]
+Count = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=1000)]
+# A relative standard deviation. Three of them must not take a series below zero.
+Share = Annotated[Number, Field(ge=0, le=0.33)]
+Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
+CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
+
+
 class InvalidRecord(ValidationError, InputError):
-    """Bad arguments of a record. Programs may catch it as either of its bases."""
+    """The error for bad arguments of a record. Programs may catch it as either of its bases.
+
+    Its `title` holds the whole message.
+    """
 
     def __str__(self) -> str:
         return self.title
@@ -51,97 +53,118 @@ class InvalidRecord(ValidationError, InputError):
         return f"InputError({self.title!r})"
 
     def __reduce__(self) -> Any:
-        # What pydantic keeps of the call itself cannot be pickled.
-        return _invalid, (self.title, [{**problem, "input": None} for problem in self.errors()])
+        # The input that pydantic keeps with each problem cannot always be pickled.
+        return _invalid_record, (self.title, [{**problem, "input": None} for problem in self.errors()])
 
 
-def _invalid(text: str, problems: list[Any]) -> Exception:
-    return InvalidRecord.from_exception_data(text, problems)
+def _invalid_record(message: str, problems: list[Any]) -> Exception:
+    return InvalidRecord.from_exception_data(message, problems)
 
 
 def plain_errors(record: _Record) -> _Record:
-    """Make a pydantic dataclass raise `InvalidRecord`."""
-    validate = record.__init__  # type: ignore[misc]
+    """Make a pydantic dataclass raise `InvalidRecord`, with a plain message, when its arguments are bad."""
+    pydantic_init = record.__init__  # type: ignore[misc]
 
-    @functools.wraps(validate)
-    def __init__(self: Any, /, *args: Any, **keys: Any) -> None:
+    @functools.wraps(pydantic_init)
+    def __init__(self: Any, /, *args: Any, **kwargs: Any) -> None:
         try:
-            validate(self, *args, **keys)
+            pydantic_init(self, *args, **kwargs)
             return
         except ValidationError as error:
-            origin = f"{record.__name__} {keys['name']!r:.60}" if "name" in keys else record.__name__
-            invalid = _invalid(describe(error, type(self), keys, origin), error.errors())
-        # Raised out here, so that pydantic's own error does not ride along as its context.
-        raise invalid
+            origin = f"{record.__name__} {kwargs['name']!r:.60}" if "name" in kwargs else record.__name__
+            plain_error = _invalid_record(describe(error, type(self), kwargs, origin), error.errors())
+        # This is outside the handler, so that tracebacks do not show pydantic's error too.
+        raise plain_error
 
     record.__init__ = __init__  # type: ignore[misc]
     return record
 
 
 class UnknownKeyword(InputError, TypeError):
-    """Programs may catch it as either of its bases."""
+    """The error for a keyword that a function does not take. Programs may catch it as either of its bases."""
 
 
 def named_keywords(function: _Function) -> _Function:
-    """Answer a mistyped keyword with the nearest right one."""
+    """Make a function refuse an unknown keyword with an error that suggests the nearest right one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
-    def checked(*args: Any, **keys: Any) -> Any:
-        for key in keys.keys() - known:
-            raise UnknownKeyword(f"Unknown keyword '{key}'. {suggestion(key, known)}")
-        return function(*args, **keys)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        for keyword in kwargs:
+            if keyword not in known:
+                raise UnknownKeyword(f"Unknown keyword '{keyword}'. {suggestion(keyword, known)}")
+        return function(*args, **kwargs)
 
-    return typing.cast(_Function, checked)
+    return typing.cast(_Function, wrapper)
 
 
 def describe(error: ValidationError, record: type, document: Mapping[str, Any], origin: str) -> str:
-    """A line for each problem in the keys and values of `document`, which `origin` names."""
+    """Return a line "origin: place: cause" for each of the first ten problems that pydantic found.
+
+    `document` holds the keys and values from which the class `record` was to be made, and `origin` names it.
+    """
+    problems = error.errors()
+    if any(problem["type"] == "unexpected_positional_argument" for problem in problems):
+        return f"{origin}: give each value by its key, as in name=..."
     # A list whose items are wrong is also reported as too short, which would only confuse.
-    places = [problem["loc"] for problem in error.errors()]
-    problems = [
-        _sentence(problem, record, document)
-        for problem in error.errors()
-        if not any(place[:-1][: len(problem["loc"])] == problem["loc"] != () for place in places)
-    ]
-    if any(problem["type"] == "unexpected_positional_argument" for problem in error.errors()):
-        problems = ["give each value by its key, as in name=..."]
-    return "\n".join(f"{origin}: {text}" for text in problems[:_MAX_PROBLEMS])
+    containers = {problem["loc"][:depth] for problem in problems for depth in range(1, len(problem["loc"]))}
+    lines = []
+    for problem in problems:
+        location = problem["loc"]
+        if location in containers:
+            continue
+        section = _section_type(record, location[0]) if len(location) > 1 else None
+        place = _describe_place(location, document, in_section=section is not None)
+        cause = _describe_cause(problem, record, section)
+        lines.append(f"{origin}: {place}: {cause}" if place else f"{origin}: {cause}")
+    return "\n".join(lines[:_MAX_PROBLEMS])
 
 
-def _sentence(problem: Any, record: Any, document: Mapping[str, Any]) -> str:
-    place = list(problem["loc"])
-    key, section = str(place[-1]) if place else "", _section(record, place[0]) if len(place) > 1 else None
-    if section and isinstance(place[1], int):
-        items = document[place[0]]
-        item = items[place[1]] if isinstance(items, list | tuple) else None
+def _describe_place(location: tuple[Any, ...], document: Mapping[str, Any], *, in_section: bool) -> str:
+    """Return pydantic's location in words: ("units", 0, "start_eur", 1) becomes "unit 'G1', start_eur, item 2"."""
+    parts = list(location)
+    if in_section and isinstance(location[1], int):
+        key, index = location[:2]
+        items = document[key]
+        item = items[index] if isinstance(items, list | tuple) else None
         name = item.get("name") if isinstance(item, dict) else None
-        place[:2] = [f"{place[0][:-1]} '{name}'" if name else f"{place[0][:-1]} {place[1] + 1}"]
-    where = ", ".join(f"item {part + 1}" if isinstance(part, int) else part for part in place)
+        singular = key[:-1]
+        parts[:2] = [f"{singular} '{name}'" if name else f"{singular} {index + 1}"]
+    return ", ".join(f"item {part + 1}" if isinstance(part, int) else part for part in parts)
+
+
+def _describe_cause(problem: Any, record: type, section: type | None) -> str:
+    """Return a sentence that says what is wrong. `section` is the class of the section that the problem is in."""
     match problem["type"]:
-        case "unexpected_keyword_argument" if section and key in (field.name for field in dataclasses.fields(record)):
-            cause = "this key is the whole system's. In a TOML file, put it above the first [table]."
         case "unexpected_keyword_argument":
-            cause = f"unknown key. {suggestion(key, (field.name for field in dataclasses.fields(section or record)))}"
+            key = str(problem["loc"][-1])
+            if section and key in _field_names(record):
+                return "this key is the whole system's. In a TOML file, put it above the first [table]."
+            return f"unknown key. {suggestion(key, _field_names(section or record))}"
         case "missing":
-            cause = "this key is required."
+            return "this key is required."
         case "value_error":
-            cause = f"{problem['ctx']['error']}."
-        case "too_short" | "too_long":
-            limit = "least {min_length}" if problem["type"] == "too_short" else "most {max_length}"
-            cause = f"must have at {limit} items; found {{actual_length}}.".format(**problem["ctx"])
+            return f"{problem['ctx']['error']}."
+        case "too_short":
+            return "must have at least {min_length} items; found {actual_length}.".format(**problem["ctx"])
+        case "too_long":
+            return "must have at most {max_length} items; found {actual_length}.".format(**problem["ctx"])
         case "tuple_type":
-            cause = f"must be a list; found {problem['input']!r:.60}."
+            return f"must be a list; found {problem['input']!r:.60}."
         case _:
-            cause = f"{problem['msg'].replace('Input should', 'must')}; found {problem['input']!r:.60}."
-    return f"{where}: {cause}" if where else cause
+            return f"{problem['msg'].replace('Input should', 'must')}; found {problem['input']!r:.60}."
 
 
-def _section(record: Any, key: str) -> Any:
-    """The kind of record that a key holds, alone or in a list, if it holds one."""
-    kinds = [field.type for field in dataclasses.fields(record) if field.name == key]
-    while kinds:
-        if isinstance(kind := kinds.pop(), type) and dataclasses.is_dataclass(kind):
-            return kind
-        kinds += typing.get_args(kind)
+def _field_names(record: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(record)]
+
+
+def _section_type(record: type, key: str | int) -> type | None:
+    """Return the class of the record or records that a field holds, or None if it holds plain values."""
+    annotations: list[Any] = [field.type for field in dataclasses.fields(record) if field.name == key]
+    while annotations:
+        annotation = annotations.pop()
+        if isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
+            return annotation
+        annotations += typing.get_args(annotation)
     return None

@@ -1,4 +1,8 @@
-"""The distinct commitments of a fleet, in which equal units are interchangeable."""
+"""The distinct commitments of a fleet that has equal units.
+
+A commitment says which of the N units are online, as booleans (..., N). A class is a list of the indices of units that
+are interchangeable. Only the number online in each class matters, so there are far fewer commitments to price.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -11,92 +15,105 @@ from fcuc_bench.model.scenario import Scenario
 from fcuc_bench.model.system import System
 from fcuc_bench.model.unit import Unit
 
-# The distinct sets of online units. Equal units are interchangeable, so only their count matters.
-
 Classes = Sequence[Sequence[int]]
 
+# A fleet with more distinct commitments than this is too large for methods that list them all.
 MAX_COMMITMENTS = 16_384
 
 
-def unit_classes(
-    system: System, key: Callable[[Unit], Hashable] = lambda unit: tuple(unit.parameters().values())
-) -> list[list[int]]:
-    """Indices of the units that are equal in `key`, by default in every parameter."""
+def _all_parameters(unit: Unit) -> Hashable:
+    return tuple(unit.parameters().values())
+
+
+def unit_classes(system: System, key: Callable[[Unit], Hashable] = _all_parameters) -> list[list[int]]:
+    """Return the classes of units that have the same `key`, which by default is all their parameters."""
     classes: dict[Hashable, list[int]] = {}
     for i, unit in enumerate(system.units):
         classes.setdefault(key(unit), []).append(i)
     return list(classes.values())
 
 
-def count_commitments(classes: Classes) -> int:
-    return math.prod(len(members) + 1 for members in classes)
-
-
-def all_counts(classes: Classes) -> Ints:
-    """Every choice of how many units of each class run, a row each."""
-    return np.array(list(product(*(range(len(members) + 1) for members in classes))), dtype=np.int64)
-
-
-def first_in_order(classes: Classes, counts: Ints) -> Bools:
-    """The commitments in which the first `counts` units of each class run."""
-    online = np.zeros((*counts.shape[:-1], sum(map(len, classes))), dtype=np.bool_)
-    for c, members in enumerate(classes):
-        online[..., members] = counts[..., c, None] > np.arange(len(members))
-    return online
-
-
-def class_counts(classes: Classes, online: Bools) -> Ints:
-    return np.stack([online[..., members].sum(axis=-1) for members in classes], axis=-1).astype(np.int64)
-
-
-def survivors_of(online: Bools) -> Bools:
-    """For commitments (..., N), who survives each unit's outage: (..., lost, N)."""
-    return online[..., None, :] & ~np.eye(online.shape[-1], dtype=np.bool_)
-
-
-# Equal units: fewer sets to price, and one way to break their ties.
-
-
 def single_units(scenario: Scenario) -> Classes:
+    """Return one class for each unit, so that none is treated as interchangeable."""
     return [[i] for i in range(len(scenario.system.units))]
 
 
 def equal_units(scenario: Scenario) -> Classes:
-    """A unit that must run, is ever out of service or trips in a shared event can stand for no other."""
-    shared = scenario.system.events.trips[len(scenario.system.units) :].any(axis=0)
-    alone = set(np.compress(~scenario.in_service.all(axis=0) | shared, scenario.system.unit_names))
-    return unit_classes(
-        scenario.system,
-        lambda unit: unit.name if unit.must_run or unit.name in alone else (*unit.parameters().values(),),
-    )
+    """Return the classes of units that are interchangeable throughout a scenario.
+
+    A unit is in a class by itself if it must run, is ever out of service, or trips in an event besides its own outage.
+    """
+    system = scenario.system
+    in_shared_event = system.events.trips[len(system.units) :].any(axis=0)
+    ever_out_of_service = ~scenario.in_service.all(axis=0)
+    unique_names = set(np.compress(ever_out_of_service | in_shared_event, system.unit_names))
+
+    def class_key(unit: Unit) -> Hashable:
+        return unit.name if unit.must_run or unit.name in unique_names else _all_parameters(unit)
+
+    return unit_classes(system, class_key)
 
 
 def ordered_classes(scenario: Scenario) -> Classes:
-    """Classes of equal units, warmest first, in which some optimum runs a unit only with all before it.
+    """Return classes of equal units, warmest first, such that some optimum runs a unit only with all before it.
 
-    That holds if there are no minimum times and start-up cost is concave in the hours off, as then it is
-    best to restart the unit that stopped last.
+    That holds if there are no minimum times and the start-up cost is concave in the hours off, since it is then best
+    to restart the unit that stopped last. Any other unit gets a class to itself.
     """
     classes: list[list[int]] = []
     for members in equal_units(scenario):
         unit = scenario.system.units[members[0]]
-        cold_h = unit.start_steps_h[-1]
-        concave = (np.diff([0, *map(unit.start_cost_eur, range(1, cold_h + 2))], 2) <= 1e-9).all()
-        if concave and unit.min_up_h == unit.min_down_h == 1:
-            hours_off = (-scenario.initial_hours).clip(0, cold_h)
+        cold_after_h = unit.start_steps_h[-1]
+        start_costs_eur = [0, *map(unit.start_cost_eur, range(1, cold_after_h + 2))]
+        is_concave = (np.diff(start_costs_eur, 2) <= 1e-9).all()
+        if is_concave and unit.min_up_h == unit.min_down_h == 1:
+            hours_off = (-scenario.initial_hours).clip(0, cold_after_h)
             classes.append(sorted(members, key=lambda i: hours_off[i]))
         else:
             classes.extend([i] for i in members)
     return classes
 
 
+def count_commitments(classes: Classes) -> int:
+    """Return the number of distinct commitments."""
+    return math.prod(len(members) + 1 for members in classes)
+
+
+def all_counts(classes: Classes) -> Ints:
+    """Return every choice of how many units of each class are online, (commitments, classes)."""
+    choices = [range(len(members) + 1) for members in classes]
+    return np.array(list(product(*choices)), dtype=np.int64)
+
+
+def first_in_order(classes: Classes, counts: Ints) -> Bools:
+    """Return the commitments (..., N) in which the first `counts` (..., classes) units of each class are online."""
+    unit_count = sum(map(len, classes))
+    online = np.zeros((*counts.shape[:-1], unit_count), dtype=np.bool_)
+    for k, members in enumerate(classes):
+        online[..., members] = counts[..., k, None] > np.arange(len(members))
+    return online
+
+
+def class_counts(classes: Classes, online: Bools) -> Ints:
+    """Return how many units of each class are online, (..., classes), in commitments (..., N)."""
+    return np.stack([online[..., members].sum(axis=-1) for members in classes], axis=-1).astype(np.int64)
+
+
+def survivors_of(online: Bools) -> Bools:
+    """Return the units that are left online after each unit's outage, (..., lost unit, N), in commitments (..., N)."""
+    return online[..., None, :] & ~np.eye(online.shape[-1], dtype=np.bool_)
+
+
 def first_runs_first(scenario: Scenario, schedule_mw: Floats) -> Floats:
-    """Among equal units in the same initial state, give the first in order the earliest running hours."""
-    ordered = schedule_mw.copy()
+    """Return the schedule with the columns of equal units sorted, so that ties between them always break one way.
+
+    Among equal units that start in the same state, the first gets the column that runs earliest.
+    """
+    sorted_mw = schedule_mw.copy()
     for members in equal_units(scenario):
-        states = [(scenario.initial_hours[i], scenario.initial_mw[i]) for i in members]
-        for state in set(states):
-            twins = [i for i, own in zip(members, states, strict=True) if own == state]
-            ranked = sorted(twins, key=lambda i: (schedule_mw[:, i] == 0).tolist())
-            ordered[:, twins] = schedule_mw[:, ranked]
-    return ordered
+        states = {i: (scenario.initial_hours[i], scenario.initial_mw[i]) for i in members}
+        for state in set(states.values()):
+            twins = [i for i in members if states[i] == state]
+            earliest_first = sorted(twins, key=lambda i: (schedule_mw[:, i] == 0).tolist())
+            sorted_mw[:, twins] = schedule_mw[:, earliest_first]
+    return sorted_mw

@@ -1,30 +1,50 @@
-"""Forecast error: how far an island's real days are from their forecasts, and seeded draws of errors and trips."""
+"""Forecast errors and unit trips: how a real day differs from its forecast, and the seeded draws that decide it.
 
+The three series are demand, wind and solar, in that order. Each has an error in standard deviations ("sigmas"), which
+is an AR(1) process cut off at ±3. By default the real value is forecast * (1 + std * sigmas). Under the `rts-gmlc`
+model the real wind is read from a table instead, by its forecast and its sigmas.
+
+A draw is a hash of a key and a counter, so it does not depend on the order of draws. Only integer and IEEE arithmetic
+is used, so every platform agrees. In the kernels, `grid[0]` and `units[i]` are the system's packed records.
+"""
+
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench._jit import compiled_separately, inlined, kernel
-from fcuc_bench._util.arrays import Bools, Floats, Records, as_seed, frozen
+from fcuc_bench._util.arrays import Bools, Floats, Records, as_megawatts, as_seed, read_only
 from fcuc_bench._util.files import read_document
+from fcuc_bench._util.hashing import hashed_content
 from fcuc_bench._util.validation import CONFIG, Number, Positive, Share, plain_errors
 
-# The wind's error as it was in the RTS-GMLC's four farms. tools/data/fit_wind_errors.py makes the table.
+LARGEST_SIGMAS = 3.0
+_WIND = 1
+_SERIES_COUNT = 3
+_MAX_63_BITS = 2**63 - 1
 
+# The wind table's file and format. tools/data/fit_wind_errors.py fits it to the four wind farms of the RTS-GMLC.
 PATH = Path(__file__).parent / "data" / "wind-rts-gmlc.json"
 FORMAT = "fcuc-wind-errors", 1
-LARGEST_SIGMAS = 3.0
-# Most forecasts are low, so the rows are evenly spaced in the square root of the forecast.
+# Its rows, as shares of capacity. Most forecasts are low, so the rows are evenly spaced in their square root.
 FORECASTS = np.linspace(0, 1, 11) ** 2
+# Its columns.
 SIGMAS = np.linspace(-LARGEST_SIGMAS, LARGEST_SIGMAS, 13)
 
 
 class WindTable(NamedTuple):
-    """In shares of capacity: the real output at each forecast and quantile, and the error's RMS at each forecast."""
+    """The `rts-gmlc` model of the wind's error. Powers are shares of capacity.
+
+    Attributes:
+        real: The real output, by forecast and sigmas.
+        rms: The root mean square error, by forecast.
+        correlation: The correlation of one hour's sigmas with the next.
+    """
 
     real: Floats
     rms: Floats
@@ -33,11 +53,9 @@ class WindTable(NamedTuple):
 
 @cache
 def wind_table() -> WindTable:
+    """Return the table that ships with the package."""
     stored = read_document(PATH, *FORMAT)
-    return WindTable(frozen(np.array(stored["real"])), frozen(np.array(stored["rms"])), stored["correlation"])
-
-
-# How far an island's real days are from their forecasts.
+    return WindTable(read_only(np.array(stored["real"])), read_only(np.array(stored["rms"])), stored["correlation"])
 
 
 @plain_errors
@@ -69,48 +87,79 @@ class ForecastError:
 
     @property
     def correlations(self) -> Floats:
-        wind = wind_table().correlation if self.wind_capacity_mw else self.correlation
-        return np.array([self.correlation, wind, self.correlation])
+        """The correlation of one hour's error with the next, for demand, wind and solar."""
+        wind_correlation = wind_table().correlation if self.wind_capacity_mw else self.correlation
+        return np.array([self.correlation, wind_correlation, self.correlation])
 
     @property
     def std(self) -> Floats:
+        """The relative standard deviations of demand, wind and solar."""
         return np.array([self.demand, self.wind, self.solar])
 
     def net_std_mw(self, series_mw: Floats) -> Floats:
-        """The standard deviation of net demand, for forecasts of demand, wind and solar (..., 3)."""
+        """Return the standard deviation of net demand, for forecasts of demand, wind and solar (..., 3)."""
         std_mw = series_mw * self.std
-        if capacity_mw := self.wind_capacity_mw:
-            std_mw[..., 1] = capacity_mw * np.interp(series_mw[..., 1] / capacity_mw, FORECASTS, wind_table().rms)
+        if self.wind_capacity_mw:
+            forecast_share = series_mw[..., _WIND] / self.wind_capacity_mw
+            std_mw[..., _WIND] = self.wind_capacity_mw * np.interp(forecast_share, FORECASTS, wind_table().rms)
         return np.asarray(np.sqrt((std_mw**2).sum(axis=-1)))
 
 
-# Seeded forecast errors and trips. The draws use only integer and IEEE arithmetic, so every platform agrees.
+class BaseDay(NamedTuple):
+    """A day as it was before a sweep changed it, or its plants capped it.
 
-_WORD = 2**63 - 1
+    Forecast errors and trips are seeded by a day's forecast, and wrong dynamics by its real series. Taking both from
+    the base day gives all its variants the same draws.
+
+    Attributes:
+        series_mw: Demand, wind and solar, (hours, 3).
+        actual_mw: The same as they really happened, if that is known.
+        forecast_error: The model that turns `series_mw` into real series.
+    """
+
+    series_mw: Floats
+    actual_mw: Floats | None
+    forecast_error: ForecastError
+
+    def tolist(self) -> list[Any]:
+        """Return the form in which it is hashed and stored, which `as_base_day` reads."""
+        actual_mw = None if self.actual_mw is None else self.actual_mw.tolist()
+        return [self.series_mw.tolist(), actual_mw, hashed_content(self.forecast_error)]
+
+
+def as_base_day(parts: Sequence[Any], what: str) -> BaseDay:
+    """Return a checked copy of a `BaseDay`, or of its stored form. `what` names it in errors."""
+    series_mw, actual_mw, error = parts
+    return BaseDay(
+        as_megawatts(series_mw, what),
+        None if actual_mw is None else as_megawatts(actual_mw, what),
+        error if isinstance(error, ForecastError) else ForecastError(**error),
+    )
 
 
 def seed_word(seed: int) -> int:
-    """Any whole, non-negative seed as 63 bits."""
-    return as_seed(seed) % _WORD
+    """Return a user's seed, checked and reduced to the 63 bits that kernels take."""
+    return as_seed(seed) % _MAX_63_BITS
 
 
 @kernel
 def mix(key: int, counter: int) -> int:
-    """63 well-mixed bits from two numbers, by the SplitMix64 finaliser."""
-    x = np.uint64(key) * np.uint64(0xD1342543DE82EF95) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((x ^ (x >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+    """Return a 63-bit hash of two integers, made with the SplitMix64 finaliser."""
+    bits = np.uint64(key) * np.uint64(0xD1342543DE82EF95) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
 
 
 @inlined
 def uniform(key: int, counter: int) -> float:
-    return mix(key, counter) / _WORD
+    """Return a uniform draw from 0 to 1."""
+    return mix(key, counter) / _MAX_63_BITS
 
 
 @kernel
 def normal(key: int, counter: int) -> float:
-    """A near-normal draw with mean 0 and variance 1: the sum of twelve uniform ones."""
+    """Return a nearly normal draw with mean 0 and variance 1: the sum of twelve uniform draws of 21 bits, less 6."""
     total = 0
     for part in range(4):
         bits = mix(key, 4 * counter + part)
@@ -121,89 +170,102 @@ def normal(key: int, counter: int) -> float:
 @kernel
 def persistent_noise(key: int, correlation: float, noise: Floats) -> None:
     """Fill `noise` with a stationary AR(1) series of variance 1."""
-    fresh = np.sqrt(1 - correlation * correlation)
+    innovation_std = np.sqrt(1 - correlation * correlation)
     for t in range(len(noise)):
-        noise[t] = correlation * noise[t - 1] + fresh * normal(key, t) if t else normal(key, 0)
+        if t == 0:
+            noise[t] = normal(key, 0)
+        else:
+            noise[t] = correlation * noise[t - 1] + innovation_std * normal(key, t)
 
 
 @kernel
 def _wind_quantile_mw(grid: Records, forecast_mw: float, column: int) -> float:
-    table, capacity_mw = grid[0].wind_real, grid[0].wind_capacity_mw
-    place = np.sqrt(min(forecast_mw / capacity_mw, 1.0)) * (len(table) - 1)
-    row = min(int(place), len(table) - 2)
-    real_mw: float = capacity_mw * (table[row, column] + (place - row) * (table[row + 1, column] - table[row, column]))
+    """Return the real wind in one column of the wind table, interpolated between the rows around this forecast."""
+    table = grid[0].wind_real
+    capacity_mw = grid[0].wind_capacity_mw
+    position = np.sqrt(min(forecast_mw / capacity_mw, 1.0)) * (len(table) - 1)
+    row = min(int(position), len(table) - 2)
+    real_share = table[row, column] + (position - row) * (table[row + 1, column] - table[row, column])
+    real_mw: float = capacity_mw * real_share
     return real_mw
 
 
 @inlined
 def outcome_mw(grid: Records, series: int, forecast_mw: float, sigmas: float) -> float:
-    """What demand, wind or solar really is, if its error is this many standard deviations of a normal draw.
-
-    Wind and solar are capped at their plants' capacity.
-    """
+    """Return the real value of a series whose error is this many sigmas, capped at the capacity of its plants."""
     sigmas = min(max(sigmas, -LARGEST_SIGMAS), LARGEST_SIGMAS)
     capacity_mw = grid[0].series_capacity_mw[series]
-    if series != 1 or not grid[0].wind_capacity_mw:
+    if series != _WIND or not grid[0].wind_capacity_mw:
         return float(min(forecast_mw * (1 + grid[0].error_std[series] * sigmas), capacity_mw))
-    steps = grid[0].wind_real.shape[1] - 1
-    place = (sigmas / LARGEST_SIGMAS + 1) / 2 * steps
-    column = min(int(place), steps - 1)
+    intervals = grid[0].wind_real.shape[1] - 1
+    position = (sigmas / LARGEST_SIGMAS + 1) / 2 * intervals
+    column = min(int(position), intervals - 1)
     low_mw = _wind_quantile_mw(grid, forecast_mw, column)
     high_mw = _wind_quantile_mw(grid, forecast_mw, column + 1)
-    return float(min(low_mw + (place - column) * (high_mw - low_mw), capacity_mw))
+    return float(min(low_mw + (position - column) * (high_mw - low_mw), capacity_mw))
 
 
 @inlined
 def error_share(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
-    """The inverse of `outcome_mw`, over the largest error: from -1 to 1. At the cap, it is the least such error."""
-    if series != 1 or not grid[0].wind_capacity_mw:
-        reach_mw = forecast_mw * grid[0].error_std[series] * LARGEST_SIGMAS
-        return min(max((real_mw - forecast_mw) / reach_mw, -1.0), 1.0) if reach_mw else 0.0
-    steps, place = grid[0].wind_real.shape[1] - 1, 0.0
-    for column in range(steps):
-        low_mw, high_mw = _wind_quantile_mw(grid, forecast_mw, column), _wind_quantile_mw(grid, forecast_mw, column + 1)
-        place += min(max((real_mw - low_mw) / max(high_mw - low_mw, 1e-12), 0.0), 1.0)
-    return float(2 * place / steps - 1)
+    """Return the error that gives this real value, as a share of `LARGEST_SIGMAS`, from -1 to 1.
+
+    This inverts `outcome_mw`. For a value at its plants' capacity, it returns the least error that reaches it.
+    """
+    if series != _WIND or not grid[0].wind_capacity_mw:
+        max_error_mw = forecast_mw * grid[0].error_std[series] * LARGEST_SIGMAS
+        return min(max((real_mw - forecast_mw) / max_error_mw, -1.0), 1.0) if max_error_mw else 0.0
+    intervals = grid[0].wind_real.shape[1] - 1
+    position = 0.0
+    for column in range(intervals):
+        low_mw = _wind_quantile_mw(grid, forecast_mw, column)
+        high_mw = _wind_quantile_mw(grid, forecast_mw, column + 1)
+        position += min(max((real_mw - low_mw) / max(high_mw - low_mw, 1e-12), 0.0), 1.0)
+    return float(2 * position / intervals - 1)
 
 
 @inlined
 def known_sigmas(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
-    """A past hour's error in standard deviations. A forecast that came true to the digit says nothing."""
+    """Return a past hour's error in sigmas. It is 0 if the forecast came true exactly, as when errors are off."""
     return LARGEST_SIGMAS * error_share(grid, series, forecast_mw, real_mw) if real_mw != forecast_mw else 0.0
 
 
 @kernel
 def outcomes_mw(grid: Records, forecast_mw: Floats, sigmas: Floats) -> Floats:
-    """For errors by hour, draw and series."""
+    """Return the real values (hours, draws, 3) of a forecast (hours, 3), for errors `sigmas` (hours, draws, 3)."""
     real_mw = np.empty(sigmas.shape)
     for t in range(len(sigmas)):
         for draw in range(sigmas.shape[1]):
-            for series in range(3):
+            for series in range(_SERIES_COUNT):
                 real_mw[t, draw, series] = outcome_mw(grid, series, forecast_mw[t, series], sigmas[t, draw, series])
     return real_mw
 
 
 @compiled_separately
 def draw_outcome(grid: Records, forecast_mw: Floats, day_key: int, seed: int, real_mw: Floats) -> None:
-    """Real demand, wind and solar for each hour of a forecast: each is off by its own error."""
-    noise = np.empty(len(forecast_mw))
-    for series in range(3):
-        persistent_noise(mix(mix(day_key, seed), series), grid[0].error_correlation[series], noise)
-        for t in range(len(noise)):
-            real_mw[t, series] = outcome_mw(grid, series, forecast_mw[t, series], noise[t])
+    """Draw the errors of a forecast (hours, 3), and write the real demand, wind and solar into `real_mw`."""
+    sigmas = np.empty(len(forecast_mw))
+    for series in range(_SERIES_COUNT):
+        persistent_noise(mix(mix(day_key, seed), series), grid[0].error_correlation[series], sigmas)
+        for t in range(len(sigmas)):
+            real_mw[t, series] = outcome_mw(grid, series, forecast_mw[t, series], sigmas[t])
 
 
 @compiled_separately
 def trip_or_repair(units: Records, day_key: int, seed: int, hour: int, tripped: Bools) -> None:
-    """Turn the units that are broken in this hour into those of the next. What they do plays no part."""
+    """Update `tripped` (N,) in place, from the units that are broken in this hour to those broken in the next.
+
+    A unit's chance of tripping is the same whether it runs or not.
+    """
     for i in range(len(tripped)):
-        draw = uniform(mix(mix(day_key, seed), 3 + i), hour)
-        tripped[i] ^= draw < (units[i].repair_chance if tripped[i] else units[i].trip_chance)
+        # The first three keys belong to the series.
+        draw = uniform(mix(mix(day_key, seed), _SERIES_COUNT + i), hour)
+        switch_chance = units[i].repair_chance if tripped[i] else units[i].trip_chance
+        tripped[i] ^= draw < switch_chance
 
 
 @kernel
 def draw_trips(units: Records, day_key: int, seed: int, hours: int) -> Bools:
-    """By hour and unit. None is broken in the first hour."""
+    """Return which units are broken in each hour, (hours, N). None is broken in the first."""
     tripped = np.zeros((hours, len(units)), np.bool_)
     for t in range(1, hours):
         tripped[t] = tripped[t - 1]

@@ -1,4 +1,8 @@
-"""What frequency may do, and the relays that defend it."""
+"""A system's frequency settings, and the checks that they fit together.
+
+`Limits` say what frequency may do after an outage. Each `Relay` is a stage of under-frequency load shedding, which
+trips a block of load. `Protection` says when the generators themselves trip, which blacks the island out.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
@@ -15,7 +19,7 @@ if TYPE_CHECKING:
 MAX_RELAYS = 100
 # Unless a system says otherwise, its generators trip at once this share away from nominal frequency.
 _COLLAPSE_SHARE = 0.1
-# The settings of a 50 Hz grid are a sixth or more away from 60 Hz, and no grid's own settings are that far.
+# The settings of a 50 Hz grid are a sixth or more away from 60 Hz, and no grid sets any that far from its nominal.
 _OTHER_GRID_SHARE = 0.15
 
 
@@ -70,7 +74,7 @@ class Limits:
     sustained_s: Annotated[Number, Field(ge=0.1, le=30)]
 
 
-class Trips(NamedTuple):
+class ProtectionSettings(NamedTuple):
     """A `Protection` with its defaults filled in."""
 
     under_hz: float
@@ -103,8 +107,9 @@ class Protection:
     collapse_hz: Positive | None = None
     blackout_factor: Annotated[Number, Field(ge=1, le=1000)] = 5.0
 
-    def on(self, system: "System") -> Trips:
-        return Trips(
+    def on(self, system: "System") -> ProtectionSettings:
+        """Return the settings that hold on this system, with the defaults filled in."""
+        return ProtectionSettings(
             under_hz=self.under_hz or system.limits.lowest_hz,
             under_s=self.under_s,
             over_hz=self.over_hz or 1.04 * system.nominal_hz,
@@ -113,7 +118,7 @@ class Protection:
         )
 
 
-def block_key(name: str) -> str:
+def _block_key(name: str) -> str:
     """Return the form of a block's name that is the same for all of its spellings."""
     return " ".join(name.split()).casefold()
 
@@ -123,7 +128,7 @@ def with_one_name_per_block(relays: tuple[Relay, ...]) -> tuple[Relay, ...]:
     first_names: dict[str, str] = {}
     renamed = []
     for relay in relays:
-        name = first_names.setdefault(block_key(relay.block), relay.block)
+        name = first_names.setdefault(_block_key(relay.block), relay.block)
         renamed.append(relay if name == relay.block else dataclasses.replace(relay, block=name))
     return tuple(renamed)
 
@@ -135,7 +140,7 @@ def lowest_stage_hz(system: "System") -> float:
 
 
 def check_settings_fit_nominal(system: "System") -> None:
-    """Refuse a relay, limit or protection level that is too far from nominal, such as one for a 50 Hz grid at 60 Hz."""
+    """Raise `ValueError` if a stage, limit or protection level is too far from nominal, as 48 Hz is from 60 Hz."""
     nominal_hz = system.nominal_hz
     protection = system.protection.on(system)
     lowest_hz = lowest_stage_hz(system)
@@ -160,30 +165,37 @@ def check_settings_fit_nominal(system: "System") -> None:
             )
 
 
-def check_protection(trips: Trips, nominal_hz: float) -> None:
-    if not trips.under_hz < nominal_hz < trips.over_hz:
+def check_limits_and_protection(system: "System") -> None:
+    """Raise `ValueError` unless the limits and protection levels are in order around the nominal frequency."""
+    nominal_hz = system.nominal_hz
+    if not system.limits.lowest_hz <= system.limits.sustained_hz < nominal_hz:
+        raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
+    protection = system.protection.on(system)
+    if not protection.under_hz < nominal_hz < protection.over_hz:
         raise ValueError("protection needs under_hz < nominal_hz < over_hz")
-    if trips.collapse_hz > nominal_hz / 2:
+    if protection.collapse_hz > nominal_hz / 2:
         raise ValueError(f"protection: collapse_hz is a distance from {nominal_hz:g} Hz, such as 5")
 
 
 def check_relays(system: "System") -> None:
-    blocks: dict[str, Relay] = {}
-    batteries = [store.name for store in system.batteries]
+    """Raise `ValueError` if a stage is invalid here, a block's stages disagree, or the blocks shed over 100 %."""
+    first_stages: dict[str, Relay] = {}
+    battery_names = [battery.name for battery in system.batteries]
     for relay in system.relays:
+        place = f"relay block '{relay.block}'"
         if relay.frequency_hz >= system.nominal_hz:
-            raise ValueError(f"relay block '{relay.block}': frequency_hz must be below nominal_hz")
-        if relay.store is not None and relay.store not in batteries:
-            raise ValueError(
-                f"relay block '{relay.block}': no store that shifts energy is named '{relay.store}'. "
-                + suggestion(relay.store, batteries) * bool(batteries)
-            )
-        first = blocks.setdefault(relay.block, relay)
+            raise ValueError(f"{place}: frequency_hz must be below nominal_hz")
+        if relay.store is not None and relay.store not in battery_names:
+            hint = suggestion(relay.store, battery_names) if battery_names else ""
+            raise ValueError(f"{place}: no store that shifts energy is named '{relay.store}'. {hint}")
+        first_stage = first_stages.setdefault(relay.block, relay)
         for key in ("demand_pct", "store", "charge_pct"):
-            if getattr(first, key) != getattr(relay, key):
-                raise ValueError(f"relay block '{relay.block}': its stages differ in {key}")
-    for store in (None, *batteries):
-        total_pct = sum(own.demand_pct or own.charge_pct or 0 for own in blocks.values() if own.store == store)
+            if getattr(first_stage, key) != getattr(relay, key):
+                raise ValueError(f"{place}: its stages differ in {key}")
+    # The blocks with no store are those of customers' demand.
+    for store in (None, *battery_names):
+        blocks = [stage for stage in first_stages.values() if stage.store == store]
+        total_pct = sum(block.demand_pct or block.charge_pct or 0 for block in blocks)
         if total_pct > 100 + 1e-9:
             key = f"charge_pct of '{store}'" if store else "demand_pct"
             raise ValueError(f"the relay blocks' {key} sums to {total_pct:g}, above 100")

@@ -1,6 +1,7 @@
-"""A wind farm or a solar park: its keys, its output in an hour, and its response.
+"""Wind farms and solar parks: their parameters, their output in an hour, and their response to frequency.
 
-It has no column in a schedule. What the schedule leaves of demand decides how much of every plant is used.
+A plant has no column in a schedule. The demand that the schedule leaves decides how much wind and solar is used, and
+the rest is curtailed. The three series are demand, wind and solar, in that order.
 """
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from pydantic.dataclasses import dataclass
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats, Records
-from fcuc_bench._util.hashing import content_of
+from fcuc_bench._util.hashing import hashed_content
 from fcuc_bench._util.validation import CONFIG, Count, Name, NonNegative, Number, plain_errors
 from fcuc_bench.model.device import PLANT, Converter, Device, Response, check_assumed, check_name
 
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from fcuc_bench.model.system import System
 
 MAX_PLANTS = 8
-# Their places in an hour's series, after demand.
-_SERIES = {"wind": 1, "solar": 2}
+_SERIES_INDEX = {"wind": 1, "solar": 2}
+# A series that passes its capacity by less than this factor is taken to be rounded.
 _ROUNDING_FACTOR = 1.001
 
 
@@ -66,20 +67,23 @@ class Plant:
 
 
 def series_shares(system: "System") -> Floats:
-    """By series and plant: the part of demand, wind and solar that is available to all `count` of it."""
+    """Return each plant's share of each series, (3, plants): its total capacity over that of its source."""
     capacity_mw = np.zeros((3, len(system.plants)))
     for k, plant in enumerate(system.plants):
-        capacity_mw[_SERIES[plant.source], k] = plant.count * plant.capacity_mw
-    return np.asarray(capacity_mw / capacity_mw.sum(axis=1, keepdims=True).clip(1e-300))
+        capacity_mw[_SERIES_INDEX[plant.source], k] = plant.count * plant.capacity_mw
+    # The floor avoids 0 / 0 for a series with no plants.
+    source_capacity_mw = capacity_mw.sum(axis=1, keepdims=True).clip(1e-300)
+    return np.asarray(capacity_mw / source_capacity_mw)
 
 
 def series_above_capacity(system: "System", series_mw: Floats) -> list[str]:
     """Return the sources whose series pass their plants' capacity by more than rounding. `series_mw` is (rows, 3)."""
     above = series_mw > _ROUNDING_FACTOR * system.series_capacity_mw
-    return [source for source, column in _SERIES.items() if above[:, column].any()]
+    return [source for source, column in _SERIES_INDEX.items() if above[:, column].any()]
 
 
 def _converters(system: "System") -> list[Converter]:
+    """Return a converter for each plant. Its gain is capacity / (droop f0), or 0 if it has no droop."""
     return [
         Converter(
             name=plant.name,
@@ -97,6 +101,7 @@ def _converters(system: "System") -> list[Converter]:
 
 
 def _pack_plants(system: "System", grid: Any) -> None:
+    """Write the plants' fields into the grid record that kernels read."""
     count = len(system.plants)
     grid["series_capacity_mw"] = system.series_capacity_mw
     grid["plant_shares"][:count] = series_shares(system).T
@@ -105,8 +110,8 @@ def _pack_plants(system: "System", grid: Any) -> None:
 
 PLANTS = Device(
     key="plants",
-    # Here the key `source` is no note.
-    content=lambda system, plant: content_of(plant) | {"source": plant.source},
+    # In other records `source` is a note, which is not hashed. A plant's is wind or solar.
+    content=lambda system, plant: hashed_content(plant) | {"source": plant.source},
     grid_fields=[
         ("plant_shares", "f8", (MAX_PLANTS, 3)),
         ("plant_raises", "f8", MAX_PLANTS),
@@ -119,9 +124,18 @@ PLANTS = Device(
 
 @kernel
 def plant_response(grid: Records, k: int, series_mw: Floats, output_mw: Floats) -> Response:
-    """`series_mw` is the hour's demand, wind and solar, and `output_mw` its row of the schedule."""
-    g, renewable_mw = grid[0], series_mw[1] + series_mw[2]
-    used = min(max((series_mw[0] - output_mw.sum()) / renewable_mw, 0.0), 1.0) if renewable_mw > 0 else 0.0
-    available_mw = g.plant_shares[k, 1] * series_mw[1] + g.plant_shares[k, 2] * series_mw[2]
-    own_mw = used * available_mw
-    return Response(own_mw, g.plant_raises[k] * (available_mw - own_mw), -own_mw, np.inf)
+    """Return the output of plant `k` in one hour, and its room up and down. Its energy never runs out.
+
+    `series_mw` is the hour's demand, wind and solar, and `output_mw` its row of the schedule.
+    """
+    wind_mw = series_mw[1]
+    solar_mw = series_mw[2]
+    renewable_mw = wind_mw + solar_mw
+    used_share = 0.0
+    if renewable_mw > 0:
+        remaining_demand_mw = series_mw[0] - output_mw.sum()
+        used_share = min(max(remaining_demand_mw / renewable_mw, 0.0), 1.0)
+    available_mw = grid[0].plant_shares[k, 1] * wind_mw + grid[0].plant_shares[k, 2] * solar_mw
+    used_mw = used_share * available_mw
+    room_up_mw = available_mw - used_mw if grid[0].plant_raises[k] else 0.0
+    return Response(used_mw, room_up_mw, -used_mw, np.inf)

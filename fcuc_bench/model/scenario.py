@@ -1,4 +1,9 @@
-"""A scenario: a system, its hourly series and the state in which it starts."""
+"""`Scenario`: a system with its hourly demand, wind and solar, and the state in which it starts.
+
+A scenario is immutable and is checked when it is made. Its series are a forecast, from which `realise` draws a real
+day. An optional field that says no more than its default is stored as None, so that it does not change the hash. N is
+the number of units.
+"""
 
 import dataclasses
 import warnings
@@ -9,23 +14,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench._util.arrays import Bools, Floats, Ints, as_megawatts, frozen
+from fcuc_bench._util.arrays import Bools, Floats, Ints, as_megawatts, read_only
 from fcuc_bench._util.hashing import digest, later_keys
 from fcuc_bench.errors import InputError
-from fcuc_bench.model.base_day import BaseDay, as_base_day
 from fcuc_bench.model.device import UNIT_TOLERANCE_MW
-from fcuc_bench.model.forecast import draw_outcome, draw_trips, seed_word
+from fcuc_bench.model.forecast import BaseDay, as_base_day, draw_outcome, draw_trips, seed_word
 from fcuc_bench.model.plant import series_above_capacity
 from fcuc_bench.model.records import pack_devices, pack_forecast_error
 from fcuc_bench.model.store import room_up_mw
 from fcuc_bench.model.system import System, require_system, with_shedding, with_ufls_price
 
 MAX_HOURS = 8784
-_COLD_HOURS = 24
-_HOURLY = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw", "actual_mw"
-_ARRAYS = (*_HOURLY, "initial_hours", "initial_mw", "initial_level_mwh", "final_level_mwh", "base_day")
-# The fields of format 1. Never add to these.
-_FIRST_KEYS = (
+_DEFAULT_INITIAL_HOURS = 24
+_HOURLY_FIELDS = "demand_mw", "wind_mw", "solar_mw", "available", "must_take_mw", "actual_mw"
+_ARRAY_FIELDS = (*_HOURLY_FIELDS, "initial_hours", "initial_mw", "initial_level_mwh", "final_level_mwh", "base_day")
+# The fields of the first file format. A later field is hashed only if it is set, so never add to these.
+_FORMAT_1_FIELDS = (
     "name",
     "system",
     "demand_mw",
@@ -43,7 +47,7 @@ class DynamicsDraw(NamedTuple):
 
     Attributes:
         seed: The seed of the draw.
-        dynamics_error: The size of the errors, or None for the system's own.
+        dynamics_error: The size of the errors, or None for the system's `dynamics_error`.
     """
 
     seed: int = 0
@@ -122,28 +126,31 @@ class Scenario:
         demand = as_megawatts(demand_mw, f"{name}: demand_mw")
         if demand.ndim != 1 or not 1 <= len(demand) <= MAX_HOURS:
             raise InputError(f"{name}: demand_mw needs one value an hour, for 1 to {MAX_HOURS} hours.")
-        hours, output = _initial_state(name, system, initial_hours, initial_mw)
-        vars(self).update(
-            name=name,
-            system=system,
-            demand_mw=frozen(demand),
-            wind_mw=_series(wind_mw, f"{name}: wind_mw", len(demand)),
-            solar_mw=_series(solar_mw, f"{name}: solar_mw", len(demand)),
-            initial_hours=frozen(hours),
-            initial_mw=frozen(output),
-            curtailment=bool(curtailment),
-            origin=origin,
-            dynamics_draw=dynamics_draw,
-            available=_availability(available, name, (len(demand), len(system.units))),
+        status, last_mw = _checked_initial_state(name, system, initial_hours, initial_mw)
+
+        # The class is frozen, so its fields are set through its dictionary. Each check reads the fields set before it.
+        fields = vars(self)
+        fields["name"] = name
+        fields["system"] = system
+        fields["demand_mw"] = read_only(demand)
+        fields["wind_mw"] = _checked_series(self, wind_mw, "wind_mw")
+        fields["solar_mw"] = _checked_series(self, solar_mw, "solar_mw")
+        fields["initial_hours"] = read_only(status)
+        fields["initial_mw"] = read_only(last_mw)
+        fields["curtailment"] = bool(curtailment)
+        fields["origin"] = origin
+        fields["dynamics_draw"] = dynamics_draw
+        fields["available"] = _checked_availability(self, available)
+        fields["must_take_mw"] = _checked_must_take(self, must_take_mw)
+        fields["initial_level_mwh"] = _checked_levels(
+            self, initial_level_mwh, "initial_level_mwh", system.half_full_mwh
         )
-        vars(self)["must_take_mw"] = _must_take(self, must_take_mw)
-        vars(self)["initial_level_mwh"] = _levels(self, initial_level_mwh, "initial_level_mwh", system.half_full_mwh)
-        vars(self)["final_level_mwh"] = _levels(self, final_level_mwh, "final_level_mwh", self.first_level_mwh)
-        vars(self)["actual_mw"] = _actuals(self, actual_mw)
+        fields["final_level_mwh"] = _checked_levels(self, final_level_mwh, "final_level_mwh", self.first_level_mwh)
+        fields["actual_mw"] = _checked_actuals(self, actual_mw)
         base = _checked_base(self, base_day)
-        vars(self).update(_capped_series(self))
-        vars(self)["base_day"] = None if _is_own_base(self, base) else base
-        _check_wind(self)
+        fields.update(_capped_series(self))
+        fields["base_day"] = None if _equals_base(self, base) else base
+        _check_wind_capacity(self)
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, {self.system.name}, {self.hours} h, {self.origin})"
@@ -160,85 +167,93 @@ class Scenario:
 
     @property
     def series_mw(self) -> Floats:
-        """Demand, wind and solar as the columns of one (hours, 3) array."""
+        """Demand, wind and solar as the columns of a new (hours, 3) array."""
         return np.column_stack([self.demand_mw, self.wind_mw, self.solar_mw])
 
     @property
     def base(self) -> BaseDay:
-        """`base_day`, or the day's own series if it has none."""
+        """The day that seeds this one's draws: `base_day`, or this day itself if it has none."""
         return self.base_day or BaseDay(self.series_mw, self.actual_mw, self.system.forecast_error)
 
     @cached_property
     def net_demand_mw(self) -> Floats:
-        """The least that the units must generate; negative when wind and sun exceed demand."""
-        return frozen(self.demand_mw - self.wind_mw - self.solar_mw)
+        """The least that the units must generate. It is negative when wind and solar exceed demand."""
+        return read_only(self.demand_mw - self.wind_mw - self.solar_mw)
 
     @property
     def most_generation_mw(self) -> Floats:
-        """The most that the units may generate: demand, less the wind and sun that cannot be curtailed."""
+        """The most that the units may generate: demand, less the wind and solar that cannot be curtailed."""
         return np.maximum(self.demand_mw - self.uncurtailable_mw, self.net_demand_mw)
 
     @cached_property
     def uncurtailable_mw(self) -> Floats:
-        """Each hour's wind and sun may not be curtailed below this. It is infinite on a day that allows none."""
-        unused_mw = np.full(self.hours, 0.0 if self.curtailment else np.inf)
-        return frozen(unused_mw if self.must_take_mw is None else self.must_take_mw)
+        """The level below which each hour's wind and solar may not be curtailed. It is infinite if none may be."""
+        if self.must_take_mw is not None:
+            return read_only(self.must_take_mw)
+        return read_only(np.full(self.hours, 0.0 if self.curtailment else np.inf))
 
     @property
     def first_level_mwh(self) -> Floats:
-        """`initial_level_mwh`, as an array on every day."""
+        """Each battery's level as the day begins: `initial_level_mwh`, with its default filled in."""
         return self.system.half_full_mwh if self.initial_level_mwh is None else self.initial_level_mwh
 
     @property
     def due_level_mwh(self) -> Floats:
-        """`final_level_mwh`, as an array on every day."""
+        """Each battery's level that is due at the end: `final_level_mwh`, with its default filled in."""
         return self.first_level_mwh if self.final_level_mwh is None else self.final_level_mwh
 
     @cached_property
     def idle_room_mw(self) -> Floats:
-        """What each battery can add after an outage, if it stays at its first level."""
+        """The power that each battery can add after an outage, if it stays idle at its first level."""
         _, grid = pack_devices(self.system)
-        return frozen(np.array([room_up_mw(grid, k, mwh, 0.0) for k, mwh in enumerate(self.first_level_mwh)]))
+        rooms_mw = [room_up_mw(grid, k, level_mwh, 0.0) for k, level_mwh in enumerate(self.first_level_mwh)]
+        return read_only(np.array(rooms_mw))
 
     @cached_property
     def in_service(self) -> Bools:
-        """`available`, as an array on every day."""
-        everyone = np.ones((self.hours, len(self.system.units)), np.bool_)
-        return frozen(everyone if self.available is None else self.available)
+        """True where a unit is in service, (hours, N): `available`, with its default filled in."""
+        if self.available is not None:
+            return read_only(self.available)
+        return read_only(np.ones((self.hours, len(self.system.units)), np.bool_))
 
     @cached_property
     def held_on(self) -> Bools:
-        """By hour and unit, where a must-run unit has to be on: whenever it is in service and has rested."""
-        held = np.zeros(self.in_service.shape, np.bool_)
+        """True where a must-run unit has to be on, (hours, N): it is in service, and has kept its minimum down time."""
+        held_on = np.zeros(self.in_service.shape, np.bool_)
         for i in np.flatnonzero(self.system.column("must_run")):
-            off_h = max(-int(self.initial_hours[i]), 0)
+            hours_off = max(-int(self.initial_hours[i]), 0)
             for t, in_service in enumerate(self.in_service[:, i]):
-                held[t, i] = in_service and not 0 < off_h < self.system.units[i].min_down_h
-                off_h = 0 if held[t, i] else off_h + 1
-        return frozen(held)
+                must_stay_off = 0 < hours_off < self.system.units[i].min_down_h
+                held_on[t, i] = in_service and not must_stay_off
+                hours_off = 0 if held_on[t, i] else hours_off + 1
+        return read_only(held_on)
 
     def allows(self, hour: Ints, online: Bools) -> Bools:
-        """Whether each row's set, in its hour, has every unit that must run and none that is out of service."""
+        """Return which commitments have every unit that must run, and none that is out of service.
+
+        `online` holds the commitments, (rows, N), and `hour` the hour of each, (rows,).
+        """
         if self.available is None and not self.held_on.any():
             return np.ones(len(hour), np.bool_)
         return np.asarray(np.where(online, self.in_service[hour], ~self.held_on[hour]).all(axis=1))
 
     def arrays(self) -> dict[str, list[Any]]:
-        """The series and the initial state, as stored formats hold them."""
-        return {key: value.tolist() for key in _ARRAYS if (value := getattr(self, key)) is not None}
+        """Return the series and the initial state as lists, by field, as files store them. None is left out."""
+        arrays = {field: getattr(self, field) for field in _ARRAY_FIELDS}
+        return {field: array.tolist() for field, array in arrays.items() if array is not None}
 
     @cached_property
     def content_hash(self) -> str:
-        """Changes with anything that can change a score, but not with the name or with `dynamics_draw`."""
+        """A hash of all that can change a score, without the name and `dynamics_draw`."""
         return hash_on_system(self, self.system)
 
     @cached_property
     def error_key(self) -> int:
-        """Gives each day its own forecast errors for a seed, whatever fleet serves it and however it is scaled."""
+        """A hash of the base day's series. With a seed it decides the draws, whatever the fleet or the scaling."""
         return int(digest(self.base.series_mw.tolist())[:15], 16)
 
     def realise(self, seed: int, trips: bool = False, *, forecast_error: bool = True) -> "Scenario":
-        """The day that really happened, if this one was its forecast.
+        """Return the day that really happened, if this one was its forecast.
 
         Args:
             seed: Decides the errors, unless the scenario has actuals, the trips and any wrong dynamics.
@@ -246,70 +261,91 @@ class Scenario:
             forecast_error: Whether the series differ from the forecast.
         """
         units, grid = pack_devices(self.system)
-        keys = self.error_key, seed_word(seed)
+        kernel_seed = seed_word(seed)
         base = self.base
-        real = self.series_mw
-        base_real = base.series_mw.copy()
+        real_mw = self.series_mw
+        base_real_mw = base.series_mw.copy()
         if forecast_error and self.actual_mw is not None and base.actual_mw is not None:
-            real = self.actual_mw
-            base_real = base.actual_mw
+            real_mw = self.actual_mw
+            base_real_mw = base.actual_mw
         elif forecast_error:
-            draw_outcome(grid, self.series_mw, *keys, real)
-            draw_outcome(pack_forecast_error(base.forecast_error), base.series_mw.copy(), *keys, base_real)
+            draw_outcome(grid, self.series_mw, self.error_key, kernel_seed, real_mw)
+            base_grid = pack_forecast_error(base.forecast_error)
+            draw_outcome(base_grid, base.series_mw.copy(), self.error_key, kernel_seed, base_real_mw)
+        available = self.available
+        if trips:
+            available = self.in_service & ~draw_trips(units, self.error_key, kernel_seed, self.hours)
+        demand_mw, wind_mw, solar_mw = real_mw.T
         return dataclasses.replace(
             self,
             name=f"{self.name}@{seed}",
-            demand_mw=real[:, 0],
-            wind_mw=real[:, 1],
-            solar_mw=real[:, 2],
-            available=self.in_service & ~draw_trips(units, *keys, self.hours) if trips else self.available,
-            must_take_mw=np.minimum(self.uncurtailable_mw, real[:, 1] + real[:, 2]),
+            demand_mw=demand_mw,
+            wind_mw=wind_mw,
+            solar_mw=solar_mw,
+            available=available,
+            must_take_mw=np.minimum(self.uncurtailable_mw, wind_mw + solar_mw),
             actual_mw=None,
             dynamics_draw=DynamicsDraw(int(seed)),
-            base_day=BaseDay(base_real, None, base.forecast_error),
+            base_day=BaseDay(base_real_mw, None, base.forecast_error),
         )
+
+
+def require_scenario(value: object) -> Scenario:
+    """Return the value if it is a `Scenario`, and otherwise raise `InputError`."""
+    if not isinstance(value, Scenario):
+        raise InputError(f"A Scenario is needed, not {value!r:.60}. Get one from load_scenario(NAME).")
+    return value
 
 
 def hash_on_system(scenario: Scenario, system: System) -> str:
     """Return the `content_hash` of a day's series and state together with this system."""
-    content = [system.content_hash, scenario.series_mw.tolist()]
-    content += [scenario.initial_hours.tolist(), scenario.initial_mw.tolist(), scenario.curtailment]
-    # References are filed under this hash and planned for the dynamics on file, so one serves every draw.
-    if later := later_keys(scenario, (*_FIRST_KEYS, "dynamics_draw")):
-        content.append(later)
+    content = [
+        system.content_hash,
+        scenario.series_mw.tolist(),
+        scenario.initial_hours.tolist(),
+        scenario.initial_mw.tolist(),
+        scenario.curtailment,
+    ]
+    # References are stored under this hash and planned for the dynamics on file, so one serves every draw.
+    if later_fields := later_keys(scenario, (*_FORMAT_1_FIELDS, "dynamics_draw")):
+        content.append(later_fields)
     return digest(content)
 
 
 def as_forecast(scenario: Scenario) -> Scenario:
-    """What a method may see of it."""
+    """Return the scenario as a method may see it, without its actuals and its draw of the dynamics."""
     if scenario.actual_mw is None and scenario.dynamics_draw is None:
         return scenario
     return dataclasses.replace(scenario, actual_mw=None, dynamics_draw=None)
 
 
 def first_hours(scenario: Scenario, hours: int) -> Scenario:
-    hourly = {key: value[:hours] for key in _HOURLY if (value := getattr(scenario, key)) is not None}
+    """Return the scenario cut short after this many hours."""
+    arrays = {field: getattr(scenario, field) for field in _HOURLY_FIELDS}
+    changes = {field: array[:hours] for field, array in arrays.items() if array is not None}
     if base := scenario.base_day:
         actual_mw = None if base.actual_mw is None else base.actual_mw[:hours]
-        hourly["base_day"] = base._replace(series_mw=base.series_mw[:hours], actual_mw=actual_mw)
-    return dataclasses.replace(scenario, **hourly)
+        changes["base_day"] = base._replace(series_mw=base.series_mw[:hours], actual_mw=actual_mw)
+    return dataclasses.replace(scenario, **changes)
 
 
 def at_ufls_price(scenario: Scenario, ufls_eur_per_mw: float) -> Scenario:
+    """Return the same day with this price of shed load."""
     system = with_ufls_price(scenario.system, ufls_eur_per_mw)
     return scenario if system is scenario.system else dataclasses.replace(scenario, system=system)
 
 
 def varied(scenario: Scenario, system: System | None = None, shedding: str | None = None) -> Scenario:
-    """The same day on a variant of its island, or under another shedding rule."""
-    own = require_scenario(scenario).system
-    variant = with_shedding(own if system is None else require_system(system), shedding)
-    if variant is own:
+    """Return the same day on a variant of its island, or under another shedding rule. None keeps what it has."""
+    original = require_scenario(scenario).system
+    variant = original if system is None else require_system(system)
+    variant = with_shedding(variant, shedding)
+    if variant is original:
         return scenario
-    if variant.unit_names != own.unit_names:
+    if variant.unit_names != original.unit_names:
         raise InputError(
-            f"{variant.name} is no variant of {own.name}, whose day {scenario.name} is. It needs the same units in the "
-            f"same order: {', '.join(own.unit_names)}."
+            f"{variant.name} is no variant of {original.name}, whose day {scenario.name} is. It needs the same units "
+            f"in the same order: {', '.join(original.unit_names)}."
         )
     return dataclasses.replace(scenario, system=variant, initial_mw=initial_mw_on(scenario, variant))
 
@@ -318,51 +354,97 @@ def initial_mw_on(scenario: Scenario, variant: System) -> Floats:
     """Return the day's initial outputs, within the limits that its units have on a variant of its island."""
     if variant.fleet_hash == scenario.system.fleet_hash:
         return scenario.initial_mw
-    return np.asarray(scenario.initial_mw.clip(variant.p_min_mw, variant.p_max_mw) * (scenario.initial_hours > 0))
+    clipped_mw = scenario.initial_mw.clip(variant.p_min_mw, variant.p_max_mw)
+    return np.where(scenario.initial_hours > 0, clipped_mw, 0.0)
 
 
-def require_scenario(value: object) -> Scenario:
-    if not isinstance(value, Scenario):
-        raise InputError(f"A Scenario is needed, not {value!r:.60}. Get one from load_scenario(NAME).")
-    return value
+def _checked_initial_state(
+    name: str, system: System, initial_hours: ArrayLike | None, initial_mw: ArrayLike | None
+) -> tuple[Ints, Floats]:
+    """Return each unit's hours on or off and its last output. Either may be left out, and follows from the other."""
+    unit_count = len(system.units)
+    output_mw = None
+    if initial_mw is not None:
+        output_mw = as_megawatts(initial_mw, f"{name}: initial_mw", below_mw=UNIT_TOLERANCE_MW)
+    if initial_hours is None:
+        has_output = np.zeros(unit_count, np.bool_) if output_mw is None else output_mw > UNIT_TOLERANCE_MW
+        initial_hours = np.where(has_output, _DEFAULT_INITIAL_HOURS, -_DEFAULT_INITIAL_HOURS)
+
+    status = np.array(initial_hours, dtype=np.float64)
+    is_valid = np.isfinite(status) & (status == np.round(status)) & (status != 0)
+    if status.shape != (unit_count,) or not is_valid.all():
+        raise InputError(
+            f"{name}: initial_hours needs a whole number for each of the {unit_count} units, "
+            "positive for hours on and negative for hours off."
+        )
+
+    online = status > 0
+    if output_mw is None:
+        output_mw = system.p_min_mw * online
+    if output_mw.shape != (unit_count,):
+        raise InputError(f"{name}: initial_mw has shape {output_mw.shape}, but there are {unit_count} units.")
+    clipped_mw = output_mw.clip(system.p_min_mw * online, system.p_max_mw * online)
+    excess_mw = np.abs(output_mw - clipped_mw)
+    out_of_range = excess_mw > UNIT_TOLERANCE_MW + 1e-9
+    if out_of_range.any():
+        i = out_of_range.argmax()
+        allowed = "within its limits, as it is on" if online[i] else "0, as it is off"
+        raise InputError(f"{name}: initial_mw of {system.unit_names[i]} is {output_mw[i]:g}, not {allowed}.")
+    # An excess of under a millionth is not clipped, since stored days are hashed with it.
+    return status.astype(np.int64), np.where(excess_mw > 1e-6, clipped_mw, output_mw)
 
 
-def _series(values: ArrayLike | None, what: str, hours: int) -> Floats:
-    series = np.zeros(hours) if values is None else as_megawatts(values, what)
-    if series.shape != (hours,):
-        raise InputError(f"{what} has shape {series.shape}, but demand_mw has {hours} hours.")
-    return frozen(series)
+def _checked_series(scenario: Scenario, values: ArrayLike | None, field: str) -> Floats:
+    """Return an hourly series of MW as a read-only array. None means zeros."""
+    what = f"{scenario.name}: {field}"
+    series_mw = np.zeros(scenario.hours) if values is None else as_megawatts(values, what)
+    if series_mw.shape != (scenario.hours,):
+        raise InputError(f"{what} has shape {series_mw.shape}, but demand_mw has {scenario.hours} hours.")
+    return read_only(series_mw)
 
 
-def _availability(values: ArrayLike | None, name: str, shape: tuple[int, int]) -> Bools | None:
+def _checked_availability(scenario: Scenario, values: ArrayLike | None) -> Bools | None:
+    """Return `available` as booleans, or None if every unit is always in service."""
     if values is None:
         return None
-    flags = as_megawatts(values, f"{name}: available")
-    if flags.shape != shape or not np.isin(flags, (0, 1)).all():
-        raise InputError(f"{name}: available needs True or False for each of {shape[0]} hours and {shape[1]} units.")
-    return None if flags.all() else frozen(flags > 0)
+    what = f"{scenario.name}: available"
+    unit_count = len(scenario.system.units)
+    flags = as_megawatts(values, what)
+    if flags.shape != (scenario.hours, unit_count) or not np.isin(flags, (0, 1)).all():
+        raise InputError(f"{what} needs True or False for each of {scenario.hours} hours and {unit_count} units.")
+    return None if flags.all() else read_only(flags > 0)
 
 
-def _must_take(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
-    taken_mw, there_mw = (
-        _series(values, f"{scenario.name}: must_take_mw", scenario.hours),
-        scenario.wind_mw + scenario.solar_mw,
-    )
-    for t in np.flatnonzero(taken_mw > there_mw + 1e-6):
+def _checked_must_take(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
+    """Return `must_take_mw` as an array, or None if it is all zero or the day allows no curtailment anyway."""
+    must_take_mw = _checked_series(scenario, values, "must_take_mw")
+    renewable_mw = scenario.wind_mw + scenario.solar_mw
+    too_high = must_take_mw > renewable_mw + 1e-6
+    if too_high.any():
+        t = too_high.argmax()
         raise InputError(
-            f"{scenario.name}: must_take_mw is {taken_mw[t]:g} in hour {t + 1}, above its {there_mw[t]:g} MW of wind "
-            "and solar."
+            f"{scenario.name}: must_take_mw is {must_take_mw[t]:g} in hour {t + 1}, above its {renewable_mw[t]:g} MW "
+            "of wind and solar."
         )
-    return taken_mw if scenario.curtailment and taken_mw.any() else None
+    return must_take_mw if scenario.curtailment and must_take_mw.any() else None
 
 
-def _actuals(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
+def _checked_levels(scenario: Scenario, values: ArrayLike | None, field: str, default_mwh: Floats) -> Floats | None:
+    """Return the batteries' levels as an array, or None if they are the default."""
+    if values is None:
+        return None
+    level_mwh = scenario.system.checked_levels(values, f"{scenario.name}: {field}")[0]
+    return None if (level_mwh == default_mwh).all() else read_only(level_mwh)
+
+
+def _checked_actuals(scenario: Scenario, values: ArrayLike | None) -> Floats | None:
+    """Return `actual_mw` as an array (hours, 3), if it is given."""
     if values is None:
         return None
     actual_mw = as_megawatts(values, f"{scenario.name}: actual_mw")
     if actual_mw.shape != (scenario.hours, 3):
         raise InputError(f"{scenario.name}: actual_mw needs demand, wind and solar for each of {scenario.hours} hours.")
-    return frozen(actual_mw)
+    return read_only(actual_mw)
 
 
 def _checked_base(scenario: Scenario, given: BaseDay | None) -> BaseDay:
@@ -376,7 +458,8 @@ def _checked_base(scenario: Scenario, given: BaseDay | None) -> BaseDay:
     return base._replace(actual_mw=base.series_mw) if base.actual_mw is None else base
 
 
-def _is_own_base(scenario: Scenario, base: BaseDay) -> bool:
+def _equals_base(scenario: Scenario, base: BaseDay) -> bool:
+    """True if the scenario has the same series, actuals and forecast error as this base day."""
     return (
         base.forecast_error == scenario.system.forecast_error
         and np.array_equal(base.series_mw, scenario.series_mw)
@@ -389,10 +472,11 @@ def _capped_series(scenario: Scenario) -> dict[str, Floats]:
     system = scenario.system
     if not system.plants:
         return {}
-    _, wind_mw, solar_mw = np.minimum(scenario.series_mw, system.series_capacity_mw).T.copy()
-    capped = {"wind_mw": wind_mw, "solar_mw": solar_mw}
     given_mw = scenario.series_mw
-    if scenario.must_take_mw is not None and not np.array_equal(given_mw[:, 1:].T, [wind_mw, solar_mw]):
+    _, wind_mw, solar_mw = np.minimum(given_mw, system.series_capacity_mw).T.copy()
+    capped = {"wind_mw": wind_mw, "solar_mw": solar_mw}
+    forecast_changed = not np.array_equal(given_mw[:, 1:].T, [wind_mw, solar_mw])
+    if scenario.must_take_mw is not None and forecast_changed:
         capped["must_take_mw"] = np.minimum(scenario.must_take_mw, wind_mw + solar_mw)
     if scenario.actual_mw is not None:
         capped["actual_mw"] = np.minimum(scenario.actual_mw, system.series_capacity_mw)
@@ -405,48 +489,21 @@ def _capped_series(scenario: Scenario) -> dict[str, Floats]:
             f"of {system.name}, and is capped at that. If the series is right, raise their capacity_mw or count.",
             stacklevel=3,
         )
-    return {key: frozen(values_mw) for key, values_mw in capped.items()}
+    return {field: read_only(values_mw) for field, values_mw in capped.items()}
 
 
-def _check_wind(scenario: Scenario) -> None:
-    if capacity_mw := scenario.system.forecast_error.wind_capacity_mw:
-        wind_mw = np.maximum(scenario.wind_mw, 0 if scenario.actual_mw is None else scenario.actual_mw[:, 1])
-        for t in np.flatnonzero(wind_mw > 1.001 * capacity_mw):
-            raise InputError(
-                f"{scenario.name}: wind is {wind_mw[t]:g} MW in hour {t + 1}, above the system's wind_capacity_mw of "
-                f"{capacity_mw:g}."
-            )
-
-
-def _levels(scenario: Scenario, values: ArrayLike | None, key: str, usual_mwh: Floats) -> Floats | None:
-    if values is None:
-        return None
-    level_mwh = scenario.system.checked_levels(values, f"{scenario.name}: {key}")[0]
-    return None if (level_mwh == usual_mwh).all() else frozen(level_mwh)
-
-
-def _initial_state(
-    name: str, system: System, hours: ArrayLike | None, output_mw: ArrayLike | None
-) -> tuple[Ints, Floats]:
-    shape = system.p_min_mw.shape
-    output = None if output_mw is None else as_megawatts(output_mw, f"{name}: initial_mw", below_mw=UNIT_TOLERANCE_MW)
-    if hours is None:
-        hours = np.where(np.zeros(shape) if output is None else output > UNIT_TOLERANCE_MW, _COLD_HOURS, -_COLD_HOURS)
-    counts = np.array(hours, dtype=np.float64)
-    whole = np.isfinite(counts) & (counts == np.round(counts)) & (counts != 0)
-    if counts.shape != shape or not whole.all():
+def _check_wind_capacity(scenario: Scenario) -> None:
+    """Raise `InputError` if the forecast or actual wind is above the forecast error's `wind_capacity_mw`."""
+    capacity_mw = scenario.system.forecast_error.wind_capacity_mw
+    if not capacity_mw:
+        return
+    wind_mw = scenario.wind_mw
+    if scenario.actual_mw is not None:
+        wind_mw = np.maximum(wind_mw, scenario.actual_mw[:, 1])
+    too_high = wind_mw > 1.001 * capacity_mw
+    if too_high.any():
+        t = too_high.argmax()
         raise InputError(
-            f"{name}: initial_hours needs a whole number for each of the {shape[0]} units, "
-            "positive for hours on and negative for hours off."
+            f"{scenario.name}: wind is {wind_mw[t]:g} MW in hour {t + 1}, above the system's wind_capacity_mw of "
+            f"{capacity_mw:g}."
         )
-    on = counts > 0
-    output = system.p_min_mw * on if output is None else output
-    if output.shape != shape:
-        raise InputError(f"{name}: initial_mw has shape {output.shape}, but there are {shape[0]} units.")
-    within_mw = output.clip(system.p_min_mw * on, system.p_max_mw * on)
-    stray_mw = np.abs(output - within_mw)
-    for i in np.flatnonzero(stray_mw > UNIT_TOLERANCE_MW + 1e-9):
-        allowed = "within its limits, as it is on" if on[i] else "0, as it is off"
-        raise InputError(f"{name}: initial_mw of {system.unit_names[i]} is {output[i]:g}, not {allowed}.")
-    # Less than a millionth stays as it is, since stored days are hashed with it.
-    return counts.astype(np.int64), np.where(stray_mw > 1e-6, within_mw, output)

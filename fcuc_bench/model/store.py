@@ -1,6 +1,10 @@
-"""A store: its keys, its level and limits in an hour, and its response. Its output is negative while it charges.
+"""Energy stores: their parameters, their level and limits in an hour, and their response to frequency.
 
-In the kernels, `k` counts the stores as the grid's record does, in which those that shift energy come first.
+A battery is a store that shifts energy between hours, and has one of the last columns of a schedule. Its output is
+negative while it charges, and all its losses are taken then. Any other store starts every event full.
+
+In the kernels, `grid[0]` is the system's packed record, and `k` is a store's index in it. The B batteries come first.
+An hour's `output_mw` array is its whole row of the schedule, and a `level_mwh` array is (B,), as the hour begins.
 """
 
 import warnings
@@ -12,7 +16,7 @@ from pydantic.dataclasses import dataclass
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats, Records
-from fcuc_bench._util.hashing import content_of
+from fcuc_bench._util.hashing import hashed_content
 from fcuc_bench._util.validation import CONFIG, Count, Name, NonNegative, Number, Positive, plain_errors
 from fcuc_bench.model.device import (
     BALANCE_TOLERANCE_MW,
@@ -37,7 +41,7 @@ MAX_STORES = 8
 # A response counts only if the battery could hold it this long.
 BACKING_H = 0.25
 _RETURN_H = 4
-_FIELDS = "power_mw", "most_charge_mw", "energy_mwh", "efficiency"
+_PACKED_FIELDS = "power_mw", "most_charge_mw", "energy_mwh", "efficiency"
 
 
 @plain_errors
@@ -82,13 +86,15 @@ class Store:
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        """Refuse values that contradict each other, and warn of a battery that holds almost no energy."""
         if self.full_response_hz < self.deadband_hz + 0.01:
             raise ValueError(
                 "full_response_hz must be at least 0.01 Hz beyond deadband_hz; each is a drop from nominal"
             )
         if self.power_mw and not self.energy_mwh:
             raise ValueError("energy_mwh is 0, so it could give no power. 20 MW s, for one, is 0.00556 MWh")
-        if self.shifts_energy and self.energy_mwh <= self.power_mw / 60 and (self.power_mw or self.inertia_mw_s_per_hz):
+        affects_frequency = self.power_mw > 0 or self.inertia_mw_s_per_hz > 0
+        if self.shifts_energy and affects_frequency and self.energy_mwh <= self.power_mw / 60:
             warnings.warn(
                 f"Store {self.name!r} holds a minute of its power or less, so as a battery it can hardly respond. "
                 "For an ultracapacitor, a flywheel or a condenser, set shifts_energy = false.",
@@ -100,19 +106,31 @@ class Store:
 
     @property
     def most_charge_mw(self) -> float:
+        """`charge_mw`, with its default filled in."""
         return self.power_mw if self.charge_mw is None else self.charge_mw
 
     @property
     def gain_mw_per_hz(self) -> float:
+        """Its response to each Hz beyond the deadband."""
         return self.power_mw / (self.full_response_hz - self.deadband_hz)
 
     def counted_inertia_mw_s_per_hz(self, rocof_hz_per_s: float) -> float:
-        cap = self.power_mw / rocof_hz_per_s
+        """Return the inertia that counts: all of a rotor's, or what a converter can deliver at this RoCoF limit."""
+        deliverable_inertia = self.power_mw / rocof_hz_per_s
         has_rotor = self.synchronous or not self.power_mw
-        return self.inertia_mw_s_per_hz if has_rotor or self.inertia_mw_s_per_hz <= cap * (1 + 1e-9) else cap
+        if has_rotor or self.inertia_mw_s_per_hz <= deliverable_inertia * (1 + 1e-9):
+            return self.inertia_mw_s_per_hz
+        return deliverable_inertia
+
+
+def dropped_share(system: "System", store: Store) -> float:
+    """Return the share of a store's charging that the relays can drop. Stages that share a block count once."""
+    pct_by_block = {relay.block: relay.charge_pct or 0.0 for relay in system.relays if relay.store == store.name}
+    return sum(pct_by_block.values()) / 100
 
 
 def _check_stores(system: "System") -> None:
+    """Raise `ValueError` if a `full_response_hz` looks like a frequency, and warn of inertia that does not count."""
     for store in system.stores:
         if store.full_response_hz >= system.nominal_hz / 2:
             raise ValueError(f"store '{store.name}': full_response_hz is a drop from nominal, such as 1.0")
@@ -126,26 +144,26 @@ def _check_stores(system: "System") -> None:
         )
 
 
-def _content(system: "System", store: Store) -> dict[str, Any]:
-    """A store is hashed with the inertia that counts, whatever made it count."""
-    content = {key: value for key, value in content_of(store).items() if key != "synchronous"}
+def _hashed_store(system: "System", store: Store) -> dict[str, Any]:
+    """Return what is hashed of a store. The inertia that counts stands for both its inertia and `synchronous`."""
+    content = {key: value for key, value in hashed_content(store).items() if key != "synchronous"}
     if store in system.capped_stores:
         content["inertia_mw_s_per_hz"] = store.counted_inertia_mw_s_per_hz(system.limits.rocof_hz_per_s)
     return content
 
 
-def _listed(system: "System") -> list[Store]:
-    """As the kernels list them: the batteries, and then the others that respond or trip."""
-    others = (store for store in system.stores if not store.shifts_energy)
+def _stores_in_kernel_order(system: "System") -> list[Store]:
+    """Return the batteries, and then the other stores that respond or trip."""
+    others = [store for store in system.stores if not store.shifts_energy]
     return [*system.batteries, *(store for store in others if store.power_mw or store.outages_per_year)]
 
 
-def dropped_share(system: "System", store: Store) -> float:
-    """The part of its charging that relay stages drop."""
-    return sum({own.block: own.charge_pct or 0.0 for own in system.relays if own.store == store.name}.values()) / 100
+def _columns(system: "System") -> list[Column]:
+    return [Column(battery.name, -battery.most_charge_mw, battery.power_mw) for battery in system.batteries]
 
 
 def _converters(system: "System") -> list[Converter]:
+    """Return a converter for each store that the kernels know."""
     return [
         Converter(
             name=store.name,
@@ -154,42 +172,45 @@ def _converters(system: "System") -> list[Converter]:
             gain_mw_per_hz=store.gain_mw_per_hz,
             deadband_hz=store.deadband_hz,
             lag_s=store.lag_s,
-            most_mw=store.power_mw * store.shifts_energy,
+            most_mw=store.power_mw if store.shifts_energy else 0.0,
             machines=store.count,
             outages_per_year=store.outages_per_year,
             inertia_mw_s_per_hz=store.counted_inertia_mw_s_per_hz(system.limits.rocof_hz_per_s),
             lasts=store.shifts_energy,
             dropped_share=dropped_share(system, store),
         )
-        for k, store in enumerate(_listed(system))
+        for k, store in enumerate(_stores_in_kernel_order(system))
     ]
 
 
 def _pack_stores(system: "System", grid: Any) -> None:
-    stores = _listed(system)
-    brief = [store for store in stores if store.power_mw and not store.shifts_energy]
-    grid["store_inertia"], grid["batteries"] = system.store_inertia_mw_s_per_hz, len(system.batteries)
+    """Write the stores' fields into the grid record."""
+    stores = _stores_in_kernel_order(system)
+    short_lived = [store for store in stores if store.power_mw and not store.shifts_energy]
+    grid["store_inertia"] = system.store_inertia_mw_s_per_hz
+    grid["batteries"] = len(system.batteries)
     grid["stores"] = len(stores) if any(store.power_mw for store in stores) else 0
-    grid["first_empty_s"] = min((3600 * store.energy_mwh / store.power_mw for store in brief), default=np.inf)
+    grid["first_empty_s"] = min((3600 * store.energy_mwh / store.power_mw for store in short_lived), default=np.inf)
     for k, store in enumerate(stores):
-        for name in _FIELDS:
+        for name in _PACKED_FIELDS:
             grid[name][k] = getattr(store, name)
         grid["pumps"][k] = dropped_share(system, store) > 0
 
 
 STORES = Device(
     key="stores",
-    columns=lambda system: [Column(own.name, -own.most_charge_mw, own.power_mw) for own in system.batteries],
+    columns=_columns,
     check=_check_stores,
-    content=_content,
+    content=_hashed_store,
     grid_fields=[
         ("store_inertia", "f8"),
-        # It is 0 if none has any power.
+        # The number of stores, or 0 if none has any power.
         ("stores", "i8"),
         ("batteries", "i8"),
+        # The soonest that a store can run out at full power during an event.
         ("first_empty_s", "f8"),
-        *((name, "f8", MAX_STORES) for name in _FIELDS),
-        # Whether relays drop its charging. It then does not vary that.
+        *((name, "f8", MAX_STORES) for name in _PACKED_FIELDS),
+        # 1 if the relays drop a battery's charging, as they do a pump's. Its charging then takes no part in a response.
         ("pumps", "i2", MAX_STORES),
     ],
     pack=_pack_stores,
@@ -199,58 +220,81 @@ STORES = Device(
 
 @kernel
 def battery_outputs_mw(grid: Records, output_mw: Floats) -> Floats:
-    """Their part of an hour's outputs."""
+    """Return a view of the batteries' part of an hour's outputs."""
     return output_mw[len(output_mw) - grid[0].batteries :]
 
 
 @kernel
-def store_response(grid: Records, k: int, level_mwh: Floats, output_mw: Floats) -> Response:
-    """A battery lasts for as long as an event does. Any other store is full, and runs out."""
-    g = grid[0]
-    if k >= g.batteries:
-        return Response(0.0, g.power_mw[k], -g.most_charge_mw[k], 3600 * g.energy_mwh[k])
-    own_mw = battery_outputs_mw(grid, output_mw)[k]
-    least_mw = 0.0 if g.pumps[k] else -g.most_charge_mw[k]
-    return Response(own_mw, room_up_mw(grid, k, level_mwh[k], own_mw), min(least_mw - own_mw, 0.0), np.inf)
-
-
-@kernel
-def settle_stores(
-    grid: Records, level_mwh: Floats, due_mwh: Floats, output_mw: Floats, violations: Floats, tally: Tally
-) -> Tally:
-    """In the last hour `due_mwh` has the batteries' final levels, and in any other it is empty."""
-    g, first = grid[0], len(output_mw) - len(level_mwh)
-    operation_eur, generation_mw, tolerated_mw = tally
-    for k in range(len(level_mwh)):
-        own_mw = output_mw[first + k]
-        outside_mw = max(own_mw - g.power_mw[k], -own_mw - g.most_charge_mw[k])
-        tolerated_mw += record_excess(violations, STORE_POWER, first + k, outside_mw, UNIT_TOLERANCE_MW)
-        after_mwh = level_after_mwh(grid, k, level_mwh[k], own_mw)
-        outside_mwh = max(-after_mwh, after_mwh - g.energy_mwh[k])
-        stray_mwh = record_excess(violations, STORE_ENERGY, first + k, outside_mwh, BALANCE_TOLERANCE_MW)
-        tolerated_mw += stray_mwh / g.efficiency[k]
-        if len(due_mwh):
-            operation_eur += buy_back_eur(grid, k, due_mwh[k] - max(after_mwh, 0.0))
-        generation_mw += own_mw
-    return Tally(operation_eur, generation_mw, tolerated_mw)
-
-
-@kernel
 def level_after_mwh(grid: Records, k: int, level_mwh: float, output_mw: float) -> float:
-    """It may be out of range."""
-    after_mwh: float = level_mwh - output_mw * (1.0 if output_mw > 0 else grid[0].efficiency[k])
+    """Return a battery's level after an hour at this output. It is not clipped, so it may be out of range."""
+    efficiency = 1.0 if output_mw > 0 else grid[0].efficiency[k]
+    after_mwh: float = level_mwh - output_mw * efficiency
     return after_mwh
 
 
 @kernel
 def output_between_mw(grid: Records, k: int, level_mwh: float, after_mwh: float) -> float:
-    output_mw: float = (level_mwh - after_mwh) / (1.0 if after_mwh < level_mwh else grid[0].efficiency[k])
+    """Return the output that takes a battery from one level to another in an hour."""
+    efficiency = 1.0 if after_mwh < level_mwh else grid[0].efficiency[k]
+    output_mw: float = (level_mwh - after_mwh) / efficiency
     return output_mw
 
 
 @kernel
+def move_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
+    """Update `level_mwh` in place to the levels after an hour, clipped between empty and full."""
+    first_column = len(output_mw) - len(level_mwh)
+    for k in range(len(level_mwh)):
+        after_mwh = level_after_mwh(grid, k, level_mwh[k], output_mw[first_column + k])
+        level_mwh[k] = min(max(after_mwh, 0.0), grid[0].energy_mwh[k])
+
+
+@kernel
+def levels_after_mwh(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
+    """Return the clipped levels (rows, B) after an hour, for each row of levels and outputs."""
+    after_mwh = level_mwh.copy()
+    for row in range(len(after_mwh)):
+        move_levels(grid, after_mwh[row], output_mw[row])
+    return after_mwh
+
+
+@kernel
+def battery_range_mw(grid: Records, k: int, level_mwh: float) -> tuple[float, float]:
+    """Return the least and the most output that a battery's power and level allow for an hour."""
+    filling_mw = (grid[0].energy_mwh[k] - level_mwh) / grid[0].efficiency[k]
+    return -min(grid[0].most_charge_mw[k], filling_mw), min(grid[0].power_mw[k], level_mwh)
+
+
+@kernel
+def shift_ranges_mw(grid: Records, level_mwh: Floats) -> Floats:
+    """Return the least and the most total output of the batteries for an hour, (rows, 2), for levels (rows, B)."""
+    ranges_mw = np.zeros((len(level_mwh), 2))
+    for row in range(len(level_mwh)):
+        for k in range(grid[0].batteries):
+            low_mw, high_mw = battery_range_mw(grid, k, level_mwh[row, k])
+            ranges_mw[row, 0] += low_mw
+            ranges_mw[row, 1] += high_mw
+    return ranges_mw
+
+
+@kernel
+def returning_mw(grid: Records, k: int, level_mwh: float, final_mwh: float, hours_left: int) -> float:
+    """Return the output that takes a battery to its final level in four hours, or by the day's end if that is sooner.
+
+    It is clipped to the battery's range.
+    """
+    low_mw, high_mw = battery_range_mw(grid, k, level_mwh)
+    wanted_mw = output_between_mw(grid, k, level_mwh, final_mwh) / min(hours_left, _RETURN_H)
+    return min(max(wanted_mw, low_mw), high_mw)
+
+
+@kernel
 def room_up_mw(grid: Records, k: int, level_mwh: float, output_mw: float) -> float:
-    """How much more it can give after an outage, in an hour that it begins at this level."""
+    """Return how far a battery can raise its output after an outage, in an hour that it begins at this level.
+
+    It can reach its power, or what the lower of the hour's first and last levels would sustain for `BACKING_H`.
+    Stopping its charging counts as room too, unless the relays drop that.
+    """
     lower_mwh = max(min(level_mwh, level_after_mwh(grid, k, level_mwh, output_mw)), 0.0)
     from_mw = max(output_mw, 0.0) if grid[0].pumps[k] else output_mw
     room_mw: float = max(min(grid[0].power_mw[k], lower_mwh / BACKING_H) - from_mw, 0.0)
@@ -259,7 +303,7 @@ def room_up_mw(grid: Records, k: int, level_mwh: float, output_mw: float) -> flo
 
 @kernel
 def rooms_up_mw(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
-    """By row and battery."""
+    """Return `room_up_mw` for each row and battery. Both the levels and the outputs are (rows, B)."""
     room_mw = np.empty(output_mw.shape)
     for row in range(len(output_mw)):
         for k in range(grid[0].batteries):
@@ -268,51 +312,46 @@ def rooms_up_mw(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
 
 
 @kernel
-def battery_range_mw(grid: Records, k: int, level_mwh: float) -> tuple[float, float]:
-    """The least and the most output that its power and its level allow for an hour."""
-    g = grid[0]
-    return -min(g.most_charge_mw[k], (g.energy_mwh[k] - level_mwh) / g.efficiency[k]), min(g.power_mw[k], level_mwh)
+def store_response(grid: Records, k: int, level_mwh: Floats, output_mw: Floats) -> Response:
+    """Return a store's output in one hour, its room up and down, and the energy that it has for an event.
+
+    A battery lasts for as long as an event does. Any other store is idle and full, and can run out.
+    """
+    if k >= grid[0].batteries:
+        return Response(0.0, grid[0].power_mw[k], -grid[0].most_charge_mw[k], 3600 * grid[0].energy_mwh[k])
+    battery_mw = battery_outputs_mw(grid, output_mw)[k]
+    min_output_mw = 0.0 if grid[0].pumps[k] else -grid[0].most_charge_mw[k]
+    room_down_mw = min(min_output_mw - battery_mw, 0.0)
+    return Response(battery_mw, room_up_mw(grid, k, level_mwh[k], battery_mw), room_down_mw, np.inf)
 
 
 @kernel
 def buy_back_eur(grid: Records, k: int, short_mwh: float) -> float:
+    """Return the cost of the energy that a battery lacks at the day's end, charged at the fleet's highest price."""
     cost_eur: float = max(short_mwh, 0.0) * grid[0].dearest_eur_per_mwh / grid[0].efficiency[k]
     return cost_eur
 
 
 @kernel
-def move_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
-    """Turn the levels before an hour into those after it. The batteries' outputs are the last of `output_mw`."""
-    first = len(output_mw) - len(level_mwh)
+def settle_stores(
+    grid: Records, level_mwh: Floats, due_mwh: Floats, output_mw: Floats, violations: Floats, tally: Tally
+) -> Tally:
+    """Return `tally` with the batteries' hour added, and write their broken limits into `violations` (kinds, columns).
+
+    In the last hour `due_mwh` holds their final levels, and any shortfall is bought back. In other hours it is empty.
+    """
+    first_column = len(output_mw) - len(level_mwh)
+    operation_eur, generation_mw, tolerated_mw = tally
     for k in range(len(level_mwh)):
-        level_mwh[k] = min(
-            max(level_after_mwh(grid, k, level_mwh[k], output_mw[first + k]), 0.0), grid[0].energy_mwh[k]
-        )
-
-
-@kernel
-def levels_after_mwh(grid: Records, level_mwh: Floats, output_mw: Floats) -> Floats:
-    """`move_levels` for each row, on a copy."""
-    after_mwh = level_mwh.copy()
-    for row in range(len(after_mwh)):
-        move_levels(grid, after_mwh[row], output_mw[row])
-    return after_mwh
-
-
-@kernel
-def returning_mw(grid: Records, k: int, level_mwh: float, final_mwh: float, hours_left: int) -> float:
-    """The output that brings it back to its final level in four hours, or by the day's end if that is sooner."""
-    low_mw, high_mw = battery_range_mw(grid, k, level_mwh)
-    return min(max(output_between_mw(grid, k, level_mwh, final_mwh) / min(hours_left, _RETURN_H), low_mw), high_mw)
-
-
-@kernel
-def shift_ranges_mw(grid: Records, level_mwh: Floats) -> Floats:
-    """For each row of levels, the least and the most that all the batteries together can give for an hour."""
-    ranges_mw = np.zeros((len(level_mwh), 2))
-    for row in range(len(level_mwh)):
-        for k in range(grid[0].batteries):
-            low_mw, high_mw = battery_range_mw(grid, k, level_mwh[row, k])
-            ranges_mw[row, 0] += low_mw
-            ranges_mw[row, 1] += high_mw
-    return ranges_mw
+        column = first_column + k
+        battery_mw = output_mw[column]
+        excess_mw = max(battery_mw - grid[0].power_mw[k], -battery_mw - grid[0].most_charge_mw[k])
+        tolerated_mw += record_excess(violations, STORE_POWER, column, excess_mw, UNIT_TOLERANCE_MW)
+        after_mwh = level_after_mwh(grid, k, level_mwh[k], battery_mw)
+        excess_mwh = max(-after_mwh, after_mwh - grid[0].energy_mwh[k])
+        tolerated_mwh = record_excess(violations, STORE_ENERGY, column, excess_mwh, BALANCE_TOLERANCE_MW)
+        tolerated_mw += tolerated_mwh / grid[0].efficiency[k]
+        if len(due_mwh):
+            operation_eur += buy_back_eur(grid, k, due_mwh[k] - max(after_mwh, 0.0))
+        generation_mw += battery_mw
+    return Tally(operation_eur, generation_mw, tolerated_mw)

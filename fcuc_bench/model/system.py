@@ -1,4 +1,8 @@
-"""An island as a whole, and its variants. A System that exists is valid."""
+"""`System`, which describes an island, and its variants at other prices or under another shedding rule.
+
+A system is immutable and is checked when it is made, so one that exists is valid. Arrays that are derived from it are
+cached and read-only. N is the number of units. A converter is a store or a plant, as it responds to frequency.
+"""
 
 import dataclasses
 import warnings
@@ -7,18 +11,18 @@ from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
-from typing import Annotated, Any, Literal, Self, cast, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 from pydantic.dataclasses import dataclass
 
-from fcuc_bench._util.arrays import Floats, as_megawatts, frozen
-from fcuc_bench._util.hashing import content_of, digest
+from fcuc_bench._util.arrays import Floats, as_megawatts, read_only
+from fcuc_bench._util.hashing import digest, hashed_content
 from fcuc_bench._util.validation import CONFIG, Name, NonNegative, Number, Positive, plain_errors
 from fcuc_bench.errors import InputError, counted, suggestion, unknown_name
-from fcuc_bench.model.contingencies import Events, events_of
+from fcuc_bench.model.contingencies import Events, build_events
 from fcuc_bench.model.device import BALANCE_TOLERANCE_MW, Column, Converter, check_assumed
 from fcuc_bench.model.forecast import ForecastError
 from fcuc_bench.model.governors import Loop
@@ -27,7 +31,7 @@ from fcuc_bench.model.limits import (
     Limits,
     Protection,
     Relay,
-    check_protection,
+    check_limits_and_protection,
     check_relays,
     check_settings_fit_nominal,
     with_one_name_per_block,
@@ -36,18 +40,16 @@ from fcuc_bench.model.plant import MAX_PLANTS, PLANTS, Plant
 from fcuc_bench.model.store import MAX_STORES, STORES, Store
 from fcuc_bench.model.unit import DYNAMICS, MAX_UNITS, UNITS, Unit
 
-# What an island is made of. Each file has one device: its keys, its limits in an hour, and its response.
-
-# In the order of a schedule's columns.
+# The kinds of device, in the order of a schedule's columns.
 DEVICES = UNITS, STORES, PLANTS
 MAX_CONVERTERS = MAX_STORES + MAX_PLANTS
-
-
-# An island as a whole. A System that exists is valid.
-
-DEFAULT_UFLS_EUR_PER_MW = 100_000.0
 MAX_DYNAMICS_ERROR = 0.5
-_FASTEST_PER_S = 700
+DEFAULT_UFLS_EUR_PER_MW = 100_000.0
+# The multiples of its UFLS price at which a system is commonly studied.
+PRICE_FACTORS = 1, 3, 10
+# The converters' gain over the inertia is the rate of their swing. The simulator cannot follow a faster one than this.
+_MAX_SWING_RATE_PER_S = 700
+
 Shedding = Literal["optimal", "relays"]
 # The validation context of a system that a run or an import holds, whose relays are read just as they were stored.
 AS_STORED = "as stored"
@@ -130,39 +132,38 @@ class System:
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:
-        names = (own.name.lower() for device in DEVICES for own in getattr(self, device.key))
-        for name, count in Counter(names).items():
-            if count > 1:
-                parts = " or ".join(device.key for device in DEVICES if getattr(self, device.key))
-                raise ValueError(f"{count} {parts} have the name '{name}' (letter case does not count)")
+        """Refuse parts that do not fit together, and warn of shedding by relays where there are none."""
+        _check_unique_names(self)
         check_relays(self)
-        if not self.limits.lowest_hz <= self.limits.sustained_hz < self.nominal_hz:
-            raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
-        check_protection(self.protection.on(self), self.nominal_hz)
+        check_limits_and_protection(self)
         if info.context != AS_STORED:
             check_settings_fit_nominal(self)
         check_assumed(self)
         for device in DEVICES:
             device.check(self)
-        _check_converters(self)
+        _check_converter_gain(self)
         if self.shedding == "relays" and not self.relays:
             warnings.warn(NO_RELAYS.format(self.name), stacklevel=2)
         return self
 
     def __repr__(self) -> str:
-        stores = f", {counted(len(self.stores), 'store')}" * bool(self.stores)
-        plants = f", {counted(len(self.plants), 'plant')}" * bool(self.plants)
-        return f"System({self.name!r}, {len(self.units)} units{stores}{plants}, {self.nominal_hz:g} Hz)"
+        parts = [repr(self.name), f"{len(self.units)} units"]
+        if self.stores:
+            parts.append(counted(len(self.stores), "store"))
+        if self.plants:
+            parts.append(counted(len(self.plants), "plant"))
+        return f"System({', '.join(parts)}, {self.nominal_hz:g} Hz)"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """Hypothesis would print every field, and bury the failing case."""
+        """Make Hypothesis print the short form. It would print every field, and bury the failing case."""
         printer.text(repr(self))
 
     def column(self, field: str) -> Floats:
-        """One numeric field of every unit; NaN where it is not set."""
-        return frozen(np.array([getattr(unit, field) for unit in self.units], dtype=np.float64))
+        """Return one numeric field of every unit, (N,), with NaN where it is not set."""
+        return read_only(np.array([getattr(unit, field) for unit in self.units], dtype=np.float64))
 
     def unit_index(self, unit: str | int) -> int:
+        """Return the index of a unit that is given by its name or index, or raise `InputError`."""
         if isinstance(unit, int | np.integer) and 0 <= unit < len(self.units):
             return int(unit)
         if unit not in self.unit_names:
@@ -170,12 +171,13 @@ class System:
         return self.unit_names.index(unit)
 
     def ufls_eur_per_mw_h(self, ufls_eur_per_mw: float | None = None) -> Floats:
-        """What one MW of UFLS after each event is expected to cost in an hour."""
+        """Return the expected cost in one hour of each MW shed after each event, by default at the system's price."""
         return self.events.eur_per_mw_h(self.ufls_eur_per_mw if ufls_eur_per_mw is None else ufls_eur_per_mw)
 
     @cached_property
     def events(self) -> Events:
-        return events_of(self)
+        """The contingencies that a schedule is scored against. Event i is the outage of unit i."""
+        return build_events(self)
 
     @cached_property
     def unit_names(self) -> tuple[str, ...]:
@@ -187,20 +189,22 @@ class System:
         return tuple(store for store in self.stores if store.shifts_energy)
 
     def battery_column(self, field: str) -> Floats:
-        return frozen(np.array([getattr(store, field) for store in self.batteries], dtype=np.float64))
+        """Return one numeric field of every battery."""
+        return read_only(np.array([getattr(store, field) for store in self.batteries], dtype=np.float64))
 
     def plant_capacity_mw(self, source: str) -> float:
+        """Return the total capacity of the "wind" or the "solar" plants."""
         return sum(plant.count * plant.capacity_mw for plant in self.plants if plant.source == source)
 
     @cached_property
     def series_capacity_mw(self) -> Floats:
         """The most that demand, wind and solar can be. Only a source that has plants has a limit."""
         capacity_mw = np.array([0.0, self.plant_capacity_mw("wind"), self.plant_capacity_mw("solar")])
-        return frozen(np.where(capacity_mw > 0, capacity_mw, np.inf))
+        return read_only(np.where(capacity_mw > 0, capacity_mw, np.inf))
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
-        """A schedule's: the units, and then the stores that shift energy."""
+        """The columns of a schedule: the units, and then the batteries."""
         return tuple(column for device in DEVICES for column in device.columns(self))
 
     @cached_property
@@ -208,78 +212,93 @@ class System:
         return tuple(column.name for column in self.columns)
 
     @cached_property
-    def _places(self) -> dict[str, slice]:
-        ends = accumulate((len(device.columns(self)) for device in DEVICES), initial=0)
-        return {device.key: slice(*span) for device, span in zip(DEVICES, pairwise(ends), strict=True)}
+    def _column_slices(self) -> dict[str, slice]:
+        """Where each kind of device is among a schedule's columns, by its key."""
+        edges = accumulate((len(device.columns(self)) for device in DEVICES), initial=0)
+        return {device.key: slice(*span) for device, span in zip(DEVICES, pairwise(edges), strict=True)}
 
     @property
     def unit_columns(self) -> slice:
-        return self._places["units"]
+        return self._column_slices["units"]
 
     @property
     def battery_columns(self) -> slice:
-        return self._places["stores"]
+        return self._column_slices["stores"]
 
     @cached_property
     def half_full_mwh(self) -> Floats:
-        return frozen(self.battery_column("energy_mwh") / 2)
+        """Half of each battery's capacity, which is its default level."""
+        return read_only(self.battery_column("energy_mwh") / 2)
 
     def checked_levels(self, level_mwh: ArrayLike | None, what: str, rows: int = 1) -> Floats:
-        """Each battery's level for each row, by default half full. One that a clean schedule may leave is clipped."""
-        levels, count = self.half_full_mwh, len(self.batteries)
-        if level_mwh is not None:
-            levels = as_megawatts(level_mwh, what, noise_mw=1e-9, below_mw=BALANCE_TOLERANCE_MW, unit="MWh")
-            energy_mwh = 2 * self.half_full_mwh
-            if levels.shape not in ((count,), (rows, count), *[()] * (count == 1)):
-                raise InputError(
-                    f"{what} has shape {levels.shape}; it needs a level for each store that shifts energy, "
-                    f"and {self.name} has {count}."
-                )
-            if (levels > energy_mwh + BALANCE_TOLERANCE_MW).any():
-                raise InputError(f"{what} is above the stores' energy_mwh, {energy_mwh.tolist()}.")
-            levels = np.minimum(levels, energy_mwh)
-        return np.broadcast_to(levels, (rows, count)).copy()
+        """Return a user's battery levels as an array (rows, batteries). None means half full.
+
+        A level that is out of range within the scorer's tolerance is clipped. Any other raises an `InputError`, which
+        calls the levels `what`.
+        """
+        count = len(self.batteries)
+        if level_mwh is None:
+            return np.broadcast_to(self.half_full_mwh, (rows, count)).copy()
+        levels_mwh = as_megawatts(level_mwh, what, noise_mw=1e-9, below_mw=BALANCE_TOLERANCE_MW, unit="MWh")
+        is_number_for_one_battery = levels_mwh.ndim == 0 and count == 1
+        if levels_mwh.shape not in ((count,), (rows, count)) and not is_number_for_one_battery:
+            raise InputError(
+                f"{what} has shape {levels_mwh.shape}; it needs a level for each store that shifts energy, "
+                f"and {self.name} has {count}."
+            )
+        energy_mwh = 2 * self.half_full_mwh
+        if (levels_mwh > energy_mwh + BALANCE_TOLERANCE_MW).any():
+            raise InputError(f"{what} is above the stores' energy_mwh, {energy_mwh.tolist()}.")
+        return np.broadcast_to(np.minimum(levels_mwh, energy_mwh), (rows, count)).copy()
 
     @cached_property
     def store_inertia_mw_s_per_hz(self) -> float:
+        """The inertia that the stores add to the island."""
         return sum(store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s) for store in self.stores)
 
     @cached_property
     def converters(self) -> tuple[Converter, ...]:
-        """The batteries come first, and those that run out last."""
-        listed = (own for device in DEVICES for own in device.converters(self))
-        return tuple(sorted(listed, key=lambda own: not own.lasts))
+        """The batteries, then the plants, and then the stores that can run out during an event."""
+        converters = (converter for device in DEVICES for converter in device.converters(self))
+        return tuple(sorted(converters, key=lambda converter: not converter.lasts))
 
     @cached_property
     def converters_take_part(self) -> bool:
-        """Whether an hour's events depend on its curtailment, or on the batteries' output beyond their room."""
-        responds = any(plant.droop_pu for plant in self.plants)
-        return responds or any(own.outages_per_year or own.dropped_share for own in self.converters)
+        """True if a plant responds to frequency, a converter can trip, or the relays drop a battery's charging.
+
+        An hour's events then depend on its curtailment, or on the batteries' output and not only on their room.
+        """
+        if any(plant.droop_pu for plant in self.plants):
+            return True
+        return any(converter.outages_per_year or converter.dropped_share for converter in self.converters)
 
     @property
     def has_other_events(self) -> bool:
-        """Whether a rule must see more than the units' own outages and the batteries' room."""
+        """True if a formulation must see more than the single units' outages and the batteries' room."""
         return self.converters_take_part or bool(self.events.others)
 
     @property
     def needs_machine(self) -> bool:
-        """Whether an hour with no unit online is a violation."""
+        """True if an hour with no unit online is a violation, as it is under the relays unless a store has inertia."""
         return self.shedding == "relays" and not self.store_inertia_mw_s_per_hz
 
     @property
     def capped_stores(self) -> tuple[Store, ...]:
-        """The converters that claim more inertia than their power can give."""
-        limit = self.limits.rocof_hz_per_s
-        return tuple(s for s in self.stores if s.counted_inertia_mw_s_per_hz(limit) < s.inertia_mw_s_per_hz)
+        """The stores that claim more inertia than their power can deliver at the RoCoF limit."""
+        return tuple(
+            store
+            for store in self.stores
+            if store.counted_inertia_mw_s_per_hz(self.limits.rocof_hz_per_s) < store.inertia_mw_s_per_hz
+        )
 
     @cached_property
     def active_stores(self) -> tuple[Store, ...]:
-        """Those that bear on frequency."""
+        """The stores that affect frequency, through their power or their inertia."""
         return tuple(store for store in self.stores if store.power_mw or store.inertia_mw_s_per_hz)
 
     @cached_property
     def can_shift(self) -> bool:
-        """Whether some battery has both energy and power to move it."""
+        """True if some battery has both energy and the power to move it."""
         return any(store.energy_mwh and (store.power_mw or store.most_charge_mw) for store in self.batteries)
 
     @cached_property
@@ -292,11 +311,13 @@ class System:
 
     @cached_property
     def ramp_up_mw_per_h(self) -> Floats:
-        return frozen(np.fmin(self.column("ramp_up_mw_per_h"), self.p_max_mw))
+        """Each unit's ramp up, capped at `p_max_mw`, which also stands for no limit."""
+        return read_only(np.fmin(self.column("ramp_up_mw_per_h"), self.p_max_mw))
 
     @cached_property
     def ramp_down_mw_per_h(self) -> Floats:
-        return frozen(np.fmin(self.column("ramp_down_mw_per_h"), self.p_max_mw))
+        """Each unit's ramp down, capped at `p_max_mw`, which also stands for no limit."""
+        return read_only(np.fmin(self.column("ramp_down_mw_per_h"), self.p_max_mw))
 
     @cached_property
     def start_ramp_mw(self) -> Floats:
@@ -309,26 +330,29 @@ class System:
         return self._switching_ramp_mw("stop_ramp_mw", self.ramp_down_mw_per_h)
 
     def _switching_ramp_mw(self, field: str, running_mw: Floats) -> Floats:
-        own_mw = self.column(field)
-        return frozen(np.where(np.isnan(own_mw), running_mw, np.fmin(own_mw, self.p_max_mw)))
+        """Return each unit's start or stop ramp, capped at `p_max_mw`, or its `running_mw` where it has none."""
+        given_mw = self.column(field)
+        return read_only(np.where(np.isnan(given_mw), running_mw, np.fmin(given_mw, self.p_max_mw)))
 
     @cached_property
     def ramps_can_bind(self) -> bool:
+        """True if some unit has a ramp below its `p_max_mw`."""
         ramps_mw = self.ramp_up_mw_per_h, self.ramp_down_mw_per_h, self.start_ramp_mw, self.stop_ramp_mw
         return bool((np.array(ramps_mw) < self.p_max_mw).any())
 
     @cached_property
     def inertia_mw_s_per_hz(self) -> Floats:
         """Each unit's part of M in the swing equation, 2 H S / f0."""
-        return frozen(2 * self.column("inertia_s") * self.column("rating_mva") / self.nominal_hz)
+        return read_only(2 * self.column("inertia_s") * self.column("rating_mva") / self.nominal_hz)
 
     @cached_property
     def gain_mw_per_hz(self) -> Floats:
         """Each governor's steady-state gain, K S / f0."""
-        return frozen(self.column("gain_pu") * self.column("rating_mva") / self.nominal_hz)
+        return read_only(self.column("gain_pu") * self.column("rating_mva") / self.nominal_hz)
 
     @cached_property
     def loops(self) -> tuple[Loop, ...]:
+        """Each unit's rotor and governor, as a linear system."""
         return tuple(
             Loop(float(inertia), float(gain), unit.b1_s, unit.a1_s, unit.a2_s2)
             for unit, inertia, gain in zip(self.units, self.inertia_mw_s_per_hz, self.gain_mw_per_hz, strict=True)
@@ -336,76 +360,85 @@ class System:
 
     @cached_property
     def scale_mw(self) -> float:
-        """The peak demand, or half the fleet where none is given."""
+        """The peak demand, or half the fleet's capacity if none is given."""
         return self.peak_demand_mw or float(self.p_max_mw.sum()) / 2
 
     @cached_property
     def content_hash(self) -> str:
-        """Changes with any parameter, but not with the system's name or notes."""
-        content = content_of(self)
-        for device in (device for device in DEVICES if getattr(self, device.key)):
-            content[device.key] = [[own.name, device.content(self, own)] for own in getattr(self, device.key)]
-        if plugged_in := [event for event in self.events.others if event.converter is None]:
-            content["events"] = plugged_in
+        """A hash of all parameters and events, without the system's name and notes."""
+        content = hashed_content(self)
+        for device in DEVICES:
+            if members := getattr(self, device.key):
+                content[device.key] = [[member.name, device.content(self, member)] for member in members]
+        if plug_in_events := [event for event in self.events.others if event.converter is None]:
+            content["events"] = plug_in_events
         return digest(content)
 
     @cached_property
     def fleet_hash(self) -> str:
-        """Changes only with the names, order and output limits of a schedule's columns."""
+        """A hash of the names and order of a schedule's columns, and of the units' output limits."""
         return digest([self.column_names, self.p_min_mw.tolist(), self.p_max_mw.tolist()])
 
     @cached_property
     def dynamics_hash(self) -> str:
-        """Changes with all that decides an outage's optimal UFLS, but not with prices, times or names."""
+        """A hash of all that decides an outage's optimal UFLS, without prices, minimum times or names."""
         units = [[getattr(unit, key) for key in DYNAMICS] for unit in self.units]
-        stores = (STORES.content(self, store) for store in self.active_stores)
-        plants = (PLANTS.content(self, plant) for plant in self.plants)
-        pumps = ([own.place, own.dropped_share] for own in self.converters if own.dropped_share)
-        return digest([self.nominal_hz, content_of(self.limits), self.damping_pu, units, *stores, *plants, *pumps])
+        stores = [STORES.content(self, store) for store in self.active_stores]
+        plants = [PLANTS.content(self, plant) for plant in self.plants]
+        pumps = [[converter.place, converter.dropped_share] for converter in self.converters if converter.dropped_share]
+        return digest([self.nominal_hz, hashed_content(self.limits), self.damping_pu, units, *stores, *plants, *pumps])
 
 
-def _check_converters(system: System) -> None:
-    lost_inertia = (own.inertia_mw_s_per_hz / own.machines for own in system.converters if own.outages_per_year)
-    least_inertia = system.inertia_mw_s_per_hz.min() + system.store_inertia_mw_s_per_hz - max(lost_inertia, default=0)
-    if (gain := sum(own.gain_mw_per_hz for own in system.converters)) > _FASTEST_PER_S * least_inertia:
-        who, keys = ("stores and plants", ", or raise droop_pu") if system.plants else ("stores", "")
+def _check_unique_names(system: System) -> None:
+    """Raise `ValueError` if two devices have the same name, whatever its letter case."""
+    keys = [device.key for device in DEVICES if getattr(system, device.key)]
+    name_counts = Counter(member.name.lower() for key in keys for member in getattr(system, key))
+    for name, count in name_counts.items():
+        if count > 1:
+            raise ValueError(f"{count} {' or '.join(keys)} have the name '{name}' (letter case does not count)")
+
+
+def _check_converter_gain(system: System) -> None:
+    """Raise `ValueError` if the converters respond too strongly to simulate against the least inertia of any event."""
+    lost_inertias = [
+        converter.inertia_mw_s_per_hz / converter.machines
+        for converter in system.converters
+        if converter.outages_per_year
+    ]
+    least_inertia = system.inertia_mw_s_per_hz.min() + system.store_inertia_mw_s_per_hz - max(lost_inertias, default=0)
+    max_gain_mw_per_hz = _MAX_SWING_RATE_PER_S * least_inertia
+    gain_mw_per_hz = sum(converter.gain_mw_per_hz for converter in system.converters)
+    if gain_mw_per_hz > max_gain_mw_per_hz:
+        devices = "stores and plants" if system.plants else "stores"
+        plant_advice = ", or raise droop_pu" if system.plants else ""
         raise ValueError(
-            f"the {who} answer with {gain:,.0f} MW/Hz, and beside the lightest unit the simulator can follow only "
-            f"{_FASTEST_PER_S * least_inertia:,.0f}. Check power_mw, or move full_response_hz further from "
-            f"deadband_hz{keys}"
+            f"the {devices} answer with {gain_mw_per_hz:,.0f} MW/Hz, and beside the lightest unit the simulator can "
+            f"follow only {max_gain_mw_per_hz:,.0f}. Check power_mw, or move full_response_hz further from "
+            f"deadband_hz{plant_advice}"
         )
 
 
 def require_system(value: object) -> System:
-    if not isinstance(value, System):
-        drawn = hasattr(value, "flatmap")
-        advice = (
-            "For drawn systems, write systems().flatmap(outages)."
-            if drawn
-            else "Get one from load_system(NAME or PATH)."
-        )
-        raise InputError(f"A System is needed, not {value!r:.60}. {advice}")
-    return value
-
-
-# The same island at another price, under another shedding rule, or with stores that last.
-
-# The multiples of its own UFLS price at which a system is commonly studied.
-PRICE_FACTORS = 1, 3, 10
+    """Return the value if it is a `System`, and otherwise raise `InputError`."""
+    if isinstance(value, System):
+        return value
+    is_hypothesis_strategy = hasattr(value, "flatmap")
+    if is_hypothesis_strategy:
+        advice = "For drawn systems, write systems().flatmap(outages)."
+    else:
+        advice = "Get one from load_system(NAME or PATH)."
+    raise InputError(f"A System is needed, not {value!r:.60}. {advice}")
 
 
 def with_ufls_price(system: System, ufls_eur_per_mw: float) -> System:
-    same = ufls_eur_per_mw == system.ufls_eur_per_mw
-    return system if same else _repriced(system, ufls_eur_per_mw)
-
-
-@lru_cache(maxsize=64)
-def _repriced(system: System, ufls_eur_per_mw: float) -> System:
-    return dataclasses.replace(system, ufls_eur_per_mw=ufls_eur_per_mw)
+    """Return the system with this price of shed load."""
+    if ufls_eur_per_mw == system.ufls_eur_per_mw:
+        return system
+    return _cached_replace(system, ufls_eur_per_mw=ufls_eur_per_mw)
 
 
 def with_shedding(system: System, shedding: str | None) -> System:
-    """With None, it keeps its own rule."""
+    """Return the system under this shedding rule. None leaves it as it is."""
     if shedding is None or shedding == system.shedding:
         return system
     if shedding not in get_args(Shedding):
@@ -415,23 +448,20 @@ def with_shedding(system: System, shedding: str | None) -> System:
             f"{system.name} has no relays, so there is no shedding by relays to score. List its stages under "
             "[[relays]] in its system file."
         )
-    return _under_rule(system, cast(Shedding, shedding))
+    return _cached_replace(system, shedding=shedding)
 
 
-@lru_cache(maxsize=1024)
-def _under_rule(system: System, shedding: Shedding) -> System:
-    return dataclasses.replace(system, shedding=shedding)
-
-
-@lru_cache(maxsize=64)
 def with_known_dynamics(system: System) -> System:
-    """As a method sees it."""
-    return dataclasses.replace(system, dynamics_error=0.0) if system.dynamics_error else system
+    """Return the system as a method sees it, with no `dynamics_error`."""
+    return _cached_replace(system, dynamics_error=0.0) if system.dynamics_error else system
 
 
 @lru_cache(maxsize=16)
 def with_lasting_stores(system: System) -> System:
-    """The same, but that ultracapacitors and flywheels never run out. They still give nothing in the steady state."""
+    """Return the system with ultracapacitors and flywheels that never run out during a swing.
+
+    They still give nothing in the steady state.
+    """
     stores = tuple(
         dataclasses.replace(store, energy_mwh=1e6) if store.power_mw and not store.shifts_energy else store
         for store in system.stores
@@ -439,36 +469,53 @@ def with_lasting_stores(system: System) -> System:
     return system if stores == system.stores else dataclasses.replace(system, stores=stores)
 
 
+@lru_cache(maxsize=1024)
+def _cached_replace(system: System, **changes: Any) -> System:
+    """Return `dataclasses.replace(system, **changes)`. It is cached, since checking a new system is slow."""
+    return dataclasses.replace(system, **changes)
+
+
 def hashes_at_usual_prices(system: System) -> Iterator[str]:
-    """The first release stored a system's hash but not its UFLS price. These are the hashes worth trying."""
-    for price in dict.fromkeys(
-        [*(system.ufls_eur_per_mw / factor for factor in PRICE_FACTORS), DEFAULT_UFLS_EUR_PER_MW]
-    ):
+    """Yield the system's `content_hash` at its UFLS price over each of `PRICE_FACTORS`, and at the default price.
+
+    Files of the first release hold a system's hash but not its price, so they are looked up under each of these.
+    """
+    prices = [system.ufls_eur_per_mw / factor for factor in PRICE_FACTORS]
+    for price in dict.fromkeys([*prices, DEFAULT_UFLS_EUR_PER_MW]):
         yield with_ufls_price(system, price).content_hash
 
 
-# Find a schedule's columns among the titles of a frame.
-
-
 def columns_among(system: System, titles: Iterable[object], what: str) -> list[Any]:
-    """The titles of a frame's columns in a schedule's order, matched as in a file. Batteries may have none."""
-    keys: dict[str, Any] = {}
-    known = [name.lower() for name in system.column_names]
+    """Return the titles of a table that are a schedule's columns, in the schedule's order.
+
+    Letter case and outer spaces do not count. The batteries may all be left out, and only the units' titles are then
+    returned. Any other missing column raises an `InputError`, which calls the table `what`.
+    """
+    column_keys = [name.lower() for name in system.column_names]
+    title_by_key: dict[str, Any] = {}
     for title in titles:
-        if (key := str(title).strip().lower()) in keys and key in known:
+        key = str(title).strip().lower()
+        if key in title_by_key and key in column_keys:
             raise InputError(f"{what}: the column '{title}' appears twice.")
-        keys[key] = title
+        title_by_key[key] = title
     for store in system.stores:
-        if not store.shifts_energy and store.name.lower() in keys:
+        if not store.shifts_energy and store.name.lower() in title_by_key:
             raise InputError(f"{what}: '{store.name}' shifts no energy, so it has no column.")
-    batteries = known[system.battery_columns]
-    others = [key for key in keys if key not in known]
-    moved = any(key in keys or get_close_matches(key, others) for key in batteries)
-    names = system.column_names if moved else system.unit_names
-    if missing := [name for name in names if name.lower() not in keys]:
-        hint = f" {suggestion(missing[0], others)}" if get_close_matches(missing[0].lower(), others) else ""
-        raise InputError(f"{what} has no column for {', '.join(missing)}.{hint}")
-    if batteries and not moved and (unread := [f"'{keys[key]}'" for key in others if key != "hour"]):
+
+    battery_keys = column_keys[system.battery_columns]
+    unknown_keys = [key for key in title_by_key if key not in column_keys]
+    # A title that is close to a battery's name is taken as a misspelling, and is reported below.
+    has_batteries = any(key in title_by_key or get_close_matches(key, unknown_keys) for key in battery_keys)
+    names = system.column_names if has_batteries else system.unit_names
+    missing = [name for name in names if name.lower() not in title_by_key]
+    if missing:
+        message = f"{what} has no column for {', '.join(missing)}."
+        if get_close_matches(missing[0].lower(), unknown_keys):
+            message += f" {suggestion(missing[0], unknown_keys)}"
+        raise InputError(message)
+
+    unread = [f"'{title_by_key[key]}'" for key in unknown_keys if key != "hour"]
+    if battery_keys and not has_batteries and unread:
         idle = ", ".join(system.column_names[system.battery_columns])
         warnings.warn(f"{what}: {idle} has no column, and is idle. Not read: {', '.join(unread)}.", stacklevel=5)
-    return [keys[name.lower()] for name in names]
+    return [title_by_key[name.lower()] for name in names]
