@@ -1,3 +1,5 @@
+"""Settings and fixtures that all tests share."""
+
 import os
 import signal
 from pathlib import Path
@@ -28,13 +30,14 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
-    """No test sees or changes the user's own data folder."""
+    """Give each test an empty data folder, so that none sees or changes the user's, and return it."""
     monkeypatch.setenv("FCUC_HOME", str(tmp_path / "home"))
     return tmp_path / "home"
 
 
 @pytest.fixture(scope="session")
 def shared():
+    """Return the folder of third-party reference data, or skip the test if it is missing."""
     if not SHARED.is_dir():
         pytest.skip("needs other people's data in ../shared/data, which is not part of the project")
     return SHARED

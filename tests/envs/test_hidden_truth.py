@@ -15,8 +15,8 @@ from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.state import Days, State
 from fcuc_bench.model.scenario import as_forecast
 from tests.envs.test_envs import DAY, IDS, random_actions, shedding_action
-from tests.model.test_uncertainty import results_in_process
 from tests.support.helpers import battery, day_of, part_of, system_of, unit, with_relays, with_units
+from tests.support.uncertainty import results_in_process
 
 KINDS_OF_ACTION = "commit", "dispatch", "dispatch-v1", "secure", "fleet"
 SECRET_SEEDS = 730415926535897, 271828182845904

@@ -1,4 +1,4 @@
-"""How kernels are compiled, linked and cached. Each case has a process of its own, with nothing compiled."""
+"""How kernels are compiled, linked and cached. Each case runs in a new process, with nothing compiled."""
 
 import os
 import pickle
@@ -79,15 +79,16 @@ def overwritten_total(values) -> float:
 
 
 def run(folder, code, **options):
-    if not (folder / "own_kernels.py").exists():
-        (folder / "own_kernels.py").write_text(KERNELS, encoding="utf-8")
+    """Run code that uses `KERNELS` in a new process, whose cache is in this folder."""
+    if not (folder / "sample_kernels.py").exists():
+        (folder / "sample_kernels.py").write_text(KERNELS, encoding="utf-8")
     env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_NRT_STATS": "1"}
-    command = [sys.executable, "-c", f"from own_kernels import *\n{code}"]
+    command = [sys.executable, "-c", f"from sample_kernels import *\n{code}"]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
     return subprocess.run(command, cwd=folder, env=env, check=True, encoding="utf-8", **options)
 
 
-def test_a_kernel_apart_is_compiled_only_if_it_runs_and_no_array_leaks(tmp_path):
+def test_a_separate_kernel_is_compiled_only_if_it_runs_and_no_array_leaks(tmp_path):
     code = """
 import pytest
 from numba.core.errors import TypingError
@@ -107,15 +108,15 @@ with pytest.raises(ValueError, match="refused"):
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a terminal")
 def test_a_terminal_is_told_of_compiling_once_and_only_on_the_first_run(tmp_path):
-    ours, theirs = os.openpty()
+    reader, terminal = os.openpty()
     for _ in range(2):
-        run(tmp_path, "fresh(1); tail(np.ones(2))", stderr=theirs)
-    os.write(theirs, b"end")
+        run(tmp_path, "fresh(1); tail(np.ones(2))", stderr=terminal)
+    os.write(terminal, b"end")
     seen = b""
     while not seen.endswith(b"end"):
-        seen += os.read(ours, 1000)
-    os.close(ours)
-    os.close(theirs)
+        seen += os.read(reader, 1000)
+    os.close(reader)
+    os.close(terminal)
     assert seen.decode().split() == [*COMPILING_NOTICE.split(), "end"]
 
 
@@ -168,9 +169,9 @@ def test_a_vector_steps_every_row_after_one_that_was_sized_by_a_small_integer(tm
 
 RESULTS_OF_KERNELS = """
     import os, numba
-    from fcuc_bench._util import jit
+    from fcuc_bench import _jit
     if os.environ["COMPILER"] == "stock":
-        jit.kernel = jit.inlined = jit.compiled_separately = numba.njit(error_model="numpy")
+        _jit.kernel = _jit.inlined = _jit.compiled_separately = numba.njit(error_model="numpy")
     import gymnasium as gym, numpy as np, fcuc_bench as fb
     from fcuc_bench.model.forecast import mix
     print(type(mix).__name__)
@@ -201,7 +202,9 @@ def test_a_kernel_pickles_by_its_name():
 
 
 def test_rows_of_lanes_begin_on_cache_lines():
-    for count, rows in [(count, new_rows(count)) for count in range(1, 20)]:
+    # All are kept alive, so that each has a different address.
+    arrays = {count: new_rows(count) for count in range(1, 20)}
+    for count, rows in arrays.items():
         assert rows.ctypes.data % 64 == 0
         np.testing.assert_array_equal(rows, np.zeros((count, 8)))
 
@@ -233,7 +236,8 @@ assert working_time_s() > before
 def test_an_environment_that_was_unpickled_read_only_plays_on(tmp_path, name, make):
     env = make(f"fcuc_bench/{name}", scenario="la-palma/day-200").unwrapped
     env.reset(seed=0)
-    env.step(action := env.action_space.sample())
+    action = env.action_space.sample()
+    env.step(action)
     joblib.dump(env, tmp_path / "env")
     np.testing.assert_equal(joblib.load(tmp_path / "env", mmap_mode="r").step(action), env.step(action))
 

@@ -1,4 +1,4 @@
-"""What was stored under a hash stays found."""
+"""Content hashes never drift, so the models and weights that were stored under them are still found."""
 
 import dataclasses
 import shutil
@@ -21,7 +21,7 @@ def fields_of(record):
 
 
 def with_later_key(record, **changes):
-    """The record as a later release would have it, with one more optional key."""
+    """Return the record as a later release would have it, with one more optional key."""
 
     @pydantic.dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
     class Later(type(record)):
@@ -56,19 +56,21 @@ def test_a_later_key_changes_a_scenarios_hash_only_if_it_is_used():
         later_key: np.ndarray | None = None
 
     day = fb.load_scenario("la-palma/day-200")
-    unused, used = Later(**fields_of(day)), Later(**fields_of(day))
+    unused = Later(**fields_of(day))
+    used = Later(**fields_of(day))
     vars(used)["later_key"] = np.ones(2)
     assert unused.content_hash == day.content_hash != used.content_hash
 
 
 def test_an_estimator_serves_the_same_dynamics_at_any_prices(home):
-    dearer = with_ufls_price(with_units(LA_PALMA, no_load_eur_per_h=7, start_eur=(5,), outages_per_year=9), 3e5)
-    day = dataclasses.replace(fb.load_scenario("la-palma/day-200"), system=dearer)
+    repriced = with_ufls_price(with_units(LA_PALMA, no_load_eur_per_h=7, start_eur=(5,), outages_per_year=9), 3e5)
+    day = dataclasses.replace(fb.load_scenario("la-palma/day-200"), system=repriced)
     for name in ("refit", "certified"):
-        ours, theirs = fb.load_estimator(LA_PALMA, name), fb.load_estimator(dearer, name)
-        assert dataclasses.replace(ours, system=dearer) == theirs
+        original_model = fb.load_estimator(LA_PALMA, name)
+        repriced_model = fb.load_estimator(repriced, name)
+        assert dataclasses.replace(original_model, system=repriced) == repriced_model
     assert not home.exists()
-    assert fb.solve(day, "tobit", estimator=ours, gap=0.01).schedule is not None
+    assert fb.solve(day, "tobit", estimator=original_model, gap=0.01).schedule is not None
 
 
 @pytest.mark.parametrize("change", [{"p_min_mw": 1}, {"inertia_s": 3}, {"a1_s": 30}])

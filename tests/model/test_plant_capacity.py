@@ -26,7 +26,7 @@ SMALL_FARM = dataclasses.replace(PLAIN, plants=[FARM])
 SUITES_WITH_PLANTS = [name for name in BUILT_IN if fb.load_system(name).plants]
 
 
-def days_swept(day, sweep):
+def swept_days(day, sweep):
     return [conditions.days([day])[0] for conditions in swept(Conditions(Settings()), sweep)]
 
 
@@ -110,17 +110,17 @@ def test_a_farm_at_its_capacity_loses_just_that():
 @pytest.mark.parametrize("name", ["la-palma-renewable/day-200", "la-palma-hard/week-001"])
 def test_a_sweep_of_capacity_scales_the_series(name):
     day = fb.load_scenario(name)
-    small, same = days_swept(day, "Farm.capacity_mw=0.5,7")
+    small, same = swept_days(day, "Farm.capacity_mw=0.5,7")
     assert same == day
     assert small.wind_mw == pytest.approx(day.wind_mw / 14)
     assert (small.solar_mw == day.solar_mw).all()
     assert small.realise(0).wind_mw == pytest.approx(day.realise(0).wind_mw / 14)
-    assert days_swept(day, "Park.count=8")[0].solar_mw == pytest.approx(2 * day.solar_mw)
+    assert swept_days(day, "Park.count=8")[0].solar_mw == pytest.approx(2 * day.solar_mw)
 
 
 def test_a_sweep_of_one_farm_leaves_the_others_their_wind():
     system = dataclasses.replace(PLAIN, plants=[FARM, dataclasses.replace(FARM, name="Other", capacity_mw=1.5)])
-    (day,) = days_swept(day_of(system, [8], [1]), "Farm.capacity_mw=2.5")
+    (day,) = swept_days(day_of(system, [8], [1]), "Farm.capacity_mw=2.5")
     assert day.wind_mw.tolist() == [2]
 
 

@@ -32,7 +32,7 @@ SYSTEMS = st.booleans().flatmap(lambda trips: testing.systems(max_units=4, plant
 OUTAGES = SYSTEMS.flatmap(lambda system: testing.outages(system, min_online=1, moving_stores=True))
 
 
-def hours_in(outage):
+def hours_of_outage(outage):
     return as_hours(outage.system, outage.dispatch_mw, outage.demand_mw, None, outage.wind_mw, outage.solar_mw)
 
 
@@ -42,9 +42,11 @@ def test_the_reference_tables_are_reproduced(name, shared):
     full_mwh = system.battery_column("energy_mwh")
     for _, row in pd.read_csv(shared / "events" / f"{name}.csv").iterrows():
         dispatch_mw = row[list(system.column_names)].astype(float).to_numpy()
-        own = fb.simulate_events(system, dispatch_mw, row.demand_mw, row.wind_mw, row.solar_mw, full_mwh).loc[row.lost]
-        assert (own.shed_mw, own.blackout) == (pytest.approx(row.shed_mw, abs=1e-3), row.blackout)
-        assert row.blackout or [own.lowest_hz, own.highest_hz] == pytest.approx(
+        played = fb.simulate_events(system, dispatch_mw, row.demand_mw, row.wind_mw, row.solar_mw, full_mwh).loc[
+            row.lost
+        ]
+        assert (played.shed_mw, played.blackout) == (pytest.approx(row.shed_mw, abs=1e-3), row.blackout)
+        assert row.blackout or [played.lowest_hz, played.highest_hz] == pytest.approx(
             [row.lowest_hz, row.highest_hz], abs=0.01
         )
 
@@ -77,8 +79,8 @@ def test_curtailed_wind_is_fast_reserve_only_where_the_plant_raises_its_output()
 
 def test_a_plant_backs_off_when_the_relays_cut_too_much():
     quiet = dataclasses.replace(ISLAND, plants=[dataclasses.replace(FARM, droop_pu=None, raises_output=False)])
-    own, other = (fb.simulate_events(system, [7, 2, 0], 21, 12).loc["A"] for system in (ISLAND, quiet))
-    assert 50 < own.highest_hz < other.highest_hz - 0.2
+    responding, unresponsive = (fb.simulate_events(system, [7, 2, 0], 21, 12).loc["A"] for system in (ISLAND, quiet))
+    assert 50 < responding.highest_hz < unresponsive.highest_hz - 0.2
 
 
 def test_a_store_that_is_the_only_inertia_blacks_the_island_out_even_while_idle():
@@ -111,7 +113,7 @@ def test_pumping_is_dropped_first_and_for_free_and_adds_no_room():
         ({"relays": [dataclasses.asdict(PUMPS) | {"demand_pct": 5}]}, "demand_pct, or else both store and charge_pct"),
     ],
 )
-def test_a_slip_in_the_new_keys_is_named(changes, cause):
+def test_a_bad_plant_or_pump_relay_is_refused_with_its_cause(changes, cause):
     with pytest.raises(fb.InputError, match=cause):
         dataclasses.replace(WHOLE, **changes)
 
@@ -123,7 +125,8 @@ def test_a_plants_source_is_part_of_the_hash():
 
 @given(OUTAGES)
 def test_the_score_is_that_of_events_followed_to_their_end(outage):
-    system, hours = outage.system, hours_in(outage)
+    system = outage.system
+    hours = hours_of_outage(outage)
     whole = whole_events(system, *hours, setup_of(system)._replace(settles=False))
     assert customers_lost_mw(system, *hours) == pytest.approx(whole.shed_mw * np.where(whole.blackout, 5, 1))
 
@@ -137,13 +140,11 @@ def test_the_safe_estimates_never_exceed_the_optimal_ufls_of_any_event(data, sys
         st.lists(testing.outages(system, min_online=1, moving_stores=True), min_size=25, max_size=25)
     ):
         hour = {"demand_mw": outage.demand_mw, "wind_mw": outage.wind_mw, "solar_mw": outage.solar_mw}
-        least_mw, estimate_mw = (
-            optimal_mw(system, *hours_in(outage)),
-            headroom.estimate_events(outage.dispatch_mw, **hour),
-        )
+        least_mw = optimal_mw(system, *hours_of_outage(outage))
+        estimate_mw = headroom.estimate_events(outage.dispatch_mw, **hour)
         assert (estimate_mw <= least_mw + ACCURACY_MW).all()
-        own_mw = fb.optimal_ufls(system, outage.dispatch_mw, **hour)
-        assert (certified.estimate(outage.dispatch_mw, **hour) <= own_mw + ACCURACY_MW).all()
+        by_unit_mw = fb.optimal_ufls(system, outage.dispatch_mw, **hour)
+        assert (certified.estimate(outage.dispatch_mw, **hour) <= by_unit_mw + ACCURACY_MW).all()
         event("another event's estimate is positive", bool(estimate_mw[0, len(system.units) :].any()))
 
 
@@ -157,13 +158,14 @@ def test_a_rule_sees_the_events_as_the_simulator_does(data, system):
     events = as_rule_sees(day, np.arange(day.hours), schedule_mw, levels_of(day, schedule_mw)[:-1]).events
     figures = figures_of(system, hours_of(day, schedule_mw))
     happens = ~np.isnan(figures.loss_mw) & balanced[:, None]
-    for name, own_mw in figures._asdict().items():
-        assert getattr(events, name).constant[happens] == pytest.approx(own_mw[happens], abs=1e-6)
+    for name, simulated_mw in figures._asdict().items():
+        assert getattr(events, name).constant[happens] == pytest.approx(simulated_mw[happens], abs=1e-6)
 
 
 def least_on_a_grid_eur(day):
-    """Outputs in halves of a MW, with any curtailment."""
-    everything_mw, by_hour = np.array(list(product(np.r_[0, np.arange(2, 10.1, 0.5)], repeat=3))), []
+    """Return the least score of a two-hour day, over all outputs in halves of a MW and any curtailment."""
+    everything_mw = np.array(list(product(np.r_[0, np.arange(2, 10.1, 0.5)], repeat=3)))
+    by_hour = []
     for net_mw, series_mw in zip(day.net_demand_mw, day.series_mw, strict=True):
         rows = everything_mw[(everything_mw.sum(axis=1) >= net_mw) & (everything_mw.sum(axis=1) <= series_mw[0])]
         rows = rows[
@@ -171,8 +173,8 @@ def least_on_a_grid_eur(day):
             & (rows.any(axis=1) | ~np.bool_(day.system.needs_machine))
         ]
         cost_eur = hour_cost_eur(day.system, rows, charged_mw(day.system, rows, series_mw))
-        sets = product([False, True], repeat=3)
-        by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in sets})
+        commitments = product([False, True], repeat=3)
+        by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in commitments})
     return min(
         by_hour[0][first] + by_hour[1][second] + switching_cost(day, np.array([first, second]))
         for first, second in product(*by_hour)
@@ -186,7 +188,8 @@ def test_the_oracle_and_its_bound_agree_with_brute_force(shedding):
     for price in (1e5, 1e6, 3e6) * 2:
         system = dataclasses.replace(ISLAND, ufls_eur_per_mw=price, shedding=shedding)
         day = day_of(system, rng.integers(24, 44, 2) / 2, rng.integers(8, 25, 2) / 2)
-        solution, least_eur = fb.solve(day, "oracle"), least_on_a_grid_eur(day)
+        solution = fb.solve(day, "oracle")
+        least_eur = least_on_a_grid_eur(day)
         assert solution.objective_eur == pytest.approx(fb.score(day, solution.schedule).total_cost_eur)
         assert solution.bound_eur - 0.01 <= solution.objective_eur <= least_eur * 1.0001
         assert shedding == "relays" or solution.bound_eur > 0.9 * least_eur
@@ -197,7 +200,8 @@ def test_a_method_that_sees_the_plants_curtails_so_that_they_can_cover_each_othe
     units = [unit(name, inertia_s=1, a1_s=25, p_min_mw=1) for name in "AB"]
     system = dataclasses.replace(ISLAND, units=units, plants=[FARM], ufls_eur_per_mw=1e6)
     day = day_of(system, [13], [12])
-    solution, bare = fb.solve(day, method), fb.solve(day, "no-reserve")
+    solution = fb.solve(day, method)
+    bare = fb.solve(day, "no-reserve")
     assert "ignores" not in solution.message
     assert fb.score(day, solution.schedule).simulated_ufls_mw <= fb.score(day, bare.schedule).simulated_ufls_mw
     assert method == "standard" or solution.schedule.sum() > bare.schedule.sum() + 0.5
@@ -205,8 +209,10 @@ def test_a_method_that_sees_the_plants_curtails_so_that_they_can_cover_each_othe
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shedding", ["optimal", "relays"])
-def test_every_method_takes_the_new_devices_or_refuses_or_says_that_it_ignores_them(shedding):
-    day, blind, scores = fb.load_scenario(day_of(WHOLE, [14, 18, 11], [9, 4, 12]), shedding=shedding), [], {}
+def test_every_method_takes_plants_and_tripping_stores_or_refuses_or_says_that_it_ignores_them(shedding):
+    day = fb.load_scenario(day_of(WHOLE, [14, 18, 11], [9, 4, 12]), shedding=shedding)
+    blind = []
+    scores = {}
     for method, entry in METHODS.items():
         if method in ("corrective-tree", "ppo", "ppo-dispatch", "learned", "preventive") or entry.stores == "refused":
             with pytest.raises(fb.InputError):
@@ -214,12 +220,11 @@ def test_every_method_takes_the_new_devices_or_refuses_or_says_that_it_ignores_t
             continue
         solution = fb.solve(day, method, time_limit=5)
         scores[method] = fb.score(day, solution.schedule)
-        blind += [method] * (
-            "ignores Battery, Farm" in solution.message or "ignores Battery and Farm" in solution.message
-        )
+        if "ignores Battery, Farm" in solution.message or "ignores Battery and Farm" in solution.message:
+            blind.append(method)
     assert blind == ["tobit", "tobit-refit", "tobit-certified"]
-    assert {method: own.violations for method, own in scores.items() if own.violations} == {}
-    assert scores["oracle"].total_cost_eur <= min(own.total_cost_eur for own in scores.values()) * 1.002
+    assert {method: score.violations for method, score in scores.items() if score.violations} == {}
+    assert scores["oracle"].total_cost_eur <= min(score.total_cost_eur for score in scores.values()) * 1.002
 
 
 @pytest.mark.parametrize("name", ["Commit", "Dispatch", "Fleet"])

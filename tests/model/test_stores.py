@@ -26,19 +26,20 @@ def island(*stores, **changes):
     return system_of(*(unit(name, inertia_s=3, a1_s=9) for name in "ABC"), stores=stores, **changes)
 
 
-def kinds(day, schedule_mw):
+def violations_of(day, schedule_mw):
     return [(v.kind, v.hour, v.unit, round(v.amount, 6)) for v in fb.score(day, schedule_mw).violations]
 
 
 def test_optimal_ufls_matches_the_reference_table(shared):
-    table, plain = pd.read_csv(shared / "la-palma" / "stores-reference.csv"), fb.load_system("la-palma")
+    table = pd.read_csv(shared / "la-palma" / "stores-reference.csv")
+    plain = fb.load_system("la-palma")
     with_battery = dataclasses.replace(plain, stores=[fb.Store(name="B", power_mw=2, energy_mwh=4)])
     assert table["store"].nunique() == 2
     for name, rows in table.groupby("store"):
         system = with_battery if "batt" in name else fb.load_system("la-palma-ultracap")
         ufls_mw = fb.optimal_ufls(system, rows[list(plain.unit_names)].to_numpy())
-        own_mw = ufls_mw[np.arange(len(rows)), list(map(plain.unit_index, rows["lost"]))]
-        assert own_mw == pytest.approx(rows["optimal_ufls_mw"].to_numpy(), abs=0.005)
+        lost_unit_mw = ufls_mw[np.arange(len(rows)), list(map(plain.unit_index, rows["lost"]))]
+        assert lost_unit_mw == pytest.approx(rows["optimal_ufls_mw"].to_numpy(), abs=0.005)
 
 
 @given(testing.systems(stores=True).flatmap(lambda system: testing.outages(system, moving_stores=True)))
@@ -63,13 +64,15 @@ def test_room_counts_a_stopped_charge_and_needs_a_quarter_of_an_hour_of_energy()
 
 
 def test_an_ultracapacitor_lifts_the_nadir_but_gives_nothing_in_the_steady_state():
-    plain, helped = island(), island(ultracapacitor())
+    plain = island()
+    helped = island(ultracapacitor())
     assert fb.frequency_nadir(helped, [4, 3, 3])[0] > fb.frequency_nadir(plain, [4, 3, 3])[0] + 0.3
     assert fb.optimal_ufls(helped, [6, 10, 10])[0] == pytest.approx(6)
 
 
 def test_a_store_spares_the_relays():
-    plain, dispatch_mw = fb.load_system("la-palma"), [3, 3, 3, 0, 4, 4, 7, 0, 0, 0, 0]
+    plain = fb.load_system("la-palma")
+    dispatch_mw = [3, 3, 3, 0, 4, 4, 7, 0, 0, 0, 0]
     shed_mw = [
         fb.simulate_outage(system, dispatch_mw, "G5").shed_mw for system in (plain, *map(fb.load_system, SUITES))
     ]
@@ -79,7 +82,7 @@ def test_a_store_spares_the_relays():
 def test_a_condenser_adds_inertia_and_lets_one_unit_run_alone():
     system = island(fb.Store(name="Condenser", power_mw=0, energy_mwh=0, shifts_energy=False, inertia_mw_s_per_hz=4))
     assert fb.initial_rocof(system, [8, 0, 0])[0] == pytest.approx(2)
-    assert kinds(day_of(system, [8]), [[8, 0, 0]]) == []
+    assert violations_of(day_of(system, [8]), [[8, 0, 0]]) == []
 
 
 @given(st.data(), testing.systems(), st.booleans(), st.sampled_from([0.0, 2.0]))
@@ -96,16 +99,17 @@ def test_a_store_of_no_power_and_no_inertia_changes_nothing(data, system, shifts
 def test_energy_is_conserved(data, system):
     day = data.draw(testing.scenarios(system))
     schedule_mw = data.draw(testing.schedules(day))
-    output_mw, levels_mwh = schedule_mw[:, system.battery_columns], levels_of(day, schedule_mw)
+    output_mw = schedule_mw[:, system.battery_columns]
+    levels_mwh = levels_of(day, schedule_mw)
     gained_mwh = system.battery_column("efficiency") * (-output_mw).clip(0).sum(axis=0) - output_mw.clip(0).sum(axis=0)
     assert levels_mwh[-1] - day.first_level_mwh == pytest.approx(gained_mwh, abs=1e-5)
-    assert not [kind for kind, *_ in kinds(day, schedule_mw) if kind.startswith("store")]
+    assert not [kind for kind, *_ in violations_of(day, schedule_mw) if kind.startswith("store")]
 
 
 def test_breaking_power_or_energy_is_a_violation_and_the_level_is_then_clipped():
     day = day_of(island(battery()), [12, 10, 10])
     schedule_mw = [[5, 4.5, 0, 2.5], [6, 6, 0, -2], [6, 6, 0, -2]]
-    assert kinds(day, schedule_mw) == [
+    assert violations_of(day, schedule_mw) == [
         ("store-power", 1, "Battery", 0.5),
         ("store-energy", 1, "Battery", 1.0),
         ("store-energy", 3, "Battery", 0.6),
@@ -119,7 +123,8 @@ def test_missing_energy_is_bought_back_and_a_surplus_is_worth_nothing():
 
 
 def test_a_schedule_file_keeps_the_battery_and_one_without_it_leaves_it_idle(tmp_path):
-    system, schedule_mw = island(battery(), ultracapacitor()), np.array([[7, 6, 0, -1.0], [5, 6, 0, 1]])
+    system = island(battery(), ultracapacitor())
+    schedule_mw = np.array([[7, 6, 0, -1.0], [5, 6, 0, 1]])
     fb.write_schedule(tmp_path / "a.csv", system, schedule_mw)
     assert (tmp_path / "a.csv").read_text(encoding="utf-8-sig").splitlines()[0] == "hour,A,B,C,Battery"
     assert (fb.read_schedule(tmp_path / "a.csv", system) == schedule_mw).all()
@@ -160,7 +165,8 @@ def test_a_bad_store_is_refused(changes, cause):
 @given(st.data(), testing.systems(stores=True), st.sampled_from([CommitEnv, DispatchEnv]), st.booleans())
 def test_an_episodes_return_is_minus_its_score(data, system, kind, errors):
     day = data.draw(testing.scenarios(system))
-    env, seed = kind(day, forecast_error=errors), data.draw(st.integers(0, 99))
+    env = kind(day, forecast_error=errors)
+    seed = data.draw(st.integers(0, 99))
     env.reset(seed=seed)
     env.action_space.seed(seed)
     steps = [env.step(env.action_space.sample()) for _ in range(day.hours)]
@@ -173,7 +179,8 @@ def test_an_episodes_return_is_minus_its_score(data, system, kind, errors):
 
 
 def test_dispatch_sets_the_battery_and_it_shares_in_the_imbalance():
-    day, plan_mw = day_of(island(battery(energy_mwh=8)), [12, 12]), np.array([[7, 6, 0, -1.0], [6, 5.1, 0, 0.9]])
+    day = day_of(island(battery(energy_mwh=8)), [12, 12])
+    plan_mw = np.array([[7, 6, 0, -1.0], [6, 5.1, 0, 0.9]])
     played = []
     for errors in (False, True):
         env = DispatchEnv(day, forecast_error=errors)
@@ -221,7 +228,6 @@ def test_no_safe_estimator_overshoots_on_the_suites(suite, name):
 @settings(max_examples=8)
 @given(testing.systems(3, 4, stores=True), st.integers(0, 99))
 def test_no_safe_estimator_overshoots_at_any_level(system, seed):
-
     rng = np.random.default_rng(seed)
     dispatch_mw = with_moving_stores(system, random_dispatches(system, 1500, rng), rng)
     demand_mw = dispatch_mw[:, system.unit_columns].sum(axis=1)
@@ -244,21 +250,26 @@ def test_the_check_catches_an_estimator_that_forgets_a_charging_battery():
 
 @pytest.mark.slow
 def test_exports_hold_the_stores_or_say_that_they_cannot(tmp_path):
-    said = {
+    printed = {
         kind: fcuc("export", "la-palma-battery/day-016", "--format", kind, "--out", tmp_path, *more).stdout
         for kind, more in (("csv", []), ("pglib", []), ("mps", ["--method", "standard"]))
     }
     assert pd.read_csv(tmp_path / "stores.csv").loc[0, ["name", "power_mw", "charge_mw"]].tolist() == ["Battery", 4, 4]
     assert pd.read_csv(tmp_path / "levels.csv").loc[0, "initial_level_mwh"] == 4
-    assert "cannot hold stores" in said["pglib"]
+    assert "cannot hold stores" in printed["pglib"]
     assert " discharge_24_1 " in (tmp_path / "la-palma-battery_day-016.mps").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
 def test_the_command_line_shows_what_each_method_does_with_stores_and_names_a_broken_level(tmp_path):
     listed = {line.split()[0]: line for line in fcuc("list", "methods").stdout.splitlines() if line.strip()}
-    for method, said in (("standard", "scheduled"), ("tobit", "idle"), ("analytical", "refused"), ("random", "by the")):
-        assert f" {said} " in listed[method]
+    for method, treatment in (
+        ("standard", "scheduled"),
+        ("tobit", "idle"),
+        ("analytical", "refused"),
+        ("random", "by the"),
+    ):
+        assert f" {treatment} " in listed[method]
     day = fb.load_scenario("la-palma-battery/day-016")
     schedule_mw = fb.solve(day, "tobit").schedule
     schedule_mw[:3, -1] = 2

@@ -1,4 +1,4 @@
-"""Units as real fleets have them: own start and stop ramps, must-run, outages, and uneven costs."""
+"""Units as real fleets have them: separate start and stop ramps, must-run, outages, and uneven costs."""
 
 import copy
 import dataclasses
@@ -42,7 +42,8 @@ def days(draw, most_hours=3, ramps=None):
 def test_every_form_of_the_mip_agrees_with_brute_force(day):
     optimum_eur = brute_force_rule(day, lambda _: [[]])
     event(f"feasible: {optimum_eur < np.inf}")
-    assert_optimum(day, solution := fb.solve(day, "no-reserve"), optimum_eur)
+    solution = fb.solve(day, "no-reserve")
+    assert_optimum(day, solution, optimum_eur)
     assert_optimum(day, fb.build_model(day, "no-reserve").solve(), optimum_eur)
     with as_large_fleet():
         assert_optimum(day, fb.solve(day, "no-reserve"), optimum_eur)
@@ -52,7 +53,7 @@ def test_every_form_of_the_mip_agrees_with_brute_force(day):
 
 @pytest.mark.slow
 @given(days(2))
-def test_the_papers_rows_agree_with_brute_force(day):
+def test_the_papers_constraints_agree_with_brute_force(day):
     line = RocofTobit(day.system, 1e3, 1.0)
     for solution in (fb.solve(day, "standard"), fb.solve(day, "tobit-literal", estimator=line)):
         assert_optimum(day, solution, brute_force(day))
@@ -60,15 +61,17 @@ def test_the_papers_rows_agree_with_brute_force(day):
 
 @given(days(6), st.data())
 def test_masks_the_scorer_and_both_environments_agree(day, data):
-    env, total_eur = gym.make("fcuc_bench/Commit-v0", scenario=day), 0
+    env = gym.make("fcuc_bench/Commit-v0", scenario=day)
+    total_eur = 0
     observation, _ = env.reset(seed=0)
-    every = np.array(list(product([0, 1], repeat=len(day.system.units))))
+    all_actions = np.array(list(product([0, 1], repeat=len(day.system.units))))
     for t in range(day.hours):
         assert observation in env.observation_space
-        seen, mask = envs.decode_observation(day.system, observation), env.action_masks().reshape(-1, 2)
+        seen = envs.decode_observation(day.system, observation)
+        mask = env.action_masks().reshape(-1, 2)
         assert (seen.in_service == day.in_service[t:]).all()
         assert seen.most_generation_mw == pytest.approx(day.most_generation_mw[t:], abs=1e-3)
-        for action in every:
+        for action in all_actions:
             trial = copy.deepcopy(env)
             broken = {
                 v.unit for v in trial.step(action)[4]["violations"] if v.kind not in ("rocof", "unserved", "surplus")
@@ -96,7 +99,8 @@ def test_the_best_commitment_is_the_best_return(day):
             env = envs.CommitEnv(day)
             env.reset(seed=0)
             steps = [env.step(action) for action in plan]
-            returns += [-sum(step[1] for step in steps)] * (not any(step[4]["violations"] for step in steps))
+            if not any(info["violations"] for *_, info in steps):
+                returns.append(-sum(reward for _, reward, *_ in steps))
     if returns:
         assert fb.solve(day, "commit-oracle").objective_eur == pytest.approx(min(returns), rel=1e-4)
 
@@ -148,23 +152,23 @@ def test_outages_reach_the_trained_policy_the_vectors_and_a_stored_run(tmp_path)
 def test_each_rule_by_hand():
     costs = {"no_load_eur_per_h": -20, "block_eur_per_mwh": (10, 30), "break_mw": (7,), "p_min_mw": 3, "p_max_mw": 9}
     ramps = {"ramp_up_mw_per_h": 1, "ramp_down_mw_per_h": 2, "start_ramp_mw": 8, "stop_ramp_mw": 4, "min_up_h": 3}
-    own = unit("A", **costs, **ramps, start_eur=(5, 500), start_after_h=(2, 60))
+    constrained = unit("A", **costs, **ramps, start_eur=(5, 500), start_after_h=(2, 60))
     free = unit("B", no_load_eur_per_h=0, block_eur_per_mwh=(0,), start_eur=(0,), p_min_mw=1)
-    system = system_of(own, free)
+    system = system_of(constrained, free)
     system = dataclasses.replace(system, limits=dataclasses.replace(system.limits, rocof_hz_per_s=100))
 
-    def scored(outputs_mw, off_h=59, system=system, **keys):
+    def cost_and_violations(outputs_mw, off_h=59, system=system, **keys):
         plan_mw = np.array([[mw, 1] for mw in outputs_mw])
         result = fb.score(fb.Scenario("x", system, plan_mw.sum(axis=1), initial_hours=[-off_h, 9], **keys), plan_mw)
         return result.operation_cost_eur, [(v.kind, v.hour, v.amount) for v in result.violations if v.unit == "A"]
 
-    assert scored([8]) == (5 - 20 + 70 + 30, [])
-    assert scored([8], 60)[0] == 500 - 20 + 70 + 30
-    assert scored([9, 6, 8, 0])[1] == [("ramp", 1, 1), ("ramp", 2, 1), ("ramp", 3, 1), ("ramp", 4, 4)]
-    assert scored([8, 0], available=[[1, 1], [0, 1]])[1] == []
-    assert scored([8, 8], available=[[1, 1], [0, 1]])[1] == [("limit", 2, 8)]
+    assert cost_and_violations([8]) == (5 - 20 + 70 + 30, [])
+    assert cost_and_violations([8], 60)[0] == 500 - 20 + 70 + 30
+    assert cost_and_violations([9, 6, 8, 0])[1] == [("ramp", 1, 1), ("ramp", 2, 1), ("ramp", 3, 1), ("ramp", 4, 4)]
+    assert cost_and_violations([8, 0], available=[[1, 1], [0, 1]])[1] == []
+    assert cost_and_violations([8, 8], available=[[1, 1], [0, 1]])[1] == [("limit", 2, 8)]
     held = with_units(system, must_run=True, min_down_h=3)
-    assert scored([0, 0, 0], 1, held)[1] == [("limit", 3, 3)]
+    assert cost_and_violations([0, 0, 0], 1, held)[1] == [("limit", 3, 3)]
 
 
 def test_unused_keys_change_no_hash_and_used_ones_do():
@@ -176,8 +180,8 @@ def test_unused_keys_change_no_hash_and_used_ones_do():
 
 def test_minimum_times_are_rounded_up_with_a_note():
     with pytest.warns(UserWarning, match="Unit 'A': min_(up|down)_h of (2.2|0) was rounded up") as notes:
-        own = unit("A", min_up_h=2.2, min_down_h=0)
-    assert (own.min_up_h, own.min_down_h, len(notes)) == (3, 1, 2)
+        rounded = unit("A", min_up_h=2.2, min_down_h=0)
+    assert (rounded.min_up_h, rounded.min_down_h, len(notes)) == (3, 1, 2)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +202,8 @@ def test_bad_rules_are_named(keys, message):
 
 def test_a_unit_table_holds_the_rules(tmp_path):
     header = "name,Must run,break1_mw,start1_eur,start2_eur,start1_after_h,start2_after_h"
-    (path := tmp_path / "units.csv").write_text(f"{header}\nA,Yes,2.5,10,20,4,60\nB,,,10,,,\n", encoding="utf-8")
+    path = tmp_path / "units.csv"
+    path.write_text(f"{header}\nA,Yes,2.5,10,20,4,60\nB,,,10,,,\n", encoding="utf-8")
     first, second = read_unit_table(path, ["name"])
     assert first == {"name": "A", "must_run": True, "break_mw": [2.5], "start_eur": [10, 20], "start_after_h": [4, 60]}
     assert second == {"name": "B", "start_eur": [10]}

@@ -156,3 +156,17 @@ def test_system_files_hold_the_published_figures(shared):
             (p, float(row["p_min_mw"]), start_eur), abs=0.01
         )
         assert {"inertia_s", "a1_s", "min_up_h", "ramp_up_mw_per_h"} <= set(own.assumed)
+
+
+def test_the_weeks_are_the_battery_suites_days_and_no_split_shares_one():
+    splits = {split: fb.load_suite("la-palma-weeks", split) for split in ("train", "validation", "test")}
+    days = {
+        split: {bytes(day) for week in weeks for day in week.demand_mw.reshape(7, 24)}
+        for split, weeks in splits.items()
+    }
+    assert list(map(len, days.values())) == [308, 28, 28]
+    assert len(set.union(*days.values())) == 364
+    system = splits["test"][0].system
+    plain = fb.load_system("la-palma-battery")
+    assert system.ufls_eur_per_mw_h() / plain.ufls_eur_per_mw_h() == pytest.approx(8760 / 450 / 2)
+    assert (system.stores, system.hourly_trips, set(system.column("repair_h"))) == (plain.stores, True, {50})
