@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Floats
+from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.io.tables import Cell, Table, cell_text, name_key
 
 # Stands for the decimal mark where numbers never reach the thousands, so that any mark is a decimal one.
@@ -74,6 +74,14 @@ def read_numbers(table: Table, column: int, mark: str, *, allow_missing: bool = 
         if not (allow_missing and isinstance(cell, str) and _MISSING.fullmatch(cell)):
             numbers[row] = read_number(table, row, column, mark)
     return numbers
+
+
+def read_whole_numbers(table: Table, column: int, noun: str, lowest: int, highest: int) -> Ints:
+    """Return a column of whole numbers from `lowest` to `highest`. `noun` says in an error what they count."""
+    numbers = read_numbers(table, column, EITHER_MARK)
+    for row in np.flatnonzero((numbers % 1 != 0) | (numbers < lowest) | (numbers > highest)):
+        raise table.error(int(row), column, f"{numbers[row]:g} is not a whole {noun} from {lowest} to {highest:,}.")
+    return numbers.astype(np.int64)
 
 
 def read_number(table: Table, row: int, column: int, mark: str) -> float:

@@ -194,6 +194,12 @@ class Table:
     def title(self, column: int) -> str:
         return self.header[column] or f"column {column + 1}"
 
+    def text(self, row: int, column: int) -> str:
+        return cell_text(self.columns[column][row])
+
+    def texts(self, column: int) -> list[str]:
+        return [cell_text(cell) for cell in self.columns[column]]
+
     def error(self, row: int, column: int, cause: str) -> InputError:
         return InputError(f"{self.origin}, line {self.lines[row]}, column '{self.title(column)}': {cause}")
 

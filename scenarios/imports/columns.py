@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.io.dates import ZONE, is_date, read_stamps, zones_in
+from fcuc_bench.io.dates import is_date, read_timestamps, without_zone, zones_in
 from fcuc_bench.io.numbers import is_number
 from fcuc_bench.io.tables import Table, cell_text, name_key, some
 from fcuc_bench.scenarios.imports.hints import ACTUALS, ROLES, SERIES, UNITS, Options, per_file, split_role
@@ -34,7 +34,6 @@ _MENTIONS = {"wind": re.compile("wind(?!ow)|eoli"), "solar": re.compile("solar|p
 _WEATHER = re.compile("speed|veloc|dir|gust|radia|ms$|wm2$")
 _UNIT_AT_END = re.compile(r"(.*?)(?:^|[\W_]|(?=[kmg]))(?:in )?([kmg]?wh?)[)\]]?", re.IGNORECASE | re.DOTALL)
 _UNIT_WITHIN = re.compile(r"(.*?)[(\[]([kmg]?wh?)[)\]].*", re.IGNORECASE | re.DOTALL)
-_ZONE_AT_END = re.compile(rf"[\s_(\[]+(?:in )?(?:{ZONE.pattern}|(?i:local(?: time)?))[)\]]?$")
 _SAMPLED_ROWS = 200
 _ENCODING = "If its titles look garbled, give its code page, as in --encoding shift_jis."
 
@@ -51,14 +50,14 @@ def matches(name: str, text: str) -> bool:
     if "*" in name and name != text:
         pattern = ".*".join(map(re.escape, re.split(r"\*+", " ".join(name.split()))[:5]))
         return bool(re.fullmatch(pattern, " ".join(text[:200].split()), re.IGNORECASE))
-    spellings = {text, name_key(text), name_key(split_unit(text)[0]), name_key(_ZONE_AT_END.sub("", text[:200]))}
+    spellings = {text, name_key(text), name_key(split_unit(text)[0]), name_key(without_zone(text[:200]))}
     return text == f"column {name}" or bool((spellings - {""}) & {name, name_key(name)})
 
 
 def usual_role(title: str) -> str | None:
     if role := _ROLE_BY_KEY.get(name_key(split_unit(title)[0])):
         return role
-    role = _ROLE_BY_KEY.get(name_key(_ZONE_AT_END.sub("", unicodedata.normalize("NFKC", title[:200]))))
+    role = _ROLE_BY_KEY.get(name_key(without_zone(unicodedata.normalize("NFKC", title[:200]))))
     return None if role in SERIES else role
 
 
@@ -184,7 +183,7 @@ def _settled(table: Table, role: str, rivals: list[int], options: Options) -> li
 def _is_part_of(table: Table, column: int, dates: int, options: Options) -> bool:
     """Whether a column only repeats the dates' day of the month, of the year or of the week."""
     rows = [row for row, cell in enumerate(table.columns[dates]) if is_date(cell_text(cell))]
-    day = read_stamps(table.take(rows), dates, day_first=options.day_first).day
+    day = read_timestamps(table.take(rows), dates, day_first=options.day_first).day
     when = pd.DatetimeIndex(day.astype("datetime64[D]"))
     labels = pd.Series([cell_text(table.columns[column][row]) for row in rows])
     numbers = pd.to_numeric(labels, errors="coerce").to_numpy()

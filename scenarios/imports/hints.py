@@ -20,6 +20,8 @@ FORECASTS = ("demand", "wind", "solar")
 ACTUALS = tuple(f"{role}_actual" for role in FORECASTS)
 SERIES = (*FORECASTS, *ACTUALS)
 ROLES = (*SERIES, "time", "year", "month", "day", "hour", "minute", "period")
+# The roles that can give the time of day, in order of preference.
+CLOCK_ROLES = ("time", "hour", "period")
 POWER_UNITS_MW = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "GW": 1e3}
 UNITS = {name.lower(): name for power in POWER_UNITS_MW for name in (power, f"{power}h")}
 _MULTIPLE_OF_UNIT = re.compile(r"((?:\d{1,9}(?:\.\d{1,9})?)?) ?([kmg]?wh?)", re.IGNORECASE)
@@ -60,6 +62,11 @@ class Options:
     optional_roles: frozenset[str] = frozenset()
     # Keys of `where` that may pick no row.
     optional_rows: frozenset[str] = frozenset()
+
+    @property
+    def clock_zone(self) -> tzinfo | None:
+        """The zone in which the file's times are read."""
+        return self.file_zone or self.zone
 
     def is_pattern(self, role: str) -> bool:
         return any("*" in name for name in self.named[role])

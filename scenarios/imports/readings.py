@@ -11,7 +11,7 @@ import pandas as pd
 
 from fcuc_bench._util.arrays import MAX_MW, Floats
 from fcuc_bench.errors import InputError, counted
-from fcuc_bench.io.dates import zone_named
+from fcuc_bench.io.dates import HOUR_S, zone_named
 from fcuc_bench.io.numbers import find_decimal_mark, read_numbers
 from fcuc_bench.io.tables import Table, line_list, read_table, some
 from fcuc_bench.model import System
@@ -47,7 +47,7 @@ from fcuc_bench.scenarios.imports.reshaping import (
     views_of,
     without_placeholders,
 )
-from fcuc_bench.scenarios.imports.times import HOUR_S, hour_of, place_rows, step_within_days_s, with_its_clock
+from fcuc_bench.scenarios.imports.times import LONGEST_DAY_H, detect_clock, hour_of_day, place_rows, step_within_days_s
 from fcuc_bench.scenarios.imports.units import UnitOf, unit_of
 
 # Notice series that read well but are probably not what the user meant.
@@ -133,7 +133,7 @@ def as_power_mw(table: Table, column: int, values: Floats, unit: str, rows: pd.D
         power_mw = values * unit_size_mw(unit) * HOUR_S / step_s
     if table_step_s < step_s <= HOUR_S:
         notes.append(f"'{table.title(column)}' has a reading every {step_s / 60:g} min")
-        means_mw = pd.Series(power_mw, rows.index).groupby([rows["day"], hour_of(rows)]).transform("mean")
+        means_mw = pd.Series(power_mw, rows.index).groupby([rows["day"], hour_of_day(rows)]).transform("mean")
         return np.where(present, power_mw, means_mw)
     if not present.all():
         lines = np.asarray(table.lines)[~present].tolist()
@@ -207,7 +207,7 @@ def read_readings(path: Path, options: Options, log: Log) -> list[Readings]:
     options = _as_published(table, options, log)
     roles = find_columns(table, options)
     table = tidied(table, roles)
-    roles, options = with_its_clock(table, roles, options, log)
+    roles, options = detect_clock(table, roles, options, log)
     series = [column for own in roles.series.values() for column in own]
     mark = options.decimal or find_decimal_mark(table, series, "Pass --decimal point or --decimal comma.")
     found, own_log = [], Log()
@@ -261,7 +261,7 @@ def _read_site(table: Table, roles: Roles, mark: str, picking: list[int], option
     notes = list(table.notes)
     columns = {column: role for role, own in roles.series.items() for column in own}
     values = {column: read_values(table, column, role, mark, options, notes) for column, role in columns.items()}
-    rows, time_columns, zone = place_rows(table, roles.time, options, notes, log)
+    rows, time_columns, _, zone = place_rows(table, roles.time, options, notes, log)
     step_s = _step_s(table, rows)
     used = [*time_columns.values(), *picking]
     units: dict[str, list[UnitOf]] = {}
@@ -293,7 +293,7 @@ def _read_site(table: Table, roles: Roles, mark: str, picking: list[int], option
 
 def _step_s(table: Table, rows: pd.DataFrame) -> float:
     if (step_s := step_within_days_s(rows)) > HOUR_S:
-        apart = f"{step_s / HOUR_S:g} h apart" if step_s < 25 * HOUR_S else "one a day"
+        apart = f"{step_s / HOUR_S:g} h apart" if step_s < LONGEST_DAY_H * HOUR_S else "one a day"
         raise InputError(
             f"{table.origin}: the readings are {apart}, and an import needs one an hour or more. "
             "If the hours have their own column, pass --column day=TITLE --column hour=TITLE."

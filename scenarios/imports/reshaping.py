@@ -8,18 +8,17 @@ from pathlib import Path
 import pandas as pd
 
 from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.io.dates import is_date
+from fcuc_bench.io.dates import HOUR_S, has_clock_time, hour_in_title, is_date, is_time, starts_with_clock_time
 from fcuc_bench.io.numbers import is_number
 from fcuc_bench.io.tables import Cell, Table, cell_text, line_list, some
 from fcuc_bench.scenarios.imports.columns import Roles, matches, roles_of, split_unit
-from fcuc_bench.scenarios.imports.hints import FORECASTS, MAX_ROWS, SERIES, Log, Options, split_role
-from fcuc_bench.scenarios.imports.times import HOUR_S, hour_of, step_within_days_s
+from fcuc_bench.scenarios.imports.hints import CLOCK_ROLES, FORECASTS, MAX_ROWS, SERIES, Log, Options, split_role
+from fcuc_bench.scenarios.imports.times import PERIODS_PER_HOUR, hour_of_day, numbered_day_label, step_within_days_s
 from fcuc_bench.scenarios.imports.units import UNIT_LIKE
 
 # Clear a series table of the rows that hold no readings: units, banners and notes.
 
 _COLUMN_LETTERS = re.compile(r"[A-Za-z](\W+[A-Za-z])*")
-_CLOCK_OR_COUNT = re.compile(r"\d+([.,]0*)?|\d\d?:\d\d.*")
 _LONGEST_FOOTER = 100
 
 
@@ -53,7 +52,7 @@ def _join_units_row(table: Table, series: list[int]) -> Table:
 
 def _with_days_filled(table: Table, time: dict[str, int]) -> Table:
     """A day may be written once above its hours, as in merged cells."""
-    has_hours = "day" in time and time.keys() & {"time", "hour", "period"}
+    has_hours = "day" in time and time.keys() & set(CLOCK_ROLES)
     if not has_hours or table.columns[time["day"]].count("") < len(table.lines) / 2:
         return table
     days: list[Cell] = []
@@ -66,14 +65,14 @@ def _with_days_filled(table: Table, time: dict[str, int]) -> Table:
 def _without_remarks(table: Table, series: list[int], time: dict[str, int]) -> Table:
     """A remark has neither a time nor a reading. Below the last time it may have a number, as a total does."""
     count = len(table.lines)
-    clocks = [table.columns[column] for role, column in time.items() if role in ("time", "hour", "period")]
+    clocks = [table.columns[column] for role, column in time.items() if role in CLOCK_ROLES]
     clocks = clocks or [table.columns[time["day"]]]
-    with_colons = [":" in cell_text(cells[count // 2]) for cells in clocks]
+    with_colons = [has_clock_time(cell_text(cells[count // 2])) for cells in clocks]
 
     def has_time(row: int) -> bool:
         texts = [cell_text(cells[row]) for cells in clocks]
         return any(
-            (is_date(text) or _CLOCK_OR_COUNT.fullmatch(text)) and (":" in text or not colon)
+            is_time(text) and (has_clock_time(text) or not colon)
             for text, colon in zip(texts, with_colons, strict=True)
         )
 
@@ -99,10 +98,9 @@ def _without_remarks(table: Table, series: list[int], time: dict[str, int]) -> T
 
 # Give a series table a row for each time, and titles if it has none.
 
-_HOUR_TITLE = re.compile(r"(?:h|he|hr|hour|hora|heure|p|period)?[ _]?(\d{1,3})h?|(\d\d?:\d\d)(?::00)?", re.IGNORECASE)
 _LEAST_HOUR_COLUMNS = 23
 _SAMPLED_ROWS = 24
-_PERIODS_A_DAY = 24, 48, 96, 144, 288
+_PERIODS_A_DAY = [24 * per_hour for per_hour in PERIODS_PER_HOUR]
 
 
 def extra_columns(titles: Sequence[str]) -> list[int]:
@@ -120,14 +118,14 @@ def as_rows(table: Table, path: Path, options: Options) -> Table:
     if (hours := _hour_columns(table.header)) and not roles & {"hour", "period"}:
         return _stacked(table, hours, "hour", series)
     if (days := _day_columns(table.header)) and "day" not in roles:
-        if not roles & {"time", "hour", "period"} and not table.header[0]:
+        if not roles & set(CLOCK_ROLES) and not table.header[0]:
             table = dataclasses.replace(table, header=["hour", *table.header[1:]])
         return _stacked(table, days, "day", series)
     return table
 
 
 def _hour_columns(titles: Sequence[str]) -> dict[int, str]:
-    found = {i: match[1] or match[2] for i, title in enumerate(titles) if (match := _HOUR_TITLE.fullmatch(title))}
+    found = {i: hour for i, title in enumerate(titles) if (hour := hour_in_title(title))}
     return found if len(set(found.values())) >= _LEAST_HOUR_COLUMNS else {}
 
 
@@ -152,7 +150,7 @@ def _titled(table: Table, series: str, options: Options) -> Table:
     if not given - set(SERIES):
         dates = [i for i, cell in free.items() if is_date(cell_text(cell)) and (i not in numbers or i == 0)][:1]
         dates *= not (numbers[:1] == dates and len(numbers) in _PERIODS_A_DAY)
-        clocks = [i for i, cell in free.items() if re.match(r"\d\d?:\d\d", cell_text(cell))][:1]
+        clocks = [i for i, cell in free.items() if starts_with_clock_time(cell_text(cell))][:1]
         numbers = [i for i in numbers if i not in dates]
         is_matrix = len(numbers) in _PERIODS_A_DAY and not given
         for i, title in zip([*dates, *clocks], ("day", "hour") if clocks or is_matrix else ("time",), strict=False):
@@ -160,7 +158,7 @@ def _titled(table: Table, series: str, options: Options) -> Table:
         for period, i in enumerate(numbers if is_matrix else (), 1):
             header[i] = str(period)
         if is_matrix and not dates:
-            columns[len(header)] = [f"day-{row + 1:03}" for row in range(len(table.lines))]
+            columns[len(header)] = [numbered_day_label(row) for row in range(len(table.lines))]
             header.append("day")
     if len(numbers) == 1 and not given & set(SERIES):
         header[numbers[0]] = series
@@ -257,7 +255,7 @@ def added_up(sites: list[pd.DataFrame]) -> pd.DataFrame:
     if len(sites) == 1:
         return sites[0]
     if len({(step_within_days_s(site), site["elapsed_s"].min() % step_within_days_s(site)) for site in sites}) > 1:
-        sites = [site.assign(elapsed_s=hour_of(site) * HOUR_S) for site in sites]
+        sites = [site.assign(elapsed_s=hour_of_day(site) * HOUR_S) for site in sites]
     place, roles = ["day", "elapsed_s"], [role for role in SERIES if any(role in site for site in sites)]
     own = [site.reindex(columns=[*place, *roles], fill_value=0.0).groupby(place, sort=False).mean() for site in sites]
     totals = pd.concat(own).groupby(place, sort=False).sum(min_count=len(sites))
@@ -282,7 +280,7 @@ def check_repeats(table: Table, rows: pd.DataFrame, used: Collection[int], log: 
             continue
         title, hours = (
             table.title(column),
-            len(repeated.assign(hour=repeated["elapsed_s"] // 3600).groupby(["day", "hour"])),
+            len(repeated.assign(hour=hour_of_day(repeated)).groupby(["day", "hour"])),
         )
         place = (
             f"{table.origin}: the column '{title}' ({some(list(labels.unique()))}) tells apart rows that share a time"

@@ -28,7 +28,7 @@ from fcuc_bench.scenarios.imports.hints import (
     split_role,
 )
 from fcuc_bench.scenarios.imports.readings import Readings, range_warnings, read_readings
-from fcuc_bench.scenarios.imports.times import HOUR_S, SEEMS_UTC, moved
+from fcuc_bench.scenarios.imports.times import PERHAPS_UTC, convert_zone, date_labels, day_numbers, hour_of_day
 from fcuc_bench.scenarios.imports.units import UnitOf
 from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
@@ -40,7 +40,6 @@ _MAX_HOURS = 26
 # Beyond a clock change or a logger's slip, times that disagree mean two series in one column.
 _MAX_CLASH_SHARE = 0.1
 _SHOWN = 20
-_DAY = np.timedelta64(1, "D")
 
 
 def hourly_days(files: Sequence[Readings], added: Collection[str], log: Log) -> dict[str, Floats]:
@@ -51,7 +50,7 @@ def hourly_days(files: Sequence[Readings], added: Collection[str], log: Log) -> 
     rows = pd.concat([file.rows.assign(file=i) for i, file in enumerate(files)], ignore_index=True)
     codes, labels = _number_days(rows["day"])
     rows["day"] = codes
-    rows["hour"] = codes * _MAX_HOURS + (rows["elapsed_s"].to_numpy() // HOUR_S).astype(np.int64)
+    rows["hour"] = codes * _MAX_HOURS + hour_of_day(rows).to_numpy().astype(np.int64)
     by_file = rows.groupby(["hour", "file"])[list(SERIES)].mean()
     sums = {role: _sum_of_files(by_file[role].dropna(), role, log) for role in added}
     for role in (role for role in SERIES if role not in added):
@@ -86,17 +85,12 @@ def hourly_days(files: Sequence[Readings], added: Collection[str], log: Log) -> 
     return days
 
 
-def _dates(labels: Sequence[str]) -> pd.DatetimeIndex | None:
-    dates = pd.to_datetime(list(labels), format="%Y-%m-%d", errors="coerce")
-    return None if dates.hasnans else dates
-
-
 def _number_days(days: "pd.Series[str]") -> tuple[np.ndarray, list[str]]:
     """Dates go in the calendar's order, and other labels in that of the files."""
     labels = list(days.unique())
     if len(labels) > MAX_DAYS:
         raise InputError(f"Too many days: {len(labels):,}, and the limit is {MAX_DAYS:,}. Import them in parts.")
-    if _dates(labels) is not None:
+    if day_numbers(labels) is not None:
         labels.sort()
     return pd.Index(labels).get_indexer(pd.Index(days)), labels
 
@@ -160,10 +154,9 @@ def _interpolate(day_mw: Floats) -> Floats:
 
 
 def _absent_days(labels: list[str]) -> list[str]:
-    if (dates := _dates(labels)) is None:
+    if (days := day_numbers(labels)) is None:
         return []
-    days = dates.to_numpy().astype("datetime64[D]")
-    spans = [(days[i] + _DAY, days[i + 1] - _DAY) for i in np.flatnonzero(np.diff(days) > _DAY)]
+    spans = [date_labels(np.array([days[i] + 1, days[i + 1] - 1])) for i in np.flatnonzero(np.diff(days) > 1)]
     return [f"{first}" if first == last else f"{first} to {last}" for first, last in spans]
 
 
@@ -345,11 +338,16 @@ def _on_one_clock(files: list[Readings], log: Log) -> list[Readings]:
     aligned = []
     for file in files:
         if file.zone != lead.zone:
-            stated = lead.zone is not SEEMS_UTC and file.zone is not SEEMS_UTC
-            if stated and file.zone and lead.zone and (rows := moved(file.rows, file.zone, lead.zone)) is not None:
+            stated = lead.zone is not PERHAPS_UTC and file.zone is not PERHAPS_UTC
+            if (
+                stated
+                and file.zone
+                and lead.zone
+                and (rows := convert_zone(file.rows, file.zone, lead.zone)) is not None
+            ):
                 log.notes.append(f"Put the times of {file.table.origin} in {lead.zone}, as in {lead.table.origin}.")
                 file = file._replace(rows=rows)
-            elif "demand" not in file.units or SEEMS_UTC is not (file.zone or lead.zone):
+            elif "demand" not in file.units or PERHAPS_UTC is not (file.zone or lead.zone):
                 zones = [f"is in {own.zone}" if own.zone else "states no one zone" for own in (file, lead)]
                 log.warnings.append(
                     f"{file.table.origin} {zones[0]}, and {lead.table.origin} {zones[1]}. Their times were matched as "

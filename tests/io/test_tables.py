@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fcuc_bench.errors import InputError
-from fcuc_bench.io.dates import read_stamps
+from fcuc_bench.io.dates import read_timestamps
 from fcuc_bench.io.numbers import find_decimal_mark, parse_number, read_numbers
 from fcuc_bench.io.tables import read_table
 from fcuc_bench.io.text import read_text
@@ -246,14 +246,14 @@ def test_a_stray_cell_in_a_far_corner_is_refused_before_the_sheet_is_loaded(tmp_
     ],
 )
 def test_date_spellings_read_the_same(table, text):
-    stamps = read_stamps(table({"S": [["a", "b"], [text, 1]]}), 0)
+    stamps = read_timestamps(table({"S": [["a", "b"], [text, 1]]}), 0)
     moment = np.datetime64(int(stamps.day[0]), "D") + np.timedelta64(int(stamps.clock_s[0]), "s")
     assert moment == np.datetime64("2017-02-14T13:30")
     assert np.isnan(stamps.offset_s[0])
 
 
 def test_midnight_noon_and_offsets(table):
-    stamps = read_stamps(table("a,b\n2017-02-14 12:00 AM -03:30,1\n2017-02-14 12:00 pm Z,1\n"), 0)
+    stamps = read_timestamps(table("a,b\n2017-02-14 12:00 AM -03:30,1\n2017-02-14 12:00 pm Z,1\n"), 0)
     assert stamps.clock_s.tolist() == [0, 43200]
     assert stamps.offset_s.tolist() == [-12600, 0]
 
@@ -270,7 +270,7 @@ def test_midnight_noon_and_offsets(table):
 )
 def test_doubtful_dates_are_refused(table, cells, message):
     with pytest.raises(InputError, match=message):
-        read_stamps(table("a,b\n" + "".join(f"{cell},1\n" for cell in cells)), 0)
+        read_timestamps(table("a,b\n" + "".join(f"{cell},1\n" for cell in cells)), 0)
 
 
 @given(st.text(alphabet="'=+-@\t\r a1", max_size=5))
