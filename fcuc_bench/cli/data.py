@@ -168,7 +168,7 @@ def _pairs(pairs: list[str], flag: str, form: str, as_key: Callable[[str], str])
 
 
 def _by_file(settings: list[str]) -> dict[str, dict[str, Any]]:
-    from fcuc_bench.scenarios.imports.hints import ROLES
+    from fcuc_bench.scenarios.imports.options import ROLES
 
     form = "FILE:KEY=VALUE, as in --per-file pv.csv:unit=kW"
     found: dict[str, dict[str, Any]] = {}

@@ -17,8 +17,9 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
+from fcuc_bench.io.grids import Cell
 from fcuc_bench.io.numbers import read_whole_numbers
-from fcuc_bench.io.tables import Cell, Table, cell_text
+from fcuc_bench.io.tables import Table, cell_text
 
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S

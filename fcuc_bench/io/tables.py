@@ -1,198 +1,52 @@
-"""Find the table in a user's text file or workbook: its separator or sheet, its header and its rows."""
+"""Find the table in a user's text file or workbook: its separator or sheet, its header and its rows.
 
-import csv
-import datetime
-import io
+A file is first read as several grids of cells, one for each sheet or each likely separator. The caller says which
+titles it wants, and the header is the row, in any grid, that has most of them. A "line" is a line number in the file,
+from 1, and a "row" is an index into the table's data, from 0.
+"""
+
 import re
 import unicodedata
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
-from itertools import chain, islice, takewhile
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.io.percentages import percentage_cells
-from fcuc_bench.io.text import WINDOWS_1252, decode, read_bytes
-
-# The grids of cells that a file may hold: a workbook's sheets, or text split at each likely separator.
-
-# Only a workbook gives floats. They stay floats, so that no decimal mark applies to them.
-Cell = str | float
-Row = tuple[int, list[Cell]]
-
-MAX_UNPACKED_BYTES = 400_000_000
-MAX_SHEET_CELLS = 20_000_000
-_SEPARATORS = ",;\t|"
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_DIMENSION = re.compile(rb'dimension ref="(?:[A-Z]+\d+:)?([A-Z]{1,3})(\d{1,9})"')
-_FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^<>]*(?<!/)><(?!/)')
-_FIRST_DAYS = "1899-12-31", "1900-01-01", "1904-01-02"
-_ISO_DURATION = re.compile(r"PT(\d+)H(\d\d)M(\d\d(?:\.\d+)?)S")
-
-
-@dataclass(frozen=True)
-class Grid:
-    """`rows()` gives each row with its line number. A grid has either a separator or a sheet's name."""
-
-    rows: Callable[[], Iterator[Row]]
-    separator: str = ""
-    sheet: str = ""
-    # True for text that is not Unicode, if the user named no code page.
-    assumes_windows_1252: bool = False
-    # True for a sheet whose formats cannot be read, so that a cell of 0.06 may show 6%.
-    may_hide_percentages: bool = False
-
-
-def cell_text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
-
-
-def read_grids(
-    path: Path, *, max_bytes: int, max_rows: int, sheet: str | None = None, encoding: str | None = None
-) -> list[Grid]:
-    """The content decides what kind of file this is, as extensions often mislead."""
-    content = read_bytes(path, max_bytes=max_bytes)
-    if content.startswith((_ZIP, _OLD_EXCEL)):
-        return _sheets(content, path, max_rows, sheet)
-    text, found = decode(content, path, encoding or WINDOWS_1252)
-    assumed = encoding is None and found == WINDOWS_1252
-    _check_length(path, text.count("\n"), max_rows)
-    encoded = text.encode()  # A quarter of the memory that StringIO would take.
-    return [Grid(partial(_text_rows, encoded, mark, path), mark, assumes_windows_1252=assumed) for mark in _SEPARATORS]
-
-
-def _check_length(path: Path, rows: int, max_rows: int) -> None:
-    if rows > max_rows:
-        raise InputError(f"{path}: too many rows: {rows:,}, and the limit is {max_rows:,}.")
-
-
-def _text_rows(encoded: bytes, separator: str, path: Path) -> Iterator[Row]:
-    lines = io.TextIOWrapper(io.BytesIO(encoded), encoding="utf-8")
-    # The blank line at the end comes back as an empty row, unless an open quote takes it in.
-    reader = csv.reader(chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            yield line, [cell.strip() for cell in cells]
-            last_row_line = line
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: not a table ({error}). Is a quote left open?") from None
-    if cells and "\n" in cells[-1].strip():
-        raise InputError(f"{path}, line {last_row_line}: a quote is left open, and takes in all the lines below it.")
-
-
-def _sheets(content: bytes, path: Path, max_rows: int, chosen: str | None) -> list[Grid]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if content.startswith(_ZIP):
-            _check_archive(content, path)
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [name for name in workbook.sheet_names if chosen is None or name.lower() == chosen.lower()]
-        if chosen is not None and not names:
-            raise InputError(f"{path}: no sheet is named '{chosen}'. {suggestion(chosen, workbook.sheet_names)}")
-        sheets = [workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names]
-    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: cannot open this as a workbook ({error}). It may be damaged, locked or a zip archive."
-        ) from None
-    for sheet in sheets:
-        _check_length(path, sheet.height, max_rows)
-    return [_sheet_grid(sheet, content) for sheet in sheets if sheet.height]
-
-
-def _sheet_grid(sheet: Any, content: bytes) -> Grid:
-    addresses = percentage_cells(content, sheet.name)
-    percentages = {(line, _column_number(letters)) for letters, line in addresses or ()}
-    return Grid(partial(_sheet_rows, sheet, percentages), sheet=sheet.name, may_hide_percentages=addresses is None)
-
-
-def _check_archive(content: bytes, path: Path) -> None:
-    """A sheet is loaded as a full rectangle, so one stray cell in a far corner could exhaust memory."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            limit = f"{MAX_UNPACKED_BYTES / 1e6:g} MB"
-            raise InputError(f"{path}: the workbook is too large: over {limit} unpacked. Save it as CSV.")
-        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
-            with archive.open(name) as member:
-                corner = _DIMENSION.search(member.read(4096))
-            if corner and _column_number(corner[1]) * int(corner[2]) <= MAX_SHEET_CELLS:
-                continue
-            # The stated corner also counts cells that have a format and no value, which are not loaded.
-            width, height = b"A", 0
-            for cell in _FILLED_CELL.finditer(archive.read(name)):
-                width, height = max(width, cell[1], key=_column_number), max(height, int(cell[2]))
-            if _column_number(width) * height > MAX_SHEET_CELLS:
-                raise InputError(
-                    f"{path}: a sheet reaches cell {width.decode()}{height}, and the limit is "
-                    f"{MAX_SHEET_CELLS:,} cells. Delete the rows and columns beyond the table."
-                )
-
-
-@cache
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**i for i, letter in enumerate(letters[::-1]))
-
-
-def _sheet_rows(sheet: Any, percentages: set[tuple[int, int]]) -> Iterator[Row]:
-    # Rows come from the sheet's top, but cells from its first column that is in use.
-    first_column = sheet.start[1] + 1
-    for line, values in enumerate(sheet.iter_rows(), 1):
-        yield line, [_cell(value, (line, column) in percentages) for column, value in enumerate(values, first_column)]
-
-
-def _cell(value: object, is_percentage: bool) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{100 * value:.15g}%" if is_percentage else float(value)
-    # A time of 24:00 comes as a duration, or as the first day of the workbook's calendar.
-    if isinstance(value, datetime.date) and str(value).startswith(_FIRST_DAYS):
-        clock = value.time() if isinstance(value, datetime.datetime) else datetime.time()
-        value = datetime.timedelta(1, hours=clock.hour, minutes=clock.minute, seconds=clock.second)
-    if isinstance(value, datetime.timedelta):
-        minutes = round(value.total_seconds() / 60)
-        return f"{minutes // 60}:{minutes % 60:02}"
-    text = str(value).strip()
-    return ":".join(duration.groups()) if (duration := _ISO_DURATION.fullmatch(text)) else text
-
-
-# Find the table in a user's file: its separator or sheet, its header and its rows.
+from fcuc_bench.errors import InputError
+from fcuc_bench.io.grids import Cell, Grid, NumberedRow, read_grids
 
 MAX_COLUMNS = 1000
-# Titles, as `name_key` gives them, of columns that even a strict table may have.
+# The titles, as `name_key` gives them, of the columns of free text that any table may have.
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
-_HEADER_LINES = 100
-_NUMBER = re.compile(r"[-+]?[\d ]*[.,]?\d+([.,]\d+)?(e[-+]?\d+)?", re.IGNORECASE)
-_MOMENT = re.compile(r"\d:\d\d|^\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}$")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+_MAX_HEADER_ROW = 100
+# These only tell a row of data from a row of titles, so they are loose.
+_LIKE_A_NUMBER = re.compile(r"[-+]?[\d ]*[.,]?\d+([.,]\d+)?(e[-+]?\d+)?", re.IGNORECASE)  # 1 234,5
+_LIKE_A_TIME = re.compile(r"\d:\d\d|^\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}$")  # 3:30, 14-Feb-17
+_TOTAL_LABEL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Table:
-    """`columns` holds the cells of the wanted and the untitled columns, by their index in `header`.
+    """The header and the rows of data that were found in a file."""
 
-    `grid` is where they came from, and `remarks` is the text around them. `too_wide` has an error for each line with
-    more cells than the header.
-    """
-
-    origin: str
-    separator: str
+    origin: str  # The file, and its sheet, as messages name it.
+    grid: Grid
     header: Sequence[str]
-    lines: Sequence[int]
-    columns: dict[int, list[Cell]]
-    notes: Sequence[str]
-    grid: Grid | None = None
-    remarks: Sequence[str] = ()
-    too_wide: Mapping[int, str] = field(default_factory=dict)
+    lines: Sequence[int]  # The line of each row.
+    columns: dict[int, list[Cell]]  # The cells of the wanted and the untitled columns, by their index in `header`.
+    notes: Sequence[str]  # What was assumed or left out, to tell the user.
+    remarks: Sequence[str] = ()  # The file's text above and below the table.
+    width_errors: Mapping[int, str] = field(default_factory=dict)  # By line, if it has more cells than the header.
 
     def title(self, column: int) -> str:
+        """Return a column's title or, if it has none, `column 3` or the like."""
         return self.header[column] or f"column {column + 1}"
+
+    def titles(self) -> list[str]:
+        return [self.title(column) for column in range(len(self.header))]
 
     def text(self, row: int, column: int) -> str:
         return cell_text(self.columns[column][row])
@@ -201,50 +55,63 @@ class Table:
         return [cell_text(cell) for cell in self.columns[column]]
 
     def error(self, row: int, column: int, cause: str) -> InputError:
+        """Return an error that names the file, the line and the column of a cell."""
         return InputError(f"{self.origin}, line {self.lines[row]}, column '{self.title(column)}': {cause}")
 
     def check_widths(self) -> None:
-        for line in sorted(self.too_wide.keys() & set(self.lines) if self.too_wide else ()):
-            raise InputError(f"{self.origin}, line {line}: {self.too_wide[line]}")
+        """Refuse the table if one of its rows has more cells than the header."""
+        for line in self.lines:
+            if line in self.width_errors:
+                raise InputError(f"{self.origin}, line {line}: {self.width_errors[line]}")
 
     def first_row(self) -> dict[int, str]:
-        """The cells of the first row that are not blank or a dash, with no brackets around them."""
-        cells = {column: cell_text(cells[0]).strip("()[]") for column, cells in self.columns.items()}
-        return {column: text for column, text in cells.items() if text.strip("-")}
+        """Return the first row's texts by column, with no brackets around them. Blanks and dashes are left out."""
+        texts = {column: self.text(0, column).strip("()[]") for column in self.columns}
+        return {column: text for column, text in texts.items() if text.strip("-")}
 
-    def rows_at(self, lines: Collection[int]) -> dict[int, list[Cell]]:
-        """Every cell on these lines, by reading the file again."""
-        rows = takewhile(lambda row: row[0] <= last, self.grid.rows()) if self.grid and (last := max(lines)) else ()
-        return {line: cells for line, cells in rows if line in lines}
+    def read_lines(self, lines: Collection[int]) -> dict[int, list[Cell]]:
+        """Return all the cells on each of these lines, including those that the table did not keep."""
+        last_line = max(lines)
+        cells_by_line = {}
+        for line, cells in self.grid.rows():
+            if line > last_line:
+                break
+            if line in lines:
+                cells_by_line[line] = cells
+        return cells_by_line
 
-    def take(self, rows: Sequence[int]) -> "Table":
+    def select_rows(self, rows: Sequence[int]) -> "Table":
         columns = {column: [cells[row] for row in rows] for column, cells in self.columns.items()}
         return replace(self, lines=[self.lines[row] for row in rows], columns=columns)
 
+    def without_cells(self) -> "Table":
+        """Return the table with no rows, so that its titles can be kept without its file staying in memory."""
+        return replace(self, grid=replace(self.grid, rows=lambda: iter(())), lines=(), columns={})
+
+    def with_note(self, note: str) -> "Table":
+        return replace(self, notes=[*self.notes, note])
+
     def without_units_row(self) -> "Table":
+        """Return the table without its first row, and with a note that this was taken as a row of units."""
         if len(self.lines) == 1:
             raise InputError(f"{self.origin}: there are no rows of data below line {self.lines[0]}.")
-        columns = {column: cells[1:] for column, cells in self.columns.items()}
-        notes = [*self.notes, f"took line {self.lines[0]} as a row of units"]
-        return replace(self, lines=self.lines[1:], columns=columns, notes=notes)
+        return self.select_rows(range(1, len(self.lines))).with_note(f"took line {self.lines[0]} as a row of units")
 
 
 class _Header(NamedTuple):
-    """`rank` counts its wanted words, its wanted titles, and all its words. `cells` counts blank ones too."""
+    """A row that may be the header."""
 
-    rank: tuple[int, int, int]
+    grid: Grid
     line: int
-    titles: list[str]
-    cells: int
+    titles: list[str]  # Up to the last that is not blank.
+    cell_count: int  # Including blank cells at the end.
+    wanted_titles: int
+    wanted_words: int = 0  # The wanted titles that have a letter.
+    words: int = 0  # All the titles that have a letter.
 
-    @property
-    def wanted(self) -> int:
-        return self.rank[1]
-
-
-def name_key(title: str) -> str:
-    """What is left of a name without its letter case, accents, spaces and punctuation."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", title).casefold()))
+    def rank(self) -> tuple[int, int, int]:
+        """Return a key that is greatest for the best header. Words count first, since data can equal a title like 1."""
+        return self.wanted_words, self.wanted_titles, self.words
 
 
 def read_table(
@@ -255,145 +122,188 @@ def read_table(
     max_rows: int,
     sheet: str | None = None,
     sheet_advice: str = "Keep only one of them.",
-    also: Callable[[Sequence[str]], Collection[int]] = lambda titles: (),
+    extra_columns: Callable[[Sequence[str]], Collection[int]] = lambda titles: (),
     encoding: str | None = None,
     loose: bool = False,
 ) -> Table:
-    """The header is the row, under any separator or on any sheet, with the most wanted titles.
+    """Return the table whose header has most titles that are `wanted`, with the cells of those and untitled columns.
 
-    `also` picks, from the header, more columns to keep. A `loose` table may have no header, and may have notes among
-    its rows: the caller takes those out, and then calls `check_widths`.
+    `extra_columns` picks more columns to keep, given the header's titles. `sheet_advice` ends the error for sheets that
+    fit equally well. A `loose` table may have no header, and may have remarks among its rows: the caller takes those
+    out, and then calls `check_widths`.
     """
     grids = read_grids(path, max_bytes=max_bytes, max_rows=max_rows, sheet=sheet, encoding=encoding)
-    found = [(header, grid) for grid in grids if (header := _find_header(grid, wanted))]
-    if not found:
+    headers = [header for grid in grids if (header := _best_header(grid, wanted))]
+    if not headers:
         _check_quotes(grids)
         raise InputError(f"{path}: the file is empty.")
-    header, grid = max(found, key=lambda pair: pair[0].rank)
-    rivals = [f"'{other.sheet}'" for rival, other in found if other.sheet and rival.wanted == header.wanted]
-    if header.wanted and len(rivals) > 1:
-        raise InputError(f"{path}: the sheets {', '.join(rivals)} could each be the table. {sheet_advice}")
-    if loose and (bare := _without_header(header, grid, grids)):
-        header, grid = bare
-    if not header.wanted:
+    header = max(headers, key=_Header.rank)
+    best_sheets = [f"'{other.grid.sheet}'" for other in headers if other.wanted_titles == header.wanted_titles]
+    if header.grid.sheet and header.wanted_titles and len(best_sheets) > 1:
+        raise InputError(f"{path}: the sheets {', '.join(best_sheets)} could each be the table. {sheet_advice}")
+    if loose:
+        header = _blank_header(header, grids) or header
+    if not header.wanted_titles:
         _check_quotes(grids)
-    origin = f"{path}, sheet '{grid.sheet}'" if grid.sheet else str(path)
+
+    origin = f"{path}, sheet '{header.grid.sheet}'" if header.grid.sheet else str(path)
     if len(header.titles) > MAX_COLUMNS:
         raise InputError(f"{origin}: too many columns: {len(header.titles):,}; the limit is {MAX_COLUMNS:,}.")
-    notes = [f"ignored sheet '{other.sheet}'" for other in grids if other.sheet != grid.sheet]
-    if grid.assumes_windows_1252:
+    notes = [f"ignored sheet '{grid.sheet}'" for grid in grids if grid.sheet != header.grid.sheet]
+    if header.grid.assumes_windows_1252:
         notes.append("read as Windows-1252, since it is not UTF-8")
     if not any(header.titles):
         notes.append("found no header")
-    kept = {*also(header.titles), *(i for i, title in enumerate(header.titles) if not title or wanted(title))}
-    table = _read_body(origin, grid, header, sorted(kept), notes)
+    columns = {column for column, title in enumerate(header.titles) if not title or wanted(title)}
+    table = _read_rows(origin, header, sorted(columns.union(extra_columns(header.titles))), notes)
     if not loose:
         table.check_widths()
     return table
 
 
-def _first_rows(grid: Grid) -> Iterator[Row]:
+def cell_text(cell: Cell) -> str:
+    """Return a cell as text. A workbook's whole number has no `.0`."""
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def name_key(title: str) -> str:
+    """Return a title in lower case with no accents, spaces or punctuation, so that spellings can be compared."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", title).casefold()))
+
+
+def some(items: Sequence[str], limit: int = 8) -> str:
+    """Return the first items as a list for a message, as in `a, b, c and 12 more`."""
+    listed = ", ".join(items[:limit])
+    return f"{listed} and {len(items) - limit:,} more" if len(items) > limit else listed
+
+
+def line_list(lines: Sequence[int]) -> str:
+    """Return `line 3` or `lines 3, 5`, for a message."""
+    noun = "lines" if len(lines) > 1 else "line"
+    return f"{noun} {some([str(line) for line in lines])}"
+
+
+def _top_rows(grid: Grid) -> Iterator[NumberedRow]:
     """Yield the rows that may hold the header. Under the wrong separator a quote can seem open, which ends them."""
     with suppress(InputError):
-        yield from islice(grid.rows(), _HEADER_LINES)
+        yield from islice(grid.rows(), _MAX_HEADER_ROW)
 
 
 def _check_quotes(grids: list[Grid]) -> None:
     """Raise the error for an open quote, if one may have hidden the header."""
     for grid in grids:
-        list(islice(grid.rows(), _HEADER_LINES))
+        list(islice(grid.rows(), _MAX_HEADER_ROW))
 
 
-def _without_header(best: _Header, grid: Grid, grids: list[Grid]) -> tuple[_Header, Grid] | None:
-    """If the best header is only one more row of data, a blank one above the first."""
-    # A comma may be a decimal mark, so any other separator that splits the rows is the likelier.
-    for own in [grid] if grid.sheet else [*grids[1:], grids[0]]:
-        rows = [(line, _kinds(cells), cells) for line, cells in _first_rows(own) if any(cells)]
-        kinds = Counter(kinds for _, kinds, _ in rows[:24]).most_common(1)[0][0] if rows else ""
-        # A row that begins with a time is data, even if its reading is missing.
-        alike = [row for row in rows if row[1] == kinds or row[1][:1] == kinds[:1] == "t"]
-        line, _, cells = alike[0] if alike else (0, "", [])
-        counts_up = [cell_text(cell) for cell in cells[1:4]] in (["1", "2", "3"], ["2", "3", "4"])
-        if len(kinds) < 2 or not set(kinds) & set("nt") or (counts_up and len(kinds) > 22):
-            continue
-        is_data = any(at == best.line for at, _, _ in alike)
-        is_title = not best.wanted and all(len(own_kinds) < 2 for at, own_kinds, _ in rows if at < line)
-        if is_data or is_title:
-            return _Header((0, 1, 0), line - 1, [""] * len(kinds), max(len(cells), len(kinds))), own
-    return None
-
-
-def _kinds(cells: list[Cell]) -> str:
-    """A letter for each cell: a number, a time, a word, or blank."""
-    texts = [cell_text(cell)[:80] for cell in cells]
-    kinds = (
-        "n" if _NUMBER.fullmatch(text) else "t" if _MOMENT.search(text) else "w" if text else " " for text in texts
-    )
-    return "".join(kinds).rstrip()
-
-
-def _find_header(grid: Grid, wanted: Callable[[str], bool]) -> _Header | None:
+def _best_header(grid: Grid, wanted: Callable[[str], bool]) -> _Header | None:
+    """Return the row near a grid's top that is most like the header, or None if all are blank."""
     candidates = []
-    for line, cells in _first_rows(grid):
+    for line, cells in _top_rows(grid):
         titles = [cell_text(cell) for cell in cells]
         while titles and not titles[-1]:
             titles.pop()
-        if filled := [title for title in titles[: MAX_COLUMNS + 1] if title]:
-            # A title may be a number, which a row of data can hold too, and many times over. So words count first.
-            words, found = {title for title in filled if any(map(str.isalpha, title))}, set(filter(wanted, set(filled)))
-            rank = len(found & words), len(found), sum(title in words for title in filled)
-            candidates.append(_Header(rank, line, titles, len(cells)))
-    return max(candidates, key=lambda header: header.rank, default=None)
+        filled_titles = [title for title in titles[: MAX_COLUMNS + 1] if title]
+        if filled_titles:
+            words = [title for title in filled_titles if any(map(str.isalpha, title))]
+            wanted_titles = set(filter(wanted, set(filled_titles)))
+            wanted_words = wanted_titles.intersection(words)
+            candidates.append(
+                _Header(grid, line, titles, len(cells), len(wanted_titles), len(wanted_words), len(words))
+            )
+    return max(candidates, key=_Header.rank, default=None)
 
 
-def _read_body(origin: str, grid: Grid, header: _Header, kept: list[int], notes: list[str]) -> Table:
-    width, untitled = len(header.titles), False
-    columns: dict[int, list[Cell]] = {i: [] for i in kept}
-    lines: list[int] = []
-    left_out: dict[str, list[int]] = {"above the header": [], "repeating the header": [], "of totals": []}
-    short: list[int] = []
-    remarks: list[str] = []
-    too_wide: dict[int, str] = {}
-    last: list[Cell] = []
+def _blank_header(best: _Header, grids: list[Grid]) -> _Header | None:
+    """Return a header with no titles, just above the data, if the `best` one is only data or a heading. Else None."""
+    # A comma may be a decimal mark, so any other separator that splits the rows is the likelier.
+    for grid in [best.grid] if best.grid.sheet else [*grids[1:], grids[0]]:
+        cells_by_line = {line: cells for line, cells in _top_rows(grid) if any(cells)}
+        if not cells_by_line:
+            continue
+        kinds_by_line = {line: _cell_kinds(cells) for line, cells in cells_by_line.items()}
+        ((usual_kinds, _),) = Counter(islice(kinds_by_line.values(), 24)).most_common(1)
+        width = len(usual_kinds)
+        # A row that begins with a time is data, even if its reading is missing.
+        data_lines = [
+            line for line, kinds in kinds_by_line.items() if kinds == usual_kinds or kinds[:1] == usual_kinds[:1] == "t"
+        ]
+        first_line = data_lines[0]
+        first_cells = cells_by_line[first_line]
+        counts_up = [cell_text(cell) for cell in first_cells[1:4]] in (["1", "2", "3"], ["2", "3", "4"])
+        is_header_of_hours = counts_up and width > 22
+        if width < 2 or not set(usual_kinds) & set("nt") or is_header_of_hours:
+            continue
+        only_headings_above = all(len(kinds) < 2 for line, kinds in kinds_by_line.items() if line < first_line)
+        if best.line in data_lines or (not best.wanted_titles and only_headings_above):
+            # Untitled columns are kept, so this counts as having a wanted title.
+            return _Header(grid, first_line - 1, [""] * width, max(len(first_cells), width), wanted_titles=1)
+    return None
+
+
+def _cell_kinds(cells: list[Cell]) -> str:
+    """Return a letter for each cell up to the last that is filled: n(umber), t(ime), w(ord), or a space if blank."""
+    kinds = ""
+    for cell in cells:
+        text = cell_text(cell)[:80]
+        if _LIKE_A_NUMBER.fullmatch(text):
+            kinds += "n"
+        elif _LIKE_A_TIME.search(text):
+            kinds += "t"
+        else:
+            kinds += "w" if text else " "
+    return kinds.rstrip()
+
+
+def _read_rows(origin: str, header: _Header, kept_columns: list[int], notes: list[str]) -> Table:
+    """Return the table below a header, and add to `notes` what was left out.
+
+    That is the text above the header, repeats of the header, and a last row of totals. Blank rows get no note.
+    """
+    grid = header.grid
+    width = len(header.titles)
+    columns: dict[int, list[Cell]] = {column: [] for column in kept_columns}
+    lines = []
+    remarks = []
+    ignored_lines: dict[str, list[int]] = {"above the header": [], "repeating the header": [], "of totals": []}
+    short_lines = []
+    width_errors = {}
+    has_untitled_cells = False
+    last_cells: list[Cell] = []
     for line, cells in grid.rows():
-        if line <= header.line and (line < header.line or not any(header.titles)) and any(cells):
+        # A blank header has the number of the line above the data, which may hold a remark.
+        if (line < header.line or (line == header.line and not any(header.titles))) and any(cells):
             remarks.append(", ".join(filter(None, map(cell_text, cells))))
         if line == header.line or cells.count("") == len(cells) or cells == ["```"]:
             continue
         if line < header.line or cells[:width] == header.titles:
-            left_out["above the header" if line < header.line else "repeating the header"].append(line)
+            ignored_lines["above the header" if line < header.line else "repeating the header"].append(line)
             continue
         if len(cells) < width:
-            short.append(line)
+            short_lines.append(line)
             cells += [""] * (width - len(cells))
-        elif grid.separator and header.wanted and any(cells[width:]):
-            if len(cells) > header.cells:
-                too_wide[line] = (
-                    f"{len(cells)} cells, but the header on line {header.line} has {header.cells}. "
+        elif grid.separator and header.wanted_titles and any(cells[width:]):
+            if len(cells) > header.cell_count:
+                width_errors[line] = (
+                    f"{len(cells)} cells, but the header on line {header.line} has {header.cell_count}. "
                     f"A number or a name that holds the separator {grid.separator!r} needs quotes."
                 )
             else:
-                untitled = True
+                has_untitled_cells = True
         lines.append(line)
-        last = cells
-        for i, column in columns.items():
-            column.append(cells[i])
-    if _TOTAL.fullmatch(next((cell_text(cell) for cell in last if cell != ""), "")):
-        left_out["of totals"].append(lines.pop())
-        for column in columns.values():
-            column.pop()
+        last_cells = cells
+        for column, column_cells in columns.items():
+            column_cells.append(cells[column])
+
+    last_label = next((cell_text(cell) for cell in last_cells if cell != ""), "")
+    if _TOTAL_LABEL.fullmatch(last_label):
+        ignored_lines["of totals"].append(lines.pop())
+        for column_cells in columns.values():
+            column_cells.pop()
     if not lines:
         raise InputError(f"{origin}: there are no rows of data below the header on line {header.line}.")
-    notes += [f"ignored {line_list(found)} {why}" for why, found in left_out.items() if found]
-    notes += [f"took the last cells as empty on {line_list(short)}, where they are absent"] * bool(short)
-    notes += [f"ignored the cells after column {width}, which have no titles"] * untitled
-    return Table(origin, grid.separator, header.titles, lines, columns, notes, grid, remarks, too_wide)
-
-
-def line_list(lines: Sequence[int]) -> str:
-    return f"line{'s' * (len(lines) > 1)} {some([str(line) for line in lines])}"
-
-
-def some(items: Sequence[str], most: int = 8) -> str:
-    """A list cut short, for a message."""
-    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    notes += [f"ignored {line_list(ignored)} {reason}" for reason, ignored in ignored_lines.items() if ignored]
+    if short_lines:
+        notes.append(f"took the last cells as empty on {line_list(short_lines)}, where they are absent")
+    if has_untitled_cells:
+        notes.append(f"ignored the cells after column {width}, which have no titles")
+    return Table(origin, grid, header.titles, lines, columns, notes, remarks, width_errors)

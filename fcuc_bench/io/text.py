@@ -1,4 +1,4 @@
-"""Read a user's file, and decode it however it was saved."""
+"""Read a user's file as bytes or as text, with a limit on its size and a clear error if it cannot be read."""
 
 import stat
 from pathlib import Path
@@ -12,7 +12,7 @@ _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "
 
 
 def file_size(path: Path) -> int:
-    """The bytes in a regular file. Anything else is refused, since a pipe or a device may never end."""
+    """Return the bytes in a regular file. Refuse anything else, since a pipe or a device may never end."""
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -26,7 +26,9 @@ def file_size(path: Path) -> int:
 
 
 def read_bytes(path: Path, *, max_bytes: int) -> bytes:
-    if (size := file_size(path)) > max_bytes:
+    """Return the content of a regular file of at most `max_bytes`."""
+    size = file_size(path)
+    if size > max_bytes:
         raise InputError(
             f"{path}: the file is too large: {size / 1e6:,.1f} MB, and the limit is {max_bytes / 1e6:g} MB."
         )

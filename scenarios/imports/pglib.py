@@ -1,4 +1,9 @@
-"""Import instances of pglib-uc (github.com/power-grid-lib/pglib-uc) as a suite, and say what had to change."""
+"""Import instances of pglib-uc (github.com/power-grid-lib/pglib-uc) as a suite, and say what had to change.
+
+An instance is a JSON file with a fleet and one horizon of demand. It has no frequency dynamics, so those come from the
+user or are assumed. Each unit is converted to a dictionary with the keys of a system file. Where our model cannot hold
+a value as it is, the nearest is taken and recorded in `changes`, which become the import's warnings.
+"""
 
 import dataclasses
 import json
@@ -8,6 +13,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from difflib import get_close_matches
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +21,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic.dataclasses import dataclass
 
+from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import syntax_error
 from fcuc_bench._util.validation import LEAST_MW, describe
 from fcuc_bench.errors import InputError
@@ -27,27 +34,53 @@ from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_
 from fcuc_bench.scenarios.system_files import build_system, read_unit_table
 from fcuc_bench.scenarios.systems import load_system
 
-# The JSON format of pglib-uc (github.com/power-grid-lib/pglib-uc), read and checked.
-
 MAX_BYTES = 50_000_000
+MAX_FILES = 400
+# Costs are published to the cent, which can bend a straight curve by about this much at each point.
+_ROUNDING_EUR = 0.05
+_SOLAR_NAME = re.compile("solar|pv|csp", re.IGNORECASE)
+_EARLY_START = (
+    "A restart before the first lag costs the hottest price here, where pglib's model charges the coldest, "
+    "so costs may be lower than there"
+)
+
+_REQUIRED_DYNAMICS = ("rating_mva", "inertia_s", "gain_pu", "a1_s")
+_DYNAMICS_KEYS = (*_REQUIRED_DYNAMICS, "a2_s2", "b1_s", "outages_per_year", "repair_h")
+_ASSUMED_DYNAMICS = {"inertia_s": 5.0, "gain_pu": 20.0, "a1_s": 8.0}
+_ASSUMED_POWER_FACTOR = 0.9
+_ASSUMED_NOMINAL_HZ = 60.0
+_ASSUMED_LIMITS = {"lowest_hz": 56.4, "sustained_hz": 57.6, "sustained_s": 2.0}
+
+DynamicsSource = System | str | os.PathLike[str]
+# For each kind of change, the names of the units, keys or days that it was made to.
+Changes = defaultdict[str, list[str]]
+
+# The format. Its fields keep pglib-uc's names, and are in MW and hours. `t0` is the hour before the first.
+
 _Amount = Annotated[float, Field(ge=0, le=1e9)]
 _CONFIG = ConfigDict(allow_inf_nan=False)
 
 
 @dataclass(frozen=True, config=_CONFIG)
-class Step:
+class StartupCost:
+    """The cost of a start after at least `lag` hours offline."""
+
     lag: _Amount
     cost: _Amount
 
 
 @dataclass(frozen=True, config=_CONFIG)
-class Point:
+class ProductionCost:
+    """The cost of an hour at one output: a corner of the cost curve."""
+
     mw: _Amount
     cost: _Amount
 
 
 @dataclass(frozen=True, config=_CONFIG)
-class Thermal:
+class ThermalGenerator:
+    """A unit that is committed, with its state before the first hour."""
+
     must_run: bool
     power_output_minimum: _Amount
     power_output_maximum: _Amount
@@ -61,140 +94,34 @@ class Thermal:
     unit_on_t0: bool
     time_up_t0: _Amount
     time_down_t0: _Amount
-    startup: Annotated[tuple[Step, ...], Field(min_length=1)]
-    piecewise_production: Annotated[tuple[Point, ...], Field(min_length=1)]
+    startup: Annotated[tuple[StartupCost, ...], Field(min_length=1)]
+    piecewise_production: Annotated[tuple[ProductionCost, ...], Field(min_length=1)]
 
 
 @dataclass(frozen=True, config=_CONFIG)
-class Renewable:
+class RenewableGenerator:
+    """A plant whose output may be anywhere between two series."""
+
     power_output_minimum: tuple[_Amount, ...]
     power_output_maximum: tuple[_Amount, ...]
 
 
 @dataclass(frozen=True, config=_CONFIG)
 class Instance:
+    """The content of one file."""
+
     time_periods: Annotated[int, Field(ge=1, le=MAX_HOURS)]
     demand: tuple[_Amount, ...]
-    thermal_generators: dict[str, Thermal]
-    renewable_generators: dict[str, Renewable] = Field(default_factory=dict)
+    thermal_generators: dict[str, ThermalGenerator]
+    renewable_generators: dict[str, RenewableGenerator] = Field(default_factory=dict)
     reserves: tuple[_Amount, ...] = ()
 
 
-def read_instance(path: Path, unknown_keys: list[str]) -> Instance:
-    """Adds to `unknown_keys` those that the format does not have."""
-    text = read_text(path, max_bytes=MAX_BYTES)
-    try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {syntax_error(error)}.") from None
-    if not isinstance(document, dict) or not isinstance(units := document.get("thermal_generators"), dict):
-        raise InputError(f"{path}: this is no pglib-uc instance, as it has no table of thermal_generators.")
-    if len(units) > MAX_UNITS:
-        raise InputError(f"{path}: it has {len(units):,} thermal units, and a system holds at most {MAX_UNITS}.")
-    try:
-        instance = TypeAdapter(Instance).validate_python(document)
-    except ValidationError as error:
-        raise InputError(describe(error, Instance, document, str(path))) from None
-    unknown_keys += _unknown(path, document, Instance)
-    for key, record in (("thermal_generators", Thermal), ("renewable_generators", Renewable)):
-        unknown_keys += [found for own in document.get(key, {}).values() for found in _unknown(path, own, record)]
-    series = {"demand": instance.demand} | {
-        f"renewable_generators, {name}, {key}": values
-        for name, renewable in instance.renewable_generators.items()
-        for key, values in vars(renewable).items()
-    }
-    for place, values in series.items():
-        if len(values) != instance.time_periods:
-            raise InputError(f"{path}: {place}: has {len(values)} values, but time_periods is {instance.time_periods}.")
-    for name, renewable in instance.renewable_generators.items():
-        if any(
-            a > b + 1e-9 for a, b in zip(renewable.power_output_minimum, renewable.power_output_maximum, strict=True)
-        ):
-            raise InputError(f"{path}: renewable_generators, {name}: its minimum is above its maximum in some hour.")
-    return instance
-
-
-def _unknown(path: Path, keys: dict[str, Any], record: Any) -> list[str]:
-    """One that is nearly the name of an absent key is a slip, which would lose that key's data."""
-    known = {"name", *(field.name for field in dataclasses.fields(record))}
-    unknown = sorted(keys.keys() - known)
-    for key in unknown:
-        for meant in get_close_matches(key.lower(), known - keys.keys() - {"name"}, n=1):
-            raise InputError(f"{path}: unknown key {key[:60]!r}. Did you mean '{meant}'?")
-    return [repr(key[:60]) for key in unknown]
-
-
-# The frequency model of a fleet whose file has none: from the user, or assumed.
-
-Source = System | str | os.PathLike[str]
-
-_NEEDED = "rating_mva", "inertia_s", "gain_pu", "a1_s"
-_KEYS = (*_NEEDED, "a2_s2", "b1_s", "outages_per_year", "repair_h")
-_NOT_OF_THE_GRID = "name", "units", "source", "description"
-_NOMINAL_HZ, _POWER_FACTOR = 60.0, 0.9
-_ASSUMED = {"inertia_s": 5.0, "gain_pu": 20.0, "a1_s": 8.0}
-_LIMITS = {"lowest_hz": 56.4, "sustained_hz": 57.6, "sustained_s": 2.0}
-
-
-def with_dynamics(units: list[dict[str, Any]], source: Source | None) -> tuple[dict[str, Any], str]:
-    """The keys of a system with these units, and a note on where its dynamics came from."""
-    if source is None:
-        units = [unit | _ASSUMED | {"rating_mva": unit["p_max_mw"] / _POWER_FACTOR, "assumed": _KEYS} for unit in units]
-        note = "Assumed dynamics: H = 5 s, 5 % droop, a lag of 8 s and a rating of Pmax / 0.9."
-        return _on_assumed_grid(units, note)
-    if isinstance(source, System) or Path(source).suffix.lower() in ("", ".toml"):
-        system = dataclasses.asdict(load_system(source))
-        grid = {key: value for key, value in system.items() if key not in _NOT_OF_THE_GRID and value is not None}
-        units = _matched(units, system["units"], system["name"])
-        return grid | {"units": units}, f"All that the format does not hold is that of {system['name']}."
-    units = _matched(units, read_unit_table(Path(source), ("name", *_NEEDED)), str(source))
-    return _on_assumed_grid(units, f"The units' dynamics are from {source}.")
-
-
-def _matched(units: list[dict[str, Any]], rows: list[dict[str, Any]], origin: str) -> list[dict[str, Any]]:
-    known: dict[str, dict[str, Any]] = {}
-    for row in rows:
-        if known.setdefault(row["name"].lower(), row) is not row:
-            raise InputError(f"{origin}: the unit '{row['name']}' appears twice.")
-    if missing := [f"'{unit['name']}'" for unit in units if unit["name"].strip().lower() not in known]:
-        raise InputError(f"{origin}: has no dynamics for {some(missing)}.")
-    rows = [known[unit["name"].strip().lower()] for unit in units]
-    return [
-        unit
-        | {key: row[key] for key in _KEYS if key in row}
-        | {"assumed": [k for k in row.get("assumed", ()) if k in _KEYS]}
-        for unit, row in zip(units, rows, strict=True)
-    ]
-
-
-def _on_assumed_grid(units: list[dict[str, Any]], note: str) -> tuple[dict[str, Any], str]:
-    """The RoCoF limit lets the lightest rotor alone survive the largest loss, so it binds no two units."""
-    least_inertia = min((2 * unit["inertia_s"] * unit["rating_mva"] / _NOMINAL_HZ for unit in units), default=1)
-    rocof = math.ceil(max((unit["p_max_mw"] for unit in units), default=1) / max(least_inertia, 1e-5))
-    grid = {"nominal_hz": _NOMINAL_HZ, "limits": _LIMITS | {"rocof_hz_per_s": rocof}, "units": units}
-    return grid | {"assumed": ("nominal_hz", "limits", "relays", "damping_pu", "ufls_eur_per_mw")}, (
-        f"{note}\nAssumed grid: 60 Hz, never below 56.4 Hz nor below 57.6 Hz for over 2 s, and no relays. The RoCoF "
-        f"limit of {rocof:,} Hz/s only keeps a unit from running alone."
-    )
-
-
-# Import instances of pglib-uc as a suite, and say what had to change.
-
-# For each kind of change, the units or files that it was made to.
-Changes = defaultdict[str, list[str]]
-
-MAX_FILES = 400
-# Costs are published to the cent, which can bend a straight curve by about this much.
-_ROUNDING_EUR = 0.05
-_EARLY_START = (
-    "A restart before the first lag costs the hottest price here, where pglib's model charges the coldest, "
-    "so costs may be lower than there"
-)
-_SOLAR = re.compile("solar|pv|csp", re.IGNORECASE)
-
-
 def import_pglib(
-    name: str, files: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], *, dynamics: Source | None = None
+    name: str,
+    files: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    dynamics: DynamicsSource | None = None,
 ) -> ImportReport:
     """Store instances of pglib-uc as a suite, with the scenario `NAME/ITS-STEM` for each file.
 
@@ -211,111 +138,258 @@ def import_pglib(
     if not 1 <= len(paths) <= MAX_FILES or len({path.stem for path in paths}) < len(paths):
         raise InputError(f"Give from 1 to {MAX_FILES} files, and no two of the same name.")
     changes = Changes(list)
-    instances = {
-        path: read_instance(path, changes["Keys that the format does not have were left out"]) for path in paths
-    }
-    units = _units(paths[0], instances[paths[0]], changes)
-    for path in paths[1:]:
-        others = _units(path, instances[path], Changes(list))
-        if odd := sorted(key for key in units.keys() | others.keys() if units.get(key) != others.get(key)):
-            raise InputError(f"{path}: its units differ from those of {paths[0]} ({some(odd)}). Import it on its own.")
-    keys, note = with_dynamics(list(units.values()), dynamics)
-    keys |= {"name": name, "source": f"pglib-uc file {paths[0].name}"}
-    keys.setdefault("peak_demand_mw", max(max(instance.demand) for instance in instances.values()) or None)
-    system = build_system(keys, str(paths[0]))
-    renewables = [own for instance in instances.values() for own in instance.renewable_generators.values()]
-    curtails = any(own.power_output_minimum != own.power_output_maximum for own in renewables)
+    instances = {path: _read_instance(path, changes) for path in paths}
+    first_path, *other_paths = paths
+    units = _convert_units(first_path, instances[first_path], changes)
+    for path in other_paths:
+        others = _convert_units(path, instances[path], Changes(list))
+        if differing := sorted(unit for unit in units.keys() | others.keys() if units.get(unit) != others.get(unit)):
+            raise InputError(
+                f"{path}: its units differ from those of {first_path} ({some(differing)}). Import it on its own."
+            )
+    system_keys, dynamics_note = _system_with_dynamics(list(units.values()), dynamics)
+    system_keys |= {"name": name, "source": f"pglib-uc file {first_path.name}"}
+    system_keys.setdefault("peak_demand_mw", max(max(instance.demand) for instance in instances.values()) or None)
+    system = build_system(system_keys, str(first_path))
+    plants = [plant for instance in instances.values() for plant in instance.renewable_generators.values()]
+    curtailment = any(plant.power_output_minimum != plant.power_output_maximum for plant in plants)
     days = {
-        path.stem: _scenario(f"{name}/{path.stem}", system, instance, curtails, changes)
+        path.stem: _build_scenario(f"{name}/{path.stem}", system, instance, curtailment, changes)
         for path, instance in instances.items()
     }
-    notes = [f"Read {len(units)} thermal units. Their costs are taken as EUR, unconverted.", note]
-    warnings = [f"{what}: {some(list(dict.fromkeys(who)))}." for what, who in changes.items() if who]
+    notes = [f"Read {len(units)} thermal units. Their costs are taken as EUR, unconverted.", dynamics_note]
+    warnings = [f"{change}: {some(list(dict.fromkeys(names)))}." for change, names in changes.items() if names]
     return save_import(name, days, notes, warnings, dynamics)
 
 
-def _units(path: Path, instance: Instance, changes: Changes) -> dict[str, dict[str, Any]]:
+def _read_instance(path: Path, changes: Changes) -> Instance:
+    """Read and check one file."""
+    text = read_text(path, max_bytes=MAX_BYTES)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {syntax_error(error)}.") from None
+    units = document.get("thermal_generators") if isinstance(document, dict) else None
+    if not isinstance(units, dict):
+        raise InputError(f"{path}: this is no pglib-uc instance, as it has no table of thermal_generators.")
+    if len(units) > MAX_UNITS:
+        raise InputError(f"{path}: it has {len(units):,} thermal units, and a system holds at most {MAX_UNITS}.")
+    try:
+        instance = TypeAdapter(Instance).validate_python(document)
+    except ValidationError as error:
+        raise InputError(describe(error, Instance, document, str(path))) from None
+    unknown_keys = _unknown_keys(path, document, Instance)
+    for unit in units.values():
+        unknown_keys += _unknown_keys(path, unit, ThermalGenerator)
+    for plant in document.get("renewable_generators", {}).values():
+        unknown_keys += _unknown_keys(path, plant, RenewableGenerator)
+    changes["Keys that the format does not have were left out"] += unknown_keys
+    _check_series(path, instance)
+    return instance
+
+
+def _unknown_keys(path: Path, entry: dict[str, Any], record_type: Any) -> list[str]:
+    """Return, quoted, the keys of a JSON object that its record does not have.
+
+    One that is nearly the name of an absent key is refused as a misspelling, which would lose that key's data.
+    """
+    fields = {field.name for field in dataclasses.fields(record_type)}
+    unknown = sorted(entry.keys() - fields - {"name"})
+    for key in unknown:
+        if similar := get_close_matches(key.lower(), fields - entry.keys(), n=1):
+            raise InputError(f"{path}: unknown key {key[:60]!r}. Did you mean '{similar[0]}'?")
+    return [repr(key[:60]) for key in unknown]
+
+
+def _check_series(path: Path, instance: Instance) -> None:
+    """Refuse a series of the wrong length, and a plant whose minimum is ever above its maximum."""
+    series = {"demand": instance.demand}
+    for name, plant in instance.renewable_generators.items():
+        series |= {f"renewable_generators, {name}, {key}": values for key, values in vars(plant).items()}
+    for place, values in series.items():
+        if len(values) != instance.time_periods:
+            raise InputError(f"{path}: {place}: has {len(values)} values, but time_periods is {instance.time_periods}.")
+    for name, plant in instance.renewable_generators.items():
+        if (np.array(plant.power_output_minimum) > np.array(plant.power_output_maximum) + 1e-9).any():
+            raise InputError(f"{path}: renewable_generators, {name}: its minimum is above its maximum in some hour.")
+
+
+def _convert_units(path: Path, instance: Instance, changes: Changes) -> dict[str, dict[str, Any]]:
+    """Return the keys of each thermal unit that can run, by name, as a system file has them, but for its dynamics."""
     units = {}
-    for name, own in instance.thermal_generators.items():
-        if own.power_output_maximum < LEAST_MW:
+    for name, unit in instance.thermal_generators.items():
+        if unit.power_output_maximum < LEAST_MW:
             changes["Left out, as Pmax is 0"].append(name)
-            continue
-        if (p_min_mw := max(own.power_output_minimum, LEAST_MW)) > own.power_output_minimum:
-            changes[f"Pmin was raised to {LEAST_MW} MW, since 0 MW means off"].append(name)
-        keys: dict[str, Any] = {"name": name, "p_min_mw": p_min_mw, "p_max_mw": own.power_output_maximum}
-        for key, hours in (("min_up_h", own.time_up_minimum), ("min_down_h", own.time_down_minimum)):
-            keys[key] = max(math.ceil(hours), 1)
-            if keys[key] != hours:
-                changes["A minimum time was rounded up to whole hours"].append(name)
-        for way, switch, running_mw, switching_mw in (
-            ("up", "start", own.ramp_up_limit, own.ramp_startup_limit),
-            ("down", "stop", own.ramp_down_limit, own.ramp_shutdown_limit),
-        ):
-            # The format ramps the output above Pmin, in a start or a stop too.
-            switching_mw = min(switching_mw, own.power_output_minimum + running_mw)
-            if switching_mw < own.power_output_minimum:
-                changes["A start-up or shut-down limit was raised to Pmin"].append(name)
-            keys[f"ramp_{way}_mw_per_h"] = max(running_mw, 1e-6)
-            keys[f"{switch}_ramp_mw"] = max(switching_mw, p_min_mw)
-        # Of steps that fall in the same whole hour, the last holds.
-        steps = {max(math.ceil(step.lag), 1): step.cost for step in sorted(own.startup, key=lambda step: step.lag)}
-        if min(steps) > keys["min_down_h"] and len(set(steps.values())) > 1:
-            changes[_EARLY_START].append(name)
-        keys |= {"start_after_h": list(steps), "start_eur": list(steps.values()), "must_run": own.must_run}
-        units[name] = keys | _running_cost(f"{path}: unit '{name}'", name, own, changes)
+        else:
+            units[name] = _operating_keys(name, unit, changes) | _running_cost_keys(path, name, unit, changes)
     return units
 
 
-def _running_cost(place: str, name: str, unit: Thermal, changes: Changes) -> dict[str, Any]:
-    """The first segment is extended down to 0 MW."""
+def _operating_keys(name: str, unit: ThermalGenerator, changes: Changes) -> dict[str, Any]:
+    """Return a unit's limits of output, minimum times, ramps and start costs."""
+    p_min_mw = max(unit.power_output_minimum, LEAST_MW)
+    if p_min_mw > unit.power_output_minimum:
+        changes[f"Pmin was raised to {LEAST_MW} MW, since 0 MW means off"].append(name)
+    min_up_h = _whole_hours(unit.time_up_minimum)
+    min_down_h = _whole_hours(unit.time_down_minimum)
+    if min_up_h != unit.time_up_minimum or min_down_h != unit.time_down_minimum:
+        changes["A minimum time was rounded up to whole hours"].append(name)
+    # The format ramps the output above Pmin, in a start or a stop too.
+    start_ramp_mw = min(unit.ramp_startup_limit, unit.power_output_minimum + unit.ramp_up_limit)
+    stop_ramp_mw = min(unit.ramp_shutdown_limit, unit.power_output_minimum + unit.ramp_down_limit)
+    if min(start_ramp_mw, stop_ramp_mw) < unit.power_output_minimum:
+        changes["A start-up or shut-down limit was raised to Pmin"].append(name)
+    # Of the start costs whose lags fall in the same whole hour, the last holds.
+    start_eur_by_hours = {_whole_hours(start.lag): start.cost for start in sorted(unit.startup, key=attrgetter("lag"))}
+    if min(start_eur_by_hours) > min_down_h and len(set(start_eur_by_hours.values())) > 1:
+        changes[_EARLY_START].append(name)
+    return {
+        "name": name,
+        "p_min_mw": p_min_mw,
+        "p_max_mw": unit.power_output_maximum,
+        "min_up_h": min_up_h,
+        "min_down_h": min_down_h,
+        "ramp_up_mw_per_h": max(unit.ramp_up_limit, 1e-6),
+        "ramp_down_mw_per_h": max(unit.ramp_down_limit, 1e-6),
+        "start_ramp_mw": max(start_ramp_mw, p_min_mw),
+        "stop_ramp_mw": max(stop_ramp_mw, p_min_mw),
+        "start_after_h": list(start_eur_by_hours),
+        "start_eur": list(start_eur_by_hours.values()),
+        "must_run": unit.must_run,
+    }
+
+
+def _whole_hours(hours: float) -> int:
+    return max(math.ceil(hours), 1)
+
+
+def _running_cost_keys(path: Path, name: str, unit: ThermalGenerator, changes: Changes) -> dict[str, Any]:
+    """Return a unit's convex cost curve, as a price for each block and the cost of its first block extended to 0 MW."""
+    place = f"{path}: unit '{name}'"
     points_mw, costs_eur = np.array(sorted({(point.mw, point.cost) for point in unit.piecewise_production})).T
-    ends_mw = unit.power_output_minimum, unit.power_output_maximum
-    if not np.allclose(points_mw[[0, -1]], ends_mw, rtol=0, atol=1e-3) or not np.diff(points_mw).all():
+    widths_mw = np.diff(points_mw)
+    limits_mw = (unit.power_output_minimum, unit.power_output_maximum)
+    if not np.allclose(points_mw[[0, -1]], limits_mw, rtol=0, atol=1e-3) or not widths_mw.all():
         raise InputError(f"{place}: piecewise_production must run from Pmin to Pmax, with one cost for each MW.")
-    prices = np.diff(costs_eur) / np.diff(points_mw) if len(points_mw) > 1 else np.zeros(1)
-    convex = np.maximum.accumulate(prices).clip(0)
-    if (moved_eur := ((convex - prices) * np.diff(points_mw)).sum()) > _ROUNDING_EUR * len(points_mw):
-        raise InputError(f"{place}: piecewise_production falls or is not convex, by {moved_eur:,.2f} an hour.")
-    if moved_eur > 1e-6:
+    given_eur_per_mwh = np.diff(costs_eur) / widths_mw if len(points_mw) > 1 else np.zeros(1)
+    convex_eur_per_mwh = np.maximum.accumulate(given_eur_per_mwh).clip(0)
+    added_eur = ((convex_eur_per_mwh - given_eur_per_mwh) * widths_mw).sum()
+    if added_eur > _ROUNDING_EUR * len(points_mw):
+        raise InputError(f"{place}: piecewise_production falls or is not convex, by {added_eur:,.2f} an hour.")
+    if added_eur > 1e-6:
         changes["A cost curve was made convex, by a few cents"].append(name)
     return {
-        "no_load_eur_per_h": float(costs_eur[0] - convex[0] * points_mw[0]),
-        "block_eur_per_mwh": convex.tolist(),
+        "no_load_eur_per_h": float(costs_eur[0] - convex_eur_per_mwh[0] * points_mw[0]),
+        "block_eur_per_mwh": convex_eur_per_mwh.tolist(),
         "break_mw": points_mw[1:-1].tolist(),
     }
 
 
-def _scenario(name: str, system: System, instance: Instance, curtails: bool, changes: Changes) -> Scenario:
+def _system_with_dynamics(units: list[dict[str, Any]], source: DynamicsSource | None) -> tuple[dict[str, Any], str]:
+    """Return the keys of a system with these units, and a note on where its dynamics came from.
+
+    A system as the `source` gives the units' dynamics and the grid. A table of units gives only the former.
+    """
+    if source is None:
+        units = [
+            unit
+            | _ASSUMED_DYNAMICS
+            | {"rating_mva": unit["p_max_mw"] / _ASSUMED_POWER_FACTOR, "assumed": _DYNAMICS_KEYS}
+            for unit in units
+        ]
+        note = "Assumed dynamics: H = 5 s, 5 % droop, a lag of 8 s and a rating of Pmax / 0.9."
+        return _system_on_assumed_grid(units, note)
+    if isinstance(source, System) or Path(source).suffix.lower() in ("", ".toml"):
+        system = dataclasses.asdict(load_system(source))
+        not_copied = ("name", "units", "source", "description")
+        grid = {key: value for key, value in system.items() if key not in not_copied and value is not None}
+        units = _join_dynamics(units, system["units"], system["name"])
+        return grid | {"units": units}, f"All that the format does not hold is that of {system['name']}."
+    units = _join_dynamics(units, read_unit_table(Path(source), ("name", *_REQUIRED_DYNAMICS)), str(source))
+    return _system_on_assumed_grid(units, f"The units' dynamics are from {source}.")
+
+
+def _join_dynamics(units: list[dict[str, Any]], rows: list[dict[str, Any]], origin: str) -> list[dict[str, Any]]:
+    """Return the units, each with the dynamics in the row of its name. `origin` names the rows in errors."""
+    row_by_name = {}
+    for row in rows:
+        if row["name"].lower() in row_by_name:
+            raise InputError(f"{origin}: the unit '{row['name']}' appears twice.")
+        row_by_name[row["name"].lower()] = row
+    if missing := [f"'{unit['name']}'" for unit in units if unit["name"].strip().lower() not in row_by_name]:
+        raise InputError(f"{origin}: has no dynamics for {some(missing)}.")
+    joined = []
+    for unit in units:
+        row = row_by_name[unit["name"].strip().lower()]
+        dynamics = {key: row[key] for key in _DYNAMICS_KEYS if key in row}
+        assumed = [key for key in row.get("assumed", ()) if key in _DYNAMICS_KEYS]
+        joined.append(unit | dynamics | {"assumed": assumed})
+    return joined
+
+
+def _system_on_assumed_grid(units: list[dict[str, Any]], note: str) -> tuple[dict[str, Any], str]:
+    """Return the keys of a 60 Hz system with these units, and the note with those assumptions added.
+
+    Its RoCoF limit is the largest Pmax over the least 2 H S / f0, so any one unit's inertia covers another's outage.
+    """
+    inertias_mw_s_per_hz = [2 * unit["inertia_s"] * unit["rating_mva"] / _ASSUMED_NOMINAL_HZ for unit in units]
+    largest_outage_mw = max((unit["p_max_mw"] for unit in units), default=1)
+    rocof_hz_per_s = math.ceil(largest_outage_mw / max(min(inertias_mw_s_per_hz, default=1), 1e-5))
+    system_keys = {
+        "nominal_hz": _ASSUMED_NOMINAL_HZ,
+        "limits": _ASSUMED_LIMITS | {"rocof_hz_per_s": rocof_hz_per_s},
+        "units": units,
+        "assumed": ("nominal_hz", "limits", "relays", "damping_pu", "ufls_eur_per_mw"),
+    }
+    note += (
+        "\nAssumed grid: 60 Hz, never below 56.4 Hz nor below 57.6 Hz for over 2 s, and no relays. The RoCoF "
+        f"limit of {rocof_hz_per_s:,} Hz/s only keeps a unit from running alone."
+    )
+    return system_keys, note
+
+
+def _build_scenario(name: str, system: System, instance: Instance, curtailment: bool, changes: Changes) -> Scenario:
+    """Return an instance's day. A plant counts as solar if its name says so, and otherwise as wind."""
     wind_mw, solar_mw, must_take_mw = np.zeros((3, instance.time_periods))
-    for source, own in instance.renewable_generators.items():
-        (solar_mw if _SOLAR.search(source) else wind_mw)[:] += own.power_output_maximum
-        must_take_mw += own.power_output_minimum
-        if not _SOLAR.search(source) and "wind" not in source.lower():
-            changes["Counted as wind, and so given its forecast error"].append(source)
+    for plant_name, plant in instance.renewable_generators.items():
+        must_take_mw += plant.power_output_minimum
+        if _SOLAR_NAME.search(plant_name):
+            solar_mw += plant.power_output_maximum
+        else:
+            wind_mw += plant.power_output_maximum
+            if "wind" not in plant_name.lower():
+                changes["Counted as wind, and so given its forecast error"].append(plant_name)
     if any(instance.reserves):
         changes["The reserve series was left out, as the score prices UFLS in its place"].append(name)
-    by_name = {unit.strip(): own for unit, own in instance.thermal_generators.items()}
-    units = [by_name[unit] for unit in system.unit_names]
-    hours = np.array([max(unit.time_up_t0, 1) if unit.unit_on_t0 else -max(unit.time_down_t0, 1) for unit in units])
-    given_mw = np.array([unit.power_output_t0 for unit in units])
-    initial_mw = given_mw.clip(system.p_min_mw, system.p_max_mw) * (hours > 0)
-    for i, unit in enumerate(units):
-        if abs(initial_mw[i] - given_mw[i]) > LEAST_MW or int(abs(hours[i])) not in (
-            unit.time_up_t0,
-            unit.time_down_t0,
-        ):
-            changes["An initial state was moved within the unit's limits, or to whole hours"].append(
-                system.unit_names[i]
-            )
+    initial_hours, initial_mw = _initial_state(system, instance, changes)
     return Scenario(
         name,
         system,
         instance.demand,
         wind_mw,
         solar_mw,
-        initial_hours=np.trunc(hours),
+        initial_hours=initial_hours,
         initial_mw=initial_mw,
-        curtailment=curtails,
+        curtailment=curtailment,
         origin="imported",
         must_take_mw=np.minimum(must_take_mw, wind_mw + solar_mw),
     )
+
+
+def _initial_state(system: System, instance: Instance, changes: Changes) -> tuple[Floats, Floats]:
+    """Return each unit's whole hours online (negative if offline) before the first hour, and its output then."""
+    unit_by_name = {name.strip(): unit for name, unit in instance.thermal_generators.items()}
+    initial_hours = np.zeros(len(system.units))
+    initial_mw = np.zeros(len(system.units))
+    for i, name in enumerate(system.unit_names):
+        unit = unit_by_name[name]
+        if unit.unit_on_t0:
+            initial_hours[i] = max(int(unit.time_up_t0), 1)
+            initial_mw[i] = np.clip(unit.power_output_t0, system.p_min_mw[i], system.p_max_mw[i])
+        else:
+            initial_hours[i] = -max(int(unit.time_down_t0), 1)
+        output_changed = abs(initial_mw[i] - unit.power_output_t0) > LEAST_MW
+        hours_changed = abs(initial_hours[i]) not in (unit.time_up_t0, unit.time_down_t0)
+        if output_changed or hours_changed:
+            changes["An initial state was moved within the unit's limits, or to whole hours"].append(name)
+    return initial_hours, initial_mw

@@ -1,176 +1,46 @@
-"""Import a user's demand, wind and solar series as a suite of days of hourly means."""
+"""Import a user's demand, wind and solar series as a suite of days of hourly means.
+
+Each file is read separately, as `Readings`. These are put on one clock, merged into days, and stored as scenarios. The
+"role" of a series is `demand`, `wind` or `solar` for a forecast, or `demand_actual` and so on for what really happened.
+"""
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench.errors import InputError, counted, suggestion
+from fcuc_bench.errors import InputError, suggestion
 from fcuc_bench.io.tables import some
 from fcuc_bench.io.text import file_size, read_bytes
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.scenarios.imports import hints as settings
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
-from fcuc_bench.scenarios.imports.columns import matches, missing_column, passed_over
-from fcuc_bench.scenarios.imports.hints import (
+from fcuc_bench.scenarios.imports.columns import matches_any, missing_column_error, warn_of_unread_column
+from fcuc_bench.scenarios.imports.hourly import merge_into_days, plausibility_warnings
+from fcuc_bench.scenarios.imports.options import (
     ACTUALS,
     FORECASTS,
     MAX_BYTES,
-    MAX_DAYS,
     MAX_ROWS,
     SERIES,
-    Log,
-    Options,
-    split_role,
+    ImportLog,
+    ImportOptions,
+    as_lists,
+    options_for_each_file,
+    parse_added_roles,
+    parse_columns,
+    parse_decimal_mark,
+    parse_encoding,
+    parse_unit,
+    parse_zone,
+    where_titles,
 )
-from fcuc_bench.scenarios.imports.readings import Readings, range_warnings, read_readings
-from fcuc_bench.scenarios.imports.times import PERHAPS_UTC, convert_zone, date_labels, day_numbers, hour_of_day
-from fcuc_bench.scenarios.imports.units import UnitOf
+from fcuc_bench.scenarios.imports.readings import Readings, read_series_file
+from fcuc_bench.scenarios.imports.times import PERHAPS_UTC, convert_zone
 from fcuc_bench.scenarios.priority_list import warm_day
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
-
-# Merge the readings of all files into whole days of hourly means.
-
-MAX_FILLED_HOURS = 3
-_MAX_HOURS = 26
-# Beyond a clock change or a logger's slip, times that disagree mean two series in one column.
-_MAX_CLASH_SHARE = 0.1
-_SHOWN = 20
-
-
-def hourly_days(files: Sequence[Readings], added: Collection[str], log: Log) -> dict[str, Floats]:
-    """Each of the series in MW, of shape (hours, 6), by day. Days with too little data are left out.
-
-    Files that hold one series for the same hour give its mean, or its sum if it is among those `added`.
-    """
-    rows = pd.concat([file.rows.assign(file=i) for i, file in enumerate(files)], ignore_index=True)
-    codes, labels = _number_days(rows["day"])
-    rows["day"] = codes
-    rows["hour"] = codes * _MAX_HOURS + hour_of_day(rows).to_numpy().astype(np.int64)
-    by_file = rows.groupby(["hour", "file"])[list(SERIES)].mean()
-    sums = {role: _sum_of_files(by_file[role].dropna(), role, log) for role in added}
-    for role in (role for role in SERIES if role not in added):
-        _check_overlap(by_file[role].dropna(), role, files, log)
-    readings = _merge_repeats(rows, files, added, labels, log).groupby(level="hour")
-    slots = range(len(labels) * _MAX_HOURS)
-    means_mw = readings.mean().assign(**sums).reindex(slots).to_numpy().reshape(len(labels), _MAX_HOURS, len(SERIES))
-    counts = readings["demand"].count().reindex(slots, fill_value=0).to_numpy().reshape(len(labels), -1)
-    days: dict[str, Floats] = {}
-    found: dict[str, list[str]] = {"filled": [], "thin": [], "odd": [], "skipped": []}
-    for label, hours, day_mw, count in zip(
-        labels, rows.groupby("day")["day_hours"].max(), means_mw, counts, strict=True
-    ):
-        day_mw, count = day_mw[:hours], count[:hours]
-        gaps = np.isnan(day_mw).any(axis=1)
-        if gaps.sum() > MAX_FILLED_HOURS or gaps[:2].all() or gaps[-2:].all():
-            role = SERIES[np.isnan(day_mw).sum(axis=0).argmax()]
-            found["skipped"].append(f"{label} (no {role} for {gaps.sum()} h)")
-            continue
-        days[label] = _interpolate(day_mw)
-        found["filled"] += _hours(label, np.flatnonzero(gaps))
-        found["thin"] += _hours(label, np.flatnonzero((count < np.sort(count)[hours // 2]) & ~gaps))
-        found["odd"] += [f"{label} ({hours} h)"] * (hours != 24)
-    if not days:
-        origins = some([file.table.origin for file in files])
-        raise InputError(f"{origins}: no day has enough readings: {some(found['skipped'])}.")
-    _report(log, "Filled missing hours from their neighbours (hour 1 starts at midnight)", found["filled"])
-    _report(log, "Averaged hours with a gap over the readings that they have", found["thin"])
-    _report(log, "Kept days that are not 24 h long, as when the clocks change", found["odd"])
-    _report(log, "Skipped incomplete days", found["skipped"])
-    _report(log, "Skipped days with no readings", _absent_days(labels))
-    return days
-
-
-def _number_days(days: "pd.Series[str]") -> tuple[np.ndarray, list[str]]:
-    """Dates go in the calendar's order, and other labels in that of the files."""
-    labels = list(days.unique())
-    if len(labels) > MAX_DAYS:
-        raise InputError(f"Too many days: {len(labels):,}, and the limit is {MAX_DAYS:,}. Import them in parts.")
-    if day_numbers(labels) is not None:
-        labels.sort()
-    return pd.Index(labels).get_indexer(pd.Index(days)), labels
-
-
-def _sum_of_files(means_mw: "pd.Series[float]", role: str, log: Log) -> "pd.Series[float]":
-    """An hour that one of the files lacks is missing, and not smaller. A few hours in which more overlap are too."""
-    hours = means_mw.groupby(level="hour")
-    counts = hours.count().value_counts()
-    count = max(counts.index[counts >= min(counts.max(), _MAX_HOURS // 2)], default=0)
-    log.notes.append(f"Added up the {role} of {counted(count, 'file')} in each hour.")
-    return hours.sum().where(hours.count() == count)
-
-
-def _check_overlap(means_mw: "pd.Series[float]", role: str, files: Sequence[Readings], log: Log) -> None:
-    """Files that cover the same hours may be one series, or several plants."""
-    hours = means_mw.groupby(level="hour")
-    shared = hours.count() > 1
-    differ = hours.max() - hours.min() > 1e-9
-    if differ.sum() <= 2 and (role.startswith("demand") or shared.mean() <= _MAX_CLASH_SHARE or not means_mw.any()):
-        return
-    first = (differ if differ.any() else shared).idxmax()
-    both = " and ".join(files[i].table.origin for i in means_mw.xs(first, level="hour").index[:2])
-    advice = f"If they are different plants or areas, add them up with --add {role}."
-    if differ.sum() > 2 and differ.mean() > _MAX_CLASH_SHARE:
-        raise InputError(f"{both} give different values of {role} for the same {differ.sum():,} hours. {advice}")
-    log.warnings.append(f"{both} both give {role} for {shared.sum():,} hours, and their mean was taken. {advice}")
-
-
-def _merge_repeats(
-    rows: pd.DataFrame, files: Sequence[Readings], added: Collection[str], labels: list[str], log: Log
-) -> pd.DataFrame:
-    """One row for each time: files may overlap, or hold different series for the same times."""
-    times = rows.groupby(["hour", "elapsed_s"])[list(SERIES)]
-    merged = [role for role in SERIES if role not in added and rows[role].any()]
-    repeated = (times.count()[merged] > 1).any(axis=1)
-    spread = (times.max() - times.min())[merged] > 1e-9
-    clash = spread.any(axis=1)
-    hours = clash[clash].index.get_level_values("hour").unique()
-    if len(hours) > 2 and clash.mean() > _MAX_CLASH_SHARE:
-        hour, elapsed_s = clash[clash].index[0]
-        role = spread[clash].iloc[0].idxmax()
-        same = rows[(rows["hour"] == hour) & (rows["elapsed_s"] == elapsed_s) & rows[role].notna()][:2]
-        places = [f"{files[i].table.origin}, line {n}" for i, n in zip(same["file"], same["line"], strict=True)]
-        raise InputError(
-            f"{' and '.join(places)} give different values for the same time, as do {clash.sum() - 1:,} "
-            "other times. An import takes one value for each time."
-        )
-    where = [text for hour in hours for text in _hours(labels[hour // _MAX_HOURS], [hour % _MAX_HOURS])]
-    _report(log, "Averaged times that appear twice with different values", where)
-    if copies := int((repeated & ~clash).sum()):
-        log.notes.append(f"Counted once the times that are repeated with the same values ({copies:,}).")
-    return times.mean()
-
-
-def _interpolate(day_mw: Floats) -> Floats:
-    filled_mw = day_mw.copy()
-    for series_mw in filled_mw.T:
-        if (gaps := np.isnan(series_mw)).any():
-            series_mw[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), series_mw[~gaps])
-    return filled_mw
-
-
-def _absent_days(labels: list[str]) -> list[str]:
-    if (days := day_numbers(labels)) is None:
-        return []
-    spans = [date_labels(np.array([days[i] + 1, days[i + 1] - 1])) for i in np.flatnonzero(np.diff(days) > 1)]
-    return [f"{first}" if first == last else f"{first} to {last}" for first, last in spans]
-
-
-def _hours(label: str, hours: Sequence[int] | np.ndarray) -> list[str]:
-    """Hours are numbered from 1, as in schedules."""
-    return [f"{label} hour {hour + 1}" for hour in hours]
-
-
-def _report(log: Log, what: str, places: list[str]) -> None:
-    if places:
-        log.notes.append(f"{what}: {some(places, _SHOWN)}.")
-
-
-# Import a user's demand, wind and solar series as a suite of days.
 
 PathLike = str | os.PathLike[str]
 
@@ -221,172 +91,212 @@ def import_series(
         A report, whose `scenarios` are the days by their labels. Print it to see what was read, filled and skipped.
     """
     check_name(name)
-    source, system = system, load_system(system)
-    options = Options(
-        columns=settings.check_columns(columns),
-        where=settings.as_lists(where),
+    island = load_system(system)
+    options = ImportOptions(
+        columns=parse_columns(columns),
+        where=as_lists(where),
         negative_as_missing=negative_as_missing,
-        unit=settings.check_unit(unit),
-        zone=settings.find_zone(timezone),
+        unit=parse_unit(unit),
+        island_zone=parse_zone(timezone),
         day_first=day_first,
-        decimal=settings.check_decimal(decimal),
+        decimal_mark=parse_decimal_mark(decimal),
         sheet=sheet,
         period_end=period_end or None,
-        encoding=settings.check_encoding(encoding),
-        added=settings.check_added(add),
+        encoding=parse_encoding(encoding),
+        added_roles=parse_added_roles(add),
     )
-    log = Log()
+    log = ImportLog()
     readings = _read_files(_paths(files), _paths(actuals), options, per_file or {}, log)
-    measured = [any(role in file.units for file in readings) for role in ACTUALS]
-    days = hourly_days(_complete(_on_one_clock(readings, log), options, log), options.added, log)
-    demand_unit = _unit_read(readings, "demand", "MW")
-    log.warnings.extend(range_warnings({label: mw[:, :3] for label, mw in days.items()}, system, demand_unit))
-    if any(measured):
-        _report_actuals(days, measured, system, _unit_read(readings, "demand_actual", demand_unit), log)
-    if source not in ISLANDS:
-        log.notes.append(f"The import keeps its own copy of {system.name}. After a change to the system, import again.")
-    scenarios = {label: _scenario(f"{name}/{label}", system, day_mw, measured) for label, day_mw in days.items()}
-    return save_import(name, scenarios, log.notes, log.warnings, source)
+    readings = _put_on_one_clock(readings, log)
+    for role in SERIES:
+        _fill_absent_series(readings, role, options, log)
+    days = merge_into_days(readings, options.added_roles, log)
+
+    forecast_days = {label: day_mw[:, : len(FORECASTS)] for label, day_mw in days.items()}
+    demand_unit = _unit_name(readings, "demand", default="MW")
+    log.warnings.extend(plausibility_warnings(forecast_days, island, demand_unit))
+    has_actuals = [any(role in file.units for file in readings) for role in ACTUALS]
+    actual_days = {}
+    if any(has_actuals):
+        for label, day_mw in days.items():
+            actual_days[label] = np.where(has_actuals, day_mw[:, len(FORECASTS) :], forecast_days[label])
+        _report_actuals(actual_days, has_actuals, island, _unit_name(readings, "demand_actual", demand_unit), log)
+    if system not in ISLANDS:
+        log.notes.append(f"The import keeps its own copy of {island.name}. After a change to the system, import again.")
+    scenarios = {
+        label: _build_scenario(f"{name}/{label}", island, forecast_days[label], actual_days.get(label))
+        for label in days
+    }
+    return save_import(name, scenarios, log.notes, log.warnings, system)
 
 
 def _paths(files: PathLike | Iterable[PathLike]) -> list[Path]:
     return [Path(file).expanduser() for file in ([files] if isinstance(files, str | os.PathLike) else files)]
 
 
-def _unit_read(files: list[Readings], role: str, usual: str) -> str:
-    return next((file.units[role][0].name for file in files if role in file.units), usual)
-
-
-def _report_actuals(days: Mapping[str, Floats], measured: list[bool], system: System, unit: str, log: Log) -> None:
-    real = {label: np.where(measured, mw[:, 3:], mw[:, :3]) for label, mw in days.items()}
-    doubts = [text for text in range_warnings(real, system, unit) if text not in log.warnings]
-    log.warnings.extend(f"In the actuals: {text}" for text in doubts)
-    energy_mwh = np.concatenate(list(real.values())).sum(axis=0)
-    totals = (f"{role} {mwh:,.3f} MWh" for role, mwh, own in zip(FORECASTS, energy_mwh, measured, strict=True) if own)
-    log.notes.append(f"Read as actuals: {', '.join(totals)}.")
-    log.notes.append(
-        "The hourly and two-stage tracks play the actuals, whatever the seed."
-        + " A series that has none is just as forecast." * (not all(measured))
-    )
-
-
 def _read_files(
-    forecasts: list[Path], actuals: list[Path], options: Options, own: Mapping[str, Mapping[str, Any]], log: Log
+    forecast_paths: list[Path],
+    actual_paths: list[Path],
+    options: ImportOptions,
+    per_file: Mapping[str, Mapping[str, Any]],
+    log: ImportLog,
 ) -> list[Readings]:
-    if not forecasts:
+    """Return the readings of all files. Refuse titles and units in the options that fit none of them."""
+    if not forecast_paths:
         raise InputError("An import needs at least one file of series.")
-    _check_size(paths := [*forecasts, *actuals])
+    paths = [*forecast_paths, *actual_paths]
+    _check_total_size(paths)
     readings: list[Readings] = []
-    for k, (path, own_options) in enumerate(zip(paths, settings.for_each_file(paths, options, own), strict=True)):
-        found = read_readings(path, own_options, log)
-        _check_titles(found, (split_role(key)[1] for key in own_options.where.keys() - options.where), "--per-file")
-        _check_unit(found, own_options.file_unit, "--per-file")
-        readings += found if k < len(forecasts) else map(_as_actuals, found)
+    for i, file_options in enumerate(options_for_each_file(paths, options, per_file)):
+        file_readings = read_series_file(paths[i], file_options, log)
+        keys_for_this_file = [key for key in file_options.where if key not in options.where]
+        _check_titles_exist(file_readings, where_titles(keys_for_this_file), "--per-file")
+        _check_unit_flag(file_readings, file_options.file_unit, "--per-file")
+        readings += file_readings if i < len(forecast_paths) else map(_as_actuals, file_readings)
         if sum(len(file.rows) for file in readings) > MAX_ROWS:
-            raise InputError(f"{path}: with this file, the import passes its limit of {MAX_ROWS:,} rows.")
-    _check_titles(readings, (split_role(key)[1] for key in options.where), "--where")
+            raise InputError(f"{paths[i]}: with this file, the import passes its limit of {MAX_ROWS:,} rows.")
+    _check_titles_exist(readings, where_titles(options.where), "--where")
     for role, names in options.columns.items():
-        _check_titles(readings, names, f"--column {role}")
-    _check_unit(readings, options.unit, "--unit")
+        _check_titles_exist(readings, names, f"--column {role}")
+    _check_unit_flag(readings, options.unit, "--unit")
     return readings
 
 
-def _check_size(paths: list[Path]) -> None:
+def _check_total_size(paths: list[Path]) -> None:
+    """Refuse files that together have too many bytes or lines, before any is parsed."""
     names = some([str(path) for path in paths])
-    if (size := sum(map(file_size, paths))) > MAX_BYTES:
+    size = sum(map(file_size, paths))
+    if size > MAX_BYTES:
         raise InputError(
             f"{names}: too large: {size / 1e6:,.0f} MB, and the limit for an "
             f"import is {MAX_BYTES / 1e6:g} MB. Import it in parts."
         )
-    # Counting line ends refuses too many rows before any is parsed; workbooks are counted as they are read.
-    if (lines := sum(read_bytes(path, max_bytes=MAX_BYTES).count(b"\n") for path in paths)) > MAX_ROWS:
+    # A workbook's rows are counted later, as it is read.
+    lines = sum(read_bytes(path, max_bytes=MAX_BYTES).count(b"\n") for path in paths)
+    if lines > MAX_ROWS:
         raise InputError(f"{names}: too many rows: {lines:,}, and the limit for an import is {MAX_ROWS:,}.")
 
 
-def _check_titles(files: list[Readings], names: Iterable[str], flag: str) -> None:
-    """Each title that the user gave must be in one of these files."""
-    known = [file.table.title(i) for file in files for i in range(len(file.table.header))]
-    for name in (name for name in names if not any(matches(name, title) for title in known)):
-        origins = some(list(dict.fromkeys(file.table.origin for file in files)))
-        raise InputError(f"{origins}: no column is titled '{name}' ({flag}). {suggestion(name, known)}")
+def _check_titles_exist(files: list[Readings], names: Iterable[str], flag: str) -> None:
+    """Refuse a name that the user gave with this flag if it is the title of no column in any of the files."""
+    titles = [title for file in files for title in file.table.titles()]
+    for name in names:
+        if not matches_any(name, titles):
+            origins = some(list(dict.fromkeys(file.table.origin for file in files)))
+            raise InputError(f"{origins}: no column is titled '{name}' ({flag}). {suggestion(name, titles)}")
 
 
-def _check_unit(files: list[Readings], unit: str | None, flag: str) -> None:
-    """A flag's unit is for the columns that state none. If there are no such columns, it must agree with the others."""
-    units: list[tuple[Readings, UnitOf]] = [(file, u) for file in files for own in file.units.values() for u in own]
-    if unit is None or any(own.source == flag for _, own in units):
+def _check_unit_flag(files: list[Readings], flag_unit: str | None, flag: str) -> None:
+    """Refuse a flag's unit if it applied to no column, since all state theirs, and it contradicts one of them."""
+    units = [(file.table.origin, unit) for file in files for role_units in file.units.values() for unit in role_units]
+    if flag_unit is None or any(unit.source == flag for _, unit in units):
         return
-    for file, own in units:
-        if own.contradicts(unit):
+    for origin, unit in units:
+        if unit.contradicts(flag_unit):
             raise InputError(
-                f"{file.table.origin}: the column '{own.title}' is in {own.name} by its {own.source}, but {flag} "
-                f"says {unit}. Leave out {flag}, or correct the file."
+                f"{origin}: the column '{unit.title}' is in {unit.name} by its {unit.source}, but {flag} "
+                f"says {flag_unit}. Leave out {flag}, or correct the file."
             )
 
 
 def _as_actuals(file: Readings) -> Readings:
-    roles = dict(zip(FORECASTS, ACTUALS, strict=True))
-    if any(role in file.units and own in file.units for role, own in roles.items()):
+    """Return a file's readings with `demand` renamed `demand_actual`, and so on."""
+    actual_roles = dict(zip(FORECASTS, ACTUALS, strict=True))
+    if any(forecast in file.units and actual in file.units for forecast, actual in actual_roles.items()):
         raise InputError(f"{file.table.origin}: it has forecasts beside its actuals, so give it with --profiles.")
-    units = {roles.get(role, role): unit for role, unit in file.units.items()}
-    return file._replace(rows=file.rows.rename(columns=roles), units=units)
+    units = {actual_roles.get(role, role): role_units for role, role_units in file.units.items()}
+    return file._replace(rows=file.rows.rename(columns=actual_roles), units=units)
 
 
-def _on_one_clock(files: list[Readings], log: Log) -> list[Readings]:
-    """With no --timezone, the days are those of the demand's file. Others follow it if both state their zones."""
-    lead = next((file for file in files if "demand" in file.units), files[0])
+def _put_on_one_clock(files: list[Readings], log: ImportLog) -> list[Readings]:
+    """Return all files' readings in the days of the first that has a demand. With --timezone they already are.
+
+    A file is converted only if both state their zones. Otherwise its times stay as they are written, with a warning.
+    """
+    reference = next((file for file in files if "demand" in file.units), files[0])
     aligned = []
     for file in files:
-        if file.zone != lead.zone:
-            stated = lead.zone is not PERHAPS_UTC and file.zone is not PERHAPS_UTC
-            if (
-                stated
-                and file.zone
-                and lead.zone
-                and (rows := convert_zone(file.rows, file.zone, lead.zone)) is not None
-            ):
-                log.notes.append(f"Put the times of {file.table.origin} in {lead.zone}, as in {lead.table.origin}.")
-                file = file._replace(rows=rows)
-            elif "demand" not in file.units or PERHAPS_UTC is not (file.zone or lead.zone):
-                zones = [f"is in {own.zone}" if own.zone else "states no one zone" for own in (file, lead)]
-                log.warnings.append(
-                    f"{file.table.origin} {zones[0]}, and {lead.table.origin} {zones[1]}. Their times were matched as "
-                    "they are written, which may shift one by hours. Give the island's zone with --timezone."
-                )
-        aligned.append(file)
+        if file.zone == reference.zone:
+            aligned.append(file)
+            continue
+        rows = None
+        if file.zone and reference.zone and file.zone is not PERHAPS_UTC and reference.zone is not PERHAPS_UTC:
+            rows = convert_zone(file.rows, file.zone, reference.zone)
+        # A winter's file of demand may be all in +00:00, and the summer's in mixed offsets, on the same clock.
+        continues_demand = "demand" in file.units and (file.zone or reference.zone) is PERHAPS_UTC
+        if rows is not None:
+            log.notes.append(
+                f"Put the times of {file.table.origin} in {reference.zone}, as in {reference.table.origin}."
+            )
+        elif not continues_demand:
+            log.warnings.append(
+                f"{_describe_zone(file)}, and {_describe_zone(reference)}. Their times were matched as "
+                "they are written, which may shift one by hours. Give the island's zone with --timezone."
+            )
+        aligned.append(file if rows is None else file._replace(rows=rows))
     return aligned
 
 
-def _complete(files: list[Readings], options: Options, log: Log) -> list[Readings]:
-    """Give every file all the series: 0 for one that is absent, or NaN if it has files of its own."""
-    for role in SERIES:
-        lacking = [file for file in files if role not in file.units]
-        if len(lacking) == len(files) and (role == "demand" or role in options.columns):
-            raise missing_column(files[0].table, role, options)
-        if role in ACTUALS:
-            for file in lacking:
-                file.rows[role] = 0.0 if len(lacking) == len(files) and "demand" in file.units else np.nan
-            continue
-        if len(lacking) == len(files) and any(f"{role}_actual" in file.units for file in files):
-            raise InputError(
-                f"There are actuals of {role}, but no forecast of it. Name that with --column {role}=TITLE."
-            )
-        elsewhere = role == "demand" or any(role in file.units and "demand" not in file.units for file in files)
-        zeros = [] if elsewhere else [file.table.origin for file in lacking if "demand" in file.units]
+def _describe_zone(file: Readings) -> str:
+    return f"{file.table.origin} is in {file.zone}" if file.zone else f"{file.table.origin} states no one zone"
+
+
+def _fill_absent_series(files: list[Readings], role: str, options: ImportOptions, log: ImportLog) -> None:
+    """Add a series, in place, to the rows of each file that lacks it.
+
+    It is 0 beside a demand, unless other files are there to give it. Otherwise it is NaN, for missing.
+    """
+    lacking = [file for file in files if role not in file.units]
+    is_in_no_file = len(lacking) == len(files)
+    if is_in_no_file and (role == "demand" or role in options.columns):
+        raise missing_column_error(files[0].table, role, options)
+    if role in ACTUALS:
         for file in lacking:
-            file.rows[role] = 0.0 if file.table.origin in zeros else np.nan
-        if zeros:
-            where = "" if len(lacking) == len(files) else f" from {some(zeros)}"
-            log.notes.append(f"No {role} column was read{where}, so {role} is 0{' there' * bool(where)}.")
-            unread = (passed_over(file.table, role, options) for file in lacking if file.table.origin in zeros)
-            log.warnings.extend(filter(None, unread))
-    return files
+            file.rows[role] = 0.0 if is_in_no_file and "demand" in file.units else np.nan
+        return
+    if is_in_no_file and any(f"{role}_actual" in file.units for file in files):
+        raise InputError(f"There are actuals of {role}, but no forecast of it. Name that with --column {role}=TITLE.")
+    has_separate_files = any(role in file.units and "demand" not in file.units for file in files)
+    zero_origins = [file.table.origin for file in lacking if "demand" in file.units and not has_separate_files]
+    for file in lacking:
+        if file.table.origin in zero_origins:
+            file.rows[role] = 0.0
+            warn_of_unread_column(file.table, role, options, log)
+        else:
+            file.rows[role] = np.nan
+    if zero_origins and is_in_no_file:
+        log.notes.append(f"No {role} column was read, so {role} is 0.")
+    elif zero_origins:
+        log.notes.append(f"No {role} column was read from {some(zero_origins)}, so {role} is 0 there.")
 
 
-def _scenario(name: str, system: System, day_mw: Floats, measured: list[bool]) -> Scenario:
+def _unit_name(files: list[Readings], role: str, default: str) -> str:
+    """Return the unit in which a series' first column was read."""
+    return next((file.units[role][0].name for file in files if role in file.units), default)
+
+
+def _report_actuals(
+    days: Mapping[str, Floats], has_actuals: list[bool], system: System, demand_unit: str, log: ImportLog
+) -> None:
+    """Log the energy of the actuals, and what is implausible in them but not in the forecasts.
+
+    Each day is (hours, 3), and `has_actuals` says which of demand, wind and solar were given.
+    """
+    new_warnings = [text for text in plausibility_warnings(days, system, demand_unit) if text not in log.warnings]
+    log.warnings.extend(f"In the actuals: {text}" for text in new_warnings)
+    energy_mwh = np.concatenate(list(days.values())).sum(axis=0)
+    totals = [f"{role} {energy_mwh[i]:,.3f} MWh" for i, role in enumerate(FORECASTS) if has_actuals[i]]
+    log.notes.append(f"Read as actuals: {', '.join(totals)}.")
+    note = "The hourly and two-stage tracks play the actuals, whatever the seed."
+    if not all(has_actuals):
+        note += " A series that has none is just as forecast."
+    log.notes.append(note)
+
+
+def _build_scenario(name: str, system: System, forecast_mw: Floats, actual_mw: Floats | None) -> Scenario:
+    """Return a day with a warm start, from its demand, wind and solar, (hours, 3), capped at the plants' capacity."""
     # Nine decimals keep every reading's precision, and drop the noise that the order of a sum leaves.
-    capped_mw = np.minimum(day_mw.round(9), np.tile(system.series_capacity_mw, 2))
-    forecast_mw, actual_mw = np.split(capped_mw, 2, axis=1)
-    demand_mw, wind_mw, solar_mw = forecast_mw.T
-    actuals = np.where(measured, actual_mw, forecast_mw) if any(measured) else None
-    return warm_day(name, system, demand_mw, wind_mw, solar_mw, origin="imported", actual_mw=actuals)
+    demand_mw, wind_mw, solar_mw = np.minimum(forecast_mw.round(9), system.series_capacity_mw).T
+    if actual_mw is not None:
+        actual_mw = np.minimum(actual_mw.round(9), system.series_capacity_mw)
+    return warm_day(name, system, demand_mw, wind_mw, solar_mw, origin="imported", actual_mw=actual_mw)

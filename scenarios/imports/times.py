@@ -29,8 +29,8 @@ from fcuc_bench.io import dates
 from fcuc_bench.io.dates import DAY_S, HOUR_S, Timestamps
 from fcuc_bench.io.numbers import EITHER_MARK, read_numbers, read_whole_numbers
 from fcuc_bench.io.tables import Table, cell_text
-from fcuc_bench.scenarios.imports.columns import Roles, is_local_time, usual_role
-from fcuc_bench.scenarios.imports.hints import CLOCK_ROLES, Log, Options, per_file
+from fcuc_bench.scenarios.imports.columns import RoleColumns, is_local_time, usual_role
+from fcuc_bench.scenarios.imports.options import CLOCK_ROLES, ImportLog, ImportOptions
 
 LONGEST_DAY_H = 25
 PERIODS_PER_HOUR = (1, 2, 4, 6, 12, 60)
@@ -60,7 +60,9 @@ class Placement(NamedTuple):
     zone: tzinfo | None = None  # The zone whose days the rows are in, if that is known.
 
 
-def detect_clock(table: Table, roles: Roles, options: Options, log: Log) -> tuple[Roles, Options]:
+def detect_clock(
+    table: Table, roles: RoleColumns, options: ImportOptions, log: ImportLog
+) -> tuple[RoleColumns, ImportOptions]:
     """Return the roles and the options, completed with what the file says of its times.
 
     This sets `file_zone` and `period_end`, unless the user has, and may switch to a column of local times.
@@ -72,13 +74,15 @@ def detect_clock(table: Table, roles: Roles, options: Options, log: Log) -> tupl
     return roles, dataclasses.replace(options, file_zone=zone, period_end=period_end)
 
 
-def place_rows(table: Table, columns: dict[str, int], options: Options, notes: list[str], log: Log) -> Placement:
+def place_rows(
+    table: Table, columns: dict[str, int], options: ImportOptions, notes: list[str], log: ImportLog
+) -> Placement:
     """Place a table's rows in the island's days, or in those of the file's zone if the island's is not given.
 
     It adds to `notes` how the times were read, and to `log` a warning if the file speaks against that.
     """
     file_zone = options.file_zone
-    island_zone = options.zone
+    island_zone = options.island_zone
     placement = _place_on_file_clock(table, columns, options)
     rows = placement.rows
     if file_zone and island_zone and file_zone != island_zone:
@@ -146,7 +150,7 @@ def numbered_day_label(index: int) -> str:
 # Which clock the file keeps
 
 
-def _stated_zone(table: Table, columns: dict[str, int], options: Options, log: Log) -> tzinfo | None:
+def _stated_zone(table: Table, columns: dict[str, int], options: ImportOptions, log: ImportLog) -> tzinfo | None:
     """Return the first zone that the file gives for its times: in their titles, their first cells or its remarks.
 
     If it only mentions a zone, or gives an abbreviation of several, warn and return None.
@@ -162,13 +166,13 @@ def _stated_zone(table: Table, columns: dict[str, int], options: Options, log: L
     if mentioned:
         log.warnings.append(
             f"{table.origin}: it mentions {mentioned[0]}, but its times were read as the island's own. "
-            f"If they are not, give their zone with {per_file(options, 'timezone=ZONE')}, and the island's with "
+            f"If they are not, give their zone with {options.per_file_flag('timezone=ZONE')}, and the island's with "
             "--timezone."
         )
     return None
 
 
-def _choose_local_time(table: Table, columns: dict[str, int], options: Options, log: Log) -> int:
+def _choose_local_time(table: Table, columns: dict[str, int], options: ImportOptions, log: ImportLog) -> int:
     """Return the column to read as the `time`.
 
     A time that differs from a local time beside it is not the island's. The local one is taken if the island's zone
@@ -181,17 +185,17 @@ def _choose_local_time(table: Table, columns: dict[str, int], options: Options, 
         if not is_local_time(table.header[column]) or cells == table.columns[chosen]:
             continue
         difference = f"'{table.title(chosen)}' differs from '{table.title(column)}'"
-        if options.zone:
-            log.notes.append(f"In {table.origin}, {difference}, which was taken as the time in {options.zone}.")
+        if options.island_zone:
+            log.notes.append(f"In {table.origin}, {difference}, which was taken as the time in {options.island_zone}.")
             return column
-        flag = per_file(options, f"time={table.title(column)}")
+        flag = options.per_file_flag(f"time={table.title(column)}")
         log.warnings.append(
             f"{table.origin}: {difference}, but was read as the island's own time. Pass --timezone, or {flag}."
         )
     return chosen
 
 
-def _detect_period_end(table: Table, columns: dict[str, int], options: Options, log: Log) -> bool | None:
+def _detect_period_end(table: Table, columns: dict[str, int], options: ImportOptions, log: ImportLog) -> bool | None:
     """Return True if the times mark the ends of their periods, False if the starts, and None if nothing tells.
 
     What the user says comes first, and then the titles. A remark only draws a warning.
@@ -200,7 +204,7 @@ def _detect_period_end(table: Table, columns: dict[str, int], options: Options, 
     if options.period_end and _START_IN_TITLE.search(titles):
         log.warnings.append(
             f"{table.origin}: by its titles it stamps the starts of periods, but they were read as ends. "
-            f"Leave out --period-end, or pass {per_file(options, 'period-end=no')}."
+            f"Leave out --period-end, or pass {options.per_file_flag('period-end=no')}."
         )
     if options.period_end is not None:
         return options.period_end
@@ -229,7 +233,9 @@ def _are_period_ends(stamps: Timestamps, period_end: bool | None) -> bool:
     return bool((stamps.clock_s == DAY_S).any() and (stamps.clock_s != 0).all())
 
 
-def _warn_if_a_step_off(table: Table, stamps: Timestamps, rows: pd.DataFrame, options: Options, log: Log) -> None:
+def _warn_if_a_step_off(
+    table: Table, stamps: Timestamps, rows: pd.DataFrame, options: ImportOptions, log: ImportLog
+) -> None:
     """Warn if the file's first and last times suggest that ends of periods were read as starts, or the reverse."""
     wall_s = stamps.wall_s
     if stamps.are_range_starts or options.period_end is False or rows["elapsed_s"].iloc[wall_s.argmin()] == 0:
@@ -240,19 +246,19 @@ def _warn_if_a_step_off(table: Table, stamps: Timestamps, rows: pd.DataFrame, op
     if not read_as_ends and first_and_last_s == (step_s, 0):
         log.warnings.append(
             f"{table.origin}: it runs from one step after midnight to midnight, as if each time ended its period. "
-            f"If so, pass --period-end, or for this file alone {per_file(options, 'period-end=yes')}."
+            f"If so, pass --period-end, or for this file alone {options.per_file_flag('period-end=yes')}."
         )
     elif read_as_ends and first_and_last_s == (0, DAY_S - step_s):
         log.warnings.append(
             f"{table.origin}: it runs from midnight to one step before it, as if each time began its period. "
-            f"If so, leave out --period-end, or pass {per_file(options, 'period-end=no')}."
+            f"If so, leave out --period-end, or pass {options.per_file_flag('period-end=no')}."
         )
 
 
 # Which columns give the time
 
 
-def _place_on_file_clock(table: Table, columns: dict[str, int], options: Options) -> Placement:
+def _place_on_file_clock(table: Table, columns: dict[str, int], options: ImportOptions) -> Placement:
     """Decide how the file gives its times, and place its rows in the days of the clock that it keeps.
 
     It may have a column of timestamps; hours that run on through the file; or days, with clock times or with numbered
@@ -289,7 +295,7 @@ def _place_on_file_clock(table: Table, columns: dict[str, int], options: Options
     return _place_by_numbered_hours(table, used_columns, columns, options)
 
 
-def _is_useful(table: Table, role: str, columns: dict[str, int], options: Options) -> bool:
+def _is_useful(table: Table, role: str, columns: dict[str, int], options: ImportOptions) -> bool:
     """True if the column of the `time`, `hour` or `period`, which holds no dates, helps to give the time of day.
 
     Beside dates that have their own times, a period is a tariff's or some other label, and hours that run on through
@@ -320,7 +326,7 @@ def _date_columns(table: Table, columns: dict[str, int], dated_column: int | Non
     return parts if dated_column is None or len(parts) == 3 else {"day": dated_column}
 
 
-def _place_by_timestamps(table: Table, column: int, columns: dict[str, int], options: Options) -> Placement:
+def _place_by_timestamps(table: Table, column: int, columns: dict[str, int], options: ImportOptions) -> Placement:
     """Place rows by a column of timestamps. If all are on the hour, a column of minutes is added to them."""
     stamps = dates.read_timestamps(table, column, day_first=options.day_first)
     used_columns = {"time": column}
@@ -352,7 +358,7 @@ def _place_by_running_hours(table: Table, column: int, columns: dict[str, int]) 
 
 
 def _place_by_numbered_hours(
-    table: Table, used_columns: dict[str, int], columns: dict[str, int], options: Options
+    table: Table, used_columns: dict[str, int], columns: dict[str, int], options: ImportOptions
 ) -> Placement:
     """Place rows by the `day` in `used_columns`, and the `hour` or `period` there, which is numbered within each day.
 

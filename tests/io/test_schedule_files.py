@@ -1,3 +1,5 @@
+"""Schedules as tables and as solvers' solution files."""
+
 import dataclasses
 
 import numpy as np

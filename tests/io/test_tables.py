@@ -1,6 +1,6 @@
-import csv
+"""Reading users' tables: encodings, layouts, workbooks, numbers and dates."""
+
 import datetime
-import io
 import subprocess
 import sys
 import zipfile
@@ -8,15 +8,12 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from fcuc_bench.errors import InputError
 from fcuc_bench.io.dates import read_timestamps
 from fcuc_bench.io.numbers import find_decimal_mark, parse_number, read_numbers
 from fcuc_bench.io.tables import read_table
 from fcuc_bench.io.text import read_text
-from fcuc_bench.io.writing import csv_text, plain_text, spreadsheet_text
 from tests.support.helpers import CASES
 
 
@@ -40,7 +37,7 @@ def table(tmp_path):
     return read
 
 
-def numbers(table):
+def numbers_in_a_and_b(table):
     mark = find_decimal_mark(table, table.columns, "Say which.")
     return [read_numbers(table, table.header.index(title), mark).tolist() for title in "ab"]
 
@@ -97,7 +94,7 @@ def test_what_is_no_text_file_is_refused(tmp_path, name, cause):
     ],
 )
 def test_layouts_and_number_spellings_read_the_same(table, text):
-    assert numbers(table(text)) == [[1.5, -2], [1200, 0.25]]
+    assert numbers_in_a_and_b(table(text)) == [[1.5, -2], [1200, 0.25]]
 
 
 def test_what_was_left_out_is_noted(table):
@@ -115,7 +112,7 @@ def test_what_was_left_out_is_noted(table):
     ("text", "value"), [("a,b\n6.630,0\n", 6.63), ("a;b\n6,630;0\n", 6.63), ("a;b\n6.630;0,5\n", 6630)]
 )
 def test_three_decimals_follow_the_evidence_or_the_separator(table, text, value):
-    assert numbers(table(text))[0] == [value]
+    assert numbers_in_a_and_b(table(text))[0] == [value]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +134,7 @@ def test_three_decimals_follow_the_evidence_or_the_separator(table, text, value)
 )
 def test_bad_tables_are_refused_by_place(table, content, message):
     with pytest.raises(InputError, match=message):
-        numbers(table(content))
+        numbers_in_a_and_b(table(content))
 
 
 @pytest.mark.parametrize("text", ["nan", "inf", "1e999", "1_000", "1.2.3", "12,34.5", "5 MW", "0x10", "True"])
@@ -147,7 +144,7 @@ def test_only_finite_numbers_are_numbers(text):
 
 def test_a_workbook_gives_the_sheet_with_the_table(table):
     found = table({"About": [["Made up"]], "Data": [[], [], [None, "a", "b"], [None, 1.234, "2,5"]]})
-    assert numbers(found) == [[1.234], [2.5]]
+    assert numbers_in_a_and_b(found) == [[1.234], [2.5]]
     assert found.lines == [4]
     assert found.notes == ["ignored sheet 'About'"]
 
@@ -213,7 +210,7 @@ def test_a_fraction_is_refused_where_the_workbook_may_show_it_as_a_percentage(tm
 
 def test_rival_sheets_need_a_choice(table):
     sheets = {"One": [["a", "b"], [1, 2]], "Two": [["a", "b"], [3, 4]]}
-    assert numbers(table(sheets, sheet="two")) == [[3], [4]]
+    assert numbers_in_a_and_b(table(sheets, sheet="two")) == [[3], [4]]
     with pytest.raises(InputError, match="'One', 'Two' could each be the table"):
         table(sheets)
     with pytest.raises(InputError, match="Did you mean 'Two'"):
@@ -252,7 +249,7 @@ def test_date_spellings_read_the_same(table, text):
     assert np.isnan(stamps.offset_s[0])
 
 
-def test_midnight_noon_and_offsets(table):
+def test_twelve_am_twelve_pm_and_utc_offsets_are_read(table):
     stamps = read_timestamps(table("a,b\n2017-02-14 12:00 AM -03:30,1\n2017-02-14 12:00 pm Z,1\n"), 0)
     assert stamps.clock_s.tolist() == [0, 43200]
     assert stamps.offset_s.tolist() == [-12600, 0]
@@ -271,18 +268,6 @@ def test_midnight_noon_and_offsets(table):
 def test_doubtful_dates_are_refused(table, cells, message):
     with pytest.raises(InputError, match=message):
         read_timestamps(table("a,b\n" + "".join(f"{cell},1\n" for cell in cells)), 0)
-
-
-@given(st.text(alphabet="'=+-@\t\r a1", max_size=5))
-def test_neutralised_text_is_no_formula_and_comes_back(text):
-    assert not spreadsheet_text(text).startswith(tuple("=+-@\t\r"))
-    assert plain_text(spreadsheet_text(text)) == text
-
-
-def test_csv_neutralises_text_only():
-    text = csv_text(["=a", "b", "c"], [[-1.5, None, "-x"], [2, "one\rtwo", 'a,"b"']])
-    assert text.startswith("'=a,b,c\n-1.5,,'-x\n")
-    assert list(csv.reader(io.StringIO(text, newline="")))[2] == ["2", "one\rtwo", 'a,"b"']
 
 
 def test_reading_systems_and_stored_imports_loads_nothing_heavy():

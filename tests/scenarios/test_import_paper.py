@@ -1,3 +1,5 @@
+"""Importing the paper's days from a clone of the authors' repository, or by download."""
+
 import hashlib
 import socket
 import threading
@@ -12,7 +14,7 @@ from typer.testing import CliRunner
 
 from fcuc_bench.cli.data import import_command
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports import paper_days as paper
+from fcuc_bench.scenarios.imports import paper_days
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.imports.paper_days import SEASONS, import_paper
 
@@ -72,8 +74,9 @@ def test_days_come_in_season_order_at_full_precision_and_start_cold(clone, folde
     import_paper(clone / folder)
     days = load_import("paper")
     assert list(days)[::7] == ["winter-d1", "spring-d1", "summer-d1", "autumn-d1"]
-    day, value = days["summer-d4"], made_up_mw("summer", 4, 3)
-    assert day.series_mw[2].tolist() == [20 + value, value, value / 2]
+    day = days["summer-d4"]
+    value_mw = made_up_mw("summer", 4, 3)
+    assert day.series_mw[2].tolist() == [20 + value_mw, value_mw, value_mw / 2]
     assert (day.name, day.system.name, day.origin) == ("paper/summer-d4", "la-palma", "published")
     assert not day.curtailment
     assert (day.initial_hours == -24).all()
@@ -105,8 +108,10 @@ def test_a_wrong_folder_is_refused(tmp_path):
 
 def test_the_download_gives_the_same_days(clone, serve, monkeypatch):
     local = import_paper(clone).scenarios
-    for name in paper.SHA256:
-        monkeypatch.setitem(paper.SHA256, name, hashlib.sha256((clone / "Inc_files" / name).read_bytes()).hexdigest())
+    for name in paper_days.SHA256:
+        monkeypatch.setitem(
+            paper_days.SHA256, name, hashlib.sha256((clone / "Inc_files" / name).read_bytes()).hexdigest()
+        )
     monkeypatch.setenv("FCUC_PAPER_URL", serve(clone))
     report = import_paper()
     assert report.replaced

@@ -1,3 +1,5 @@
+"""Importing series: plain files, gaps, warnings, errors, stored imports and the command."""
+
 import dataclasses
 import shutil
 from datetime import UTC, datetime, timedelta
@@ -12,8 +14,7 @@ from typer.testing import CliRunner
 
 from fcuc_bench.cli.data import import_command
 from fcuc_bench.errors import InputError
-from fcuc_bench.scenarios.imports import series
-from fcuc_bench.scenarios.imports import series as hourly
+from fcuc_bench.scenarios.imports import hourly, series
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.imports.series import import_series
 from fcuc_bench.scenarios.systems import load_system
@@ -216,7 +217,7 @@ def test_demand_outside_the_fleets_range_draws_a_warning(run, value, unit, words
     assert words in run(["time,demand", *rows(lambda i: value)], unit=unit).warnings[0]
 
 
-def test_a_turbines_own_use_becomes_zero_and_is_reported(run):
+def test_a_turbines_idle_consumption_becomes_zero_and_is_reported(run):
     report = run(["time,demand,wind", *rows(lambda i: "5,2" if i else "5,-0.01")])
     assert only_day(report).wind_mw[:2].tolist() == [0, 2]
     assert "negative wind as 0 on line 2" in str(report)

@@ -14,14 +14,14 @@ from tests.support.helpers import CASES, fcuc
 DATES = [date(2021, 1, 31), date(2021, 2, 1), date(2022, 2, 1)]
 
 
-def power(day, hour):
+def power_mw(day, hour):
     return 3 + day.month / 4 + day.year % 2 + hour / 16
 
 
 def lines(cells, per_hour=1):
-    """A row for each reading. Those within an hour differ, and their mean is `power`."""
+    """A row for each reading. Those within an hour differ, and their mean is `power_mw`."""
     return [
-        f"{cells(day, hour, k)},{power(day, hour) + (k - (per_hour - 1) / 2) / 8}"
+        f"{cells(day, hour, k)},{power_mw(day, hour) + (k - (per_hour - 1) / 2) / 8}"
         for day in DATES
         for hour in range(24)
         for k in range(per_hour)
@@ -32,8 +32,8 @@ def lines(cells, per_hour=1):
 def run(tmp_path):
     def import_lines(*files, names=("a", "b", "c"), encoding="utf-8", **options):
         paths = [tmp_path / f"{name}.csv" for name in names[: len(files)]]
-        for path, own in zip(paths, files, strict=True):
-            path.write_bytes("\n".join(own).encode(encoding))
+        for path, file_lines in zip(paths, files, strict=True):
+            path.write_bytes("\n".join(file_lines).encode(encoding))
         return import_series("mine", "el-hierro", paths, **options)
 
     return import_lines
@@ -42,7 +42,9 @@ def run(tmp_path):
 def assert_whole(report, factor=1, series="demand_mw"):
     assert list(report.scenarios) == list(map(str, DATES))
     for day in DATES:
-        assert getattr(report.scenarios[str(day)], series) == pytest.approx([factor * power(day, h) for h in range(24)])
+        assert getattr(report.scenarios[str(day)], series) == pytest.approx(
+            [factor * power_mw(day, h) for h in range(24)]
+        )
     assert not any(word in str(report) for word in ("Filled", "twice", "once"))
 
 
@@ -110,7 +112,9 @@ def test_a_25th_hour_on_a_plain_day_is_refused(run):
 )
 def test_a_column_for_each_hour(run, titles):
     per_hour = len(titles) // 24
-    rows = [",".join([str(day), *(str(power(day, k // per_hour)) for k in range(len(titles))), "99"]) for day in DATES]
+    rows = [
+        ",".join([str(day), *(str(power_mw(day, k // per_hour)) for k in range(len(titles))), "99"]) for day in DATES
+    ]
     wide = [",".join(["Date", *titles, "Total"]), *rows]
     assert_whole(run(wide))
     assert_whole(run(wide, wide, names=("2021", "wind_2021")), series="wind_mw")
@@ -119,7 +123,7 @@ def test_a_column_for_each_hour(run, titles):
 
 def sites(names=("North", "South", "East"), scales=(1, 0.5, 0.25)):
     return ["Site,time,Load"] + [
-        f"{name},{day} {hour}:00,{scale * power(day, hour)}"
+        f"{name},{day} {hour}:00,{scale * power_mw(day, hour)}"
         for day in DATES
         for hour in range(24)
         for name, scale in zip(names, scales, strict=True)
@@ -149,7 +153,7 @@ def test_a_column_that_tells_rows_apart_is_never_averaged_away(run, file, option
 
 def test_a_time_that_one_site_lacks_is_missing_and_not_smaller(run):
     report = run([row for k, row in enumerate(sites()) if k != 17], where={"Site": "*"})
-    assert report.scenarios["2021-01-31"].demand_mw[5] == pytest.approx(1.75 * power(DATES[0], 5))
+    assert report.scenarios["2021-01-31"].demand_mw[5] == pytest.approx(1.75 * power_mw(DATES[0], 5))
     assert "Filled" in str(report)
 
 
@@ -160,7 +164,7 @@ def test_a_flag_for_the_doubled_hour_is_named(run):
 
 @pytest.mark.parametrize("wind", [["Farm A (kW)", "farm b"], "Farm*"])
 def test_several_farms_add_up_each_in_its_own_unit(run, wind):
-    rows = lines(lambda d, h, k: f"{d} {h}:00,{250 * power(d, h)},{power(d, h) / 2}")
+    rows = lines(lambda d, h, k: f"{d} {h}:00,{250 * power_mw(d, h)},{power_mw(d, h) / 2}")
     file = ["time,Farm A (kW),Farm B,Load", *rows]
     assert_whole(run(file, columns={"wind": wind}), 0.75, "wind_mw")
     with pytest.raises(InputError, match="no column is titled 'Farm C'"):
@@ -209,7 +213,7 @@ def test_periods_that_end_at_a_clock_change_keep_their_day(run, day, hours, zone
         for k in steps
     ]
     report = run(["time,demand", *rows], period_end=True)
-    assert [own.hours for own in report.scenarios.values()] == [24, hours, 24]
+    assert [scenario.hours for scenario in report.scenarios.values()] == [24, hours, 24]
     assert report.scenarios[day].demand_mw.tolist() == [4 + k / 64 for k in range(hours)]
 
 
@@ -230,7 +234,7 @@ def test_periods_that_end_at_a_clock_change_keep_their_day(run, day, hours, zone
         ("meter_reset", {"negative_as_missing": True}, 1, 96),
     ],
 )
-def test_the_collected_cases(name, options, days, energy_mwh):
+def test_each_sample_file_gives_its_days_and_energy(name, options, days, energy_mwh):
     found = import_series("mine", "el-hierro", CASES / f"{name}.csv", **options).scenarios
     assert (len(found), sum(day.demand_mw.sum() for day in found.values())) == (days, pytest.approx(energy_mwh))
 

@@ -17,7 +17,7 @@ from tests.support.helpers import fcuc, part_of
 DAY = part_of("la-palma/day-200", 3)
 
 
-def written(folder, document, name="day.json"):
+def write_instance(folder, document, name="day.json"):
     (folder / name).write_text(json.dumps(document), encoding="utf-8")
     return folder / name
 
@@ -51,7 +51,7 @@ def test_export_and_import_make_a_round_trip(tmp_path):
             lambda s: testing.scenarios(s, 2, 5, restrictions=True)
         )
     )
-    def holds(day):
+    def check_round_trip(day):
         units = [
             dataclasses.replace(u, ramp_up_mw_per_h=max(u.ramp_up_mw_per_h, u.start_ramp_mw - u.p_min_mw + 1e-9))
             for u in day.system.units
@@ -61,13 +61,16 @@ def test_export_and_import_make_a_round_trip(tmp_path):
         ]
         day = dataclasses.replace(day, system=dataclasses.replace(day.system, units=units), available=None)
         assert losses(day) == []
-        again = import_pglib("trip", written(tmp_path, pglib_document(day)), dynamics=day.system).scenarios["day"]
+        again = import_pglib("trip", write_instance(tmp_path, pglib_document(day)), dynamics=day.system).scenarios[
+            "day"
+        ]
         plan_mw = fb.solve(day, "priority-list").schedule
-        before, after = fb.score(day, plan_mw), fb.score(again, plan_mw)
+        before = fb.score(day, plan_mw)
+        after = fb.score(again, plan_mw)
         assert after.total_cost_eur == pytest.approx(before.total_cost_eur, rel=1e-6)
         assert len(after.violations) == len(before.violations)
 
-    holds()
+    check_round_trip()
 
 
 def test_the_commands_make_a_round_trip(tmp_path):
@@ -90,7 +93,7 @@ def test_every_change_is_reported(tmp_path):
     units["G2"] |= {"unit_on_t0": 1, "time_up_t0": 0, "power_output_t0": 99, "ramp_startup_limit": 0}
     units["G3"]["power_output_maximum"] = 0
     document["renewable_generators"]["river"] = {"power_output_minimum": [1, 1, 1], "power_output_maximum": [1, 1, 2]}
-    report = import_pglib("odd", written(tmp_path, document | {"reserves": [1, 1, 1]}))
+    report = import_pglib("odd", write_instance(tmp_path, document | {"reserves": [1, 1, 1]}))
     for text in (
         "means off: G1",
         "whole hours: G1",
@@ -109,12 +112,13 @@ def test_every_change_is_reported(tmp_path):
 
 def test_dynamics_from_a_table(tmp_path):
     rows = "".join(f"{name};9;2,5;20;7\n" for name in DAY.system.unit_names)
-    (table := tmp_path / "h.csv").write_text(f"name;rating_mva;inertia_s;gain_pu;a1_s\n{rows}", encoding="utf-8")
-    path = written(tmp_path, pglib_document(DAY))
-    system = import_pglib("own", path, dynamics=table).scenarios["day"].system
+    table = tmp_path / "h.csv"
+    table.write_text(f"name;rating_mva;inertia_s;gain_pu;a1_s\n{rows}", encoding="utf-8")
+    path = write_instance(tmp_path, pglib_document(DAY))
+    system = import_pglib("mine", path, dynamics=table).scenarios["day"].system
     assert (system.units[3].inertia_s, system.units[3].assumed, "limits" in system.assumed) == (2.5, (), True)
     with pytest.raises(fb.InputError, match="el-hierro: has no dynamics for"):
-        import_pglib("own", path, dynamics="el-hierro")
+        import_pglib("mine", path, dynamics="el-hierro")
 
 
 @pytest.mark.parametrize(
@@ -137,8 +141,9 @@ def test_dynamics_from_a_table(tmp_path):
     ],
 )
 def test_a_bad_file_is_named_and_nothing_is_stored(tmp_path, change, message):
-    good, document = written(tmp_path, pglib_document(DAY), "good.json"), pglib_document(DAY)
+    good = write_instance(tmp_path, pglib_document(DAY), "good.json")
+    document = pglib_document(DAY)
     change(document)
     with pytest.raises(fb.InputError, match=f"day.json: .*{message}"):
-        import_pglib("bad", [good, written(tmp_path, document)])
+        import_pglib("bad", [good, write_instance(tmp_path, document)])
     assert "bad" not in fb.scenarios.suite_names()

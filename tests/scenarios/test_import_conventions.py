@@ -1,10 +1,9 @@
-"""Unlike files in one import, publishers' downloads, and what a file says of its own clock and units."""
+"""Importing files that keep different conventions: their clocks, their units, and publishers' layouts."""
 
 import locale
 import shlex
 import shutil
-from datetime import UTC, datetime, timedelta
-from datetime import time as clock
+from datetime import UTC, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -26,7 +25,8 @@ SUN = [max(0.0, 1 - abs(hour - 12) / 6) for hour in range(24)]
 def run(tmp_path, monkeypatch):
     """`fcuc import` in a copy of the cases. It gives what was printed, and the series of all days."""
     monkeypatch.chdir(shutil.copytree(CASES, tmp_path / "cases"))
-    (app := typer.Typer()).command()(import_command)
+    app = typer.Typer()
+    app.command()(import_command)
 
     def command(arguments, system="el-hierro", **files):
         for name, lines in files.items():
@@ -38,7 +38,7 @@ def run(tmp_path, monkeypatch):
     return command
 
 
-def hours(count=24, minutes=60, start=DAY):
+def times(count=24, minutes=60, start=DAY):
     return [start + timedelta(minutes=minutes * k) for k in range(count)]
 
 
@@ -77,7 +77,7 @@ def hours(count=24, minutes=60, start=DAY):
         ),
     ],
 )
-def test_each_case_gives_its_energy_with_no_warning(run, arguments, energy_mwh):
+def test_each_sample_file_gives_its_energy_with_no_warning(run, arguments, energy_mwh):
     printed, series_mw = run(arguments)
     assert series_mw.sum(axis=0) == pytest.approx(energy_mwh)
     assert "Warning" not in printed
@@ -121,7 +121,7 @@ def test_a_zone_in_the_title_is_converted(run):
     ],
 )
 def test_a_stated_zone_is_followed_wherever_it_stands(run, above, title, stamp, ahead_h):
-    rows = [f"{stamp.format(t + timedelta(hours=ahead_h - 1))},{4 + t.hour / 8}" for t in hours()]
+    rows = [f"{stamp.format(t + timedelta(hours=ahead_h - 1))},{4 + t.hour / 8}" for t in times()]
     printed, series_mw = run("a.csv --timezone Atlantic/Canary", a=[above, f"{title},demand", *rows])
     assert series_mw[:, 0].tolist() == [4 + hour / 8 for hour in range(24)]
     assert "Warning" not in printed
@@ -143,12 +143,12 @@ def test_a_stated_zone_is_followed_wherever_it_stands(run, above, title, stamp, 
     ],
 )
 def test_evidence_against_the_reading_draws_a_warning_with_its_flag(run, arguments, flag):
-    plain = [f"{t},4" for t in hours()]
+    plain = [f"{t},4" for t in times()]
     printed, _ = run(
         arguments,
-        twin=["time,wind (kW)", *(f"{t},500" for t in hours())],
+        twin=["time,wind (kW)", *(f"{t},500" for t in times())],
         days=["time,demand", *plain],
-        early=["time,solar", *(f"{t},{SUN[(t.hour + 3) % 24]}" for t in hours())],
+        early=["time,solar", *(f"{t},{SUN[(t.hour + 3) % 24]}" for t in times())],
         vague=["time (IST),demand", *plain],
         exported=["Export time: 10:00 UTC", "time,demand", *plain],
     )
@@ -185,7 +185,7 @@ def test_what_cannot_be_read_is_refused_with_the_way_out(run, arguments, message
 
 
 def wind_file(*heading):
-    return [*heading, *(f"{t},5,2" for t in hours())]
+    return [*heading, *(f"{t},5,2" for t in times())]
 
 
 SCALED = ["万kW", "x1000 kW", "1,000 kW", "'000 kW", "10^3 kW", "10³ kW", "kW x 1000", "MW/10", "miles de kW", "0.1 MW"]
@@ -231,24 +231,24 @@ def test_a_placeholder_of_zero_beside_a_reading_is_left_out(run):
     printed, series_mw = run("zero_twin.csv")
     assert series_mw[:, 0].tolist() == [5] * 23
     assert "line 4 (2031-03-30)" in printed.partition("Warning:")[2]
-    farm = ["time,wind", *(f"{t},1" for t in hours()), f"{DAY},0"]
+    farm = ["time,wind", *(f"{t},1" for t in times()), f"{DAY},0"]
     assert run("load_kw.csv farm_a.csv a.csv --add wind", a=farm)[1][:, 1].tolist() == [1.5] * 24
 
 
 def test_a_zero_beside_every_reading_is_a_second_series(run):
     with pytest.raises(fb.InputError, match="different values for the same time"):
-        run("a.csv", a=["time,demand", *(f"{t},{mw}" for t in hours() for mw in (0, 5))])
+        run("a.csv", a=["time,demand", *(f"{t},{mw}" for t in times() for mw in (0, 5))])
 
 
 def test_local_times_that_start_at_midnight_in_utc_draw_no_advice_on_period_ends(run):
-    rows = [f"{t},{t + timedelta(hours=1)},{4 + t.hour / 8}" for t in hours(48, start=datetime(2031, 1, 6))]
+    rows = [f"{t},{t + timedelta(hours=1)},{4 + t.hour / 8}" for t in times(48, start=datetime(2031, 1, 6))]
     printed, series_mw = run("a.csv --timezone Europe/Malta", a=["time,local_time,demand", *rows])
     assert series_mw[1, 0] == 4
     assert "period-end" not in printed
 
 
 def test_a_quoted_tab_above_the_header_of_a_long_file(run):
-    rows = [f"{t:%Y-%m-%d %H:%M},5.0" for t in hours(8760, start=datetime(2031, 1, 1))]
+    rows = [f"{t:%Y-%m-%d %H:%M},5.0" for t in times(8760, start=datetime(2031, 1, 1))]
     series_mw = run("a.csv", a=['Site,"East quay\t"', "time,demand (MW)", *rows])[1]
     assert (len(series_mw), series_mw.sum()) == (365 * 24, 43_800)
 
@@ -259,12 +259,12 @@ def test_a_table_of_units_in_other_words_is_told_the_required_columns(run):
 
 
 def test_each_column_site_and_file_keeps_its_own_step(run):
-    quarters = hours(96, 15)
+    quarters = times(96, 15)
     columns = ["time,demand,A,B", *(f"{t},4,{'' if t.minute else 1},{t.minute / 15}" for t in quarters)]
     assert run("a.csv --column wind=A --column wind=B", a=columns)[1][:, 1].tolist() == [2.5] * 24
-    sites = ["time,site,demand", *(f"{t},A,1" for t in hours()), *(f"{t},B,{t.minute / 15}" for t in quarters)]
+    sites = ["time,site,demand", *(f"{t},A,1" for t in times()), *(f"{t},B,{t.minute / 15}" for t in quarters)]
     assert run("a.csv --where site=*", a=sites)[1][:, 0].tolist() == [2.5] * 24
-    late = ["time,wind", *(f"{t + timedelta(minutes=10)},1" for t in hours())]
+    late = ["time,wind", *(f"{t + timedelta(minutes=10)},1" for t in times())]
     assert run("load_kw.csv farm_a.csv a.csv --add wind", a=late)[1][:, 1].tolist() == [1.5] * 24
     with pytest.raises(fb.InputError, match="--add wind"):
         run("load_kw.csv farm_a.csv a.csv")
@@ -277,24 +277,24 @@ def test_a_day_that_one_added_farm_lacks_is_skipped_and_not_smaller(run):
 
 
 def test_ends_of_periods_whose_step_changes(run):
-    ends = [*hours(480, 30, DAY + timedelta(minutes=30)), *hours(288, 5, DAY + timedelta(10, minutes=5))]
+    ends = [*times(480, 30, DAY + timedelta(minutes=30)), *times(288, 5, DAY + timedelta(10, minutes=5))]
     rows = [f"{t},{4 + (t - timedelta(seconds=1)).hour / 8}" for t in ends]
     assert run("a.csv", a=["Interval end,demand", *rows])[1][:, 0].tolist() == [4 + h / 8 for h in range(24)] * 11
 
 
 def test_a_day_that_is_written_once_above_its_hours(run):
-    rows = [f"{'' if t.hour else t.date()},{t.hour + 1},4" for t in hours(48)]
+    rows = [f"{'' if t.hour else t.date()},{t.hour + 1},4" for t in times(48)]
     assert run("a.csv", a=["date,hour,demand", *rows])[1].sum() == 192
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 def test_no_header_under_any_separator(run, separator):
     mark = "," if separator == ";" else "."
-    rows = [separator.join([f"{t:%Y-%m-%d}", f"{t:%H:%M}", f"4{mark}5"]) for t in hours()]
+    rows = [separator.join([f"{t:%Y-%m-%d}", f"{t:%H:%M}", f"4{mark}5"]) for t in times()]
     assert run("a.csv", a=rows)[1].sum() == run("a.csv", a=["Report", *rows])[1].sum() == 108
 
 
-def workbook(path, rows, time_format):
+def import_workbook(path, rows, time_format):
     book = openpyxl.Workbook()
     for row in rows:
         book.active.append(row)
@@ -312,14 +312,14 @@ def test_date_cells_that_drift_or_are_rounded(tmp_path, days, per_hour, slip):
     exact = 44382 + k / 24 / per_hour
     serials = exact.round(4) if slip == "rounded" else exact + k * (0.005 if slip == "late" else -0.005) / 86400
     rows = [["time", "demand"], *zip(serials.tolist(), (3 + k // per_hour % 24 / 8).tolist(), strict=True)]
-    found = workbook(tmp_path / "a.xlsx", rows, "yyyy-mm-dd h:mm").scenarios.values()
+    found = import_workbook(tmp_path / "a.xlsx", rows, "yyyy-mm-dd h:mm").scenarios.values()
     assert np.concatenate([day.demand_mw for day in found]) == pytest.approx([3 + h / 8 for h in range(24)] * days)
 
 
-@pytest.mark.parametrize("last", [1, clock(23, 59, 59, 999000)])
+@pytest.mark.parametrize("last", [1, time(23, 59, 59, 999000)])
 def test_the_24th_hour_in_a_cell_of_hours_and_minutes(tmp_path, last):
     rows = [["date", "hour", "demand"], *([DAY, (h + 1) / 24 if h < 23 else last, 4 + h / 8] for h in range(24))]
-    (day,) = workbook(tmp_path / "a.xlsx", rows, "h:mm").scenarios.values()
+    (day,) = import_workbook(tmp_path / "a.xlsx", rows, "h:mm").scenarios.values()
     assert day.demand_mw.tolist() == [4 + h / 8 for h in range(24)]
 
 
@@ -341,15 +341,17 @@ def _set_locale(name):
 
 
 def central_european(start, count, minutes=60):
-    """Each period's start and end on those clocks."""
-    first, zone = start.replace(tzinfo=ZoneInfo("CET")).astimezone(UTC), ZoneInfo("CET")
-    return [[(t + timedelta(minutes=m)).astimezone(zone) for m in (0, minutes)] for t in hours(count, minutes, first)]
+    """Return each period's start and end on Central European clocks."""
+    zone = ZoneInfo("CET")
+    first = start.replace(tzinfo=zone).astimezone(UTC)
+    return [[(t + timedelta(minutes=m)).astimezone(zone) for m in (0, minutes)] for t in times(count, minutes, first)]
 
 
 @pytest.mark.parametrize(("start", "length"), [(datetime(2021, 10, 31), 25), (datetime(2021, 3, 28), 23), (DAY, 24)])
 @pytest.mark.parametrize("style", ["dots", "slashes"])
 def test_entsoes_downloads(run, start, length, style):
-    periods, values = central_european(start, length), [4 + k / 8 for k in range(length)]
+    periods = central_european(start, length)
+    values = [4 + k / 8 for k in range(length)]
     if style == "dots":
         spans = [f"{a:%d.%m.%Y %H:%M} - {b:%d.%m.%Y %H:%M}" for a, b in periods]
         load = ['"Time (CET/CEST)","Day-ahead Total Load Forecast [MW] - BZN|XX","Actual Total Load [MW] - BZN|XX"']
@@ -358,7 +360,7 @@ def test_entsoes_downloads(run, start, length, style):
         plants = [",".join(["Area", "MTU", *(f"{kind}  - Actual Aggregated [MW]" for kind in kinds)])]
         plants += [f"BZN|XX,{span} (CET/CEST),7,0.5,n/e,1" for span in spans]
     else:
-        mark = " (%Z)" * (length != 24)
+        mark = "" if length == 24 else " (%Z)"
         spans = [f"{a:%d/%m/%Y %H:%M:%S{mark}} - {b:%d/%m/%Y %H:%M:%S{mark}}" for a, b in periods]
         load = ["MTU (CET/CEST),Area,Actual Total Load (MW),Day-ahead Total Load Forecast (MW)"]
         load += [f"{span},BZN|XX,{mw},9" for span, mw in zip(spans, values, strict=True)]
@@ -374,7 +376,7 @@ def test_entsoes_downloads(run, start, length, style):
 
 
 def test_aemos_downloads(run):
-    ends = hours(96, 30, datetime(2021, 1, 5, 0, 30))
+    ends = times(96, 30, datetime(2021, 1, 5, 0, 30))
     cells = [(f"{t:%Y/%m/%d %H:%M:%S}", 4 + k // 2 % 24 / 8) for k, t in enumerate(ends)]
     monthly = ["REGION,SETTLEMENTDATE,TOTALDEMAND,RRP,PERIODTYPE", *(f"TAS1,{t},{mw},-3.5,TRADE" for t, mw in cells)]
     report = [
@@ -392,7 +394,7 @@ def test_aemos_downloads(run):
 
 
 def test_pvgis_and_renewables_ninja_beside_a_local_load(run):
-    utc = hours(72, start=DAY - timedelta(1))
+    utc = times(72, start=DAY - timedelta(1))
     pvgis = [
         "Latitude (decimal degrees):\t35.100",
         "Longitude (decimal degrees):\t33.400",
