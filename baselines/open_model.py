@@ -1,4 +1,8 @@
-"""A formulation as a MathOpt model, for users to add to. Only here is OR-Tools imported into their process."""
+"""A method's MIP as a MathOpt model, to which users add constraints and costs before they solve it.
+
+`build_model` makes the `BuiltModel`. A solver may need long to find any solution of it, so a `_WarmStart` first looks
+for one near a good commitment. Only this module imports OR-Tools into the user's process.
+"""
 
 import copy
 import dataclasses
@@ -18,6 +22,7 @@ from fcuc_bench.baselines.solution import DECIMALS, Solution, is_proven, judged
 from fcuc_bench.baselines.solve import IDLE, prepared, problem_of, run_method, with_cause
 from fcuc_bench.baselines.solver.milp.backend import read_reply, run_solver
 from fcuc_bench.baselines.solver.milp.cuts import linearise_cones
+from fcuc_bench.baselines.solver.milp.model import Model
 from fcuc_bench.baselines.solver.problem import Dispatched, Dispatcher, Evaluation, Priced, Problem
 from fcuc_bench.baselines.solver.router import note_of
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate
@@ -36,131 +41,18 @@ from fcuc_bench.scoring.score import Ledger, buy_back_of, keep_ledger
 if TYPE_CHECKING:
     from ortools.math_opt.python import mathopt
 
-
-# A first solution for a model to which a user may have added rows.
-
-START_S = 3.0
-_NEAR_H = 2
+# The Tobit constraints have a variable for each hour and pair of units.
+_MAX_HOURS_TIMES_UNITS_SQUARED = 500_000
+# The least time that each step of the warm start gets.
+_WARM_START_S = 3.0
+# The warm start may change the commitment so many hours before and after those that a user's constraints touch.
+_NEARBY_H = 2
+# Stands for an infinite bound of a variable.
 _HUGE = 1e9
 
 
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """`ids` are those of `on` and of output, by hour and unit. The rows from `our_rows` are the user's."""
-
-    scenario: Scenario
-    problem: Problem | None
-    own_schedule: Callable[[], Floats | None]
-    ids: Ints
-    our_rows: int
-
-    def __call__(self, proto: Any, budget: Budget) -> dict[str, Any]:
-        """The solver's reply for the first of a few restricted models that has a solution, or else nothing."""
-        places = np.searchsorted(proto.variables.ids, self.ids[0])
-        least, most = np.array(proto.variables.lower_bounds)[places], np.array(proto.variables.upper_bounds)[places]
-        for held_on, held_off in self._restrictions(proto, least > 0, most < 1, budget):
-            held = copy.deepcopy(proto)
-            for k in places[held_on & (most >= 1)]:
-                held.variables.lower_bounds[k] = 1.0
-            for k in places[held_off & (least <= 0)]:
-                held.variables.upper_bounds[k] = 0.0
-            if "values" in (reply := run_solver(held.SerializeToString(), "highs", _brief(budget))):
-                return reply
-        return {}
-
-    def _restrictions(
-        self, proto: Any, must_run: Bools, barred: Bools, budget: Budget
-    ) -> Iterator[tuple[Bools, Bools]]:
-        """Who is held on, and who off."""
-        scenario, units = self.scenario, self.scenario.system.unit_columns
-        guide = priority_schedule(scenario).schedule_mw[:, units] > 0
-        yield guide, ~guide
-        theirs = _TheirRows.of(proto, self.our_rows, self.ids, scenario.system)
-        if self.problem and can_enumerate(scenario, single_units(scenario)):
-            formulation = self.problem.formulation
-            among = _Among(
-                formulation.dispatcher,
-                lambda t, on: theirs.may_hold(t, on) & ~(on & barred[t] | ~on & must_run[t]).any(axis=1),
-            )
-            narrowed = dataclasses.replace(formulation, dispatcher=among, symmetric=False)
-            found = search_commitments(Problem(scenario, narrowed, self.problem.ufls_cost), _brief(budget))
-            guide = guide if found.online is None else found.online
-        elif (own_mw := self.own_schedule()) is not None:
-            guide = own_mw[:, units] > 0
-        yield guide, ~guide
-        touched, hour = theirs.touched | must_run | barred, np.arange(scenario.hours)
-        far = ~(np.abs(hour[:, None] - hour[touched.any(axis=1)]) <= _NEAR_H).any(axis=1, keepdims=True)
-        if touched.any() and far.any():
-            yield guide & far, ~guide & far & ~touched.any(axis=0)
-        yield guide & ~touched.any(axis=0), np.zeros_like(guide)
-
-
-def _brief(budget: Budget) -> Budget:
-    return dataclasses.replace(budget.share(0.15).at_least(START_S).no_tighter_than(0.05), backend="highs")
-
-
-@dataclass(frozen=True, eq=False)
-class _TheirRows:
-    """A user's rows, each as weights @ x >= floor. `slack` is what it has to spare with every variable at its best."""
-
-    weights: sparse.csc_array
-    best: sparse.csc_array
-    slack: Floats
-    places: Ints
-    system: System
-
-    @staticmethod
-    def of(proto: Any, first: int, ids: Ints, system: System) -> "_TheirRows":
-        rows, variables, entries = proto.linear_constraints, proto.variables, proto.linear_constraint_matrix
-        at = np.searchsorted(rows.ids, entries.row_ids), np.searchsorted(variables.ids, entries.column_ids)
-        theirs = np.array(rows.ids) >= first
-        matrix = sparse.csr_array((np.array(entries.coefficients), at), (len(rows.ids), len(variables.ids)))[theirs]
-        weights = sparse.csc_array(sparse.vstack([matrix, -matrix]))
-        floor = np.append(np.array(rows.lower_bounds)[theirs], -np.array(rows.upper_bounds)[theirs])
-        least, most = (np.clip(ends, -_HUGE, _HUGE) for ends in (variables.lower_bounds, variables.upper_bounds))
-        best = sparse.csc_array(weights.multiply(least).maximum(weights.multiply(most)))
-        return _TheirRows(weights, best, best.sum(axis=1) - floor, np.searchsorted(variables.ids, ids), system)
-
-    @property
-    def touched(self) -> Bools:
-        return np.asarray((np.diff(self.weights.indptr)[self.places] > 0).any(axis=0))
-
-    def may_hold(self, hour: Ints, online: Bools) -> Bools:
-        """False for a commitment that breaks a row, whatever all else does."""
-        holds, system = np.ones(len(hour), np.bool_), self.system
-        for t in np.flatnonzero(self.touched.any(axis=1)):
-            per_on, per_mw = (self.weights[:, own].toarray() for own in self.places[:, t])
-            rows = (per_on != 0).any(axis=1) | (per_mw != 0).any(axis=1)
-            if_on = (per_on + np.maximum(per_mw * system.p_min_mw, per_mw * system.p_max_mw))[rows]
-            if_none = (self.slack - self.best[:, self.places[:, t].ravel()].sum(axis=1))[rows]
-            holds[hour == t] = (online[hour == t] @ if_on.T + if_none >= -1e-6).all(axis=1)
-        return holds
-
-
-@dataclass(frozen=True)
-class _Among:
-    """A dispatcher for only the commitments that are `allowed`."""
-
-    inner: Dispatcher
-    allowed: Callable[[Ints, Bools], Bools]
-
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
-        priced = self.inner.price(problem, hour, online)
-        return priced._replace(cost_eur=np.where(self.allowed(hour, online), priced.cost_eur, np.inf))
-
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
-        return self.inner.dispatch(problem, hour, online, budget)
-
-    def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
-        return self.inner.evaluate(problem, schedule_mw, ledger)
-
-
-# The Tobit rows have a variable for each hour and pair of units.
-MAX_HOURS_TIMES_UNITS_SQUARED = 500_000
-
-
 class ByUnit(list[Any]):
-    """An hour's variables, by a unit's or a battery's place or by its name."""
+    """An hour's variables, by a unit's or a battery's index or by its name."""
 
     def __init__(self, names: Sequence[str], variables: Iterable[Any]) -> None:
         super().__init__(variables)
@@ -199,7 +91,7 @@ class BuiltModel:
     variables: dict[str, Any] = field(repr=False)
     note: str = ""
     store_mw: list[ByUnit] = field(default_factory=list, repr=False)
-    _start: Callable[[Any, Budget], dict[str, Any]] = field(default=lambda *_: {}, repr=False)
+    _warm_start: Callable[[Any, Budget], dict[str, Any]] = field(default=lambda *_: {}, repr=False)
 
     def solve(
         self,
@@ -211,27 +103,28 @@ class BuiltModel:
         """Solve the model as it now stands, and have the scorer check the schedule.
 
         The solver starts from a valid schedule, which is the priority list's or the method's own, mended where your
-        rows touch it. Finding it may take up to 15 s more than a short time limit.
+        constraints touch it. Finding it may take up to 15 s more than a short time limit.
 
         Args:
             backend: `highs`, `scip`, or any `mathopt.SolverType` that you have.
             time_limit: In seconds; 60 by default.
             gap: Stop at this proven gap, as a share; 0.00005 by default.
         """
-        name, started = _backend_name(backend), working_time_s()
+        name = _backend_name(backend)
+        started_s = working_time_s()
         budget = Settings(time_limit=time_limit, gap=OPTIMAL_GAP / 2 if gap is None else gap).start_budget()
-        self._require_minimum()
+        self._require_minimisation()
         proto = self.model.export_model()
-        start = self._start(proto, budget)
+        start = self._warm_start(proto, budget)
         hint = start["values"][list(proto.variables.ids)] if start else None
         reply = run_solver(proto.SerializeToString(), name, budget, hint)
-        ran_out = reply["reason"] in ("FEASIBLE", "NO_SOLUTION_FOUND")
-        if start and ran_out and start["objective"] < reply.get("objective", np.inf):
+        timed_out = reply["reason"] in ("FEASIBLE", "NO_SOLUTION_FOUND")
+        if start and timed_out and start["objective"] < reply.get("objective", np.inf):
             reply = start | {"reason": "FEASIBLE", "bound": reply.get("bound", -np.inf)}
         if reply["reason"] == "OTHER_ERROR":
             advice = "" if name in ("highs", "scip") else " Is it a MIP solver, installed and licensed?"
             raise InputError(f"The solver {name} could not run this model: {reply['detail'][:300]}.{advice}")
-        return self._solution(reply, name, budget, working_time_s() - started)
+        return self._solution(reply, name, budget, working_time_s() - started_s)
 
     def solution(self, result: "mathopt.SolveResult") -> Solution:
         """The `Solution` that your own call of the solver found.
@@ -241,53 +134,61 @@ class BuiltModel:
         """
         from fcuc_bench.baselines.solver.milp.solver_process import as_reply
 
-        self._require_minimum()
-        if not isinstance(result, _or_tools()[0].SolveResult):
+        self._require_minimisation()
+        if not isinstance(result, _import_mathopt().SolveResult):
             raise InputError(f"A result of mathopt.solve is needed, not {result!r:.60}.")
         if result.has_primal_feasible_solution() and self.on[0][0] not in result.variable_values():
             raise InputError("This result is of another model.")
         time_s = result.solve_stats.solve_time.total_seconds()
         return self._solution(as_reply(result), "of your choice", Settings().start_budget(), time_s)
 
-    def _require_minimum(self) -> None:
+    def _require_minimisation(self) -> None:
         if self.model.objective.is_maximize:
             raise InputError("The model now maximises, but a Solution holds a cost. Minimise the negative.")
 
-    def _pays_without_end(self) -> bool:
+    def _may_be_unbounded(self) -> bool:
+        """True if a variable has no bound in the direction that lowers the objective."""
         return any(
             np.isinf(term.variable.upper_bound if term.coefficient < 0 else term.variable.lower_bound)
             for term in self.model.objective.linear_terms()
         )
 
     def _solution(self, reply: dict[str, Any], backend: str, budget: Budget, time_s: float) -> Solution:
-        """A user's costs may be negative, and their rows may allow what ours forbid, so nothing is taken on trust."""
-        if "UNBOUNDED" in reply["reason"] and self._pays_without_end():
-            message = "The objective has no floor, or else no schedule keeps all rows. Bound the variables that earn."
+        """Turn a solver's reply into a `Solution`. The scorer checks it, as the user may have removed constraints."""
+        if "UNBOUNDED" in reply["reason"] and self._may_be_unbounded():
+            message = (
+                "The objective has no floor, or else no schedule meets all constraints. Bound the variables that earn."
+            )
             return Solution("no-solution", solve_time_s=time_s, message=message)
-        answer = read_reply(reply, backend, budget)
-        bound_eur = answer.bound if np.isfinite(answer.bound) else None
-        if (values := answer.values) is None:
-            if answer.bound == np.inf:
-                return Solution("infeasible", solve_time_s=time_s, message="No schedule keeps all of the model's rows.")
+        result = read_reply(reply, backend, budget)
+        bound_eur = min(result.bound, result.objective) if np.isfinite(result.bound) else None
+        if result.values is None and result.bound == np.inf:
+            message = "No schedule meets all of the model's constraints."
+            return Solution("infeasible", solve_time_s=time_s, message=message)
+        if result.values is None:
             return with_cause(Solution("no-solution", bound_eur=bound_eur, solve_time_s=time_s), budget)
-        on, output_mw, ufls_mw = (
-            values[[[variable.id for variable in hour] for hour in part]]
-            for part in (self.on, self.output_mw, self.ufls_mw)
+        schedule_mw = self._schedule_mw(result.values)
+        solution = Solution(
+            status="optimal" if is_proven(result.objective, result.bound) else "feasible",
+            schedule=schedule_mw,
+            objective_eur=result.objective,
+            bound_eur=bound_eur,
+            estimated_ufls_mw=float(result.values[_variable_ids(self.ufls_mw)].sum()),
+            solve_time_s=time_s,
+            message=self.note,
         )
-        stores_mw = [
-            [sum(values[term.id] * weight for term, weight in own.terms.items()) for own in hour]
-            for hour in self.store_mw
-        ]
-        schedule_mw = np.column_stack(
-            [
-                output_mw.clip(0) * (on > 0.5),
-                np.reshape(stores_mw, (len(on), -1) if np.size(stores_mw) else (len(on), 0)),
-            ]
-        ).round(DECIMALS)
-        proven = is_proven(answer.objective, answer.bound)
-        figures = answer.objective, bound_eur and min(bound_eur, answer.objective), float(ufls_mw.sum()), time_s
-        solution = Solution("optimal" if proven else "feasible", schedule_mw, *figures, self.note)
         return judged(solution, keep_ledger(self.scenario, schedule_mw).clean)
+
+    def _schedule_mw(self, values: Floats) -> Floats:
+        """Return the schedule in a solution, whose values are indexed by the variables' ids."""
+
+        def evaluate(expression: Any) -> float:
+            return float(sum(values[variable.id] * weight for variable, weight in expression.terms.items()))
+
+        units_mw = values[_variable_ids(self.output_mw)].clip(0) * (values[_variable_ids(self.on)] > 0.5)
+        batteries_mw = np.array([[evaluate(output) for output in hour] for hour in self.store_mw])
+        schedule_mw = np.column_stack([units_mw, batteries_mw]) if batteries_mw.size else units_mw
+        return np.asarray(schedule_mw.round(DECIMALS))
 
 
 def build_model(
@@ -300,12 +201,12 @@ def build_model(
     shedding: str | None = None,
     system: SystemLike | None = None,
 ) -> BuiltModel:
-    """A method's MIP for one day, to add rows or costs to.
+    """A method's MIP for one day, to add constraints or costs to.
 
     Args:
         scenario: A day, or its name. Hours times the square of the number of units may be at most 500,000.
         method: `no-reserve`, `standard`, `preventive-logistic`, `preventive-cone`, `corrective-tree`, `relay-steps`,
-            a `tobit` method, or one made by `formulation`. Cones become linear rows, to about a millionth.
+            a `tobit` method, or one made by `formulation`. Cones become linear, to about a millionth.
         ufls_cost: The price of UFLS to plan with, in EUR per MW.
         estimator: Another of the built-in estimators.
         drop_hz: How far frequency may fall, for the two preventive methods.
@@ -316,41 +217,58 @@ def build_model(
         A `BuiltModel`.
     """
     scenario = load_scenario(scenario, shedding=shedding, system=system)
-    settings = Settings(ufls_cost, START_S, gap=0.01, estimator=estimator, drop_hz=drop_hz)
-    (model, *_, note), problem = _named(scenario, method, settings)
-    (mathopt, as_proto), system, hours = _or_tools(), scenario.system, range(1, scenario.hours + 1)
-    proto = as_proto(**model.arrays())
-    proto.name = str(method)
-    proto.variables.names.extend(model.labels())
-    proto.linear_constraints.names.extend(model.row_labels())
-    program = mathopt.Model.from_model_proto(proto)
-    named = {variable.name: variable for variable in program.variables()}
-    parts = (
-        [
-            ByUnit(system.unit_names, (named[f"{label}_{hour}_{i + 1}"] for i in range(len(system.units))))
-            for hour in hours
-        ]
-        for label in ("on", "start", "stop", "output", "ufls")
+    settings = Settings(ufls_cost=ufls_cost, time_limit=_WARM_START_S, gap=0.01, estimator=estimator, drop_hz=drop_hz)
+    compact, problem = _model_and_problem(scenario, method, settings)
+    mathopt_model = _as_mathopt(compact.model, str(method))
+    variables = {variable.name: variable for variable in mathopt_model.variables()}
+    # In the variables' names, hours, units and batteries count from 1.
+    hours = range(1, scenario.hours + 1)
+    unit_names = scenario.system.unit_names
+    battery_names = scenario.system.column_names[scenario.system.battery_columns]
+
+    def by_hour_and_unit(group: str) -> list[ByUnit]:
+        units = range(1, len(unit_names) + 1)
+        return [ByUnit(unit_names, (variables[f"{group}_{t}_{i}"] for i in units)) for t in hours]
+
+    def battery_output_mw(t: int, k: int) -> Any:
+        output_mw = variables.get(f"discharge_{t}_{k}", 0.0) - variables.get(f"charge_{t}_{k}", 0.0)
+        return _import_mathopt().LinearExpression(output_mw)
+
+    on = by_hour_and_unit("on")
+    output_mw = by_hour_and_unit("output")
+    batteries = range(1, len(battery_names) + 1)
+    warm_start = _WarmStart(
+        scenario=scenario,
+        problem=problem,
+        method_schedule=cache(lambda: run_method(scenario, method, settings).schedule),
+        ids=np.array([_variable_ids(on), _variable_ids(output_mw)]),
+        first_user_constraint=len(compact.model.row_lower),
     )
-    on, start, stop, output_mw, estimate_mw = parts
-
-    def given_mw(hour: int, k: int) -> Any:
-        return mathopt.LinearExpression(named.get(f"discharge_{hour}_{k}", 0.0) - named.get(f"charge_{hour}_{k}", 0.0))
-
-    names = system.column_names[system.battery_columns]
-    store_mw = [ByUnit(names, (given_mw(hour, k + 1) for k in range(len(names)))) for hour in hours]
-    own_schedule = cache(lambda: run_method(scenario, method, settings).schedule)
-    places = np.array([[[variable.id for variable in hour] for hour in part] for part in (on, output_mw)])
-    first_solution = WarmStart(scenario, problem, own_schedule, places, len(model.row_lower))
-    return BuiltModel(scenario, program, on, start, stop, output_mw, estimate_mw, named, note, store_mw, first_solution)
+    return BuiltModel(
+        scenario=scenario,
+        model=mathopt_model,
+        on=on,
+        start=by_hour_and_unit("start"),
+        stop=by_hour_and_unit("stop"),
+        output_mw=output_mw,
+        ufls_mw=by_hour_and_unit("ufls"),
+        variables=variables,
+        note=compact.note,
+        store_mw=[ByUnit(battery_names, (battery_output_mw(t, k) for k in batteries)) for t in hours],
+        _warm_start=warm_start,
+    )
 
 
 def named_model(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> Compact:
-    """The method's compact model, with a plain variable for each output and estimate."""
-    return _named(scenario, method, settings)[0]
+    """Return a method's model as it is exported, with a variable of its own for each output and each estimate."""
+    compact, _ = _model_and_problem(scenario, method, settings)
+    return compact
 
 
-def _named(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> tuple[Compact, Problem | None]:
+def _model_and_problem(
+    scenario: Scenario, method: str | RuleMethod, settings: Settings
+) -> tuple[Compact, Problem | None]:
+    """Return the model to export, and the problem that it states. That is None if the method builds its own model."""
     system = scenario.system
     entry = entry_of(method)
     if not entry.is_linear_model:
@@ -358,54 +276,213 @@ def _named(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> 
         raise InputError(
             f"The method '{method}' is a search or a policy, and not one linear model. These are: {', '.join(known)}."
         )
-    if scenario.hours > (most := MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2):
-        raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {most:,} hours.")
+    max_hours = _MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2
+    if scenario.hours > max_hours:
+        raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {max_hours:,} hours.")
     settings = prepared(method, system, settings)
     problem = None
     if entry.compact_model:
-        built = entry.compact_model(scenario, settings)
+        compact = entry.compact_model(scenario, settings)
     else:
         problem = problem_of(entry, scenario, settings)
-        built = _linear_model(problem, method)
-    model, shape = built.model, built.fleet.on.shape
+        compact = _linear_model(problem, method)
+    model, fleet, ufls_mw, note = compact
     if not settings.schedules_storage:
         model.pay(buy_back_of(scenario, scenario.first_level_mwh))
-        built = built._replace(note=f"{built.note} {IDLE * system.can_shift}".strip())
-    model.add("output_sum", model.variables("output", system.p_max_mw, shape) == built.fleet.output_mw)
-    model.add("ufls_sum", model.variables("ufls", np.inf, built.ufls_mw.shape) == built.ufls_mw)
-    return built, problem
+        if system.can_shift:
+            note = f"{note} {IDLE}".strip()
+    model.add("output_sum", model.variables("output", system.p_max_mw, fleet.on.shape) == fleet.output_mw)
+    model.add("ufls_sum", model.variables("ufls", np.inf, ufls_mw.shape) == ufls_mw)
+    return compact._replace(note=note), problem
 
 
 def _linear_model(problem: Problem, method: str | RuleMethod) -> Compact:
+    """Return a problem's compact model, with its whole objective and with linear constraints in the place of cones."""
     if not problem.formulation.compact:
         raise InputError(
-            f"With this estimator the rule of '{method}' has no compact model: it is stated for one set of units at a "
+            f"With this estimator '{method}' has no compact model: its constraints are stated for one commitment at a "
             "time. Use a built-in estimator, or fb.solve."
         )
-    built, notes = compact_model(problem), [note_of(problem)]
-    built.model.pay(problem.least_extra_eur)
-    if built.model.cones:
-        linearise_cones(built.model)
-        notes.append("Its cones are linear rows here, which are looser by about a millionth for each term.")
-    return built._replace(note=" ".join(notes).strip())
+    compact = compact_model(problem)
+    note = note_of(problem)
+    # The searches count from the least that the formulation can charge, so that constant is added back.
+    compact.model.pay(problem.least_extra_eur)
+    if compact.model.cones:
+        linearise_cones(compact.model)
+        note += " Its cones are linear constraints here, which are looser by about a millionth for each term."
+    return compact._replace(note=note.strip())
 
 
-def _or_tools() -> tuple[Any, Any]:
+def _import_mathopt() -> Any:
+    """Import and return OR-Tools' `mathopt`. If another build of HiGHS is in its way, say how to mend that."""
     try:
         from ortools.math_opt.python import mathopt
-
-        from fcuc_bench.baselines.solver.milp.solver_process import as_proto
     except ImportError as error:
         if remedy := highs_clash(error):
             raise InputError(remedy) from None
         raise
-    return mathopt, as_proto
+    return mathopt
+
+
+def _as_mathopt(model: Model, name: str) -> Any:
+    """Return the model as a `mathopt.Model`, with the names of its variables and constraints."""
+    mathopt = _import_mathopt()
+    from fcuc_bench.baselines.solver.milp.solver_process import as_proto
+
+    proto = as_proto(**model.arrays())
+    proto.name = name
+    proto.variables.names.extend(model.labels())
+    proto.linear_constraints.names.extend(model.row_labels())
+    return mathopt.Model.from_model_proto(proto)
+
+
+def _variable_ids(variables: list[ByUnit]) -> Ints:
+    return np.array([[variable.id for variable in hour] for hour in variables])
 
 
 def _backend_name(backend: Any) -> str:
-    name = {"HIGHS": "highs", "GSCIP": "scip", "CP_SAT": "cp-sat"}.get(own := getattr(backend, "name", backend), own)
+    """Return our name for a back end, or the name of a `mathopt.SolverType` for which we have none."""
+    given_name = getattr(backend, "name", backend)
+    name = {"HIGHS": "highs", "GSCIP": "scip", "CP_SAT": "cp-sat"}.get(given_name, given_name)
     if name == "cp-sat":
         raise InputError("cp-sat has no continuous variables, so it cannot solve this model. Use highs or scip.")
     if isinstance(backend, str) and name not in ("highs", "scip"):
         raise unknown_name("back end", backend, ("highs", "scip"))
     return str(name)
+
+
+@dataclass(frozen=True, eq=False)
+class _WarmStart:
+    """Finds a first solution of a model that a user may have changed, by fixing most of its commitment.
+
+    Attributes:
+        scenario: The day.
+        problem: What the model stated before the changes, if known.
+        method_schedule: Returns the schedule that the method finds on its own.
+        ids: Those of the `on` variables and of the outputs, (2, hours, units).
+        first_user_constraint: The constraints from this id on are the user's.
+    """
+
+    scenario: Scenario
+    problem: Problem | None
+    method_schedule: Callable[[], Floats | None]
+    ids: Ints
+    first_user_constraint: int
+
+    def __call__(self, proto: Any, budget: Budget) -> dict[str, Any]:
+        """Return the solver's reply for the first of a few restricted models that has a solution, or else {}."""
+        on_index = np.searchsorted(proto.variables.ids, self.ids[0])
+        must_run = np.array(proto.variables.lower_bounds)[on_index] > 0
+        must_not_run = np.array(proto.variables.upper_bounds)[on_index] < 1
+        for fixed_on, fixed_off in self._restrictions(proto, must_run, must_not_run, budget):
+            restricted = copy.deepcopy(proto)
+            for k in on_index[fixed_on & ~must_not_run]:
+                restricted.variables.lower_bounds[k] = 1.0
+            for k in on_index[fixed_off & ~must_run]:
+                restricted.variables.upper_bounds[k] = 0.0
+            reply = run_solver(restricted.SerializeToString(), "highs", _warm_start_budget(budget))
+            if "values" in reply:
+                return reply
+        return {}
+
+    def _restrictions(
+        self, proto: Any, must_run: Bools, must_not_run: Bools, budget: Budget
+    ) -> Iterator[tuple[Bools, Bools]]:
+        """Yield the units to fix on and those to fix off, (hours, units), from the quickest try to the loosest."""
+        scenario = self.scenario
+        units = scenario.system.unit_columns
+        # 1. The priority list's commitment.
+        online = priority_schedule(scenario).schedule_mw[:, units] > 0
+        yield online, ~online
+
+        # 2. The best of the commitments that the user's changes may allow, or on a large fleet the method's own.
+        added = _UserConstraints(proto, self.first_user_constraint, self.ids, scenario.system)
+
+        def is_allowed(hour: Ints, on: Bools) -> Bools:
+            breaks_bounds = ((on & must_not_run[hour]) | (~on & must_run[hour])).any(axis=1)
+            return np.asarray(added.may_hold(hour, on) & ~breaks_bounds)
+
+        if self.problem and can_enumerate(scenario, single_units(scenario)):
+            dispatcher = _FilteredDispatcher(self.problem.formulation.dispatcher, is_allowed)
+            formulation = dataclasses.replace(self.problem.formulation, dispatcher=dispatcher, symmetric=False)
+            problem = Problem(scenario, formulation, self.problem.ufls_cost)
+            found = search_commitments(problem, _warm_start_budget(budget))
+            if found.online is not None:
+                online = found.online
+        elif (schedule_mw := self.method_schedule()) is not None:
+            online = schedule_mw[:, units] > 0
+        yield online, ~online
+
+        # 3. The same, but only in the hours far from the user's changes, and the units that those touch may start.
+        touched = added.touched | must_run | must_not_run
+        touched_units = touched.any(axis=0)
+        distance_h = np.abs(np.arange(scenario.hours)[:, None] - np.flatnonzero(touched.any(axis=1)))
+        is_far = (distance_h > _NEARBY_H).all(axis=1, keepdims=True)
+        if touched.any() and is_far.any():
+            yield online & is_far, ~online & is_far & ~touched_units
+
+        # 4. The untouched units of that commitment stay on, and any other may run.
+        yield online & ~touched_units, np.zeros_like(online)
+
+
+def _warm_start_budget(budget: Budget) -> Budget:
+    return dataclasses.replace(budget.share(0.15).at_least(_WARM_START_S).no_tighter_than(0.05), backend="highs")
+
+
+class _UserConstraints:
+    """The constraints of a model from `first_id` on, each side of which is written as weights @ x >= limit."""
+
+    def __init__(self, proto: Any, first_id: int, ids: Ints, system: System) -> None:
+        constraints = proto.linear_constraints
+        variables = proto.variables
+        entries = proto.linear_constraint_matrix
+        rows = np.searchsorted(constraints.ids, entries.row_ids)
+        columns = np.searchsorted(variables.ids, entries.column_ids)
+        shape = (len(constraints.ids), len(variables.ids))
+        is_added = np.array(constraints.ids) >= first_id
+        matrix = sparse.csr_array((np.array(entries.coefficients), (rows, columns)), shape)[is_added]
+        limit = np.append(np.array(constraints.lower_bounds)[is_added], -np.array(constraints.upper_bounds)[is_added])
+        lower = np.clip(variables.lower_bounds, -_HUGE, _HUGE)
+        upper = np.clip(variables.upper_bounds, -_HUGE, _HUGE)
+
+        self._system = system
+        # The columns of the `on` variables and of the outputs, (2, hours, units).
+        self._columns = np.searchsorted(variables.ids, ids)
+        self._weights = sparse.csc_array(sparse.vstack([matrix, -matrix]))
+        # The most that each term can be, and what each constraint then has to spare.
+        self._max_terms = sparse.csc_array(self._weights.multiply(lower).maximum(self._weights.multiply(upper)))
+        self._max_slack = self._max_terms.sum(axis=1) - limit
+        # True for each hour and unit whose commitment or output is in a constraint.
+        self.touched: Bools = np.asarray((np.diff(self._weights.indptr)[self._columns] > 0).any(axis=0))
+
+    def may_hold(self, hour: Ints, online: Bools) -> Bools:
+        """Return False for each commitment that violates a constraint in its hour, whatever all other variables are."""
+        may_hold = np.ones(len(hour), np.bool_)
+        for t in np.flatnonzero(self.touched.any(axis=1)):
+            on_columns, output_columns = self._columns[:, t]
+            per_on = self._weights[:, on_columns].toarray()
+            per_mw = self._weights[:, output_columns].toarray()
+            involved = (per_on != 0).any(axis=1) | (per_mw != 0).any(axis=1)
+            gain_if_on = per_on + np.maximum(per_mw * self._system.p_min_mw, per_mw * self._system.p_max_mw)
+            slack_if_all_off = self._max_slack - self._max_terms[:, self._columns[:, t].ravel()].sum(axis=1)
+            slack = online[hour == t] @ gain_if_on[involved].T + slack_if_all_off[involved]
+            may_hold[hour == t] = (slack >= -1e-6).all(axis=1)
+        return may_hold
+
+
+@dataclass(frozen=True)
+class _FilteredDispatcher:
+    """A dispatcher like `inner`, but at an infinite price for commitments that fail `is_allowed(hour, online)`."""
+
+    inner: Dispatcher
+    is_allowed: Callable[[Ints, Bools], Bools]
+
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+        prices = self.inner.price(problem, hour, online)
+        return prices._replace(cost_eur=np.where(self.is_allowed(hour, online), prices.cost_eur, np.inf))
+
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+        return self.inner.dispatch(problem, hour, online, budget)
+
+    def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
+        return self.inner.evaluate(problem, schedule_mw, ledger)

@@ -15,14 +15,14 @@ from tests.support.helpers import day_of, part_of
 from tests.support.solving import assert_optimum, small_days
 
 DAY = part_of("la-palma/day-200", 2)
-OPEN = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal
+LINEAR_MODELS = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal
 corrective-tree preventive-logistic preventive-cone relay-steps"""
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_its_own_optimum_or_refuses(method):
-    if method not in OPEN.split():
+    if method not in LINEAR_MODELS.split():
         with pytest.raises(fb.InputError, match=r"not one linear model\. These are: no-reserve, standard"):
             fb.build_model(DAY, method)
         return
@@ -38,35 +38,39 @@ def test_the_model_agrees_with_brute_force(day, backend):
     assert_optimum(day, fb.build_model(day, "standard").solve(backend), brute_force(day))
 
 
-def test_added_rows_costs_and_variables_count():
+def test_added_constraints_costs_and_variables_count():
     built = fb.build_model(DAY, "tobit")
     plain = built.solve()
-    assert plain.schedule[1, 4] > 0 < plain.estimated_ufls_mw
+    assert plain.schedule[1, 4] > 0
+    assert plain.estimated_ufls_mw > 0
     assert built.on[1]["G5"] is built.on[1][4] is built.variables["on_2_5"]
     built.model.add_linear_constraint(built.on[1]["G5"] == 0)
     built.model.add_linear_constraint(sum(built.ufls_mw[0]) <= 0)
-    bound = built.solve()
-    assert bound.schedule[1, 4] == 0
-    assert fb.load_estimator(DAY.system, "published").estimate(bound.schedule[0]).max() < 1e-4
-    assert bound.objective_eur > plain.objective_eur + 1
+    constrained = built.solve()
+    assert constrained.schedule[1, 4] == 0
+    assert fb.load_estimator(DAY.system, "published").estimate(constrained.schedule[0]).max() < 1e-4
+    assert constrained.objective_eur > plain.objective_eur + 1
     built.model.delete_variable(built.model.add_variable())
     built.model.minimize(built.model.objective.as_linear_expression() - 1e6 * built.model.add_variable(lb=0, ub=1))
-    paid = built.solution(mathopt.solve(built.model, mathopt.SolverType.GSCIP))
-    assert (paid.status, paid.objective_eur) == ("optimal", pytest.approx(bound.objective_eur - 1e6, abs=0.5))
+    with_revenue = built.solution(mathopt.solve(built.model, mathopt.SolverType.GSCIP))
+    assert with_revenue.status == "optimal"
+    assert with_revenue.objective_eur == pytest.approx(constrained.objective_eur - 1e6, abs=0.5)
     built.model.add_linear_constraint(built.output_mw[1]["G5"] >= 1)
     assert built.solve().status == "infeasible"
 
 
-def test_a_model_that_lost_rows_is_not_called_optimal():
+def test_a_model_that_lost_constraints_is_not_called_optimal():
     built = fb.build_model(DAY, "no-reserve")
-    for row in list(built.model.linear_constraints()):
-        built.model.delete_linear_constraint(row)
+    for constraint in list(built.model.linear_constraints()):
+        built.model.delete_linear_constraint(constraint)
     solution = built.solve()
-    assert (solution.status, "violations" in solution.message) == ("no-solution", True)
+    assert solution.status == "no-solution"
+    assert "violations" in solution.message
 
 
 def test_refusals_give_the_reason():
-    built, year = fb.build_model(DAY, "standard"), day_of(DAY.system, np.full(8000, 20))
+    built = fb.build_model(DAY, "standard")
+    year = day_of(DAY.system, np.full(8000, 20))
     for call, message in (
         (lambda: built.solve("cp-sat"), "no continuous variables"),
         (lambda: built.solve("hihgs"), "Did you mean 'highs'"),
@@ -75,10 +79,12 @@ def test_refusals_give_the_reason():
         (lambda: fb.build_model(year, "standard"), "at most 4,132 hours"),
         (lambda: fb.build_model(DAY, "standard", estimator=np.zeros_like), "uses no estimator"),
         (lambda: fb.build_model(DAY, estimator=np.zeros_like), "no compact model"),
-        (lambda: (built.model.maximize(built.on[0][0]), built.solve()), "maximises"),
     ):
         with pytest.raises(fb.InputError, match=message):
             call()
+    built.model.maximize(built.on[0][0])
+    with pytest.raises(fb.InputError, match="maximises"):
+        built.solve()
 
 
 def test_a_fall_back_is_named():
@@ -86,12 +92,15 @@ def test_a_fall_back_is_named():
     assert "FALL-BACK" in fb.build_model(day, "tobit-headroom").solve(gap=0.05).message
 
 
-def test_mistakes_in_added_rows_keep_their_cause():
-    built, other = (fb.build_model(DAY, "no-reserve") for _ in range(2))
+def test_mistakes_in_added_constraints_keep_their_cause():
+    built = fb.build_model(DAY, "no-reserve")
+    other = fb.build_model(DAY, "no-reserve")
     with pytest.raises(fb.InputError, match="another model"):
         built.solution(mathopt.solve(other.model, mathopt.SolverType.GSCIP))
     other.model.objective.add_linear(-other.model.add_variable(lb=0))
-    assert ((endless := other.solve()).status, "no floor" in endless.message) == ("no-solution", True)
+    unbounded = other.solve()
+    assert unbounded.status == "no-solution"
+    assert "no floor" in unbounded.message
     for hour in built.on:
         built.model.add_linear_constraint(hour[0] == 1, name="mine")
     with pytest.raises(fb.InputError, match="duplicate name"):

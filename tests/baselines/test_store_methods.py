@@ -31,7 +31,7 @@ BATTERIES = st.builds(
 )
 
 
-def tiny(seed, *stores):
+def tiny_day(seed, *stores):
     """Three unlike units, and two hours with no curtailment."""
     rng = np.random.default_rng(seed)
     units = [
@@ -44,10 +44,12 @@ def tiny(seed, *stores):
 
 
 def hour_on_a_grid_eur(day, t, level_mwh, output_mw, reserve):
-    """The least cost of each set of units in one hour, with the batteries at these outputs."""
-    system, total_mw, shares = day.system, day.net_demand_mw[t] - sum(output_mw), np.linspace(2, 10, 17)
-    grid = [[a, b, total_mw - a - b] for a, b in product([0, *shares], repeat=2)]
-    grid = np.array([*grid, *([a, total_mw - a, 0] for a in shares)]).round(9)
+    """The least cost of each commitment in one hour, with the batteries at these outputs."""
+    system = day.system
+    total_mw = day.net_demand_mw[t] - sum(output_mw)
+    points_mw = np.linspace(2, 10, 17)
+    grid = [[a, b, total_mw - a - b] for a, b in product([0, *points_mw], repeat=2)]
+    grid = np.array([*grid, *([a, total_mw - a, 0] for a in points_mw)]).round(9)
     grid = grid[((grid == 0) | ((grid >= 2) & (grid <= 10))).all(axis=1)]
     grid = grid[fb.initial_rocof(system, grid).max(axis=1, initial=0) <= 2.5]
     cost_eur = running_costs_eur(pack(system).units, grid)
@@ -56,35 +58,36 @@ def hour_on_a_grid_eur(day, t, level_mwh, output_mw, reserve):
         room_mw = max(min(system.batteries[0].power_mw, 4 * lowest_mwh) - output_mw[0], 0)
         cost_eur[10 * ((grid > 0).sum(axis=1) - 1) + room_mw < total_mw] = np.inf
     elif len(grid):
-        whole_mw = np.column_stack([grid, np.tile(output_mw, (len(grid), 1))])
-        ufls_mw = fb.optimal_ufls(system, whole_mw, day.demand_mw[t], level_mwh=level_mwh)
+        dispatch_mw = np.column_stack([grid, np.tile(output_mw, (len(grid), 1))])
+        ufls_mw = fb.optimal_ufls(system, dispatch_mw, day.demand_mw[t], level_mwh=level_mwh)
         cost_eur += ufls_mw[:, :3] @ system.ufls_eur_per_mw_h()
     return {on: cost_eur[((grid > 0) == on).all(axis=1)].min(initial=np.inf) for on in product([False, True], repeat=3)}
 
 
 def least_on_a_grid_eur(day, reserve=False, steps=9):
     """The least score, or with `reserve` the least cost under static reserve, by trying everything on a grid."""
-    stores, best_eur = day.system.batteries, np.inf
-    energy_mwh, efficiency = map(day.system.battery_column, ("energy_mwh", "efficiency"))
-    dearest_eur = max(own.block_eur_per_mwh[-1] for own in day.system.units)
+    energy_mwh = day.system.battery_column("energy_mwh")
+    efficiency = day.system.battery_column("efficiency")
+    buy_back_eur_per_mwh = max(generator.block_eur_per_mwh[-1] for generator in day.system.units)
 
     def moves(level_mwh):
-        ranges = zip(stores, level_mwh, (energy_mwh - level_mwh) / efficiency, strict=True)
-        each = [[0, *np.linspace(-min(s.most_charge_mw, gap), min(s.power_mw, mwh), steps)] for s, mwh, gap in ranges]
-        return [
-            (mw, (level_mwh - mw * np.where(mw > 0, 1, efficiency)).clip(0, energy_mwh))
-            for mw in map(np.array, product(*each))
-        ]
+        """Yield each choice of the batteries' outputs, with the levels that it leaves."""
+        choices_mw = []
+        for store, stored_mwh in zip(day.system.batteries, level_mwh, strict=True):
+            max_charge_mw = min(store.most_charge_mw, (store.energy_mwh - stored_mwh) / store.efficiency)
+            choices_mw.append([0, *np.linspace(-max_charge_mw, min(store.power_mw, stored_mwh), steps)])
+        for output_mw in map(np.array, product(*choices_mw)):
+            yield output_mw, (level_mwh - output_mw * np.where(output_mw > 0, 1, efficiency)).clip(0, energy_mwh)
 
     starts_eur = {pair: switching_cost(day, pair) for pair in product(product([False, True], repeat=3), repeat=2)}
+    best_eur = np.inf
     for first_mw, middle_mwh in moves(day.first_level_mwh):
         first_eur = hour_on_a_grid_eur(day, 0, day.first_level_mwh, first_mw, reserve)
         for second_mw, last_mwh in moves(middle_mwh):
             second_eur = hour_on_a_grid_eur(day, 1, middle_mwh, second_mw, reserve)
-            bought_eur = ((day.first_level_mwh - last_mwh).clip(0) * dearest_eur / efficiency).sum()
-            best_eur = min(
-                best_eur, bought_eur + min(first_eur[a] + second_eur[b] + eur for (a, b), eur in starts_eur.items())
-            )
+            bought_eur = ((day.first_level_mwh - last_mwh).clip(0) * buy_back_eur_per_mwh / efficiency).sum()
+            units_eur = min(first_eur[first] + second_eur[second] + eur for (first, second), eur in starts_eur.items())
+            best_eur = min(best_eur, bought_eur + units_eur)
     return best_eur
 
 
@@ -102,7 +105,7 @@ def least_on_a_grid_eur(day, reserve=False, steps=9):
     ],
 )
 def test_the_oracle_and_its_raw_bound_agree_with_brute_force(seed, stores):
-    day = tiny(seed, *stores)
+    day = tiny_day(seed, *stores)
     best = search_oracle(oracle_problem(day), Settings().start_budget()).best
     least_eur = least_on_a_grid_eur(day, steps=9 if len(stores) == 1 else 3)
     assert best.bound_eur <= least_eur + 0.01
@@ -113,8 +116,9 @@ def test_the_oracle_and_its_raw_bound_agree_with_brute_force(seed, stores):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_standard_agrees_with_brute_force(seed):
-    day = tiny(seed, battery())
-    solution, least_eur = fb.solve(day, "standard"), least_on_a_grid_eur(day, reserve=True, steps=15)
+    day = tiny_day(seed, battery())
+    solution = fb.solve(day, "standard")
+    least_eur = least_on_a_grid_eur(day, reserve=True, steps=15)
     assert solution.status == "optimal"
     assert least_eur * 0.99 <= solution.objective_eur <= least_eur * 1.0001
 
@@ -122,34 +126,37 @@ def test_standard_agrees_with_brute_force(seed):
 @pytest.mark.slow
 @settings(max_examples=30)
 @given(st.data(), BATTERIES, st.sampled_from(["no-reserve", "standard"]), st.booleans())
-def test_the_walk_through_levels_agrees_with_the_compact_model(data, store, method, ramps):
+def test_the_search_over_levels_agrees_with_the_compact_model(data, store, method, ramps):
     system = dataclasses.replace(data.draw(testing.systems(3, 5, ramps=ramps)), stores=[store])
     day = data.draw(testing.scenarios(system, 2, 6, restrictions=True))
     day = dataclasses.replace(day, final_level_mwh=[store.energy_mwh * data.draw(st.sampled_from([0.5, 0, 0.77]))])
-    fast, compact = fb.solve(day, method), fb.build_model(day, method).solve()
+    fast = fb.solve(day, method)
+    compact = fb.build_model(day, method).solve()
     assert fast.status == compact.status
     if fast.schedule is not None:
         assert fast.objective_eur == pytest.approx(compact.objective_eur, rel=2e-4)
         for solution in (fast, compact):
             result = fb.score(day, solution.schedule)
-            assert (result.violations, result.operation_cost_eur) == (
-                [],
-                pytest.approx(solution.objective_eur, abs=0.1),
-            )
+            assert result.violations == []
+            assert result.operation_cost_eur == pytest.approx(solution.objective_eur, abs=0.1)
 
 
 @pytest.mark.parametrize("method", ["no-reserve", "standard", "tobit-headroom"])
 @pytest.mark.parametrize("name", ["la-palma-battery/day-075", "la-palma-battery/day-216"])
 def test_each_walk_is_below_the_compact_optimum_on_la_palma(method, name, monkeypatch):
     """The search itself never reports a bound above its schedule, so the raw ones are looked at here."""
-    day, bounds_eur, walk = at_ufls_price(part_of(name, 3), 3e5), [], search.lagrangian_bound
+    day = at_ufls_price(part_of(name, 3), 3e5)
+    bounds_eur = []
+    lagrangian_bound = search.lagrangian_bound
 
-    def noted(*args):
-        bounds_eur.append((relaxation := walk(*args)).bound_eur)
-        return relaxation
+    def record_bound(*args):
+        result = lagrangian_bound(*args)
+        bounds_eur.append(result.bound_eur)
+        return result
 
-    monkeypatch.setattr(search, "lagrangian_bound", noted)
-    fast, compact = fb.solve(day, method), fb.build_model(day, method).solve()
+    monkeypatch.setattr(search, "lagrangian_bound", record_bound)
+    fast = fb.solve(day, method)
+    compact = fb.build_model(day, method).solve()
     assert fast.objective_eur == pytest.approx(compact.objective_eur, rel=2e-4)
     assert 0.95 * compact.objective_eur < max(bounds_eur) <= compact.objective_eur + 0.01
 
@@ -181,25 +188,29 @@ def test_an_idle_battery_counts_as_reserve_and_its_buy_back_is_in_the_objective(
     assert fb.build_model(day, method, ufls_cost=0).solve().objective_eur == pytest.approx(solution.objective_eur)
 
 
-def test_a_users_row_on_the_battery_holds():
-    built = fb.build_model(day := tiny(0, battery()), "no-reserve")
+def test_a_users_constraint_on_the_battery_holds():
+    day = tiny_day(0, battery())
+    built = fb.build_model(day, "no-reserve")
     built.model.add_linear_constraint(built.store_mw[0]["Battery"] == -0.2)
     schedule_mw = built.solve().schedule
-    assert (schedule_mw[0, 3], fb.score(day, schedule_mw).violations) == (pytest.approx(-0.2), [])
+    assert schedule_mw[0, 3] == pytest.approx(-0.2)
+    assert fb.score(day, schedule_mw).violations == []
 
 
 def test_on_the_battery_suite_shifting_and_response_compete_and_the_oracle_sheds():
-    days, cycled_mwh, ufls_mw = fb.load_suite("la-palma-battery", "test"), [], []
+    days = fb.load_suite("la-palma-battery", "test")
+    cycled_mwh = []
+    ufls_mw = []
     for price in (1e5, 1e6):
-        found = [stored_reference(at_ufls_price(day, price)) for day in days]
-        cycled_mwh.append(sum(own.schedule[:, -1].clip(0).sum() for own in found))
-        ufls_mw.append(np.mean([own.estimated_ufls_mw for own in found]))
+        references = [stored_reference(at_ufls_price(day, price)) for day in days]
+        cycled_mwh.append(sum(reference.schedule[:, -1].clip(0).sum() for reference in references))
+        ufls_mw.append(np.mean([reference.estimated_ufls_mw for reference in references]))
     assert cycled_mwh[1] < 0.95 * cycled_mwh[0]
     assert ufls_mw[0] > 2 * ufls_mw[1] > 0.2
 
 
 def test_a_model_of_the_dispatch_is_shown_the_days_level_or_the_message_says_that_it_is_not():
-    day = dataclasses.replace(tiny(0, battery(energy_mwh=0.5)), demand_mw=[19, 24], initial_level_mwh=0.5)
+    day = dataclasses.replace(tiny_day(0, battery(energy_mwh=0.5)), demand_mw=[19, 24], initial_level_mwh=0.5)
     solution = fb.solve(day, "learned", estimator=fb.load_estimator(day.system, "headroom"))
     assert 0 < solution.estimated_ufls_mw <= fb.score(day, solution.schedule).simulated_ufls_mw
     assert "level_mwh" not in solution.message

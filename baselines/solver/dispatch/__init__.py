@@ -1,1 +1,1 @@
-"""Ways to price and dispatch fixed commitments. Each is a `Dispatcher`, as `problem` describes it."""
+"""Ways to price and dispatch fixed commitments, with ramp limits left out, and the small solvers behind them."""

@@ -1,7 +1,15 @@
-"""The best dispatch of a fixed set, where each outage's UFLS is convex in it.
+"""A kernel for the cheapest dispatch of fixed commitments, where each outage's UFLS is convex in the dispatch.
 
-That is a small linear program. There are thousands of them in a day, each far quicker to solve than to hand to a
-solver, so a kernel solves them.
+With p a unit's output, h = Pmax - p its headroom, and s[l] the UFLS after the outage of unit l, the linear program is
+
+    minimise    fuel(p) + price @ s
+    subject to  sum(p) >= generation,    low <= p <= high,    s >= 0
+                s[l] >= p[l] - offset[k] - sum over the survivors of min(free[k], pinned[k] + h)    for each estimate k
+                s[l] >= p[l] - constant - per_headroom @ h - per_room * room                        for each cut on l
+
+The estimates are those of a `HeadroomTobit`, and the room is the power that batteries can add. A day has thousands of
+these programs, each far quicker to solve than to hand to a solver. The dual simplex method takes in one violated
+constraint at a time, so its cost is a lower bound even if it stops early.
 """
 
 from typing import NamedTuple
@@ -20,16 +28,30 @@ from fcuc_bench.physics.records import pack
 
 
 class Cuts(NamedTuple):
-    """ufls[lost] >= output[lost] - constant_mw - per_headroom @ headroom - per_room * room
-
-    Each program has the cuts from the first to the second of its row in `spans`.
-    """
+    """Cuts on the UFLS of the unit `lost`. Program r has those from `spans[r, 0]` up to `spans[r, 1]`."""
 
     spans: Ints
     lost: Ints
     constant_mw: Floats
     per_headroom: Floats
     per_room: Floats
+
+
+class _Estimates(NamedTuple):
+    """K estimates. The credits are (K, units). The offsets are (hours, K), and rise by `per_room` for a MW of room."""
+
+    free_mw: Floats
+    pinned_mw: Floats
+    offsets_mw: Floats
+    per_room: Floats
+
+
+class _Blocks(NamedTuple):
+    """The cost blocks of a commitment: each one's unit, as an index among those online, its width and its price."""
+
+    owner: Ints
+    width_mw: Floats
+    eur_per_mw: Floats
 
 
 def solve_lps(
@@ -39,23 +61,25 @@ def solve_lps(
     estimator: HeadroomTobit | None = None,
     cuts: Cuts | None = None,
 ) -> DispatchResult:
-    """Fuel, plus `price` times the UFLS that the estimator and the cuts ask for."""
-    system, (rows, count) = scenario.system, request.low_mw.shape
-    free_mw = pinned_mw = np.zeros((0, count))
-    per_room, offsets_mw = np.zeros(0), np.zeros((scenario.hours, 0))
+    """Solve the program for each row of the request. `price` is in EUR for a MW of UFLS after each unit's outage."""
+    rows, units = request.low_mw.shape
+    no_values = np.zeros(0)
+    no_rows = np.zeros((0, units))
     if estimator:
-        (free_mw, pinned_mw), per_room = estimator.credits_mw(), estimator.per_room
-        offsets_mw = estimator.offsets_mw(scenario.demand_mw)
-    cuts = cuts or Cuts(np.zeros((rows, 2), np.int64), np.zeros(0, np.int64), per_room[:0], free_mw[:0], per_room[:0])
+        free_mw, pinned_mw = estimator.credits_mw()
+        estimates = _Estimates(free_mw, pinned_mw, estimator.offsets_mw(scenario.demand_mw), estimator.per_room)
+    else:
+        estimates = _Estimates(no_rows, no_rows, np.zeros((scenario.hours, 0)), no_values)
+    cuts = cuts or Cuts(np.zeros((rows, 2), np.int64), np.zeros(0, np.int64), no_values, no_rows, no_values)
     result = DispatchResult(
-        np.empty(rows), np.empty(rows), np.empty(rows), np.zeros((rows, count)), np.zeros((rows, count))
+        np.empty(rows), np.empty(rows), np.empty(rows), np.zeros((rows, units)), np.zeros((rows, units))
     )
-    _solve_each(pack(system).units, request, free_mw, pinned_mw, offsets_mw, per_room, cuts, price, result)
+    _solve_each(pack(scenario.system).units, request, estimates, cuts, price, result)
     return result
 
 
 def shared_equally(scenario: Scenario, dispatch_mw: Floats) -> Floats:
-    """Equal units share equally, which by convexity is no dearer."""
+    """Give equal units that run the same output, in place, and return the array. By convexity that costs no more."""
     for members in unit_classes(scenario.system):
         running = dispatch_mw[:, members] > 0
         mean_mw = dispatch_mw[:, members].sum(axis=1, keepdims=True) / running.sum(axis=1, keepdims=True).clip(1)
@@ -65,92 +89,119 @@ def shared_equally(scenario: Scenario, dispatch_mw: Floats) -> Floats:
 
 @kernel
 def _solve_each(
-    units: Records,
-    request: DispatchRequest,
-    free_mw: Floats,
-    pinned_mw: Floats,
-    offsets_mw: Floats,
-    per_room: Floats,
-    cuts: Cuts,
-    price: Floats,
-    result: DispatchResult,
+    units: Records, request: DispatchRequest, estimates: _Estimates, cuts: Cuts, price: Floats, result: DispatchResult
 ) -> None:
-    """The variables are the MW taken of each cost block above Pmin, and then each online unit's UFLS.
+    """Solve each program, and write its row of `result`.
 
-    The dual simplex method takes in the most broken row each time, so its cost is a lower bound even if it stops early.
+    The variables are the MW taken of each cost block, and then the UFLS of each unit that is online.
     """
-    most = len(units) * (MAX_BLOCKS + 1)
-    owner, width_mw, costs = np.empty(most, np.int64), np.empty(most), np.empty(most)
+    free_mw, pinned_mw, offsets_by_hour_mw, per_room = estimates
+    max_size = len(units) * (MAX_BLOCKS + 1)
+    owner = np.empty(max_size, np.int64)
+    width_mw = np.empty(max_size)
+    costs = np.empty(max_size)
     for row in range(len(request.hour)):
-        online, blocks, base_eur = np.flatnonzero(request.high_mw[row] > 0), 0, 0.0
-        for j in range(len(online)):
-            unit, low, high = units[online[j]], request.low_mw[row, online[j]], request.high_mw[row, online[j]]
-            base_eur += running_cost_eur(unit, low)
-            for block in range(unit.blocks):
-                width = min(unit.block_end_mw[block], high) - max(unit.block_end_mw[block - 1] if block else 0.0, low)
-                if width > TOLERANCE:
-                    owner[blocks], width_mw[blocks], costs[blocks] = j, width, unit.block_eur_per_mwh[block]
-                    blocks += 1
-        size, floor_mw, room_mw = blocks + len(online), request.low_mw[row][online], request.room_mw[row]
+        online = np.flatnonzero(request.high_mw[row] > 0)
+        low_mw = request.low_mw[row][online]
+        room_mw = request.room_mw[row]
+        offsets_mw = offsets_by_hour_mw[request.hour[row]] + per_room * room_mw
+        blocks, at_low_eur = _list_blocks(units, online, low_mw, request.high_mw[row], _Blocks(owner, width_mw, costs))
+        size = blocks + len(online)
         costs[blocks:size] = price[online]
-        basis, output_mw = new_basis(costs[:size]), floor_mw.copy()
-        weights, by_unit = np.empty(size), np.empty(len(online))
-        own_offsets_mw = offsets_mw[request.hour[row]] + per_room * room_mw
-        # How the limit of each row in the basis moves with generation and with room.
-        moves = np.zeros((2, size))
+        basis = new_basis(costs[:size])
+        output_mw = low_mw.copy()
+        weights = np.empty(size)
+        slopes = np.empty(len(online))
+        # How the limit of each active constraint moves with generation (row 0) and with room (row 1).
+        limit_slopes = np.zeros((2, size))
         for _ in range(50 * size + 50):
-            output_mw[:] = floor_mw
+            output_mw[:] = low_mw
             for b in range(blocks):
                 output_mw[owner[b]] += basis.values[b]
-            broken, balance = _broken_range(
-                basis.values, width_mw[:blocks], request.generation_mw[row] - output_mw.sum(), weights
-            )
-            eased = 0.0
-            if broken <= TOLERANCE:
-                ufls_mw, balance = basis.values[blocks:], False
-                broken, lost, which = _broken_estimate(
-                    units, online, output_mw, ufls_mw, free_mw, pinned_mw, own_offsets_mw, by_unit
+            short_mw = request.generation_mw[row] - output_mw.sum()
+            violation, is_balance = _range_violation(basis.values, width_mw[:blocks], short_mw, weights)
+            room_credit = 0.0
+            if violation <= TOLERANCE:
+                is_balance = False
+                ufls_mw = basis.values[blocks:]
+                violation, lost, k = _estimate_violation(
+                    units, online, output_mw, ufls_mw, free_mw, pinned_mw, offsets_mw, slopes
                 )
-                if broken > TOLERANCE:
-                    eased = per_room[which]
+                if violation > TOLERANCE:
+                    room_credit = per_room[k]
                 else:
-                    broken, lost, eased = _broken_cut(units, online, output_mw, ufls_mw, cuts, row, room_mw, by_unit)
-                if broken <= TOLERANCE:
+                    violation, lost, room_credit = _cut_violation(
+                        units, online, output_mw, ufls_mw, cuts, row, room_mw, slopes
+                    )
+                if violation <= TOLERANCE:
                     break
                 weights.fill(0.0)
                 weights[blocks + lost] = 1.0
                 for b in range(blocks):
-                    weights[b] = -by_unit[owner[b]]
-            place = pivot(basis, weights, broken)
-            if place < 0:
+                    weights[b] = -slopes[owner[b]]
+            replaced = pivot(basis, weights, violation)
+            if replaced < 0:
                 break
-            moves[0, place], moves[1, place] = balance, -eased
-        result.cost_eur[row] = base_eur + (costs[:size] * basis.values).sum()
-        result.per_generation[row] = (moves[0] * basis.duals).sum()
-        result.per_room[row] = (moves[1] * basis.duals).sum()
+            limit_slopes[0, replaced] = 1.0 if is_balance else 0.0
+            limit_slopes[1, replaced] = -room_credit
+        result.cost_eur[row] = at_low_eur + (costs[:size] * basis.values).sum()
+        result.per_generation[row] = (limit_slopes[0] * basis.duals).sum()
+        result.per_room[row] = (limit_slopes[1] * basis.duals).sum()
         for j in range(len(online)):
-            result.dispatch_mw[row, online[j]], result.ufls_mw[row, online[j]] = output_mw[j], basis.values[blocks + j]
+            result.dispatch_mw[row, online[j]] = output_mw[j]
+            result.ufls_mw[row, online[j]] = basis.values[blocks + j]
 
 
 @kernel
-def _broken_range(values: Floats, width_mw: Floats, short_mw: float, weights: Floats) -> tuple[float, bool]:
-    """The most by which balance or a variable's range is broken, and whether it is balance. `weights` mends it."""
-    broken, which, sign = short_mw, -1, 1.0
+def _list_blocks(units: Records, online: Ints, low_mw: Floats, high_mw: Floats, blocks: _Blocks) -> tuple[int, float]:
+    """Write the cost blocks between the units' low and high outputs. Return their number, and the cost at the low ones.
+
+    `low_mw` has only the units that are online, and `high_mw` has all.
+    """
+    count = 0
+    at_low_eur = 0.0
+    for j in range(len(online)):
+        unit = units[online[j]]
+        at_low_eur += running_cost_eur(unit, low_mw[j])
+        for b in range(unit.blocks):
+            begin_mw = max(unit.block_end_mw[b - 1] if b else 0.0, low_mw[j])
+            width_mw = min(unit.block_end_mw[b], high_mw[online[j]]) - begin_mw
+            if width_mw > TOLERANCE:
+                blocks.owner[count] = j
+                blocks.width_mw[count] = width_mw
+                blocks.eur_per_mw[count] = unit.block_eur_per_mwh[b]
+                count += 1
+    return count, at_low_eur
+
+
+@kernel
+def _range_violation(values: Floats, width_mw: Floats, short_mw: float, weights: Floats) -> tuple[float, bool]:
+    """Return the largest violation of the balance or of a variable's bound, and whether it is the balance's.
+
+    That constraint's `weights` are written.
+    """
+    largest = short_mw
+    worst = -1
+    sign = 1.0
     for k in range(len(values)):
-        if -values[k] > broken:
-            broken, which, sign = -values[k], k, 1.0
-        if k < len(width_mw) and values[k] - width_mw[k] > broken:
-            broken, which, sign = values[k] - width_mw[k], k, -1.0
+        if -values[k] > largest:
+            largest = -values[k]
+            worst = k
+            sign = 1.0
+        if k < len(width_mw) and values[k] - width_mw[k] > largest:
+            largest = values[k] - width_mw[k]
+            worst = k
+            sign = -1.0
     weights.fill(0.0)
-    if which < 0:
+    if worst < 0:
         weights[: len(width_mw)] = sign
     else:
-        weights[which] = sign
-    return broken, which < 0
+        weights[worst] = sign
+    return largest, worst < 0
 
 
 @kernel
-def _broken_estimate(
+def _estimate_violation(
     units: Records,
     online: Ints,
     output_mw: Floats,
@@ -160,26 +211,40 @@ def _broken_estimate(
     offsets_mw: Floats,
     slopes: Floats,
 ) -> tuple[float, int, int]:
-    """The most by which an estimate exceeds its variable, its outage, and which it is. `slopes` gets its rise."""
-    broken, which, lost = 0.0, 0, 0
+    """Return the most by which an estimate exceeds a UFLS variable, the lost unit among those online, and the estimate.
+
+    If that is positive, `slopes` gets how that estimate rises with each online unit's output.
+    """
+    largest = 0.0
+    worst_estimate = 0
+    worst_lost = 0
     for k in range(len(offsets_mw)):
-        total_mw, most_mw, worst = offsets_mw[k], -np.inf, 0
+        # The survivors' credit is that of all units less the lost one's, so one pass finds the worst outage.
+        total_credit_mw = offsets_mw[k]
+        max_need_mw = -np.inf
+        lost = 0
         for j in range(len(online)):
             i = online[j]
             credit_mw = min(free_mw[k, i], pinned_mw[k, i] + units[i].p_max_mw - output_mw[j])
-            total_mw += credit_mw
-            if output_mw[j] + credit_mw - ufls_mw[j] > most_mw:
-                most_mw, worst = output_mw[j] + credit_mw - ufls_mw[j], j
-        if most_mw - total_mw > broken:
-            broken, which, lost = most_mw - total_mw, k, worst
-    for j in range(len(online) if broken > 0 else 0):
-        i = online[j]
-        slopes[j] = j == lost or pinned_mw[which, i] + units[i].p_max_mw - output_mw[j] <= free_mw[which, i]
-    return broken, lost, which
+            total_credit_mw += credit_mw
+            need_mw = output_mw[j] + credit_mw - ufls_mw[j]
+            if need_mw > max_need_mw:
+                max_need_mw = need_mw
+                lost = j
+        if max_need_mw - total_credit_mw > largest:
+            largest = max_need_mw - total_credit_mw
+            worst_estimate = k
+            worst_lost = lost
+    if largest > 0:
+        for j in range(len(online)):
+            i = online[j]
+            is_pinned = pinned_mw[worst_estimate, i] + units[i].p_max_mw - output_mw[j] <= free_mw[worst_estimate, i]
+            slopes[j] = 1.0 if j == worst_lost or is_pinned else 0.0
+    return largest, worst_lost, worst_estimate
 
 
 @kernel
-def _broken_cut(
+def _cut_violation(
     units: Records,
     online: Ints,
     output_mw: Floats,
@@ -189,19 +254,27 @@ def _broken_cut(
     room_mw: float,
     slopes: Floats,
 ) -> tuple[float, int, float]:
-    """The same for the cuts. The last figure is the cut's slope in room."""
-    broken, which, lost = 0.0, -1, 0
+    """Return the largest violation of a program's cuts, the lost unit among those online, and that cut's `per_room`.
+
+    If there is one, `slopes` gets how that cut rises with each online unit's output.
+    """
+    largest = 0.0
+    worst_cut = -1
+    worst_lost = 0
     for c in range(cuts.spans[row, 0], cuts.spans[row, 1]):
-        excess_mw, own = -cuts.constant_mw[c] - cuts.per_room[c] * room_mw, 0
+        violation = -cuts.constant_mw[c] - cuts.per_room[c] * room_mw
+        lost = 0
         for j in range(len(online)):
-            excess_mw -= cuts.per_headroom[c, online[j]] * (units[online[j]].p_max_mw - output_mw[j])
+            violation -= cuts.per_headroom[c, online[j]] * (units[online[j]].p_max_mw - output_mw[j])
             if online[j] == cuts.lost[c]:
-                own = j
-        excess_mw += output_mw[own] - ufls_mw[own]
-        if excess_mw > broken:
-            broken, which, lost = excess_mw, c, own
-    if which < 0:
+                lost = j
+        violation += output_mw[lost] - ufls_mw[lost]
+        if violation > largest:
+            largest = violation
+            worst_cut = c
+            worst_lost = lost
+    if worst_cut < 0:
         return 0.0, 0, 0.0
     for j in range(len(online)):
-        slopes[j] = 1.0 if j == lost else cuts.per_headroom[which, online[j]]
-    return broken, lost, cuts.per_room[which]
+        slopes[j] = 1.0 if j == worst_lost else cuts.per_headroom[worst_cut, online[j]]
+    return largest, worst_lost, cuts.per_room[worst_cut]

@@ -1,6 +1,11 @@
-"""The dual simplex method for tiny dense programs whose rows are found one at a time.
+"""The dual simplex method for tiny dense linear programs whose constraints are found one at a time.
 
-It minimises costs @ x over x >= 0 and rows of the form weights @ x >= limit. No cost may be negative.
+It minimises costs @ x over x >= 0 and constraints such as weights @ x >= limit. No cost may be negative, so x = 0 is
+optimal while there are no other constraints. The caller then repeats two steps: find a constraint that x violates, and
+`pivot` on it. That moves x to the cheapest point that meets the new constraint and the present active ones.
+
+The cost only rises, so it is a lower bound at every step, and x is optimal once nothing is violated. A constraint that
+is never violated is never written down, which suits the many pieces of a convex cost.
 """
 
 from typing import NamedTuple
@@ -14,9 +19,10 @@ TOLERANCE = 1e-8
 
 
 class Basis(NamedTuple):
-    """As many rows hold with equality as there are variables.
+    """A vertex x = `values`, at which as many constraints are active (hold with equality) as there are variables.
 
-    `edges[k]` is how x moves if row k alone goes slack, and `duals[k]` is what that costs.
+    `edges[k]` is how x moves for each unit of slack in active constraint k alone, and `duals[k]` is what that costs.
+    `rates` is working space.
     """
 
     values: Floats
@@ -27,30 +33,41 @@ class Basis(NamedTuple):
 
 @kernel
 def new_basis(costs: Floats) -> Basis:
-    """Start at x = 0. The costs differ by a hair, so that ties cannot make the method go round in circles."""
+    """Return the vertex x = 0. Its duals are the costs, perturbed so that ties cannot make the method cycle."""
     size = len(costs)
-    return Basis(np.zeros(size), np.eye(size), costs + 1e-7 * np.sqrt(np.arange(2.0, size + 2)), np.empty(size))
+    duals = costs + 1e-7 * np.sqrt(np.arange(2.0, size + 2))
+    return Basis(np.zeros(size), np.eye(size), duals, np.empty(size))
 
 
 @kernel
-def pivot(basis: Basis, weights: Floats, broken: float) -> int:
-    """Make a row hold that is now `broken` by so much, at the least cost. Returns its place, or -1 if nothing can."""
+def pivot(basis: Basis, weights: Floats, violation: float) -> int:
+    """Raise weights @ x by `violation` at the least cost, and make that constraint active. The basis changes in place.
+
+    Return the index of the active constraint that it replaces, or -1 if no edge leads that way (it is infeasible).
+    """
     values, edges, duals, rates = basis
-    leaving, ratio = -1, np.inf
+    # How fast weights @ x rises along each edge.
     rates.fill(0.0)
     for i in range(len(values)):
         if weights[i] != 0:
             for k in range(len(values)):
                 rates[k] += edges[k, i] * weights[i]
+
+    # The ratio test finds the edge along which that rise is cheapest.
+    leaving = -1
+    ratio = np.inf
     for k in range(len(values)):
         rate = rates[k]
         if rate > TOLERANCE and duals[k] < ratio * rate:
-            leaving, ratio = k, duals[k] / rate
+            leaving = k
+            ratio = duals[k] / rate
     if leaving < 0:
         return -1
+
+    # Move along it, and turn the other edges so that they keep the new constraint active.
     for i in range(len(values)):
         edges[leaving, i] /= rates[leaving]
-        values[i] += broken * edges[leaving, i]
+        values[i] += violation * edges[leaving, i]
     for k in range(len(values)):
         if k != leaving and rates[k] != 0:
             duals[k] = max(duals[k] - ratio * rates[k], 0.0)
