@@ -1,6 +1,8 @@
 """The priority list: a warm initial state, a quick valid schedule, and the simplest baseline.
 
-It needs no solver and no simulation, and is the same on every platform.
+Units are ranked by their cost at full load, and committed in that order until the hour has static N-1 reserve: enough
+spare capacity to replace the largest online unit. It needs no solver and no simulation, and is the same on every
+platform. In the kernels, `units` and `grid` are the system's record arrays, and `on` is 1 for each online unit.
 """
 
 from typing import Any, NamedTuple
@@ -16,21 +18,47 @@ from fcuc_bench.scoring.dispatch import merit_order
 from fcuc_bench.scoring.feasibility import Needs, output_range, total_reach, violation_mw
 
 LOOK_AHEAD_H = 3
-_SETTLED_H = 24
 # A MW of violation outweighs any likely lack of reserve.
 VIOLATION_WEIGHT = 1e9
-_NOTHING_MW = 1e-9
+# A warm start's units have been on or off for at least this long.
+_SETTLED_H = 24
+_TOLERANCE_MW = 1e-9
 
 
 class PrioritySchedule(NamedTuple):
+    """The list's schedule, and whether it breaks no rule."""
+
     schedule_mw: Floats
     valid: bool
 
 
+class _State(NamedTuple):
+    """Each unit's hours on (positive) or off (negative), and its last output. If that is empty, ramps are ignored."""
+
+    status: Ints
+    last_mw: Floats
+
+
+class _Hours(NamedTuple):
+    """What each hour asks for.
+
+    Attributes:
+        available: Whether each unit is in service, (hours, units).
+        least_mw: The least that the units must generate.
+        most_mw: The most that they may.
+        coming_peak_mw: The highest net demand of this hour and the next few.
+    """
+
+    available: Bools
+    least_mw: Floats
+    most_mw: Floats
+    coming_peak_mw: Floats
+
+
 def priority_order(system: System) -> Ints:
-    """Units by their average cost at full output; of equal units, the first comes first."""
-    average = [unit.full_load_eur_per_mwh for unit in system.units]
-    return np.argsort(np.round(average, 6), kind="stable").astype(np.int64)
+    """Return the units' indices by their average cost at full output. Of equal units, the first comes first."""
+    average_eur_per_mwh = [unit.full_load_eur_per_mwh for unit in system.units]
+    return np.argsort(np.round(average_eur_per_mwh, 6), kind="stable").astype(np.int64)
 
 
 def priority_schedule(scenario: Scenario, margin_sigmas: float = 0.0) -> PrioritySchedule:
@@ -41,45 +69,41 @@ def priority_schedule(scenario: Scenario, margin_sigmas: float = 0.0) -> Priorit
     """
     system = scenario.system
     net_mw = scenario.net_demand_mw + margin_sigmas * system.forecast_error.net_std_mw(scenario.series_mw)
-    padded = np.pad(net_mw, (0, LOOK_AHEAD_H), mode="edge")
-    soon_mw = np.lib.stride_tricks.sliding_window_view(padded, LOOK_AHEAD_H + 1).max(axis=1)
-    units, grid = pack(system).units, pack(system).grid.copy()
+    most_mw = scenario.most_generation_mw - margin_sigmas * system.forecast_error.demand * scenario.demand_mw
+    padded_mw = np.pad(net_mw, (0, LOOK_AHEAD_H), mode="edge")
+    coming_peak_mw = np.lib.stride_tricks.sliding_window_view(padded_mw, LOOK_AHEAD_H + 1).max(axis=1)
+    units, grid = pack(system)
+    grid = grid.copy()
     grid["idle_room_mw"] = scenario.idle_room_mw.sum()
-    schedule_mw, worst = follow(
-        units,
-        grid,
-        priority_order(system),
-        scenario.initial_hours.copy(),
-        scenario.initial_mw.copy(),
-        scenario.in_service.copy(),
-        net_mw.copy(),
-        scenario.most_generation_mw - margin_sigmas * system.forecast_error.demand * scenario.demand_mw,
-        soon_mw,
-    )
-    return PrioritySchedule(schedule_mw, worst < 1e-5 * VIOLATION_WEIGHT)
+    # The copies are writable, so that one compiled kernel serves this and `warm_day`.
+    state = _State(scenario.initial_hours.copy(), scenario.initial_mw.copy())
+    hours = _Hours(scenario.in_service.copy(), net_mw.copy(), most_mw, coming_peak_mw)
+    schedule_mw, worst_shortfall = _follow_list(units, grid, priority_order(system), state, hours)
+    return PrioritySchedule(schedule_mw, worst_shortfall < 1e-5 * VIOLATION_WEIGHT)
 
 
 def warm_day(
     name: str, system: System, demand_mw: Floats, wind_mw: Floats, solar_mw: Floats, **options: Any
 ) -> Scenario:
-    """A scenario whose fleet has long served an hour like its first by the list."""
-    settled_h = np.maximum(system.column("min_up_h"), system.column("min_down_h")).clip(_SETTLED_H)
-    status = -settled_h.astype(np.int64)
-    least_mw, most_mw = np.array([demand_mw[0] - wind_mw[0] - solar_mw[0]]), np.array(demand_mw[:1], np.float64)
-    order, everyone = priority_order(system), np.ones((1, len(status)), np.bool_)
-    schedule_mw, _ = follow(*pack(system), order, status, np.empty(0), everyone, least_mw, most_mw, least_mw)
-    on = schedule_mw[0] > 0
-    hours, output_mw = (
-        np.where(on, -status, status),
-        schedule_mw[0].round(3).clip(system.p_min_mw, system.p_max_mw) * on,
+    """Return a scenario that starts as if the list had long been serving an hour like its first."""
+    settled_h = np.maximum(system.column("min_up_h"), system.column("min_down_h")).clip(_SETTLED_H).astype(np.int64)
+    all_off = _State(-settled_h, np.empty(0))
+    net_mw = np.array([demand_mw[0] - wind_mw[0] - solar_mw[0]])
+    first_hour = _Hours(np.ones((1, len(system.units)), np.bool_), net_mw, np.array(demand_mw[:1], np.float64), net_mw)
+    schedule_mw, _ = _follow_list(*pack(system), priority_order(system), all_off, first_hour)
+    online = schedule_mw[0] > 0
+    initial_hours = np.where(online, settled_h, -settled_h)
+    initial_mw = schedule_mw[0].round(3).clip(system.p_min_mw, system.p_max_mw) * online
+    return Scenario(
+        name, system, demand_mw, wind_mw, solar_mw, initial_hours=initial_hours, initial_mw=initial_mw, **options
     )
-    return Scenario(name, system, demand_mw, wind_mw, solar_mw, initial_hours=hours, initial_mw=output_mw, **options)
 
 
 @kernel
 def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float) -> float:
-    """How far a commitment is from serving an hour: weighted MW of violation, plus missing N-1 reserve."""
-    low_mw, high_mw = np.empty(len(units)), np.empty(len(units))
+    """Return how far a commitment is from serving an hour: its weighted MW of violation, plus missing N-1 reserve."""
+    low_mw = np.empty(len(units))
+    high_mw = np.empty(len(units))
     excess_mw = output_range(units, grid, on, last_mw, low_mw, high_mw)
     reach = total_reach(low_mw, high_mw, excess_mw)
     broken_mw = violation_mw(reach, Needs(least_mw, most_mw))
@@ -87,49 +111,70 @@ def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_
     for i in range(len(units)):
         capacity_mw += on[i] * units[i].p_max_mw
         largest_mw = max(largest_mw, on[i] * units[i].p_max_mw)
-    lacking_mw = max(max(least_mw, reach.least_mw) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
-    return VIOLATION_WEIGHT * max(broken_mw - _NOTHING_MW, 0.0) + max(lacking_mw - _NOTHING_MW, 0.0)
+    missing_reserve_mw = max(max(least_mw, reach.least_mw) + largest_mw - capacity_mw - grid[0].idle_room_mw, 0.0)
+    return VIOLATION_WEIGHT * max(broken_mw - _TOLERANCE_MW, 0.0) + max(missing_reserve_mw - _TOLERANCE_MW, 0.0)
 
 
 @kernel
-def choose(
-    units: Records,
-    grid: Records,
-    order: Ints,
-    status: Ints,
-    last_mw: Floats,
-    available: Bools,
-    least_mw: float,
-    most_mw: float,
-    soon_mw: float,
-) -> Floats:
-    """Commit units in `order` until the hour is secure, then drop those it does not need, dearest first.
+def _follow_list(units: Records, grid: Records, order: Ints, start: _State, hours: _Hours) -> tuple[Floats, float]:
+    """Commit by the list hour by hour, and dispatch at least fuel cost. Return the schedule and its worst shortfall."""
+    schedule_mw = np.zeros((len(hours.least_mw), len(units)))
+    low_mw = np.empty(len(units))
+    high_mw = np.empty(len(units))
+    no_extra_costs = np.empty((len(units), 0))
+    status = start.status.copy()
+    last_mw = start.last_mw
+    output_mw = np.zeros(len(units))
+    worst_shortfall = 0.0
+    for t in range(len(schedule_mw)):
+        on = _commit_hour(units, grid, order, _State(status, last_mw), hours, t)
+        worst_shortfall = max(worst_shortfall, shortfall(units, grid, on, last_mw, hours.least_mw[t], hours.most_mw[t]))
+        output_range(units, grid, on, last_mw, low_mw, high_mw)
+        merit_order(units, low_mw, high_mw, no_extra_costs, no_extra_costs, hours.least_mw[t], schedule_mw[t])
+        move_on(status, output_mw, schedule_mw[t])
+        if len(last_mw):
+            last_mw = output_mw
+    return schedule_mw, worst_shortfall
 
-    A running unit also stays on if the net demand expected soon, `soon_mw`, needs it.
-    """
-    on, free = np.zeros(len(units)), np.zeros(len(units), np.bool_)
+
+@kernel
+def _commit_hour(units: Records, grid: Records, order: Ints, state: _State, hours: _Hours, t: int) -> Floats:
+    """Return the commitment that the list gives for hour `t`."""
+    status, last_mw = state
+    least_mw = hours.least_mw[t]
+    most_mw = hours.most_mw[t]
+    # Begin with the units that must run. The `free` ones may be on or off.
+    on = np.zeros(len(units))
+    free = np.zeros(len(units), np.bool_)
     for i in range(len(units)):
-        on[i] = 0.0 if may_stop(units[i], status[i], last_mw[i] if len(last_mw) else 0.0, available[i]) else 1.0
-        free[i] = on[i] == 0 and may_run(units[i], status[i], available[i])
+        if may_stop(units[i], status[i], last_mw[i] if len(last_mw) else 0.0, hours.available[t, i]):
+            free[i] = may_run(units[i], status[i], hours.available[t, i])
+        else:
+            on[i] = 1.0
+    # Add the cheapest units until the hour is secure.
     gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
-    lowest_mw = 0.0
+    total_p_min_mw = 0.0
     for i in order:
-        lowest_mw += on[i] * units[i].p_min_mw
+        total_p_min_mw += on[i] * units[i].p_min_mw
     for i in order:
-        if gap > 0 and free[i] and lowest_mw + units[i].p_min_mw <= most_mw:
-            on[i], lowest_mw = 1.0, lowest_mw + units[i].p_min_mw
+        if gap > 0 and free[i] and total_p_min_mw + units[i].p_min_mw <= most_mw:
+            on[i] = 1.0
+            total_p_min_mw += units[i].p_min_mw
             gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
-    for reach in range(2, len(order) + 1):
+    # Where that fails, try switches among ever more of the cheapest units.
+    for count in range(2, len(order) + 1):
         if gap > 0:
-            gap = _mend(units, grid, order[:reach], free, on, last_mw, least_mw, most_mw)
+            gap = _improve_by_switches(units, grid, order[:count], free, on, last_mw, least_mw, most_mw)
+    # Drop the units that are not needed, the most expensive first.
     for i in order[::-1]:
         if free[i] and on[i]:
             on[i] = 0.0
             if shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
                 on[i] = 1.0
+    # Keep a running unit on if the coming hours will need it.
     for i in order:
-        wanted = shortfall(units, grid, on, last_mw[:0], soon_mw, np.inf) > 0
-        if wanted and free[i] and status[i] > 0 and not on[i]:
+        short_soon = shortfall(units, grid, on, last_mw[:0], hours.coming_peak_mw[t], np.inf) > 0
+        if short_soon and free[i] and status[i] > 0 and not on[i]:
             on[i] = 1.0
             if shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
                 on[i] = 0.0
@@ -137,60 +182,39 @@ def choose(
 
 
 @compiled_separately
-def _mend(
+def _improve_by_switches(
     units: Records,
     grid: Records,
-    order: Ints,
+    candidates: Ints,
     free: Bools,
     on: Floats,
     last_mw: Floats,
     least_mw: float,
     most_mw: float,
 ) -> float:
-    """Where the plain list fails, switch one or two of `order` at a time for as long as that helps."""
+    """Switch one or two of the free `candidates` in `on`, while that lowers the shortfall. Return what is left."""
     gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
     while gap > 0:
         best_i = best_j = -1
-        for i in order:
-            for j in order:
+        for i in candidates:
+            for j in candidates:
                 if free[i] and free[j] and i <= j:
-                    on[i], on[j] = 1 - on[i], 1 - on[j]
-                    trial = shortfall(units, grid, on, last_mw, least_mw, most_mw)
-                    on[i], on[j] = 1 - on[i], 1 - on[j]
-                    if trial < gap:
-                        gap, best_i, best_j = trial, i, j
+                    _switch(on, i, j)
+                    trial_gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+                    _switch(on, i, j)
+                    if trial_gap < gap:
+                        gap = trial_gap
+                        best_i = i
+                        best_j = j
         if best_i < 0:
             break
-        on[best_i], on[best_j] = 1 - on[best_i], 1 - on[best_j]
+        _switch(on, best_i, best_j)
     return gap
 
 
 @kernel
-def follow(
-    units: Records,
-    grid: Records,
-    order: Ints,
-    status: Ints,
-    last_mw: Floats,
-    available: Bools,
-    least_mw: Floats,
-    most_mw: Floats,
-    soon_mw: Floats,
-) -> tuple[Floats, float]:
-    """Follow the list hour by hour at least fuel cost. Returns the schedule and its worst shortfall.
-
-    With an empty `last_mw`, ramps do not count.
-    """
-    schedule_mw = np.zeros((len(least_mw), len(units)))
-    low_mw, high_mw, none = np.empty(len(units)), np.empty(len(units)), np.empty((len(units), 0))
-    status, output_mw = status.copy(), np.zeros(len(units))
-    worst = 0.0
-    for t in range(len(least_mw)):
-        on = choose(units, grid, order, status, last_mw, available[t], least_mw[t], most_mw[t], soon_mw[t])
-        worst = max(worst, shortfall(units, grid, on, last_mw, least_mw[t], most_mw[t]))
-        output_range(units, grid, on, last_mw, low_mw, high_mw)
-        merit_order(units, low_mw, high_mw, none, none, least_mw[t], schedule_mw[t])
-        move_on(status, output_mw, schedule_mw[t])
-        if len(last_mw):
-            last_mw = output_mw
-    return schedule_mw, worst
+def _switch(on: Floats, i: int, j: int) -> None:
+    """Turn unit `i` from on to off or back, and unit `j` too if it is another."""
+    on[i] = 1 - on[i]
+    if j != i:
+        on[j] = 1 - on[j]

@@ -1,4 +1,7 @@
-"""Scenarios and suites by name: built in, imported, or registered from Python."""
+"""Scenarios and suites by name: built in, imported, or registered from Python.
+
+A scenario's name is `SUITE/LABEL`, as in `la-palma/day-200`, and each belongs to one of the `SPLITS`.
+"""
 
 import datetime
 from collections.abc import Iterable, Sequence
@@ -7,20 +10,23 @@ from fcuc_bench._util.processes import call_in_children
 from fcuc_bench.errors import InputError, unknown_name
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.scenario import varied
-from fcuc_bench.scenarios.days import built_in_day, days_an_episode, further_weeks, labels_of
+from fcuc_bench.scenarios.days import built_in_day, further_weeks, labels_of
 from fcuc_bench.scenarios.generator import SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS, SystemLike, load_system
 
 SPLITS = ("train", "validation", "test")
+# Users cannot give their suites these names.
 _RESERVED = ("quick", *ISLANDS, "islands")
-# A user's own suite of one of these names is found first.
-_LATER = (*(name for name in BUILT_IN if name not in ISLANDS), SUITE)
+# These built-in suites give way to a user's own of the same name.
+_UNRESERVED = (*(name for name in BUILT_IN if name not in ISLANDS), SUITE)
 
-_QUICK = tuple(f"{name}/day-{day:03d}" for name, suite in BUILT_IN.items() for day in suite.quick_days)
-_WEEKS_A_SEASON = 13
+_QUICK_DAYS = tuple(f"{name}/day-{day:03d}" for name, suite in BUILT_IN.items() for day in suite.quick_days)
+_WEEKS_PER_SEASON = 13
+# The weeks of each season, from 0, that are not for training.
 _HELD_OUT_WEEKS = {2: "test", 6: "validation"}
 
+# Each registered scenario with its split, by suite and name.
 _registered: dict[str, dict[str, tuple[Scenario, str]]] = {}
 
 
@@ -39,32 +45,36 @@ def register_scenario(scenario: Scenario, split: str = "test") -> None:
     if split not in SPLITS:
         raise unknown_name("split", split, SPLITS)
     _registered.setdefault(suite, {})[scenario.name] = scenario, split
-    call_in_children(_inherit, _registered)
+    call_in_children(_inherit_registered, _registered)
 
 
-def _inherit(registered: dict[str, dict[str, tuple[Scenario, str]]]) -> None:
+def _inherit_registered(registered: dict[str, dict[str, tuple[Scenario, str]]]) -> None:
+    """Take over the parent's registered scenarios, in a process that `multiprocessing` has spawned."""
     _registered.update(registered)
 
 
 def suite_names() -> list[str]:
     """The names of all suites: built in, imported and registered."""
-    return list(dict.fromkeys([*_RESERVED, *_LATER, *imported_names(), *_registered]))
+    return list(dict.fromkeys([*_RESERVED, *_UNRESERVED, *imported_names(), *_registered]))
 
 
 def is_built_in(suite: str) -> bool:
-    return suite in _RESERVED or (suite in _LATER and suite not in (*imported_names(), *_registered))
+    """Return True if the name means one of our suites, and no suite of the user's has taken it."""
+    return suite in _RESERVED or (suite in _UNRESERVED and suite not in (*imported_names(), *_registered))
 
 
 def splits_of(suite: str) -> dict[str, str]:
-    """Each scenario of a suite, by name, with its split."""
+    """Return the split of each scenario of a suite, by the scenario's name."""
     if suite == "quick":
-        return dict.fromkeys(_QUICK, "test")
+        return dict.fromkeys(_QUICK_DAYS, "test")
     if suite == "islands":
         return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
-    if is_built_in(suite) and suite in BUILT_IN and BUILT_IN[suite].weeks:
-        return {f"{suite}/{label}": split for label, (split, _) in further_weeks(suite).items()}
     if is_built_in(suite):
-        return generated_splits() if suite == SUITE else _split_by_week(suite, labels_of(suite), days_an_episode(suite))
+        if suite == SUITE:
+            return generated_splits()
+        if BUILT_IN[suite].weeks:
+            return {f"{suite}/{label}": week.split for label, week in further_weeks(suite).items()}
+        return _split_by_week(suite, labels_of(suite), BUILT_IN[suite].days_an_episode)
     if suite in _registered:
         return {name: split for name, (_, split) in _registered[suite].items()}
     if suite in imported_names():
@@ -75,14 +85,14 @@ def splits_of(suite: str) -> dict[str, str]:
 
 
 def own_seeds(days: Iterable[Scenario]) -> Sequence[int]:
-    """The seeds that the suites of all these days ask for, if they do."""
+    """Return the default seeds that the suites of these days state, if all state the same ones, and else none."""
     suites = {day.name.partition("/")[0] for day in days}
-    asked = {tuple(BUILT_IN[suite].seeds) if suite in BUILT_IN and is_built_in(suite) else () for suite in suites}
-    return asked.pop() if len(asked) == 1 else ()
+    stated = {tuple(BUILT_IN[suite].seeds) if suite in BUILT_IN and is_built_in(suite) else () for suite in suites}
+    return stated.pop() if len(stated) == 1 else ()
 
 
 def learning_split(suite: str) -> str:
-    """The days to learn from, unless others are asked for."""
+    """Return the split to learn from by default: `train`, or `all` if the suite has no training days."""
     return "train" if "train" in splits_of(suite).values() else "all"
 
 
@@ -96,7 +106,8 @@ def scenario_names(suite: str, split: str = "all") -> list[str]:
     if split not in (*SPLITS, "all"):
         raise unknown_name("split", split, (*SPLITS, "all"))
     splits = splits_of(suite)
-    if not (names := [name for name, own in splits.items() if split in (own, "all")]):
+    names = [name for name in splits if split in (splits[name], "all")]
+    if not names:
         present = ", ".join(name for name in SPLITS if name in splits.values())
         raise InputError(f"The suite '{suite}' has no {split} days. Choose the split from: {present}, all.")
     return names
@@ -116,11 +127,13 @@ def load_scenario(
 
 
 def load_days(scenarios: Iterable[str | Scenario], shedding: str | None, system: SystemLike | None) -> list[Scenario]:
+    """Return these scenarios, under another shedding rule or on another system if one is given."""
     variant = None if system is None else load_system(system)
-    return [varied(_named(scenario), variant, shedding) for scenario in scenarios]
+    return [varied(_find_scenario(scenario), variant, shedding) for scenario in scenarios]
 
 
-def _named(scenario: str | Scenario) -> Scenario:
+def _find_scenario(scenario: str | Scenario) -> Scenario:
+    """Return the scenario of this name, wherever it is kept. An unknown name is refused with the nearest ones."""
     if isinstance(scenario, Scenario):
         return scenario
     if not isinstance(scenario, str):
@@ -136,8 +149,8 @@ def _named(scenario: str | Scenario) -> Scenario:
         return days[label]
     if scenario in suite_names():
         raise InputError(f"'{scenario}' is a suite. One of its scenarios is '{next(iter(splits_of(suite)))}'.")
-    known = suite in (*suite_names(), "paper")
-    raise unknown_name("scenario", scenario, splits_of(suite) if known else _readable_names())
+    is_known_suite = suite in (*suite_names(), "paper")
+    raise unknown_name("scenario", scenario, splits_of(suite) if is_known_suite else _all_scenario_names())
 
 
 def load_suite(
@@ -154,7 +167,8 @@ def load_suite(
     return load_days(scenario_names(suite, split), shedding, system)
 
 
-def _readable_names() -> Iterable[str]:
+def _all_scenario_names() -> Iterable[str]:
+    """Yield the name of every scenario, but for those of imports that cannot be read."""
     for suite in suite_names():
         try:
             yield from splits_of(suite)
@@ -162,15 +176,18 @@ def _readable_names() -> Iterable[str]:
             continue
 
 
-def _split_by_week(suite: str, labels: Sequence[str], days_each: int = 1) -> dict[str, str]:
-    """One week in thirteen is for testing and one for validation. A suite too short for both is all test."""
+def _split_by_week(suite: str, labels: Sequence[str], days_per_scenario: int = 1) -> dict[str, str]:
+    """Return each scenario's split, by name: one week in thirteen is for testing, and one for validation.
+
+    Weeks are the calendar's where the labels are dates. A suite that is too short for all three splits is all test.
+    """
     try:
         # Day 1 of the calendar is a Monday.
         weeks = [(datetime.date.fromisoformat(label).toordinal() - 1) // 7 for label in labels]
     except ValueError:
-        weeks = [k * days_each // 7 for k in range(len(labels))]
-    first = min(weeks)
-    splits = [_HELD_OUT_WEEKS.get((week - first) % _WEEKS_A_SEASON, "train") for week in weeks]
+        weeks = [k * days_per_scenario // 7 for k in range(len(labels))]
+    first_week = min(weeks)
+    splits = [_HELD_OUT_WEEKS.get((week - first_week) % _WEEKS_PER_SEASON, "train") for week in weeks]
     if set(splits) != set(SPLITS):
         splits = ["test"] * len(labels)
     return {f"{suite}/{label}": split for label, split in zip(labels, splits, strict=True)}

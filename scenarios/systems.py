@@ -1,4 +1,4 @@
-"""Systems by name or by file."""
+"""Load a system by its name or from its file, and register a user's own."""
 
 import os
 import tomllib
@@ -14,15 +14,21 @@ from fcuc_bench.scenarios.system_files import DATA, read_system
 
 
 class Suite(NamedTuple):
-    """The `suite` key of a built-in system's file: where its days come from.
+    """The `suite` key of a built-in system's file, which says where its days come from.
 
-    They are drawn from a `climate`, and scaled to the system's peak if that is another island's. Or they are the
-    `days_of` another system, with `renewable_factor` times their wind and solar and `demand_factor` times their
-    demand. With `wind_of`, the wind is that island's, scaled to the farms. Unless its name is `reserved`, a user's own
-    system, import or suite of that name is found first.
-
-    With `weeks`, each split has so many episodes, each from a further year of its own. `seeds` take the place of a
-    track's. `steps_of` names the system whose model of the relays serves this one too.
+    Attributes:
+        order: Its place in lists, which also seeds its further years.
+        reserved: Whether users cannot take its name. Otherwise their own system or suite of that name is found first.
+        climate: The climate that its days are drawn from. Another island's is scaled to this one's peak.
+        days_of: In the place of a climate, the system whose days it takes.
+        renewable_factor: A factor on those days' wind and solar.
+        days_an_episode: How many days each of its scenarios has.
+        quick_days: Its days that are in the suite `quick`.
+        demand_factor: A factor on the demand of `days_of`.
+        wind_of: The island whose wind it takes instead, scaled to its own farms.
+        weeks: How many scenarios each split has, if each is to come from a further year of its own.
+        seeds: Its default seeds, in the place of a track's.
+        steps_of: The system whose fitted model of the relays serves this one too.
     """
 
     order: int
@@ -39,8 +45,15 @@ class Suite(NamedTuple):
     steps_of: str = ""
 
 
-_found = {path.stem: Suite(**tomllib.loads(path.read_text(encoding="utf-8"))["suite"]) for path in DATA.glob("*.toml")}
-BUILT_IN = dict(sorted(_found.items(), key=lambda item: item[1].order))
+def _read_suites() -> dict[str, Suite]:
+    """Return the `suite` key of every built-in system's file, by the system's name, in their order."""
+    documents = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in DATA.glob("*.toml")}
+    names = sorted(documents, key=lambda name: documents[name]["suite"]["order"])
+    return {name: Suite(**documents[name]["suite"]) for name in names}
+
+
+BUILT_IN = _read_suites()
+# The real islands, whose names are reserved. The other built-in systems are variants of them.
 ISLANDS = tuple(name for name, suite in BUILT_IN.items() if suite.reserved)
 
 SystemLike = System | str | os.PathLike[str]

@@ -20,7 +20,7 @@ def test_the_suite_has_not_drifted():
 
 def test_the_splits_share_no_island_and_hold_no_built_in_one():
     islands = [{name.partition("-day")[0] for name in scenario_names("generated", split)} for split in registry.SPLITS]
-    assert [len(own) for own in islands] == [512, 48, 24]
+    assert [len(names) for names in islands] == [512, 48, 24]
     assert len(set.union(*islands)) == 584
     days = fb.load_suite("generated", "validation") + fb.load_suite("generated", "test")
     units = {(u.p_max_mw, u.inertia_s, u.a1_s) for name in system_names() for u in fb.load_system(name).units}
@@ -76,8 +76,9 @@ def test_bad_ranges_are_refused_with_the_cause(call, message):
 
 def test_a_users_own_suite_of_that_name_is_found_first(monkeypatch):
     monkeypatch.setattr(registry, "_registered", {})
-    fb.register_scenario(own := dataclasses.replace(fb.load_scenario("la-palma/day-001"), name="generated/mine"))
-    assert fb.load_suite("generated") == [own]
+    mine = dataclasses.replace(fb.load_scenario("la-palma/day-001"), name="generated/mine")
+    fb.register_scenario(mine)
+    assert fb.load_suite("generated") == [mine]
 
 
 @pytest.mark.slow

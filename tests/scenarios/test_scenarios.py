@@ -31,8 +31,8 @@ def test_the_days_are_the_same_everywhere(island):
     ("suite", "older"), [("la-palma-renewable", "la-palma-battery"), ("el-hierro-hydro", "el-hierro")]
 )
 def test_a_suite_with_plants_has_the_series_of_the_one_that_it_replaces(suite, older):
-    for own, other in zip(fb.load_suite(suite, "test"), fb.load_suite(older, "test"), strict=True):
-        assert (own.series_mw == other.series_mw).all()
+    for day, other in zip(fb.load_suite(suite, "test"), fb.load_suite(older, "test"), strict=True):
+        assert (day.series_mw == other.series_mw).all()
 
 
 @pytest.mark.parametrize("island", systems.ISLANDS)
@@ -44,7 +44,8 @@ def test_every_day_is_synthetic_and_has_a_clean_schedule(island):
 
 
 def test_a_day_that_cannot_be_served_is_drawn_again():
-    island, day = fb.load_system("la-gomera"), int(days.year("la-gomera")[..., 0].max(axis=1).argmax())
+    island = fb.load_system("la-gomera")
+    day = int(days.year("la-gomera")[..., 0].max(axis=1).argmax())
     net_mw = (days.year("la-gomera")[day] @ [1, -1, -1]).max()
     weak = system_of(*(unit(n, p_min_mw=0.1, p_max_mw=(net_mw - 0.01) / 3) for n in "ABC"))
     assert days.draw_day(island, "la-gomera", day).net_demand_mw.max() == pytest.approx(net_mw)
@@ -66,7 +67,7 @@ def test_splits_never_share_a_week():
         split: [(int(name[-3:]) - 1) // 7 for name in scenario_names("la-palma", split)] for split in registry.SPLITS
     }
     assert [len(weeks[split]) for split in registry.SPLITS] == [309, 28, 28]
-    assert sum(len(set(own)) for own in weeks.values()) == 53
+    assert sum(len(set(numbers)) for numbers in weeks.values()) == 53
     assert sorted({week // 13 for week in weeks["test"]}) == [0, 1, 2, 3]
     assert len(scenario_names("islands", "test")) == 112
     assert set(scenario_names("quick")) < set(scenario_names("la-palma", "test"))
@@ -98,7 +99,8 @@ def test_forecast_errors_are_seeded_unbiased_and_autocorrelated():
 def test_users_can_register_systems_and_scenarios(monkeypatch):
     monkeypatch.setattr(systems, "_registered", {})
     monkeypatch.setattr(registry, "_registered", {})
-    fb.register_system(system := system_of(*map(unit, "ABC"), name="mine"))
+    system = system_of(*map(unit, "ABC"), name="mine")
+    fb.register_system(system)
     fb.register_scenario(fb.Scenario("week/monday", fb.load_system("mine"), [9, 12]), split="train")
     assert fb.load_scenario("week/monday").system is system
     assert [day.name for day in fb.load_suite("week", "train")] == ["week/monday"]
@@ -128,34 +130,34 @@ def test_bad_names_and_values_are_explained(call, message):
 
 def test_system_files_hold_the_published_figures(shared):
     with (shared / "la-palma/units.csv").open(encoding="utf-8") as file:
-        for row, own in zip(csv.DictReader(file), fb.load_system("la-palma").units, strict=True):
+        for row, shipped in zip(csv.DictReader(file), fb.load_system("la-palma").units, strict=True):
             ours = [
-                own.p_max_mw,
-                own.p_min_mw,
-                own.rating_mva,
-                own.inertia_s,
-                own.gain_pu,
-                own.b1_s,
-                own.a1_s,
-                own.a2_s2,
+                shipped.p_max_mw,
+                shipped.p_min_mw,
+                shipped.rating_mva,
+                shipped.inertia_s,
+                shipped.gain_pu,
+                shipped.b1_s,
+                shipped.a1_s,
+                shipped.a2_s2,
             ]
-            ours += [own.no_load_eur_per_h, *own.block_eur_per_mwh, *map(own.start_cost_eur, range(1, 9))]
+            ours += [shipped.no_load_eur_per_h, *shipped.block_eur_per_mwh, *map(shipped.start_cost_eur, range(1, 9))]
             assert ours == [float(value) for value in list(row.values())[1:]]
     eur_per_tonne = {"Diés": (560.98 + 54.90, 10140), "Fuel": (423.34 + 24.83, 9850), "Gaso": (601.03 + 34.85, 10373)}
     with (shared / "boe/units.csv").open(encoding="utf-8") as file:
         published = {row["registry"]: row for row in csv.DictReader(file)}
-    for own in (own for island in systems.ISLANDS[1:] for own in fb.load_system(island).units):
-        row = published[own.source.split(",")[0]]
+    for shipped in (shipped for island in systems.ISLANDS[1:] for shipped in fb.load_system(island).units):
+        row = published[shipped.source.split(",")[0]]
         price, heat = eur_per_tonne[row["fuel"][:4]]
         price = (price + 2.5 * (row["fuel"] == "Gasoil" and "SALINAS" in row["name"])) / heat
         a, b, c, upkeep, p = (float(row[key]) for key in ("A_th_h", "B_th_hMW", "C_th_hMW2", "OM_eur_MWh", "p_net_mw"))
-        full_eur = own.no_load_eur_per_h + p * np.mean(own.block_eur_per_mwh)
+        full_eur = shipped.no_load_eur_per_h + p * np.mean(shipped.block_eur_per_mwh)
         assert full_eur == pytest.approx((a + b * p + c * p * p) * price + upkeep * p, abs=0.01)
         start_eur = float(row["Aprime_th"]) * -np.expm1(-1 / float(row["Bprime_h"])) * price + float(row["D_eur_start"])
-        assert (own.p_max_mw, own.p_min_mw, own.start_eur[0]) == pytest.approx(
+        assert (shipped.p_max_mw, shipped.p_min_mw, shipped.start_eur[0]) == pytest.approx(
             (p, float(row["p_min_mw"]), start_eur), abs=0.01
         )
-        assert {"inertia_s", "a1_s", "min_up_h", "ramp_up_mw_per_h"} <= set(own.assumed)
+        assert {"inertia_s", "a1_s", "min_up_h", "ramp_up_mw_per_h"} <= set(shipped.assumed)
 
 
 def test_the_weeks_are_the_battery_suites_days_and_no_split_shares_one():
