@@ -34,7 +34,7 @@ from fcuc_bench.baselines.solver.router import (
 )
 from fcuc_bench.baselines.solver.search.commitments import Commitments, choice_model, price_all, relax
 from fcuc_bench.baselines.solver.search.enumeration import Outcome, search_commitments
-from fcuc_bench.baselines.solver.search.neighbourhood import improve, standard_start
+from fcuc_bench.baselines.solver.search.neighbourhood import search_from_guide, standard_guide
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.calling import Wrapped, at_first_level, wrapped
 from fcuc_bench.model import Scenario, System
@@ -230,8 +230,9 @@ def _search(black_box: BlackBox, problem: Problem, budget: Budget) -> Outcome:
     if needs_linking:
         budget.require_continuous()
         if guide is None:
-            guide, best = standard_start(problem, search_budget.share(0.15), best)
-        best = improve(problem, partial(_best_schedule_among, black_box, problem), guide, search_budget, best)
+            guide, best = standard_guide(problem, search_budget.share(0.15), best)
+        best_among = partial(_best_schedule_among, black_box, problem)
+        best = search_from_guide(problem, best_among, guide, search_budget, best)
 
     if best.schedule_mw is not None:
         best = best.merge(polish(problem, cost_eur, best.schedule_mw, budget, starts=3))

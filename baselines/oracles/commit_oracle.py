@@ -1,6 +1,16 @@
-"""`commit-oracle`: the best return that any policy can get in Commit-v0."""
+"""`commit-oracle`: the best return that any policy can get in Commit-v0.
+
+There a policy chooses only each hour's *commitment*, the units that are online, and the environment dispatches them.
+So every commitment is priced by playing it in the environment's own kernel. On a small fleet whose hours no ramp or
+battery links, the cheapest day of them is found exactly. Elsewhere a neighbourhood search gives the best one known.
+
+A `state.Past` is what the hours so far have left: the units' status and outputs, and the stores' levels. It has a row
+for each history that is being followed.
+"""
 
 import dataclasses
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -15,112 +25,155 @@ from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate, choose_commitments, price_all
-from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
-from fcuc_bench.envs import state as at
+from fcuc_bench.baselines.solver.search.neighbourhood import Position, neighbours, search_neighbourhoods
+from fcuc_bench.envs import state
 from fcuc_bench.envs.transition import move_past, play_candidates, unit_masks
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.commitments import ordered_classes
 from fcuc_bench.model.unit import start_costs_eur
 from fcuc_bench.physics.records import pack
 
+# A unit that has been on for this long owes no start-up and is free to stop.
 _LONG_AGO_H = 1000
+_FORBIDDEN_EUR = 1e9
+# The path search plays each commitment after this many histories, or else after one from each band of stored energy.
 _PREDECESSORS = 3
-_BANDS = 12
+_ENERGY_BANDS = 12
 
 
 def solve(scenario: Scenario, settings: Settings, budget: Budget, oracle: Solution | None = None) -> Solution:
-    """Exact for a small fleet whose hours no ramp or battery links; elsewhere a search under the oracle's bound."""
+    """Return the schedule of the best commitments found. `oracle` is the oracle's solution, if it is already known."""
+    system = scenario.system
     classes = ordered_classes(scenario)
-    system, guides = scenario.system, []
+    guides = []
     if can_enumerate(scenario, classes) and not system.ramps_can_bind:
-        columns = price_all(scenario, classes, lambda hour, online: _hour_costs_eur(scenario, hour, online))
-        choice = choose_commitments(scenario, classes, columns, budget.share(0.3 if system.can_shift else 1.0))
+        commitments = price_all(scenario, classes, partial(_hour_costs_eur, scenario))
+        choice = choose_commitments(scenario, classes, commitments, budget.share(0.3 if system.can_shift else 1.0))
         if choice.picked is not None:
-            guides.append(columns.online[choice.picked])
+            online = commitments.online[choice.picked]
             if not system.can_shift:
-                best = _replayed(scenario, guides[0]).merge(Incumbent(bound_eur=choice.bound_eur))
+                best = _replay(scenario, online).merge(Incumbent(bound_eur=choice.bound_eur))
                 return best.solution(message="The bound is for policies that cause no violation.")
+            guides.append(online)
+
     oracle = oracle or solve_oracle(scenario, settings, budget.share(0.6))
     if oracle.bound_eur is None:
         return oracle
-    listed = play(priority_list.policy(settings), scenario).schedule_mw[:, system.unit_columns] > 0
-    best = _replayed(scenario, listed).merge(Incumbent(bound_eur=oracle.bound_eur))
-    guides = [*([] if oracle.schedule is None else [oracle.schedule[:, system.unit_columns] > 0]), *guides, listed]
+    if oracle.schedule is not None:
+        guides.insert(0, oracle.schedule[:, system.unit_columns] > 0)
+    priority_online = play(priority_list.policy(settings), scenario).schedule_mw[:, system.unit_columns] > 0
+    guides.append(priority_online)
+
+    best = _replay(scenario, priority_online).merge(Incumbent(bound_eur=oracle.bound_eur))
     for guide in guides:
-        own_eur = np.inf
-        while True:
-            guide, cost_eur = _best_nearby(scenario, guide, guides[0])
-            best = best.merge(_replayed(scenario, guide))
-            if cost_eur > own_eur - 0.01 or budget.left_s <= 0:
-                break
-            own_eur = cost_eur
+        best = search_neighbourhoods(repeat(partial(_move_to_cheapest_path, scenario, guides[0])), guide, best, budget)
     if best.schedule_mw is None:
         return best.solution(message="No commitment that was tried is free of violations under Commit-v0's dispatch.")
-    by_tangents = has_tangents(system) and REFUTED not in oracle.message
-    note = bound_note(scenario) if by_tangents else oracle.message
+    note = bound_note(scenario) if has_tangents(system) and REFUTED not in oracle.message else oracle.message
     return checked_solution(scenario, best, None, f"The best known commitment, with the oracle's bound. {note}")
 
 
-def _play(scenario: Scenario, t: int, past: at.Past, online: Bools) -> tuple[Floats, Floats]:
-    """Each row's cost and penalty in this hour. Its `past` moves on."""
-    outcome, (units, grid) = at.new_outcome(len(online), at.outcome_shape(scenario.system)), pack(scenario.system)
-    play_candidates(units, grid, past, online.astype(np.float64), at.hour_of(scenario, t), scenario.hours - t, outcome)
+def _replay(scenario: Scenario, online: Bools) -> Incumbent:
+    """Play a day's commitments in Commit-v0. Return the schedule and its score, or nothing if it has a violation."""
+    score_problem = Problem(scenario, dataclasses.replace(NO_RESERVE, dispatcher=SimulatorDispatcher()))
+    return score_problem.candidate(play(replaying(online), scenario).schedule_mw)
+
+
+def _play_hour(scenario: Scenario, t: int, past: state.Past, online: Bools) -> tuple[Floats, Floats]:
+    """Play each commitment in hour `t` after its row of `past`, which is advanced in place.
+
+    Returns each one's whole cost, and the part of it that is the penalty for violations.
+    """
+    units, grid = pack(scenario.system)
+    outcome = state.new_outcome(len(online), state.outcome_shape(scenario.system))
+    hours_left = scenario.hours - t
+    play_candidates(units, grid, past, online.astype(np.float64), state.hour_of(scenario, t), hours_left, outcome)
     move_past(grid, past, outcome.dispatch_mw)
-    return -outcome.totals[:, at.REWARD], outcome.totals[:, at.PENALTY]
+    return -outcome.totals[:, state.REWARD], outcome.totals[:, state.PENALTY]
 
 
-def _stored_eur(scenario: Scenario, t: int, past: at.Past) -> Floats:
-    """What each row's batteries are worth after this hour, at a middling price of fuel. After the last, nothing."""
-    price = np.median([unit.block_eur_per_mwh[0] for unit in scenario.system.units]) * (t < scenario.hours - 1)
-    return np.asarray(price * (past.store_mwh[:, at.LEVEL] - scenario.first_level_mwh).sum(axis=1))
+def _stored_value_eur(scenario: Scenario, t: int, past: state.Past) -> Floats:
+    """Return the worth of the energy that each row has added to its stores by the end of hour `t`.
+
+    It is priced at the units' median cost of fuel, and at nothing after the last hour.
+    """
+    if t == scenario.hours - 1:
+        return np.zeros(len(past.store_mwh))
+    eur_per_mwh = np.median([unit.block_eur_per_mwh[0] for unit in scenario.system.units])
+    return np.asarray(eur_per_mwh * (past.store_mwh[:, state.LEVEL] - scenario.first_level_mwh).sum(axis=1))
 
 
 def _hour_costs_eur(scenario: Scenario, hour: Ints, online: Bools) -> Floats:
-    """What the environment charges for each set in its hour, start-ups aside, from the first levels."""
+    """Return what the environment charges for each commitment in its hour, or infinity if it causes a violation.
+
+    Start-ups are left out, and the stores begin each hour at their first levels.
+    """
     cost_eur = np.empty(len(hour))
     for t in np.unique(hour):
-        sets = online[hour == t]
-        store_mwh = at.past_of(scenario).store_mwh.repeat(len(sets), axis=0)
-        past = at.Past(np.where(sets, _LONG_AGO_H, -1), np.zeros(sets.shape), store_mwh)
-        own_eur, penalty_eur = _play(scenario, t, past, sets)
+        commitments = online[hour == t]
+        store_mwh = state.past_of(scenario).store_mwh.repeat(len(commitments), axis=0)
+        past = state.Past(np.where(commitments, _LONG_AGO_H, -1), np.zeros(commitments.shape), store_mwh)
+        played_eur, penalty_eur = _play_hour(scenario, t, past, commitments)
         # A guide that gains nothing by charging, and pays well for each MWh taken, seldom runs a battery empty.
-        cost_eur[hour == t] = np.where(
-            penalty_eur > 0, np.inf, own_eur - 2 * _stored_eur(scenario, t, past).clip(max=0)
-        )
+        drawn_eur = -2 * _stored_value_eur(scenario, t, past).clip(max=0)
+        cost_eur[hour == t] = np.where(penalty_eur > 0, np.inf, played_eur + drawn_eur)
     return np.where(scenario.allows(hour, online), cost_eur, np.inf)
 
 
-def _replayed(scenario: Scenario, online: Bools) -> Incumbent:
-    scored = Problem(scenario, dataclasses.replace(NO_RESERVE, dispatcher=SimulatorDispatcher()))
-    return scored.candidate(play(replaying(online), scenario).schedule_mw)
+def _move_to_cheapest_path(scenario: Scenario, anchor: Bools, position: Position) -> Position:
+    """Move to the cheapest day that is made of the guide's neighbours and of `anchor`'s commitments.
 
-
-def _best_nearby(scenario: Scenario, guide: Bools, anchor: Bools) -> tuple[Bools, float]:
-    """A Viterbi search over the sets near `guide`, in which each set keeps its cheapest history.
-
-    With batteries, it keeps one for each band of the energy in store.
+    This is a Viterbi search. After each hour, each commitment keeps only the cheapest history that ends in it; with
+    batteries, one for each band of stored energy. A history's cost includes its penalties.
     """
-    units, past = pack(scenario.system).units, at.past_of(scenario)
-    total_eur, history = np.zeros(1), np.zeros((1, 0, len(units)), np.bool_)
-    band, band_mwh = np.zeros(1, np.int64), max(scenario.system.battery_column("energy_mwh").sum() / _BANDS, 1e-9)
+    band_width_mwh = max(scenario.system.battery_column("energy_mwh").sum() / _ENERGY_BANDS, 1e-9)
+    # These have a row for each history.
+    past = state.past_of(scenario)
+    paths = np.zeros((1, 0, len(scenario.system.units)), np.bool_)
+    total_eur = np.zeros(1)
+    band = np.zeros(1, np.int64)
     for t in range(scenario.hours):
-        sets = np.unique(np.vstack([neighbours(guide, t), anchor[t]]), axis=0)
-        may = unit_masks(units[None], 0 * band, past.status, past.last_mw, scenario.in_service[[t] * len(band)])
-        may = may.reshape(len(band), -1, 2)
-        on_eur = np.where(may[..., 1], start_costs_eur(units, past.status), 1e9)
-        reach_eur = total_eur - _stored_eur(scenario, t - 1, past) + sets @ on_eur.T + ~sets @ (~may[..., 0] * 1e9).T
-        each = _PREDECESSORS if band.min() == band.max() else 1
-        before = np.hstack([own[reach_eur[:, own].argsort(axis=1)[:, :each]] for own in _places(band)])
-        which, parent = np.arange(len(sets)).repeat(before.shape[1]), before.ravel()
+        commitments = np.unique(np.vstack([neighbours(position.guide, t), anchor[t]]), axis=0)
+        predecessors = _best_predecessors(_entry_costs_eur(scenario, t, past, total_eur, commitments), band)
+        commitment = np.arange(len(commitments)).repeat(predecessors.shape[1])
+        parent = predecessors.ravel()
+
         past = past.take(parent)
-        total_eur = total_eur[parent] + _play(scenario, t, past, sets[which])[0]
-        band = (past.store_mwh[:, at.LEVEL].sum(axis=1) / band_mwh).round().astype(np.int64)
-        order = np.argsort(total_eur - _stored_eur(scenario, t, past), kind="stable")
-        kept = order[np.unique((which * (_BANDS + 1) + band)[order], return_index=True)[1]]
-        past, total_eur, band = past.take(kept), total_eur[kept], band[kept]
-        history = np.concatenate([history[parent[kept]], sets[which[kept], None]], axis=1)
-    return history[total_eur.argmin()], float(total_eur.min())
+        played_eur, _ = _play_hour(scenario, t, past, commitments[commitment])
+        total_eur = total_eur[parent] + played_eur
+        band = (past.store_mwh[:, state.LEVEL].sum(axis=1) / band_width_mwh).round().astype(np.int64)
+
+        cheapest_first = np.argsort(total_eur - _stored_value_eur(scenario, t, past), kind="stable")
+        group = commitment * (_ENERGY_BANDS + 1) + band
+        _, first_of_group = np.unique(group[cheapest_first], return_index=True)
+        survivors = cheapest_first[first_of_group]
+        past = past.take(survivors)
+        paths = np.concatenate([paths[parent[survivors]], commitments[commitment[survivors], None]], axis=1)
+        total_eur = total_eur[survivors]
+        band = band[survivors]
+    online = paths[total_eur.argmin()]
+    return Position(online, float(total_eur.min()), position.best.merge(_replay(scenario, online)))
 
 
-def _places(band: Ints) -> list[Ints]:
-    return [np.flatnonzero(band == value) for value in np.unique(band)]
+def _entry_costs_eur(scenario: Scenario, t: int, past: state.Past, total_eur: Floats, commitments: Bools) -> Floats:
+    """Return the cost of entering each commitment in hour `t` from each history, (commitments, histories).
+
+    That is the history's cost less what it has stored, plus the start-ups, or a huge sum if a switch is not allowed.
+    """
+    units = pack(scenario.system).units
+    histories = len(total_eur)
+    in_service = scenario.in_service[[t] * histories]
+    masks = unit_masks(units[None], np.zeros(histories, np.int64), past.status, past.last_mw, in_service)
+    may_be_off, may_be_on = np.moveaxis(masks.reshape(histories, -1, 2), -1, 0)
+    on_eur = np.where(may_be_on, start_costs_eur(units, past.status), _FORBIDDEN_EUR)
+    off_eur = np.where(may_be_off, 0.0, _FORBIDDEN_EUR)
+    history_eur = total_eur - _stored_value_eur(scenario, t - 1, past)
+    return np.asarray(history_eur + commitments @ on_eur.T + ~commitments @ off_eur.T)
+
+
+def _best_predecessors(entry_eur: Floats, band: Ints) -> Ints:
+    """Return, for each commitment, the histories in each energy band from which it is cheapest to enter."""
+    bands = np.unique(band)
+    per_band = _PREDECESSORS if len(bands) == 1 else 1
+    histories_by_band = [np.flatnonzero(band == value) for value in bands]
+    return np.hstack([rows[entry_eur[:, rows].argsort(axis=1)[:, :per_band]] for rows in histories_by_band])

@@ -10,7 +10,7 @@ from fcuc_bench.baselines.oracles.simulated import PREVENTIVE_MARGIN_MW, Simulat
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.baselines.solver.problem import Problem
-from fcuc_bench.baselines.solver.search.neighbourhood import repaired
+from fcuc_bench.baselines.solver.search.neighbourhood import start_units_where_failing
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.priority_list import priority_schedule
@@ -63,7 +63,7 @@ def add_units_until_no_shedding(problem: Problem, online: Bools, budget: Budget)
         schedules_mw.append(_dispatch(problem, online, budget))
         return shedding_hours(problem.scenario, schedules_mw[-1]) & (budget.left_s > 0)
 
-    repaired(problem.scenario, online, hours_to_repair)
+    start_units_where_failing(problem.scenario, online, hours_to_repair)
     return problem.candidate(schedules_mw[-1])
 
 

@@ -1,4 +1,11 @@
-"""The candidate hours of the annealing oracle, the race among them, and the day that it makes of them."""
+"""The parts of the annealing oracle: candidate hours, a race among them, and the MIP that joins them into a day.
+
+A *candidate* is one way to serve one hour: a commitment, fixed outputs for the batteries, and the best dispatch of the
+units found so far. Simulated annealing improves that dispatch, with the simulator as its cost. In a *race*, all
+candidates are annealed a little, and each hour's most promising ones ever longer.
+
+Candidates are made beside a *guide*: a whole schedule, which gives the batteries' levels and the other hours' units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,14 +28,24 @@ from fcuc_bench.physics.frequency import battery_room_mw
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scoring.score import keep_ledger, levels_of
 
-# A race among candidate hours. All are annealed a little, and the most promising ever longer.
-
-_TRIALS_A_LOOK_AT_THE_CLOCK = 5000
+# The time limit is checked after about this many simulated trials.
+_TRIALS_PER_BATCH = 5000
+# The guessed cost of moving a unit or a battery by a MW off a candidate's dispatch, in MWh of the most expensive fuel.
+_UNIT_DETOUR = 0.15
+_BATTERY_DETOUR = 1.0
+_JOINING_GAP = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """A row for each, sorted by hour: where its units may move, its batteries' levels, and its best dispatch so far."""
+    """Candidate hours, one in each row, sorted by hour.
+
+    Attributes:
+        boxes: The range of each unit's output, and of their sum.
+        level_mwh: The batteries' levels at the start of the hour.
+        dispatch_mw: The best dispatch so far, (candidates, units + batteries).
+        cost_eur: Its simulated cost, which is infinite until the candidate has been annealed.
+    """
 
     hour: Ints
     boxes: Boxes
@@ -37,16 +54,20 @@ class Candidates:
     cost_eur: Floats
 
     def take(self, rows: Ints) -> "Candidates":
-        parts = self.level_mwh[rows], self.dispatch_mw[rows], self.cost_eur[rows]
-        return Candidates(self.hour[rows], self.boxes.take(rows), *parts)
-
-    def joined(self, other: "Candidates") -> "Candidates":
-        boxes = Boxes._make(map(np.concatenate, zip(self.boxes, other.boxes, strict=True)))
-        hour, level_mwh, dispatch_mw, cost_eur = (
-            np.concatenate([getattr(self, name), getattr(other, name)])
-            for name in ("hour", "level_mwh", "dispatch_mw", "cost_eur")
+        return Candidates(
+            self.hour[rows], self.boxes.take(rows), self.level_mwh[rows], self.dispatch_mw[rows], self.cost_eur[rows]
         )
-        return Candidates(hour, boxes, level_mwh, dispatch_mw, cost_eur).take(np.argsort(hour, kind="stable"))
+
+    def merge(self, other: "Candidates") -> "Candidates":
+        """Return these candidates and the other ones together, sorted by hour."""
+        both = Candidates(
+            np.concatenate([self.hour, other.hour]),
+            Boxes._make(map(np.concatenate, zip(self.boxes, other.boxes, strict=True))),
+            np.concatenate([self.level_mwh, other.level_mwh]),
+            np.concatenate([self.dispatch_mw, other.dispatch_mw]),
+            np.concatenate([self.cost_eur, other.cost_eur]),
+        )
+        return both.take(np.argsort(both.hour, kind="stable"))
 
     @property
     def commitments(self) -> Commitments:
@@ -54,72 +75,78 @@ class Candidates:
 
 
 class RaceRound(NamedTuple):
-    """A round of the race, for so many candidates an hour. If it `borrows`, they first try other hours' dispatches."""
+    """A round of a race, which anneals each hour's best `per_hour` candidates.
 
-    kept: int
+    If it `borrows`, they first try the dispatches that their commitments have in other hours.
+    """
+
+    per_hour: int
     cooling: Cooling
     borrows: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Annealer:
-    """`effort` scales every count of trials."""
+    """Anneals the candidates of one day, and updates them in place. `effort` scales every number of trials."""
 
     scenario: Scenario
     rng: np.random.Generator
     effort: float
 
     def improve(
-        self, own: Candidates, rows: Ints, cooling: Cooling, budget: Budget, start_mw: Floats | None = None
+        self, candidates: Candidates, rows: Ints, cooling: Cooling, budget: Budget, start_mw: Floats | None = None
     ) -> None:
-        """Anneal these rows in their order while time lasts, from their best or from the units' `start_mw`."""
+        """Anneal these rows, in their order, while time lasts. Each keeps the result only if it is cheaper.
+
+        They start from their best dispatches, or else from the units' outputs `start_mw`, (rows, units).
+        """
         system = self.scenario.system
         cooling = cooling._replace(trials=round(cooling.trials * self.effort))
-        batches = len(rows) * (cooling.trials + 2) // _TRIALS_A_LOOK_AT_THE_CLOCK + 1
+        batches = len(rows) * (cooling.trials + 2) // _TRIALS_PER_BATCH + 1
         for batch in np.array_split(np.arange(len(rows)), min(batches, max(len(rows), 1))):
             if budget.left_s <= 0:
                 return
-            part = own.take(rows[batch])
+            trial = candidates.take(rows[batch])
             if start_mw is not None:
-                part.dispatch_mw[:, system.unit_columns] = part.boxes.nearest(start_mw[batch])
-            series_mw = self.scenario.series_mw[part.hour]
-            cost_eur = anneal(*pack(system), part.boxes, series_mw, part.level_mwh, part.dispatch_mw, cooling, self.rng)
-            better = cost_eur < part.cost_eur
-            own.dispatch_mw[rows[batch][better]] = part.dispatch_mw[better]
-            own.cost_eur[rows[batch][better]] = cost_eur[better]
+                trial.dispatch_mw[:, system.unit_columns] = trial.boxes.nearest(start_mw[batch])
+            series_mw = self.scenario.series_mw[trial.hour]
+            cost_eur = anneal(
+                *pack(system), trial.boxes, series_mw, trial.level_mwh, trial.dispatch_mw, cooling, self.rng
+            )
+            better = cost_eur < trial.cost_eur
+            candidates.dispatch_mw[rows[batch][better]] = trial.dispatch_mw[better]
+            candidates.cost_eur[rows[batch][better]] = cost_eur[better]
 
     def race(
-        self, own: Candidates, heats: list[RaceRound], places: Callable[[Candidates], Ints], budget: Budget
+        self, candidates: Candidates, rounds: list[RaceRound], rank: Callable[[Candidates], Ints], budget: Budget
     ) -> None:
-        """`places` ranks each hour's candidates from 0, by what they cost so far."""
-        for done, heat in enumerate(heats):
-            place = places(own)
-            rows = np.argsort(place, kind="stable")[: np.count_nonzero(place < heat.kept)]
-            share = budget.share(min(1.3 / (len(heats) - done), 1.0))
-            if heat.borrows:
-                self._borrow(own, rows, share)
-            self.improve(own, rows, heat.cooling, share)
+        """Run the rounds of a race. Before each, `rank` gives every candidate's place within its hour, from 0."""
+        for rounds_done, race_round in enumerate(rounds):
+            rows = leading_rows(rank(candidates), race_round.per_hour)
+            round_budget = budget.share(min(1.3 / (len(rounds) - rounds_done), 1.0))
+            if race_round.borrows:
+                self._borrow(candidates, rows, round_budget)
+            self.improve(candidates, rows, race_round.cooling, round_budget)
 
-    def _borrow(self, own: Candidates, rows: Ints, budget: Budget) -> None:
-        """What suits a commitment in one hour often suits it in the hours nearest in load."""
-        online: Bools = own.boxes.high_mw[rows] > 0
-        kind = np.unique(online, axis=0, return_inverse=True)[1].ravel()
-        order = np.lexsort((own.boxes.least_mw[rows], kind))
+    def _borrow(self, candidates: Candidates, rows: Ints, budget: Budget) -> None:
+        """Let each row try the dispatches of the rows with the same commitment that are nearest to it in load."""
+        online = candidates.boxes.high_mw[rows] > 0
+        commitment = np.unique(online, axis=0, return_inverse=True)[1].ravel()
+        order = np.lexsort((candidates.boxes.least_mw[rows], commitment))
         for shift in (1, -1, 2, -2):
-            alike = kind[order] == np.roll(kind[order], shift)
-            start_mw = own.dispatch_mw[rows[np.roll(order, shift)[alike]], self.scenario.system.unit_columns]
-            self.improve(own, rows[order[alike]], Cooling(8, 0.0), budget, start_mw)
+            lenders = np.roll(order, shift)
+            is_same = commitment[order] == commitment[lenders]
+            start_mw = candidates.dispatch_mw[rows[lenders[is_same]], self.scenario.system.unit_columns]
+            self.improve(candidates, rows[order[is_same]], Cooling(8, 0.0), budget, start_mw)
 
 
-# The hours that the annealing oracle tries, and the day that it makes of them.
-
-# What it is guessed to cost, in units of the dearest fuel, to move a MW off a candidate's dispatch.
-_UNIT_DETOUR, _BATTERY_DETOUR = 0.15, 1.0
-_GAP = 2e-4
+def leading_rows(place: Ints, per_hour: float) -> Ints:
+    """Return the rows whose place within their hour is below `per_hour`: all first places, then all seconds, etc."""
+    return np.argsort(place, kind="stable")[: np.count_nonzero(place < per_hour)]
 
 
-def scored(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
-    """A schedule at its score, if it is valid."""
+def score_schedule(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
+    """Return a schedule, rounded and with its score, or an empty `Incumbent` if it is None or has a violation."""
     if schedule_mw is None:
         return Incumbent()
     schedule_mw = widened(schedule_mw, len(scenario.system.column_names)).round(DECIMALS)
@@ -127,74 +154,88 @@ def scored(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
     return Incumbent(schedule_mw, ledger.total_eur) if ledger.clean else Incumbent()
 
 
-def own_hours(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Candidates:
-    """These hours of a schedule, free to move while the hours beside them stay."""
-    boxes, level_mwh = boxes_between(scenario, schedule_mw, hour), levels_of(scenario, schedule_mw)[hour]
+def candidates_from_schedule(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Candidates:
+    """Return these hours of a schedule as candidates, which may move as far as ramps to the hours beside them allow."""
+    boxes = boxes_between(scenario, schedule_mw, hour)
+    level_mwh = levels_of(scenario, schedule_mw)[hour]
     return Candidates(hour, boxes, level_mwh, schedule_mw[hour], np.full(len(hour), np.inf))
 
 
 def other_hours(scenario: Scenario, guide_mw: Floats, hour: Ints, online: Bools, batteries_mw: Floats) -> Candidates:
-    """Those of these commitments that can serve their hour beside these batteries, each in merit order.
+    """Return a candidate, in merit order, for each commitment that can serve its hour beside its batteries' outputs.
 
-    The levels are the guide's, and so are the hours that decide whether a unit starts or stops.
+    A unit that is off in the guide's hour before or after is held to its start-up or shut-down ramp.
     """
-    system, ran = scenario.system, guide_mw[:, scenario.system.unit_columns] > 0
+    system = scenario.system
     low_mw, high_mw, fits = sound_ranges(scenario, hour, online)
     if system.ramps_can_bind:
-        starts = ~np.vstack([scenario.initial_hours > 0, ran])[hour]
-        stops = ~np.vstack([ran, np.ones(ran.shape[1], np.bool_)])[hour + 1]
+        guide = guide_mw[:, system.unit_columns] > 0
+        starts = ~np.vstack([scenario.initial_hours > 0, guide])[hour]
+        stops = ~np.vstack([guide, np.ones(len(system.units), np.bool_)])[hour + 1]
         high_mw = np.where(starts, np.minimum(high_mw, system.start_ramp_mw), high_mw)
         high_mw = np.where(stops, np.minimum(high_mw, system.stop_ramp_mw), high_mw)
     least_mw = scenario.net_demand_mw[hour] - batteries_mw.sum(axis=1)
     most_mw = scenario.most_generation_mw[hour] - batteries_mw.sum(axis=1)
     fits &= (high_mw.sum(axis=1) >= least_mw - SLACK_MW) & (low_mw.sum(axis=1) <= most_mw + SLACK_MW)
-    boxes, hour = Boxes(low_mw, high_mw, least_mw, most_mw).take(np.flatnonzero(fits)), hour[fits]
-    no_prices = np.zeros(len(system.units))
-    units_mw = fill(scenario, boxes.least_mw, boxes.low_mw, boxes.high_mw, no_curves(online[fits]), no_prices)
+
+    hour = hour[fits]
+    boxes = Boxes(low_mw, high_mw, least_mw, most_mw).take(np.flatnonzero(fits))
+    no_ufls_prices = np.zeros(len(system.units))
+    units_mw = fill(scenario, boxes.least_mw, boxes.low_mw, boxes.high_mw, no_curves(online[fits]), no_ufls_prices)
     dispatch_mw = np.column_stack([units_mw, batteries_mw[fits]])
     return Candidates(hour, boxes, levels_of(scenario, guide_mw)[hour], dispatch_mw, np.full(len(hour), np.inf))
 
 
 def battery_options_mw(scenario: Scenario, guide_mw: Floats, step: float) -> Floats:
-    """By hour, option and battery: the guide's outputs, and those that leave one battery a step fuller or emptier.
+    """Return outputs to try, (hours, options, batteries): the guide's, then each battery a step emptier and fuller.
 
-    A step is a share of an hour at its power. It is in energy, so that steps in different hours cancel exactly.
+    A step is this share of an hour at the battery's power. It is in energy, so steps in different hours cancel exactly.
     """
-    system, level_mwh = scenario.system, levels_of(scenario, guide_mw)
-    grid, own_mw = pack(system).grid, guide_mw[:, system.battery_columns]
-    options_mw = np.repeat(own_mw[:, None], 1 + 2 * len(system.batteries), axis=1)
-    for t, k in product(range(scenario.hours), range(len(system.batteries))):
-        battery, after_mwh = system.batteries[k], level_after_mwh(grid, k, level_mwh[t, k], own_mw[t, k])
+    system = scenario.system
+    grid = pack(system).grid
+    level_mwh = levels_of(scenario, guide_mw)
+    guide_output_mw = guide_mw[:, system.battery_columns]
+    options_mw = np.repeat(guide_output_mw[:, None], 1 + 2 * len(system.batteries), axis=1)
+    for t, (k, battery) in product(range(scenario.hours), enumerate(system.batteries)):
+        after_mwh = level_after_mwh(grid, k, level_mwh[t, k], guide_output_mw[t, k])
         step_mwh = step * min(max(battery.power_mw, battery.most_charge_mw), battery.energy_mwh)
-        least_mw, most_mw = battery_range_mw(grid, k, 0.0)[0], battery_range_mw(grid, k, battery.energy_mwh)[1]
+        least_mw, _ = battery_range_mw(grid, k, 0.0)
+        _, most_mw = battery_range_mw(grid, k, battery.energy_mwh)
         for option, change_mwh in enumerate((-step_mwh, step_mwh), 1 + 2 * k):
             output_mw = output_between_mw(grid, k, level_mwh[t, k], after_mwh + change_mwh)
             options_mw[t, option, k] = np.clip(output_mw, least_mw, most_mw)
     return options_mw
 
 
-def linked_day(scenario: Scenario, own: Candidates, budget: Budget) -> Floats | None:
-    """A MIP picks one for each hour. Where ramps or levels do not allow its dispatch, it pays to move off that."""
+def join_into_day(scenario: Scenario, candidates: Candidates, budget: Budget) -> Floats | None:
+    """Return the schedule of a MIP that picks one candidate for each hour at its simulated cost, or None.
+
+    Where ramps or levels do not allow a picked dispatch, the MIP pays a guessed price for each MW that it moves off it.
+    """
     system = scenario.system
-    if own.commitments.unserved_hours(scenario.hours):
+    if candidates.commitments.unserved_hours(scenario.hours):
         return None
-    model, switching, chosen = choice_model(scenario, own.commitments)
+    model, switching, chosen = choice_model(scenario, candidates.commitments)
     fleet = add_dispatch(model, scenario, switching, system.can_shift)
-    model.pay(own.cost_eur * chosen.weight)
+    model.pay(candidates.cost_eur * chosen.weight)
+    # The candidates' costs include fuel, which `add_dispatch` has charged as well.
     model.pay(-fleet.cost_eur)
-    dearest_eur = max(float(pack(system).grid["dearest_eur_per_mwh"][0]), 1.0)
+
+    fuel_eur_per_mwh = max(float(pack(system).grid["dearest_eur_per_mwh"][0]), 1.0)
     for output_mw, columns, detour in (
         (fleet.output_mw, system.unit_columns, _UNIT_DETOUR),
         (fleet.batteries.output_mw, system.battery_columns, _BATTERY_DETOUR / system.battery_column("efficiency")),
     ):
         if output_mw.shape[1]:
-            above_mw, below_mw = (model.variables(name, np.inf, output_mw.shape) for name in ("above", "below"))
-            model.add("detour", output_mw == chosen.value(own.dispatch_mw[:, columns]) + above_mw - below_mw)
-            model.pay(detour * dearest_eur * (above_mw + below_mw))
+            above_mw = model.variables("above", np.inf, output_mw.shape)
+            below_mw = model.variables("below", np.inf, output_mw.shape)
+            model.add("detour", output_mw == chosen.value(candidates.dispatch_mw[:, columns]) + above_mw - below_mw)
+            model.pay(detour * fuel_eur_per_mwh * (above_mw + below_mw))
     if system.can_shift:
+        # A candidate's cost also counted on the power that its batteries could add after an outage.
         lacking_mw = model.variables("lacking", np.inf, fleet.batteries.room_mw.shape)
-        counted_mw = battery_room_mw(system, own.dispatch_mw, own.level_mwh)
+        counted_mw = battery_room_mw(system, candidates.dispatch_mw, candidates.level_mwh)
         model.add("room_counted_on", fleet.batteries.room_mw + lacking_mw >= chosen.value(counted_mw))
-        model.pay(_BATTERY_DETOUR * dearest_eur * lacking_mw)
-    result = optimise(model, budget.no_tighter_than(_GAP))
+        model.pay(_BATTERY_DETOUR * fuel_eur_per_mwh * lacking_mw)
+    result = optimise(model, budget.no_tighter_than(_JOINING_GAP))
     return None if result.values is None else fleet.schedule_mw(result.values)

@@ -1,10 +1,20 @@
-"""A search of the sets near a good commitment, for where they are too many to price. It proves nothing of the rule."""
+"""Neighbourhood search, for when the commitments are too many to price them all.
 
-from collections.abc import Callable
+A *commitment* is the units that are online in one hour, and a *guide* is a day of them, (hours, units). Each round
+finds the best day that is made of the guide's `neighbours`, and that day is the next round's guide.
+
+`search_neighbourhoods` is that loop, for every method that searches in this way. `search_nearby` uses it for any
+formulation, with a MIP as the round. Nothing here proves a schedule optimal.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Bools
+from fcuc_bench._util.arrays import Bools, Ints
 from fcuc_bench.baselines.constraints import commitment_model
 from fcuc_bench.baselines.constraints.generation import total_output_mw
 from fcuc_bench.baselines.constraints.reserve import static_reserve
@@ -17,77 +27,145 @@ from fcuc_bench.baselines.solver.search.compact import search_ramped
 from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.priority_list import priority_schedule
 
-_NEARBY_PER_HOUR = 10
-_LAST_STEP_S = 5.0
-
-# The best schedule that uses only these sets, given the best so far.
-Among = Callable[[Commitments, Budget, Incumbent], Incumbent]
-
-
-def search_nearby(problem: Problem, budget: Budget, best: Incumbent) -> Incumbent:
-    """Start from standard unit commitment. The bound is that of no rule at all."""
-    best = best.merge(
-        Incumbent(
-            bound_eur=optimise(commitment_model(problem.scenario)[0], budget.share(0.1).no_tighter_than(1e-3)).bound
-        )
-    )
-    guide, best = standard_start(problem, budget.share(0.3), best)
-    return improve(problem, lambda *args: search_ramped(problem, *args), guide, budget, best)
+_LEAST_GAIN_EUR = 0.01
+_CHEAPEST_NEIGHBOURS_PER_HOUR = 10
+# While there is no schedule, a round gets this long even after the time limit.
+_FIRST_SCHEDULE_S = 5.0
 
 
-def standard_start(problem: Problem, budget: Budget, best: Incumbent) -> tuple[Bools, Incumbent]:
-    """A commitment with static reserve, and the best schedule so far, which is now that one's if it is cheaper."""
-    model, fleet = commitment_model(problem.scenario)
-    static_reserve(model, problem.scenario.system, fleet, total_output_mw(model, fleet), problem.reserve_margin_mw)
-    if (answer := optimise(model, budget.no_tighter_than(1e-3))).values is None:
-        return priority_schedule(problem.scenario).schedule_mw > 0, best
-    online = answer[fleet.on] > 0.5
-    return online, best.merge(problem.candidate(answer[fleet.output_mw] * online))
+class Position(NamedTuple):
+    """Where a search stands: its guide, what the last round found that to cost, and the best valid schedule so far."""
+
+    guide: Bools
+    guide_eur: float
+    best: Incumbent
 
 
-def improve(problem: Problem, among: Among, guide: Bools, budget: Budget, best: Incumbent) -> Incumbent:
-    """Solve over the sets near `guide`, then over those near that schedule, for as long as it gains."""
-    own_eur, tries = np.inf, len(problem.scenario.system.units)
-    while best.bound_eur < np.inf and (budget.left_s > 0 or best.schedule_mw is None) and tries:
-        guide = repaired(problem.scenario, guide, lambda on: np.isinf(problem.least_cost_eur(np.arange(len(on)), on)))
-        step = budget.at_least(_LAST_STEP_S) if best.schedule_mw is None else budget
-        found = among(_nearby(problem, guide), step, Incumbent(cost_eur=own_eur))
-        best = best.merge(Incumbent(found.schedule_mw, found.cost_eur))
-        if found.schedule_mw is not None and found.cost_eur < own_eur - 0.01:
-            guide, own_eur = found.schedule_mw > 0, found.cost_eur
-        elif own_eur < np.inf or step.left_s <= 0:
+# Searches near a position's guide, and returns the next position.
+Round = Callable[[Position], Position]
+# Returns the best schedule that uses only the given commitments. The `Incumbent` has the cost to beat.
+BestAmong = Callable[[Commitments, Budget, Incumbent], Incumbent]
+
+
+def search_neighbourhoods(
+    rounds: Iterable[Round], guide: Bools, best: Incumbent, budget: Budget, patience: int = 1
+) -> Incumbent:
+    """Run the rounds in turn, each from where the last one ended, and return the best schedule.
+
+    The first round always runs. The search stops when time is up, or when `patience` rounds have gained nothing.
+    """
+    position = Position(guide, np.inf, best)
+    for search_round in rounds:
+        previous_eur = position.guide_eur
+        position = search_round(position)
+        if position.guide_eur >= previous_eur - _LEAST_GAIN_EUR:
+            patience -= 1
+        if patience == 0 or budget.left_s <= 0:
             break
-        else:
-            # Each hour has a set that will do, but not with the ramps between them.
-            guide, tries = with_one_more(problem.scenario, guide, np.ones(len(guide), np.bool_)), tries - 1
-    return best
-
-
-def repaired(scenario: Scenario, online: Bools, failing: Callable[[Bools], Bools]) -> Bools:
-    """The one repair loop: start another unit in each failing hour, until none fails or none can be started."""
-    while ((more := with_one_more(scenario, online, failing(online))) != online).any():
-        online = more
-    return online
-
-
-def _nearby(problem: Problem, guide: Bools) -> Commitments:
-    sets = [neighbours(guide, t) for t in range(len(guide))]
-    hour, online = np.arange(len(guide)).repeat(list(map(len, sets))), np.vstack(sets)
-    columns = Commitments(hour, online, problem.least_cost_eur(hour, online))
-    close = (online != guide[hour]).sum(axis=1) <= 1
-    return columns[(close | (columns.rank(columns.cost_eur) < _NEARBY_PER_HOUR)) & np.isfinite(columns.cost_eur)]
+    return position.best
 
 
 def neighbours(online: Bools, hour: int) -> Bools:
-    """An hour's set, those of the hours beside it, and its own with one unit switched or two swapped."""
-    own, flips = online[hour], np.eye(online.shape[1], dtype=np.bool_)
-    swaps = (flips[own, None] | flips[None, ~own]).reshape(-1, len(own))
-    return np.unique(np.vstack([online[max(hour - 1, 0) : hour + 2], own ^ flips, own ^ swaps]), axis=0)
+    """Return the distinct commitments near one hour of a day's `online`, (neighbours, units).
+
+    They are that hour's own, those of the hours before and after it, and its own with one unit switched or two swapped.
+    """
+    commitment = online[hour]
+    switches = np.eye(len(commitment), dtype=np.bool_)
+    swaps = (switches[commitment, None] | switches[None, ~commitment]).reshape(-1, len(commitment))
+    adjacent = online[max(hour - 1, 0) : hour + 2]
+    return np.unique(np.vstack([adjacent, commitment ^ switches, commitment ^ swaps]), axis=0)
 
 
-def with_one_more(scenario: Scenario, online: Bools, hours: Bools) -> Bools:
-    """In each of these hours, also start the unit with no minimum times that adds most inertia a MW, if any."""
+def neighbours_of_day(guide: Bools) -> tuple[Ints, Bools]:
+    """Return the `neighbours` of every hour as one batch: the hour of each, in order, and the commitments."""
+    by_hour = [neighbours(guide, t) for t in range(len(guide))]
+    return np.arange(len(guide)).repeat([len(commitments) for commitments in by_hour]), np.vstack(by_hour)
+
+
+def search_nearby(problem: Problem, budget: Budget, best: Incumbent) -> Incumbent:
+    """Improve on `best` near standard unit commitment. The bound leaves out the formulation's constraints."""
+    unconstrained_model, _ = commitment_model(problem.scenario)
+    bound_eur = optimise(unconstrained_model, budget.share(0.1).no_tighter_than(1e-3)).bound
+    best = best.merge(Incumbent(bound_eur=bound_eur))
+    guide, best = standard_guide(problem, budget.share(0.3), best)
+    return search_from_guide(problem, partial(search_ramped, problem), guide, budget, best)
+
+
+def standard_guide(problem: Problem, budget: Budget, best: Incumbent) -> tuple[Bools, Incumbent]:
+    """Return the commitment of standard unit commitment, and the cheaper of its schedule and `best`.
+
+    If that MIP finds nothing in time, the guide is the priority list's.
+    """
+    model, fleet = commitment_model(problem.scenario)
+    static_reserve(model, problem.scenario.system, fleet, total_output_mw(model, fleet), problem.reserve_margin_mw)
+    result = optimise(model, budget.no_tighter_than(1e-3))
+    if result.values is None:
+        return priority_schedule(problem.scenario).schedule_mw > 0, best
+    online = result[fleet.on] > 0.5
+    return online, best.merge(problem.candidate(result[fleet.output_mw] * online))
+
+
+def search_from_guide(
+    problem: Problem, best_among: BestAmong, guide: Bools, budget: Budget, best: Incumbent
+) -> Incumbent:
+    """Improve on `best` by rounds in which `best_among` picks from the guide's neighbours, for as long as they gain."""
+    is_infeasible = best.bound_eur == np.inf
+    if is_infeasible or (budget.left_s <= 0 and best.schedule_mw is not None):
+        return best
+    rounds = repeat(partial(_pick_from_neighbours, problem, best_among, budget))
+    return search_neighbourhoods(rounds, guide, best, budget)
+
+
+def _pick_from_neighbours(problem: Problem, best_among: BestAmong, budget: Budget, position: Position) -> Position:
+    """Move to the best schedule among the guide's neighbours, or stay if there is none.
+
+    Only the first guide may be infeasible. Units are added to it until its neighbours give a schedule.
+    """
+    scenario = problem.scenario
+    guide = position.guide
+
+    def unserved_hours(online: Bools) -> Bools:
+        return np.asarray(np.isinf(problem.least_cost_eur(np.arange(len(online)), online)))
+
+    for _ in scenario.system.units:
+        guide = start_units_where_failing(scenario, guide, unserved_hours)
+        round_budget = budget.at_least(_FIRST_SCHEDULE_S) if position.best.schedule_mw is None else budget
+        found = best_among(_priced_neighbours(problem, guide), round_budget, Incumbent(cost_eur=position.guide_eur))
+        if found.schedule_mw is not None:
+            # Its bound holds only among these neighbours, and is dropped.
+            best = position.best.merge(Incumbent(found.schedule_mw, found.cost_eur))
+            return Position(found.schedule_mw > 0, found.cost_eur, best)
+        if position.guide_eur < np.inf or round_budget.left_s <= 0:
+            break
+        # Each hour has a commitment that can serve it, but not with the ramps between them.
+        guide = _start_one_more_unit(scenario, guide, np.ones(len(guide), np.bool_))
+    return position
+
+
+def _priced_neighbours(problem: Problem, guide: Bools) -> Commitments:
+    """Return the feasible neighbours that are within one switch of the guide, or among their hour's cheapest."""
+    hour, online = neighbours_of_day(guide)
+    commitments = Commitments(hour, online, problem.least_cost_eur(hour, online))
+    is_close = (online != guide[hour]).sum(axis=1) <= 1
+    is_cheap = commitments.rank(commitments.cost_eur) < _CHEAPEST_NEIGHBOURS_PER_HOUR
+    return commitments[(is_close | is_cheap) & np.isfinite(commitments.cost_eur)]
+
+
+def start_units_where_failing(scenario: Scenario, online: Bools, failing_hours: Callable[[Bools], Bools]) -> Bools:
+    """Start one more unit in each of a day's `failing_hours`, until none fails or no more units can start."""
+    while True:
+        with_more = _start_one_more_unit(scenario, online, failing_hours(online))
+        if (with_more == online).all():
+            return online
+        online = with_more
+
+
+def _start_one_more_unit(scenario: Scenario, online: Bools, in_hours: Bools) -> Bools:
+    """In each of these hours, start the unit with no minimum times that has the most inertia per MW of Pmin, if any."""
     system = scenario.system
-    free = (system.column("min_up_h") == 1) & (system.column("min_down_h") == 1)
-    merit = (free & scenario.in_service & ~online & hours[:, None]) * system.inertia_mw_s_per_hz / system.p_min_mw
-    return np.asarray(online | ((merit > 0) & (np.arange(len(free)) == merit.argmax(axis=1, keepdims=True))))
+    is_flexible = (system.column("min_up_h") == 1) & (system.column("min_down_h") == 1)
+    can_start = is_flexible & scenario.in_service & ~online & in_hours[:, None]
+    merit = can_start * system.inertia_mw_s_per_hz / system.p_min_mw
+    is_best = np.arange(len(system.units)) == merit.argmax(axis=1, keepdims=True)
+    return np.asarray(online | (is_best & (merit > 0)))
