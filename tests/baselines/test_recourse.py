@@ -114,4 +114,4 @@ def test_a_change_in_any_score_needs_a_new_version_of_the_rules():
     for name, shedding in product(("la-palma-battery/day-017", "el-hierro-hydro/day-017"), ("optimal", "relays")):
         plan_mw = fb.solve(name, "priority-list").schedule
         scores_eur.append(fb.score_plan(name, plan_mw, 1, shedding=shedding, dynamics_error=0.1).total_cost_eur)
-    assert (RULES_VERSION, scores_eur) == (2, pytest.approx([49627.31, 49981.97, 14410.69, 14952.81], abs=0.01))
+    assert (RULES_VERSION, scores_eur) == (3, pytest.approx([49627.31, 49981.97, 14410.69, 14952.81], abs=0.01))

@@ -1,6 +1,6 @@
 """Make the shipped references: both oracles on each island's test days.
 
-    python -m tools.data.make_references [ISLAND ...] [--part PART]
+    python -m tools.data.make_references [ISLAND ...] [--part PART] [--days LABEL ...]
 
 `own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
 `trade-off` has the days at that track's other UFLS prices. `trips` has the real days with trips, and is the only part
@@ -145,6 +145,7 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, help="seconds for each solve; by default those of the shipped ones")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--above", type=float, metavar="PCT", help="solve again only the days with a larger gap")
+    parser.add_argument("--days", nargs="+", metavar="LABEL", help="solve only these, such as day-017; keep the rest")
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
         for island, (part, (make, ending)) in product(args.islands, parts.items()):
@@ -156,8 +157,13 @@ def main() -> None:
             if args.above is not None:
                 write_references(path, again(island, path, args.above, time_limit_s))
                 continue
-            days = pool.map(make, fb.load_suite(island, "test"), repeat(time_limit_s))
-            solutions = {key: solution for found in days for key, solution in found.items()}
+            days = fb.load_suite(island, "test")
+            solutions = {}
+            if args.days:
+                days = [day for day in days if day.name.partition("/")[2] in args.days]
+                solutions = read_references(path)
+            for found in pool.map(make, days, repeat(time_limit_s)):
+                solutions |= found
             write_references(path, solutions)
 
 
