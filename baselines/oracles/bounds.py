@@ -11,7 +11,7 @@ from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, dee
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.commitments import ordered_classes
 from fcuc_bench.model.system import with_lasting_stores
-from fcuc_bench.physics.frequency import charged_rule
+from fcuc_bench.physics.shedding_rules import charged_rule
 
 REFUTED = "BOUND REFUTED"
 CONCAVE = "the critical loss is concave in headroom"

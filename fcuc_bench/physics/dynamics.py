@@ -1,4 +1,9 @@
-"""Wrong dynamics: the factors by which an island's real inertia, gains and blocks differ from those on file."""
+"""Errors in the dynamics: factors by which the real inertia, governor gains and relay blocks differ from those on file.
+
+An array of `factors` has three rows: INERTIA and GAIN, whose columns are the units, and BLOCK, whose columns are the
+relays' blocks in the order of their first stages. Only the simulation of events uses them, on scaled copies of the
+record arrays `units` and `grid` of `physics.records`.
+"""
 
 from numbers import Real
 
@@ -12,14 +17,15 @@ from fcuc_bench.model.forecast import mix, uniform
 from fcuc_bench.model.system import MAX_DYNAMICS_ERROR
 from fcuc_bench.physics.stages import DEMAND_SHARE, FIRST_BLOCK
 
-# The rows of an array of factors. Its columns are the units, or the blocks in the order of their first stages.
 INERTIA, GAIN, BLOCK = range(3)
-# The streams before this one are those of forecast errors and trips.
+# With no columns, the dynamics are exactly those on file.
+NO_FACTORS = np.empty((3, 0))
+# The random streams before this one are those of forecast errors and trips.
 _FIRST_STREAM = 1000
-AS_FILED = np.empty((3, 0))
 
 
 def as_dynamics_error(value: object) -> float:
+    """Return a user's `dynamics_error` as a float, or raise an InputError if it is not a share within range."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= MAX_DYNAMICS_ERROR:
         raise InputError(
             f"dynamics_error is {value!r}; it is a share from 0 to {MAX_DYNAMICS_ERROR}, such as 0.1 for 10 %."
@@ -28,18 +34,18 @@ def as_dynamics_error(value: object) -> float:
 
 
 def dynamics_error_on(system: System, given: float | None) -> float:
-    """The caller's, or else the system's own."""
+    """Return the given error, checked, or the system's if none is given."""
     return system.dynamics_error if given is None else as_dynamics_error(given)
 
 
 @kernel
 def draw_factors(error: float, day_key: int, seed: int, width: int) -> Floats:
-    """Each is uniform from 1 - error to 1 + error. A greater `width` adds columns, and changes none."""
+    """Return (3, width) factors, each uniform from 1 - error to 1 + error. A greater `width` only adds columns."""
     factors = np.empty((3, width))
-    for part in range(3):
-        key = mix(mix(day_key, seed), _FIRST_STREAM + part)
+    for row in range(3):
+        key = mix(mix(day_key, seed), _FIRST_STREAM + row)
         for k in range(width):
-            factors[part, k] = 1 + error * (2 * uniform(key, k) - 1)
+            factors[row, k] = 1 + error * (2 * uniform(key, k) - 1)
     return factors
 
 
@@ -54,37 +60,48 @@ def dynamics_key(real_mw: Floats) -> int:
 
 
 @kernel
-def drawn_island(units: Records, grid: Records, factors: Floats) -> tuple[Records, Records]:
-    """The records that the events use."""
+def scaled_records(units: Records, grid: Records, factors: Floats) -> tuple[Records, Records]:
+    """Return copies of `units` and `grid` that are scaled by the factors, or the originals if there are no factors."""
     if not factors.size:
         return units, grid
-    real_grid = grid.copy()
-    filed, real, count, actions = grid[0], real_grid[0], len(units), grid[0].action_count
-    filters, shares = real.event_unit_filters[:count], real.shares[:actions]
-    scale_setup(filed.event_unit_filters[:count], filed.shares[:actions], factors, filters, shares)
-    return drawn_units(units, factors), real_grid
+    scaled_grid = grid.copy()
+    action_count = grid[0].action_count
+    scale_setup(
+        grid[0].event_unit_filters[: len(units)],
+        grid[0].shares[:action_count],
+        factors,
+        scaled_grid[0].event_unit_filters[: len(units)],
+        scaled_grid[0].shares[:action_count],
+    )
+    return scaled_units(units, factors), scaled_grid
 
 
 @kernel
-def drawn_units(units: Records, factors: Floats) -> Records:
-    drawn = units.copy()
-    for i in range(len(drawn)):
-        drawn[i].inertia_mw_s_per_hz *= factors[INERTIA, i]
-        drawn[i].gain_mw_per_hz *= factors[GAIN, i]
+def scaled_units(units: Records, factors: Floats) -> Records:
+    """Return a copy of `units` with each inertia and gain scaled. A governor's filter has its gain in three terms."""
+    scaled = units.copy()
+    for i in range(len(scaled)):
+        scaled[i].inertia_mw_s_per_hz *= factors[INERTIA, i]
+        scaled[i].gain_mw_per_hz *= factors[GAIN, i]
         for term in range(3):
-            drawn[i].filter[term] *= factors[GAIN, i]
-    return drawn
+            scaled[i].filter[term] *= factors[GAIN, i]
+    return scaled
 
 
 @compiled_separately
-def scale_setup(filed_filters: Floats, filed_shares: Floats, factors: Floats, filters: Floats, shares: Floats) -> None:
-    """Fill in a copy of a `Setup`'s arrays. Blocks that would pass all of demand are scaled back together."""
-    for i in range(len(filters)):
+def scale_setup(
+    filters: Floats, shares: Floats, factors: Floats, scaled_filters: Floats, scaled_shares: Floats
+) -> None:
+    """Write the scaled governor filters and block shares of a `stages.Setup` into copies of those two arrays.
+
+    If the blocks would then add up to more than all of demand, they are scaled back together.
+    """
+    for i in range(len(scaled_filters)):
         for term in range(3):
-            filters[i, term] = filed_filters[i, term] * factors[GAIN, i]
-    total = 0.0
-    for action in range(FIRST_BLOCK, len(shares)):
-        shares[action, DEMAND_SHARE] = filed_shares[action, DEMAND_SHARE] * factors[BLOCK, action - FIRST_BLOCK]
-        total += shares[action, DEMAND_SHARE]
-    for action in range(FIRST_BLOCK, len(shares)):
-        shares[action, DEMAND_SHARE] /= max(total, 1.0)
+            scaled_filters[i, term] = filters[i, term] * factors[GAIN, i]
+    total_share = 0.0
+    for action in range(FIRST_BLOCK, len(scaled_shares)):
+        scaled_shares[action, DEMAND_SHARE] = shares[action, DEMAND_SHARE] * factors[BLOCK, action - FIRST_BLOCK]
+        total_share += scaled_shares[action, DEMAND_SHARE]
+    for action in range(FIRST_BLOCK, len(scaled_shares)):
+        scaled_shares[action, DEMAND_SHARE] /= max(total_share, 1.0)

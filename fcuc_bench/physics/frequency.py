@@ -1,4 +1,12 @@
-"""What an outage does to frequency, and how much load must be shed."""
+"""What a dispatch's outages do to frequency, and how much load must be shed: the Python side of the simulation.
+
+A *dispatch* has each unit's output in MW, with 0 for off. It may go on with the batteries' outputs; without those, the
+batteries are idle. It is one row, or a batch. `level_mwh` is the batteries' level as the hour begins, by default
+half full. The public functions come first, and return one value for each unit's outage, in the shape of the dispatch.
+
+The kernels work *by event* instead. Events are the units' outages and then any other contingencies, such as the trip of
+a plant. `as_hours` checks the input and puts it in the kernels' form, and `by_column` brings their results back.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench._jit import kernel
-from fcuc_bench._jit.lanes import WIDTH, if_above, larger, load, smaller, splat, store
+from fcuc_bench._jit.lanes import WIDTH
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records, as_megawatts, widened
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import System, require_system
@@ -14,155 +22,40 @@ from fcuc_bench.model.device import UNIT_TOLERANCE_MW
 from fcuc_bench.model.plant import series_above_capacity
 from fcuc_bench.model.store import rooms_up_mw
 from fcuc_bench.model.system import columns_among
-from fcuc_bench.physics.events import EventFigures, event_figures, fill_events, goes_dark, hour_case, online_and_events
-from fcuc_bench.physics.optimal_ufls import OPTIMAL, batch_critical, optimal_mw, unavoidable_mw
+from fcuc_bench.physics.events import (
+    EventFigures,
+    event_figures,
+    fill_events,
+    hour_case,
+    leaves_no_inertia,
+    online_and_events,
+)
+from fcuc_bench.physics.optimal_ufls import batch_critical, optimal_mw, unavoidable_mw
 from fcuc_bench.physics.records import pack
-from fcuc_bench.physics.relays import RELAYS
-from fcuc_bench.physics.shedding_rule import SheddingRule
+from fcuc_bench.physics.shedding_rules import RULES as RULES
+from fcuc_bench.physics.shedding_rules import charged_rule
 from fcuc_bench.physics.stages import HORIZON_S
-from fcuc_bench.physics.swing import INERTIA, LOSS, STEADY_LIMIT, STRESS, Case, advance, start_run
+from fcuc_bench.physics.swing import STEADY_LIMIT, STRESS, find_deepest_drop
 
-# The rules by which load is shed after an event. Each file has one.
-
-RULES = {"optimal": OPTIMAL, "relays": RELAYS}
-
-
-def charged_rule(system: System) -> SheddingRule:
-    """The rule that the system's score charges for. `kernels.hour.charge_events` calls its compiled form."""
-    return RULES[system.shedding]
-
-
-# The lowest frequency after each outage, with no shedding.
-
-
-@kernel
-def _deepest_drop(case: Case, grid: Records, horizon_s: float) -> None:
-    """Set STRESS to the deepest drop after LOSS, in Hz. A parabola through three steps finds it between them."""
-    step_s = grid[0].step_s
-    start_run(case)
-    loss = load(case.lanes, LOSS)
-    rate = last_rate = loss / load(case.lanes, INERTIA)
-    drop = before = deepest = splat(0.0)
-    for _ in range(round(horizon_s / step_s)):
-        after, new_rate = advance(case, step_s, loss, drop, rate, last_rate, True)
-        rise, fall = drop - before, drop - after
-        vertex = drop + (rise - fall) * (rise - fall) / larger((rise + fall) * 8.0, 1e-300)
-        deepest = larger(deepest, if_above(smaller(rise, fall), 0.0, vertex, after))
-        before, drop, last_rate, rate = drop, after, rate, new_rate
-    store(case.lanes, STRESS, smaller(deepest, grid[0].nominal_hz))
-
-
-@kernel
-def batch_drops(
-    units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, horizon_s: float
-) -> tuple[Floats, Floats]:
-    """By row and event: the deepest drop in Hz, and the loss that the survivors could hold for ever.
-
-    With no inertia left the island goes dark.
-    """
-    g = grid[0]
-    drop_hz, steady_mw = np.zeros((len(dispatch_mw), g.events)), np.zeros((len(dispatch_mw), g.events))
-    for row in range(len(dispatch_mw)):
-        online, events = online_and_events(units, grid, dispatch_mw[row], series_mw[row, 0])
-        case = hour_case(grid, len(online), g.converter_filter, series_mw[row, 0])
-        for first in range(0, len(events), WIDTH):
-            own = events[first : first + WIDTH]
-            fill_events(case, units, grid, online, own, dispatch_mw[row], level_mwh[row], series_mw[row], True)
-            _deepest_drop(case, grid, horizon_s)
-            for lane in range(len(own)):
-                drop_hz[row, own[lane]] = g.nominal_hz if goes_dark(case, lane) else case.lanes[STRESS, lane]
-                steady_mw[row, own[lane]] = case.lanes[STEADY_LIMIT, lane]
-    return drop_hz, steady_mw
-
-
-# What an outage does to frequency, and how much load must go. A dispatch has the units' outputs, and may go on with the
-# batteries'; without them, the batteries are idle. `level_mwh` is their level as the hour begins, by default half full.
-# Results have the shape of the dispatch.
-
+# Simulated UFLS is within this of the exact value.
 ACCURACY_MW = 0.01
+# An output that is this near to 0 is taken to be 0.
 _NOISE_MW = 1e-9
 
 
 class Hours(NamedTuple):
-    """As the kernels take them, a row each: every column of a schedule; demand, wind and solar; and the levels."""
+    """Checked input for the kernels, with a row for each hour.
+
+    `dispatch_mw` has every unit and battery, `series_mw` is demand, wind and solar, and `level_mwh` is by battery.
+    """
 
     dispatch_mw: Floats
     series_mw: Floats
     level_mwh: Floats
 
     def take(self, rows: Ints | list[int]) -> "Hours":
+        """Return only these hours."""
         return Hours._make(part[rows] for part in self)
-
-
-def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
-    """A checked copy of one dispatch, (N,), or of a batch, (batch, N). Labels that name the units decide."""
-    count, names = len(require_system(system).units), system.column_names
-    titles = list(dispatch_mw.keys()) if hasattr(dispatch_mw, "keys") else []
-    if {name.lower() for name in system.unit_names} <= {str(title).strip().lower() for title in titles}:
-        used = columns_among(system, titles, "dispatch_mw")
-        dispatch_mw = np.transpose([dispatch_mw[title] for title in used])  # type: ignore[index]
-    dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW, signed=system.battery_columns)
-    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] not in (count, len(names)):
-        raise InputError(
-            f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs ({count},) or (batch, {count})"
-            + f", or {len(names)} columns with its stores" * (len(names) > count)
-            + "."
-        )
-    return dispatch
-
-
-def possible_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
-    """A checked dispatch that the units and batteries can make. Beyond that, what they would add means nothing."""
-    dispatch = as_dispatch(system, dispatch_mw)
-    least_mw, most_mw = np.transpose([column[1:] for column in system.columns[: dispatch.shape[-1]]])
-    for *row, k in np.argwhere(np.abs(dispatch - dispatch.clip(least_mw, most_mw)) > UNIT_TOLERANCE_MW + 1e-9)[:1]:
-        place = f" in row {row[0]}" if row else ""
-        raise InputError(
-            f"dispatch_mw: {system.column_names[k]} is at {dispatch[(*row, k)]:g} MW{place}, but its output is from "
-            f"{least_mw[k]:zg} to {most_mw[k]:g} MW."
-        )
-    return dispatch
-
-
-def _hours(system: System, dispatch: Floats, level_mwh: ArrayLike | None) -> tuple[Floats, Floats]:
-    """A checked dispatch as the kernels take it: rows with every column, and their levels."""
-    rows = widened(np.atleast_2d(dispatch), len(system.column_names))
-    return rows, system.checked_levels(level_mwh, "level_mwh", len(rows))
-
-
-def by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
-    """The units' own outages, in the shape of the dispatch."""
-    return widened(system.events.of_units(by_event), dispatch.shape[-1]).reshape(dispatch.shape)
-
-
-def battery_room_mw(system: System, dispatch_mw: Floats | None = None, level_mwh: ArrayLike | None = None) -> Floats:
-    """What each battery can add after an outage, (batch, batteries). With no dispatch they are idle."""
-    rows, levels = _hours(system, np.zeros(len(system.units)) if dispatch_mw is None else dispatch_mw, level_mwh)
-    # This spares a first run the compiling of a kernel.
-    if not system.batteries:
-        return np.empty((len(rows), 0))
-    return rooms_up_mw(pack(system).grid, levels, np.ascontiguousarray(rows[:, system.battery_columns]))
-
-
-def most_room_mw(system: System) -> Floats:
-    """Each battery has most room while it charges at full power."""
-    return system.battery_column("power_mw") + system.battery_column("most_charge_mw")
-
-
-def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
-    """One demand for each row. It may be left out only where it has no effect."""
-    if demand_mw is None:
-        if system.damping_pu:
-            raise InputError(f"{system.name} has load damping, so pass demand_mw.")
-        return np.zeros(rows)
-    return _by_row(demand_mw, "demand_mw", rows)
-
-
-def _by_row(values_mw: ArrayLike, name: str, rows: int) -> Floats:
-    power_mw = as_megawatts(values_mw, name)
-    if power_mw.shape not in ((), (rows,)):
-        raise InputError(f"{name} has shape {power_mw.shape}; give one number, or one for each dispatch.")
-    return np.broadcast_to(power_mw, rows).copy()
 
 
 def optimal_ufls(
@@ -189,9 +82,8 @@ def optimal_ufls(
         MW, in the shape of `dispatch_mw`. With no survivor it is all that is lost.
     """
     dispatch = possible_dispatch(system, dispatch_mw)
-    return by_column(
-        system, optimal_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)), dispatch
-    )
+    hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
+    return by_column(system, optimal_mw(system, *hours), dispatch)
 
 
 def unavoidable_ufls(
@@ -218,41 +110,8 @@ def unavoidable_ufls(
         MW, in the shape of `dispatch_mw`.
     """
     dispatch = possible_dispatch(system, dispatch_mw)
-    return by_column(
-        system, unavoidable_mw(system, *as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)), dispatch
-    )
-
-
-def as_hours(
-    system: System,
-    dispatch_mw: ArrayLike,
-    demand_mw: ArrayLike | None,
-    level_mwh: ArrayLike | None = None,
-    wind_mw: ArrayLike = 0,
-    solar_mw: ArrayLike = 0,
-) -> Hours:
-    """Checked, but outputs may pass their limits."""
-    rows, levels = _hours(system, as_dispatch(system, dispatch_mw), level_mwh)
-    weather_mw = [_by_row(wind_mw, "wind_mw", len(rows)), _by_row(solar_mw, "solar_mw", len(rows))]
-    if demand_mw is None and system.plants and np.any(weather_mw):
-        raise InputError(f"{system.name} has plants, whose output is what is left of demand, so pass demand_mw.")
-    series_mw = np.column_stack([as_demand(system, demand_mw, len(rows)), *weather_mw])
-    if system.plants and (sources := series_above_capacity(system, series_mw)):
-        raise InputError(
-            f"{sources[0]}_mw is above the {system.plant_capacity_mw(sources[0]):g} MW capacity of the {sources[0]} "
-            f"plants of {system.name}."
-        )
-    return Hours(rows, series_mw, levels)
-
-
-def figures_of(system: System, hours: Hours) -> EventFigures:
-    return event_figures(*pack(system), *hours)
-
-
-def charged_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: ArrayLike | None = None) -> Floats:
-    """The UFLS that the score charges for, by hour and event. `series_mw` is demand, wind and solar."""
-    demand_mw, wind_mw, solar_mw = series_mw.T
-    return charged_rule(system).shed_mw(system, *as_hours(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw))
+    hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
+    return by_column(system, unavoidable_mw(system, *hours), dispatch)
 
 
 def frequency_nadir(
@@ -280,64 +139,8 @@ def frequency_nadir(
     """
     dispatch = possible_dispatch(system, dispatch_mw)
     hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
-    return system.nominal_hz - by_column(system, batch_drops(*pack(system), *hours, HORIZON_S)[0], dispatch)
-
-
-def without_shedding(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None) -> tuple[Floats, Bools]:
-    """Each outage's nadir, and whether frequency then stays below the sustained limit for ever."""
-    dispatch = as_dispatch(system, dispatch_mw)
-    drop_hz, steady_mw = batch_drops(*pack(system), *as_hours(system, dispatch, demand_mw), HORIZON_S)
-    short_mw = lost_mw(system, dispatch) - by_column(system, steady_mw, dispatch)
-    return system.nominal_hz - by_column(system, drop_hz, dispatch), short_mw > 0
-
-
-def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
-    """What each unit's outage would take away, in the shape of the dispatch."""
-    return widened(dispatch_mw[..., system.unit_columns], dispatch_mw.shape[-1])
-
-
-def relief_mw(system: System, demand_mw: Floats) -> Floats:
-    """The load that falls away by itself at the sustained limit."""
-    return system.damping_pu * demand_mw * (1 - system.limits.sustained_hz / system.nominal_hz)
-
-
-def critical_loss_mw(
-    system: System,
-    copies: ArrayLike,
-    demand_mw: ArrayLike,
-    headroom_mw: ArrayLike | None = None,
-    *,
-    room_mw: ArrayLike | None = None,
-    lasting_dips: bool = False,
-) -> Floats:
-    """The largest loss that needs no shedding, for each row of survivors.
-
-    `copies` says how many of each unit survive, and may be fractional. By default their headroom is unlimited, and
-    the batteries have the `room_mw` of being idle and half full. With `lasting_dips`, a dip may last any time and no
-    store runs out, so that only the first nadir and the steady state count.
-    """
-    units, grid = pack(system)
-    if lasting_dips:
-        grid = grid.copy()
-        grid["sustained_drop_hz"], grid["first_empty_s"], grid["energy_mwh"] = grid["deepest_drop_hz"], np.inf, 1e6
-    survivors = np.asarray(copies, dtype=np.float64)
-    used = survivors.any(axis=0)
-    room = np.empty((0, 0)) if headroom_mw is None else np.asarray(headroom_mw)[:, used]
-    stores_mw = np.zeros((len(survivors), len(system.batteries)))
-    if system.batteries:
-        stores_mw[:] = battery_room_mw(system) if room_mw is None else room_mw
-    loss_mw = np.empty(len(survivors))
-    demand = np.broadcast_to(demand_mw, len(survivors)).astype(np.float64)
-    survivors, room = np.ascontiguousarray(survivors[:, used]), np.ascontiguousarray(room, np.float64)
-    batch_critical(units[used], grid, survivors, room, stores_mw, demand, loss_mw)
-    return loss_mw
-
-
-def survivor_inertia(system: System, online: ArrayLike) -> Floats:
-    """M, in MW s/Hz, of the stores and the units that would survive each unit's outage."""
-    running = np.asarray(online) > 0
-    own = widened(system.inertia_mw_s_per_hz, running.shape[-1]) * running
-    return np.asarray(own.sum(axis=-1, keepdims=True) - own + system.store_inertia_mw_s_per_hz)
+    drop_hz, _ = _drops_and_steady_limits(*pack(system), *hours)
+    return system.nominal_hz - by_column(system, drop_hz, dispatch)
 
 
 def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
@@ -351,7 +154,220 @@ def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
     Returns:
         Hz/s, in the shape of `dispatch_mw`. It is 0 for a unit that is off, and infinite if no inertia is left.
     """
-    dispatch = lost_mw(system, as_dispatch(system, dispatch_mw))
+    loss_mw = lost_mw(system, as_dispatch(system, dispatch_mw))
+    inertia = survivor_inertia(system, loss_mw)
     with np.errstate(divide="ignore"):
-        inertia = survivor_inertia(system, dispatch)
-        return np.divide(dispatch, inertia, out=np.zeros_like(dispatch), where=dispatch > 0)
+        return np.divide(loss_mw, inertia, out=np.zeros_like(loss_mw), where=loss_mw > 0)
+
+
+def charged_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: ArrayLike | None = None) -> Floats:
+    """Return the UFLS that the score charges for, as (hours, events). `series_mw` is demand, wind and solar."""
+    demand_mw, wind_mw, solar_mw = series_mw.T
+    hours = as_hours(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
+    return charged_rule(system).shed_mw(system, *hours)
+
+
+def figures_of(system: System, hours: Hours) -> EventFigures:
+    """Return each event's loss, and the room that it leaves in the stores and plants."""
+    return event_figures(*pack(system), *hours)
+
+
+def without_shedding(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None) -> tuple[Floats, Bools]:
+    """Return each outage's nadir in Hz if no load is shed, and whether frequency settles below the sustained limit."""
+    dispatch = as_dispatch(system, dispatch_mw)
+    drop_hz, steady_mw = _drops_and_steady_limits(*pack(system), *as_hours(system, dispatch, demand_mw))
+    deficit_mw = lost_mw(system, dispatch) - by_column(system, steady_mw, dispatch)
+    return system.nominal_hz - by_column(system, drop_hz, dispatch), deficit_mw > 0
+
+
+@kernel
+def _drops_and_steady_limits(
+    units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats
+) -> tuple[Floats, Floats]:
+    """Return the deepest fall of frequency with no shedding, and the loss that the survivors can hold for ever.
+
+    Both are (hours, events). Events are simulated eight at a time, each in one lane (column) of the case's arrays.
+    """
+    island = grid[0]
+    drop_hz = np.zeros((len(dispatch_mw), island.events))
+    steady_mw = np.zeros((len(dispatch_mw), island.events))
+    for hour in range(len(dispatch_mw)):
+        demand_mw = series_mw[hour, 0]
+        online, events = online_and_events(units, grid, dispatch_mw[hour], demand_mw)
+        case = hour_case(grid, len(online), island.converter_filter, demand_mw)
+        for first in range(0, len(events), WIDTH):
+            group = events[first : first + WIDTH]
+            fill_events(case, units, grid, online, group, dispatch_mw[hour], level_mwh[hour], series_mw[hour], True)
+            find_deepest_drop(case, grid, HORIZON_S)
+            for lane in range(len(group)):
+                event = group[lane]
+                drop_hz[hour, event] = island.nominal_hz if leaves_no_inertia(case, lane) else case.lanes[STRESS, lane]
+                steady_mw[hour, event] = case.lanes[STEADY_LIMIT, lane]
+    return drop_hz, steady_mw
+
+
+def critical_loss_mw(
+    system: System,
+    copies: ArrayLike,
+    demand_mw: ArrayLike,
+    headroom_mw: ArrayLike | None = None,
+    *,
+    room_mw: ArrayLike | None = None,
+    lasting_dips: bool = False,
+) -> Floats:
+    """Return the largest loss that needs no shedding, for each row of survivors.
+
+    Args:
+        system: The island.
+        copies: How many of each unit survive, (rows, N). It may be fractional.
+        demand_mw: One number, or one for each row.
+        headroom_mw: The headroom of all of a unit's copies together, (rows, N). By default it is unlimited.
+        room_mw: What each battery can add. By default the batteries are idle and half full.
+        lasting_dips: Let a dip last for any time, and no store run out. Only the nadir and the steady state then count.
+    """
+    units, grid = pack(system)
+    if lasting_dips:
+        grid = grid.copy()
+        grid["sustained_drop_hz"] = grid["deepest_drop_hz"]
+        grid["first_empty_s"] = np.inf
+        grid["energy_mwh"] = 1e6
+    survivors = np.asarray(copies, dtype=np.float64)
+    row_count = len(survivors)
+    # Units that survive in no row are left out of the simulation.
+    used = survivors.any(axis=0)
+    used_headroom_mw = np.empty((0, 0)) if headroom_mw is None else np.asarray(headroom_mw)[:, used]
+    rooms_mw = np.zeros((row_count, len(system.batteries)))
+    if system.batteries:
+        rooms_mw[:] = battery_room_mw(system) if room_mw is None else room_mw
+    critical_mw = np.empty(row_count)
+    batch_critical(
+        units[used],
+        grid,
+        np.ascontiguousarray(survivors[:, used]),
+        np.ascontiguousarray(used_headroom_mw, np.float64),
+        rooms_mw,
+        np.broadcast_to(demand_mw, row_count).astype(np.float64),
+        critical_mw,
+    )
+    return critical_mw
+
+
+def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
+    """Return the power that each unit's outage loses, in the shape of the dispatch. The batteries' columns are 0."""
+    return widened(dispatch_mw[..., system.unit_columns], dispatch_mw.shape[-1])
+
+
+def survivor_inertia(system: System, online: ArrayLike) -> Floats:
+    """Return the inertia, in MW s/Hz, of the stores and the online units that survive each unit's outage."""
+    running = np.asarray(online) > 0
+    inertia = widened(system.inertia_mw_s_per_hz, running.shape[-1]) * running
+    return np.asarray(inertia.sum(axis=-1, keepdims=True) - inertia + system.store_inertia_mw_s_per_hz)
+
+
+def relief_mw(system: System, demand_mw: Floats) -> Floats:
+    """Return the load that damping takes away by itself when frequency is at its sustained limit."""
+    return system.damping_pu * demand_mw * (1 - system.limits.sustained_hz / system.nominal_hz)
+
+
+def battery_room_mw(system: System, dispatch_mw: Floats | None = None, level_mwh: ArrayLike | None = None) -> Floats:
+    """Return what each battery can add after an outage, as (batch, batteries). With no dispatch, they are idle."""
+    if dispatch_mw is None:
+        dispatch_mw = np.zeros(len(system.units))
+    rows_mw, levels_mwh = _rows_and_levels(system, dispatch_mw, level_mwh)
+    # This spares a first run the compiling of a kernel.
+    if not system.batteries:
+        return np.empty((len(rows_mw), 0))
+    return rooms_up_mw(pack(system).grid, levels_mwh, np.ascontiguousarray(rows_mw[:, system.battery_columns]))
+
+
+def most_room_mw(system: System) -> Floats:
+    """Return the most that each battery can ever add, which is while it charges at full power."""
+    return system.battery_column("power_mw") + system.battery_column("most_charge_mw")
+
+
+def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
+    """Return a checked copy of one dispatch, (N,), or of a batch, (batch, N).
+
+    If it is labelled with the units' names, as a DataFrame may be, it is read by name and not by position.
+    """
+    unit_count = len(require_system(system).units)
+    column_count = len(system.column_names)
+    titles = list(dispatch_mw.keys()) if hasattr(dispatch_mw, "keys") else []
+    if {name.lower() for name in system.unit_names} <= {str(title).strip().lower() for title in titles}:
+        ordered_titles = columns_among(system, titles, "dispatch_mw")
+        dispatch_mw = np.transpose([dispatch_mw[title] for title in ordered_titles])  # type: ignore[index]
+    dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW, signed=system.battery_columns)
+    if dispatch.ndim not in (1, 2) or dispatch.shape[-1] not in (unit_count, column_count):
+        expected = f"({unit_count},) or (batch, {unit_count})"
+        if column_count > unit_count:
+            expected += f", or {column_count} columns with its stores"
+        raise InputError(f"dispatch_mw has shape {dispatch.shape}, but {system.name} needs {expected}.")
+    return dispatch
+
+
+def possible_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
+    """Return `as_dispatch`, but also refuse an output that is beyond what its unit or battery can make."""
+    dispatch = as_dispatch(system, dispatch_mw)
+    least_mw, most_mw = np.transpose([limits_mw for _, *limits_mw in system.columns[: dispatch.shape[-1]]])
+    impossible = np.abs(dispatch - dispatch.clip(least_mw, most_mw)) > UNIT_TOLERANCE_MW + 1e-9
+    if impossible.any():
+        index = tuple(np.argwhere(impossible)[0])
+        column = index[-1]
+        place = f" in row {index[0]}" if dispatch.ndim == 2 else ""
+        raise InputError(
+            f"dispatch_mw: {system.column_names[column]} is at {dispatch[index]:g} MW{place}, but its output is from "
+            f"{least_mw[column]:zg} to {most_mw[column]:g} MW."
+        )
+    return dispatch
+
+
+def as_hours(
+    system: System,
+    dispatch_mw: ArrayLike,
+    demand_mw: ArrayLike | None,
+    level_mwh: ArrayLike | None = None,
+    wind_mw: ArrayLike = 0,
+    solar_mw: ArrayLike = 0,
+) -> Hours:
+    """Check a dispatch and its conditions, and return them in the kernels' form. Outputs may pass their limits."""
+    rows_mw, levels_mwh = _rows_and_levels(system, as_dispatch(system, dispatch_mw), level_mwh)
+    row_count = len(rows_mw)
+    weather_mw = [_one_per_row(wind_mw, "wind_mw", row_count), _one_per_row(solar_mw, "solar_mw", row_count)]
+    if demand_mw is None and system.plants and np.any(weather_mw):
+        raise InputError(f"{system.name} has plants, whose output is what is left of demand, so pass demand_mw.")
+    series_mw = np.column_stack([as_demand(system, demand_mw, row_count), *weather_mw])
+    if system.plants and (sources := series_above_capacity(system, series_mw)):
+        source = sources[0]
+        raise InputError(
+            f"{source}_mw is above the {system.plant_capacity_mw(source):g} MW capacity of the {source} "
+            f"plants of {system.name}."
+        )
+    return Hours(rows_mw, series_mw, levels_mwh)
+
+
+def as_demand(system: System, demand_mw: ArrayLike | None, rows: int) -> Floats:
+    """Return a checked demand for each row. It may be None only on a system with no load damping, and is then 0."""
+    if demand_mw is None:
+        if system.damping_pu:
+            raise InputError(f"{system.name} has load damping, so pass demand_mw.")
+        return np.zeros(rows)
+    return _one_per_row(demand_mw, "demand_mw", rows)
+
+
+def _one_per_row(values_mw: ArrayLike, name: str, rows: int) -> Floats:
+    """Return the argument called `name`, checked, and repeated for each row if it is a single number."""
+    power_mw = as_megawatts(values_mw, name)
+    if power_mw.shape not in ((), (rows,)):
+        raise InputError(f"{name} has shape {power_mw.shape}; give one number, or one for each dispatch.")
+    return np.broadcast_to(power_mw, rows).copy()
+
+
+def _rows_and_levels(system: System, dispatch: Floats, level_mwh: ArrayLike | None) -> tuple[Floats, Floats]:
+    """Return a checked dispatch as rows with a column for every unit and battery, and the batteries' levels in each."""
+    rows_mw = widened(np.atleast_2d(dispatch), len(system.column_names))
+    return rows_mw, system.checked_levels(level_mwh, "level_mwh", len(rows_mw))
+
+
+def by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
+    """Return the values of the units' outages from an array of (hours, events), in the shape of the dispatch."""
+    return widened(system.events.of_units(by_event), dispatch.shape[-1]).reshape(dispatch.shape)

@@ -1,4 +1,9 @@
-"""Whole events: what the relays shed, and whether the island blacks out."""
+"""Outages under the relays and the generators' protection: the load shed, blackouts, and frequency traces.
+
+An *event* is the outage of a unit, or another contingency such as the trip of a plant. These functions check a user's
+input and shape the results, and `physics.relays` runs the simulation. A trace takes two runs. The first, in long steps,
+finds when each block opens, and the second replays that in the steps of the trace.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +18,7 @@ from fcuc_bench.model import System
 from fcuc_bench.model.governors import FINEST_STEP_S
 from fcuc_bench.physics.frequency import Hours, as_hours, by_column, figures_of, possible_dispatch
 from fcuc_bench.physics.optimal_ufls import optimal_mw
-from fcuc_bench.physics.relays import WholeEvents, setup_of, traces_hz, whole_events
+from fcuc_bench.physics.relays import EventOutcomes, setup_of, traces_hz, whole_events
 from fcuc_bench.physics.stages import BLACKOUT, HORIZON_S
 
 if TYPE_CHECKING:
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
 
 _LONGEST_TRACE_S = 600.0
 _PLOT_STEP_S = 0.1
+# An event whose extreme in long steps is this near to the worst may be the worst in fine steps.
 _NEAR_HZ = 0.005
 
 
@@ -36,7 +42,10 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class RelayResponse:
-    """For plots: a row for each event, at nominal frequency if it loses nothing, and NaN after a blackout."""
+    """Traces for plots, with a row for each event.
+
+    `frequency_hz` is nominal throughout for an event that loses nothing, and NaN after a blackout.
+    """
 
     time_s: Floats
     frequency_hz: Floats
@@ -75,12 +84,18 @@ def simulate_events(
     if dispatch.ndim != 1:
         raise InputError("simulate_events takes one dispatch. For a batch, use relay_shed.")
     hours = _checked_hours(system, dispatch, demand_mw, wind_mw, solar_mw, level_mwh)
-    loss_mw = figures_of(system, hours).loss_mw
-    columns = {"loss_mw": loss_mw, "optimal_ufls_mw": optimal_mw(system, *hours)} | whole_events(
-        system, *hours
-    )._asdict()
-    del columns["acts_s"]
-    table = {"count": system.events.count.astype(np.int64)} | {name: values[0] for name, values in columns.items()}
+    outcomes = whole_events(system, *hours)
+    table = {
+        "count": system.events.count.astype(np.int64),
+        "loss_mw": figures_of(system, hours).loss_mw[0],
+        "optimal_ufls_mw": optimal_mw(system, *hours)[0],
+        "shed_mw": outcomes.shed_mw[0],
+        "blackout": outcomes.blackout[0],
+        "within_limits": outcomes.within_limits[0],
+        "lowest_hz": outcomes.lowest_hz[0],
+        "highest_hz": outcomes.highest_hz[0],
+    }
+    # An event that cannot happen has a loss of NaN.
     return pd.DataFrame(table, pd.Index(system.events.names, name="lost")).dropna(subset="loss_mw")
 
 
@@ -120,6 +135,7 @@ def _checked_hours(
     solar_mw: ArrayLike,
     level_mwh: ArrayLike | None,
 ) -> Hours:
+    """Return `as_hours`, but insist on a demand."""
     if demand_mw is None:
         raise InputError("The relays shed shares of demand, so pass demand_mw.")
     return as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
@@ -156,7 +172,8 @@ def simulate_outage(
         A trace with the arrays `time_s` and `frequency_hz`, in steps of 2 ms, and `shed_mw`, all the load shed. If it
         has a `blackout`, it ends there, and `shed_mw` is all demand.
     """
-    dispatch, index = possible_dispatch(system, dispatch_mw), _event_index(system, lost)
+    dispatch = possible_dispatch(system, dispatch_mw)
+    event = _event_index(system, lost)
     if dispatch.ndim != 1:
         raise InputError("simulate_outage takes one dispatch, not a batch.")
     if not 0 < duration_s <= _LONGEST_TRACE_S:
@@ -164,52 +181,72 @@ def simulate_outage(
     if demand_mw is None:
         demand_mw = max(dispatch.sum() + as_megawatts([wind_mw, solar_mw], "wind_mw and solar_mw").sum(), 0)
     hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
-    if np.isnan(loss_mw := figures_of(system, hours).loss_mw[0, index]):
-        raise InputError(f"{system.events.names[index]} is off in this dispatch, so it cannot be lost.")
+    loss_mw = float(figures_of(system, hours).loss_mw[0, event])
+    if np.isnan(loss_mw):
+        raise InputError(f"{system.events.names[event]} is off in this dispatch, so it cannot be lost.")
     instant_mw = float(as_megawatts(shed_mw, "shed_mw"))
-    events = whole_events(
-        system, *hours, setup_of(system, None, relays)._replace(horizon_s=float(duration_s)), instant_mw
-    )
-    frequency_hz = traces_hz(system, *hours, events.acts_s, FINEST_STEP_S, 1, float(duration_s), instant_mw)[0, index]
-    time_s, blackout = np.arange(float(len(frequency_hz))) * FINEST_STEP_S, bool(events.blackout[0, index])
-    if events.acts_s[0, index, BLACKOUT] == 0:
-        # With no inertia left, frequency collapses at once.
-        frequency_hz[1 : 2 if relays else None] = events.lowest_hz[0, index]
+    horizon_s = float(duration_s)
+
+    setup = setup_of(system, None, relays)._replace(horizon_s=horizon_s)
+    outcomes = whole_events(system, *hours, setup, instant_mw)
+    frequency_hz = traces_hz(system, hours, outcomes.acts_s, FINEST_STEP_S, 1, horizon_s, instant_mw)[0, event]
+    time_s = np.arange(float(len(frequency_hz))) * FINEST_STEP_S
+    if outcomes.acts_s[0, event, BLACKOUT] == 0:
+        # No inertia is left, so frequency collapses in the first step. With no protection, it then stays there.
         if not relays:
-            return Trace(time_s, frequency_hz, max(float(loss_mw), 0.0))
-    alive = ~np.isnan(frequency_hz)
-    return Trace(time_s[alive], frequency_hz[alive], float(events.shed_mw[0, index]), blackout)
+            frequency_hz[1:] = outcomes.lowest_hz[0, event]
+            return Trace(time_s, frequency_hz, max(loss_mw, 0.0))
+        frequency_hz[1:2] = outcomes.lowest_hz[0, event]
+    before_blackout = ~np.isnan(frequency_hz)
+    return Trace(
+        time_s=time_s[before_blackout],
+        frequency_hz=frequency_hz[before_blackout],
+        shed_mw=float(outcomes.shed_mw[0, event]),
+        blackout=bool(outcomes.blackout[0, event]),
+    )
 
 
 def _event_index(system: System, lost: str | int) -> int:
+    """Return the index of the event with this name, or of the outage of the unit with this index."""
     names = system.events.names
     if lost in names:
         return names.index(lost)
-    if lost in (*(own.name for own in system.stores), *(own.name for own in system.plants)):
+    if lost in [store.name for store in system.stores] + [plant.name for plant in system.plants]:
         raise InputError(f"{lost} cannot be lost, as its outages_per_year is 0.")
     if isinstance(lost, str) and system.events.others:
         raise unknown_name("event", lost, names)
     return system.unit_index(lost)
 
 
-def extremes_hz(system: System, hours: Hours, events: WholeEvents, factors: Floats) -> tuple[float, float]:
-    """The lowest and the highest frequency in any event, just as `simulate_outage` traces them."""
-    found = []
-    for sign, by_event_hz in ((-1, events.lowest_hz), (1, events.highest_hz)):
-        far_hz = sign * (by_event_hz - system.nominal_hz)
-        near = (far_hz > max(far_hz.max() - _NEAR_HZ, 0)) & ~events.blackout
-        for t in np.flatnonzero(near.any(axis=1)).tolist():
-            own_hz = traces_hz(system, *hours.take([t]), events.acts_s[t : t + 1], FINEST_STEP_S, 1, factors=factors)
-            far_hz[t, near[t]] = (sign * (own_hz[0, near[t]] - system.nominal_hz)).max(axis=1)
-        found.append(system.nominal_hz + sign * float(far_hz.max()))
-    return found[0], found[1]
+def extremes_hz(system: System, hours: Hours, outcomes: EventOutcomes, factors: Floats) -> tuple[float, float]:
+    """Return the lowest and the highest frequency in any event, exactly as `simulate_outage` would trace them.
+
+    The `outcomes` come from long steps, so those near an extreme are replayed in fine steps, with the same `factors`
+    on the dynamics.
+    """
+    nominal_hz = system.nominal_hz
+
+    def extreme_hz(sign: int, by_event_hz: Floats) -> float:
+        """Return the lowest frequency for a sign of -1, and the highest for 1."""
+        deviation_hz = sign * (by_event_hz - nominal_hz)
+        near_worst = (deviation_hz > max(deviation_hz.max() - _NEAR_HZ, 0)) & ~outcomes.blackout
+        for t in np.flatnonzero(near_worst.any(axis=1)).tolist():
+            fine_hz = traces_hz(system, hours.take([t]), outcomes.acts_s[t : t + 1], FINEST_STEP_S, 1, factors=factors)
+            deviation_hz[t, near_worst[t]] = (sign * (fine_hz[0, near_worst[t]] - nominal_hz)).max(axis=1)
+        return nominal_hz + sign * float(deviation_hz.max())
+
+    return extreme_hz(-1, outcomes.lowest_hz), extreme_hz(1, outcomes.highest_hz)
 
 
 def relay_response(system: System, hours: Hours) -> RelayResponse:
-    """Every event of each hour in turn."""
-    events, stride = whole_events(system, *hours), math.ceil(_PLOT_STEP_S / setup_of(system).step_s)
-    frequency_hz = np.concatenate(traces_hz(system, *hours, events.acts_s, _PLOT_STEP_S / stride, stride))
-    time_s = np.arange(float(frequency_hz.shape[1])) * _PLOT_STEP_S
+    """Return traces in steps of 0.1 s: a row for every event of the first hour, then of the second, and so on."""
+    outcomes = whole_events(system, *hours)
+    stride = math.ceil(_PLOT_STEP_S / setup_of(system).step_s)
+    frequency_hz = np.concatenate(traces_hz(system, hours, outcomes.acts_s, _PLOT_STEP_S / stride, stride))
     return RelayResponse(
-        time_s, frequency_hz, events.shed_mw.ravel(), events.lowest_hz.ravel(), events.highest_hz.ravel()
+        time_s=np.arange(float(frequency_hz.shape[1])) * _PLOT_STEP_S,
+        frequency_hz=frequency_hz,
+        shed_mw=outcomes.shed_mw.ravel(),
+        lowest_hz=outcomes.lowest_hz.ravel(),
+        highest_hz=outcomes.highest_hz.ravel(),
     )

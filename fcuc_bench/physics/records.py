@@ -1,4 +1,10 @@
-"""A system as the record arrays that kernels read."""
+"""A system as the NumPy record arrays that kernels read, and the time step with which it is simulated.
+
+Kernels are compiled by Numba, which cannot read dataclasses. So `pack` turns a system into `units`, which has a record
+for each unit, and `grid`, which has a single record for the island as a whole. A kernel reads `units[i].p_max_mw`, or
+`grid[0].step_s`. The grid's fields are those of `model.records`, those below, and those that `physics.events` and
+`physics.stages` declare. Its arrays have fixed sizes, so that one compiled kernel serves every system.
+"""
 
 import math
 from functools import lru_cache
@@ -15,8 +21,9 @@ from fcuc_bench.model.records import MODEL_GRID_FIELDS, cached_by_content, pack_
 from fcuc_bench.physics import events, stages
 
 _LONGEST_STEP_S = 0.05
-_RADIANS_A_STEP = 0.07
-_STORE_RADIANS_A_STEP = 0.7
+# How far the fastest swing of the governors, and that of the converters, may turn in one step.
+_RADIANS_PER_STEP = 0.07
+_CONVERTER_RADIANS_PER_STEP = 0.7
 # The error in MW grows with the loss and with the square of the step, so larger units take shorter steps.
 _REFERENCE_LOSS_MW = 35.0
 _CACHED_SYSTEMS = 1024
@@ -27,6 +34,7 @@ _GRID = np.dtype(
         ("scale_mw", "f8"),
         ("damping_per_hz", "f8"),
         ("rocof_hz_per_s", "f8"),
+        # How far frequency may fall below nominal: at all, for longer than `sustained_steps`, and for ever.
         ("deepest_drop_hz", "f8"),
         ("sustained_drop_hz", "f8"),
         ("steady_drop_hz", "f8"),
@@ -43,7 +51,7 @@ _GRID = np.dtype(
 
 
 class Packed(NamedTuple):
-    """A record for each unit, and one for the grid as a whole with its stores and events."""
+    """A system's record arrays. All callers share them, so copy one before changing it."""
 
     units: Records
     grid: Records
@@ -74,6 +82,7 @@ def _extended(model_grid: Records) -> Records:
 
 
 def _pack_grid(system: System, model_grid: Records) -> Records:
+    """Return the whole grid record. Its step divides the time that the sustained limit allows into whole steps."""
     limits = system.limits
     steps = math.ceil(limits.sustained_s / _longest_step_s(system) - 1e-9)
     grid = _extended(model_grid)
@@ -91,27 +100,40 @@ def _pack_grid(system: System, model_grid: Records) -> Records:
 
 
 def _longest_step_s(system: System) -> float:
-    """Short enough to follow the fastest swing that any one unit can make."""
-    rate_per_s = max(max(np.abs(poles([loop]).imag).max(), 1 / _response_time_s(loop)) for loop in system.loops)
+    """Return the longest time step that can follow the fastest swing of any one unit, and of the converters."""
+    swing_per_s = max(max(np.abs(poles([loop]).imag).max(), 1 / _response_time_s(loop)) for loop in system.loops)
     # Load damping is fastest when the lightest rotor is left alone with the whole demand.
-    damping = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
-    step_s = min(_LONGEST_STEP_S, _RADIANS_A_STEP / max(rate_per_s, damping / 4, 1e-9))
+    damping_per_s = system.damping_pu * system.scale_mw / system.nominal_hz / system.inertia_mw_s_per_hz.min()
+    step_s = min(_LONGEST_STEP_S, _RADIANS_PER_STEP / max(swing_per_s, damping_per_s / 4, 1e-9))
     step_s *= min(1.0, math.sqrt(_REFERENCE_LOSS_MW / system.p_max_mw.max()))
     return float(min(step_s, _converter_step_s(system)))
 
 
 def _converter_step_s(system: System) -> float:
-    """Converters swing fastest against the least inertia. That swing dies fast, so it needs few steps."""
-    step_s, events = math.inf, system.events
-    for lost_share, store_inertia in zip(events.lost_share, events.store_inertia_mw_s_per_hz, strict=True):
-        left = [own for own, lost in zip(system.converters, lost_share, strict=True) if own.gain_mw_per_hz and lost < 1]
-        if left:
-            rate_per_s = sum(own.gain_mw_per_hz for own in left) / (store_inertia or system.inertia_mw_s_per_hz.min())
-            slowed = np.clip(math.sqrt(rate_per_s * min(own.lag_s for own in left)), 1, 2)
-            step_s = min(step_s, max(_STORE_RADIANS_A_STEP * slowed / rate_per_s, FINEST_STEP_S))
+    """Return the longest time step that can follow the converters that survive any event. It may be infinite.
+
+    They swing fastest against the least inertia. That swing dies away quickly, so it needs few steps.
+    """
+    events = system.events
+    step_s = math.inf
+    for lost_shares, store_inertia in zip(events.lost_share, events.store_inertia_mw_s_per_hz, strict=True):
+        survivors = [
+            converter
+            for converter, lost_share in zip(system.converters, lost_shares, strict=True)
+            if converter.gain_mw_per_hz and lost_share < 1
+        ]
+        if survivors:
+            least_inertia = store_inertia or system.inertia_mw_s_per_hz.min()
+            swing_per_s = sum(converter.gain_mw_per_hz for converter in survivors) / least_inertia
+            # A lag slows the swing, which allows a step up to twice as long.
+            lag_factor = np.clip(math.sqrt(swing_per_s * min(converter.lag_s for converter in survivors)), 1, 2)
+            step_s = min(step_s, max(_CONVERTER_RADIANS_PER_STEP * lag_factor / swing_per_s, FINEST_STEP_S))
     return float(step_s)
 
 
 def _response_time_s(loop: Loop) -> float:
+    """Return the time scale on which a unit's governor acts on its rotor, through its lag a1 or through its lead b1."""
     inertia, gain, b1, a1, _ = loop
-    return min(math.sqrt(inertia * a1 / gain), inertia * a1 / (gain * max(b1, 1e-9))) if gain else math.inf
+    if not gain:
+        return math.inf
+    return min(math.sqrt(inertia * a1 / gain), inertia * a1 / (gain * max(b1, 1e-9)))

@@ -1,4 +1,10 @@
-"""What an island really lives through: its relays wait and then cut whole blocks, and its generators may trip."""
+"""What events do under the real relays, which wait and then cut whole blocks of load, and the generators' protection.
+
+These functions run `physics.simulator` over many hours. An hour is a row of `dispatch_mw`, of `series_mw` (demand, wind
+and solar) and of the batteries' `level_mwh`. An *action* is a blackout, a breach of the frequency limits, or the
+opening of a block. `factors` scale the inertia, gains and blocks, as `physics.dynamics` describes. `units` and `grid`
+are the record arrays of `physics.records`.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,18 +15,21 @@ from fcuc_bench._jit import compiled_separately, kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.model import System
 from fcuc_bench.model.system import with_shedding
-from fcuc_bench.physics.dynamics import AS_FILED, drawn_units, scale_setup
+from fcuc_bench.physics.dynamics import NO_FACTORS, scale_setup, scaled_units
 from fcuc_bench.physics.records import pack
-from fcuc_bench.physics.shedding_rule import SheddingRule
-from fcuc_bench.physics.simulator import Course, compiled_new_course, new_course, run_events
-from fcuc_bench.physics.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, longest_step_s, packed_setup, setup_at
+from fcuc_bench.physics.simulator import EventLog, HourArrays, compiled_new_log, new_log, run_events
+from fcuc_bench.physics.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, make_setup, relay_step_s, unpack_setup
 
-# How an event ends, from best to worst.
+# How an event ends, from best to worst: within the frequency limits, beyond them, or in a blackout.
 HELD, PAST_LIMIT, DARK = range(3)
 
 
-class WholeEvents(NamedTuple):
-    """By hour and event. `shed_mw` is customers' load, and all demand in a blackout. `acts_s` is as in `Course`."""
+class EventOutcomes(NamedTuple):
+    """How each event went, as (hours, events).
+
+    `shed_mw` is the load that customers lose, which is all demand in a blackout. `acts_s` has a third axis, with the
+    time of each action, or infinity if it did not happen.
+    """
 
     shed_mw: Floats
     blackout: Bools
@@ -31,12 +40,15 @@ class WholeEvents(NamedTuple):
 
     @property
     def grade(self) -> Ints:
+        """How each event ends: HELD, PAST_LIMIT or DARK."""
         return np.where(self.blackout, DARK, np.where(self.within_limits, HELD, PAST_LIMIT))
 
 
 @lru_cache(maxsize=64)
 def setup_of(system: System, step_s: float | None = None, relays: bool = True) -> Setup:
-    return setup_at(system, step_s or longest_step_s(system, float(pack(system).grid["step_s"][0])), relays)
+    """Return the simulator's settings for a system, by default with the longest step that is accurate for it."""
+    step_s = step_s or relay_step_s(system, float(pack(system).grid["step_s"][0]))
+    return make_setup(system, step_s, relays)
 
 
 def whole_events(
@@ -46,97 +58,113 @@ def whole_events(
     level_mwh: Floats,
     setup: Setup | None = None,
     instant_shed_mw: float = 0.0,
-    factors: Floats = AS_FILED,
-) -> WholeEvents:
-    """`factors` are the wrong dynamics of all hours, or of each."""
+    factors: Floats = NO_FACTORS,
+) -> EventOutcomes:
+    """Simulate every event of each hour, and return the outcomes.
+
+    `instant_shed_mw` is shed as each event begins. `factors` are one array for all hours, or a stack with one for each.
+    """
     setup = setup or setup_of(system)
-    course = new_course(len(dispatch_mw), len(system.events), len(setup.shares), 0)
-    _run(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, 1, course, factors)
-    acted = course.acts_s < np.inf
-    blackout = acted[..., BLACKOUT]
-    return WholeEvents(
-        shed_mw=course.shed_mw + instant_shed_mw * ~blackout,
+    log = new_log(len(dispatch_mw), len(system.events), len(setup.shares), 0)
+    _simulate(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, 1, log, factors)
+    happened = log.action_s < np.inf
+    blackout = happened[..., BLACKOUT]
+    return EventOutcomes(
+        shed_mw=log.shed_mw + np.where(blackout, 0.0, instant_shed_mw),
         blackout=blackout,
-        within_limits=~(blackout | acted[..., PAST_LIMITS]),
-        lowest_hz=system.nominal_hz - course.deepest_hz,
-        highest_hz=system.nominal_hz + course.rise_hz,
-        acts_s=course.acts_s,
+        within_limits=~(blackout | happened[..., PAST_LIMITS]),
+        lowest_hz=system.nominal_hz - log.deepest_hz,
+        highest_hz=system.nominal_hz + log.rise_hz,
+        acts_s=log.action_s,
     )
 
 
 def traces_hz(
     system: System,
-    dispatch_mw: Floats,
-    series_mw: Floats,
-    level_mwh: Floats,
-    acts_s: Floats,
+    hours: HourArrays,
+    action_s: Floats,
     step_s: float,
     stride: int,
     duration_s: float = HORIZON_S,
     instant_shed_mw: float = 0.0,
-    factors: Floats = AS_FILED,
+    factors: Floats = NO_FACTORS,
 ) -> Floats:
-    """Events again, with the actions that they took: Hz by hour, event and time, and NaN in a blackout."""
+    """Replay events with their actions at the times `action_s`, and return the frequency as (hours, events, times).
+
+    The trace has one step in `stride`, and is NaN after a blackout.
+    """
     setup = setup_of(system, step_s, relays=False)._replace(horizon_s=duration_s, settles=False)
     time_s = np.arange(round(duration_s / step_s) // stride + 1) * stride * step_s
-    course = new_course(len(acts_s), len(system.events), len(setup.shares), len(time_s))
-    course.acts_s[:] = acts_s
-    _run(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, stride, course, factors)
-    return np.where(time_s > acts_s[..., [BLACKOUT]], np.nan, system.nominal_hz - course.drop_hz)
+    log = new_log(len(action_s), len(system.events), len(setup.shares), len(time_s))
+    log.action_s[:] = action_s
+    _simulate(system, setup, hours, instant_shed_mw, stride, log, factors)
+    return np.where(time_s > action_s[..., [BLACKOUT]], np.nan, system.nominal_hz - log.trace_hz)
 
 
-def _run(
+def _simulate(
     system: System,
     setup: Setup,
-    hours: tuple[Floats, Floats, Floats],
+    hours: HourArrays,
     instant_shed_mw: float,
     stride: int,
-    course: Course,
+    log: EventLog,
     factors: Floats,
 ) -> None:
+    """Fill in the log, with the dynamics scaled if there are any factors."""
+    # The kernels would be compiled again for each kind of named tuple.
+    dispatch_mw, series_mw, level_mwh = hours
+    hours = (dispatch_mw, series_mw, level_mwh)
     if not factors.size:
-        run_events(*pack(system), setup, *hours, instant_shed_mw, stride, course)
-    else:
-        scratch = setup._replace(unit_filters=setup.unit_filters.copy(), shares=setup.shares.copy())
-        by_hour = factors if factors.ndim == 3 else np.tile(factors, (len(hours[0]), 1, 1))
-        _run_drawn(*pack(system), setup, scratch, *hours, instant_shed_mw, stride, course, by_hour)
+        run_events(*pack(system), setup, hours, instant_shed_mw, stride, log)
+        return
+    if factors.ndim == 2:
+        factors = np.tile(factors, (len(log.shed_mw), 1, 1))
+    scaled_setup = setup._replace(unit_filters=setup.unit_filters.copy(), shares=setup.shares.copy())
+    _run_scaled_events(*pack(system), setup, scaled_setup, hours, instant_shed_mw, stride, log, factors)
 
 
 @kernel
-def _run_drawn(
+def _run_scaled_events(
     units: Records,
     grid: Records,
-    filed: Setup,
-    drawn: Setup,
-    dispatch_mw: Floats,
-    series_mw: Floats,
-    level_mwh: Floats,
+    setup: Setup,
+    scaled_setup: Setup,
+    hours: HourArrays,
     instant_shed_mw: float,
     stride: int,
-    course: Course,
+    log: EventLog,
     factors: Floats,
 ) -> None:
-    for row in range(len(dispatch_mw)):
-        scale_setup(filed.unit_filters, filed.shares, factors[row], drawn.unit_filters, drawn.shares)
-        end, own_units = row + 1, drawn_units(units, factors[row])
-        part = Course(
-            course.acts_s[row:end],
-            course.shed_mw[row:end],
-            course.deepest_hz[row:end],
-            course.rise_hz[row:end],
-            course.drop_hz[row:end],
+    """Call `run_events` for one hour at a time, each with its own factors. `scaled_setup` is overwritten for each."""
+    dispatch_mw, series_mw, level_mwh = hours
+    for hour in range(len(dispatch_mw)):
+        scale_setup(setup.unit_filters, setup.shares, factors[hour], scaled_setup.unit_filters, scaled_setup.shares)
+        end = hour + 1
+        hour_log = EventLog(
+            log.action_s[hour:end],
+            log.shed_mw[hour:end],
+            log.deepest_hz[hour:end],
+            log.rise_hz[hour:end],
+            log.trace_hz[hour:end],
         )
-        run_events(
-            own_units,
-            grid,
-            drawn,
-            dispatch_mw[row:end],
-            series_mw[row:end],
-            level_mwh[row:end],
-            instant_shed_mw,
-            stride,
-            part,
-        )
+        one_hour = (dispatch_mw[hour:end], series_mw[hour:end], level_mwh[hour:end])
+        hour_units = scaled_units(units, factors[hour])
+        run_events(hour_units, grid, scaled_setup, one_hour, instant_shed_mw, stride, hour_log)
+
+
+def customers_lost_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
+    """Return the MW that the score charges for under the relays, as (hours, events)."""
+    return _customers_lost_by_hour(*pack(with_shedding(system, "relays")), dispatch_mw, series_mw, level_mwh)
+
+
+@kernel
+def _customers_lost_by_hour(
+    units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats
+) -> Floats:
+    lost_mw = np.empty((len(dispatch_mw), grid[0].events))
+    for hour in range(len(dispatch_mw)):
+        customers_lost(units, grid, dispatch_mw[hour], level_mwh[hour], series_mw[hour], 1.0, lost_mw[hour])
+    return lost_mw
 
 
 @compiled_separately
@@ -149,27 +177,18 @@ def customers_lost(
     loss_factor: float,
     lost_mw: Floats,
 ) -> None:
-    """One hour's MW by event, on a grid that is packed for this rule. A blackout lasts long, so it counts manifold."""
-    g, setup = grid[0], packed_setup(grid, loss_factor)
-    course = compiled_new_course(1, g.events, len(setup.shares), 0)
-    outputs_mw, levels_mwh = dispatch_mw.reshape(1, len(dispatch_mw)), level_mwh.reshape(1, len(level_mwh))
-    run_events(units, grid, setup, outputs_mw, series_mw.reshape(1, 3), levels_mwh, 0.0, np.int64(1), course)  # type: ignore[arg-type]
+    """Write into `lost_mw` the load that customers lose in each event of one hour, with every loss times `loss_factor`.
+
+    A blackout lasts long, so it counts as demand times the `blackout_factor`. `grid` must be packed for the relays.
+    """
+    island = grid[0]
+    setup = unpack_setup(grid, loss_factor)
+    log = compiled_new_log(1, island.events, len(setup.shares), 0)
+    one_hour = (dispatch_mw.reshape(1, len(dispatch_mw)), series_mw.reshape(1, 3), level_mwh.reshape(1, len(level_mwh)))
+    # Numba gives a literal 1 a type of its own, and would compile the simulator again for it.
+    stride: int = np.int64(1)  # type: ignore[assignment]
+    run_events(units, grid, setup, one_hour, 0.0, stride, log)
     lost_mw.fill(0.0)
-    for event in range(g.events):
-        dark = course.acts_s[0, event, BLACKOUT] < np.inf
-        lost_mw[event] = course.shed_mw[0, event] * (g.blackout_factor if dark else 1.0)
-
-
-@kernel
-def _each_hour(units: Records, grid: Records, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
-    lost_mw = np.empty((len(dispatch_mw), grid[0].events))
-    for row in range(len(dispatch_mw)):
-        customers_lost(units, grid, dispatch_mw[row], level_mwh[row], series_mw[row], 1.0, lost_mw[row])
-    return lost_mw
-
-
-def customers_lost_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats) -> Floats:
-    return _each_hour(*pack(with_shedding(system, "relays")), dispatch_mw, series_mw, level_mwh)
-
-
-RELAYS = SheddingRule(customers_lost_mw, convex=False)
+    for event in range(island.events):
+        blackout = log.action_s[0, event, BLACKOUT] < np.inf
+        lost_mw[event] = log.shed_mw[0, event] * (island.blackout_factor if blackout else 1.0)

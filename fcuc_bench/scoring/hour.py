@@ -1,8 +1,18 @@
-"""The score of one hour. Environments, baselines and submitted files are all settled here."""
+"""The score of one hour. Environments, baselines and submitted schedules are all scored by `settle`.
+
+An hour has three costs:
+
+    operation = no-load cost + fuel + starts, and in the last hour the energy that the batteries lack
+    UFLS      = the sum over events of (expected cost of a MW shed) x (MW shed under the system's shedding rule)
+    penalty   = a fixed sum + PENALTY_EUR x the total amount of the violations, or 0 if there are none
+
+A breach that is within its tolerance is no violation. But it is charged as operation, at a price that makes sure that
+nobody gains by it. `units` and `grid` are the record arrays of `physics.records`.
+"""
 
 from typing import NamedTuple
 
-from fcuc_bench._jit import compiled_separately, kernel
+from fcuc_bench._jit import compiled_separately
 from fcuc_bench._jit.vectors import sum_of
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.model import System
@@ -17,17 +27,21 @@ from fcuc_bench.model.device import (
 )
 from fcuc_bench.model.store import settle_stores
 from fcuc_bench.model.unit import online_inertia, settle_units
-from fcuc_bench.physics.dynamics import drawn_island
+from fcuc_bench.physics.dynamics import scaled_records
 from fcuc_bench.physics.events import can_happen
-from fcuc_bench.physics.optimal_ufls import least_shedding
-from fcuc_bench.physics.relays import customers_lost
+from fcuc_bench.physics.shedding_rules import charge_events as charge_events
 
 PENALTY_EUR = 10_000.0
+# The entries of `Account.cost_eur`.
 OPERATION, UFLS, PENALTY = range(3)
 
 
 class Before(NamedTuple):
-    """What the earlier hours have left. `status` counts each unit's hours on (positive) or off (negative)."""
+    """The state in which an hour begins.
+
+    `status` counts each unit's hours on (positive) or off (negative), `last_mw` is its output in the previous hour,
+    and `level_mwh` is each battery's level.
+    """
 
     status: Ints
     last_mw: Floats
@@ -35,9 +49,10 @@ class Before(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """`series_mw` is demand, wind and solar. Generation should be from `least_mw` to `most_mw`.
+    """What an hour asks of its dispatch.
 
-    Only in the last hour has `due_mwh` the batteries' levels.
+    `series_mw` is demand, wind and solar. Generation must be from `least_mw` to `most_mw`, from the units that are
+    `available`. `due_mwh` is the level at which each battery should end the day, and is empty but in the last hour.
     """
 
     series_mw: Floats
@@ -48,7 +63,10 @@ class Needs(NamedTuple):
 
 
 class Account(NamedTuple):
-    """The three costs, each event's UFLS, and the violations by kind and column. Those of balance are in the first."""
+    """An hour's results: its three costs, each event's UFLS, and the amounts of its violations.
+
+    `violations` is (kinds, units and batteries). A violation that belongs to no unit is in the first column.
+    """
 
     cost_eur: Floats
     ufls_mw: Floats
@@ -56,52 +74,48 @@ class Account(NamedTuple):
 
 
 def violations_shape(system: System) -> tuple[int, int]:
-    """An hour's table has a row for each kind up to the last that can occur, and the schedule's columns."""
-    last = NO_INERTIA if system.shedding == "relays" else STORE_ENERGY if system.batteries else MIN_DOWN
-    return last + 1, len(system.column_names)
-
-
-@kernel
-def charge_events(
-    units: Records,
-    grid: Records,
-    output_mw: Floats,
-    level_mwh: Floats,
-    series_mw: Floats,
-    loss_factor: float,
-    ufls_mw: Floats,
-) -> None:
-    """Each event's MW under the system's shedding rule. Only the relays have edges, and take a `loss_factor`."""
-    if grid[0].by_relays:
-        customers_lost(units, grid, output_mw, level_mwh, series_mw, loss_factor, ufls_mw)
+    """Return the shape of `Account.violations`, which has rows only up to the last kind that the system can have."""
+    if system.shedding == "relays":
+        last_kind = NO_INERTIA
+    elif system.batteries:
+        last_kind = STORE_ENERGY
     else:
-        least_shedding(units, grid, output_mw, level_mwh, series_mw, True, ufls_mw)
+        last_kind = MIN_DOWN
+    return last_kind + 1, len(system.column_names)
 
 
 @compiled_separately
 def settle(
     units: Records, grid: Records, factors: Floats, before: Before, needs: Needs, output_mw: Floats, account: Account
 ) -> None:
-    """Fill in the account of an hour with these outputs. Only the events have the `factors` of wrong dynamics."""
-    g, violations = grid[0], account.violations
+    """Score an hour in which the units and batteries give `output_mw`, and write the results into `account`.
+
+    The `factors` of `physics.dynamics` apply only to the events. The RoCoF limit is checked with the inertia on file.
+    """
+    island = grid[0]
+    demand_mw = needs.series_mw[0]
+    violations = account.violations
     violations.fill(0.0)
-    tally = settle_units(units, grid, before.status, before.last_mw, needs.available, output_mw, violations)
-    if g.batteries:
-        tally = settle_stores(grid, before.level_mwh, needs.due_mwh, output_mw, violations, tally)
-    operation_eur, generation_mw, tolerated_mw = tally
+    totals = settle_units(units, grid, before.status, before.last_mw, needs.available, output_mw, violations)
+    if island.batteries:
+        totals = settle_stores(grid, before.level_mwh, needs.due_mwh, output_mw, violations, totals)
+    operation_eur, generation_mw, tolerated_mw = totals
     tolerated_mw += record_excess(violations, UNSERVED, 0, needs.least_mw - generation_mw, BALANCE_TOLERANCE_MW)
     tolerated_mw += record_excess(violations, SURPLUS, 0, generation_mw - needs.most_mw, BALANCE_TOLERANCE_MW)
-    if g.needs_machine and not online_inertia(units, output_mw):
-        violations[NO_INERTIA, 0] = needs.series_mw[0]
-    real_units, real_grid = drawn_island(units, grid, factors)
+    if island.needs_machine and not online_inertia(units, output_mw):
+        violations[NO_INERTIA, 0] = demand_mw
+
+    real_units, real_grid = scaled_records(units, grid, factors)
     charge_events(real_units, real_grid, output_mw, before.level_mwh, needs.series_mw, 1.0, account.ufls_mw)
-    # No stray MW can save more than the dearest fuel and one MW of shedding in every event.
-    ufls_eur, tolerated_eur_per_mw = 0.0, g.dearest_eur_per_mwh
-    for event in range(g.events):
-        ufls_eur += g.event_eur_per_mw_h[event] * account.ufls_mw[event]
-        if tolerated_mw and can_happen(grid, event, output_mw, needs.series_mw[0]):
-            tolerated_eur_per_mw += g.event_eur_per_mw_h[event]
-    amount = sum_of(violations)
+    ufls_eur = 0.0
+    # A tolerated MW can save no more than the most expensive fuel, and one MW of shedding in every event.
+    tolerated_eur_per_mw = island.dearest_eur_per_mwh
+    for event in range(island.events):
+        ufls_eur += island.event_eur_per_mw_h[event] * account.ufls_mw[event]
+        if tolerated_mw and can_happen(grid, event, output_mw, demand_mw):
+            tolerated_eur_per_mw += island.event_eur_per_mw_h[event]
+
+    total_violation = sum_of(violations)
     account.cost_eur[OPERATION] = operation_eur + tolerated_eur_per_mw * tolerated_mw
     account.cost_eur[UFLS] = ufls_eur
-    account.cost_eur[PENALTY] = g.fixed_penalty_eur + PENALTY_EUR * amount if amount > 0 else 0.0
+    account.cost_eur[PENALTY] = island.fixed_penalty_eur + PENALTY_EUR * total_violation if total_violation > 0 else 0.0

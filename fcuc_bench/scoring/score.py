@@ -1,4 +1,11 @@
-"""The score of a schedule: operation cost, plus the cost of simulated UFLS, plus penalties."""
+"""The score of a schedule: operation cost, plus the cost of simulated UFLS, plus penalties.
+
+A schedule is MW by hour and column. Its columns are the units, with 0 for off, and then the batteries. An *event* is
+the outage of a unit, or another contingency, and each is simulated in every hour.
+
+`score` is the entry point for users. It checks the schedule, and adds figures on frequency and a hint at any likely
+mistake. Solvers call `keep_ledger`, which works out only the costs, hour by hour, with `scoring.hour.settle`.
+"""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -16,7 +23,7 @@ from fcuc_bench.model.scenario import DynamicsDraw, require_scenario, varied
 from fcuc_bench.model.store import buy_back_eur, move_levels
 from fcuc_bench.model.system import NO_RELAYS, columns_among
 from fcuc_bench.model.unit import move_on, running_costs_eur
-from fcuc_bench.physics.dynamics import AS_FILED, draw_factors, dynamics_error_on, dynamics_key
+from fcuc_bench.physics.dynamics import NO_FACTORS, draw_factors, dynamics_error_on, dynamics_key
 from fcuc_bench.physics.frequency import Hours, as_hours, battery_room_mw, figures_of
 from fcuc_bench.physics.optimal_ufls import optimal_mw, unavoidable_mw
 from fcuc_bench.physics.outages import RelayResponse, extremes_hz, relay_response
@@ -85,12 +92,17 @@ class Score:
     hours_without_inertia: int = 0
 
     def to_dict(self) -> dict[str, Any]:
+        """The score as plain values, ready for JSON."""
         return dataclasses.asdict(self)
 
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """The hour-by-hour figures behind a score. UFLS is what is charged for, by event."""
+    """The figures behind a score, with a row for each hour.
+
+    `cost_eur` has the costs of operation, UFLS and penalties. `ufls_mw` is what is charged for, by event. `violations`
+    has their amounts, by kind and column.
+    """
 
     cost_eur: Floats
     ufls_mw: Floats
@@ -102,119 +114,8 @@ class Ledger:
 
     @property
     def clean(self) -> bool:
+        """True if the schedule breaks no rule."""
         return not self.violations.any()
-
-
-def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
-    """A checked copy, in which a unit within tolerance of zero is off. Batteries that have no columns are idle."""
-    system = require_scenario(scenario).system
-    if schedule_mw is None:
-        raise InputError(f"{scenario.name}: the schedule is None. Did the method find one?")
-    if hasattr(schedule_mw, "objective_eur"):
-        raise InputError(f"{scenario.name}: this is a Solution. Pass its .schedule.")
-    if hasattr(schedule_mw, "columns"):
-        schedule_mw = _from_frame(scenario, schedule_mw)
-    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=UNIT_TOLERANCE_MW, signed=system.battery_columns)
-    if schedule.shape not in ((scenario.hours, len(names)) for names in (system.unit_names, system.column_names)):
-        more = f", then {len(system.batteries)} more for batteries" * bool(system.batteries)
-        raise InputError(
-            f"The schedule has shape {schedule.shape}, but {scenario.name} has {scenario.hours} hours "
-            f"and {len(system.units)} units{more}."
-        )
-    return widened(schedule, len(system.column_names))
-
-
-def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
-    """Units by their names, and rows by the column or index `hour` if there is one."""
-    system = scenario.system
-    rows = np.asarray(frame[columns_among(system, frame.columns, f"{scenario.name}: the schedule")])
-    index = getattr(frame, "index", None)
-    named = [(title, frame[title]) for title in frame.columns] + [(getattr(index, "name", None), index)]
-    hours = next((values for title, values in named if str(title).strip().lower() == "hour"), None)
-    if hours is None or np.asarray(hours).dtype.kind not in "iuf":
-        return rows
-    if (np.diff(np.sort(hours)) != 1).any():
-        raise InputError(f"{scenario.name}: an hour of the schedule is missing or doubled.")
-    return rows[np.argsort(np.asarray(hours))]
-
-
-def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = AS_FILED) -> Ledger:
-    """Settle each hour of a schedule that is known to be well formed."""
-    system, hours = scenario.system, len(schedule_mw)
-    (units, grid), levels_mwh = pack(system), levels_of(scenario, schedule_mw)
-    violations = np.zeros((hours, *violations_shape(system)))
-    ledger = Ledger(np.zeros((hours, 3)), np.zeros((hours, len(system.events))), violations)
-    status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
-    available, most_mw, series_mw = scenario.in_service.copy(), scenario.most_generation_mw, scenario.series_mw
-    for t, output_mw in enumerate(np.array(widened(schedule_mw, len(system.column_names)), order="C")):
-        due_mwh = scenario.due_level_mwh[: None if t == scenario.hours - 1 else 0].copy()
-        needs = Needs(series_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
-        account = Account(ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t])
-        settle(units, grid, factors, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
-        move_on(status, last_mw, output_mw)
-    return ledger
-
-
-def dynamics_of(real: Scenario, error: float | None, seed: int | None) -> Floats:
-    """Return the factors on a real day's dynamics. An error or a seed of None is taken from the day's own draw."""
-    draw = real.dynamics_draw or DynamicsDraw()
-    error = dynamics_error_on(real.system, draw.dynamics_error if error is None else error)
-    word = seed_word(draw.seed if seed is None else seed)
-    width = max(len(real.system.units), len(real.system.relays))
-    return draw_factors(error, dynamics_key(real.base.series_mw), word, width) if error else AS_FILED
-
-
-def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
-    """The batteries' levels as each hour of a schedule begins, and after its last."""
-    levels_mwh = np.zeros((len(schedule_mw) + 1, 1)) + scenario.first_level_mwh
-    # This spares a first run the compiling of a kernel.
-    if not scenario.system.batteries:
-        return levels_mwh
-    for t, output_mw in enumerate(widened(schedule_mw, len(scenario.system.column_names))):
-        levels_mwh[t + 1] = levels_mwh[t]
-        move_levels(pack(scenario.system).grid, levels_mwh[t + 1], output_mw.copy())
-    return levels_mwh
-
-
-def hours_of(scenario: Scenario, schedule_mw: Floats) -> Hours:
-    """A schedule as a shedding rule takes it."""
-    level_mwh = levels_of(scenario, schedule_mw)[:-1]
-    return as_hours(scenario.system, schedule_mw, scenario.demand_mw, level_mwh, scenario.wind_mw, scenario.solar_mw)
-
-
-def least_ufls_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
-    """Optimal UFLS by hour and event, whatever rule the score charges for."""
-    return optimal_mw(scenario.system, *hours_of(scenario, schedule_mw))
-
-
-def rooms_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
-    """What each battery can add after an outage, in each hour of a schedule."""
-    return battery_room_mw(scenario.system, schedule_mw.round(9), levels_of(scenario, schedule_mw)[:-1])
-
-
-def buy_back_of(scenario: Scenario, last_mwh: Floats) -> float:
-    """What it costs to end the day at these levels."""
-    grid = pack(scenario.system).grid
-    return sum(buy_back_eur(grid, k, short_mwh) for k, short_mwh in enumerate(scenario.due_level_mwh - last_mwh))
-
-
-def list_violations(system: System, hour: int, amounts: Floats) -> list[Violation]:
-    """One hour's table of amounts, by kind and unit, as records."""
-    found = []
-    # Flat, as an environment asks this in most steps of a new agent.
-    for place in amounts.ravel().nonzero()[0].tolist():
-        kind, column = divmod(place, amounts.shape[1])
-        unit = system.column_names[column] if SURPLUS < kind < NO_INERTIA else None
-        found.append(Violation(VIOLATION_KINDS[kind], hour, unit, amounts.item(place)))
-    return found
-
-
-def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
-    """Every event that can happen, in every hour, under the relays: a row each."""
-    system, hours = scenario.system, hours_of(scenario, schedule_mw)
-    every, happens = relay_response(system, hours), ~np.isnan(figures_of(system, hours).loss_mw).ravel()
-    parts = every.frequency_hz, every.shed_mw, every.lowest_hz, every.highest_hz
-    return RelayResponse(every.time_s, *(part[happens] for part in parts))
 
 
 def score(
@@ -242,101 +143,246 @@ def score(
         A `Score`.
     """
     scenario = varied(scenario, system, shedding)
-    schedule_mw, system = as_schedule(scenario, schedule), scenario.system
+    schedule_mw = as_schedule(scenario, schedule)
+    system = scenario.system
     factors = dynamics_of(scenario, dynamics_error, seed)
     ledger = keep_ledger(scenario, schedule_mw, factors)
+    operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
+    violations = []
+    for t, amounts in enumerate(ledger.violations):
+        violations += list_violations(system, t + 1, amounts)
+
+    # The rest is reported under either shedding rule, and is no part of the total cost.
     levels_mwh = levels_of(scenario, schedule_mw)
     hours = hours_of(scenario, schedule_mw)
-    forced_mw, relays = unavoidable_mw(system, *hours, factors), whole_events(system, *hours, factors=factors)
-    lowest_hz, highest_hz = extremes_hz(system, hours, relays, factors)
-    operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
-    violations = [
-        found for t, amounts in enumerate(ledger.violations) for found in list_violations(system, t + 1, amounts)
-    ]
-    least_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_mw(system, *hours, factors)
-    no_machine = ~schedule_mw[:, system.unit_columns].any(axis=1) & (scenario.demand_mw > 0)
-    weightless_h = 0 if system.store_inertia_mw_s_per_hz else int(no_machine.sum())
-    slip = _likely_slip(scenario, schedule_mw, violations) if violations else ""
+    least_ufls_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_mw(system, *hours, factors)
+    under_relays = whole_events(system, *hours, factors=factors)
+    lowest_hz, highest_hz = extremes_hz(system, hours, under_relays, factors)
+    no_unit_online = ~schedule_mw[:, system.unit_columns].any(axis=1) & (scenario.demand_mw > 0)
+    hours_without_inertia = 0 if system.store_inertia_mw_s_per_hz else int(no_unit_online.sum())
+    hint = _likely_mistake(scenario, schedule_mw, violations) or _caveat(system, hours_without_inertia, violations)
     return Score(
         operation_cost_eur=operation_eur,
         ufls_cost_eur=ufls_eur,
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
-        simulated_ufls_mw=system.events.total(least_mw),
-        unavoidable_ufls_mw=system.events.total(forced_mw),
-        relay_shed_mw=system.events.total(relays.shed_mw),
+        simulated_ufls_mw=system.events.total(least_ufls_mw),
+        unavoidable_ufls_mw=system.events.total(unavoidable_mw(system, *hours, factors)),
+        relay_shed_mw=system.events.total(under_relays.shed_mw),
         lowest_frequency_hz=lowest_hz,
         violations=violations,
         highest_frequency_hz=highest_hz,
-        hint=slip or _caveat(system, weightless_h, violations),
+        hint=hint,
         levels_mwh=levels_mwh.tolist(),
         next_state=_next_state(scenario, schedule_mw, levels_mwh[-1]),
-        blackouts=round(system.events.total(relays.blackout)),
+        blackouts=round(system.events.total(under_relays.blackout)),
         shedding=system.shedding,
-        hours_without_inertia=weightless_h,
+        hours_without_inertia=hours_without_inertia,
     )
 
 
-def _caveat(system: System, weightless_h: int, violations: list[Violation]) -> str:
-    if system.shedding == "relays":
-        return "" if system.relays else NO_RELAYS.format(system.name)
-    if not weightless_h or any(violation.kind == "unserved" for violation in violations):
-        return ""
-    return (
-        f"In {counted(weightless_h, 'hour')} no inertia is online, and no real grid could run so. The paper's rule "
-        "charges nothing for that; under the relays it is a violation."
+def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = NO_FACTORS) -> Ledger:
+    """Score each hour of a schedule that is known to be well formed. The `factors` scale the dynamics in its events."""
+    system = scenario.system
+    units, grid = pack(system)
+    hours = len(schedule_mw)
+    ledger = Ledger(
+        cost_eur=np.zeros((hours, 3)),
+        ufls_mw=np.zeros((hours, len(system.events))),
+        violations=np.zeros((hours, *violations_shape(system))),
     )
+    levels_mwh = levels_of(scenario, schedule_mw)
+    series_mw = scenario.series_mw
+    most_mw = scenario.most_generation_mw
+    # The kernel takes writable arrays, and would be compiled again for read-only ones.
+    status = scenario.initial_hours.copy()
+    last_mw = scenario.initial_mw.copy()
+    available = scenario.in_service.copy()
+    outputs_mw = np.array(widened(schedule_mw, len(system.column_names)), order="C")
+    for t, output_mw in enumerate(outputs_mw):
+        due_mwh = scenario.due_level_mwh.copy() if t == scenario.hours - 1 else np.empty(0)
+        needs = Needs(series_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
+        account = Account(ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t])
+        settle(units, grid, factors, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
+        move_on(status, last_mw, output_mw)
+    return ledger
+
+
+def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
+    """Return a checked copy of a user's schedule, with a column for every unit and battery.
+
+    A unit whose output is within tolerance of 0 is off. Batteries that have no columns are idle.
+    """
+    system = require_scenario(scenario).system
+    if schedule_mw is None:
+        raise InputError(f"{scenario.name}: the schedule is None. Did the method find one?")
+    if hasattr(schedule_mw, "objective_eur"):
+        raise InputError(f"{scenario.name}: this is a Solution. Pass its .schedule.")
+    if hasattr(schedule_mw, "columns"):
+        schedule_mw = _from_frame(scenario, schedule_mw)
+    schedule = as_megawatts(schedule_mw, "schedule", noise_mw=UNIT_TOLERANCE_MW, signed=system.battery_columns)
+    if schedule.shape not in ((scenario.hours, len(system.units)), (scenario.hours, len(system.column_names))):
+        expected = f"{scenario.hours} hours and {len(system.units)} units"
+        if system.batteries:
+            expected += f", then {len(system.batteries)} more for batteries"
+        raise InputError(f"The schedule has shape {schedule.shape}, but {scenario.name} has {expected}.")
+    return widened(schedule, len(system.column_names))
+
+
+def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
+    """Return a DataFrame's values with its columns matched by name, and its rows sorted by `hour` if it has that."""
+    values = np.asarray(frame[columns_among(scenario.system, frame.columns, f"{scenario.name}: the schedule")])
+    # The hours may be a column, or the index. Not every library's frames have an index.
+    index = getattr(frame, "index", None)
+    candidates = [(title, frame[title]) for title in frame.columns] + [(getattr(index, "name", None), index)]
+    hours = next((column for title, column in candidates if str(title).strip().lower() == "hour"), None)
+    if hours is None or np.asarray(hours).dtype.kind not in "iuf":
+        return values
+    if (np.diff(np.sort(hours)) != 1).any():
+        raise InputError(f"{scenario.name}: an hour of the schedule is missing or doubled.")
+    return values[np.argsort(np.asarray(hours))]
+
+
+def dynamics_of(real: Scenario, error: float | None, seed: int | None) -> Floats:
+    """Return the factors on a real day's dynamics. An error or a seed of None is taken from the day's own draw."""
+    draw = real.dynamics_draw or DynamicsDraw()
+    error = dynamics_error_on(real.system, draw.dynamics_error if error is None else error)
+    word = seed_word(draw.seed if seed is None else seed)
+    width = max(len(real.system.units), len(real.system.relays))
+    return draw_factors(error, dynamics_key(real.base.series_mw), word, width) if error else NO_FACTORS
+
+
+def list_violations(system: System, hour: int, amounts: Floats) -> list[Violation]:
+    """Return a `Violation` for each amount that is not 0 in one hour's table of (kinds, columns)."""
+    violations = []
+    # Flat indices are quicker, and an environment calls this in most steps of an untrained agent.
+    for index in amounts.ravel().nonzero()[0].tolist():
+        kind, column = divmod(index, amounts.shape[1])
+        unit = system.column_names[column] if SURPLUS < kind < NO_INERTIA else None
+        violations.append(Violation(VIOLATION_KINDS[kind], hour, unit, amounts.item(index)))
+    return violations
 
 
 def _next_state(scenario: Scenario, schedule_mw: Floats, level_mwh: Floats) -> dict[str, Any]:
-    system, status, last_mw = scenario.system, scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    """Return the state in which a schedule ends, as keywords for the next day's `Scenario`."""
+    system = scenario.system
+    status = scenario.initial_hours.copy()
+    last_mw = scenario.initial_mw.copy()
     for output_mw in schedule_mw:
         move_on(status, last_mw, output_mw.copy())
     return {
         "initial_hours": status.tolist(),
-        "initial_mw": (last_mw.clip(system.p_min_mw, system.p_max_mw) * (status > 0)).tolist(),
+        "initial_mw": np.where(status > 0, last_mw.clip(system.p_min_mw, system.p_max_mw), 0.0).tolist(),
         "initial_level_mwh": level_mwh.tolist(),
     }
 
 
-def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Violation]) -> str:
-    """Recognise a schedule that is in the wrong form, rather than a poor one."""
-    total_mw, net_mw = schedule_mw.sum(axis=1), scenario.net_demand_mw
-    schedule_mw, stores_mw = (
-        schedule_mw[:, scenario.system.unit_columns],
-        schedule_mw[:, scenario.system.battery_columns],
+def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """Return the batteries' levels as each hour begins and after the last, as (hours + 1, batteries)."""
+    levels_mwh = np.zeros((len(schedule_mw) + 1, 1)) + scenario.first_level_mwh
+    # This spares a first run the compiling of a kernel.
+    if not scenario.system.batteries:
+        return levels_mwh
+    for t, output_mw in enumerate(widened(schedule_mw, len(scenario.system.column_names))):
+        levels_mwh[t + 1] = levels_mwh[t]
+        move_levels(pack(scenario.system).grid, levels_mwh[t + 1], output_mw.copy())
+    return levels_mwh
+
+
+def hours_of(scenario: Scenario, schedule_mw: Floats) -> Hours:
+    """Return a schedule as the simulation takes it, with each hour's demand, wind, solar and batteries' levels."""
+    level_mwh = levels_of(scenario, schedule_mw)[:-1]
+    return as_hours(scenario.system, schedule_mw, scenario.demand_mw, level_mwh, scenario.wind_mw, scenario.solar_mw)
+
+
+def least_ufls_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """Return a schedule's optimal UFLS as (hours, events), whichever shedding rule the score charges for."""
+    return optimal_mw(scenario.system, *hours_of(scenario, schedule_mw))
+
+
+def rooms_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+    """Return the MW that each battery can add after an outage, as (hours, batteries)."""
+    return battery_room_mw(scenario.system, schedule_mw.round(9), levels_of(scenario, schedule_mw)[:-1])
+
+
+def buy_back_of(scenario: Scenario, last_mwh: Floats) -> float:
+    """Return the cost, in EUR, of the energy that the batteries lack if they end the day at the levels `last_mwh`."""
+    grid = pack(scenario.system).grid
+    return sum(buy_back_eur(grid, k, short_mwh) for k, short_mwh in enumerate(scenario.due_level_mwh - last_mwh))
+
+
+def hour_cost_eur(system: System, units_mw: Floats, ufls_mw: Floats) -> Floats:
+    """Return the cost of running the units and of UFLS, for each row of outputs. Starts are not included.
+
+    `ufls_mw` has a column for every event, or only for the units' outages, which come first.
+    """
+    running_eur = running_costs_eur(pack(system).units, np.ascontiguousarray(units_mw))
+    return np.asarray(running_eur + ufls_mw @ system.ufls_eur_per_mw_h()[: ufls_mw.shape[1]])
+
+
+def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
+    """Return frequency traces under the relays, with a row for each event that can happen in each hour."""
+    hours = hours_of(scenario, schedule_mw)
+    response = relay_response(scenario.system, hours)
+    can_happen = ~np.isnan(figures_of(scenario.system, hours).loss_mw).ravel()
+    return RelayResponse(
+        time_s=response.time_s,
+        frequency_hz=response.frequency_hz[can_happen],
+        shed_mw=response.shed_mw[can_happen],
+        lowest_hz=response.lowest_hz[can_happen],
+        highest_hz=response.highest_hz[can_happen],
     )
-    running_mw = schedule_mw[schedule_mw > 0]
+
+
+def _caveat(system: System, hours_without_inertia: int, violations: list[Violation]) -> str:
+    """Return a warning if the score says less about the schedule than it seems to, or else an empty text."""
+    if system.shedding == "relays":
+        return "" if system.relays else NO_RELAYS.format(system.name)
+    if not hours_without_inertia or any(violation.kind == "unserved" for violation in violations):
+        return ""
+    return (
+        f"In {counted(hours_without_inertia, 'hour')} no inertia is online, and no real grid could run so. The paper's "
+        "rule charges nothing for that; under the relays it is a violation."
+    )
+
+
+def _likely_mistake(scenario: Scenario, schedule_mw: Floats, violations: list[Violation]) -> str:
+    """Return a hint if the violations suggest that a schedule is in the wrong form, or else an empty text."""
+    if not violations:
+        return ""
+    system = scenario.system
+    units_mw = schedule_mw[:, system.unit_columns]
+    running_mw = units_mw[units_mw > 0]
     if not len(running_mw):
         return ""
+    total_mw = schedule_mw.sum(axis=1)
+    island_violations = sum(violation.unit is None for violation in violations)
+
     if (running_mw == 1).all():
         return "The schedule holds only 0 and 1, as a commitment does. It must give each unit's output in MW."
-    if running_mw.min() > 10 * scenario.system.p_max_mw.max():
+    if running_mw.min() > 10 * system.p_max_mw.max():
         return "Every output is far above the largest unit's. A schedule is in MW, not kW."
-    if running_mw.max() <= 1 and total_mw.sum() < 0.5 * net_mw.sum():
+    if running_mw.max() <= 1 and total_mw.sum() < 0.5 * scenario.net_demand_mw.sum():
         return "No output is above 1. A schedule is in MW, not in shares of each unit's capacity."
-    flipped_mw, slack_mw = total_mw - 2 * stores_mw.sum(axis=1), BALANCE_TOLERANCE_MW
-    balances = (net_mw - slack_mw <= flipped_mw) & (flipped_mw <= scenario.most_generation_mw + slack_mw)
-    if balances.all() and any(violation.unit is None for violation in violations):
+    if island_violations and _balances_with_batteries_reversed(scenario, schedule_mw):
         return (
             "The stores' sign looks reversed. Their column is positive while they give, and negative while they charge."
         )
-    for t, i in np.argwhere(np.where(schedule_mw > 0, ~scenario.in_service, scenario.held_on)):
-        rule = "must run" if scenario.held_on[t, i] else "is out of service"
-        return f"{scenario.system.unit_names[i]} {rule} in hour {t + 1}. That counts as one of its limits."
-    if "@" in scenario.name and any(violation.unit is None for violation in violations):
-        return "This is a real day. To play a plan that was made on its forecast, call score_plan(day, plan, seed)." * (
-            sum(violation.unit is None for violation in violations) >= scenario.hours / 4
-        )
+    wrong_status = np.where(units_mw > 0, ~scenario.in_service, scenario.held_on)
+    if wrong_status.any():
+        t, i = np.argwhere(wrong_status)[0]
+        status = "must run" if scenario.held_on[t, i] else "is out of service"
+        return f"{system.unit_names[i]} {status} in hour {t + 1}. That counts as one of its limits."
+    is_real_day = "@" in scenario.name
+    if is_real_day and island_violations:
+        if island_violations < scenario.hours / 4:
+            return ""
+        return "This is a real day. To play a plan that was made on its forecast, call score_plan(day, plan, seed)."
     for decimals in (0, 1, 2):
-        # Rounding moves each output by half a step at most, and an hour's sum by that for each unit online.
-        step_mw, online = 10.0**-decimals, (schedule_mw > 0).sum(axis=1)
-        small = [v for v in violations if v.amount <= (step_mw if v.unit else step_mw / 2 * online[v.hour - 1]) + 1e-6]
-        rounded = np.allclose(running_mw, running_mw.round(decimals), rtol=0, atol=1e-5)
-        if rounded and sum("min-" not in v.kind for v in small) > len(violations) / 2:
+        if _explained_by_rounding(units_mw, violations, decimals):
             return (
-                f"The outputs look rounded to {step_mw:g} MW, but the scorer allows only {UNIT_TOLERANCE_MW} MW "
-                f"a unit and {BALANCE_TOLERANCE_MW} MW of balance. Keep three decimals or more."
+                f"The outputs look rounded to {10.0**-decimals:g} MW, but the scorer allows only {UNIT_TOLERANCE_MW} "
+                f"MW a unit and {BALANCE_TOLERANCE_MW} MW of balance. Keep three decimals or more."
             )
     if np.allclose(total_mw, scenario.demand_mw, atol=0.05) and (total_mw > scenario.most_generation_mw + 0.05).any():
         allowed = "only some" if scenario.curtailment else "no"
@@ -344,7 +390,24 @@ def _likely_slip(scenario: Scenario, schedule_mw: Floats, violations: list[Viola
     return ""
 
 
-def hour_cost_eur(system: System, units_mw: Floats, ufls_mw: Floats) -> Floats:
-    """Each row's running cost, and that of its UFLS, which is by event or only for the units' own."""
-    running_eur = running_costs_eur(pack(system).units, np.ascontiguousarray(units_mw))
-    return np.asarray(running_eur + ufls_mw @ system.ufls_eur_per_mw_h()[: ufls_mw.shape[1]])
+def _balances_with_batteries_reversed(scenario: Scenario, schedule_mw: Floats) -> bool:
+    """Return True if every hour would balance with the opposite sign on the batteries' outputs."""
+    total_mw = schedule_mw.sum(axis=1) - 2 * schedule_mw[:, scenario.system.battery_columns].sum(axis=1)
+    enough = total_mw >= scenario.net_demand_mw - BALANCE_TOLERANCE_MW
+    not_too_much = total_mw <= scenario.most_generation_mw + BALANCE_TOLERANCE_MW
+    return bool((enough & not_too_much).all())
+
+
+def _explained_by_rounding(units_mw: Floats, violations: list[Violation], decimals: int) -> bool:
+    """Return True if the outputs are rounded to `decimals`, and most violations are small enough to be due to it."""
+    if not np.allclose(units_mw, units_mw.round(decimals), rtol=0, atol=1e-5):
+        return False
+    step_mw = 10.0**-decimals
+    online_count = (units_mw > 0).sum(axis=1)
+    explained = 0
+    for violation in violations:
+        # Rounding moves each output by half a step at most, and an hour's sum by that for each unit online.
+        most_error_mw = step_mw if violation.unit else step_mw / 2 * online_count[violation.hour - 1]
+        if violation.kind not in ("min-up", "min-down") and violation.amount <= most_error_mw + 1e-6:
+            explained += 1
+    return explained > len(violations) / 2

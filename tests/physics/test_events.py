@@ -18,7 +18,7 @@ from tests.support.helpers import STORED, day_of, fcuc, system_of, unit
 from tests.support.reference import reference_event
 
 LA_PALMA = fb.load_system("la-palma")
-MORE = settings(max_examples=3 * settings().max_examples)
+MORE_EXAMPLES = settings(max_examples=3 * settings().max_examples)
 
 
 @st.composite
@@ -39,41 +39,43 @@ def outages(draw):
     return draw(testing.outages(system, moving_stores=True))
 
 
-def row_of(outage):
-    return fb.simulate_events(outage.system, outage.dispatch_mw, outage.demand_mw).loc[
-        outage.system.unit_names[outage.lost]
-    ]
+def simulated(outage):
+    """Return the outage's row in the table of its hour's events."""
+    events = fb.simulate_events(outage.system, outage.dispatch_mw, outage.demand_mw)
+    return events.loc[outage.system.unit_names[outage.lost]]
 
 
-def test_the_reference_table(shared):
+def test_events_match_the_reference_table(shared):
     for row in pd.read_csv(shared / "events/la-palma.csv").to_dict("records"):
         dispatch_mw = [row[name] for name in LA_PALMA.unit_names]
-        own = fb.simulate_events(LA_PALMA, dispatch_mw, row["demand_mw"], row["wind_mw"], row["solar_mw"]).loc[
-            row["lost"]
-        ]
-        assert (own.shed_mw, own.blackout) == (pytest.approx(row["shed_mw"], abs=1e-3), row["blackout"])
-        if not own.blackout:
-            assert [own.lowest_hz, own.highest_hz] == pytest.approx([row["lowest_hz"], row["highest_hz"]], abs=0.003)
+        events = fb.simulate_events(LA_PALMA, dispatch_mw, row["demand_mw"], row["wind_mw"], row["solar_mw"])
+        result = events.loc[row["lost"]]
+        assert (result.shed_mw, result.blackout) == (pytest.approx(row["shed_mw"], abs=1e-3), row["blackout"])
+        if not result.blackout:
+            assert [result.lowest_hz, result.highest_hz] == pytest.approx(
+                [row["lowest_hz"], row["highest_hz"]], abs=0.003
+            )
 
 
-@MORE
+@MORE_EXAMPLES
 @given(outages())
 def test_a_second_integrator_agrees(outage):
     less, (shed_mw, blackout, *extremes_hz), more = (reference_event(outage, scale) for scale in (0.99, 1, 1.01))
     assume(less[:2] == (shed_mw, blackout) == more[:2])
-    own = row_of(outage)
+    result = simulated(outage)
     event("blackout" if blackout else "sheds" if shed_mw else "rides through")
-    assert (own.shed_mw, own.blackout) == (pytest.approx(shed_mw), blackout)
+    assert (result.shed_mw, result.blackout) == (pytest.approx(shed_mw), blackout)
     spread_hz = np.abs(np.subtract(less[2:], more[2:])).max()
-    assert [own.lowest_hz, own.highest_hz] == pytest.approx(extremes_hz, abs=0.03 + spread_hz)
+    assert [result.lowest_hz, result.highest_hz] == pytest.approx(extremes_hz, abs=0.03 + spread_hz)
 
 
-@MORE
+@MORE_EXAMPLES
 @given(outages())
 def test_stopping_early_changes_nothing(outage):
     hours = as_hours(outage.system, outage.dispatch_mw, outage.demand_mw)
     early, late = (
-        whole_events(outage.system, *hours, setup_of(outage.system)._replace(settles=own)) for own in (True, False)
+        whole_events(outage.system, *hours, setup_of(outage.system)._replace(settles=settles))
+        for settles in (True, False)
     )
     assert np.array_equal(early.acts_s, late.acts_s)
     assert np.r_[early.lowest_hz, early.highest_hz] == pytest.approx(np.r_[late.lowest_hz, late.highest_hz], abs=0.005)
@@ -98,39 +100,41 @@ def test_the_dip_after_a_store_runs_out_is_not_missed(stage_hz):
     limits = fb.Limits(rocof_hz_per_s=6, lowest_hz=57, sustained_hz=58, sustained_s=3)
     system = system_of(*units, nominal_hz=60, limits=limits, stores=[store], relays=relays, damping_pu=0)
     outage = testing.Outage(system, np.array([2.5, 2.73, 3.11, 3.75]), 2, 13.09)
-    own, (shed_mw, _, lowest_hz, _) = row_of(outage), reference_event(outage)
+    result = simulated(outage)
+    shed_mw, _, lowest_hz, _ = reference_event(outage)
     assert lowest_hz < 59.46
-    assert (own.shed_mw, own.lowest_hz) == pytest.approx((shed_mw, lowest_hz), abs=0.005)
+    assert (result.shed_mw, result.lowest_hz) == pytest.approx((shed_mw, lowest_hz), abs=0.005)
 
 
 @pytest.mark.slow
-@MORE
+@MORE_EXAMPLES
 @given(outages())
 def test_the_relays_do_not_keep_the_limits_for_good_with_less_than_optimal_ufls(outage):
-    own = row_of(outage)
+    result = simulated(outage)
     trace = fb.simulate_outage(outage.system, outage.dispatch_mw, outage.lost, outage.demand_mw, duration_s=600)
     still_falling = trace.frequency_hz[-1] < trace.frequency_hz[min(29_000, len(trace.time_s) - 1)] - 1e-3
-    assert not own.within_limits or still_falling or own.shed_mw >= own.optimal_ufls_mw - 0.01
+    assert not result.within_limits or still_falling or result.shed_mw >= result.optimal_ufls_mw - 0.01
 
 
 @given(outages())
 def test_every_way_in_gives_the_same_event(outage):
-    own, hour = row_of(outage), (outage.system, outage.dispatch_mw)
+    result = simulated(outage)
+    hour = (outage.system, outage.dispatch_mw)
     trace = fb.simulate_outage(*hour, outage.lost, outage.demand_mw)
     batch_mw = fb.relay_shed(outage.system, [outage.dispatch_mw] * 2, outage.demand_mw)
-    assert (trace.shed_mw, trace.blackout) == (pytest.approx(own.shed_mw), own.blackout)
-    assert batch_mw[:, outage.lost] == pytest.approx(own.shed_mw)
-    assert own.blackout or trace.time_s[-1] == 60
+    assert (trace.shed_mw, trace.blackout) == (pytest.approx(result.shed_mw), result.blackout)
+    assert batch_mw[:, outage.lost] == pytest.approx(result.shed_mw)
+    assert result.blackout or trace.time_s[-1] == 60
     # A store that only just runs out stays out, and the length of a step then decides.
-    less, more = (row_of(with_energy(outage, factor)).lowest_hz for factor in (0.98, 1.02))
+    less, more = (simulated(with_energy(outage, factor)).lowest_hz for factor in (0.98, 1.02))
     assume(abs(more - less) < 0.1)
     assert [trace.frequency_hz.min(), trace.frequency_hz.max()] == pytest.approx(
-        [own.lowest_hz, own.highest_hz], abs=0.05
+        [result.lowest_hz, result.highest_hz], abs=0.05
     )
 
 
 def with_energy(outage, factor):
-    stores = [dataclasses.replace(own, energy_mwh=factor * own.energy_mwh) for own in outage.system.stores]
+    stores = [dataclasses.replace(store, energy_mwh=factor * store.energy_mwh) for store in outage.system.stores]
     return dataclasses.replace(outage, system=dataclasses.replace(outage.system, stores=stores))
 
 
@@ -152,7 +156,8 @@ TOO_MUCH = [fb.Relay(block="1", demand_pct=50, frequency_hz=49, delay_s=0, break
     ],
 )
 def test_each_protection_ends_the_event_at_its_time(keys, end_s, end_hz):
-    trace = fb.simulate_outage(system := dataclasses.replace(STIFF, **keys), [4, 10], "A", 16)
+    system = dataclasses.replace(STIFF, **keys)
+    trace = fb.simulate_outage(system, [4, 10], "A", 16)
     assert (trace.blackout, trace.shed_mw) == (True, 16)
     assert (trace.time_s[-1], trace.frequency_hz[-1]) == pytest.approx((end_s, end_hz), abs=0.01)
     assert fb.simulate_outage(system, [4, 10], "A", 16, relays=False).time_s[-1] == 60
@@ -191,7 +196,7 @@ def test_protection_counts_in_a_hash_only_where_it_is_set():
 
 
 @pytest.mark.parametrize(("column", "status"), [("relay_shed_mw", 0), ("total_cost_eur", 1)])
-def test_an_old_runs_corrected_figures_are_listed_and_are_no_failure(request, tmp_path, column, status):
+def test_an_old_runs_corrected_figures_are_listed_and_are_no_failure(tmp_path, column, status):
     run = shutil.copytree(STORED / "run-v1", tmp_path / "run")
     for path in (run / "rows").glob("*.json"):
         path.write_text(json.dumps(json.loads(path.read_bytes()) | {column: 1.0}), encoding="utf-8")

@@ -1,3 +1,5 @@
+"""Optimal UFLS, nadirs and traces, against references and against what must hold for any outage."""
+
 import dataclasses
 
 import numpy as np
@@ -15,11 +17,13 @@ from fcuc_bench.model.commitments import survivors_of
 from fcuc_bench.model.governors import routh_ratio
 from fcuc_bench.physics.frequency import critical_loss_mw
 from fcuc_bench.scenarios.systems import ISLANDS
-from tests.support.helpers import fast_beside_slow, la_palma_dispatch, system_of, unit
+from tests.support.helpers import battery, day_of, fast_beside_slow, la_palma_dispatch, system_of, unit
 from tests.support.reference import reference_ufls
 
 LA_PALMA = fb.load_system("la-palma")
 SIMULINK = la_palma_dispatch(G2=2.35, G3=2.35, G5=3.3, G7=8.942486, G8=6.63)
+TRIO = system_of(unit("A"), unit("B", p_max_mw=8), unit("C", p_max_mw=6))
+WITH_BATTERY = dataclasses.replace(TRIO, stores=[battery()])
 island_outages = st.sampled_from(ISLANDS).map(fb.load_system).flatmap(testing.outages)
 any_outages = st.one_of(testing.outages(LA_PALMA), testing.systems().flatmap(testing.outages))
 
@@ -31,7 +35,8 @@ def ufls(outage, dispatch_mw=None, kind=fb.optimal_ufls):
 
 def test_ufls_matches_the_reference_table(shared):
     table = pd.read_csv(shared / "la-palma/ufls-reference.csv")
-    dispatch_mw, lost = table[list(LA_PALMA.unit_names)].to_numpy(), [LA_PALMA.unit_index(name) for name in table.lost]
+    dispatch_mw = table[list(LA_PALMA.unit_names)].to_numpy()
+    lost = [LA_PALMA.unit_index(name) for name in table.lost]
     for function, column in ((fb.optimal_ufls, "optimal_ufls_mw"), (fb.unavoidable_ufls, "unavoidable_ufls_mw")):
         assert function(LA_PALMA, dispatch_mw)[table.index, lost] == pytest.approx(table[column].to_numpy(), abs=0.003)
 
@@ -93,7 +98,9 @@ def test_one_first_order_governor_gives_the_closed_form(nominal_hz, damping_pu, 
     units = unit("A"), unit("B", p_max_mw=100, a1_s=lag_s)
     system = system_of(*units, nominal_hz=nominal_hz, limits=limits, damping_pu=damping_pu)
     trace = fb.simulate_outage(system, [3, 50], "A", demand_mw=53, duration_s=30)
-    inertia, gain, damping = 200 / nominal_hz, 400 / nominal_hz, damping_pu * 53 / nominal_hz
+    inertia = 200 / nominal_hz
+    gain = 400 / nominal_hz
+    damping = damping_pu * 53 / nominal_hz
     natural = np.sqrt((damping + gain) / (inertia * lag_s))
     zeta = (inertia + damping * lag_s) / (2 * inertia * lag_s * natural)
     ringing = natural * np.sqrt(1 - zeta**2)
@@ -123,17 +130,19 @@ def test_more_headroom_never_needs_more_shedding(outage, data):
 
 @given(island_outages, st.data())
 def test_the_critical_loss_is_concave_in_headroom(outage, data):
-    system, survivors = outage.system, survivors_of(outage.dispatch_mw > 0)[outage.lost]
-    other = np.array([data.draw(st.floats(0, 1)) for _ in survivors]) * (system.p_max_mw - system.p_min_mw)
-    own = system.p_max_mw - outage.dispatch_mw
-    ends_and_middle = np.array([own, other, (own + other) / 2]) * survivors
+    system = outage.system
+    survivors = survivors_of(outage.dispatch_mw > 0)[outage.lost]
+    other_mw = np.array([data.draw(st.floats(0, 1)) for _ in survivors]) * (system.p_max_mw - system.p_min_mw)
+    headroom_mw = system.p_max_mw - outage.dispatch_mw
+    ends_and_middle = np.array([headroom_mw, other_mw, (headroom_mw + other_mw) / 2]) * survivors
     left, right, middle = critical_loss_mw(system, [survivors] * 3, 0, ends_and_middle)
     assert middle >= (left + right) / 2 - 2e-3
 
 
 @given(any_outages)
 def test_the_optimum_meets_the_limits_and_a_little_less_does_not(outage):
-    system, limits = outage.system, outage.system.limits
+    system = outage.system
+    limits = system.limits
 
     def holds(shed_mw):
         options = {"relays": False, "shed_mw": shed_mw, "duration_s": 120}
@@ -175,7 +184,7 @@ def test_with_no_survivor_all_is_shed_and_with_no_unit_nothing():
     assert fb.initial_rocof(LA_PALMA, alone)[6] == np.inf
 
 
-def test_la_palmas_stability_margin_is_the_designs():
+def test_la_palmas_least_routh_ratio_is_2_2():
     assert min(map(routh_ratio, LA_PALMA.loops)) == pytest.approx(2.2, abs=0.01)
 
 
@@ -204,7 +213,8 @@ def test_bad_input_is_named(call, message):
 
 @given(any_outages)
 def test_the_nadir_in_batches_is_that_of_the_trace(outage):
-    system, dispatch_mw = outage.system, outage.dispatch_mw
+    system = outage.system
+    dispatch_mw = outage.dispatch_mw
     trace = fb.simulate_outage(system, dispatch_mw, outage.lost, outage.demand_mw, relays=False)
     nadir_hz = fb.frequency_nadir(system, [dispatch_mw, 0 * dispatch_mw], outage.demand_mw)
     drop_hz = system.nominal_hz - trace.frequency_hz.min()
@@ -235,10 +245,8 @@ def test_traces_match_andes_until_a_unit_saturates(shared, case, least_hz, most_
 def test_nadirs_agree_with_the_authors_classifiers(shared):
     dispatch_mw = feasible_sample(LA_PALMA, 0)
     online = dispatch_mw > 0
-    features, drop_hz = (
-        outage_features(LA_PALMA, dispatch_mw)[online],
-        50 - fb.frequency_nadir(LA_PALMA, dispatch_mw)[online],
-    )
+    features = outage_features(LA_PALMA, dispatch_mw)[online]
+    drop_hz = 50 - fb.frequency_nadir(LA_PALMA, dispatch_mw)[online]
     table = pd.read_csv(shared / "la-palma/nadir-classifiers.csv").set_index("nadir_limit_hz")
     weights = table[["w_inertia_mws", "w_gain_mw", "w_lost_mw", "w_reserve_mw"]]
     agreement = {
@@ -251,6 +259,17 @@ def test_nadirs_agree_with_the_authors_classifiers(shared):
 @pytest.mark.parametrize("function", [fb.optimal_ufls, fb.unavoidable_ufls, fb.frequency_nadir, fb.initial_rocof])
 def test_a_labelled_dispatch_is_read_by_its_names(function):
     frame = pd.DataFrame([la_palma_dispatch(G2=2.35, G3=2.35, G5=3.3, G7=8.94, G8=6.63)], columns=LA_PALMA.unit_names)
-    shuffled, right = frame.sort_index(axis=1), function(LA_PALMA, frame.to_numpy())
-    assert (function(LA_PALMA, shuffled) == right).all()
-    assert (function(LA_PALMA, shuffled.iloc[0]) == right[0]).all()
+    shuffled = frame.sort_index(axis=1)
+    expected = function(LA_PALMA, frame.to_numpy())
+    assert (function(LA_PALMA, shuffled) == expected).all()
+    assert (function(LA_PALMA, shuffled.iloc[0]) == expected[0]).all()
+
+
+@pytest.mark.parametrize("function", [fb.optimal_ufls, fb.unavoidable_ufls, fb.frequency_nadir])
+def test_outputs_that_cannot_be_made_are_refused(function):
+    with pytest.raises(fb.InputError, match="B is at 9 MW in row 1, but its output is from 0 to 8 MW"):
+        function(TRIO, [[5, 5, 0], [5, 9, 0]])
+    with pytest.raises(fb.InputError, match="Battery is at -3 MW"):
+        function(WITH_BATTERY, [5, 5, 0, -3])
+    assert function(TRIO, [10.0005, 5, 0]).shape == (3,)
+    assert fb.score(day_of(TRIO, [14]), [[5, 9, 0]]).violations[0].kind == "limit"

@@ -20,10 +20,11 @@ WINDY = day_of(TINY, [9, 8], [0, 12])
 def test_the_score_charges_for_customers_load_and_counts_a_blackout_manifold():
     day = day_of(fb.load_system("la-palma"), [20.2, 20.2], [2.2, 2.2])
     schedule_mw = [la_palma_dispatch(G1=3.621, G5=4.962, G7=10.175), la_palma_dispatch(G1=3, G5=4, G6=4, G7=7)]
-    ideal, real = fb.score(day, schedule_mw), fb.score(day, schedule_mw, shedding="relays")
+    ideal = fb.score(day, schedule_mw)
+    real = fb.score(day, schedule_mw, shedding="relays")
     events = [fb.simulate_events(day.system, *hour) for hour in zip(schedule_mw, day.demand_mw, strict=True)]
-    lost_mw = sum((own["shed_mw"] * np.where(own["blackout"], 5, 1)).sum() for own in events)
-    assert real.blackouts == sum(own["blackout"].sum() for own in events) > 0
+    lost_mw = sum((table["shed_mw"] * np.where(table["blackout"], 5, 1)).sum() for table in events)
+    assert real.blackouts == sum(table["blackout"].sum() for table in events) > 0
     assert real.ufls_cost_eur == pytest.approx(100_000 * 2 / 8760 * lost_mw)
     assert (ideal.shedding, real.shedding) == ("optimal", "relays")
     same = "operation_cost_eur", "simulated_ufls_mw", "relay_shed_mw", "blackouts", "lowest_frequency_hz"
@@ -33,7 +34,8 @@ def test_the_score_charges_for_customers_load_and_counts_a_blackout_manifold():
 
 def test_an_hour_with_no_inertia_is_a_violation_under_the_relays_and_a_hint_otherwise():
     schedule_mw = [[4.5, 4.5, 0], [0, 0, 0]]
-    ideal, real = fb.score(WINDY, schedule_mw), fb.score(WINDY, schedule_mw, shedding="relays")
+    ideal = fb.score(WINDY, schedule_mw)
+    real = fb.score(WINDY, schedule_mw, shedding="relays")
     assert (ideal.violations, ideal.hours_without_inertia) == ([], 1)
     assert "In 1 hour no inertia is online" in ideal.hint
     assert real.violations == [fb.Violation("no-inertia", 2, None, 8.0)]
@@ -81,7 +83,8 @@ def test_an_environments_return_is_minus_the_score_under_the_relays(env_id, name
     env.action_space.seed(0)
     total_eur = 0.0
     for _ in range(24):
-        _, reward, _, _, info = env.step(action := env.action_space.sample())
+        action = env.action_space.sample()
+        _, reward, _, _, info = env.step(action)
         assert envs.step(np.array([action]))[1][0] == reward
         assert info["ufls_cost_eur"] == pytest.approx(info["ufls_mw"].sum() * env.system.ufls_eur_per_mw_h()[0])
         total_eur -= reward
@@ -116,7 +119,8 @@ def test_a_method_that_beats_the_best_known_is_announced_and_is_no_error(tmp_pat
     from fcuc_bench.baselines.oracles.references import cache_reference
 
     day = fb.load_scenario(day_of(TINY, [14]), shedding="relays")
-    best, poor_mw = fb.solve(day, "oracle"), np.array([[10.0, 2, 2]])
+    best = fb.solve(day, "oracle")
+    poor_mw = np.array([[10.0, 2, 2]])
     poor = dataclasses.replace(best, schedule=poor_mw, objective_eur=fb.score(day, poor_mw).total_cost_eur)
     cache_reference(day, "oracle", poor, 60)
     fb.write_schedule(tmp_path / "mine" / "day.csv", day.system, best.schedule)
@@ -126,7 +130,8 @@ def test_a_method_that_beats_the_best_known_is_announced_and_is_no_error(tmp_pat
 
 
 def test_the_commands_take_the_rule(tmp_path):
-    day, path = "la-palma/day-200", tmp_path / "plan.csv"
+    day = "la-palma/day-200"
+    path = tmp_path / "plan.csv"
     solved = json.loads(
         fcuc("solve", day, "--method", "standard", "--shedding", "relays", "--out", path, "--json").stdout
     )

@@ -1,5 +1,7 @@
 """One small test for each rule of the score."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +12,11 @@ import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.scenarios import import_paper
-from tests.support.helpers import day_of, system_of, unit
+from tests.support.helpers import battery, day_of, system_of, unit
 
 FIXED_EUR = 3 * (400 + 100 + 550)
+TRIO = system_of(unit("A"), unit("B", p_max_mw=8), unit("C", p_max_mw=6))
+WITH_BATTERY = dataclasses.replace(TRIO, stores=[battery()])
 
 
 def fleet(**changes):
@@ -24,7 +28,7 @@ def score(schedule, demand_mw=None, wind_mw=None, *, system=None, initial_hours=
     return fb.score(day_of(system or fleet(), demand_mw, wind_mw, initial_hours=initial_hours, **options), schedule)
 
 
-def broken(result):
+def violations_of(result):
     return [(v.kind, v.hour, v.unit, round(v.amount, 6)) for v in result.violations]
 
 
@@ -54,40 +58,49 @@ def test_each_outage_is_priced_at_its_own_units_rate():
 
 def test_an_hour_with_violations_pays_the_fixed_sum_once_and_each_amount():
     result = score([[3, 3, 3], [11, 1, 3]], [9, 17])
-    assert broken(result) == [("unserved", 2, None, 2), ("limit", 2, "A", 1), ("limit", 2, "B", 1)]
+    assert violations_of(result) == [("unserved", 2, None, 2), ("limit", 2, "A", 1), ("limit", 2, "B", 1)]
     assert result.penalty_eur == pytest.approx(FIXED_EUR + 4 * 10_000)
 
 
 def test_surplus_counts_only_beyond_what_can_be_curtailed():
-    assert broken(score([[3, 3, 3]], [10], [4])) == []
-    assert broken(score([[3, 3, 3]], [10], [4], curtailment=False)) == [("surplus", 1, None, 3)]
-    assert broken(score([[3, 3, 3]], [8], [4])) == [("surplus", 1, None, 1)]
+    assert violations_of(score([[3, 3, 3]], [10], [4])) == []
+    assert violations_of(score([[3, 3, 3]], [10], [4], curtailment=False)) == [("surplus", 1, None, 3)]
+    assert violations_of(score([[3, 3, 3]], [8], [4])) == [("surplus", 1, None, 1)]
 
 
 def test_ramps_bind_on_rising_falling_starting_and_stopping():
     system = fleet(ramp_up_mw_per_h=3, ramp_down_mw_per_h=4)
     result = score([[a, 3, 3] for a in (6, 9, 4.5, 0, 5)], system=system)
-    assert broken(result) == [("ramp", 1, "A", 1), ("ramp", 3, "A", 0.5), ("ramp", 4, "A", 0.5), ("ramp", 5, "A", 2)]
+    assert violations_of(result) == [
+        ("ramp", 1, "A", 1),
+        ("ramp", 3, "A", 0.5),
+        ("ramp", 4, "A", 0.5),
+        ("ramp", 5, "A", 2),
+    ]
 
 
 def test_rocof_is_the_output_above_the_survivors_inertia_times_the_limit():
-    assert broken(score([[3, 7, 0]], system=fleet(inertia_s=2.5))) == [("rocof", 1, "B", 2)]
-    assert broken(score([[3, 0, 0]])) == [("rocof", 1, "A", 3)]
+    assert violations_of(score([[3, 7, 0]], system=fleet(inertia_s=2.5))) == [("rocof", 1, "B", 2)]
+    assert violations_of(score([[3, 0, 0]])) == [("rocof", 1, "A", 3)]
 
 
 @pytest.mark.parametrize(("hours", "short_h"), [(1, 2), (2, 1), (3, 0)])
 def test_minimum_times_count_hours_before_the_day_and_within_it(hours, short_h):
-    on, off = [3, 3, 3], [0, 3, 3]
-    for kind, field, held, next_, sign in (("min-up", "min_up_h", on, off, 1), ("min-down", "min_down_h", off, on, -1)):
+    on = [3, 3, 3]
+    off = [0, 3, 3]
+    for kind, field, held, switched, sign in (
+        ("min-up", "min_up_h", on, off, 1),
+        ("min-down", "min_down_h", off, on, -1),
+    ):
         system = fleet(**{field: 3})
-        before = score([next_], system=system, initial_hours=(sign * hours, 9, 9))
-        within = score([held] * hours + [next_], system=system, initial_hours=(-sign * 9, 9, 9))
-        assert broken(before) == [(kind, 1, "A", short_h)] * bool(short_h)
-        assert broken(within) == [(kind, hours + 1, "A", short_h)] * bool(short_h)
+        before = score([switched], system=system, initial_hours=(sign * hours, 9, 9))
+        within = score([held] * hours + [switched], system=system, initial_hours=(-sign * 9, 9, 9))
+        assert violations_of(before) == ([(kind, 1, "A", short_h)] if short_h else [])
+        assert violations_of(within) == ([(kind, hours + 1, "A", short_h)] if short_h else [])
 
 
-def test_tolerances_end_where_the_design_says():
-    assert broken(score([[10.001, 1.999, 3]], [15.005])) == []
+def test_tolerances_end_at_a_kw_for_a_unit_and_five_for_the_balance():
+    assert violations_of(score([[10.001, 1.999, 3]], [15.005])) == []
     assert [v.kind for v in score([[10.0012, 2, 3]], [15.007]).violations] == ["unserved", "limit"]
 
 
@@ -138,7 +151,7 @@ def test_a_data_frames_rows_are_read_by_their_hour():
 
 
 @pytest.mark.parametrize(
-    ("slip", "hint"),
+    ("mistake", "hint"),
     [
         (lambda mw: mw.round(2), "look rounded to 0.01 MW"),
         (lambda mw: mw.round(), "look rounded to 1 MW"),
@@ -149,7 +162,36 @@ def test_a_data_frames_rows_are_read_by_their_hour():
         (lambda mw: mw.round(2) * (np.arange(24) > 5)[:, None], ""),
     ],
 )
-def test_a_schedule_in_the_wrong_form_gets_a_hint(slip, hint):
+def test_a_schedule_in_the_wrong_form_gets_a_hint(mistake, hint):
     day = fb.load_scenario("la-palma/day-200")
-    found = fb.score(day, slip(stored_reference(day).schedule)).hint
+    found = fb.score(day, mistake(stored_reference(day).schedule)).hint
     assert hint in found if hint else not found
+
+
+def test_a_frames_columns_are_matched_as_a_files_are(tmp_path):
+    day = day_of(WITH_BATTERY, [9, 12])
+    frame = pd.DataFrame({"Hour": [2, 1], " a": [6, 5], "b": [5, 5], "C": [0, 0], "battery": [1, -1]})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    assert fb.score(day, frame) == fb.score(day, fb.read_schedule(tmp_path / "a.csv", WITH_BATTERY))
+    assert fb.optimal_ufls(WITH_BATTERY, frame).shape == (2, 4)
+    with pytest.raises(fb.InputError, match=r"no column for Battery. Did you mean 'batery'"):
+        fb.score(day, frame.rename(columns={"battery": "batery"}))
+    with pytest.raises(fb.InputError, match="appears twice"):
+        fb.score(day, frame.assign(A=1))
+    with pytest.warns(UserWarning, match="Battery has no column, and is idle. Not read: 'BESS'"):
+        fb.score(day, frame.rename(columns={"battery": "BESS"}))
+
+
+def test_a_clean_schedule_can_start_the_next_day():
+    day = day_of(WITH_BATTERY, [8, 8.334], initial_hours=[2, 2, -1])
+    result = fb.score(day, [[4, 4, 0, 0], [5, 5.001, 0, -1.667]])
+    assert not result.violations
+    assert result.levels_mwh == [[1.5], [1.5], [3]]
+    assert result.next_state == {"initial_hours": [4, 4, -3], "initial_mw": [5, 5.001, 0], "initial_level_mwh": [3]}
+    assert day_of(WITH_BATTERY, [9], **result.next_state).first_level_mwh == 3
+    by_hand = day_of(WITH_BATTERY, [9], initial_mw=[10.0008, 1.9995, 0], initial_level_mwh=3.000002)
+    assert (by_hand.initial_mw.tolist(), by_hand.first_level_mwh) == ([10, 2, 0], 3)
+    assert day_of(WITH_BATTERY, [9], initial_level_mwh=-0.002).first_level_mwh == 0
+    with pytest.raises(fb.InputError, match="above the stores' energy_mwh"):
+        day_of(WITH_BATTERY, [9], initial_level_mwh=3.01)
+    assert day_of(TRIO, [9], **fb.score(day_of(TRIO, [9]), [[5, 4, 0]]).next_state).initial_mw.tolist() == [5, 4, 0]
