@@ -1,8 +1,9 @@
 """The Gymnasium environments and their wrappers. Importing `fcuc_bench` registers the ids.
 
-`episodes` holds the state, `transition` plays an hour, and `env` and `vector` are the two interfaces to them.
-`one_island` has what is seen and done in the Commit and Dispatch environments, and `fleet` the same for Fleet-v0.
-`repair` makes the actions of Dispatch-v1 valid, and `look_ahead` scores actions without playing them.
+`env` and `vector` are the two interfaces, and `options` has their keywords. Behind both, `episodes` holds the arrays of
+`state`, and `transition` plays an hour. `one_island`, `observation` and `actions` say what is seen and done in the
+Commit and Dispatch environments, and `fleet` does the same for Fleet-v0. `repair` makes the actions of Dispatch-v1
+valid, `secure` lists the secure commitments, and `look_ahead` scores actions without playing them.
 """
 
 import lazy_loader

@@ -1,70 +1,80 @@
-"""The action spaces, their checks, and schedules as actions."""
+"""Check the actions that users give, and turn schedules into actions.
+
+Actions come in three forms, for N units and B batteries. A commitment is N zeros and ones. A dispatch is 2 N + 1 + B
+numbers from -1 to 1: which units run, their set points, the share of wind and solar to curtail, and the batteries' set
+points. A choice is the number of an entry in a list of commitments.
+"""
 
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.errors import InputError
-from fcuc_bench.model import Scenario, System
+from fcuc_bench.model import Scenario
 from fcuc_bench.scoring.score import as_schedule
 
+# Generation within this much of net demand is rounding, and no wish to curtail.
 NO_CURTAILMENT_MW = 1e-4
 
 
-def action_space(system: System, sets_output: bool) -> spaces.MultiBinary | spaces.Box:
-    count = len(system.units)
-    return (
-        spaces.Box(-1, 1, (2 * count + 1 + len(system.batteries),), np.float32)
-        if sets_output
-        else spaces.MultiBinary(count)
-    )
-
-
 def as_actions(actions: ArrayLike, shape: tuple[int, ...], binary: bool) -> Floats:
-    """Checked actions, as the rows of a float64 array. A -1 in `shape` stands for any length."""
+    """Return commitments, if `binary`, or else dispatches, as the rows of a new array; or raise `InputError`.
+
+    `shape` is the one that the user must give. If it begins with -1, there may be any number of actions.
+    """
     try:
         array = np.array(actions, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"An action must be an array of numbers; got {actions!r:.80}.") from None
-    if array.shape != shape and (shape[0] != -1 or array.shape[1:] != shape[1:]):
-        raise InputError(f"The action has shape {array.shape}; it must be {shape}.".replace("-1", "batch"))
+    if array.shape != shape and not (shape[0] == -1 and array.shape[1:] == shape[1:]):
+        raise InputError(f"The action has shape {array.shape}; it must be {_shape_text(shape)}.")
     rows = array[None] if array.ndim == 1 else array
-    if (bad := _first_bad(rows, binary)) >= 0:
-        place = ", ".join(map(str, np.unravel_index(bad, array.shape)))
-        allowed = "0 or 1, and never NaN" if binary else "finite, and never NaN"
-        raise InputError(f"action[{place}] is {array.flat[bad]}; each entry must be {allowed}.")
+    invalid = _first_invalid_entry(rows, binary)
+    if invalid >= 0:
+        index = ", ".join(map(str, np.unravel_index(invalid, array.shape)))
+        allowed = "0 or 1" if binary else "finite"
+        raise InputError(f"action[{index}] is {array.flat[invalid]}; each entry must be {allowed}, and never NaN.")
     return rows
 
 
 def as_choices(actions: ArrayLike, shape: tuple[int, ...], count: int) -> Ints:
-    """Checked numbers of discrete actions, as a flat array. A `shape` of (-1,) stands for any length."""
+    """Return choices among `count` commitments as a flat array of integers, or raise `InputError`.
+
+    `shape` is the one that the user must give: () for a single choice, and (-1,) for a list of any length.
+    """
     try:
-        chosen = np.asarray(actions)
+        choices = np.asarray(actions)
     except ValueError:
-        chosen = np.array(None)
-    if chosen.dtype == np.bool_:
+        # A ragged list is refused below, as anything is that holds no numbers.
+        choices = np.array(None)
+    if choices.dtype == np.bool_:
         raise InputError("Actions are whole numbers, not a mask. np.flatnonzero(mask) gives the allowed ones.")
-    fits = chosen.shape == ((chosen.size,) if shape == (-1,) else shape) and chosen.dtype.kind in "iuf"
-    if not (fits and ((chosen >= 0) & (chosen < count) & (chosen == np.floor(chosen))).all()):
+    has_shape = choices.ndim == 1 if shape == (-1,) else choices.shape == shape
+    has_numbers = choices.dtype.kind in "iuf"
+    if not (has_shape and has_numbers and ((choices >= 0) & (choices < count) & (choices == np.floor(choices))).all()):
         raise InputError(
-            f"The action must have shape {str(shape).replace('-1', 'batch')} and hold whole numbers from 0 to "
-            f"{count - 1}; got {actions!r:.80}."
+            f"The action must have shape {_shape_text(shape)} and hold whole numbers from 0 to {count - 1}; "
+            f"got {actions!r:.80}."
         )
-    return chosen.astype(np.int64).reshape(-1)
+    return choices.astype(np.int64).reshape(-1)
+
+
+def _shape_text(shape: tuple[int, ...]) -> str:
+    return str(shape).replace("-1", "batch")
 
 
 @kernel
-def _first_bad(rows: Floats, binary: bool) -> int:
-    for place, value in enumerate(rows.flat):
+def _first_invalid_entry(rows: Floats, binary: bool) -> int:
+    """Return the flat index of the first entry that is not finite, or if `binary` not 0 or 1; or else -1."""
+    for index, value in enumerate(rows.flat):
         if not np.isfinite(value) or (binary and value != 0 and value != 1):
-            return place
+            return index
     return -1
 
 
 def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.float32]:
-    """The actions that ask Dispatch-v0 for a schedule.
+    """Return the actions that ask Dispatch-v0 for a schedule.
 
     Args:
         scenario: The day.
@@ -73,16 +83,20 @@ def schedule_to_actions(scenario: Scenario, schedule: ArrayLike) -> NDArray[np.f
     Returns:
         An action for each hour, (hours, 2 N + 1 + B).
     """
-    schedule_mw, system = as_schedule(scenario, schedule), scenario.system
+    schedule_mw = as_schedule(scenario, schedule)
+    system = scenario.system
+    units_mw, batteries_mw = np.split(schedule_mw, [len(system.units)], axis=1)
+
+    commitment = np.where(units_mw > 0, 1, -1)
     range_mw = np.maximum(system.p_max_mw - system.p_min_mw, 1e-12)
-    units_mw, stores_mw = np.split(schedule_mw, [len(system.units)], axis=1)
-    level = 2 * (units_mw - system.p_min_mw) / range_mw - 1
-    limit_mw = np.where(stores_mw > 0, system.battery_column("power_mw"), system.battery_column("most_charge_mw"))
+    unit_set_points = 2 * (units_mw - system.p_min_mw) / range_mw - 1
+
     curtailed_mw = schedule_mw.sum(axis=1) - scenario.net_demand_mw
-    share = curtailed_mw / np.maximum(scenario.wind_mw + scenario.solar_mw, NO_CURTAILMENT_MW)
-    curtail = np.where(curtailed_mw > NO_CURTAILMENT_MW, share, -1)
-    return (
-        np.column_stack([np.where(units_mw > 0, 1, -1), level, curtail, stores_mw / limit_mw.clip(1e-12)])
-        .clip(-1, 1)
-        .astype(np.float32)
-    )
+    curtailed_share = curtailed_mw / np.maximum(scenario.wind_mw + scenario.solar_mw, NO_CURTAILMENT_MW)
+    curtailment = np.where(curtailed_mw > NO_CURTAILMENT_MW, curtailed_share, -1)
+
+    limit_mw = np.where(batteries_mw > 0, system.battery_column("power_mw"), system.battery_column("most_charge_mw"))
+    battery_set_points = batteries_mw / limit_mw.clip(1e-12)
+
+    actions = np.column_stack([commitment, unit_set_points, curtailment, battery_set_points])
+    return actions.clip(-1, 1).astype(np.float32)

@@ -1,4 +1,8 @@
-"""The Commit and Dispatch environments: an episode is a day, a step an hour, and the reward minus its cost in EUR."""
+"""The Commit and Dispatch environments: an episode is a day, a step an hour, and the reward minus its cost in EUR.
+
+`DayEnv` is Gymnasium's interface to an `Episodes` object with one row, which holds the state and plays the hours. The
+subclasses differ only in their class of episodes. `takes_options` gives each its keywords, and their help.
+"""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -9,13 +13,12 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench._util.arrays import Bools, Floats, as_seed
-from fcuc_bench.envs import state as at
 from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.look_ahead import Preview
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import CommitEpisodes, DispatchEpisodes, IslandEpisodes, RepairedEpisodes
-from fcuc_bench.envs.options import DayChoice, Options, takes_options
-from fcuc_bench.envs.state import one_info
+from fcuc_bench.envs.options import DayChoice, EnvOptions, takes_options
+from fcuc_bench.envs.state import REWARD, rewards_eur, single_info, with_writable_arrays
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.scenario import DynamicsDraw, as_forecast
@@ -63,9 +66,8 @@ class DayEnv(gym.Env[Observation, Any]):
     `info`, and it neither renders nor looks ahead. `max_episode_steps=` cuts episodes short, as in `gym.make`.
 
     With `each_day_once=True` it deals out its days in their order, and `all_played` says when the last is over. After
-    `reset(seed=s)`, every day has the truth of seed s, also in later passes with no seed.
-    A row that finds no day left idles: its rewards are 0, and it
-    never terminates.
+    `reset(seed=s)`, every day has the truth of seed s, also in later passes with no seed. A row that finds no day left
+    idles: its rewards are 0, and it never terminates.
 
     **Versions.** An id's version goes up with any change to its spaces, transition, reward or random draws, and the old
     id stays registered. A corrected result, a new optional argument and a new `info` key do not raise it.
@@ -75,16 +77,18 @@ class DayEnv(gym.Env[Observation, Any]):
     episodes_class: ClassVar[type[Episodes]]
 
     def __init__(self, scenario: DayChoice | None = None, **keywords: Any) -> None:
-        options = Options(scenario=scenario, **keywords)
+        options = EnvOptions(scenario=scenario, **keywords)
         if options.render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown_name("render_mode", options.render_mode, self.metadata["render_modes"])
         self.render_mode = options.render_mode
         self.numeric_info = options.numeric_info
-        self.episodes = episodes = self.episodes_class(options)
-        self.observation_space, self.action_space = episodes.observation_space, episodes.action_space
-        self.system = episodes.scenarios[0].system
+        self.episodes = self.episodes_class(options)
+        self.observation_space = self.episodes.observation_space
+        self.action_space = self.episodes.action_space
+        self.system = self.episodes.scenarios[0].system
+        self._day_hours = 0
+        # The outputs of each hour that has been played.
         self._played_mw: list[Floats] = []
-        self._hours = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -98,11 +102,13 @@ class DayEnv(gym.Env[Observation, Any]):
         super().reset(seed=None if seed is None else as_seed(seed))
         observations = self.episodes.new_observations()
         self.episodes.reset([0], [seed], self, options, observations)
-        day = self._whole_day
-        self.system, self._played_mw, self._hours = day.system, [], day.hours
-        self._outcome = self.episodes.new_results()
-        info = one_info(self._outcome, 0) if self.numeric_info else {"scenario": day.name}
-        return observations[0], info | _plain(self.episodes.facts())
+        day = self._day_with_actuals
+        self.system = day.system
+        self._day_hours = day.hours
+        self._played_mw = []
+        self._results = self.episodes.new_results()
+        info = single_info(self._results, hour=0) if self.numeric_info else {"scenario": day.name}
+        return observations[0], info | _first_row(self.episodes.extra_info())
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Play the coming hour. It returns the observation, the reward in EUR, whether the day is over, False and info.
@@ -111,24 +117,29 @@ class DayEnv(gym.Env[Observation, Any]):
             action: One from `action_space`.
         """
         self._require_hour_left()
-        run, outcome = self.episodes, self._outcome
-        observations = run.new_observations()
-        checked = run.checked(action)
-        # Ctrl-C can end a step half way, while a part of it is being compiled.
-        run.started = False
-        run.step(0, 1, checked, outcome, observations)
-        run.started = True
-        info = one_info(outcome, hour := len(self._played_mw) + 1)
-        if facts := run.facts():
-            info |= _plain(facts)
-        self._played_mw.append(outcome.dispatch_mw.flatten())
+        episodes = self.episodes
+        results = self._results
+        observations = episodes.new_observations()
+        actions = episodes.check_actions(action, ())
+        # Ctrl-C can end a step half way, while a part of it is being compiled. A reset is then needed.
+        episodes.started = False
+        episodes.step(0, 1, actions, results, observations)
+        episodes.started = True
+        self._played_mw.append(results.dispatch_mw.flatten())
+        hour = len(self._played_mw)
+
+        info = single_info(results, hour)
+        if extra_info := episodes.extra_info():
+            info |= _first_row(extra_info)
         if not self.numeric_info:
-            info["violations"] = (
-                list_violations(self.system, hour, info["violation_amounts"]) if info["penalty_eur"] else []
-            )
-        # The plain reward is read in place, since an array for it would slow the step.
-        reward = outcome.totals.item(at.REWARD) if run.ufls_in_reward else run.rewards(outcome.totals).item()
-        return observations[0], reward, hour == self._hours, False, info
+            amounts = info["violation_amounts"]
+            info["violations"] = list_violations(self.system, hour, amounts) if info["penalty_eur"] else []
+        if episodes.options.ufls_in_reward:
+            # It is read in place, since making an array for it would slow the step.
+            reward = results.totals.item(REWARD)
+        else:
+            reward = rewards_eur(results, ufls_in_reward=False).item()
+        return observations[0], reward, hour == self._day_hours, False, info
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a batch of actions for the coming hour, as forecast and filed. It returns a `Preview`.
@@ -143,11 +154,11 @@ class DayEnv(gym.Env[Observation, Any]):
         return self.episodes.known_hour().preview(actions)
 
     def action_masks(self) -> Bools:
-        """The allowed actions, as MaskablePPO takes them. The environment's class says what they are."""
-        return np.asarray(self.episodes.masks()[0])
+        """Return the allowed actions, as MaskablePPO takes them. The environment's class says what they are."""
+        return np.asarray(self.episodes.action_masks()[0])
 
     def render(self) -> Any:
-        """The day so far: text for `render_mode="ansi"`, and an image (height, width, 3) for `"rgb_array"`."""
+        """Draw the day so far: text for `render_mode="ansi"`, and an image (height, width, 3) for `"rgb_array"`."""
         if self.render_mode is None:
             return None
         from fcuc_bench.envs import viewer
@@ -159,11 +170,11 @@ class DayEnv(gym.Env[Observation, Any]):
     @property
     def scenario(self) -> Scenario:
         """The day being played, as it was forecast."""
-        return as_forecast(self._whole_day)
+        return as_forecast(self._day_with_actuals)
 
     @property
-    def _whole_day(self) -> Scenario:
-        return self.episodes.playing()[0]
+    def _day_with_actuals(self) -> Scenario:
+        return self.episodes.current_days()[0]
 
     @property
     def schedule_mw(self) -> Floats:
@@ -172,36 +183,38 @@ class DayEnv(gym.Env[Observation, Any]):
         return np.array([output_mw[:columns] for output_mw in self._played_mw]).reshape(-1, columns)
 
     def realised_scenario(self) -> Scenario:
-        """The day that really happened, on which `schedule_mw` scores minus the return. It is hidden until the end.
+        """Return the day that really happened, on which `schedule_mw` scores minus the return.
 
-        It carries the episode's wrong dynamics, so `score` needs no `seed` and no `dynamics_error`.
+        It is hidden until the end. It carries the episode's wrong dynamics, so `score` needs no `seed` and no
+        `dynamics_error`.
         """
-        run = self.episodes
-        day = self._whole_day
-        clock = run.state.clock[0]
-        differs_from_forecast = run.forecast_error or run.trips
-        has_wrong_dynamics = run.days.dynamics_error[clock[at.DAY]] > 0
+        episodes = self.episodes
+        day = self._day_with_actuals
+        differs_from_forecast = episodes.forecast_error or episodes.trips
+        has_wrong_dynamics = episodes.day_field("dynamics_error")[0] > 0
         if (differs_from_forecast or has_wrong_dynamics) and len(self._played_mw) < day.hours:
             raise RuntimeError(
                 "Under forecast error, trips or wrong dynamics, the real day is known only when the episode is over."
             )
-        seed = int(clock[at.ERROR_SEED])
+        seed = int(episodes.state.progress["error_seed"][0])
         real = self.scenario
         if differs_from_forecast:
-            real = day.realise(seed, run.trips, forecast_error=run.forecast_error)
-        return dataclasses.replace(real, dynamics_draw=DynamicsDraw(seed, run.options.dynamics_error))
+            real = day.realise(seed, episodes.trips, forecast_error=episodes.forecast_error)
+        return dataclasses.replace(real, dynamics_draw=DynamicsDraw(seed, episodes.options.dynamics_error))
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(at.made_writable(attributes))
+        vars(self).update(with_writable_arrays(attributes))
 
     def _require_hour_left(self) -> None:
+        """Raise `ResetNeeded` unless a day has begun and is not over."""
         self.episodes.require_started()
-        if len(self._played_mw) == self._hours:
+        if len(self._played_mw) == self._day_hours:
             raise ResetNeeded("The day is over: call reset().")
 
 
-def _plain(facts: dict[str, NDArray[Any]]) -> dict[str, Any]:
-    return {key: values.item(0) for key, values in facts.items()}
+def _first_row(info: dict[str, NDArray[Any]]) -> dict[str, Any]:
+    """Return each array's first entry, as a plain Python value."""
+    return {key: values.item(0) for key, values in info.items()}
 
 
 class IslandEnv(DayEnv):

@@ -1,4 +1,9 @@
-"""A batch of episodes: the state behind the single and the vector environments."""
+"""The state behind the single and the vector environments: a batch of episodes, one a row.
+
+An episode is one day. Each row has a stream of episodes, which its seed decides. The days that the options name are
+"drawable": a new episode takes one of them at random. `reset` may also be given an "extra" day, which is added to the
+packed days but is never drawn.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -11,102 +16,107 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike, NDArray
 
-from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench.envs import state as at
+from fcuc_bench._util.arrays import Bools, Ints
 from fcuc_bench.envs.look_ahead import ActionReader, KnownHour
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.options import Options
-from fcuc_bench.envs.state import rewards_eur
-from fcuc_bench.envs.transition import begin
+from fcuc_bench.envs.options import EnvOptions
+from fcuc_bench.envs.state import (
+    HourData,
+    HourResults,
+    Past,
+    append_days,
+    concatenate_fields,
+    distinct_systems,
+    new_outcome,
+    new_state,
+    outcome_shape,
+    pack_days,
+    widest_shape,
+    with_writable_arrays,
+)
+from fcuc_bench.envs.transition import RANDOM_DAY, begin_episode
 from fcuc_bench.errors import unknown_name
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.forecast import seed_word
 
-# Minari's DataCollector passes its own option on to the environment.
-_OTHERS_OPTIONS = ("minari_autoseed",)
+# Minari's DataCollector passes an option of its own on to the environment's `reset`.
+_IGNORED_RESET_OPTIONS = ("minari_autoseed",)
 
 
 class Episodes(ABC):
-    """The days, each row's state, and its stream of episodes. A subclass says what is seen and what an action is."""
+    """The days of an environment and the state of each row. A subclass says what is observed and what an action is.
+
+    Attributes:
+        scenarios: The drawable days, and then any extra ones.
+        days: The same days as arrays.
+        state: Each row's day, hour, units and batteries.
+        started: False before the first reset, and after a reset or a step that was interrupted.
+    """
 
     default_suite: ClassVar[str]
     observation_space: gym.Space[Any]
     action_space: gym.Space[Any]
 
-    def __init__(self, options: Options) -> None:
-        scenarios = options.load_days(self.default_suite)
-        rows = options.num_envs
-        self.options, self.scenarios, self.drawable = options, list(scenarios), len(scenarios)
+    def __init__(self, options: EnvOptions) -> None:
+        self.options = options
         self.forecast_error = options.forecast_error
         self.trips = options.trips
-        self.ufls_in_reward = options.ufls_in_reward
-        self.days = self._own_days = at.pack_days(scenarios, options.dynamics_error)
-        self.state = at.new_state(rows, self.days, self.trips)
-        self.outcome_shape = at.outcome_shape(*at.islands_of(scenarios).values())
+        self.scenarios = options.load_days(self.default_suite)
+        self.days = self._drawable_days = pack_days(self.scenarios, self.forecast_error, options.dynamics_error)
+        self.state = new_state(options.num_envs, self.days, self.trips)
         self.started = False
-        # The generator that the rows' streams came from, and the rows that have one.
+        self._results_shape = outcome_shape(*distinct_systems(self.scenarios).values())
+        # Which rows have a stream, and the environment's generator at the time when they got it.
+        self._has_stream = np.zeros(options.num_envs, np.bool_)
         self._rng: np.random.Generator | None = None
-        self._keyed = np.zeros(rows, np.bool_)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(at.made_writable(attributes))
+        vars(self).update(with_writable_arrays(attributes))
 
     @abstractmethod
-    def checked(self, actions: ArrayLike, *batch: int) -> NDArray[Any]:
-        """Valid actions, one a row. `batch` is how many there are to be: nothing for a single one, and -1 for any."""
+    def check_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> NDArray[Any]:
+        """Return a user's actions as `step` takes them, or raise `InputError`. A single action's batch shape is ()."""
 
     @abstractmethod
-    def step(self, first: int, end: int, actions: NDArray[Any], outcome: at.Outcome, observations: Observation) -> None:
-        """Step rows `first` to `end`. A row whose day is over begins a new one instead."""
+    def step(
+        self, first: int, end: int, actions: NDArray[Any], results: HourResults, observations: Observation
+    ) -> None:
+        """Step the rows from `first` up to `end`, and write their results and their next observations.
+
+        A row whose day is over ignores its action, and begins a new day.
+        """
 
     @abstractmethod
-    def observe(self, row: int, observations: Observation) -> None: ...
+    def observe_start(self, row: int, observations: Observation) -> None:
+        """Write the observation of a row whose day has just begun."""
 
     @abstractmethod
-    def masks(self) -> Bools: ...
+    def action_masks(self) -> Bools:
+        """Return the allowed actions of each row."""
 
     @abstractmethod
-    def admit(self, guests: Sequence[Scenario]) -> None:
-        """Make room for these days from outside, in the place of earlier ones; or refuse them."""
+    def admit(self, extra_days: Sequence[Scenario]) -> None:
+        """Get ready to play these extra days, in the place of any earlier ones, or raise `InputError`."""
 
     @abstractmethod
-    def action_reader(self, system: System, past: at.Past, forecast: at.HourData) -> ActionReader:
-        """Return what reads the first row's actions in its coming hour. It must hold no reference to the episodes."""
+    def action_reader(self, system: System, past: Past, forecast: HourData, hours_left: int) -> ActionReader:
+        """Return a function that reads actions for the first row's coming hour. It must not refer to the episodes."""
 
-    def known_hour(self) -> KnownHour:
-        """Return a copy of what an agent knows of the first row's coming hour."""
-        state = self.state
-        day = self.playing()[0]
-        units = day.system.unit_columns
-        past = at.Past(state.status[:1, units].copy(), state.last_mw[:1, units].copy(), state.store_mwh[:1].copy())
-        forecast = self.coming_hour()
-        return KnownHour(
-            system=day.system,
-            past=past,
-            forecast=forecast,
-            tripped=state.tripped[0, units].copy(),
-            hours_left=day.hours - int(state.clock[0, at.HOUR]),
-            read_actions=self.action_reader(day.system, past, forecast),
-            ufls_in_reward=self.ufls_in_reward,
-            outcome_shape=self.outcome_shape,
-        )
-
-    def facts(self) -> dict[str, NDArray[Any]]:
-        """What `info` has, by row, with every observation."""
+    def extra_info(self) -> dict[str, NDArray[Any]]:
+        """Return the keys that this kind of environment adds to `info`, each with a value for every row."""
         return {}
 
-    def rewards(self, totals: Floats) -> Floats:
-        return rewards_eur(totals, self.ufls_in_reward)
+    def new_observations(self) -> Observation:
+        """Return an unfilled array with room for an observation of each row."""
+        return np.empty(self._observations_shape, np.float32)
 
     @cached_property
     def _observations_shape(self) -> tuple[int, ...]:
         return self.options.num_envs, *(self.observation_space.shape or ())
 
-    def new_observations(self) -> Observation:
-        return np.empty(self._observations_shape, np.float32)
-
-    def new_results(self) -> at.Outcome:
-        return at.new_outcome(self.options.num_envs, self.outcome_shape)
+    def new_results(self) -> HourResults:
+        """Return results that are all zero, with room for an hour of each row."""
+        return new_outcome(self.options.num_envs, self._results_shape)
 
     def require_started(self) -> None:
         if not self.started:
@@ -117,72 +127,109 @@ class Episodes(ABC):
         rows: Sequence[int],
         seeds: Sequence[int | None],
         env: gym.Env[Any, Any] | VectorEnv,
-        options: Mapping[str, Any] | None,
+        reset_options: Mapping[str, Any] | None,
         observations: Observation,
     ) -> None:
-        """Begin a new episode in each of `rows`. A row with no seed goes on with its own stream.
+        """Begin a new episode in each of `rows`, and write its observation. `seeds` has an entry for every row.
 
-        If it has none yet, it takes `env.np_random_seed`, so that this seed repeats the run. A generator that the
-        user has put in the place of `env.np_random` starts new streams.
+        A row with no seed goes on with its stream. If it has none yet, it takes one from `env.np_random_seed`, so that
+        this seed repeats the run. A generator that the user has put in the place of `env.np_random` starts new streams.
         """
-        chosen = -1
-        for key, value in (options or {}).items():
+        day_index = RANDOM_DAY
+        for key, value in (reset_options or {}).items():
             if key == "scenario":
-                chosen = self._index_of(
-                    self.options.load_extra_day(value), keep_extras=len(rows) < len(self.state.clock)
-                )
-            elif key not in _OTHERS_OPTIONS:
+                # Rows that are not reset may still be playing earlier extra days.
+                is_partial = len(rows) < self.options.num_envs
+                day_index = self._find_or_add_day(self.options.load_extra_day(value), keep_extra_days=is_partial)
+            elif key not in _IGNORED_RESET_OPTIONS:
                 raise unknown_name("reset option", key, ["scenario"])
+
         if env.np_random is not self._rng and any(seeds[row] is None for row in rows):
-            self._keyed[:] = False
-        self._rng, self.started = env.np_random, False
+            self._has_stream[:] = False
+        self._rng = env.np_random
+        self.started = False
         for row in rows:
-            if (seed := seeds[row]) is None and not self._keyed[row]:
-                known = env.np_random_seed
-                seed = int(self._rng.integers(2**62)) if known is None or known < 0 else known + row
+            seed = seeds[row]
+            if seed is None and not self._has_stream[row]:
+                # Gymnasium gives -1 as the seed of a user's own generator.
+                env_seed = env.np_random_seed
+                seed = int(self._rng.integers(2**62)) if env_seed is None or env_seed < 0 else env_seed + row
             if seed is not None:
-                self.state.clock[row, at.STREAM], self.state.clock[row, at.EPISODE] = seed_word(seed), 0
-                self._keyed[row] = True
-            self.restart(row, chosen, observations)
+                self.start_stream(row, seed_word(seed))
+                self._has_stream[row] = True
+            self.restart(row, day_index, observations)
         self.started = True
 
-    def restart(self, row: int, chosen: int, observations: Observation) -> None:
-        begin(self.days, self.state, self.drawable, self.forecast_error, row, chosen)
-        self.observe(row, observations)
+    def start_stream(self, row: int, stream: int) -> None:
+        """Make a row's next episode the first of this stream, which is a seed of 63 bits."""
+        self.state.progress["stream"][row] = stream
+        self.state.progress["episode"][row] = 0
 
-    def playing(self, rows: Bools | slice = slice(None)) -> list[Scenario]:
-        """The day of each of these rows, with any actuals."""
+    def restart(self, row: int, day_index: int, observations: Observation) -> None:
+        """Begin a row's next episode on this one of `scenarios`, or on a `RANDOM_DAY`, and write its observation."""
+        begin_episode(self.days, self.state, row, day_index)
+        self.observe_start(row, observations)
+
+    @property
+    def hours_played(self) -> Ints:
+        """How many hours of its day each row has played. It is a view of the state."""
+        return self.state.progress["hour"]
+
+    def day_field(self, name: str) -> NDArray[Any]:
+        """Return a field of `Days.table` for the day that each row is playing."""
+        return np.asarray(self.days.table[name][self.state.progress["day"]])
+
+    def current_days(self, rows: Bools | slice = slice(None)) -> list[Scenario]:
+        """Return the day that each of these rows is playing, with its actuals if it has any."""
         self.require_started()
-        return [self.scenarios[day] for day in self.state.clock[rows, at.DAY]]
+        return [self.scenarios[day_index] for day_index in self.state.progress["day"][rows]]
 
-    def done(self) -> Bools:
-        clock = self.state.clock
-        return np.asarray(clock[:, at.HOUR] == self.days.table[clock[:, at.DAY], at.HOURS])
+    def is_over(self) -> Bools:
+        """Return, for each row, whether it has played the last hour of its day."""
+        return np.asarray(self.hours_played == self.day_field("hours"))
 
-    def end(self, rows: Bools) -> None:
+    def skip_to_end(self, rows: Bools) -> None:
         """Move these rows to the end of their days, so that their next step begins new ones."""
-        clock = self.state.clock
-        clock[rows, at.HOUR] = self.days.table[clock[rows, at.DAY], at.HOURS]
+        self.hours_played[rows] = self.day_field("hours")[rows]
 
-    def coming_hour(self) -> at.HourData:
-        """Each row's next hour, or its last once it is over."""
-        day, hour = self.days.table[self.state.clock[:, at.DAY]], self.state.clock[:, at.HOUR]
-        place = day[:, at.START] + np.minimum(hour, day[:, at.HOURS] - 1)
-        available = self.days.available[place]
+    def next_hour_data(self) -> HourData:
+        """Return what is known of each row's coming hour, or of its last if its day is over."""
+        hour_index = self.day_field("first_hour") + np.minimum(self.hours_played, self.day_field("hours") - 1)
+        available = self.days.available[hour_index]
         if self.trips:
             available &= ~self.state.tripped[:, : available.shape[1]]
-        return at.HourData(self.days.forecast_mw[place], self.days.uncurtailable_mw[place], available)
+        return HourData(self.days.forecast_mw[hour_index], self.days.uncurtailable_mw[hour_index], available)
 
-    def _index_of(self, scenario: Scenario, keep_extras: bool) -> int:
-        """A day from outside the environment's own joins its table, but is never drawn at random."""
+    def known_hour(self) -> KnownHour:
+        """Return a copy of what an agent knows of the first row's coming hour."""
+        state = self.state
+        day = self.current_days()[0]
+        units = day.system.unit_columns
+        past = Past(state.status[:1, units].copy(), state.last_mw[:1, units].copy(), state.store_mwh[:1].copy())
+        forecast = self.next_hour_data()
+        hours_left = day.hours - int(self.hours_played[0])
+        return KnownHour(
+            system=day.system,
+            past=past,
+            forecast=forecast,
+            tripped=state.tripped[0, units].copy(),
+            hours_left=hours_left,
+            read_actions=self.action_reader(day.system, past, forecast, hours_left),
+            ufls_in_reward=self.options.ufls_in_reward,
+            results_shape=self._results_shape,
+        )
+
+    def _find_or_add_day(self, scenario: Scenario, keep_extra_days: bool) -> int:
+        """Return a day's index in `scenarios`. If it is not there, add it as an extra day, and widen the state."""
         for index, known in enumerate(self.scenarios):
             if known is scenario or (known.name == scenario.name and known == scenario):
                 return index
-        self.admit(guests := [*self.scenarios[self.drawable :] * keep_extras, scenario])
-        self.scenarios[self.drawable :] = guests
-        self.days = at.joined_days(self._own_days, at.pack_days(guests, self.options.dynamics_error))
-        self.state = at.State._make(
-            map(at.joined, zip(self.state, at.new_state(0, self.days, self.trips), strict=True))
-        )
-        self.outcome_shape = at.widest(self.outcome_shape, at.outcome_shape(scenario.system))
+        drawable_count = len(self.days.drawable)
+        extra_days = [*self.scenarios[drawable_count:], scenario] if keep_extra_days else [scenario]
+        self.admit(extra_days)
+        self.scenarios[drawable_count:] = extra_days
+        packed_extra_days = pack_days(extra_days, self.forecast_error, self.options.dynamics_error)
+        self.days = append_days(self._drawable_days, packed_extra_days)
+        self.state = concatenate_fields(self.state, new_state(0, self.days, self.trips))
+        self._results_shape = widest_shape(self._results_shape, outcome_shape(scenario.system))
         return len(self.scenarios) - 1

@@ -1,4 +1,4 @@
-"""Scores actions for the coming hour, from nothing but what an agent already knows."""
+"""Score actions for the coming hour without playing them, from nothing but what an agent already knows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench.envs import state as at
-from fcuc_bench.envs.state import rewards_eur
-from fcuc_bench.envs.transition import play_candidates, stop_the_broken
+from fcuc_bench.envs.state import PENALTY, HourData, Past, ResultsShape, new_outcome, rewards_eur
+from fcuc_bench.envs.transition import play_candidates, stop_tripped_units
 from fcuc_bench.model import System
 from fcuc_bench.physics.records import pack
 
-# Checks a batch of an environment's actions, and returns them as `play_hour` takes them, one a row.
+# A function that checks a batch of an environment's actions, and returns the commitment or dispatch of each as a row.
 ActionReader = Callable[[ArrayLike], Floats]
 
 
@@ -40,25 +39,35 @@ class KnownHour:
 
     `bench` lets policies hold this, so no field may lead back to the environment, which has the real future. Each
     array is a copy, since a view would keep the whole of its base within reach.
+
+    Attributes:
+        system: The island.
+        past: The state of its units and batteries, as one row.
+        forecast: The coming hour, as one row.
+        tripped: Which units are broken. It is empty if units do not trip.
+        hours_left: The hours until the day's end, the coming one included.
+        read_actions: Turns the environment's actions into commitments or dispatches.
+        ufls_in_reward: Whether the reward counts the cost of UFLS.
+        results_shape: The widths of the arrays in the environment's `info`.
     """
 
     system: System
-    past: at.Past
-    forecast: at.HourData
+    past: Past
+    forecast: HourData
     tripped: Bools
     hours_left: int
     read_actions: ActionReader
     ufls_in_reward: bool
-    outcome_shape: tuple[int, int, int]
+    results_shape: ResultsShape
 
     def preview(self, actions: ArrayLike) -> Preview:
-        """Play each action as if the forecast came true, with the dynamics on file."""
-        rows = self.read_actions(actions)
+        """Return what each action would come to if the forecast came true, with the dynamics on file."""
+        action_rows = self.read_actions(actions)
         if self.tripped.any():
-            for action in rows:
-                stop_the_broken(action, self.tripped)
-        outcome = at.new_outcome(len(rows), self.outcome_shape)
-        pasts = self.past.take(np.zeros(len(rows), np.int64))
-        play_candidates(*pack(self.system), pasts, rows, self.forecast, self.hours_left, outcome)
-        reward_eur = rewards_eur(outcome.totals, self.ufls_in_reward)
-        return Preview(reward_eur, outcome.dispatch_mw, outcome.ufls_mw, outcome.totals[:, at.PENALTY])
+            for action in action_rows:
+                stop_tripped_units(action, self.tripped)
+        results = new_outcome(len(action_rows), self.results_shape)
+        repeated_past = self.past.take(np.zeros(len(action_rows), np.int64))
+        play_candidates(*pack(self.system), repeated_past, action_rows, self.forecast, self.hours_left, results)
+        reward_eur = rewards_eur(results, self.ufls_in_reward)
+        return Preview(reward_eur, results.dispatch_mw, results.ufls_mw, results.totals[:, PENALTY])

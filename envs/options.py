@@ -1,6 +1,6 @@
 """The options of all the environments, in one record.
 
-Each field of `Options` is a keyword of `gym.make` and `gym.make_vec`, and states its default, its help, and which
+Each field of `EnvOptions` is a keyword of `gym.make` and `gym.make_vec`, and states its default, its help, and which
 environments take it. `takes_options` makes an environment's signature and the `Args` of its docstring from those
 fields. So a new option needs only a field here, and the code that reads it.
 """
@@ -44,12 +44,12 @@ class _Keyword(NamedTuple):
 
 
 def _option(default: Any, meaning: str, *, ids: tuple[str, ...] = (), vector_only: bool = False) -> Any:
-    """Return a field of `Options`."""
+    """Return a field of `EnvOptions`."""
     return field(default=default, metadata={"keyword": _Keyword(default, meaning, ids, vector_only)})
 
 
 @dataclass(eq=False)
-class Options:
+class EnvOptions:
     """What an environment was made with. An option that the environment does not take keeps its default."""
 
     num_envs: int = _option(1, f"How many episodes are played at once, up to {MAX_ENVS:,}.", vector_only=True)
@@ -185,6 +185,7 @@ def takes_options(env_id: str) -> Callable[[_EnvClass], _EnvClass]:
     """
 
     def decorate(env_class: _EnvClass) -> _EnvClass:
+        """Give the class a constructor of its own, which wraps the one that it inherits."""
         parameters, meanings = _parameters_of(env_id, is_vector=issubclass(env_class, VectorEnv))
         defaults = {entry.name: entry.default for entry in parameters if entry.kind is Parameter.KEYWORD_ONLY}
         inherited_init = env_class.__init__
@@ -209,7 +210,7 @@ def _parameters_of(env_id: str, is_vector: bool) -> tuple[list[Parameter], list[
     """Return the parameters of an environment's constructor, and for each a line of help, "name: meaning"."""
     parameters = []
     meanings = []
-    for option in fields(Options):
+    for option in fields(EnvOptions):
         keyword = option.metadata["keyword"]
         if (keyword.ids and env_id not in keyword.ids) or (keyword.vector_only and not is_vector):
             continue

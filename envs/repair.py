@@ -1,4 +1,15 @@
-"""Dispatch-v1's repair, which turns any action into one of Dispatch-v0 that breaks no rule."""
+"""Dispatch-v1's repair, which turns any action into one of Dispatch-v0 that breaks no rule, if there is one.
+
+For N units and B batteries, an action has 2 N + 1 + B entries from -1 to 1. The first N are "wishes": above 0 to run
+the unit, and the further from 0, the stronger. Then come the units' set points, the share of wind and solar to curtail,
+and the batteries' set points. The repair changes an action in place, in three steps:
+
+1. It works out the demand, wind and solar to expect, and margins for their errors.
+2. It searches for the commitment that grants the strongest wishes and can still serve that hour.
+3. It moves the set points of that commitment's units into their ranges, and balances them.
+
+A commitment's "shortfall" says how far it is from serving the hour with its margins. It is `SLACK_MW` if it can.
+"""
 
 from typing import NamedTuple
 
@@ -6,235 +17,260 @@ import numpy as np
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.envs import state as at
+from fcuc_bench.envs.secure import needs_less_batteries
+from fcuc_bench.envs.state import LEVEL, Days, HourData, Past, State
 from fcuc_bench.envs.transition import (
-    column_ranges,
-    generation_asked_mw,
+    HourInputs,
+    as_if_forecast,
     generation_bounds_mw,
+    generation_target_mw,
     is_over,
     island_of,
+    last_errors_sigmas,
     read_set_points,
+    write_column_ranges,
 )
-from fcuc_bench.model.forecast import known_sigmas, outcome_mw
-from fcuc_bench.model.store import battery_range_mw
+from fcuc_bench.model.forecast import outcome_mw
 from fcuc_bench.model.unit import may_run, may_stop, online_inertia, rocof_cap_mw
 from fcuc_bench.scoring.dispatch import rebalance
-from fcuc_bench.scoring.feasibility import SLACK_MW, Reach, needs_from_row, output_range, shortfall_mw
+from fcuc_bench.scoring.feasibility import SLACK_MW, Needs, Reach, output_range, shortfall_mw
 
 # Actions are float32, so a schedule on a limit can come back a little past it. The scorer tolerates more.
 _ROUNDING_MW = 1e-4
 # Enough for every commitment of 16 units.
-_MOST_TRIALS = 2**17
+_MAX_TRIALS = 2**17
 
 
-class _Hour(NamedTuple):
-    """`needs_mw` is a row of `needs_of`, less what the batteries can do."""
+class _CommitmentProblem(NamedTuple):
+    """What decides whether a commitment can serve the hour. `needs` is what the batteries leave to the units."""
 
     units: Records
     grid: Records
     last_mw: Floats
-    needs_mw: Floats
-
-
-class _Knowledge(NamedTuple):
-    """What the repair goes by. `series_mw` is the forecast, or the truth if the repair may see that."""
-
-    status: Ints
-    last_mw: Floats
-    level_mwh: Floats
-    available: Bools
-    forecast_mw: Floats
-    series_mw: Floats
-    uncurtailable_mw: float
-    last_sigmas: Floats
-
-
-@kernel
-def last_errors_sigmas(days: at.Days, state: at.State, row: int) -> Floats:
-    """Return the errors in demand, wind and solar of a row's last hour, in standard deviations. They start at 0."""
-    sigmas = np.zeros(3)
-    hour = state.clock[row, at.HOUR]
-    if hour > 0:
-        grid = island_of(days, state, row)[1]
-        forecast_mw = days.forecast_mw[days.table[state.clock[row, at.DAY], at.START] + hour - 1]
-        for series in range(3):
-            sigmas[series] = known_sigmas(grid, series, forecast_mw[series], state.real_mw[row, hour - 1, series])
-    return sigmas
+    needs: Needs
 
 
 @kernel
 def repair_rows(
-    days: at.Days, state: at.State, sees_truth: bool, margin_sigmas: float, first: int, end: int, actions: Floats
+    days: Days, state: State, sees_truth: bool, margin_sigmas: float, first: int, end: int, actions: Floats
 ) -> None:
-    """Repair the actions of rows `first` to `end` in place."""
+    """Repair the actions of the episodes from row `first` up to `end`, in place."""
     for row in range(first, end):
         if is_over(days, state, row):
             continue
         units, grid = island_of(days, state, row)
-        hour = state.clock[row, at.HOUR]
-        now = days.table[state.clock[row, at.DAY], at.START] + hour
+        progress = state.progress[row]
+        day = days.table[progress.day]
+        now = day.first_hour + progress.hour
         available = days.available[now].copy()
         for i in range(state.tripped.shape[1]):
             available[i] &= not state.tripped[row, i]
-        known = _Knowledge(
-            status=state.status[row],
-            last_mw=state.last_mw[row],
-            level_mwh=state.store_mwh[row, at.LEVEL, : grid[0].batteries],
-            available=available,
+        past = Past(state.status[row], state.last_mw[row], state.store_mwh[row])
+        hour = HourInputs(
             forecast_mw=days.forecast_mw[now],
-            series_mw=state.real_mw[row, hour] if sees_truth else days.forecast_mw[now],
+            real_mw=state.real_mw[row, progress.hour] if sees_truth else days.forecast_mw[now],
             uncurtailable_mw=days.uncurtailable_mw[now],
-            last_sigmas=np.zeros(3) if sees_truth else last_errors_sigmas(days, state, row),
+            available=available,
+            hours_left=day.hours - progress.hour,
         )
-        _repair(units, grid, known, margin_sigmas, actions[row])
+        last_sigmas = np.zeros(3) if sees_truth else last_errors_sigmas(days, state, row)
+        _repair(units, grid, past, hour, last_sigmas, margin_sigmas, actions[row])
 
 
 @kernel
 def repair_candidates(
     units: Records,
     grid: Records,
-    past: at.Past,
-    hour: at.HourData,
+    past: Past,
+    hour: HourData,
+    hours_left: int,
     last_sigmas: Floats,
     margin_sigmas: float,
     actions: Floats,
 ) -> None:
-    """Repair a batch of actions in place, all for the coming hour of one episode."""
-    known = _Knowledge(
-        status=past.status[0],
-        last_mw=past.last_mw[0],
-        level_mwh=past.store_mwh[0, at.LEVEL, : grid[0].batteries],
-        available=hour.available[0],
-        forecast_mw=hour.forecast_mw[0],
-        series_mw=hour.forecast_mw[0],
-        uncurtailable_mw=hour.uncurtailable_mw[0],
-        last_sigmas=last_sigmas,
-    )
+    """Repair a batch of actions in place, all for the one episode in the first row of `past` and `hour`."""
+    episode_past = Past(past.status[0], past.last_mw[0], past.store_mwh[0])
+    inputs = as_if_forecast(hour, hours_left)
     for row in range(len(actions)):
-        _repair(units, grid, known, margin_sigmas, actions[row])
+        _repair(units, grid, episode_past, inputs, last_sigmas, margin_sigmas, actions[row])
 
 
 @kernel
-def _repair(units: Records, grid: Records, known: _Knowledge, margin_sigmas: float, action: Floats) -> None:
-    for place in range(len(action)):
-        action[place] = min(max(action[place], -1.0), 1.0)
-    expected_mw = known.series_mw.copy()
-    curtails = known.uncurtailable_mw < np.inf
-    needs_mw = np.zeros(4)
-    needs_mw[2], needs_mw[3] = _expect(grid, known.last_sigmas, margin_sigmas, curtails, expected_mw)
-    needs_mw[0], needs_mw[1] = generation_bounds_mw(expected_mw, known.uncurtailable_mw)
-    for k in range(len(known.level_mwh)):
-        low_mw, high_mw = battery_range_mw(grid, k, known.level_mwh[k])
-        needs_mw[0] -= high_mw
-        needs_mw[1] -= low_mw
-    _commit(_Hour(units, grid, known.last_mw, needs_mw), known.status, known.available, action)
-    total_mw = generation_asked_mw(action[2 * len(units)], known.forecast_mw, expected_mw, known.uncurtailable_mw)
-    _balance(units, grid, known.last_mw, known.level_mwh, total_mw, action)
+def _repair(
+    units: Records,
+    grid: Records,
+    past: Past,
+    hour: HourInputs,
+    last_sigmas: Floats,
+    margin_sigmas: float,
+    action: Floats,
+) -> None:
+    """Repair one episode's action in place.
 
-
-@kernel
-def _expect(
-    grid: Records, last_sigmas: Floats, margin_sigmas: float, curtails: bool, series_mw: Floats
-) -> tuple[float, float]:
-    """Correct a forecast by the last hour's errors. Returns the margins above and below for what is still unknown."""
-    above, below = 0.0, 0.0
-    for series in range(3):
-        forecast_mw, kept = series_mw[series], grid[0].error_correlation[series] if last_sigmas[series] else 0.0
-        sigmas = kept * last_sigmas[series]
-        # More demand needs more generation, and more wind or sun needs less.
-        reach = margin_sigmas * np.sqrt(1 - kept**2) * (-1 if series else 1)
-        middle_mw = outcome_mw(grid, series, forecast_mw, sigmas)
-        above += (outcome_mw(grid, series, forecast_mw, sigmas + reach) - middle_mw) ** 2
-        if series == 0 or not curtails:
-            below += (outcome_mw(grid, series, forecast_mw, sigmas - reach) - middle_mw) ** 2
-        series_mw[series] = middle_mw if sigmas else forecast_mw
-    return np.sqrt(above), np.sqrt(below)
-
-
-@kernel
-def _commit(hour: _Hour, status: Ints, available: Bools, action: Floats) -> None:
-    """Grant the wishes, strongest first, as far as a valid hour remains. If none does, take the nearest to one."""
-    count = len(hour.units)
-    on, order, free = np.empty(count), np.empty(count, np.int64), 0
-    for i in range(count):
-        unit = hour.units[i]
-        on[i] = may_run(unit, status[i], available[i])
-        if on[i] and may_stop(unit, status[i], hour.last_mw[i] - _ROUNDING_MW, available[i]):
-            place = free
-            while place and abs(action[order[place - 1]]) < abs(action[i]):
-                order[place] = order[place - 1]
-                place -= 1
-            order[place] = i
-            free += 1
-    wished = np.empty(count, np.bool_)
-    for limit_mw in (2 * SLACK_MW, np.inf):
-        for i in range(count):
-            # The second search starts from the present commitment, which is seldom far from the best.
-            wished[i] = action[i] > 0 if limit_mw < np.inf else status[i] > 0
-        if _search(hour, on.copy(), order[:free], wished, limit_mw, action):
-            return
-
-
-@kernel
-def _search(hour: _Hour, on: Floats, order: Ints, wished: Bools, limit_mw: float, best: Floats) -> bool:
-    """Depth first, for the first commitment of least shortfall. Returns whether one was found below `limit_mw`.
-
-    The units of `order` are open until their turn. An open unit lends its inertia and room, and has no least output.
+    `hour.real_mw` is the forecast, unless the repair may see the truth. `last_sigmas` are the last hour's errors.
     """
-    count, depth, found = len(on), 0, False
-    ranges_mw, is_open, tried = np.empty((2, count)), np.zeros(count, np.bool_), np.zeros(count, np.int64)
-    for i in order:
-        is_open[i] = True
-    for _ in range(_MOST_TRIALS):
-        gap_mw = _least_shortfall_mw(hour, on, is_open, depth == len(order), ranges_mw)
-        if gap_mw < limit_mw and depth == len(order):
-            found, limit_mw = True, gap_mw - SLACK_MW / 2
-            for i in range(count):
+    for entry in range(len(action)):
+        action[entry] = min(max(action[entry], -1.0), 1.0)
+
+    expected_mw = hour.real_mw.copy()
+    may_curtail = hour.uncurtailable_mw < np.inf
+    margin_up_mw, margin_down_mw = _correct_forecast(grid, last_sigmas, margin_sigmas, may_curtail, expected_mw)
+    least_mw, most_mw = generation_bounds_mw(expected_mw, hour.uncurtailable_mw)
+    level_mwh = past.store_mwh[LEVEL, : grid[0].batteries]
+    needs = needs_less_batteries(grid, level_mwh, Needs(least_mw, most_mw, margin_up_mw, margin_down_mw))
+
+    _choose_commitment(_CommitmentProblem(units, grid, past.last_mw, needs), past.status, hour.available, action)
+
+    target_mw = generation_target_mw(action[2 * len(units)], hour.forecast_mw, expected_mw, hour.uncurtailable_mw)
+    _balance_set_points(units, grid, past.last_mw, level_mwh, target_mw, action)
+
+
+@kernel
+def _correct_forecast(
+    grid: Records, last_sigmas: Floats, margin_sigmas: float, may_curtail: bool, series_mw: Floats
+) -> tuple[float, float]:
+    """Correct a forecast in place by the last hour's errors, and return the margins up and down in MW.
+
+    If errors have the correlation r from hour to hour, the next is expected at r times the last, with a standard
+    deviation of sqrt(1 - r^2). The margins of demand, wind and solar add up as a root sum of squares.
+    """
+    squares_up = 0.0
+    squares_down = 0.0
+    for series in range(3):
+        forecast_mw = series_mw[series]
+        correlation = grid[0].error_correlation[series] if last_sigmas[series] else 0.0
+        expected_sigmas = correlation * last_sigmas[series]
+        expected_mw = outcome_mw(grid, series, forecast_mw, expected_sigmas)
+        # It is more demand, but less wind or solar, that needs more generation.
+        is_demand = series == 0
+        up_sigmas = margin_sigmas * np.sqrt(1 - correlation**2) * (1 if is_demand else -1)
+        squares_up += (outcome_mw(grid, series, forecast_mw, expected_sigmas + up_sigmas) - expected_mw) ** 2
+        if is_demand or not may_curtail:
+            squares_down += (outcome_mw(grid, series, forecast_mw, expected_sigmas - up_sigmas) - expected_mw) ** 2
+        if expected_sigmas:
+            series_mw[series] = expected_mw
+    return np.sqrt(squares_up), np.sqrt(squares_down)
+
+
+@kernel
+def _choose_commitment(problem: _CommitmentProblem, status: Ints, available: Bools, action: Floats) -> None:
+    """Replace the action's wishes by a commitment, of ones and zeros.
+
+    Wishes are granted, strongest first, as long as the hour can still be served. If no commitment can serve it, the
+    one with the least shortfall is taken.
+    """
+    unit_count = len(problem.units)
+    on = np.empty(unit_count)
+    # The units that are free to switch, kept sorted by the strength of their wishes.
+    free_units = np.empty(unit_count, np.int64)
+    free_count = 0
+    for i in range(unit_count):
+        unit = problem.units[i]
+        on[i] = may_run(unit, status[i], available[i])
+        if on[i] and may_stop(unit, status[i], problem.last_mw[i] - _ROUNDING_MW, available[i]):
+            rank = free_count
+            while rank and abs(action[free_units[rank - 1]]) < abs(action[i]):
+                free_units[rank] = free_units[rank - 1]
+                rank -= 1
+            free_units[rank] = i
+            free_count += 1
+
+    prefers_on = np.empty(unit_count, np.bool_)
+    for i in range(unit_count):
+        prefers_on[i] = action[i] > 0
+    if _search(problem, on.copy(), free_units[:free_count], prefers_on, 2 * SLACK_MW, action):
+        return
+    # The search for the least shortfall starts from the present commitment, which is seldom far from the best.
+    for i in range(unit_count):
+        prefers_on[i] = status[i] > 0
+    _search(problem, on, free_units[:free_count], prefers_on, np.inf, action)
+
+
+@kernel
+def _search(
+    problem: _CommitmentProblem, on: Floats, free_units: Ints, prefers_on: Bools, limit_mw: float, best: Floats
+) -> bool:
+    """Write into `best` the first commitment of least shortfall below `limit_mw`. Return whether there is one.
+
+    This is a depth-first branch and bound, which decides the `free_units` in their order and tries each one's
+    preferred state first. `on` is changed. It must start with the free units on, and the others as they have to be.
+    """
+    unit_count = len(on)
+    ranges_mw = np.empty((2, unit_count))
+    is_undecided = np.zeros(unit_count, np.bool_)
+    for i in free_units:
+        is_undecided[i] = True
+    # How many units are decided, and for each of them, how many of its two states have been tried.
+    depth = 0
+    states_tried = np.zeros(unit_count, np.int64)
+    found = False
+    for _ in range(_MAX_TRIALS):
+        is_complete = depth == len(free_units)
+        bound_mw = _shortfall_bound_mw(problem, on, is_undecided, is_complete, ranges_mw)
+        if bound_mw < limit_mw and is_complete:
+            found = True
+            limit_mw = bound_mw - SLACK_MW / 2
+            for i in range(unit_count):
                 best[i] = on[i]
-        elif gap_mw < limit_mw:
+        elif bound_mw < limit_mw:
             depth += 1
-        while depth and tried[depth - 1] == 2:
+
+        # Go back to the last unit that has a state left to try.
+        while depth and states_tried[depth - 1] == 2:
             depth -= 1
-            on[order[depth]], is_open[order[depth]], tried[depth] = 1.0, True, 0
-        if not depth or limit_mw < SLACK_MW:
+            on[free_units[depth]] = 1.0
+            is_undecided[free_units[depth]] = True
+            states_tried[depth] = 0
+        # Once a commitment can serve the hour, the limit is below any shortfall.
+        if depth == 0 or limit_mw < SLACK_MW:
             break
-        i = order[depth - 1]
-        on[i], is_open[i] = wished[i] == (tried[depth - 1] == 0), False
-        tried[depth - 1] += 1
+        i = free_units[depth - 1]
+        on[i] = prefers_on[i] if states_tried[depth - 1] == 0 else not prefers_on[i]
+        is_undecided[i] = False
+        states_tried[depth - 1] += 1
     return found
 
 
 @kernel
-def _least_shortfall_mw(hour: _Hour, on: Floats, is_open: Bools, complete: bool, scratch_mw: Floats) -> float:
-    """No way to settle the open units comes nearer to a valid hour than this."""
-    low_mw, high_mw = scratch_mw[0], scratch_mw[1]
-    excess_mw = output_range(hour.units, hour.grid, on, hour.last_mw, low_mw, high_mw)
-    inertia = online_inertia(hour.units, on)
+def _shortfall_bound_mw(
+    problem: _CommitmentProblem, on: Floats, is_undecided: Bools, is_complete: bool, ranges_mw: Floats
+) -> float:
+    """Return a lower bound on the shortfall, however the undecided units are decided. It is exact if there are none.
+
+    An undecided unit lends its inertia and its capacity, but has no least output. `ranges_mw` is scratch space, (2, N).
+    """
+    low_mw = ranges_mw[0]
+    high_mw = ranges_mw[1]
+    excess_mw = output_range(problem.units, problem.grid, on, problem.last_mw, low_mw, high_mw)
+    inertia = online_inertia(problem.units, on)
     least_mw = most_mw = above_caps_mw = 0.0
     for i in range(len(on)):
         most_mw += high_mw[i]
-        if on[i] and not is_open[i]:
+        if on[i] and not is_undecided[i]:
             least_mw += low_mw[i]
-            above_caps_mw += max(low_mw[i] - rocof_cap_mw(hour.grid, hour.units[i], inertia), 0.0)
-    excess_mw = max((excess_mw if complete else above_caps_mw) - _ROUNDING_MW, 0.0)
-    reach = Reach(least_mw - _ROUNDING_MW, most_mw + _ROUNDING_MW, excess_mw)
-    return shortfall_mw(reach, needs_from_row(hour.needs_mw))
+            above_caps_mw += max(low_mw[i] - rocof_cap_mw(problem.grid, problem.units[i], inertia), 0.0)
+    if not is_complete:
+        excess_mw = above_caps_mw
+    reach = Reach(least_mw - _ROUNDING_MW, most_mw + _ROUNDING_MW, max(excess_mw - _ROUNDING_MW, 0.0))
+    return shortfall_mw(reach, problem.needs)
 
 
 @kernel
-def _balance(
-    units: Records, grid: Records, last_mw: Floats, level_mwh: Floats, total_mw: float, action: Floats
+def _balance_set_points(
+    units: Records, grid: Records, last_mw: Floats, level_mwh: Floats, target_mw: float, action: Floats
 ) -> None:
-    """Bring the units' set points within their ranges, and as near to `total_mw` as the batteries leave room for."""
-    count = len(units)
-    columns_mw = np.empty((3, count + len(level_mwh)))
-    low_mw, high_mw, output_mw = columns_mw[0], columns_mw[1], columns_mw[2]
-    column_ranges(units, grid, action, last_mw, level_mwh, low_mw, high_mw)
+    """Move the units' set points in `action` within their ranges, to bring total output nearest to `target_mw`."""
+    unit_count = len(units)
+    columns_mw = np.empty((3, unit_count + len(level_mwh)))
+    low_mw = columns_mw[0]
+    high_mw = columns_mw[1]
+    output_mw = columns_mw[2]
+    write_column_ranges(units, grid, action, last_mw, level_mwh, low_mw, high_mw)
     read_set_points(units, grid, action, low_mw, high_mw, output_mw)
-    for i in range(count):
+    for i in range(unit_count):
         output_mw[i] = min(max(output_mw[i], low_mw[i]), high_mw[i])
-    rebalance(low_mw[:count], high_mw[:count], total_mw - output_mw[count:].sum(), output_mw[:count])
-    for i in range(count):
-        action[count + i] = (
-            2 * (output_mw[i] - units[i].p_min_mw) / max(units[i].p_max_mw - units[i].p_min_mw, 1e-12) - 1
-        )
+    units_target_mw = target_mw - output_mw[unit_count:].sum()
+    rebalance(low_mw[:unit_count], high_mw[:unit_count], units_target_mw, output_mw[:unit_count])
+    for i in range(unit_count):
+        range_mw = max(units[i].p_max_mw - units[i].p_min_mw, 1e-12)
+        action[unit_count + i] = 2 * (output_mw[i] - units[i].p_min_mw) / range_mw - 1

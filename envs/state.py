@@ -1,7 +1,12 @@
-"""The environments' data and state as arrays that kernels read, and the numbers in `info`. A row is one episode."""
+"""The environments' days, state and results, as arrays that kernels can read.
+
+A "row" is one of the episodes that are played side by side; a single environment has one row. A "series" array has
+demand, wind and solar on its last axis. Where the days are of several islands, each array is as wide as the largest
+island needs, and is padded with zeros.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,43 +17,71 @@ from fcuc_bench.physics.dynamics import dynamics_error_on
 from fcuc_bench.physics.records import pack, pack_errors
 from fcuc_bench.scoring.hour import violations_shape
 
-# The environments' data and state, as arrays that the compiled kernel reads. A row is one episode. Where the days are
-# of several islands, each array is as wide as the largest needs, and the rest is zeros.
+_Arrays = TypeVar("_Arrays", bound=NamedTuple)
 
-# Columns of Days.table.
-START, HOURS, ERROR_KEY, HAS_ACTUALS, ISLAND, UNITS, BASE_ERRORS = range(7)
-# Columns of State.clock. STREAM and EPISODE decide each new episode's day and error seed.
-DAY, HOUR, STREAM, EPISODE, ERROR_SEED, DYNAMICS_KEY = range(6)
-# Rows of an episode's State.store_mwh: the batteries' present levels, and those that are due at the end.
+# An entry of `Days.table`.
+_DAY = np.dtype(
+    [
+        ("first_hour", "i8"),  # Where the day begins in the arrays that are by hour.
+        ("hours", "i8"),
+        ("island", "i8"),  # Its index in the arrays that are by island.
+        ("unit_count", "i8"),
+        ("base_error_model", "i8"),  # Its index in `Days.base_error_models`.
+        ("error_key", "i8"),  # With an episode's seed, this decides the forecast errors and the trips.
+        ("draws_errors", "i8"),  # 1 if the real series are drawn, and 0 if they are those of `Days.actual_mw`.
+        ("dynamics_error", "f8"),
+    ]
+)
+# An entry of `State.progress`.
+_PROGRESS = np.dtype(
+    [
+        ("day", "i8"),  # Its index in `Days.table`.
+        ("hour", "i8"),  # How many hours have been played.
+        ("stream", "i8"),  # The row's seed. With `episode`, it decides each new episode's day and `error_seed`.
+        ("episode", "i8"),  # How many episodes have begun since the row was seeded.
+        ("error_seed", "i8"),  # The seed of this episode's forecast errors, trips and wrong dynamics.
+        ("dynamics_key", "i8"),  # With `error_seed`, this decides the wrong dynamics.
+    ]
+)
+# The two rows of an episode's `store_mwh`: the batteries' present levels, and those that are due at the day's end.
 LEVEL, DUE = range(2)
-# Columns of Outcome.totals. The first three are the scorer's.
+# The columns of `HourResults.totals`. The first three are the scorer's costs in EUR, and the next three are in MW.
 OPERATION, UFLS, PENALTY, REBALANCED, SHED, EXPECTED_SHED, VIOLATED, REWARD = range(8)
 
 
 class Days(NamedTuple):
-    """The scenarios' series, end to end, their initial states, and by island the records of their systems.
+    """All the days of an environment. No step changes them."""
 
-    The last three fields are of each day's `BaseDay`. The table's BASE_ERRORS is a day's place in `base_errors`.
-    """
-
+    # By island: the records of `pack`.
     units: Records
     grid: Records
-    forecast_mw: Floats
-    table: Ints
-    initial_hours: Ints
+    # By day.
+    table: Records
+    initial_status: Ints
     initial_mw: Floats
     store_mwh: Floats
-    available: Bools
-    uncurtailable_mw: Floats
+    # By hour, with the days end to end.
+    forecast_mw: Floats
     actual_mw: Floats
-    dynamics_error: Floats
+    uncurtailable_mw: Floats
+    available: Bools
+    # The same series, and the distinct error models, of the base days. A base day is the day before a sweep changed it
+    # or its plants capped it. It seeds the wrong dynamics, so that all variants of a day get the same ones.
     base_forecast_mw: Floats
     base_actual_mw: Floats
-    base_errors: Records
+    base_error_models: Records
+    # The indices of the days that episodes are drawn from.
+    drawable: Ints
 
 
 class HourData(NamedTuple):
-    """What is known of each row's coming hour."""
+    """What is known in advance of some hours, one a row.
+
+    Attributes:
+        forecast_mw: Demand, wind and solar, (rows, 3).
+        uncurtailable_mw: The wind and solar that must be taken, (rows,). It is infinite if none may be curtailed.
+        available: Which units are in service, (rows, units).
+    """
 
     forecast_mw: Floats
     uncurtailable_mw: Floats
@@ -56,20 +89,33 @@ class HourData(NamedTuple):
 
 
 class Past(NamedTuple):
-    """What each row's hours so far have left."""
+    """What the hours played so far have left. A kernel that plays one episode takes it without the axis of rows.
+
+    Attributes:
+        status: Each unit's hours on (positive) or off (negative), (rows, units).
+        last_mw: Each unit's output in the last hour, (rows, units).
+        store_mwh: The batteries' `LEVEL` and `DUE` energy, (rows, 2, batteries).
+    """
 
     status: Ints
     last_mw: Floats
     store_mwh: Floats
 
     def take(self, rows: Ints) -> "Past":
-        return Past._make(part[rows] for part in self)
+        """Return a copy of these rows, which may repeat."""
+        return Past._make(array[rows] for array in self)
 
 
 class State(NamedTuple):
-    """`tripped` has the units that are broken in the coming hour, and no columns if units do not trip."""
+    """All that a step changes, by row: the fields of `Past`, and these.
 
-    clock: Ints
+    Attributes:
+        progress: Which day and hour the row is at, and its seeds.
+        real_mw: The real series of its whole day, (rows, hours, 3). Agents must not see the hours to come.
+        tripped: Which units are broken in the coming hour. It has no columns if units do not trip.
+    """
+
+    progress: Records
     status: Ints
     last_mw: Floats
     store_mwh: Floats
@@ -81,8 +127,15 @@ class State(NamedTuple):
         return Past(self.status, self.last_mw, self.store_mwh)
 
 
-class Outcome(NamedTuple):
-    """What one hour came to."""
+class HourResults(NamedTuple):
+    """The results of playing one hour in each row.
+
+    Attributes:
+        totals: The costs, the reward and the other sums, in the columns from `OPERATION` to `REWARD`.
+        dispatch_mw: The output of each unit and then each battery, (rows, columns).
+        ufls_mw: The load shed after each event, (rows, events).
+        violations: The amount of each kind of violation, (rows, kinds, columns).
+    """
 
     totals: Floats
     dispatch_mw: Floats
@@ -90,127 +143,155 @@ class Outcome(NamedTuple):
     violations: Floats
 
 
-def islands_of(scenarios: Sequence[Scenario]) -> dict[str, System]:
-    """The distinct systems by their hashes, in the order of `Days`."""
-    return {scenario.system.content_hash: scenario.system for scenario in scenarios}
+class ResultsShape(NamedTuple):
+    """The lengths of the axes of `HourResults`."""
+
+    events: int
+    violation_kinds: int
+    columns: int
 
 
-def pack_days(scenarios: Sequence[Scenario], dynamics_error: float | None) -> Days:
-    islands, starts = islands_of(scenarios), np.cumsum([0, *(scenario.hours for scenario in scenarios)])
-    places, packed = {key: place for place, key in enumerate(islands)}, list(map(pack, islands.values()))
-    bases = [scenario.base for scenario in scenarios]
+def distinct_systems(scenarios: Sequence[Scenario]) -> dict[str, System]:
+    """Return the days' systems by their hashes, in the order of the arrays that are by island."""
+    return {day.system.content_hash: day.system for day in scenarios}
+
+
+def pack_days(scenarios: Sequence[Scenario], forecast_error: bool, dynamics_error: float | None) -> Days:
+    """Return these days as arrays. If `dynamics_error` is None, each day has that of its system."""
+    systems = distinct_systems(scenarios)
+    island_indices = {system_hash: index for index, system_hash in enumerate(systems)}
+    islands = [pack(system) for system in systems.values()]
+    bases = [day.base for day in scenarios]
     error_models = list(dict.fromkeys(base.forecast_error for base in bases))
-    table = [
-        (
-            start,
-            day.hours,
-            day.error_key,
-            day.actual_mw is not None,
-            places[day.system.content_hash],
-            len(day.system.units),
-            error_models.index(base.forecast_error),
-        )
-        for start, day, base in zip(starts, scenarios, bases, strict=False)
-    ]
+
+    table = np.zeros(len(scenarios), _DAY)
+    table["hours"] = [day.hours for day in scenarios]
+    table["first_hour"] = table["hours"].cumsum() - table["hours"]
+    table["island"] = [island_indices[day.system.content_hash] for day in scenarios]
+    table["unit_count"] = [len(day.system.units) for day in scenarios]
+    table["base_error_model"] = [error_models.index(base.forecast_error) for base in bases]
+    table["error_key"] = [day.error_key for day in scenarios]
+    table["draws_errors"] = [forecast_error and day.actual_mw is None for day in scenarios]
+    table["dynamics_error"] = [dynamics_error_on(day.system, dynamics_error) for day in scenarios]
+
+    def actuals_or_forecast(actual_mw: Floats | None, forecast_mw: Floats) -> Floats:
+        return actual_mw if forecast_error and actual_mw is not None else forecast_mw
+
     return Days(
-        joined([units[None] for units, _ in packed]),
-        joined([grid for _, grid in packed]),
-        np.concatenate([scenario.series_mw for scenario in scenarios]),
-        np.array(table, dtype=np.int64),
-        joined([scenario.initial_hours[None] for scenario in scenarios]),
-        joined([scenario.initial_mw[None] for scenario in scenarios]),
-        joined([past_of(scenario).store_mwh for scenario in scenarios]),
-        joined([scenario.in_service for scenario in scenarios]),
-        np.concatenate([scenario.uncurtailable_mw for scenario in scenarios]),
-        np.concatenate([day.series_mw if day.actual_mw is None else day.actual_mw for day in scenarios]),
-        np.array([dynamics_error_on(day.system, dynamics_error) for day in scenarios]),
-        np.concatenate([base.series_mw for base in bases]),
-        np.concatenate([base.series_mw if base.actual_mw is None else base.actual_mw for base in bases]),
-        joined([pack_errors(model) for model in error_models]),
+        units=concatenate_padded([island.units[None] for island in islands]),
+        grid=concatenate_padded([island.grid for island in islands]),
+        table=table,
+        initial_status=concatenate_padded([day.initial_hours[None] for day in scenarios]),
+        initial_mw=concatenate_padded([day.initial_mw[None] for day in scenarios]),
+        store_mwh=concatenate_padded([past_of(day).store_mwh for day in scenarios]),
+        forecast_mw=np.concatenate([day.series_mw for day in scenarios]),
+        actual_mw=np.concatenate([actuals_or_forecast(day.actual_mw, day.series_mw) for day in scenarios]),
+        uncurtailable_mw=np.concatenate([day.uncurtailable_mw for day in scenarios]),
+        available=concatenate_padded([day.in_service for day in scenarios]),
+        base_forecast_mw=np.concatenate([base.series_mw for base in bases]),
+        base_actual_mw=np.concatenate([actuals_or_forecast(base.actual_mw, base.series_mw) for base in bases]),
+        base_error_models=concatenate_padded([pack_errors(model) for model in error_models]),
+        drawable=np.arange(len(scenarios)),
     )
 
 
-def joined_days(days: Days, more: Days) -> Days:
-    table = more.table.copy()
-    table[:, [START, ISLAND, BASE_ERRORS]] += len(days.forecast_mw), len(days.grid), len(days.base_errors)
-    return Days._make(map(joined, zip(days, more._replace(table=table), strict=True)))
+def append_days(days: Days, extra: Days) -> Days:
+    """Return `days` followed by the `extra` ones, which are never drawn at random."""
+    table = extra.table.copy()
+    table["first_hour"] += len(days.forecast_mw)
+    table["island"] += len(days.grid)
+    table["base_error_model"] += len(days.base_error_models)
+    return concatenate_fields(days, extra._replace(table=table, drawable=extra.drawable[:0]))
 
 
-def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """One after the other along the first axis, with zeros where a part is narrower than the widest."""
-    starts = np.cumsum([0, *map(len, parts)])
-    whole = np.zeros((starts[-1], *np.max([part.shape for part in parts], axis=0)[1:]), parts[0].dtype)
-    for start, part in zip(starts, parts, strict=False):
-        whole[start:][tuple(map(slice, part.shape))] = part
-    return whole
+def concatenate_padded(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Join arrays along their first axis. Where one is shorter on another axis, it is padded with zeros."""
+    row_shape = np.max([array.shape for array in arrays], axis=0)[1:]
+    joined = np.zeros((sum(map(len, arrays)), *row_shape), arrays[0].dtype)
+    start = 0
+    for array in arrays:
+        corner = tuple(slice(length) for length in array.shape)
+        joined[start:][corner] = array
+        start += len(array)
+    return joined
+
+
+def concatenate_fields(first: _Arrays, second: _Arrays) -> _Arrays:
+    """Join two named tuples of arrays, field by field. A `second` with no rows only widens the arrays of `first`."""
+    return first._make(concatenate_padded(pair) for pair in zip(first, second, strict=True))
 
 
 def hour_of(scenario: Scenario, t: int) -> HourData:
+    """Return what is known in advance of hour `t` of a day, as one row."""
     return HourData(scenario.series_mw[[t]], scenario.uncurtailable_mw[[t]], scenario.in_service[[t]])
 
 
 def past_of(scenario: Scenario) -> Past:
+    """Return the state in which a day begins, as one row."""
     store_mwh = [scenario.first_level_mwh, scenario.due_level_mwh]
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
 
 
-def made_writable(attributes: dict[str, Any]) -> dict[str, Any]:
-    """For `__setstate__`. Ray and joblib unpickle arrays as read-only, and a step writes to them."""
+def new_state(rows: int, days: Days, trips: bool) -> State:
+    """Return a state of zeros, with room for any of these days in each row."""
+    unit_count = days.units.shape[1]
+    return State(
+        progress=np.zeros(rows, _PROGRESS),
+        status=np.zeros((rows, unit_count), np.int64),
+        last_mw=np.zeros((rows, unit_count)),
+        store_mwh=np.zeros((rows, *days.store_mwh.shape[1:])),
+        real_mw=np.zeros((rows, days.table["hours"].max(), 3)),
+        tripped=np.zeros((rows, unit_count if trips else 0), np.bool_),
+    )
 
-    def own(value: Any) -> Any:
+
+def with_writable_arrays(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return an unpickled object's attributes, with a copy in the place of each read-only array.
+
+    Ray and joblib unpickle arrays as read-only, and a step writes to them. Named tuples of arrays are copied too.
+    """
+
+    def writable(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             return value if value.flags.writeable else np.array(value)
-        is_arrays = hasattr(value, "_make") and all(isinstance(part, np.ndarray) for part in value)
-        return value._make(map(own, value)) if is_arrays else value
+        if hasattr(value, "_make") and all(isinstance(field, np.ndarray) for field in value):
+            return value._make(map(writable, value))
+        return value
 
-    return {name: own(value) for name, value in attributes.items()}
-
-
-def new_state(rows: int, days: Days, trips: bool) -> State:
-    by_unit, store_mwh = (rows, days.units.shape[1]), np.zeros((rows, *days.store_mwh.shape[1:]))
-    clock, real_mw = np.zeros((rows, 6), np.int64), np.zeros((rows, days.table[:, HOURS].max(), 3))
-    tripped = np.zeros((rows, by_unit[1] * trips), np.bool_)
-    return State(clock, np.zeros(by_unit, np.int64), np.zeros(by_unit), store_mwh, real_mw, tripped)
+    return {name: writable(value) for name, value in attributes.items()}
 
 
-def outcome_shape(*systems: System) -> tuple[int, int, int]:
-    """The most events, kinds of violation and columns of a schedule."""
-    return widest(*((len(system.events), *violations_shape(system)) for system in systems))
+def outcome_shape(*systems: System) -> ResultsShape:
+    """Return the smallest shape that holds an hour's results on any of these systems."""
+    return widest_shape(*(ResultsShape(len(system.events), *violations_shape(system)) for system in systems))
 
 
-def widest(*shapes: tuple[int, int, int]) -> tuple[int, int, int]:
-    events, kinds, columns = map(max, zip(*shapes, strict=True))
-    return events, kinds, columns
+def widest_shape(*shapes: ResultsShape) -> ResultsShape:
+    """Return the shape that has the greatest length on each axis."""
+    return ResultsShape._make(max(lengths) for lengths in zip(*shapes, strict=True))
 
 
-def new_outcome(rows: int, shape: tuple[int, int, int]) -> Outcome:
-    events, kinds, columns = shape
-    return Outcome._make(np.zeros((rows, *own)) for own in ((REWARD + 1,), (columns,), (events,), (kinds, columns)))
+def new_outcome(rows: int, shape: ResultsShape) -> HourResults:
+    """Return results that are all zero, for kernels to fill in."""
+    return HourResults(
+        totals=np.zeros((rows, REWARD + 1)),
+        dispatch_mw=np.zeros((rows, shape.columns)),
+        ufls_mw=np.zeros((rows, shape.events)),
+        violations=np.zeros((rows, shape.violation_kinds, shape.columns)),
+    )
 
 
-# The rewards and the numbers in `info`, for the single and the vector environments.
-
-_TOTALS = {
-    "operation_cost_eur": OPERATION,
-    "ufls_cost_eur": UFLS,
-    "penalty_eur": PENALTY,
-    "cost_ufls_mw": SHED,
-    "cost_expected_mw": EXPECTED_SHED,
-    "cost_violations": VIOLATED,
-    "rebalanced_mw": REBALANCED,
-}
-
-
-def rewards_eur(totals: Floats, ufls_in_reward: bool) -> Floats:
-    """Return each row's reward, from the `totals` of an outcome."""
+def rewards_eur(results: HourResults, ufls_in_reward: bool) -> Floats:
+    """Return each row's reward: minus the hour's cost, with or without that of UFLS."""
+    totals = results.totals
     if ufls_in_reward:
-        return totals[..., REWARD].copy()
-    return -(totals[..., OPERATION] + totals[..., PENALTY])
+        return totals[:, REWARD].copy()
+    return -(totals[:, OPERATION] + totals[:, PENALTY])
 
 
-def one_info(outcome: Outcome, hour: int) -> dict[str, Any]:
-    """Of an outcome with one row, in plain numbers and fresh arrays. It is spelt out, as every step calls it."""
-    (totals,) = outcome.totals.tolist()
+def single_info(results: HourResults, hour: int) -> dict[str, Any]:
+    """Return a single environment's `info` for results with one row, in plain numbers and fresh arrays."""
+    (totals,) = results.totals.tolist()
     return {
         "hour": hour,
         "operation_cost_eur": totals[OPERATION],
@@ -221,18 +302,26 @@ def one_info(outcome: Outcome, hour: int) -> dict[str, Any]:
         "cost_expected_mw": totals[EXPECTED_SHED],
         "cost_violations": totals[VIOLATED],
         "rebalanced_mw": totals[REBALANCED],
-        "dispatch_mw": outcome.dispatch_mw.flatten(),
-        "ufls_mw": outcome.ufls_mw.flatten(),
-        "violation_amounts": outcome.violations[0].copy(),
+        "dispatch_mw": results.dispatch_mw.flatten(),
+        "ufls_mw": results.ufls_mw.flatten(),
+        "violation_amounts": results.violations[0].copy(),
     }
 
 
-def batch_info(outcome: Outcome, hours: Ints) -> dict[str, Any]:
+def vector_info(results: HourResults, hours: Ints) -> dict[str, Any]:
+    """Return a vector environment's `info`: the keys of `single_info`, each with an array that has all rows."""
+    totals = results.totals
     return {
         "hour": hours,
-        **{key: outcome.totals[:, column] for key, column in _TOTALS.items()},
-        "cost": outcome.totals[:, SHED] + outcome.totals[:, VIOLATED],
-        "dispatch_mw": outcome.dispatch_mw,
-        "ufls_mw": outcome.ufls_mw,
-        "violation_amounts": outcome.violations,
+        "operation_cost_eur": totals[:, OPERATION],
+        "ufls_cost_eur": totals[:, UFLS],
+        "penalty_eur": totals[:, PENALTY],
+        "cost_ufls_mw": totals[:, SHED],
+        "cost_expected_mw": totals[:, EXPECTED_SHED],
+        "cost_violations": totals[:, VIOLATED],
+        "rebalanced_mw": totals[:, REBALANCED],
+        "cost": totals[:, SHED] + totals[:, VIOLATED],
+        "dispatch_mw": results.dispatch_mw,
+        "ufls_mw": results.ufls_mw,
+        "violation_amounts": results.violations,
     }

@@ -1,4 +1,9 @@
-"""Wrappers: one discrete action for each secure commitment, and the six-value step of Safety-Gymnasium."""
+"""Two wrappers, each for single and for vector environments.
+
+`SecureCommitments` gives Commit-v0 one discrete action for each distinct commitment, and masks those that cannot serve
+the coming hour. `SafetyStep` gives any environment the six-value step of Safety-Gymnasium, which libraries for safe RL
+expect.
+"""
 
 import dataclasses
 from typing import Any
@@ -20,7 +25,8 @@ from fcuc_bench.envs.secure import CommitmentTable
 from fcuc_bench.envs.vector import CommitVectorEnv
 from fcuc_bench.errors import InputError
 
-# Commit-v0 with one discrete action for each distinct commitment, masked to the secure ones.
+# The key of `info` that is the cost for safe RL.
+_COST_KEY = "cost_expected_mw"
 
 
 class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.RecordConstructorArgs):
@@ -41,19 +47,21 @@ class SecureCommitments(gym.ActionWrapper[Observation, Any, Any], gym.utils.Reco
         super().__init__(env)
         if not isinstance(env.unwrapped, CommitEnv):
             raise InputError("SecureCommitments wraps fcuc_bench/Commit-v0.")
-        self._base = env.unwrapped
-        self.table = CommitmentTable(self._base.system, margin_sigmas)
+        self._commit_env = env.unwrapped
+        self.table = CommitmentTable(self._commit_env.system, margin_sigmas)
         self.action_space = spaces.Discrete(len(self.table))
 
     def action(self, action: ArrayLike) -> Floats:
-        return np.asarray(_commitments(self.table, self._base.episodes, action, ())[0])
+        """Return which units this action runs, as Commit-v0 takes it."""
+        return np.asarray(_commitments(self.table, self._commit_env.episodes, action, ())[0])
 
     def action_masks(self) -> Bools:
-        return np.asarray(_masks(self.table, self._base.episodes)[0])
+        """Return which actions are allowed in the coming hour."""
+        return np.asarray(_masks(self.table, self._commit_env.episodes)[0])
 
     def look_ahead(self, actions: ArrayLike) -> Preview:
         """Score a list of this wrapper's actions, without changing anything."""
-        return self._base.look_ahead(_commitments(self.table, self._base.episodes, actions, (-1,)))
+        return self._commit_env.look_ahead(_commitments(self.table, self._commit_env.episodes, actions, (-1,)))
 
 
 class VectorSecureCommitments(VectorActionWrapper):
@@ -74,27 +82,31 @@ class VectorSecureCommitments(VectorActionWrapper):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def actions(self, actions: ArrayLike) -> Floats:
+        """Return which units each row's action runs, as Commit-v0 takes it."""
         return _commitments(self.table, self._episodes, actions, (self.num_envs,))
 
     def action_masks(self) -> Bools:
+        """Return which actions are allowed in each row's coming hour."""
         return _masks(self.table, self._episodes)
 
 
 def with_table_actions(known: KnownHour, table: CommitmentTable) -> KnownHour:
-    """Return the same hour of Commit-v0, which takes rows of the table as its actions."""
+    """Return a copy of an hour of Commit-v0 that previews the actions of `SecureCommitments`: rows of the table."""
 
     def read_actions(actions: ArrayLike) -> Floats:
-        chosen = as_choices(actions, (-1,), len(table))
-        return table.commitments(chosen, known.past.status, known.past.last_mw, known.forecast.available)
+        choices = as_choices(actions, (-1,), len(table))
+        return table.commitments(choices, known.past.status, known.past.last_mw, known.forecast.available)
 
     return dataclasses.replace(known, read_actions=read_actions)
 
 
 def _require_one_system(table: CommitmentTable, episodes: Episodes) -> None:
-    """The list of actions is made of one system's equal units and limits."""
+    """Raise `InputError` if an episode is on a variant of the table's system, whose units and limits may differ."""
     episodes.require_started()
-    if len(episodes.days.grid) > 1:
-        for day in (own for own in episodes.playing() if own.system.content_hash != table.system.content_hash):
+    if len(episodes.days.grid) == 1:
+        return
+    for day in episodes.current_days():
+        if day.system.content_hash != table.system.content_hash:
             raise InputError(
                 f"{day.name} is on a variant of {table.system.name}, and SecureCommitments lists the commitments of "
                 "one system. For variants, use Commit-v0 as it is, Dispatch-v1 or Fleet-v0."
@@ -102,19 +114,17 @@ def _require_one_system(table: CommitmentTable, episodes: Episodes) -> None:
 
 
 def _masks(table: CommitmentTable, episodes: Episodes) -> Bools:
+    """Return which rows of the table are allowed in each episode's coming hour."""
     _require_one_system(table, episodes)
-    return table.masks_in(episodes.state.past, episodes.coming_hour())
+    return table.masks_in(episodes.state.past, episodes.next_hour_data())
 
 
 def _commitments(table: CommitmentTable, episodes: Episodes, actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    chosen, state = as_choices(actions, shape, len(table)), episodes.state
+    """Check that the actions have this shape, and return which units each one runs."""
+    choices = as_choices(actions, shape, len(table))
     _require_one_system(table, episodes)
-    return table.commitments(chosen, state.status, state.last_mw, episodes.coming_hour().available)
-
-
-# The six-value step of Safety-Gymnasium, which libraries for safe RL expect.
-
-_COST = "cost_expected_mw"
+    state = episodes.state
+    return table.commitments(choices, state.status, state.last_mw, episodes.next_hour_data().available)
 
 
 class SafetyStep(gym.Wrapper[Observation, Any, Observation, Any], gym.utils.RecordConstructorArgs):
@@ -137,12 +147,14 @@ class SafetyStep(gym.Wrapper[Observation, Any, Observation, Any], gym.utils.Reco
         super().__init__(env)
 
     def step(self, action: Any) -> tuple[Observation, Any, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+        """Step the environment, and return the cost after the reward."""
         observation, reward, terminated, truncated, info = self.env.step(action)
         # Behind Autoreset, the step that begins a day has the info of a reset.
-        cost = info.get(_COST, 0.0)
+        cost = info.get(_COST_KEY, 0.0)
         return observation, reward, cost, terminated, truncated, info | {"cost": cost}
 
     def action_masks(self) -> Any:
+        """Return the mask of the outermost wrapper, or environment, that has one."""
         return self.env.get_wrapper_attr("action_masks")()
 
 
@@ -157,16 +169,18 @@ class VectorSafetyStep(VectorWrapper):
         super().__init__(env)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any, dict[str, Any]]:  # type: ignore[override]
+        """Step the environments, and return the costs after the rewards."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        costs = np.zeros(self.num_envs) + info.get(_COST, 0.0)
+        costs = np.zeros(self.num_envs) + info.get(_COST_KEY, 0.0)
         # With autoreset in the same step, a day's last hour is under `final_info`.
         if final_info := info.get("final_info"):
-            costs += final_info[_COST]
-            info = info | {"final_info": final_info | {"cost": final_info[_COST].copy()}}
+            costs += final_info[_COST_KEY]
+            info = info | {"final_info": final_info | {"cost": final_info[_COST_KEY].copy()}}
         info = info | {"cost": costs.copy(), "_cost": np.ones(self.num_envs, np.bool_)}
         return observations, rewards, costs, terminated, truncated, info
 
     def action_masks(self) -> Any:
+        """Return the masks of the outermost wrapper, or environment, that has them."""
         inner: Any = self.env
         while not hasattr(inner, "action_masks") and hasattr(inner, "env"):
             inner = inner.env

@@ -1,5 +1,5 @@
 """Fleet-v0: for any island, a short list of secure commitments to choose from, each with its estimated costs.
 
-In each step, `situation` gathers the coming hours, `candidates` searches them with `sketch`'s quick estimates, and
-`offers` writes the observation. `plants` has what is worked out once for each island.
+`islands` has what is worked out once for each island. In each step, `estimates` gathers the coming hours and prices a
+commitment in them, `candidates` searches for the best commitments, and `offers` writes the observation.
 """

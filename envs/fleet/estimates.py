@@ -1,294 +1,454 @@
-"""An episode's coming hours, and a quick estimate of what a commitment would cost in them."""
+"""Gather an episode's coming hours, and quickly estimate what a commitment would cost in them.
+
+`situation_of` gathers what an agent may know, and never reads the real series of an hour that is yet to be played.
+`estimate_commitment` checks a commitment exactly against the coming hour, and estimates its cost if it is held.
+
+The next 24 hours are seen as eight "spans", of which the first is the coming hour. All spans are worked on at once, as
+the eight lanes of a SIMD vector: `load` and `store` read and write a row of an array by span, `splat` repeats a number,
+`larger`, `smaller` and `root` work lane by lane, and `if_above(a, b, x, y)` is x where a > b, and else y.
+
+Simulating the outages of every commitment would make a step many times slower. So the critical loss, which is the most
+that the surviving units ride through with no load shed, is estimated from sums over them:
+
+    critical loss = prompt_mw + sqrt(inertia x strength)
+
+A unit's `prompt_mw` and `strength` describe its governor, and fade with its headroom. When a unit trips, the load that
+is shed (UFLS) is its output beyond the critical loss of the others.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fcuc_bench._jit import inlined, kernel
 from fcuc_bench._jit.lanes import WIDTH, any_above, if_above, larger, load, root, smaller, splat, store
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.envs import state as at
-from fcuc_bench.envs.fleet.islands import STD, IslandData, Plants
+from fcuc_bench.envs.fleet.islands import IslandData, PackedIslands
 from fcuc_bench.envs.observation import WINDOW_H
-from fcuc_bench.envs.transition import island_of
-from fcuc_bench.model.forecast import known_sigmas, outcome_mw
+from fcuc_bench.envs.secure import needs_less_batteries
+from fcuc_bench.envs.state import DUE, LEVEL, Days, State
+from fcuc_bench.envs.transition import generation_bounds_mw, island_of, last_errors_sigmas
+from fcuc_bench.model.forecast import outcome_mw
 from fcuc_bench.model.store import battery_range_mw, returning_mw, room_up_mw
 from fcuc_bench.model.unit import hours_held, most_fall_mw, most_rise_mw, rocof_cap_mw, running_cost_eur, start_cost_eur
-from fcuc_bench.scoring.feasibility import Reach, needs_from_row, output_range, shortfall_mw
+from fcuc_bench.scoring.feasibility import Needs, Reach, needs_from_row, output_range, shortfall_mw
 from fcuc_bench.scoring.hour import PENALTY_EUR
 
-# One row's coming hours, as the search for candidates sees them. Nothing here reads an hour that is not yet played.
-
-# The next 24 hours are seen as eight spans, which begin this many hours ahead. The first is the coming hour.
+# How many hours ahead each span begins, and the last one ends.
 SPAN_STARTS_H = (0, 1, 2, 3, 4, 6, 9, 15, WINDOW_H)
-# Rows of Situation.spans. LOAD is the mean that the units are to serve, and FLOOR what that costs at the least.
-HOURS, LOAD, FLOOR, SHORT_PRICE, SURPLUS_PRICE, SURPLUS_USED, IS_FIRST = range(7)
-# Entries of Situation.now. The first four are a row of `needs_of`, less what the batteries can do.
-EXPECTED_LEAST, EXPECTED_MOST, LEAST_STD, MOST_STD, FAST_ROOM, LASTING_ROOM, DEMAND = range(4, 11)
-# Later, a lack or a surplus is made up by starts and stops, at about these times the going price.
-_SHORT_MARKUP, _SURPLUS_SHARE = 1.4, 0.7
+
+# The rows of `Situation.spans`.
+SPAN_HOURS = 0  # How many of its hours are within the day.
+LOAD_MW = 1  # The mean net demand that the units are to serve.
+FLOOR_EUR = 2  # What an hour of that load costs at the least.
+SHORTAGE_PRICE = 3  # In EUR/MWh, for load that a commitment cannot serve.
+SURPLUS_PRICE = 4  # In EUR/MWh, the credit for least output above the load.
+CREDITED_SURPLUS_MW = 5  # The most surplus that is credited: what the batteries can take now, and later any.
+IS_COMING_HOUR = 6  # 1 in the first span.
+_SPAN_ROWS = 7
+
+# The rows of a commitment's estimate by span. Costs are for one hour, and `COST_EUR` includes `UFLS_EUR`. The room is
+# how far its most output is above the load, and its least output below.
+ESTIMATE_ROWS = 4
+COST_EUR, UFLS_EUR, ROOM_UP_MW, ROOM_DOWN_MW = range(ESTIMATE_ROWS)
+# The rest of a commitment's estimate.
+ESTIMATE = np.dtype(
+    [
+        ("least_mw", "f8"),  # The least that it can generate in the coming hour.
+        ("most_mw", "f8"),
+        ("excess_mw", "f8"),  # By how much it must break RoCoF caps or ramps.
+        ("shortfall_mw", "f8"),  # How far it is from being secure. It is `SLACK_MW` if it is secure.
+        ("later_shortfall_mw", "f8"),  # How far its minimum times and ramps put later hours out of reach, summed.
+        ("stuck_mw", "f8"),  # Its capacity that could not stop in the hour after the coming one.
+        ("start_eur", "f8"),
+        ("risk_eur", "f8"),  # The penalty to expect from forecast error.
+    ]
+)
+
+# Later starts and stops make up for a shortage or a surplus, at about these times the marginal price.
+_SHORTAGE_MARKUP = 1.4
+_SURPLUS_SHARE = 0.7
+# The share of the load's relief at the sustained frequency limit that is there in time for the first swing.
+_PROMPT_RELIEF_SHARE = 0.85
+# A governor gives its full strength with this many times the headroom that its share of a critical loss would take.
+_AMPLE_HEADROOM = 1.8
 
 
 class Situation(NamedTuple):
-    """`available` and `needs_mw` are by hour from the coming one on, and `serving` is by unit and span."""
+    """What is known of one episode before its coming hour. Arrays by hour begin with that one."""
 
     units: Records
     grid: Records
-    plant: IslandData
-    status: Ints
+    island: IslandData
+    status: Ints  # Each unit's hours on (positive) or off (negative).
     last_mw: Floats
-    available: Bools
-    serving: Floats
-    needs_mw: Floats
-    net_mw: Floats
-    spans: Floats
-    now: Floats
+    available: Bools  # By hour and unit.
+    hourly_needs_mw: Floats  # By hour, the fields of `Needs` for the forecast.
+    net_demand_mw: Floats  # By hour, as expected given the last hour's errors.
+    spans: Floats  # The rows from `SPAN_HOURS` to `IS_COMING_HOUR`, by span.
+    in_service: Floats  # By unit and span: 1 if the unit is available as the span begins.
+    # The rest is about the coming hour. Both kinds of needs are what the batteries leave to the units.
+    needs: Needs  # For the forecast, with the mask's margins.
+    expected_needs: Needs  # Given the last hour's errors, with margins of one standard deviation.
+    demand_mw: float
+    store_room_mw: float  # How much more all the stores can give just after an outage.
+    battery_room_mw: float  # The part of that which lasts.
 
 
 @kernel
-def situation_of(days: at.Days, plants: Plants, state: at.State, row: int) -> Situation:
+def situation_of(days: Days, islands: PackedIslands, state: State, row: int) -> Situation:
+    """Return what is known of the episode in this row, up to 24 hours ahead."""
     units, grid = island_of(days, state, row)
-    day, hour, count = days.table[state.clock[row, at.DAY]], state.clock[row, at.HOUR], len(units)
-    island, first, left = day[at.ISLAND], day[at.START] + hour, min(day[at.HOURS] - hour, WINDOW_H)
-    summary = plants.summary[island]
-    plant = IslandData(
-        plants.traits[island, :count], plants.order[island, :count], plants.pieces[island, : summary[0].pieces], summary
+    unit_count = len(units)
+    progress = state.progress[row]
+    day = days.table[progress.day]
+    hours_left = day.hours - progress.hour
+    now = day.first_hour + progress.hour
+    end = now + min(hours_left, WINDOW_H)
+    summary = islands.summary[day.island]
+    island = IslandData(
+        traits=islands.traits[day.island, :unit_count],
+        priority_list=islands.priority_list[day.island, :unit_count],
+        cost_blocks=islands.cost_blocks[day.island, : summary[0].block_count],
+        summary=summary,
     )
-    available = np.empty((left, count), np.bool_)
-    for i in range(count):
-        broken_h = 1 / units[i].repair_chance if state.tripped.shape[1] and state.tripped[row, i] else 0.0
-        for ahead in range(left):
-            available[ahead, i] = days.available[first + ahead, i] and ahead >= broken_h
-    needs_mw = plants.needs_mw[first : first + left]
-    sigmas = np.zeros(3)
-    for series in range(3 if hour else 0):
-        last_forecast_mw, last_real_mw = days.forecast_mw[first - 1, series], state.real_mw[row, hour - 1, series]
-        sigmas[series] = known_sigmas(grid, series, last_forecast_mw, last_real_mw)
-    net_mw, now = np.zeros(left), np.zeros(DEMAND + 1)
-    for ahead in range(left):
-        for series in range(3):
-            sigmas[series] *= grid[0].error_correlation[series]
-            power_mw = days.forecast_mw[first + ahead, series]
-            power_mw = outcome_mw(grid, series, power_mw, sigmas[series]) if sigmas[series] else power_mw
-            net_mw[ahead] += -power_mw if series else power_mw
-            now[DEMAND] += power_mw if ahead == series == 0 else 0.0
-    status, last_mw = state.status[row, :count], state.last_mw[row, :count]
-    serving, spans = np.zeros((count, WIDTH)), np.zeros((IS_FIRST + 1, WIDTH))
-    situation = Situation(units, grid, plant, status, last_mw, available, serving, needs_mw, net_mw, spans, now)
-    _fill_now(situation, days.uncurtailable_mw[first], hour > 0)
-    _count_stores(situation, state.store_mwh[row], day[at.HOURS] - hour)
+
+    expected_mw = _expected_series_mw(grid, days.forecast_mw[now:end], last_errors_sigmas(days, state, row))
+    net_demand_mw = np.empty(end - now)
+    for ahead in range(end - now):
+        net_demand_mw[ahead] = expected_mw[ahead, 0] - expected_mw[ahead, 1] - expected_mw[ahead, 2]
+    least_mw, most_mw = generation_bounds_mw(expected_mw[0], days.uncurtailable_mw[now])
+    # Once an hour has been played, only the new part of the error is unknown. Wind's correlation stands for all series.
+    unknown_share = np.sqrt(1 - grid[0].error_correlation[1] ** 2) if progress.hour > 0 else 1.0
+    std_up_mw = unknown_share * islands.error_std_mw[now, 0]
+    std_down_mw = unknown_share * islands.error_std_mw[now, 1]
+
+    spans = np.zeros((_SPAN_ROWS, WIDTH))
+    level_mwh = state.store_mwh[row, LEVEL]
+    battery_room_mw = _count_batteries(grid, state.store_mwh[row], hours_left, spans)
+    store_room_mw = battery_room_mw
+    for k in range(grid[0].batteries, grid[0].stores):
+        store_room_mw += grid[0].power_mw[k]
+
+    situation = Situation(
+        units=units,
+        grid=grid,
+        island=island,
+        status=state.status[row, :unit_count],
+        last_mw=state.last_mw[row, :unit_count],
+        available=_expected_availability(units, days.available[now:end], state.tripped[row]),
+        hourly_needs_mw=islands.needs_mw[now:end],
+        net_demand_mw=net_demand_mw,
+        spans=spans,
+        in_service=np.zeros((unit_count, WIDTH)),
+        needs=needs_less_batteries(grid, level_mwh, needs_from_row(islands.needs_mw[now])),
+        expected_needs=needs_less_batteries(grid, level_mwh, Needs(least_mw, most_mw, std_up_mw, std_down_mw)),
+        demand_mw=expected_mw[0, 0],
+        store_room_mw=store_room_mw,
+        battery_room_mw=battery_room_mw,
+    )
     _fill_spans(situation)
     return situation
 
 
 @inlined
-def _fill_now(s: Situation, uncurtailable_mw: float, knows_error: bool) -> None:
-    for column in range(4):
-        s.now[column] = s.needs_mw[0, column]
-    s.now[EXPECTED_LEAST], s.now[EXPECTED_MOST] = s.net_mw[0], max(s.now[DEMAND] - uncurtailable_mw, s.net_mw[0])
-    fresh = np.sqrt(1 - s.grid[0].error_correlation[1] ** 2) if knows_error else 1.0
-    for side in range(2):
-        s.now[LEAST_STD + side] = fresh * s.needs_mw[0, STD + side]
+def _expected_series_mw(grid: Records, forecast_mw: Floats, last_sigmas: Floats) -> Floats:
+    """Return the demand, wind and solar to expect, (hours, 3), as the last hour's errors fade by their correlation."""
+    expected_mw = np.empty(forecast_mw.shape)
+    for series in range(3):
+        sigmas = last_sigmas[series]
+        for ahead in range(len(forecast_mw)):
+            sigmas *= grid[0].error_correlation[series]
+            power_mw = forecast_mw[ahead, series]
+            expected_mw[ahead, series] = outcome_mw(grid, series, power_mw, sigmas) if sigmas else power_mw
+    return expected_mw
 
 
 @inlined
-def _count_stores(s: Situation, store_mwh: Floats, hours_left: int) -> None:
-    """The batteries follow Commit-v0's rule. Their room is taken to stay what it is in the coming hour."""
-    g = s.grid[0]
-    for k in range(g.batteries):
-        level_mwh = store_mwh[at.LEVEL, k]
-        low_mw, high_mw = battery_range_mw(s.grid, k, level_mwh)
-        planned_mw = returning_mw(s.grid, k, level_mwh, store_mwh[at.DUE, k], hours_left)
-        for least in (0, EXPECTED_LEAST):
-            s.now[least] -= high_mw
-            s.now[least + 1] -= low_mw
-        s.spans[LOAD, 0] -= planned_mw
-        s.spans[SURPLUS_USED, 0] += planned_mw - low_mw
-        s.now[LASTING_ROOM] += room_up_mw(s.grid, k, level_mwh, planned_mw)
-    s.now[FAST_ROOM] = s.now[LASTING_ROOM]
-    for k in range(g.batteries, g.stores):
-        s.now[FAST_ROOM] += g.power_mw[k]
+def _expected_availability(units: Records, in_service: Bools, tripped: Bools) -> Bools:
+    """Return which units are available, by hour and unit, if each broken one takes its mean time to repair."""
+    available = np.empty((len(in_service), len(units)), np.bool_)
+    for i in range(len(units)):
+        repair_h = 1 / units[i].repair_chance if len(tripped) and tripped[i] else 0.0
+        for ahead in range(len(in_service)):
+            available[ahead, i] = in_service[ahead, i] and ahead >= repair_h
+    return available
 
 
 @inlined
-def _fill_spans(s: Situation) -> None:
-    """The floor runs the priority list's units at their full-load price, with no least output and no starts."""
-    spans, traits = s.spans, s.plant.traits
-    spans[IS_FIRST, 0] = 1.0
+def _count_batteries(grid: Records, store_mwh: Floats, hours_left: int, spans: Floats) -> float:
+    """Enter the batteries' planned output in the first span, and return how much more they could give after an outage.
+
+    Each heads for the level that is due, as in Commit-v0. Its room is taken to stay the same in the later spans.
+    """
+    room_mw = 0.0
+    for k in range(grid[0].batteries):
+        level_mwh = store_mwh[LEVEL, k]
+        low_mw, _ = battery_range_mw(grid, k, level_mwh)
+        planned_mw = returning_mw(grid, k, level_mwh, store_mwh[DUE, k], hours_left)
+        spans[LOAD_MW, 0] -= planned_mw
+        spans[CREDITED_SURPLUS_MW, 0] += planned_mw - low_mw
+        room_mw += room_up_mw(grid, k, level_mwh, planned_mw)
+    return room_mw
+
+
+@inlined
+def _fill_spans(situation: Situation) -> None:
+    """Fill in the situation's `spans` and `in_service`.
+
+    The floor serves the load down the priority list at full-load prices, with no least outputs and no starts. The last
+    unit that it needs sets the marginal price.
+    """
+    spans = situation.spans
+    traits = situation.island.traits
+    priority_list = situation.island.priority_list
+    spans[IS_COMING_HOUR, 0] = 1.0
     for span in range(WIDTH):
-        begin, end = SPAN_STARTS_H[span], min(SPAN_STARTS_H[span + 1], len(s.net_mw))
-        spans[HOURS, span] = max(end - begin, 0)
+        begin = SPAN_STARTS_H[span]
+        end = min(SPAN_STARTS_H[span + 1], len(situation.net_demand_mw))
+        spans[SPAN_HOURS, span] = max(end - begin, 0)
         for ahead in range(begin, end):
-            spans[LOAD, span] += s.net_mw[ahead] / (end - begin)
-        rest_mw, price = spans[LOAD, span], traits[s.plant.order[0]].average_eur
-        for i in s.plant.order:
-            s.serving[i, span] = begin < end and s.available[begin, i]
-            if rest_mw > 0 and s.serving[i, span]:
-                price, taken_mw = traits[i].average_eur, min(rest_mw, s.units[i].p_max_mw)
-                spans[FLOOR, span] += price * taken_mw
-                rest_mw -= taken_mw
-        spans[SHORT_PRICE, span], spans[SURPLUS_PRICE, span] = _SHORT_MARKUP * price, _SURPLUS_SHARE * price
-        spans[SURPLUS_USED, span] = np.inf if span else spans[SURPLUS_USED, 0]
+            spans[LOAD_MW, span] += situation.net_demand_mw[ahead] / (end - begin)
 
-
-# A quick estimate of what a commitment would cost in each span, and an exact check of the coming hour. A simulation of
-# every candidate would make a step many times slower. So the critical loss is estimated from sums over the survivors,
-# as prompt + sqrt(inertia x strength). A unit's part in both fades with its headroom.
-
-# Rows of a sketch, by span. COST includes UFLS. ROOM_UP and ROOM_DOWN are negative where the load is out of reach.
-ROWS = 5
-COST, UFLS, ROOM_UP, ROOM_DOWN, SCALARS = range(ROWS)
-# Entries of its row SCALARS. The first three are the commitment's `Reach`.
-LOW, HIGH, EXCESS, SHORTFALL, LATER, START, RISK, STUCK = range(WIDTH)
-# The share of the load's relief at the sustained limit that is there in time for the first swing.
-_RELIEF_IN_TIME = 0.85
-# A governor is free with this many times the headroom that its share of a critical loss would take.
-_AMPLE = 1.8
+        unserved_mw = spans[LOAD_MW, span]
+        marginal_eur_per_mwh = traits[priority_list[0]].full_load_eur_per_mwh
+        for i in priority_list:
+            situation.in_service[i, span] = begin < end and situation.available[begin, i]
+            if unserved_mw > 0 and situation.in_service[i, span]:
+                marginal_eur_per_mwh = traits[i].full_load_eur_per_mwh
+                output_mw = min(unserved_mw, situation.units[i].p_max_mw)
+                spans[FLOOR_EUR, span] += marginal_eur_per_mwh * output_mw
+                unserved_mw -= output_mw
+        spans[SHORTAGE_PRICE, span] = _SHORTAGE_MARKUP * marginal_eur_per_mwh
+        spans[SURPLUS_PRICE, span] = _SURPLUS_SHARE * marginal_eur_per_mwh
+        if span > 0:
+            spans[CREDITED_SURPLUS_MW, span] = np.inf
 
 
 class Scratch(NamedTuple):
-    """By unit, or by unit and span. `online` lists the units that run."""
+    """The working arrays of `estimate_commitment`, which only have meaning for the units that are online."""
 
-    online: Ints
+    online: Ints  # The indices of those units.
+    # By unit: its range in the coming hour, and the critical loss of the others if they have ample headroom.
     low_mw: Floats
     high_mw: Floats
-    kink_mw: Floats
+    critical_mw: Floats
+    # By unit and span. The last two are its governor's traits, as far as its headroom allows.
     output_mw: Floats
-    top_mw: Floats
+    ceiling_mw: Floats
+    headroom_mw: Floats
     strength: Floats
     prompt_mw: Floats
 
 
 @kernel
-def new_scratch(count: int) -> Scratch:
-    flat, wide = np.empty((3, count)), np.empty((4, count, WIDTH))
-    return Scratch(np.empty(count, np.int64), flat[0], flat[1], flat[2], wide[0], wide[1], wide[2], wide[3])
+def new_scratch(unit_count: int) -> Scratch:
+    """Return working arrays for an island of this many units."""
+    by_unit = np.empty((3, unit_count))
+    by_span = np.empty((5, unit_count, WIDTH))
+    online = np.empty(unit_count, np.int64)
+    return Scratch(
+        online, by_unit[0], by_unit[1], by_unit[2], by_span[0], by_span[1], by_span[2], by_span[3], by_span[4]
+    )
+
+
+class _Totals(NamedTuple):
+    """Sums over a commitment's units, with ample headroom, and what the stores and the load's relief add to them."""
+
+    online_count: int
+    inertia: float
+    strength: float
+    prompt_mw: float
+    start_eur: float
+    prompt_help_mw: float
+    lasting_help_mw: float
 
 
 @inlined
-def sketch(s: Situation, on: Floats, scratch: Scratch, out: Floats) -> None:
-    units, traits, g, online = s.units, s.plant.traits, s.grid[0], scratch.online
-    out[SCALARS, EXCESS] = output_range(units, s.grid, on, s.last_mw, scratch.low_mw, scratch.high_mw)
-    count, inertia, strength, prompt_mw, start_eur = 0, 0.0, 0.0, 0.0, 0.0
+def estimate_commitment(situation: Situation, on: Floats, scratch: Scratch, estimate: Any, by_span: Floats) -> None:
+    """Fill in a commitment's `ESTIMATE` record, and its estimate `by_span`. Units run where `on` is not 0."""
+    grid = situation.grid
+    estimate.excess_mw = output_range(situation.units, grid, on, situation.last_mw, scratch.low_mw, scratch.high_mw)
+    totals = _sum_online_units(situation, on, scratch)
+    estimate.start_eur = totals.start_eur
+    _run_at_least_output(situation, totals, scratch, estimate, by_span)
+    _serve_remaining_load(situation, on, scratch, by_span)
+    _estimate_ufls(situation, totals, scratch, by_span)
+    store(by_span, COST_EUR, load(by_span, COST_EUR) + load(by_span, UFLS_EUR))
+
+    reach = Reach(estimate.least_mw, estimate.most_mw, estimate.excess_mw)
+    estimate.shortfall_mw = shortfall_mw(reach, situation.needs)
+    expected = situation.expected_needs
+    risk_up_eur = _risk_eur(grid[0].fixed_penalty_eur, reach.most_mw - expected.least_mw, expected.margin_up_mw)
+    risk_down_eur = _risk_eur(grid[0].fixed_penalty_eur, expected.most_mw - reach.least_mw, expected.margin_down_mw)
+    estimate.risk_eur = risk_up_eur + risk_down_eur
+    _check_later_hours(situation, on, scratch, estimate)
+
+
+@inlined
+def _sum_online_units(situation: Situation, on: Floats, scratch: Scratch) -> _Totals:
+    """List the online units in `scratch.online`, and return their totals."""
+    units = situation.units
+    traits = situation.island.traits
+    online_count = 0
+    inertia = strength = prompt_mw = start_eur = 0.0
     for i in range(len(units)):
         if on[i]:
-            online[count], count = i, count + 1
-            inertia, strength = inertia + units[i].inertia_mw_s_per_hz, strength + traits[i].strength
+            scratch.online[online_count] = i
+            online_count += 1
+            inertia += units[i].inertia_mw_s_per_hz
+            strength += traits[i].strength
             prompt_mw += traits[i].prompt_mw
-            start_eur += start_cost_eur(units[i], -s.status[i]) if s.status[i] < 0 else 0.0
-    relief_mw = g.damping_per_hz * g.steady_drop_hz * s.now[DEMAND]
-    fast_mw, lasting_mw = s.now[FAST_ROOM] + _RELIEF_IN_TIME * relief_mw, s.now[LASTING_ROOM] + relief_mw
-    first, low_mw, high_mw, cost_eur = load(s.spans, IS_FIRST), splat(0.0), splat(0.0), splat(0.0)
-    out[SCALARS, LOW] = out[SCALARS, HIGH] = 0.0
-    for k in range(count):
-        i = online[k]
-        unit, serving, low, high = units[i], load(s.serving, i), scratch.low_mw[i], scratch.high_mw[i]
-        later_mw = max(min(unit.p_max_mw, rocof_cap_mw(s.grid, unit, inertia)), unit.p_min_mw)
-        least_eur = running_cost_eur(unit, low) if low > unit.p_min_mw else traits[i].least_eur
-        store(scratch.output_mw, i, serving * if_above(first, 0.0, low, unit.p_min_mw))
-        store(scratch.top_mw, i, serving * if_above(first, 0.0, high, later_mw))
-        low_mw, high_mw = low_mw + load(scratch.output_mw, i), high_mw + load(scratch.top_mw, i)
-        cost_eur = cost_eur + serving * if_above(first, 0.0, least_eur, traits[i].least_eur)
-        others = (inertia + g.store_inertia - unit.inertia_mw_s_per_hz) * (strength - traits[i].strength)
-        scratch.kink_mw[i] = math.sqrt(max(others, 0.0)) + prompt_mw - traits[i].prompt_mw + fast_mw
-        out[SCALARS, LOW] += low
-        out[SCALARS, HIGH] += high
-    rest_mw = load(s.spans, LOAD) - low_mw
-    store(out, ROOM_DOWN, rest_mw)
-    store(out, ROOM_UP, high_mw - load(s.spans, LOAD))
-    cost_eur = cost_eur + larger(rest_mw, 0.0 - load(s.spans, SURPLUS_USED)) * if_above(
-        rest_mw, 0.0, 0.0, load(s.spans, SURPLUS_PRICE)
-    )
-    for piece in s.plant.pieces:
-        i = piece.unit
+            if situation.status[i] < 0:
+                start_eur += start_cost_eur(units[i], -situation.status[i])
+    grid = situation.grid[0]
+    relief_mw = grid.damping_per_hz * grid.steady_drop_hz * situation.demand_mw
+    prompt_help_mw = situation.store_room_mw + _PROMPT_RELIEF_SHARE * relief_mw
+    lasting_help_mw = situation.battery_room_mw + relief_mw
+    return _Totals(online_count, inertia, strength, prompt_mw, start_eur, prompt_help_mw, lasting_help_mw)
+
+
+@inlined
+def _run_at_least_output(
+    situation: Situation, totals: _Totals, scratch: Scratch, estimate: Any, by_span: Floats
+) -> None:
+    """Put each online unit at its least output, and write the commitment's reach, its room, and the cost so far.
+
+    It also writes each unit's `ceiling_mw` and `critical_mw`. Ramps count only in the coming hour.
+    """
+    is_coming_hour = load(situation.spans, IS_COMING_HOUR)
+    least_mw = most_mw = cost_eur = splat(0.0)
+    estimate.least_mw = estimate.most_mw = 0.0
+    for k in range(totals.online_count):
+        i = scratch.online[k]
+        unit = situation.units[i]
+        traits = situation.island.traits[i]
+        in_service = load(situation.in_service, i)
+        low_mw = scratch.low_mw[i]
+        high_mw = scratch.high_mw[i]
+        later_high_mw = max(min(unit.p_max_mw, rocof_cap_mw(situation.grid, unit, totals.inertia)), unit.p_min_mw)
+        low_eur = running_cost_eur(unit, low_mw) if low_mw > unit.p_min_mw else traits.p_min_eur_per_h
+        store(scratch.output_mw, i, in_service * if_above(is_coming_hour, 0.0, low_mw, unit.p_min_mw))
+        store(scratch.ceiling_mw, i, in_service * if_above(is_coming_hour, 0.0, high_mw, later_high_mw))
+        least_mw = least_mw + load(scratch.output_mw, i)
+        most_mw = most_mw + load(scratch.ceiling_mw, i)
+        cost_eur = cost_eur + in_service * if_above(is_coming_hour, 0.0, low_eur, traits.p_min_eur_per_h)
+        estimate.least_mw += low_mw
+        estimate.most_mw += high_mw
+
+        others_inertia = totals.inertia + situation.grid[0].store_inertia - unit.inertia_mw_s_per_hz
+        root_term_mw = math.sqrt(max(others_inertia * (totals.strength - traits.strength), 0.0))
+        scratch.critical_mw[i] = root_term_mw + totals.prompt_mw - traits.prompt_mw + totals.prompt_help_mw
+    store(by_span, ROOM_DOWN_MW, load(situation.spans, LOAD_MW) - least_mw)
+    store(by_span, ROOM_UP_MW, most_mw - load(situation.spans, LOAD_MW))
+    store(by_span, COST_EUR, cost_eur)
+
+
+@inlined
+def _serve_remaining_load(situation: Situation, on: Floats, scratch: Scratch, by_span: Floats) -> None:
+    """Raise the outputs from their least, cheapest block first, until the load is served, and add the cost.
+
+    A surplus is credited, and load that is left over is charged, at the span's prices.
+    """
+    spans = situation.spans
+    unserved_mw = load(by_span, ROOM_DOWN_MW)
+    # Where there is a surplus, the unserved load is negative, and so is its cost.
+    surplus_price = if_above(unserved_mw, 0.0, 0.0, load(spans, SURPLUS_PRICE))
+    cost_eur = load(by_span, COST_EUR) + larger(unserved_mw, 0.0 - load(spans, CREDITED_SURPLUS_MW)) * surplus_price
+    for block in situation.island.cost_blocks:
+        i = block.unit
         if not on[i]:
             continue
-        end_mw = piece.end_mw if piece.above else min(piece.end_mw, scratch.kink_mw[i])
+        end_mw = block.end_mw if block.beyond_critical else min(block.end_mw, scratch.critical_mw[i])
         output_mw = load(scratch.output_mw, i)
-        taken_mw = larger(smaller(smaller(load(scratch.top_mw, i), end_mw) - output_mw, rest_mw), 0.0)
-        store(scratch.output_mw, i, output_mw + taken_mw)
-        cost_eur, rest_mw = cost_eur + taken_mw * piece.eur_per_mwh, rest_mw - taken_mw
-        if not any_above(rest_mw, 0.0):
+        block_room_mw = smaller(load(scratch.ceiling_mw, i), end_mw) - output_mw
+        added_mw = larger(smaller(block_room_mw, unserved_mw), 0.0)
+        store(scratch.output_mw, i, output_mw + added_mw)
+        cost_eur = cost_eur + added_mw * block.eur_per_mwh
+        unserved_mw = unserved_mw - added_mw
+        if not any_above(unserved_mw, 0.0):
             break
-    _price_ufls(s, scratch, count, inertia + g.store_inertia, strength, fast_mw, lasting_mw, out)
-    store(out, COST, cost_eur + larger(rest_mw, 0.0) * load(s.spans, SHORT_PRICE) + load(out, UFLS))
-    out[SCALARS, START] = start_eur
-    reach = Reach(out[SCALARS, LOW], out[SCALARS, HIGH], out[SCALARS, EXCESS])
-    out[SCALARS, SHORTFALL] = shortfall_mw(reach, needs_from_row(s.now))
-    up_mw, down_mw = out[SCALARS, HIGH] - s.now[EXPECTED_LEAST], s.now[EXPECTED_MOST] - out[SCALARS, LOW]
-    out[SCALARS, RISK] = _risk_eur(g.fixed_penalty_eur, up_mw, s.now[LEAST_STD])
-    out[SCALARS, RISK] += _risk_eur(g.fixed_penalty_eur, down_mw, s.now[MOST_STD])
-    out[SCALARS, LATER], out[SCALARS, STUCK] = _later_mw(s, on, scratch) if s.plant.summary[0].memory_h else (0.0, 0.0)
+    store(by_span, COST_EUR, cost_eur + larger(unserved_mw, 0.0) * load(spans, SHORTAGE_PRICE))
 
 
 @inlined
-def _price_ufls(
-    s: Situation,
-    scratch: Scratch,
-    count: int,
-    inertia: float,
-    free_strength: float,
-    fast_mw: float,
-    lasting_mw: float,
-    out: Floats,
-) -> None:
-    """No outage is ridden through beyond the survivors' headroom."""
-    strength, prompt_mw, headroom_mw, ufls_eur = splat(0.0), splat(fast_mw), splat(lasting_mw), splat(0.0)
-    mw_a_strength = _AMPLE * math.sqrt(inertia / max(free_strength, 1e-12))
-    for k in range(count):
+def _estimate_ufls(situation: Situation, totals: _Totals, scratch: Scratch, by_span: Floats) -> None:
+    """Write the cost of UFLS for the outputs in `scratch`. No critical loss is more than the survivors' headroom."""
+    inertia = totals.inertia + situation.grid[0].store_inertia
+    ample_mw_per_strength = _AMPLE_HEADROOM * math.sqrt(inertia / max(totals.strength, 1e-12))
+    total_strength = splat(0.0)
+    total_prompt_mw = splat(totals.prompt_help_mw)
+    total_headroom_mw = splat(totals.lasting_help_mw)
+    for k in range(totals.online_count):
         i = scratch.online[k]
-        own, own_mw = s.plant.traits[i], load(s.serving, i) * s.units[i].p_max_mw - load(scratch.output_mw, i)
-        share = smaller(larger(own_mw - own.prompt_mw, 0.0) * (1 / max(own.strength * mw_a_strength, 1e-12)), 1.0)
-        store(scratch.strength, i, share * (2.0 - share) * own.strength)
-        store(scratch.prompt_mw, i, smaller(own_mw, own.prompt_mw))
-        store(scratch.top_mw, i, own_mw)
-        strength, prompt_mw = strength + load(scratch.strength, i), prompt_mw + load(scratch.prompt_mw, i)
-        headroom_mw = headroom_mw + own_mw
-    for k in range(count):
+        traits = situation.island.traits[i]
+        headroom_mw = load(situation.in_service, i) * situation.units[i].p_max_mw - load(scratch.output_mw, i)
+        # With a share s of ample headroom beyond its prompt response, a governor has s (2 - s) of its strength.
+        ample_mw = max(traits.strength * ample_mw_per_strength, 1e-12)
+        share = smaller(larger(headroom_mw - traits.prompt_mw, 0.0) * (1 / ample_mw), 1.0)
+        store(scratch.strength, i, share * (2.0 - share) * traits.strength)
+        store(scratch.prompt_mw, i, smaller(headroom_mw, traits.prompt_mw))
+        store(scratch.headroom_mw, i, headroom_mw)
+        total_strength = total_strength + load(scratch.strength, i)
+        total_prompt_mw = total_prompt_mw + load(scratch.prompt_mw, i)
+        total_headroom_mw = total_headroom_mw + headroom_mw
+
+    ufls_eur = splat(0.0)
+    for k in range(totals.online_count):
         i = scratch.online[k]
-        others = larger((strength - load(scratch.strength, i)) * (inertia - s.units[i].inertia_mw_s_per_hz), 0.0)
-        critical_mw = smaller(
-            root(others) + prompt_mw - load(scratch.prompt_mw, i), headroom_mw - load(scratch.top_mw, i)
-        )
-        ufls_eur = ufls_eur + larger(load(scratch.output_mw, i) - critical_mw, 0.0) * s.units[i].ufls_eur_per_mw_h
-    store(out, UFLS, ufls_eur)
+        unit = situation.units[i]
+        others_strength = total_strength - load(scratch.strength, i)
+        root_term_mw = root(larger(others_strength * (inertia - unit.inertia_mw_s_per_hz), 0.0))
+        others_headroom_mw = total_headroom_mw - load(scratch.headroom_mw, i)
+        critical_mw = smaller(root_term_mw + total_prompt_mw - load(scratch.prompt_mw, i), others_headroom_mw)
+        ufls_eur = ufls_eur + larger(load(scratch.output_mw, i) - critical_mw, 0.0) * unit.ufls_eur_per_mw_h
+    store(by_span, UFLS_EUR, ufls_eur)
 
 
 @inlined
-def _risk_eur(fixed_eur: float, spare_mw: float, std_mw: float) -> float:
-    """About what the penalty is expected to be, if a normal error may use up what is spare."""
+def _risk_eur(fixed_penalty_eur: float, spare_mw: float, std_mw: float) -> float:
+    """Return the penalty to expect: the chance that a normal error exceeds `spare_mw`, times a typical penalty."""
     if std_mw <= 0 or spare_mw > 6 * std_mw:
         return 0.0
-    return 0.5 * math.erfc(spare_mw / std_mw / math.sqrt(2)) * (fixed_eur + PENALTY_EUR * std_mw / 3)
+    chance = 0.5 * math.erfc(spare_mw / std_mw / math.sqrt(2))
+    return chance * (fixed_penalty_eur + PENALTY_EUR * std_mw / 3)
 
 
 @inlined
-def _later_mw(s: Situation, on: Floats, scratch: Scratch) -> tuple[float, float]:
-    """How far some later hour is put out of reach by minimum times and ramps; and the MW that cannot stop next hour."""
-    worst_mw = stuck_mw = 0.0
-    for ahead in range(1, min(s.plant.summary[0].memory_h + 1, len(s.net_mw))):
+def _check_later_hours(situation: Situation, on: Floats, scratch: Scratch, estimate: Any) -> None:
+    """Write the estimate's `later_shortfall_mw` and `stuck_mw`.
+
+    For each later hour, it finds the least and the most that the units could generate after running as in `scratch`.
+    """
+    later_shortfall_mw = stuck_mw = 0.0
+    for ahead in range(1, min(situation.island.summary[0].binding_h + 1, len(situation.net_demand_mw))):
         least_mw = most_mw = 0.0
         for i in range(len(on)):
-            unit, status = s.units[i], s.status[i]
-            if not s.available[ahead, i]:
+            unit = situation.units[i]
+            status = situation.status[i]
+            if not situation.available[ahead, i]:
                 continue
-            if not s.plant.traits[i].slow:
-                least_mw, most_mw = least_mw + unit.must_run * unit.p_min_mw, most_mw + unit.p_max_mw
+            if not situation.island.traits[i].is_slow:
+                least_mw += unit.p_min_mw if unit.must_run else 0.0
+                most_mw += unit.p_max_mw
             elif on[i]:
                 output_mw = scratch.output_mw[i, 0]
                 most_mw += min(unit.p_max_mw, output_mw + ahead * most_rise_mw(unit, unit.p_min_mw))
-                fall_mw = min(most_fall_mw(unit, unit.p_min_mw), unit.p_max_mw)
-                too_high = output_mw - (ahead - 1) * fall_mw > most_fall_mw(unit, 0.0) + 1e-6
-                if too_high or unit.must_run or hours_held(unit, max(status, 0) + ahead) > 0:
-                    least_mw += max(unit.p_min_mw, output_mw - ahead * fall_mw)
-                    stuck_mw += unit.p_max_mw * (ahead == 1)
+                ramp_down_mw = min(most_fall_mw(unit, unit.p_min_mw), unit.p_max_mw)
+                too_high_to_stop = output_mw - (ahead - 1) * ramp_down_mw > most_fall_mw(unit, 0.0) + 1e-6
+                if too_high_to_stop or unit.must_run or hours_held(unit, max(status, 0) + ahead) > 0:
+                    least_mw += max(unit.p_min_mw, output_mw - ahead * ramp_down_mw)
+                    stuck_mw += unit.p_max_mw if ahead == 1 else 0.0
             else:
-                running_h = ahead - 1 - hours_held(unit, min(status, 0) - 1)
-                rise_mw = running_h * min(most_rise_mw(unit, unit.p_min_mw), unit.p_max_mw)
-                most_mw += min(unit.p_max_mw, most_rise_mw(unit, 0.0) + rise_mw) if running_h >= 0 else 0.0
-        needs_mw = s.needs_mw
-        short_mw = needs_mw[ahead, 0] + needs_mw[ahead, 2] - most_mw
-        over_mw = least_mw - max(needs_mw[ahead, 1] - needs_mw[ahead, 3], 0.0)
-        worst_mw += max(short_mw, over_mw, 0.0)
-    return worst_mw, stuck_mw
+                # It starts as soon as its minimum time off allows, and then ramps up.
+                ramping_h = ahead - 1 - hours_held(unit, min(status, 0) - 1)
+                if ramping_h >= 0:
+                    ramp_up_mw = min(most_rise_mw(unit, unit.p_min_mw), unit.p_max_mw)
+                    most_mw += min(unit.p_max_mw, most_rise_mw(unit, 0.0) + ramping_h * ramp_up_mw)
+        needs = needs_from_row(situation.hourly_needs_mw[ahead])
+        shortage_mw = needs.least_mw + needs.margin_up_mw - most_mw
+        surplus_mw = least_mw - max(needs.most_mw - needs.margin_down_mw, 0.0)
+        later_shortfall_mw += max(shortage_mw, surplus_mw, 0.0)
+    estimate.later_shortfall_mw = later_shortfall_mw
+    estimate.stuck_mw = stuck_mw

@@ -1,4 +1,8 @@
-"""Fleet-v0, as a single and as a native vector environment. Each episode may be on another island."""
+"""Fleet-v0, as a single and as a native vector environment. Each episode may be on another island.
+
+In each hour the agent is offered 24 candidate commitments, and its action is the number of one. `FleetEnv` describes
+the environment. `FleetEpisodes` holds the state behind both forms, with a row for each episode that is being played.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,72 +12,74 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from fcuc_bench._util.arrays import Bools, Ints
-from fcuc_bench.envs import state as at
 from fcuc_bench.envs.actions import as_choices
 from fcuc_bench.envs.env import DayEnv
 from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.fleet.candidates import CANDIDATES
-from fcuc_bench.envs.fleet.islands import Plants, pack_plants
-from fcuc_bench.envs.fleet.offers import LIMIT, OBSERVATION_SIZE, Offers, first_offer, new_offers, step_offers
+from fcuc_bench.envs.fleet.islands import PackedIslands, pack_islands
+from fcuc_bench.envs.fleet.offers import FEATURE_LIMIT, OBSERVATION_SIZE, make_first_offer, new_offers, step_fleet_rows
 from fcuc_bench.envs.look_ahead import ActionReader
 from fcuc_bench.envs.observation import Observation
-from fcuc_bench.envs.options import Options, takes_options
+from fcuc_bench.envs.options import EnvOptions, takes_options
 from fcuc_bench.envs.secure import as_margin
+from fcuc_bench.envs.state import HourData, HourResults, Past, concatenate_fields
 from fcuc_bench.envs.vector import DayVectorEnv
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.generator import SUITE
 
-# The episodes of Fleet-v0, each of which may be on another island.
-
 
 class FleetEpisodes(Episodes):
+    """The episodes of Fleet-v0. `offers` has each row's candidates, and `islands` what the search for them needs."""
+
     default_suite = SUITE
 
-    def __init__(self, options: Options) -> None:
-        self.observation_space = spaces.Box(-LIMIT, LIMIT, (OBSERVATION_SIZE,), np.float32)
-        self.action_space = spaces.Discrete(CANDIDATES)
+    def __init__(self, options: EnvOptions) -> None:
         super().__init__(options)
-        scenarios = self.scenarios
-        self.margin_sigmas = as_margin(options.margin_sigmas) * self.forecast_error  # type: ignore[arg-type]
-        self._shows_ufls = options.ufls_in_observation
-        self.plants = self._own_plants = pack_plants(
-            scenarios, self.forecast_error, self.margin_sigmas, self._shows_ufls
-        )
+        self.observation_space = spaces.Box(-FEATURE_LIMIT, FEATURE_LIMIT, (OBSERVATION_SIZE,), np.float32)
+        self.action_space = spaces.Discrete(CANDIDATES)
+        margin_sigmas = as_margin(options.margin_sigmas)
+        self._margin_sigmas = margin_sigmas if self.forecast_error else 0.0
+        self.islands = self._drawable_islands = self._pack_islands(self.scenarios)
         self.offers = new_offers(options.num_envs, self.days.units.shape[1])
 
-    def checked(self, actions: ArrayLike, *batch: int) -> Ints:
-        return as_choices(actions, batch, CANDIDATES)
+    def check_actions(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> Ints:
+        """Return the number of each row's candidate, or raise `InputError`."""
+        return as_choices(actions, batch_shape, CANDIDATES)
 
-    def step(self, first: int, end: int, actions: Ints, outcome: at.Outcome, observations: Observation) -> None:
-        tables = self.days, self.plants, self.state, self.offers
-        step_offers(*tables, self.drawable, self.forecast_error, first, end, actions, outcome, observations)
+    def step(self, first: int, end: int, actions: Ints, results: HourResults, observations: Observation) -> None:
+        """Play the chosen candidates in the rows from `first` up to `end`, and find their next ones."""
+        step_fleet_rows(self.days, self.islands, self.state, self.offers, first, end, actions, results, observations)
 
-    def observe(self, row: int, observations: Observation) -> None:
-        first_offer(self.days, self.plants, self.state, self.offers, row, observations)
+    def observe_start(self, row: int, observations: Observation) -> None:
+        """Find the candidates of a row whose day has just begun, and write its observation."""
+        make_first_offer(self.days, self.islands, self.state, self.offers, row, observations)
 
-    def masks(self) -> Bools:
+    def action_masks(self) -> Bools:
+        """Return which candidates are allowed, (rows, 24)."""
         self.require_started()
         return self.offers.allowed.copy()
 
-    def admit(self, guests: Sequence[Scenario]) -> None:
-        plants = pack_plants(guests, self.forecast_error, self.margin_sigmas, self._shows_ufls)
-        self.plants = Plants._make(map(at.joined, zip(self._own_plants, plants, strict=True)))
-        self.offers = Offers._make(map(at.joined, zip(self.offers, new_offers(0, plants.order.shape[1]), strict=True)))
+    def admit(self, extra_days: Sequence[Scenario]) -> None:
+        """Pack these days after the drawable ones, and widen the offers if one of their islands has more units."""
+        extra_islands = self._pack_islands(extra_days)
+        self.islands = concatenate_fields(self._drawable_islands, extra_islands)
+        self.offers = concatenate_fields(self.offers, new_offers(0, extra_islands.traits.shape[1]))
 
-    def action_reader(self, system: System, past: at.Past, forecast: at.HourData) -> ActionReader:
+    def action_reader(self, system: System, past: Past, forecast: HourData, hours_left: int) -> ActionReader:
+        """Return a function that turns numbers of the first row's present candidates into their commitments."""
         commitments = self.offers.on[0, :, system.unit_columns].astype(np.float64)
         return lambda actions: commitments[as_choices(actions, (-1,), CANDIDATES)]
 
-    def facts(self) -> dict[str, NDArray[Any]]:
-        island = self.days.table[self.state.clock[:, at.DAY], at.ISLAND]
+    def extra_info(self) -> dict[str, NDArray[Any]]:
+        """Return the keys that Fleet-v0 adds to `info`, each with a value for every row."""
         return {
             "secure_mask": (self.offers.secure & self.offers.allowed).any(axis=1),
-            "secure_action": self.offers.taken.copy(),
-            "unit_eur": self.plants.summary["unit_eur"][island, 0],
+            "secure_action": self.offers.last_was_secure.copy(),
+            "unit_eur": self.islands.summary["unit_eur"][self.day_field("island"), 0],
         }
 
-
-# Fleet-v0, as a single and as a native vector environment.
+    def _pack_islands(self, days: Sequence[Scenario]) -> PackedIslands:
+        return pack_islands(days, self.forecast_error, self._margin_sigmas, self.options.ufls_in_observation)
 
 
 @takes_options("Fleet-v0")
@@ -91,9 +97,9 @@ class FleetEnv(DayEnv):
     **Observation.** A float32 `Box(-20, 20, (872,))`: 35 features for each candidate, and then 32 of the island.
     `split_observation` names them. Power is in typical units, and cost in hours of such a unit at full load, so that
     they mean the same on every island. Costs are quick estimates, with optimal UFLS under either shedding rule;
-    `look_ahead` gives exact ones. The next 24 hours are
-    seen as 8 spans, which begin 0, 1, 2, 3, 4, 6, 9 and 15 hours ahead. A span past the day's end is 0, as is all of a
-    masked candidate but the first, and all of the last observation.
+    `look_ahead` gives exact ones. The next 24 hours are seen as 8 spans, which begin 0, 1, 2, 3, 4, 6, 9 and 15 hours
+    ahead. A span past the day's end is 0, as is all of a masked candidate but the first, and all of the last
+    observation.
 
     | A candidate's feature | Meaning |
     |---|---|

@@ -15,7 +15,7 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import cache_reference, stored_reference
 from fcuc_bench.envs import FleetEnv
 from fcuc_bench.envs.fleet.fleet_env import FleetEpisodes
-from fcuc_bench.envs.options import Options
+from fcuc_bench.envs.options import EnvOptions
 from fcuc_bench.envs.state import REWARD
 from fcuc_bench.model.unit import start_costs_eur
 from fcuc_bench.scenarios.systems import ISLANDS
@@ -25,7 +25,7 @@ _HISTORIES_A_SET = 2
 
 def best_actions(day: fb.Scenario, guide: np.typing.NDArray[np.bool_], width: int) -> list[int]:
     most = 4 * width
-    run = FleetEpisodes(Options(num_envs=most, scenario=day, margin_sigmas=0.0))
+    run = FleetEpisodes(EnvOptions(num_envs=most, scenario=day, margin_sigmas=0.0))
     seen, size_mw = run.new_observations(), day.system.p_max_mw
     run.restart(0, 0, seen)
     total_eur, history = np.zeros(1), np.zeros((1, 0), np.int64)
