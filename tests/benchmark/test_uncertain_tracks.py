@@ -9,11 +9,10 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.attempt import perform
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import resolve_methods
-from fcuc_bench.benchmark.sweep import Conditions
+from fcuc_bench.benchmark.options import Options
 from fcuc_bench.envs import decode_observation
 from tests.support.helpers import battery, day_of, fcuc, part_of, with_units
 from tests.support.uncertainty import four_units, fragile, results_in_process
@@ -109,7 +108,7 @@ def test_a_change_of_the_hidden_future_changes_no_plan_and_no_action_before_it_i
     changed_mw = actual_mw * np.where(np.arange(len(actual_mw)) >= len(actual_mw) // 2, 1.15, 1)[:, None]
     days = [dataclasses.replace(forecast, actual_mw=mw) for mw in (actual_mw, changed_mw)]
     jobs = [
-        plan_jobs(resolve_methods([method]), [day], [seed], "two-stage", Conditions(Settings()), False)[0]
+        plan_jobs(resolve_methods([method]), [day], Options(track="two-stage", seeds=[seed]))[0]
         for seed, day in enumerate(days)
     ]
     assert jobs[0].real != jobs[1].real

@@ -1,10 +1,9 @@
 """Systems and runs for the tests of forecast errors and trips."""
 
-from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.attempt import perform
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import resolve_methods
-from fcuc_bench.benchmark.sweep import Conditions
+from fcuc_bench.benchmark.options import Options
 from fcuc_bench.model.forecast import ForecastError
 from tests.support.helpers import system_of, unit, with_units
 
@@ -24,5 +23,5 @@ def fragile(system):
 
 def results_in_process(method, day, track, seeds, trips=None):
     """Run a method as the benchmark does, but in this process, and return its result for each seed."""
-    jobs = plan_jobs(resolve_methods([method]), [day], seeds, track, Conditions(Settings()), False, trips)
+    jobs = plan_jobs(resolve_methods([method]), [day], Options(track=track, seeds=seeds, trips=trips))
     return [perform(job.work) for job in jobs]
