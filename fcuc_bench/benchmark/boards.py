@@ -1,12 +1,15 @@
-"""The leaderboard as text for people: for the terminal, Markdown, LaTeX and CSV."""
+"""Show a leaderboard to people: as tables for the terminal, Markdown and LaTeX, and as the curve of a sweep.
+
+A leaderboard is the DataFrame that `rank` returns, with a row for each board and method. A board is one track on one
+system under the same conditions, and becomes one table. A gap is the % by which a score is above its reference.
+"""
 
 import re
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -16,44 +19,59 @@ from fcuc_bench.benchmark.options import RULE_TITLES, TRACKS, shown_method
 from fcuc_bench.errors import counted, unknown_name
 from fcuc_bench.io.writing import frame_text, latex_table, markdown_table, markdown_text
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # The titles of the columns that hold text. They come first, and are set flush left.
 TEXT_TITLES = "Method", "Chooses", "Settings"
-# Boards have these only where there is something to show.
-_AT_TIMES = "settings", "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
+# A board has these columns only where there is something to show.
+_OPTIONAL_KEYS = "settings", "ties", "margin_sigmas", "unplanned_starts", "mip_gap_pct", "hours_without_inertia"
 _GAP_TITLES = {"oracle": "Gap %", "hindsight": "Gap to hindsight %", "best": "Gap to best %", "mixed": "Gap %"}
-# By the column that counts such days.
-_WEAKER = {
+# How a note begins on days when a method fell short, by the leaderboard's column that counts such days.
+_SHORTFALL_NOTES = {
     "days_failed": "No schedule, and scored with every unit off",
     "days_with_stand_in": "The priority list stood in for some hours",
     "days_short_of_margin": "Kept less than its margin in some hours",
 }
-_SIDE_BY_SIDE = "both shedding rules side by side"
+_MAX_SYSTEMS_DRAWN = 8
+_PANEL_WIDTH_CHARACTERS = 42
 
 
 class Column(NamedTuple):
-    """Where room is short, the columns with the highest `spare` go first. Those with 0 always stay."""
+    """A column of a table.
+
+    Attributes:
+        title: Its heading.
+        key: Its name in `leaderboard.csv`, or `interval`.
+        cell: Writes its text for one row of the leaderboard.
+        drop_priority: Where room is short, the highest is left out first. A column with 0 always stays.
+        is_count: True if it shows a total, and not a mean.
+    """
 
     title: str
+    key: str
     cell: Callable[[Any], str]
-    spare: int = 0
+    drop_priority: int = 0
+    is_count: bool = False
 
 
 class Board(NamedTuple):
-    """One track on one system. `notes` say where it is weaker than it looks; `figures` has the numbers."""
+    """One table. `notes` say where it is weaker than it looks, and `figures` are its rows of the leaderboard."""
 
     title: str
     notes: list[str]
     columns: list[Column]
     figures: pd.DataFrame
+    has_both_rules: bool = False
 
     @property
-    def stamp(self) -> str:
-        """What to cite it by."""
-        if "benchmark_version" not in self.figures or self.title.endswith(_SIDE_BY_SIDE):
+    def citation(self) -> str:
+        """The sentence that gives its version and seeds. A table of both shedding rules has none."""
+        if "benchmark_version" not in self.figures or self.has_both_rules:
             return ""
-        row = self.figures.iloc[0]
-        seeds = f"seed{'s' * int(row.seeds > 1)} {row.seed_list.replace(' ', ', ')}"
-        return f"Benchmark version {row.benchmark_version}, {seeds}."
+        first = self.figures.iloc[0]
+        noun = "seeds" if first.seeds > 1 else "seed"
+        return f"Benchmark version {first.benchmark_version}, {noun} {first.seed_list.replace(' ', ', ')}."
 
     @property
     def period(self) -> str:
@@ -62,19 +80,20 @@ class Board(NamedTuple):
 
     @property
     def footnotes(self) -> list[str]:
+        """Its notes, followed by what its columns need explained, and its citation."""
         notes = list(self.notes)
-        if any(isinstance(column.cell, _Count) for column in self.columns):
+        if any(column.is_count for column in self.columns):
             notes.append(_counts_note(self.figures))
         if "Tie" in self.header:
             notes.append(f"Methods that share a letter under Tie cannot be told apart on these {self.period}s.")
-        if self.stamp:
-            notes.append(self.stamp)
+        if self.citation:
+            notes.append(self.citation)
         return notes
 
     @property
     def text_columns(self) -> int:
         """How many of the first columns hold text."""
-        return len(list(takewhile(TEXT_TITLES.__contains__, self.header)))
+        return len(list(takewhile(lambda title: title in TEXT_TITLES, self.header)))
 
     @property
     def header(self) -> list[str]:
@@ -85,13 +104,77 @@ class Board(NamedTuple):
         return [[column.cell(row) for column in self.columns] for row in self.figures.itertuples()]
 
 
+def boards(leaderboard: pd.DataFrame) -> list[Board]:
+    """Return a table for each board of the leaderboard."""
+    groups = [rows for _, rows in leaderboard.groupby(list(BOARD_COLUMNS), sort=False)]
+    return [Board(_title(rows.iloc[0]), _notes(rows), _columns(rows), rows) for rows in groups]
+
+
+def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
+    """Return tables of each method's figures under both shedding rules. There are none unless the run has both."""
+    optimal = leaderboard[leaderboard["shedding"] == "optimal"]
+    relays = leaderboard[leaderboard["shedding"] == "relays"]
+    keys = ["track", "system", "sweep", "value"]
+    both = relays.merge(optimal, on=[*keys, "servable", "method"], suffixes=("", "_ideal"))
+    return [_board_of_both_rules(rows) for _, rows in both[both["servable"]].groupby(keys, sort=False)]
+
+
+def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataFrame) -> None:
+    """Write the leaderboard as CSV, Markdown and LaTeX, and the curve of any sweep."""
+    write_atomically(folder / "leaderboard.csv", frame_text(leaderboard))
+    tables = [*boards(leaderboard), *side_by_side(leaderboard)]
+    markdown = []
+    for board in tables:
+        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
+        table = markdown_table(board.header, board.cells, board.text_columns)
+        markdown.append(f"**{markdown_text(board.title)}**\n\n{table}{notes}")
+    write_atomically(folder / "leaderboard.md", "\n".join(markdown))
+    write_atomically(folder / "leaderboard.tex", as_latex(tables))
+    if leaderboard["sweep"].any():
+        # Matplotlib is slow to import, and most runs draw nothing.
+        from fcuc_bench.io import plots
+
+        with plots.style():
+            plots.save(sweep_figure(results), folder / "sweep")
+
+
+def as_latex(tables: Sequence[Board], narrow: bool = False) -> str:
+    """Return the tables as LaTeX, each with a label of its own. With `narrow`, they fit one column of a journal."""
+    texts = []
+    labels: set[str] = set()
+    for board in tables:
+        system, track, shedding = board.figures[["system", "track", "shedding"]].iloc[0]
+        label = re.sub(r"[^a-z0-9]+", "-", f"{system} {track}{RULE_TITLES[shedding]}".lower()).strip("-")
+        if label in labels:
+            label += f"-{len(labels) + 1}"
+        labels.add(label)
+        caption = " ".join([f"{board.title}.", *board.footnotes])
+        texts.append(latex_table(caption, f"tab:{label}", board.header, board.cells, board.text_columns, narrow))
+    return "\n".join(texts)
+
+
+def with_columns(board: Board, keys: Sequence[str]) -> Board:
+    """Return the table with the method and then these columns. An optional one with nothing to show is left out."""
+    method_column, *other_columns = board.columns
+    by_key = {column.key: column for column in other_columns}
+    for key in map(str, board.figures.select_dtypes("number")):
+        if key not in by_key and key not in _OPTIONAL_KEYS:
+            style = ".0f" if pd.api.types.is_integer_dtype(board.figures[key]) else "z,.2f"
+            by_key[key] = _number_column(key.replace("_pct", " %").replace("_", " "), key, style)
+    known = [key for key in (*board.figures, "interval") if key in (*by_key, *_OPTIONAL_KEYS, "method")]
+    for key in keys:
+        if key not in known:
+            raise unknown_name("column", key, known)
+    return board._replace(columns=[method_column, *(by_key[key] for key in dict.fromkeys(keys) if key in by_key)])
+
+
 def columns_that_fit(board: Board, widths: Sequence[int], room: int) -> list[int]:
-    """Their places. Those that can best be spared are left out first."""
-    shown = list(range(len(widths)))
-    for k in sorted(shown, key=lambda k: -board.columns[k].spare):
-        if board.columns[k].spare and sum(widths[i] for i in shown) > room:
-            shown.remove(k)
-    return shown
+    """Return the indices of the columns to show, after leaving out the least needed until their widths fit the room."""
+    indices = list(range(len(widths)))
+    for index in sorted(indices, key=lambda index: -board.columns[index].drop_priority):
+        if board.columns[index].drop_priority and sum(widths[i] for i in indices) > room:
+            indices.remove(index)
+    return indices
 
 
 def reference_name(leaderboard: pd.DataFrame) -> str:
@@ -112,92 +195,26 @@ def count_text(count: float) -> str:
     return f"{count:.1f}" if count > 1 else f"{count:.2g}"
 
 
-def boards(leaderboard: pd.DataFrame) -> list[Board]:
-    groups = (group for _, group in leaderboard.groupby(list(BOARD_COLUMNS), sort=False))
-    return [Board(_title(group.iloc[0]), _notes(group), _columns(group), group) for group in groups]
-
-
-def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
-    """Where a run has both shedding rules, each method's figures under each. The two gaps are to different oracles."""
-    ideal, real = (leaderboard[leaderboard["shedding"] == rule] for rule in ("optimal", "relays"))
-    keys = ["track", "system", "sweep", "value"]
-    both = real.merge(ideal, on=[*keys, "servable", "method"], suffixes=("", "_ideal"))
-    return [_both_rules(group) for _, group in both[both["servable"]].groupby(keys, sort=False)]
-
-
-def _both_rules(group: pd.DataFrame) -> Board:
-    """The columns of `group` are those under the relays, and those under the paper's rule end in `_ideal`."""
-    first = group.iloc[0]
-    columns = [
-        *_method_columns(group),
-        Column("Paper's rule: gap %", _Number("gap_pct_ideal", "z.2f")),
-        Column("Optimal UFLS MW", _Number("simulated_ufls_mw_ideal", ".1f")),
-        Column("Relays: gap %", _Number("gap_pct", "z.2f")),
-        Column("Customers' MW", _Number("relay_shed_mw", ".1f")),
-        Column("Blackouts", _Count("blackouts")),
-    ]
-    ideal = group.assign(reference=group["reference_ideal"], days_without_oracle=group["days_without_oracle_ideal"])
-    notes = [
-        "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders.",
-        f"Each rule has its own reference: {reference_name(ideal)} under the paper's rule, "
-        f"and {reference_name(group)} under the relays.",
-    ]
-    return Board(f"{_island(first)}, {TRACKS[first.track].title}: {_SIDE_BY_SIDE}", notes, columns, group)
-
-
-def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataFrame) -> None:
-    write_atomically(folder / "leaderboard.csv", frame_text(leaderboard))
-    shown = [*boards(leaderboard), *side_by_side(leaderboard)]
-    markdown = []
-    for board in shown:
-        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
-        table = markdown_table(board.header, board.cells, board.text_columns)
-        markdown.append(f"**{markdown_text(board.title)}**\n\n{table}{notes}")
-    write_atomically(folder / "leaderboard.md", "\n".join(markdown))
-    write_atomically(folder / "leaderboard.tex", as_latex(shown))
-    if leaderboard["sweep"].any():
-        from fcuc_bench.io import plots
-
-        with plots.style():
-            plots.save(sweep_figure(results), folder / "sweep")
-
-
-def as_latex(shown: Sequence[Board], narrow: bool = False) -> str:
-    tables, labels = [], set[str]()
-    for board in shown:
-        system, track, shedding = board.figures[["system", "track", "shedding"]].iloc[0]
-        label = re.sub(r"[^a-z0-9]+", "-", f"{system} {track}{RULE_TITLES[shedding]}".lower()).strip("-")
-        labels.add(label := f"{label}-{len(labels) + 1}" if label in labels else label)
-        caption = " ".join([f"{board.title}.", *board.footnotes])
-        tables.append(latex_table(caption, f"tab:{label}", board.header, board.cells, board.text_columns, narrow))
-    return "\n".join(tables)
-
-
-def with_columns(board: Board, keys: Sequence[str]) -> Board:
-    """The method, and then these: by their names in leaderboard.csv, or `interval`. One that it lacks is left out."""
-    words = {"Chooses": "chooses", "Settings": "settings", "95 % interval": "interval", "Tie": "ties"}
-    by_key = {words.get(column.title, getattr(column.cell, "field", "")): column for column in board.columns}
-    for key in board.figures.select_dtypes("number"):
-        style = ".0f" if pd.api.types.is_integer_dtype(board.figures[key]) else "z,.2f"
-        if key not in _AT_TIMES:
-            by_key.setdefault(key, Column(str(key).replace("_pct", " %").replace("_", " "), _Number(str(key), style)))
-    known = [key for key in (*board.figures, "interval") if key in by_key or key in _AT_TIMES or key == "method"]
-    for key in (key for key in keys if key not in known):
-        raise unknown_name("column", key, known)
-    return board._replace(columns=[board.columns[0], *(by_key[key] for key in dict.fromkeys(keys) if key in by_key)])
-
-
-def _island(row: Any) -> str:
+def _system_title(row: Any) -> str:
     return f"{row.system} with {row.sweep} = {row.value}" if row.sweep else str(row.system)
 
 
 def _title(row: Any) -> str:
-    seeds = f" and {row.seeds} seeds" if row.seeds > 1 else ""
-    track = f"{TRACKS[row.track].title}{' and trips' * bool(row.trips)}{RULE_TITLES[row.shedding]}"
-    track += " with no recourse" * int(TRACKS[row.track].two_stage and row.rules_version < 2)
-    track += f", with dynamics off by up to {100 * row.dynamics_error:g} %" * bool(row.dynamics_error)
-    title = f"{_island(row)}, {track}: means over {counted(row.days, row.period)}{seeds}"
-    if (episodes := getattr(row, "episodes", None)) and episodes < row.days * row.seeds:
+    """Return a board's title from any of its rows: the system, the conditions, and what its means are over."""
+    track = TRACKS[row.track]
+    title = f"{_system_title(row)}, {track.title}"
+    if row.trips:
+        title += " and trips"
+    title += RULE_TITLES[row.shedding]
+    if track.two_stage and row.rules_version < 2:
+        title += " with no recourse"
+    if row.dynamics_error:
+        title += f", with dynamics off by up to {100 * row.dynamics_error:g} %"
+    title += f": means over {counted(row.days, row.period)}"
+    if row.seeds > 1:
+        title += f" and {row.seeds} seeds"
+    episodes = getattr(row, "episodes", None)
+    if episodes and episodes < row.days * row.seeds:
         title += f" ({episodes} of their {row.days * row.seeds} pairs)"
     if not row.servable:
         title += " on which no schedule is valid (the gap is to the best method)"
@@ -206,207 +223,229 @@ def _title(row: Any) -> str:
     return title
 
 
-def _notes(group: pd.DataFrame) -> list[str]:
-    row = group.iloc[0]
-    notes = _oracle_notes(group)
-    for column, text in _WEAKER.items():
-        counts = [
-            f"{name} on {counted(days, row.period)}"
-            for name, days in zip(group["method"], group[column], strict=True)
-            if days
-        ]
+def _notes(rows: pd.DataFrame) -> list[str]:
+    """Return the notes that say where a board, or a method on it, is weaker than it looks."""
+    first = rows.iloc[0]
+    notes = _oracle_notes(rows)
+    for column, text in _SHORTFALL_NOTES.items():
+        counts = [f"{row['method']} on {counted(row[column], first.period)}" for row in _rows_above(rows, column, 0)]
         if counts:
             notes.append(f"{text}: {', '.join(counts)}.")
-    if blind := list(group.loc[group["ignores_events"], "method"]):
-        notes.append(f"These plan for the units' own outages alone, and ignore all other events: {', '.join(blind)}.")
-    if row.shedding == "optimal" and group["hours_without_inertia"].any():
+    if names := ", ".join(rows.loc[rows["ignores_events"], "method"]):
+        notes.append(f"These plan for the units' own outages alone, and ignore all other events: {names}.")
+    if first.shedding == "optimal" and rows["hours_without_inertia"].any():
         notes.append(
             "In the hours with no inertia no machine is online. No grid could run so, but this rule allows it."
         )
-    reference = {"oracle": "The oracle", "best": "The best method"}.get(row.reference, "The reference")
-    these_days = f"these {row.period}s"
-    if group["gap_pct"].isna().any():
+    reference = {"oracle": "The oracle", "best": "The best method"}.get(first.reference, "The reference")
+    these_days = f"these {first.period}s"
+    if rows["gap_pct"].isna().any():
         notes.append(f"{reference} costs nothing on {these_days}, so a gap in % is undefined. Compare the scores.")
-    elif not group["total_cost_eur"].round(2).any():
+    elif not rows["total_cost_eur"].round(2).any():
         notes.append(f"No method costs anything on {these_days}, as when wind covers demand, so they rank nothing.")
-    elif row.days > 1 and group["gap_high_pct"].isna().any():
+    elif first.days > 1 and rows["gap_high_pct"].isna().any():
         notes.append(f"{reference} costs nothing on so many of {these_days} that an interval is undefined.")
-    elif row.days > 1 and row.weeks == 1:
+    elif first.days > 1 and first.weeks == 1:
         notes.append(
-            f"These {row.period}s lie in one week, and are taken to be independent. So the intervals are too narrow."
+            f"These {first.period}s lie in one week, and are taken to be independent. So the intervals are too narrow."
         )
-    notes += [
-        f"{method} is the mean of {count} training seeds, which its interval covers."
-        for method, count in zip(group["method"], group["training_seeds"], strict=True)
-        if count > 1
-    ]
+    for row in _rows_above(rows, "training_seeds", 1):
+        notes.append(f"{row.method} is the mean of {row.training_seeds} training seeds, which its interval covers.")
     return notes
 
 
-def _oracle_notes(group: pd.DataFrame) -> list[str]:
-    """Say where the oracle is less than a proven optimum."""
-    row = group.iloc[0]
-    notes = []
-    if row.days_refuted:
-        notes.append(
-            f"BOUND REFUTED on {counted(row.days_refuted, row.period)}: a valid schedule lies below the oracle's bound."
-        )
-    track = TRACKS[row.track]
+def _rows_above(rows: pd.DataFrame, column: str, limit: int) -> list[Any]:
+    return [row for _, row in rows[rows[column] > limit].iterrows()]
+
+
+def _oracle_notes(rows: pd.DataFrame) -> list[str]:
+    """Return the notes that say where the oracle is less than a proven optimum."""
+    first = rows.iloc[0]
+    track = TRACKS[first.track]
     reference = "The hindsight reference" if track.forecast_error else "The oracle"
-    if row.dynamics_error and row.reference != "best":
+    notes = []
+    if first.days_refuted:
+        days = counted(first.days_refuted, first.period)
+        notes.append(f"BOUND REFUTED on {days}: a valid schedule lies below the oracle's bound.")
+    if first.dynamics_error and first.reference != "best":
         notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. It can lose.")
-    elif row.days_unproven:
-        above = "an unknown amount" if pd.isna(row.oracle_gap_pct) else f"{row.oracle_gap_pct:.2f} %"
-        above = "under 0.01 %" if row.oracle_gap_pct < 0.005 else above
-        notes.append(
-            f"{reference} is the best known, and not proven: this score has steps. It is {above} above its bound, "
-            "which counts no shedding."
-            if row.shedding == "relays"
-            else f"{reference} is not proven optimal on {counted(row.days_unproven, row.period)}. Its own gap to its "
-            f"bound is {above}, so true gaps may be that much larger, and a gap shown may be negative."
-        )
-        notes += [
-            f"New best known: {method} beats {track.reference} on {counted(days, row.period)}."
-            for method, days in zip(group["method"], group["days_ahead_of_oracle"], strict=True)
-            if days
-        ]
+    elif first.days_unproven:
+        if pd.isna(first.oracle_gap_pct):
+            gap = "an unknown amount"
+        else:
+            gap = "under 0.01 %" if first.oracle_gap_pct < 0.005 else f"{first.oracle_gap_pct:.2f} %"
+        if first.shedding == "relays":
+            notes.append(
+                f"{reference} is the best known, and not proven: this score has steps. It is {gap} above its bound, "
+                "which counts no shedding."
+            )
+        else:
+            notes.append(
+                f"{reference} is not proven optimal on {counted(first.days_unproven, first.period)}. Its own gap to "
+                f"its bound is {gap}, so true gaps may be that much larger, and a gap shown may be negative."
+            )
+        for row in _rows_above(rows, "days_ahead_of_oracle", 0):
+            days = counted(row.days_ahead_of_oracle, first.period)
+            notes.append(f"New best known: {row.method} beats {track.reference} on {days}.")
     return notes
 
 
-def _counts_note(group: pd.DataFrame) -> str:
+def _counts_note(rows: pd.DataFrame) -> str:
     """Say what the counts are, since the title speaks of means."""
-    row = group.iloc[0]
-    repeats = {"seed": row.seeds, "price": len(TRACKS[row.track].price_factors)}
+    first = rows.iloc[0]
+    repeats = {"seed": first.seeds, "price": len(TRACKS[first.track].price_factors)}
     averaged = " and ".join(counted(count, noun) for noun, count in repeats.items() if count > 1)
-    totals = f"Counts are totals over {counted(row.days, row.period)}"
+    totals = f"Counts are totals over {counted(first.days, first.period)}"
     return f"{totals}, averaged over {averaged}." if averaged else f"{totals}."
 
 
-@dataclass(frozen=True)
-class _Number:
-    field: str
-    style: str
+def _number_column(title: str, key: str, style: str, drop_priority: int = 0) -> Column:
+    def cell(row: Any) -> str:
+        value = getattr(row, key)
+        return "-" if pd.isna(value) else format(value, style)
 
-    def __call__(self, row: Any) -> str:
-        return "-" if pd.isna(value := getattr(row, self.field)) else format(value, self.style)
-
-
-@dataclass(frozen=True)
-class _Count:
-    field: str
-
-    def __call__(self, row: Any) -> str:
-        return count_text(getattr(row, self.field))
+    return Column(title, key, cell, drop_priority)
 
 
-def _interval(row: Any) -> str:
-    known = row.days > 1 and pd.notna(row.gap_low_pct) and pd.notna(row.gap_high_pct)
-    return f"{row.gap_low_pct:z.2f} to {row.gap_high_pct:z.2f}" if known else "-"
+def _count_column(title: str, key: str, drop_priority: int = 0) -> Column:
+    return Column(title, key, lambda row: count_text(getattr(row, key)), drop_priority, is_count=True)
 
 
-def _method_columns(group: pd.DataFrame) -> list[Column]:
-    """The columns that say what was run."""
+def _interval_text(row: Any) -> str:
+    is_known = row.days > 1 and pd.notna(row.gap_low_pct) and pd.notna(row.gap_high_pct)
+    return f"{row.gap_low_pct:z.2f} to {row.gap_high_pct:z.2f}" if is_known else "-"
+
+
+def _method_columns(rows: pd.DataFrame) -> list[Column]:
+    """Return the columns that say what was run."""
     columns = [
-        Column("Method", lambda row: shown_method(row.method, row.track)),
-        Column("Chooses", lambda row: row.chooses, 8),
+        Column("Method", "method", lambda row: shown_method(row.method, row.track)),
+        Column("Chooses", "chooses", lambda row: row.chooses, drop_priority=8),
     ]
-    if group["settings"].any():
-        columns.append(Column("Settings", lambda row: row.settings))
+    if rows["settings"].any():
+        columns.append(Column("Settings", "settings", lambda row: row.settings))
     return columns
 
 
-def _columns(group: pd.DataFrame) -> list[Column]:
-    first = group.iloc[0]
+def _columns(rows: pd.DataFrame) -> list[Column]:
+    """Return the columns of one board's table, less the optional ones that have nothing to show."""
+    first = rows.iloc[0]
     factors = TRACKS[first.track].price_factors
-    by_relays = first.shedding == "relays"
+    has_prices = len(factors) > 1
+    has_relays = first.shedding == "relays"
+    price_columns = [_number_column(f"At {k}x", f"gap_{k}x_pct", "z.2f", drop_priority=1) for k in factors]
     columns = [
-        *_method_columns(group),
-        Column(_GAP_TITLES[first.reference], _Number("gap_pct", "z.2f")),
-        Column("95 % interval", _interval, 3),
-        Column("Tie", lambda row: row.ties),
-        Column("Margin", _Number("margin_sigmas", ".3g")),
-        Column("Unplanned starts", _Count("unplanned_starts"), 1),
-        *(Column(f"At {k}x", _Number(f"gap_{k}x_pct", "z.2f"), 1) for k in factors if len(factors) > 1),
-        Column("Score EUR", _Number("total_cost_eur", ",.0f"), 5 if len(factors) > 1 else 1),
-        Column("Operation EUR", _Number("operation_cost_eur", ",.0f"), 9),
-        Column("Penalty EUR", _Number("penalty_eur", ",.0f")),
-        Column("UFLS MW", _Number("simulated_ufls_mw", ".1f"), 10 if by_relays else 2),
-        Column("Avoidable MW", _Number("avoidable_ufls_mw", ".1f"), 11),
-        Column("Relays MW", _Number("relay_shed_mw", ".1f"), 0 if by_relays else 10),
-        Column("Lowest Hz", _Number("lowest_frequency_hz", ".2f"), 2),
-        Column("Highest Hz", _Number("highest_frequency_hz", ".2f"), 1),
-        Column("Blackouts", _Count("blackouts"), 0 if by_relays else 4),
-        Column("No inertia h", _Count("hours_without_inertia"), 1),
-        Column("Violations", _Count("violations"), 0 if group["violations"].any() else 7),
-        Column("Failed", _Count("failed")),
-        Column("MIP gap %", _Number("mip_gap_pct", ".2f"), 12),
-        Column("Time s", _Number("solve_time_s", ".2f"), 6),
+        *_method_columns(rows),
+        _number_column(_GAP_TITLES[first.reference], "gap_pct", "z.2f"),
+        Column("95 % interval", "interval", _interval_text, drop_priority=3),
+        Column("Tie", "ties", lambda row: row.ties),
+        _number_column("Margin", "margin_sigmas", ".3g"),
+        _count_column("Unplanned starts", "unplanned_starts", drop_priority=1),
+        *(price_columns if has_prices else []),
+        _number_column("Score EUR", "total_cost_eur", ",.0f", drop_priority=5 if has_prices else 1),
+        _number_column("Operation EUR", "operation_cost_eur", ",.0f", drop_priority=9),
+        _number_column("Penalty EUR", "penalty_eur", ",.0f"),
+        _number_column("UFLS MW", "simulated_ufls_mw", ".1f", drop_priority=10 if has_relays else 2),
+        _number_column("Avoidable MW", "avoidable_ufls_mw", ".1f", drop_priority=11),
+        _number_column("Relays MW", "relay_shed_mw", ".1f", drop_priority=0 if has_relays else 10),
+        _number_column("Lowest Hz", "lowest_frequency_hz", ".2f", drop_priority=2),
+        _number_column("Highest Hz", "highest_frequency_hz", ".2f", drop_priority=1),
+        _count_column("Blackouts", "blackouts", drop_priority=0 if has_relays else 4),
+        _count_column("No inertia h", "hours_without_inertia", drop_priority=1),
+        _count_column("Violations", "violations", drop_priority=0 if rows["violations"].any() else 7),
+        _count_column("Failed", "failed"),
+        _number_column("MIP gap %", "mip_gap_pct", ".2f", drop_priority=12),
+        _number_column("Time s", "solve_time_s", ".2f", drop_priority=6),
     ]
-    is_shown = {
-        "Tie": group["ties"].any(),
-        "Margin": group["margin_sigmas"].notna().any(),
-        "Unplanned starts": group["unplanned_starts"].notna().any(),
-        "No inertia h": group["hours_without_inertia"].any(),
-        "MIP gap %": group["mip_gap_pct"].notna().any(),
-    }
-    return [column for column in columns if is_shown.get(column.title, True)]
+    has_content = {key: rows[key].any() for key in ("ties", "hours_without_inertia")}
+    has_content |= {key: rows[key].notna().any() for key in ("margin_sigmas", "unplanned_starts", "mip_gap_pct")}
+    return [column for column in columns if has_content.get(column.key, True)]
 
 
-_MOST_ISLANDS = 8
-# In characters: where the title or label of a panel wraps.
-_PANEL_WIDTH = 42
+def _board_of_both_rules(rows: pd.DataFrame) -> Board:
+    """Return one such table. The figures are those under the relays, and under optimal UFLS if they end in `_ideal`."""
+    first = rows.iloc[0]
+    columns = [
+        *_method_columns(rows),
+        _number_column("Paper's rule: gap %", "gap_pct_ideal", "z.2f"),
+        _number_column("Optimal UFLS MW", "simulated_ufls_mw_ideal", ".1f"),
+        _number_column("Relays: gap %", "gap_pct", "z.2f"),
+        _number_column("Customers' MW", "relay_shed_mw", ".1f"),
+        _count_column("Blackouts", "blackouts"),
+    ]
+    ideal = rows.assign(reference=rows["reference_ideal"], days_without_oracle=rows["days_without_oracle_ideal"])
+    notes = [
+        "The paper's rule charges for the least that could be shed. Real relays wait, and then cut whole feeders.",
+        f"Each rule has its own reference: {reference_name(ideal)} under the paper's rule, "
+        f"and {reference_name(rows)} under the relays.",
+    ]
+    title = f"{_system_title(first)}, {TRACKS[first.track].title}: both shedding rules side by side"
+    return Board(title, notes, columns, rows, has_both_rules=True)
 
 
-def _on_the_same_days(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """The boards of the days that can be served at every value. Else a dear day that drops out would look a saving."""
-    lost = {day for rows in by_board(results) if not rows["servable"].all() for day in rows["scenario"]}
-    period = period_of(results)
-    if (kept := results[~results["scenario"].isin(lost)]).empty:
-        note = f"No {period} can be served at every value, so penalties count."
-        return rank(results.assign(oracle_status=None)), note
-    return rank(kept), f"Left out: {counted(len(lost), period)} that cannot be served at some value." if lost else ""
+def sweep_figure(results: pd.DataFrame) -> "Figure":
+    """Draw each method's score and gap against the swept value, with a row of panels for each system and shedding rule.
 
-
-def sweep_figure(results: pd.DataFrame) -> Any:
-    """Each method's score and gap against the swept value: a row of panels for each system and rule."""
+    Call it inside `plots.style()`.
+    """
     from fcuc_bench.io import plots
 
-    figures, note = _on_the_same_days(results)
-    key, track, labels = figures["sweep"].iloc[0], figures["track"].iloc[0], list(figures["value"].unique())
+    leaderboard, note = _rank_on_common_days(results)
+    key = leaderboard["sweep"].iloc[0]
+    track = leaderboard["track"].iloc[0]
+    labels = list(leaderboard["value"].unique())
     numbers = pd.to_numeric(pd.Series(labels, labels), errors="coerce")
-    numeric = bool(numbers.notna().all())
-    figures = figures.assign(x=figures["value"].map(numbers if numeric else labels.index)).sort_values(
-        "x", kind="stable"
-    )
-    # A sweep of the rule itself has one curve across both.
-    rule = figures["shedding"].map(RULE_TITLES) if key != "shedding" else ""
-    groups = list(figures.groupby(figures["system"] + rule, sort=False))
-    if len(groups) > _MOST_ISLANDS:
-        groups, note = (
-            groups[:_MOST_ISLANDS],
-            f"{note} Only the first {_MOST_ISLANDS} of {len(groups)} systems are drawn.",
-        )
-    methods = list(figures["method"].unique())
+    is_numeric = bool(numbers.notna().all())
+    x = leaderboard["value"].map(numbers if is_numeric else labels.index)
+    leaderboard = leaderboard.assign(x=x).sort_values("x", kind="stable")
+    # A sweep of the shedding rule itself has one curve across both.
+    rule_titles = leaderboard["shedding"].map(RULE_TITLES) if key != "shedding" else ""
+    systems = list(leaderboard.groupby(leaderboard["system"] + rule_titles, sort=False))
+    if len(systems) > _MAX_SYSTEMS_DRAWN:
+        note += f" Only the first {_MAX_SYSTEMS_DRAWN} of {len(systems)} systems are drawn."
+        systems = systems[:_MAX_SYSTEMS_DRAWN]
+    methods = list(leaderboard["method"].unique())
     legend_in = plots.text_width_in([shown_method(method, track) for method in methods], 8)
-    figure = plots.new_figure(8.2 + max(legend_in, 1.3), 3.5 * len(groups))
-    for (title, own), (scores, gaps) in zip(groups, figure.subplots(len(groups), 2, squeeze=False), strict=True):
-        lines = []
-        for method, rows in own.groupby("method", sort=False):
+    figure = plots.new_figure(8.2 + max(legend_in, 1.3), 3.5 * len(systems))
+    panels = figure.subplots(len(systems), 2, squeeze=False)
+    for (title, system_rows), (score_axes, gap_axes) in zip(systems, panels, strict=True):
+        names = []
+        for method, rows in system_rows.groupby("method", sort=False):
             look = plots.method_look(str(method), methods.index(method))
-            scores.plot(rows["x"], rows["total_cost_eur"], **look)
-            (line,) = gaps.plot(rows["x"], rows["gap_pct"], **look)
-            lines.append((line, shown_method(str(method), track)))
-            gaps.vlines(rows["x"], rows["gap_low_pct"], rows["gap_high_pct"], color=look["color"], alpha=0.5)
-        scores.set(ylabel=f"Score (EUR a {own['period'].iloc[0]})", title=textwrap.fill(str(title), _PANEL_WIDTH))
-        scores.yaxis.set_major_formatter("{x:,.0f}")
-        gaps.set(ylabel=textwrap.fill(f"Gap to {reference_name(own)} (%)", _PANEL_WIDTH), title="With 95 % intervals")
-        gaps.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
-        for axes in (scores, gaps):
-            axes.set_xlabel(textwrap.fill(key, _PANEL_WIDTH))
-            axes.grid(alpha=0.25)
-            axes.locator_params("x", nbins=5)
-            if not numeric:
-                axes.set_xticks(range(len(labels)), labels)
+            score_axes.plot(rows["x"], rows["total_cost_eur"], **look)
+            gap_axes.plot(rows["x"], rows["gap_pct"], **look)
+            gap_axes.vlines(rows["x"], rows["gap_low_pct"], rows["gap_high_pct"], color=look["color"], alpha=0.5)
+            names.append(shown_method(str(method), track))
+        score_axes.set(ylabel=f"Score (EUR a {system_rows['period'].iloc[0]})", title=_wrap_in_panel(str(title)))
+        score_axes.yaxis.set_major_formatter("{x:,.0f}")
+        gap_axes.set(ylabel=_wrap_in_panel(f"Gap to {reference_name(system_rows)} (%)"), title="With 95 % intervals")
+        gap_axes.legend(gap_axes.get_lines(), names, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+    for axes in panels.flat:
+        axes.set_xlabel(_wrap_in_panel(key))
+        axes.grid(alpha=0.25)
+        axes.locator_params("x", nbins=5)
+        if not is_numeric:
+            axes.set_xticks(range(len(labels)), labels)
     if note:
         figure.supxlabel(textwrap.fill(note.strip(), 140), fontsize=8)
     return figure
+
+
+def _wrap_in_panel(text: str) -> str:
+    return textwrap.fill(text, _PANEL_WIDTH_CHARACTERS)
+
+
+def _rank_on_common_days(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Return the leaderboard of the days that can be served at every swept value, and a note on any others.
+
+    Otherwise an expensive day that drops out at one value would look like a saving.
+    """
+    unservable = {day for rows in by_board(results) if not rows["servable"].all() for day in rows["scenario"]}
+    period = period_of(results)
+    common = results[~results["scenario"].isin(unservable)]
+    if common.empty:
+        return rank(
+            results.assign(oracle_status=None)
+        ), f"No {period} can be served at every value, so penalties count."
+    note = f"Left out: {counted(len(unservable), period)} that cannot be served at some value."
+    return rank(common), note if unservable else ""

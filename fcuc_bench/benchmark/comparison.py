@@ -1,4 +1,8 @@
-"""The paired comparison of two methods of one run."""
+"""The paired comparison of two methods of one run.
+
+A run has a board for each system and set of conditions, on which methods are ranked by their gap: the % by which their
+score is above the oracle's. The test is of the difference between two gaps, on the same days.
+"""
 
 import os
 from dataclasses import dataclass
@@ -8,11 +12,12 @@ import pandas as pd
 
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, LEVEL, by_board, estimate_of, judge, period_of, rank
+from fcuc_bench.benchmark.leaderboard import CONDITION_COLUMNS, LEVEL, by_board, estimate_of, judge, period_of, rank
 from fcuc_bench.benchmark.run import Run
 from fcuc_bench.errors import InputError, counted, unknown_name
 
-_SAME_EUR = 0.01
+# A day on which two scores are closer than this is neither won nor lost.
+_TIE_EUR = 0.01
 
 
 @dataclass(frozen=True)
@@ -50,20 +55,20 @@ class Comparison:
     period: str = "day"
 
     def __str__(self) -> str:
-        won = f"{self.a} wins {self.days_won} of {counted(self.days, self.period)}, and loses {self.days_lost}."
+        tally = f"{self.a} wins {self.days_won} of {counted(self.days, self.period)}, and loses {self.days_lost}."
         if self.days_failed:
             failed = counted(self.days_failed, self.period)
-            won += f" On {failed} one has no schedule, and is scored with every unit off."
+            tally += f" On {failed} one has no schedule, and is scored with every unit off."
         if pd.isna(self.p_value):
-            return f"These {self.period}s are too few, or cost too little, for a test. {won}"
-        better = self.a if self.difference_pct < 0 else self.b
-        verdict = (
-            f"{better} is better." if self.p_value < 1 - LEVEL else f"These {self.period}s cannot tell them apart."
-        )
-        alike = f" The {self.period}s lie in one week, so the interval is too narrow." if self.weeks == 1 else ""
+            return f"These {self.period}s are too few, or cost too little, for a test. {tally}"
+        if self.p_value < 1 - LEVEL:
+            verdict = f"{self.a if self.difference_pct < 0 else self.b} is better."
+        else:
+            verdict = f"These {self.period}s cannot tell them apart."
+        caveat = f" The {self.period}s lie in one week, so the interval is too narrow." if self.weeks == 1 else ""
         return (
             f"The gap of {self.a} less that of {self.b} is {self.difference_pct:+z.2f} points, with a 95 % interval "
-            f"from {self.low_pct:+z.2f} to {self.high_pct:+z.2f} (p = {self.p_value:.2g}). {verdict} {won}{alike}"
+            f"from {self.low_pct:+z.2f} to {self.high_pct:+z.2f} (p = {self.p_value:.2g}). {verdict} {tally}{caveat}"
         )
 
 
@@ -79,43 +84,59 @@ def compare(run: Run | str | os.PathLike[str], a: str, b: str, *, board: int | N
     Returns:
         A `Comparison`.
     """
-    return picked(comparisons(run, a, b), board)
+    return choose_board(compare_on_each_board(run, a, b), board)
 
 
-def picked(found: list[Comparison], board: int | None) -> Comparison:
-    if board not in (*range(1, len(found) + 1), *[None] * (len(found) == 1)):
-        listed = "".join(f"\n  {k}: {own.board}" for k, own in enumerate(found, 1))
+def choose_board(comparisons: list[Comparison], board: int | None) -> Comparison:
+    """Return the comparison on the board of this number, counted from 1. None will do if there is only one."""
+    if board is None and len(comparisons) == 1:
+        return comparisons[0]
+    if board is None or not 1 <= board <= len(comparisons):
+        titles = "".join(f"\n  {number}: {comparison.board}" for number, comparison in enumerate(comparisons, 1))
         raise InputError(
-            f"This run has {counted(len(found), 'board')}. Choose one by its number, with --board:{listed}"
+            f"This run has {counted(len(comparisons), 'board')}. Choose one by its number, with --board:{titles}"
         )
-    return found[(board or 1) - 1]
+    return comparisons[board - 1]
 
 
-def comparisons(run: Run | str | os.PathLike[str], a: str, b: str) -> list[Comparison]:
-    """One for each board. Days on which no schedule is valid are left out, unless a board has no others."""
+def compare_on_each_board(run: Run | str | os.PathLike[str], a: str, b: str) -> list[Comparison]:
+    """Return a comparison for each board. Days with no valid schedule are left out, unless a board has no others."""
     results = run.results if isinstance(run, Run) else as_frame(RunFolder(Path(run)).rows())
-    for name in (name for name in (a, b) if name not in set(results["method"])):
-        raise unknown_name("method in this run", name, results["method"].unique())
-    keys, found = [key for key in BOARD_COLUMNS if key != "servable"], dict[tuple[object, ...], Comparison]()
+    for name in (a, b):
+        if name not in set(results["method"]):
+            raise unknown_name("method in this run", name, results["method"].unique())
+    by_conditions: dict[tuple[object, ...], Comparison] = {}
+    # The boards of days that can be served come first.
     for rows, board in zip(by_board(results), boards(rank(results)), strict=True):
-        found.setdefault(tuple(rows[keys].iloc[0]), compared(rows, a, b, board.title))
-    # A swept value with no servable day comes last, and must keep its number.
+        conditions = tuple(rows[list(CONDITION_COLUMNS)].iloc[0])
+        by_conditions.setdefault(conditions, compared(rows, a, b, board.title))
+    # So a swept value with no such day has come last, and must get its place in the sweep back.
     values = list(results["value"].fillna("").unique()) if "value" in results else [""]
-    return [own for _, own in sorted(found.items(), key=lambda item: values.index(item[0][keys.index("value")]))]
+    value_index = CONDITION_COLUMNS.index("value")
+    in_sweep_order = sorted(by_conditions, key=lambda conditions: values.index(conditions[value_index]))
+    return [by_conditions[conditions] for conditions in in_sweep_order]
 
 
 def compared(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
-    first, second = (rows[rows["method"] == name] for name in (a, b))
-    first_eur, second_eur = (own.groupby("scenario")["total_cost_eur"].mean() for own in (first, second))
+    """Compare two methods on one board, whose results are as `by_board` gives them."""
+    rows_a = rows[rows["method"] == a]
+    rows_b = rows[rows["method"] == b]
+    a_eur = rows_a.groupby("scenario")["total_cost_eur"].mean()
+    b_eur = rows_b.groupby("scenario")["total_cost_eur"].mean()
+    difference = judge(estimate_of(rows_a), estimate_of(rows_b))
+    has_failed = rows["method"].isin((a, b)) & rows["schedule_file"].isna()
     return Comparison(
-        a,
-        b,
-        *judge(estimate_of(first), estimate_of(second)),
-        days_won=int((first_eur < second_eur - _SAME_EUR).sum()),
-        days_lost=int((first_eur > second_eur + _SAME_EUR).sum()),
-        days=len(first_eur),
+        a=a,
+        b=b,
+        difference_pct=difference.value_pct,
+        low_pct=difference.low_pct,
+        high_pct=difference.high_pct,
+        p_value=difference.p_value,
+        days_won=int((a_eur < b_eur - _TIE_EUR).sum()),
+        days_lost=int((a_eur > b_eur + _TIE_EUR).sum()),
+        days=len(a_eur),
         weeks=int(rows["weeks"].iloc[0]),
         board=title,
-        days_failed=rows.loc[rows["method"].isin((a, b)) & rows["schedule_file"].isna(), "scenario"].nunique(),
+        days_failed=rows.loc[has_failed, "scenario"].nunique(),
         period=period_of(rows),
     )

@@ -1,4 +1,9 @@
-"""A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand."""
+"""A run's rows of results, and the folder that keeps them.
+
+A row is what one method returned on one day with one seed, and its score. The folder has `run.json`, which lists the
+run's rows and says whether it has finished, and a file for each row, schedule and scenario. Each is written atomically,
+and an earlier row stays until its replacement is ready, so a killed run loses only the work in hand.
+"""
 
 import contextlib
 import dataclasses
@@ -7,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -73,10 +78,10 @@ COLUMNS = (
     "settings",
     "hours",
 )
-# It goes up whenever the same schedule or plan can get another score. In version 1, two-stage plans had no recourse.
-# In version 2, wind and sun could pass their plants' capacity.
+# The version of the scoring rules. It goes up whenever the same schedule or plan can get another score.
+# In version 1, two-stage plans had no recourse. In version 2, wind and sun could pass their plants' capacity.
 RULES_VERSION = 3
-# What a row means if it lacks a column, as those of earlier releases do.
+# The value of each column that a row may lack, as those of earlier releases do.
 UNSTATED: Row = {
     "price_factor": 1,
     "oracle_refuted": False,
@@ -92,26 +97,37 @@ UNSTATED: Row = {
     "rules_version": 1,
     "settings": "",
 }
+# What stands between the `name=value` pairs of the column `settings`.
+SETTINGS_SEPARATOR = ", "
+
+_FORMAT_VERSION = 1
+_TABLE_FILES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex", "sweep.png", "sweep.pdf"
+_FAILURE_STATUSES = "error", "timeout"
+# Ends the name of a failure that is stored beside an earlier row.
+_FAILED_SUFFIX = "-failed"
+_RESCORE_TOLERANCE = 0.01
+# A row with no count of blackouts got these from a simulator with no protection, in which frequency could run away.
+_COLUMNS_BEFORE_PROTECTION = "relay_shed_mw", "lowest_frequency_hz", "highest_frequency_hz"
 
 
 def score_fields(real: Scenario, schedule_mw: Floats | None, dynamics_error: float, seed: int) -> Row:
-    """A day with no schedule is scored with every unit off, and each of its hours counts as a violation."""
-    off_mw = np.zeros((real.hours, len(real.system.units)))
-    result = score(real, off_mw if schedule_mw is None else schedule_mw, dynamics_error=dynamics_error, seed=seed)
+    """Return the fields of a row that the scorer gives.
+
+    A day with no schedule is scored with every unit off, and each of its hours counts as a violation.
+    """
+    all_off_mw = np.zeros((real.hours, len(real.system.units)))
+    result = score(real, all_off_mw if schedule_mw is None else schedule_mw, dynamics_error=dynamics_error, seed=seed)
     fields = result.to_dict() | {"violations": len(result.violations)}
     del fields["levels_mwh"], fields["next_state"]
     if schedule_mw is None:
-        # Where wind covers demand, all off is clean and free; a failure must not gain by that.
-        spared_h = real.hours - len({violation.hour for violation in result.violations})
-        extra_eur = spared_h * float(pack(real.system).grid["fixed_penalty_eur"][0])
-        fields["violations"] += spared_h
-        fields["penalty_eur"] += extra_eur
-        fields["total_cost_eur"] += extra_eur
+        # Where wind covers demand, having every unit off is valid and free. A failure must not gain by that.
+        valid_hours = real.hours - len({violation.hour for violation in result.violations})
+        extra_penalty_eur = valid_hours * float(pack(real.system).grid["fixed_penalty_eur"][0])
+        fields["violations"] += valid_hours
+        fields["penalty_eur"] += extra_penalty_eur
+        fields["total_cost_eur"] += extra_penalty_eur
         fields |= {"lowest_frequency_hz": None, "highest_frequency_hz": None, "hours_without_inertia": 0, "hint": ""}
     return fields
-
-
-SETTINGS_SEPARATOR = ", "
 
 
 def settings_text(settings: Mapping[str, object]) -> str:
@@ -129,18 +145,17 @@ def merge_settings(texts: Iterable[str]) -> str:
     return settings_text({name: "/".join(dict.fromkeys(values[name])) for name in values})
 
 
-# A run's folder. Each row is its own file, written atomically, so a killed run loses only work in hand. An earlier row
-# stays until its replacement is ready, and `run.json` says whether the run has finished.
-
-VERSION = 1
-_TABLES = "results.csv", "leaderboard.csv", "leaderboard.md", "leaderboard.tex", "sweep.png", "sweep.pdf"
-_FAILURES = "error", "timeout"
-# Ends the name of a failure that is stored beside an earlier row.
-_FAILED = "-failed"
+def as_frame(rows: list[Row]) -> pd.DataFrame:
+    """Return the rows as a table with every column. A figure that is missing is NaN."""
+    frame = pd.DataFrame([UNSTATED | row for row in rows], columns=list(COLUMNS))
+    float_suffixes = "_eur", "_mw", "_hz", "_s", "_sigmas", "_starts"
+    return frame.astype({column: float for column in COLUMNS if column.endswith(float_suffixes)})
 
 
 @dataclass(frozen=True)
 class RunFolder:
+    """Reads and writes a run's folder. A row is stored under its key, which is a hash of all its inputs."""
+
     path: Path
     _days: dict[tuple[str, str], Scenario] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -150,54 +165,61 @@ class RunFolder:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """As the folder's one writer."""
-        if not self.has_run:
-            for name in (name for name in _TABLES if (self.path / name).exists()):
+        """Be the folder's only writer within the block. A folder with tables that are not from a run is refused."""
+        for name in _TABLE_FILES:
+            if (self.path / name).exists() and not self.has_run:
                 raise InputError(f"{self.path}: holds a {name} that is not from a run. Choose another folder.")
         with sole_writer(self.path):
             yield
 
-    def begin(self, about: dict[str, Any], keys: list[str], kept: Collection[str], scenarios: list[Scenario]) -> int:
-        """Make this the folder's run, in which the rows `kept` are reused and the others are still to come.
+    def begin(
+        self, description: dict[str, Any], keys: list[str], reused_keys: Collection[str], scenarios: list[Scenario]
+    ) -> int:
+        """Make the rows with these keys the folder's run: remove outdated tables, and store the scenarios.
 
-        Returns how many rows of the last run are no part of it. They stay in their own files.
+        Return how many rows of the last run are no part of this one. They stay in their own files.
         """
-        earlier = self.manifest()["rows"] if self.has_run else None
-        # One that is open in another program stops the run before anything has changed.
-        for name in _TABLES:
+        earlier_names = self.manifest()["rows"] if self.has_run else None
+        # A table that is open in another program stops the run before anything has changed.
+        for name in _TABLE_FILES:
             check_unlocked(self.path / name)
-        for name in _TABLES:
+        for name in _TABLE_FILES:
             remove(self.path / name)
-        if earlier is not None and (earlier != keys or len(kept) < len(keys)):
+        if earlier_names is not None and (earlier_names != keys or len(reused_keys) < len(keys)):
             self.remove_report()
         for scenario in dict.fromkeys(scenarios):
             body: dict[str, Any] = scenario.arrays()
             body |= {"curtailment": scenario.curtailment, "origin": scenario.origin}
             body |= {"system": dataclasses.asdict(scenario.system)}
-            write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", VERSION, body)
-        self._write_manifest(about | {"rows": keys, "finished": False})
-        for key in kept:
-            remove(self._row_path(key + _FAILED))
-        return len({name.removesuffix(_FAILED) for name in earlier or ()} - set(keys))
+            write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", _FORMAT_VERSION, body)
+        self._write_manifest(description | {"rows": keys, "finished": False})
+        for key in reused_keys:
+            remove(self._row_path(key + _FAILED_SUFFIX))
+        return len({name.removesuffix(_FAILED_SUFFIX) for name in earlier_names or ()} - set(keys))
 
     def finish(self, rows: dict[str, Row]) -> None:
-        """Note that the run is whole, with these rows by key, and write its results."""
+        """Note that the run has finished with these rows, by key, and write `results.csv`."""
         names = [self._name_for(key, row) for key, row in rows.items()]
         self._write_manifest(self.manifest() | {"rows": names, "finished": True})
-        self._write_results(list(rows.values()))
-
-    def _write_manifest(self, manifest: dict[str, Any]) -> None:
-        write_document(self.path / "run.json", "fcuc-run", VERSION, manifest)
+        # The version keeps the place that it has in stored files, with the later columns after it.
+        header = list(COLUMNS)
+        header.insert(header.index("schedule_file") + 1, "format_version")
+        versioned_rows = (row | {"format_version": _FORMAT_VERSION} for row in rows.values())
+        cells = ([row.get(column) for column in header] for row in versioned_rows)
+        write_atomically(self.path / "results.csv", csv_text(header, cells))
 
     def manifest(self) -> dict[str, Any]:
+        """Return the content of `run.json`."""
         if not (self.path / "run.json").is_file():
             raise InputError(f"{self.path}: this is not a run's folder. Make one with: fcuc bench --out DIR")
-        return read_document(self.path / "run.json", "fcuc-run", VERSION)
+        return read_document(self.path / "run.json", "fcuc-run", _FORMAT_VERSION)
 
     def remove_report(self) -> None:
-        drawn = (path for kind in ("summary", "day") for path in self.path.glob(f"figures/{kind}_*.p[nd][gf]"))
-        for path in (self.path / "report.html", *drawn):
-            remove(path)
+        """Delete the report's page and its figures, if there are any."""
+        remove(self.path / "report.html")
+        for kind in ("summary", "day"):
+            for path in list(self.path.glob(f"figures/{kind}_*.p[nd][gf]")):
+                remove(path)
 
     def save_row(self, key: str, row: Row, scenario: Scenario, schedule_mw: Floats | None) -> Row:
         """Store a row with its schedule in the place of any earlier one, and return it with its `schedule_file`."""
@@ -208,49 +230,38 @@ class RunFolder:
             self.update_row(key, row)
         else:
             # A kill between two writes must not leave the earlier row with the new schedule.
-            earlier = self._read_row(key)
-            in_use = earlier is not None and earlier["schedule_file"] == usual_file
-            for file in [spare_file, usual_file] if in_use else [usual_file]:
+            earlier_row = self._read_row(key)
+            is_in_use = earlier_row is not None and earlier_row["schedule_file"] == usual_file
+            for file in [spare_file, usual_file] if is_in_use else [usual_file]:
                 write_schedule(self.path / file, scenario.system, schedule_mw)
                 row = row | {"schedule_file": file}
                 self.update_row(key, row)
-        if row["status"] not in _FAILURES:
-            remove(self._row_path(key + _FAILED))
+        if row["status"] not in _FAILURE_STATUSES:
+            remove(self._row_path(key + _FAILED_SUFFIX))
             for file in {usual_file, spare_file} - {row["schedule_file"]}:
                 remove(self.path / file)
         return row
 
     def update_row(self, key: str, row: Row) -> None:
-        write_document(self._row_path(self._name_for(key, row)), "fcuc-row", VERSION, row)
+        """Store a row, and leave its schedule as it is."""
+        write_document(self._row_path(self._name_for(key, row)), "fcuc-row", _FORMAT_VERSION, row)
 
     def successful_row(self, key: str) -> Row | None:
-        """The stored row, if it is whole and did not end in an error or a timeout."""
+        """Return the stored row, if it is whole and did not end in an error or a timeout."""
         row = self._read_row(key)
-        return row if row and row["status"] not in _FAILURES else None
+        return row if row and row["status"] not in _FAILURE_STATUSES else None
 
     def has_later_failure(self, key: str) -> bool:
         """True if an attempt to replace this row ended in an error or a timeout."""
-        return self._row_path(key + _FAILED).exists()
-
-    def _name_for(self, key: str, row: Row) -> str:
-        """A failure is stored beside a successful row, and never over it."""
-        return key + _FAILED if row["status"] in _FAILURES and self.successful_row(key) else key
-
-    def _read_row(self, name: str) -> Row | None:
-        """The stored row, unless it or its schedule is missing or damaged."""
-        with contextlib.suppress(InputError, KeyError):
-            row = read_document(self._row_path(name), "fcuc-row", VERSION)
-            if row["schedule_file"] is None or (self.path / row["schedule_file"]).is_file():
-                return row
-        return None
+        return self._row_path(key + _FAILED_SUFFIX).exists()
 
     def rows(self) -> list[Row]:
-        """The rows of the folder's run. One that was stopped is refused, as it may mix earlier rows with new ones."""
+        """Return the rows of the folder's run. One that was stopped is refused, as it may mix old and new rows."""
         manifest = self.manifest()
         names = manifest["rows"]
         if not manifest.get("finished", True):
             raise InputError(f"{self.path}: the run has not ended. Run the same fcuc bench command again to finish it.")
-        rows = [row for name in names if (row := self._read_row(name))]
+        rows = [row for row in map(self._read_row, names) if row]
         if len(rows) < len(names):
             raise InputError(
                 f"{self.path}: only {len(rows)} of the run's {len(names)} rows are whole. "
@@ -259,40 +270,49 @@ class RunFolder:
         return rows
 
     def real_day(self, row: Row) -> Scenario:
-        """The day that a row was scored against, from this folder alone."""
-        if (key := (row["scenario"], row["scenario_hash"])) not in self._days:
+        """Return the day that a row was scored against, from this folder alone."""
+        key = row["scenario"], row["scenario_hash"]
+        if key not in self._days:
             self._days[key] = self._read_day(*key)
-        scenario = self._days[key]
-        return (
-            scenario.realise(row["seed"], row.get("trips", False))
-            if track_of(row["track"]).forecast_error
-            else scenario
-        )
+        if track_of(row["track"]).forecast_error:
+            return self._days[key].realise(row["seed"], row.get("trips", False))
+        return self._days[key]
+
+    def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
+        """Return the day that a row was scored against, and the row's schedule if it has one."""
+        day = self.real_day(row)
+        file = row["schedule_file"]
+        return day, None if file is None else read_schedule(self.path / file, day.system, day.hours)
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        write_document(self.path / "run.json", "fcuc-run", _FORMAT_VERSION, manifest)
+
+    def _name_for(self, key: str, row: Row) -> str:
+        """Return the name of a row's file. A failure is stored beside a successful row, and never over it."""
+        return key + _FAILED_SUFFIX if row["status"] in _FAILURE_STATUSES and self.successful_row(key) else key
+
+    def _read_row(self, name: str) -> Row | None:
+        """Return the stored row, or None if it or its schedule is missing or damaged."""
+        with contextlib.suppress(InputError, KeyError):
+            row = read_document(self._row_path(name), "fcuc-row", _FORMAT_VERSION)
+            if row["schedule_file"] is None or (self.path / row["schedule_file"]).is_file():
+                return row
+        return None
 
     def _read_day(self, name: str, content_hash: str) -> Scenario:
+        """Read a stored scenario, and check it against its hash."""
         path = self._scenario_path(content_hash)
-        body = read_document(path, "fcuc-scenario", VERSION)
+        body = read_document(path, "fcuc-scenario", _FORMAT_VERSION)
         document = body.pop("system")
         system = build_system(document, str(path), as_stored=True)
         # The hash is of the series as they are in the file, which the system's plants may cap.
         without_plants = build_system(document | {"plants": []}, str(path), as_stored=True)
         uncapped = Scenario(name, without_plants, **body)
-        # A row may be from before a converter's inertia was capped, when every store counted as a rotor.
-        if content_hash not in (hash_on_system(uncapped, system), hash_on_system(uncapped, _with_rotors(system))):
+        # A row may be from a release that did not cap a converter's inertia, and counted every store as synchronous.
+        hashes = hash_on_system(uncapped, system), hash_on_system(uncapped, _with_synchronous_stores(system))
+        if content_hash not in hashes:
             raise InputError(f"{path}: the scenario no longer matches its hash; the file was edited.")
         return Scenario(name, system, **body)
-
-    def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
-        """That day, and the row's schedule."""
-        day, file = self.real_day(row), row["schedule_file"]
-        return day, None if file is None else read_schedule(self.path / file, day.system, day.hours)
-
-    def _write_results(self, rows: list[Row]) -> None:
-        # Columns that came later follow the version, so that the first ones keep their places.
-        header = list(COLUMNS)
-        header.insert(header.index("schedule_file") + 1, "format_version")
-        cells = ([VERSION if column == "format_version" else row.get(column) for column in header] for row in rows)
-        write_atomically(self.path / "results.csv", csv_text(header, cells))
 
     def _row_path(self, name: str) -> Path:
         return self.path / "rows" / f"{name}.json"
@@ -301,7 +321,8 @@ class RunFolder:
         return self.path / "scenarios" / f"{content_hash}.json"
 
 
-def _with_rotors(system: System) -> System:
+def _with_synchronous_stores(system: System) -> System:
+    """Return the system with every store marked as a rotating machine, so that none has its inertia capped."""
     if not system.capped_stores:
         return system
     document = dataclasses.asdict(system)
@@ -310,34 +331,39 @@ def _with_rotors(system: System) -> System:
     return build_system(document, system.name, as_stored=True)
 
 
-def as_frame(rows: list[Row]) -> pd.DataFrame:
-    frame = pd.DataFrame([UNSTATED | row for row in rows], columns=list(COLUMNS))
-    numbers = ("_eur", "_mw", "_hz", "_s", "_sigmas", "_starts")
-    return frame.astype({column: float for column in COLUMNS if column.endswith(numbers)})
+class Difference(NamedTuple):
+    """A stored figure that comes out differently. `is_correction` is True if the stored one is known to be wrong."""
+
+    text: str
+    is_correction: bool
 
 
-# Score a finished run again from the schedules and scenarios that it kept.
-
-_TOLERANCE = 0.01
-# A row with no count of blackouts got these from a simulator with no protection, in which frequency could run away.
-_UNPROTECTED = "relay_shed_mw", "lowest_frequency_hz", "highest_frequency_hz"
-CORRECTED = " (corrected by the generators' protection; no part of the score)"
-
-
-def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[str]]:
-    """The number of rows, and a line for each figure that now comes out differently. Changes nothing."""
-    folder, differences = RunFolder(path), []
+def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[Difference]]:
+    """Score a run again from its folder, and change nothing. Return its number of rows, and the figures that differ."""
+    folder = RunFolder(path)
     rows = folder.rows()
+    differences = []
     for done, row in enumerate(rows, 1):
-        again = score_fields(*folder.day_of(row), row.get("dynamics_error", 0.0), row["seed"])
-        for column in (column for column in (*SCORE_COLUMNS, "highest_frequency_hz", "blackouts") if column in row):
-            if not math.isclose(again[column] or 0, row[column] or 0, abs_tol=_TOLERANCE):
-                place = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
-                place += f", {row['price_factor']}x" if row.get("price_factor", 1) != 1 else ""
-                place += f", {row['sweep']} = {row['value']}" if row.get("sweep") else ""
-                why = CORRECTED * (column in _UNPROTECTED and "blackouts" not in row)
-                if not why and (version := row.get("rules_version", 1)) < RULES_VERSION:
-                    why = f" (the row is from version {version} of the rules, and this is version {RULES_VERSION})"
-                differences.append(f"{place}: {column} was {row[column]}, and is now {again[column]}{why}")
+        day, schedule_mw = folder.day_of(row)
+        fields = score_fields(day, schedule_mw, row.get("dynamics_error", 0.0), row["seed"])
+        for column in (*SCORE_COLUMNS, "highest_frequency_hz", "blackouts"):
+            if column in row and not math.isclose(fields[column] or 0, row[column] or 0, abs_tol=_RESCORE_TOLERANCE):
+                differences.append(_describe_difference(UNSTATED | row, column, fields[column]))
         progress("Scoring", done, len(rows))
     return len(rows), differences
+
+
+def _describe_difference(row: Row, column: str, new_value: float | None) -> Difference:
+    """Say which figure of which row differs, and why if that is known."""
+    text = f"{row['method']} on {row['scenario']}, seed {row['seed']}"
+    if row["price_factor"] != 1:
+        text += f", {row['price_factor']}x"
+    if row["sweep"]:
+        text += f", {row['sweep']} = {row['value']}"
+    text += f": {column} was {row[column]}, and is now {new_value}"
+    is_correction = column in _COLUMNS_BEFORE_PROTECTION and "blackouts" not in row
+    if is_correction:
+        text += " (corrected by the generators' protection; no part of the score)"
+    elif row["rules_version"] < RULES_VERSION:
+        text += f" (the row is from version {row['rules_version']} of the rules, and this is version {RULES_VERSION})"
+    return Difference(text, is_correction)

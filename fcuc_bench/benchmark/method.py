@@ -1,4 +1,9 @@
-"""A method to benchmark: built in, a user's function or policy, or a folder of schedules."""
+"""Find the methods that a user names, and load their code.
+
+A method is built in, or is a user's planner (a function from scenario to schedule), policy (a function from
+observation to action) or formulation, or is a weights file or a folder of schedules. A spec is how the user names one:
+the object itself, or a text such as `standard`, `./folder`, `module:function` or `NAME=file.py:function`.
+"""
 
 import contextlib
 import functools
@@ -6,14 +11,13 @@ import importlib
 import inspect
 import os
 import sys
-import types
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from numbers import Real
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from fcuc_bench.baselines.agents.weights import load_network
@@ -24,23 +28,30 @@ from fcuc_bench.benchmark.user_code import is_installed, noting_imports
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
 
-# Load a user's file with the modules beside it, apart from any others of the same names. Entries to a contest are often
-# `alice/entry.py` and `bob/entry.py`, each with a `helper.py`. Python keeps one module for each name, so a folder's
-# modules are in `sys.modules` only while its code is being loaded, sent or called.
+Spec = str | os.PathLike[str] | Callable[..., Any]
+Specs = Spec | Iterable[Spec] | Mapping[str, Spec | list[Spec] | tuple[Spec, ...]]
+OWN_CODE = "Name your own as module:function or file.py:function."
 
 
 @dataclass(eq=False)
 class Project:
-    """`folders` come first in the search for modules: the file's own, and any that its code has added.
+    """A user's file with the modules beside it, kept apart from any others of the same names.
 
-    `token` is new each time that a method is loaded, so that no worker process serves it with an earlier run's state.
+    A contest may have `alice/entry.py` and `bob/entry.py`, each with a `helper.py`. Python keeps one module for each
+    name, so a project's modules are in `sys.modules` only while its code is being loaded, sent or called.
+
+    Attributes:
+        folders: These come first in the search for modules: the file's own, and any that its code has added.
+        modules: Those that have been imported from these folders, by name.
+        token: New each time that a method is loaded, so that no worker serves it with an earlier run's state.
     """
 
     folders: list[str] = field(default_factory=list)
-    modules: dict[str, types.ModuleType] = field(default_factory=dict)
+    modules: dict[str, ModuleType] = field(default_factory=dict)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def load(self, file: Path) -> types.ModuleType:
+    def load(self, file: Path) -> ModuleType:
+        """Import a file as a module of this project."""
         if not file.is_file():
             raise FileNotFoundError(f"there is no file {file}")
         self.folders.append(str(file.parent))
@@ -53,9 +64,10 @@ class Project:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
+        """Within the block, imports find this project's modules, and no others of the same names."""
         usual_path = sys.path.copy()
-        hidden = {name: sys.modules.pop(name) for name in self._rivals()}
-        before = set(sys.modules)
+        hidden = {name: sys.modules.pop(name) for name in self._clashing_modules()}
+        usual_names = set(sys.modules)
         sys.modules.update(self.modules)
         sys.path[:0] = self.folders
         try:
@@ -63,60 +75,59 @@ class Project:
         finally:
             self.folders[:0] = [folder for folder in sys.path if folder not in (*usual_path, *self.folders)]
             sys.path[:] = usual_path
-            own = [name for name in sys.modules.keys() - before if name in self.modules or self._holds(name)]
-            self.modules = {name: sys.modules.pop(name) for name in own}
+            new_names = sys.modules.keys() - usual_names
+            project_names = [name for name in new_names if name in self.modules or self._is_from_folders(name)]
+            self.modules = {name: sys.modules.pop(name) for name in project_names}
             sys.modules.update(hidden)
 
     def bound(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """For a function that is called in this process, and may import as it runs."""
+        """Wrap a function so that this project is active whenever it is called, since it may import as it runs."""
 
         @functools.wraps(function)
-        def call(*args: Any, **keys: Any) -> Any:
+        def call(*args: Any, **keywords: Any) -> Any:
             with self.active():
-                return function(*args, **keys)
+                return function(*args, **keywords)
 
         return call
 
     @functools.cached_property
-    def _names(self) -> set[str]:
+    def _file_stems(self) -> set[str]:
         return {path.name.partition(".")[0] for folder in self.folders for path in Path(folder).glob("*")}
 
-    def _rivals(self) -> list[str]:
-        """The user's modules from elsewhere that have the name of one of ours."""
-        names = self._names.union(name.partition(".")[0] for name in self.modules) - {"fcuc_bench", "__main__"}
-        taken = {
-            name for name in names & sys.modules.keys() if _may_be_hidden(sys.modules[name]) and not self._holds(name)
+    def _clashing_modules(self) -> list[str]:
+        """Return the names of the user's imported modules that are from elsewhere, and have the name of one here."""
+        packages = self._file_stems.union(name.partition(".")[0] for name in self.modules) - {"fcuc_bench", "__main__"}
+        clashes = {
+            package
+            for package in packages & sys.modules.keys()
+            if _may_be_hidden(sys.modules[package]) and not self._is_from_folders(package)
         }
-        return [name for name in sys.modules if name.partition(".")[0] in taken] if taken else []
+        return [name for name in sys.modules if name.partition(".")[0] in clashes] if clashes else []
 
-    def _holds(self, name: str) -> bool:
-        top = name.partition(".")[0]
-        homes = _homes(sys.modules.get(top))
-        return top != "fcuc_bench" and any(Path(folder).resolve() in homes for folder in self.folders)
-
-
-def _homes(module: types.ModuleType | None) -> list[Path]:
-    """The folders of the search path in which a top-level module was found."""
-    places = getattr(module, "__path__", None) or [getattr(module, "__file__", None)]
-    return [Path(place).parent.resolve() for place in places if place]
+    def _is_from_folders(self, name: str) -> bool:
+        """True if the module of this name was imported from one of the project's folders."""
+        package = name.partition(".")[0]
+        module = sys.modules.get(package)
+        locations = getattr(module, "__path__", None) or [getattr(module, "__file__", None)]
+        parents = [Path(location).parent.resolve() for location in locations if location]
+        return package != "fcuc_bench" and any(Path(folder).resolve() in parents for folder in self.folders)
 
 
-def _may_be_hidden(module: types.ModuleType) -> bool:
-    """A folder with no `__init__.py` has no file, and costs nothing to import again."""
+def _may_be_hidden(module: ModuleType) -> bool:
+    """True for a user's module, and for a folder with no `__init__.py`, which costs nothing to import again."""
     return not is_installed(module) or (hasattr(module, "__path__") and not getattr(module, "__file__", None))
-
-
-Spec = str | os.PathLike[str] | Callable[..., Any]
-Specs = Spec | Iterable[Spec] | Mapping[str, Spec | list[Spec] | tuple[Spec, ...]]
-OWN_CODE = "Name your own as module:function or file.py:function."
 
 
 @dataclass(frozen=True)
 class Method:
-    """`source` is a built-in method's name, a folder, a Policy, a RuleMethod, or a function from scenario to schedule.
+    """A method to benchmark.
 
-    `project` has the modules beside its file, if it was named by one. The training seeds of one agent share a name.
-    `from_weights` is True for a policy that our own code made of a weights file.
+    Attributes:
+        name: Its name on the leaderboard. The training seeds of one agent share a name.
+        source: A built-in method's name, a folder of schedules, a `Policy`, a `RuleMethod` or a planner.
+        project: The modules beside its file, if it was named by one.
+        training_seed: Its place among the methods of this name.
+        from_weights: True for a policy that our own code made of a weights file.
     """
 
     name: str
@@ -134,8 +145,15 @@ class Method:
     def is_policy(self) -> bool:
         return bool(METHODS[self.source].policy) if isinstance(self.source, str) else isinstance(self.source, Policy)
 
+    @property
+    def chooses(self) -> str:
+        """What it decides: "commitment" (which units run), or "dispatch" (their outputs too)."""
+        if isinstance(self.source, Policy):
+            return "dispatch" if self.source.actions in ("dispatch", "dispatch-v1") else "commitment"
+        return METHODS[self.source].chooses if isinstance(self.source, str) else "dispatch"
+
     def takes(self, option: str, forecast_error: bool) -> bool:
-        """A policy keeps a margin only under forecast error."""
+        """True if the setting of this name changes what it does. A policy keeps a margin only under forecast error."""
         if option == "margin_sigmas" and self.is_policy and not forecast_error:
             return False
         if isinstance(self.source, str | RuleMethod):
@@ -148,13 +166,14 @@ class Method:
 
     @property
     def why_no_margin(self) -> str:
+        """The reason, for a message, why a user's method cannot take a margin for forecast error."""
         if isinstance(self.source, Path):
             return "a folder's schedules are already made"
-        masks = ', or play it with a mask: fb.policy(act, "fleet") or "secure"' * self.is_policy
-        return f"it has no parameter margin_sigmas. Give it one{masks}"
+        reason = "it has no parameter margin_sigmas. Give it one"
+        return f'{reason}, or play it with a mask: fb.policy(act, "fleet") or "secure"' if self.is_policy else reason
 
     def default_margin_sigmas(self, if_required: float) -> float | None:
-        """What a user's planner or policy keeps unless it is given a margin, if that is known."""
+        """Return the default margin of a user's planner or policy: `if_required` if it has none, None if no number."""
         if isinstance(self.source, Policy):
             return self.source.margin_sigmas
         assert callable(self.source)
@@ -162,12 +181,6 @@ class Method:
         if default is inspect.Parameter.empty:
             return if_required
         return float(default) if isinstance(default, Real) else None
-
-    @property
-    def chooses(self) -> str:
-        if isinstance(self.source, Policy):
-            return "dispatch" if self.source.actions.startswith("dispatch") else "commitment"
-        return METHODS[self.source].chooses if isinstance(self.source, str) else "dispatch"
 
 
 def policy(
@@ -190,41 +203,57 @@ def policy(
 
 
 def resolve_methods(specs: Specs) -> list[Method]:
-    """A name has several training seeds if a mapping gives it a list, or if it is given to several agents by NAME=."""
+    """Load the methods that one spec, a list of them or a mapping by name stands for.
+
+    Methods may share a name only as the training seeds of one agent: in a mapping's list, or as policies with NAME=.
+    """
     if isinstance(specs, Mapping):
-        seeds = {name: own if isinstance(own, list | tuple) else [own] for name, own in specs.items()}
-        for name in (name for name, own in seeds.items() if not own):
-            raise InputError(f"The list of training seeds of '{name}' is empty.")
-        found = [(replace(_resolve(spec), name=str(name)), True) for name, own in seeds.items() for spec in own]
+        methods = _resolve_mapping(specs)
+        may_share_name = [True] * len(methods)
     else:
-        single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)
-        listed: list[Any] = [specs] if single else list(specs)  # type: ignore[arg-type]
-        found = [
-            (method, method.is_policy and str(spec).startswith(f"{method.name}="))
-            for spec, method in zip(listed, _with_carried_names(listed), strict=True)
+        is_single = isinstance(specs, str | os.PathLike) or not isinstance(specs, Iterable)
+        spec_list: list[Any] = [specs] if is_single else list(specs)  # type: ignore[arg-type]
+        methods = _resolve_list(spec_list)
+        may_share_name = [
+            method.is_policy and str(spec).startswith(f"{method.name}=")
+            for spec, method in zip(spec_list, methods, strict=True)
         ]
-    if not found:
+    if not methods:
         raise InputError("No method was given.")
-    names, methods = [method.name for method, _ in found], []
-    for k, (method, may_share) in enumerate(found):
-        methods.append(replace(method, name=printable(method.name), training_seed=names[:k].count(method.name)))
+    names = [method.name for method in methods]
+    for method, may_share in zip(methods, may_share_name, strict=True):
+        is_formulation = isinstance(method.source, RuleMethod)
         if names.count(method.name) > 1 and not may_share:
-            how = "fb.formulation(rule, name)" if isinstance(method.source, RuleMethod) else "NAME=module:function"
-            raise InputError(f"Two methods are named '{method.name}'. Rename one, as in {how}.")
+            example = "fb.formulation(rule, name)" if is_formulation else "NAME=module:function"
+            raise InputError(f"Two methods are named '{method.name}'. Rename one, as in {example}.")
         if method.name in METHODS and method.source != method.name:
-            how = "fb.formulation(rule, name)" if isinstance(method.source, RuleMethod) else "NAME=./folder"
-            raise InputError(f"'{method.name}' is a built-in method's name. Rename yours, as in {how}.")
+            example = "fb.formulation(rule, name)" if is_formulation else "NAME=./folder"
+            raise InputError(f"'{method.name}' is a built-in method's name. Rename yours, as in {example}.")
+    return [
+        replace(method, name=printable(method.name), training_seed=names[:index].count(method.name))
+        for index, method in enumerate(methods)
+    ]
+
+
+def _resolve_mapping(specs: Mapping[str, Any]) -> list[Method]:
+    """Resolve each name's spec, or its list of specs, under that name."""
+    methods = []
+    for name, value in specs.items():
+        training_seeds = value if isinstance(value, list | tuple) else [value]
+        if not training_seeds:
+            raise InputError(f"The list of training seeds of '{name}' is empty.")
+        methods += [replace(_resolve(spec), name=str(name)) for spec in training_seeds]
     return methods
 
 
-def _with_carried_names(specs: list[Spec]) -> list[Method]:
+def _resolve_list(specs: list[Spec]) -> list[Method]:
     """Resolve each spec. One given as `file.py:name` takes the name that its object carries, if no other has it."""
     methods = [_resolve(spec) for spec in specs]
     wanted_names = []
     for spec, method in zip(specs, methods, strict=True):
         named_by_location = method.name == spec and ":" in method.name
-        carried = _carried_name(method.source) if named_by_location else None
-        wanted_names.append(carried or method.name)
+        carried_name = _carried_name(method.source) if named_by_location else None
+        wanted_names.append(carried_name or method.name)
     return [
         replace(method, name=name) if wanted_names.count(name) == 1 and name not in METHODS else method
         for method, name in zip(methods, wanted_names, strict=True)
@@ -232,7 +261,7 @@ def _with_carried_names(specs: list[Spec]) -> list[Method]:
 
 
 def _carried_name(method: object) -> str | None:
-    """The `name` of a formulation, a policy or any other callable object, if it has one."""
+    """Return the `name` of a formulation, a policy or any other callable object, if it has one."""
     name = getattr(method, "name", None)
     if name is None and isinstance(method, Policy):
         return _carried_name(method.act)
@@ -240,6 +269,7 @@ def _carried_name(method: object) -> str | None:
 
 
 def _resolve(spec: Spec) -> Method:
+    """Load the method that one spec stands for."""
     if callable(spec):
         function = spec.act if isinstance(spec, Policy) else spec
         name = _carried_name(spec) or str(getattr(function, "__name__", type(function).__name__))
@@ -253,12 +283,15 @@ def _resolve(spec: Spec) -> Method:
     if isinstance(spec, str) and text in METHODS:
         return Method(text, text)
     if isinstance(spec, str) and text in plugin_names():
-        return Method(text, _as_source(_loaded(entry_points(group=ENTRY_POINTS)[text].load, text), text))
+        with _loading("method", text):
+            plugin = entry_points(group=ENTRY_POINTS)[text].load()
+        return Method(text, _as_source(plugin, text))
     if text and os.path.isdir(text):  # noqa: PTH112 - never raises
-        return Method(Path(text).resolve().name, Path(text).resolve())
-    name, equals, rest = text.rpartition("=")
-    if equals and name:
-        return replace(_resolve(rest), name=name)
+        folder = Path(text).resolve()
+        return Method(folder.name, folder)
+    name, _, unnamed_spec = text.rpartition("=")
+    if name:
+        return replace(_resolve(unnamed_spec), name=name)
     if text.endswith(".npz"):
         return Method(text, load_network(Path(text)).policy(), from_weights=True)
     if ":" in text:
@@ -274,51 +307,54 @@ def _resolve(spec: Spec) -> Method:
     raise unknown_name("method", text, [*METHODS, *plugin_names()], f"See 'fcuc list methods'. {OWN_CODE}")
 
 
+def _as_source(function: Any, text: str) -> Callable[..., Any]:
+    """Check that an object can be a method. One whose first parameter is `obs` or `observation` becomes a policy."""
+    if not callable(function):
+        raise InputError(f"The method '{text}' is a {type(function).__name__}, not a function.")
+    first_parameter = next(iter(inspect.signature(function).parameters), None)
+    if first_parameter == "hour":
+        raise InputError(
+            f"The method '{text}' looks like a rule on one hour. Make it a method with fb.formulation(rule)."
+        )
+    if first_parameter in ("obs", "observation") and not isinstance(function, Policy):
+        return Policy(function)
+    source: Callable[..., Any] = function
+    return source
+
+
 def load_object(text: str, kind: str) -> tuple[Any, Project]:
-    """What `module:name` or `path/to/file.py:name` names, and the project in which to use it."""
+    """Return what `module:name` or `path/to/file.py:name` names, and its project. `kind` is its word in messages."""
     project = Project()
-    return _loaded(lambda: _import(text, project), text, kind), project
+    location, _, attribute = text.rpartition(":")
+    with _loading(kind, text):
+        if location.endswith(".py"):
+            module = project.load(Path(location).expanduser().resolve())
+        else:
+            if str(Path.cwd()) not in sys.path:
+                sys.path.insert(0, str(Path.cwd()))
+            importlib.invalidate_caches()
+            module = importlib.import_module(location)
+        if not hasattr(module, attribute):
+            names = [name for name, value in vars(module).items() if name[0] != "_" and not inspect.ismodule(value)]
+            hint = suggestion(attribute, names) if names else ""
+            raise AttributeError(f"{location} has no '{attribute}'. {hint}".rstrip())
+        return getattr(module, attribute), project
 
 
-def _import(text: str, project: Project) -> Any:
-    module, _, attribute = text.rpartition(":")
-    if module.endswith(".py"):
-        loaded = project.load(Path(module).expanduser().resolve())
-    else:
-        if str(Path.cwd()) not in sys.path:
-            sys.path.insert(0, str(Path.cwd()))
-        importlib.invalidate_caches()
-        loaded = importlib.import_module(module)
-    if not hasattr(loaded, attribute):
-        known = [name for name, value in vars(loaded).items() if name[0] != "_" and not inspect.ismodule(value)]
-        raise AttributeError(f"{module} has no '{attribute}'. {suggestion(attribute, known) if known else ''}".rstrip())
-    return getattr(loaded, attribute)
-
-
-def _loaded(load: Callable[[], Any], text: str, kind: str = "method") -> Any:
+@contextlib.contextmanager
+def _loading(kind: str, text: str) -> Iterator[None]:
+    """Turn any error in importing a user's code into an `InputError`, and note when its modules were imported."""
     try:
         with noting_imports():
-            return load()
+            yield
     except (Exception, SystemExit) as error:
         cause = highs_clash(error) or f"{type(error).__name__}: {error}"
         raise InputError(f"Cannot load the {kind} '{text}': {cause}") from None
 
 
-def _as_source(function: Any, text: str) -> Callable[..., Any]:
-    """A plain function whose first parameter is `obs` or `observation` is a policy for Commit-v0."""
-    if not callable(function):
-        raise InputError(f"The method '{text}' is a {type(function).__name__}, not a function.")
-    first = next(iter(inspect.signature(function).parameters), None)
-    if first == "hour":
-        raise InputError(
-            f"The method '{text}' looks like a rule on one hour. Make it a method with fb.formulation(rule)."
-        )
-    return Policy(function) if first in ("obs", "observation") and not isinstance(function, Policy) else function
-
-
-@contextmanager
+@contextlib.contextmanager
 def solvable(text: str) -> Iterator[str | RuleMethod]:
-    """For a command: a built-in method's name as it is, or the formulation at `file.py:name`, with its own modules."""
+    """Give a built-in method's name as it is, or the formulation at `file.py:name` with its project active."""
     if ":" not in text:
         yield text
         return

@@ -1,12 +1,16 @@
-"""`fcuc bench`, and the commands that read its runs: `report`, `rescore`, `compare` and `table`; and `fcuc paper`."""
+"""`fcuc bench`, the commands that read its runs (`report`, `rescore`, `compare` and `table`), and `fcuc paper`.
+
+A command's docstring is its help. Each imports what it needs as it runs, so that `fcuc --help` is quick.
+"""
 
 import dataclasses
 import json
 import math
 import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
+from rich.cells import cell_len
 from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
@@ -32,9 +36,14 @@ from fcuc_bench.cli.options import (
 )
 from fcuc_bench.errors import counted
 
-# `fcuc bench`, `report`, `rescore` and `paper`.
+if TYPE_CHECKING:
+    from fcuc_bench.benchmark.boards import Board
 
 RunPath = Annotated[Path, Argument(metavar="DIR", help="A folder that 'fcuc bench' wrote.")]
+
+_LINE_WIDTH = 100
+_NAME_WIDTH = 30
+_COLUMN_GAP = 2
 
 
 def bench_command(
@@ -91,7 +100,6 @@ def bench_command(
     from fcuc_bench.benchmark.boards import boards, side_by_side
     from fcuc_bench.benchmark.options import Options
     from fcuc_bench.benchmark.run import causes_of_failure, run_benchmark
-    from fcuc_bench.cli.leaderboards import show_board
 
     if len(sweep or ()) > 1:
         raise fb.InputError("--sweep varies one key. Make a run for each.")
@@ -120,6 +128,32 @@ def bench_command(
     say(f"Every column is in leaderboard.md beside it. For figures: fcuc report {out}")
 
 
+def show_board(board: "Board") -> None:
+    """Print a board with its title and notes. Columns are left out until it fits; the run's files keep them all."""
+    from fcuc_bench.benchmark.boards import columns_that_fit
+    from fcuc_bench.benchmark.folder import SETTINGS_SEPARATOR
+
+    def wrap_cell(title: str, cell: str) -> str:
+        if title == "Method":
+            return textwrap.fill(cell, _NAME_WIDTH)
+        return cell.replace(SETTINGS_SEPARATOR, "\n") if title == "Settings" else cell
+
+    # The last word of each title, its unit, goes on a line of its own.
+    titles = ["\n".join(title.rsplit(" ", 1)) for title in board.header]
+    rows = [list(map(wrap_cell, board.header, row)) for row in board.cells]
+    lines_by_column = ["\n".join(column).split("\n") for column in zip(titles, *rows, strict=True)]
+    widths = [max(map(cell_len, lines)) + _COLUMN_GAP for lines in lines_by_column]
+    indices = columns_that_fit(board, widths, _LINE_WIDTH + _COLUMN_GAP)
+    say("\n" + textwrap.fill(board.title, _LINE_WIDTH))
+    show_table(
+        [titles[i] for i in indices],
+        [[row[i] for i in indices] for row in rows],
+        text_columns=sum(i < board.text_columns for i in indices),
+    )
+    for note in board.footnotes:
+        say(textwrap.fill(note, _LINE_WIDTH))
+
+
 def report_command(
     folder: RunPath, scenario: Annotated[list[str] | None, Option(help="Draw only this day; repeatable.")] = None
 ) -> None:
@@ -141,12 +175,13 @@ def rescore_command(folder: RunPath) -> None:
 
     Example: fcuc rescore fcuc-results
     """
-    from fcuc_bench.benchmark.folder import CORRECTED, rescore
+    from fcuc_bench.benchmark.folder import rescore
 
     with progress_bar() as progress:
         count, differences = rescore(folder, progress)
-    say("\n".join(differences) or f"All {count} rows score as recorded.")
-    raise Exit(not all(line.endswith(CORRECTED) for line in differences))
+    say("\n".join(difference.text for difference in differences) or f"All {count} rows score as recorded.")
+    if not all(difference.is_correction for difference in differences):
+        raise Exit(1)
 
 
 def paper_command(
@@ -173,11 +208,6 @@ def paper_command(
     say(f"\nWrote {out / 'paper.md'}, with its figures and data beside it.")
 
 
-# `fcuc compare` and `fcuc table`.
-
-_WIDTH = 100
-
-
 def compare_command(
     folder: RunPath,
     a: Annotated[str, Argument(metavar="A", help="A method of that run.")],
@@ -189,19 +219,22 @@ def compare_command(
 
     Example: fcuc compare fcuc-results tobit-headroom standard
     """
-    from fcuc_bench.benchmark.comparison import comparisons, picked
+    from fcuc_bench.benchmark.comparison import choose_board, compare_on_each_board
 
-    found = comparisons(folder, a, b)
+    comparisons = compare_on_each_board(folder, a, b)
     if as_json:
-        fields = dataclasses.asdict(picked(found, board))
-        print(
-            json.dumps(
-                {key: None if isinstance(own, float) and math.isnan(own) else own for key, own in fields.items()}
-            )
-        )
+        fields = dataclasses.asdict(choose_board(comparisons, board))
+        # JSON has no NaN.
+        unknown = [key for key, value in fields.items() if isinstance(value, float) and math.isnan(value)]
+        print(json.dumps(fields | dict.fromkeys(unknown)))
         return
-    shown = found if board is None else [picked(found, board)]
-    say("\n\n".join(f"{textwrap.fill(own.board, _WIDTH)}\n{textwrap.fill(str(own), _WIDTH)}" for own in shown))
+    if board is not None:
+        comparisons = [choose_board(comparisons, board)]
+    paragraphs = [
+        f"{textwrap.fill(comparison.board, _LINE_WIDTH)}\n{textwrap.fill(str(comparison), _LINE_WIDTH)}"
+        for comparison in comparisons
+    ]
+    say("\n\n".join(paragraphs))
 
 
 def table_command(
@@ -224,8 +257,8 @@ def table_command(
     from fcuc_bench.benchmark.leaderboard import rank
 
     keys = [key.strip() for key in columns.split(",") if key.strip()]
-    ranked = boards(rank(as_frame(RunFolder(folder).rows())))
-    text = as_latex([with_columns(board, keys) for board in ranked], narrow=True)
+    leaderboard = rank(as_frame(RunFolder(folder).rows()))
+    text = as_latex([with_columns(board, keys) for board in boards(leaderboard)], narrow=True)
     if out:
         write_atomically(out, text)
     say(f"Wrote {out}" if out else text)

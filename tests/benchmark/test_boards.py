@@ -14,36 +14,53 @@ from fcuc_bench.benchmark.boards import boards, count_text, side_by_side, sweep_
 from fcuc_bench.benchmark.comparison import compared
 from fcuc_bench.benchmark.folder import as_frame, settings_text
 from fcuc_bench.benchmark.jobs import plan_jobs
-from fcuc_bench.benchmark.leaderboard import by_board, rank
+from fcuc_bench.benchmark.leaderboard import rank
 from fcuc_bench.benchmark.method import resolve_methods
 from fcuc_bench.benchmark.options import Options
-from fcuc_bench.cli.benchmarking import table_command
-from fcuc_bench.cli.leaderboards import show_board
+from fcuc_bench.cli.benchmarking import show_board, table_command
 from fcuc_bench.studies.report.figures import summary_figure
 from fcuc_bench.studies.report.page import verdict_of, write_report
-from tests.support.helpers import STORED, day_of, part_of, system_of, unit
+from tests.support.benchmarking import board_of, listed, rows_of
+from tests.support.helpers import (
+    STORED,
+    day_of,
+    part_of,
+    system_of,
+    unit,
+)
+
+
+@pytest.mark.slow
+def test_users_names_stay_text(tmp_path):
+    names = "<script>alert(1)</script>", "=1+1", r"$\bad_{$"
+    day = fb.Scenario("<i>/day", system_of(*map(unit, names), name="<b>"), [9, 15])
+    fb.bench(dict.fromkeys(names, listed), [day], out=tmp_path)
+    page = write_report(tmp_path).read_text(encoding="utf-8")
+    assert "&lt;script&gt;alert(1)" in page
+    assert not any(tag in page for tag in ("<script", "<b>", "<i>", "://"))
+    assert (page.count("data:image/png"), len(list(tmp_path.glob("figures/*.pdf")))) == (2, 4)
+    assert "<script" not in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+    latex = (tmp_path / "leaderboard.tex").read_text(encoding="utf-8")
+    assert r"\textless{}script" in latex
+    assert r"\$\textbackslash{}bad\_\{\$" in latex
+    for path in tmp_path.rglob("*.csv"):
+        assert "'=1+1" in path.read_text(encoding="utf-8")
+        assert ",=1+1" not in path.read_text(encoding="utf-8")
+
+
+def test_dollar_signs_in_the_name_of_a_method_that_is_off_the_scale(tmp_path):
+    fb.bench({"$5% to $9": "random", "oracle": "oracle"}, ["la-palma/day-200"], out=tmp_path)
+    assert "$5% to $9" in write_report(tmp_path).read_text(encoding="utf-8")
+
+
+def test_days_that_cost_nothing_say_that_they_rank_nothing(tmp_path):
+    fb.bench("priority-list", ["el-hierro/day-200"], out=tmp_path)
+    assert "rank nothing" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
+
 
 COUNTS = ["blackouts", "violations", "unplanned_starts", "hours_without_inertia", "failed"]
-USUAL = {"track": "day-ahead", "system": "x", "seed": 0, "chooses": "dispatch", "schedule_file": "schedule.csv"}
-USUAL |= {"oracle_eur": 100, "oracle_status": "optimal", "operation_cost_eur": 90, "simulated_ufls_mw": 1}
-USUAL |= {"violations": 0, "blackouts": 0, "unplanned_starts": 0, "hours_without_inertia": 0}
 # Each method is the best in some weeks.
 RIVALS = {"a": [100, 100, 100, 130], "b": [120, 120, 120, 100]}
-
-
-def rows_of(costs_eur, **fields):
-    """For each method, a row for one day in each of several weeks."""
-    return [
-        USUAL | {"method": method, "scenario": f"x/day-{7 * week + 1}", "total_cost_eur": cost_eur} | fields
-        for method, by_week in costs_eur.items()
-        for week, cost_eur in enumerate(by_week)
-    ]
-
-
-def board_of(rows):
-    (board,) = boards(rank(as_frame(rows)))
-    (results,) = by_board(as_frame(rows))
-    return board, results
 
 
 def cell(board, title):

@@ -1,15 +1,10 @@
-"""Users' files as methods, the reuse of their rows, and a run's folder and processes."""
+"""Which rows of an earlier run are reused, and how a user's method is told from another."""
 
 import dataclasses
 import functools
 import importlib
-import json
 import linecache
-import os
-import signal
-import subprocess
 import sys
-import time
 from collections import deque
 from pathlib import Path
 from random import Random
@@ -22,101 +17,57 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.agents.weights import save_network, shipped_network
 from fcuc_bench.benchmark import folder as folder_module
 from fcuc_bench.benchmark.folder import rescore
-from fcuc_bench.benchmark.method import resolve_methods
 from fcuc_bench.benchmark.user_code import survey
-from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.studies.report.estimator_board import named_estimators
 from fcuc_bench.studies.report.page import write_report
+from tests.support.benchmarking import (
+    DAY,
+    bench,
+    listed,
+    objective,
+    read_results,
+    reporting,
+    stop_after,
+)
 from tests.support.helpers import (
     ROOT,
-    cluster,
-    day_of,
     fcuc,
-    fcuc_command,
-    needs_signals,
+    part_of,
     run_script,
-    system_of,
-    unit,
-    wait_for,
 )
 
-DAY = day_of(system_of(*map(unit, "ABC")), [9, 15])
-needs_proc = pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="reads /proc")
+
+@pytest.mark.slow
+def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
+    def calls(*extra):
+        log = project / "calls"
+        log.write_text("", encoding="utf-8")
+        result = fcuc("bench", "--methods", "mine:plan", "--trust", *extra, cwd=project, CALLS=str(log))
+        assert result.returncode == 0, result.stderr
+        assert "may print" not in result.stdout
+        return len(log.read_text(encoding="utf-8").split())
+
+    assert [calls(), calls()] == [4, 0]
+    next(project.glob("fcuc-results/rows/*.json")).write_text('{"format": "fcuc-r', encoding="utf-8")
+    assert calls() == 1
+    (project / "helper.py").write_text("FACTOR = 0.5\n", encoding="utf-8")
+    assert calls() == 4
+    assert (read_results(project / "fcuc-results").violations > 0).all()
+    assert calls("--time-limit", 5) == 4
 
 
-@pytest.fixture
-def write(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-
-    def write_file(name, text):
-        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
-
-    return write_file
-
-
-def bench(methods, **options):
-    return fb.bench(methods, [DAY], reference=False, **options)
-
-
-def reporting(*lines):
-    """A planner whose objective is the last line's value."""
-    body = "".join(f"    {line}\n" for line in lines[:-1])
-    return (
-        f"import fcuc_bench as fb\ndef plan(day):\n{body}"
-        f"    return fb.Solution('feasible', [[3, 3, 3], [5, 5, 5]], {lines[-1]})\n"
-    )
-
-
-def listed(day):
-    return priority_schedule(day).schedule_mw
-
-
-def test_files_of_one_name_are_each_their_own_with_their_own_siblings(write):
-    for name, value in (("alice", 1), ("bob", 2)):
-        write(f"{name}/entry.py", "import helper\n" + reporting("import late.core", "helper.A + late.core.B"))
-        write(f"{name}/helper.py", f"A = {value}\n")
-        write(f"{name}/late/core.py", f"B = {10 * value}\n")
-    path = sys.path.copy()
-    run = bench(["a=alice/entry.py:plan", "b=bob/entry.py:plan"])
-    assert run.results.objective_eur.tolist() == [11, 22]
-    assert (sys.path, "entry" in sys.modules, "helper" in sys.modules) == (path, False, False)
-    write("bob/helper.py", "A = 1\n")
-    assert bench(["a=bob/entry.py:plan"], trust=True).results.objective_eur[0] == 21
-
-
-def test_so_are_estimators(write):
-    for name, value in (("alice", 1), ("bob", 2)):
-        write(f"{name}/entry.py", "def estimate(mw, demand_mw):\n    import late\n    return late.A * demand_mw\n")
-        write(f"{name}/late.py", f"A = {value}\n")
-    found = named_estimators(DAY.system, ["a=alice/entry.py:estimate", "b=bob/entry.py:estimate"])
-    assert [found[name](0, demand_mw=3) for name in "abab"] == [3, 6, 3, 6]
-
-
-@pytest.mark.parametrize(("file", "message"), [("json.py", "also the name of a library"), ("no/plan.py", "no file")])
-def test_a_file_that_cannot_be_its_own_module_is_refused(write, file, message):
-    write("json.py", reporting("1"))
-    with pytest.raises(fb.InputError, match=message):
-        bench([f"{file}:plan"])
+@pytest.mark.slow
+def test_a_changed_scenario_is_not_reused_and_its_oracle_is_cached(tmp_path, home):
+    day = part_of("la-palma/day-200", 3)
+    changed = dataclasses.replace(day, wind_mw=0 * day.wind_mw)
+    runs = [fb.bench([listed], [scenario], out=tmp_path, trust=True) for scenario in (day, day, changed)]
+    assert [run.reused for run in runs] == [0, 1, 0]
+    assert runs[0].results.oracle_eur[0] == pytest.approx(fb.solve(day, "oracle").objective_eur)
+    assert len(list(home.glob("references/*.json"))) == 2
 
 
 TUNED = reporting("import json, os", "json.load(open('tuned.json')) if os.path.exists('tuned.json') else 1")
 # It raises unless the file holds a number, which then decides its schedule.
 FROM_FILE = "def plan(day):\n    mw = float(open('mw.txt').read())\n    return [[3, 3, 3], [mw, 5, 10 - mw]]\n"
-
-
-def objective(run):
-    return run.reused, run.results.objective_eur[0]
-
-
-def stop_after(rows):
-    def progress(stage, done, total):
-        if stage == "Scheduling" and done >= rows:
-            raise KeyboardInterrupt
-
-    return progress
 
 
 def first_units_mw(run):
@@ -140,17 +91,6 @@ def test_an_edited_cache_that_the_method_wrote_counts(write):
     assert objective(bench(["mine.py:plan"])) == (0, 2)
 
 
-@pytest.mark.slow
-def test_a_cluster_keeps_no_state_of_a_method_from_one_run_to_the_next(write, tmp_path):
-    lines = "import os", f"int(os.environ.setdefault('TUNED', open({str(tmp_path / 'tuned.txt')!r}).read()))"
-    write("mine.py", reporting(*lines))
-    with cluster(tmp_path) as (address, _):
-        for value in (1, 2):
-            write("tuned.txt", str(value))
-            assert objective(bench(["mine.py:plan"], scheduler=address)) == (0, value)
-        assert objective(bench(["mine.py:plan"], scheduler=address, trust=True)) == (1, 2)
-
-
 def test_the_rows_that_trust_would_keep_are_counted_before_any_runs(write, caplog):
     write("mine.py", TUNED)
     bench(["mine.py:plan"], seeds=[0, 1])
@@ -163,7 +103,7 @@ def test_the_rows_that_trust_would_keep_are_counted_before_any_runs(write, caplo
 
 
 @pytest.mark.slow
-def test_the_command_says_so_once_and_before_the_method_runs(write):
+def test_the_command_offers_trust_once_and_before_the_method_runs(write):
     command = "bench", "--scenario", "la-palma/day-200", "--methods", "mine.py:plan"
     write("mine.py", "def plan(day):\n    print('planning', flush=True)\n")
     assert "--trust" not in fcuc(*command).stderr
@@ -220,7 +160,7 @@ def test_a_row_of_code_that_was_imported_before_an_edit_is_not_the_edited_codes(
     write("mine.py", reporting("1"))
     script = """
         import pathlib, mine, fcuc_bench as fb
-        from tests.benchmark.test_resuming import bench, objective
+        from tests.support.benchmarking import bench, objective
         pathlib.Path("mine.py").write_text(pathlib.Path("mine.py").read_text().replace("1)", "2)"))
         print(*objective(bench([mine.plan], trust=True)))
     """
@@ -418,45 +358,9 @@ def test_a_relay_study_schedules_with_a_users_code_again_unless_it_is_trusted(wr
     assert [calls_so_far(trust) for trust in (False, True, False)] == [3, 3, 6]
 
 
-NAMED = """
-import fcuc_bench as fb
-def rule(hour): ...
-def act(observation): ...
-class Planner:
-    name = "planner"
-    def __call__(self, day): ...
-method = fb.formulation(rule, "mine")
-twin = fb.policy(act, name="mine")
-like_ours = fb.formulation(rule, "standard")
-unnamed = fb.policy(act)
-planner = Planner()
-"""
-
-
-@pytest.mark.parametrize(
-    ("typed", "names"),
-    [
-        ("mine.py:method mine.py:planner mine.py:unnamed", "mine planner mine.py:unnamed"),
-        ("mine.py:twin other=mine.py:method", "mine other"),
-        ("mine.py:method mine.py:twin", "mine.py:method mine.py:twin"),
-        ("mine.py:method mine=mine.py:planner", "mine.py:method mine"),
-        ("mine.py:like_ours standard", "mine.py:like_ours standard"),
-    ],
-)
-def test_a_method_that_carries_a_name_keeps_it_unless_another_has_it(write, typed, names):
-    write("mine.py", NAMED)
-    assert [method.name for method in resolve_methods(typed.split())] == names.split()
-
-
-def test_a_policy_has_its_name_in_python_too_and_one_method_twice_is_refused(write):
-    assert resolve_methods([fb.policy(listed, name="mine")])[0].name == "mine"
-    write("mine.py", NAMED)
-    with pytest.raises(fb.InputError, match="Two methods are named"):
-        resolve_methods(["mine.py:method", "mine.py:method"])
-
-
 def test_captured_data_counts_with_its_labels_types_and_inner_state():
-    a, b = [1], [2]
+    a = [1]
+    b = [2]
 
     def values():
         series = pd.Series([1.0, 2.0], ["G1", "G2"])
@@ -469,116 +373,3 @@ def test_captured_data_counts_with_its_labels_types_and_inner_state():
     first, again = ([survey(lambda value=value: value).checksum for value in values()] for _ in range(2))
     assert first == again
     assert len(set(first)) == len(first)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("figures", "status", "objective_eur"),
-    [
-        ({"objective_eur": np.float32(2.5), "bound_eur": -np.inf}, "feasible", 2.5),
-        ({"objective_eur": np.nan, "message": None}, "feasible", np.nan),
-        ({"objective_eur": np.array(3), "message": ["a"]}, "feasible", 3),
-        ({"objective_eur": "cheap"}, "error", np.nan),
-        ({"status": "solved"}, "error", np.nan),
-    ],
-)
-def test_odd_figures_cost_at_most_their_row(write, figures, status, objective_eur):
-    run = bench({"odd": lambda day: fb.Solution(**{"status": "feasible", "schedule": listed(day)} | figures)})
-    assert run.results.status[0] == status
-    assert run.results.objective_eur[0] == pytest.approx(objective_eur, nan_ok=True)
-
-
-def test_a_name_that_is_not_utf8_in_an_error(write):
-    def fails(day):
-        raise OSError("cannot read caf\udce9.csv")
-
-    assert "caf\\udce9.csv" in bench({"caf\udce9": fails}).results.message[0]
-    assert "caf" in write_report(Path("fcuc-results")).read_text(encoding="utf-8")
-
-
-@pytest.mark.slow
-def test_no_table_or_report_outlives_the_results_that_it_was_made_from(write):
-    folder = bench([listed]).folder
-    write_report(folder)
-    bench([listed], trust=True)
-    assert (folder / "report.html").exists()
-    with pytest.raises(KeyboardInterrupt):
-        bench([listed], progress=stop_after(0))
-    left = {path.name for path in (*folder.glob("*"), *folder.glob("figures/*")) if path.is_file()}
-    assert left - {".lock"} == {"run.json"}
-
-
-@pytest.mark.slow
-def test_a_folder_has_one_writer_at_a_time(write):
-    refusals = []
-
-    def intrude(stage, done, total):
-        for second in (lambda: bench(["priority-list"]), lambda: write_report(Path("fcuc-results"))):
-            with pytest.raises(fb.InputError, match="another command is writing here"):
-                second()
-        refusals.append(fcuc("bench", "--methods", "oracle").returncode if not refusals else 2)
-
-    bench([listed], progress=intrude)
-    assert set(refusals) == {2}
-    assert json.loads(Path("fcuc-results/run.json").read_text(encoding="utf-8"))["methods"] == ["listed"]
-
-
-def is_alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text(encoding="utf-8").rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False
-
-
-ENDLESS = """
-import os, pathlib, numba
-@numba.njit("f8(f8)")
-def spin(x):
-    while x > 0:
-        x = x * 0.5 + 1
-    return x
-def plan(day):
-    pathlib.Path("pid").write_text(f"{os.getpid()} ")
-    spin(1.0)
-"""
-
-
-@pytest.mark.slow
-@needs_proc
-@needs_signals
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
-def test_no_process_outlives_the_command(write, stop):
-    write("endless.py", ENDLESS)
-    with subprocess.Popen(fcuc_command("bench", "--methods", "endless.py:plan"), stderr=subprocess.DEVNULL) as run:
-        wait_for(lambda: Path("pid").exists() and Path("pid").read_text(encoding="utf-8").endswith(" "))
-        time.sleep(0.5)
-        run.send_signal(getattr(signal, stop))
-    wait_for(lambda: not is_alive(int(Path("pid").read_text(encoding="utf-8"))))
-
-
-@pytest.mark.slow
-def test_an_endless_compiled_loop_is_stopped_near_its_time_limit(write):
-    write("endless.py", ENDLESS)
-    assert bench(["endless.py:plan"], time_limit=0.1).results.status[0] == "timeout"
-
-
-@needs_proc
-def test_a_method_that_dies_with_a_pool_is_an_error_and_leaves_no_process(write):
-    lines = "import concurrent.futures as futures, os", "pool = futures.ProcessPoolExecutor(1)"
-    write("mine.py", reporting(*lines, "print(pool.submit(os.getpid).result(), file=open('pid', 'w'))", "os._exit(3)"))
-    row = bench(["mine.py:plan"], time_limit=1).results.iloc[0]
-    assert (row.status, "status 3" in row.message) == ("error", True)
-    wait_for(lambda: not is_alive(int(Path("pid").read_text(encoding="utf-8"))))
-    assert is_alive(os.getpid())
-
-
-@pytest.mark.slow
-def test_only_the_seed_that_has_no_valid_schedule_is_ranked_apart(write):
-    system = system_of(*(unit(name, outages_per_year=1000) for name in "ABC"), peak_demand_mw=30)
-    day = day_of(system, [22, 22], initial_hours=[5, 5, 5])
-    whole = [day.realise(seed, True).in_service.all() for seed in range(20)]
-    seeds = [*np.flatnonzero(whole)[:2], whole.index(False)]
-    run = fb.bench(["priority-list"], [day], track="hourly", trips=True, seeds=seeds)
-    assert run.leaderboard[["servable", "seeds"]].to_numpy().tolist() == [[True, 2], [False, 1]]
-    assert run.leaderboard.violations[0] == 0
-    assert write_report(run.folder).exists()

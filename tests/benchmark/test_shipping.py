@@ -87,7 +87,8 @@ ANYWHERE = ["own_global", "other_module", "late_import", "class_attribute", "def
 
 @pytest.fixture
 def project(tmp_path):
-    (folder := tmp_path / "project").mkdir()
+    folder = tmp_path / "project"
+    folder.mkdir()
     (folder / "myagent.py").write_text(AGENT, encoding="utf-8")
     for name in ("weights", "late"):
         (folder / f"{name}.py").write_text("W = [0] * 11\n", encoding="utf-8")

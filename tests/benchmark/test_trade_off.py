@@ -24,7 +24,8 @@ def test_each_price_is_planned_for_scored_and_weighed_alike(tmp_path):
         return fb.Solution("feasible", stored_reference(scenario).schedule, scenario.system.ufls_eur_per_mw)
 
     run = fb.bench([reads_the_price, "no-reserve", "ppo"], DAYS, track="trade-off", out=tmp_path)
-    rows, board = run.results, run.leaderboard.set_index("method")
+    rows = run.results
+    board = run.leaderboard.set_index("method")
     assert rows.ufls_eur_per_mw[:6].tolist() == rows.objective_eur[:6].tolist() == [1e5, 3e5, 1e6] * 2
     assert rows.ufls_cost_eur.to_numpy() == pytest.approx(rows.simulated_ufls_mw * rows.ufls_eur_per_mw * 2 / 8760)
     sums = rows[rows.method == "no-reserve"].groupby("ufls_eur_per_mw")[["total_cost_eur", "oracle_eur"]].sum()
@@ -34,8 +35,8 @@ def test_each_price_is_planned_for_scored_and_weighed_alike(tmp_path):
     )
     assert board.gap_pct["no-reserve"] == pytest.approx(gaps_pct.mean())
     # With two days of two weeks, the interval is 12.7 times as wide as they lie apart in their means over the prices.
-    own = rows[rows.method == "no-reserve"]
-    by_day = (100 * (own.total_cost_eur / own.oracle_eur - 1)).groupby(own.scenario).mean()
+    unreserved = rows[rows.method == "no-reserve"]
+    by_day = (100 * (unreserved.total_cost_eur / unreserved.oracle_eur - 1)).groupby(unreserved.scenario).mean()
     assert (board.gap_high_pct - board.gap_low_pct)["no-reserve"] == pytest.approx(
         12.706 * (by_day.max() - by_day.min()), rel=1e-3
     )
@@ -81,7 +82,8 @@ def test_the_highest_frequency_is_that_of_the_relays_traces():
 
 
 def test_figures_name_what_they_show_and_draw_the_oracles_curve_unasked(tmp_path, monkeypatch):
-    figures, days = {}, []
+    figures = {}
+    days = []
     monkeypatch.setattr(page, "day_figure", lambda *args: days.append(day_figure(*args)) or days[-1])
     monkeypatch.setattr(plots, "save", lambda figure, stem, *_: figures.setdefault(stem.name, figure) and b"")
     fb.bench(["priority-list"], DAYS[:1], track="trade-off", out=tmp_path)
@@ -102,7 +104,8 @@ def test_shipped_references_score_as_recorded_at_each_price(island, factor):
         day = at_ufls_price(plain, factor * plain.system.ufls_eur_per_mw)
         oracle, commit = (stored_reference(day, method) for method in ORACLES)
         for reference in (oracle, commit):
-            assert (ledger := keep_ledger(day, reference.schedule)).clean
+            ledger = keep_ledger(day, reference.schedule)
+            assert ledger.clean
             assert reference.bound_eur <= reference.objective_eur == pytest.approx(ledger.total_eur, abs=0.01)
         assert oracle.bound_eur <= keep_ledger(day, stored_reference(plain).schedule).total_eur + 0.01
         assert oracle.objective_eur <= oracle.bound_eur * (1.01 if day.system.ramps_can_bind else 1.001) + 0.01

@@ -13,7 +13,7 @@ from fcuc_bench.envs import viewer
 from fcuc_bench.io import plots
 from fcuc_bench.model.limits import Protection
 from fcuc_bench.studies.report.figures import day_figure, event_figure, summary_figure, worst_event_of
-from tests.benchmark.test_boards import board_of, rows_of
+from tests.support.benchmarking import board_of, rows_of
 from tests.support.helpers import battery, day_of, system_of, unit
 
 LONG = "Central Termica de Los Guinchos, Grupo Diesel MAN-B&W Numero"
