@@ -32,4 +32,4 @@ def test_a_run_from_before_the_cap_opens_and_lists_its_corrected_figures():
         warnings.simplefilter("ignore")
         count, differences = rescore(STORED / "run-v1-uncapped")
     assert count == 1
-    assert any("unavoidable_ufls_mw" in line for line in differences)
+    assert any("unavoidable_ufls_mw" in difference.text for difference in differences)
