@@ -49,7 +49,7 @@ from fcuc_bench.benchmark.user_code import file_hash
 from fcuc_bench.benchmark.workers import package_hash
 from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import Scenario
-from fcuc_bench.physics.frequency import RULES
+from fcuc_bench.physics.shedding_rules import RULES
 from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring.score import as_schedule, dynamics_of, keep_ledger

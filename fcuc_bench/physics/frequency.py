@@ -32,7 +32,6 @@ from fcuc_bench.physics.events import (
 )
 from fcuc_bench.physics.optimal_ufls import batch_critical, optimal_mw, unavoidable_mw
 from fcuc_bench.physics.records import pack
-from fcuc_bench.physics.shedding_rules import RULES as RULES
 from fcuc_bench.physics.shedding_rules import charged_rule
 from fcuc_bench.physics.stages import HORIZON_S
 from fcuc_bench.physics.swing import STEADY_LIMIT, STRESS, find_deepest_drop

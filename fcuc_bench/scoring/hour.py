@@ -29,7 +29,7 @@ from fcuc_bench.model.store import settle_stores
 from fcuc_bench.model.unit import online_inertia, settle_units
 from fcuc_bench.physics.dynamics import scaled_records
 from fcuc_bench.physics.events import can_happen
-from fcuc_bench.physics.shedding_rules import charge_events as charge_events
+from fcuc_bench.physics.shedding_rules import charge_events
 
 PENALTY_EUR = 10_000.0
 # The entries of `Account.cost_eur`.

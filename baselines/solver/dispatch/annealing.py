@@ -20,7 +20,7 @@ from fcuc_bench._jit.vectors import copy_into, dot
 from fcuc_bench._util.arrays import Floats, Records
 from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
 from fcuc_bench.model.unit import running_cost_eur
-from fcuc_bench.scoring.hour import charge_events
+from fcuc_bench.physics.shedding_rules import charge_events
 
 _NEGLIGIBLE_MW = 1e-9
 # The temperature and the longest usual shift fall to these shares of their first values.
