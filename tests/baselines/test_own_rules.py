@@ -85,7 +85,7 @@ def test_integers_cones_and_earnings_have_one_optimum_by_every_route(day, rule):
     with as_large_fleet():
         solutions.append(solve(day, rule))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rule_lp, "_MOST_COLUMNS", 0)
+        patch.setattr(rule_lp, "_MAX_KERNEL_VARIABLES", 0)
         solutions.append(solve(day, rule))
     event(f"{rule.__name__}: {solutions[0].status}")
     assert {solution.status for solution in solutions} in ({"optimal"}, {"infeasible"})

@@ -104,7 +104,7 @@ class Choice(NamedTuple):
     """The index of the column picked for each hour, or None if no sequence was found, and a bound on the best."""
 
     picked: Ints | None
-    relaxation: LagrangianBound
+    lagrangian: LagrangianBound
     bound_eur: float
 
 
