@@ -45,6 +45,7 @@ app.command("dataset")(learning.dataset_command)
 
 
 def _show_version(wanted: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
     if wanted:
         from fcuc_bench import __version__
 
@@ -65,9 +66,9 @@ def _fcuc(
 
 
 def _stop_at_once(*_: object) -> None:
-    """Numba can swallow a KeyboardInterrupt, and a running solver would crash an orderly shutdown.
+    """End the process on Ctrl-C, with its helpers. Nothing is lost, since files are written atomically.
 
-    Nothing is lost: files are written atomically.
+    Numba can swallow a KeyboardInterrupt, and a running solver would crash an orderly shutdown.
     """
     kill_helpers()
     os.write(2, (_SHOW_CURSOR if os.isatty(2) else b"") + b"Interrupted.\n")
@@ -75,6 +76,7 @@ def _stop_at_once(*_: object) -> None:
 
 
 def main() -> None:
+    """Run the command. Bad input ends with a message and the exit status 2, and no traceback."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _stop_at_once)
     # A legacy code page, as in a pipe on Windows, cannot show every name.

@@ -20,6 +20,7 @@ def _console(*, stderr: bool = False) -> Console:
 
 
 def say(message: str = "") -> None:
+    """Print a message to standard output."""
     _console().print(message, soft_wrap=True)
 
 
@@ -43,27 +44,41 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_col
 
     In a terminal that is too narrow, the table comes in parts, each with the first column.
     """
-    console, cells = _console(), list(rows)
+    console = _console()
+    cells = list(rows)
     widths = [2 + max(map(cell_len, "\n".join(column).split("\n"))) for column in zip(header, *cells, strict=True)]
-    room = console.width if console.is_terminal else _UNLIMITED_WIDTH
-    parts = [[0]]
-    for i in range(1, len(header)):
-        if len(parts[-1]) > 1 and sum(widths[k] for k in (*parts[-1], i)) - 2 > room:
-            parts.append([0])
-        parts[-1].append(i)
+    parts = _split_columns(widths, console.width if console.is_terminal else _UNLIMITED_WIDTH)
     console.width = _UNLIMITED_WIDTH
     for part in parts:
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        for i in part:
-            table.add_column(header[i], justify="left" if i < text_columns else "right", no_wrap=True)
+        for column in part:
+            table.add_column(header[column], justify="left" if column < text_columns else "right", no_wrap=True)
         for row in cells:
-            table.add_row(*(row[i] for i in part))
-        console.print(*([table] if part is parts[0] else ["", table]))
+            table.add_row(*(row[column] for column in part))
+        if part is not parts[0]:
+            console.print()
+        console.print(table)
+
+
+def _split_columns(widths: list[int], screen_width: int) -> list[list[int]]:
+    """Return groups of column indices that each fit the screen. Every group begins with column 0."""
+    parts = [[0]]
+    for column in range(1, len(widths)):
+        width_with_it = sum(widths[index] for index in (*parts[-1], column)) - 2
+        if len(parts[-1]) > 1 and width_with_it > screen_width:
+            parts.append([0])
+        parts[-1].append(column)
+    return parts
+
+
+def two_line_titles(titles: Iterable[str]) -> list[str]:
+    """Return column titles with their last word on a second line, which makes a table narrower."""
+    return ["\n".join(title.rsplit(" ", 1)) for title in titles]
 
 
 @contextmanager
 def progress_bar() -> Iterator[progress.Progress]:
-    """A bar on standard error; call the result with a stage's name, the steps done and their total."""
+    """Show a bar on standard error. Call what it yields with a stage's name, the steps done and their total."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     with Progress(*columns, TimeElapsedColumn(), console=_console(stderr=True)) as bar:
         task = bar.add_task("Starting", total=None)

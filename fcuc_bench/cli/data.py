@@ -8,13 +8,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-import fcuc_bench as fb
 from fcuc_bench._util.progress import silent
 from fcuc_bench.cli.console import progress_bar, say, warn
 from fcuc_bench.cli.options import DropHz, Split, UflsCost
 from fcuc_bench.errors import InputError
-
-# `fcuc import`: the paper's days, a user's own series, or pglib-uc instances.
 
 
 def import_command(
@@ -95,7 +92,7 @@ def import_command(
     if more_profiles and not (profiles or pglib):
         raise InputError(f"Unexpected argument '{more_profiles[0]}'. Files come after --profiles or --pglib.")
     files = [*(profiles or pglib or []), *(more_profiles or [])]
-    for_series = (
+    series_options = (
         column,
         where,
         negative_as_missing,
@@ -113,7 +110,7 @@ def import_command(
     if pglib:
         from fcuc_bench.scenarios.imports.pglib import import_pglib
 
-        if any(for_series) or system or profiles:
+        if any(series_options) or system or profiles:
             raise InputError("--pglib files hold their own units and series. The only other option is --dynamics.")
         report = import_pglib(name, files, dynamics=dynamics)
     elif dynamics:
@@ -121,7 +118,7 @@ def import_command(
     elif name == "paper":
         from fcuc_bench.scenarios.imports.paper_days import import_paper
 
-        if any(for_series) or files[1:] or system not in (None, "la-palma"):
+        if any(series_options) or files[1:] or system not in (None, "la-palma"):
             raise InputError("'fcuc import paper' takes only --profiles DIR. Give your own series another name.")
         report = import_paper(files[0] if files else None)
     elif system is None or not files:
@@ -136,8 +133,8 @@ def import_command(
             name,
             system,
             files,
-            columns=_pairs(column or [], "--column", "ROLE=TITLE, as in --column demand=Load", str.lower),
-            where=_pairs(where or [], "--where", "TITLE=VALUE, as in --where Site=North", str),
+            columns=_group_pairs(column or [], "--column", "ROLE=TITLE, as in --column demand=Load", str.lower),
+            where=_group_pairs(where or [], "--where", "TITLE=VALUE, as in --where Site=North", str),
             negative_as_missing=negative_as_missing,
             unit=unit,
             timezone=timezone,
@@ -148,7 +145,7 @@ def import_command(
             actuals=actuals or (),
             encoding=encoding,
             add=add or (),
-            per_file=_by_file(per_file or []),
+            per_file=_parse_per_file(per_file or []),
         )
     for note in report.notes:
         say(note)
@@ -157,33 +154,35 @@ def import_command(
         warn(f"Warning: {warning}")
 
 
-def _pairs(pairs: list[str], flag: str, form: str, as_key: Callable[[str], str]) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
+def _group_pairs(pairs: list[str], flag: str, usage: str, normalise_key: Callable[[str], str]) -> dict[str, list[str]]:
+    """Return the values of a repeated KEY=VALUE option, by key. `flag` and `usage` are for the error message."""
+    values_by_key: dict[str, list[str]] = {}
     for pair in pairs:
         key, equals, value = pair.partition("=")
         if not equals:
-            raise InputError(f"{flag} {pair}: write {form}.")
-        found.setdefault(as_key(key.strip()), []).append(value)
-    return found
+            raise InputError(f"{flag} {pair}: write {usage}.")
+        values_by_key.setdefault(normalise_key(key.strip()), []).append(value)
+    return values_by_key
 
 
-def _by_file(settings: list[str]) -> dict[str, dict[str, Any]]:
+def _parse_per_file(settings: list[str]) -> dict[str, dict[str, Any]]:
+    """Turn the FILE:KEY=VALUE texts of `--per-file` into the `per_file` argument of `import_series`."""
     from fcuc_bench.scenarios.imports.options import ROLES
 
-    form = "FILE:KEY=VALUE, as in --per-file pv.csv:unit=kW"
-    found: dict[str, dict[str, Any]] = {}
-    for left, values in _pairs(settings, "--per-file", form, str).items():
-        file, _, key = left.rpartition(":")
+    usage = "FILE:KEY=VALUE, as in --per-file pv.csv:unit=kW"
+    options_by_file: dict[str, dict[str, Any]] = {}
+    for file_and_key, values in _group_pairs(settings, "--per-file", usage, str).items():
+        file, _, key = file_and_key.rpartition(":")
         if not file:
-            raise InputError(f"--per-file {left}={values[0]}: write {form}.")
-        if (key := key.strip().lower()) == "where":
-            found.setdefault(file, {})[key] = _pairs(values, f"--per-file {left}=", "FILE:where=TITLE=VALUE", str)
+            raise InputError(f"--per-file {file_and_key}={values[0]}: write {usage}.")
+        key = key.strip().lower()
+        options = options_by_file.setdefault(file, {})
+        if key == "where":
+            options[key] = _group_pairs(values, f"--per-file {file_and_key}=", "FILE:where=TITLE=VALUE", str)
         else:
-            found.setdefault(file, {})[key] = values if key in ROLES else values[-1]
-    return found
-
-
-# `fcuc export`.
+            # A role may have several columns. Of any other key, the last value counts.
+            options[key] = values if key in ROLES else values[-1]
+    return options_by_file
 
 
 def export_command(
@@ -208,14 +207,16 @@ def export_command(
     from fcuc_bench.benchmark.run import chosen_scenarios
     from fcuc_bench.exports.export import export
 
-    one = "/" in days
-    if one and split:
-        raise fb.InputError(f"--split picks the days of a suite, but {days} is one scenario.")
-    flags = ["--scenario" if one else "--suite", days, *(["--split", split] if split else [])]
-    scenarios, settings = chosen_scenarios([days] if one else days, split), Settings(ufls_cost, drop_hz=drop_hz)
-    with (
-        progress_bar() if kind == "mps" and not one else nullcontext(silent) as progress,
-        solvable(method or "") as chosen,
-    ):
-        remarks = export(scenarios, kind, out, shlex.join(flags), chosen, settings, progress)
+    is_one_scenario = "/" in days
+    if is_one_scenario and split:
+        raise InputError(f"--split picks the days of a suite, but {days} is one scenario.")
+    # The export's note shows the flags with which `fcuc bench` runs the same days.
+    bench_flags = ["--scenario" if is_one_scenario else "--suite", days]
+    if split:
+        bench_flags += ["--split", split]
+    scenarios = chosen_scenarios([days] if is_one_scenario else days, split)
+    settings = Settings(ufls_cost, drop_hz=drop_hz)
+    is_slow = kind == "mps" and not is_one_scenario
+    with progress_bar() if is_slow else nullcontext(silent) as progress, solvable(method or "") as loaded_method:
+        remarks = export(scenarios, kind, out, shlex.join(bench_flags), loaded_method, settings, progress)
     say("\n".join(remarks))

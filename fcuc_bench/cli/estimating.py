@@ -7,8 +7,8 @@ from typer import Argument, Exit, Option
 
 import fcuc_bench as fb
 from fcuc_bench._util.files import check_writable
-from fcuc_bench.cli.console import progress_bar, say, show_table, warn
-from fcuc_bench.cli.options import Seed
+from fcuc_bench.cli.console import progress_bar, say, show_table, two_line_titles, warn
+from fcuc_bench.cli.options import Seed, parse_methods
 
 SystemName = Annotated[str, Argument(metavar="SYSTEM", help="A built-in system, or the path of a TOML file.")]
 
@@ -42,18 +42,21 @@ def fit_command(
         }
         save_fit(out, result, safe)
         progress("Certifying", 1, 1)
-    line, sheds = result.estimator, int((result.outages["optimal_ufls_mw"] > 0).sum())
+    line = result.estimator
+    shedding_count = int((result.outages["optimal_ufls_mw"] > 0).sum())
     say(f"Grid of {result.step_mw:g} MW: {float(result.grid_size):.3g} points{', sampled' if result.sampled else ''}.")
     say(f"{result.feasible_points:,} feasible, {result.cheap_points:,} cheap, {result.clusters.count} clusters.")
-    say(f"{sheds:,} of {len(result.outages):,} labelled outages need shedding.")
-    flat = "" if sheds else " (no outage sheds, so the line is flat at zero)"
+    say(f"{shedding_count:,} of {len(result.outages):,} labelled outages need shedding.")
+    flat = "" if shedding_count else " (no outage sheds, so the line is flat at zero)"
     say(f"refit: a = {line.a_hz_per_s:.3f} Hz/s, b = {line.b_mw_s_per_hz:.3f} MW s/Hz{flat}")
     models: dict[str, Model] = {"refit": line, **safe}
     if published := island.published_tobit:
         say(f"published: a = {published.a_hz_per_s:g}, b = {published.b_mw_s_per_hz:g}")
         models = {"published": fb.load_estimator(island, "published"), **models}
-    for name, own in safe.items():
-        say(f"{name}: {own.coverage} It assumes:" + "".join(f"\n  - {text}" for text in own.assumptions))
+    for name, certified in safe.items():
+        say(f"{name}: {certified.coverage} It assumes:")
+        for assumption in certified.assumptions:
+            say(f"  - {assumption}")
     rows = ([name, *accuracy.measure_accuracy(island, model).cells()] for name, model in models.items())
     show_table(["Estimator", *accuracy.HEADER], rows)
     say(f"\nWrote the labelled data, the models and the plots to {out}")
@@ -77,19 +80,14 @@ def outages_command(
     with progress_bar() as progress:
         tables = outage_data(island, outages, seed=seed, progress=progress)
         write_outages(out, island, tables, seed, progress)
-    rows = (
-        [
-            name,
-            f"{len(t):,}",
-            f"{t['dispatch'].nunique():,}",
-            f"{(t['optimal_ufls_mw'] > 0).mean():.1%}",
-            f"{t['never_recovers'].mean():.1%}",
-        ]
-        for name, t in tables.items()
-    )
+    rows = []
+    for split, table in tables.items():
+        shares = (table["optimal_ufls_mw"] > 0).mean(), table["never_recovers"].mean()
+        rows.append([split, f"{len(table):,}", f"{table['dispatch'].nunique():,}", *(f"{s:.1%}" for s in shares)])
     show_table(["Split", "Outages", "Dispatches", "Need shedding", "Never recover"], rows)
-    if (found := sum(map(len, tables.values()))) < 0.99 * outages:
-        warn(f"Warning: {island.name} has too few distinct dispatches for {outages:,} outages; there are {found:,}.")
+    made = sum(map(len, tables.values()))
+    if made < 0.99 * outages:
+        warn(f"Warning: {island.name} has too few distinct dispatches for {outages:,} outages; there are {made:,}.")
     say(f"\nWrote a CSV file for each split to {out}")
 
 
@@ -120,7 +118,7 @@ def estimators_command(
     from fcuc_bench.studies.report import estimator_board as board
     from fcuc_bench.testing import rank_estimators
 
-    island, specs = fb.load_system(system), [spec.strip() for spec in (estimators or "").split(",") if spec.strip()]
+    island = fb.load_system(system)
     check_writable(out)
     if (out / "run.json").exists():
         raise fb.InputError(
@@ -128,26 +126,29 @@ def estimators_command(
         )
     with progress_bar() as progress:
         progress("Loading estimators", 0, 1)
-        chosen = board.named_estimators(island, specs)
-        for name in board.BUILT_IN[not island.published_tobit :] if estimators is None else ():
-            try:
-                chosen |= board.named_estimators(island, [name])
-            except fb.InputError as error:
-                warn(f"Warning: '{name}' is left out. {error}")
+        chosen = board.named_estimators(island, parse_methods(estimators) or [])
+        if estimators is None:
+            for name in board.BUILT_IN:
+                if name == "published" and not island.published_tobit:
+                    continue
+                try:
+                    chosen |= board.named_estimators(island, [name])
+                except fb.InputError as error:
+                    warn(f"Warning: '{name}' is left out. {error}")
         ranking = rank_estimators(island, chosen, seed=seed, progress=progress)
     board.write_board(out, island, ranking)
     say(f"\n{board.title(island, ranking)}")
-    show_table(
-        ["\n".join(title.rsplit(" ", 1)) for title in ("Estimator", *board.COLUMNS)], board.cells(ranking.leaderboard)
-    )
+    show_table(two_line_titles(["Estimator", *board.COLUMNS]), board.cells(ranking.leaderboard))
     say("Loss is the MW missed plus twice the MW overshot, over all optimal UFLS; always 0 has a loss of 1.")
     for name, model in chosen.items():
         if getattr(model, "is_fall_back", False):
             say(f"{name}: {getattr(model, 'coverage', '')}")
     say(f"\nWrote {out / 'leaderboard.csv'}, with each worst case, and the plot estimators.png")
     if max_overshoot is not None:
-        rows = ranking.leaderboard
-        found_mw = rows[["worst_overshoot_mw", "searched_overshoot_mw"]].max(axis=1, skipna=False)
-        for row in (failed := rows[~(found_mw <= max_overshoot + 1e-9)]).itertuples():
+        leaderboard = ranking.leaderboard
+        overshoot_mw = leaderboard[["worst_overshoot_mw", "searched_overshoot_mw"]].max(axis=1, skipna=False)
+        # An overshoot that is not a number fails too.
+        failed = leaderboard[~(overshoot_mw <= max_overshoot + 1e-9)]
+        for row in failed.itertuples():
             warn(f"{row.estimator} overshoots by more than {max_overshoot:g} MW. {row.worst_case}")
         raise Exit(len(failed) > 0)

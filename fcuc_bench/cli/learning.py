@@ -18,9 +18,12 @@ from fcuc_bench.errors import counted, unknown_name
 
 
 class _Trainable(NamedTuple):
-    """Its learning curve is measured against the method `rival`."""
+    """How an agent is trained by default.
 
-    recipe: str
+    `module` in `baselines.agents` has its recipe, and its learning curve is measured against the method `rival`.
+    """
+
+    module: str
     suite: str
     rival: str
     steps: int = 2_000_000
@@ -66,31 +69,34 @@ def train_command(
         raise unknown_name("method to train", method, _TRAINABLE)
     if budget_mw is not None and (method != "ppo-dispatch" or not 0 < budget_mw < math.inf):
         raise fb.InputError("--budget-mw is a positive number of MW, and is for --method ppo-dispatch.")
-    home, usual_suite, rival, usual_steps = _TRAINABLE[method]
-    steps = steps or usual_steps
+    agent = _TRAINABLE[method]
+    steps = steps or agent.steps
+    suite = suite or agent.suite
     with _needs_rl():
-        module = importlib.import_module(f"fcuc_bench.baselines.agents.{home}")
+        module = importlib.import_module(f"fcuc_bench.baselines.agents.{agent.module}")
     from fcuc_bench.baselines.agents.training import train
     from fcuc_bench.baselines.agents.training_report import best_of, save_training, warnings_on, yardstick_of
     from fcuc_bench.scenarios.registry import splits_of
 
-    if not {"train", "validation"} <= set(splits_of(suite or usual_suite).values()):
+    if not {"train", "validation"} <= set(splits_of(suite).values()):
         raise fb.InputError(f"Training needs train and validation days, and the suite '{suite}' lacks them.")
     check_writable(out)
     with progress_bar() as progress:
         progress("Making the environments", 0, 1)
-        splits = (
-            fb.load_suite(suite or usual_suite, split, shedding=shedding, system=system)
-            for split in ("train", "validation")
-        )
-        recipe = module.recipe(*splits, seed, *[budget_mw] * (budget_mw is not None))
-        yardstick = yardstick_of(recipe.days, rival, progress, recipe.hourly)
+        training_days = fb.load_suite(suite, "train", shedding=shedding, system=system)
+        validation_days = fb.load_suite(suite, "validation", shedding=shedding, system=system)
+        if budget_mw is None:
+            recipe = module.recipe(training_days, validation_days, seed)
+        else:
+            recipe = module.recipe(training_days, validation_days, seed, budget_mw)
+        yardstick = yardstick_of(recipe.days, agent.rival, progress, recipe.hourly)
         training = train(recipe, yardstick, steps, minutes, progress)
-    save_training(out, training.best, training.curve, rival, budget_mw)
-    best, last = training.curve[best_of(training.curve, budget_mw)], training.curve[-1]
+    save_training(out, training.best, training.curve, agent.rival, budget_mw)
+    best = training.curve[best_of(training.curve, budget_mw)]
+    last = training.curve[-1]
     if last.steps < steps:
         say(f"Stopped by --minutes, after {last.steps:,} of {steps:,} steps.")
-    say(f"Best validation cost: {best.validation_cost_eur:,.0f} EUR a day, {best.gap_pct:+.2f} % beside {rival}.")
+    say(f"Best validation cost: {best.validation_cost_eur:,.0f} EUR a day, {best.gap_pct:+.2f} % beside {agent.rival}.")
     if budget_mw is not None:
         say(f"It costs {best.operation_eur:,.0f} EUR a day to run, and is expected to shed {best.expected_mw:.3g} MW.")
     for text in warnings_on(best, budget_mw):
@@ -151,6 +157,7 @@ def dataset_command(
 
 @contextmanager
 def _needs_rl() -> Iterator[None]:
+    """Turn a failed import into an error that says to install the `rl` extra."""
     try:
         yield
     except ModuleNotFoundError as error:

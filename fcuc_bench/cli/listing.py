@@ -11,8 +11,8 @@ from fcuc_bench.cli.options import Split
 from fcuc_bench.errors import InputError, unknown_name
 
 _KINDS = "systems", "scenarios", "suites", "methods"
-# Those that docs/what-to-run.md names.
-_FIRST = (
+# The systems, suites and methods that docs/what-to-run.md names.
+_RECOMMENDED = (
     "quick",
     "la-palma",
     "lanzarote-fuerteventura",
@@ -40,22 +40,24 @@ def list_command(
     if kind not in (None, *_KINDS):
         raise unknown_name("list", kind, _KINDS)
     if kind == "scenarios" or (kind is None and (suite or split)):
-        return _scenarios(suite, split or "all")
-    for name, show in (("systems", _systems), ("suites", _suites), ("methods", _methods)):
+        _show_scenarios(suite, split or "all")
+        return
+    for name, show in (("systems", _show_systems), ("suites", _show_suites), ("methods", _show_methods)):
         if kind in (None, name):
             show()
             say()
     say("Those above a blank line are the ones to start with; see docs/what-to-run.md.")
-    return None
 
 
 def _show_recommended_first(header: list[str], rows: list[list[str]], text_columns: int) -> None:
-    first = sorted((row for row in rows if row[0] in _FIRST), key=lambda row: _FIRST.index(row[0]))
-    rest = [row for row in rows if row[0] not in _FIRST]
+    """Print a table with the recommended rows first, in their order, and then a blank line and the others."""
+    first = sorted((row for row in rows if row[0] in _RECOMMENDED), key=lambda row: _RECOMMENDED.index(row[0]))
+    rest = [row for row in rows if row[0] not in _RECOMMENDED]
     show_table(header, [*first, [""] * len(header), *rest], text_columns=text_columns)
 
 
-def _systems() -> None:
+def _show_systems() -> None:
+    """Print each system's size, and whether its dynamics are published or assumed."""
     from fcuc_bench.scenarios.systems import load_system, system_names
 
     rows = []
@@ -67,6 +69,7 @@ def _systems() -> None:
 
 
 def _readable_suites() -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield each suite's name, and the split of each of its scenarios. A damaged import gives a warning instead."""
     from fcuc_bench.scenarios.registry import splits_of, suite_names
 
     for suite in suite_names():
@@ -76,7 +79,8 @@ def _readable_suites() -> Iterator[tuple[str, dict[str, str]]]:
             warn(f"Warning: {error}")
 
 
-def _suites() -> None:
+def _show_suites() -> None:
+    """Print where each suite's data comes from, and how many scenarios each split has."""
     from fcuc_bench.scenarios.registry import SPLITS, is_built_in, load_scenario
 
     rows = []
@@ -87,26 +91,36 @@ def _suites() -> None:
     _show_recommended_first(["Suite", "Data", "Scenarios", *SPLITS], rows, 2)
 
 
-def _scenarios(suite: str | None, split: str) -> None:
+def _show_scenarios(suite: str | None, split: str) -> None:
+    """Print the scenarios of one suite, or of all, that are in this split."""
     from fcuc_bench.scenarios.registry import SPLITS, load_scenario, splits_of
 
     if split not in (*SPLITS, "all"):
         raise unknown_name("split", split, (*SPLITS, "all"))
-    found = splits_of(suite) if suite else {name: own for _, of in _readable_suites() for name, own in of.items()}
-    days = ((load_scenario(name), own) for name, own in sorted(found.items()) if split in (own, "all"))
-    rows = (
-        [day.name, own, day.origin, day.content_hash, str(day.hours), f"{day.demand_mw.max():.1f}"] for day, own in days
-    )
+    if suite:
+        splits = splits_of(suite)
+    else:
+        splits = {name: of_suite[name] for _, of_suite in _readable_suites() for name in of_suite}
+    rows = []
+    for name in sorted(splits):
+        if split in (splits[name], "all"):
+            day = load_scenario(name)
+            peak_mw = day.demand_mw.max()
+            rows.append([day.name, splits[name], day.origin, day.content_hash, str(day.hours), f"{peak_mw:.1f}"])
     show_table(["Scenario", "Split", "Data", "Hash", "Hours", "Peak MW"], rows, text_columns=4)
 
 
-def _methods() -> None:
+def _show_methods() -> None:
+    """Print the built-in methods and the plug-ins, with the tracks and stores that each takes."""
     from fcuc_bench.baselines.catalogue import METHODS, plugin_names
     from fcuc_bench.baselines.oracles.references import ORACLES
     from fcuc_bench.benchmark.options import TRACKS
 
-    once = "all but " + ", ".join(name for name, track in TRACKS.items() if track.hourly)
-    rows = [[name, e.chooses, once if name in ORACLES else "all", e.stores, e.summary] for name, e in METHODS.items()]
+    oracle_tracks = "all but " + ", ".join(name for name, track in TRACKS.items() if track.hourly)
+    rows = [
+        [name, entry.chooses, oracle_tracks if name in ORACLES else "all", entry.stores, entry.summary]
+        for name, entry in METHODS.items()
+    ]
     rows += [[name, "", "", "", "From an installed package's entry point"] for name in plugin_names()]
     _show_recommended_first(["Method", "Chooses", "Tracks", "Stores", "About"], rows, 5)
     say("Stores that are idle, or left to Commit-v0's rule, still answer outages; see docs/model/stores.md.")

@@ -60,10 +60,12 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothi
 
 
 def parse_methods(text: str | None) -> list[str] | None:
+    """Split a list with commas between its items. None stands for an option that was not given."""
     return None if text is None else [spec.strip() for spec in text.split(",") if spec.strip()]
 
 
 def parse_seeds(text: str | None) -> list[int] | None:
+    """Return the numbers in the text of `--seeds`, or None if that was not given."""
     if text is None:
         return None
     parts = [part.strip() for part in text.split(",")]

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import fcuc_bench as fb
-from fcuc_bench.cli.console import progress_bar, say, show_only_resuming_log, show_table, warn
+from fcuc_bench.cli.console import progress_bar, say, show_only_resuming_log, show_table, two_line_titles, warn
 from fcuc_bench.cli.options import Methods, Seed, Variant, parse_methods
 
 _WIDTH = 100
@@ -67,9 +67,10 @@ def relays_command(
             trust=trust,
             progress=progress,
         )
-    for table in filter(None, (shown(study, name) for name in ("settings", "results", "scores"))):
-        say()
-        show_table(["\n".join(title.rsplit(" ", 1)) for title in table.header], table.cells, text_columns=2)
+    for name in ("settings", "results", "scores"):
+        if table := shown(study, name):
+            say()
+            show_table(two_line_titles(table.header), table.cells, text_columns=2)
     paragraphs = [headline(study)]
     if study.changed:
         paragraphs.append(CHECKS)

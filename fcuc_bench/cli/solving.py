@@ -25,7 +25,9 @@ from fcuc_bench.cli.options import (
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="Such as la-palma/day-200; see 'fcuc list scenarios'.")]
 
 _LISTED_VIOLATIONS = 30
-_UNITS = {"min-up": "h", "min-down": "h", "store-energy": "MWh"}
+# The amount of any other kind of violation is in MW.
+_VIOLATION_UNITS = {"min-up": "h", "min-down": "h", "store-energy": "MWh"}
+# The label and the unit of each field that is printed.
 _SCORE_LINES = {
     "operation_cost_eur": ("Operation cost", "EUR"),
     "ufls_cost_eur": ("UFLS cost", "EUR"),
@@ -94,7 +96,7 @@ def solve_command(
         fields |= fb.score(day, solution.schedule).to_dict()
         if out:
             fb.write_schedule(out, day.system, solution.schedule)
-    _report(f"{day.name}, {method}: {solution.status}", fields, as_json)
+    _print_result(f"{day.name}, {method}: {solution.status}", fields, as_json)
     if not as_json and solution.schedule is not None:
         say("\n".join(filter(None, [solution.message, f"Wrote {out}" if out else ""])))
     raise Exit(solution.schedule is None or bool(fields["violations"]))
@@ -118,31 +120,41 @@ def score_command(
     day = fb.load_scenario(scenario, shedding=shedding, system=system)
     dynamics_error = day.system.dynamics_error if dynamics_error is None else dynamics_error
     result = fb.score(day, fb.read_schedule(schedule, day.system, day.hours), dynamics_error=dynamics_error, seed=seed)
-    drawn = f", with dynamics off by up to {100 * dynamics_error:g} % (seed {seed})" * bool(dynamics_error)
-    _report(f"{day.name}, {schedule}{drawn}", result.to_dict(), as_json)
+    title = f"{day.name}, {schedule}"
+    if dynamics_error:
+        title += f", with dynamics off by up to {100 * dynamics_error:g} % (seed {seed})"
+    _print_result(title, result.to_dict(), as_json)
     raise Exit(bool(result.violations))
 
 
-def _report(title: str, fields: dict[str, Any], as_json: bool) -> None:
+def _print_result(title: str, fields: dict[str, Any], as_json: bool) -> None:
+    """Print the fields of a score, and of a solution if there are any, as text or as one JSON object."""
     if as_json:
         print(json.dumps(fields, allow_nan=False))
         return
-    say(title + " (charged for what the relays shed)" * (fields["shedding"] == "relays"))
+    if fields["shedding"] == "relays":
+        title += " (charged for what the relays shed)"
+    say(title)
     for key, (label, unit) in (_SOLVE_LINES | _SCORE_LINES).items():
         if fields.get(key) is not None:
             say(f"  {label:<20}{fields[key]:>14,.2f} {unit}")
     if fields["blackouts"]:
         say(f"  {'Blackouts':<20}{fields['blackouts']:>11,}    of the outages, under the relays")
-    if violations := fields["violations"]:
-        say(f"\nViolations: {len(violations)}")
-        rows = (
-            [v["kind"], v["unit"] or "", str(v["hour"]), f"{v['amount']:.3f} {_UNITS.get(v['kind'], 'MW')}"]
-            for v in violations[:_LISTED_VIOLATIONS]
-        )
-        show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)
-        if len(violations) > _LISTED_VIOLATIONS:
-            say(f"... and {len(violations) - _LISTED_VIOLATIONS} more; --json lists all.")
+    if fields["violations"]:
+        _print_violations(fields["violations"])
     elif fields["total_cost_eur"] is not None:
         say("No violations.")
     if fields["hint"]:
         say(f"\n{fields['hint']}")
+
+
+def _print_violations(violations: list[dict[str, Any]]) -> None:
+    """Print the number of violations, and a table of the first ones."""
+    say(f"\nViolations: {len(violations)}")
+    rows = []
+    for violation in violations[:_LISTED_VIOLATIONS]:
+        amount = f"{violation['amount']:.3f} {_VIOLATION_UNITS.get(violation['kind'], 'MW')}"
+        rows.append([violation["kind"], violation["unit"] or "", str(violation["hour"]), amount])
+    show_table(["Kind", "Unit", "Hour", "Amount"], rows, text_columns=2)
+    if len(violations) > _LISTED_VIOLATIONS:
+        say(f"... and {len(violations) - _LISTED_VIOLATIONS} more; --json lists all.")

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from fcuc_bench._util.files import remove, sole_writer, write_atomically
@@ -11,12 +11,14 @@ from fcuc_bench.baselines.open_model import named_model
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.exports.formats import csv_files, losses, mps_lines, pglib_document
+from fcuc_bench.exports.formats import csv_files, mps_lines, pglib_document, pglib_omissions
 from fcuc_bench.io.tables import some
 from fcuc_bench.model import Scenario
 
-# The note that goes with an export: what the files hold, what they cannot, and how a result is scored.
-
+# The first line of a note, by which a later export knows that it may replace the files.
+_MARK = "<!-- fcuc export, format 1 -->\n"
+_SUFFIXES = {"pglib": "json", "mps": "mps"}
+# The parts of the note, by format.
 LEFT_OUT = {
     "csv": "The tables cannot hold the simulator, so they give no UFLS. They leave out relays and forecast error.",
     "pglib": "pglib cannot hold the RoCoF cap, the dynamics or the cost of UFLS. Its reserve series is 0. So an "
@@ -83,102 +85,110 @@ unit, under its name, with 0 for off. Keep three decimals or more.{columns} With
 """
 
 
-def file_stem(scenario: Scenario) -> str:
-    """One of the names under which `fcuc bench` looks for a day in a folder."""
-    return scenario.name.replace("/", "_")
-
-
-def note(scenarios: Sequence[Scenario], kind: str, title: str, days: str) -> str:
-    """`days` is the flags that pick these scenarios."""
-    first = scenarios[0]
-    units = ", ".join(f"{k} `{name}`" for k, name in enumerate(first.system.unit_names, 1))
-    batteries = ", ".join(f"{k} `{store.name}`" for k, store in enumerate(first.system.batteries, 1))
-    stores = first.system.stores if kind == "csv" else batteries
-    return _NOTE.format(
-        title=title,
-        origins=" and ".join(sorted({day.origin for day in scenarios})),
-        system=first.system.name,
-        files=(_FILES[kind] + _STORES[kind] * bool(stores)).format(units=units, batteries=batteries)
-        + _PLANTS * (kind == "csv" and bool(first.system.plants)),
-        rule=_BY_RELAYS * (first.system.shedding == "relays"),
-        columns=_STORE_COLUMNS * bool(batteries),
-        left_out=LEFT_OUT[kind],
-        stem=file_stem(first),
-        name=first.name,
-        days=days,
-    )
-
-
-# Write an export's folder.
-
-_MARK = "<!-- fcuc export, format 1 -->\n"
-
-
 def export(
     scenarios: Sequence[Scenario],
     kind: str,
     out: Path,
-    days: str,
+    bench_flags: str,
     method: str | RuleMethod | None,
     settings: Settings,
     progress: Progress,
 ) -> list[str]:
-    """Returns what the user should know of the files. `days` is the flags that pick these scenarios."""
+    """Write scenarios to the folder `out` in the format `kind`, and return what the user should know of the files.
+
+    `bench_flags` are the flags with which `fcuc bench` runs these scenarios. Only MPS takes a method and its settings.
+    """
     if kind not in LEFT_OUT:
         raise unknown_name("format", kind, LEFT_OUT)
     if kind != "mps" and (method or settings != Settings()):
         raise InputError(f"The format {kind} holds data, and no method or its options. Those need --format mps.")
     if any(day.system != scenarios[0].system for day in scenarios):
         raise InputError("These scenarios are of several systems. Export those of one system at a time.")
-    tables, method, remarks = csv_files(scenarios) if kind == "csv" else {}, method or "tobit", set()
-    suffix = {"pglib": "json", "mps": "mps"}.get(kind)
-    names = list(tables) or [f"{file_stem(day)}.{suffix}" for day in scenarios]
-    _spare_other_files(out, readme := f"README-{kind}.md", names)
+    method = method or "tobit"
+    # CSV has one set of tables for all the scenarios. The other formats have a file for each.
+    tables = csv_files(scenarios) if kind == "csv" else {}
+    file_names = list(tables) or [f"{_file_stem(day)}.{_SUFFIXES[kind]}" for day in scenarios]
+    note_name = f"README-{kind}.md"
+    _refuse_to_overwrite_other_files(out, note_name, file_names)
     title = f"{method} as MPS" if kind == "mps" else f"Scenarios as {kind}"
     if settings.ufls_cost is not None:
         title += f", planning with {settings.ufls_cost:,.0f} EUR/MW"
+    remarks = set()
     if kind == "pglib":
-        remarks |= {loss for day in scenarios for loss in losses(day)}
+        remarks = {omission for day in scenarios for omission in pglib_omissions(day)}
     if kind == "mps":
-        # A refusal must come before the first file.
-        remarks.add(named_model(max(scenarios, key=lambda day: day.hours), method, settings).note)
+        # If the method refuses these days, that must come before the first file.
+        longest_day = max(scenarios, key=lambda day: day.hours)
+        remarks.add(named_model(longest_day, method, settings).note)
     with sole_writer(out):
-        others = _clear_earlier_export(out, readme, names, f"*.{suffix}" if suffix else "")
-        remarks.add(f"This note does not describe {some(others)}, which the folder held before." if others else "")
-        write_atomically(out / readme, _MARK + "\n".join([note(scenarios, kind, title, days), *sorted(remarks)]))
-        for name, text in tables.items():
-            write_atomically(out / name, text)
-        for done, (day, name) in enumerate(() if tables else zip(scenarios, names, strict=True), 1):
-            if kind == "mps":
-                write_atomically(
-                    out / name,
-                    mps_lines(named_model(day, method, settings).model, re.sub(r"\s", "_", str(method)), day.system),
-                )
-            else:
-                write_atomically(out / name, json.dumps(pglib_document(day), indent=1, allow_nan=False))
-            progress("Exporting", done, len(names))
-    return [f"Wrote {some(names)}, and {readme}, in {out}.", LEFT_OUT[kind], *filter(None, sorted(remarks))]
+        # Tables make sense only together, so all the earlier ones go. Other days' files stand alone, and stay.
+        for name in (*_tables_listed_in(_earlier_note(out / note_name)), *file_names):
+            remove(out / name)
+        other_days = [] if tables else sorted(path.name for path in out.glob(f"*.{_SUFFIXES[kind]}"))
+        if other_days:
+            remarks.add(f"This note does not describe {some(other_days)}, which the folder held before.")
+        remark_lines = sorted(remarks - {""})
+        note = _note_text(scenarios, kind, title, bench_flags)
+        write_atomically(out / note_name, _MARK + "\n".join([note, "", *remark_lines]))
+        for done, name in enumerate(file_names):
+            content = tables[name] if tables else _file_content(scenarios[done], kind, method, settings)
+            write_atomically(out / name, content)
+            progress("Exporting", done + 1, len(file_names))
+    return [f"Wrote {some(file_names)}, and {note_name}, in {out}.", LEFT_OUT[kind], *remark_lines]
+
+
+def _file_stem(scenario: Scenario) -> str:
+    """Return one of the names under which `fcuc bench` looks for this day's schedule in a folder."""
+    return scenario.name.replace("/", "_")
+
+
+def _file_content(day: Scenario, kind: str, method: str | RuleMethod, settings: Settings) -> str | Iterator[str]:
+    """Return one day as a pglib-uc instance, or the lines of the method's model of it as MPS."""
+    if kind == "pglib":
+        return json.dumps(pglib_document(day), indent=1, allow_nan=False)
+    model_name = re.sub(r"\s", "_", str(method))
+    return mps_lines(named_model(day, method, settings).model, model_name, day.system)
+
+
+def _note_text(scenarios: Sequence[Scenario], kind: str, title: str, bench_flags: str) -> str:
+    """Return the Markdown that says what the files hold, what they cannot, and how a schedule is scored."""
+    first = scenarios[0]
+    system = first.system
+    units = ", ".join(f"{number} `{name}`" for number, name in enumerate(system.unit_names, start=1))
+    batteries = ", ".join(f"{number} `{store.name}`" for number, store in enumerate(system.batteries, start=1))
+    files = _FILES[kind]
+    if system.batteries or (kind == "csv" and system.stores):
+        files += _STORES[kind]
+    if kind == "csv" and system.plants:
+        files += _PLANTS
+    return _NOTE.format(
+        title=title,
+        origins=" and ".join(sorted({day.origin for day in scenarios})),
+        system=system.name,
+        files=files.format(units=units, batteries=batteries),
+        rule=_BY_RELAYS if system.shedding == "relays" else "",
+        columns=_STORE_COLUMNS if system.batteries else "",
+        left_out=LEFT_OUT[kind],
+        stem=_file_stem(first),
+        name=first.name,
+        days=bench_flags,
+    )
 
 
 def _earlier_note(path: Path) -> str:
+    """Return the text of the note that an earlier export left at this path, or "" if there is none."""
     text = path.read_bytes().decode(errors="replace") if path.is_file() else ""
     return text if text.startswith(_MARK.strip()) else ""
 
 
-def _earlier_tables(note: str) -> list[str]:
+def _tables_listed_in(note: str) -> list[str]:
     return re.findall(r"^- `(\w+\.csv)`", note, re.MULTILINE)
 
 
-def _spare_other_files(out: Path, readme: str, names: list[str]) -> None:
-    """Only an earlier export may be written over."""
-    note = _earlier_note(out / readme)
-    ours = [readme, *(_earlier_tables(note) or names)] if note else []
-    if taken := [name for name in (readme, *names) if name not in ours and (out / name).exists()]:
-        raise InputError(f"{out}: holds {some(taken)}, not from an export. Choose another folder.")
-
-
-def _clear_earlier_export(out: Path, readme: str, names: list[str], pattern: str) -> list[str]:
-    """Tables hold only together, so all go. Other days' files stand on their own; they stay, and are returned."""
-    for name in (*_earlier_tables(_earlier_note(out / readme)), *names):
-        remove(out / name)
-    return sorted(path.name for path in out.glob(pattern)) if pattern else []
+def _refuse_to_overwrite_other_files(out: Path, note_name: str, file_names: list[str]) -> None:
+    """Raise InputError if the export would replace a file that no earlier export wrote."""
+    note = _earlier_note(out / note_name)
+    replaceable = [note_name, *(_tables_listed_in(note) or file_names)] if note else []
+    in_the_way = [name for name in (note_name, *file_names) if name not in replaceable and (out / name).exists()]
+    if in_the_way:
+        raise InputError(f"{out}: holds {some(in_the_way)}, not from an export. Choose another folder.")

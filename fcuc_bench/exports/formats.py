@@ -14,51 +14,48 @@ from fcuc_bench.model.unit import running_cost_eur
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.system_files import LISTS
 
-# Scenarios as plain tables: one each for the system, its units, series, outages and initial states.
-
-_TITLES = LISTS | {"start_eur": "start{}_eur"}
-_SERIES = "scenario", "hour", "demand_mw", "wind_mw", "solar_mw", "must_take_mw"
+# The titles of a unit's lists. Start-up costs are numbered by step, since the steps' hours have columns too.
+_LIST_TITLES = LISTS | {"start_eur": "start{}_eur"}
 
 
 def csv_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
+    """Return scenarios of one system as CSV tables, by file name."""
     system = scenarios[0].system
-    series = (
-        [day.name, hour, *row, min(kept_mw, row[1] + row[2])]
-        for day in scenarios
-        for hour, (row, kept_mw) in enumerate(
-            zip(day.series_mw.tolist(), day.uncurtailable_mw.tolist(), strict=True), 1
-        )
-    )
-    states = (
-        [day.name, *state]
-        for day in scenarios
-        for state in zip(system.unit_names, day.initial_hours.tolist(), day.initial_mw.tolist(), strict=True)
-    )
-    out = (
-        [day.name, t + 1, system.unit_names[i]] for day in scenarios for t, i in np.argwhere(~day.in_service).tolist()
-    )
-    return (
-        {
-            "system.csv": csv_text(["key", "value"], _settings(system).items()),
-            "units.csv": _units(system),
-            "series.csv": csv_text(_SERIES, series),
-            "initial.csv": csv_text(["scenario", "unit", "initial_hours", "initial_mw"], states),
-            "unavailable.csv": csv_text(["scenario", "hour", "unit"], out),
-        }
-        | (_store_files(scenarios) if system.stores else {})
-        | (_plant_file(system) if system.plants else {})
-    )
+    series_rows = []
+    initial_rows = []
+    unavailable_rows = []
+    for day in scenarios:
+        must_take_mw = np.minimum(day.uncurtailable_mw, day.wind_mw + day.solar_mw)
+        hourly_mw = np.column_stack([day.series_mw, must_take_mw]).tolist()
+        series_rows += [[day.name, hour, *row_mw] for hour, row_mw in enumerate(hourly_mw, start=1)]
+        states = zip(system.unit_names, day.initial_hours.tolist(), day.initial_mw.tolist(), strict=True)
+        initial_rows += [[day.name, *state] for state in states]
+        unavailable_rows += [[day.name, t + 1, system.unit_names[i]] for t, i in np.argwhere(~day.in_service).tolist()]
+    files = {
+        "system.csv": csv_text(["key", "value"], _system_keys(system).items()),
+        "units.csv": _unit_table(system),
+        "series.csv": csv_text(["scenario", "hour", "demand_mw", "wind_mw", "solar_mw", "must_take_mw"], series_rows),
+        "initial.csv": csv_text(["scenario", "unit", "initial_hours", "initial_mw"], initial_rows),
+        "unavailable.csv": csv_text(["scenario", "hour", "unit"], unavailable_rows),
+    }
+    if system.stores:
+        files |= _store_files(scenarios)
+    if system.plants:
+        files["plants.csv"] = _plant_table(system)
+    return files
 
 
-def _plant_file(system: System) -> dict[str, str]:
+def _plant_table(system: System) -> str:
+    """Return a CSV table with a row for each kind of wind farm or solar park."""
     plants = [
         dataclasses.asdict(plant) | {"raises_output": int(plant.raises_output), "assumed": " ".join(plant.assumed)}
         for plant in system.plants
     ]
-    return {"plants.csv": csv_text(plants[0], (plant.values() for plant in plants))}
+    return csv_text(plants[0], (plant.values() for plant in plants))
 
 
 def _store_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
+    """Return the table of stores, and that of each day's first and final battery levels, by file name."""
     system = scenarios[0].system
     stores = [
         dataclasses.asdict(store)
@@ -82,14 +79,15 @@ def _store_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
     }
 
 
-def _settings(system: System) -> dict[str, Any]:
-    keys = "name", "nominal_hz", "damping_pu", "ufls_eur_per_mw", "source"
-    own = {key: getattr(system, key) for key in keys} | {"assumed": " ".join(system.assumed)}
-    return own | dataclasses.asdict(system.limits) | {"shedding": system.shedding}
+def _system_keys(system: System) -> dict[str, Any]:
+    """Return the values that belong to the island as a whole, with its limits on frequency."""
+    keys = {key: getattr(system, key) for key in ("name", "nominal_hz", "damping_pu", "ufls_eur_per_mw", "source")}
+    keys["assumed"] = " ".join(system.assumed)
+    return keys | dataclasses.asdict(system.limits) | {"shedding": system.shedding}
 
 
-def _units(system: System) -> str:
-    """A unit table as system files take it, with every breakpoint and step spelt out."""
+def _unit_table(system: System) -> str:
+    """Return a unit table as system files take it, with every breakpoint and step spelt out."""
     records: list[dict[str, Any]] = [
         dataclasses.asdict(unit)
         | {"break_mw": unit.block_edges_mw[1:-1].tolist(), "start_after_h": unit.start_steps_h}
@@ -99,59 +97,65 @@ def _units(system: System) -> str:
     columns: dict[str, list[Any]] = {}
     for key in records[0]:
         values = [record[key] for record in records]
-        if key not in _TITLES:
+        if key not in _LIST_TITLES:
             columns[key] = values
             continue
         for k in range(max(map(len, values))):
-            columns[_TITLES[key].format(k + 1)] = [own[k] if k < len(own) else None for own in values]
+            columns[_LIST_TITLES[key].format(k + 1)] = [items[k] if k < len(items) else None for items in values]
     return csv_text(columns, zip(*columns.values(), strict=True))
 
 
-# A scenario in the JSON format of pglib-uc (github.com/power-grid-lib/pglib-uc).
-
-
 def pglib_document(scenario: Scenario) -> dict[str, Any]:
-    solar_mw = np.minimum(scenario.uncurtailable_mw, scenario.solar_mw)
-    wind_mw = np.minimum(scenario.uncurtailable_mw - solar_mw, scenario.wind_mw)
+    """Return a scenario in the JSON format of pglib-uc (github.com/power-grid-lib/pglib-uc)."""
+    # What cannot be curtailed is taken from the sun first, and then from the wind.
+    least_solar_mw = np.minimum(scenario.uncurtailable_mw, scenario.solar_mw)
+    least_wind_mw = np.minimum(scenario.uncurtailable_mw - least_solar_mw, scenario.wind_mw)
     renewables = {
         name: {"name": name, "power_output_minimum": least_mw.tolist(), "power_output_maximum": most_mw.tolist()}
-        for name, least_mw, most_mw in (("wind", wind_mw, scenario.wind_mw), ("solar", solar_mw, scenario.solar_mw))
+        for name, least_mw, most_mw in (
+            ("wind", least_wind_mw, scenario.wind_mw),
+            ("solar", least_solar_mw, scenario.solar_mw),
+        )
     }
     return {
         "time_periods": scenario.hours,
         "demand": scenario.demand_mw.tolist(),
         "reserves": [0.0] * scenario.hours,
-        "thermal_generators": {name: _thermal(scenario, i) for i, name in enumerate(scenario.system.unit_names)},
+        "thermal_generators": {
+            name: _pglib_generator(scenario, i) for i, name in enumerate(scenario.system.unit_names)
+        },
         "renewable_generators": renewables,
     }
 
 
-def losses(scenario: Scenario) -> list[str]:
-    """What the format drops of this scenario, beyond what it drops of all."""
+def pglib_omissions(scenario: Scenario) -> Iterator[str]:
+    """Yield a sentence for each thing that pglib drops of this scenario, beyond what it drops of all."""
     system = scenario.system
-    tighter = (system.start_ramp_mw > system.p_min_mw + system.ramp_up_mw_per_h) | (
-        system.stop_ramp_mw > system.p_min_mw + system.ramp_down_mw_per_h
-    )
-    return [
-        *["pglib cannot hold hours out of service, so every unit is available in these files."]
-        * (scenario.available is not None),
-        *["pglib also holds a start or a stop to Pmin plus the running ramp, which is tighter here."]
-        * int(tighter.any()),
-        *["pglib cannot hold stores, so these files have none. A schedule made from them leaves the stores idle."]
-        * bool(system.stores),
-        *["pglib cannot hold plants, so these files have only the wind and sun that are available."]
-        * bool(system.plants),
-        *["pglib cannot hold the batteries' levels, so an import of these files begins and ends half full."]
-        * (scenario.initial_level_mwh is not None or scenario.final_level_mwh is not None),
-        *["pglib cannot hold actuals, so these files have the forecast alone."] * (scenario.actual_mw is not None),
-    ]
+    fast_start = system.start_ramp_mw > system.p_min_mw + system.ramp_up_mw_per_h
+    fast_stop = system.stop_ramp_mw > system.p_min_mw + system.ramp_down_mw_per_h
+    if scenario.available is not None:
+        yield "pglib cannot hold hours out of service, so every unit is available in these files."
+    if fast_start.any() or fast_stop.any():
+        yield "pglib also holds a start or a stop to Pmin plus the running ramp, which is tighter here."
+    if system.stores:
+        yield "pglib cannot hold stores, so these files have none. A schedule made from them leaves the stores idle."
+    if system.plants:
+        yield "pglib cannot hold plants, so these files have only the wind and sun that are available."
+    if scenario.initial_level_mwh is not None or scenario.final_level_mwh is not None:
+        yield "pglib cannot hold the batteries' levels, so an import of these files begins and ends half full."
+    if scenario.actual_mw is not None:
+        yield "pglib cannot hold actuals, so these files have the forecast alone."
 
 
-def _thermal(scenario: Scenario, i: int) -> dict[str, Any]:
-    system, unit, status_h = scenario.system, scenario.system.units[i], int(scenario.initial_hours[i])
+def _pglib_generator(scenario: Scenario, i: int) -> dict[str, Any]:
+    """Return unit `i`, with its initial state, as one of pglib's thermal generators."""
+    system = scenario.system
+    unit = system.units[i]
+    status_h = int(scenario.initial_hours[i])
     points_mw = np.unique(unit.block_edges_mw.clip(unit.p_min_mw)).tolist()
-    later = (h for h in unit.start_steps_h if h > unit.min_down_h)
-    lags_h = [unit.min_down_h, *(h for h in later if unit.start_cost_eur(h) > unit.start_cost_eur(h - 1))]
+    # pglib's first start-up cost is at the minimum down time, and each later one must be higher.
+    later_steps_h = (h for h in unit.start_steps_h if h > unit.min_down_h)
+    lags_h = [unit.min_down_h, *(h for h in later_steps_h if unit.start_cost_eur(h) > unit.start_cost_eur(h - 1))]
     return {
         "name": unit.name,
         "must_run": int(unit.must_run),
@@ -172,35 +176,39 @@ def _thermal(scenario: Scenario, i: int) -> dict[str, Any]:
     }
 
 
-# A model as free-format MPS. OR-Tools' writer keeps six digits, which on a large fleet breaks the scorer's limits.
-
-
 def mps_lines(model: Model, title: str, system: System) -> Iterator[str]:
-    """Our rows have one side, or are equations, and our variables start at 0.
+    """Yield a model as free-format MPS. Its constraints must be one-sided or equations, and its variables start at 0.
 
-    Solvers disagree on the sign of an objective's constant. So a variable that is fixed at 1 carries it, and its name
-    tells a solution's reader which island this is.
+    OR-Tools' own writer keeps six digits, which on a large fleet breaks the scorer's limits.
     """
-    fixed = island_variable(system.fleet_hash)
-    names, matrix, costs = model.labels(), model.matrix().tocsc(), model.costs().tolist()
-    row_names = model.row_labels()
-    kinds = np.where(model.row_lower == model.row_upper, "E", np.where(np.isfinite(model.row_upper), "L", "G"))
+    # Solvers disagree on the sign of an objective's constant. So a variable that is fixed at 1 carries it, and its
+    # name tells the reader of a solution which island this is.
+    fixed_variable = island_variable(system.fleet_hash)
+    variable_names = model.labels()
+    constraint_names = model.row_labels()
+    matrix = model.matrix().tocsc()
+    costs = model.costs().tolist()
+    senses = np.where(model.row_lower == model.row_upper, "E", np.where(np.isfinite(model.row_upper), "L", "G"))
     yield f"NAME {title} FREE\nROWS\n N cost\n"
-    yield from (f" {kind} {row}\n" for kind, row in zip(kinds, row_names, strict=True))
+    yield from (f" {sense} {name}\n" for sense, name in zip(senses, constraint_names, strict=True))
     yield "COLUMNS\n"
-    rows, weights, whole = matrix.indices.tolist(), matrix.data.tolist(), False
-    for j, name in enumerate(names):
-        if model.integer[j] != whole:
-            whole = not whole
-            yield f" marker 'MARKER' '{'INTORG' if whole else 'INTEND'}'\n"
+    constraint_of_entry = matrix.indices.tolist()
+    coefficients = matrix.data.tolist()
+    among_integers = False
+    for j, name in enumerate(variable_names):
+        if model.integer[j] != among_integers:
+            among_integers = not among_integers
+            yield f" marker 'MARKER' '{'INTORG' if among_integers else 'INTEND'}'\n"
         yield f" {name} cost {costs[j]!r}\n"
-        yield from (f" {name} {row_names[rows[k]]} {weights[k]!r}\n" for k in range(*matrix.indptr[j : j + 2]))
-    yield " marker 'MARKER' 'INTEND'\n" * whole
-    yield f" {fixed} cost {float(model.objective.constant)!r}\nRHS\n"
-    sides = np.where(kinds == "L", model.row_upper, model.row_lower).tolist()
-    yield from (f" rhs {row} {side!r}\n" for row, side in zip(row_names, sides, strict=True) if side)
-    yield f"BOUNDS\n FX bound {fixed} 1.0\n"
-    yield from (
-        f" UP bound {name} {top!r}\n" for name, top in zip(names, model.upper.tolist(), strict=True) if top < np.inf
-    )
+        for entry in range(matrix.indptr[j], matrix.indptr[j + 1]):
+            yield f" {name} {constraint_names[constraint_of_entry[entry]]} {coefficients[entry]!r}\n"
+    if among_integers:
+        yield " marker 'MARKER' 'INTEND'\n"
+    yield f" {fixed_variable} cost {float(model.objective.constant)!r}\nRHS\n"
+    right_sides = np.where(senses == "L", model.row_upper, model.row_lower).tolist()
+    yield from (f" rhs {name} {side!r}\n" for name, side in zip(constraint_names, right_sides, strict=True) if side)
+    yield f"BOUNDS\n FX bound {fixed_variable} 1.0\n"
+    for name, upper in zip(variable_names, model.upper.tolist(), strict=True):
+        if upper < np.inf:
+            yield f" UP bound {name} {upper!r}\n"
     yield "ENDATA\n"

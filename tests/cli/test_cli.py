@@ -29,7 +29,8 @@ def test_solve_writes_a_schedule_that_score_agrees_with(tmp_path):
     solved = fcuc("solve", DAY, "--method", "tobit", "--out", tmp_path / "plan.csv", "--json")
     scored = fcuc("score", DAY, tmp_path / "plan.csv", "--json")
     assert (solved.returncode, scored.returncode) == (0, 0)
-    solution, result = json.loads(solved.stdout), json.loads(scored.stdout)
+    solution = json.loads(solved.stdout)
+    result = json.loads(scored.stdout)
     assert set(solution) >= SCORE_KEYS | SOLVE_KEYS
     assert set(result) >= SCORE_KEYS
     assert result.items() <= solution.items()
@@ -38,7 +39,8 @@ def test_solve_writes_a_schedule_that_score_agrees_with(tmp_path):
 
 def test_violations_exit_with_1(tmp_path):
     fb.write_schedule(tmp_path / "off.csv", fb.load_system("la-palma"), np.zeros((24, 11)))
-    text, as_json = invoke("score", DAY, tmp_path / "off.csv"), invoke("score", DAY, tmp_path / "off.csv", "--json")
+    text = invoke("score", DAY, tmp_path / "off.csv")
+    as_json = invoke("score", DAY, tmp_path / "off.csv", "--json")
     assert (text.exit_code, as_json.exit_code) == (1, 1)
     assert "Violations: 24" in text.stdout
     fb.write_schedule(tmp_path / "on.csv", fb.load_system("la-palma"), np.ones((24, 11)))

@@ -37,7 +37,8 @@ def test_an_mps_file_has_our_optimum(day):
 
 
 def test_from_an_export_through_a_solver_to_a_leaderboard(tmp_path):
-    fb.register_scenario(day := dataclasses.replace(DAY, name="exported/two"))
+    day = dataclasses.replace(DAY, name="exported/two")
+    fb.register_scenario(day)
     said = invoke("export", "exported", "--format", "mps", "--ufls-cost", 50_000, "--out", tmp_path).stdout
     assert "cannot hold the simulator" in said
     result = solved((tmp_path / "exported_two.mps").read_text(encoding="utf-8"))
@@ -107,14 +108,20 @@ def test_a_unit_may_be_named_as_a_variable_is(tmp_path):
 def pglib_cost(document, schedule_mw):
     """By the format's own definition."""
     cost = 0
-    for own, output_mw in zip(document["thermal_generators"].values(), schedule_mw.T, strict=True):
-        curve, off_h = pd.DataFrame(own["piecewise_production"]), own["time_down_t0"]
-        assert (curve.mw.iloc[0], curve.mw.iloc[-1]) == (own["power_output_minimum"], own["power_output_maximum"])
-        assert own["startup"][0]["lag"] == own["time_down_minimum"]
+    for generator, output_mw in zip(document["thermal_generators"].values(), schedule_mw.T, strict=True):
+        curve = pd.DataFrame(generator["piecewise_production"])
+        off_h = generator["time_down_t0"]
+        assert curve.mw.iloc[0] == generator["power_output_minimum"]
+        assert curve.mw.iloc[-1] == generator["power_output_maximum"]
+            generator["power_output_minimum"],
+            generator["power_output_maximum"],
+        )
+        assert generator["startup"][0]["lag"] == generator["time_down_minimum"]
         for mw in output_mw:
             if mw and off_h:
-                cost += [step["cost"] for step in own["startup"] if step["lag"] <= off_h][-1]
-            cost, off_h = cost + np.interp(mw, curve.mw, curve.cost) * (mw > 0), 0 if mw else off_h + 1
+                cost += [step["cost"] for step in generator["startup"] if step["lag"] <= off_h][-1]
+            cost = cost + np.interp(mw, curve.mw, curve.cost) * (mw > 0)
+            off_h = 0 if mw else off_h + 1
     return cost
 
 
@@ -122,7 +129,8 @@ def pglib_cost(document, schedule_mw):
     testing.systems(3, 5, real_rules=True).flatmap(lambda system: testing.scenarios(system, 2, 8, restrictions=True))
 )
 def test_a_schedule_costs_the_same_in_pglib(day):
-    document, schedule_mw = json.loads(json.dumps(pglib_document(day))), fb.solve(day, "no-reserve", gap=0.05).schedule
+    document = json.loads(json.dumps(pglib_document(day)))
+    schedule_mw = fb.solve(day, "no-reserve", gap=0.05).schedule
     renewables = document["renewable_generators"].values()
     for key, generation_mw in (("maximum", day.net_demand_mw), ("minimum", day.most_generation_mw)):
         assert document["demand"] - sum(np.array(r[f"power_output_{key}"]) for r in renewables) == pytest.approx(
@@ -138,14 +146,13 @@ def test_the_tables_hold_the_days_exactly(tmp_path):
     assert fcuc("export", "quick", "--out", tmp_path).returncode == 0
     series, initial, settings = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("series", "initial", "system"))
     for day in fb.load_suite("quick"):
-        own, state = series[series.scenario == day.name], initial[initial.scenario == day.name]
-        keys = {"initial_hours": state.initial_hours, "initial_mw": state.initial_mw, "must_take_mw": own.must_take_mw}
-        assert day == fb.Scenario("x", day.system, own.demand_mw, own.wind_mw, own.solar_mw, **keys)
+        rows = series[series.scenario == day.name]
+        state = initial[initial.scenario == day.name]
+        keys = {"initial_hours": state.initial_hours, "initial_mw": state.initial_mw, "must_take_mw": rows.must_take_mw}
+        assert day == fb.Scenario("x", day.system, rows.demand_mw, rows.wind_mw, rows.solar_mw, **keys)
     units = [fb.Unit(**keys) for keys in read_unit_table(tmp_path / "units.csv")]
-    again, plan_mw = (
-        dataclasses.replace(day, system=dataclasses.replace(day.system, units=units)),
-        fb.solve(day).schedule,
-    )
+    again = dataclasses.replace(day, system=dataclasses.replace(day.system, units=units))
+    plan_mw = fb.solve(day).schedule
     assert fb.score(again, plan_mw) == fb.score(day, plan_mw)
     assert dict(settings.to_numpy())["rocof_hz_per_s"] == "2.5"
     assert "fcuc bench --suite quick --methods ./mine" in (tmp_path / "README-csv.md").read_text(encoding="utf-8")

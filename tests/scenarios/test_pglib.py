@@ -10,7 +10,7 @@ from hypothesis import given
 
 import fcuc_bench as fb
 from fcuc_bench import envs, testing
-from fcuc_bench.exports.formats import losses, pglib_document
+from fcuc_bench.exports.formats import pglib_document, pglib_omissions
 from fcuc_bench.scenarios import import_pglib
 from tests.support.helpers import fcuc, part_of
 
@@ -60,7 +60,7 @@ def test_export_and_import_make_a_round_trip(tmp_path):
             dataclasses.replace(u, stop_ramp_mw=min(u.stop_ramp_mw, u.p_min_mw + u.ramp_down_mw_per_h)) for u in units
         ]
         day = dataclasses.replace(day, system=dataclasses.replace(day.system, units=units), available=None)
-        assert losses(day) == []
+        assert list(pglib_omissions(day)) == []
         again = import_pglib("trip", write_instance(tmp_path, pglib_document(day)), dynamics=day.system).scenarios[
             "day"
         ]
