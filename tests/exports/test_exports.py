@@ -113,9 +113,6 @@ def pglib_cost(document, schedule_mw):
         off_h = generator["time_down_t0"]
         assert curve.mw.iloc[0] == generator["power_output_minimum"]
         assert curve.mw.iloc[-1] == generator["power_output_maximum"]
-            generator["power_output_minimum"],
-            generator["power_output_maximum"],
-        )
         assert generator["startup"][0]["lag"] == generator["time_down_minimum"]
         for mw in output_mw:
             if mw and off_h:
