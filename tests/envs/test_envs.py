@@ -1,3 +1,5 @@
+"""The contract that every environment keeps, and the dispatch and observations of Commit-v0 and Dispatch-v0."""
+
 import copy
 import dataclasses
 import pickle
@@ -15,24 +17,10 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.policies.playing import play, replaying
-from fcuc_bench.envs import SecureCommitments, VectorSecureCommitments, decode_observation, schedule_to_actions
+from fcuc_bench.envs import decode_observation, schedule_to_actions
 from fcuc_bench.scoring.score import keep_ledger
-from tests.support.helpers import day_of, needing, part_of, system_of, unit
-
-IDS = [name for name in gym.registry if name.startswith("fcuc_bench/")]
-COMMIT, DISPATCH, FLEET = "fcuc_bench/Commit-v0", "fcuc_bench/Dispatch-v0", "fcuc_bench/Fleet-v0"
-REPAIRED = "fcuc_bench/Dispatch-v1"
-DAY = "la-palma/day-200"
-
-
-def random_actions(space, steps):
-    space.seed(0)
-    return [space.sample() for _ in range(steps)]
-
-
-def shedding_action(space):
-    """An action for La Palma that runs so few units that their outages shed load."""
-    return 0 if space.shape == () else np.arange(space.shape[0]) % 3 == 0
+from tests.support.envs import COMMIT, DAY, DISPATCH, FLEET, IDS, REPAIRED, random_actions
+from tests.support.helpers import day_of, part_of, system_of, unit
 
 
 @pytest.mark.parametrize("env_id", IDS)
@@ -57,32 +45,10 @@ def test_a_copy_continues_identically(env_id, duplicate, make):
     twin.close()
 
 
-@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
-@pytest.mark.parametrize("env_id", IDS)
-@pytest.mark.parametrize(
-    ("mode", "context", "count"),
-    [("sync", None, 35), pytest.param("async", "fork", 2, marks=needing("fork")), ("async", "spawn", 2)],
-)
-def test_vector_environments_agree(env_id, mode, context, count):
-    options = {"scenario": [part_of(DAY, 5), fb.load_scenario("la-palma/day-017")], "forecast_error": True}
-    native = gym.make_vec(env_id, count, threads=2, **options)
-    other = gym.make_vec(env_id, count, mode, {"context": context} if context else {}, **options)
-    assert native.metadata["autoreset_mode"] == other.metadata["autoreset_mode"]
-    np.testing.assert_equal(native.reset(seed=7), other.reset(seed=7))
-    for action in random_actions(native.action_space, 60):
-        (*ours, our_info), (*theirs, their_info) = native.step(action), other.step(action)
-        np.testing.assert_equal(ours, theirs)
-        assert set(their_info) - set(our_info) <= {"violations", "_violations"}
-        for key in (key for key in our_info if key[0] != "_"):
-            np.testing.assert_equal(our_info[key][our_info[f"_{key}"]], their_info[key][their_info[f"_{key}"]])
-    np.testing.assert_equal(native.action_masks(), other.call("action_masks"))
-    native.close()
-    other.close()
-
-
 @pytest.mark.parametrize("env_id", IDS)
 def test_bad_actions_and_calls_raise_clear_errors(env_id):
-    env, envs = gym.make(env_id, scenario=part_of(DAY, 1)), gym.make_vec(env_id, 2, scenario=DAY)
+    env = gym.make(env_id, scenario=part_of(DAY, 1))
+    envs = gym.make_vec(env_id, 2, scenario=DAY)
     good = np.ones(env.action_space.shape)
     with pytest.raises(gym.error.ResetNeeded):
         env.step(good)
@@ -102,18 +68,22 @@ def test_bad_actions_and_calls_raise_clear_errors(env_id):
         env.step(good)
 
 
-class Episodes(RuleBasedStateMachine):
+class EpisodeMachine(RuleBasedStateMachine):
     @initialize(data=st.data(), env_id=st.sampled_from(IDS), errors=st.booleans(), seed=st.integers(0, 99))
     def make(self, data, env_id, errors, seed):
         random_days = testing.systems(ramps=True).flatmap(testing.scenarios)
         self.day = data.draw(st.one_of(st.just(part_of(DAY, 4)), random_days))
-        self.env, self.errors = gym.make(env_id, scenario=self.day, forecast_error=errors), errors
+        self.env = gym.make(env_id, scenario=self.day, forecast_error=errors)
+        self.errors = errors
         self.restart(seed)
 
     @precondition(lambda self: self.over)
     @rule(seed=st.integers(0, 99))
     def restart(self, seed):
-        self.observation, self.over, self.rewards, self.violations = self.env.reset(seed=seed)[0], False, [], []
+        self.observation = self.env.reset(seed=seed)[0]
+        self.over = False
+        self.rewards = []
+        self.violations = []
         self.real = self.day.realise(seed) if self.errors else self.day
 
     @precondition(lambda self: not self.over)
@@ -164,23 +134,22 @@ class Episodes(RuleBasedStateMachine):
                 assert keep_ledger(self.real, schedule_mw).total_eur > -sum(self.rewards)
 
 
-TestEpisodes = Episodes.TestCase
+TestEpisodes = EpisodeMachine.TestCase
 TestEpisodes.settings = settings(stateful_step_count=10)
 
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_ufls_can_be_a_cost_signal_in_the_place_of_a_reward(env_id):
     usual, constrained = (gym.make(env_id, scenario=DAY, ufls_in_reward=priced) for priced in (True, False))
-    vector, totals = gym.make_vec(env_id, 1, scenario=DAY, ufls_in_reward=False), np.zeros(3)
+    vector = gym.make_vec(env_id, 1, scenario=DAY, ufls_in_reward=False)
+    totals = np.zeros(3)
     for env in (usual, constrained, vector):
         env.reset(seed=0)
     for action in random_actions(usual.action_space, 24):
         preview = constrained.look_ahead([action])
-        (_, whole, *_), (_, reward, *_, info), batch = (
-            usual.step(action),
-            constrained.step(action),
-            vector.step([action]),
-        )
+        (_, whole, *_) = usual.step(action)
+        (_, reward, *_, info) = constrained.step(action)
+        batch = vector.step([action])
         assert reward == preview.reward[0] == batch[1][0] == pytest.approx(whole + info["ufls_cost_eur"])
         for key in ("cost", "cost_ufls_mw", "cost_violations"):
             assert batch[4][key][0] == info[key]
@@ -189,15 +158,6 @@ def test_ufls_can_be_a_cost_signal_in_the_place_of_a_reward(env_id):
     amount = sum(violation.amount for violation in result.violations)
     assert totals == pytest.approx([result.operation_cost_eur + result.penalty_eur, result.simulated_ufls_mw, amount])
     assert totals[1] > 0
-
-
-def test_giving_up_is_the_worst_action_in_every_hour():
-    env = SecureCommitments(gym.make(COMMIT, scenario=DAY))
-    env.reset()
-    for _ in range(24):
-        reward, allowed = env.look_ahead(np.arange(len(env.table))).reward, env.action_masks()
-        assert reward[0] < reward[allowed].min()
-        env.step(np.where(allowed, reward, -np.inf).argmax())
 
 
 def test_commit_dispatches_at_least_fuel_plus_priced_unavoidable_ufls():
@@ -215,7 +175,8 @@ def test_the_real_imbalance_is_shared_by_room_then_curtailed():
     env = gym.make(DISPATCH, scenario=day, forecast_error=True)
     for seed in range(8):
         env.reset(seed=seed)
-        info, gap_mw = env.step(schedule_to_actions(day, [[8, 3, 4]])[0])[4], day.realise(seed).net_demand_mw[0] - 15
+        info = env.step(schedule_to_actions(day, [[8, 3, 4]])[0])[4]
+        gap_mw = day.realise(seed).net_demand_mw[0] - 15
         room_mw = np.array([2, 7, 1] if gap_mw > 0 else [6, 1, 2])
         assert info["dispatch_mw"] == pytest.approx([8, 3, 4] + gap_mw * room_mw / room_mw.sum(), abs=1e-5)
         assert info["rebalanced_mw"] == pytest.approx(gap_mw, abs=1e-5)
@@ -245,7 +206,8 @@ def test_nothing_of_the_coming_truth_leaks(env_id):
             env.realised_scenario()
         return first, env.step(action)[0]
 
-    (first, later), (other_first, other_later) = seen(1), seen(2)
+    (first, later) = seen(1)
+    (other_first, other_later) = seen(2)
     np.testing.assert_equal(first, other_first)
     if env_id != FLEET:
         np.testing.assert_equal(later[-72:], other_later[-72:])
@@ -290,46 +252,6 @@ def test_planned_curtailment_replays_too():
     assert episode.schedule_mw[0] == pytest.approx([7, 5, 0], abs=1e-5)
 
 
-@pytest.mark.parametrize("ramps", [False, True])
-def test_secure_commitments_masks_exactly_the_actions_with_a_violation(ramps):
-    held = {"min_up_h": 3, "min_down_h": 2, "ramp_up_mw_per_h": 5, "ramp_down_mw_per_h": 4}
-    system = system_of(*(unit(name, **held) for name in "ABC"), unit("D"), unit("E", p_max_mw=15))
-    day = day_of(system, [9, 14, 22, 25, 16, 9, 12, 20]) if ramps else fb.load_scenario(DAY)
-    env, envs = (
-        SecureCommitments(gym.make(COMMIT, scenario=day)),
-        VectorSecureCommitments(gym.make_vec(COMMIT, 1, scenario=day)),
-    )
-    observation, rng = env.reset()[0], np.random.default_rng(0)
-    envs.reset()
-    assert len(env.table) == (16 if ramps else 768)
-    for t in range(day.hours):
-        preview, mask = env.look_ahead(np.arange(len(env.table))), env.action_masks()
-        generation_mw = preview.dispatch_mw.sum(axis=1)
-        outside_mw = np.maximum(day.net_demand_mw[t] - generation_mw, generation_mw - day.demand_mw[t])
-        # The scorer tolerates a little imbalance that the mask does not.
-        assert (mask == (preview.penalty_eur == 0))[(outside_mw < 1e-6) | (outside_mw > 0.01)].all()
-        assert (mask == envs.action_masks()[0]).all()
-        assert (mask == env.table.mask_of(observation)).all()
-        action = rng.choice(np.flatnonzero(mask))
-        observation, reward, *_ = env.step(action)
-        assert envs.step([action])[1][0] == reward
-    with pytest.raises(fb.InputError, match="whole numbers from 0"):
-        env.step(len(env.table))
-
-
-def test_a_margin_narrows_the_mask_and_a_mask_is_never_empty():
-    def allowed(day, margin_sigmas):
-        env = SecureCommitments(gym.make(COMMIT, scenario=day), margin_sigmas)
-        env.reset()
-        return env.action_masks()
-
-    assert (allowed(DAY, 3) <= allowed(DAY, 0)).all()
-    assert 0 < allowed(DAY, 3).sum() < allowed(DAY, 0).sum()
-    assert allowed(day_of(fb.load_system("la-palma"), [150]), 0).nonzero()[0].tolist() == [767]
-    with pytest.raises(fb.InputError, match="distinct commitments"):
-        allowed("lanzarote-fuerteventura/day-001", 0)
-
-
 def test_rendering():
     text, image = (gym.make(COMMIT, scenario=DAY, render_mode=mode) for mode in ("ansi", "rgb_array"))
     for env in (text, image):
@@ -345,7 +267,8 @@ def test_rendering():
 
 def test_memory_stays_flat():
     env = gym.make(COMMIT, suite="quick", forecast_error=True)
-    action, sizes = np.ones(11), []
+    action = np.ones(11)
+    sizes = []
     tracemalloc.start()
     for _ in range(3):
         for _ in range(60):

@@ -10,20 +10,15 @@ from hypothesis import strategies as st
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.benchmark.jobs import plan_jobs
-from fcuc_bench.benchmark.method import resolve_methods
-from fcuc_bench.benchmark.options import Options
 from fcuc_bench.envs import SecureCommitments, split_observation
 from fcuc_bench.scenarios import IslandRanges, generate_island
-from tests.envs.test_envs import COMMIT, DAY, FLEET
-from tests.envs.test_stock_tools import assert_same_info
+from tests.support.envs import COMMIT, DAY, FLEET, assert_same_info
 from tests.support.helpers import battery, day_of, part_of, system_of, unit
 from tools.results.fleet_reach import best_actions, played_eur
 
 LARGE = "lanzarote-fuerteventura"
-PAIR = day_of(system_of(unit("A"), unit("B")), [9, 12, 15])
+TWO_UNIT_DAY = day_of(system_of(unit("A"), unit("B")), [9, 12, 15])
 
 
 def any_allowed(rng, masks):
@@ -32,22 +27,29 @@ def any_allowed(rng, masks):
 
 def mixed_days():
     hundred = generate_island(0, 1, IslandRanges(units=(100, 100), battery_chance=1, ultracapacitor_chance=1))[0]
-    return [PAIR, part_of("la-palma-battery/day-075", 5), part_of("la-palma-ultracap/day-075", 4), hundred]
+    return [TWO_UNIT_DAY, part_of("la-palma-battery/day-075", 5), part_of("la-palma-ultracap/day-075", 4), hundred]
 
 
 @pytest.mark.parametrize("errors", [False, True])
 def test_each_episode_is_one_of_commit_v0_on_its_own_island(errors):
-    days, rng, options = mixed_days(), np.random.default_rng(0), {"forecast_error": errors, "trips": errors}
-    env, alone = gym.make(FLEET, scenario=days, **options), gym.make(FLEET, scenario=PAIR, **options)
+    days = mixed_days()
+    rng = np.random.default_rng(0)
+    options = {"forecast_error": errors, "trips": errors}
+    env = gym.make(FLEET, scenario=days, **options)
+    alone = gym.make(FLEET, scenario=TWO_UNIT_DAY, **options)
     assert (env.observation_space, env.action_space) == (alone.observation_space, alone.action_space)
-    for day in [*days, PAIR]:
-        commit, total_eur = gym.make(COMMIT, scenario=day, **options), 0
+    for day in [*days, TWO_UNIT_DAY]:
+        commit = gym.make(COMMIT, scenario=day, **options)
+        total_eur = 0
         commit.reset(seed=3)
-        np.testing.assert_equal(*(own.reset(seed=3, options={"scenario": day}) for own in (env, alone)))
+        np.testing.assert_equal(
+            env.reset(seed=3, options={"scenario": day}), alone.reset(seed=3, options={"scenario": day})
+        )
         for _ in range(day.hours):
             action = any_allowed(rng, env.action_masks())
             _, reward, over, _, info = commit.step(env.candidates[action])
-            ours, theirs = env.step(action), alone.step(action)
+            ours = env.step(action)
+            theirs = alone.step(action)
             np.testing.assert_equal(ours[:4], theirs[:4])
             assert (ours[0] in env.observation_space, *ours[1:3]) == (True, reward, over)
             assert (ours[4]["violations"], ours[4]["dispatch_mw"].shape) == (info["violations"], (101,))
@@ -58,23 +60,26 @@ def test_each_episode_is_one_of_commit_v0_on_its_own_island(errors):
 
 
 def test_the_native_vector_form_agrees_across_islands():
-    options, rng = {"scenario": mixed_days()[:3], "forecast_error": True, "trips": True}, np.random.default_rng(0)
-    native, sync = gym.make_vec(FLEET, 33, threads=2, **options), gym.make_vec(FLEET, 33, "sync", **options)
-    assert set(native.reset(seed=0)[1]["scenario"]) == set(sync.reset(seed=0)[1]["scenario"]) > {PAIR.name}
+    options = {"scenario": mixed_days()[:3], "forecast_error": True, "trips": True}
+    rng = np.random.default_rng(0)
+    native = gym.make_vec(FLEET, 33, threads=2, **options)
+    sync = gym.make_vec(FLEET, 33, "sync", **options)
+    assert set(native.reset(seed=0)[1]["scenario"]) == set(sync.reset(seed=0)[1]["scenario"]) > {TWO_UNIT_DAY.name}
     for _ in range(14):
         actions = any_allowed(rng, native.action_masks())
-        (*ours, our_info), (*theirs, their_info) = native.step(actions), sync.step(actions)
+        (*ours, our_info) = native.step(actions)
+        (*theirs, their_info) = sync.step(actions)
         np.testing.assert_equal(ours, theirs)
         assert_same_info(our_info, their_info)
     native.close()
 
 
 def test_a_larger_island_from_outside_disturbs_no_other_row():
-    quiet, busy = (gym.make_vec(FLEET, 2, scenario=PAIR) for _ in range(2))
+    quiet, busy = (gym.make_vec(FLEET, 2, scenario=TWO_UNIT_DAY) for _ in range(2))
     for envs in (quiet, busy):
         envs.reset(seed=0)
-    for guest in (f"{LARGE}/day-001", "la-palma-battery/day-001", DAY):
-        busy.reset(options={"scenario": guest, "reset_mask": [0, 1]})
+    for extra_day in (f"{LARGE}/day-001", "la-palma-battery/day-001", DAY):
+        busy.reset(options={"scenario": extra_day, "reset_mask": [0, 1]})
         assert quiet.step([1, 1])[1][0] == busy.step([1, 1])[1][0]
 
 
@@ -87,7 +92,8 @@ def test_the_mask_is_secure_whenever_any_commitment_is_and_info_says_which(data,
     info = env.reset(seed=0)[1]
     every.reset(seed=0)
     for _ in range(day.hours):
-        allowed, secure = np.flatnonzero(env.action_masks()), info["secure_mask"]
+        allowed = np.flatnonzero(env.action_masks())
+        secure = info["secure_mask"]
         penalties_eur = env.look_ahead(allowed).penalty_eur
         assert len(allowed) == len(np.unique(env.candidates[allowed], axis=0)) > 0
         assert not (secure and penalties_eur.any())
@@ -100,7 +106,7 @@ def test_the_mask_is_secure_whenever_any_commitment_is_and_info_says_which(data,
 
 
 def test_where_nothing_is_secure_the_nearest_is_allowed():
-    env = gym.make(FLEET, scenario=day_of(PAIR.system, [12, 25, 12]))
+    env = gym.make(FLEET, scenario=day_of(TWO_UNIT_DAY.system, [12, 25, 12]))
     assert env.reset()[1]["secure_mask"]
     observation, *_, info = env.step(env.action_masks().argmax())
     assert (info["secure_action"], info["secure_mask"], split_observation(observation)[1]["secure"]) == (True, False, 0)
@@ -146,7 +152,8 @@ def test_a_choice_that_would_put_a_later_hour_out_of_reach_is_masked(held, deman
 
 @pytest.mark.parametrize("liking", [None, "room_up", "room_down", "held_on", "held_off", "stuck"])
 def test_no_allowed_play_meets_a_penalty_on_the_large_island(liking):
-    envs, rng = gym.make_vec(FLEET, 32, suite=LARGE, split="validation", threads=1), np.random.default_rng(0)
+    envs = gym.make_vec(FLEET, 32, suite=LARGE, split="validation", threads=1)
+    rng = np.random.default_rng(0)
     observations = envs.reset(seed=0)[0]
     for _ in range(24):
         feature = split_observation(observations)[0][liking] if liking else np.zeros((32, 24))
@@ -157,19 +164,26 @@ def test_no_allowed_play_meets_a_penalty_on_the_large_island(liking):
 
 @pytest.mark.parametrize("name", [DAY, "el-hierro/day-110", f"{LARGE}/day-200", "la-palma-battery/day-200"])
 def test_the_features_say_what_the_hour_will_cost(name):
-    env, rng, errors, shed = gym.make(FLEET, scenario=name), np.random.default_rng(0), [], []
+    env = gym.make(FLEET, scenario=name)
+    rng = np.random.default_rng(0)
+    errors = []
+    shed = []
     observation, info = env.reset()
     for _ in range(24):
-        own, mask = split_observation(observation)[0], env.action_masks()
-        preview, was_on = env.look_ahead(np.flatnonzero(mask)), env.candidates[0]
-        assert (own["allowed"] == mask).all()
-        assert ((own["started"] > 0) == (env.candidates & ~was_on).any(axis=1))[mask].all()
-        error = own["start"][mask] + own["cost"][mask, 0] + preview.reward / info["unit_eur"]
+        features = split_observation(observation)[0]
+        mask = env.action_masks()
+        preview = env.look_ahead(np.flatnonzero(mask))
+        was_on = env.candidates[0]
+        assert (features["allowed"] == mask).all()
+        assert ((features["started"] > 0) == (env.candidates & ~was_on).any(axis=1))[mask].all()
+        error = features["start"][mask] + features["cost"][mask, 0] + preview.reward / info["unit_eur"]
         # A feature prices what a battery gives or takes, which the hour's reward does not.
         stored_mw = preview.dispatch_mw[:, len(was_on) :].sum(axis=1).round(6)
         for level_mw in set(stored_mw):
             errors += list(error[stored_mw == level_mw] - np.median(error[stored_mw == level_mw]))
-        shed += zip(own["ufls"][mask], preview.ufls_mw @ env.system.ufls_eur_per_mw_h() / info["unit_eur"], strict=True)
+        shed += zip(
+            features["ufls"][mask], preview.ufls_mw @ env.system.ufls_eur_per_mw_h() / info["unit_eur"], strict=True
+        )
         observation = env.step(any_allowed(rng, mask & (np.arange(24) < 5)))[0]
     assert np.abs(errors).mean() < 0.02
     assert np.abs(np.diff(shed)).mean() < 0.25 * np.mean(shed) + 0.002
@@ -196,65 +210,6 @@ def test_the_candidates_lose_little_beside_commit_oracle(suite):
     assert found_eur < 1.002 * best_eur
 
 
-@pytest.mark.slow
-def test_slips_with_a_policy_are_named_in_its_rows_and_in_the_log(tmp_path, caplog):
-    methods = {
-        "sound": fb.policy(lambda observation, mask: mask.argmax(), "fleet"),
-        "blind": fb.policy(lambda observation, action_masks=None: 23, "fleet"),
-        "wilful": fb.policy(lambda observation, mask: mask.argmin(), "fleet"),
-        "wilful-secure": fb.policy(lambda observation, mask: mask.argmin(), "secure"),
-        "misnamed": fb.policy(lambda observation, action_masks: 0, "fleet"),
-        "unmarked": lambda observation: split_observation(observation)[0]["allowed"].argmax(),
-    }
-    said = fb.bench(methods, [PAIR], out=tmp_path, reference=False).results.set_index("method")["message"].fillna("")
-    assert said.index[said.str.contains("took masked actions")].tolist() == ["blind", "wilful", "wilful-secure"]
-    assert said.index[said.str.contains("a parameter named mask")].tolist() == ["blind"]
-    for method, remedy in ("misnamed", "may take system, mask, look_ahead"), ("unmarked", 'fb.policy(act, "fleet")'):
-        assert remedy in said[method]
-        assert any(line.startswith(method) and remedy in line for line in caplog.messages)
-    assert not any(line.startswith("sound") for line in caplog.messages)
-    with pytest.raises(fb.InputError, match="A policy is a function, not 'fleet'"):
-        fb.policy("fleet")
-
-
-@pytest.mark.parametrize(
-    ("day", "given", "kept"),
-    [("la-palma-weeks/week-03", None, 1.5), ("generated", None, 2), ("la-palma/day-017", 0, 0), ("generated", 3, 3)],
-)
-def test_ppo_fleet_keeps_its_islands_margin_or_else_that_of_the_generated_ones_unless_given_one(day, given, kept):
-    day = generate_island(0, 1)[0] if day == "generated" else fb.load_scenario(day)
-    (job,) = plan_jobs(resolve_methods("ppo-fleet"), [day], Options(track="hourly", seeds=[0], margin_sigmas=given))
-    assert entry_of("ppo-fleet").policy(job.work.settings).margin_sigmas == kept
-
-
-def test_a_policy_may_look_ahead_and_sees_only_the_forecast(tmp_path):
-    def cheapest(observation, mask, look_ahead, add_note):
-        allowed = np.flatnonzero(mask)
-        rewards = look_ahead(allowed).reward
-        if observation.tobytes() == first.tobytes():
-            add_note(f"{rewards.max():.6f}")
-        return allowed[rewards.argmax()]
-
-    env = gym.make("fcuc_bench/Fleet-v0", scenario="la-gomera/day-017", forecast_error=True)
-    first, _ = env.reset(seed=0)
-    rewards = env.look_ahead(allowed := np.flatnonzero(env.action_masks())).reward
-    run = fb.bench(
-        fb.policy(cheapest, "fleet"), [env.scenario], track="hourly", seeds=[0], reference=False, out=tmp_path
-    )
-    assert run.results["message"][0].endswith(f"{rewards.max():.6f}")
-    assert env.step(allowed[rewards.argmax()])[1] != pytest.approx(rewards.max(), abs=0.01)
-
-
-def test_a_vector_names_each_rows_day_when_info_cannot():
-    plain, numeric = (
-        gym.make_vec("fcuc_bench/Fleet-v0", num_envs=6, suite="quick", numeric_info=flag) for flag in (False, True)
-    )
-    numeric.reset(seed=3)
-    names = plain.reset(seed=3)[1]["scenario"].tolist()
-    assert [day.name for day in numeric.scenarios] == names
-    assert len(set(names)) > 1
-
-
 def test_the_candidates_on_an_island_with_a_battery_are_those_of_the_last_release():
     """The estimate of UFLS ranks the candidates, so a change to it changes what each action does."""
     env = gym.make(FLEET, suite="la-palma-battery", split="test", forecast_error=True)
@@ -269,3 +224,17 @@ def test_the_candidates_on_an_island_with_a_battery_are_those_of_the_last_releas
     assert played[:12] == [241, 1081, 1071, 1081, 1105, 1081, 1107, 1136, 248, 1047, 1111, 1143]
     assert played[12:] == [1095, 1155, 1075, 241, 451, 219, 407, 231, 249, 465, 243, 1075]
     assert return_eur == pytest.approx(-89802.90, abs=0.01)
+
+
+def test_ufls_can_be_kept_out_of_the_observed_cost():
+    def candidate_features(day, **options):
+        observation, _ = gym.make(FLEET, scenario=DAY, **options).reset(options={"scenario": day})
+        return split_observation(observation)[0]
+
+    extra_day = dataclasses.replace(fb.load_scenario(DAY), name="extra/day")
+    usual = candidate_features(DAY, ufls_in_observation=True)
+    hidden = candidate_features(extra_day, ufls_in_observation=False)
+    assert usual["ufls"].any()
+    assert hidden["cost"][:, 0] == pytest.approx(usual["cost"][:, 0] - usual["ufls"], abs=1e-5)
+    assert (hidden["cost"][:, 1:] < usual["cost"][:, 1:]).any()
+    np.testing.assert_equal(hidden | {"cost": 0}, usual | {"cost": 0})

@@ -14,7 +14,7 @@ from fcuc_bench.baselines.policies.playing import Policy, make_env, play
 from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.state import Days, State
 from fcuc_bench.model.scenario import as_forecast
-from tests.envs.test_envs import DAY, IDS, random_actions, shedding_action
+from tests.support.envs import DAY, IDS, random_actions, shedding_action
 from tests.support.helpers import battery, day_of, part_of, system_of, unit, with_relays, with_units
 from tests.support.uncertainty import results_in_process
 

@@ -8,10 +8,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import load_env_creator
+from gymnasium.vector import AutoresetMode
 
 import fcuc_bench as fb
 from fcuc_bench.envs import CommitEnv
-from tests.envs.test_envs import COMMIT, DAY, DISPATCH, FLEET, IDS, REPAIRED
+from tests.support.envs import COMMIT, DAY, DISPATCH, FLEET, IDS, REPAIRED, steady_action
+from tests.support.helpers import day_of, part_of, system_of, unit, with_units
 
 SHARED_DEFAULTS = {
     "scenario": None,
@@ -118,3 +120,53 @@ def test_small_numpy_integers_play_as_plain_ones_do(env_id, num_envs, threads):
     np.testing.assert_equal(envs.step(actions), plain.step(actions))
     envs.close()
     plain.close()
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_episodes_are_drawn_over_variants_with_the_same_spaces(env_id):
+    island = fb.load_system("la-palma")
+    variants = [island, with_units(island, inertia_s=3.0, min_up_h=3)]
+    env = gym.make(env_id, scenario=part_of(DAY, 2), system=variants, shedding="relays")
+    seen = {}
+    assert env.observation_space == gym.make(env_id, scenario=DAY).observation_space
+    for seed in range(8):
+        env.reset(seed=seed)
+        total_eur = -env.step(steady_action(env))[1]
+        masks = env.action_masks()
+        total_eur -= env.step(steady_action(env))[1]
+        assert total_eur == pytest.approx(fb.score(env.scenario, env.schedule_mw).total_cost_eur)
+        seen[env.system.units[0].min_up_h] = masks
+    assert len(seen) == 2
+    assert env_id == FLEET or (seen[1].all() and not seen[3].all())
+    listed = gym.make(env_id, scenario=DAY, system=variants[1:])
+    listed.reset(options={"scenario": "la-palma/day-001"})
+    assert listed.system == variants[1]
+    env.reset(options={"scenario": fb.load_scenario(DAY, system=with_units(island, inertia_s=4.0))})
+    assert (env.system.units[0].inertia_s, env.system.shedding) == (4, "relays")
+
+
+TRIO = system_of(unit("A"), unit("B", p_max_mw=8), unit("C", p_max_mw=6))
+
+
+@pytest.mark.parametrize("name", ["Commit", "Dispatch", "Fleet"])
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_mistyped_keyword_gets_a_suggestion(name, make):
+    with pytest.raises(fb.InputError, match=r"Unknown keyword 'forcast_error'. Did you mean 'forecast_error'"):
+        make(f"fcuc_bench/{name}-v0", forcast_error=True)
+
+
+@pytest.mark.parametrize("name", ["Commit", "Dispatch", "Fleet"])
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_the_vector_form_cuts_episodes_short_as_gymnasiums_does(name, mode):
+    keys = {"scenario": [day_of(TRIO, [9] * 7), day_of(TRIO, [8] * 3)], "max_episode_steps": 5, "forecast_error": True}
+    ours = gym.make_vec(f"fcuc_bench/{name}-v0", 3, autoreset_mode=mode, **keys)
+    theirs = gym.make_vec(f"fcuc_bench/{name}-v0", 3, "sync", {"autoreset_mode": mode}, **keys)
+    np.testing.assert_array_equal(ours.reset(seed=1)[0], theirs.reset(seed=1)[0])
+    ours.action_space.seed(0)
+    cuts = 0
+    for _ in range(20):
+        actions = ours.action_space.sample()
+        step = ours.step(actions)
+        np.testing.assert_equal(step[:4], theirs.step(actions)[:4])
+        cuts += step[3].sum()
+    assert cuts

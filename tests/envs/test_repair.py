@@ -14,14 +14,12 @@ from fcuc_bench import testing
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.envs import schedule_to_actions
+from tests.support.envs import COMMIT, DAY, REPAIRED
 from tests.support.helpers import battery, day_of, system_of, unit, with_relays, with_units
-
-V1 = "fcuc_bench/Dispatch-v1"
-DAY = "la-palma/day-200"
 
 
 def first_hour(day, action, **options):
-    env = gym.make(V1, scenario=day, **options)
+    env = gym.make(REPAIRED, scenario=day, **options)
     env.reset(seed=0)
     return env.step(action)[4]
 
@@ -30,13 +28,16 @@ def first_hour(day, action, **options):
 def test_it_plays_the_valid_commitment_that_grants_the_strongest_wishes(day, curtailment, seed):
     """Commit-v0 judges every commitment, from the same state."""
     day = dataclasses.replace(day, system=with_units(day.system, outages_per_year=1000), curtailment=curtailment)
-    count, rng = len(day.system.units), np.random.default_rng(seed)
-    env, judge = (gym.make(own, scenario=day, trips=seed % 2 == 0) for own in (V1, "fcuc_bench/Commit-v0"))
+    count = len(day.system.units)
+    rng = np.random.default_rng(seed)
+    env = gym.make(REPAIRED, scenario=day, trips=seed % 2 == 0)
+    judge = gym.make(COMMIT, scenario=day, trips=seed % 2 == 0)
     every = np.array(list(product((0, 1), repeat=count)))
     env.reset(seed=seed)
     judge.reset(seed=seed)
     for _ in range(day.hours):
-        preview, action = judge.look_ahead(every), rng.uniform(-1, 1, env.action_space.shape)
+        preview = judge.look_ahead(every)
+        action = rng.uniform(-1, 1, env.action_space.shape)
         info = env.step(action)[4]
         valid = preview.dispatch_mw[preview.penalty_eur == 0, :count] > 0
         assert (info["penalty_eur"] == 0) == bool(len(valid))
@@ -60,7 +61,7 @@ def test_it_plays_the_valid_commitment_that_grants_the_strongest_wishes(day, cur
     ],
 )
 def test_random_and_extreme_actions_meet_no_penalty(suite, options):
-    envs = gym.make_vec(V1, 16, suite=suite, split="validation", numeric_info=True, **options)
+    envs = gym.make_vec(REPAIRED, 16, suite=suite, split="validation", numeric_info=True, **options)
     envs.reset(seed=0)
     envs.action_space.seed(0)
     for step in range(72):
@@ -82,12 +83,14 @@ def test_the_best_known_schedules_can_be_reached(suite, shedding):
 
 
 def test_small_changes_of_action_mostly_make_small_changes_of_reward():
-    rng, jumps = np.random.default_rng(0), []
-    for env_id in (V1, "fcuc_bench/Dispatch-v0"):
+    rng = np.random.default_rng(0)
+    jumps = []
+    for env_id in (REPAIRED, "fcuc_bench/Dispatch-v0"):
         env = gym.make(env_id, scenario=DAY, shedding="relays")
         env.reset()
         actions = rng.uniform(-1, 1, (1000, 23))
-        before, after = (env.look_ahead(own).reward for own in (actions, actions + rng.normal(0, 0.002, actions.shape)))
+        before = env.look_ahead(actions).reward
+        after = env.look_ahead(actions + rng.normal(0, 0.002, actions.shape)).reward
         jumps.append((np.mean(np.abs(after / before - 1) > 0.01), -before.min()))
     assert jumps[0][0] < 0.05
     assert jumps[0][1] < jumps[1][1] / 4
@@ -128,7 +131,7 @@ def test_the_repair_does_not_see_the_truth_unless_it_is_told_to():
     day = day_of(system_of(*map(unit, "ABC")), [19.9])
 
     def running(seed, **options):
-        env = gym.make(V1, scenario=day, forecast_error=True, **options)
+        env = gym.make(REPAIRED, scenario=day, forecast_error=True, **options)
         env.reset(seed=seed)
         foreseen = np.count_nonzero(env.look_ahead([-np.ones(7)]).dispatch_mw)
         return foreseen, np.count_nonzero(env.step(-np.ones(7))[4]["dispatch_mw"])
@@ -142,9 +145,9 @@ def test_the_repair_does_not_see_the_truth_unless_it_is_told_to():
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])
 def test_a_repair_that_sees_the_truth_takes_no_margin(make):
     with pytest.raises(fb.InputError, match="sees the truth keeps no margin"):
-        make(V1, scenario=DAY, forecast_error=True, sees_truth=True, margin_sigmas=1)
+        make(REPAIRED, scenario=DAY, forecast_error=True, sees_truth=True, margin_sigmas=1)
     with pytest.raises(fb.InputError, match="sees_truth is 'no'"):
-        make(V1, scenario=DAY, sees_truth="no")
+        make(REPAIRED, scenario=DAY, sees_truth="no")
 
 
 def constant(observation, system):
@@ -159,8 +162,8 @@ def test_by_default_a_policys_return_is_its_row_on_a_board(tmp_path):
     action = constant(None, week.system)
 
     def costs_eur(**options):
-        env = gym.make(V1, scenario=week, forecast_error=True, trips=True, **options)
-        envs = gym.make_vec(V1, 1, scenario=week, forecast_error=True, trips=True, **options)
+        env = gym.make(REPAIRED, scenario=week, forecast_error=True, trips=True, **options)
+        envs = gym.make_vec(REPAIRED, 1, scenario=week, forecast_error=True, trips=True, **options)
         env.reset(seed=0)
         envs.reset(seed=0)
         return -np.sum([[env.step(action)[1], envs.step([action])[1][0]] for _ in range(week.hours)], axis=0)
@@ -183,13 +186,14 @@ def test_a_dataset_stores_its_margin_and_its_environment_repeats_its_rewards(tmp
     recovered = dataset.recover_environment()
     assert recovered.spec.kwargs["margin_sigmas"] == 2.5
     assert dataset.recover_environment(eval_env=True).spec.kwargs["margin_sigmas"] == 2.5
-    for env in (recovered, gym.make(V1, scenario=DAY, forecast_error=True)):
+    for env in (recovered, gym.make(REPAIRED, scenario=DAY, forecast_error=True)):
         env.reset(seed=1)
         assert [env.step(action)[1] for action in dataset[0].actions] == pytest.approx(dataset[0].rewards)
 
 
 def test_bench_gives_its_policies_a_margin_and_no_sight_of_the_truth(tmp_path):
-    day, idle = day_of(system_of(*map(unit, "ABC")), [19.9]), fb.policy(lambda obs: -np.ones(7), "dispatch-v1")
+    day = day_of(system_of(*map(unit, "ABC")), [19.9])
+    idle = fb.policy(lambda obs: -np.ones(7), "dispatch-v1")
     options = {"track": "hourly", "seeds": range(12), "reference": False, "out": tmp_path}
     careless, careful = (fb.bench(idle, [day], margin_sigmas=sigmas, **options).leaderboard for sigmas in (0, 3))
     assert careless["violations"][0] > careful["violations"][0] == 0
@@ -198,8 +202,9 @@ def test_bench_gives_its_policies_a_margin_and_no_sight_of_the_truth(tmp_path):
 
 @pytest.mark.parametrize("name", ["PPO", "SAC"])
 def test_stock_algorithms_run_on_it_unwrapped(name):
-    library, penalties_eur = pytest.importorskip("stable_baselines3"), []
+    library = pytest.importorskip("stable_baselines3")
+    penalties_eur = []
     settings = {"n_steps": 128, "n_epochs": 1} if name == "PPO" else {"buffer_size": 200, "batch_size": 16}
-    model = getattr(library, name)("MlpPolicy", gym.make(V1, suite="quick"), seed=0, device="cpu", **settings)
+    model = getattr(library, name)("MlpPolicy", gym.make(REPAIRED, suite="quick"), seed=0, device="cpu", **settings)
     model.learn(128, lambda local, _: not penalties_eur.append(local["infos"][0]["penalty_eur"]))
     assert penalties_eur == [0] * 128

@@ -1,5 +1,7 @@
 """The adapters for Safety-Gymnasium, and all our wrappers on a step that only begins a new day."""
 
+import dataclasses
+
 import gymnasium as gym
 import pytest
 from gymnasium.vector import AutoresetMode
@@ -7,7 +9,7 @@ from gymnasium.wrappers import Autoreset
 
 import fcuc_bench as fb
 from fcuc_bench.envs import SafetyStep, SecureCommitments, VectorSafetyStep, VectorSecureCommitments
-from tests.envs.test_envs import COMMIT, DAY, IDS, shedding_action
+from tests.support.envs import COMMIT, DAY, IDS, shedding_action, steady_action
 from tests.support.helpers import part_of
 
 
@@ -71,3 +73,37 @@ def test_secure_commitments_play_through_a_reset_in_any_order_of_wrappers():
         assert outside.step(action)[1:3] == (reward, cost)
         assert [values[0] for values in vector.step([action])[1:3]] == [reward, cost]
         assert (reward == cost == 0) == (step % 3 == 2)
+
+
+@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_the_step_of_safety_gymnasium(env_id, mode):
+    options = {"scenario": part_of(DAY, 3), "ufls_in_reward": False, "shedding": "relays"}
+    env = SafetyStep(gym.make(env_id, **options))
+    envs = gym.make_vec(env_id, 1, autoreset_mode=mode, **options)
+    envs = VectorSafetyStep(envs)
+    env.reset()
+    envs.reset()
+    for hour in range(3):
+        action = steady_action(env)
+        _, reward, cost, terminated, truncated, info = env.step(action)
+        assert (cost, terminated, truncated) == (info["cost_expected_mw"], hour == 2, False)
+        assert [values[0] for values in envs.step([action])[1:4]] == [reward, cost, terminated]
+    assert (env.action_masks() == env.unwrapped.action_masks()).all()
+    assert (envs.action_masks() == envs.unwrapped.action_masks()).all()
+    assert mode == "SameStep" or envs.step([action])[2].tolist() == [0]
+
+
+@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.parametrize("name", [DAY, "la-palma-renewable/day-200"])
+def test_the_expected_mw_are_the_cost_of_ufls_without_its_price(env_id, name):
+    day = fb.load_scenario(name, shedding="relays")
+    free = fb.load_scenario(day, system=dataclasses.replace(day.system, ufls_eur_per_mw=0))
+    env = gym.make(env_id, scenario=free)
+    total_mw = 0
+    env.reset()
+    env.action_space.seed(0)
+    for _ in range(24):
+        total_mw += env.step(env.action_space.sample())[4]["cost_expected_mw"]
+    assert total_mw == pytest.approx(fb.score(day, env.schedule_mw).ufls_cost_eur / day.system.ufls_eur_per_mw)
+    assert total_mw > 0

@@ -8,14 +8,12 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AutoresetMode
 
 import fcuc_bench as fb
-from tests.envs.test_envs import DAY, FLEET, IDS, REPAIRED, random_actions
-from tests.support.helpers import needing, part_of
+from tests.support.envs import DAY, FLEET, IDS, REPAIRED, random_actions
+from tests.support.helpers import needing
 
-SHORT_DAYS = {"scenario": [part_of(DAY, 3), part_of("la-palma/day-017", 5)], "forecast_error": True}
-BEYOND = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
+OVERLOADED_DAY = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
 # Each was made by the code of the release that brought its id, Dispatch-v1's with a margin of 2.5.
 TRAJECTORIES = {
     "fcuc_bench/Commit-v0": "f776c9515ad7",
@@ -27,50 +25,8 @@ TRAJECTORY_THAT_SEES_THE_TRUTH = "50484fe1b70a"
 pytestmark = pytest.mark.parametrize("env_id", IDS)
 
 
-def assert_same_info(ours, theirs):
-    assert set(ours) == set(theirs) - {"violations", "_violations"}
-    for key in (key for key in ours if key[0] != "_"):
-        np.testing.assert_equal(ours[f"_{key}"], theirs[f"_{key}"])
-        if key == "final_info":
-            assert_same_info(ours[key], theirs[key])
-        else:
-            assert ours[key].dtype == theirs[key].dtype
-            np.testing.assert_equal(list(ours[key]), list(theirs[key]))
-
-
-@pytest.mark.parametrize("numeric_info", [False, True])
-@pytest.mark.parametrize("mode", list(AutoresetMode))
-@pytest.mark.parametrize("max_episode_steps", [None, 4])
-def test_each_autoreset_mode_agrees_with_gymnasiums(env_id, mode, numeric_info, max_episode_steps):
-    options = {"numeric_info": numeric_info, "max_episode_steps": max_episode_steps, **SHORT_DAYS}
-    native = gym.make_vec(env_id, 4, autoreset_mode=mode, **options)
-    sync = gym.make_vec(env_id, 4, "sync", {"autoreset_mode": mode}, **options)
-    assert native.metadata["autoreset_mode"] == mode
-    assert gym.make_vec(env_id, 1, **SHORT_DAYS).metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
-    assert_same_info(native.reset(seed=3)[1], sync.reset(seed=3)[1])
-    # In Fleet-v0, action 0 keeps the commitment, which is often not secure.
-    for action in random_actions(native.action_space, 20) + [np.zeros(native.action_space.shape)] * 10:
-        (*ours, our_info), (*theirs, their_info) = native.step(action), sync.step(action)
-        np.testing.assert_equal(ours, theirs)
-        assert_same_info(our_info, their_info)
-        over = ours[2] | ours[3]
-        if mode == AutoresetMode.DISABLED and over.any():
-            with pytest.raises(gym.error.ResetNeeded):
-                native.step(action)
-            our_reset, their_reset = (envs.reset(options={"reset_mask": over}) for envs in (native, sync))
-            np.testing.assert_equal(our_reset[0], their_reset[0])
-            assert_same_info(our_reset[1], their_reset[1])
-
-
-@pytest.mark.parametrize("mask", [[0, 2, 1], [0.5, 1, 0], [-1, 0, 0], ["a", "b", ""]])
-def test_a_reset_mask_holds_only_0_and_1(env_id, mask):
-    envs = gym.make_vec(env_id, 3, scenario=DAY)
-    envs.reset(options={"reset_mask": [1, 1, 1]})
-    with pytest.raises(fb.InputError, match="reset_mask"):
-        envs.reset(options={"reset_mask": np.array(mask)})
-
-
 def episodes(env, **first):
+    """Return the first two observations of three episodes. Only the first reset gets the keywords."""
     action = np.ones(env.action_space.shape)
     return [(env.reset(**options)[0], env.step(action)[0]) for options in (first, {}, {})]
 
@@ -81,8 +37,10 @@ def test_seeds_and_generators_decide_the_episodes(env_id, make):
     np.testing.assert_equal(episodes(one), episodes(other, seed=one.np_random_seed))
     np.testing.assert_equal(episodes(one, seed=np.int64(5)), episodes(other, seed=5))
     episodes(other, seed=6)
-    one.np_random, other.np_random = np.random.default_rng(1), np.random.default_rng(1)
-    np.testing.assert_equal(seen := episodes(one), episodes(other))
+    one.np_random = np.random.default_rng(1)
+    other.np_random = np.random.default_rng(1)
+    seen = episodes(one)
+    np.testing.assert_equal(seen, episodes(other))
     one.np_random = np.random.default_rng(2)
     assert (np.array(seen) != np.array(episodes(one))).any()
 
@@ -134,8 +92,8 @@ def test_minaris_collector_records_infos(env_id, tmp_path, monkeypatch):
 def test_numpy_to_torch_also_on_a_step_with_a_violation(env_id):
     torch = pytest.importorskip("torch")
     pytest.importorskip("array_api_compat")
-    single = gym.wrappers.NumpyToTorch(gym.make(env_id, scenario=BEYOND, numeric_info=True))
-    vector = gym.wrappers.vector.NumpyToTorch(gym.make_vec(env_id, 2, scenario=BEYOND, numeric_info=True))
+    single = gym.wrappers.NumpyToTorch(gym.make(env_id, scenario=OVERLOADED_DAY, numeric_info=True))
+    vector = gym.wrappers.vector.NumpyToTorch(gym.make_vec(env_id, 2, scenario=OVERLOADED_DAY, numeric_info=True))
     for env, steps in ((single, 24), (vector, 30)):
         assert isinstance(env.reset(seed=0)[0], torch.Tensor)
         for _ in range(steps):
