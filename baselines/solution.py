@@ -1,4 +1,4 @@
-"""What a method returns."""
+"""`Solution`, which a method returns, and `Incumbent`, the best schedule and bound that a search has so far."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,8 +11,12 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
 
 Status = Literal["optimal", "feasible", "infeasible", "no-solution"]
+# A schedule's MW are rounded to so many decimals.
 DECIMALS = 6
-# Leaderboards look for these in a result's message.
+# Two costs that differ by less than this are not told apart.
+_CENT_EUR = 0.01
+
+# Leaderboards look for these phrases in a result's message.
 UNITS_ALONE = "It plans for the units' own outages alone"
 STAND_IN = "found no schedule, so it took the priority list's"
 LESS_MARGIN = "could keep a margin of only"
@@ -44,16 +48,17 @@ class Solution:
 
 
 def refutes(cost_eur: float, bound_eur: float) -> bool:
-    """Whether a valid schedule of this cost shows the bound to be false."""
-    return bound_eur > cost_eur + OPTIMAL_GAP * abs(cost_eur) + 0.01
+    """True if a valid schedule of this cost shows the lower bound to be false, by more than the solver's tolerance."""
+    return bound_eur > cost_eur + OPTIMAL_GAP * abs(cost_eur) + _CENT_EUR
 
 
 def is_proven(cost_eur: float, bound_eur: float) -> bool:
-    return cost_eur - bound_eur <= OPTIMAL_GAP * abs(cost_eur) + 0.01
+    """True if the lower bound is near enough to the cost to call the schedule optimal."""
+    return cost_eur - bound_eur <= OPTIMAL_GAP * abs(cost_eur) + _CENT_EUR
 
 
 def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
-    """What a method said, but the scorer decides whether its schedule is valid."""
+    """Return the solution, or if the scorer did not find its schedule `clean`, one marked "no-solution" with `hint`."""
     if clean or solution.status not in ("optimal", "feasible"):
         return solution
     message = " ".join(filter(None, [HAS_VIOLATIONS, hint, solution.message]))
@@ -62,26 +67,34 @@ def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
-    """The state of a search: the cheapest schedule so far, and a bound that is infinite if none exists."""
+    """The cheapest schedule that a search has found, if any, and its lower bound on the cost of every schedule.
+
+    A bound of infinity proves that no schedule exists.
+    """
 
     schedule_mw: Floats | None = None
     cost_eur: float = np.inf
     bound_eur: float = -np.inf
 
     def merge(self, other: "Incumbent") -> "Incumbent":
+        """Return the cheaper of the two schedules, with the higher of the two bounds."""
         cheaper = other if other.cost_eur < self.cost_eur else self
         return Incumbent(cheaper.schedule_mw, cheaper.cost_eur, max(self.bound_eur, other.bound_eur))
 
     def rescored(self, candidate: Callable[[Floats], "Incumbent"]) -> "Incumbent":
-        """What an easier problem gave: its bound holds for the harder one, whose `candidate` judges its schedule."""
+        """Carry a relaxation's result to the full problem: keep the bound, and cost the schedule by `candidate`."""
         found = Incumbent() if self.schedule_mw is None else candidate(self.schedule_mw)
         return found.merge(Incumbent(bound_eur=self.bound_eur))
 
     def within(self, gap: float) -> bool:
-        return self.bound_eur >= self.cost_eur * (1 - gap) - 0.01
+        """True if the bound proves the cost to be within this share of the optimum, or that no schedule exists."""
+        return self.bound_eur >= self.cost_eur * (1 - gap) - _CENT_EUR
 
     def solution(self, estimated_ufls_mw: float | None = None, message: str = "", offset_eur: float = 0.0) -> Solution:
-        """Searches count from the least that an objective can be, which is `offset_eur`."""
+        """Return the result with its status.
+
+        Searches count costs from the least that the objective can be. `offset_eur` is that least, and is added back.
+        """
         if self.schedule_mw is None:
             if self.bound_eur == np.inf:
                 return Solution("infeasible", message=message)

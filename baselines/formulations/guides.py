@@ -2,7 +2,7 @@
 
 from fcuc_bench._util.arrays import Floats, widened
 from fcuc_bench._util.clock import untimed
-from fcuc_bench.baselines.formulations.relay_steps.stored import load_steps
+from fcuc_bench.baselines.formulations.relay_steps import load_steps
 from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
 from fcuc_bench.baselines.oracles.simulated import safe_estimator
 from fcuc_bench.baselines.settings import Budget, Settings

@@ -65,6 +65,7 @@ def add_nadir_constraints(drop_hz: float, hour: Hour) -> None:
     listed_inertia_mw_s = over_survivors(unit_inertia_mw_s * chosen.commitments.online).clip(1e-9)
 
     def add_tangents(model: Model, solution: Floats) -> None:
+        """Cut off each outage of a solution that has too little reserve."""
         lost_mw = hour.output_mw.value(solution)
         inertia_mw_s = over_survivors(unit_inertia_mw_s * hour.on.value(solution)).clip(1e-9)
         needed_mw = (a * lost_mw - b) * lost_mw / inertia_mw_s

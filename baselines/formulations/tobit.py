@@ -205,6 +205,7 @@ def _sampled_formulation(estimator: Wrapped, system: System) -> Formulation:
     known: dict[tuple[bytes, float], tuple[Floats, Floats]] = {}
 
     def estimate_curves(online: Bools, demand_mw: Floats) -> Curves:
+        """Return the commitments' curves, and sample those that are not yet known."""
         if not len(online):
             return no_curves(online)
         key_demand_mw = demand_mw if estimator.by_demand else np.zeros(len(online))
@@ -241,6 +242,7 @@ def _sample_curves(system: System, estimator: Wrapped, online: Bools, demand_mw:
         return ufls_mw.clip(0)
 
     def refuse_if(faulty: Bools, fault: str) -> None:
+        """Raise an InputError that names the first faulty outage, if there is one."""
         if faulty.any():
             first = faulty.argmax()
             units_online = ", ".join(np.array(system.unit_names)[online[row[first]]])

@@ -1,6 +1,15 @@
-"""The hour on which a formulation writes its rule."""
+"""The `Hour` on which a formulation writes its constraints, and the functions that apply a formulation to a model.
+
+A formulation's "rule" is a function of one `Hour`. It reads the hour's variables and data, and calls `require`, `cone`,
+`shed` and `pay`. `fb.formulation` lists the members that users may rely on.
+
+A user's rule is called once for each hour. A "batched" rule is called once for all hours, and every array then has
+the hours along an extra first axis. An "event" is a contingency: each unit's outage in order, and then any others.
+A "converter" is a store or a plant.
+"""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -32,133 +41,49 @@ if TYPE_CHECKING:
 MAX_VARIABLES = 100_000
 
 
-class Stated(NamedTuple):
-    """What a rule has asked to be paid for: UFLS by row and event, and any other cost by row."""
+class Charges(NamedTuple):
+    """What a rule has passed to `shed`, by event, and to `pay`. For a whole model, both have a first axis of hours."""
 
     ufls_mw: Expr
     other_eur: Expr
 
 
-class HourEvents:
-    """Arrays by event. The units' own outages come first, in order, and one that is off loses nothing."""
-
-    def __init__(self, hour: "Hour") -> None:
-        self._hour, self._events = hour, hour.system.events
-        self.names = self._events.names
-        self.outages_per_year = self._events.outages_per_year
-        self.count = self._events.count
-        self.survives = ~self._events.trips
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def of_survivors(self, by_unit: Operand) -> Expr:
-        """For each event, the sum over the units that it leaves."""
-        return (as_expr(by_unit)[..., None, :] * self.survives).sum(-1)
-
-    @cached_property
-    def loss_mw(self) -> Expr:
-        """That of a store which charges is negative."""
-        hour, events = self._hour, self._events
-        of_units_mw = (hour.output_mw[..., None, :] * events.trips).sum(-1).compressed()
-        lost_mw = of_units_mw + as_expr(np.multiply.outer(hour.demand_mw, events.infeed_share))
-        if not events.lost_share.any():
-            return lost_mw
-        output_mw = self._by_converter(hour.discharge_mw - hour.charge_mw, hour.plant_output_mw)
-        return lost_mw + (output_mw[..., None, :] * events.lost_share).sum(-1).compressed()
-
-    @cached_property
-    def happens(self) -> Expr:
-        """1 for a unit's outage if it runs, and for any other event."""
-        on = self._hour.on
-        return concatenate([on, np.ones((*on.shape[:-1], len(self._events.others)))], -1)
-
-    @cached_property
-    def headroom_mw(self) -> Expr:
-        return self.of_survivors(self._hour.system.p_max_mw * self._hour.on - self._hour.output_mw)
-
-    @cached_property
-    def inertia_mw_s_per_hz(self) -> Expr:
-        system = self._hour.system
-        return self.of_survivors(system.inertia_mw_s_per_hz * self._hour.on) + self._events.store_inertia_mw_s_per_hz
-
-    @cached_property
-    def gain_mw_per_hz(self) -> Expr:
-        return self.of_survivors(self._hour.system.gain_mw_per_hz * self._hour.on)
-
-    @cached_property
-    def room_mw(self) -> Expr:
-        """What the batteries and the plants can add, for as long as it is needed."""
-        return self.battery_room_mw + self.plant_room_mw
-
-    @cached_property
-    def battery_room_mw(self) -> Expr:
-        return self._surviving(self._hour.battery_room_mw, None)
-
-    @cached_property
-    def plant_room_mw(self) -> Expr:
-        hour = self._hour
-        raises = [plant.raises_output for plant in hour.system.plants]
-        return self._surviving(None, (hour.plant_available_mw - hour.plant_output_mw) * raises)
-
-    @cached_property
-    def pumping_mw(self) -> Expr:
-        """The charging that the relays drop before any customer."""
-        system = self._hour.system
-        return self._surviving(self._hour.charge_mw * [dropped_share(system, own) for own in system.batteries], None)
-
-    @cached_property
-    def store_room_mw(self) -> Expr:
-        """By event and store, with those that run out."""
-        hour, system = self._hour, self._hour.system
-        rooms_mw = iter(hour.battery_room_mw[..., k] for k in range(len(system.batteries)))
-        nothing = np.zeros((*hour.on.shape[:-1], 1))
-        own_mw = [next(rooms_mw)[..., None] if s.shifts_energy else nothing + s.power_mw for s in system.stores]
-        is_it = np.equal.outer([own.name for own in system.converters], [store.name for store in system.stores])
-        left = 1 - self._events.lost_share @ is_it
-        return concatenate([nothing[..., :0], *own_mw], -1)[..., None, :] * left
-
-    def _by_converter(self, of_batteries: Expr | None, of_plants: Expr | None) -> Expr:
-        """In the order of `system.converters`, with 0 for the rest."""
-        system, nothing = self._hour.system, np.zeros((*self._hour.on.shape[:-1], len(self._hour.system.converters)))
-        batteries, lasting = len(system.batteries), len(system.batteries) + len(system.plants)
-        parts = (
-            nothing[..., :batteries] if of_batteries is None else of_batteries,
-            nothing[..., batteries:lasting] if of_plants is None else of_plants,
-            nothing[..., lasting:],
-        )
-        return concatenate(parts, -1)
-
-    def _surviving(self, of_batteries: Expr | None, of_plants: Expr | None) -> Expr:
-        own = self._by_converter(of_batteries, of_plants)
-        return (own[..., None, :] * (1 - self._events.lost_share)).sum(-1).compressed()
-
-
 class Hour:
-    """One row of a model; or for a batched rule, all of them along a first axis. `fb.formulation` lists its members."""
+    """The variables and data of one hour of a model, or of all its hours if `period` is a slice.
 
-    def __init__(self, problem: "Problem", model: Model, fleet: Fleet, row: int | slice, chosen: Chosen | None) -> None:
-        self.problem, self.model, self.fleet, self.chosen = problem, model, fleet, chosen
-        scenario, self.system = problem.scenario, problem.scenario.system
-        self.index: Any = fleet.hour[row]
-        self.on: Expr = fleet.on[row]
-        self.output_mw: Expr = fleet.output_mw[row]
-        self.battery_room_mw: Expr = fleet.batteries.room_mw[row]
-        self.discharge_mw: Expr = fleet.batteries.discharge_mw[row]
-        self.charge_mw: Expr = fleet.batteries.charge_mw[row]
+    `period` indexes the first axis of the fleet's variables. `chosen` is given if the model picks each hour's
+    commitment from a list.
+    """
+
+    def __init__(
+        self, problem: "Problem", model: Model, fleet: Fleet, period: int | slice, chosen: Chosen | None
+    ) -> None:
+        scenario = problem.scenario
+        self.problem = problem
+        self.model = model
+        self.fleet = fleet
+        self.chosen = chosen
+        self.system = scenario.system
+        self.index: Any = fleet.hour[period]
+        self.on: Expr = fleet.on[period]
+        self.output_mw: Expr = fleet.output_mw[period]
+        self.battery_room_mw: Expr = fleet.batteries.room_mw[period]
+        self.discharge_mw: Expr = fleet.batteries.discharge_mw[period]
+        self.charge_mw: Expr = fleet.batteries.charge_mw[period]
         self.plant_available_mw: Floats = scenario.series_mw[self.index] @ series_shares(self.system)
         self.demand_mw: Any = scenario.demand_mw[self.index]
         self.wind_mw: Any = scenario.wind_mw[self.index]
         self.solar_mw: Any = scenario.solar_mw[self.index]
         self.margin_mw: Any = problem.reserve_margin_mw[self.index]
-        self._batch = self.on.shape[:-1]
-        self._ufls_mw = as_expr(np.zeros((*self._batch, len(self.system.events))))
-        self._other_eur = as_expr(np.zeros(self._batch))
-        self._counts: dict[str, int] = {}
+        # This is () for one hour, and (hours,) for a batch.
+        self._batch_shape = self.on.shape[:-1]
+        self._ufls_mw = as_expr(np.zeros((*self._batch_shape, len(self.system.events))))
+        self._other_eur = as_expr(np.zeros(self._batch_shape))
+        self._name_counts = Counter[str]()
         self._first_variable = len(model.lower)
 
     @cached_property
-    def events(self) -> HourEvents:
+    def events(self) -> "HourEvents":
         return HourEvents(self)
 
     @cached_property
@@ -168,112 +93,267 @@ class Hour:
 
     @cached_property
     def plant_output_mw(self) -> Expr:
+        """Each plant's output. Curtailment takes the same share from all of them."""
         shares: Floats = self.plant_available_mw / np.asarray(self.wind_mw + self.solar_mw)[..., None].clip(1e-12)
         return self.used_mw[..., None] * shares
+
+    @property
+    def charges(self) -> Charges:
+        """All that the rule has shed and paid so far."""
+        return Charges(self._ufls_mw, self._other_eur)
 
     def variables(
         self, n: int | Sequence[int] = (), upper: ArrayLike = np.inf, integer: bool = False, name: str = ""
     ) -> Expr:
-        sizes = tuple(np.atleast_1d(n).tolist())
-        if not all(isinstance(size, int) and size >= 0 for size in sizes):
+        """Return new variables from 0 to `upper`. `n` is their count or their shape in one hour."""
+        shape = tuple(np.atleast_1d(n).tolist())
+        if not all(isinstance(size, int) and size >= 0 for size in shape):
             raise InputError(f"hour.variables takes a count or a shape, not {n!r:.40}.")
         if isinstance(upper, Expr):
             raise InputError("upper is a number or an array. For a bound that varies, use hour.require(x <= ...).")
         if not (np.asarray(upper, np.float64) >= 0).all():
             raise InputError("Variables begin at 0, so upper must be 0 or more. Take two for one of either sign.")
-        if not self._batch and len(self.model.lower) - self._first_variable + np.prod(sizes) > MAX_VARIABLES:
+        count_so_far = len(self.model.lower) - self._first_variable
+        if not self._batch_shape and count_so_far + np.prod(shape) > MAX_VARIABLES:
             raise InputError(f"A rule may have up to {MAX_VARIABLES:,} variables an hour.")
-        return self.model.variables(self._name(name, "x"), upper, (*self._batch, *sizes), integer=integer)
+        return self.model.variables(self._group_name(name, "x"), upper, (*self._batch_shape, *shape), integer=integer)
 
     def require(self, *rows: Any, where: ArrayLike = True, name: str = "") -> None:
+        """Add linear constraints, given as comparisons or lists of them. Only entries where `where` is True count."""
         if isinstance(where, Expr) or np.asarray(where).dtype != np.bool_:
-            raise InputError("where is True or False for each row. To pick rows by place, index them: x[[6, 7]] <= 3.")
-        for own in rows:
-            if isinstance(own, Rows):
-                self.model.add(self._name(name, "row"), Rows(_finite(own.expr), own.lower, own.upper), where)
-            elif isinstance(own, bool | np.bool_ | np.ndarray) and np.asarray(own).dtype == np.bool_:
-                self.require(as_expr(own) >= 1, where=where, name=name)
-            elif isinstance(own, Iterable) and not isinstance(own, Expr | str):
-                self.require(*own, where=where, name=name)
+            raise InputError(
+                "where is True or False for each constraint. To pick some by place, index them: x[[6, 7]] <= 3."
+            )
+        for item in rows:
+            if isinstance(item, Rows):
+                _check_finite(item.expr)
+                self.model.add(self._group_name(name, "row"), item, where)
+            elif isinstance(item, bool | np.bool_ | np.ndarray) and np.asarray(item).dtype == np.bool_:
+                # A comparison of plain numbers makes the hour infeasible if it is False.
+                self.require(as_expr(item) >= 1, where=where, name=name)
+            elif isinstance(item, Iterable) and not isinstance(item, Expr | str):
+                self.require(*item, where=where, name=name)
             else:
                 raise InputError("hour.require takes a comparison, such as x <= y, x >= y or x == y.")
 
     def cone(self, t: Operand, xs: Any, name: str = "") -> None:
-        """The terms are a list, each of which broadcasts with `t`; or they lie along an array's last axis."""
-        t, terms = as_expr(t), stack(xs, -1) if isinstance(xs, list | tuple) else as_expr(xs)
+        """Require that the Euclidean norm of the terms `xs` is at most `t`.
+
+        The terms are a list, each of which broadcasts with `t`, or else they lie along an array's last axis.
+        """
+        bound = as_expr(t)
+        terms = stack(xs, -1) if isinstance(xs, list | tuple) else as_expr(xs)
         if not terms.shape or not terms.shape[-1]:
             raise InputError("hour.cone takes a bound, and a list or an array of terms.")
-        shape, name = np.broadcast_shapes(t.shape, terms.shape[:-1]), self._name(name, "cone")
-        t = _finite(t).broadcast(shape).reshape(-1)
-        terms = _finite(terms).broadcast((*shape, terms.shape[-1])).reshape(-1, terms.shape[-1])
-        self.model.cones += (Cone(name, t, terms),)
-        # No term alone can pass the bound. These rows are the first cuts.
-        self.model.add(f"{name}_above", t[:, None] >= terms)
-        self.model.add(f"{name}_below", t[:, None] >= -terms)
+        shape = np.broadcast_shapes(bound.shape, terms.shape[:-1])
+        _check_finite(bound)
+        _check_finite(terms)
+        term_count = terms.shape[-1]
+        bound = bound.broadcast(shape).reshape(-1)
+        terms = terms.broadcast((*shape, term_count)).reshape(-1, term_count)
+        name = self._group_name(name, "cone")
+        self.model.cones += (Cone(name, bound, terms),)
+        # No term alone can pass the bound. These constraints are the cone's first cuts.
+        self.model.add(f"{name}_above", bound[:, None] >= terms)
+        self.model.add(f"{name}_below", bound[:, None] >= -terms)
 
     def shed(self, x: Operand) -> None:
-        x, events = _finite(as_expr(x)), len(self.system.events)
-        if x.shape not in ((*self._batch, len(self.system.units)), (*self._batch, events)):
-            raise InputError(f"hour.shed takes MW for each of the {events} events, and this has shape {x.shape}.")
-        if (self.model.range_of(x)[0] < 0).any():
-            above = self.variables(x.shape[-1], name="shed")
-            self.require(above >= x, name="shed")
-            x = above
-        self._ufls_mw += concatenate([x, np.zeros((*self._batch, events - x.shape[-1]))], -1)
+        """Add MW of UFLS to be priced, for each event or only for each unit's outage. A negative value counts as 0."""
+        ufls_mw = as_expr(x)
+        _check_finite(ufls_mw)
+        event_count = len(self.system.events)
+        if ufls_mw.shape not in ((*self._batch_shape, len(self.system.units)), (*self._batch_shape, event_count)):
+            raise InputError(
+                f"hour.shed takes MW for each of the {event_count} events, and this has shape {ufls_mw.shape}."
+            )
+        least_mw, _ = self.model.range_of(ufls_mw)
+        if (least_mw < 0).any():
+            positive_part_mw = self.variables(ufls_mw.shape[-1], name="shed")
+            self.require(positive_part_mw >= ufls_mw, name="shed")
+            ufls_mw = positive_part_mw
+        other_events_mw = np.zeros((*self._batch_shape, event_count - ufls_mw.shape[-1]))
+        self._ufls_mw += concatenate([ufls_mw, other_events_mw], -1)
 
     def pay(self, eur: Operand) -> None:
-        self._other_eur += _finite(as_expr(eur)).reshape(*self._batch, -1).sum(-1)
+        """Add a cost to the objective. An array is summed."""
+        cost_eur = as_expr(eur)
+        _check_finite(cost_eur)
+        self._other_eur += cost_eur.reshape(*self._batch_shape, -1).sum(-1)
 
-    def by_commitment(self, figure: Callable[[Bools], NDArray[Any]]) -> Expr:
-        """Any figure of a commitment. A rule that asks for one is not `compact`."""
+    def by_commitment(self, function: Callable[[Bools], NDArray[Any]]) -> Expr:
+        """Return any function of the commitment as a linear expression, in a model that picks from listed ones."""
         assert self.chosen
-        return self.chosen.value(figure(self.chosen.commitments.online))
+        return self.chosen.value(function(self.chosen.commitments.online))
 
-    @property
-    def stated(self) -> Stated:
-        return Stated(self._ufls_mw, self._other_eur)
+    def _group_name(self, name: str, default: str) -> str:
+        """Return the model's name for new variables or constraints.
 
-    def _name(self, own: str, kind: str) -> str:
-        """A user's names are set apart from ours, and followed by the hour."""
-        if self._batch:
-            return own or kind
-        name = re.sub(r"\W", "_", str(own), flags=re.ASCII)[:40] or kind
-        self._counts[name] = count = self._counts.get(name, 0) + 1
-        return f"rule_{name}{count if count > 1 or not own else ''}_{self.index + 1}"
+        A batched rule's names are used as they are. Any other's are made safe and unique, and end with the hour from
+        1, as in `rule_reserve_7`, `rule_reserve2_7` and, for no name, `rule_row1_7`.
+        """
+        if self._batch_shape:
+            return name or default
+        stem = re.sub(r"\W", "_", str(name), flags=re.ASCII)[:40] or default
+        self._name_counts[stem] += 1
+        count = self._name_counts[stem]
+        number = "" if name and count == 1 else str(count)
+        return f"rule_{stem}{number}_{self.index + 1}"
 
 
-def _finite(expr: Expr) -> Expr:
+def _check_finite(expr: Expr) -> None:
     if not (np.isfinite(expr.weights).all() and np.isfinite(expr.constant).all()):
         raise InputError("A coefficient is infinite or not a number.")
-    return expr
 
 
-def state_rule(problem: "Problem", model: Model, fleet: Fleet, chosen: Chosen | None = None) -> Stated:
-    """Add the rule's rows for every row of the fleet, and pay for what it asks."""
+class HourEvents:
+    """What each event of an hour loses and leaves, with the events along the last axis. It is `hour.events`."""
+
+    def __init__(self, hour: Hour) -> None:
+        self._hour = hour
+        self._events = hour.system.events
+        self.names = self._events.names
+        self.outages_per_year = self._events.outages_per_year
+        self.count = self._events.count
+        self.survives = ~self._events.trips
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def of_survivors(self, by_unit: Operand) -> Expr:
+        """Return, for each event, the sum over the units that it leaves."""
+        return (as_expr(by_unit)[..., None, :] * self.survives).sum(-1)
+
+    @cached_property
+    def loss_mw(self) -> Expr:
+        """The power lost. It is 0 for a unit that is off, and negative for a store that charges."""
+        hour = self._hour
+        events = self._events
+        units_mw = (hour.output_mw[..., None, :] * events.trips).sum(-1).compressed()
+        lost_mw = units_mw + as_expr(np.multiply.outer(hour.demand_mw, events.infeed_share))
+        if not events.lost_share.any():
+            return lost_mw
+        converter_mw = self._by_converter(hour.discharge_mw - hour.charge_mw, hour.plant_output_mw)
+        return lost_mw + (converter_mw[..., None, :] * events.lost_share).sum(-1).compressed()
+
+    @cached_property
+    def happens(self) -> Expr:
+        """0 for the outage of a unit that is off, and otherwise 1."""
+        on = self._hour.on
+        return concatenate([on, np.ones((*on.shape[:-1], len(self._events.others)))], -1)
+
+    @cached_property
+    def headroom_mw(self) -> Expr:
+        """The surviving units' capacity less their output."""
+        return self.of_survivors(self._hour.system.p_max_mw * self._hour.on - self._hour.output_mw)
+
+    @cached_property
+    def inertia_mw_s_per_hz(self) -> Expr:
+        """The inertia of the surviving units and stores."""
+        system = self._hour.system
+        return self.of_survivors(system.inertia_mw_s_per_hz * self._hour.on) + self._events.store_inertia_mw_s_per_hz
+
+    @cached_property
+    def gain_mw_per_hz(self) -> Expr:
+        """The surviving governors' gain."""
+        return self.of_survivors(self._hour.system.gain_mw_per_hz * self._hour.on)
+
+    @cached_property
+    def room_mw(self) -> Expr:
+        """What the surviving batteries and plants can add, for as long as it is needed."""
+        return self.battery_room_mw + self.plant_room_mw
+
+    @cached_property
+    def battery_room_mw(self) -> Expr:
+        """What the surviving batteries can add."""
+        return self._sum_over_surviving(self._by_converter(by_battery=self._hour.battery_room_mw))
+
+    @cached_property
+    def plant_room_mw(self) -> Expr:
+        """The curtailed power of the surviving plants that raise their output when frequency falls."""
+        hour = self._hour
+        raises_output = [plant.raises_output for plant in hour.system.plants]
+        room_mw = (hour.plant_available_mw - hour.plant_output_mw) * raises_output
+        return self._sum_over_surviving(self._by_converter(by_plant=room_mw))
+
+    @cached_property
+    def pumping_mw(self) -> Expr:
+        """The charging that the relays drop before any customer."""
+        system = self._hour.system
+        dropped_mw = self._hour.charge_mw * [dropped_share(system, battery) for battery in system.batteries]
+        return self._sum_over_surviving(self._by_converter(by_battery=dropped_mw))
+
+    @cached_property
+    def store_room_mw(self) -> Expr:
+        """What is left of each store's room, (events, stores). One that runs out in seconds counts at full power."""
+        hour = self._hour
+        system = hour.system
+        batch_shape = hour.on.shape[:-1]
+        columns_mw: list[Operand] = [np.zeros((*batch_shape, 0))]
+        for store in system.stores:
+            if store.shifts_energy:
+                columns_mw.append(hour.battery_room_mw[..., system.batteries.index(store)][..., None])
+            else:
+                columns_mw.append(np.full((*batch_shape, 1), store.power_mw))
+        converter_names = [converter.name for converter in system.converters]
+        converter_is_store = np.equal.outer(converter_names, [store.name for store in system.stores])
+        surviving_share = 1 - self._events.lost_share @ converter_is_store
+        return concatenate(columns_mw, -1)[..., None, :] * surviving_share
+
+    def _by_converter(self, by_battery: Expr | None = None, by_plant: Expr | None = None) -> Expr:
+        """Return the values in the order of `system.converters`: batteries, plants, other stores. The rest are 0."""
+        system = self._hour.system
+        zeros = np.zeros((*self._hour.on.shape[:-1], len(system.converters)))
+        first_plant = len(system.batteries)
+        after_plants = first_plant + len(system.plants)
+        parts = (
+            zeros[..., :first_plant] if by_battery is None else by_battery,
+            zeros[..., first_plant:after_plants] if by_plant is None else by_plant,
+            zeros[..., after_plants:],
+        )
+        return concatenate(parts, -1)
+
+    def _sum_over_surviving(self, by_converter: Expr) -> Expr:
+        """Return, for each event, the sum over the share of each converter that it leaves."""
+        return (by_converter[..., None, :] * (1 - self._events.lost_share)).sum(-1).compressed()
+
+
+def state_rule(problem: "Problem", model: Model, fleet: Fleet, chosen: Chosen | None = None) -> Charges:
+    """Add the problem's formulation to a model for all the fleet's hours, and add its charges to the objective.
+
+    The returned `other_eur` is counted from the least that each hour's can be, as the objective is.
+    """
     formulation = problem.formulation
     if formulation.batched:
-        listed = chosen and chosen.narrowed and formulation.listed_rule
-        (listed or formulation.rule)(hour := Hour(problem, model, fleet, slice(None), chosen))
-        stated = hour.stated
+        rule = formulation.rule
+        if chosen and chosen.narrowed and formulation.listed_rule:
+            rule = formulation.listed_rule
+        hour = Hour(problem, model, fleet, slice(None), chosen)
+        rule(hour)
+        charges = hour.charges
     else:
-        hours = [apply_rule(Hour(problem, model, fleet, row, chosen)).stated for row in range(len(fleet.hour))]
-        other_eur = stack([own.other_eur for own in hours]) - problem.least_extra_eur[fleet.hour]
-        stated = Stated(stack([own.ufls_mw for own in hours]), other_eur)
-    model.pay(problem.event_prices * stated.ufls_mw)
-    model.pay(stated.other_eur)
-    return stated
+        hours = []
+        for period in range(len(fleet.hour)):
+            hours.append(Hour(problem, model, fleet, period, chosen))
+            apply_rule(hours[-1])
+        ufls_mw = stack([hour.charges.ufls_mw for hour in hours])
+        other_eur = stack([hour.charges.other_eur for hour in hours]) - problem.least_extra_eur[fleet.hour]
+        charges = Charges(ufls_mw, other_eur)
+    model.pay(problem.event_prices * charges.ufls_mw)
+    model.pay(charges.other_eur)
+    return charges
 
 
-def apply_rule(hour: Hour) -> Hour:
-    """Call a user's rule, and say where it fails."""
+def apply_rule(hour: Hour) -> None:
+    """Call the formulation's rule on one hour. Any failure becomes an InputError that names the rule and the hour."""
     formulation = hour.problem.formulation
     place = f"The rule '{formulation.name}' failed in hour {hour.index + 1}"
     try:
         returned = formulation.rule(hour)
     except Exception as error:
-        cause = in_one_line(error, with_place=True)
-        advice = f" {NOT_LINEAR}" * ("ufunc" in cause and "Expr" in cause)
-        raise InputError(f"{place}. {cause.removeprefix('InputError: ')}{advice}") from error
+        cause = in_one_line(error, with_place=True).removeprefix("InputError: ")
+        # NumPy refuses to apply a function such as sqrt to variables, in words that do not say why.
+        if "ufunc" in cause and "Expr" in cause:
+            cause = f"{cause} {NOT_LINEAR}"
+        raise InputError(f"{place}. {cause}") from error
     if returned is not None:
-        raise InputError(f"{place}. It returned a {type(returned).__name__}; pass rows to hour.require instead.")
-    return hour
+        raise InputError(f"{place}. It returned a {type(returned).__name__}; pass constraints to hour.require instead.")

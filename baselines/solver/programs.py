@@ -1,7 +1,10 @@
-"""A rule on one hour as plain arrays, and what can be read off them.
+"""A formulation's rule on one hour as a "program" of plain arrays, which a kernel can solve for any commitment.
 
-The columns are each unit's `on`, each unit's output, the batteries' room, discharge and charge, and then the rule's
-own variables.
+The rule is called on each hour alone, and hours with equal programs share one. The programs also show what the searches
+need to know of a user's rule: whether it is convex, whether it treats equal units alike, and the most that it can earn.
+
+A program's columns begin with the "inputs": each unit's `on`, each unit's output, and the batteries' room, discharge
+and charge. The rule's own variables follow.
 """
 
 import hashlib
@@ -19,33 +22,41 @@ from fcuc_bench.baselines.solver.hour import Hour, apply_rule
 from fcuc_bench.baselines.solver.milp.cuts import optimise_with_cuts
 from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr, concatenate
 from fcuc_bench.errors import InputError
+from fcuc_bench.model import System
 from fcuc_bench.model.commitments import equal_units
 from fcuc_bench.physics.frequency import most_room_mw
 
 if TYPE_CHECKING:
     from fcuc_bench.baselines.solver.problem import Problem
 
-# A variable with no upper bound that reaches this is taken to have none.
+# A variable with no upper bound is capped at this. One that reaches the cap is taken to be unbounded.
 BOUNDLESS = 1e6
 
 
 class Affine(NamedTuple):
-    """Sparse rows, each of which stands for weights @ x + constant."""
+    """Linear functions of the columns x, each weights @ x + constant, in compressed sparse row form.
+
+    The terms of function k are those from `starts[k]` up to `starts[k + 1]`.
+    """
 
     starts: Ints
     columns: Ints
     weights: Floats
     constant: Floats
 
-    def at(self, x: Floats) -> Floats:
-        row = np.arange(len(self.constant)).repeat(np.diff(self.starts))
-        return np.asarray(np.bincount(row, self.weights * x[self.columns], len(self.constant)) + self.constant)
+    def evaluate(self, x: Floats) -> Floats:
+        count = len(self.constant)
+        function_of_term = np.arange(count).repeat(np.diff(self.starts))
+        return np.asarray(np.bincount(function_of_term, self.weights * x[self.columns], count) + self.constant)
 
 
 class Program(NamedTuple):
-    """No row may be negative. Cone k is the rows from `cone_starts[k]` of `cones`: its bound, and then its terms.
+    """Minimise cost_eur @ x + constant_eur, for x from 0 to `upper`, with whole numbers where `integer`.
 
-    The cost includes that of the UFLS, which is by event.
+    Attributes:
+        rows: The linear constraints. None of these functions may be negative.
+        cones: Cone k is the functions from `cone_starts[k]`: its bound, and then the terms of its norm.
+        ufls_mw: The UFLS by event. The cost includes its price.
     """
 
     rows: Affine
@@ -60,158 +71,217 @@ class Program(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Programs:
-    """Hour t has `distinct[kind[t]]`, and cannot cost less than `least_eur[t]`."""
+    """The programs of a whole day.
+
+    Attributes:
+        distinct: Each different program, once.
+        kind: Hour t has the program `distinct[kind[t]]`.
+        least_eur: By hour, a bound below the rule's cost. It is 0 unless the rule can earn.
+        symmetric: True if the rule treats equal units alike.
+        sees_events: True if it reads `hour.events`.
+        sees_battery_output: True if it depends on what the batteries give and take, and not only on their room.
+    """
 
     distinct: list[Program]
     kind: Ints
     least_eur: Floats
     symmetric: bool
     sees_events: bool
-    # Whether it depends on what the batteries give and take, and not only on their room.
     sees_battery_output: bool
 
     @property
     def is_empty(self) -> bool:
+        """True if the rule adds no constraint, cost or UFLS in any hour."""
         return not any(
-            len(own.rows.constant) or own.cost_eur.any() or own.ufls_mw.weights.any() for own in self.distinct
+            len(program.rows.constant) or program.cost_eur.any() or program.ufls_mw.weights.any()
+            for program in self.distinct
         )
 
     @property
     def convex(self) -> bool:
+        """True if the rule has no integer variable."""
         return not any(program.integer.any() for program in self.distinct)
 
 
 def programs_of(problem: "Problem") -> Programs:
-    distinct: dict[bytes, tuple[int, Program, float]] = {}
-    kinds, symmetric, sees_events = [], True, False
+    """Call the problem's rule on every hour, and return its programs."""
+    distinct: list[Program] = []
+    least_eur = []
+    kind_of_digest: dict[bytes, int] = {}
+    kind = np.zeros(problem.scenario.hours, np.int64)
+    symmetric = True
+    sees_events = False
     for t in range(problem.scenario.hours):
-        hour = _stated_alone(problem, t)
-        program = _program(hour)
+        hour = _hour_alone(problem, t)
+        apply_rule(hour)
+        # A cached property is among the instance's attributes once it has been read.
         sees_events |= "events" in vars(hour)
-        if (key := _digest(program)) not in distinct:
-            distinct[key] = len(distinct), program, _least_eur(hour, program)
+        program = _program_of(hour)
+        digest = _digest(program)
+        if digest not in kind_of_digest:
+            kind_of_digest[digest] = len(distinct)
+            distinct.append(program)
+            least_eur.append(_least_cost_eur(hour, program))
             symmetric = symmetric and _is_symmetric(hour, program)
-        kinds.append(distinct[key][0])
-    _, programs, least_eur = zip(*distinct.values(), strict=True)
-    output = np.arange(_given(hour) - 2 * len(hour.system.batteries), _given(hour))
-    sees_output = any(_uses(program, output) for program in programs)
-    return Programs(list(programs), np.array(kinds), np.array(least_eur)[kinds], symmetric, sees_events, sees_output)
+        kind[t] = kind_of_digest[digest]
+    sees_battery_output = any(_uses_battery_output(problem.scenario.system, program) for program in distinct)
+    return Programs(distinct, kind, np.array(least_eur)[kind], symmetric, sees_events, sees_battery_output)
 
 
-def _uses(program: Program, columns: Ints) -> bool:
-    in_rows = (np.isin(rows.columns, columns).any() for rows in (program.rows, program.cones, program.ufls_mw))
-    return any(in_rows) or bool(program.cost_eur[columns].any())
+def _input_count(system: System) -> int:
+    return 2 * len(system.units) + 3 * len(system.batteries)
 
 
-def _given(hour: Hour) -> int:
-    return 2 * len(hour.system.units) + 3 * len(hour.system.batteries)
+def _hour_alone(problem: "Problem", t: int) -> Hour:
+    """Return hour t in a model of its own, whose only variables are two copies of the inputs.
+
+    Even hours use the first copy and odd hours the second. That exposes a rule that keeps the last hour's variables.
+    """
+    system = problem.scenario.system
+    unit_count = len(system.units)
+    battery_upper_mw = most_room_mw(system), system.battery_column("power_mw"), system.battery_column("most_charge_mw")
+    upper = np.concatenate([np.ones(unit_count), system.p_max_mw, *battery_upper_mw]).clip(1e-9)
+    model = Model()
+    inputs = model.variables("inputs", upper, (2, len(upper)))[[t % 2]]
+    on = inputs[:, :unit_count]
+    output_mw = inputs[:, unit_count : 2 * unit_count]
+    batteries = given_batteries(inputs[:, 2 * unit_count :])
+    return Hour(problem, model, Fleet(on, output_mw, as_expr(0.0), np.array([t]), batteries), 0, None)
 
 
-def _stated_alone(problem: "Problem", t: int) -> Hour:
-    """Odd and even hours use other variables of their models, so that one which was kept from the last hour shows."""
-    system, model, count = problem.scenario.system, Model(), len(problem.scenario.system.units)
-    powers_mw = most_room_mw(system), system.battery_column("power_mw"), system.battery_column("most_charge_mw")
-    upper = np.concatenate([np.ones(count), system.p_max_mw, *powers_mw]).clip(1e-9)
-    given = model.variables("given", upper, (2, len(upper)))[[t % 2]]
-    batteries = given_batteries(given[:, 2 * count :])
-    fleet = Fleet(given[:, :count], given[:, count : 2 * count], as_expr(0.0), np.array([t]), batteries)
-    return apply_rule(Hour(problem, model, fleet, 0, None))
+def _program_of(hour: Hour) -> Program:
+    """Return the program of an hour from `_hour_alone` to which the rule has been applied."""
+    model = hour.model
+    input_count = _input_count(hour.system)
+    column_count = len(model.lower) - input_count
+    # Each variable's column. The copy of the inputs that belongs to the hours before and after gets -1.
+    column_of = np.arange(len(model.lower)) - input_count
+    column_of[: 2 * input_count] = -1
+    first_input = input_count * (hour.index % 2)
+    column_of[first_input : first_input + input_count] = np.arange(input_count)
 
-
-def _program(hour: Hour) -> Program:
-    model, stated, given = hour.model, hour.stated, _given(hour)
-    # Each variable's column, or -1 for those of the other hours.
-    column = np.arange(len(model.lower)) - given
-    column[: 2 * given] = np.roll(np.r_[:given, np.full(given, -1)], given * (hour.index % 2))
-
-    def affine(row: Ints, variables: Ints, weights: Floats, constant: Floats) -> Affine:
-        row, variables, weights = (part[weights != 0] for part in (row, variables, weights))
-        if (variables >= len(column)).any() or (column[variables] < 0).any():
+    def from_terms(function: Ints, variables: Ints, weights: Floats, constant: Floats) -> Affine:
+        """Return the functions in which term k adds `weights[k]` times `variables[k]` to number `function[k]`."""
+        used = weights != 0
+        variables = variables[used]
+        if (variables >= len(column_of)).any() or (column_of[variables] < 0).any():
             raise InputError(
                 f"The rule '{hour.problem.formulation.name}' uses variables from another hour. A rule is on one hour "
-                "alone; to link hours, add rows to fb.build_model(day, method)."
+                "alone; to link hours, add constraints to fb.build_model(day, method)."
             )
-        matrix = sparse.csr_array((weights, (row, column[variables])), (len(constant), len(column) - given))
+        places = function[used], column_of[variables]
+        matrix = sparse.csr_array((weights[used], places), (len(constant), column_count))
         return Affine(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, constant)
 
-    def of(expr: Expr) -> Affine:
-        row = np.arange(len(expr)).repeat(expr.weights.shape[-1])
-        return affine(row, expr.variables.ravel(), expr.weights.ravel(), expr.constant.copy())
+    def from_expr(expr: Expr) -> Affine:
+        function = np.arange(len(expr)).repeat(expr.weights.shape[-1])
+        return from_terms(function, expr.variables.ravel(), expr.weights.ravel(), expr.constant.copy())
 
-    cones = [concatenate([cone.t[:, None], cone.xs], -1) for cone in model.cones]
-    cost = of(((hour.problem.event_prices * stated.ufls_mw).sum() + stated.other_eur)[None])
+    # Each group of cones has the shape (cones, 1 + terms).
+    cone_groups = [concatenate([group.t[:, None], group.xs], -1) for group in model.cones]
+    cone_sizes = [group.shape[1] for group in cone_groups for _ in range(len(group))]
+    cost = from_expr(_cost_eur(hour)[None])
     return Program(
-        rows=affine(*model.as_floors()),
-        cones=of(concatenate([np.zeros(0), *(cone.reshape(-1) for cone in cones)])),
-        cone_starts=np.cumsum([0, *(cone.shape[1] for cone in cones for _ in range(len(cone)))]),
-        ufls_mw=of(stated.ufls_mw),
-        cost_eur=np.bincount(cost.columns, cost.weights, len(column) - given).astype(np.float64),
+        rows=from_terms(*model.as_floors()),
+        cones=from_expr(concatenate([np.zeros(0), *(group.reshape(-1) for group in cone_groups)])),
+        cone_starts=np.cumsum([0, *cone_sizes]),
+        ufls_mw=from_expr(hour.charges.ufls_mw),
+        cost_eur=np.bincount(cost.columns, cost.weights, column_count).astype(np.float64),
         constant_eur=float(cost.constant[0]),
-        upper=model.upper[given:].copy(),
-        integer=model.integer[given:].copy(),
+        upper=model.upper[input_count:].copy(),
+        integer=model.integer[input_count:].copy(),
     )
 
 
+def _cost_eur(hour: Hour) -> Expr:
+    """Return the price of what the rule has shed, plus what it has paid."""
+    return (hour.problem.event_prices * hour.charges.ufls_mw).sum() + hour.charges.other_eur
+
+
 def _digest(program: Program) -> bytes:
-    parts = (np.asarray(leaf) for part in program for leaf in (part if isinstance(part, Affine) else [part]))
-    return hashlib.sha256(b"|".join(part.tobytes() for part in parts)).digest()
+    """Return a hash of every array of a program."""
+    arrays = [array for field in program for array in (field if isinstance(field, Affine) else [field])]
+    return hashlib.sha256(b"|".join(np.asarray(array).tobytes() for array in arrays)).digest()
 
 
-def _least_eur(hour: Hour, program: Program) -> float:
-    """0, unless the rule can earn. Then a linear program bounds what it can."""
-    earning = program.cost_eur < 0
-    if program.constant_eur + program.cost_eur[earning] @ program.upper[earning] >= 0:
+def _uses_battery_output(system: System, program: Program) -> bool:
+    """True if the batteries' discharge or charge, which are the last inputs, appear anywhere in the program."""
+    columns = np.arange(_input_count(system) - 2 * len(system.batteries), _input_count(system))
+    in_functions = any(np.isin(part.columns, columns).any() for part in (program.rows, program.cones, program.ufls_mw))
+    return in_functions or bool(program.cost_eur[columns].any())
+
+
+def _least_cost_eur(hour: Hour, program: Program) -> float:
+    """Return 0 if the rule's cost is never negative, and otherwise a bound below it from the linear relaxation."""
+    earns = program.cost_eur < 0
+    if program.constant_eur + program.cost_eur[earns] @ program.upper[earns] >= 0:
         return 0.0
-    model, stated = hour.model.linear(None), hour.stated
-    unbounded, model.upper = np.isinf(model.upper), model.upper.clip(max=BOUNDLESS)
+    model = hour.model.linear(None)
+    unbounded = np.isinf(model.upper)
+    model.upper = model.upper.clip(max=BOUNDLESS)
     model.add("capacity", hour.output_mw <= hour.system.p_max_mw * hour.on)
-    model.pay((hour.problem.event_prices * stated.ufls_mw).sum() + stated.other_eur)
-    found = optimise_with_cuts(model, Settings().start_budget())
-    if found.values is not None and (found.values[unbounded & (model.costs() < 0)] > BOUNDLESS / 2).any():
+    model.pay(_cost_eur(hour))
+    result = optimise_with_cuts(model, Settings().start_budget())
+    if result.values is not None and (result.values[unbounded & (model.costs() < 0)] > BOUNDLESS / 2).any():
         raise InputError(
             f"The rule '{hour.problem.formulation.name}' can earn without end in hour {hour.index + 1}. "
             "Bound the variables that have a negative cost."
         )
-    return min(found.bound, 0.0)
+    return min(result.bound, 0.0)
 
 
 def _is_symmetric(hour: Hour, program: Program) -> bool:
-    """Whether swapping two equal units leaves the rows as they were, if each array by unit is swapped with them.
+    """True if swapping any two equal units, in every array that is by unit or by event, leaves the program the same.
 
-    Rows are compared by their values at a random point. A rule that this misses is only searched more slowly.
+    Programs are compared by their values at a random point. A symmetric rule that this misses is only searched more
+    slowly.
     """
     x = np.random.default_rng(0).uniform(1, 2, len(program.upper))
-    usual = _signature(program, x)
-    for members in equal_units(hour.problem.scenario):
-        for other in members[1:]:
-            order = _swapped_columns(hour, members[0], other)
-            alike = (program.upper == program.upper[order]).all() and (program.integer == program.integer[order]).all()
-            if not alike or not np.allclose(usual, _signature(program, x[order]), rtol=1e-11, atol=1e-11):
+    fingerprint = _fingerprint(program, x)
+    for first, *others in equal_units(hour.problem.scenario):
+        for other in others:
+            order = _swapped_columns(hour, first, other)
+            if (program.upper != program.upper[order]).any() or (program.integer != program.integer[order]).any():
+                return False
+            if not np.allclose(fingerprint, _fingerprint(program, x[order]), rtol=1e-11, atol=1e-11):
                 return False
     return True
 
 
-def _signature(program: Program, x: Floats) -> Floats:
-    terms, starts = program.cones.at(x), program.cone_starts[:-1]
-    cones = np.add.reduceat(terms**2, starts) + np.pi * terms[starts] if len(starts) else terms
-    sums = [program.cost_eur @ x, program.ufls_mw.at(x).sum()]
-    return np.concatenate([np.sort(program.rows.at(x)), np.sort(cones), sums])
+def _fingerprint(program: Program, x: Floats) -> Floats:
+    """Return the program's values at x, in a form that is the same in any order of constraints, cones and terms."""
+    cone_values = program.cones.evaluate(x)
+    starts = program.cone_starts[:-1]
+    if len(starts):
+        # The second part tells a cone's bound from its terms.
+        cone_values = np.add.reduceat(cone_values**2, starts) + np.pi * cone_values[starts]
+    totals = [program.cost_eur @ x, program.ufls_mw.evaluate(x).sum()]
+    return np.concatenate([np.sort(program.rows.evaluate(x)), np.sort(cone_values), totals])
 
 
 def _swapped_columns(hour: Hour, first: int, second: int) -> Ints:
-    count, given = len(hour.system.units), _given(hour)
-    order = np.arange(len(hour.model.lower) - given)
-    for start in (0, count):
+    """Return the order of the program's columns with two units swapped.
+
+    In the rule's own variables, any axis that is as long as the units or the events is taken to run over them.
+    """
+    unit_count = len(hour.system.units)
+    input_count = _input_count(hour.system)
+    order = np.arange(len(hour.model.lower) - input_count)
+    # The inputs begin with each unit's `on`, and then each unit's output.
+    for start in (0, unit_count):
         order[[start + first, start + second]] = start + second, start + first
-    start = given
-    for _, real in hour.model.groups[1:]:
-        columns = np.full(real.shape, -1)
-        columns[real] = start + np.arange(real.sum())
-        for axis in (axis for axis, size in enumerate(real.shape) if size in (count, len(hour.system.events))):
-            places = np.arange(real.shape[axis])
-            places[[first, second]] = second, first
-            columns = columns.take(places, axis)
-        if (columns[real] >= 0).all():
-            order[start : start + real.sum()] = columns[real]
-        start += int(real.sum())
+    start = input_count
+    # An entry of a group does not exist as a variable if its upper bound is 0.
+    for _, exists in hour.model.groups[1:]:
+        count = int(exists.sum())
+        columns = np.full(exists.shape, -1)
+        columns[exists] = start + np.arange(count)
+        for axis, size in enumerate(exists.shape):
+            if size in (unit_count, len(hour.system.events)):
+                places = np.arange(size)
+                places[[first, second]] = second, first
+                columns = columns.take(places, axis)
+        if (columns[exists] >= 0).all():
+            order[start : start + count] = columns[exists]
+        start += count
     return order

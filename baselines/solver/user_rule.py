@@ -1,4 +1,7 @@
-"""A user's rule as a method."""
+"""`fb.formulation`, which makes a method of a user's rule: a function that writes constraints on one hour.
+
+The solver is imported only when such a method is run.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -16,12 +19,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class RuleMethod:
-    """It stands where a built-in formulation's module does. Called on a day, it is a planner."""
+    """A rule on one hour, and its name. It is accepted wherever a method's name is, and calling it solves a day."""
 
     rule: Callable[[Any], None]
     name: str
 
     def formulation(self, scenario: "Scenario", settings: "Settings") -> "Formulation":
+        """Return the rule as the searches take it. It is the same for any day and settings."""
         from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
 
         return from_rule(self.rule, self.name)
@@ -51,7 +55,7 @@ def formulation(rule: Callable[[Any], None], name: str | None = None) -> RuleMet
     | `hour.discharge_mw`, `hour.charge_mw` | By battery; at most one of the two is above 0 |
     | `hour.margin_mw` | The reserve that `standard` adds for `margin_sigmas`, if you want it too |
     | `hour.variables(n, upper=inf, integer=False)` | New variables from 0 up. `n` is a count or a shape. |
-    | `hour.require(rows, where=True)` | Linear rows, made by `<=`, `>=` or `==`. `where` is True or False for each. |
+    | `hour.require(rows, where=True)` | Linear constraints, by `<=`, `>=` or `==`. `where` is True or False for each. |
     | `hour.cone(t, xs)` | The norm of `xs` is at most `t`. For many, `t` is an array and `xs` a list of them. |
     | `hour.shed(x)` | MW of UFLS by event, priced by its rate and reported as the estimate. Below 0 it is 0. |
     | `hour.pay(eur)` | Any other cost |

@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.formulations.relay_steps.stored import steps_file, training_days, write_steps
-from fcuc_bench.baselines.formulations.relay_steps.training import train_steps
+from fcuc_bench.baselines.formulations.relay_steps import steps_file, training_days, write_steps
+from fcuc_bench.baselines.formulations.relay_steps_training import train_steps
 from fcuc_bench.baselines.oracles.references import SHIPPED as STEPS
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import measure_accuracy
