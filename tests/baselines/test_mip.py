@@ -1,3 +1,5 @@
+"""`standard` and the Tobit formulations: their optima, statuses and messages, on each back end."""
+
 import dataclasses
 from unittest import mock
 
@@ -38,7 +40,8 @@ def test_every_tobit_formulation_agrees_with_brute_force(day, a, b, price):
     assert_optimum(day, fb.solve(day, "tobit", estimator=line.estimate, ufls_cost=price), optimum_eur)
     with as_large_fleet():
         assert_optimum(day, fb.solve(day, "tobit", **options), optimum_eur)
-    assert_optimum(day, literal := fb.solve(day, "tobit-literal", **options), optimum_eur)
+    literal = fb.solve(day, "tobit-literal", **options)
+    assert_optimum(day, literal, optimum_eur)
     if literal.schedule is not None:
         formula_mw = b * (fb.initial_rocof(day.system, literal.schedule) - a).clip(0)
         assert literal.estimated_ufls_mw == pytest.approx(formula_mw.sum(), abs=1e-3)
@@ -55,13 +58,15 @@ def test_certified_agrees_with_brute_force_and_never_overshoots_on_its_schedules
     optimum_eur = brute_force(day, hinge, price)
     with as_large_fleet():
         assert_optimum(day, fb.solve(day, "tobit", estimator=model, ufls_cost=price), optimum_eur)
-    assert_optimum(day, solution := fb.solve(day, "tobit", estimator=model, ufls_cost=price), optimum_eur)
-    if (schedule := solution.schedule) is not None:
+    solution = fb.solve(day, "tobit", estimator=model, ufls_cost=price)
+    assert_optimum(day, solution, optimum_eur)
+    schedule = solution.schedule
+    if schedule is not None:
         assert (model.estimate(schedule, day.demand_mw) <= fb.optimal_ufls(day.system, schedule, day.demand_mw)).all()
 
 
 def trio(**changes):
-    """Two cheap units can hold reserve for 10 MW; above that the dear one, C, must run.
+    """Two cheap units can hold reserve for 10 MW; above that the expensive one, C, must run.
 
     A has the longest minimum times, so that C's are held by its own window, and not by the fleet's widest.
     """
@@ -160,7 +165,7 @@ def test_the_large_fleet_is_solved_and_its_ramps_and_minimum_times_bind():
     assert {"ramp", "min-up"} <= {violation.kind for violation in fb.score(day, unbound).violations}
 
 
-def test_a_set_dependent_estimator_on_a_large_fleet_says_that_it_is_a_heuristic():
+def test_an_estimator_with_no_compact_form_on_a_large_fleet_says_that_it_is_a_heuristic():
     day = part_of("lanzarote-fuerteventura/day-200", 6)
     solution = fb.solve(day, "analytical")
     assert "best near" in solution.message

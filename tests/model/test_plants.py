@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.formulations.relay_steps.training import as_rule_sees
+from fcuc_bench.baselines.formulations.relay_steps_training import as_rule_sees
 from fcuc_bench.physics.frequency import ACCURACY_MW, as_hours, charged_mw, figures_of
 from fcuc_bench.physics.optimal_ufls import optimal_mw
 from fcuc_bench.physics.relays import customers_lost_mw, setup_of, whole_events

@@ -44,3 +44,10 @@ def assert_optimum(day, solution, optimum_eur):
     assert solution.objective_eur == pytest.approx(optimum_eur, rel=1e-4)
     assert solution.bound_eur <= optimum_eur + 0.02
     assert fb.score(day, solution.schedule).violations == []
+
+
+def assert_valid_heuristic(day, solution, optimum_eur):
+    """Check that a solution's schedule, if it has one, is valid, and that its bound and cost enclose the optimum."""
+    if solution.schedule is not None:
+        assert fb.score(day, solution.schedule).violations == []
+        assert solution.bound_eur <= optimum_eur + 0.02 <= solution.objective_eur * (1 + 1e-4) + 0.04
