@@ -109,25 +109,28 @@ def test_what_a_rule_pays_is_in_the_objective_and_what_it_sheds_is_the_estimate(
 
 @pytest.mark.parametrize("name", ["la-palma/day-200", "el-hierro/day-017"])
 def test_n_minus_1_gives_standards_optimum_on_a_real_day(name):
-    own, standard = solve(name, n_minus_1), fb.solve(name, "standard")
-    assert (own.status, own.objective_eur) == ("optimal", pytest.approx(standard.objective_eur, rel=1e-6))
+    by_rule = solve(name, n_minus_1)
+    standard = fb.solve(name, "standard")
+    assert (by_rule.status, by_rule.objective_eur) == ("optimal", pytest.approx(standard.objective_eur, rel=1e-6))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "hours"), [("la-palma-battery/day-200", 24), ("lanzarote-fuerteventura/day-200", 4)])
 def test_a_rule_moves_batteries_and_takes_a_large_fleet(name, hours):
     day = part_of(name, hours)
-    own, standard = solve(day, with_batteries), fb.solve(day, "standard")
-    assert (own.status, own.objective_eur) == ("optimal", pytest.approx(standard.objective_eur, rel=2e-4))
-    assert own.schedule[:, day.system.battery_columns].any() == bool(day.system.batteries)
+    by_rule = solve(day, with_batteries)
+    standard = fb.solve(day, "standard")
+    assert (by_rule.status, by_rule.objective_eur) == ("optimal", pytest.approx(standard.objective_eur, rel=2e-4))
+    assert by_rule.schedule[:, day.system.battery_columns].any() == bool(day.system.batteries)
 
 
 @pytest.mark.parametrize("rule", [n_minus_1, half_of_reserve, in_blocks, squares, earning])
 @pytest.mark.parametrize("stores", [[battery()], [battery(), battery(name="Second"), ultracapacitor()]])
 def test_beside_batteries_a_rule_has_the_optimum_of_its_open_model(rule, stores):
     day = day_of(dataclasses.replace(THREE, stores=stores), [9, 14, 8])
-    own, built = solve(day, rule), fb.build_model(day, fb.formulation(rule)).solve()
-    assert (own.status, own.objective_eur) == ("optimal", pytest.approx(built.objective_eur, rel=3e-4, abs=1))
+    by_rule = solve(day, rule)
+    built = fb.build_model(day, fb.formulation(rule)).solve()
+    assert (by_rule.status, by_rule.objective_eur) == ("optimal", pytest.approx(built.objective_eur, rel=3e-4, abs=1))
 
 
 def test_a_rule_that_tells_equal_units_or_hours_apart_is_obeyed():
@@ -144,19 +147,21 @@ def test_a_rule_keeps_a_margin_as_standard_does():
         hour.require(hour.events.headroom_mw >= hour.events.loss_mw + hour.margin_mw)
 
     day = part_of("la-palma/day-200", 8)
-    own, standard = solve(day, with_margin, margin_sigmas=3), fb.solve(day, "standard", margin_sigmas=3)
-    assert own.objective_eur == pytest.approx(standard.objective_eur, rel=1e-4)
-    assert own.objective_eur > solve(day, with_margin).objective_eur
-    assert "a margin of 3" in own.message
+    by_rule = solve(day, with_margin, margin_sigmas=3)
+    standard = fb.solve(day, "standard", margin_sigmas=3)
+    assert by_rule.objective_eur == pytest.approx(standard.objective_eur, rel=1e-4)
+    assert by_rule.objective_eur > solve(day, with_margin).objective_eur
+    assert "a margin of 3" in by_rule.message
 
 
-KEPT = []
+# A faulty rule below keeps each hour's variables here.
+EARLIER_HOURS = []
 
 
 @pytest.mark.parametrize(
     ("rule", "message"),
     [
-        (lambda h: h.require(h.output_mw * h.on <= 3), "product of variables is not linear.*test_own_rules.py, line"),
+        (lambda h: h.require(h.output_mw * h.on <= 3), "product of variables is not linear.*test_user_rules.py, line"),
         (lambda h: h.require(h.output_mw**2 <= 3), "power of a variable"),
         (lambda h: h.require(1 / h.output_mw <= 3), "division by a variable"),
         (lambda h: h.shed(np.maximum(h.output_mw, 0)), "must be linear"),
@@ -167,8 +172,8 @@ KEPT = []
         (lambda h: h.pay(1 if h.on[0] else 0), "choice by a variable"),
         (lambda h: h.require(h.output_mw <= np.ones(5)), r"shape.*\(3,\).*\(5,\)"),
         (lambda h: h.shed(h.output_mw.sum()), r"each of the 3 events.*shape \(\)"),
-        (lambda h: h.require(h.output_mw <= 6, where=[2]), "True or False for each row"),
-        (lambda h: h.require(h.output_mw <= 6, where=h.on), "True or False for each row"),
+        (lambda h: h.require(h.output_mw <= 6, where=[2]), "True or False for each constraint"),
+        (lambda h: h.require(h.output_mw <= 6, where=h.on), "True or False for each constraint"),
         (lambda h: h.pay(np.where(h.on, 1, 0)), "choice by a variable"),
         (lambda h: h.pay(np.linalg.norm(h.on)), "norm does not take variables.*hour.cone"),
         (lambda h: h.require(h.on["A"] == 1), "unit_index"),
@@ -176,14 +181,17 @@ KEPT = []
         (lambda h: h.require(h.output_mw <= np.nan), "not a number"),
         (lambda h: h.variables(2, upper=-1) and None, "begin at 0"),
         (lambda h: h.variables(10**7) and None, "up to 100,000"),
-        (lambda h: h.output_mw <= 3, "pass rows to hour.require"),
+        (lambda h: h.output_mw <= 3, "pass constraints to hour.require"),
         (lambda h: h.outputs, "no attribute 'outputs'"),
         (lambda h: h.pay(-h.variables(1)), "earn without end"),
-        (lambda h: KEPT.append(h.on) or h.require(KEPT[-min(len(KEPT), 2)] <= h.on), "another hour"),
+        (
+            lambda h: EARLIER_HOURS.append(h.on) or h.require(EARLIER_HOURS[-min(len(EARLIER_HOURS), 2)] <= h.on),
+            "another hour",
+        ),
     ],
 )
-def test_a_slip_in_a_rule_is_named(rule, message):
-    KEPT.clear()
+def test_a_mistake_in_a_rule_is_named(rule, message):
+    EARLIER_HOURS.clear()
     with pytest.raises(fb.InputError, match=f"(?s)rule 'mine'.*{message}"):
         fb.solve(DAY, fb.formulation(rule, "mine"))
 
@@ -229,7 +237,8 @@ def test_an_infeasible_rule_names_itself_and_the_hour():
 @pytest.mark.parametrize("method", ["tobit", "preventive-cone", fb.formulation(squares)], ids=str)
 def test_an_open_model_has_named_rows_and_columns(method):
     model = fb.build_model(part_of("la-palma/day-200", 2), method).model
-    rows, columns = [row.name for row in model.linear_constraints()], [column.name for column in model.variables()]
+    rows = [row.name for row in model.linear_constraints()]
+    columns = [column.name for column in model.variables()]
     assert {"balance_2", "min_up_1_11"} <= set(rows)
     assert (len(set(rows)), len(set(columns))) == (len(rows), len(columns))
     assert not [name for name in rows + columns if name.startswith(("aux", "row_"))]
@@ -254,10 +263,11 @@ def test_a_rule_has_the_row_of_the_built_in_method_that_it_states(track, tmp_pat
     def reserve(hour):
         hour.require(hour.events.headroom_mw >= hour.events.loss_mw + hour.margin_mw)
 
-    methods, options = [fb.formulation(reserve), "standard"], {"margin_sigmas": 2} if track == "two-stage" else {}
+    methods = [fb.formulation(reserve), "standard"]
+    options = {"margin_sigmas": 2} if track == "two-stage" else {}
     rows = fb.bench(methods, [part_of("la-palma/day-200", 4)], track=track, out=tmp_path, **options).results
-    own, standard = (rows[rows.method == name].objective_eur.to_numpy() for name in ("reserve", "standard"))
-    assert own == pytest.approx(standard, rel=1e-5)
+    by_rule, standard = (rows[rows.method == name].objective_eur.to_numpy() for name in ("reserve", "standard"))
+    assert by_rule == pytest.approx(standard, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -287,10 +297,8 @@ def published_slack(system, output_mw, room_mw, lost, drop_hz):
         *zip(store_s, room_mw, strict=True),
     ]
     time_s, response_mw = np.array(sorted(responses)).T
-    half_inertia, loss_mw = (
-        (system.inertia_mw_s_per_hz @ others + system.store_inertia_mw_s_per_hz) / 2,
-        output_mw[lost],
-    )
+    half_inertia = (system.inertia_mw_s_per_hz @ others + system.store_inertia_mw_s_per_hz) / 2
+    loss_mw = output_mw[lost]
     done = np.array([(response_mw * np.minimum(t / time_s, 1)).sum() < loss_mw - 1e-6 for t in time_s])
     left = (half_inertia - (response_mw * time_s)[done].sum() / (4 * drop_hz)) * (response_mw / time_s)[~done].sum()
     return left / ((loss_mw - response_mw[done].sum()) ** 2 / (4 * drop_hz))
@@ -303,7 +311,8 @@ def published_slack(system, output_mw, room_mw, lost, drop_hz):
 def test_preventive_cone_keeps_the_published_inequality_and_no_more(name, drop_hz):
     day = part_of(name, 3)
     solution = fb.solve(day, "preventive-cone", drop_hz=drop_hz, time_limit=30)
-    units_mw, rooms_mw = solution.schedule[:, day.system.unit_columns], rooms_of(day, solution.schedule)
+    units_mw = solution.schedule[:, day.system.unit_columns]
+    rooms_mw = rooms_of(day, solution.schedule)
     slack = [published_slack(day.system, units_mw[t], rooms_mw[t], lost, drop_hz) for t, lost in np.argwhere(units_mw)]
     assert solution.status == "optimal"
     assert min(slack) == pytest.approx(1, abs=1e-3)
