@@ -10,12 +10,13 @@ import fcuc_bench as fb
 from fcuc_bench.scenarios import import_paper
 from fcuc_bench.studies.paper import study
 from fcuc_bench.studies.paper.document import write_study
-from fcuc_bench.studies.paper.study import Point, sweep
+from fcuc_bench.studies.paper.study import SweepPoint, sweep
 
 
 @given(st.lists(st.tuples(st.integers(0, 5000), st.integers(0, 100)), min_size=1, max_size=8))
 def test_the_sweep_equals_a_solve_at_every_price_with_far_fewer(options):
-    points, prices = [Point(cost, risk, 0, 0) for cost, risk in options], list(range(101))
+    points = [SweepPoint(cost, risk, 0, 0) for cost, risk in options]
+    prices = list(range(101))
 
     def solve_at(price):
         return min(points, key=lambda point: point.objective_eur(price))

@@ -22,7 +22,8 @@ def run(tmp_path_factory):
 
 
 def test_the_verdict_names_the_best_entry_and_agrees_with_compare(run):
-    ((board,), (results,)), ranked = (boards(run.leaderboard), by_board(run.results)), list(run.leaderboard["method"])
+    ((board,), (results,)) = (boards(run.leaderboard), by_board(run.results))
+    ranked = list(run.leaderboard["method"])
     test = fb.compare(run, *ranked[1:3])
     said = verdict_of(board, results)
     assert ranked[0] == "oracle"
@@ -79,7 +80,8 @@ def test_a_name_beyond_ascii_is_drawn_after_plain_ones():
 
 
 def test_a_worst_event_with_no_trace_is_named_a_blackout():
-    system, labels = fb.load_system("la-palma"), []
+    system = fb.load_system("la-palma")
+    labels = []
     for worst in (0, 1):
         axes = plots.new_figure(4, 3).subplots()
         plots.frequency_traces(axes, system, np.arange(3.0), np.array([[50, 49, 50], [50, np.nan, np.nan]]), worst)

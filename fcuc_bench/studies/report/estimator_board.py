@@ -21,10 +21,11 @@ from fcuc_bench.io.writing import csv_text, markdown_table, markdown_text
 from fcuc_bench.model import System
 from fcuc_bench.testing.ranking import Ranking
 
-VERSION = 1
+_FORMAT_VERSION = 1
 MAX_ESTIMATORS = 40
 _CONTROLS: dict[str, EstimatorLike] = {"always-zero": np.zeros_like, "shed-everything": lambda dispatch_mw: dispatch_mw}
 BUILT_IN = *ESTIMATORS, "analytical", *_CONTROLS
+# For each title: the leaderboard's column, and the format of its numbers.
 COLUMNS = {
     "Loss": ("loss", ".3f"),
     "Shifted loss": ("shifted_loss", ".3f"),
@@ -38,19 +39,21 @@ COLUMNS = {
 
 
 def named_estimators(system: System, specs: Sequence[str]) -> dict[str, EstimatorLike]:
-    """Each is a built-in name or `module:function`, after an optional `NAME=`."""
+    """Return estimators by name. Each of `specs` is a built-in name or `module:function`, after an optional `NAME=`."""
     if len(specs) > MAX_ESTIMATORS:
         raise InputError(f"There are {len(specs)} estimators, and the limit is {MAX_ESTIMATORS}.")
     found: dict[str, EstimatorLike] = {}
     for spec in specs:
         name, _, source = spec.rpartition("=")
-        if (name := name or source) in found or (name in BUILT_IN and name != source):
+        name = name or source
+        if name in found or (name in BUILT_IN and name != source):
             raise InputError(f"The name '{name}' is taken. Rename one estimator, as in NAME=module:function.")
-        found[name] = _estimator(system, source)
+        found[name] = _load_named(system, source)
     return found
 
 
-def _estimator(system: System, source: str) -> Any:
+def _load_named(system: System, source: str) -> Any:
+    """Return a built-in estimator or control by its name, or import the user's `module:function`."""
     if source in ESTIMATORS:
         return load_estimator(system, source)
     if source == "analytical":
@@ -64,6 +67,7 @@ def _estimator(system: System, source: str) -> Any:
 
 
 def cells(leaderboard: pd.DataFrame) -> list[list[str]]:
+    """Return the leaderboard's rows as text: the estimator's name, and then `COLUMNS`."""
     return [
         [row["estimator"], *("-" if pd.isna(row[key]) else format(row[key], style) for key, style in COLUMNS.values())]
         for _, row in leaderboard.iterrows()
@@ -75,21 +79,24 @@ def title(system: System, ranking: Ranking) -> str:
 
 
 def write_board(folder: Path, system: System, ranking: Ranking) -> None:
-    table = ranking.leaderboard.assign(system=system.name, format_version=VERSION)
+    """Write the leaderboard as CSV and Markdown, and its plot, to `folder`."""
+    table = ranking.leaderboard.assign(system=system.name, format_version=_FORMAT_VERSION)
     plain = table.astype(object).where(table.notna(), None)
     write_atomically(folder / "leaderboard.csv", csv_text(plain.columns, plain.itertuples(index=False)))
     page = f"**{markdown_text(title(system, ranking))}**\n\n{markdown_table(['Estimator', *COLUMNS], cells(table))}"
     write_atomically(folder / "leaderboard.md", page)
     with plots.style():
-        plots.save(_figure(system, ranking), folder / "estimators")
+        plots.save(_draw_estimates(system, ranking), folder / "estimators")
 
 
-def _figure(system: System, ranking: Ranking) -> Figure:
-    """Each estimate against the truth, best first."""
+def _draw_estimates(system: System, ranking: Ranking) -> Figure:
+    """Draw a panel for each estimator, best first, of its estimates against the simulated UFLS."""
     columns = min(len(ranking.leaderboard), 4)
     rows = math.ceil(len(ranking.leaderboard) / columns)
-    figure, optimal_mw = plots.new_figure(max(2.8 * columns, 5.6), 2.7 * rows + 0.9), ranking.optimal_mw
-    panels, top_mw = figure.subplots(rows, columns, squeeze=False).ravel(), 1.05 * max(optimal_mw.max(), 0.1)
+    figure = plots.new_figure(max(2.8 * columns, 5.6), 2.7 * rows + 0.9)
+    optimal_mw = ranking.optimal_mw
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    top_mw = 1.05 * max(optimal_mw.max(), 0.1)
     for axes, (_, row) in zip(panels, ranking.leaderboard.iterrows(), strict=False):
         estimate_mw = ranking.estimates_mw[row["estimator"]]
         over = estimate_mw > optimal_mw + 1e-9

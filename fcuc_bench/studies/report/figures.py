@@ -22,59 +22,60 @@ from fcuc_bench.physics.outages import Trace, simulate_outage
 from fcuc_bench.physics.relays import DARK, PAST_LIMIT, whole_events
 from fcuc_bench.scoring.score import hours_of, least_ufls_of, levels_of, outage_traces
 
-# A board's figure. It names what it shows, so that it can stand alone. Call it inside `plots.style()`.
-
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
 # For each shedding rule, the column that it charges for and that column's name.
-_SHED = {"optimal": ("simulated_ufls_mw", "Simulated UFLS"), "relays": ("relay_shed_mw", "Customers' load lost")}
+_SHED_COLUMNS = {
+    "optimal": ("simulated_ufls_mw", "Simulated UFLS"),
+    "relays": ("relay_shed_mw", "Customers' load lost"),
+}
+# How much of an event is drawn.
+_SHOWN_S = 14
 
 
 def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) -> Figure:
-    """Operation cost against UFLS, and each method's gap with its interval.
+    """Draw a board: operation cost against UFLS on the left, and each method's gap with its interval on the right.
 
     `results` has the board's rows, and `oracle` the oracle's. With several prices, each method is a curve.
     """
-    ranked, track = board.figures, board.figures["track"].iloc[0]
-    usual_pct = ranked["gap_pct"].quantile(0.5, interpolation="lower")
-    far = (ranked["gap_pct"] > max(_FAR_GAP_PCT, 10 * ranked["gap_pct"].min(), 3 * usual_pct)) | (ranked["failed"] > 0)
-    far &= not far.all()
+    ranked = board.figures
+    track = ranked["track"].iloc[0]
+    far = _is_far_off(ranked)
     near = ranked[~far]
     names = [shown_method(method, track) for method in near["method"]]
     # Each name stands twice: in the legend, and beside its gap.
     names_in = 2 * max(plots.text_width_in(names, 9), 1.4)
     figure = plots.new_figure(8.7 + names_in, max(4.6, 0.27 * len(near) + 1.6))
     figure.suptitle(textwrap.fill(board.title, 130), fontsize=10)
-    trade, gaps = figure.subplots(1, 2, width_ratios=[1.5, 1])
-    lines, (shed, shed_name) = [], _SHED[ranked["shedding"].iloc[0]]
+    trade_off, gaps = figure.subplots(1, 2, width_ratios=[1.5, 1])
+    shed_column, shed_name = _SHED_COLUMNS[ranked["shedding"].iloc[0]]
+    legend = []
     if len(oracle):
-        lines.append(
-            (
-                _curve(trade, oracle, shed, plots.method_look("oracle", 0), priced=True),
-                track_of(track).reference.removeprefix("the "),
-            )
-        )
+        line = _draw_curve(trade_off, oracle, shed_column, plots.method_look("oracle", 0), label_prices=True)
+        legend.append((line, track_of(track).reference.removeprefix("the ")))
     for k, (_, row) in enumerate(near.iterrows()):
         look = plots.method_look(names[k], k)
-        if row["method"] != "oracle" or not len(oracle) or track_of(track).two_stage:
-            lines.append((_curve(trade, results[results["method"] == row["method"]], shed, look), names[k]))
+        already_drawn = row["method"] == "oracle" and len(oracle) and not track_of(track).two_stage
+        if not already_drawn:
+            line = _draw_curve(trade_off, results[results["method"] == row["method"]], shed_column, look)
+            legend.append((line, names[k]))
         gaps.plot([row["gap_low_pct"], row["gap_high_pct"]], [k, k], color=look["color"])
         gaps.plot(row["gap_pct"], k, **look)
     prices = "; markers grow with the price" if results["price_factor"].nunique() > 1 else ""
-    trade.set_xlabel(f"{shed_name} (MW a {board.period}, all outages){prices}")
-    trade.set_ylabel(f"Operation cost (EUR a {board.period})")
-    trade.yaxis.set_major_formatter("{x:,.0f}")
-    trade.legend(*zip(*lines, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+    trade_off.set_xlabel(f"{shed_name} (MW a {board.period}, all outages){prices}")
+    trade_off.set_ylabel(f"Operation cost (EUR a {board.period})")
+    trade_off.yaxis.set_major_formatter("{x:,.0f}")
+    trade_off.legend(*zip(*legend, strict=True), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     gaps.set_yticks(range(len(near)), names)
     gap_label = textwrap.fill(f"Gap to {reference_name(ranked)} (%),", 45) + "\nwith its 95 % interval"
     gaps.set(xlabel=gap_label, ylim=(len(near) - 0.5, -0.5))
-    for axes in (trade, gaps):
+    for axes in (trade_off, gaps):
         axes.grid(alpha=0.25)
     notes = list(board.notes)
     if settings := [f"{name} ({text})" for name, text in zip(names, near["settings"], strict=True) if text]:
         notes.append(f"Settings: {', '.join(settings)}.")
     if far.any():
-        left_out = (f"{row['method']} ({_why_far(row)})" for _, row in ranked[far].iterrows())
+        left_out = (f"{row['method']} ({_why_left_out(row)})" for _, row in ranked[far].iterrows())
         notes.append(f"Not drawn: {', '.join(left_out)}.")
     if notes:
         # Matplotlib's own wrapping would read a user's dollar signs as maths.
@@ -82,44 +83,58 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     return figure
 
 
-def _curve(axes: Axes, rows: pd.DataFrame, shed: str, look: dict[str, Any], priced: bool = False) -> Any:
-    """A point for each price, joined in their order. Returns a line for the legend."""
-    points = rows.groupby("price_factor")[[shed, "operation_cost_eur"]].mean()
+def _is_far_off(ranked: pd.DataFrame) -> "pd.Series[bool]":
+    """Mark the methods that failed or have a far larger gap than the others, unless that is all of them."""
+    gap_pct = ranked["gap_pct"]
+    limit_pct = max(_FAR_GAP_PCT, 10 * gap_pct.min(), 3 * gap_pct.quantile(0.5, interpolation="lower"))
+    far = (gap_pct > limit_pct) | (ranked["failed"] > 0)
+    return far & (not far.all())
+
+
+def _why_left_out(row: Any) -> str:
+    if row["failed"]:
+        return f"failed on {counted(row['days_failed'], row['period'])}"
+    return f"gap {row['gap_pct']:,.0f} %"
+
+
+def _draw_curve(
+    axes: Axes, rows: pd.DataFrame, shed_column: str, look: dict[str, Any], label_prices: bool = False
+) -> Any:
+    """Draw a method's mean cost and UFLS at each price, joined in their order. Return a line for the legend."""
+    points = rows.groupby("price_factor")[[shed_column, "operation_cost_eur"]].mean()
     ufls_mw, cost_eur = points.to_numpy().T
-    axes.plot(ufls_mw, cost_eur, color=look["color"], linewidth=2 if priced else 1, alpha=0.85)
-    sizes = np.linspace(20, 80, len(points)) if len(points) > 1 else 50
+    is_curve = len(points) > 1
+    axes.plot(ufls_mw, cost_eur, color=look["color"], linewidth=2 if label_prices else 1, alpha=0.85)
+    sizes = np.linspace(20, 80, len(points)) if is_curve else 50
     axes.scatter(ufls_mw, cost_eur, sizes, look["color"], marker=look["marker"], alpha=0.85, linewidths=0, zorder=3)
-    for factor, *place in points.itertuples() if priced and len(points) > 1 else ():
-        axes.annotate(
-            f"{factor}x", (place[0], place[1]), xytext=(-6, -6), textcoords="offset points", ha="right", va="top"
-        )
-    return axes.plot([], [], linewidth=float(len(points) > 1), **look)[0]
-
-
-def _why_far(row: Any) -> str:
-    return (
-        f"failed on {counted(row['days_failed'], row['period'])}" if row["failed"] else f"gap {row['gap_pct']:,.0f} %"
-    )
-
-
-# One schedule of one day, with its worst event. Call it inside `plots.style()`.
+    if label_prices and is_curve:
+        for factor, x, y in points.itertuples():
+            axes.annotate(f"{factor}x", (x, y), xytext=(-6, -6), textcoords="offset points", ha="right", va="top")
+    return axes.plot([], [], linewidth=1.0 if is_curve else 0.0, **look)[0]
 
 
 class WorstEvent(NamedTuple):
-    """`place` is its row of `outage_traces`."""
+    """A day's worst event: its `place` among the traces of all events, and a sentence that describes it."""
 
     place: int
     text: str
 
 
 def worst_event_of(scenario: Scenario, schedule_mw: Floats) -> WorstEvent | None:
-    """A blackout is worst, then passing a limit, then the most load shed, and then the lowest frequency."""
-    system, hours = scenario.system, hours_of(scenario, schedule_mw)
-    loss_mw, events = figures_of(system, hours).loss_mw, whole_events(system, *hours)
-    if not (happens := ~np.isnan(loss_mw)).any():
+    """Return a schedule's worst event under the relays, or None if nothing can be lost.
+
+    A blackout is worst, then passing a limit, then the most load shed, and then the lowest frequency.
+    """
+    system = scenario.system
+    hours = hours_of(scenario, schedule_mw)
+    loss_mw = figures_of(system, hours).loss_mw
+    events = whole_events(system, *hours)
+    happens = ~np.isnan(loss_mw)
+    if not happens.any():
         return None
     place = int(np.lexsort((-events.lowest_hz[happens], events.shed_mw[happens], events.grade[happens]))[-1])
-    hour, lost = event = tuple(np.argwhere(happens)[place])
+    event = tuple(np.argwhere(happens)[place])
+    hour, lost = event
     outcome = "The limits hold"
     if events.grade[event] == DARK:
         outcome = "The island blacks out"
@@ -134,11 +149,11 @@ def worst_event_of(scenario: Scenario, schedule_mw: Floats) -> WorstEvent | None
 
 
 def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: WorstEvent | None) -> Figure:
-    """Commitment, dispatch, and frequency after every outage under the relays. The next call draws over it."""
+    """Draw a schedule's commitment, dispatch and frequency traces. Save it at once, as the next call reuses it."""
     system = scenario.system
-    figure = _frame(tuple(mpl.rcParams["font.family"]))
+    figure = _reused_figure(tuple(mpl.rcParams["font.family"]))
     for axes in figure.axes:
-        _empty(axes)
+        _clear_axes(axes)
     commitment, stack, traces = figure.axes
     plots.commitment_chart(commitment, system, schedule_mw, levels_of(scenario, schedule_mw)[1:])
     plots.dispatch_stack(stack, scenario, schedule_mw)
@@ -147,13 +162,13 @@ def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: Worst
     outages = "Every outage, under the relays" if system.relays else "Every outage, with no shedding"
     for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, outages)):
         axes.set_title(part, y=1.0)
-    _lay_out(figure, title)
+    _place_axes(figure, title)
     return figure
 
 
 @cache
-def _frame(_fonts: tuple[str, ...]) -> Figure:
-    """A report may hold hundreds of figures, so the axes are kept. Their labels keep the fonts they were made with."""
+def _reused_figure(_fonts: tuple[str, ...]) -> Figure:
+    """Return a figure with three axes, made once for each choice of fonts, since a report may draw hundreds of days."""
     figure = Figure()
     FigureCanvasAgg(figure)
     for _ in range(3):
@@ -161,7 +176,7 @@ def _frame(_fonts: tuple[str, ...]) -> Figure:
     return figure
 
 
-def _lay_out(figure: Figure, title: str) -> None:
+def _place_axes(figure: Figure, title: str) -> None:
     """Place the title and the axes, in inches. Two figures fit side by side on a screen, unless long names widen them.
 
     Matplotlib's own layout would draw each figure twice.
@@ -188,26 +203,25 @@ def _lay_out(figure: Figure, title: str) -> None:
         axes.yaxis.set_label_coords(-0.45 / across_in, 0.5)
 
 
-def _empty(axes: Axes) -> None:
+def _clear_axes(axes: Axes) -> None:
+    """Remove what was plotted, but keep the ticks and labels, which are slow to make."""
     for artist in (*axes.collections, *axes.patches, *axes.lines):
         artist.remove()
     axes.relim()
     axes.set_autoscale_on(True)
 
 
-# One event under both shedding rules. Call it inside `plots.style()`.
-
-_SHOWN_S = 14
-
-
 def telling_event(scenario: Scenario, schedule_mw: Floats) -> tuple[int, int] | None:
-    """The hour and unit whose outage needs most shedding, of those in which the relays shed and the island lives."""
+    """Return the hour and lost unit that best show the two shedding rules, or None if the relays never shed.
+
+    Of the outages in which they shed with no blackout, it is the one with the most optimal UFLS.
+    """
     of_units = scenario.system.events.of_units
     events = whole_events(scenario.system, *hours_of(scenario, schedule_mw))
     shed_mw = of_units(events.shed_mw * ~events.blackout)
-    telling = np.where(shed_mw > 0, of_units(least_ufls_of(scenario, schedule_mw)) + 1e-3 * shed_mw, 0)
-    hour, lost = np.unravel_index(telling.argmax(), telling.shape)
-    return (int(hour), int(lost)) if telling.any() else None
+    rank = np.where(shed_mw > 0, of_units(least_ufls_of(scenario, schedule_mw)) + 1e-3 * shed_mw, 0)
+    hour, lost = np.unravel_index(rank.argmax(), rank.shape)
+    return (int(hour), int(lost)) if rank.any() else None
 
 
 def limit_passed(limits: Limits, nadir_hz: float) -> str:
@@ -218,12 +232,16 @@ def limit_passed(limits: Limits, nadir_hz: float) -> str:
 
 
 def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, title: str) -> Figure:
-    system, limits = scenario.system, scenario.system.limits
+    """Draw frequency after unit `lost` trips in `hour`: under the relays, with optimal UFLS, and with no shedding."""
+    system = scenario.system
+    limits = scenario.system.limits
     dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh = (part[hour] for part in hours_of(scenario, schedule_mw))
     figure = plots.new_figure(7.2, 3.3)
-    axes, least_mw = figure.subplots(), float(least_ufls_of(scenario, schedule_mw)[hour, lost])
+    axes = figure.subplots()
+    optimal_mw = float(least_ufls_of(scenario, schedule_mw)[hour, lost])
 
-    def trace_of(relays: bool, shed_mw: float) -> Trace:
+    def simulate(relays: bool, shed_mw: float) -> Trace:
+        """Simulate the outage with the relays on or off, and with `shed_mw` shed at once."""
         return simulate_outage(
             system,
             dispatch_mw,
@@ -242,12 +260,12 @@ def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, 
             [-1, *trace.time_s[shown]], [system.nominal_hz, *trace.frequency_hz[shown]], color=colour, label=label
         )
 
-    by_relays = trace_of(relays=True, shed_mw=0.0)
+    by_relays = simulate(relays=True, shed_mw=0.0)
     draw(by_relays, plots.GREEN, f"The real relays wait, and then cut {by_relays.shed_mw:.1f} MW")
-    optimal = trace_of(relays=False, shed_mw=least_mw)
+    optimal = simulate(relays=False, shed_mw=optimal_mw)
     draw(optimal, plots.BLUE, f"The paper's rule sheds {optimal.shed_mw:.1f} MW at once: just enough")
-    if least_mw:
-        unshed = trace_of(relays=False, shed_mw=0.0)
+    if optimal_mw:
+        unshed = simulate(relays=False, shed_mw=0.0)
         draw(unshed, plots.VERMILION, f"With none shed, it {limit_passed(limits, unshed.frequency_hz.min())}")
     for hz, text in (
         (limits.sustained_hz, f"At most {limits.sustained_s:g} s below this"),

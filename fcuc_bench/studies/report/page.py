@@ -1,4 +1,7 @@
-"""A run's boards, their winners and their figures, as one page."""
+"""Write a run's report: one HTML page with its boards, their winners, and a figure of each schedule.
+
+A *row* is one method's result on one day, as the run's folder keeps it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -23,40 +26,15 @@ from fcuc_bench.scoring.score import score
 from fcuc_bench.studies.report.figures import day_figure, event_figure, summary_figure, telling_event, worst_event_of
 from fcuc_bench.studies.report.rendering import inline, render
 
-# Who won a board, and whether that is significant, in a sentence or two.
-
-
-def verdict_of(board: Board, results: pd.DataFrame) -> str:
-    """The oracles are the yardstick, and win only where they plan on the forecast or stand alone."""
-    ranked, track = board.figures, board.figures["track"].iloc[0]
-    entries = ranked[~ranked["method"].isin(ORACLES) | track_of(track).two_stage]
-    first, *others = (entries if len(entries) else ranked).to_dict("records")
-    name = shown_method(first["method"], track)
-    gap = "" if pd.isna(first["gap_pct"]) else f", with a gap of {first['gap_pct']:z.2f} % to {reference_name(ranked)}"
-    failed = f" It found no schedule on {counted(first['days_failed'], board.period)}." if first["failed"] else ""
-    if not others:
-        return f"{name} stands alone{gap}.{failed}"
-    test, second = compared(results, first["method"], others[0]["method"], ""), shown_method(others[0]["method"], track)
-    if not (test.days_won or test.days_lost):
-        return f"{name} and {second} tie{gap}.{failed}"
-    if pd.isna(test.p_value):
-        return f"{name} wins{gap}. These {board.period}s are too few to test its lead over {second}.{failed}"
-    significant = "significant" if test.p_value < 1 - LEVEL else "not significant"
-    alike = f", but the {board.period}s lie in one week" if test.weeks == 1 else ""
-    lead = f"Its lead of {-test.difference_pct:z.2f} points over {second} is {significant}"
-    return f"{name} wins{gap}. {lead} (p = {test.p_value:.2g}){alike}.{failed}"
-
-
-# A run's boards and figures, as one page.
-
 MAX_DAY_FIGURES = 400
 _DAY_FIGURE_DPI = 100
 # In characters: what a window of 1,200 px has room for, and where a name wraps.
-_WIDTH, _LONGEST_NAME = 135, 30
+_PAGE_WIDTH = 135
+_LONGEST_NAME = 30
 _MOST_LABELS_IN_TITLE = 4
 
 
-class _Alike(NamedTuple):
+class _SameSchedule(NamedTuple):
     """Rows that have the same picture, as when a method's schedule does not change with the price or the rule."""
 
     day: Scenario
@@ -73,120 +51,142 @@ def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: P
 
 
 def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: Progress) -> Path:
-    path, manifest, rows = folder.path, folder.manifest(), folder.rows()
+    """Draw the figures and write the page, in a folder that this process holds. Return the page's path."""
+    path = folder.path
+    manifest = folder.manifest()
+    rows = folder.rows()
     days = list(dict.fromkeys(row["scenario"] for row in rows))
-    for name in set(scenarios or ()) - set(days):
-        raise unknown_name("scenario in this run", name, days)
+    for name in scenarios or ():
+        if name not in days:
+            raise unknown_name("scenario in this run", name, days)
     folder.remove_report()
-    rows_a_day = len(rows) // len(days) // len(manifest["seeds"])
-    drawn = list(scenarios or days)[: max(MAX_DAY_FIGURES // rows_a_day, 1)]
-    shown = [row for row in rows if row["scenario"] in drawn and row["seed"] == manifest["seeds"][0]]
-    by_day: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn}
-    stems: set[str] = set()
+    rows_per_day = len(rows) // len(days) // len(manifest["seeds"])
+    drawn_days = list(scenarios or days)[: max(MAX_DAY_FIGURES // rows_per_day, 1)]
+    drawn_rows = [row for row in rows if row["scenario"] in drawn_days and row["seed"] == manifest["seeds"][0]]
+    used_stems: set[str] = set()
 
-    def stem(*names: str) -> Path:
-        """A file name that is safe everywhere, whatever the user's names hold."""
-        base = "_".join(re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] for name in names)
-        stems.add(unique := base if base not in stems else f"{base}_{len(stems)}")
-        return path / "figures" / unique
+    def figure_stem(*names: str) -> Path:
+        """Return a new file name that is safe everywhere, whatever the user's names hold."""
+        stem = "_".join(re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] for name in names)
+        if stem in used_stems:
+            stem = f"{stem}_{len(used_stems)}"
+        used_stems.add(stem)
+        return path / "figures" / stem
 
-    groups = _alike(folder, shown)
+    results = as_frame(rows)
+    leaderboard = rank(results)
+    groups = _group_by_schedule(folder, drawn_rows)
+    drawn_boards = []
+    verdicts = []
+    panels_by_day: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn_days}
     with plots.style():
-        drawn_boards, verdicts = [], []
-        leaderboard = rank(results := as_frame(rows))
         curve = inline(plots.encode(sweep_figure(results), "png")) if leaderboard["sweep"].any() else None
-        for board, own in zip(boards(leaderboard), by_board(results), strict=True):
-            if own["servable"].all() or not leaderboard["servable"].any():
-                verdicts.append((board.title, verdict_of(board, own)))
-            figure = summary_figure(board, own, _oracle_rows(folder, rows, own))
-            drawn_boards.append((board, inline(plots.save(figure, stem("summary", board.figures["system"].iloc[0])))))
-        event = _event(folder, shown, stem("summary", "event"))
-        for done, alike in enumerate(groups, start=1):
-            names = [stem("day", row["scenario"], row["label"]) for row in alike.rows]
-            by_day[alike.rows[0]["scenario"]].append(_panel(alike, names))
+        for board, board_results in zip(boards(leaderboard), by_board(results), strict=True):
+            # A board of days that no schedule can serve gets no verdict, unless there is no other.
+            if board_results["servable"].all() or not leaderboard["servable"].any():
+                verdicts.append((board.title, verdict_of(board, board_results)))
+            figure = summary_figure(board, board_results, _oracle_rows(folder, rows, board_results))
+            png = plots.save(figure, figure_stem("summary", board.figures["system"].iloc[0]))
+            drawn_boards.append((board, inline(png)))
+        event = _draw_event(folder, drawn_rows, figure_stem("summary", "event"))
+        for done, group in enumerate(groups, start=1):
+            stems = [figure_stem("day", row["scenario"], row["label"]) for row in group.rows]
+            panels_by_day[group.rows[0]["scenario"]].append(_draw_panel(group, stems))
             progress("Drawing days", done, len(groups))
     page = render(
         Path(__file__).with_name("page.html.j2"),
         run=manifest,
         verdicts=verdicts,
         boards=drawn_boards,
-        fitted=_fitted,
+        fitted=_narrowed_to_page,
         reference_name=reference_name,
         period=period_of(results),
-        first_two=_first_two,
-        most_panels=max(map(len, by_day.values())),
+        first_two=_panels_open_at_first,
+        most_panels=max(map(len, panels_by_day.values())),
         compared=side_by_side(leaderboard),
         event=event,
         curve=curve,
-        days=by_day,
-        left_out=len(days) - len(drawn),
+        days=panels_by_day,
+        left_out=len(days) - len(drawn_days),
     )
     write_atomically(path / "report.html", page)
     return path / "report.html"
 
 
-def _label(row: Row) -> str:
-    seed = f", training seed {row['training_seed']}" * bool(row["training_seed"])
-    price = f" at {row['price_factor']}x" * (len(track_of(row["track"]).price_factors) > 1)
-    value = f", {row['sweep']} = {row['value']}" * bool(row["sweep"])
-    return shown_method(row["method"], row["track"]) + seed + price + RULE_TITLES[row["shedding"]] + value
+def _row_label(row: Row) -> str:
+    """Return the method's name, with what tells this row from its others on the same day."""
+    label = shown_method(row["method"], row["track"])
+    if row["training_seed"]:
+        label += f", training seed {row['training_seed']}"
+    if len(track_of(row["track"]).price_factors) > 1:
+        label += f" at {row['price_factor']}x"
+    label += RULE_TITLES[row["shedding"]]
+    if row["sweep"]:
+        label += f", {row['sweep']} = {row['value']}"
+    return label
 
 
 def _oracle_rows(folder: RunFolder, rows: list[Row], results: pd.DataFrame) -> pd.DataFrame:
-    """The oracle's operation cost and UFLS, even if it is not one of the methods; nothing if a day lacks them."""
+    """Return the oracle's scores on a board's days, from its rows or else its references. Empty if a day has none."""
     listed = results[(results["method"] == "oracle") & (results["track"] != TWO_STAGE)]
     if len(listed):
         return listed if listed["schedule_file"].notna().all() else listed[:0]
     found = []
     for index, row in results.drop_duplicates(["scenario", "seed", "price_factor"]).iterrows():
         day = folder.real_day(rows[cast(int, index)])
-        if (reference := stored_reference(day)) is None or reference.schedule is None:
+        reference = stored_reference(day)
+        if reference is None or reference.schedule is None:
             return listed
-        drawn = score(day, reference.schedule, dynamics_error=row["dynamics_error"], seed=row["seed"])
-        found.append(drawn.to_dict() | {"price_factor": row["price_factor"]})
+        oracle_score = score(day, reference.schedule, dynamics_error=row["dynamics_error"], seed=row["seed"])
+        found.append(oracle_score.to_dict() | {"price_factor": row["price_factor"]})
     return pd.DataFrame(found)
 
 
-def _event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
-    """The picture of one event of the first schedule in which the relays shed."""
-    for row in (row for row in rows if row["schedule_file"] and row["relay_shed_mw"] and not row["violations"]):
+def _draw_event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
+    """Draw one event of the first valid schedule in which the relays shed. Return it as an inline image, or None."""
+    for row in rows:
+        if not row["schedule_file"] or not row["relay_shed_mw"] or row["violations"]:
+            continue
         day, schedule_mw = folder.day_of(row)
         if schedule_mw is not None and (event := telling_event(day, schedule_mw)):
             hour, lost = event
             what = f"{day.system.unit_names[lost]} is lost at {schedule_mw[event]:.1f} MW"
-            what += " (dynamics on file)" * bool(row.get("dynamics_error"))
+            if row.get("dynamics_error"):
+                what += " (dynamics on file)"
             title = f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}"
             return inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
     return None
 
 
-def _alike(folder: RunFolder, rows: list[Row]) -> list[_Alike]:
-    groups: dict[object, _Alike] = {}
+def _group_by_schedule(folder: RunFolder, rows: list[Row]) -> list[_SameSchedule]:
+    """Group the rows that have the same schedule on the same day, and label each. A failed row stands alone."""
+    groups: dict[object, _SameSchedule] = {}
     for k, row in enumerate(rows):
         row = UNSTATED | row
         day, schedule_mw = folder.day_of(row)
         key = k if schedule_mw is None else (row["scenario"], row["value"], schedule_mw.tobytes())
-        groups.setdefault(key, _Alike(day, schedule_mw, [])).rows.append(row | {"label": _label(row)})
+        groups.setdefault(key, _SameSchedule(day, schedule_mw, [])).rows.append(row | {"label": _row_label(row)})
     return list(groups.values())
 
 
-def _title(rows: list[Row]) -> str:
+def _figure_title(rows: list[Row]) -> str:
+    """Return the title of the figure that these rows share: the day, and the first few labels."""
     first = rows[0]
     seed = f", seed {first['seed']}" if track_of(first["track"]).forecast_error else ""
-    as_filed = " (with the dynamics on file)" * bool(first["dynamics_error"])
+    as_filed = " (with the dynamics on file)" if first["dynamics_error"] else ""
     labels = [row["label"] for row in rows[:_MOST_LABELS_IN_TITLE]]
     if len(rows) > len(labels):
         labels.append(f"and {len(rows) - len(labels)} more")
     return f"{first['scenario']}{seed}{as_filed}: {'; '.join(labels)}"
 
 
-def _panel(alike: _Alike, stems: list[Path]) -> dict[str, Any]:
+def _draw_panel(group: _SameSchedule, stems: list[Path]) -> dict[str, Any]:
     """Draw the schedule that some rows share, save it under each of `stems`, and return its panel of the page."""
-    panel = {"rows": alike.rows, "origin": alike.day.origin, "image": None, "worst": None}
-    if alike.schedule_mw is None:
+    panel = {"rows": group.rows, "origin": group.day.origin, "image": None, "worst": None}
+    if group.schedule_mw is None:
         return panel
-    worst = worst_event_of(alike.day, alike.schedule_mw)
-    figure = day_figure(alike.day, alike.schedule_mw, _title(alike.rows), worst)
+    worst = worst_event_of(group.day, group.schedule_mw)
+    figure = day_figure(group.day, group.schedule_mw, _figure_title(group.rows), worst)
     png = plots.encode(figure, "png", _DAY_FIGURE_DPI)
     pdf = plots.encode(figure, "pdf")
     for stem in stems:
@@ -194,14 +194,40 @@ def _panel(alike: _Alike, stems: list[Path]) -> dict[str, Any]:
     return panel | {"image": inline(png), "worst": worst}
 
 
-def _fitted(board: Board) -> Board:
-    """With the columns that fit a laptop's screen. A title may wrap between its words."""
+def _narrowed_to_page(board: Board) -> Board:
+    """Return the board with only the columns that fit a laptop's screen. A title may wrap between its words."""
     columns = zip(board.header, *board.cells, strict=True)
     widths = [2 + min(max(map(len, [*title.split(), *cells])), _LONGEST_NAME) for title, *cells in columns]
-    return board._replace(columns=[board.columns[k] for k in columns_that_fit(board, widths, _WIDTH)])
+    return board._replace(columns=[board.columns[k] for k in columns_that_fit(board, widths, _PAGE_WIDTH)])
 
 
-def _first_two(panels: list[dict[str, Any]]) -> list[int]:
-    """The panels that are open at first: of two methods, where the day has two."""
+def _panels_open_at_first(panels: list[dict[str, Any]]) -> list[int]:
+    """Return the indices of a day's first panel, and of the first one of another method."""
     methods = [panel["rows"][0]["method"] for panel in panels]
     return [0, next((k for k, method in enumerate(methods) if method != methods[0]), 1)]
+
+
+def verdict_of(board: Board, results: pd.DataFrame) -> str:
+    """Say in a sentence or two who won a board, and whether its lead is significant.
+
+    The oracles are the yardstick, and can win only where they plan on the forecast or stand alone.
+    """
+    ranked = board.figures
+    track = ranked["track"].iloc[0]
+    entries = ranked[~ranked["method"].isin(ORACLES) | track_of(track).two_stage]
+    first, *others = (entries if len(entries) else ranked).to_dict("records")
+    name = shown_method(first["method"], track)
+    gap = "" if pd.isna(first["gap_pct"]) else f", with a gap of {first['gap_pct']:z.2f} % to {reference_name(ranked)}"
+    failed = f" It found no schedule on {counted(first['days_failed'], board.period)}." if first["failed"] else ""
+    if not others:
+        return f"{name} stands alone{gap}.{failed}"
+    test = compared(results, first["method"], others[0]["method"], "")
+    second = shown_method(others[0]["method"], track)
+    if not (test.days_won or test.days_lost):
+        return f"{name} and {second} tie{gap}.{failed}"
+    if pd.isna(test.p_value):
+        return f"{name} wins{gap}. These {board.period}s are too few to test its lead over {second}.{failed}"
+    significant = "significant" if test.p_value < 1 - LEVEL else "not significant"
+    caveat = f", but the {board.period}s lie in one week" if test.weeks == 1 else ""
+    lead = f"Its lead of {-test.difference_pct:z.2f} points over {second} is {significant}"
+    return f"{name} wins{gap}. {lead} (p = {test.p_value:.2g}){caveat}.{failed}"
