@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench._jit import kernel
+from fcuc_bench._jit.vectors import copy_into, dot, sum_of
 from fcuc_bench._util.arrays import Floats, Ints, Records
-from fcuc_bench.baselines.solver.dispatch.simplex import TOLERANCE, new_basis, pivot
+from fcuc_bench.baselines.solver.dispatch.simplex import TOLERANCE, Basis, new_basis, pivot
 from fcuc_bench.baselines.solver.problem import DispatchRequest, DispatchResult
 from fcuc_bench.estimation.estimators import HeadroomTobit
 from fcuc_bench.model import Scenario
@@ -46,12 +47,33 @@ class _Estimates(NamedTuple):
     per_room: Floats
 
 
-class _Blocks(NamedTuple):
-    """The cost blocks of a commitment: each one's unit, as an index among those online, its width and its price."""
+class _Lp(NamedTuple):
+    """The program in one `row` of a request. Its arrays by unit have only the units that are `online`.
 
+    `owner` is each cost block's unit, as an index among those, and `offsets_mw` includes the room's credit.
+    """
+
+    row: int
+    online: Ints
+    low_mw: Floats
     owner: Ints
     width_mw: Floats
-    eur_per_mw: Floats
+    generation_mw: float
+    room_mw: float
+    offsets_mw: Floats
+
+
+class _Workspace(NamedTuple):
+    """The arrays that the simplex method writes. It allocates none, which spares its loop Numba's reference counts.
+
+    `weights` is the violated constraint, and `slopes` how its UFLS rises with each unit's output. `limit_slopes` has
+    how each active constraint's limit moves with generation (row 0) and with room (row 1).
+    """
+
+    output_mw: Floats
+    weights: Floats
+    slopes: Floats
+    limit_slopes: Floats
 
 
 def solve_lps(
@@ -95,83 +117,90 @@ def _solve_each(
 
     The variables are the MW taken of each cost block, and then the UFLS of each unit that is online.
     """
-    free_mw, pinned_mw, offsets_by_hour_mw, per_room = estimates
     max_size = len(units) * (MAX_BLOCKS + 1)
     owner = np.empty(max_size, np.int64)
     width_mw = np.empty(max_size)
     costs = np.empty(max_size)
     for row in range(len(request.hour)):
         online = np.flatnonzero(request.high_mw[row] > 0)
-        low_mw = request.low_mw[row][online]
-        room_mw = request.room_mw[row]
-        offsets_mw = offsets_by_hour_mw[request.hour[row]] + per_room * room_mw
-        blocks, at_low_eur = _list_blocks(units, online, low_mw, request.high_mw[row], _Blocks(owner, width_mw, costs))
+        blocks, at_low_eur = _list_blocks(
+            units, request.low_mw[row], request.high_mw[row], online, owner, width_mw, costs
+        )
         size = blocks + len(online)
         costs[blocks:size] = price[online]
+        low_mw = request.low_mw[row][online]
+        room_mw = request.room_mw[row]
+        offsets_mw = estimates.offsets_mw[request.hour[row]] + estimates.per_room * room_mw
+        lp = _Lp(
+            row, online, low_mw, owner[:blocks], width_mw[:blocks], request.generation_mw[row], room_mw, offsets_mw
+        )
         basis = new_basis(costs[:size])
-        output_mw = low_mw.copy()
-        weights = np.empty(size)
-        slopes = np.empty(len(online))
-        # How the limit of each active constraint moves with generation (row 0) and with room (row 1).
-        limit_slopes = np.zeros((2, size))
-        for _ in range(50 * size + 50):
-            output_mw[:] = low_mw
-            for b in range(blocks):
-                output_mw[owner[b]] += basis.values[b]
-            short_mw = request.generation_mw[row] - output_mw.sum()
-            violation, is_balance = _range_violation(basis.values, width_mw[:blocks], short_mw, weights)
-            room_credit = 0.0
-            if violation <= TOLERANCE:
-                is_balance = False
-                ufls_mw = basis.values[blocks:]
-                violation, lost, k = _estimate_violation(
-                    units, online, output_mw, ufls_mw, free_mw, pinned_mw, offsets_mw, slopes
-                )
-                if violation > TOLERANCE:
-                    room_credit = per_room[k]
-                else:
-                    violation, lost, room_credit = _cut_violation(
-                        units, online, output_mw, ufls_mw, cuts, row, room_mw, slopes
-                    )
-                if violation <= TOLERANCE:
-                    break
-                weights.fill(0.0)
-                weights[blocks + lost] = 1.0
-                for b in range(blocks):
-                    weights[b] = -slopes[owner[b]]
-            replaced = pivot(basis, weights, violation)
-            if replaced < 0:
-                break
-            limit_slopes[0, replaced] = 1.0 if is_balance else 0.0
-            limit_slopes[1, replaced] = -room_credit
-        result.cost_eur[row] = at_low_eur + (costs[:size] * basis.values).sum()
-        result.per_generation[row] = (limit_slopes[0] * basis.duals).sum()
-        result.per_room[row] = (limit_slopes[1] * basis.duals).sum()
+        workspace = _Workspace(np.empty(len(online)), np.empty(size), np.empty(len(online)), np.zeros((2, size)))
+        _dual_simplex(units, lp, estimates, cuts, basis, workspace)
+        result.cost_eur[row] = at_low_eur + dot(costs[:size], basis.values)
+        result.per_generation[row] = dot(workspace.limit_slopes[0], basis.duals)
+        result.per_room[row] = dot(workspace.limit_slopes[1], basis.duals)
         for j in range(len(online)):
-            result.dispatch_mw[row, online[j]] = output_mw[j]
+            result.dispatch_mw[row, online[j]] = workspace.output_mw[j]
             result.ufls_mw[row, online[j]] = basis.values[blocks + j]
 
 
 @kernel
-def _list_blocks(units: Records, online: Ints, low_mw: Floats, high_mw: Floats, blocks: _Blocks) -> tuple[int, float]:
-    """Write the cost blocks between the units' low and high outputs. Return their number, and the cost at the low ones.
-
-    `low_mw` has only the units that are online, and `high_mw` has all.
-    """
+def _list_blocks(
+    units: Records, low_mw: Floats, high_mw: Floats, online: Ints, owner: Ints, width_mw: Floats, eur_per_mw: Floats
+) -> tuple[int, float]:
+    """Write each cost block's owner, width and price, from low to high. Return their number, and the cost at low."""
     count = 0
     at_low_eur = 0.0
     for j in range(len(online)):
-        unit = units[online[j]]
-        at_low_eur += running_cost_eur(unit, low_mw[j])
+        i = online[j]
+        unit = units[i]
+        at_low_eur += running_cost_eur(unit, low_mw[i])
         for b in range(unit.blocks):
-            begin_mw = max(unit.block_end_mw[b - 1] if b else 0.0, low_mw[j])
-            width_mw = min(unit.block_end_mw[b], high_mw[online[j]]) - begin_mw
-            if width_mw > TOLERANCE:
-                blocks.owner[count] = j
-                blocks.width_mw[count] = width_mw
-                blocks.eur_per_mw[count] = unit.block_eur_per_mwh[b]
+            begin_mw = max(unit.block_end_mw[b - 1] if b else 0.0, low_mw[i])
+            end_mw = min(unit.block_end_mw[b], high_mw[i])
+            if end_mw - begin_mw > TOLERANCE:
+                owner[count] = j
+                width_mw[count] = end_mw - begin_mw
+                eur_per_mw[count] = unit.block_eur_per_mwh[b]
                 count += 1
     return count, at_low_eur
+
+
+@kernel
+def _dual_simplex(
+    units: Records, lp: _Lp, estimates: _Estimates, cuts: Cuts, basis: Basis, workspace: _Workspace
+) -> None:
+    """Pivot until nothing is violated. The balance and the bounds are checked first, then estimates, and then cuts."""
+    output_mw, weights, slopes, limit_slopes = workspace
+    blocks = len(lp.owner)
+    ufls_mw = basis.values[blocks:]
+    for _ in range(50 * len(weights) + 50):
+        copy_into(lp.low_mw, output_mw)
+        for b in range(blocks):
+            output_mw[lp.owner[b]] += basis.values[b]
+        violation, is_balance = _range_violation(
+            basis.values, lp.width_mw, lp.generation_mw - sum_of(output_mw), weights
+        )
+        room_credit = 0.0
+        if violation <= TOLERANCE:
+            is_balance = False
+            violation, lost, k = _estimate_violation(units, lp, estimates, output_mw, ufls_mw, slopes)
+            if violation > TOLERANCE:
+                room_credit = estimates.per_room[k]
+            else:
+                violation, lost, room_credit = _cut_violation(units, lp, cuts, output_mw, ufls_mw, slopes)
+            if violation <= TOLERANCE:
+                return
+            weights.fill(0.0)
+            weights[blocks + lost] = 1.0
+            for b in range(blocks):
+                weights[b] = -slopes[lp.owner[b]]
+        replaced = pivot(basis, weights, violation)
+        if replaced < 0:
+            return
+        limit_slopes[0, replaced] = 1.0 if is_balance else 0.0
+        limit_slopes[1, replaced] = -room_credit
 
 
 @kernel
@@ -202,25 +231,21 @@ def _range_violation(values: Floats, width_mw: Floats, short_mw: float, weights:
 
 @kernel
 def _estimate_violation(
-    units: Records,
-    online: Ints,
-    output_mw: Floats,
-    ufls_mw: Floats,
-    free_mw: Floats,
-    pinned_mw: Floats,
-    offsets_mw: Floats,
-    slopes: Floats,
+    units: Records, lp: _Lp, estimates: _Estimates, output_mw: Floats, ufls_mw: Floats, slopes: Floats
 ) -> tuple[float, int, int]:
     """Return the most by which an estimate exceeds a UFLS variable, the lost unit among those online, and the estimate.
 
     If that is positive, `slopes` gets how that estimate rises with each online unit's output.
     """
+    online = lp.online
+    free_mw = estimates.free_mw
+    pinned_mw = estimates.pinned_mw
     largest = 0.0
     worst_estimate = 0
     worst_lost = 0
-    for k in range(len(offsets_mw)):
+    for k in range(len(lp.offsets_mw)):
         # The survivors' credit is that of all units less the lost one's, so one pass finds the worst outage.
-        total_credit_mw = offsets_mw[k]
+        total_credit_mw = lp.offsets_mw[k]
         max_need_mw = -np.inf
         lost = 0
         for j in range(len(online)):
@@ -245,24 +270,18 @@ def _estimate_violation(
 
 @kernel
 def _cut_violation(
-    units: Records,
-    online: Ints,
-    output_mw: Floats,
-    ufls_mw: Floats,
-    cuts: Cuts,
-    row: int,
-    room_mw: float,
-    slopes: Floats,
+    units: Records, lp: _Lp, cuts: Cuts, output_mw: Floats, ufls_mw: Floats, slopes: Floats
 ) -> tuple[float, int, float]:
     """Return the largest violation of a program's cuts, the lost unit among those online, and that cut's `per_room`.
 
     If there is one, `slopes` gets how that cut rises with each online unit's output.
     """
+    online = lp.online
     largest = 0.0
     worst_cut = -1
     worst_lost = 0
-    for c in range(cuts.spans[row, 0], cuts.spans[row, 1]):
-        violation = -cuts.constant_mw[c] - cuts.per_room[c] * room_mw
+    for c in range(cuts.spans[lp.row, 0], cuts.spans[lp.row, 1]):
+        violation = -cuts.constant_mw[c] - cuts.per_room[c] * lp.room_mw
         lost = 0
         for j in range(len(online)):
             violation -= cuts.per_headroom[c, online[j]] * (units[online[j]].p_max_mw - output_mw[j])

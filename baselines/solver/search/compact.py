@@ -63,6 +63,7 @@ def search_compact(problem: Problem, budget: Budget, best: Incumbent) -> Incumbe
     model, fleet, *_ = compact_model(problem)
 
     def schedule_in(result: SolverResult) -> Incumbent:
+        """Return the better of the MIP's own dispatch and the hourly dispatch of its commitments."""
         if result.values is None:
             return Incumbent()
         by_hour = Incumbent() if problem.schedules_storage else dispatched(problem, result[fleet.on] > 0.5, budget)
@@ -97,6 +98,7 @@ def search_ramped(problem: Problem, columns: Commitments, budget: Budget, known:
     best = Incumbent()
 
     def solve(included: Bools, budget: Budget) -> SolverResult:
+        """Solve over some of the columns, and keep the schedule if it is the best so far."""
         nonlocal best
         model, fleet = _ramped_model(problem, columns[included])
         result = optimise_with_cuts(model, budget)
