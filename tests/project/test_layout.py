@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import re
 import subprocess
 import sys
 import tomllib
@@ -22,6 +23,14 @@ def test_a_bare_import_of_a_top_level_folder_is_refused_with_the_right_name(name
     command = [sys.executable, "-c", f"import {name}"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8", check=False)
     assert f"ImportError: Import fcuc_bench.{name}, not {name}" in result.stderr
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "extending.md"])
+def test_the_files_that_a_page_on_the_code_names_exist(page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    paths = re.findall(r"`(\w+/[\w./-]*)`", text)
+    assert len(paths) > 20
+    assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_every_break_of_make_mutate_fits_the_source():

@@ -1,4 +1,4 @@
-"""The interfaces of docs/architecture.md: speed-ups change no optimum, and a new contingency reaches everything."""
+"""The interfaces of docs/extending.md: speed-ups change no optimum, and a new contingency reaches everything."""
 
 import dataclasses
 
