@@ -17,9 +17,9 @@ from fcuc_bench.baselines.oracles.bounds import (
     bound_note,
     checked_solution,
     has_tangents,
-    is_small,
+    is_small_fleet,
     lasting_scenario,
-    tangents_bound,
+    tangents_prove_bound,
 )
 from fcuc_bench.baselines.oracles.outer_approximation import add_safe_ufls, search_by_tangents
 from fcuc_bench.baselines.oracles.simulated import SimulatorDispatcher, safe_estimator
@@ -79,7 +79,7 @@ def search_oracle(problem: Problem, budget: Budget) -> Outcome:
     scenario = problem.scenario
     dispatcher = cast(SimulatorDispatcher, problem.formulation.dispatcher)
     budget = budget.no_tighter_than(_TIGHTEST_GAP)
-    trusts_tangents = tangents_bound(scenario)
+    trusts_tangents = tangents_prove_bound(scenario)
     found = Outcome(Incumbent(bound_eur=cost_floor_eur(scenario)))
 
     # If a store can run out, the same day with one that lasts is easier, and its bound holds here too.
@@ -111,7 +111,7 @@ def search_oracle(problem: Problem, budget: Budget) -> Outcome:
         best, online = search_by_tangents(dispatcher, problem, budget, best, online)
 
     # Tangents that are not trusted may have cut off the best dispatch.
-    if best.schedule_mw is not None and is_small(scenario) and not (trusts_tangents or problem.schedules_storage):
+    if best.schedule_mw is not None and is_small_fleet(scenario) and not (trusts_tangents or problem.schedules_storage):
         cost_eur = partial(dispatcher.simulated_cost_eur, problem)
         best = best.merge(polish(problem, cost_eur, best.schedule_mw, budget, starts=6))
     return Outcome(best, online)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench.baselines.oracles.bounds import is_small
+from fcuc_bench.baselines.oracles.bounds import is_small_fleet
 from fcuc_bench.baselines.oracles.oracle import oracle_problem, oracle_solution, search_oracle
 from fcuc_bench.baselines.oracles.outer_approximation import shedding_hours
 from fcuc_bench.baselines.oracles.simulated import PREVENTIVE_MARGIN_MW, SimulatorDispatcher
@@ -34,7 +34,7 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
     problem = oracle_problem(scenario, preventive=True)
     priority_online = priority_schedule(scenario).schedule_mw > 0
     fallback = Incumbent()
-    if not is_small(scenario):
+    if not is_small_fleet(scenario):
         # On a large fleet the search may find nothing in its time, so a schedule is made first.
         fallback = add_units_until_no_shedding(problem, priority_online, budget.at_least(_REPAIR_S))
 

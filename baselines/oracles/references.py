@@ -1,24 +1,35 @@
-"""The oracles' schedules, scores and bounds: shipped for the test splits, else cached once computed."""
+"""The oracles' solutions, from which gaps are measured. Each is called a *reference*.
+
+Those of the built-in test days are shipped in the package. Any other is cached in the user's folder once it has been
+computed, together with the time limit that it was given. Both kinds are JSON documents, keyed by `reference_key`.
+"""
 
 import contextlib
 import dataclasses
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fcuc_bench._util.files import home, read_document, write_document
-from fcuc_bench.baselines.oracles.bounds import CONCAVE, REFUTED, checked_solution, is_small, tangents_bound
+from fcuc_bench.baselines.oracles.bounds import (
+    CONCAVITY_CLAUSE,
+    REFUTED,
+    checked_solution,
+    is_small_fleet,
+    tangents_prove_bound,
+)
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import Scenario
 
 ORACLES = ("oracle", "commit-oracle")
 SHIPPED = Path(__file__).parents[1] / "data"
-_FORMAT = "fcuc-references", 1
-_FOR_EVER_S = 1e9
+_FORMAT_AND_VERSION = "fcuc-references", 1
+# JSON has no infinity, so this stands for no time limit.
+_UNLIMITED_S = 1e9
 
 
 def reference_key(scenario: Scenario, method: str) -> str:
@@ -26,78 +37,102 @@ def reference_key(scenario: Scenario, method: str) -> str:
 
 
 def stored_reference(scenario: Scenario, method: str = "oracle") -> Solution | None:
-    if entry := _shipped().get(reference_key(scenario, method)):
-        return _solution(entry)
-    return _cached(scenario, method)[0]
+    """Return a day's shipped reference, or else its cached one, or None."""
+    entry = _shipped_entries().get(reference_key(scenario, method))
+    if entry:
+        return _from_entry(entry)
+    cached = _read_cache(scenario, method)
+    return cached.solution if cached else None
 
 
 def could_improve(scenario: Scenario, method: str, time_limit_s: float, *, retry: bool = False) -> bool:
-    """Whether a cached reference is unproven, and had less time than this. With `retry`, no more time will do."""
-    if reference_key(scenario, method) in _shipped():
+    """True if a day's reference is a cached one that is not proven optimal, and had less time than `time_limit_s`.
+
+    With `retry`, it does not matter how much time it had.
+    """
+    if reference_key(scenario, method) in _shipped_entries():
         return False
-    solution, had_s = _cached(scenario, method)
-    return solution is not None and solution.status == "feasible" and (retry or time_limit_s > had_s)
+    cached = _read_cache(scenario, method)
+    if cached is None or cached.solution.status != "feasible":
+        return False
+    return retry or time_limit_s > cached.time_limit_s
 
 
 def cache_reference(scenario: Scenario, method: str, solution: Solution, time_limit_s: float) -> Solution:
-    """Keep the better schedule and the better bound of this solve and an earlier one, and return them."""
-    earlier, had_s = _cached(scenario, method)
-    if earlier and earlier.schedule is not None and REFUTED not in earlier.message + solution.message:
-        solution = _combined(scenario, earlier, solution)
+    """Cache and return the cheaper schedule and the higher bound of this solution and of any that is cached already."""
+    earlier = _read_cache(scenario, method)
+    if earlier:
+        time_limit_s = max(earlier.time_limit_s, time_limit_s)
+        is_refuted = REFUTED in earlier.solution.message or REFUTED in solution.message
+        if earlier.solution.schedule is not None and not is_refuted:
+            solution = _best_of_both(scenario, earlier.solution, solution)
     if solution.status != "no-solution":
+        key = reference_key(scenario, method)
+        # A cache that cannot be written only means that the reference is computed again.
         with contextlib.suppress(InputError):
-            key = reference_key(scenario, method)
-            write_references(_cache_path(key), {key: solution}, time_limit_s=min(max(had_s, time_limit_s), _FOR_EVER_S))
+            write_references(_cache_path(key), {key: solution}, time_limit_s=min(time_limit_s, _UNLIMITED_S))
     return solution
 
 
-def _combined(scenario: Scenario, earlier: Solution, later: Solution) -> Solution:
-    found = [solution for solution in (later, earlier) if solution.schedule is not None]
-    cheaper = min(found, key=lambda solution: solution.objective_eur or 0.0)
-    best = Incumbent(
-        cheaper.schedule, cheaper.objective_eur or 0.0, max(solution.bound_eur or 0.0 for solution in found)
-    )
+def _best_of_both(scenario: Scenario, earlier: Solution, later: Solution) -> Solution:
+    """Return the cheaper solution with the higher bound, among those that have a schedule. A tie goes to the later."""
+    solutions = [solution for solution in (later, earlier) if solution.schedule is not None]
+    cheaper = min(solutions, key=lambda solution: solution.objective_eur or 0.0)
+    bound_eur = max(solution.bound_eur or 0.0 for solution in solutions)
+    best = Incumbent(cheaper.schedule, cheaper.objective_eur or 0.0, bound_eur)
     merged = checked_solution(scenario, best, cheaper.estimated_ufls_mw, cheaper.message)
     return dataclasses.replace(merged, solve_time_s=cheaper.solve_time_s)
 
 
-def _cached(scenario: Scenario, method: str) -> tuple[Solution | None, float]:
-    """The user's own reference, and the time that it was given."""
-    key = reference_key(scenario, method)
-    # A damaged cache is only a reason to compute the reference again.
-    with contextlib.suppress(InputError, KeyError, TypeError, ValueError):
-        document = read_document(_cache_path(key), *_FORMAT)
-        solution = _solution(document[key])
-        if "time_limit_s" in document:
-            return solution, float(document["time_limit_s"])
-        # The first release stored no time limit, and took every critical loss to be concave.
-        if CONCAVE not in solution.message or not is_small(scenario) or tangents_bound(scenario):
-            return solution, solution.solve_time_s
-    return None, 0.0
+def read_references(path: Path) -> dict[str, Solution]:
+    """Return the references in a file that has nothing else, by key."""
+    return {key: _from_entry(entry) for key, entry in read_document(path, *_FORMAT_AND_VERSION).items()}
 
 
-def _solution(entry: dict[str, Any]) -> Solution:
+def write_references(path: Path, solutions: Mapping[str, Solution], **other_entries: Any) -> None:
+    """Write references to a file, by key, with any other entries beside them."""
+    entries = {key: _to_entry(solution) for key, solution in solutions.items()}
+    write_document(path, *_FORMAT_AND_VERSION, entries | other_entries)
+
+
+def _from_entry(entry: dict[str, Any]) -> Solution:
     schedule = None if entry["schedule"] is None else np.array(entry["schedule"], dtype=np.float64)
     return Solution(**{**entry, "schedule": schedule})
 
 
-def read_references(path: Path) -> dict[str, Solution]:
-    return {key: _solution(entry) for key, entry in read_document(path, *_FORMAT).items()}
+def _to_entry(solution: Solution) -> dict[str, Any]:
+    """Return a solution in JSON's types. An output of 0.0 is written as 0, which keeps the files small."""
+    rows = None if solution.schedule is None else [[mw or 0 for mw in row] for row in solution.schedule.tolist()]
+    return {**dataclasses.asdict(solution), "schedule": rows}
 
 
-def write_references(path: Path, solutions: Mapping[str, Solution], **notes: Any) -> None:
-    def plain(solution: Solution) -> dict[str, Any]:
-        rows = None if solution.schedule is None else [[mw or 0 for mw in row] for row in solution.schedule.tolist()]
-        return {**dataclasses.asdict(solution), "schedule": rows}
+@cache
+def _shipped_entries() -> dict[str, Any]:
+    documents = (read_document(path, *_FORMAT_AND_VERSION) for path in sorted(SHIPPED.glob("references-*.json")))
+    return {key: entry for document in documents for key, entry in document.items()}
 
-    write_document(path, *_FORMAT, {key: plain(solution) for key, solution in solutions.items()} | notes)
+
+class _Cached(NamedTuple):
+    """A reference in the user's cache, and the time limit that it was given."""
+
+    solution: Solution
+    time_limit_s: float
 
 
 def _cache_path(key: str) -> Path:
     return home() / "references" / f"{key}.json"
 
 
-@cache
-def _shipped() -> dict[str, Any]:
-    documents = (read_document(path, *_FORMAT) for path in sorted(SHIPPED.glob("references-*.json")))
-    return {key: entry for document in documents for key, entry in document.items()}
+def _read_cache(scenario: Scenario, method: str) -> _Cached | None:
+    """Return a day's cached reference, or None if it is missing or damaged, or if its bound may be false."""
+    key = reference_key(scenario, method)
+    with contextlib.suppress(InputError, KeyError, TypeError, ValueError):
+        document = read_document(_cache_path(key), *_FORMAT_AND_VERSION)
+        solution = _from_entry(document[key])
+        if "time_limit_s" in document:
+            return _Cached(solution, float(document["time_limit_s"]))
+        # A file of the first release has no time limit, and its bound may assume concavity where that fails.
+        assumes_concavity = CONCAVITY_CLAUSE in solution.message and is_small_fleet(scenario)
+        if not assumes_concavity or tangents_prove_bound(scenario):
+            return _Cached(solution, solution.solve_time_s)
+    return None

@@ -20,7 +20,7 @@ import numpy as np
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.formulations.guides import guide_problem, headroom_plan, headroom_problem
 from fcuc_bench.baselines.formulations.standard import NO_RESERVE
-from fcuc_bench.baselines.oracles.bounds import SCOPE, checked_solution, is_small
+from fcuc_bench.baselines.oracles.bounds import SCOPE_NOTE, checked_solution, is_small_fleet
 from fcuc_bench.baselines.oracles.racing import (
     Annealer,
     Candidates,
@@ -49,8 +49,8 @@ from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.scoring.score import hour_cost_eur, hours_of, keep_ledger
 
 _BOUND_NOTES = {
-    "optimal": f"{SCOPE} It counts the `headroom` estimate of UFLS, whose assumptions are tested, not proved.",
-    "relays": f"{SCOPE} It is the least operation cost, and counts no shedding.",
+    "optimal": f"{SCOPE_NOTE} It counts the `headroom` estimate of UFLS, whose assumptions are tested, not proved.",
+    "relays": f"{SCOPE_NOTE} It is the least operation cost, and counts no shedding.",
 }
 # A longer time limit than the default buys more trials, up to this many times as many.
 _MOST_EFFORT = 10
@@ -129,7 +129,7 @@ def _schedule_mw(best: Incumbent) -> Floats:
 
 def _can_race_all(scenario: Scenario) -> bool:
     """True if the commitments are few enough to race them all, and no ramp links the hours."""
-    return is_small(scenario) and not scenario.system.ramps_can_bind
+    return is_small_fleet(scenario) and not scenario.system.ramps_can_bind
 
 
 def _search(annealer: Annealer, best: Incumbent, budget: Budget) -> Incumbent:
@@ -159,7 +159,7 @@ def _first_plans(scenario: Scenario, best: Incumbent, budget: Budget) -> Iterato
     system = scenario.system
     if system.shedding != "relays":
         yield best.schedule_mw
-    elif system.relays and (system.converters_take_part or not is_small(scenario)):
+    elif system.relays and (system.converters_take_part or not is_small_fleet(scenario)):
         yield quick_route(guide_problem(scenario), budget.share(0.4).no_tighter_than(1e-3)).schedule_mw
     else:
         for price_factor in _FIRST_PRICE_FACTORS:
@@ -311,6 +311,7 @@ def _is_on_edge(scenario: Scenario, schedule_mw: Floats, t: int) -> bool:
     system = scenario.system
 
     def opened_blocks(outputs_mw: Floats, step_s: float | None, loss_factor: float) -> Bools:
+        """Return which stages act in each of the hour's events. A `step_s` of None is the scorer's step."""
         hour = hours_of(scenario, outputs_mw).take([t])
         events = whole_events(system, *hour, setup_of(system, step_s)._replace(loss_factor=loss_factor))
         # In a blackout it does not matter which blocks had opened.

@@ -38,7 +38,7 @@ from fcuc_bench.scenarios.priority_list import priority_schedule
 ENUMERATION_SHARE = 0.4
 
 _HEURISTIC_NOTE = (
-    "This fleet has too many sets to price them all, and the rule has no compact form. The schedule is "
+    "This fleet has too many commitments to price them all, and the formulation has no compact form. The schedule is "
     "the best near standard unit commitment's, and the bound leaves out reserve and UFLS."
 )
 _MORE_TIME = "The search was cut short, so a longer time limit may help."

@@ -1,4 +1,4 @@
-"""A bound is true, or says that it is not."""
+"""The oracles' lower bounds: that they hold, that a refuted one is reported, and how they are cached."""
 
 import dataclasses
 import json
@@ -15,21 +15,21 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.oracles import outer_approximation, references
 from fcuc_bench.baselines.oracles.oracle import oracle_problem, search_oracle
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solver.milp import backend
 from fcuc_bench.estimation import certificate
 from fcuc_bench.estimation.probes import clipping_can_help, is_dented
 from fcuc_bench.model.unit import running_costs_eur
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.studies.report.page import write_report
-from tests.support.helpers import STORED, day_of, dented, needs_signals, part_of, run_script, system_of, unit
+from tests.support.helpers import STORED, day_of, dented, part_of, system_of
 
 DENTED_HOUR = day_of(dented(), [13], initial_hours=[9, 9, 9])
 
 
 def least_on_a_grid_eur(day):
-    """The least score of one hour of three units that are all on before it, over every set and a fine grid."""
-    system, total_mw = day.system, day.net_demand_mw[0]
+    """Return the least score of one hour of three running units, over every commitment and a fine grid."""
+    system = day.system
+    total_mw = day.net_demand_mw[0]
     levels = [np.append(0, np.linspace(u.p_min_mw, u.p_max_mw, 120)) for u in system.units]
     grid = np.array(list(product(*levels[:2])))
     pairs = np.column_stack([levels[0], total_mw - levels[0]])
@@ -43,13 +43,14 @@ def least_on_a_grid_eur(day):
 
 @pytest.mark.slow
 def test_the_oracle_claims_no_more_than_it_knows_where_the_critical_loss_is_not_concave():
-    oracle, clean = fb.solve(DENTED_HOUR, "oracle"), fb.score(DENTED_HOUR, [[3.3361, 2.4137, 7.2502]])
-    assert clean.violations == []
-    assert oracle.bound_eur <= oracle.objective_eur <= clean.total_cost_eur + 0.1
+    oracle = fb.solve(DENTED_HOUR, "oracle")
+    known = fb.score(DENTED_HOUR, [[3.3361, 2.4137, 7.2502]])
+    assert known.violations == []
+    assert oracle.bound_eur <= oracle.objective_eur <= known.total_cost_eur + 0.1
     assert "not concave" in oracle.message
 
 
-def test_the_probes_pass_the_islands():
+def test_the_built_in_islands_meet_the_bounds_assumptions():
     assert not any(is_dented(system) or clipping_can_help(system) for system in map(fb.load_system, ISLANDS))
 
 
@@ -62,22 +63,20 @@ def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_l
     def holds(seed):
         rng = np.random.default_rng(seed)
         slowness = rng.choice([1, 4])
-        units = [
-            dataclasses.replace(
-                old,
-                inertia_s=old.inertia_s * rng.uniform(0.6, 1.5),
-                a1_s=(a1_s := old.a1_s * rng.uniform(0.3, 2) * slowness),
-                b1_s=a1_s * rng.uniform(0, 0.3),
-                block_eur_per_mwh=(rng.uniform(80, 120),),
-            )
-            for old in dented().units
-        ]
+        units = []
+        for base in dented().units:
+            inertia_s = base.inertia_s * rng.uniform(0.6, 1.5)
+            a1_s = base.a1_s * rng.uniform(0.3, 2) * slowness
+            b1_s = a1_s * rng.uniform(0, 0.3)
+            costs = (rng.uniform(80, 120),)
+            units.append(dataclasses.replace(base, inertia_s=inertia_s, a1_s=a1_s, b1_s=b1_s, block_eur_per_mwh=costs))
         limits = fb.Limits(
             rocof_hz_per_s=5, lowest_hz=47, sustained_hz=rng.uniform(48, 49.6), sustained_s=rng.choice([1, 3])
         )
         system = system_of(*units, limits=limits, ufls_eur_per_mw=rng.choice([1e5, 3e5]), damping_pu=rng.choice([0, 1]))
         day = day_of(system, [rng.uniform(8, 15)], initial_hours=[9, 9, 9])
-        best, least_eur = search_oracle(oracle_problem(day), Settings().start_budget()).best, least_on_a_grid_eur(day)
+        best = search_oracle(oracle_problem(day), Settings().start_budget()).best
+        least_eur = least_on_a_grid_eur(day)
         kinds.append("clipping helps" if clipping_can_help(system) else "dented" if is_dented(system) else "concave")
         event(kinds[-1])
         assert best.bound_eur <= least_eur * (1 + 1e-4)
@@ -87,11 +86,12 @@ def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_l
     assert min(kinds.count("dented"), kinds.count("concave")) >= 3
 
 
-def test_a_refuted_bound_is_loud_in_solve():
+def test_solve_warns_of_a_refuted_bound():
     real = outer_approximation.optimise
 
     def inflated(*args):
-        return dataclasses.replace(answer := real(*args), bound=1.05 * answer.bound)
+        result = real(*args)
+        return dataclasses.replace(result, bound=1.05 * result.bound)
 
     day = part_of("lanzarote-fuerteventura/day-200", 2)
     for method in references.ORACLES:
@@ -104,7 +104,7 @@ def test_a_refuted_bound_is_loud_in_solve():
         assert "BOUND REFUTED" in solution.message
 
 
-def test_a_method_that_beats_a_bound_is_loud_in_bench(tmp_path):
+def test_bench_warns_of_a_method_that_beats_a_bound(tmp_path):
     day = part_of("la-palma/day-200", 3)
     true = fb.solve(day, "oracle")
     false = dataclasses.replace(true, objective_eur=1.2 * true.objective_eur, bound_eur=1.2 * true.bound_eur)
@@ -117,14 +117,14 @@ def test_a_method_that_beats_a_bound_is_loud_in_bench(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", [{"time_limit": 600}, {"fresh": True}])
-def test_a_starved_reference_shows_its_own_gap_and_is_solved_again(more, tmp_path):
+@pytest.mark.parametrize("options", [{"time_limit": 600}, {"fresh": True}])
+def test_a_timed_out_reference_shows_its_own_gap_and_is_solved_again(options, tmp_path):
     day = part_of("la-palma/day-200", 3)
     references.cache_reference(day, "oracle", fb.solve(day, "oracle", time_limit=1e-4), 60)
-    starved = fb.bench(["tobit", "oracle"], [day], out=tmp_path).leaderboard.iloc[0]
-    assert starved.gap_pct < 0 < starved.oracle_gap_pct
+    timed_out = fb.bench(["tobit", "oracle"], [day], out=tmp_path).leaderboard.iloc[0]
+    assert timed_out.gap_pct < 0 < timed_out.oracle_gap_pct
     assert "not proven optimal on 1 day" in (tmp_path / "leaderboard.md").read_text(encoding="utf-8")
-    mended = fb.bench(["tobit", "oracle"], [day], out=tmp_path, **more).leaderboard
+    mended = fb.bench(["tobit", "oracle"], [day], out=tmp_path, **options).leaderboard
     assert mended.method.tolist() == ["oracle", "tobit"]
     assert (mended.gap_pct[0], mended.days_unproven[0]) == (pytest.approx(0, abs=1e-6), 0)
     assert not references.could_improve(day, "oracle", 1e4, retry=True)
@@ -141,56 +141,3 @@ def test_a_cached_reference_of_the_first_release_is_kept_unless_its_bound_was_fa
 def test_the_oracle_takes_the_shipped_certificate():
     with mock.patch.object(certificate, "_survivor_sets", side_effect=AssertionError("certified anew")):
         assert fb.solve(part_of("lanzarote-fuerteventura/day-200", 2), "oracle").bound_eur > 0
-
-
-@pytest.mark.parametrize("method", ["tobit-literal", "standard", "oracle"])
-def test_a_solvers_failure_is_not_called_a_timeout(method):
-    with mock.patch.object(backend, "_ask", return_value={"reason": "NUMERICAL_ERROR", "detail": "singular basis"}):
-        solution = fb.solve("la-palma/day-200", method)
-    assert solution.status in ("feasible", "no-solution")
-    assert "highs failed (numerical error: singular basis)" in solution.message
-    assert "within the time limit" not in solution.message
-
-
-def test_commit_oracle_does_not_speak_of_a_commitment_that_it_lacks():
-    """Only a dispatch that looks ahead can serve hour 2: the cheap unit must not run high in hour 1."""
-    slow = {"ramp_down_mw_per_h": 2, "min_up_h": 5}
-    system = system_of(unit("A", **slow), unit("B", block_eur_per_mwh=(500,), min_up_h=5))
-    day = day_of(system, [12, 6], initial_hours=[1, 1], initial_mw=[6, 6], curtailment=False)
-    assert fb.solve(day, "oracle").schedule is not None
-    solution = fb.solve(day, "commit-oracle")
-    assert (solution.status, solution.schedule) == ("no-solution", None)
-    assert "best known" not in solution.message
-    assert "No commitment that was tried" in solution.message
-
-
-@needs_signals
-def test_ctrl_c_in_a_script_ends_the_solver_and_the_next_solve_works(tmp_path):
-    script = """
-        import _thread, os, signal, threading, time
-        import fcuc_bench as fb
-        from fcuc_bench.baselines.solver.milp import backend
-
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        fb.solve("la-palma/day-200")
-        threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
-        try:
-            fb.solve("la-palma/day-200", "tobit-literal", time_limit=1000)
-        except KeyboardInterrupt:
-            print(threading.active_count() <= 2, [solver.running for solver in backend._solvers])
-        print(fb.solve("la-palma/day-200").status)
-    """
-    assert run_script(tmp_path, script) == "True [False]\noptimal\n"
-
-
-def test_nothing_that_the_solver_prints_reaches_standard_output(tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(
-        "import os, sys\n"
-        "if any('solver_process' in word for word in sys.orig_argv):\n"
-        "    from ortools.math_opt.python import mathopt\n"
-        "    real = mathopt.solve\n"
-        "    mathopt.solve = lambda *a, **k: (os.write(1, b'debug'), open('spoke', 'w').close(), real(*a, **k))[2]\n",
-        encoding="utf-8",
-    )
-    assert run_script(tmp_path, "import fcuc_bench as fb; print(fb.solve('la-palma/day-200').status)") == "optimal\n"
-    assert (tmp_path / "spoke").exists()

@@ -1,3 +1,5 @@
+"""The oracles and `preventive`, against brute force and against the other methods."""
+
 from itertools import product
 
 import gymnasium as gym
@@ -24,7 +26,8 @@ def tiny_days(draw, ramps):
     return draw(testing.scenarios(draw(testing.systems(3, 4, ramps=ramps)), 1, 2))
 
 
-def clean_returns(day):
+def returns_without_violations(day):
+    """Yield the return in Commit-v0 of every sequence of commitments that causes no violation."""
     env = gym.make("fcuc_bench/Commit-v0", scenario=day)
     for plan in product(product([0, 1], repeat=len(day.system.units)), repeat=day.hours):
         env.reset()
@@ -37,8 +40,9 @@ def clean_returns(day):
 @settings(max_examples=settings().max_examples // 2)
 @given(st.booleans().flatmap(tiny_days))
 def test_no_policy_beats_commit_oracle_and_nothing_beats_oracle(day):
-    best_eur = -max(clean_returns(day), default=-np.inf)
-    commit, oracle = fb.solve(day, "commit-oracle"), fb.solve(day, "oracle")
+    best_eur = -max(returns_without_violations(day), default=-np.inf)
+    commit = fb.solve(day, "commit-oracle")
+    oracle = fb.solve(day, "oracle")
     event(oracle.status)
     if best_eur < np.inf:
         assert commit.objective_eur == pytest.approx(best_eur, rel=1e-6)
@@ -46,7 +50,8 @@ def test_no_policy_beats_commit_oracle_and_nothing_beats_oracle(day):
         assert oracle.objective_eur <= best_eur * (1 + 2e-4)
         assert fb.score(day, oracle.schedule).total_cost_eur == pytest.approx(oracle.objective_eur)
     for method in ("standard", "analytical", "preventive"):
-        if (schedule := fb.solve(day, method).schedule) is not None:
+        schedule = fb.solve(day, method).schedule
+        if schedule is not None:
             assert oracle.objective_eur <= fb.score(day, schedule).total_cost_eur * (1 + 2e-4)
 
 
@@ -100,6 +105,18 @@ def test_every_method_is_valid_and_none_beats_the_oracle():
         assert results[method].total_cost_eur == pytest.approx(stored_reference(day, method).objective_eur, rel=2e-5)
 
 
+def test_commit_oracle_says_so_when_no_commitment_is_free_of_violations():
+    """Only a dispatch that looks ahead can serve hour 2: the cheap unit must not run high in hour 1."""
+    slow = {"ramp_down_mw_per_h": 2, "min_up_h": 5}
+    system = system_of(unit("A", **slow), unit("B", block_eur_per_mwh=(500,), min_up_h=5))
+    day = day_of(system, [12, 6], initial_hours=[1, 1], initial_mw=[6, 6], curtailment=False)
+    assert fb.solve(day, "oracle").schedule is not None
+    solution = fb.solve(day, "commit-oracle")
+    assert (solution.status, solution.schedule) == ("no-solution", None)
+    assert "best known" not in solution.message
+    assert "No commitment that was tried" in solution.message
+
+
 def test_preventive_names_the_hours_in_which_shedding_cannot_be_avoided():
     solution = fb.solve(day_of(system_of(*map(unit, "ABC")), [9, 23, 9, 24]), "preventive")
     assert solution.status == "infeasible"
@@ -121,7 +138,7 @@ def test_the_oracles_and_preventive_on_the_large_fleet():
     )
 
 
-def test_preventives_last_resort_ends_the_shedding():
+def test_adding_units_ends_the_shedding():
     day = part_of("lanzarote-fuerteventura/day-016", 9)
     shedding = fb.solve(day, "oracle", gap=0.01).schedule
     mended = add_units_until_no_shedding(

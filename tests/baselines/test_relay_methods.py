@@ -30,15 +30,16 @@ def tiny_day(seed):
 
 
 def least_on_the_grid_eur(day):
-    """Every schedule whose outputs are multiples of a quarter of a MW, with and without curtailment."""
+    """Return the least score of any schedule whose outputs are multiples of `GRID_MW`, curtailment allowed."""
     levels_mw = np.r_[0, np.arange(2, 10.01, GRID_MW)]
-    everything_mw, by_hour = np.array(list(product(levels_mw, repeat=3))), []
+    everything_mw = np.array(list(product(levels_mw, repeat=3)))
+    by_hour = []
     for net_mw, demand_mw, series_mw in zip(day.net_demand_mw, day.demand_mw, day.series_mw, strict=True):
         rows = everything_mw[(everything_mw.sum(axis=1) >= net_mw) & (everything_mw.sum(axis=1) <= demand_mw)]
         rows = rows[fb.initial_rocof(day.system, rows).max(axis=1) <= 2.5]
         cost_eur = hour_cost_eur(day.system, rows, charged_mw(day.system, rows, series_mw))
-        sets = product([False, True], repeat=3)
-        by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in sets})
+        commitments = product([False, True], repeat=3)
+        by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in commitments})
     return min(
         by_hour[0][first] + by_hour[1][second] + switching_cost(day, np.array([first, second]))
         for first, second in product(*by_hour)
@@ -48,7 +49,8 @@ def least_on_the_grid_eur(day):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_oracle_is_no_worse_than_brute_force_and_its_bound_is_true(seed):
     day = tiny_day(seed)
-    solution, least_eur = fb.solve(day, "oracle"), least_on_the_grid_eur(day)
+    solution = fb.solve(day, "oracle")
+    least_eur = least_on_the_grid_eur(day)
     assert solution.objective_eur == pytest.approx(fb.score(day, solution.schedule).total_cost_eur)
     assert solution.bound_eur <= solution.objective_eur <= least_eur + 0.01
     assert solution.status == "optimal" or "best schedule known" in solution.message
@@ -57,7 +59,8 @@ def test_the_oracle_is_no_worse_than_brute_force_and_its_bound_is_true(seed):
 @pytest.mark.parametrize("name", ["la-palma/day-017", "la-palma/day-200", "lanzarote-fuerteventura/day-016"])
 def test_a_reference_opens_the_same_blocks_when_rounded_and_replayed_in_fine_steps(name):
     day = fb.load_scenario(name, shedding="relays")
-    system, reference = day.system, stored_reference(day)
+    system = day.system
+    reference = stored_reference(day)
     assert fb.score(day, reference.schedule).total_cost_eur == pytest.approx(reference.objective_eur)
     fine = whole_events(system, *as_hours(system, reference.schedule.round(3), day.demand_mw), setup_of(system, 0.001))
     assert fine.shed_mw == pytest.approx(fb.relay_shed(system, reference.schedule, day.demand_mw))
@@ -95,8 +98,10 @@ def test_relay_steps_is_fitted_once_for_a_users_island_and_says_on_what(home):
 @pytest.mark.parametrize("kind", ["plain", "ramped", "battery"])
 def test_every_method_keeps_a_machine_online_under_the_relays_or_refuses(kind):
     system = with_relays(system_of(*(unit(name, inertia_s=3, a1_s=9) for name in "ABCD"), peak_demand_mw=25))
-    system = with_units(system, ramp_up_mw_per_h=7) if kind == "ramped" else system
-    system = dataclasses.replace(system, stores=[battery()] * (kind == "battery"))
+    if kind == "ramped":
+        system = with_units(system, ramp_up_mw_per_h=7)
+    elif kind == "battery":
+        system = dataclasses.replace(system, stores=[battery()])
     day = fb.load_scenario(day_of(system, [9, 11, 9], [0, 14, 0]), shedding="relays")
     scores = {}
     for method, entry in METHODS.items():
@@ -107,6 +112,6 @@ def test_every_method_keeps_a_machine_online_under_the_relays_or_refuses(kind):
                 fb.solve(day, method)
         else:
             scores[method] = fb.score(day, fb.solve(day, method, time_limit=10).schedule)
-    assert {method: own.violations for method, own in scores.items() if own.violations} == {}
-    assert scores["oracle"].total_cost_eur <= min(own.total_cost_eur for own in scores.values()) * 1.001
+    assert {method: score.violations for method, score in scores.items() if score.violations} == {}
+    assert scores["oracle"].total_cost_eur <= min(score.total_cost_eur for score in scores.values()) * 1.001
     assert scores["preventive"].simulated_ufls_mw == 0
