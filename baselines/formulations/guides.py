@@ -1,4 +1,7 @@
-"""Quick plans, from which the searches with the simulator start."""
+"""Quick MIP plans, from which the slow searches with the simulator start.
+
+The annealing oracle, the policy `stochastic` and the training of `relay-steps` all improve on such a plan.
+"""
 
 from fcuc_bench._util.arrays import Floats, widened
 from fcuc_bench._util.clock import untimed
@@ -12,19 +15,24 @@ from fcuc_bench.model import Scenario
 
 
 def headroom_problem(scenario: Scenario, price_factor: float = 1) -> Problem:
-    """That of `tobit-headroom`, at a multiple of the price."""
+    """Return the problem of `tobit-headroom`, which prices a safe estimate of UFLS, at a multiple of the price."""
     system = scenario.system
-    safe = priced_headroom(safe_estimator(system))
-    return Problem(scenario, safe, price_factor * system.ufls_eur_per_mw, system.can_shift)
+    formulation = priced_headroom(safe_estimator(system))
+    ufls_cost = price_factor * system.ufls_eur_per_mw
+    return Problem(scenario, formulation, ufls_cost, schedules_storage=system.can_shift)
 
 
 def headroom_plan(scenario: Scenario, price_factor: float, budget: Budget) -> Floats | None:
+    """Return a good schedule for `headroom_problem`, (hours, units + batteries), or None if none was found."""
     plan_mw = quick_route(headroom_problem(scenario, price_factor), budget).schedule_mw
     return None if plan_mw is None else widened(plan_mw, len(scenario.system.column_names))
 
 
 def guide_problem(scenario: Scenario) -> Problem:
-    """A model of the day's own shedding rule, with no binaries but the units' and the batteries'."""
+    """Return a problem that approximates the day's shedding rule, with no binaries but the units' and the batteries'.
+
+    Under the relays it prices the smoothed model of `relay-steps`. Otherwise it is `headroom_problem`.
+    """
     system = scenario.system
     if system.shedding != "relays" or not system.relays:
         return headroom_problem(scenario)

@@ -11,7 +11,9 @@ from tests.support.helpers import needs_signals, run_script
 
 @pytest.mark.parametrize("method", ["tobit-literal", "standard", "oracle"])
 def test_a_solvers_failure_is_not_called_a_timeout(method):
-    with mock.patch.object(backend, "run_solver", return_value={"reason": "NUMERICAL_ERROR", "detail": "singular basis"}):
+    with mock.patch.object(
+        backend, "run_solver", return_value={"reason": "NUMERICAL_ERROR", "detail": "singular basis"}
+    ):
         solution = fb.solve("la-palma/day-200", method)
     assert solution.status in ("feasible", "no-solution")
     assert "highs failed (numerical error: singular basis)" in solution.message
