@@ -1,4 +1,4 @@
-"""How an estimator compares with the simulator."""
+"""Measure how an estimator of UFLS compares with the simulator."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation import sampling as points
+from fcuc_bench.estimation import sampling
 from fcuc_bench.estimation.calling import wrapped
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.model import System, require_system
@@ -15,7 +15,7 @@ from fcuc_bench.physics.frequency import as_dispatch, lost_mw, optimal_ufls, una
 
 HEADER = "Positive estimates", "Overshoots", "Worst, MW", "Unavoidable captured", "Optimal captured"
 _CANDIDATES = 100_000
-_DISPATCHES = 2000
+_SAMPLE_SIZE = 2000
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Accuracy:
     captured_optimal: float
 
     def cells(self) -> list[str]:
-        """The figures as text, under HEADER."""
+        """Return the figures as a table's row, in the order of `HEADER`."""
         return [
             f"{self.positive_estimates:,} of {self.outages:,}",
             f"{self.overshoot_share:.0%}",
@@ -64,35 +64,41 @@ def measure_accuracy(
         An `Accuracy`.
     """
     require_system(system)
-    rows = feasible_sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
-    demand_mw, online = rows.sum(axis=1).clip(0), lost_mw(system, rows) > 0
-    estimate_mw = wrapped(system, estimator)(rows, demand_mw)[online].clip(0)
-    return compare(estimate_mw, *(kind(system, rows, demand_mw)[online] for kind in (optimal_ufls, unavoidable_ufls)))
+    batch_mw = feasible_sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
+    demand_mw = batch_mw.sum(axis=1).clip(0)
+    is_outage = lost_mw(system, batch_mw) > 0
+    return compare(
+        wrapped(system, estimator)(batch_mw, demand_mw)[is_outage].clip(0),
+        optimal_ufls(system, batch_mw, demand_mw)[is_outage],
+        unavoidable_ufls(system, batch_mw, demand_mw)[is_outage],
+    )
 
 
 def compare(estimate_mw: Floats, optimal_mw: Floats, unavoidable_mw: Floats) -> Accuracy:
+    """Return the accuracy of estimates against the simulated UFLS. Each array has an entry for each outage."""
     if np.isnan(estimate_mw).any():
         raise InputError(f"The estimate is not a number for {np.isnan(estimate_mw).sum():,} of the outages.")
 
-    def captured(true_mw: Floats) -> float:
+    def captured_share(true_mw: Floats) -> float:
         return float(np.minimum(estimate_mw, true_mw).sum() / true_mw.sum()) if true_mw.any() else 1.0
 
-    positive = int(np.count_nonzero(estimate_mw > 0))
+    positive_count = int(np.count_nonzero(estimate_mw > 0))
     return Accuracy(
         outages=len(estimate_mw),
-        positive_estimates=positive,
-        overshoot_share=int(np.count_nonzero(estimate_mw > optimal_mw + 1e-9)) / max(positive, 1),
+        positive_estimates=positive_count,
+        overshoot_share=int(np.count_nonzero(estimate_mw > optimal_mw + 1e-9)) / max(positive_count, 1),
         worst_overshoot_mw=float((estimate_mw - optimal_mw).max(initial=0.0)),
-        captured_unavoidable=captured(unavoidable_mw),
-        captured_optimal=captured(optimal_mw),
+        captured_unavoidable=captured_share(unavoidable_mw),
+        captured_optimal=captured_share(optimal_mw),
     )
 
 
 def feasible_sample(system: System, seed: int) -> Floats:
-    """Dispatches from a fine grid that keep the RoCoF limit and static reserve."""
+    """Return random dispatches from a fine grid that keep the RoCoF limit and static reserve."""
     rng = np.random.default_rng([seed, 1])
-    levels = points.output_levels(system, points.default_step_mw(system) / 10)
-    candidates = points.grid_points(system, levels, _CANDIDATES, rng)
-    if not (usable := points.feasible(system, candidates)).any():
+    levels_mw = sampling.output_levels(system, sampling.default_step_mw(system) / 10)
+    candidates_mw = sampling.grid_points(system, levels_mw, _CANDIDATES, rng)
+    feasible_mw = candidates_mw[sampling.feasible(system, candidates_mw)]
+    if not len(feasible_mw):
         raise InputError(f"{system.name}: found no feasible dispatch to measure on. Pass dispatch_mw.")
-    return rng.permutation(candidates[usable])[:_DISPATCHES]
+    return rng.permutation(feasible_mw)[:_SAMPLE_SIZE]

@@ -1,6 +1,13 @@
-"""The paper's pipeline: operating points, clusters, simulated labels and the censored fit."""
+"""The paper's pipeline for learning the line UFLS = b max(0, RoCoF - a), and the files that `fcuc fit` writes.
 
+It takes the cheap, feasible operating points (dispatches) of a grid, thins them out with k-means, simulates every
+outage at those that are left, and fits a Tobit regression to them.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,55 +16,38 @@ from sklearn.metrics import pairwise_distances_argmin
 from threadpoolctl import threadpool_limits
 
 from fcuc_bench._util.arrays import Floats
+from fcuc_bench._util.files import write_atomically
 from fcuc_bench._util.progress import Progress, silent
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation import sampling as points
+from fcuc_bench.estimation import sampling
 from fcuc_bench.estimation.estimators import RocofTobit
+from fcuc_bench.estimation.library import Model, save_model, write_model
 from fcuc_bench.estimation.tobit import TobitRegressor
+from fcuc_bench.io.writing import csv_text
 from fcuc_bench.model import System, require_system
 from fcuc_bench.model.forecast import seed_word
 from fcuc_bench.physics.frequency import initial_rocof, optimal_ufls, unavoidable_ufls
 
-# Thin out operating points with k-means, choosing the count by the paper's 0.1 % rule.
+# Matplotlib is slow to import, and a fit alone does not need it.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-LEAST_GAIN = 0.001
-MAX_CLUSTERS = 1000
-_MAX_POINTS = 12_000
-_GROWTH = 1.4
+# The limit on the grid's points times the units.
+_MAX_CELLS = 16_000_000
+_CHEAP_SHARE = 0.1
+_MAX_CLUSTERED_POINTS = 12_000
+_MAX_CLUSTERS = 1000
+_COUNT_GROWTH = 1.4
+_MIN_GAIN_PER_CLUSTER = 0.001
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
+    """The operating points nearest to the centres, the chosen count of clusters, and the error at each count tried."""
+
     points_mw: Floats
     count: int
     errors_mw2: dict[int, float]
-
-
-def cluster(points_mw: Floats, rng: np.random.Generator, progress: Progress) -> Clusters:
-    """Stop where one more cluster would cut the error by less than 0.1 %, and return real points.
-
-    Neighbouring counts differ by less than k-means' own noise, so counts grow by a factor and the gain
-    is averaged over the clusters added.
-    """
-    sample = points_mw[rng.permutation(len(points_mw))[:_MAX_POINTS]]
-    most = min(MAX_CLUSTERS, len(sample))
-    counts = sorted({min(round(_GROWTH**power), most) for power in range(22)})
-    errors: dict[int, float] = {}
-    centres, chosen = sample[:1], 1
-    for done, count in enumerate(counts):
-        progress("Clustering", done, len(counts))
-        # Threads would sum in another order on each machine.
-        with threadpool_limits(1):
-            model = KMeans(count, n_init=1, max_iter=50, random_state=rng.integers(2**31)).fit(sample)
-        errors[count] = float(model.inertia_) * len(points_mw) / len(sample)
-        if count > 1 and errors[count] > errors[chosen] * (1 - LEAST_GAIN) ** (count - chosen):
-            break
-        centres, chosen = model.cluster_centers_, count
-    return Clusters(points_mw[np.unique(pairwise_distances_argmin(centres, points_mw))], chosen, errors)
-
-
-CHEAP_SHARE = 0.1
-_MAX_CELLS = 16_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,29 +91,54 @@ def fit(system: System, *, step_mw: float | None = None, seed: int = 0, progress
     """
     require_system(system)
     rng = np.random.default_rng(seed_word(seed))
-    step_mw = points.default_step_mw(system) if step_mw is None else step_mw
+    step_mw = sampling.default_step_mw(system) if step_mw is None else step_mw
     progress("Operating points", 0, 1)
-    levels, most = points.output_levels(system, step_mw), _MAX_CELLS // len(system.units)
-    candidates = points.grid_points(system, levels, most, rng)
-    feasible = candidates[points.feasible(system, candidates)]
-    if not len(feasible):
+    levels_mw = sampling.output_levels(system, step_mw)
+    max_points = _MAX_CELLS // len(system.units)
+    candidates_mw = sampling.grid_points(system, levels_mw, max_points, rng)
+    feasible_mw = candidates_mw[sampling.feasible(system, candidates_mw)]
+    if not len(feasible_mw):
         raise InputError(
             f"{system.name}: no operating point on a {step_mw:g} MW grid meets the RoCoF limit and N-1 "
-            f"reserve between {points.LOWEST_LOAD:.0%} and all of {system.scale_mw:g} MW. "
+            f"reserve between {sampling.LOWEST_LOAD:.0%} and all of {system.scale_mw:g} MW. "
             "Check peak_demand_mw and the limit, or take a smaller step."
         )
-    cheap = points.cheapest(system, feasible, CHEAP_SHARE)
-    clusters = cluster(cheap, rng, progress)
+    cheap_mw = sampling.cheapest_points(system, feasible_mw, _CHEAP_SHARE)
+    clusters = _cluster(cheap_mw, rng, progress)
     progress("Labelling outages", 0, 1)
-    outages = label_outages(system, clusters.points_mw)
+    outages = _label_outages(system, clusters.points_mw)
     estimator = fit_line(system, outages["rocof_hz_per_s"].to_numpy(), outages["optimal_ufls_mw"].to_numpy())
     progress("Fitted", 1, 1)
-    size = points.grid_size(levels)
-    return Fit(estimator, outages, clusters, step_mw, seed, size, size > most, len(feasible), len(cheap))
+    grid_size = sampling.grid_size(levels_mw)
+    is_sampled = grid_size > max_points
+    return Fit(estimator, outages, clusters, step_mw, seed, grid_size, is_sampled, len(feasible_mw), len(cheap_mw))
 
 
-def label_outages(system: System, points_mw: Floats) -> pd.DataFrame:
-    """Every online unit's outage at every point, with demand equal to generation."""
+def _cluster(points_mw: Floats, rng: np.random.Generator, progress: Progress) -> Clusters:
+    """Run k-means with ever more clusters, until one more cuts the error by less than 0.1 %, as the paper does.
+
+    Neighbouring counts differ by less than k-means' own noise, so the count grows by a factor and the gain is averaged.
+    """
+    sample_mw = points_mw[rng.permutation(len(points_mw))[:_MAX_CLUSTERED_POINTS]]
+    counts = sorted({min(round(_COUNT_GROWTH**power), _MAX_CLUSTERS, len(sample_mw)) for power in range(22)})
+    errors_mw2: dict[int, float] = {}
+    centres_mw = sample_mw[:1]
+    chosen_count = 1
+    for done, count in enumerate(counts):
+        progress("Clustering", done, len(counts))
+        # Threads would sum in another order on each machine.
+        with threadpool_limits(1):
+            model = KMeans(count, n_init=1, max_iter=50, random_state=rng.integers(2**31)).fit(sample_mw)
+        errors_mw2[count] = float(model.inertia_) * len(points_mw) / len(sample_mw)
+        if errors_mw2[count] > errors_mw2[chosen_count] * (1 - _MIN_GAIN_PER_CLUSTER) ** (count - chosen_count):
+            break
+        centres_mw = model.cluster_centers_
+        chosen_count = count
+    return Clusters(points_mw[np.unique(pairwise_distances_argmin(centres_mw, points_mw))], chosen_count, errors_mw2)
+
+
+def _label_outages(system: System, points_mw: Floats) -> pd.DataFrame:
+    """Simulate every online unit's outage at every point, with demand equal to generation, and return a row each."""
     demand_mw = points_mw.sum(axis=1)
     point, lost = points_mw.nonzero()
     labels = {
@@ -137,7 +152,7 @@ def label_outages(system: System, points_mw: Floats) -> pd.DataFrame:
 
 
 def fit_line(system: System, rocof_hz_per_s: Floats, ufls_mw: Floats) -> RocofTobit:
-    """Where no outage sheds, the line is flat at zero."""
+    """Return the Tobit regression of UFLS on RoCoF. If no outage sheds, the line is flat at zero."""
     if not ufls_mw.any():
         return RocofTobit(system, system.limits.rocof_hz_per_s, 0.0)
     model = TobitRegressor().fit(rocof_hz_per_s[:, None], ufls_mw)
@@ -148,3 +163,54 @@ def fit_line(system: System, rocof_hz_per_s: Floats, ufls_mw: Floats) -> RocofTo
             "line does not describe this system. Use the certified estimator."
         )
     return RocofTobit(system, -model.intercept_ / slope, slope)
+
+
+def save_fit(folder: Path, result: Fit, certified_models: Mapping[str, Model]) -> None:
+    """Write the labelled outages, the models and two plots. The models also go where `load_estimator` finds them."""
+    from fcuc_bench.io import plots
+
+    outages = result.outages.round(6)
+    write_atomically(folder / "outages.csv", csv_text(outages.columns, outages.itertuples(index=False)))
+    for name, model in (("refit", result.estimator), *certified_models.items()):
+        notes = {"step_mw": result.step_mw, "seed": result.seed} if name == "refit" else {}
+        write_model(folder / f"{name}.json", model, **notes)
+        save_model(name, model, **notes)
+    with plots.style():
+        plots.save(clustering_figure(result), folder / "clustering-error")
+        plots.save(tobit_figure(result), folder / "rocof-against-ufls")
+
+
+def clustering_figure(result: Fit) -> "Figure":
+    """Plot the clustering error against the count of clusters."""
+    from fcuc_bench.io import plots
+
+    clusters = result.clusters
+    figure = plots.new_figure(6, 3.6)
+    axes = figure.subplots()
+    axes.plot(list(clusters.errors_mw2), list(clusters.errors_mw2.values()), "o-", color=plots.BLUE, markersize=3)
+    axes.axvline(clusters.count, color=plots.VERMILION, linestyle="--", label=f"Chosen: {clusters.count}")
+    axes.set(xlabel="Clusters", ylabel="Clustering error (MW²)", ylim=(0, None))
+    axes.legend()
+    return figure
+
+
+def tobit_figure(result: Fit) -> "Figure":
+    """Plot the outages' UFLS against their RoCoF, with the fitted line and any published one."""
+    from fcuc_bench.io import plots
+
+    system = result.estimator.system
+    figure = plots.new_figure(6, 3.8)
+    axes = figure.subplots()
+    points = result.outages["rocof_hz_per_s"], result.outages["optimal_ufls_mw"]
+    axes.scatter(*points, s=6, color=plots.SKY, linewidths=0, label=f"{len(result.outages):,} simulated outages")
+    rocof = np.linspace(0, system.limits.rocof_hz_per_s, 251)
+    for name, line, colour, dashes in (
+        ("Refit", result.estimator, plots.BLACK, "-"),
+        ("Published", system.published_tobit, plots.VERMILION, "--"),
+    ):
+        if line:
+            label = f"{name}: a = {line.a_hz_per_s:.3f}, b = {line.b_mw_s_per_hz:.3f}"
+            axes.plot(rocof, line.b_mw_s_per_hz * (rocof - line.a_hz_per_s).clip(0), dashes, color=colour, label=label)
+    axes.set(xlabel="Initial RoCoF (Hz/s)", ylabel="Optimal UFLS (MW)")
+    axes.legend(loc="upper left", markerscale=2)
+    return figure

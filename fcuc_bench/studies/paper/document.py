@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import fcuc_bench as fb
 from fcuc_bench._util.files import check_writable, write_atomically
 from fcuc_bench._util.progress import Progress, silent
-from fcuc_bench.estimation.fit_report import clustering_figure, tobit_figure
+from fcuc_bench.estimation.pipeline import clustering_figure, tobit_figure
 from fcuc_bench.io import plots
 from fcuc_bench.io.writing import csv_text, markdown_table, markdown_text
 from fcuc_bench.physics.relays import whole_events
