@@ -28,8 +28,8 @@ def fit_command(
     Example: fcuc fit la-palma --step 0.5 --out my-fit
     """
     from fcuc_bench.estimation import CertifiedTobit, HeadroomTobit, accuracy, certify, certify_headroom, fit
-    from fcuc_bench.estimation.pipeline import save_fit
     from fcuc_bench.estimation.library import Model
+    from fcuc_bench.estimation.pipeline import save_fit
 
     island = fb.load_system(system)
     check_writable(out)

@@ -260,6 +260,7 @@ def _read_inputs(
     wind_mw: ArrayLike,
     solar_mw: ArrayLike,
 ) -> _Inputs:
+    """Check the arguments of `estimate`, and work out each event's loss and the room that it leaves."""
     dispatch = as_dispatch(system, dispatch_mw)
     # What the plants give depends on demand, so with wind or sun `as_hours` must see that it is missing.
     demand_is_unknown = demand_mw is None and not (system.plants and (np.any(wind_mw) or np.any(solar_mw)))

@@ -96,11 +96,11 @@ def certify_within(system: System, max_cases: int, max_estimates: int) -> Headro
         most_demand_mw=certificate.certified_demand_mw(system),
         coverage=f"Every dispatch: {len(counts):,} cases of units off, free or with inertia alone were simulated, and "
         "each other case holds one of them whose credits already cover the largest unit.",
-        assumptions=_assumptions(system, margin_mw),
+        assumptions=_list_assumptions(system, margin_mw),
     )
 
 
-def _assumptions(system: System, margin_mw: float) -> tuple[str, ...]:
+def _list_assumptions(system: System, margin_mw: float) -> tuple[str, ...]:
     reserve = "headroom or of room" if system.batteries else "headroom"
     assumptions = [
         certificate.ASSUMES_OUTPUT_LIMITS,

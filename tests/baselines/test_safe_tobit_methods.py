@@ -24,8 +24,8 @@ def test_certified_is_safe_on_the_schedules_that_the_mip_returns():
 
 
 def test_an_estimator_for_one_dispatch_or_for_batches_alone_gives_the_same_everywhere():
-    model = (fb.load_estimator(LA_PALMA, "certified"))
-    day = (part_of("la-palma/day-200", 12))
+    model = fb.load_estimator(LA_PALMA, "certified")
+    day = part_of("la-palma/day-200", 12)
     credit_mw = np.array(model.credit_mw)
 
     def single(mw):
@@ -57,7 +57,9 @@ def test_tobit_headroom_agrees_with_brute_force(day, price):
         estimates = zip(model.free_mw, model.pinned_mw, model.base_mw, model.credit_per_demand, strict=True)
         for free_mw, pinned_mw, base_mw, rate in estimates:
             offset_mw = base_mw + rate * outage.demand if system.damping_pu else base_mw
-            choices = [(free_mw[i] * outage.one, pinned_mw[i] * outage.one + outage.headroom[i]) for i in outage.survivors]
+            choices = [
+                (free_mw[i] * outage.one, pinned_mw[i] * outage.one + outage.headroom[i]) for i in outage.survivors
+            ]
             slacks += [outage.ufls - outage.p + sum(credits) + offset_mw * outage.one for credits in product(*choices)]
         return [slacks]
 

@@ -27,8 +27,8 @@ LA_PALMA = fb.load_system("la-palma")
 @pytest.mark.parametrize("damping_pu", [0, 1.5])
 def test_the_certificate_holds_for_every_survivor_set_and_is_tight(damping_pu):
     system = dataclasses.replace(LA_PALMA, damping_pu=damping_pu)
-    dispatch_mw = (np.array(list(product([0, 1], repeat=11))) * system.p_max_mw)
-    model = (certify(system))
+    dispatch_mw = np.array(list(product([0, 1], repeat=11))) * system.p_max_mw
+    model = certify(system)
     for demand_mw in (0, 17.3, 40, 150, 1000):
         estimate_mw = model.estimate(dispatch_mw, demand_mw)
         margin_mw = fb.unavoidable_ufls(system, dispatch_mw, demand_mw) - estimate_mw
@@ -49,8 +49,8 @@ def test_the_certificate_falls_back_on_the_steady_state_for_too_many_sets():
 def test_certified_is_safe_where_less_headroom_can_mean_less_shedding():
     system = fast_beside_slow()
     dispatch_mw = np.array([[fast_mw, 1, 20] for fast_mw in np.linspace(1, 10, 91)])
-    optimal_mw = (fb.optimal_ufls(system, dispatch_mw))
-    model = (certify(system))
+    optimal_mw = fb.optimal_ufls(system, dispatch_mw)
+    model = certify(system)
     assert (fb.unavoidable_ufls(system, dispatch_mw) > optimal_mw + 0.1).any()
     assert (model.estimate(dispatch_mw) <= optimal_mw).all()
     assert model.estimate(dispatch_mw)[:, 2].min() > 9
@@ -124,8 +124,8 @@ def test_a_hundred_units_and_a_system_with_no_secure_dispatch():
 
 
 def test_the_base_fleet_s_certificate_is_safe_beside_peaking_units_and_sees_what_the_fall_back_misses():
-    system = (fb.load_system("lanzarote-fuerteventura"))
-    rng = (np.random.default_rng(0))
+    system = fb.load_system("lanzarote-fuerteventura")
+    rng = np.random.default_rng(0)
     estimator, covers = shipped_estimate(system)
     online = rng.random((4000, 24)) < np.where(covers, rng.uniform(0.4, 1, (4000, 1)), 0.05)
     dispatch_mw = online * (system.p_max_mw - (system.p_max_mw - system.p_min_mw) * rng.random(online.shape) ** 3)

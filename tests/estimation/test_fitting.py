@@ -1,6 +1,5 @@
 """The Tobit regressor, the paper's pipeline, and the loading and measuring of estimators."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,8 +22,8 @@ LA_PALMA = fb.load_system("la-palma")
 @given(st.integers(0, 1000), st.integers(1, 4), st.sampled_from([0, 0.5]))
 def test_the_likelihood_fit_recovers_known_coefficients(seed, covariates, sigma):
     rng = np.random.default_rng(seed)
-    x = (rng.normal(size=(6000, covariates)))
-    weights = (rng.uniform(1, 3, covariates))
+    x = rng.normal(size=(6000, covariates))
+    weights = rng.uniform(1, 3, covariates)
     model = TobitRegressor().fit(x, (x @ weights - 1 + sigma * rng.normal(size=6000)).clip(0))
     assert [*model.coef_, model.intercept_, model.sigma_] == pytest.approx([*weights, -1, sigma], abs=0.08)
 
@@ -52,8 +51,8 @@ def test_the_regressor_follows_scikit_learns_conventions():
 
 def test_a_small_grid_is_enumerated_and_the_fit_is_seeded():
     system = with_units(system_of(*map(unit, "ABCD")), inertia_s=1.5, a1_s=15)
-    first = (fit(system, step_mw=1))
-    again = (fit(system, step_mw=1))
+    first = fit(system, step_mw=1)
+    again = fit(system, step_mw=1)
     assert (first.sampled, first.grid_size) == (False, 10**4)
     assert first.estimator == again.estimator
     assert np.isin(first.clusters.points_mw, [0, *range(2, 11)]).all()
@@ -87,8 +86,8 @@ def test_the_analytical_critical_loss_puts_a_first_order_nadir_at_48_hz(lag_s):
 
 def test_an_edited_system_never_gets_a_stored_model(home):
     edited = with_units(LA_PALMA, gain_pu=21)
-    original = (fb.load_estimator(LA_PALMA, "certified"))
-    fresh = (fb.load_estimator(edited, "certified"))
+    original = fb.load_estimator(LA_PALMA, "certified")
+    fresh = fb.load_estimator(edited, "certified")
     assert sum(fresh.credit_mw[:10]) > sum(original.credit_mw[:10])
     assert fb.load_estimator(edited, "certified") == fresh
     (home / "models" / model_file(edited, "certified")).write_bytes(

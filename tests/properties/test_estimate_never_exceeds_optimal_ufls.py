@@ -9,7 +9,6 @@ test shows that the same search does find an overshoot of the paper's published 
 would pass too, so the tests also check that many estimates are positive.
 """
 
-
 import numpy as np
 import pytest
 from hypothesis import given, settings, target
@@ -38,8 +37,8 @@ def test_certified_never_overshoots_on_random_systems():
 
     @given(testing.systems(), st.data())
     def never_overshoots(system, data):
-        model = (certify(system))
-        closest_mw = (20.0)
+        model = certify(system)
+        closest_mw = 20.0
         for outage in data.draw(st.lists(testing.outages(system), min_size=8, max_size=8)):
             # Survivors at their minimum have the most headroom, which is where the margin is least.
             most_headroom_mw = system.p_min_mw * (outage.dispatch_mw > 0)

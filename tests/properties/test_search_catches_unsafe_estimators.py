@@ -32,8 +32,6 @@ def test_the_check_catches_a_slightly_loosened_certificate_and_a_nan():
 @pytest.mark.parametrize(("credits", "factor"), [("free_mw", 0.97), ("pinned_mw", 0.7)])
 def test_the_check_catches_a_loosened_headroom_certificate(credits, factor):
     model = fb.load_estimator(LA_PALMA, "headroom")
-    loosened = dataclasses.replace(
-        model, **{credits: tuple(map(tuple, np.array(getattr(model, credits)) * factor))}
-    )
+    loosened = dataclasses.replace(model, **{credits: tuple(map(tuple, np.array(getattr(model, credits)) * factor))})
     with pytest.raises(testing.Overshoot):
         testing.check_estimator(LA_PALMA, loosened)
