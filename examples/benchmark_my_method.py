@@ -1,10 +1,10 @@
-"""From your own method to a leaderboard. Then: fcuc report my-run"""
+"""Put your own method on a leaderboard. Afterwards, `fcuc report my-run` writes a report on it."""
 
 import fcuc_bench as fb
 
 
 def cautious(scenario: fb.Scenario) -> fb.Solution:
-    """Any function from a scenario to a schedule in MW, by hour and unit, or to a Solution."""
+    """Plan with a high price on UFLS. A method may return a Solution, or a schedule in MW by hour and unit."""
     return fb.solve(scenario, "tobit-certified", ufls_cost=300_000)
 
 

@@ -16,21 +16,24 @@ from fcuc_bench.scenarios import IslandRanges, generate_island
 
 
 class InUnitHours(gym.Wrapper[Any, Any, Any, Any]):
-    """One island's hour can cost a hundred times another's. In hours of a typical unit, they are alike."""
+    """Divide rewards by the hourly cost of a typical unit, since one island can cost a hundred times another."""
 
     def step(self, action: Any) -> Any:
-        observation, reward, over, cut, info = self.env.step(action)
-        return observation, float(reward) / info["unit_eur"], over, cut, info
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, float(reward) / info["unit_eur"], terminated, truncated, info
 
 
 days = [day for seed in range(1000, 1030) for day in generate_island(seed, ranges=IslandRanges(units=(6, 14)))]
 envs = make_vec_env(lambda: InUnitHours(gym.make("fcuc_bench/Fleet-v0", scenario=days)), n_envs=8, seed=0)
 model = MaskablePPO("MlpPolicy", VecNormalize(envs, norm_obs=False), n_steps=128, gamma=0.7, seed=0, device="cpu")
-network = model.learn(int(sys.argv[1]) if sys.argv[1:] else 2048).policy
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 2048
+network = model.learn(steps).policy
 
 
 def agent(observation: Any, mask: Any) -> Any:
-    return network.predict(observation, action_masks=mask, deterministic=True)[0]
+    """Return the network's most likely action among those that the mask allows."""
+    action, _ = network.predict(observation, action_masks=mask, deterministic=True)
+    return action
 
 
 run = fb.bench([fb.policy(agent, "fleet"), "priority-list", "ppo-fleet"], suite="quick", out="agent-run")

@@ -50,6 +50,7 @@ def test_links_lead_somewhere():
 
 
 def anchors(path):
+    """Return the anchors of a page's headings."""
     titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
     return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
@@ -67,12 +68,13 @@ def test_the_site_lists_every_page():
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_is_in_the_reference_with_each_of_its_arguments(name):
-    thing = getattr(PUBLIC[name], name)
+    documented = getattr(PUBLIC[name], name)
     assert any(f"\n## {name}\n" in text for page, text in PAGES.items() if page.startswith("docs/reference/"))
-    assert thing.__doc__
+    assert documented.__doc__
     if name not in ("InputError", "Estimator"):
-        listed = re.findall(r"^    (\w+): ", inspect.cleandoc(thing.__doc__), re.M)
-        assert sorted(listed) == sorted(own for own in inspect.signature(thing).parameters if own[0] != "_")
+        listed = re.findall(r"^    (\w+): ", inspect.cleandoc(documented.__doc__), re.M)
+        arguments = [argument for argument in inspect.signature(documented).parameters if not argument.startswith("_")]
+        assert sorted(listed) == sorted(arguments)
 
 
 def test_the_readme_s_table_is_that_of_the_boards():

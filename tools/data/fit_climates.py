@@ -1,6 +1,12 @@
-"""Fit the day generator to real series, and print generated beside real statistics.
+"""Fit the day generator to real series, store each island's climate, and print real beside generated statistics.
 
-python -m tools.data.fit_climates ../shared/data
+    python -m tools.data.fit_climates DATA
+
+Each series (demand, wind, solar) is modelled as
+
+    power = mean of the season and hour x factor of the type of day and hour x weather
+
+The weather has the real quantiles of its season. Its normal scores are a mix of a slow and a fast AR(1) noise.
 """
 
 import argparse
@@ -13,17 +19,16 @@ import pandas as pd
 from scipy.stats import norm, rankdata
 
 from fcuc_bench._util.arrays import Floats, Ints
-from fcuc_bench.scenarios import days
 from fcuc_bench.scenarios import days as climate
 from fcuc_bench.scenarios.system_files import DATA
 
 LAGS_H = np.array([1, 2, 3, 6, 12, 24, 48])
 # Below this share of its peak, as at dawn, a profile says nothing about the weather.
-FAINT = 0.1
+MIN_SHARE_OF_PEAK = 0.1
 
 
-class Record(NamedTuple):
-    """Real MW by day, hour and series (NaN in gaps), with each day's season and weekday."""
+class Measurements(NamedTuple):
+    """An island's real power, (days, 24, series) with NaN in gaps, and each day's season and weekday."""
 
     power_mw: Floats
     season: Ints
@@ -31,11 +36,12 @@ class Record(NamedTuple):
     source: str
 
 
-def la_palma(data: Path) -> Record:
+def read_la_palma(data: Path) -> Measurements:
+    """Read La Palma's 28 days, which are a week of each season."""
     table = pd.read_csv(data / "la-palma/profiles.csv").set_index(["day", "hour"]).sort_index()
     labels = [f"{season}-d{day}" for season in climate.SEASONS for day in range(1, 8)]
     # The days carry no dates. Demand is low on d5 and lowest on d6, so we take d1 for a Tuesday.
-    return Record(
+    return Measurements(
         table.loc[labels].to_numpy().reshape(28, 24, 3),
         np.arange(28) // 7,
         (np.arange(28) + 1) % 7,
@@ -43,11 +49,12 @@ def la_palma(data: Path) -> Record:
     )
 
 
-def el_hierro(data: Path) -> Record:
+def read_el_hierro(data: Path) -> Measurements:
+    """Read El Hierro's 2017 as hourly means. It has no solar power."""
     parts = [pd.read_csv(path, index_col=0, parse_dates=True) for path in sorted(data.glob("el-hierro/*.csv"))]
     hourly = pd.concat(parts)[["demand", "wind"]].assign(solar=0.0).resample("h").mean()
     dates = pd.date_range("2017-01-01", periods=climate.DAYS)
-    return Record(
+    return Measurements(
         hourly.to_numpy().reshape(climate.DAYS, 24, 3),
         climate.season_weights(np.arange(climate.DAYS)).argmax(axis=1),
         dates.day_of_week.to_numpy(),
@@ -59,44 +66,65 @@ def autocorrelation(series: Floats, lag_h: int) -> float:
     return float(pd.Series(series.ravel()).autocorr(lag_h))
 
 
-def ratio(values: Floats, profile: Floats) -> Floats:
-    return np.divide(values, profile, out=np.full_like(values, np.nan), where=profile > FAINT * profile.max())
-
-
-def fit_series(record: Record, series: int) -> climate.SeriesModel:
-    power_mw, kinds = record.power_mw[..., series], climate.day_type(record.weekday)
-    mean_mw = np.array([np.nanmean(power_mw[record.season == s], axis=0) for s in range(4)])
-    factor, quantiles = np.ones((3, 24)), np.ones((4, len(climate.SCORES)))
-    persistence = 0.0, 0.0, 0.0
-    if mean_mw.any():
-        weather = ratio(power_mw, mean_mw[record.season])
-        if climate.SERIES[series] == "demand":
-            factor = np.array([np.nanmean(weather[kinds == kind], axis=0) for kind in range(3)])
-        weather /= factor[kinds]
-        scores = np.full_like(weather, np.nan)
-        for season in range(4):
-            seen = (record.season == season)[:, None] & np.isfinite(weather)
-            quantiles[season] = np.quantile(weather[seen], norm.cdf(climate.SCORES))
-            scores[seen] = norm.ppf((rankdata(weather[seen]) - 0.5) / seen.sum())
-        persistence = fit_persistence(scores)
-    tables = (table.round(4).tolist() for table in (mean_mw, factor, quantiles))
-    most_mw = np.nanmax(power_mw) * (1.1 if len(power_mw) < climate.DAYS else 1.0)
-    return climate.SeriesModel(next(tables), next(tables), next(tables), *persistence, round(most_mw, 2))
-
-
-def fit_persistence(scores: Floats) -> tuple[float, float, float]:
-    """The mix of a slow and a fast AR(1) noise whose autocorrelation is nearest to the real one."""
-    # No two daylight hours are twelve hours apart.
-    lags = LAGS_H if np.isfinite(scores[:, 0]).any() else LAGS_H[LAGS_H != 12]
-    real = np.array([autocorrelation(scores, lag) for lag in lags])
-    mixes = product(np.arange(21) / 20, np.arange(950, 996, 5) / 1000, np.arange(10, 96, 5) / 100)
-    share, slow, fast = min(
-        mixes, key=lambda m: np.sum((m[0] * m[1] ** lags + (1 - m[0]) * m[2] ** lags - real) ** 2 / lags)
+def divide_by_profile(values: Floats, profile: Floats) -> Floats:
+    """Return values / profile, with NaN where the profile is near zero."""
+    return np.divide(
+        values, profile, out=np.full_like(values, np.nan), where=profile > MIN_SHARE_OF_PEAK * profile.max()
     )
+
+
+def fit_series(measured: Measurements, series: int) -> climate.SeriesModel:
+    """Fit the model of the series with this index. Only demand depends on the type of day."""
+    power_mw = measured.power_mw[..., series]
+    day_types = climate.day_type(measured.weekday)
+    mean_mw = np.array([np.nanmean(power_mw[measured.season == season], axis=0) for season in range(4)])
+    day_factor = np.ones((3, 24))
+    quantiles = np.ones((4, len(climate.SCORES)))
+    persistence = (0.0, 0.0, 0.0)
+    if mean_mw.any():
+        weather = divide_by_profile(power_mw, mean_mw[measured.season])
+        if climate.SERIES[series] == "demand":
+            day_factor = np.array([np.nanmean(weather[day_types == kind], axis=0) for kind in range(3)])
+        weather /= day_factor[day_types]
+        normal_scores = np.full_like(weather, np.nan)
+        for season in range(4):
+            known = (measured.season == season)[:, None] & np.isfinite(weather)
+            quantiles[season] = np.quantile(weather[known], norm.cdf(climate.SCORES))
+            normal_scores[known] = norm.ppf((rankdata(weather[known]) - 0.5) / known.sum())
+        persistence = fit_persistence(normal_scores)
+    max_mw = np.nanmax(power_mw)
+    if len(power_mw) < climate.DAYS:
+        # A part of a year probably misses the year's peak.
+        max_mw *= 1.1
+    return climate.SeriesModel(
+        mean_mw.round(4).tolist(),
+        day_factor.round(4).tolist(),
+        quantiles.round(4).tolist(),
+        *persistence,
+        round(max_mw, 2),
+    )
+
+
+def fit_persistence(normal_scores: Floats) -> tuple[float, float, float]:
+    """Return the (share, slow, fast) on a grid for which share slow^lag + (1 - share) fast^lag best fits the
+    autocorrelation of the scores, which are (days, 24).
+    """
+    # Solar power has no score at midnight, and no two of its hours are twelve hours apart.
+    lags_h = LAGS_H if np.isfinite(normal_scores[:, 0]).any() else LAGS_H[LAGS_H != 12]
+    real = np.array([autocorrelation(normal_scores, lag_h) for lag_h in lags_h])
+
+    def squared_error(mix: tuple[float, float, float]) -> float:
+        share, slow, fast = mix
+        modelled = share * slow**lags_h + (1 - share) * fast**lags_h
+        return float(np.sum((modelled - real) ** 2 / lags_h))
+
+    grid = product(np.arange(21) / 20, np.arange(950, 996, 5) / 1000, np.arange(10, 96, 5) / 100)
+    share, slow, fast = min(grid, key=squared_error)
     return float(share), float(slow), float(fast)
 
 
 def statistics(power_mw: Floats) -> list[str]:
+    """Return the mean, the hourly SD, the peak, the SD of daily means and the 1 h autocorrelation, as text."""
     daily_mw = np.nanmean(power_mw, axis=1)
     figures = np.nanmean(power_mw), np.nanstd(power_mw), np.nanmax(power_mw), daily_mw.std()
     return [f"{figure:.2f}" for figure in (*figures, autocorrelation(power_mw, 1))]
@@ -107,14 +135,16 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder with la-palma/profiles.csv and el-hierro/*.csv")
     data = parser.parse_args().data
     print("| Real / generated | Mean MW | Hourly SD | Peak | SD of daily means | 1 h autocorrelation |")
-    print("|---|" + "---:|" * 5)
-    for island, record in (("la-palma", la_palma(data)), ("el-hierro", el_hierro(data))):
-        models = {name: fit_series(record, i) for i, name in enumerate(climate.SERIES)}
-        climate.write_climate(DATA / f"{island}-climate.json", models, record.source)
+    print("|---|---:|---:|---:|---:|---:|")
+    for island, measured in (("la-palma", read_la_palma(data)), ("el-hierro", read_el_hierro(data))):
+        models = {name: fit_series(measured, i) for i, name in enumerate(climate.SERIES)}
+        climate.write_climate(DATA / f"{island}-climate.json", models, measured.source)
         for i, name in enumerate(climate.SERIES):
             if models[name].most_mw:
-                pairs = zip(statistics(record.power_mw[..., i]), statistics(days.year(island)[..., i]), strict=True)
-                print(f"| `{island}` {name} | " + " | ".join(map(" / ".join, pairs)) + " |")
+                real = statistics(measured.power_mw[..., i])
+                generated = statistics(climate.year(island)[..., i])
+                cells = [" / ".join(pair) for pair in zip(real, generated, strict=True)]
+                print(f"| `{island}` {name} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

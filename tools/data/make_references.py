@@ -1,13 +1,10 @@
-"""Make the shipped references: both oracles on each island's test days.
+"""Make the shipped references, which are the oracles' solutions of each suite's test days.
 
     python -m tools.data.make_references [ISLAND ...] [--part PART] [--days LABEL ...]
 
-`own-price` includes the oracle on the days as they really happen for the default seeds, with half the time limit.
-`trade-off` has the days at that track's other UFLS prices. `trips` has the real days with trips, and is the only part
-that is shipped for a system whose hourly track has them. `forecast` has only the days as they are forecast, at their
-own price, and is the part that is shipped for the `generated` suite. `relays` has the days under that rule, at the
-prices of the island's board. The suites with plants have `oracle`, which leaves out commit-oracle, and `first-seed`,
-the real days of seed 0, with trips where the system has them. The suites of further years have only that.
+`oracle` chooses the commitment and the dispatch, and `commit-oracle` the commitment alone. A day is solved as it is
+forecast, or as it really happens for a seed. A suite's references come in parts, each in a file: `PARTS` has the
+function that solves a day for each part, and `shipped_parts` says which parts a suite has.
 
 Three parts need more passes over their worst days:
 
@@ -20,6 +17,7 @@ Three parts need more passes over their worst days:
 import argparse
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product, repeat
 from pathlib import Path
@@ -34,8 +32,11 @@ from fcuc_bench.benchmark.options import TRACKS
 from fcuc_bench.model.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import BUILT_IN
 
-_HOURLY = ("la-palma-renewable",)
-_RELAY_PRICES = {"la-palma": TRACKS["trade-off"].price_factors, "lanzarote-fuerteventura": (1,)}
+# Solutions by the key of their day and method.
+References = dict[str, fb.Solution]
+
+_PLANT_SUITES_WITH_HOURLY_BOARD = ("la-palma-renewable",)
+_RELAY_PRICE_FACTORS = {"la-palma": TRACKS["trade-off"].price_factors, "lanzarote-fuerteventura": (1,)}
 # Seconds for each solve: by suite and part, else by suite, else by part.
 _TIME_LIMITS_S = {
     "lanzarote-fuerteventura trade-off": 20,
@@ -53,117 +54,159 @@ _TIME_LIMITS_S = {
 }
 
 
-def both_oracles(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
-    started, ramps, settings = working_time_s(), day.system.ramps_can_bind, Settings(time_limit=time_limit_s)
-    commit = commit_oracle.solve(day, settings, settings.start_budget(), oracle)
-    commit = dataclasses.replace(commit, solve_time_s=working_time_s() - started + ramps * oracle.solve_time_s)
-    if oracle.status == "feasible" and (commit.objective_eur or math.inf) < (oracle.objective_eur or 0):
-        note = f"{oracle.message} The search ran out of time, and this is commit-oracle's schedule, which is cheaper."
-        found = {name: getattr(commit, name) for name in ("schedule", "objective_eur", "estimated_ufls_mw")}
-        oracle = dataclasses.replace(oracle, **found, message=note)
-    print(day.name, *(f"{s.objective_eur} >= {s.bound_eur}" for s in (oracle, commit)), sep="  ", flush=True)
-    return {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
-
-
-def own_price(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    found = both_oracles(day, time_limit_s)
-    for real in map(day.realise, TRACKS["hourly"].seeds):
-        found[reference_key(real, "oracle")] = fb.solve(real, "oracle", time_limit=time_limit_s / 2)
-    return found
-
-
-def trade_off(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    days = (at_ufls_price(day, factor * day.system.ufls_eur_per_mw) for factor in TRACKS["trade-off"].price_factors[1:])
-    return {key: found for priced in days for key, found in both_oracles(priced, time_limit_s).items()}
-
-
-def with_trips(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    reals = [day.realise(seed, trips=True) for seed in TRACKS["hourly"].seeds]
-    return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in reals}
-
-
-def under_relays(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    factors, day = _RELAY_PRICES.get(day.system.name, (1,)), fb.load_scenario(day, shedding="relays")
-    days = (at_ufls_price(day, factor * day.system.ufls_eur_per_mw) for factor in factors)
-    return {key: found for priced in days for key, found in both_oracles(priced, time_limit_s).items()}
-
-
-def oracle_alone(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
+def solve_oracle(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the day by `oracle` alone."""
     oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
     print(day.name, f"{oracle.objective_eur} >= {oracle.bound_eur}", flush=True)
     return {reference_key(day, "oracle"): oracle}
 
 
-def first_seed(day: fb.Scenario, time_limit_s: float) -> dict[str, fb.Solution]:
-    return oracle_alone(day.realise(0, day.system.hourly_trips), time_limit_s)
+def solve_both_oracles(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the day by both oracles. If `oracle` runs out of time, it takes the cheaper of the two schedules."""
+    oracle = fb.solve(day, "oracle", time_limit=time_limit_s)
+    settings = Settings(time_limit=time_limit_s)
+    started_s = working_time_s()
+    commit = commit_oracle.solve(day, settings, settings.start_budget(), oracle)
+    commit_time_s = working_time_s() - started_s
+    if day.system.ramps_can_bind:
+        # commit-oracle then builds on the oracle's solution.
+        commit_time_s += oracle.solve_time_s
+    commit = dataclasses.replace(commit, solve_time_s=commit_time_s)
+    if oracle.status == "feasible" and (commit.objective_eur or math.inf) < (oracle.objective_eur or 0):
+        note = f"{oracle.message} The search ran out of time, and this is commit-oracle's schedule, which is cheaper."
+        oracle = dataclasses.replace(
+            oracle,
+            schedule=commit.schedule,
+            objective_eur=commit.objective_eur,
+            estimated_ufls_mw=commit.estimated_ufls_mw,
+            message=note,
+        )
+    texts = [f"{solution.objective_eur} >= {solution.bound_eur}" for solution in (oracle, commit)]
+    print(day.name, *texts, sep="  ", flush=True)
+    return {reference_key(day, "oracle"): oracle, reference_key(day, "commit-oracle"): commit}
 
 
-def again(island: str, path: Path, above_pct: float, time_limit_s: float) -> dict[str, fb.Solution]:
-    """A file's references, with those of the test days solved again whose oracle is this far from its bound."""
-    solutions = read_references(path)
-    for plain, factor in product(fb.load_suite(island, "test"), TRACKS["trade-off"].price_factors):
-        day = at_ufls_price(plain, factor * plain.system.ufls_eur_per_mw)
-        old = solutions.get(reference_key(day, "oracle"))
-        if old and (old.objective_eur or 0) > (old.bound_eur or 0) * (1 + above_pct / 100):
-            ((key, new),) = oracle_alone(day, time_limit_s).items()
-            solutions[key] = better_of(old, new)
+def solve_at_prices(day: fb.Scenario, price_factors: Sequence[int], time_limit_s: float) -> References:
+    """Solve the day by both oracles at these multiples of its UFLS price."""
+    solutions: References = {}
+    for factor in price_factors:
+        solutions |= solve_both_oracles(at_ufls_price(day, factor * day.system.ufls_eur_per_mw), time_limit_s)
     return solutions
 
 
-def better_of(old: fb.Solution, new: fb.Solution) -> fb.Solution:
-    """The cheaper schedule with the higher bound, and the time of both solves."""
-    cheaper = min(new, old, key=lambda own: own.objective_eur or math.inf)
-    bound_eur = max(own.bound_eur or 0.0 for own in (old, new))
-    status = "optimal" if is_proven(cheaper.objective_eur or math.inf, bound_eur) else cheaper.status
-    return dataclasses.replace(
-        cheaper, status=status, bound_eur=bound_eur, solve_time_s=old.solve_time_s + new.solve_time_s
-    )
+def solve_forecast_and_real_days(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the forecast by both oracles, and the real day of each default seed by `oracle` in half the time."""
+    solutions = solve_both_oracles(day, time_limit_s)
+    for real_day in map(day.realise, TRACKS["hourly"].seeds):
+        solutions[reference_key(real_day, "oracle")] = fb.solve(real_day, "oracle", time_limit=time_limit_s / 2)
+    return solutions
 
 
-def shipped_parts(suite: str) -> tuple[str, ...]:
+def solve_higher_prices(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the day at the trade-off track's UFLS prices, but for the first, which is the system's."""
+    return solve_at_prices(day, TRACKS["trade-off"].price_factors[1:], time_limit_s)
+
+
+def solve_with_trips(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the real day of each default seed by `oracle`, with units that trip."""
+    real_days = [day.realise(seed, trips=True) for seed in TRACKS["hourly"].seeds]
+    return {reference_key(real, "oracle"): fb.solve(real, "oracle", time_limit=time_limit_s) for real in real_days}
+
+
+def solve_under_relays(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the day with the relays as its shedding rule, at the prices of its island's board."""
+    price_factors = _RELAY_PRICE_FACTORS.get(day.system.name, (1,))
+    return solve_at_prices(fb.load_scenario(day, shedding="relays"), price_factors, time_limit_s)
+
+
+def solve_first_seed(day: fb.Scenario, time_limit_s: float) -> References:
+    """Solve the real day of seed 0 by `oracle`, with trips if the system's hourly track has them."""
+    return solve_oracle(day.realise(0, day.system.hourly_trips), time_limit_s)
+
+
+PARTS: dict[str, Callable[[fb.Scenario, float], References]] = {
+    "own-price": solve_forecast_and_real_days,
+    "trade-off": solve_higher_prices,
+    "trips": solve_with_trips,
+    "forecast": solve_both_oracles,
+    "oracle": solve_oracle,
+    "first-seed": solve_first_seed,
+    "relays": solve_under_relays,
+}
+
+
+def shipped_parts(suite: str) -> list[str]:
+    """Return the parts of a suite's references that the package has."""
     if suite == "generated":
-        return ("forecast",)
+        return ["forecast"]
     if BUILT_IN[suite].weeks:
-        return ("first-seed",)
-    if fb.load_system(suite).converters_take_part:
-        return ("oracle", *["first-seed"] * (suite in _HOURLY))
-    if fb.load_system(suite).hourly_trips:
-        return ("trips",)
-    return ("own-price", "trade-off", *["relays"] * (suite in _RELAY_PRICES))
+        return ["first-seed"]
+    system = fb.load_system(suite)
+    if system.converters_take_part:
+        return ["oracle", "first-seed"] if suite in _PLANT_SUITES_WITH_HOURLY_BOARD else ["oracle"]
+    if system.hourly_trips:
+        return ["trips"]
+    if suite in _RELAY_PRICE_FACTORS:
+        return ["own-price", "trade-off", "relays"]
+    return ["own-price", "trade-off"]
+
+
+def part_path(suite: str, part: str) -> Path:
+    suffix = "" if part == "own-price" else f"-{part}"
+    return SHIPPED / f"references-{suite}{suffix}.json"
+
+
+def default_time_limit_s(suite: str, part: str) -> float:
+    return next(_TIME_LIMITS_S[key] for key in (f"{suite} {part}", suite, part) if key in _TIME_LIMITS_S)
+
+
+def improve_worst_days(suite: str, path: Path, above_pct: float, time_limit_s: float) -> References:
+    """Return a file's references, after solving again each day whose oracle is over `above_pct` from its bound."""
+    solutions = read_references(path)
+    for test_day, factor in product(fb.load_suite(suite, "test"), TRACKS["trade-off"].price_factors):
+        day = at_ufls_price(test_day, factor * test_day.system.ufls_eur_per_mw)
+        key = reference_key(day, "oracle")
+        old = solutions.get(key)
+        if old and (old.objective_eur or 0) > (old.bound_eur or 0) * (1 + above_pct / 100):
+            solutions[key] = merge_solutions(old, solve_oracle(day, time_limit_s)[key])
+    return solutions
+
+
+def merge_solutions(old: fb.Solution, new: fb.Solution) -> fb.Solution:
+    """Return a solution with the cheaper schedule, the higher bound, and the time of both solves."""
+    cheaper = min(new, old, key=lambda solution: solution.objective_eur or math.inf)
+    bound_eur = max(old.bound_eur or 0.0, new.bound_eur or 0.0)
+    status = "optimal" if is_proven(cheaper.objective_eur or math.inf, bound_eur) else cheaper.status
+    solve_time_s = old.solve_time_s + new.solve_time_s
+    return dataclasses.replace(cheaper, status=status, bound_eur=bound_eur, solve_time_s=solve_time_s)
 
 
 def main() -> None:
-    parts = {"own-price": (own_price, ""), "trade-off": (trade_off, "-trade-off"), "trips": (with_trips, "-trips")}
-    parts["forecast"] = both_oracles, "-forecast"
-    parts["oracle"] = oracle_alone, "-oracle"
-    parts["first-seed"] = first_seed, "-first-seed"
-    parts["relays"] = under_relays, "-relays"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("islands", nargs="*", default=(*BUILT_IN, "generated"))
-    parser.add_argument("--part", choices=parts, help="by default, those that are shipped")
+    parser.add_argument("--part", choices=PARTS, help="by default, those that are shipped")
     parser.add_argument("--time-limit", type=float, help="seconds for each solve; by default those of the shipped ones")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--above", type=float, metavar="PCT", help="solve again only the days with a larger gap")
     parser.add_argument("--days", nargs="+", metavar="LABEL", help="solve only these, such as day-017; keep the rest")
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
-        for island, (part, (make, ending)) in product(args.islands, parts.items()):
-            if part != args.part if args.part else part not in shipped_parts(island):
-                continue
-            path = SHIPPED / f"references-{island}{ending}.json"
-            usual_s = next(_TIME_LIMITS_S[key] for key in (f"{island} {part}", island, part) if key in _TIME_LIMITS_S)
-            time_limit_s = args.time_limit or usual_s
+        suites_and_parts = [
+            (suite, part) for suite in args.islands for part in ([args.part] if args.part else shipped_parts(suite))
+        ]
+        for suite, part in suites_and_parts:
+            path = part_path(suite, part)
+            time_limit_s = args.time_limit or default_time_limit_s(suite, part)
             if args.above is not None:
-                write_references(path, again(island, path, args.above, time_limit_s))
+                write_references(path, improve_worst_days(suite, path, args.above, time_limit_s))
                 continue
-            days = fb.load_suite(island, "test")
+            days = fb.load_suite(suite, "test")
             solutions = {}
             if args.days:
                 days = [day for day in days if day.name.partition("/")[2] in args.days]
                 solutions = read_references(path)
-            for found in pool.map(make, days, repeat(time_limit_s)):
-                solutions |= found
+            for day_solutions in pool.map(PARTS[part], days, repeat(time_limit_s)):
+                solutions |= day_solutions
             write_references(path, solutions)
 
 

@@ -26,51 +26,59 @@ _LEAST_GAIN_EUR = 0.5
 _FINE_STEP_S = 0.001
 
 
-def objection(day: fb.Scenario, schedule_mw: Floats, best: fb.Solution) -> str:
-    found = fb.score(day, schedule_mw)
-    if found.violations:
-        return f"it breaks a rule: {found.violations[0]}"
-    if found.total_cost_eur > (best.objective_eur or np.inf) - _LEAST_GAIN_EUR:
-        return f"its {found.total_cost_eur:,.2f} EUR do not beat {best.objective_eur:,.2f}"
-    if refutes(found.total_cost_eur, np.inf if best.status == "infeasible" else best.bound_eur or 0.0):
+def reason_to_refuse(day: fb.Scenario, schedule_mw: Floats, best: fb.Solution) -> str:
+    """Return why the schedule may not replace the best known solution, or "" if it may."""
+    score = fb.score(day, schedule_mw)
+    if score.violations:
+        return f"it breaks a rule: {score.violations[0]}"
+    if score.total_cost_eur > (best.objective_eur or np.inf) - _LEAST_GAIN_EUR:
+        return f"its {score.total_cost_eur:,.2f} EUR do not beat {best.objective_eur:,.2f}"
+    if refutes(score.total_cost_eur, np.inf if best.status == "infeasible" else best.bound_eur or 0.0):
         return "it lies below the proven bound. That is a fault of ours: please report it"
     if day.system.shedding == "relays":
         usual = whole_events(day.system, *hours_of(day, schedule_mw))
         fine = whole_events(day.system, *hours_of(day, schedule_mw.round(3)), setup_of(day.system, _FINE_STEP_S))
         if (fine.shed_mw > usual.shed_mw + 1e-9).any():
             return (
-                "rounded to three decimals and replayed at 1 ms it sheds more, so it lives off the integrator's error"
+                "rounded to three decimals and replayed at 1 ms it sheds more, so it relies on the integrator's error"
             )
     return ""
 
 
 def take_in(days: list[fb.Scenario], folder: Path, credit: str, write: bool) -> int:
-    """Prints a line for each day that has a file, and returns how many are better."""
+    """Print a verdict on each day's schedule in `folder`, and return how many beat the shipped oracle's.
+
+    With `write`, those replace it in the shipped files, with `credit` in their message. The proven bound stays.
+    """
     files = {path: references.read_references(path) for path in references.SHIPPED.glob("references-*.json")}
-    better = 0
+    better_count = 0
     for day in days:
-        submitted, key = read_submission(folder, day)[0], references.reference_key(day, "oracle")
-        path = next((path for path, stored in files.items() if key in stored), None)
+        submitted, *_ = read_submission(folder, day)
+        key = references.reference_key(day, "oracle")
+        path = next((path for path, solutions in files.items() if key in solutions), None)
         if not isinstance(submitted, fb.Solution) or path is None:
             print(f"{day.name}: {submitted.message or 'no reference is shipped for this day'}")
             continue
-        schedule_mw, best = as_schedule(day, submitted.schedule).round(DECIMALS), files[path][key]
-        if why := objection(day, schedule_mw, best):
-            print(f"{day.name}: not taken, as {why}.")
+        schedule_mw = as_schedule(day, submitted.schedule).round(DECIMALS)
+        best = files[path][key]
+        if reason := reason_to_refuse(day, schedule_mw, best):
+            print(f"{day.name}: not taken, as {reason}.")
             continue
-        cost_eur, better = fb.score(day, schedule_mw).total_cost_eur, better + 1
+        better_count += 1
+        cost_eur = fb.score(day, schedule_mw).total_cost_eur
         print(f"{day.name}: better, at {cost_eur:,.2f} EUR against {best.objective_eur:,.2f}.")
+        message_without_credit, _, _ = best.message.partition(" Submitted by ")
         files[path][key] = dataclasses.replace(
             best,
             status="optimal" if is_proven(cost_eur, best.bound_eur or 0.0) else "feasible",
             schedule=schedule_mw,
             objective_eur=cost_eur,
             estimated_ufls_mw=None,
-            message=f"{best.message.partition(' Submitted by ')[0]} Submitted by {credit}.",
+            message=f"{message_without_credit} Submitted by {credit}.",
         )
         if write:
             references.write_references(path, files[path])
-    return better
+    return better_count
 
 
 def main() -> None:
@@ -87,9 +95,10 @@ def main() -> None:
     if not args.folder.is_dir():
         parser.error(f"{args.folder}: there is no such folder")
     try:
-        plain = fb.load_suite(args.suite, "test", shedding=args.shedding)
-        days = [at_ufls_price(day, args.price_factor * day.system.ufls_eur_per_mw) for day in plain]
-        sys.exit(not take_in(days, args.folder, args.credit, write=not args.check))
+        days = fb.load_suite(args.suite, "test", shedding=args.shedding)
+        days = [at_ufls_price(day, args.price_factor * day.system.ufls_eur_per_mw) for day in days]
+        better_count = take_in(days, args.folder, args.credit, write=not args.check)
+        sys.exit(0 if better_count else 1)
     except fb.InputError as error:
         parser.exit(2, f"Error: {error}\n")
 

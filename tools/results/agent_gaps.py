@@ -16,8 +16,9 @@ from fcuc_bench.scenarios.systems import ISLANDS
 
 
 def gaps_pct(suite: str, weights: list[Path]) -> pd.DataFrame:
+    """Return each method's gap to commit-oracle on a suite, by system, with the numbers of violations and days."""
     methods = {str(path): str(path) for path in weights} | {
-        own: own for own in ("greedy", "priority-list", "commit-oracle")
+        name: name for name in ("greedy", "priority-list", "commit-oracle")
     }
     with tempfile.TemporaryDirectory() as out:
         board = fb.bench(methods, suite, out=out, jobs=2).leaderboard

@@ -22,18 +22,21 @@ SUITES = {"la-palma": "Today's wind and solar", "la-palma-battery": "Four times 
 
 
 def daily_means(hours: float, every: int, power_mw: float) -> Floats:
-    """For each suite's series: the oracle's score, its bound and its UFLS."""
+    """Return the oracle's mean score, bound and UFLS with this battery, (suites, 3), on one test day in `every`."""
     base = fb.load_system("la-palma-battery")
     store = dataclasses.replace(base.stores[0], power_mw=power_mw, energy_mwh=power_mw * hours)
-    system, means = dataclasses.replace(base, stores=(store,) if power_mw else ()), []
+    system = dataclasses.replace(base, stores=(store,) if power_mw else ())
+    means = []
     for suite in SUITES:
         days = (dataclasses.replace(day, system=system) for day in fb.load_suite(suite, "test")[::every])
-        found = [fb.solve(day, "oracle", gap=5e-4) for day in days]
-        means.append(np.array([[s.objective_eur, s.bound_eur, s.estimated_ufls_mw] for s in found], float).mean(axis=0))
+        solutions = [fb.solve(day, "oracle", gap=5e-4) for day in days]
+        figures = [[best.objective_eur, best.bound_eur, best.estimated_ufls_mw] for best in solutions]
+        means.append(np.array(figures, float).mean(axis=0))
     return np.array(means)
 
 
 def draw(sizes_mw: Floats, saved_eur: Floats, ufls_mw: Floats, hours: float, stem: Path) -> None:
+    """Plot the saving, the marginal saving and the UFLS by the battery's size. The figures are (sizes, suites)."""
     with plots.style():
         figure = plots.new_figure(10, 3.2)
         total, marginal, shed = figure.subplots(1, 3)

@@ -3,10 +3,10 @@
 python -m tools.results.draw_docs
 """
 
+import argparse
 import importlib
 import re
 import tomllib
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,66 +20,80 @@ from fcuc_bench.baselines.solver.search.commitments import price_all, relax
 from fcuc_bench.io import plots
 from fcuc_bench.model.commitments import all_counts, first_in_order
 from fcuc_bench.studies.report.figures import event_figure
+from tools.results.pages import DOCS, IMAGES
 
-ROOT = Path(__file__).resolve().parents[2]
-_DISPATCH_MW, _LOST = [0, 2.35, 2.35, 0, 3.3, 4.0, 8.2, 6.63, 0, 0, 0], "G7"
+# The hour of La Palma that the README shows.
+_DISPATCH_MW = [0, 2.35, 2.35, 0, 3.3, 4.0, 8.2, 6.63, 0, 0, 0]
 _DEMAND_MW = 32.0
+_LOST_UNIT = "G7"
 
 
-def problem() -> Figure:
+def draw_problem() -> Figure:
+    """Draw the frequency after an outage, in an hour whose other units have ample spare capacity."""
     system = fb.load_system("la-palma")
-    day, lost = fb.Scenario("README", system, [_DEMAND_MW]), system.unit_names.index(_LOST)
-    spare_mw = (system.p_max_mw - _DISPATCH_MW) @ [mw > 0 and i != lost for i, mw in enumerate(_DISPATCH_MW)]
+    day = fb.Scenario("README", system, [_DEMAND_MW])
+    lost = system.unit_names.index(_LOST_UNIT)
+    survives = [output_mw > 0 and i != lost for i, output_mw in enumerate(_DISPATCH_MW)]
+    spare_mw = (system.p_max_mw - _DISPATCH_MW) @ survives
     title = f"La Palma loses a generator of {_DISPATCH_MW[lost]} MW, with {spare_mw:.0f} MW to spare on the others"
     return event_figure(day, np.array([_DISPATCH_MW]), 0, lost, title)
 
 
-def search() -> Figure:
-    """What becomes of every commitment when `standard` is solved."""
-    day, settings = fb.load_scenario("la-palma/day-200"), Settings()
-    own = problem_of(entry_of("standard"), day, settings)
-    listed, best = price_all(day, own.classes, own.least_cost_eur), fb.solve(day, "standard")
-    bound_eur, regret_eur, _ = relax(day, own.classes, listed, settings.start_budget())
-    left, p_max_mw = bound_eur + regret_eur <= (best.objective_eur or 0) + 0.01, day.system.p_max_mw
-    every_mw = first_in_order(own.classes, all_counts(own.classes)) @ p_max_mw
-    figure, count = plots.new_figure(8, 4), day.hours * len(every_mw)
+def draw_search() -> Figure:
+    """Draw what becomes of each hour's commitments when `standard` is solved.
+
+    A commitment's regret is what choosing it adds to the lower bound. It is ruled out if the bound plus its regret is
+    above the cost of the best schedule.
+    """
+    day = fb.load_scenario("la-palma/day-200")
+    settings = Settings()
+    problem = problem_of(entry_of("standard"), day, settings)
+    feasible = price_all(day, problem.classes, problem.least_cost_eur)
+    best = fb.solve(day, "standard")
+    bound_eur, regret_eur, _ = relax(day, problem.classes, feasible, settings.start_budget())
+    is_left = bound_eur + regret_eur <= (best.objective_eur or 0) + 0.01
+
+    p_max_mw = day.system.p_max_mw
+    all_mw = first_in_order(problem.classes, all_counts(problem.classes)) @ p_max_mw
+    feasible_mw = feasible.online @ p_max_mw
+    best_mw = (np.asarray(best.schedule) > 0) @ p_max_mw
+    hours = np.arange(day.hours) + 1
+    count = day.hours * len(all_mw)
+
+    figure = plots.new_figure(8, 4)
     axes = figure.subplots()
-    for hour, online_mw, label, colour in (
-        (*np.meshgrid(range(day.hours), every_mw), f"{count - len(left):,} cannot serve the hour", "0.88"),
-        (listed.hour[~left], listed.online[~left] @ p_max_mw, f"{(~left).sum():,} are ruled out", plots.SKY),
+    for hour, capacity_mw, label, colour in (
+        (*np.meshgrid(hours, all_mw), f"{count - len(is_left):,} cannot serve the hour", "0.88"),
+        (feasible.hour[~is_left] + 1, feasible_mw[~is_left], f"{(~is_left).sum():,} are ruled out", plots.SKY),
     ):
-        axes.scatter(hour + 1, online_mw, 130, marker="_", linewidths=0.8, label=label, color=colour)
-    axes.plot(
-        listed.hour[left] + 1,
-        listed.online[left] @ p_max_mw,
-        "o",
-        color=plots.VERMILION,
-        label=f"{left.sum()} are left",
-    )
-    axes.plot(
-        np.arange(day.hours) + 1, (np.asarray(best.schedule) > 0) @ p_max_mw, color=plots.BLACK, label="The best path"
-    )
+        axes.scatter(hour, capacity_mw, 130, marker="_", linewidths=0.8, label=label, color=colour)
+    label = f"{is_left.sum()} are left"
+    axes.plot(feasible.hour[is_left] + 1, feasible_mw[is_left], "o", color=plots.VERMILION, label=label)
+    axes.plot(hours, best_mw, color=plots.BLACK, label="The best path")
     axes.set(xlabel="Hour", ylabel="A commitment's capacity (MW)", title=f"The {count:,} choices of {day.name}")
     figure.legend(loc="outside lower center", ncols=4)
     return figure
 
 
-def layers() -> Figure:
-    """The order is the one that `make lint` checks, and each job is the first line of that layer's docstring."""
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
-    rows = [re.split(" [|:] ", layer) for layer in project["tool"]["importlinter"]["contracts"][0]["layers"]]
-    height = sum(len(row) + 0.3 for row in rows)
+def draw_layers() -> Figure:
+    """Draw the package's layers in the order that `make lint` checks, with the first line of each docstring."""
+    project = tomllib.loads((DOCS.parent / "pyproject.toml").read_text(encoding="utf-8"))
+    layers = [re.split(" [|:] ", layer) for layer in project["tool"]["importlinter"]["contracts"][0]["layers"]]
+    # Heights are in lines of text.
+    spacing = 0.3
+    height = sum(len(names) + spacing for names in layers)
     figure = plots.new_figure(8.8, 0.27 * height)
-    axes, top = figure.subplots(), 0.0
-    for row in rows:
-        axes.barh(top, 1, len(row) + 0.05, align="edge", color=plots.SKY, alpha=0.25)
-        for k, name in enumerate(row):
+    axes = figure.subplots()
+    top = 0.0
+    for names in layers:
+        axes.barh(top, 1, len(names) + 0.05, align="edge", color=plots.SKY, alpha=0.25)
+        for line, name in enumerate(names):
             module = importlib.import_module(f"fcuc_bench.{name}")
-            job = (module.__doc__ or "").splitlines()[0].replace("`", "")
+            summary = (module.__doc__ or "").splitlines()[0].replace("`", "")
             suffix = "/" if hasattr(module, "__path__") else ".py"
-            axes.text(0.008, top + k + 0.55, name + suffix, va="center", weight="bold")
-            axes.text(0.17, top + k + 0.55, job, va="center", size=8.5)
-        top += len(row) + 0.3
+            axes.text(0.008, top + line + 0.55, name + suffix, va="center", weight="bold")
+            axes.text(0.17, top + line + 0.55, summary, va="center", size=8.5)
+        top += len(names) + spacing
     axes.annotate("", (-0.012, height), (-0.012, 0), arrowprops={"arrowstyle": "->"})
     axes.text(-0.03, height / 2, "Imports go down", rotation=90, ha="center", va="center")
     axes.set(xlim=(-0.04, 1), ylim=(height, 0))
@@ -87,7 +101,12 @@ def layers() -> Figure:
     return figure
 
 
-if __name__ == "__main__":
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     with plots.style():
-        for draw in (problem, search, layers):
-            write_atomically(ROOT / "docs" / "images" / f"{draw.__name__}.png", plots.encode(draw(), "png", 120))
+        for name, draw in (("problem", draw_problem), ("search", draw_search), ("layers", draw_layers)):
+            write_atomically(IMAGES / f"{name}.png", plots.encode(draw(), "png", 120))
+
+
+if __name__ == "__main__":
+    main()

@@ -20,8 +20,8 @@ from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.benchmark.boards import TEXT_TITLES, Board, boards
 from fcuc_bench.io.writing import markdown_table, markdown_text
 from fcuc_bench.studies.report.page import write_report
+from tools.results.pages import IMAGES, RESULTS, put_in_page
 
-RESULTS = Path(__file__).resolve().parents[2] / "docs" / "results"
 LARGE = "lanzarote-fuerteventura"
 _PICTURED = "la-palma.trade-off"
 _ONLY_IN_CSV = ["Board", "Operation EUR", "Penalty EUR", "Avoidable MW", "MIP gap %"]
@@ -37,6 +37,7 @@ _PLANTS = f"oracle relay-steps tobit-headroom standard no-reserve tobit {_SIMPLE
 _ON_THE_EDGE = "oracle commit-oracle relay-steps corrective-tree tobit-headroom standard no-reserve greedy"
 _POLICIES = f"stochastic mpc {_SIMPLE}"
 _PLANS = f"stochastic oracle tobit-headroom {_AGENT}"
+# For each board, named SUITE.TRACK or SUITE.TRACK.SHEDDING: its methods, and further options of `fb.bench`.
 BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
     "la-palma.trade-off": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch", {}),
     "la-palma.trade-off.relays": (f"{_SMALL} tobit-refit corrective-tree ppo ppo-dispatch relay-steps", {}),
@@ -65,51 +66,49 @@ BOARDS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def joined(made: list[Board]) -> pd.DataFrame:
-    """The boards' rows as text, best first."""
+def join_boards(run_boards: list[Board]) -> pd.DataFrame:
+    """Return the rows of a run's boards as one table of text, with the best of each board first."""
     parts = [
-        pd.DataFrame([[board.title, *row] for row in board.cells], columns=["Board", *board.header]) for board in made
+        pd.DataFrame([[board.title, *row] for row in board.cells], columns=["Board", *board.header])
+        for board in run_boards
     ]
     rows = pd.concat(parts, ignore_index=True)
-    rows = rows.drop(columns=_OF_RELAYS * (made[0].figures["shedding"].iloc[0] == "optimal"))
+    if run_boards[0].figures["shedding"].iloc[0] == "optimal":
+        rows = rows.drop(columns=_OF_RELAYS)
     rows = rows.fillna({"No inertia h": "0", "Settings": "", "Tie": ""}).fillna("-")
     # A stored reference's time is from another run.
     rows.loc[rows["Method"].str.partition(" ")[0].isin(ORACLES), "Time s"] = "-"
-    figures = rows[[made[0].header[made[0].text_columns], "Score EUR"]].replace(",", "", regex=True).astype(float)
-    rows = rows[sorted(rows, key=lambda title: _place(str(title), made))]
+    gap_title = run_boards[0].header[run_boards[0].text_columns]
+    figures = rows[[gap_title, "Score EUR"]].replace(",", "", regex=True).astype(float)
+    rows = rows[sorted(rows, key=lambda title: _column_position(str(title), run_boards))]
     return rows.loc[figures.assign(board=rows["Board"]).sort_values(["board", *figures], kind="stable").index]
 
 
-def _place(title: str, made: list[Board]) -> float:
-    """A column that only some boards have stands where it does in those."""
-    return float(
-        np.mean(
-            [board.header.index(title) for board in made if title in board.header] or [-1 if title == "Board" else 99]
-        )
-    )
+def _column_position(title: str, run_boards: list[Board]) -> float:
+    """Return a column's mean position in the boards that have it. The added column "Board" comes first."""
+    positions = [board.header.index(title) for board in run_boards if title in board.header]
+    if positions:
+        return float(np.mean(positions))
+    return -1 if title == "Board" else 99
 
 
-def markdown(rows: pd.DataFrame, board: Board) -> str:
-    shown = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
+def board_as_markdown(rows: pd.DataFrame, board: Board) -> str:
+    """Return a board's title, its main columns of `rows` and its footnotes."""
+    main_columns = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
     notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
-    text_columns = sum(title in TEXT_TITLES for title in shown.columns)
-    table = markdown_table(list(shown.columns), shown.to_numpy().tolist(), text_columns)
+    text_columns = sum(title in TEXT_TITLES for title in main_columns.columns)
+    table = markdown_table(list(main_columns.columns), main_columns.to_numpy().tolist(), text_columns)
     return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
 
 
-def publish(name: str, made: list[Board]) -> None:
-    rows = joined(made)
+def publish(name: str, run_boards: list[Board]) -> None:
+    """Write a run's boards to their CSV file and into their page, and print them."""
+    rows = join_boards(run_boards)
     write_atomically(RESULTS / "tables" / f"{name}.csv", rows.to_csv(index=False, lineterminator="\n"))
-    made = sorted(made, key=lambda board: ("up-to" not in board.title, board.title))
-    print(tables := "".join(markdown(rows, board) for board in made), flush=True)
+    run_boards = sorted(run_boards, key=lambda board: ("up-to" not in board.title, board.title))
+    tables = "".join(board_as_markdown(rows, board) for board in run_boards)
+    print(tables, flush=True)
     put_in_page(name, f"{tables}[More columns](tables/{name}.csv)\n\n")
-
-
-def put_in_page(mark: str, text: str) -> None:
-    opening, closing = f"<!-- {mark} -->\n", "<!-- end -->"
-    (page,) = (page for page in RESULTS.parent.rglob("*.md") if opening in page.read_text(encoding="utf-8"))
-    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
-    write_atomically(page, f"{before}{opening}\n{text}{closing}{rest.partition(closing)[2]}")
 
 
 def main() -> None:
@@ -119,15 +118,16 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     for name in args.boards:
-        (listed, options), (suite, track, *rule) = BOARDS[name], name.split(".")
-        options = options | {"shedding": rule[0] if rule else None}
-        run = fb.bench(listed.split(), suite, track=track, out=args.out / name, jobs=args.jobs, **options)
+        methods, options = BOARDS[name]
+        suite, track, *shedding = name.split(".")
+        options = options | {"shedding": shedding[0] if shedding else None}
+        run = fb.bench(methods.split(), suite, track=track, out=args.out / name, jobs=args.jobs, **options)
         publish(name, boards(run.leaderboard))
         if "sweep" in options:
-            shutil.copy(run.folder / "sweep.png", RESULTS.parent / "images" / f"{name}.png")
+            shutil.copy(run.folder / "sweep.png", IMAGES / f"{name}.png")
         if name == _PICTURED:
             write_report(run.folder, run.results["scenario"][:1].tolist())
-            shutil.copy(run.folder / "figures" / f"summary_{suite}.png", RESULTS.parent / "images" / f"{suite}.png")
+            shutil.copy(run.folder / "figures" / f"summary_{suite}.png", IMAGES / f"{suite}.png")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import pandas as pd
 import fcuc_bench as fb
 from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.io.writing import markdown_table
-from tools.results.make_leaderboards import put_in_page
+from tools.results.pages import put_in_page
 
 METHODS = [
     "oracle",
@@ -40,15 +40,17 @@ def main() -> None:
     parser.add_argument("run", nargs="?", type=Path, default=Path("fcuc-leaderboards/la-palma.trade-off.relays"))
     folder = RunFolder(parser.parse_args().run)
     rows = [row for row in folder.rows() if row["price_factor"] == 1 and row["method"] in METHODS]
-    planned, table = [folder.day_of(row) for row in rows], []
+    planned = [folder.day_of(row) for row in rows]
+    table = []
     for name, changes in VARIANTS.items():
         system = dataclasses.replace(planned[0][0].system, **changes)
         scores = pd.DataFrame(fb.score(day, schedule_mw, system=system).to_dict() for day, schedule_mw in planned)
         totals = scores.groupby([row["method"] for row in rows])[["total_cost_eur", "blackouts"]].sum().loc[METHODS]
         gaps_pct = 100 * (totals["total_cost_eur"] / totals["total_cost_eur"].min() - 1)
-        cells = (
-            f"{gap:.1f}" + f" ({dark})" * bool(dark) for gap, dark in zip(gaps_pct, totals["blackouts"], strict=True)
-        )
+        cells = [
+            f"{gap_pct:.1f} ({blackouts})" if blackouts else f"{gap_pct:.1f}"
+            for gap_pct, blackouts in zip(gaps_pct, totals["blackouts"], strict=True)
+        ]
         table.append([name, *cells])
     text = markdown_table(["Assumed", *METHODS], table).replace("\\`", "`").replace("\\_", "_")
     put_in_page("relay-assumptions", text + "\n")

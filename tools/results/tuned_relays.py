@@ -11,7 +11,7 @@ from typing import Any
 import fcuc_bench as fb
 from fcuc_bench.io.writing import markdown_table, markdown_text
 from fcuc_bench.studies.relay_tuning.report import shown
-from tools.results.make_leaderboards import RESULTS, put_in_page
+from tools.results.pages import IMAGES, put_in_page
 
 _WITH_PLANTS = {"methods": ["standard"], "days": 14, "time_limit": 1.0, "effort": 0.2}
 # For each study: its suite, its options, and the tables to show.
@@ -31,14 +31,14 @@ def main() -> None:
     for name in args.studies:
         suite, options, tables = STUDIES[name]
         study = fb.tune_relays(suite, out=args.out / f"tuned.{name}", jobs=args.jobs, **options)
-        parts = [
-            markdown_table(*table, text_columns=2) for table in filter(None, (shown(study, own) for own in tables))
-        ]
+        contents = [shown(study, table_name) for table_name in tables]
+        parts = [markdown_table(*content, text_columns=2) for content in contents if content]
         parts += [f"{markdown_text(note)}\n" for note in study.notes]
-        print(text := "\n".join(parts), flush=True)
+        text = "\n".join(parts)
+        print(text, flush=True)
         put_in_page(f"tuned.{name}", f"{text}\n")
         if name == "la-palma":
-            shutil.copy(study.folder / "figures" / "shed.png", RESULTS.parent / "images" / "tuned-relays.png")
+            shutil.copy(study.folder / "figures" / "shed.png", IMAGES / "tuned-relays.png")
 
 
 if __name__ == "__main__":

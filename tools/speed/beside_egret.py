@@ -1,6 +1,9 @@
-"""Our exports in other tools, and `no-reserve`'s speed beside Egret's: make egret
+"""Check our exports in other tools, and time `no-reserve` beside Egret. This is `make egret`.
 
-Egret has no RoCoF cap, so each day is on a variant whose cap cannot bind. Both use HiGHS on one core, to 0.01 %.
+    python -m tools.speed.beside_egret [SCENARIO ...]
+
+Each day is solved three times: by us, by Egret from our pglib export, and by HiGHS from our MPS export. All use HiGHS
+on one core, to a gap of 0.01 %. Egret has no RoCoF limit, so ours is raised until it cannot bind.
 """
 
 import argparse
@@ -25,38 +28,45 @@ from fcuc_bench.exports.formats import mps_lines, pglib_document
 from fcuc_bench.io.writing import markdown_table
 from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.scenarios import scenario_names
-from tools.results.make_leaderboards import put_in_page
+from tools.results.pages import put_in_page
 
 LARGE_DAYS = scenario_names("lanzarote-fuerteventura", "test")[::4]
 DAYS = (*scenario_names("quick"), *LARGE_DAYS)
 TIME_LIMIT_S = 300
 
 
-def uncapped(day: fb.Scenario) -> fb.Scenario:
+def without_rocof_limit(day: fb.Scenario) -> fb.Scenario:
     limits = dataclasses.replace(day.system.limits, rocof_hz_per_s=1000)
     return dataclasses.replace(day, system=dataclasses.replace(day.system, limits=limits))
 
 
-def in_egret(day: fb.Scenario, folder: Path) -> tuple[float, float]:
-    """The objective, and the seconds taken to build and solve."""
-    (path := folder / "day.json").write_text(json.dumps(pglib_document(day)), encoding="utf-8")
-    data, started, solver = ModelData(create_model_data_dict(str(path))), time.perf_counter(), Highs()
-    solver.config.mip_gap, solver.config.time_limit, solver.highs_options = OPTIMAL_GAP, TIME_LIMIT_S, {"threads": 1}
+def solve_in_egret(day: fb.Scenario, folder: Path) -> tuple[float, float]:
+    """Export the day to `folder`, and return Egret's objective and the seconds that it took to build and solve."""
+    path = folder / "day.json"
+    path.write_text(json.dumps(pglib_document(day)), encoding="utf-8")
+    data = ModelData(create_model_data_dict(str(path)))
+    started = time.perf_counter()
+    solver = Highs()
+    solver.config.mip_gap = OPTIMAL_GAP
+    solver.config.time_limit = TIME_LIMIT_S
+    solver.highs_options = {"threads": 1}
     result = solver.solve(create_tight_unit_commitment_model(data))
     return result.best_feasible_objective, time.perf_counter() - started
 
 
-def in_highs(day: fb.Scenario, folder: Path) -> tuple[float, float]:
-    """The scorer's operation cost of HiGHS's own solution file, and the seconds taken."""
+def solve_in_highs(day: fb.Scenario, folder: Path) -> tuple[float, float]:
+    """Solve the day's MPS file. Return the solution's cost of operation with any penalties, and the seconds taken."""
     model = named_model(day, "no-reserve", Settings()).model
     (folder / "day.mps").write_text("".join(mps_lines(model, "no-reserve", day.system)), encoding="utf-8")
-    solver, started = highspy.Highs(), time.perf_counter()
+    solver = highspy.Highs()
+    started = time.perf_counter()
     for option, value in (("output_flag", False), ("threads", 1), ("time_limit", float(TIME_LIMIT_S))):
         solver.setOptionValue(option, value)
     solver.readModel(str(folder / "day.mps"))
     solver.run()
     solver.writeSolution(str(folder / "day.sol"), 0)
-    time_s, score = time.perf_counter() - started, fb.score(day, fb.read_schedule(folder / "day.sol", day.system))
+    time_s = time.perf_counter() - started
+    score = fb.score(day, fb.read_schedule(folder / "day.sol", day.system))
     return score.operation_cost_eur + score.penalty_eur, time_s
 
 
@@ -64,22 +74,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("more", nargs="*", help="more scenarios, such as those of a pglib import")
     logging.disable(logging.WARNING)
-    rows, ratios = [], {}
+    rows = []
+    ratios = {}
     for name in (*DAYS, *parser.parse_args().more):
-        day = uncapped(fb.load_scenario(name))
+        day = without_rocof_limit(fb.load_scenario(name))
         fb.solve(first_hours(day, 2), "no-reserve")  # Loads the kernels.
         ours = fb.solve(day, "no-reserve", gap=OPTIMAL_GAP, time_limit=TIME_LIMIT_S)
         with tempfile.TemporaryDirectory() as scratch:
-            (egret_eur, egret_s), (mps_eur, mps_s) = in_egret(day, Path(scratch)), in_highs(day, Path(scratch))
-        costs = (f"{eur:,.2f}" for eur in (ours.objective_eur, egret_eur, mps_eur))
-        times = (f"{s:.2f}" for s in (ours.solve_time_s, egret_s, mps_s))
+            egret_eur, egret_s = solve_in_egret(day, Path(scratch))
+            mps_eur, mps_s = solve_in_highs(day, Path(scratch))
+        costs = [f"{cost_eur:,.2f}" for cost_eur in (ours.objective_eur, egret_eur, mps_eur)]
+        times = [f"{time_s:.2f}" for time_s in (ours.solve_time_s, egret_s, mps_s)]
         ratios[name] = egret_s / ours.solve_time_s
         rows.append([name, *costs, *times, f"{ratios[name]:.1f}"])
     header = ["Day", "Ours EUR", "Egret EUR", "MPS EUR", "Ours s", "Egret s", "MPS s", "Egret / ours"]
+    table = markdown_table(header, rows, text_columns=1)
     median = statistics.median(ratios[name] for name in LARGE_DAYS)
-    text = (
-        f"{markdown_table(header, rows, 1)}\nOn the 24 units, the median of Egret's time over ours is {median:.1f}.\n\n"
-    )
+    text = f"{table}\nOn the 24 units, the median of Egret's time over ours is {median:.1f}.\n\n"
     print(text)
     put_in_page("egret", text)
 

@@ -1,12 +1,12 @@
-"""The wait on a first run, with nothing compiled: python -m tools.speed.first_run [FOLDER]
+"""Time a first run, in which no kernel has been compiled yet.
 
-With the folder of another checkout, the two take turns.
+    python -m tools.speed.first_run [FOLDER ...]
+
+Each FOLDER is another checkout. The checkouts take turns, so that a busy moment slows all alike.
 """
 
 import argparse
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,8 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from fcuc_bench.io.writing import markdown_table
+from tools.speed.timing import PYTHON, THIS_CHECKOUT, checkout_environment
 
 _STEP = "import gymnasium, fcuc_bench; env = gymnasium.make('fcuc_bench/Fleet-v0'{}); env.reset(seed=0); env.step(0)"
+# Python's arguments for each piece of work.
 WORK = {
     "fcuc solve": ["-m", "fcuc_bench", "solve", "la-palma/day-200"],
     "A step of Fleet-v0 on La Palma": ["-c", _STEP.format(", suite='la-palma'")],
@@ -23,17 +25,13 @@ WORK = {
 }
 
 
-def python_s(root: Path, *arguments: str, **more_env: str) -> float:
-    """The wall time of Python with these arguments, on that checkout's package."""
-    env = os.environ | {"PYTHONPATH": str(root.resolve())} | more_env
-    started = time.perf_counter()
-    subprocess.run([sys.executable, "-P", *arguments], env=env, check=True, capture_output=True)
-    return time.perf_counter() - started
-
-
-def cold_s(root: Path, arguments: list[str]) -> float:
+def first_run_s(checkout: Path, arguments: list[str]) -> float:
+    """Return the wall time of Python with these arguments, on the checkout's package and with an empty kernel cache."""
     with tempfile.TemporaryDirectory() as cache:
-        return python_s(root, *arguments, NUMBA_CACHE_DIR=cache)
+        environment = checkout_environment(checkout) | {"NUMBA_CACHE_DIR": cache}
+        started = time.perf_counter()
+        subprocess.run([*PYTHON, *arguments], env=environment, check=True, capture_output=True)
+        return time.perf_counter() - started
 
 
 def main() -> None:
@@ -41,12 +39,13 @@ def main() -> None:
     parser.add_argument("folder", nargs="*", type=Path)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
-    roots, rows = [Path(__file__).parents[2], *args.folder], []
+    checkouts = [THIS_CHECKOUT, *args.folder]
+    rows = []
     for name, arguments in WORK.items():
-        times_s = np.array([[cold_s(root, arguments) for root in roots] for _ in range(args.rounds)])
+        times_s = np.array([[first_run_s(checkout, arguments) for checkout in checkouts] for _ in range(args.rounds)])
         ratios = np.median(times_s[:, 1:] / times_s[:, :1], axis=0)
         rows.append([name, f"{np.median(times_s[:, 0]):.1f}", *(f"{ratio:.2f}" for ratio in ratios)])
-    print(markdown_table(["Work", "Seconds", *(f"{root.name} over this" for root in roots[1:])], rows))
+    print(markdown_table(["Work", "Seconds", *(f"{folder.name} over this" for folder in args.folder)], rows))
 
 
 if __name__ == "__main__":
