@@ -12,6 +12,11 @@ Three parts need more passes over their worst days:
     python -m tools.data.make_references lanzarote-fuerteventura --part own-price --above 0.05 --time-limit 60
     python -m tools.data.make_references lanzarote-fuerteventura --part trade-off --above 1 --time-limit 90
     python -m tools.data.make_references generated --above 0.25 --time-limit 60
+
+Seven weeks in which the plants cap the wind or sun were given more time:
+
+    python -m tools.data.make_references la-palma-hard --time-limit 40 --days week-018 week-020 week-021 week-022
+    python -m tools.data.make_references la-palma-shifted --time-limit 40 --days week-003 week-004 week-007
 """
 
 import argparse
