@@ -1,4 +1,4 @@
-"""Lower any estimator until a search finds no overshoot."""
+"""Lower a UFLS estimator until a search finds no overshoot: no outage on which it exceeds optimal UFLS."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ from fcuc_bench.testing.check import worst_overshoot
 
 _CLEAN_SEARCHES = 3
 _MOST_SEARCHES = 30
-_SAMPLE = 20_000
+_SAMPLED_OUTAGES = 20_000
 _SCALES = np.linspace(1, 0.05, 20)
-# The next search may well find a little more than the last.
-_SPARE = 1.05
+# The next search may well find a slightly larger overshoot than the last.
+_OFFSET_SAFETY_FACTOR = 1.05
 
 
 @dataclass(frozen=True)
@@ -72,48 +72,53 @@ def calibrate(
     Returns:
         A `Calibrated` estimator.
     """
-    seed, plain = as_seed(seed), Calibrated(require_system(system), wrapped(system, estimator), 1.0, 0.0)
+    seed = as_seed(seed)
+    capped = Calibrated(require_system(system), wrapped(system, estimator), scale=1.0, offset_mw=0.0)
 
-    def pairs_mw(dispatch_mw: Floats, demand_mw: Floats) -> Floats:
-        """The capped estimate and the truth of each outage that counts."""
-        counts = (dispatch_mw > 0) & ~(
-            within_rocof_limit & (initial_rocof(system, dispatch_mw) > system.limits.rocof_hz_per_s)
-        )
-        pairs = np.array(
-            [plain.estimate(dispatch_mw, demand_mw)[counts], optimal_ufls(system, dispatch_mw, demand_mw)[counts]]
-        )
-        if np.isnan(pairs).any():
+    def estimates_and_truths_mw(dispatch_mw: Floats, demand_mw: Floats) -> Floats:
+        """Return the capped estimate and the optimal UFLS of each outage that is not left out, (2, outages)."""
+        included = dispatch_mw > 0
+        if within_rocof_limit:
+            included &= ~(initial_rocof(system, dispatch_mw) > system.limits.rocof_hz_per_s)
+        estimate_mw = capped.estimate(dispatch_mw, demand_mw)
+        pairs_mw = np.array([estimate_mw[included], optimal_ufls(system, dispatch_mw, demand_mw)[included]])
+        if np.isnan(pairs_mw).any():
             raise InputError("The estimate is not a number for some outages, and lowering it cannot mend that.")
-        return pairs
+        return pairs_mw
 
-    typical_mw = pairs_mw(*draw_points(system, "validation", _SAMPLE, seed)[:2])
-    anywhere_mw = random_dispatches(system, _SAMPLE // 4, np.random.default_rng([seed, 2]))
-    known_mw, clean = np.hstack([typical_mw, pairs_mw(anywhere_mw, anywhere_mw.sum(axis=1))]), 0
+    validation = draw_points(system, "validation", _SAMPLED_OUTAGES, seed)
+    validation_mw = estimates_and_truths_mw(validation.dispatch_mw, validation.demand_mw)
+    validation_estimate_mw, validation_truth_mw = validation_mw
+    random_mw = random_dispatches(system, _SAMPLED_OUTAGES // 4, np.random.default_rng([seed, 2]))
+    known_mw = np.hstack([validation_mw, estimates_and_truths_mw(random_mw, random_mw.sum(axis=1))])
+    clean_searches = 0
     for search in range(1, _MOST_SEARCHES + 1):
-        offsets_mw = np.array([_SPARE * (scale * known_mw[0] - known_mw[1]).max(initial=0.0) for scale in _SCALES])
-        best = int(
-            np.argmax(
-                [
-                    (scale * typical_mw[0] - offset).clip(0).sum()
-                    for scale, offset in zip(_SCALES, offsets_mw, strict=True)
-                ]
-            )
+        # Each scale gets the offset that removes every known overshoot. The pair that keeps most UFLS is tried.
+        estimate_mw, truth_mw = known_mw
+        offsets_mw = _OFFSET_SAFETY_FACTOR * (np.outer(_SCALES, estimate_mw) - truth_mw).max(axis=1, initial=0.0)
+        kept_mw = (np.outer(_SCALES, validation_estimate_mw) - offsets_mw[:, None]).clip(0).sum(axis=1)
+        best = kept_mw.argmax()
+        lowered = dataclasses.replace(capped, scale=float(_SCALES[best]), offset_mw=float(offsets_mw[best]))
+        overshoot = worst_overshoot(
+            system,
+            lowered,
+            max_examples=max_examples,
+            within_rocof_limit=within_rocof_limit,
+            seed=seed + clean_searches,
         )
-        lowered = dataclasses.replace(plain, scale=float(_SCALES[best]), offset_mw=float(offsets_mw[best]))
-        found = worst_overshoot(
-            system, lowered, max_examples=max_examples, within_rocof_limit=within_rocof_limit, seed=seed + clean
-        )
-        if found:
-            known_mw, clean = (
-                np.hstack([known_mw, pairs_mw(found.outage.dispatch_mw[None], np.array([found.outage.demand_mw]))]),
-                0,
-            )
-        elif (clean := clean + 1) == _CLEAN_SEARCHES:
-            kept = (lowered.scale * typical_mw[0] - lowered.offset_mw).clip(0).sum() / max(typical_mw[1].sum(), 1e-12)
+        if overshoot:
+            outage = overshoot.outage
+            new_mw = estimates_and_truths_mw(outage.dispatch_mw[None], np.array([outage.demand_mw]))
+            known_mw = np.hstack([known_mw, new_mw])
+            clean_searches = 0
+            continue
+        clean_searches += 1
+        if clean_searches == _CLEAN_SEARCHES:
+            share = kept_mw[best] / max(validation_truth_mw.sum(), 1e-12)
             scope = " within the RoCoF limit" if within_rocof_limit else ""
             evidence = (
-                f"The last {clean} of {search} searches found no overshoot{scope}. "
-                f"That is evidence, not a certificate. It keeps {kept:.0%} of optimal UFLS on the validation split."
+                f"The last {clean_searches} of {search} searches found no overshoot{scope}. "
+                f"That is evidence, not a certificate. It keeps {share:.0%} of optimal UFLS on the validation split."
             )
             return dataclasses.replace(lowered, evidence=evidence)
     raise InputError(

@@ -1,4 +1,9 @@
-"""Search for a valid hour in which one loss defeats the relays."""
+"""Search for a defeat: a valid hour in which one loss blacks the island out, or passes a frequency limit.
+
+Each point of a unit cube stands for one hour (`ValidHours`), so that a search can draw hours and move among them. It
+climbs toward the greatest harm. An event's harm is its grade (0 if it is held, 1 past a limit, 2 in a blackout) plus a
+fraction that grows as frequency strays further. The columns of `Hours.series_mw` are demand, wind and sun.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,130 +20,22 @@ from fcuc_bench.physics.frequency import Hours, figures_of, survivor_inertia
 from fcuc_bench.physics.outages import simulate_events
 from fcuc_bench.physics.records import pack
 from fcuc_bench.physics.relays import HELD, PAST_LIMIT, whole_events
-from fcuc_bench.testing.steering import require_examples, steer
+from fcuc_bench.testing.strategies import require_examples, steer
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Side = Literal["any", "low", "high"]
+# Returns the harm of each event, (hours, events).
+Harm = Callable[[Hours], Floats]
 
-# Valid hours of an island as the points of a unit cube, so that a search can draw them and move among them.
-
-_NOISE_MW = 1e-6
+_SWEEP_FACTOR = 200
+_CLIMB_STARTS = 100
+_CLIMB_STEPS = 40
+_TOLERANCE_MW = 1e-6
 _MOST_SPARE_UNITS = 3
 # Where a system has no plants, wind and sun serve up to this share of demand.
 _MOST_RENEWABLE_SHARE = 1 / 3
-
-
-class _Point(NamedTuple):
-    """By row. Units go online in the order of their `rank`, until the hour is valid, and then `spare` ones follow."""
-
-    demand: Floats
-    wind: Floats
-    solar: Floats
-    curtailed: Floats
-    spare: Floats
-    rank: Floats
-    loading: Floats
-    battery_level: Floats
-    battery_output: Floats
-
-
-@dataclass(frozen=True)
-class ValidHours:
-    """The hours that keep balance, every limit of output and the RoCoF limit; and static reserve, if that is asked."""
-
-    system: System
-    least_demand_mw: float
-    most_demand_mw: float
-    static_reserve: bool
-
-    @property
-    def dimensions(self) -> int:
-        return 5 + 2 * len(self.system.column_names)
-
-    def at(self, points: Floats) -> tuple[Hours, Bools]:
-        """An hour for each row of `points`, and whether it is valid."""
-        system, count = self.system, len(self.system.units)
-        by_column = np.split(points[:, 5:], np.cumsum([count, count, len(system.batteries)]), axis=1)
-        point = _Point._make([*points[:, :5].T, *by_column])
-        hours, units_mw = self._without_units(point)
-        turn = (point.rank - 2 * system.column("must_run")).argsort(axis=1, kind="stable").argsort(axis=1)
-        spare = (point.spare**3 * (_MOST_SPARE_UNITS + 1)).astype(np.int64)
-        valid = np.zeros(len(points), np.bool_)
-        for online in range(count + 1):
-            if not len(rows := np.flatnonzero(spare >= 0)):
-                break
-            trial = hours.take(rows)
-            trial.dispatch_mw[:, system.unit_columns] = _shared(
-                system, turn[rows] < online, point.loading[rows], units_mw[rows]
-            )
-            # Units that cannot go low enough push out wind and sun, and then raise demand.
-            trial.series_mw[:, 0] = np.maximum(trial.series_mw[:, 0], trial.dispatch_mw.sum(axis=1))
-            holds = self.hold(trial)
-            hours.dispatch_mw[rows[holds]] = trial.dispatch_mw[holds]
-            hours.series_mw[rows[holds]] = trial.series_mw[holds]
-            valid[rows[holds]] = True
-            spare[rows[holds]] -= 1
-        return hours, valid
-
-    def hold(self, hours: Hours) -> Bools:
-        system, (demand_mw, wind_mw, solar_mw) = self.system, hours.series_mw.T
-        units_mw, left_mw = hours.dispatch_mw[:, system.unit_columns], demand_mw - hours.dispatch_mw.sum(axis=1)
-        online = units_mw > 0
-        within = (units_mw >= system.p_min_mw * online) & (units_mw <= _most_mw(system, online) + _NOISE_MW)
-        holds = (within & (online | ~(system.column("must_run") > 0))).all(axis=1)
-        holds &= online.any(axis=1) | bool(system.store_inertia_mw_s_per_hz)
-        holds &= (left_mw >= -_NOISE_MW) & (left_mw <= wind_mw + solar_mw + _NOISE_MW)
-        holds &= (demand_mw >= self.least_demand_mw - _NOISE_MW) & (demand_mw <= self.most_demand_mw + _NOISE_MW)
-        if self.static_reserve and holds.any():
-            events = figures_of(system, hours)
-            headroom_mw = (system.p_max_mw * online - units_mw) @ ~system.events.trips.T
-            reserve_mw = headroom_mw + events.battery_room_mw + events.plant_room_mw + events.pumping_mw
-            holds &= ~(events.loss_mw > reserve_mw + _NOISE_MW).any(axis=1)
-        return np.asarray(holds)
-
-    def _without_units(self, point: _Point) -> tuple[Hours, Floats]:
-        """The hours with every unit off, and what the units are to make."""
-        system = self.system
-        demand_mw = self.least_demand_mw + point.demand * (self.most_demand_mw - self.least_demand_mw)
-        if system.plants:
-            wind_mw = point.wind * system.plant_capacity_mw("wind")
-            solar_mw = point.solar * system.plant_capacity_mw("solar")
-        else:
-            wind_mw = point.wind * _MOST_RENEWABLE_SHARE * demand_mw
-            solar_mw = np.zeros_like(demand_mw)
-        level_mwh = (1 - point.battery_level) * system.battery_column("energy_mwh")
-        dispatch_mw = np.zeros((len(demand_mw), len(system.column_names)))
-        batteries_mw, grid = dispatch_mw[:, system.battery_columns], pack(system).grid
-        for row, k in np.ndindex(level_mwh.shape):
-            low_mw, high_mw = battery_range_mw(grid, k, level_mwh.item(row, k))
-            batteries_mw[row, k] = np.interp(point.battery_output[row, k], [0.1, 0.5, 0.9], [low_mw, 0, high_mw])
-        used_mw = (wind_mw + solar_mw) * (2 - 2 * point.curtailed).clip(max=1)
-        hours = Hours(dispatch_mw, np.column_stack([demand_mw, wind_mw, solar_mw]), level_mwh)
-        return hours, demand_mw - used_mw - batteries_mw.sum(axis=1)
-
-
-def _most_mw(system: System, online: Bools) -> Floats:
-    return np.minimum(system.p_max_mw, system.limits.rocof_hz_per_s * survivor_inertia(system, online)) * online
-
-
-def _shared(system: System, online: Bools, loading: Floats, total_mw: Floats) -> Floats:
-    """Outputs near these loadings that sum to the total, or come nearest to it."""
-    low_mw = system.p_min_mw * online
-    high_mw = np.maximum(_most_mw(system, online), low_mw)
-    output_mw = low_mw + (1.4 * loading - 0.2).clip(0, 1) * (high_mw - low_mw)
-    short_mw = (total_mw - output_mw.sum(axis=1))[:, None]
-    room_mw = np.where(short_mw > 0, high_mw, low_mw) - output_mw
-    share = (np.abs(short_mw) / np.abs(room_mw.sum(axis=1, keepdims=True)).clip(_NOISE_MW)).clip(max=1)
-    return np.asarray((output_mw + share * room_mw).clip(low_mw, high_mw))
-
-
-Side = Literal["any", "low", "high"]
-# By hour and event. Its whole part is the grade, and its fraction grows as frequency strays further.
-Harm = Callable[[Hours], Floats]
-_SWEEP_FACTOR = 200
-_CLIMBERS = 100
-_CLIMBS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,84 +113,210 @@ def worst_event(
         A `Defeat`, with as few units and digits as will show it; or None.
     """
     space = valid_hours(require_system(system), static_reserve, demand_mw)
-    harm = harm_of(system, side, unless)
+    harm = harm_function(system, side, unless)
     require_examples(max_examples)
-    drawn = steer(space.dimensions, lambda point: _worst_by_row(space, harm, point[None]).item(), max_examples, seed)
+    steered = steer(space.dimensions, lambda point: _worst_harm(space, harm, point[None]).item(), max_examples, seed)
     rng = np.random.default_rng(as_seed(seed))
-    points = np.vstack([drawn, rng.random((_SWEEP_FACTOR * max_examples, space.dimensions))])
-    if not space.at(points)[1].any():
-        raise InputError(
-            f"No valid hour of {system.name} was found with a demand from {space.least_demand_mw:g} to "
-            f"{space.most_demand_mw:g} MW{' and static reserve' * static_reserve}. Give another demand_mw"
-            f"{', or static_reserve=False' * static_reserve}."
-        )
-    found = defeats(space, harm, points, rng)
-    return described(system, harm, _shrunk(space, harm, found.take([0]))) if len(found.dispatch_mw) else None
+    points = np.vstack([steered, rng.random((_SWEEP_FACTOR * max_examples, space.dimensions))])
+    _, valid = space.decode(points)
+    if not valid.any():
+        span = f"a demand from {space.least_demand_mw:g} to {space.most_demand_mw:g} MW"
+        problem = f"No valid hour of {system.name} was found with {span}"
+        if static_reserve:
+            raise InputError(f"{problem} and static reserve. Give another demand_mw, or static_reserve=False.")
+        raise InputError(f"{problem}. Give another demand_mw.")
+    defeats = find_defeats(space, harm, points, rng)
+    if not len(defeats.dispatch_mw):
+        return None
+    return describe_defeat(system, harm, _simplify(space, harm, defeats.take([0])))
+
+
+class _Coordinates(NamedTuple):
+    """The coordinates of points, from 0 to 1. The last four have a column for each unit or battery."""
+
+    demand: Floats
+    wind: Floats
+    solar: Floats
+    curtailed: Floats
+    spare_units: Floats
+    rank: Floats
+    loading: Floats
+    battery_level: Floats
+    battery_output: Floats
+
+
+@dataclass(frozen=True)
+class ValidHours:
+    """The hours that keep balance, every limit of output and the RoCoF limit; and static reserve, if that is asked."""
+
+    system: System
+    least_demand_mw: float
+    most_demand_mw: float
+    static_reserve: bool
+
+    @property
+    def dimensions(self) -> int:
+        return 5 + 2 * len(self.system.column_names)
+
+    def decode(self, points: Floats) -> tuple[Hours, Bools]:
+        """Return an hour for each row of `points`, and whether it is valid.
+
+        Units go online in the order of their rank, must-run ones first, until the hour is valid. Spare ones follow.
+        """
+        system = self.system
+        unit_count = len(system.units)
+        by_device = np.split(points[:, 5:], np.cumsum([unit_count, unit_count, len(system.batteries)]), axis=1)
+        coordinates = _Coordinates._make([*points[:, :5].T, *by_device])
+        hours, net_demand_mw = self._hours_without_units(coordinates)
+        position = (coordinates.rank - 2 * system.column("must_run")).argsort(axis=1, kind="stable").argsort(axis=1)
+        spares_left = (coordinates.spare_units**3 * (_MOST_SPARE_UNITS + 1)).astype(np.int64)
+        valid = np.zeros(len(points), np.bool_)
+        for online_count in range(unit_count + 1):
+            rows = np.flatnonzero(spares_left >= 0)
+            if not len(rows):
+                break
+            trial = hours.take(rows)
+            trial.dispatch_mw[:, system.unit_columns] = _share_output(
+                system, position[rows] < online_count, coordinates.loading[rows], net_demand_mw[rows]
+            )
+            # Units that cannot go low enough push out wind and sun, and then raise demand.
+            trial.series_mw[:, 0] = np.maximum(trial.series_mw[:, 0], trial.dispatch_mw.sum(axis=1))
+            accepted = self.is_valid(trial)
+            hours.dispatch_mw[rows[accepted]] = trial.dispatch_mw[accepted]
+            hours.series_mw[rows[accepted]] = trial.series_mw[accepted]
+            valid[rows[accepted]] = True
+            spares_left[rows[accepted]] -= 1
+        return hours, valid
+
+    def is_valid(self, hours: Hours) -> Bools:
+        system = self.system
+        demand_mw, wind_mw, solar_mw = hours.series_mw.T
+        units_mw = hours.dispatch_mw[:, system.unit_columns]
+        renewable_mw = demand_mw - hours.dispatch_mw.sum(axis=1)
+        online = units_mw > 0
+        valid = (units_mw >= system.p_min_mw * online).all(axis=1)
+        valid &= (units_mw <= _output_cap_mw(system, online) + _TOLERANCE_MW).all(axis=1)
+        valid &= online[:, system.column("must_run") > 0].all(axis=1)
+        valid &= online.any(axis=1) | bool(system.store_inertia_mw_s_per_hz)
+        valid &= (renewable_mw >= -_TOLERANCE_MW) & (renewable_mw <= wind_mw + solar_mw + _TOLERANCE_MW)
+        valid &= demand_mw >= self.least_demand_mw - _TOLERANCE_MW
+        valid &= demand_mw <= self.most_demand_mw + _TOLERANCE_MW
+        if self.static_reserve and valid.any():
+            events = figures_of(system, hours)
+            headroom_mw = (system.p_max_mw * online - units_mw) @ ~system.events.trips.T
+            reserve_mw = headroom_mw + events.battery_room_mw + events.plant_room_mw + events.pumping_mw
+            valid &= ~(events.loss_mw > reserve_mw + _TOLERANCE_MW).any(axis=1)
+        return np.asarray(valid)
+
+    def _hours_without_units(self, coordinates: _Coordinates) -> tuple[Hours, Floats]:
+        """Return the hours with every unit off, and the MW that are left for the units to make."""
+        system = self.system
+        demand_mw = self.least_demand_mw + coordinates.demand * (self.most_demand_mw - self.least_demand_mw)
+        if system.plants:
+            wind_mw = coordinates.wind * system.plant_capacity_mw("wind")
+            solar_mw = coordinates.solar * system.plant_capacity_mw("solar")
+        else:
+            wind_mw = coordinates.wind * _MOST_RENEWABLE_SHARE * demand_mw
+            solar_mw = np.zeros_like(demand_mw)
+        level_mwh = (1 - coordinates.battery_level) * system.battery_column("energy_mwh")
+        dispatch_mw = np.zeros((len(demand_mw), len(system.column_names)))
+        batteries_mw = dispatch_mw[:, system.battery_columns]  # A view, so writing to it fills the dispatch.
+        grid = pack(system).grid
+        for row, k in np.ndindex(level_mwh.shape):
+            low_mw, high_mw = battery_range_mw(grid, k, level_mwh.item(row, k))
+            batteries_mw[row, k] = np.interp(coordinates.battery_output[row, k], [0.1, 0.5, 0.9], [low_mw, 0, high_mw])
+        renewable_mw = (wind_mw + solar_mw) * (2 - 2 * coordinates.curtailed).clip(max=1)
+        hours = Hours(dispatch_mw, np.column_stack([demand_mw, wind_mw, solar_mw]), level_mwh)
+        return hours, demand_mw - renewable_mw - batteries_mw.sum(axis=1)
+
+
+def _output_cap_mw(system: System, online: Bools) -> Floats:
+    """Return the most that each online unit may make, so that its loss keeps the RoCoF limit."""
+    return np.minimum(system.p_max_mw, system.limits.rocof_hz_per_s * survivor_inertia(system, online)) * online
+
+
+def _share_output(system: System, online: Bools, loading: Floats, total_mw: Floats) -> Floats:
+    """Return outputs near these loadings that sum to the total, or come nearest to it."""
+    low_mw = system.p_min_mw * online
+    high_mw = np.maximum(_output_cap_mw(system, online), low_mw)
+    output_mw = low_mw + (1.4 * loading - 0.2).clip(0, 1) * (high_mw - low_mw)
+    short_mw = (total_mw - output_mw.sum(axis=1))[:, None]
+    room_mw = np.where(short_mw > 0, high_mw, low_mw) - output_mw
+    share = (np.abs(short_mw) / np.abs(room_mw.sum(axis=1, keepdims=True)).clip(_TOLERANCE_MW)).clip(max=1)
+    return np.asarray((output_mw + share * room_mw).clip(low_mw, high_mw))
 
 
 def valid_hours(system: System, static_reserve: bool, demand_mw: tuple[float, float] | None) -> ValidHours:
-    span_mw = as_megawatts(
-        (LOWEST_LOAD * system.scale_mw, system.scale_mw) if demand_mw is None else demand_mw, "demand_mw"
-    )
+    """Return the valid hours with a demand in this range, by default from the island's lowest load to its peak."""
+    usual_span_mw = (LOWEST_LOAD * system.scale_mw, system.scale_mw)
+    span_mw = as_megawatts(usual_span_mw if demand_mw is None else demand_mw, "demand_mw")
     if span_mw.shape != (2,) or span_mw[0] > span_mw[1]:
         raise InputError(f"demand_mw is {demand_mw}; give the least and the most, as in (20, 25).")
     return ValidHours(system, float(span_mw[0]), float(span_mw[1]), bool(static_reserve))
 
 
-def harm_of(system: System, side: Side = "any", unless: System | None = None) -> Harm:
+def harm_function(system: System, side: Side, unless: System | None) -> Harm:
+    """Return the measure of harm. An event is graded 0 if it fails on the other `side`, or as badly on `unless`."""
     if side not in ("any", "low", "high"):
         raise unknown_name("side", side, ("any", "low", "high"))
     if unless is not None:
         same = require_system(unless).column_names == system.column_names and unless.events.names == system.events.names
         if not same:
             raise InputError(f"unless: {unless.name} is no variant of {system.name}. It needs the same devices.")
-    nominal_hz, over_hz = system.nominal_hz, system.protection.on(system).over_hz
+    nominal_hz = system.nominal_hz
+    over_hz = system.protection.on(system).over_hz
 
     def harm(hours: Hours) -> Floats:
         events = whole_events(system, *hours)
         fall = (nominal_hz - events.lowest_hz) / (nominal_hz - system.limits.sustained_hz)
         rise = (events.highest_hz - nominal_hz) / (over_hz - nominal_hz)
+        deviation = {"any": np.maximum(fall, rise), "low": fall, "high": rise}[side]
         grade = events.grade
         if side != "any":
-            grade *= (events.blackout & (rise >= 1)) == (side == "high")
-        stray = {"any": np.maximum(fall, rise), "low": fall, "high": rise}[side]
+            fails_high = events.blackout & (rise >= 1)
+            grade[fails_high != (side == "high")] = HELD
         if unless is not None:
-            other = whole_events(unless, *hours).grade
-            grade *= grade > other
-            stray = stray * ((grade > HELD) | (other == HELD))
-        return np.asarray(grade + stray / (1 + stray))
+            other_grade = whole_events(unless, *hours).grade
+            grade[grade <= other_grade] = HELD
+            # The search must not climb toward events that fail on both islands.
+            deviation = deviation * ((grade > HELD) | (other_grade == HELD))
+        return np.asarray(grade + deviation / (1 + deviation))
 
     return harm
 
 
-def defeats(space: ValidHours, harm: Harm, points: Floats, rng: np.random.Generator) -> Hours:
-    """Climb from the worst of these points. Returns the hours that are not held, worst first."""
-    worst = _worst_by_row(space, harm, points)
-    best = np.argsort(-worst, kind="stable")[:_CLIMBERS]
-    points, worst = points[best], worst[best]
-    for reach in np.geomspace(0.5, 0.02, _CLIMBS):
-        trial = (points + rng.normal(0, reach, points.shape) * (rng.random(points.shape) < 0.3)).clip(0, 1)
-        trial_worst = _worst_by_row(space, harm, trial)
-        worse = trial_worst > worst
-        points[worse], worst[worse] = trial[worse], trial_worst[worse]
-    order = np.argsort(-worst, kind="stable")
-    return space.at(points[order[worst[order] >= PAST_LIMIT]])[0]
+def find_defeats(space: ValidHours, harm: Harm, points: Floats, rng: np.random.Generator) -> Hours:
+    """Climb from the most harmful of these points by random steps, and return the hours that fail, worst first."""
+    harms = _worst_harm(space, harm, points)
+    starts = np.argsort(-harms, kind="stable")[:_CLIMB_STARTS]
+    points = points[starts]
+    harms = harms[starts]
+    for step_size in np.geomspace(0.5, 0.02, _CLIMB_STEPS):
+        trial = (points + rng.normal(0, step_size, points.shape) * (rng.random(points.shape) < 0.3)).clip(0, 1)
+        trial_harms = _worst_harm(space, harm, trial)
+        worse = trial_harms > harms
+        points[worse] = trial[worse]
+        harms[worse] = trial_harms[worse]
+    order = np.argsort(-harms, kind="stable")
+    hours, _ = space.decode(points[order[harms[order] >= PAST_LIMIT]])
+    return hours
 
 
-def _worst_by_row(space: ValidHours, harm: Harm, points: Floats) -> Floats:
-    hours, valid = space.at(points)
-    worst = np.full(len(points), -1.0)
-    worst[valid] = harm(hours.take(np.flatnonzero(valid))).max(axis=1)
-    return worst
+def _worst_harm(space: ValidHours, harm: Harm, points: Floats) -> Floats:
+    """Return the harm of each point's worst event, or -1 if its hour is not valid."""
+    hours, valid = space.decode(points)
+    harms = np.full(len(points), -1.0)
+    harms[valid] = harm(hours.take(np.flatnonzero(valid))).max(axis=1)
+    return harms
 
 
-def _shrunk(space: ValidHours, harm: Harm, hour: Hours) -> Hours:
-    """Take every simpler hour that is valid and fails as badly."""
+def _simplify(space: ValidHours, harm: Harm, hour: Hours) -> Hours:
+    """Simplify one hour, step by step, for as long as it stays valid and fails as badly."""
     grade = int(harm(hour).max())
     for _ in range(4 * space.dimensions):
-        for trial in _simpler(space.system, hour):
+        for trial in _simpler_hours(space.system, hour):
             differs = any((new != old).any() for new, old in zip(trial, hour, strict=True))
-            if differs and space.hold(trial)[0] and harm(trial).max() >= grade:
+            if differs and space.is_valid(trial)[0] and harm(trial).max() >= grade:
                 hour = trial
                 break
         else:
@@ -301,34 +324,36 @@ def _shrunk(space: ValidHours, harm: Harm, hour: Hours) -> Hours:
     return hour
 
 
-def _simpler(system: System, hour: Hours) -> Iterator[Hours]:
-    """With a unit off or a battery idle, with no sun or no wind, or with fewer digits."""
-    (dispatch_mw,), ((demand_mw, *weather_mw),), _ = hour
+def _simpler_hours(system: System, hour: Hours) -> Iterator[Hours]:
+    """Yield the hour with a unit off or a battery idle, with no sun or no wind, or with fewer digits."""
+    dispatch_mw = hour.dispatch_mw[0]
+    demand_mw, wind_mw, solar_mw = hour.series_mw[0]
 
-    def balanced(row_mw: Floats, new_weather_mw: list[float], digits: int = 6) -> Hours:
-        """Demand takes up what the change adds or removes."""
-        used_mw = min(round(demand_mw - dispatch_mw.sum(), digits), sum(new_weather_mw))
-        return hour._replace(
-            dispatch_mw=row_mw[None], series_mw=np.array([[round(row_mw.sum() + used_mw, 9), *new_weather_mw]])
-        )
+    def rebalance(new_mw: Floats, weather_mw: tuple[float, float] = (wind_mw, solar_mw), digits: int = 6) -> Hours:
+        """Return the hour with this dispatch, wind and sun, and with the demand that balances them."""
+        renewable_mw = min(round(demand_mw - dispatch_mw.sum(), digits), sum(weather_mw))
+        new_demand_mw = round(new_mw.sum() + renewable_mw, 9)
+        return hour._replace(dispatch_mw=new_mw[None], series_mw=np.array([[new_demand_mw, *weather_mw]]))
 
     columns = np.arange(len(dispatch_mw))
     for i in np.flatnonzero(dispatch_mw):
-        yield balanced(np.where(columns == i, 0.0, dispatch_mw), weather_mw)
-    yield balanced(dispatch_mw, [weather_mw[0], 0.0])
-    yield balanced(dispatch_mw, [0.0, weather_mw[1]])
+        yield rebalance(np.where(columns == i, 0.0, dispatch_mw))
+    yield rebalance(dispatch_mw, (wind_mw, 0.0))
+    yield rebalance(dispatch_mw, (0.0, solar_mw))
     for digits in range(4):
         for i in np.flatnonzero(dispatch_mw != dispatch_mw.round(digits)):
-            for rounded in (np.round, np.trunc):
-                own_mw = rounded(dispatch_mw[i] * 10**digits) / 10**digits
-                if abs(own_mw) <= abs(dispatch_mw[i]) or i in columns[system.unit_columns]:
-                    yield balanced(np.where(columns == i, own_mw, dispatch_mw), weather_mw)
-        yield balanced(dispatch_mw, [round(mw, digits) for mw in weather_mw], digits)
+            for rounding in (np.round, np.trunc):
+                rounded_mw = rounding(dispatch_mw[i] * 10**digits) / 10**digits
+                # `is_valid` does not check a battery's range, so its output may only shrink.
+                if abs(rounded_mw) <= abs(dispatch_mw[i]) or i in columns[system.unit_columns]:
+                    yield rebalance(np.where(columns == i, rounded_mw, dispatch_mw))
+        yield rebalance(dispatch_mw, (round(wind_mw, digits), round(solar_mw, digits)), digits)
 
 
-def described(system: System, harm: Harm, hour: Hours) -> Defeat:
+def describe_defeat(system: System, harm: Harm, hour: Hours) -> Defeat:
     """Return the most harmful event of one hour as a `Defeat`."""
-    event, events = int(harm(hour).argmax()), whole_events(system, *hour)
+    event = int(harm(hour).argmax())
+    events = whole_events(system, *hour)
     demand_mw, wind_mw, solar_mw = hour.series_mw[0].tolist()
     return Defeat(
         system=system,

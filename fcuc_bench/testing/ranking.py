@@ -1,7 +1,7 @@
-"""Rank estimators on one system's test outages."""
+"""Rank UFLS estimators on one system's test outages. An overshoot is an estimate above optimal UFLS."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from fcuc_bench.testing.check import worst_overshoot
 TEST_OUTAGES = 20_000
 # An overshoot is counted as reserve that is not there, which is worse than UFLS that is missed.
 OVERSHOOT_WEIGHT = 2.0
-_EXAMPLES = 400
+_SEARCH_EXAMPLES = 400
 
 
 class Ranking(NamedTuple):
@@ -50,47 +50,58 @@ def rank_estimators(
         raise InputError('Give the estimators by name, as in rank_estimators(system, {"mine": estimate}).')
     if not estimators:
         raise InputError("No estimator was given.")
-    splits = [
-        draw_points(require_system(system), name, TEST_OUTAGES, as_seed(seed))[:2] for name in ("test", "shifted")
-    ]
-    optimal_mw, shifted_mw = (optimal_ufls(system, *points)[points[0] > 0] for points in splits)
-    unavoidable_mw, rows, estimates_mw = unavoidable_ufls(system, *splits[0])[splits[0][0] > 0], [], {}
+    test = draw_points(require_system(system), "test", TEST_OUTAGES, as_seed(seed))
+    shifted = draw_points(system, "shifted", TEST_OUTAGES, as_seed(seed))
+    # Each online unit of a dispatch gives one outage.
+    test_online = test.dispatch_mw > 0
+    shifted_online = shifted.dispatch_mw > 0
+    optimal_mw = optimal_ufls(system, test.dispatch_mw, test.demand_mw)[test_online]
+    shifted_optimal_mw = optimal_ufls(system, shifted.dispatch_mw, shifted.demand_mw)[shifted_online]
+    unavoidable_mw = unavoidable_ufls(system, test.dispatch_mw, test.demand_mw)[test_online]
+    rows = []
+    estimates_mw = {}
     for done, (name, estimator) in enumerate(estimators.items()):
         progress(f"Testing {name}", done, len(estimators))
         try:
-            model = wrapped(system, estimator)
-            estimates_mw[name], on_shifted_mw = (model(*points)[points[0] > 0].clip(0) for points in splits)
+            estimate = wrapped(system, estimator)
+            estimates_mw[name] = estimate(test.dispatch_mw, test.demand_mw)[test_online].clip(0)
+            shifted_estimate_mw = estimate(shifted.dispatch_mw, shifted.demand_mw)[shifted_online].clip(0)
             accuracy = compare(estimates_mw[name], optimal_mw, unavoidable_mw)
-            within, anywhere = (
-                worst_overshoot(system, model, max_examples=_EXAMPLES, within_rocof_limit=limited, seed=seed)
+            within_limit, anywhere = (
+                worst_overshoot(system, estimate, max_examples=_SEARCH_EXAMPLES, within_rocof_limit=limited, seed=seed)
                 for limited in (True, False)
             )
         except Exception as error:
             cause = str(error) if isinstance(error, InputError) else in_one_line(error)
             raise InputError(f"The estimator '{name}' failed. {cause}") from error
         error_mw = estimates_mw[name] - optimal_mw
-        over_mw = error_mw[error_mw > 1e-9]
-        found_mw = [0.0 if case is None else case.estimate_mw - case.optimal_mw for case in (within, anywhere)]
-        row: dict[str, Any] = {"estimator": name, "loss": _loss(error_mw, optimal_mw)}
-        row |= {"mae_mw": np.abs(error_mw).mean(), "rmse_mw": np.sqrt((error_mw**2).mean())}
-        row |= {
-            "overshoot_share": len(over_mw) / len(error_mw),
-            "mean_overshoot_mw": over_mw.sum() / max(len(over_mw), 1),
-        }
-        row |= {"worst_overshoot_mw": accuracy.worst_overshoot_mw, "captured_optimal": accuracy.captured_optimal}
-        row |= {
+        overshoots_mw = error_mw[error_mw > 1e-9]
+        within_limit_mw, anywhere_mw = (
+            case.estimate_mw - case.optimal_mw if case else 0.0 for case in (within_limit, anywhere)
+        )
+        row = {
+            "estimator": name,
+            "loss": _loss(error_mw, optimal_mw),
+            "mae_mw": np.abs(error_mw).mean(),
+            "rmse_mw": np.sqrt((error_mw**2).mean()),
+            "overshoot_share": len(overshoots_mw) / len(error_mw),
+            "mean_overshoot_mw": overshoots_mw.sum() / max(len(overshoots_mw), 1),
+            "worst_overshoot_mw": accuracy.worst_overshoot_mw,
+            "captured_optimal": accuracy.captured_optimal,
             "captured_unavoidable": accuracy.captured_unavoidable,
-            "shifted_loss": _loss(on_shifted_mw - shifted_mw, shifted_mw),
+            "shifted_loss": _loss(shifted_estimate_mw - shifted_optimal_mw, shifted_optimal_mw),
+            "searched_overshoot_mw": within_limit_mw,
+            "searched_anywhere_mw": np.maximum(within_limit_mw, anywhere_mw),
+            "worst_case": str(within_limit or anywhere or ""),
+            "outages": len(error_mw),
         }
-        row |= {"searched_overshoot_mw": found_mw[0], "searched_anywhere_mw": np.max(found_mw)}
-        rows.append(row | {"worst_case": str(within or anywhere or ""), "outages": len(error_mw)})
+        rows.append(row)
     progress("Tested", len(estimators), len(estimators))
-    return Ranking(
-        pd.DataFrame(rows).sort_values(["loss", "mae_mw"], kind="stable", ignore_index=True), optimal_mw, estimates_mw
-    )
+    leaderboard = pd.DataFrame(rows).sort_values(["loss", "mae_mw"], kind="stable", ignore_index=True)
+    return Ranking(leaderboard, optimal_mw, estimates_mw)
 
 
 def _loss(error_mw: Floats, optimal_mw: Floats) -> float:
-    """Undefined on a system that never sheds."""
-    lost_mw = np.maximum(-error_mw, OVERSHOOT_WEIGHT * error_mw).sum()
-    return float(lost_mw / optimal_mw.sum()) if optimal_mw.any() else np.nan
+    """Return (missed MW + weighted overshoot) / total optimal UFLS, or NaN on a system that never sheds."""
+    weighted_error_mw = np.maximum(-error_mw, OVERSHOOT_WEIGHT * error_mw).sum()
+    return float(weighted_error_mw / optimal_mw.sum()) if optimal_mw.any() else np.nan

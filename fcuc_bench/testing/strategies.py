@@ -1,15 +1,21 @@
-"""Hypothesis strategies for systems, dispatches, outages, days and schedules. All are valid by construction."""
+"""Draw test cases with Hypothesis: systems, dispatches, outages, days and schedules, all valid by construction.
+
+Under `@st.composite`, a function's first argument `draw` takes one value from a strategy, and callers leave it out.
+`steer`, at the end, has Hypothesis draw the points of a search.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
+import hypothesis
 import numpy as np
-from hypothesis import note
 from hypothesis import strategies as st
 
-from fcuc_bench._util.arrays import Floats
+from fcuc_bench._util.arrays import Floats, as_seed
+from fcuc_bench.errors import InputError
 from fcuc_bench.model import Limits, Plant, Relay, Scenario, Store, System, Unit, require_system
 from fcuc_bench.model.governors import MARGIN
 from fcuc_bench.model.scenario import require_scenario
@@ -18,22 +24,27 @@ from fcuc_bench.model.unit import may_run, may_stop, most_rise_mw, move_on
 from fcuc_bench.physics.frequency import initial_rocof
 from fcuc_bench.physics.records import pack
 
-# Random systems that are valid by construction.
-
-_STEPS = 1000
+_GRID_STEPS = 1000
+_BITS_PER_COORDINATE = 8
 _SOURCES: tuple[Literal["wind", "solar"], ...] = "wind", "solar"
 
 
 def between(low: float, high: float) -> st.SearchStrategy[float]:
-    """Numbers on a fine grid, which shrink toward `low` and print short."""
-    return st.integers(0, _STEPS).map(lambda step: min(round(low + (high - low) * step / _STEPS, 6), high))
+    """Draw numbers on a fine grid, which shrink toward `low` and print short."""
+    return st.integers(0, _GRID_STEPS).map(lambda step: min(round(low + (high - low) * step / _GRID_STEPS, 6), high))
 
 
 @st.composite
 def _dynamics(draw: st.DrawFn, passive: bool, fast: bool) -> dict[str, float]:
-    """Passive governors are stable in any company. Others are stable among their like, by Routh's rule."""
-    inertia_s, gain_pu, a1_s = draw(between(1.5, 7)), draw(between(10, 25)), draw(between(2, 26))
-    a1_s = draw(between(0.2, 2)) if fast and draw(st.booleans()) else a1_s
+    """Draw a unit's inertia and governor, (1 + b1 s) / (1 + a1 s + a2 s^2), with a2 small enough to be stable.
+
+    Passive governors are stable beside any others. The rest are stable beside their copies, by Routh's rule.
+    """
+    inertia_s = draw(between(1.5, 7))
+    gain_pu = draw(between(10, 25))
+    a1_s = draw(between(2, 26))
+    if fast and draw(st.booleans()):
+        a1_s = draw(between(0.2, 2))
     b1_s = round(a1_s * draw(between(0, 0.25)), 4)
     most_a2 = a1_s * (b1_s + (0 if passive else 2 * inertia_s / gain_pu)) / (MARGIN * 1.01)
     a2_s2 = most_a2 * draw(between(0, 1))
@@ -62,39 +73,39 @@ def _units(draw: st.DrawFn, dynamics: dict[str, float], ramps: bool, minimum_tim
 
 
 @st.composite
-def _with_rules(draw: st.DrawFn, unit: Unit, ramps: bool) -> Unit:
-    """Costs as real fleets have them, now and then must-run, and with `ramps` four different ones."""
-    shares = st.lists(
-        st.integers(1, 9), min_size=(count := len(unit.block_eur_per_mwh) - 1), max_size=count, unique=True
-    )
-    keys: dict[str, Any] = {
-        "break_mw": [unit.p_max_mw * share / 10 for share in sorted(draw(shares))],
+def _with_real_rules(draw: st.DrawFn, unit: Unit, ramps: bool) -> Unit:
+    """Give a unit uneven cost blocks and start steps, at times must-run, and with `ramps` four different ramps."""
+    break_count = len(unit.block_eur_per_mwh) - 1
+    tenths = draw(st.lists(st.integers(1, 9), min_size=break_count, max_size=break_count, unique=True))
+    changes: dict[str, Any] = {
+        "break_mw": [unit.p_max_mw * tenth / 10 for tenth in sorted(tenths)],
         "no_load_eur_per_h": draw(st.sampled_from([unit.no_load_eur_per_h, -50 * unit.p_min_mw])),
         "start_after_h": list(accumulate(draw(st.sampled_from([1, 2, 3, 60])) for _ in unit.start_eur)),
         "must_run": draw(st.integers(0, 7)) == 7,
     }
     if ramps:
-        keys |= {f"{way}_ramp_mw": draw(between(unit.p_min_mw, unit.p_max_mw)) for way in ("start", "stop")}
-        keys |= {f"ramp_{way}_mw_per_h": draw(between(0.5 * unit.p_min_mw, unit.p_max_mw)) for way in ("up", "down")}
-    return dataclasses.replace(unit, **keys)
+        changes |= {f"{way}_ramp_mw": draw(between(unit.p_min_mw, unit.p_max_mw)) for way in ("start", "stop")}
+        changes |= {f"ramp_{way}_mw_per_h": draw(between(0.5 * unit.p_min_mw, unit.p_max_mw)) for way in ("up", "down")}
+    return dataclasses.replace(unit, **changes)
 
 
 @st.composite
 def _stores(draw: st.DrawFn, name: str) -> Store:
-    """A battery; now and then an ultracapacitor, or a flywheel with inertia."""
-    power_mw, shifts = draw(between(0.5, 3)), draw(st.integers(0, 3)) < 3
+    """Draw a battery, or at times an ultracapacitor, or a flywheel with inertia."""
+    power_mw = draw(between(0.5, 3))
+    shifts_energy = draw(st.integers(0, 3)) < 3
     deadband_hz = draw(between(0, 0.3))
     inertia = draw(st.sampled_from([0.0, 0.0, 0.5]))
     return Store(
         name=name,
         power_mw=power_mw,
         charge_mw=draw(st.sampled_from([None, round(power_mw / 2, 3)])),
-        energy_mwh=power_mw * (draw(between(0.5, 3)) if shifts else draw(between(3, 20)) / 3600),
+        energy_mwh=power_mw * (draw(between(0.5, 3)) if shifts_energy else draw(between(3, 20)) / 3600),
         efficiency=draw(st.sampled_from([0.9, 1.0, 0.7])),
         deadband_hz=deadband_hz,
         full_response_hz=deadband_hz + draw(between(0.3, 1.3)),
         lag_s=draw(between(0.05, 0.4)),
-        shifts_energy=shifts,
+        shifts_energy=shifts_energy,
         inertia_mw_s_per_hz=inertia,
         synchronous=bool(inertia),
     )
@@ -117,8 +128,8 @@ def _plants(draw: st.DrawFn, source: Literal["wind", "solar"]) -> Plant:
 
 
 @st.composite
-def _with_trips(draw: st.DrawFn, system: System) -> System:
-    """Every store trips. Now and then the relays drop a battery's charging."""
+def _with_tripping_stores(draw: st.DrawFn, system: System) -> System:
+    """Let every store trip, and at times add a relay stage that drops a battery's charging."""
     stores = tuple(
         dataclasses.replace(store, count=draw(st.integers(1, 2)), outages_per_year=3.0) for store in system.stores
     )
@@ -168,18 +179,19 @@ def systems(
         tripping_stores: The same, but they trip, and some are pumps that the relays drop.
         plants: Whether there is a wind farm, and perhaps a solar park. Most respond, and half of them trip.
     """
-    common = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
+    common_dynamics = None if draw(st.booleans()) else draw(_dynamics(passive=False, fast=fast_governors))
     units: list[Unit] = []
     for number in range(1, draw(st.integers(min_units, max_units)) + 1):
-        twin = bool(units) and draw(st.integers(0, 3)) == 3
-        unit = (
-            units[-1]
-            if twin
-            else draw(_units(common or draw(_dynamics(passive=True, fast=fast_governors)), ramps, minimum_times))
-        )
-        unit = draw(_with_rules(unit, ramps)) if real_rules and not twin else unit
+        if units and draw(st.integers(0, 3)) == 3:
+            unit = units[-1]
+        else:
+            dynamics = common_dynamics or draw(_dynamics(passive=True, fast=fast_governors))
+            unit = draw(_units(dynamics, ramps, minimum_times))
+            if real_rules:
+                unit = draw(_with_real_rules(unit, ramps))
         units.append(dataclasses.replace(unit, name=f"G{number}"))
-    nominal_hz, drop_hz = draw(st.sampled_from([50.0, 60.0])), draw(between(1, 2.5))
+    nominal_hz = draw(st.sampled_from([50.0, 60.0]))
+    drop_hz = draw(between(1, 2.5))
     limits = Limits(
         rocof_hz_per_s=draw(between(2, 6)),
         lowest_hz=nominal_hz - drop_hz - draw(between(0.2, 1.5)),
@@ -191,34 +203,33 @@ def systems(
         for k in (1, 2, 3)
     )
     damped = draw(st.booleans()) if damping is None else damping
+    damping_pu = draw(between(0.5, 2)) if damped else 0.0
+    store_count = 1 + draw(st.integers(0, 3)) // 3 if stores or tripping_stores else 0
+    drawn_stores = tuple(draw(_stores(f"S{k + 1}")) for k in range(store_count))
+    plant_count = draw(st.integers(1, 2)) if plants else 0
     system = System(
         name="random",
         nominal_hz=nominal_hz,
         limits=limits,
         units=tuple(units),
         relays=relays,
-        damping_pu=draw(between(0.5, 2)) if damped else 0.0,
-        stores=tuple(
-            draw(_stores(f"S{k + 1}"))
-            for k in range(1 + draw(st.integers(0, 3)) // 3 if stores or tripping_stores else 0)
-        ),
-        plants=tuple(draw(_plants(source)) for source in _SOURCES[: draw(st.integers(1, 2)) if plants else 0]),
+        damping_pu=damping_pu,
+        stores=drawn_stores,
+        plants=tuple(draw(_plants(source)) for source in _SOURCES[:plant_count]),
     )
-    system = draw(_with_trips(system)) if tripping_stores else system
-    note(_InFull(system))
+    if tripping_stores:
+        system = draw(_with_tripping_stores(system))
+    hypothesis.note(_SystemRecipe(system))
     return system
 
 
-class _InFull(NamedTuple):
-    """A drawn system prints short like any other, so a failing test is told how to make it again."""
+class _SystemRecipe(NamedTuple):
+    """Prints the code that builds a drawn system, for a failing test's report. A system's repr is only a summary."""
 
     system: System
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(f"The drawn system is System(**{dataclasses.asdict(self.system)!r})")
-
-
-# Random dispatches, outages, days and schedules of a system. Nothing is filtered.
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,12 +263,13 @@ class Outage:
     def __repr__(self) -> str:
         names = self.system.column_names
         online = ", ".join(f"{name} {mw:.3f}" for name, mw in zip(names, self.dispatch_mw, strict=False) if mw)
-        return (
+        text = (
             f"{names[self.lost]} is lost at {self.lost_mw:.3f} MW (RoCoF {self.rocof_hz_per_s:.3f} Hz/s) "
             f"from {online} MW, with a demand of {self.demand_mw:.3f} MW"
-            + f", {self.wind_mw:.3f} MW of wind and {self.solar_mw:.3f} MW of sun"
-            * bool(self.wind_mw or self.solar_mw)
         )
+        if self.wind_mw or self.solar_mw:
+            text += f", {self.wind_mw:.3f} MW of wind and {self.solar_mw:.3f} MW of sun"
+        return text
 
 
 @st.composite
@@ -315,7 +327,8 @@ def scenarios(
         max_hours: The longest.
         restrictions: Whether units may be out of service, and some wind may have to be taken.
     """
-    hours, fleet_mw = draw(st.integers(min_hours, max_hours)), float(require_system(system).p_max_mw.sum())
+    hours = draw(st.integers(min_hours, max_hours))
+    fleet_mw = float(require_system(system).p_max_mw.sum())
     net_mw = fleet_mw * np.array([draw(between(0.25, 0.55)) for _ in range(hours)])
     wind_mw = fleet_mw * np.array([draw(between(0, 0.25)) for _ in range(hours)])
     wind_mw = wind_mw.clip(max=system.plant_capacity_mw("wind") or None)
@@ -323,7 +336,7 @@ def scenarios(
     if capacity_mw := system.plant_capacity_mw("solar"):
         solar_mw += [capacity_mw * draw(between(0, 1)) for _ in range(hours)]
     initial_mw = draw(dispatches(system, len(system.units) // 2))
-    ages = np.array([draw(st.sampled_from([5, 3, 2, 1])) for _ in system.units])
+    hours_in_state = np.array([draw(st.sampled_from([5, 3, 2, 1])) for _ in system.units])
     available = must_take_mw = None
     if restrictions:
         available = np.array([[draw(st.integers(0, 7)) < 7 for _ in system.units] for _ in range(hours)])
@@ -334,7 +347,7 @@ def scenarios(
         net_mw + wind_mw + solar_mw,
         wind_mw,
         solar_mw,
-        initial_hours=np.where(initial_mw > 0, ages, -ages),
+        initial_hours=np.where(initial_mw > 0, hours_in_state, -hours_in_state),
         initial_mw=initial_mw,
         curtailment=draw(st.booleans()),
         origin="synthetic",
@@ -354,13 +367,15 @@ def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
         scenario: The day.
     """
     system = require_scenario(scenario).system
-    status, last_mw = scenario.initial_hours.copy(), scenario.initial_mw.copy()
+    status = scenario.initial_hours.copy()  # Hours online, or minus the hours offline.
+    last_mw = scenario.initial_mw.copy()
     schedule_mw = np.zeros((scenario.hours, len(system.column_names)))
-    grid, level_mwh = pack(system).grid, scenario.first_level_mwh.copy()
+    grid = pack(system).grid
+    level_mwh = scenario.first_level_mwh.copy()
     for output_mw, available in zip(schedule_mw, scenario.in_service, strict=True):
         for i, unit in enumerate(pack(system).units):
-            held_on = not may_stop(unit, status[i], last_mw[i], available[i])
-            if held_on or (may_run(unit, status[i], available[i]) and draw(st.booleans())):
+            must_stay_on = not may_stop(unit, status[i], last_mw[i], available[i])
+            if must_stay_on or (may_run(unit, status[i], available[i]) and draw(st.booleans())):
                 low_mw = max(unit["p_min_mw"], last_mw[i] - unit["ramp_down_mw_per_h"])
                 high_mw = min(unit["p_max_mw"], last_mw[i] + most_rise_mw(unit, last_mw[i]))
                 output_mw[i] = low_mw + (high_mw - low_mw) * draw(between(0, 1))
@@ -369,3 +384,41 @@ def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
         move_on(status, last_mw, output_mw)
         move_levels(grid, level_mwh, output_mw)
     return schedule_mw
+
+
+def require_examples(max_examples: int) -> None:
+    if not isinstance(max_examples, int | np.integer) or max_examples < 1:
+        raise InputError(f"max_examples is {max_examples!r}; it must be a whole number, 1 or more.")
+
+
+def steer(dimensions: int, value: Callable[[Floats], float], max_examples: int, seed: int) -> Floats:
+    """Have Hypothesis maximise `value` over `max_examples` points of the unit cube, and return them, a row each.
+
+    Hypothesis draws only the coordinates' bits. Into draws of numbers it mixes the constants of every local module
+    that is loaded, and caches them in a folder `.hypothesis`, so a seed would not decide the points.
+    """
+    points = []
+    bit_count = dimensions * _BITS_PER_COORDINATE
+
+    # The settings that bear on the search are all stated, since the others come from the user's profile.
+    @hypothesis.seed(as_seed(seed))
+    @hypothesis.settings(
+        max_examples=int(max_examples),
+        phases=[hypothesis.Phase.generate, hypothesis.Phase.target],
+        backend="hypothesis",
+        verbosity=hypothesis.Verbosity.quiet,
+        deadline=None,
+        database=None,
+        derandomize=False,
+        report_multiple_bugs=False,
+        print_blob=False,
+        suppress_health_check=list(hypothesis.HealthCheck),
+    )
+    @hypothesis.given(st.lists(st.booleans(), min_size=bit_count, max_size=bit_count))
+    def steered(bits: list[bool]) -> None:
+        point = np.packbits(bits) / (2**_BITS_PER_COORDINATE - 1)
+        points.append(point)
+        hypothesis.target(value(point))
+
+    steered()
+    return np.array(points)

@@ -1,11 +1,11 @@
-"""Tuning the relays, and the search for what defeats them."""
+"""Tuning the relays: the search, its safety checks, and the study that it writes."""
 
 import dataclasses
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
@@ -16,28 +16,23 @@ from fcuc_bench.physics.stages import FIRST_BLOCK
 from fcuc_bench.scenarios import registry
 from fcuc_bench.scenarios.system_files import write_system
 from fcuc_bench.studies.relay_tuning import search
-from fcuc_bench.studies.relay_tuning.cases import Guards, as_filed, drawn, outcomes
-from fcuc_bench.studies.relay_tuning.comparison import reported_draws
+from fcuc_bench.studies.relay_tuning.cases import (
+    Plan,
+    nominal_cases,
+    reported_draws,
+    scheduled_cases,
+    simulate,
+    with_drawn_dynamics,
+)
+from fcuc_bench.studies.relay_tuning.guards import SafetyChecks
 from fcuc_bench.studies.relay_tuning.report import headline
-from fcuc_bench.studies.relay_tuning.schedules import Planned, cases_of
-from fcuc_bench.studies.relay_tuning.settings import STEPS, feeder_order, scheme_of, values_of, with_blocks
-from fcuc_bench.testing import systems, worst_event
+from fcuc_bench.studies.relay_tuning.settings import STEPS, feeder_order, scheme_of, setting_values, with_blocks
+from fcuc_bench.testing import worst_event
 from fcuc_bench.testing.defeats import valid_hours
-from tests.support.helpers import day_of, fcuc, system_of, unit
+from tests.support.helpers import day_of, eager_island, fcuc, relay_stage
 
 LA_PALMA = fb.load_system("la-palma")
 QUICK = {"effort": 0.01, "jobs": 1}
-
-
-def stage(block, demand_pct, frequency_hz, delay_s=0.1):
-    return fb.Relay(block=block, demand_pct=demand_pct, frequency_hz=frequency_hz, delay_s=delay_s, breaker_s=0.1)
-
-
-def eager_island(**changes):
-    """Its first stage opens in events that need no shedding."""
-    units = [unit(name, inertia_s=3, a1_s=6, block_eur_per_mwh=(50 + 10 * k,)) for k, name in enumerate("ABCD")]
-    relays = [stage("<b>=a", 12, 49.3), stage("b", 10, 48.6), stage("c", 15, 48.1)]
-    return system_of(*units, **{"relays": relays, "peak_demand_mw": 26} | changes)
 
 
 @pytest.fixture
@@ -55,89 +50,45 @@ def suite(monkeypatch):
 
 def test_wrong_dynamics_are_those_of_a_system_with_the_drawn_values():
     hours = as_hours(LA_PALMA, [[0, 2.35, 2.35, 0, 3.3, 0, 8.94, 6.63, 0, 0, 0]] * 20, 33.56)
-    cases = drawn(as_filed(hours, 11), 0.1, 5)
+    cases = with_drawn_dynamics(nominal_cases(hours, 11), 0.1, 5)
     assert 0.9 <= cases.factors.min() < 0.91 and 1.09 < cases.factors.max() <= 1.1
-    found, blocks = outcomes(LA_PALMA, cases), list(dict.fromkeys(own.block for own in LA_PALMA.relays))
+    outcomes = simulate(LA_PALMA, cases)
+    blocks = list(dict.fromkeys(relay.block for relay in LA_PALMA.relays))
     for row, (inertia, gain, share) in enumerate(cases.factors[:4]):
         units = [
-            dataclasses.replace(own, inertia_s=own.inertia_s * inertia[i], gain_pu=own.gain_pu * gain[i])
-            for i, own in enumerate(LA_PALMA.units)
+            dataclasses.replace(
+                generator, inertia_s=generator.inertia_s * inertia[i], gain_pu=generator.gain_pu * gain[i]
+            )
+            for i, generator in enumerate(LA_PALMA.units)
         ]
         relays = [
-            dataclasses.replace(own, demand_pct=own.demand_pct * share[blocks.index(own.block)])
-            for own in LA_PALMA.relays
+            dataclasses.replace(relay, demand_pct=relay.demand_pct * share[blocks.index(relay.block)])
+            for relay in LA_PALMA.relays
         ]
         real = whole_events(dataclasses.replace(LA_PALMA, units=units, relays=relays), *hours.take([row]))
-        assert found.shed_mw[row] == pytest.approx(real.shed_mw[0])
-        assert found.lowest_hz[row] == pytest.approx(real.lowest_hz[0], abs=0.003)
+        assert outcomes.shed_mw[row] == pytest.approx(real.shed_mw[0])
+        assert outcomes.lowest_hz[row] == pytest.approx(real.lowest_hz[0], abs=0.003)
 
 
 def test_blocks_that_would_pass_all_demand_are_scaled_back():
     system = eager_island(
-        relays=[stage("a", 50, 49.5), stage("b", 50, 49.5)], protection={"over_s": 100, "collapse_hz": 25}
+        relays=[relay_stage("a", 50, 49.5), relay_stage("b", 50, 49.5)], protection={"over_s": 100, "collapse_hz": 25}
     )
-    cases = as_filed(as_hours(system, [5, 5, 5, 0], 15), 4)
-    assert outcomes(system, cases._replace(factors=1.1 * cases.factors)).shed_mw.max() == pytest.approx(15)
-
-
-@settings(max_examples=12)
-@given(systems(plants=True, tripping_stores=True), st.booleans())
-def test_a_valid_hour_breaks_no_rule_and_its_system_file_reads_back(tmp_path_factory, system, static_reserve):
-    space = valid_hours(system, static_reserve, None)
-    hours, valid = space.at(np.random.default_rng(0).random((6, space.dimensions)))
-    for dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh in zip(*hours.take(np.flatnonzero(valid)), strict=True):
-        state = {"initial_mw": dispatch_mw[system.unit_columns], "initial_level_mwh": level_mwh}
-        day = fb.Scenario("one/hour", system, [demand_mw], [wind_mw], [solar_mw], **state)
-        assert fb.score(day, [dispatch_mw]).violations == []
-    write_system(path := tmp_path_factory.mktemp("written") / "system.toml", system)
-    assert fb.load_system(path) == system
-
-
-def test_the_night_time_over_shedding_is_found_and_replays():
-    found = worst_event(LA_PALMA, demand_mw=(20, 25), side="high", max_examples=20)
-    row = found.replay().loc[found.lost]
-    assert (row["blackout"], row["highest_hz"]) == (True, found.highest_hz)
-    assert found.highest_hz > 52 and found.lowest_hz > 47 and 20 <= found.demand_mw <= 25
-    capacity_mw = LA_PALMA.p_max_mw * (found.dispatch_mw > 0)
-    assert capacity_mw.sum() - capacity_mw.max() >= found.dispatch_mw.sum() - 1e-6
-    assert fb.initial_rocof(LA_PALMA, found.dispatch_mw).max() <= 2.5 + 1e-6
-    assert repr(found) == repr(worst_event(LA_PALMA, demand_mw=(20, 25), side="high", max_examples=20))
-
-
-@pytest.mark.parametrize(("planted", "side"), [(stage("c", 70, 49.3), "high"), (stage("c", 15, 46, 5), "low")])
-def test_a_planted_stage_is_found_and_shrunk(planted, side):
-    sound = eager_island(relays=[stage("a", 4, 48.6), stage("b", 6, 48.4), stage("c", 15, 48.2)])
-    bad = dataclasses.replace(sound, relays=[*sound.relays[:2], planted])
-    found = worst_event(bad, unless=sound, side=side, max_examples=10)
-    assert not found.replay().loc[found.lost, "within_limits"]
-    assert dataclasses.replace(found, system=sound).replay().loc[found.lost, "within_limits"]
-    assert (found.dispatch_mw == found.dispatch_mw.round(2)).all()
-    assert worst_event(bad, unless=bad, max_examples=5) is None
-
-
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        ({"demand_mw": (500, 600)}, "No valid hour"),
-        ({"demand_mw": 20}, "the least and the most"),
-        ({"side": "hihg"}, "Did you mean 'high'"),
-        ({"unless": eager_island()}, "no variant"),
-    ],
-)
-def test_a_search_that_cannot_be_made_is_refused(options, cause):
-    with pytest.raises(fb.InputError, match=cause):
-        worst_event(LA_PALMA, max_examples=2, **options)
+    cases = nominal_cases(as_hours(system, [5, 5, 5, 0], 15), 4)
+    assert simulate(system, cases._replace(factors=1.1 * cases.factors)).shed_mw.max() == pytest.approx(15)
 
 
 @given(st.integers(0, 2**32), st.booleans())
 def test_a_kept_order_holds_in_every_event(seed, push_leaders):
-    rng, order = np.random.default_rng(seed), feeder_order(LA_PALMA.relays)
-    scheme, space = scheme_of(LA_PALMA, order), valid_hours(LA_PALMA, False, None)
-    assert scheme.start * STEPS == pytest.approx(values_of(LA_PALMA.relays))
-    relays = scheme.relays(scheme.allowed(rng.uniform(scheme.least, scheme.most), push_leaders))
-    plain_hz = {own.block: own.frequency_hz for own in relays if own.rocof_hz_per_s is None}
+    rng = np.random.default_rng(seed)
+    order = feeder_order(LA_PALMA.relays)
+    scheme = scheme_of(LA_PALMA, order)
+    space = valid_hours(LA_PALMA, False, None)
+    assert scheme.start * STEPS == pytest.approx(setting_values(LA_PALMA.relays))
+    relays = scheme.relays(scheme.nearest_allowed(rng.uniform(scheme.least, scheme.most), push_leaders))
+    plain_hz = {relay.block: relay.frequency_hz for relay in relays if relay.rocof_hz_per_s is None}
     assert (np.diff([plain_hz[block] for block in order]) <= 0).all()
-    hours = space.at(rng.random((20, space.dimensions)))[0]
+    hours = space.decode(rng.random((20, space.dimensions)))[0]
     opens_s = whole_events(dataclasses.replace(LA_PALMA, relays=relays), *hours).acts_s[..., FIRST_BLOCK:]
     assert (opens_s[..., :-1] <= opens_s[..., -1:] + 1e-9).all()
     assert (opens_s[..., :4] <= opens_s[..., 1:5] + 1e-9).all()
@@ -147,17 +98,21 @@ def test_a_kept_order_holds_in_every_event(seed, push_leaders):
 def test_a_study_sheds_less_is_safe_repeats_and_can_be_played(suite, tmp_path):
     today = eager_island()
     study = fb.tune_relays(suite(today), ["standard"], out=tmp_path / "a", **QUICK)
-    tuned, test = fb.load_system(tmp_path / "a" / "system.toml"), study.results.iloc[0]
+    tuned = fb.load_system(tmp_path / "a" / "system.toml")
+    test = study.results.iloc[0]
     assert tuned == study.system and tuned.units == today.units
-    kept = [[(own.block, own.demand_pct, own.breaker_s) for own in system.relays] for system in (today, tuned)]
+    kept = [[(relay.block, relay.demand_pct, relay.breaker_s) for relay in system.relays] for system in (today, tuned)]
     assert kept[0] == kept[1]
-    assert values_of(tuned.relays) / STEPS == pytest.approx((values_of(tuned.relays) / STEPS).round())
+    assert setting_values(tuned.relays) / STEPS == pytest.approx((setting_values(tuned.relays) / STEPS).round())
     for day in fb.load_suite("isle", "train"):
         for dispatch_mw, demand_mw in zip(fb.solve(day, "standard").schedule, day.demand_mw, strict=True):
-            before, after = (fb.simulate_events(own, dispatch_mw, demand_mw)["within_limits"] for own in (today, tuned))
+            before, after = (
+                fb.simulate_events(system, dispatch_mw, demand_mw)["within_limits"] for system in (today, tuned)
+            )
             assert (after >= before).all()
     (day,) = fb.load_suite("isle", "test")
-    shed_mw = [fb.score(day, fb.solve(day, "standard").schedule, system=own).relay_shed_mw for own in (today, tuned)]
+    schedule_mw = fb.solve(day, "standard").schedule
+    shed_mw = [fb.score(day, schedule_mw, system=system).relay_shed_mw for system in (today, tuned)]
     assert [test["shed_before_mw"], test["shed_after_mw"]] == pytest.approx(shed_mw)
     assert shed_mw[1] < 0.7 * shed_mw[0]
     page = (tmp_path / "a" / "report.html").read_text(encoding="utf-8")
@@ -177,9 +132,9 @@ def test_a_short_study_leaves_no_secure_hour_that_ends_worse(tmp_path):
     assert "not independent" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def planned_days(suite_name):
+def standard_plans(suite_name):
     return [
-        Planned("standard", day, split, fb.solve(day, "standard").schedule)
+        Plan("standard", day, split, fb.solve(day, "standard").schedule)
         for split in ("train", "validation")
         for day in fb.load_suite(suite_name, split)
     ]
@@ -188,13 +143,15 @@ def planned_days(suite_name):
 @pytest.mark.slow
 def test_settings_that_cannot_be_mended_are_moved_back_toward_today_s(suite, monkeypatch):
     today = eager_island()
-    too_late = dataclasses.replace(today, relays=[dataclasses.replace(one, frequency_hz=47) for one in today.relays])
+    too_late = dataclasses.replace(
+        today, relays=[dataclasses.replace(relay, frequency_hz=47) for relay in today.relays]
+    )
     assert worst_event(too_late, unless=today, max_examples=10)
     monkeypatch.setattr(search, "_MOST_MENDS", 0)
     tuner = search.Tuner(today, today, [], must_gain=True, effort=0.01, seed=0, jobs=1, progress=silent)
-    tuning = tuner.mend(too_late, planned_days(suite(today)))
+    tuning = tuner.mend(too_late, standard_plans(suite(today)))
     assert 0 < tuning.kept_share < 1
-    today_hz, mended_hz = (values_of(system.relays)[:, 0] for system in (today, tuning.system))
+    today_hz, mended_hz = (setting_values(system.relays)[:, 0] for system in (today, tuning.system))
     assert mended_hz == pytest.approx(today_hz + tuning.kept_share * (47 - today_hz), abs=0.006)
     assert worst_event(tuning.system, unless=today, max_examples=50) is None
 
@@ -211,7 +168,7 @@ def assert_today_s_settings_are_written(study, today, cause):
 def test_today_s_settings_are_written_if_no_others_pass(suite, tmp_path, monkeypatch):
     monkeypatch.setattr(search, "_MOST_MENDS", 0)
     monkeypatch.setattr(search, "_KEPT_SHARES", (1.0,))
-    monkeypatch.setattr(search._Annealer, "candidates", lambda annealer, *_: [annealer.chain.scheme.least])
+    monkeypatch.setattr(search._Chain, "candidates", lambda chain, *_: [chain.scheme.least])
     today = eager_island()
     study = fb.tune_relays(suite(today), ["standard"], out=tmp_path, **QUICK)
     assert_today_s_settings_are_written(study, today, "no event ends worse")
@@ -223,7 +180,9 @@ def test_today_s_settings_are_written_if_no_others_pass(suite, tmp_path, monkeyp
 @pytest.mark.parametrize("alternate", [0, 1])
 def test_settings_under_which_a_test_event_ends_worse_are_not_written(suite, tmp_path, monkeypatch, alternate):
     today = eager_island()
-    too_late = dataclasses.replace(today, relays=[dataclasses.replace(one, frequency_hz=47) for one in today.relays])
+    too_late = dataclasses.replace(
+        today, relays=[dataclasses.replace(relay, frequency_hz=47) for relay in today.relays]
+    )
     monkeypatch.setattr(search.Tuner, "tune", lambda *_: search.Tuning(too_late))
     monkeypatch.setattr(search.Tuner, "mend", lambda *_: search.Tuning(too_late))
     study = fb.tune_relays(suite(today), ["standard"], out=tmp_path, alternate=alternate, planner="greedy", **QUICK)
@@ -236,12 +195,12 @@ def test_settings_under_which_a_test_event_ends_worse_are_not_written(suite, tmp
 @pytest.mark.parametrize(("dynamics_error", "guarded"), [(0, 0.1), (0.05, 0.1), (0.3, 0.3)])
 def test_the_guards_and_the_report_draw_the_system_s_own_error_if_it_is_larger(suite, dynamics_error, guarded):
     today = eager_island(dynamics_error=dynamics_error)
-    planned = planned_days(suite(today))
+    plans = standard_plans(suite(today))
     too_late = np.array([[47, 0, 5]] * 3, dtype=float)
-    guards = Guards(today, today, cases_of(planned, today), np.random.default_rng(0))
-    guards.add_from_schedules(too_late)
-    assert np.abs(guards.found.factors - 1).max() == pytest.approx(guarded)
-    for cases in (guards._drawn(guards.scheduled), reported_draws(today, today, planned, 0)):
+    checks = SafetyChecks(today, today, scheduled_cases(plans, today), np.random.default_rng(0))
+    checks.guard_scheduled_hours(too_late)
+    assert np.abs(checks.failures.factors - 1).max() == pytest.approx(guarded)
+    for cases in (checks._draw_dynamics(checks.scheduled), reported_draws(today, today, plans, 0)):
         assert 0.95 * guarded < np.abs(cases.factors - 1).max() <= guarded
 
 
@@ -253,13 +212,14 @@ def test_the_report_quotes_the_system_s_own_error(suite, tmp_path):
 
 @pytest.mark.slow
 def test_the_test_days_play_no_part_and_own_schedules_serve(suite, tmp_path):
-    name, found = suite(eager_island()), []
+    name = suite(eager_island())
+    studies = []
     for k, test_method in enumerate(("standard", "priority-list")):
         for day in fb.load_suite(name):
             schedule_mw = fb.solve(day, test_method if day.name == "isle/d4" else "standard").schedule
             fb.write_schedule(tmp_path / f"own{k}" / f"{day.name[-2:]}.csv", day.system, schedule_mw)
-        found.append(fb.tune_relays(name, tmp_path / f"own{k}", out=tmp_path / f"out{k}", **QUICK))
-    assert found[0].system == found[1].system
+        studies.append(fb.tune_relays(name, tmp_path / f"own{k}", out=tmp_path / f"out{k}", **QUICK))
+    assert studies[0].system == studies[1].system
     (tmp_path / "own0" / "d3.csv").unlink()
     notes = " ".join(fb.tune_relays(name, tmp_path / "own0", out=tmp_path / "out0", **QUICK).notes)
     assert "no schedule for 1 day" in notes and "split anew" in notes
@@ -288,17 +248,18 @@ def test_a_study_counts_each_day_once_and_thins_only_the_days_that_a_folder_has(
 
 @pytest.mark.slow
 def test_an_island_with_only_a_list_of_blocks_gets_relays(suite, tmp_path):
-    name, path = suite(eager_island(relays=[])), tmp_path / "blocks.csv"
+    name = suite(eager_island(relays=[]))
+    path = tmp_path / "blocks.csv"
     with pytest.raises(fb.InputError, match=r"no relay stages.*--blocks"):
         fb.tune_relays(name, out=tmp_path / "out")
     path.write_text("Feeder;Demand pct;Notes\nfarms;7,5;\nhomes;10;\nhospital;15;last\n", encoding="utf-8-sig")
     study = fb.tune_relays(name, ["no-reserve"], out=tmp_path / "out", blocks=path, keep_order=True, **QUICK)
-    assert [(own.block, own.demand_pct) for own in study.system.relays] == [
+    assert [(relay.block, relay.demand_pct) for relay in study.system.relays] == [
         ("farms", 7.5),
         ("homes", 10),
         ("hospital", 15),
     ]
-    assert (np.diff(values_of(study.system.relays), axis=0) * [-1, 1, 1] >= -1e-9).all()
+    assert (np.diff(setting_values(study.system.relays), axis=0) * [-1, 1, 1] >= -1e-9).all()
     failed = {
         when: study.results[[f"blackouts_{when}", f"past_limit_{when}"]].sum(axis=None) for when in ("before", "after")
     }
@@ -316,20 +277,22 @@ def test_an_island_with_only_a_list_of_blocks_gets_relays(suite, tmp_path):
         ("block,demand_pct\na,60\nb,60", "blocks.csv.*sums to 120"),
     ],
 )
-def test_a_slip_in_the_blocks_is_named(tmp_path, text, cause):
-    (path := tmp_path / "blocks.csv").write_text(text, encoding="utf-8")
+def test_a_mistake_in_the_table_of_blocks_is_named(tmp_path, text, cause):
+    path = tmp_path / "blocks.csv"
+    path.write_text(text, encoding="utf-8")
     with pytest.raises(fb.InputError, match=cause):
         with_blocks(LA_PALMA, path, [])
 
 
 def test_refusals_come_before_any_work_and_lose_nothing(tmp_path):
-    write_system(own := tmp_path / "system.toml", LA_PALMA)
+    system_file = tmp_path / "system.toml"
+    write_system(system_file, LA_PALMA)
     for options, cause in (
         ({"suite": "generated"}, "several islands"),
         ({"effort": 0}, "effort is 0"),
         ({"days": 0}, "days is 0"),
         ({"alternate": 1, "planner": tmp_path}, "cannot be a folder"),
-        ({"system": own}, "not from 'fcuc relays'"),
+        ({"system": system_file}, "not from 'fcuc relays'"),
     ):
         with pytest.raises(fb.InputError, match=cause):
             fb.tune_relays(**{"suite": "quick", "out": tmp_path} | options)

@@ -176,3 +176,14 @@ def cluster(folder, workers=1, **env):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def relay_stage(block, demand_pct, frequency_hz, delay_s=0.1):
+    return fb.Relay(block=block, demand_pct=demand_pct, frequency_hz=frequency_hz, delay_s=delay_s, breaker_s=0.1)
+
+
+def eager_island(**changes):
+    """Return an island whose first stage opens in events that need no shedding."""
+    units = [unit(name, inertia_s=3, a1_s=6, block_eur_per_mwh=(50 + 10 * k,)) for k, name in enumerate("ABCD")]
+    relays = [relay_stage("<b>=a", 12, 49.3), relay_stage("b", 10, 48.6), relay_stage("c", 15, 48.1)]
+    return system_of(*units, **{"relays": relays, "peak_demand_mw": 26} | changes)

@@ -1,23 +1,28 @@
-"""What the search for overshoots covers, and that its seed alone decides it."""
+"""The search for overshoots, and the ranking and calibration of estimators that rest on it."""
 
+import ast
 import os
 import subprocess
 import sys
+import traceback
 
 import hypothesis
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.testing.steering import steer
-from tests.support.helpers import system_of, unit
+from fcuc_bench.estimation import TobitRegressor
+from fcuc_bench.testing.strategies import steer
+from tests.support.helpers import fcuc, system_of, unit
 
 LA_PALMA = fb.load_system("la-palma")
 
 
 def too_high_on(system, online):
-    """The truth, but 1 MW more for the loss of the first online unit of one commitment."""
+    """Return an estimator that is 1 MW too high for the first online unit of one commitment, and nowhere else."""
 
     def estimate(dispatch_mw, demand_mw):
         estimate_mw = np.zeros_like(dispatch_mw)
@@ -153,3 +158,91 @@ def test_an_unrelated_import_changes_no_example_and_no_folder_is_left(tmp_path_f
     )
     assert done.returncode == 0, done.stderr
     assert [path.name for path in folder.iterdir()] == ["unrelated.py"]
+
+
+@pytest.mark.slow
+def test_fcuc_estimators_ranks_both_controls_last(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import fcuc_bench as fb\nS = fb.load_system('la-palma')\n"
+        "def truth(mw): return fb.optimal_ufls(S, mw)\ndef broken(mw): raise KeyError('oops')\n",
+        encoding="utf-8",
+    )
+    names = "shed-everything,always-zero,published,headroom,=1$x$=mine:truth"
+    result = fcuc(
+        "estimators", "la-palma", "--estimators", names, "--out", "board", "--max-overshoot", "0", cwd=tmp_path
+    )
+    named = {line.split()[0] for line in result.stderr.splitlines() if "overshoots by more than 0 MW" in line}
+    assert (result.returncode, named) == (1, {"published", "shed-everything"})
+    assert max(map(len, result.stdout.splitlines())) <= 100, result.stderr
+    board = pd.read_csv(tmp_path / "board/leaderboard.csv").set_index("estimator")
+    assert list(board.index) == ["'=1$x$", "headroom", "published", "always-zero", "shed-everything"]
+    assert board.loss.iloc[[0, 3]].tolist() == [0, 1]
+    assert board.searched_anywhere_mw["headroom"] == board.overshoot_share["headroom"] == 0
+    assert board.searched_overshoot_mw["published"] >= board.worst_overshoot_mw["published"] > 1
+    assert "is lost at" in board.worst_case["published"]
+    assert (tmp_path / "board/estimators.png").is_file()
+    for spec, message in (("mine:broken", "'mine:broken' failed. KeyError"), ("hedroom", "Did you mean 'headroom'")):
+        result = fcuc("estimators", "la-palma", "--estimators", spec, cwd=tmp_path)
+        assert (result.returncode, message in result.stderr, "Traceback" in result.stderr) == (2, True, False)
+
+
+@pytest.mark.slow
+def test_calibration_ends_the_overshoots_keeps_what_it_can_and_claims_no_proof():
+    def too_high(dispatch_mw):
+        return 1.25 * fb.optimal_ufls(LA_PALMA, dispatch_mw) + 0.2
+
+    lowered = testing.calibrate(LA_PALMA, too_high, max_examples=100)
+    assert testing.check_estimator(LA_PALMA, lowered, max_examples=300, seed=99).positive_share > 0.2
+    assert (lowered.scale, lowered.offset_mw) == pytest.approx((0.8, 0.16), abs=0.02)
+    assert "evidence, not a certificate" in lowered.evidence
+    safe = testing.calibrate(LA_PALMA, fb.load_estimator(LA_PALMA, "headroom"), max_examples=50)
+    assert (safe.scale, safe.offset_mw) == (1, 0)
+    with pytest.raises(fb.InputError, match="not a number"):
+        testing.calibrate(LA_PALMA, lambda mw: mw * np.nan)
+
+
+def test_a_calibrated_line_passes_the_check_that_the_line_fails():
+    options = {"max_examples": 200, "within_rocof_limit": True}
+    lowered = testing.calibrate(LA_PALMA, fb.load_estimator(LA_PALMA, "published"), **options)
+    assert testing.check_estimator(LA_PALMA, lowered, **options).examples > 4000
+
+
+@pytest.mark.slow
+def test_mistakes_with_an_estimator_get_the_remedy_and_no_dump_of_the_system(tmp_path):
+    model = TobitRegressor().fit(np.eye(4).repeat(3, axis=0), np.arange(12.0))
+    for mistake, remedy in (
+        (lambda: testing.check_estimator(LA_PALMA, model), "outage_features"),
+        (lambda: testing.check_estimator(LA_PALMA, model.predict), "takes 4 columns.*outage_features"),
+        (lambda: testing.rank_estimators(LA_PALMA, [np.zeros_like]), "by name"),
+        (lambda: testing.check_estimator(testing.systems(), np.zeros_like), "flatmap"),
+        (lambda: testing.worst_overshoot(LA_PALMA, np.sum), "one value for each unit"),
+    ):
+        with pytest.raises(fb.InputError, match=remedy) as raised:
+            mistake()
+        assert len("".join(traceback.format_exception_only(raised.value))) < 400
+    code = "import numpy as np\n\ndef estimate(mw):\n    return np.linalg.inv(mw)\n"
+    (tmp_path / "own.py").write_text(code, encoding="utf-8")
+    for spec, remedy in (
+        ("own.py", "file.py:function"),
+        ("own:estimat", "Did you mean 'estimate'"),
+        ("own:estimate", "(own.py, line 4)"),
+    ):
+        assert remedy in fcuc("estimators", "la-palma", "--estimators", spec, cwd=tmp_path).stderr
+
+
+@pytest.mark.slow
+def test_a_failing_property_prints_a_short_case_and_how_to_make_a_drawn_system():
+    def report_of(strategy):
+        @given(strategy)
+        def fails(outage):
+            seen.append(outage)
+            raise AssertionError
+
+        with pytest.raises(AssertionError) as failure:
+            fails()
+        return failure.value.__notes__
+
+    seen = []
+    assert len("\n".join(report_of(testing.outages(LA_PALMA))).splitlines()) < 25
+    (recipe,) = (note for note in report_of(testing.systems().flatmap(testing.outages)) if "The drawn system" in note)
+    assert fb.System(**ast.literal_eval(recipe.partition("(**")[2][:-1])) == seen[-1].system

@@ -1,25 +1,176 @@
-"""The hours on which relays are tried, and the rule that no event may end worse than it does today."""
+"""The hours on which relays are tried: choose a study's days, schedule them, and simulate their events.
 
-import dataclasses
-from collections.abc import Iterable, Iterator
+An event is the loss of one unit, plant or store in one hour. A case is one scheduled hour, with factors by which the
+real inertia, governor gains and relay blocks differ from those on file. A day's split is "train", "validation" or
+"test", or "suite NAME" for the days of a further suite.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.estimation.sampling import LOWEST_LOAD
-from fcuc_bench.model import Relay, System
+from fcuc_bench._util.progress import Progress
+from fcuc_bench.benchmark.jobs import schedule_files
+from fcuc_bench.benchmark.method import Specs, resolve_methods
+from fcuc_bench.benchmark.run import bench
+from fcuc_bench.errors import InputError, counted
+from fcuc_bench.io.schedules import read_schedule
+from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.dynamics import draw_factors
 from fcuc_bench.physics.frequency import Hours
 from fcuc_bench.physics.relays import DARK, PAST_LIMIT, setup_of, whole_events
 from fcuc_bench.physics.stages import FIRST_BLOCK, with_settings
-from fcuc_bench.testing.defeats import Defeat, Side, ValidHours, defeats, described, harm_of
+from fcuc_bench.scenarios.registry import SPLITS, load_scenario, load_suite, splits_of
+from fcuc_bench.scenarios.systems import SystemLike, load_system
+from fcuc_bench.scoring.score import hours_of
 
-# Hours to try relays on, each with its own dynamics, and what comes of their events.
+# The study's tables count the events of each hour under this many draws of wrong dynamics.
+REPORTED_DRAWS = 5
+_LEAST_DYNAMICS_ERROR = 0.1
+# Where days have to be split anew, they take these splits in turn.
+_SPLIT_CYCLE = "train", "validation", "test", "train", "train"
+
+
+class Day(NamedTuple):
+    scenario: Scenario
+    split: str
+
+
+def load_days(suite: str, further_suites: Sequence[str], system: SystemLike | None) -> list[Day]:
+    """Return the days of a suite of one island, and then the new days of the further suites, played on that island."""
+    if not isinstance(suite, str):
+        raise InputError(f"A suite's name is needed, not {suite!r:.60}. register_scenario makes a suite of your days.")
+    splits = splits_of(suite)
+    variant = None if system is None else load_system(system)
+    days = []
+    for name, split in splits.items():
+        days.append(Day(load_scenario(name, system=variant), split))
+        if days[-1].scenario.system.content_hash != days[0].scenario.system.content_hash:
+            raise InputError(f"The suite '{suite}' has several islands, and relays are tuned for one.")
+    for name in dict.fromkeys(further_suites):
+        unseen = [day for day in load_suite(name, system=days[0].scenario.system) if day.name not in splits]
+        if not unseen:
+            raise InputError(f"The suite '{name}' has no day that '{suite}' has not.")
+        days += [Day(day, f"suite {name}") for day in unseen]
+    return days
+
+
+def days_with_schedules(days: list[Day], methods: Specs) -> list[Day]:
+    """If every method is a folder of schedules, return the days that have a file. Otherwise, or with none, all days."""
+    sources = [method.source for method in resolve_methods(methods)]
+    folders = [source for source in sources if isinstance(source, Path)]
+    if len(folders) < len(sources):
+        return days
+    return [day for day in days if any(schedule_files(folder, day.scenario) for folder in folders)] or days
+
+
+def thin_days(days: Sequence[Day], most: int) -> list[Day]:
+    """Return at most so many days of each split, evenly spread. A suite that is yet to be split keeps more."""
+    splits = {day.split for day in days}
+    if not splits >= set(SPLITS):
+        most = max(most * len(_SPLIT_CYCLE) // _SPLIT_CYCLE.count("train"), len(SPLITS))
+    kept: list[int] = []
+    for split in splits:
+        indices = np.flatnonzero([day.split == split for day in days])
+        kept.extend(indices[np.linspace(0, len(indices), min(most, len(indices)), endpoint=False).astype(int)])
+    return [days[k] for k in sorted(kept)]
+
+
+class Plan(NamedTuple):
+    """One method's schedule for one day."""
+
+    method: str
+    day: Scenario
+    split: str
+    schedule_mw: Floats
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """Makes schedules with `bench`, and appends to `notes` what the user should know about them."""
+
+    folder: Path
+    time_limit_s: float
+    jobs: int
+    progress: Progress
+    notes: list[str]
+    trust: bool
+
+    def plan(self, subfolder: str, methods: Specs, days: Sequence[Day], system: System) -> list[Plan]:
+        """Return each method's schedule for each day that it solves. Those in the subfolder already are reused."""
+        results = bench(
+            methods,
+            [day.scenario for day in days],
+            out=self.folder / subfolder,
+            system=system,
+            shedding="relays",
+            dynamics_error=0.0,
+            seeds=[0],
+            time_limit=self.time_limit_s,
+            jobs=self.jobs,
+            reference=False,
+            trust=self.trust,
+            progress=self.progress,
+        ).results
+        for method, rows in results.groupby("method", sort=False):
+            self._note_problems(str(method), rows)
+        days_by_name = {day.scenario.name: day for day in days}
+        solved = results.dropna(subset="schedule_file")
+        plans = []
+        for method, name, file in solved[["method", "scenario", "schedule_file"]].to_numpy():
+            day, split = days_by_name[name]
+            plans.append(Plan(method, day, split, read_schedule(self.folder / subfolder / file, system, day.hours)))
+        return plans
+
+    def _note_problems(self, method: str, rows: pd.DataFrame) -> None:
+        """Note a method's failed, invalid or timed-out days. Raise an `InputError` if all its days failed."""
+        notes = self.notes
+        failed = rows["schedule_file"].isna()
+        if failed.all():
+            raise InputError(f"'{method}' has no schedule for any day. {rows['message'].iloc[0]}")
+        if failed.any():
+            cause = rows.loc[failed, "message"].iloc[0]
+            notes.append(f"{method} has no schedule for {counted(failed.sum(), 'day')}, left out. The first: {cause}")
+        if broken := (~failed & (rows["violations"] > 0)).sum():
+            notes.append(f"{method} breaks a rule on {counted(broken, 'day')}. Those schedules count as they stand.")
+        if ((rows["status"] == "feasible") & (rows["solve_time_s"] >= 0.9 * self.time_limit_s)).any():
+            notes.append(f"{method} met its time limit on some days, so a fresh run may differ.")
+
+
+def with_every_split(plans: list[Plan], notes: list[str]) -> list[Plan]:
+    """Return the plans, split anew and with a note if a split has none, as in a short suite or a user's folder."""
+    main_suite = in_splits(plans, *SPLITS)
+    if {plan.split for plan in main_suite} == set(SPLITS):
+        return plans
+    names = sorted({plan.day.name for plan in main_suite})
+    if len(names) < len(SPLITS):
+        raise InputError(f"There are schedules for only {counted(len(names), 'day')}. Tuning needs 3 or more.")
+    notes.append(
+        f"The {len(names)} days with schedules do not cover the suite's three splits, so they were split anew: of "
+        "every five, the second is for validation and the third for testing."
+    )
+    splits = {name: _SPLIT_CYCLE[k % len(_SPLIT_CYCLE)] for k, name in enumerate(names)}
+    return [plan._replace(split=splits.get(plan.day.name, plan.split)) for plan in plans]
+
+
+def in_splits(plans: Sequence[Plan], *splits: str) -> list[Plan]:
+    return [plan for split in splits for plan in plans if plan.split == split]
+
+
+def group_by_split_and_method(plans: Sequence[Plan]) -> dict[tuple[str, str], list[Plan]]:
+    groups: dict[tuple[str, str], list[Plan]] = {}
+    for plan in plans:
+        groups.setdefault((plan.split, plan.method), []).append(plan)
+    return groups
 
 
 class Cases(NamedTuple):
-    """A row each. `factors` are as in `kernels.dynamics`."""
+    """Hours, a row each. `series_mw` is demand, wind and sun. `factors` is (hours, 3, width): inertia, gain, block."""
 
     dispatch_mw: Floats
     series_mw: Floats
@@ -27,88 +178,34 @@ class Cases(NamedTuple):
     factors: Floats
 
     @property
-    def rows(self) -> int:
+    def size(self) -> int:
         return len(self.dispatch_mw)
 
     @property
     def width(self) -> int:
         return int(self.factors.shape[2])
 
+    @property
+    def hours(self) -> Hours:
+        return Hours(self.dispatch_mw, self.series_mw, self.level_mwh)
+
     def take(self, rows: Ints) -> "Cases":
-        return Cases._make(part[rows] for part in self)
+        return Cases._make(array[rows] for array in self)
 
 
-class Outcomes(NamedTuple):
-    """By row and event, as in `WholeEvents`. `opened` is by row and block: whether any event opens it."""
-
-    shed_mw: Floats
-    grade: Ints
-    lowest_hz: Floats
-    highest_hz: Floats
-    opened: Bools
-
-    def take(self, rows: Ints) -> "Outcomes":
-        return Outcomes._make(part[rows] for part in self)
-
-    def put(self, rows: Ints, found: "Outcomes") -> None:
-        for part, new in zip(self, found, strict=True):
-            part[rows] = new
-
-
-def joined(parts: Iterable[Cases]) -> Cases:
+def join_cases(parts: Iterable[Cases]) -> Cases:
     return Cases._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def as_filed(hours: Hours, width: int) -> Cases:
-    """`width` is no less than the number of units, or of blocks."""
+def nominal_cases(hours: Hours, width: int) -> Cases:
+    """Return the hours with the dynamics on file. `width` is at least the number of units, and of blocks."""
     return Cases(*hours, np.ones((len(hours.dispatch_mw), 3, width)))
 
 
-def drawn(cases: Cases, error: float, seed: int) -> Cases:
-    """Each row with wrong dynamics of its own."""
-    factors = [draw_factors(error, row, seed, cases.width) for row in range(cases.rows)]
-    return cases._replace(factors=np.reshape(factors, cases.factors.shape))
-
-
-def at_corners(cases: Cases, error: float, rng: np.random.Generator) -> Cases:
-    """Each row with all inertia, all gains and all blocks at one end of their range or the other."""
-    return cases._replace(factors=cases.factors * (1 + rng.choice([-error, error], (cases.rows, 3, 1))))
-
-
-def outcomes(system: System, cases: Cases, values: Floats | None = None, hasty: bool = False) -> Outcomes:
-    """Under the system's stages, or under those stages with other `values` of frequency, RoCoF and delay."""
-    setup = setup_of(system)._replace(hasty=hasty)
-    setup = setup if values is None else with_settings(setup, system.nominal_hz, values)
-    events = whole_events(system, *cases[:3], setup, factors=cases.factors)
-    opened = np.asarray((events.acts_s[..., FIRST_BLOCK:] < np.inf).any(axis=1))
-    return Outcomes(events.shed_mw, events.grade, events.lowest_hz, events.highest_hz, opened)
-
-
-def yearly_loss_mw(system: System, cases: Cases, found: Outcomes) -> Floats:
-    """The customers' MW that a year of each hour is expected to lose.
-
-    A blackout counts as in the score, and an event that passes a limit as all demand.
-    """
-    lost_mw = np.where(found.grade == PAST_LIMIT, cases.series_mw[:, :1], found.shed_mw)
-    lost_mw *= np.where(found.grade == DARK, system.protection.blackout_factor, 1)
-    return np.asarray((lost_mw * system.events.outages_per_year * system.events.count).sum(axis=1))
-
-
-# The rule that tuned relays must keep: no event that the tuning has tried ends worse than it does today.
-
-_LEAST_DYNAMICS_ERROR = 0.1
-# A setting is checked on every scheduled hour as filed, and under so many draws of wrong dynamics.
-DRAWS = 10
-_MARGIN_HZ = 0.05
-_MOST_KEPT = 200
-_ADDED = 12
-_LOOKED_AT_HOURS = 2000
-# A short search of valid hours starts from so many. A long one is the size of `worst_event`'s.
-SHORT_SEARCH_HOURS = 3000
-LONG_SEARCH_HOURS = 40_000
-# As a share of the loss at the start. A guard that still fails costs more in the next round.
-_FIRST_PENALTY = 0.01
-_PENALTY_GROWTH = 1.6
+def scheduled_cases(plans: Sequence[Plan], *systems: System) -> Cases:
+    """Return the plans' hours with the dynamics on file, wide enough for each of these variants of the island."""
+    width = max(max(len(system.units), len(system.relays)) for system in systems)
+    return join_cases(nominal_cases(hours_of(plan.day, plan.schedule_mw), width) for plan in plans)
 
 
 def guarded_error(system: System) -> float:
@@ -116,138 +213,56 @@ def guarded_error(system: System) -> float:
     return max(system.dynamics_error, _LEAST_DYNAMICS_ERROR)
 
 
-class Kept(NamedTuple):
-    """By hour: the worst grade that each event may have, and what it costs if one is worse."""
-
-    cases: Cases
-    allowed: Ints
-    penalty: Floats
-
-    def take(self, rows: Ints) -> "Kept":
-        return Kept(self.cases.take(rows), self.allowed[rows], self.penalty[rows])
+def with_drawn_dynamics(cases: Cases, error: float, seed: int) -> Cases:
+    """Return the cases with each factor drawn from 1 - error to 1 + error."""
+    factors = [draw_factors(error, row, seed, cases.width) for row in range(cases.size)]
+    return cases._replace(factors=np.reshape(factors, cases.factors.shape))
 
 
-class Guards:
-    """The checks of a setting, and the few hard hours, `kept`, that stand in for them while a search runs.
-
-    The kept hours are tried on the `strict` island, whose limits are a little nearer, so that hours like them hold too.
-
-    Attributes:
-        scheduled: The hours of the training and validation days.
-        found: Every hour in which some setting has ended worse than today's. All must hold in the end.
-        last_defeat: The last event that `pass_search` found.
-    """
-
-    def __init__(self, today: System, system: System, scheduled: Cases, rng: np.random.Generator) -> None:
-        self.today = today
-        self.system = system
-        self.strict = _stricter(system)
-        self.scheduled = scheduled
-        self.rng = rng
-        self.found = scheduled.take(np.arange(0))
-        self.kept = self._guards_of(self.found)
-        self.last_defeat: Defeat | None = None
-        # It is the rare commitments that defeat a setting, so each commitment is drawn as often as any other.
-        _, commitment, counts = np.unique(scheduled.dispatch_mw > 0, return_inverse=True, return_counts=True, axis=0)
-        self._chances = 1 / counts[commitment.ravel()] / len(counts)
-
-    def review(self, values: Floats, stopped: Floats) -> None:
-        """After a round. Those that stopped most moves go to the front, so that the idle ones are dropped first."""
-        cases, allowed, penalty = self.kept
-        failing = (outcomes(self.system, cases, values).grade > allowed).any(axis=1)
-        self.kept = Kept(cases, allowed, penalty * _PENALTY_GROWTH**failing).take(np.lexsort((-stopped, ~failing)))
-
-    def add_from_schedules(self, values: Floats) -> None:
-        """Keep scheduled hours that fail on the strict island, under drawn dynamics or at the ends of their range."""
-        rows = min(_LOOKED_AT_HOURS, DRAWS * self.scheduled.rows)
-        sample = self.scheduled.take(self.rng.choice(self.scheduled.rows, rows, p=self._chances))
-        self._add(self._worse(self.strict, at_corners(sample, guarded_error(self.today), self.rng), values))
-        self._add(self._worse(self.strict, self._drawn(sample), values))
-
-    def add_defeats(self, relays: tuple[Relay, ...]) -> None:
-        """Keep valid hours that fail on the strict island, which no schedule need have had."""
-        found = self._search(dataclasses.replace(self.strict, relays=relays), "any", SHORT_SEARCH_HOURS)
-        self._add(as_filed(found, self.scheduled.width))
-
-    def pass_found(self, values: Floats) -> bool:
-        """Return whether every hour that has defeated some setting holds. Those that fail are kept."""
-        if self._worse(self.system, self.kept.cases, values).rows:
-            return False
-        worse = self._worse(self.system, self.found, values)
-        self._keep(worse)
-        return not worse.rows
-
-    def pass_cases(self, cases: Cases, values: Floats) -> bool:
-        """Return whether no event of these hours ends worse than today. Hours that fail are kept."""
-        worse = self._worse(self.system, cases, values)
-        self._add(worse)
-        return not worse.rows
-
-    def pass_schedules(self, values: Floats) -> bool:
-        """Return whether the scheduled hours hold, as filed and under fresh draws. Hours that fail are kept."""
-        return all(self.pass_cases(cases, values) for cases in self._filed_and_drawn())
-
-    def pass_search(self, relays: tuple[Relay, ...], side: Side, swept_hours: int) -> bool:
-        """Return whether a fresh search finds no valid hour that ends worse than today. Any that it finds are kept."""
-        tuned = dataclasses.replace(self.system, relays=relays)
-        found = self._search(tuned, side, swept_hours)
-        if not len(found.dispatch_mw):
-            return True
-        self.last_defeat = described(tuned, harm_of(tuned, side, unless=self.today), found.take([0]))
-        self._add(as_filed(found, self.scheduled.width))
-        return False
-
-    def _search(self, tuned: System, side: Side, swept_hours: int) -> Hours:
-        space = searched_hours(tuned, self.scheduled)
-        points = self.rng.random((swept_hours, space.dimensions))
-        return defeats(space, harm_of(tuned, side, unless=self.today), points, self.rng)
-
-    def _filed_and_drawn(self) -> Iterator[Cases]:
-        yield self.scheduled
-        for _ in range(DRAWS):
-            yield self._drawn(self.scheduled)
-
-    def _drawn(self, cases: Cases) -> Cases:
-        return drawn(cases, guarded_error(self.today), int(self.rng.integers(2**62)))
-
-    def _worse(self, system: System, cases: Cases, values: Floats) -> Cases:
-        grade = outcomes(system, cases, values).grade
-        failing = cases.take(rows := np.flatnonzero(grade.any(axis=1)))
-        return failing.take(np.flatnonzero((grade[rows] > outcomes(self.today, failing).grade).any(axis=1)))
-
-    def _guards_of(self, cases: Cases) -> Kept:
-        return Kept(cases, outcomes(self.today, cases).grade, np.full(cases.rows, _FIRST_PENALTY))
-
-    def _add(self, cases: Cases) -> None:
-        self.found = joined([self.found, cases])
-        self._keep(cases)
-
-    def _keep(self, cases: Cases) -> None:
-        new = self._guards_of(cases.take(self.rng.permutation(cases.rows)[:_ADDED]))
-        both = Kept(
-            joined([new.cases, self.kept.cases]),
-            np.concatenate([new.allowed, self.kept.allowed]),
-            np.concatenate([new.penalty, self.kept.penalty]),
-        )
-        self.kept = both.take(np.arange(min(both.cases.rows, _MOST_KEPT)))
-
-
-def searched_hours(system: System, scheduled: Cases) -> ValidHours:
-    """Return the valid hours with static reserve, over `worst_event`'s usual range of demand and the scheduled one."""
-    demand_mw = np.append(scheduled.series_mw[:, 0], [LOWEST_LOAD * system.scale_mw, system.scale_mw])
-    return ValidHours(system, float(demand_mw.min()), float(demand_mw.max()), static_reserve=True)
-
-
-def _stricter(system: System) -> System:
-    limits, trips = system.limits, system.protection.on(system)
-    nearest_hz = min(system.nominal_hz - max(limits.sustained_hz, trips.under_hz), trips.over_hz - system.nominal_hz)
-    margin_hz = min(_MARGIN_HZ, nearest_hz / 10)
-    return dataclasses.replace(
-        system,
-        limits=dataclasses.replace(
-            limits, lowest_hz=limits.lowest_hz + margin_hz, sustained_hz=limits.sustained_hz + margin_hz
-        ),
-        protection=dataclasses.replace(
-            system.protection, under_hz=trips.under_hz + margin_hz, over_hz=trips.over_hz - margin_hz
-        ),
+def reported_draws(today: System, tuned: System, plans: Sequence[Plan], seed: int) -> Cases:
+    """Return the plans' hours under each draw of wrong dynamics that the study's table of results counts."""
+    groups = (scheduled_cases(group, tuned, today) for group in group_by_split_and_method(plans).values())
+    error = guarded_error(today)
+    return join_cases(
+        with_drawn_dynamics(cases, error, (seed + k) % 2**62) for cases in groups for k in range(REPORTED_DRAWS)
     )
+
+
+class Outcomes(NamedTuple):
+    """How events end, (hours, events). A `grade` is 0 if held, 1 past a frequency limit, and 2 in a blackout."""
+
+    shed_mw: Floats
+    grade: Ints
+    lowest_hz: Floats
+    highest_hz: Floats
+    opened: Bools  # (hours, blocks): whether any event of the hour opens the block.
+
+    def take(self, rows: Ints) -> "Outcomes":
+        return Outcomes._make(array[rows] for array in self)
+
+    def put(self, rows: Ints, outcomes: "Outcomes") -> None:
+        for array, new in zip(self, outcomes, strict=True):
+            array[rows] = new
+
+
+def simulate(system: System, cases: Cases, values: Floats | None = None, hasty: bool = False) -> Outcomes:
+    """Simulate every event under the system's relays, or with other `values` of each stage's Hz, Hz/s and delay.
+
+    A `hasty` simulation ends sooner, and may miss a block that opens late.
+    """
+    setup = setup_of(system)._replace(hasty=hasty)
+    if values is not None:
+        setup = with_settings(setup, system.nominal_hz, values)
+    events = whole_events(system, *cases.hours, setup, factors=cases.factors)
+    opened = np.asarray((events.acts_s[..., FIRST_BLOCK:] < np.inf).any(axis=1))
+    return Outcomes(events.shed_mw, events.grade, events.lowest_hz, events.highest_hz, opened)
+
+
+def yearly_loss_mw(system: System, cases: Cases, outcomes: Outcomes) -> Floats:
+    """Return the customers' MW that a year of each hour is expected to lose.
+
+    A blackout counts as in the score, and an event that passes a limit as all demand.
+    """
+    lost_mw = np.where(outcomes.grade == PAST_LIMIT, cases.series_mw[:, :1], outcomes.shed_mw)
+    lost_mw *= np.where(outcomes.grade == DARK, system.protection.blackout_factor, 1)
+    return np.asarray((lost_mw * system.events.outages_per_year * system.events.count).sum(axis=1))

@@ -1,4 +1,9 @@
-"""A finished relay study, and its folder: the system, the tables and one page with its figures."""
+"""A finished relay study: the tables that compare today's relays with the tuned ones, and the folder that holds them.
+
+An event is the loss of one unit, plant or store in one hour. Its ending is a grade: 0 if it is held, 1 past a frequency
+limit, and 2 in a blackout. "Before" is under today's relays and "after" under the tuned ones. A plan is one method's
+schedule for one day.
+"""
 
 import os
 import textwrap
@@ -7,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,78 +22,24 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.io import plots
 from fcuc_bench.io.writing import frame_text
 from fcuc_bench.model import System
+from fcuc_bench.physics.frequency import figures_of
+from fcuc_bench.physics.optimal_ufls import optimal_mw
 from fcuc_bench.physics.outages import simulate_outage
+from fcuc_bench.physics.relays import DARK, HELD, PAST_LIMIT
 from fcuc_bench.scenarios.system_files import write_system
 from fcuc_bench.scoring.score import hours_of
-from fcuc_bench.studies.relay_tuning import settings
-from fcuc_bench.studies.relay_tuning.cases import guarded_error
-from fcuc_bench.studies.relay_tuning.comparison import REPORTED_DRAWS, events_table
-from fcuc_bench.studies.relay_tuning.schedules import Planned
+from fcuc_bench.studies.relay_tuning.cases import (
+    REPORTED_DRAWS,
+    Plan,
+    group_by_split_and_method,
+    guarded_error,
+    reported_draws,
+    scheduled_cases,
+    simulate,
+)
+from fcuc_bench.studies.relay_tuning.settings import DELAY_RANGE_S, ROCOF_RANGE_HZ_PER_S, frequency_range_hz
 from fcuc_bench.studies.report.rendering import inline, render
 from fcuc_bench.testing.defeats import Defeat
-
-# The figures of a relay study. Call them inside `plots.style()`.
-
-_SHOWN_S = 20
-_COLOURS = {"before": plots.ORANGE, "after": plots.BLUE}
-
-
-def shed_figure(events: pd.DataFrame) -> Figure:
-    figure = plots.new_figure(9, 3.8)
-    for axes, (when, colour) in zip(figure.subplots(1, 2, sharex=True, sharey=True), _COLOURS.items(), strict=True):
-        for column, own_colour, label in (
-            (f"shed_{when}_mw", colour, "Shed by the relays"),
-            ("optimal_ufls_mw", "0.4", "Optimal UFLS, the least that would do"),
-        ):
-            axes.scatter(events["loss_mw"], events[column], 3, own_colour, linewidths=0, rasterized=True, label=label)
-        dark = events[events[f"ending_{when}"] > 0]
-        if len(dark):
-            look: dict[str, Any] = {"marker": "x", "linewidths": 1, "label": "Past a limit, or a blackout"}
-            axes.scatter(dark["loss_mw"], dark[f"shed_{when}_mw"], 12, plots.VERMILION, **look)
-        axes.set(xlabel="MW lost in the event", ylabel="MW shed", title=f"Every test event, {when} tuning")
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, markerscale=2, fontsize=8)
-    return figure
-
-
-def worst_figure(today: System, tuned: System, planned: Sequence[Planned], events: pd.DataFrame) -> Figure:
-    figure = plots.new_figure(9, 5.6)
-    harms = {
-        "Most shed before": events["shed_before_mw"],
-        "Most shed after": events["shed_after_mw"],
-        "Lowest frequency after": -events["lowest_after_hz"],
-        "Highest frequency after": events["highest_after_hz"],
-    }
-    for axes, (title, harm) in zip(figure.subplots(2, 2).flat, harms.items(), strict=True):
-        if len(events):
-            event = events.iloc[int(harm.argmax())]
-            _traces(axes, {"before": today, "after": tuned}, planned[event["schedule"]], event)
-            place = f"{event['lost']} at {event['loss_mw']:.1f} MW, hour {event['hour']} of {event['scenario']}"
-            axes.set_title(f"{title}\n{textwrap.fill(place, 60, max_lines=2)}", fontsize=9)
-    return figure
-
-
-def _traces(axes: Axes, systems: dict[str, System], planned: Planned, event: Any) -> None:
-    hour = (part[event["hour"] - 1] for part in hours_of(planned.day, planned.schedule_mw))
-    dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh = hour
-    for when, system in systems.items():
-        # A user's schedule may pass the limits of output.
-        within_mw = dispatch_mw.clip(*zip(*(column[1:] for column in system.columns), strict=True))
-        trace = simulate_outage(
-            system, within_mw, event["lost"], demand_mw, level_mwh=level_mwh, wind_mw=wind_mw, solar_mw=solar_mw
-        )
-        early = trace.time_s <= _SHOWN_S
-        ending = "blackout" if trace.blackout else f"{trace.shed_mw:.1f} MW shed"
-        axes.plot(
-            trace.time_s[early], trace.frequency_hz[early], color=_COLOURS[when], label=f"{when.title()}: {ending}"
-        )
-    limits = system.limits
-    for hz in (limits.lowest_hz, limits.sustained_hz, system.protection.on(system).over_hz):
-        axes.axhline(hz, color="grey", linestyle=":", linewidth=1)
-    axes.set(xlabel="Seconds after the loss", ylabel="Hz", xlim=(-0.3, _SHOWN_S))
-    axes.legend(loc="lower right", fontsize=8, frameon=True, edgecolor="none")
-
-
-# A finished study, and its folder: the system, the tables and one page.
 
 FORMAT = "fcuc-relay-study", 1
 CAVEAT = (
@@ -101,10 +53,14 @@ CHECKS = (
 )
 # It ends the name of the method that scheduled for the tuned relays.
 REPLANNED = ", replanned"
+_ENDINGS = "held", "past a limit", "blackout"
+_BEFORE_AND_AFTER = "before", "after"
+_COLOURS = {"before": plots.ORANGE, "after": plots.BLUE}
+_PLOTTED_S = 20
 _TABLES = "settings", "results", "worse", "scores"
 _FILES = "system.toml", "report.html", *(f"{name}.csv" for name in _TABLES)
-# By table: each column's title, and the format of its values. Two values are before and after.
-_SHOWN: dict[str, dict[str, tuple[str, ...]]] = {
+# By table and title: the format of a printed column, and the one or two (before, after) columns that it shows.
+_PRINTED_COLUMNS: dict[str, dict[str, tuple[str, ...]]] = {
     "results": {
         "Days": ("", "split"),
         "Method": ("", "method"),
@@ -176,35 +132,158 @@ class RelayStudy:
     changed: bool
 
 
-class Shown(NamedTuple):
+def events_table(today: System, tuned: System, plans: Sequence[Plan]) -> pd.DataFrame:
+    """Return a row for each event that can happen, before and after. Its `plan` is an index into `plans`."""
+    cases = scheduled_cases(plans, tuned, today)
+    loss_mw = figures_of(today, cases.hours).loss_mw
+    row, event = np.nonzero(~np.isnan(loss_mw))
+    plan_index = np.repeat(np.arange(len(plans)), [plan.day.hours for plan in plans])[row]
+    columns = {
+        "plan": plan_index,
+        "method": np.array([plan.method for plan in plans])[plan_index],
+        "scenario": np.array([plan.day.name for plan in plans])[plan_index],
+        "hour": np.concatenate([np.arange(plan.day.hours) + 1 for plan in plans])[row],
+        "lost": np.array(today.events.names)[event],
+        "count": today.events.count[event].astype(np.int64),
+        "loss_mw": loss_mw[row, event],
+        "optimal_ufls_mw": optimal_mw(today, *cases.hours)[row, event],
+    }
+    for when, system in (("before", today), ("after", tuned)):
+        outcomes = simulate(system, cases)
+        columns[f"shed_{when}_mw"] = outcomes.shed_mw[row, event]
+        columns[f"lowest_{when}_hz"] = outcomes.lowest_hz[row, event]
+        columns[f"highest_{when}_hz"] = outcomes.highest_hz[row, event]
+        columns[f"ending_{when}"] = outcomes.grade[row, event]
+    return pd.DataFrame(columns)
+
+
+def worse_events(events: pd.DataFrame) -> pd.DataFrame:
+    """Return the events that end worse, and then those that shed more, by how much. Endings become words."""
+    ends_worse = (events["ending_after"] > events["ending_before"]).to_numpy()
+    more_mw = (events["shed_after_mw"] - events["shed_before_mw"]).to_numpy()
+    order = np.lexsort((-more_mw, ~ends_worse))
+    is_listed = ends_worse | (more_mw > 1e-6)
+    worse = events.iloc[order[is_listed[order]]].drop(columns="plan").reset_index(drop=True)
+    for column in ("ending_before", "ending_after"):
+        worse[column] = [_ENDINGS[grade] for grade in worse[column]]
+    return worse
+
+
+def results_table(today: System, tuned: System, plans: Sequence[Plan], seed: int) -> pd.DataFrame:
+    """Return a row for each split and method: test days first, then further suites, validation and training days."""
+    rows = [
+        {"split": split, "method": method} | _summarise(today, tuned, group, seed)
+        for (split, method), group in group_by_split_and_method(plans).items()
+    ]
+    rank = {"test": 0, "validation": 2, "train": 3}
+    return pd.DataFrame(sorted(rows, key=lambda row: rank.get(str(row["split"]), 1)))
+
+
+def _summarise(today: System, tuned: System, plans: Sequence[Plan], seed: int) -> dict[str, object]:
+    """Return the figures of one row of results. MW are means a day, and counts are totals."""
+    events = events_table(today, tuned, plans)
+
+    def total(values: "pd.Series[float] | pd.Series[bool]") -> float:
+        return float((values * events["count"]).sum())
+
+    before_mw = total(events["shed_before_mw"]) / len(plans)
+    after_mw = total(events["shed_after_mw"]) / len(plans)
+    draws = reported_draws(today, tuned, plans, seed)
+    return {
+        "days": len(plans),
+        "optimal_ufls_mw": total(events["optimal_ufls_mw"]) / len(plans),
+        "shed_before_mw": before_mw,
+        "shed_after_mw": after_mw,
+        "change_pct": 100 * (after_mw / before_mw - 1) if before_mw else np.nan,
+        **{f"blackouts_{when}": round(total(events[f"ending_{when}"] == DARK)) for when in _BEFORE_AND_AFTER},
+        **{f"past_limit_{when}": round(total(events[f"ending_{when}"] == PAST_LIMIT)) for when in _BEFORE_AND_AFTER},
+        "events": int(events["count"].sum()),
+        "end_worse": round(total(events["ending_after"] > events["ending_before"])),
+        "end_worse_under_draws": round(today.events.total(simulate(tuned, draws).grade > simulate(today, draws).grade)),
+    }
+
+
+def settings_table(today: System, tuned: System) -> pd.DataFrame:
+    """Return a row for each tuned stage, beside today's stage of the same block and kind. A missing setting is NaN."""
+    unmatched = list(today.relays)
+    old_stages = []
+    for stage in tuned.relays:
+        same_block = (old for old in unmatched if old.block == stage.block)
+        match = next((old for old in same_block if bool(old.rocof_hz_per_s) == bool(stage.rocof_hz_per_s)), None)
+        if match:
+            unmatched.remove(match)
+        old_stages.append(match)
+    fixed_keys = "block", "demand_pct", "store", "charge_pct", "breaker_s"
+    table = pd.DataFrame({key: [getattr(stage, key) for stage in tuned.relays] for key in fixed_keys})
+    for setting, unit in (("frequency", "hz"), ("rocof", "hz_per_s"), ("delay", "s")):
+        for when, stages in (("before", old_stages), ("after", tuned.relays)):
+            values = [getattr(stage, f"{setting}_{unit}") if stage else None for stage in stages]
+            table[f"{setting}_{when}_{unit}"] = np.array(values, dtype=float)
+    return table
+
+
+class TextTable(NamedTuple):
     header: list[str]
     cells: list[list[str]]
 
 
-def shown(study: RelayStudy, name: str) -> Shown | None:
-    """One of its tables as text, with no column that is empty; or None if it has no rows."""
-    if (frame := getattr(study, name)) is None or frame.empty:
+def shown(study: RelayStudy, name: str) -> TextTable | None:
+    """Return one of the study's tables as text, without its empty columns; or None if it has no rows."""
+    frame = getattr(study, name)
+    if frame is None or frame.empty:
         return None
-    columns = {title: own for title, own in _SHOWN[name].items() if frame[list(own[1:])].notna().any(axis=None)}
+    columns = {
+        title: (style, keys)
+        for title, (style, *keys) in _PRINTED_COLUMNS[name].items()
+        if frame[keys].notna().any(axis=None)
+    }
 
-    def cell(row: dict[str, Any], style: str, *keys: str) -> str:
+    def cell(row: dict[str, Any], style: str, keys: list[str]) -> str:
+        """Return "before to after", or one value where they are the same."""
         return " to ".join(dict.fromkeys("-" if pd.isna(row[key]) else format(row[key], style) for key in keys))
 
-    return Shown(list(columns), [[cell(row, *own) for own in columns.values()] for row in frame.to_dict("records")])
+    cells = [[cell(row, style, keys) for style, keys in columns.values()] for row in frame.to_dict("records")]
+    return TextTable(list(columns), cells)
+
+
+def headline(study: RelayStudy) -> str:
+    """Return the study's result on the test days, in a few sentences."""
+    if not study.changed:
+        return "The relays stay as they are: system.toml has today's settings."
+    test = study.results[study.results["split"] == "test"]
+    is_replanned = test["method"].str.endswith(REPLANNED)
+    given = test[~is_replanned]
+    replanned = test[is_replanned]
+    text = (
+        f"On the test days, customers lose {given['shed_after_mw'].mean():,.1f} MW a day over all events, against "
+        f"{given['shed_before_mw'].mean():,.1f} MW before. {_worse_events_sentence(given)}"
+    )
+    if len(replanned):
+        text += f" With schedules made for the new relays, they lose {replanned['shed_after_mw'].mean():,.1f} MW. "
+        text += _worse_events_sentence(replanned)
+    return text
+
+
+def _worse_events_sentence(results: pd.DataFrame) -> str:
+    return f"Of {results['events'].sum():,} events, {results['end_worse'].sum():,} end worse."
 
 
 def check_folder(folder: Path, inputs: Iterable[str | os.PathLike[str]]) -> None:
-    """Before the work, so that nothing of the user's is replaced."""
-    for path in (folder / name for name in _FILES):
+    """Raise an `InputError` if writing a study there would replace an input, a locked file or a file of the user's."""
+    for name in _FILES:
+        path = folder / name
         if path.exists() and not (folder / "study.json").exists():
-            raise InputError(f"{folder}: holds a {path.name} that is not from 'fcuc relays'. Choose another folder.")
-        if any(Path(own).expanduser().resolve() == path.resolve() for own in inputs):
+            raise InputError(f"{folder}: holds a {name} that is not from 'fcuc relays'. Choose another folder.")
+        if any(Path(file).expanduser().resolve() == path.resolve() for file in inputs):
             raise InputError(f"{path}: this is an input, and the study would replace it. Choose another folder.")
         check_unlocked(path)
 
 
-def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite: str, seed: int) -> None:
-    folder, tuned, events = study.folder, study.system, events_table(today, study.system, test)
+def write_study(study: RelayStudy, today: System, test_plans: Sequence[Plan], suite: str, seed: int) -> None:
+    """Write study.json, system.toml, the tables, the figures and report.html to the study's folder."""
+    folder = study.folder
+    tuned = study.system
+    events = events_table(today, tuned, test_plans)
     about = {"suite": suite, "seed": seed, "hash_before": today.content_hash, "hash_after": tuned.content_hash}
     write_document(folder / "study.json", *FORMAT, about | {"changed": study.changed, "notes": study.notes})
     write_system(folder / "system.toml", tuned)
@@ -214,7 +293,10 @@ def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite
         else:
             write_atomically(folder / f"{name}.csv", frame_text(frame))
     with plots.style():
-        figures = {"shed": shed_figure(events), "worst": worst_figure(today, tuned, test, events)}
+        figures = {
+            "shed": _plot_shed_against_loss(events),
+            "worst": _plot_worst_events(today, tuned, test_plans, events),
+        }
         images = {name: inline(plots.save(figure, folder / "figures" / name)) for name, figure in figures.items()}
     page = render(
         Path(__file__).with_name("page.html.j2"),
@@ -227,29 +309,67 @@ def write_study(study: RelayStudy, today: System, test: Sequence[Planned], suite
         headline=headline(study),
         tables={name: shown(study, name) for name in _TABLES},
         images=images,
-        frequency_range_hz=settings.frequency_range_hz(today),
-        ranges=settings,
+        frequency_range_hz=frequency_range_hz(today),
+        rocof_range_hz_per_s=ROCOF_RANGE_HZ_PER_S,
+        delay_range_s=DELAY_RANGE_S,
         error_pct=100 * guarded_error(today),
         draws=REPORTED_DRAWS,
     )
     write_atomically(folder / "report.html", page)
 
 
-def headline(study: RelayStudy) -> str:
-    if not study.changed:
-        return "The relays stay as they are: system.toml has today's settings."
-    test = study.results[study.results["split"] == "test"]
-    anew = test["method"].str.endswith(REPLANNED)
-    given, replanned = test[~anew], test[anew]
-    text = (
-        f"On the test days, customers lose {given['shed_after_mw'].mean():,.1f} MW a day over all events, against "
-        f"{given['shed_before_mw'].mean():,.1f} MW before. {_end_worse(given)}"
-    )
-    if len(replanned):
-        text += f" With schedules made for the new relays, they lose {replanned['shed_after_mw'].mean():,.1f} MW. "
-        text += _end_worse(replanned)
-    return text
+def _plot_shed_against_loss(events: pd.DataFrame) -> Figure:
+    figure = plots.new_figure(9, 3.8)
+    for axes, when in zip(figure.subplots(1, 2, sharex=True, sharey=True), _BEFORE_AND_AFTER, strict=True):
+        for column, colour, label in (
+            (f"shed_{when}_mw", _COLOURS[when], "Shed by the relays"),
+            ("optimal_ufls_mw", "0.4", "Optimal UFLS, the least that would do"),
+        ):
+            axes.scatter(events["loss_mw"], events[column], 3, colour, linewidths=0, rasterized=True, label=label)
+        failed = events[events[f"ending_{when}"] > HELD]
+        if len(failed):
+            style: dict[str, Any] = {"marker": "x", "linewidths": 1, "label": "Past a limit, or a blackout"}
+            axes.scatter(failed["loss_mw"], failed[f"shed_{when}_mw"], 12, plots.VERMILION, **style)
+        axes.set(xlabel="MW lost in the event", ylabel="MW shed", title=f"Every test event, {when} tuning")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, markerscale=2, fontsize=8)
+    return figure
 
 
-def _end_worse(rows: pd.DataFrame) -> str:
-    return f"Of {rows['events'].sum():,} events, {rows['end_worse'].sum():,} end worse."
+def _plot_worst_events(today: System, tuned: System, plans: Sequence[Plan], events: pd.DataFrame) -> Figure:
+    figure = plots.new_figure(9, 5.6)
+    harms = {
+        "Most shed before": events["shed_before_mw"],
+        "Most shed after": events["shed_after_mw"],
+        "Lowest frequency after": -events["lowest_after_hz"],
+        "Highest frequency after": events["highest_after_hz"],
+    }
+    for axes, (title, harm) in zip(figure.subplots(2, 2).flat, harms.items(), strict=True):
+        if len(events):
+            event = events.iloc[int(harm.argmax())]
+            _plot_frequency(axes, today, tuned, plans[event["plan"]], event)
+            place = f"{event['lost']} at {event['loss_mw']:.1f} MW, hour {event['hour']} of {event['scenario']}"
+            axes.set_title(f"{title}\n{textwrap.fill(place, 60, max_lines=2)}", fontsize=9)
+    return figure
+
+
+def _plot_frequency(axes: Axes, today: System, tuned: System, plan: Plan, event: Any) -> None:
+    """Plot frequency before and after tuning, and its limits, for one row of `events_table`."""
+    hours = hours_of(plan.day, plan.schedule_mw)
+    row = event["hour"] - 1
+    demand_mw, wind_mw, solar_mw = hours.series_mw[row]
+    level_mwh = hours.level_mwh[row]
+    # A user's schedule may pass the limits of output.
+    _, low_mw, high_mw = zip(*today.columns, strict=True)
+    dispatch_mw = hours.dispatch_mw[row].clip(low_mw, high_mw)
+    for when, system in (("before", today), ("after", tuned)):
+        trace = simulate_outage(
+            system, dispatch_mw, event["lost"], demand_mw, level_mwh=level_mwh, wind_mw=wind_mw, solar_mw=solar_mw
+        )
+        early = trace.time_s <= _PLOTTED_S
+        ending = "blackout" if trace.blackout else f"{trace.shed_mw:.1f} MW shed"
+        label = f"{when.title()}: {ending}"
+        axes.plot(trace.time_s[early], trace.frequency_hz[early], color=_COLOURS[when], label=label)
+    for limit_hz in (tuned.limits.lowest_hz, tuned.limits.sustained_hz, tuned.protection.on(tuned).over_hz):
+        axes.axhline(limit_hz, color="grey", linestyle=":", linewidth=1)
+    axes.set(xlabel="Seconds after the loss", ylabel="Hz", xlim=(-0.3, _PLOTTED_S))
+    axes.legend(loc="lower right", fontsize=8, frameon=True, edgecolor="none")

@@ -1,4 +1,12 @@
-"""Search by simulated annealing for the settings with the least expected loss of customers' load."""
+"""Search by simulated annealing for the relay settings with the least expected loss of customers' load.
+
+`Tuner` is the entry point. Its chains go in rounds. Each round anneals on a fresh sample of training hours and on the
+guards, a few hard hours that cost a penalty if they end worse than today, and then adds guards that defeat it. The best
+settings are then mended, or moved back toward today's, until no check finds an hour that ends worse.
+
+`settings` are whole steps, (stages, 3), and `settings * STEPS` is each stage's Hz, Hz/s and delay in seconds. Costs
+and temperatures are shares of the expected loss at the start.
+"""
 
 import dataclasses
 import itertools
@@ -14,169 +22,24 @@ from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench._util.progress import Progress
 from fcuc_bench.model import System
 from fcuc_bench.studies.relay_tuning.cases import (
-    LONG_SEARCH_HOURS,
-    SHORT_SEARCH_HOURS,
     Cases,
-    Guards,
-    Kept,
     Outcomes,
-    joined,
-    outcomes,
+    Plan,
+    in_splits,
+    join_cases,
+    reported_draws,
+    scheduled_cases,
+    simulate,
     yearly_loss_mw,
 )
-from fcuc_bench.studies.relay_tuning.comparison import reported_draws
-from fcuc_bench.studies.relay_tuning.schedules import Planned, cases_of, of_split
-from fcuc_bench.studies.relay_tuning.settings import FREQUENCY, ROCOF, STEPS, Scheme, scheme_of, values_of
+from fcuc_bench.studies.relay_tuning.guards import LONG_SEARCH_HOURS, SHORT_SEARCH_HOURS, SafetyChecks
+from fcuc_bench.studies.relay_tuning.settings import FREQUENCY, ROCOF, STEPS, Scheme, scheme_of, setting_values
 from fcuc_bench.testing.defeats import Defeat
-
-# One chain of simulated annealing over a scheme's settings. The loss is flat nearly everywhere, and good moves swap the
-# parts that two blocks play. A move changes one or two stages, and so only the hours that they touch are simulated
-# again, a few at a time, until it is plainly worse.
-
-# A stage that no training event needs may be wanted in a rarer one, so it should stay near where it was. A setting
-# pays these shares of the loss for moving at all, and for moving across its whole range.
-_MOVED_SHARE, _WHOLE_RANGE_SHARE = 0.0002, 0.003
-# As shares of a setting's range.
-_REACHES = 0.015, 0.05, 0.15, 0.4
-_FIRST_BATCH = 16
-# A move is dropped once its hours so far are this many standard errors too bad.
-_DOUBT = 1.0
-
-
-class Panel(NamedTuple):
-    """Hours, and what the present settings make of them. `cost` gives each hour's, from its rows and their outcomes."""
-
-    system: System
-    cases: Cases
-    now: Outcomes
-    cost: Callable[[Ints, Outcomes], Floats]
-    hasty: bool
-
-    def cost_now(self, rows: Ints) -> Floats:
-        return self.cost(rows, self.now.take(rows))
-
-
-def loss_panel(system: System, cases: Cases, settings: Ints, scale_mw: float) -> Panel:
-    def cost(rows: Ints, found: Outcomes) -> Floats:
-        return yearly_loss_mw(system, cases.take(rows), found) / cases.rows / scale_mw
-
-    return Panel(system, cases, outcomes(system, cases, settings * STEPS, hasty=True), cost, hasty=True)
-
-
-def guard_panel(system: System, kept: Kept, settings: Ints) -> Panel:
-    def cost(rows: Ints, found: Outcomes) -> Floats:
-        return np.asarray(kept.penalty[rows] * (found.grade > kept.allowed[rows]).any(axis=1))
-
-    return Panel(system, kept.cases, outcomes(system, kept.cases, settings * STEPS), cost, hasty=False)
-
-
-@dataclass
-class Chain:
-    scheme: Scheme
-    settings: Ints
-    rng: np.random.Generator
-
-    def anneal(self, sample: Panel, guards: Panel, moves: int, temperature: float) -> Floats:
-        """Returns how many moves each guard has stopped. At a temperature of 0, a move must mend a guard."""
-        stopped = np.zeros(guards.cases.rows)
-        for _ in range(moves):
-            trial = self.scheme.allowed(self._moved(), push_leaders=self.rng.random() < 0.5)
-            if not len(stages := np.flatnonzero((trial != self.settings).any(axis=1))):
-                continue
-            slack = temperature * self.rng.exponential() + self._distance(self.settings) - self._distance(trial)
-            at_risk = self._touched(guards, trial, stages)
-            if not (mendable := guards.cost_now(at_risk).sum()) and not temperature:
-                continue
-            touched = self.rng.permutation(self._touched(sample, trial, stages))
-            if (losses := _raced(sample, touched, trial, slack + mendable)) is None:
-                continue
-            most = slack - losses.rise if temperature else min(slack - losses.rise, -_MOVED_SHARE)
-            at_risk = at_risk[np.lexsort((-stopped[at_risk], -guards.cost_now(at_risk)))]
-            if (failures := _guarded(guards, at_risk, trial, most, stopped)) is None:
-                continue
-            self.settings = trial
-            for panel, change in ((sample, losses), (guards, failures)):
-                for rows, found in change.batches:
-                    panel.now.put(rows, found)
-        return stopped
-
-    def _distance(self, settings: Ints) -> float:
-        moved = np.abs(settings - self.scheme.start) / (self.scheme.most - self.scheme.least).clip(1)
-        return float(_MOVED_SHARE * (moved > 0).sum() + _WHOLE_RANGE_SHARE * moved.sum())
-
-    def _touched(self, panel: Panel, trial: Ints, stages: Ints) -> Ints:
-        """A stage bears on an hour only if its block opens there, or if frequency falls to its new threshold."""
-        opens = panel.now.opened[:, self.scheme.block_of[stages]].any(axis=1)
-        reached = (
-            panel.now.lowest_hz.min(axis=1, initial=np.inf) < (trial[stages, FREQUENCY].max() + 1) * STEPS[FREQUENCY]
-        )
-        return np.flatnonzero(opens | reached)
-
-    def _moved(self) -> Floats:
-        rng, scheme, steps = self.rng, self.scheme, self.settings.astype(np.float64)
-        for _ in range(1 + (rng.random() < 0.3)):
-            stage = rng.integers(len(steps))
-            peer = rng.choice(np.flatnonzero((steps[:, ROCOF] == 0) == (steps[stage, ROCOF] == 0)))
-            kind = rng.random()
-            if kind < 0.1:
-                steps[[stage, peer]] = steps[[peer, stage]]
-                continue
-            if kind < 0.15:
-                steps[stage] = scheme.start[stage]
-                continue
-            if kind < 0.25:
-                steps[stage] = steps[peer]
-            reach = rng.choice(_REACHES) * (scheme.most - scheme.least)[stage]
-            steps[stage] += reach * rng.normal(size=3) * (rng.random(3) < 0.6)
-        return steps
-
-
-class _Change(NamedTuple):
-    rise: float
-    batches: list[tuple[Ints, Outcomes]]
-
-
-def _batches(panel: Panel, rows: Ints, trial: Ints) -> Iterator[tuple[Ints, Outcomes, Floats]]:
-    """Ever larger ones, with what each hour's cost rises by."""
-    first = 0
-    while first < len(rows):
-        own = rows[first : 2 * first + _FIRST_BATCH]
-        found = outcomes(panel.system, panel.cases.take(own), trial * STEPS, panel.hasty)
-        yield own, found, panel.cost(own, found) - panel.cost_now(own)
-        first += len(own)
-
-
-def _raced(sample: Panel, rows: Ints, trial: Ints, most: float) -> _Change | None:
-    batches, rises = [], np.empty(0)
-    for own, found, more in _batches(sample, rows, trial):
-        batches.append((own, found))
-        rises = np.append(rises, more)
-        doubt = _DOUBT * rises.std() * np.sqrt(1 / len(rises) - 1 / len(rows))
-        if (rises.mean() - doubt) * len(rows) > most:
-            return None
-    return _Change(float(rises.sum()), batches)
-
-
-def _guarded(guards: Panel, rows: Ints, trial: Ints, most: float, stopped: Floats) -> _Change | None:
-    batches, rise, mendable = [], 0.0, guards.cost_now(rows).sum()
-    for own, found, rises in _batches(guards, rows, trial):
-        batches.append((own, found))
-        stopped[own] += rises > 0
-        rise += rises.sum()
-        mendable -= guards.cost_now(own).sum()
-        if rise - mendable > most:
-            return None
-    return _Change(rise, batches) if rise <= most else None
-
-
-# Search for the settings with the least expected loss of customers' load, among those that pass every check. It goes in
-# rounds. Each anneals on fresh training hours and on the guards, and then adds the hours that defeat it. The best
-# settings are then mended, or moved back toward today's, until no check finds an hour that ends worse.
 
 _CHAINS = 2
 _ROUNDS = 24
-_MOVES = 500
-# From the first round to the last. A temperature is a share of the loss at the start.
+_MOVES_PER_ROUND = 500
+# From the first round to the last.
 _SAMPLED_HOURS = 80, 400
 _TEMPERATURES = 0.02, 0.0005
 _MOST_MENDS = 20
@@ -184,10 +47,17 @@ _MOST_MENDS = 20
 _LONG_SEARCHES = 2
 # How much of the way from today's settings to the best ones is tried, in turn.
 _KEPT_SHARES = 1.0, 0.75, 0.5, 0.25
+# A stage that no training event needs may be wanted in a rarer one, so it should stay near where it was. A setting
+# pays these costs for moving at all, and for moving across its whole range.
+_ANY_CHANGE_COST = 0.0002
+_WHOLE_RANGE_COST = 0.003
+# As shares of a setting's range.
+_MOVE_SIZES = 0.015, 0.05, 0.15, 0.4
+_FIRST_BATCH_HOURS = 16
 
 
 class Tuning(NamedTuple):
-    """What a tuning gives.
+    """The result of a search.
 
     Attributes:
         system: The island with settings that pass every check, or else today's island.
@@ -202,10 +72,6 @@ class Tuning(NamedTuple):
     defeat: Defeat | None = None
 
 
-def expected_loss_mw(system: System, cases: Cases, values: Floats | None = None) -> float:
-    return float(yearly_loss_mw(system, cases, outcomes(system, cases, values)).mean())
-
-
 @dataclass
 class Tuner:
     """Tunes one island's relays. Of the schedules that it is given, it reads only training and validation days.
@@ -215,7 +81,7 @@ class Tuner:
         staged: The island with the stages to tune, at their first settings.
         order: The blocks that must keep their order.
         must_gain: Whether settings are refused unless they shed less than today's on the validation days.
-        found: The hours that have defeated some setting, in any of its searches.
+        failures: The hours that have defeated some setting, in any of its searches.
     """
 
     today: System
@@ -226,119 +92,260 @@ class Tuner:
     seed: int
     jobs: int
     progress: Progress
-    found: list[Cases] = field(default_factory=list)
+    failures: list[Cases] = field(default_factory=list)
 
-    def tune(self, start: System, planned: Sequence[Planned], other: Sequence[Planned] = ()) -> Tuning:
-        """Search from `start` for the least loss on `planned`. The `other` schedules only have to be safe."""
+    def tune(self, start: System, plans: Sequence[Plan], other_plans: Sequence[Plan] = ()) -> Tuning:
+        """Search from `start` for the least loss on `plans`. The `other_plans` only have to be safe."""
         scheme = scheme_of(start, self.order)
-        train = self._cases(planned, "train")
-        validation = self._cases(planned, "validation")
-        scheduled = self._cases([*planned, *other], "train", "validation")
+        train = self._cases(plans, "train")
+        validation = self._cases(plans, "validation")
+        scheduled = self._cases([*plans, *other_plans], "train", "validation")
         rounds = max(round(_ROUNDS * min(self.effort, 1) ** 0.5), 3)
-        moves = math.ceil(_MOVES * _ROUNDS * self.effort / rounds)
-        done = itertools.count(1)
+        moves = math.ceil(_MOVES_PER_ROUND * _ROUNDS * self.effort / rounds)
+        rounds_done = itertools.count(1)
 
-        def tick() -> None:
-            self.progress("Tuning", next(done), _CHAINS * rounds)
+        def report_round() -> None:
+            self.progress("Tuning", next(rounds_done), _CHAINS * rounds)
 
-        def run_chain(guards: Guards) -> list[Ints]:
-            return list(_Annealer(scheme, scheme.start, train, guards).candidates(rounds, moves, tick))
+        def run_chain(checks: SafetyChecks) -> list[Ints]:
+            return list(_Chain(scheme, scheme.start, train, checks).candidates(rounds, moves, report_round))
 
         self.progress("Tuning", 0, _CHAINS * rounds)
         generators = np.random.default_rng(self.seed).spawn(_CHAINS)
-        chains = [Guards(self.today, start, scheduled, rng) for rng in generators]
+        checks_by_chain = [SafetyChecks(self.today, start, scheduled, rng) for rng in generators]
         with ThreadPoolExecutor(self.jobs) as pool:
-            candidates = [settings for chain in pool.map(run_chain, chains) for settings in chain]
-        self.found.extend(guards.found for guards in chains)
-        best = min(candidates, key=lambda settings: expected_loss_mw(start, validation, settings * STEPS))
-        return self.mend(dataclasses.replace(start, relays=scheme.relays(best)), planned, other)
+            candidates = list(itertools.chain.from_iterable(pool.map(run_chain, checks_by_chain)))
+        self.failures.extend(checks.failures for checks in checks_by_chain)
+        best = min(candidates, key=lambda settings: _expected_loss_mw(start, validation, settings * STEPS))
+        return self.mend(dataclasses.replace(start, relays=scheme.relays(best)), plans, other_plans)
 
-    def mend(self, tuned: System, planned: Sequence[Planned], other: Sequence[Planned] = ()) -> Tuning:
+    def mend(self, tuned: System, plans: Sequence[Plan], other_plans: Sequence[Plan] = ()) -> Tuning:
         """Change `tuned` until it passes every check. If that fails, start again nearer to the first settings."""
         scheme = scheme_of(self.staged, self.order)
-        seen = [of_split(part, "train") + of_split(part, "validation") for part in (planned, other) if part]
-        rng = np.random.default_rng([self.seed, len(self.found)])
-        guards = Guards(self.today, self.staged, self._cases([*planned, *other], "train", "validation"), rng)
-        guards.found = joined([guards.found, *self.found])
-        draws = joined(reported_draws(self.today, self.staged, part, self.seed) for part in seen)
+        rng = np.random.default_rng([self.seed, len(self.failures)])
+        checks = SafetyChecks(self.today, self.staged, self._cases([*plans, *other_plans], "train", "validation"), rng)
+        checks.failures = join_cases([checks.failures, *self.failures])
+        groups = [in_splits(group, "train", "validation") for group in (plans, other_plans) if group]
+        draws = join_cases(reported_draws(self.today, self.staged, group, self.seed) for group in groups)
 
         def passes(settings: Ints) -> bool:
-            """The quick checks come first."""
             values = settings * STEPS
             relays = scheme.relays(settings)
+            # The quick checks come first.
             return (
-                guards.pass_found(values)
-                and guards.pass_search(relays, "high", SHORT_SEARCH_HOURS)
-                and guards.pass_search(relays, "low", SHORT_SEARCH_HOURS)
-                and guards.pass_cases(draws, values)
-                and guards.pass_schedules(values)
-                and all(guards.pass_search(relays, "any", LONG_SEARCH_HOURS) for _ in range(_LONG_SEARCHES))
+                checks.passes_known_failures(values)
+                and checks.passes_search(relays, "high", SHORT_SEARCH_HOURS)
+                and checks.passes_search(relays, "low", SHORT_SEARCH_HOURS)
+                and checks.passes_cases(draws, values)
+                and checks.passes_schedules(values)
+                and all(checks.passes_search(relays, "any", LONG_SEARCH_HOURS) for _ in range(_LONG_SEARCHES))
             )
 
-        change = values_of(tuned.relays) / STEPS - scheme.start
+        change = setting_values(tuned.relays) / STEPS - scheme.start
         self.progress("Mending", 0, len(_KEPT_SHARES))
         for tries, share in enumerate(_KEPT_SHARES, 1):
-            settings = scheme.allowed(scheme.start + share * change)
-            annealer = _Annealer(scheme, settings, self._cases(planned, "train"), guards)
-            passed = annealer.mend(passes)
+            settings = scheme.nearest_allowed(scheme.start + share * change)
+            chain = _Chain(scheme, settings, self._cases(plans, "train"), checks)
+            passed = chain.mend(passes)
             self.progress("Mending", len(_KEPT_SHARES) if passed else tries, len(_KEPT_SHARES))
             if passed:
                 break
-        self.found = [guards.found]
+        self.failures = [checks.failures]
         if not passed:
             refusal = "no settings were found under which no event ends worse than today."
-            return Tuning(self.today, refusal, defeat=guards.last_defeat)
-        mended = dataclasses.replace(tuned, relays=scheme.relays(annealer.chain.settings))
-        validation = self._cases(planned, "validation")
-        if self.must_gain and expected_loss_mw(mended, validation) >= expected_loss_mw(self.today, validation):
+            return Tuning(self.today, refusal, defeat=checks.last_defeat)
+        mended = dataclasses.replace(tuned, relays=scheme.relays(chain.settings))
+        validation = self._cases(plans, "validation")
+        if self.must_gain and _expected_loss_mw(mended, validation) >= _expected_loss_mw(self.today, validation):
             return Tuning(self.today, "no settings were found that are as safe as today's, and shed less.")
         return Tuning(mended, kept_share=share)
 
-    def _cases(self, planned: Sequence[Planned], *splits: str) -> Cases:
-        return cases_of([one for split in splits for one in of_split(planned, split)], self.staged, self.today)
+    def _cases(self, plans: Sequence[Plan], *splits: str) -> Cases:
+        return scheduled_cases(in_splits(plans, *splits), self.staged, self.today)
 
 
-class _Annealer:
-    """One chain, with the training hours and the guards that it anneals on."""
+def _expected_loss_mw(system: System, cases: Cases, values: Floats | None = None) -> float:
+    return float(yearly_loss_mw(system, cases, simulate(system, cases, values)).mean())
 
-    def __init__(self, scheme: Scheme, settings: Ints, train: Cases, guards: Guards) -> None:
-        self.chain = Chain(scheme, settings, guards.rng)
+
+class _CostTerm:
+    """One term of the objective: some hours, their `current` outcomes, and a function for the cost of some rows."""
+
+    def __init__(
+        self, system: System, cases: Cases, settings: Ints, cost: Callable[[Ints, Outcomes], Floats], hasty: bool
+    ) -> None:
+        self.system = system
+        self.cases = cases
+        self.cost = cost
+        self.hasty = hasty
+        self.current = simulate(system, cases, settings * STEPS, hasty)
+
+    def current_cost(self, rows: Ints) -> Floats:
+        return self.cost(rows, self.current.take(rows))
+
+    def affected_rows(self, blocks: Ints, threshold_hz: float) -> Ints:
+        """Return the hours in which one of these blocks opens, or frequency falls below the threshold."""
+        opens = self.current.opened[:, blocks].any(axis=1)
+        return np.flatnonzero(opens | (self.current.lowest_hz.min(axis=1, initial=np.inf) < threshold_hz))
+
+    def simulate_batches(self, rows: Ints, trial: Ints) -> Iterator[tuple[Ints, Outcomes, Floats]]:
+        """Yield ever larger batches of the rows, their outcomes under `trial`, and the rise in each hour's cost."""
+        first = 0
+        while first < len(rows):
+            batch = rows[first : 2 * first + _FIRST_BATCH_HOURS]
+            outcomes = simulate(self.system, self.cases.take(batch), trial * STEPS, self.hasty)
+            yield batch, outcomes, self.cost(batch, outcomes) - self.current_cost(batch)
+            first += len(batch)
+
+
+class _Change(NamedTuple):
+    """What a move does to one term: the rise in its cost, and batches of rows with their new outcomes."""
+
+    rise: float
+    batches: list[tuple[Ints, Outcomes]]
+
+
+def _try_on_sample(loss: _CostTerm, rows: Ints, trial: Ints, most_rise: float) -> _Change | None:
+    """Return the change in the loss, or None once the hours so far put it a standard error above `most_rise`."""
+    batches = []
+    rises = np.empty(0)
+    for batch, outcomes, batch_rises in loss.simulate_batches(rows, trial):
+        batches.append((batch, outcomes))
+        rises = np.append(rises, batch_rises)
+        standard_error = rises.std() * np.sqrt(1 / len(rises) - 1 / len(rows))
+        if (rises.mean() - standard_error) * len(rows) > most_rise:
+            return None
+    return _Change(float(rises.sum()), batches)
+
+
+def _try_on_guards(penalty: _CostTerm, rows: Ints, trial: Ints, most_rise: float, stops: Floats) -> _Change | None:
+    """Return the change in the penalty, or None if it passes `most_rise`. Add 1 to `stops` where a guard breaks."""
+    batches = []
+    rise = 0.0
+    possible_saving = penalty.current_cost(rows).sum()
+    for batch, outcomes, batch_rises in penalty.simulate_batches(rows, trial):
+        batches.append((batch, outcomes))
+        stops[batch] += batch_rises > 0
+        rise += batch_rises.sum()
+        possible_saving -= penalty.current_cost(batch).sum()
+        if rise - possible_saving > most_rise:
+            return None
+    return _Change(rise, batches) if rise <= most_rise else None
+
+
+class _Chain:
+    """One chain of annealing. It minimises the loss on training hours + the guards' penalties + a cost of change."""
+
+    def __init__(self, scheme: Scheme, settings: Ints, train: Cases, checks: SafetyChecks) -> None:
+        self.scheme = scheme
+        self.settings = settings
         self.train = train
-        self.guards = guards
-        self.scale_mw = expected_loss_mw(guards.system, train) or 1.0
+        self.checks = checks
+        self.rng = checks.rng
+        self.first_loss_mw = _expected_loss_mw(checks.system, train) or 1.0
 
-    def candidates(self, rounds: int, moves: int, tick: Callable[[], None]) -> Iterator[Ints]:
+    def candidates(self, rounds: int, moves: int, report_round: Callable[[], None]) -> Iterator[Ints]:
         """Yield the settings on the way that hold on the schedules, and the last ones, mended as far as they can be."""
-        chain = self.chain
-        guards = self.guards
+        checks = self.checks
 
         def passes(settings: Ints) -> bool:
-            return guards.pass_found(settings * STEPS) and guards.pass_schedules(settings * STEPS)
+            return checks.passes_known_failures(settings * STEPS) and checks.passes_schedules(settings * STEPS)
 
         first, last = np.transpose([_SAMPLED_HOURS, _TEMPERATURES])
         for k, (hours, temperature) in enumerate(np.geomspace(first, last, rounds), 1):
-            self._anneal(round(hours), moves, temperature)
-            if rounds // 3 < k < rounds and k % 2 and passes(chain.settings):
-                yield chain.settings
-            guards.add_from_schedules(chain.settings * STEPS)
+            self._run_round(round(hours), moves, temperature)
+            if rounds // 3 < k < rounds and k % 2 == 1 and passes(self.settings):
+                yield self.settings
+            checks.guard_scheduled_hours(self.settings * STEPS)
             if k % 2 == 0:
-                guards.add_defeats(chain.scheme.relays(chain.settings))
-            tick()
+                checks.guard_searched_hours(self.scheme.relays(self.settings))
+            report_round()
         self.mend(passes)
-        yield chain.settings
+        yield self.settings
 
     def mend(self, passes: Callable[[Ints], bool]) -> bool:
-        """Make only moves that mend a guard, until the settings pass. Returns whether they do."""
+        """Make only moves that mend a guard, until the settings pass. Return whether they do."""
         for _ in range(_MOST_MENDS):
-            if passes(self.chain.settings):
+            if passes(self.settings):
                 return True
-            self._anneal(_SAMPLED_HOURS[1], _MOVES, 0.0)
-        return passes(self.chain.settings)
+            self._run_round(max(_SAMPLED_HOURS), _MOVES_PER_ROUND, temperature=0.0)
+        return passes(self.settings)
 
-    def _anneal(self, hours: int, moves: int, temperature: float) -> None:
-        chain = self.chain
-        guards = self.guards
-        sample = self.train.take(guards.rng.permutation(self.train.rows)[:hours])
-        losses = loss_panel(guards.system, sample, chain.settings, self.scale_mw)
-        stopped = chain.anneal(losses, guard_panel(guards.strict, guards.kept, chain.settings), moves, temperature)
-        guards.review(chain.settings * STEPS, stopped)
+    def _run_round(self, hours: int, moves: int, temperature: float) -> None:
+        """Try so many moves on a fresh sample of training hours, and then reweigh the guards."""
+        checks = self.checks
+        guards = checks.guards
+        sample = self.train.take(self.rng.permutation(self.train.size)[:hours])
+
+        def loss_by_hour(rows: Ints, outcomes: Outcomes) -> Floats:
+            return yearly_loss_mw(checks.system, sample.take(rows), outcomes) / sample.size / self.first_loss_mw
+
+        def penalty_by_hour(rows: Ints, outcomes: Outcomes) -> Floats:
+            return np.asarray(guards.penalty[rows] * (outcomes.grade > guards.allowed_grade[rows]).any(axis=1))
+
+        loss = _CostTerm(checks.system, sample, self.settings, loss_by_hour, hasty=True)
+        penalty = _CostTerm(checks.strict, guards.cases, self.settings, penalty_by_hour, hasty=False)
+        stops = np.zeros(guards.cases.size)
+        for _ in range(moves):
+            self._try_move(loss, penalty, temperature, stops)
+        checks.reweigh_guards(self.settings * STEPS, stops)
+
+    def _try_move(self, loss: _CostTerm, penalty: _CostTerm, temperature: float, stops: Floats) -> None:
+        """Draw a move, and accept it by the Metropolis rule. At a temperature of 0, it must mend a guard.
+
+        Only the hours that it can affect are simulated again. `stops` counts the moves that each guard has stopped.
+        """
+        trial = self.scheme.nearest_allowed(self._draw_move(), push_leaders=self.rng.random() < 0.5)
+        stages = np.flatnonzero((trial != self.settings).any(axis=1))
+        if not len(stages):
+            return
+        slack = temperature * self.rng.exponential() + self._change_cost(self.settings) - self._change_cost(trial)
+        blocks = self.scheme.block_of_stage[stages]
+        threshold_hz = (trial[stages, FREQUENCY].max() + 1) * STEPS[FREQUENCY]
+        guard_rows = penalty.affected_rows(blocks, threshold_hz)
+        penalties = penalty.current_cost(guard_rows)
+        if temperature == 0 and not penalties.any():
+            return
+        sample_rows = self.rng.permutation(loss.affected_rows(blocks, threshold_hz))
+        loss_change = _try_on_sample(loss, sample_rows, trial, slack + penalties.sum())
+        if loss_change is None:
+            return
+        slack -= loss_change.rise
+        if temperature == 0:
+            slack = min(slack, -_ANY_CHANGE_COST)
+        # The guards that are likeliest to decide come first.
+        guard_rows = guard_rows[np.lexsort((-stops[guard_rows], -penalties))]
+        penalty_change = _try_on_guards(penalty, guard_rows, trial, slack, stops)
+        if penalty_change is None:
+            return
+        self.settings = trial
+        for term, change in ((loss, loss_change), (penalty, penalty_change)):
+            for rows, outcomes in change.batches:
+                term.current.put(rows, outcomes)
+
+    def _change_cost(self, settings: Ints) -> float:
+        moved_share = np.abs(settings - self.scheme.start) / (self.scheme.most - self.scheme.least).clip(1)
+        return float(_ANY_CHANGE_COST * (moved_share > 0).sum() + _WHOLE_RANGE_COST * moved_share.sum())
+
+    def _draw_move(self) -> Floats:
+        """Return the settings with one or two stages changed: swapped with a peer, reset, or moved at random.
+
+        The loss is flat nearly everywhere, and good moves often swap the parts that two blocks play.
+        """
+        rng = self.rng
+        steps = self.settings.astype(np.float64)
+        for _ in range(2 if rng.random() < 0.3 else 1):
+            stage = rng.integers(len(steps))
+            has_rocof = steps[:, ROCOF] != 0
+            peer = rng.choice(np.flatnonzero(has_rocof == has_rocof[stage]))
+            kind = rng.random()
+            if kind < 0.1:
+                steps[[stage, peer]] = steps[[peer, stage]]
+            elif kind < 0.15:
+                steps[stage] = self.scheme.start[stage]
+            else:
+                if kind < 0.25:
+                    steps[stage] = steps[peer]
+                size = rng.choice(_MOVE_SIZES) * (self.scheme.most - self.scheme.least)[stage]
+                steps[stage] += size * rng.normal(size=3) * (rng.random(3) < 0.6)
+        return steps

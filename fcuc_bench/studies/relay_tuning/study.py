@@ -1,4 +1,8 @@
-"""Tune an island's relays on its training days, and judge them on its test days."""
+"""Tune an island's relays on its training days, and judge them on its test days.
+
+A plan is one method's schedule for one day. The "given" plans are those of the user's methods. To alternate is to have
+the planner make new plans for the tuned relays, and then to tune again. A tuning with a `refusal` keeps today's relays.
+"""
 
 import dataclasses
 import math
@@ -20,20 +24,20 @@ from fcuc_bench.errors import InputError, counted
 from fcuc_bench.model import System
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring.score import score
-from fcuc_bench.studies.relay_tuning import comparison
-from fcuc_bench.studies.relay_tuning.cases import SHORT_SEARCH_HOURS, searched_hours
-from fcuc_bench.studies.relay_tuning.report import REPLANNED, RelayStudy, check_folder, write_study
-from fcuc_bench.studies.relay_tuning.schedules import (
+from fcuc_bench.studies.relay_tuning import report
+from fcuc_bench.studies.relay_tuning.cases import (
     Day,
-    Planned,
+    Plan,
     Scheduler,
-    cases_of,
-    days_of,
-    of_split,
-    thinned,
+    days_with_schedules,
+    in_splits,
+    load_days,
+    scheduled_cases,
+    thin_days,
     with_every_split,
-    with_schedules,
 )
+from fcuc_bench.studies.relay_tuning.guards import SHORT_SEARCH_HOURS, search_space
+from fcuc_bench.studies.relay_tuning.report import REPLANNED, RelayStudy
 from fcuc_bench.studies.relay_tuning.search import Tuner, Tuning
 from fcuc_bench.studies.relay_tuning.settings import feeder_order, with_blocks
 
@@ -41,7 +45,7 @@ USUAL_METHODS = "standard", "tobit-headroom"
 MAX_ROUNDS = 10
 MAX_EFFORT = 100
 _USUAL_JOBS = 8
-_PLANNER_DAYS = 40
+_MOST_REPLANNED_TRAINING_DAYS = 40
 _REMEDY = "More days or more effort may help."
 
 
@@ -95,63 +99,72 @@ def tune_relays(
     Returns:
         A `RelayStudy`.
     """
-    seed, jobs = as_seed(seed), min(usable_cores(), _USUAL_JOBS) if jobs is None else jobs
+    seed = as_seed(seed)
+    jobs = min(usable_cores(), _USUAL_JOBS) if jobs is None else jobs
     _check_options(alternate, days, effort, time_limit, jobs)
-    folder, methods, notes = Path(out), USUAL_METHODS if methods is None else methods, list[str]()
-    chosen = days_of(suite, [also] if isinstance(also, str) else also, system)
-    chosen = thinned(with_schedules(chosen, methods), days) if days else chosen
-    today = chosen[0].scenario.system
-    staged, order = (
-        with_blocks(today, Path(blocks), notes) if blocks is not None else (today, feeder_order(today.relays))
-    )
+    folder = Path(out)
+    methods = USUAL_METHODS if methods is None else methods
+    notes: list[str] = []
+    study_days = load_days(suite, [also] if isinstance(also, str) else also, system)
+    if days:
+        study_days = thin_days(days_with_schedules(study_days, methods), days)
+    today = study_days[0].scenario.system
+    # `staged` is the island with the stages to tune, at their first settings.
+    if blocks is None:
+        staged = today
+        order = feeder_order(today.relays)
+    else:
+        staged, order = with_blocks(today, Path(blocks), notes)
     if not staged.relays:
         raise InputError(f"{today.name} has no relay stages. List its blocks in a table, and give that as --blocks.")
     if alternate:
         _check_planner(planner, today)
-    check_folder(folder, [own for own in (system, blocks) if isinstance(own, str | os.PathLike)])
+    report.check_folder(folder, [path for path in (system, blocks) if isinstance(path, str | os.PathLike)])
 
-    tuner = Tuner(today, staged, order if keep_order else [], blocks is None, effort, seed, jobs, progress)
+    kept_order = order if keep_order else []
+    tuner = Tuner(
+        today, staged, kept_order, must_gain=blocks is None, effort=effort, seed=seed, jobs=jobs, progress=progress
+    )
     with sole_writer(folder):
         scheduler = Scheduler(folder / "schedules", time_limit, jobs, progress, notes, trust)
-        given = with_every_split(scheduler.plan("given", methods, chosen, staged), notes)
+        given = with_every_split(scheduler.plan("given", methods, study_days, staged), notes)
         replanner = _Replanner(scheduler, planner, given)
-        first = tuning = tuner.tune(staged, given)
-        _require_settings(tuning, blocks)
-        if alternate:
-            tuning = _alternated(tuner, first, replanner, alternate)
+        first_tuning = tuner.tune(staged, given)
+        _require_settings(first_tuning, blocks)
+        tuning = _alternate(tuner, first_tuning, replanner, alternate) if alternate else first_tuning
 
-        def judged(island: System) -> tuple[list[Planned], pd.DataFrame]:
+        def plans_and_results(island: System) -> tuple[list[Plan], pd.DataFrame]:
             replanned = replanner.plan("final", island, "test") if alternate else []
-            planned = given + [one._replace(method=one.method + REPLANNED) for one in replanned]
-            return planned, comparison.summary(today, island, planned, seed)
+            plans = given + [plan._replace(method=plan.method + REPLANNED) for plan in replanned]
+            return plans, report.results_table(today, island, plans, seed)
 
         progress("Judging", 0, 1)
-        planned, results = judged(tuning.system)
+        plans, results = plans_and_results(tuning.system)
         # Unseen days can only refuse the settings. To mend on them, or to try others, would be to tune on them.
         if refusal := _refusal_by_results(results):
-            first = tuning = Tuning(today, refusal)
-            planned, results = judged(today)
+            first_tuning = tuning = Tuning(today, refusal)
+            plans, results = plans_and_results(today)
         _require_settings(tuning, blocks)
-        scores = _four_scores(today, first.system, tuning.system, replanner, planned) if alternate else None
-        unseen = [one for one in planned if one.split not in ("train", "validation")]
+        scores = _scores_table(today, first_tuning.system, tuning.system, replanner, plans) if alternate else None
+        unseen = [plan for plan in plans if plan.split not in ("train", "validation")]
         study = RelayStudy(
-            system=today if tuning.refusal else _renamed(tuning.system, suite),
-            settings=comparison.settings_table(today, tuning.system),
+            system=today if tuning.refusal else _label_as_tuned(tuning.system, suite),
+            settings=report.settings_table(today, tuning.system),
             results=results,
-            worse=comparison.worse_events(comparison.events_table(today, tuning.system, unseen)),
+            worse=report.worse_events(report.events_table(today, tuning.system, unseen)),
             scores=scores,
             defeat=tuning.defeat,
-            notes=tuple(dict.fromkeys(_notes_of(tuning, given) + notes)),
+            notes=tuple(dict.fromkeys(_tuning_notes(tuning, given) + notes)),
             folder=folder,
             changed=not tuning.refusal,
         )
-        write_study(study, today, of_split(planned, "test"), suite, seed)
+        report.write_study(study, today, in_splits(plans, "test"), suite, seed)
     progress("Judging", 1, 1)
     return study
 
 
 def _check_options(alternate: int, days: int | None, effort: float, time_limit: float, jobs: int) -> None:
-    Settings(time_limit=time_limit)
+    Settings(time_limit=time_limit)  # It refuses a bad time limit.
     for name, value, least, most in (
         ("alternate", alternate, 0, MAX_ROUNDS),
         ("days", 1 if days is None else days, 1, math.inf),
@@ -176,7 +189,7 @@ def _check_planner(planner: Spec, today: System) -> None:
 
 
 def _require_settings(tuning: Tuning, blocks: str | os.PathLike[str] | None) -> None:
-    """New blocks have no settings of today to fall back on."""
+    """Raise an `InputError` if the tuning of new blocks was refused, since they have no settings to fall back on."""
     if tuning.refusal and blocks is not None:
         raise InputError(f"{blocks}: {tuning.refusal} No settings were written. {_REMEDY}")
 
@@ -193,7 +206,8 @@ def _refusal_by_results(results: pd.DataFrame) -> str:
     )
 
 
-def _notes_of(tuning: Tuning, given: Sequence[Planned]) -> list[str]:
+def _tuning_notes(tuning: Tuning, given: Sequence[Plan]) -> list[str]:
+    """Return notes on settings that were refused or moved back, and on checks that could not be made."""
     notes = []
     if tuning.refusal:
         notes.append(f"NOTHING WAS CHANGED: {tuning.refusal} {_REMEDY}")
@@ -202,8 +216,9 @@ def _notes_of(tuning: Tuning, given: Sequence[Planned]) -> list[str]:
             f"The search's best settings could not be mended, so they were moved {1 - tuning.kept_share:.0%} of the "
             "way back to where it began, and mended from there."
         )
-    space = searched_hours(tuning.system, cases_of(of_split(given, "train"), tuning.system))
-    if not space.at(np.random.default_rng(0).random((SHORT_SEARCH_HOURS, space.dimensions)))[1].any():
+    space = search_space(tuning.system, scheduled_cases(in_splits(given, "train"), tuning.system))
+    _, valid = space.decode(np.random.default_rng(0).random((SHORT_SEARCH_HOURS, space.dimensions)))
+    if not valid.any():
         notes.append("No hour was found that can hold static reserve, so only the scheduled hours were checked.")
     return notes
 
@@ -214,15 +229,16 @@ class _Replanner:
 
     scheduler: Scheduler
     planner: Spec
-    given: list[Planned]
+    given: list[Plan]
 
-    def plan(self, name: str, system: System, split: str) -> list[Planned]:
-        days = list({one.day.name: Day(one.day, split) for one in of_split(self.given, split)}.values())
-        days = thinned(days, _PLANNER_DAYS if split == "train" else None)
+    def plan(self, name: str, system: System, split: str) -> list[Plan]:
+        days = list({plan.day.name: Day(plan.day, split) for plan in in_splits(self.given, split)}.values())
+        if split == "train":
+            days = thin_days(days, _MOST_REPLANNED_TRAINING_DAYS)
         return self.scheduler.plan(f"{name}-{split}", [self.planner], days, system)
 
 
-def _alternated(tuner: Tuner, first: Tuning, replanner: _Replanner, rounds: int) -> Tuning:
+def _alternate(tuner: Tuner, first: Tuning, replanner: _Replanner, rounds: int) -> Tuning:
     """Return the settings on which the planner does best on validation days, mended for all of its schedules."""
     notes = replanner.scheduler.notes
     tunings = [first]
@@ -252,36 +268,37 @@ def _alternated(tuner: Tuner, first: Tuning, replanner: _Replanner, rounds: int)
     return mended._replace(kept_share=mended.kept_share * tunings[best].kept_share)
 
 
-def _four_scores(
-    today: System, first: System, final: System, replanner: _Replanner, planned: Sequence[Planned]
+def _scores_table(
+    today: System, first: System, final: System, replanner: _Replanner, plans: Sequence[Plan]
 ) -> pd.DataFrame:
     """Return the test days' scores with neither change, with tuning alone, with scheduling alone, and with both."""
-    usual = [one for one in of_split(planned, "test") if one.method == planned[0].method]
-    replanned = [one for one in planned if one.method.endswith(REPLANNED)]
-    four = {
+    usual = [plan for plan in in_splits(plans, "test") if plan.method == plans[0].method]
+    replanned = [plan for plan in plans if plan.method.endswith(REPLANNED)]
+    variants = {
         "neither": (today, usual),
         "tuning": (first, usual),
         "scheduling": (today, replanner.plan("today", today, "test")),
         "both": (final, replanned),
     }
-    shared = set.intersection(*({one.day.name for one in schedules} for _, schedules in four.values()))
+    common_days = set.intersection(*({plan.day.name for plan in schedules} for _, schedules in variants.values()))
     return pd.DataFrame(
         {"change": change, "method": schedules[0].method.removesuffix(REPLANNED)}
-        | _mean_scores(system, [one for one in schedules if one.day.name in shared])
-        for change, (system, schedules) in four.items()
+        | _mean_scores(system, [plan for plan in schedules if plan.day.name in common_days])
+        for change, (system, schedules) in variants.items()
     )
 
 
-def _mean_scores(system: System, planned: Sequence[Planned]) -> dict[str, float]:
+def _mean_scores(system: System, plans: Sequence[Plan]) -> dict[str, float]:
+    """Return the plans' mean costs and shed MW under the system's relays, and their total of blackouts."""
     scores = pd.DataFrame(
-        score(one.day, one.schedule_mw, system=system, shedding="relays", dynamics_error=0.0).to_dict()
-        for one in planned
+        score(plan.day, plan.schedule_mw, system=system, shedding="relays", dynamics_error=0.0).to_dict()
+        for plan in plans
     )
     means = {key: float(scores[key].mean()) for key in ("total_cost_eur", "operation_cost_eur", "relay_shed_mw")}
     return means | {"blackouts": int(scores["blackouts"].sum())}
 
 
-def _renamed(tuned: System, suite: str) -> System:
+def _label_as_tuned(tuned: System, suite: str) -> System:
     source = f"{tuned.source}\nThe relays' thresholds and delays are tuned by fcuc relays, on the suite {suite}."
     name = f"{tuned.name.removesuffix('-tuned')[:50]}-tuned"
     return dataclasses.replace(tuned, name=name, source=source.strip())
