@@ -456,17 +456,16 @@ def with_known_dynamics(system: System) -> System:
     return _cached_replace(system, dynamics_error=0.0) if system.dynamics_error else system
 
 
-@lru_cache(maxsize=16)
 def with_lasting_stores(system: System) -> System:
     """Return the system with ultracapacitors and flywheels that never run out during a swing.
 
-    They still give nothing in the steady state.
+    They still give nothing in the steady state. If no store can run out, the result is `system` itself, not a copy.
     """
     stores = tuple(
         dataclasses.replace(store, energy_mwh=1e6) if store.power_mw and not store.shifts_energy else store
         for store in system.stores
     )
-    return system if stores == system.stores else dataclasses.replace(system, stores=stores)
+    return system if stores == system.stores else _cached_replace(system, stores=stores)
 
 
 @lru_cache(maxsize=1024)

@@ -138,6 +138,14 @@ def test_a_cached_reference_of_the_first_release_is_kept_unless_its_bound_was_fa
     assert references.stored_reference(part_of("la-palma/day-200", 3)).status == "optimal"
 
 
+def test_an_equal_copy_of_a_system_gets_the_same_bound_and_message():
+    day = part_of("la-palma/day-200", 3)
+    first = fb.solve(day, "oracle")
+    second = fb.solve(dataclasses.replace(day, system=dataclasses.replace(day.system)), "oracle")
+    assert "ultracapacitors" not in second.message
+    assert (second.bound_eur, second.message) == (first.bound_eur, first.message)
+
+
 def test_the_oracle_takes_the_shipped_certificate():
     with mock.patch.object(certificate, "_survivor_sets", side_effect=AssertionError("certified anew")):
         assert fb.solve(part_of("lanzarote-fuerteventura/day-200", 2), "oracle").bound_eur > 0
