@@ -187,17 +187,19 @@ METHODS = {
         takes=_SOLVER_OPTIONS,
     ),
     "priority-list": _commitment_policy(
-        "Cheapest units first, until the hour is secure", "policies.priority_list:policy"
+        "Cheapest units first, until the hour is secure", "policies.simple:priority_list_policy"
     ),
-    "random": _commitment_policy("A random commitment that can serve the forecast", "policies.random:policy", takes=()),
+    "random": _commitment_policy(
+        "A random commitment that can serve the forecast", "policies.simple:random_policy", takes=()
+    ),
     "greedy": _commitment_policy(
-        "The secure commitment that is cheapest for the coming hour", "policies.greedy:policy"
+        "The secure commitment that is cheapest for the coming hour", "policies.simple:greedy_policy"
     ),
     "first-candidate": _commitment_policy(
-        "A control for agents: the first action that Fleet-v0 allows", "policies.first_candidate:policy"
+        "A control for agents: the first action that Fleet-v0 allows", "policies.simple:first_candidate_policy"
     ),
     "discounted": _commitment_policy(
-        "A control for agents: Fleet-v0's least discounted estimate", "policies.discounted:policy"
+        "A control for agents: Fleet-v0's least discounted estimate", "policies.simple:discounted_policy"
     ),
     "mpc": Entry(
         "Re-solves tobit every hour, with margins for forecast error",

@@ -19,8 +19,8 @@ from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.oracles.bounds import REFUTED, bound_note, checked_solution, has_tangents
 from fcuc_bench.baselines.oracles.oracle import solve as solve_oracle
 from fcuc_bench.baselines.oracles.simulated import SimulatorDispatcher
-from fcuc_bench.baselines.policies import priority_list
 from fcuc_bench.baselines.policies.playing import play, replaying
+from fcuc_bench.baselines.policies.simple import priority_list_policy
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
 from fcuc_bench.baselines.solver.problem import Problem
@@ -61,7 +61,7 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget, oracle: Soluti
         return oracle
     if oracle.schedule is not None:
         guides.insert(0, oracle.schedule[:, system.unit_columns] > 0)
-    priority_online = play(priority_list.policy(settings), scenario).schedule_mw[:, system.unit_columns] > 0
+    priority_online = play(priority_list_policy(settings), scenario).schedule_mw[:, system.unit_columns] > 0
     guides.append(priority_online)
 
     best = _replay(scenario, priority_online).merge(Incumbent(bound_eur=oracle.bound_eur))

@@ -1,1 +1,1 @@
-"""Methods that see one hour at a time. Each file has `policy(settings)`; `playing` runs any policy."""
+"""Methods that see one hour at a time, and the code that plays a policy or a plan against the real day."""

@@ -16,9 +16,9 @@ import numpy as np
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.clock import working_time_s
 from fcuc_bench.baselines.catalogue import entry_of, policy_of
+from fcuc_bench.baselines.policies.mpc import for_one_hour, replanning
 from fcuc_bench.baselines.policies.outlook import expected_score_eur
 from fcuc_bench.baselines.policies.playing import Episode, Policy, play, play_forecast
-from fcuc_bench.baselines.policies.replanning import for_one_hour, replanning
 from fcuc_bench.baselines.policies.two_stage import mean_score_eur
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import DECIMALS, STAND_IN, Solution, Status

@@ -6,8 +6,8 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import entry_of
-from fcuc_bench.baselines.policies.discounted import Weights, weights_for
 from fcuc_bench.baselines.policies.playing import play
+from fcuc_bench.baselines.policies.simple import Discounts, tuned_discounts
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import resolve_methods
 from fcuc_bench.benchmark.options import Options
@@ -25,7 +25,7 @@ def test_discounted_and_first_candidate_follow_their_formulas():
         return np.where(mask, features["cost"] @ weights + 0.3 * features["start"] + features["risk"], np.inf).argmin()
 
     day = fb.load_scenario(DAY)
-    assert weights_for(day.system, False) == Weights(0.7, 0.3)
+    assert tuned_discounts(day.system, False) == Discounts(0.7, 0.3)
     for name, act in (("discounted", by_formula), ("first-candidate", lambda obs, mask: np.flatnonzero(mask)[0])):
         assert fb.solve(day, name).schedule == pytest.approx(play(fb.policy(act, "fleet"), day).schedule_mw, abs=1e-5)
 

@@ -6,7 +6,7 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.baselines.policies.discounted import weights_for
+from fcuc_bench.baselines.policies.simple import tuned_discounts
 from tests.support.envs import FLEET
 
 
@@ -32,7 +32,7 @@ def test_a_systems_own_dynamics_error_holds_everywhere_unless_another_is_given(t
     observation = env.reset(seed=0)[0]
     total_eur = 0
     for _ in range(week.hours):
-        observation, reward, *_ = env.step(weights_for(week.system, True).choose(observation, env.action_masks()))
+        observation, reward, *_ = env.step(tuned_discounts(week.system, True).choose(observation, env.action_masks()))
         total_eur -= reward
     real = env.realised_scenario()
     assert total_eur == pytest.approx(row["total_cost_eur"], abs=1)

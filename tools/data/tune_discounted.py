@@ -15,23 +15,22 @@ import numpy as np
 
 import fcuc_bench as fb
 from fcuc_bench._util.files import read_document, write_document
-from fcuc_bench.baselines.policies import discounted
-from fcuc_bench.baselines.policies.discounted import Weights
 from fcuc_bench.baselines.policies.margins import ANY_SYSTEM
+from fcuc_bench.baselines.policies.simple import DISCOUNTS_FORMAT, DISCOUNTS_PATH, Discounts, discounts_case
 from fcuc_bench.envs.vector import DayVectorEnv
 from fcuc_bench.model.system import with_known_dynamics
 from fcuc_bench.scenarios.generator import SUITE
 from fcuc_bench.scenarios.registry import splits_of
 from fcuc_bench.scenarios.systems import BUILT_IN
 
-GRID = [Weights(*pair) for pair in product((0.3, 0.5, 0.7, 0.8, 0.9), (0.1, 0.3, 0.6, 1.0))]
+GRID = [Discounts(*pair) for pair in product((0.3, 0.5, 0.7, 0.8, 0.9), (0.1, 0.3, 0.6, 1.0))]
 MARGINS_SIGMAS = 0.0, 1.0, 2.0
 _SEED_COUNT = 3
 # These have boards under both shedding rules.
 _ALSO_RELAYS = "la-palma", "lanzarote-fuerteventura"
 
 
-def mean_cost_eur_per_mw(days: list[fb.Scenario], envs: DayVectorEnv, weights: Weights, seed_count: int) -> float:
+def mean_cost_eur_per_mw(days: list[fb.Scenario], envs: DayVectorEnv, weights: Discounts, seed_count: int) -> float:
     """Play the days with these weights. Return the mean of their costs per MW of peak demand, summed over the seeds."""
     costs_eur = np.zeros(len(days))
     for seed in range(seed_count):
@@ -42,7 +41,7 @@ def mean_cost_eur_per_mw(days: list[fb.Scenario], envs: DayVectorEnv, weights: W
     return float(np.mean(costs_eur / [day.system.scale_mw for day in days]))
 
 
-def best_weights(days: list[fb.Scenario], forecast_error: bool) -> Weights:
+def best_weights(days: list[fb.Scenario], forecast_error: bool) -> Discounts:
     """Return the weights of the grid that cost least on these days, each at its best margin."""
     margins_sigmas = MARGINS_SIGMAS if forecast_error else (0.0,)
     trips = forecast_error and days[0].system.hourly_trips
@@ -62,13 +61,13 @@ def tune_and_store(suite: str, shedding: str | None) -> None:
     system = days[0].system
     # Only the boards under the system's shedding rule have forecast error.
     forecast_errors = (False,) if shedding else (False, True)
-    weights = {discounted.case_of(error): best_weights(days, error) for error in forecast_errors}
+    weights = {discounts_case(error): best_weights(days, error) for error in forecast_errors}
     print(suite, system.shedding, weights, flush=True)
-    stored = read_document(discounted.PATH, *discounted.FORMAT) if discounted.PATH.exists() else {}
+    stored = read_document(DISCOUNTS_PATH, *DISCOUNTS_FORMAT) if DISCOUNTS_PATH.exists() else {}
     # The weights of the generated islands serve any system that has none.
     key = ANY_SYSTEM if suite == SUITE else with_known_dynamics(system).content_hash
     stored[key] = {"system": suite, "shedding": system.shedding, **weights}
-    write_document(discounted.PATH, *discounted.FORMAT, stored)
+    write_document(DISCOUNTS_PATH, *DISCOUNTS_FORMAT, stored)
 
 
 def main() -> None:
