@@ -10,14 +10,14 @@ from importlib.metadata import entry_points
 from typing import TYPE_CHECKING, Any, Literal
 
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 
 if TYPE_CHECKING:
     from fcuc_bench.baselines.policies.playing import Policy
     from fcuc_bench.baselines.settings import Budget, Settings
     from fcuc_bench.baselines.solution import Solution
     from fcuc_bench.baselines.solver.problem import Formulation
-    from fcuc_bench.baselines.solver.search.compact import Compact
+    from fcuc_bench.baselines.solver.search.compact import CompactModel
     from fcuc_bench.model import Scenario, System
 
 ENTRY_POINTS = "fcuc_bench.methods"
@@ -67,7 +67,7 @@ class Entry:
     policy: Callable[["Settings"], "Policy"] | None = None
     plan: Callable[["Scenario", "Settings", "Budget"], "Solution"] | None = None
     prepare: Callable[["System", "Settings"], "Settings"] | None = None
-    compact_model: Callable[["Scenario", "Settings"], "Compact"] | None = None
+    compact_model: Callable[["Scenario", "Settings"], "CompactModel"] | None = None
     compact: bool = True
     chooses: Literal["dispatch", "commitment"] = "dispatch"
     takes: tuple[str, ...] = ()
@@ -256,7 +256,7 @@ def entry_of(method: str | RuleMethod) -> Entry:
             "plans a whole day is run by: fcuc bench --scenario DAY --methods my:plan"
         )
     if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
+        raise unknown_name_error("method", method, METHODS)
     return METHODS[method]
 
 

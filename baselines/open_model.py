@@ -18,25 +18,31 @@ from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench._util.clock import working_time_s
 from fcuc_bench.baselines.catalogue import METHODS, entry_of
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution, is_proven, judged
-from fcuc_bench.baselines.solve import IDLE, prepared, problem_of, run_method, with_cause
+from fcuc_bench.baselines.solution import DECIMALS, Solution, is_proven, mark_if_invalid
+from fcuc_bench.baselines.solve import IDLE_BATTERIES_NOTE, explain_failure, prepare_settings, problem_of, run_method
 from fcuc_bench.baselines.solver.milp.backend import read_reply, run_solver
 from fcuc_bench.baselines.solver.milp.cuts import linearise_cones
 from fcuc_bench.baselines.solver.milp.model import Model
-from fcuc_bench.baselines.solver.problem import Dispatched, Dispatcher, Evaluation, Priced, Problem
-from fcuc_bench.baselines.solver.router import note_of
+from fcuc_bench.baselines.solver.problem import (
+    DispatchedCommitments,
+    Dispatcher,
+    Evaluation,
+    PricedCommitments,
+    Problem,
+)
+from fcuc_bench.baselines.solver.router import formulation_note
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate
-from fcuc_bench.baselines.solver.search.compact import Compact, compact_model
+from fcuc_bench.baselines.solver.search.compact import CompactModel, compact_model
 from fcuc_bench.baselines.solver.search.enumeration import search_commitments
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
-from fcuc_bench.errors import InputError, highs_clash, unknown_name
+from fcuc_bench.errors import InputError, highs_clash_advice, unknown_name_error
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.model.commitments import single_units
+from fcuc_bench.model.commitments import single_unit_classes
 from fcuc_bench.scenarios.priority_list import priority_schedule
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring.score import Ledger, buy_back_of, keep_ledger
+from fcuc_bench.scoring.score import Ledger, buy_back_cost_eur, settle_schedule
 
 if TYPE_CHECKING:
     from ortools.math_opt.python import mathopt
@@ -60,7 +66,7 @@ class ByUnit(list[Any]):
 
     def __getitem__(self, unit: Any) -> Any:
         if isinstance(unit, str) and unit not in self._names:
-            raise unknown_name("unit", unit, self._names)
+            raise unknown_name_error("unit", unit, self._names)
         return super().__getitem__(self._names.index(unit) if isinstance(unit, str) else unit)
 
 
@@ -166,7 +172,7 @@ class BuiltModel:
             message = "No schedule meets all of the model's constraints."
             return Solution("infeasible", solve_time_s=time_s, message=message)
         if result.values is None:
-            return with_cause(Solution("no-solution", bound_eur=bound_eur, solve_time_s=time_s), budget)
+            return explain_failure(Solution("no-solution", bound_eur=bound_eur, solve_time_s=time_s), budget)
         schedule_mw = self._schedule_mw(result.values)
         solution = Solution(
             status="optimal" if is_proven(result.objective, result.bound) else "feasible",
@@ -177,7 +183,7 @@ class BuiltModel:
             solve_time_s=time_s,
             message=self.note,
         )
-        return judged(solution, keep_ledger(self.scenario, schedule_mw).clean)
+        return mark_if_invalid(solution, settle_schedule(self.scenario, schedule_mw).breaks_no_rule)
 
     def _schedule_mw(self, values: Floats) -> Floats:
         """Return the schedule in a solution, whose values are indexed by the variables' ids."""
@@ -259,7 +265,7 @@ def build_model(
     )
 
 
-def named_model(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> Compact:
+def model_for_export(scenario: Scenario, method: str | RuleMethod, settings: Settings) -> CompactModel:
     """Return a method's model as it is exported, with a variable of its own for each output and each estimate."""
     compact, _ = _model_and_problem(scenario, method, settings)
     return compact
@@ -267,7 +273,7 @@ def named_model(scenario: Scenario, method: str | RuleMethod, settings: Settings
 
 def _model_and_problem(
     scenario: Scenario, method: str | RuleMethod, settings: Settings
-) -> tuple[Compact, Problem | None]:
+) -> tuple[CompactModel, Problem | None]:
     """Return the model to export, and the problem that it states. That is None if the method builds its own model."""
     system = scenario.system
     entry = entry_of(method)
@@ -279,7 +285,7 @@ def _model_and_problem(
     max_hours = _MAX_HOURS_TIMES_UNITS_SQUARED // len(system.units) ** 2
     if scenario.hours > max_hours:
         raise InputError(f"{scenario.name}: a model of {len(system.units)} units holds at most {max_hours:,} hours.")
-    settings = prepared(method, system, settings)
+    settings = prepare_settings(method, system, settings)
     problem = None
     if entry.compact_model:
         compact = entry.compact_model(scenario, settings)
@@ -288,15 +294,15 @@ def _model_and_problem(
         compact = _linear_model(problem, method)
     model, fleet, ufls_mw, note = compact
     if not settings.schedules_storage:
-        model.pay(buy_back_of(scenario, scenario.first_level_mwh))
+        model.add_cost(buy_back_cost_eur(scenario, scenario.first_level_mwh))
         if system.can_shift:
-            note = f"{note} {IDLE}".strip()
+            note = f"{note} {IDLE_BATTERIES_NOTE}".strip()
     model.add("output_sum", model.variables("output", system.p_max_mw, fleet.on.shape) == fleet.output_mw)
     model.add("ufls_sum", model.variables("ufls", np.inf, ufls_mw.shape) == ufls_mw)
     return compact._replace(note=note), problem
 
 
-def _linear_model(problem: Problem, method: str | RuleMethod) -> Compact:
+def _linear_model(problem: Problem, method: str | RuleMethod) -> CompactModel:
     """Return a problem's compact model, with its whole objective and with linear constraints in the place of cones."""
     if not problem.formulation.compact:
         raise InputError(
@@ -304,9 +310,9 @@ def _linear_model(problem: Problem, method: str | RuleMethod) -> Compact:
             "time. Use a built-in estimator, or fb.solve."
         )
     compact = compact_model(problem)
-    note = note_of(problem)
+    note = formulation_note(problem)
     # The searches count from the least that the formulation can charge, so that constant is added back.
-    compact.model.pay(problem.least_extra_eur)
+    compact.model.add_cost(problem.least_extra_eur)
     if compact.model.cones:
         linearise_cones(compact.model)
         note += " Its cones are linear constraints here, which are looser by about a millionth for each term."
@@ -318,7 +324,7 @@ def _import_mathopt() -> Any:
     try:
         from ortools.math_opt.python import mathopt
     except ImportError as error:
-        if remedy := highs_clash(error):
+        if remedy := highs_clash_advice(error):
             raise InputError(remedy) from None
         raise
     return mathopt
@@ -331,8 +337,8 @@ def _as_mathopt(model: Model, name: str) -> Any:
 
     proto = as_proto(**model.arrays())
     proto.name = name
-    proto.variables.names.extend(model.labels())
-    proto.linear_constraints.names.extend(model.row_labels())
+    proto.variables.names.extend(model.variable_names())
+    proto.linear_constraints.names.extend(model.constraint_names())
     return mathopt.Model.from_model_proto(proto)
 
 
@@ -347,7 +353,7 @@ def _backend_name(backend: Any) -> str:
     if name == "cp-sat":
         raise InputError("cp-sat has no continuous variables, so it cannot solve this model. Use highs or scip.")
     if isinstance(backend, str) and name not in ("highs", "scip"):
-        raise unknown_name("back end", backend, ("highs", "scip"))
+        raise unknown_name_error("back end", backend, ("highs", "scip"))
     return str(name)
 
 
@@ -402,7 +408,7 @@ class _WarmStart:
             breaks_bounds = ((on & must_not_run[hour]) | (~on & must_run[hour])).any(axis=1)
             return np.asarray(added.may_hold(hour, on) & ~breaks_bounds)
 
-        if self.problem and can_enumerate(scenario, single_units(scenario)):
+        if self.problem and can_enumerate(scenario, single_unit_classes(scenario)):
             dispatcher = _FilteredDispatcher(self.problem.formulation.dispatcher, is_allowed)
             formulation = dataclasses.replace(self.problem.formulation, dispatcher=dispatcher, symmetric=False)
             problem = Problem(scenario, formulation, self.problem.ufls_cost)
@@ -477,11 +483,11 @@ class _FilteredDispatcher:
     inner: Dispatcher
     is_allowed: Callable[[Ints, Bools], Bools]
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         prices = self.inner.price(problem, hour, online)
         return prices._replace(cost_eur=np.where(self.is_allowed(hour, online), prices.cost_eur, np.inf))
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         return self.inner.dispatch(problem, hour, online, budget)
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:

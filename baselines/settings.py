@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import as_seed
 from fcuc_bench._util.clock import working_time_s
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.estimation.estimators import EstimatorLike
 
 BACKENDS = ("highs", "scip", "cp-sat")
@@ -101,7 +101,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
-            raise unknown_name("back end", self.backend, BACKENDS)
+            raise unknown_name_error("back end", self.backend, BACKENDS)
         if self.ufls_cost is not None and not 0 <= self.ufls_cost <= _MAX_PRICE_EUR_PER_MW:
             raise InputError(f"The UFLS cost is {self.ufls_cost:g}; it must be from 0 to 1e10 EUR per MW.")
         if self.time_limit is not None and not 0 < self.time_limit <= math.inf:

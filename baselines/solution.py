@@ -17,10 +17,10 @@ DECIMALS = 6
 _CENT_EUR = 0.01
 
 # Leaderboards look for these phrases in a result's message.
-UNITS_ALONE = "It plans for the units' own outages alone"
-STAND_IN = "found no schedule, so it took the priority list's"
-LESS_MARGIN = "could keep a margin of only"
-HAS_VIOLATIONS = "The method's schedule has violations."
+UNITS_ALONE_NOTE = "It plans for the units' own outages alone"
+FALLBACK_NOTE = "found no schedule, so it took the priority list's"
+REDUCED_MARGIN_NOTE = "could keep a margin of only"
+VIOLATIONS_NOTE = "The method's schedule has violations."
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Solution:
     message: str = ""
 
 
-def refutes(cost_eur: float, bound_eur: float) -> bool:
+def refutes_bound(cost_eur: float, bound_eur: float) -> bool:
     """True if a valid schedule of this cost shows the lower bound to be false, by more than the solver's tolerance."""
     return bound_eur > cost_eur + OPTIMAL_GAP * abs(cost_eur) + _CENT_EUR
 
@@ -57,11 +57,11 @@ def is_proven(cost_eur: float, bound_eur: float) -> bool:
     return cost_eur - bound_eur <= OPTIMAL_GAP * abs(cost_eur) + _CENT_EUR
 
 
-def judged(solution: Solution, clean: bool, hint: str = "") -> Solution:
+def mark_if_invalid(solution: Solution, clean: bool, hint: str = "") -> Solution:
     """Return the solution, or if the scorer did not find its schedule `clean`, one marked "no-solution" with `hint`."""
     if clean or solution.status not in ("optimal", "feasible"):
         return solution
-    message = " ".join(filter(None, [HAS_VIOLATIONS, hint, solution.message]))
+    message = " ".join(filter(None, [VIOLATIONS_NOTE, hint, solution.message]))
     return dataclasses.replace(solution, status="no-solution", message=message)
 
 
@@ -86,7 +86,7 @@ class Incumbent:
         found = Incumbent() if self.schedule_mw is None else candidate(self.schedule_mw)
         return found.merge(Incumbent(bound_eur=self.bound_eur))
 
-    def within(self, gap: float) -> bool:
+    def is_within_gap(self, gap: float) -> bool:
         """True if the bound proves the cost to be within this share of the optimum, or that no schedule exists."""
         return self.bound_eur >= self.cost_eur * (1 - gap) - _CENT_EUR
 
@@ -99,7 +99,7 @@ class Incumbent:
             if self.bound_eur == np.inf:
                 return Solution("infeasible", message=message)
             return Solution("no-solution", bound_eur=max(self.bound_eur, 0.0) + offset_eur, message=message)
-        if refutes(self.cost_eur, self.bound_eur):
+        if refutes_bound(self.cost_eur, self.bound_eur):
             raise RuntimeError(f"A bound of {self.bound_eur} EUR lies above a schedule of {self.cost_eur} EUR.")
         objective_eur = self.cost_eur + offset_eur
         bound_eur = float(np.clip(self.bound_eur, 0.0, self.cost_eur)) + offset_eur

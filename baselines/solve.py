@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from fcuc_bench._util.arrays import Floats, widened
+from fcuc_bench._util.arrays import Floats, pad_columns
 from fcuc_bench._util.clock import untimed, working_time_s
 from fcuc_bench.baselines.catalogue import METHODS, Entry, entry_of
 from fcuc_bench.baselines.policies.playing import Policy, play, play_forecast
 from fcuc_bench.baselines.settings import Budget, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
+from fcuc_bench.baselines.solution import DECIMALS, Solution, mark_if_invalid
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.router import solve_problem
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
@@ -21,9 +21,9 @@ from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.scenario import as_forecast
 from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring.score import buy_back_of, keep_ledger
+from fcuc_bench.scoring.score import buy_back_cost_eur, settle_schedule
 
-IDLE = "This method leaves the batteries idle, and counts their response."
+IDLE_BATTERIES_NOTE = "This method leaves the batteries idle, and counts their response."
 
 
 def solve(
@@ -82,7 +82,7 @@ def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings,
     scenario = as_forecast(scenario)
     entry = entry_of(method)
     with untimed():
-        settings = prepared(method, scenario.system, settings)
+        settings = prepare_settings(method, scenario.system, settings)
         entry.import_functions()
     started_s = working_time_s()
     budget = settings.start_budget()
@@ -94,7 +94,9 @@ def run_method(scenario: Scenario, method: str | RuleMethod, settings: Settings,
         solution = _solve_day(entry, scenario, settings, budget)
     else:
         solution = _solve_with_idle_batteries(entry, scenario, settings, budget)
-    schedule_mw = None if solution.schedule is None else widened(solution.schedule, len(scenario.system.column_names))
+    schedule_mw = (
+        None if solution.schedule is None else pad_columns(solution.schedule, len(scenario.system.column_names))
+    )
     return dataclasses.replace(solution, schedule=schedule_mw, solve_time_s=working_time_s() - started_s)
 
 
@@ -102,7 +104,7 @@ def _play_policy(policy: Policy, scenario: Scenario, settings: Settings) -> Solu
     """Return the schedule that a policy makes of a day, hour by hour. It keeps a margin only if one is set."""
     has_margin = settings.margin_sigmas is not None
     episode = play_forecast(policy, scenario) if has_margin else play(policy, scenario, settings.seed)
-    solution = solution_of(scenario, episode.schedule_mw)
+    solution = scored_solution(scenario, episode.schedule_mw)
     return dataclasses.replace(solution, message=f"{solution.message} {episode.note}".strip())
 
 
@@ -112,7 +114,7 @@ def _solve_day(entry: Entry, scenario: Scenario, settings: Settings, budget: Bud
         solution = entry.solve(scenario, settings, budget)
     else:
         solution = solve_problem(problem_of(entry, scenario, settings), budget, settings.margin_sigmas)
-    return with_cause(solution, budget)
+    return explain_failure(solution, budget)
 
 
 def _solve_with_idle_batteries(entry: Entry, scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
@@ -121,10 +123,10 @@ def _solve_with_idle_batteries(entry: Entry, scenario: Scenario, settings: Setti
     Every schedule that moves no energy pays the same fee.
     """
     solution = _solve_day(entry, dataclasses.replace(scenario, final_level_mwh=None), settings, budget)
-    fee_eur = buy_back_of(scenario, scenario.first_level_mwh)
+    fee_eur = buy_back_cost_eur(scenario, scenario.first_level_mwh)
     objective_eur = None if solution.objective_eur is None else solution.objective_eur + fee_eur
     bound_eur = None if solution.bound_eur is None else solution.bound_eur + fee_eur
-    message = f"{solution.message} {IDLE}" if scenario.system.can_shift else solution.message
+    message = f"{solution.message} {IDLE_BATTERIES_NOTE}" if scenario.system.can_shift else solution.message
     return dataclasses.replace(solution, objective_eur=objective_eur, bound_eur=bound_eur, message=message.strip())
 
 
@@ -134,7 +136,7 @@ def problem_of(entry: Entry, scenario: Scenario, settings: Settings) -> Problem:
     return Problem(scenario, entry.formulation(scenario, settings), settings.ufls_cost, settings.schedules_storage)
 
 
-def prepared(method: str | RuleMethod, system: System, settings: Settings) -> Settings:
+def prepare_settings(method: str | RuleMethod, system: System, settings: Settings) -> Settings:
     """Return the settings with all that the method needs on a system: its estimator or model, and `schedules_storage`.
 
     Raises an InputError if the method cannot take the system or one of the settings.
@@ -169,14 +171,14 @@ def _check_method_takes(method: str | RuleMethod, system: System, settings: Sett
         raise InputError(f"This estimator was made for other parameters than those of {system.name}.")
 
 
-def solution_of(scenario: Scenario, schedule_mw: Floats) -> Solution:
+def scored_solution(scenario: Scenario, schedule_mw: Floats) -> Solution:
     """Return a schedule as a solution whose objective is its score, for a method that has no objective of its own."""
     schedule_mw = schedule_mw.round(DECIMALS)
-    ledger = keep_ledger(scenario, schedule_mw)
-    return judged(Solution("feasible", schedule_mw, ledger.total_eur), ledger.clean)
+    ledger = settle_schedule(scenario, schedule_mw)
+    return mark_if_invalid(Solution("feasible", schedule_mw, ledger.total_eur), ledger.breaks_no_rule)
 
 
-def with_cause(solution: Solution, budget: Budget) -> Solution:
+def explain_failure(solution: Solution, budget: Budget) -> Solution:
     """Return the solution with a message that says why its search ended with no schedule or no proof, if it did."""
     if solution.status in ("optimal", "infeasible"):
         return solution

@@ -19,7 +19,7 @@ from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.one_island import CommitEpisodes, DispatchEpisodes, IslandEpisodes, RepairedEpisodes
 from fcuc_bench.envs.options import DayChoice, EnvOptions, takes_options
 from fcuc_bench.envs.state import REWARD, rewards_eur, single_info, with_writable_arrays
-from fcuc_bench.errors import unknown_name
+from fcuc_bench.errors import unknown_name_error
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.scenario import DynamicsDraw, as_forecast
 from fcuc_bench.scoring.score import list_violations
@@ -79,7 +79,7 @@ class DayEnv(gym.Env[Observation, Any]):
     def __init__(self, scenario: DayChoice | None = None, **keywords: Any) -> None:
         options = EnvOptions(scenario=scenario, **keywords)
         if options.render_mode not in (None, *self.metadata["render_modes"]):
-            raise unknown_name("render_mode", options.render_mode, self.metadata["render_modes"])
+            raise unknown_name_error("render_mode", options.render_mode, self.metadata["render_modes"])
         self.render_mode = options.render_mode
         self.numeric_info = options.numeric_info
         self.episodes = self.episodes_class(options)
@@ -165,7 +165,7 @@ class DayEnv(gym.Env[Observation, Any]):
 
         draw = viewer.as_text if self.render_mode == "ansi" else viewer.as_image
         real_mw = self.episodes.state.real_mw[0, : len(self._played_mw)]
-        return draw(viewer.frame(self.scenario, self.schedule_mw, real_mw))
+        return draw(viewer.make_frame(self.scenario, self.schedule_mw, real_mw))
 
     @property
     def scenario(self) -> Scenario:

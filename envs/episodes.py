@@ -27,17 +27,17 @@ from fcuc_bench.envs.state import (
     append_days,
     concatenate_fields,
     distinct_systems,
-    new_outcome,
+    hour_results_shape,
+    new_hour_results,
     new_state,
-    outcome_shape,
     pack_days,
     widest_shape,
     with_writable_arrays,
 )
 from fcuc_bench.envs.transition import RANDOM_DAY, begin_episode
-from fcuc_bench.errors import unknown_name
+from fcuc_bench.errors import unknown_name_error
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.model.forecast import seed_word
+from fcuc_bench.model.forecast import as_kernel_seed
 
 # Minari's DataCollector passes an option of its own on to the environment's `reset`.
 _IGNORED_RESET_OPTIONS = ("minari_autoseed",)
@@ -65,7 +65,7 @@ class Episodes(ABC):
         self.days = self._drawable_days = pack_days(self.scenarios, self.forecast_error, options.dynamics_error)
         self.state = new_state(options.num_envs, self.days, self.trips)
         self.started = False
-        self._results_shape = outcome_shape(*distinct_systems(self.scenarios).values())
+        self._results_shape = hour_results_shape(*distinct_systems(self.scenarios).values())
         # Which rows have a stream, and the environment's generator at the time when they got it.
         self._has_stream = np.zeros(options.num_envs, np.bool_)
         self._rng: np.random.Generator | None = None
@@ -116,7 +116,7 @@ class Episodes(ABC):
 
     def new_results(self) -> HourResults:
         """Return results that are all zero, with room for an hour of each row."""
-        return new_outcome(self.options.num_envs, self._results_shape)
+        return new_hour_results(self.options.num_envs, self._results_shape)
 
     def require_started(self) -> None:
         if not self.started:
@@ -142,7 +142,7 @@ class Episodes(ABC):
                 is_partial = len(rows) < self.options.num_envs
                 day_index = self._find_or_add_day(self.options.load_extra_day(value), keep_extra_days=is_partial)
             elif key not in _IGNORED_RESET_OPTIONS:
-                raise unknown_name("reset option", key, ["scenario"])
+                raise unknown_name_error("reset option", key, ["scenario"])
 
         if env.np_random is not self._rng and any(seeds[row] is None for row in rows):
             self._has_stream[:] = False
@@ -155,7 +155,7 @@ class Episodes(ABC):
                 env_seed = env.np_random_seed
                 seed = int(self._rng.integers(2**62)) if env_seed is None or env_seed < 0 else env_seed + row
             if seed is not None:
-                self.start_stream(row, seed_word(seed))
+                self.start_stream(row, as_kernel_seed(seed))
                 self._has_stream[row] = True
             self.restart(row, day_index, observations)
         self.started = True
@@ -231,5 +231,5 @@ class Episodes(ABC):
         packed_extra_days = pack_days(extra_days, self.forecast_error, self.options.dynamics_error)
         self.days = append_days(self._drawable_days, packed_extra_days)
         self.state = concatenate_fields(self.state, new_state(0, self.days, self.trips))
-        self._results_shape = widest_shape(self._results_shape, outcome_shape(scenario.system))
+        self._results_shape = widest_shape(self._results_shape, hour_results_shape(scenario.system))
         return len(self.scenarios) - 1

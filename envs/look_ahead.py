@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench.envs.state import PENALTY, HourData, Past, ResultsShape, new_outcome, rewards_eur
+from fcuc_bench.envs.state import PENALTY, HourData, Past, ResultsShape, new_hour_results, rewards_eur
 from fcuc_bench.envs.transition import play_candidates, stop_tripped_units
 from fcuc_bench.model import System
 from fcuc_bench.physics.records import pack
@@ -66,7 +66,7 @@ class KnownHour:
         if self.tripped.any():
             for action in action_rows:
                 stop_tripped_units(action, self.tripped)
-        results = new_outcome(len(action_rows), self.results_shape)
+        results = new_hour_results(len(action_rows), self.results_shape)
         repeated_past = self.past.take(np.zeros(len(action_rows), np.int64))
         play_candidates(*pack(self.system), repeated_past, action_rows, self.forecast, self.hours_left, results)
         reward_eur = rewards_eur(results, self.ufls_in_reward)

@@ -72,7 +72,7 @@ def observation_space(system: System, restrictions: bool, trips: bool) -> spaces
     return spaces.Box(low, high, dtype=np.float32)
 
 
-def coming_hour(system: System) -> list[int]:
+def coming_hour_indices(system: System) -> list[int]:
     """Return the indices at which an observation has the forecast demand, wind and solar of the coming hour."""
     return [4 * len(system.units) + _FORECAST + series * WINDOW_H for series in range(3)]
 
@@ -175,7 +175,7 @@ def last_sigmas(system: System, observation: ArrayLike) -> Floats:
     return np.asarray(tail[_ERRORS:_FORECAST] * LARGEST_SIGMAS)
 
 
-class Parts(NamedTuple):
+class ObservationParts(NamedTuple):
     """The parts of a batch of observations, each with the batch as its first axis."""
 
     # By unit. `out` is 1 for a unit that is out of service, or broken, in the coming hour.
@@ -183,7 +183,7 @@ class Parts(NamedTuple):
     output: Observation
     age: Observation
     free: Observation
-    out: Observation
+    out_of_service: Observation
     # The clock's block as it is, its hours left as a whole number, and the errors in standard deviations.
     clock: Observation
     hours_left: Observation
@@ -194,7 +194,7 @@ class Parts(NamedTuple):
     stores: Observation
 
 
-def parts_of(system: System, observations: Observation) -> Parts:
+def observation_parts(system: System, observations: Observation) -> ObservationParts:
     """Split a batch of observations, one a row, into named parts."""
     unit_count = len(system.units)
     base_size = observation_size(system)
@@ -202,12 +202,12 @@ def parts_of(system: System, observations: Observation) -> Parts:
     tail = observations[:, 4 * unit_count : base_size]
     # The first hour of each unit's window of outages. It is empty if there is no block of restrictions.
     outages = observations[:, base_size + WINDOW_H : base_size + (1 + unit_count) * WINDOW_H : WINDOW_H]
-    return Parts(
+    return ObservationParts(
         on=by_unit[:, _ON],
         output=by_unit[:, _OUTPUT],
         age=by_unit[:, _AGE],
         free=by_unit[:, _FREE],
-        out=outages if outages.size else np.zeros_like(by_unit[:, _ON]),
+        out_of_service=outages if outages.size else np.zeros_like(by_unit[:, _ON]),
         clock=tail[:, _SINE:_ERRORS],
         hours_left=np.round(tail[:, _HOURS_LEFT] * WINDOW_H),
         last_sigmas=tail[:, _ERRORS:_FORECAST] * LARGEST_SIGMAS,

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from fcuc_bench._util.validation import named_keywords
+from fcuc_bench._util.validation import suggest_keywords
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, scenario_names
 from fcuc_bench.scenarios.systems import SystemLike
@@ -134,7 +134,9 @@ class EnvOptions:
         try:
             self.autoreset_mode = AutoresetMode(self.autoreset_mode)
         except ValueError:
-            raise unknown_name("autoreset_mode", self.autoreset_mode, (mode.value for mode in AutoresetMode)) from None
+            raise unknown_name_error(
+                "autoreset_mode", self.autoreset_mode, (mode.value for mode in AutoresetMode)
+            ) from None
 
     def load_days(self, default_suite: str) -> list[Scenario]:
         """Return the days that episodes are drawn from: each chosen day on each variant of the island."""
@@ -197,7 +199,7 @@ def takes_options(env_id: str) -> Callable[[_EnvClass], _EnvClass]:
         self_parameter = Parameter("self", Parameter.POSITIONAL_OR_KEYWORD)
         signature = inspect.Signature([self_parameter, *parameters], return_annotation=None)
         init.__signature__ = signature  # type: ignore[attr-defined]
-        env_class.__init__ = named_keywords(init)
+        env_class.__init__ = suggest_keywords(init)
 
         lines = [textwrap.fill(text, 116, initial_indent=" " * 4, subsequent_indent=" " * 8) for text in meanings]
         env_class.__doc__ = "\n".join([inspect.cleandoc(env_class.__doc__ or ""), "", "Args:", *lines])

@@ -16,11 +16,17 @@ import numpy as np
 from fcuc_bench._jit import inlined, kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.envs.observation import Observation, decode_observation
-from fcuc_bench.envs.state import LEVEL, HourData, Past, hour_of, past_of
+from fcuc_bench.envs.state import LEVEL, HourData, Past, hour_data_of, initial_past
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import System
-from fcuc_bench.model.commitments import MAX_COMMITMENTS, all_counts, count_commitments, first_in_order, unit_classes
-from fcuc_bench.model.store import battery_range_mw, shift_ranges_mw
+from fcuc_bench.model.commitments import (
+    MAX_COMMITMENTS,
+    all_class_counts,
+    commitments_from_counts,
+    count_commitments,
+    unit_classes,
+)
+from fcuc_bench.model.store import battery_range_mw, total_battery_ranges_mw
 from fcuc_bench.model.unit import may_run, may_stop, running_cost_eur, start_cost_eur
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scoring.feasibility import Needs, Reach, commitment_ranges, needs_from_row, shortfall_mw
@@ -65,8 +71,8 @@ class CommitmentTable:
                 f"{system.name} has {count:,} distinct commitments, and the limit for a list of actions is "
                 f"{MAX_COMMITMENTS:,}. Use fcuc_bench/Fleet-v0, or ppo-fleet, which take any fleet."
             )
-        self.counts = all_counts(self.classes)
-        self.online = first_in_order(self.classes, self.counts)
+        self.counts = all_class_counts(self.classes)
+        self.online = commitments_from_counts(self.classes, self.counts)
 
         class_of = np.empty(len(system.units), np.int64)
         for index, members in enumerate(self.classes):
@@ -104,11 +110,11 @@ class CommitmentTable:
         `curtails` says in which rows wind and solar may be curtailed, and `level_mwh` has the batteries' levels.
         """
         units, grid = pack(self.system)
-        needs_mw = needs_of(self.system, self.margin_sigmas, forecast_mw, curtails, must_take_mw)
+        needs_mw = forecast_needs_mw(self.system, self.margin_sigmas, forecast_mw, curtails, must_take_mw)
         if self.system.batteries:
             levels_mwh = self.system.checked_levels(level_mwh, "level_mwh", len(status))
             # The batteries' most output lowers the least that the units must generate, and the other way round.
-            needs_mw[:, :2] -= shift_ranges_mw(grid, levels_mwh)[:, ::-1]
+            needs_mw[:, :2] -= total_battery_ranges_mw(grid, levels_mwh)[:, ::-1]
         if available is None:
             available = np.ones(status.shape, np.bool_)
         return _secure_masks(units, grid, self._packed, status, last_mw, available, needs_mw)
@@ -132,7 +138,7 @@ class CommitmentTable:
             observation: One of Commit-v0.
         """
         day = decode_observation(self.system, observation)
-        return np.asarray(self.masks_in(past_of(day), hour_of(day, 0))[0])
+        return np.asarray(self.masks_in(initial_past(day), hour_data_of(day, 0))[0])
 
     def commitment_of(self, action: int, observation: Observation) -> Bools:
         """Return an action as Commit-v0 takes it, (N,), from an observation alone.
@@ -142,8 +148,8 @@ class CommitmentTable:
             observation: One of Commit-v0.
         """
         day = decode_observation(self.system, observation)
-        past = past_of(day)
-        online = self.commitments(np.array([action]), past.status, past.last_mw, hour_of(day, 0).available)
+        past = initial_past(day)
+        online = self.commitments(np.array([action]), past.status, past.last_mw, hour_data_of(day, 0).available)
         return np.asarray(online[0] > 0)
 
 
@@ -154,7 +160,7 @@ def as_margin(margin_sigmas: float | None) -> float:
     return margin_sigmas
 
 
-def needs_of(
+def forecast_needs_mw(
     system: System, margin_sigmas: float, forecast_mw: Floats, curtails: Bools, must_take_mw: Floats | float
 ) -> Floats:
     """Return the fields of `Needs` for each row of forecast demand, wind and solar, as (rows, 4).
@@ -183,7 +189,7 @@ def needs_less_batteries(grid: Records, level_mwh: Floats, needs: Needs) -> Need
 
 
 @kernel
-def places_of(units: Records, class_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Ints:
+def ranks_in_class(units: Records, class_of: Ints, status: Ints, last_mw: Floats, available: Bools) -> Ints:
     """Return each unit's rank in its class: how many of that class are called on before it, in one row of state.
 
     Those that must run come first, then those that are running, then those that are off, and last those that may not
@@ -219,7 +225,7 @@ def _choose_units(
     online = np.zeros((len(counts), len(units)))
     for k in range(len(counts)):
         row = k % len(status)
-        ranks = places_of(units, class_of, status[row], last_mw[row], available[row])
+        ranks = ranks_in_class(units, class_of, status[row], last_mw[row], available[row])
         for i in range(len(units)):
             online[k, i] = ranks[i] < counts[k, class_of[i]]
     return online
@@ -280,7 +286,7 @@ def _rule_out_forbidden_switches(
     units: Records, table: _PackedTable, status: Ints, last_mw: Floats, available: Bools, shortfalls_mw: Floats
 ) -> None:
     """Give an infinite shortfall to each commitment that stops a unit that must run, or runs one that may not."""
-    ranks = places_of(units, table.class_of, status, last_mw, available)
+    ranks = ranks_in_class(units, table.class_of, status, last_mw, available)
     for i in range(len(units)):
         must_be_on = not may_stop(units[i], status[i], last_mw[i], available[i])
         if must_be_on or not may_run(units[i], status[i], available[i]):

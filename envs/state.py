@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.physics.dynamics import dynamics_error_on
+from fcuc_bench.physics.dynamics import dynamics_error_for
 from fcuc_bench.physics.records import pack, pack_errors
 from fcuc_bench.scoring.hour import violations_shape
 
@@ -172,7 +172,7 @@ def pack_days(scenarios: Sequence[Scenario], forecast_error: bool, dynamics_erro
     table["base_error_model"] = [error_models.index(base.forecast_error) for base in bases]
     table["error_key"] = [day.error_key for day in scenarios]
     table["draws_errors"] = [forecast_error and day.actual_mw is None for day in scenarios]
-    table["dynamics_error"] = [dynamics_error_on(day.system, dynamics_error) for day in scenarios]
+    table["dynamics_error"] = [dynamics_error_for(day.system, dynamics_error) for day in scenarios]
 
     def actuals_or_forecast(actual_mw: Floats | None, forecast_mw: Floats) -> Floats:
         return actual_mw if forecast_error and actual_mw is not None else forecast_mw
@@ -183,7 +183,7 @@ def pack_days(scenarios: Sequence[Scenario], forecast_error: bool, dynamics_erro
         table=table,
         initial_status=concatenate_padded([day.initial_hours[None] for day in scenarios]),
         initial_mw=concatenate_padded([day.initial_mw[None] for day in scenarios]),
-        store_mwh=concatenate_padded([past_of(day).store_mwh for day in scenarios]),
+        store_mwh=concatenate_padded([initial_past(day).store_mwh for day in scenarios]),
         forecast_mw=np.concatenate([day.series_mw for day in scenarios]),
         actual_mw=np.concatenate([actuals_or_forecast(day.actual_mw, day.series_mw) for day in scenarios]),
         uncurtailable_mw=np.concatenate([day.uncurtailable_mw for day in scenarios]),
@@ -221,12 +221,12 @@ def concatenate_fields(first: _Arrays, second: _Arrays) -> _Arrays:
     return first._make(concatenate_padded(pair) for pair in zip(first, second, strict=True))
 
 
-def hour_of(scenario: Scenario, t: int) -> HourData:
+def hour_data_of(scenario: Scenario, t: int) -> HourData:
     """Return what is known in advance of hour `t` of a day, as one row."""
     return HourData(scenario.series_mw[[t]], scenario.uncurtailable_mw[[t]], scenario.in_service[[t]])
 
 
-def past_of(scenario: Scenario) -> Past:
+def initial_past(scenario: Scenario) -> Past:
     """Return the state in which a day begins, as one row."""
     store_mwh = [scenario.first_level_mwh, scenario.due_level_mwh]
     return Past(np.array([scenario.initial_hours]), np.array([scenario.initial_mw]), np.array([store_mwh]))
@@ -261,7 +261,7 @@ def with_writable_arrays(attributes: dict[str, Any]) -> dict[str, Any]:
     return {name: writable(value) for name, value in attributes.items()}
 
 
-def outcome_shape(*systems: System) -> ResultsShape:
+def hour_results_shape(*systems: System) -> ResultsShape:
     """Return the smallest shape that holds an hour's results on any of these systems."""
     return widest_shape(*(ResultsShape(len(system.events), *violations_shape(system)) for system in systems))
 
@@ -271,7 +271,7 @@ def widest_shape(*shapes: ResultsShape) -> ResultsShape:
     return ResultsShape._make(max(lengths) for lengths in zip(*shapes, strict=True))
 
 
-def new_outcome(rows: int, shape: ResultsShape) -> HourResults:
+def new_hour_results(rows: int, shape: ResultsShape) -> HourResults:
     """Return results that are all zero, for kernels to fill in."""
     return HourResults(
         totals=np.zeros((rows, REWARD + 1)),

@@ -35,13 +35,19 @@ from fcuc_bench.envs.state import (
     Past,
     State,
 )
-from fcuc_bench.model.forecast import draw_outcome, known_sigmas, mix, trip_or_repair
-from fcuc_bench.model.store import battery_outputs_mw, battery_range_mw, move_levels, returning_mw, room_up_mw
-from fcuc_bench.model.unit import may_run, may_stop, move_on
+from fcuc_bench.model.forecast import draw_outcome, mix, observed_sigmas, trip_or_repair
+from fcuc_bench.model.store import (
+    advance_levels,
+    battery_outputs_mw,
+    battery_range_mw,
+    output_towards_final_mw,
+    room_up_mw,
+)
+from fcuc_bench.model.unit import advance_unit_state, may_run, may_stop
 from fcuc_bench.physics.dynamics import draw_factors, dynamics_key
 from fcuc_bench.scoring.dispatch import economic_dispatch, rebalance
 from fcuc_bench.scoring.feasibility import output_range
-from fcuc_bench.scoring.hour import Account, Before, Needs, settle
+from fcuc_bench.scoring.hour import Account, HourConditions, HourStart, settle_hour
 
 # In the place of a day's index, this asks `begin_episode` to draw one.
 RANDOM_DAY = -1
@@ -171,9 +177,9 @@ def play_row(days: Days, state: State, row: int, action: Floats, results: HourRe
     dynamics_factors = draw_factors(day.dynamics_error, progress.dynamics_key, progress.error_seed, factor_count)
     play_hour(units, grid, dynamics_factors, past, hour, action, results, row)
 
-    move_on(past.status, past.last_mw, results.dispatch_mw[row])
+    advance_unit_state(past.status, past.last_mw, results.dispatch_mw[row])
     if batteries:
-        move_levels(grid, past.store_mwh[LEVEL, :batteries], results.dispatch_mw[row, : unit_count + batteries])
+        advance_levels(grid, past.store_mwh[LEVEL, :batteries], results.dispatch_mw[row, : unit_count + batteries])
     if len(tripped):
         trip_or_repair(units, day.error_key, progress.error_seed, progress.hour, tripped)
     progress.hour += 1
@@ -211,7 +217,7 @@ def last_errors_sigmas(days: Days, state: State, row: int) -> Floats:
         forecast_mw = days.forecast_mw[days.table[progress.day].first_hour + progress.hour - 1]
         real_mw = state.real_mw[row, progress.hour - 1]
         for series in range(3):
-            sigmas[series] = known_sigmas(grid, series, forecast_mw[series], real_mw[series])
+            sigmas[series] = observed_sigmas(grid, series, forecast_mw[series], real_mw[series])
     return sigmas
 
 
@@ -252,11 +258,11 @@ def as_if_forecast(hour: HourData, hours_left: int) -> HourInputs:
 
 
 @kernel
-def move_past(grid: Records, past: Past, output_mw: Floats) -> None:
+def advance_past(grid: Records, past: Past, output_mw: Floats) -> None:
     """Advance each row of `past` in place, by an hour with that row's outputs."""
     for row in range(len(output_mw)):
-        move_on(past.status[row], past.last_mw[row], output_mw[row])
-        move_levels(grid, past.store_mwh[row, LEVEL], output_mw[row])
+        advance_unit_state(past.status[row], past.last_mw[row], output_mw[row])
+        advance_levels(grid, past.store_mwh[row, LEVEL], output_mw[row])
 
 
 @compiled_separately
@@ -295,11 +301,11 @@ def play_hour(
 
     # The batteries' final levels are due only in the last hour.
     due_mwh = past.store_mwh[DUE, : batteries if hour.hours_left == 1 else 0]
-    before = Before(past.status, past.last_mw, level_mwh)
-    needs = Needs(hour.real_mw, least_mw, most_mw, hour.available, due_mwh)
+    before = HourStart(past.status, past.last_mw, level_mwh)
+    needs = HourConditions(hour.real_mw, least_mw, most_mw, hour.available, due_mwh)
     ufls_mw = results.ufls_mw[row]
     violations = results.violations[row]
-    settle(units, grid, dynamics_factors, before, needs, output_mw, Account(totals, ufls_mw, violations))
+    settle_hour(units, grid, dynamics_factors, before, needs, output_mw, Account(totals, ufls_mw, violations))
 
     totals[SHED] = totals[EXPECTED_SHED] = 0.0
     for event in range(grid[0].events):
@@ -363,7 +369,7 @@ def _plan_batteries(
     battery_mw = output_mw[unit_count:]
     if batteries:
         for k in range(batteries):
-            battery_mw[k] = returning_mw(grid, k, level_mwh[k], store_mwh[DUE, k], hours_left)
+            battery_mw[k] = output_towards_final_mw(grid, k, level_mwh[k], store_mwh[DUE, k], hours_left)
         least_mw = net_mw - high_mw[:unit_count].sum()
         most_mw = net_mw - low_mw[:unit_count].sum()
         total_mw = min(max(battery_mw.sum(), least_mw), most_mw)

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.model import Scenario
-from fcuc_bench.physics.frequency import as_hours, charged_mw
+from fcuc_bench.physics.frequency import as_hours, charged_ufls_by_event
 from fcuc_bench.physics.outages import RelayResponse, relay_response
-from fcuc_bench.scoring.score import levels_of
+from fcuc_bench.scoring.score import schedule_levels_mwh
 
 _BAR_WIDTH = 30
 # The text shows a frequency trace as a row of these characters, one for every fourth sample of its first 20 s.
@@ -40,27 +40,27 @@ class Frame(NamedTuple):
     def worst_label(self) -> str:
         """A line that names the worst event, its lowest frequency, and what the relays shed."""
         events = self.scenario.system.events
-        if not self.units_mw.any() and not events.others:
+        if not self.units_mw.any() and not events.other_events:
             return "No unit is online"
         lowest_hz = self.response.lowest_hz[self.worst_event]
         shed_mw = self.response.shed_mw[self.worst_event]
         return f"Worst outage: {events.names[self.worst_event]}, {lowest_hz:.2f} Hz, relays shed {shed_mw:.2f} MW"
 
 
-def frame(scenario: Scenario, schedule_mw: Floats, real_mw: Floats) -> Frame:
+def make_frame(scenario: Scenario, schedule_mw: Floats, real_mw: Floats) -> Frame:
     """Simulate the events of the last hour played, and return a frame. `real_mw` has each played hour's series."""
     system = scenario.system
     has_played = len(schedule_mw) > 0
     dispatch_mw = schedule_mw[-1] if has_played else scenario.initial_mw
     series_mw = real_mw[-1] if has_played else scenario.series_mw[0]
     demand_mw, wind_mw, solar_mw = series_mw
-    level_mwh = levels_of(scenario, schedule_mw[:-1])[-1]
+    level_mwh = schedule_levels_mwh(scenario, schedule_mw[:-1])[-1]
     response = relay_response(system, as_hours(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw))
     return Frame(
         scenario=scenario,
         schedule_mw=schedule_mw,
         units_mw=dispatch_mw[system.unit_columns],
-        ufls_mw=charged_mw(system, dispatch_mw, series_mw, level_mwh)[0],
+        ufls_mw=charged_ufls_by_event(system, dispatch_mw, series_mw, level_mwh)[0],
         response=response,
         worst_event=int(response.lowest_hz.argmin()),
     )
@@ -72,7 +72,7 @@ def as_text(view: Frame) -> str:
     width = max(map(len, (*system.column_names, *system.events.names)))
     lines = [view.title]
 
-    units_ufls_mw = system.events.of_units(view.ufls_mw)
+    units_ufls_mw = system.events.select_unit_outages(view.ufls_mw)
     for name, output_mw, ufls_mw in zip(system.unit_names, view.units_mw, units_ufls_mw, strict=True):
         bar = "█" * round(_BAR_WIDTH * output_mw / system.p_max_mw.max())
         state = f"{output_mw:7.2f} MW  UFLS {ufls_mw:6.2f} MW  {bar}" if output_mw else "    off"
@@ -80,12 +80,12 @@ def as_text(view: Frame) -> str:
 
     # Summing the last row gives zeros if there is none.
     batteries_mw = view.schedule_mw[-1:, system.battery_columns].sum(axis=0)
-    levels_mwh = levels_of(view.scenario, view.schedule_mw)[-1]
+    levels_mwh = schedule_levels_mwh(view.scenario, view.schedule_mw)[-1]
     for battery, output_mw, level_mwh in zip(system.batteries, batteries_mw, levels_mwh, strict=True):
         energy = f"now holds {level_mwh:.2f} of {battery.energy_mwh:g} MWh"
         lines.append(f"{battery.name:<{width}} {output_mw:z7.2f} MW  {energy}")
 
-    for event, ufls_mw in zip(system.events.others, view.ufls_mw[len(system.units) :], strict=True):
+    for event, ufls_mw in zip(system.events.other_events, view.ufls_mw[len(system.units) :], strict=True):
         lines.append(f"{event.name:<{width}} {'trips':>10}  UFLS {ufls_mw:6.2f} MW")
     return "\n".join([*lines, view.worst_label, _sparkline(view.response.frequency_hz[view.worst_event]), ""])
 
@@ -110,16 +110,16 @@ def as_image(view: Frame) -> NDArray[np.uint8]:
         extra_in = int(max(plots.text_width_in([*system.column_names, *system.events.names], 9) - 0.5, 0))
         figure = plots.new_figure(10 + extra_in, 6.4 + extra_in)
         axes = figure.subplot_mosaic([["stack", "stack"], ["ufls", "trace"]])
-        plots.dispatch_stack(axes["stack"], view.scenario, view.schedule_mw)
+        plots.draw_dispatch_stack(axes["stack"], view.scenario, view.schedule_mw)
         axes["stack"].set_title(view.title)
 
-        colours = plots.unit_colours(system) + [plots.BLACK] * len(system.events.others)
+        colours = plots.unit_colours(system) + [plots.BLACK] * len(system.events.other_events)
         axes["ufls"].bar(system.events.names, view.ufls_mw, color=colours)
         title = "Customers' load lost in each outage" if system.shedding == "relays" else "Optimal UFLS of each outage"
         axes["ufls"].set(title=title, ylabel="MW", ylim=(0, max(1, view.ufls_mw.max() * 1.1)))
         axes["ufls"].tick_params(axis="x", labelrotation=90)
 
         worst_trace_hz = view.response.frequency_hz[[view.worst_event]]
-        plots.frequency_traces(axes["trace"], system, view.response.time_s, worst_trace_hz)
+        plots.draw_frequency_traces(axes["trace"], system, view.response.time_s, worst_trace_hz)
         axes["trace"].set_title(textwrap.fill(view.worst_label, 55))
         return plots.pixels(figure)

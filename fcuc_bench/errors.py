@@ -16,12 +16,12 @@ class InputError(ValueError):
     """Input that cannot be used. It is a `ValueError`, and its message names the file, the place and the cause."""
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:
+def unknown_name_error(kind: str, name: object, known: Iterable[str], advice: str = "") -> InputError:
     """Return the error for a name that is not among the `known` ones. `kind` is what it names, such as "unit"."""
-    return InputError(f"Unknown {kind} '{name}'. {suggestion(str(name), known)} {advice}".rstrip())
+    return InputError(f"Unknown {kind} '{name}'. {suggest_name(str(name), known)} {advice}".rstrip())
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggest_name(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name nearest to `name`, or lists the known names if none is near."""
     spellings = {option.lower(): option for option in known}
     typed = name.lower()
@@ -40,22 +40,22 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(options)}."
 
 
-def counted(count: int, noun: str) -> str:
+def count_with_noun(count: int, noun: str) -> str:
     """Return a count with its noun, as in "1 day" or "1,200 days"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def printable(text: str) -> str:
+def escape_unprintable(text: str) -> str:
     """Return the text with escapes for the characters that cannot be written, as in a file name that is not UTF-8."""
     return text.encode(errors="backslashreplace").decode()
 
 
-def in_one_line(error: BaseException, with_place: bool = False) -> str:
+def describe_exception(error: BaseException, with_place: bool = False) -> str:
     """Return the type and message of an error that a user's code raised, with the file and line.
 
     An `InputError` explains itself, so its file and line are added only if `with_place` is true.
     """
-    if advice := highs_clash(error):
+    if advice := highs_clash_advice(error):
         return advice
     try:
         message = str(error)
@@ -65,7 +65,7 @@ def in_one_line(error: BaseException, with_place: bool = False) -> str:
     text = f"{error_type}: {message}"[:_MAX_MESSAGE_LENGTH]
     if with_place or "InputError" not in error_type:
         text += f" ({_last_place_in_user_code(error)})"
-    return printable(text)
+    return escape_unprintable(text)
 
 
 def _last_place_in_user_code(error: BaseException) -> str:
@@ -86,7 +86,7 @@ def _last_place_in_user_code(error: BaseException) -> str:
     return f"{where}, line {line}"
 
 
-def highs_clash(error: BaseException) -> str:
+def highs_clash_advice(error: BaseException) -> str:
     """Return advice if this error comes from two builds of HiGHS in one process, and otherwise an empty string."""
     if not (isinstance(error, ImportError) and "symbol" in str(error).lower() and "Highs" in str(error)):
         return ""

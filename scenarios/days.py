@@ -20,15 +20,15 @@ from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench._util.files import read_document, write_document
 from fcuc_bench._util.hashing import digest
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.model.forecast import mix, persistent_noise
-from fcuc_bench.scenarios.system_files import DATA
+from fcuc_bench.model.forecast import fill_ar1_noise, mix
+from fcuc_bench.scenarios.system_files import DATA_FOLDER
 from fcuc_bench.scenarios.systems import BUILT_IN, built_in_system
 
 DAYS = 365
 SERIES = ("demand", "wind", "solar")
 SEASONS = ("winter", "spring", "summer", "autumn")
 # The values of the noise, in standard deviations, at which a climate stores its quantiles.
-SCORES = np.arange(-6, 7) / 2
+NOISE_LEVELS = np.arange(-6, 7) / 2
 _SEASON_LENGTH_DAYS = DAYS / len(SEASONS)
 _MIDWINTER_DAY = 14
 _CLIMATE_FORMAT = "fcuc-climate", 1
@@ -46,7 +46,7 @@ class SeriesModel:
     Attributes:
         mean_mw: The mean profile, by season and hour.
         day_type_factor: A factor on that profile, by type of day (weekday, Saturday, Sunday) and hour.
-        quantiles: The random factor at each of `SCORES`, by season.
+        quantiles: The random factor at each of `NOISE_LEVELS`, by season.
         slow_share: The share of the noise's variance that is in its slow part.
         slow_correlation: The slow part's correlation from one hour to the next.
         fast_correlation: The same for the fast part.
@@ -81,7 +81,7 @@ def built_in_day(island: str, label: str) -> Scenario:
 def draw_day(system: System, island: str, index: int) -> Scenario:
     """Return the first draw of a suite's day or week, counted from 0, that the priority list can serve."""
     # The priority list needs Numba, and listing a suite's names should not load that.
-    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_day
+    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_started_scenario
 
     suite = BUILT_IN[island]
     label = labels_of(island)[index]
@@ -92,8 +92,8 @@ def draw_day(system: System, island: str, index: int) -> Scenario:
         first_day = further_weeks(island)[label].week_of_year * suite.days_an_episode
     days = slice(first_day, first_day + suite.days_an_episode)
     for draw in range(first_draw, first_draw + _MAX_DRAWS):
-        demand_mw, wind_mw, solar_mw = year(island, draw)[days].reshape(-1, 3).T
-        scenario = warm_day(f"{island}/{label}", system, demand_mw, wind_mw, solar_mw, origin="synthetic")
+        demand_mw, wind_mw, solar_mw = synthetic_year(island, draw)[days].reshape(-1, 3).T
+        scenario = warm_started_scenario(f"{island}/{label}", system, demand_mw, wind_mw, solar_mw, origin="synthetic")
         if priority_schedule(scenario).valid:
             return scenario
     raise RuntimeError(f"{system.name} cannot serve any of {_MAX_DRAWS} draws of {island}/{label}.")
@@ -122,16 +122,20 @@ def further_weeks(island: str) -> dict[str, FurtherWeek]:
 
 
 @lru_cache(maxsize=64)
-def year(island: str, draw: int = 0) -> Floats:
+def synthetic_year(island: str, draw: int = 0) -> Floats:
     """Return one draw of a built-in suite's year: MW by day, hour and series, rounded to the kW."""
     suite = BUILT_IN[island]
     if suite.days_of:
-        power_mw = year(suite.days_of, draw) * [suite.demand_factor, suite.renewable_factor, suite.renewable_factor]
+        power_mw = synthetic_year(suite.days_of, draw) * [
+            suite.demand_factor,
+            suite.renewable_factor,
+            suite.renewable_factor,
+        ]
         if suite.wind_of:
-            wind_mw = year(suite.wind_of, draw)[..., 1]
+            wind_mw = synthetic_year(suite.wind_of, draw)[..., 1]
             power_mw[..., 1] = wind_mw * built_in_system(island).plant_capacity_mw("wind") / wind_mw.max()
         return power_mw.round(3)
-    climate = read_climate(DATA / f"{suite.climate}-climate.json")
+    climate = read_climate(DATA_FOLDER / f"{suite.climate}-climate.json")
     seed = int(digest([island, draw])[:15], 16)
     power_mw = generate_year(climate, seed)
     if suite.climate != island:
@@ -148,14 +152,14 @@ def generate_year(climate: Climate, seed: int) -> Floats:
 def _generate_series(model: SeriesModel, seed: int, series_index: int) -> Floats:
     """Draw a year of one series, in MW by day and hour. Each series has its own streams of random numbers."""
     slow, fast = np.empty((2, DAYS * 24))
-    persistent_noise(mix(seed, 2 * series_index), model.slow_correlation, slow)
-    persistent_noise(mix(seed, 2 * series_index + 1), model.fast_correlation, fast)
+    fill_ar1_noise(mix(seed, 2 * series_index), model.slow_correlation, slow)
+    fill_ar1_noise(mix(seed, 2 * series_index + 1), model.fast_correlation, fast)
     noise = (np.sqrt(model.slow_share) * slow + np.sqrt(1 - model.slow_share) * fast).reshape(DAYS, 24)
     days = np.arange(DAYS)
     # Summed term by term, as a matrix product would round differently from one BLAS to the next.
     power_mw = np.zeros((DAYS, 24))
     for weight, mean_mw, quantiles in zip(season_weights(days).T, model.mean_mw, model.quantiles, strict=True):
-        power_mw += weight[:, None] * np.array(mean_mw) * np.interp(noise, SCORES, quantiles)
+        power_mw += weight[:, None] * np.array(mean_mw) * np.interp(noise, NOISE_LEVELS, quantiles)
     power_mw *= np.array(model.day_type_factor)[day_type(days % 7)]
     return np.asarray(np.minimum(power_mw, model.most_mw))
 

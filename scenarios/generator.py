@@ -18,13 +18,13 @@ from pydantic import Field, model_validator
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench._util.arrays import Floats, as_seed
-from fcuc_bench._util.validation import CONFIG, Hours, Name, NonNegative, Number, Positive, plain_errors
+from fcuc_bench._util.validation import RECORD_CONFIG, Hours, Name, NonNegative, Number, Positive, plain_errors
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import Limits, Relay, Scenario, Store, System, Unit
-from fcuc_bench.model.forecast import persistent_noise
+from fcuc_bench.model.forecast import fill_ar1_noise
 from fcuc_bench.model.unit import MAX_UNITS
 
-SUITE = "generated"
+GENERATED_SUITE = "generated"
 MAX_DAYS = 10_000
 # Each split's seeds, and how many days each of its islands has.
 _SPLITS = {"test": (range(24), 2), "validation": (range(24, 72), 2), "train": (range(72, 584), 6)}
@@ -51,7 +51,7 @@ def _check_order(record: Any) -> None:
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Technology:
     """A kind of unit that `generate_island` may draw. Each pair is the lowest and the highest value.
 
@@ -106,7 +106,7 @@ TECHNOLOGIES = (
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class IslandRanges:
     """What `generate_island` draws from. Each pair is the lowest and the highest value.
 
@@ -236,7 +236,7 @@ def generated_splits() -> dict[str, str]:
 
 def family_of(system_name: str) -> str:
     """Return the name of a system's leaderboard. Generated islands of like size share one; any other has its own."""
-    return system_name.partition("#")[0] if system_name.startswith(f"{SUITE}-") else system_name
+    return system_name.partition("#")[0] if system_name.startswith(f"{GENERATED_SUITE}-") else system_name
 
 
 @cache
@@ -251,7 +251,7 @@ def _suite_days() -> dict[str, _SuiteDay]:
 
 
 def _day_name(seed: int, day: int) -> str:
-    return f"{SUITE}/island-{seed:03d}-day-{day + 1}"
+    return f"{GENERATED_SUITE}/island-{seed:03d}-day-{day + 1}"
 
 
 def _draw_servable_island(rng: Random, seed: int, ranges: IslandRanges) -> tuple[System, _Weather]:
@@ -262,7 +262,7 @@ def _draw_servable_island(rng: Random, seed: int, ranges: IslandRanges) -> tuple
     cause = "none could serve its own demand within the RoCoF limit. Try more units, capacity or inertia"
     for _ in range(_MAX_DRAWS):
         try:
-            system = _draw_system(rng, f"{SUITE}-{family}-units#{seed}", unit_count, ranges)
+            system = _draw_system(rng, f"{GENERATED_SUITE}-{family}-units#{seed}", unit_count, ranges)
         except InputError as error:
             cause = f"the last that was no valid system had this fault: {error}".rstrip(".")
             continue
@@ -288,9 +288,9 @@ def _servable_day(
 ) -> Scenario | None:
     """Return the scenario of these series, or None if the priority list cannot serve it."""
     # The priority list needs Numba, and listing the suite's names should not load that.
-    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_day
+    from fcuc_bench.scenarios.priority_list import priority_schedule, warm_started_scenario
 
-    day = warm_day(name, system, demand_mw, wind_mw, solar_mw, origin="synthetic", curtailment=curtailment)
+    day = warm_started_scenario(name, system, demand_mw, wind_mw, solar_mw, origin="synthetic", curtailment=curtailment)
     return day if priority_schedule(day).valid else None
 
 
@@ -434,7 +434,7 @@ def _hump(peak_hour: float, width_h: float, flatness: int) -> Floats:
 def _draw_noise(rng: Random, correlation: float) -> Floats:
     """Draw 24 hours of nearly normal noise, with this correlation from one hour to the next."""
     noise = np.empty(24)
-    persistent_noise(int(rng.random() * 2**53), correlation, noise)
+    fill_ar1_noise(int(rng.random() * 2**53), correlation, noise)
     return noise
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from fcuc_bench._jit import compiled_separately, kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.model.unit import may_run, may_stop, move_on
+from fcuc_bench.model.unit import advance_unit_state, may_run, may_stop
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scoring.dispatch import merit_order
 from fcuc_bench.scoring.feasibility import Needs, output_range, total_reach, violation_mw
@@ -75,14 +75,14 @@ def priority_schedule(scenario: Scenario, margin_sigmas: float = 0.0) -> Priorit
     units, grid = pack(system)
     grid = grid.copy()
     grid["idle_room_mw"] = scenario.idle_room_mw.sum()
-    # The copies are writable, so that one compiled kernel serves this and `warm_day`.
+    # The copies are writable, so that one compiled kernel serves this and `warm_started_scenario`.
     state = _State(scenario.initial_hours.copy(), scenario.initial_mw.copy())
     hours = _Hours(scenario.in_service.copy(), net_mw.copy(), most_mw, coming_peak_mw)
     schedule_mw, worst_shortfall = _follow_list(units, grid, priority_order(system), state, hours)
     return PrioritySchedule(schedule_mw, worst_shortfall < 1e-5 * VIOLATION_WEIGHT)
 
 
-def warm_day(
+def warm_started_scenario(
     name: str, system: System, demand_mw: Floats, wind_mw: Floats, solar_mw: Floats, **options: Any
 ) -> Scenario:
     """Return a scenario that starts as if the list had long been serving an hour like its first."""
@@ -100,7 +100,9 @@ def warm_day(
 
 
 @kernel
-def shortfall(units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float) -> float:
+def priority_shortfall(
+    units: Records, grid: Records, on: Floats, last_mw: Floats, least_mw: float, most_mw: float
+) -> float:
     """Return how far a commitment is from serving an hour: its weighted MW of violation, plus missing N-1 reserve."""
     low_mw = np.empty(len(units))
     high_mw = np.empty(len(units))
@@ -128,10 +130,12 @@ def _follow_list(units: Records, grid: Records, order: Ints, start: _State, hour
     worst_shortfall = 0.0
     for t in range(len(schedule_mw)):
         on = _commit_hour(units, grid, order, _State(status, last_mw), hours, t)
-        worst_shortfall = max(worst_shortfall, shortfall(units, grid, on, last_mw, hours.least_mw[t], hours.most_mw[t]))
+        worst_shortfall = max(
+            worst_shortfall, priority_shortfall(units, grid, on, last_mw, hours.least_mw[t], hours.most_mw[t])
+        )
         output_range(units, grid, on, last_mw, low_mw, high_mw)
         merit_order(units, low_mw, high_mw, no_extra_costs, no_extra_costs, hours.least_mw[t], schedule_mw[t])
-        move_on(status, output_mw, schedule_mw[t])
+        advance_unit_state(status, output_mw, schedule_mw[t])
         if len(last_mw):
             last_mw = output_mw
     return schedule_mw, worst_shortfall
@@ -152,7 +156,7 @@ def _commit_hour(units: Records, grid: Records, order: Ints, state: _State, hour
         else:
             on[i] = 1.0
     # Add the cheapest units until the hour is secure.
-    gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+    gap = priority_shortfall(units, grid, on, last_mw, least_mw, most_mw)
     total_p_min_mw = 0.0
     for i in order:
         total_p_min_mw += on[i] * units[i].p_min_mw
@@ -160,7 +164,7 @@ def _commit_hour(units: Records, grid: Records, order: Ints, state: _State, hour
         if gap > 0 and free[i] and total_p_min_mw + units[i].p_min_mw <= most_mw:
             on[i] = 1.0
             total_p_min_mw += units[i].p_min_mw
-            gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+            gap = priority_shortfall(units, grid, on, last_mw, least_mw, most_mw)
     # Where that fails, try switches among ever more of the cheapest units.
     for count in range(2, len(order) + 1):
         if gap > 0:
@@ -169,14 +173,14 @@ def _commit_hour(units: Records, grid: Records, order: Ints, state: _State, hour
     for i in order[::-1]:
         if free[i] and on[i]:
             on[i] = 0.0
-            if shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
+            if priority_shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
                 on[i] = 1.0
     # Keep a running unit on if the coming hours will need it.
     for i in order:
-        short_soon = shortfall(units, grid, on, last_mw[:0], hours.coming_peak_mw[t], np.inf) > 0
+        short_soon = priority_shortfall(units, grid, on, last_mw[:0], hours.coming_peak_mw[t], np.inf) > 0
         if short_soon and free[i] and status[i] > 0 and not on[i]:
             on[i] = 1.0
-            if shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
+            if priority_shortfall(units, grid, on, last_mw, least_mw, most_mw) > gap:
                 on[i] = 0.0
     return on
 
@@ -193,14 +197,14 @@ def _improve_by_switches(
     most_mw: float,
 ) -> float:
     """Switch one or two of the free `candidates` in `on`, while that lowers the shortfall. Return what is left."""
-    gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+    gap = priority_shortfall(units, grid, on, last_mw, least_mw, most_mw)
     while gap > 0:
         best_i = best_j = -1
         for i in candidates:
             for j in candidates:
                 if free[i] and free[j] and i <= j:
                     _switch(on, i, j)
-                    trial_gap = shortfall(units, grid, on, last_mw, least_mw, most_mw)
+                    trial_gap = priority_shortfall(units, grid, on, last_mw, least_mw, most_mw)
                     _switch(on, i, j)
                     if trial_gap < gap:
                         gap = trial_gap

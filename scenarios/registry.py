@@ -7,11 +7,11 @@ import datetime
 from collections.abc import Iterable, Sequence
 
 from fcuc_bench._util.processes import call_in_children
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.scenario import varied
+from fcuc_bench.model.scenario import scenario_variant
 from fcuc_bench.scenarios.days import built_in_day, further_weeks, labels_of
-from fcuc_bench.scenarios.generator import SUITE, generated_day, generated_splits
+from fcuc_bench.scenarios.generator import GENERATED_SUITE, generated_day, generated_splits
 from fcuc_bench.scenarios.imports.archive import imported_names, load_import
 from fcuc_bench.scenarios.systems import BUILT_IN, ISLANDS, SystemLike, load_system
 
@@ -19,7 +19,7 @@ SPLITS = ("train", "validation", "test")
 # Users cannot give their suites these names.
 _RESERVED = ("quick", *ISLANDS, "islands")
 # These built-in suites give way to a user's own of the same name.
-_UNRESERVED = (*(name for name in BUILT_IN if name not in ISLANDS), SUITE)
+_UNRESERVED = (*(name for name in BUILT_IN if name not in ISLANDS), GENERATED_SUITE)
 
 _QUICK_DAYS = tuple(f"{name}/day-{day:03d}" for name, suite in BUILT_IN.items() for day in suite.quick_days)
 _WEEKS_PER_SEASON = 13
@@ -43,7 +43,7 @@ def register_scenario(scenario: Scenario, split: str = "test") -> None:
     if suite in (*_RESERVED, "paper", *imported_names()):
         raise InputError(f"The suite '{suite}' is built in or imported; give yours another name.")
     if split not in SPLITS:
-        raise unknown_name("split", split, SPLITS)
+        raise unknown_name_error("split", split, SPLITS)
     _registered.setdefault(suite, {})[scenario.name] = scenario, split
     call_in_children(_inherit_registered, _registered)
 
@@ -70,7 +70,7 @@ def splits_of(suite: str) -> dict[str, str]:
     if suite == "islands":
         return {name: split for island in ISLANDS for name, split in splits_of(island).items()}
     if is_built_in(suite):
-        if suite == SUITE:
+        if suite == GENERATED_SUITE:
             return generated_splits()
         if BUILT_IN[suite].weeks:
             return {f"{suite}/{label}": week.split for label, week in further_weeks(suite).items()}
@@ -81,10 +81,10 @@ def splits_of(suite: str) -> dict[str, str]:
         return _split_by_week(suite, list(load_import(suite)))
     if suite == "paper":
         raise InputError("The paper's days are not imported yet. Run: fcuc import paper")
-    raise unknown_name("suite", suite, suite_names())
+    raise unknown_name_error("suite", suite, suite_names())
 
 
-def own_seeds(days: Iterable[Scenario]) -> Sequence[int]:
+def suite_seeds(days: Iterable[Scenario]) -> Sequence[int]:
     """Return the default seeds that the suites of these days state, if all state the same ones, and else none."""
     suites = {day.name.partition("/")[0] for day in days}
     stated = {tuple(BUILT_IN[suite].seeds) if suite in BUILT_IN and is_built_in(suite) else () for suite in suites}
@@ -104,7 +104,7 @@ def scenario_names(suite: str, split: str = "all") -> list[str]:
         split: `train`, `validation`, `test` or `all`.
     """
     if split not in (*SPLITS, "all"):
-        raise unknown_name("split", split, (*SPLITS, "all"))
+        raise unknown_name_error("split", split, (*SPLITS, "all"))
     splits = splits_of(suite)
     names = [name for name in splits if split in (splits[name], "all")]
     if not names:
@@ -129,7 +129,7 @@ def load_scenario(
 def load_days(scenarios: Iterable[str | Scenario], shedding: str | None, system: SystemLike | None) -> list[Scenario]:
     """Return these scenarios, under another shedding rule or on another system if one is given."""
     variant = None if system is None else load_system(system)
-    return [varied(_find_scenario(scenario), variant, shedding) for scenario in scenarios]
+    return [scenario_variant(_find_scenario(scenario), variant, shedding) for scenario in scenarios]
 
 
 def _find_scenario(scenario: str | Scenario) -> Scenario:
@@ -141,7 +141,7 @@ def _find_scenario(scenario: str | Scenario) -> Scenario:
     suite, _, label = scenario.partition("/")
     if suite in BUILT_IN and label in labels_of(suite) and is_built_in(suite):
         return built_in_day(suite, label)
-    if suite == SUITE and is_built_in(suite) and (day := generated_day(scenario)):
+    if suite == GENERATED_SUITE and is_built_in(suite) and (day := generated_day(scenario)):
         return day
     if scenario in _registered.get(suite, {}):
         return _registered[suite][scenario][0]
@@ -150,7 +150,7 @@ def _find_scenario(scenario: str | Scenario) -> Scenario:
     if scenario in suite_names():
         raise InputError(f"'{scenario}' is a suite. One of its scenarios is '{next(iter(splits_of(suite)))}'.")
     is_known_suite = suite in (*suite_names(), "paper")
-    raise unknown_name("scenario", scenario, splits_of(suite) if is_known_suite else _all_scenario_names())
+    raise unknown_name_error("scenario", scenario, splits_of(suite) if is_known_suite else _all_scenario_names())
 
 
 def load_suite(

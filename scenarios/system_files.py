@@ -15,24 +15,24 @@ from typing import Any, NamedTuple
 import tomli_w
 from pydantic import TypeAdapter, ValidationError
 
-from fcuc_bench._util.files import check_version, syntax_error, write_atomically
-from fcuc_bench._util.hashing import later_keys
-from fcuc_bench._util.validation import describe
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench._util.files import check_version, describe_syntax_error, write_atomically
+from fcuc_bench._util.hashing import non_default_fields
+from fcuc_bench._util.validation import describe_validation_error
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.io.numbers import find_decimal_mark, read_number
-from fcuc_bench.io.tables import REMARKS, Table, cell_text, name_key, read_table
+from fcuc_bench.io.tables import REMARK_TITLES, Table, cell_text, name_key, read_table
 from fcuc_bench.io.text import read_text
-from fcuc_bench.io.writing import plain_text
+from fcuc_bench.io.writing import unescape_formula
 from fcuc_bench.model import System, Unit
 from fcuc_bench.model.system import AS_STORED
 
 FORMAT_VERSION = 1
-DATA = Path(__file__).parent / "data"
+DATA_FOLDER = Path(__file__).parent / "data"
 MAX_BYTES = 1_000_000
 MAX_UNIT_TABLE_BYTES = 5_000_000
 MAX_ROWS = 10_000
 # A field of `Unit` that holds a list takes one numbered column for each item. These are their titles.
-LISTS = {
+LIST_COLUMN_TITLES = {
     "block_eur_per_mwh": "block{}_eur_per_mwh",
     "start_eur": "start_after_{}h_eur",
     "break_mw": "break{}_mw",
@@ -56,7 +56,7 @@ class _ColumnRole(NamedTuple):
 
     @property
     def title(self) -> str:
-        return LISTS.get(self.field, self.field).format(self.item)
+        return LIST_COLUMN_TITLES.get(self.field, self.field).format(self.item)
 
 
 def read_system(path: Path) -> System:
@@ -86,7 +86,7 @@ def build_system(document: Mapping[str, Any], origin: str, *, as_stored: bool = 
     try:
         return TypeAdapter(System).validate_python(document, context=AS_STORED if as_stored else None)
     except ValidationError as error:
-        raise InputError(describe(error, System, document, origin)) from None
+        raise InputError(describe_validation_error(error, System, document, origin)) from None
 
 
 def write_system(path: Path, system: System) -> None:
@@ -98,7 +98,7 @@ def write_system(path: Path, system: System) -> None:
 def _as_toml(value: Any) -> Any:
     """Return a value as tables and lists, without the keys of a record that are at their defaults."""
     if dataclasses.is_dataclass(value):
-        return {key: _as_toml(part) for key, part in later_keys(value, ()).items()}
+        return {key: _as_toml(part) for key, part in non_default_fields(value, ()).items()}
     if isinstance(value, tuple):
         return [_as_toml(part) for part in value]
     return value
@@ -115,7 +115,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {syntax_error(error)}.") from None
+        raise InputError(f"{path}: not valid TOML: {describe_syntax_error(error)}.") from None
 
 
 def _unit_table_path(path: Path, document: Mapping[str, Any]) -> Path | None:
@@ -135,17 +135,17 @@ def _set_on_every_unit(units: Any, keys: Any, path: Path) -> Any:
 
 def _inherited_keys(built_in_name: Any, path: Path) -> dict[str, Any]:
     """Return the keys of the built-in system that the file at `path` extends, but for its description."""
-    names = sorted(file.stem for file in DATA.glob("*.toml"))
+    names = sorted(file.stem for file in DATA_FOLDER.glob("*.toml"))
     if built_in_name not in names:
-        raise InputError(f"{path}: extends: {unknown_name('built-in system', built_in_name, names)}")
-    return dataclasses.asdict(read_system(DATA / f"{built_in_name}.toml")) | {"description": ""}
+        raise InputError(f"{path}: extends: {unknown_name_error('built-in system', built_in_name, names)}")
+    return dataclasses.asdict(read_system(DATA_FOLDER / f"{built_in_name}.toml")) | {"description": ""}
 
 
 def read_unit_table(path: Path, required: Sequence[str] = _REQUIRED_FIELDS) -> list[dict[str, Any]]:
     """Return the keys and values of each unit in a table, for `Unit` to check. Empty optional cells are left out."""
     table = read_table(path, lambda title: bool(_parse_title(title)), max_bytes=MAX_UNIT_TABLE_BYTES, max_rows=MAX_ROWS)
     layout = _find_layout(table, required)
-    if all(_is_measurement_unit(table.header[column], text) for column, text in table.first_row().items()):
+    if all(_is_measurement_unit(table.header[column], text) for column, text in table.first_row_texts().items()):
         table = table.without_units_row()
     numeric = [column for field, items in layout.items() if field not in _TEXT_FIELDS for column in items.values()]
     decimal_mark = find_decimal_mark(table, numeric, "Write it with two or four decimals, or with no separator.")
@@ -158,7 +158,7 @@ def _parse_title(title: str) -> _ColumnRole | None:
     # Where `start_after_h` gives the hours, the costs are numbered by step: start1_eur, start2_eur and so on.
     if match := re.fullmatch(r"start([1-9]\d?)eur", key):
         return _ColumnRole("start_eur", int(match[1]))
-    for field, pattern in LISTS.items():
+    for field, pattern in LIST_COLUMN_TITLES.items():
         if match := re.fullmatch(pattern.replace("_", "").format(r"([1-9]\d{0,2})"), key):
             return _ColumnRole(field, int(match[1]))
     return _ColumnRole(_FIELDS_BY_KEY[key]) if key in _FIELDS_BY_KEY else None
@@ -180,7 +180,7 @@ def _find_layout(table: Table, required: Sequence[str]) -> _Layout:
             if role.item in items:
                 raise InputError(f"{table.origin}: two columns give {role.title}.")
             items[role.item] = column
-        elif title and name_key(title) not in REMARKS:
+        elif title and name_key(title) not in REMARK_TITLES:
             raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {_advice_on(title, required)}")
     start_titles = [name_key(table.header[column]) for column in layout.get("start_eur", {}).values()]
     if "start_after_h" in layout and any("after" in title for title in start_titles):
@@ -210,7 +210,7 @@ def _list_required(required: Sequence[str]) -> str:
 
 def _read_unit(table: Table, row: int, layout: _Layout, decimal_mark: str, required: Sequence[str]) -> dict[str, Any]:
     """Return the keys and values of the unit in one row."""
-    name = plain_text(cell_text(table.columns[layout["name"][1]][row]))
+    name = unescape_formula(cell_text(table.columns[layout["name"][1]][row]))
     if name:
         table = dataclasses.replace(table, origin=f"{table.origin}, unit '{name}'")
     unit: dict[str, Any] = {}
@@ -228,9 +228,9 @@ def _read_unit(table: Table, row: int, layout: _Layout, decimal_mark: str, requi
                 raise table.error(row, columns[0], f"{word[:40]!r} is not yes or no.")
             unit[field] = _BOOLEAN_WORDS[word]
         elif field in _TEXT_FIELDS:
-            text = plain_text(cell_text(table.columns[columns[0]][row]))
+            text = unescape_formula(cell_text(table.columns[columns[0]][row]))
             unit[field] = re.findall(r"\w+", text) if field == "assumed" else text
         else:
             numbers = [read_number(table, row, column, decimal_mark) for column in columns]
-            unit[field] = numbers if field in LISTS else numbers[0]
+            unit[field] = numbers if field in LIST_COLUMN_TITLES else numbers[0]
     return unit

@@ -8,9 +8,9 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import System
-from fcuc_bench.scenarios.system_files import DATA, read_system
+from fcuc_bench.scenarios.system_files import DATA_FOLDER, read_system
 
 
 class Suite(NamedTuple):
@@ -47,7 +47,7 @@ class Suite(NamedTuple):
 
 def _read_suites() -> dict[str, Suite]:
     """Return the `suite` key of every built-in system's file, by the system's name, in their order."""
-    documents = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in DATA.glob("*.toml")}
+    documents = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in DATA_FOLDER.glob("*.toml")}
     names = sorted(documents, key=lambda name: documents[name]["suite"]["order"])
     return {name: Suite(**documents[name]["suite"]) for name in names}
 
@@ -95,9 +95,9 @@ def load_system(system: SystemLike) -> System:
     path = Path(name).expanduser()
     if path.suffix or len(path.parts) > 1 or os.path.isfile(path):  # noqa: PTH113 - never raises
         return read_system(path)
-    raise unknown_name("system", name, system_names())
+    raise unknown_name_error("system", name, system_names())
 
 
 @cache
 def built_in_system(name: str) -> System:
-    return read_system(DATA / f"{name}.toml")
+    return read_system(DATA_FOLDER / f"{name}.toml")

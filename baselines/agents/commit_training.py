@@ -15,7 +15,7 @@ from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench.baselines.agents.commit_network import Network, Weights
 from fcuc_bench.baselines.agents.training import Recipe, Sb3Envs, validation_envs
 from fcuc_bench.envs import VectorSecureCommitments
-from fcuc_bench.envs.observation import Observation, coming_hour
+from fcuc_bench.envs.observation import Observation, coming_hour_indices
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.model.system import with_shedding
 
@@ -124,7 +124,7 @@ def survey(envs: VectorSecureCommitments, seed: int) -> Scaling:
         rewards.append(reward)
     seen, cost_eur = np.concatenate(observations[:-1]), -np.concatenate(rewards)
     net = np.zeros(seen.shape[1], np.float32)
-    net[coming_hour(envs.table.system)] = 1, -1, -1
+    net[coming_hour_indices(envs.table.system)] = 1, -1, -1
     busy = (cost_eur > 0) & (seen @ net > 0)
     rate_eur = float(np.quantile(cost_eur[busy] / (seen @ net)[busy], 0.01))
     unit_eur = _REWARD_UNIT * rate_eur * float((seen @ net)[busy].mean())

@@ -10,7 +10,7 @@ from fcuc_bench._util.arrays import Ints
 from fcuc_bench.baselines.agents.commit_network import Weights
 from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.envs.fleet.estimates import SPAN_STARTS_H
-from fcuc_bench.envs.observation import WINDOW_H, Observation, parts_of
+from fcuc_bench.envs.observation import WINDOW_H, Observation, observation_parts
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import System
 from fcuc_bench.model.forecast import outcomes_mw
@@ -27,7 +27,7 @@ CERTAIN = 30.0
 
 def inputs_of(system: System, observations: Observation, forecast_error: bool) -> Weights:
     """The first N are 1 where a unit must run, -1 where it cannot, and 0 where it is free."""
-    seen = parts_of(system, observations)
+    seen = observation_parts(system, observations)
     series = seen.forecast.copy()
     if forecast_error:
         series[:, :_CORRECTED_H] = _corrected(system, series[:, :_CORRECTED_H], seen.last_sigmas)
@@ -37,7 +37,7 @@ def inputs_of(system: System, observations: Observation, forecast_error: bool) -
         np.add.reduceat(own, SPAN_STARTS_H[1:-1], axis=1) for own in (1.0 * in_day, (net - net[:, :1]) * in_day)
     )
     parts = [
-        (1 - seen.free) * (2 * seen.on * (1 - seen.out) - 1),
+        (1 - seen.free) * (2 * seen.on * (1 - seen.out_of_service) - 1),
         2 * seen.on - 1,
         seen.age * (1 - seen.on),
         seen.output * system.ramps_can_bind,

@@ -19,7 +19,7 @@ from fcuc_bench.baselines.agents import dispatch_network as net
 from fcuc_bench.baselines.agents.commit_network import Weights
 from fcuc_bench.baselines.agents.dispatch_network import DispatchNetwork, inputs_of, turns_of
 from fcuc_bench.baselines.agents.training import Recipe, Sb3Envs, relative_to_copies, validation_envs
-from fcuc_bench.envs.fleet.islands import plant_of
+from fcuc_bench.envs.fleet.islands import island_data_of
 from fcuc_bench.envs.observation import Observation
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.model.system import with_known_dynamics
@@ -162,7 +162,7 @@ def recipe(training: list[fb.Scenario], days: list[fb.Scenario], seed: int, budg
     hourly = system.hourly_trips
     options: dict[str, Any] = {"forecast_error": hourly, "trips": hourly, "margin_sigmas": MARGIN_SIGMAS}
     envs = gym.make_vec(_ID, _ENVS, scenario=training, ufls_in_reward=False, threads=1, **options)
-    pricing = Pricing(system.ufls_eur_per_mw, float(plant_of(system).summary["unit_eur"][0]), budget_mw)
+    pricing = Pricing(system.ufls_eur_per_mw, float(island_data_of(system).summary["unit_eur"][0]), budget_mw)
     model = PPO(
         WishingPolicy,
         Sb3Envs([envs], partial(inputs_of, system, forecast_error=hourly), pricing.learn, seed, COPIES),

@@ -16,7 +16,7 @@ from fcuc_bench.envs.observation import WINDOW_H, Observation
 SPANS = len(SPAN_STARTS_H) - 1
 # How many inputs each candidate has, and how many all share.
 OWN = offers.FEATURES + SPANS
-SHARED = OWN + 2 * SPANS + offers.NET
+SHARED = OWN + 2 * SPANS + offers.NET_DEMAND
 _COSTS = slice(offers.COST, offers.COST + SPANS)
 # Small differences in cost decide, so they are spread out, and large ones are squeezed.
 _GAINS = np.ones(OWN, np.float32)
@@ -42,7 +42,12 @@ def inputs_of(observations: Observation) -> tuple[Weights, Weights, Weights]:
     own[..., _COSTS] -= least_cost[..., None, :]
     own = np.arcsinh(own * _GAINS)
     price_of_holding = np.arcsinh(least_held - (least_cost * hours).cumsum(axis=-1))
-    shared = [own[..., 0, :], price_of_holding, hours / np.diff(SPAN_STARTS_H), np.arcsinh(island[..., : offers.NET])]
+    shared = [
+        own[..., 0, :],
+        price_of_holding,
+        hours / np.diff(SPAN_STARTS_H),
+        np.arcsinh(island[..., : offers.NET_DEMAND]),
+    ]
     return own, np.concatenate(shared, axis=-1, dtype=np.float32), least_held
 
 

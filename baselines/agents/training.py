@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.agents.training_report import Checkpoint, Yardstick, best_of
 from fcuc_bench.baselines.agents.weights import Trained
 from fcuc_bench.envs.observation import Observation
@@ -147,7 +147,9 @@ def validate(recipe: Recipe, network: Trained) -> Validation:
     )
 
 
-def train(recipe: Recipe, yardstick: Yardstick, steps: int, minutes: float, progress: Progress = silent) -> Training:
+def train(
+    recipe: Recipe, yardstick: Yardstick, steps: int, minutes: float, progress: Progress = ignore_progress
+) -> Training:
     """Stops after `steps`, or early after `minutes`."""
     # Networks this small gain nothing from more threads, and one thread makes a seed repeatable.
     torch.set_num_threads(1)

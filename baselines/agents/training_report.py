@@ -8,7 +8,7 @@ import numpy as np
 import fcuc_bench as fb
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.agents.weights import Trained, save_network
 from fcuc_bench.baselines.catalogue import policy_of
 from fcuc_bench.baselines.oracles.references import ORACLES, cache_reference, stored_reference
@@ -66,7 +66,9 @@ class Yardstick(NamedTuple):
         return float(100 * ((costs_eur / self.peak_mw).sum() / (self.costs_eur / self.peak_mw).sum() - 1))
 
 
-def yardstick_of(days: list[fb.Scenario], method: str, progress: Progress = silent, hourly: bool = False) -> Yardstick:
+def yardstick_of(
+    days: list[fb.Scenario], method: str, progress: Progress = ignore_progress, hourly: bool = False
+) -> Yardstick:
     """With `hourly`, the method is a policy, and plays each day as on that track with seed 0."""
     costs_eur = []
     for done, day in enumerate(days):

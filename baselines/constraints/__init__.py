@@ -8,7 +8,7 @@ in the docstrings hold for each hour t and each unit, with
 """
 
 from fcuc_bench.baselines.constraints.commitment import Switching, add_commitment
-from fcuc_bench.baselines.constraints.generation import Fleet, output_blocks, power_balance
+from fcuc_bench.baselines.constraints.generation import Fleet, add_output_variables, add_power_balance
 from fcuc_bench.baselines.constraints.ramping import add_start_and_stop_limits, add_tight_ramp_limit_constraints
 from fcuc_bench.baselines.constraints.reserve import add_rocof_constraints
 from fcuc_bench.baselines.solver.milp.model import Model
@@ -19,16 +19,18 @@ def commitment_model(scenario: Scenario, schedules_storage: bool = False) -> tup
     """Return a day's unit commitment model under the RoCoF limit. A formulation adds reserve or UFLS to it."""
     model = Model()
     switching = add_commitment(model, scenario)
-    return model, add_dispatch(model, scenario, switching, schedules_storage)
+    return model, add_dispatch_constraints(model, scenario, switching, schedules_storage)
 
 
-def add_dispatch(model: Model, scenario: Scenario, switching: Switching, schedules_storage: bool = False) -> Fleet:
+def add_dispatch_constraints(
+    model: Model, scenario: Scenario, switching: Switching, schedules_storage: bool = False
+) -> Fleet:
     """Add the units' outputs and running costs, the power balance, the RoCoF limit and the ramp limits.
 
     The batteries charge and discharge if `schedules_storage`, and are otherwise idle.
     """
-    fleet = output_blocks(model, scenario, switching.on, schedules_storage=schedules_storage)
-    power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)
+    fleet = add_output_variables(model, scenario, switching.on, schedules_storage=schedules_storage)
+    add_power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)
     add_rocof_constraints(model, scenario, fleet)
     add_tight_ramp_limit_constraints(model, scenario, fleet, switching)
     add_start_and_stop_limits(model, scenario, fleet, switching)

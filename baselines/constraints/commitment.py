@@ -98,7 +98,7 @@ def add_start_up_costs(model: Model, scenario: Scenario, switching: Switching) -
     rebate_eur = warm_start_rebates_eur(scenario)
     cold_start_eur = [unit.start_eur[-1] for unit in scenario.system.units]
     match = model.variables("warm", rebate_eur > 0, rebate_eur.shape)
-    model.pay(cold_start_eur * switching.start - (rebate_eur * match).sum(1))
+    model.add_cost(cold_start_eur * switching.start - (rebate_eur * match).sum(1))
     model.add("warm_start", match.sum(1) <= switching.start)
 
     lags = np.arange(rebate_eur.shape[1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench._util.arrays import Floats, Ints
-from fcuc_bench.baselines.constraints.storage import Batteries, add_batteries, given_batteries, idle_state_mw
+from fcuc_bench.baselines.constraints.storage import Batteries, add_batteries, batteries_from_state, idle_state_mw
 from fcuc_bench.baselines.solver.milp.model import Expr, Model
 from fcuc_bench.model import Scenario
 
@@ -36,7 +36,7 @@ class Fleet(NamedTuple):
         return np.column_stack([units_mw, self.batteries.output_mw.value(values)])
 
 
-def output_blocks(
+def add_output_variables(
     model: Model, scenario: Scenario, on: Expr, hour: Ints | None = None, *, schedules_storage: bool = False
 ) -> Fleet:
     """Add the outputs, as the MW x[b] taken from each cost block b above Pmin, and add their cost to the objective.
@@ -68,12 +68,12 @@ def output_blocks(
     if schedules_storage:
         batteries = add_batteries(model, scenario)
     else:
-        batteries = given_batteries(idle_state_mw(scenario, len(hour)))
-    model.pay(cost_eur)
+        batteries = batteries_from_state(idle_state_mw(scenario, len(hour)))
+    model.add_cost(cost_eur)
     return Fleet(on, system.p_min_mw * on + block_mw.sum(-1), cost_eur, hour, batteries)
 
 
-def power_balance(model: Model, fleet: Fleet, net_demand_mw: Floats, max_generation_mw: Floats) -> Expr:
+def add_power_balance(model: Model, fleet: Fleet, net_demand_mw: Floats, max_generation_mw: Floats) -> Expr:
     """Add sum(p) = net demand + curtailment - the batteries' output, and return the right-hand side.
 
     Net demand plus curtailment may be at most `max_generation_mw`.
@@ -84,14 +84,14 @@ def power_balance(model: Model, fleet: Fleet, net_demand_mw: Floats, max_generat
     return generation_mw
 
 
-def generation(model: Model, scenario: Scenario, fleet: Fleet) -> Expr:
+def add_balance_of_hours(model: Model, scenario: Scenario, fleet: Fleet) -> Expr:
     """Add the power balance of the fleet's hours, and return their generation as an expression with tight bounds."""
-    return power_balance(model, fleet, scenario.net_demand_mw[fleet.hour], scenario.most_generation_mw[fleet.hour])
+    return add_power_balance(model, fleet, scenario.net_demand_mw[fleet.hour], scenario.most_generation_mw[fleet.hour])
 
 
-def total_output_mw(model: Model, fleet: Fleet) -> Expr:
+def add_total_output(model: Model, fleet: Fleet) -> Expr:
     """Add and return a variable for sum(p) in each period."""
-    return model.short("generation", fleet.output_mw.sum(1))
+    return model.add_sum_variable("generation", fleet.output_mw.sum(1))
 
 
 def min_generation_mw(scenario: Scenario) -> Floats:

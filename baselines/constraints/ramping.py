@@ -13,7 +13,7 @@ from fcuc_bench.baselines.solver.milp.model import Model
 from fcuc_bench.model import Scenario
 
 
-def ramp_limits(model: Model, scenario: Scenario, fleet: Fleet) -> None:
+def add_ramp_limit_constraints(model: Model, scenario: Scenario, fleet: Fleet) -> None:
     """Add all four ramp limits as the paper states them, with no need of v and w.
 
     p[t] - p[t-1] <= SU + (RU - SU) * u[t-1]

@@ -25,11 +25,11 @@ def add_rocof_constraints(model: Model, scenario: Scenario, fleet: Fleet) -> Non
     min_inertia_per_mw = (system.inertia_mw_s_per_hz / system.p_max_mw).min()
     can_bind = rocof_hz_per_s * min_inertia_per_mw * survivors_output_mw < system.p_max_mw
     if can_bind.any():
-        inertia = of_survivors(model, system.inertia_mw_s_per_hz * fleet.on) + system.store_inertia_mw_s_per_hz
+        inertia = sum_over_survivors(model, system.inertia_mw_s_per_hz * fleet.on) + system.store_inertia_mw_s_per_hz
         model.add("rocof", fleet.output_mw <= rocof_hz_per_s * inertia, where=can_bind)
 
 
-def static_reserve(
+def add_static_reserve_constraints(
     model: Model, system: System, fleet: Fleet, total_mw: Expr, margin_mw: Floats, applies: ArrayLike = True
 ) -> None:
     """Add sum(Pmax * u) + the batteries' room - the largest Pmax online >= total output + margin.
@@ -47,12 +47,12 @@ def static_reserve(
     model.add("reserve", firm_capacity_mw >= total_mw + margin_mw * size_is_online[:, 0])
 
 
-def of_survivors(model: Model, by_unit: Expr) -> Expr:
+def sum_over_survivors(model: Model, by_unit: Expr) -> Expr:
     """Return, for each hour and lost unit, the sum of `by_unit` over all other units."""
-    return model.short("online", by_unit.sum(1))[:, None] - by_unit
+    return model.add_sum_variable("online", by_unit.sum(1))[:, None] - by_unit
 
 
-def times_survivors(model: Model, fleet: Fleet, value: Expr, upper: Floats, by_unit: Floats) -> Expr:
+def multiply_by_survivors_sum(model: Model, fleet: Fleet, value: Expr, upper: Floats, by_unit: Floats) -> Expr:
     """Return value[t, l] * (the sum of `by_unit` over the survivors of l), where 0 <= value <= upper.
 
     The result is flat, with an entry for each hour t and lost unit l whose `upper` is positive. Each product

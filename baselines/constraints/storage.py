@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Floats, widened
+from fcuc_bench._util.arrays import Floats, pad_columns
 from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.store import BACKING_H, buy_back_eur, dropped_share
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.score import rooms_of
+from fcuc_bench.scoring.score import schedule_battery_room_mw
 
 
 class Batteries(NamedTuple):
@@ -53,7 +53,7 @@ def add_batteries(model: Model, scenario: Scenario) -> Batteries:
     bought_mwh = model.variables("bought", scenario.due_level_mwh, shape[1:])
     model.add("final_level", bought_mwh >= scenario.due_level_mwh - after_mwh[-1])
     buy_back_eur_per_mwh = [buy_back_eur(pack(system).grid, k, 1.0) for k in range(len(system.batteries))]
-    model.pay(buy_back_eur_per_mwh * bought_mwh)
+    model.add_cost(buy_back_eur_per_mwh * bought_mwh)
 
     room_mw = _add_room(model, system, discharge_mw, charge_mw, before_mwh, after_mwh)
     return Batteries(room_mw, discharge_mw, charge_mw)
@@ -82,7 +82,7 @@ def _add_room(
     return room_mw
 
 
-def given_batteries(state_mw: Floats | Expr) -> Batteries:
+def batteries_from_state(state_mw: Floats | Expr) -> Batteries:
     """Split a state into its rooms, discharging and charging."""
     count = state_mw.shape[1] // 3
     state = as_expr(state_mw)
@@ -102,5 +102,5 @@ def idle_state_mw(scenario: Scenario, hours: int) -> Floats:
 
 def scheduled_state_mw(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Return the state of the batteries in a schedule. If it has no columns for them, they are idle."""
-    output_mw = widened(schedule_mw, len(scenario.system.column_names))[:, scenario.system.battery_columns]
-    return battery_state_mw(output_mw, rooms_of(scenario, schedule_mw))
+    output_mw = pad_columns(schedule_mw, len(scenario.system.column_names))[:, scenario.system.battery_columns]
+    return battery_state_mw(output_mw, schedule_battery_room_mw(scenario, schedule_mw))

@@ -21,13 +21,13 @@ import numpy as np
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.generation import total_output_mw
-from fcuc_bench.baselines.constraints.reserve import of_survivors
+from fcuc_bench.baselines.constraints.generation import add_total_output
+from fcuc_bench.baselines.constraints.reserve import sum_over_survivors
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
 from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, Curves, output_ranges, survivor_capacity_mw
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation, Problem, Rule
-from fcuc_bench.baselines.solver.search.commitments import Chosen
+from fcuc_bench.baselines.solver.search.commitments import CommitmentChoice
 
 _MAX_ROUNDS = 100_000
 
@@ -44,7 +44,7 @@ def corrective_formulation(estimate_curves: EstimateCurves, compact_rule: Rule |
     return Formulation(
         rule=compact_rule or listed_rule,
         dispatcher=MeritOrder(partial(_narrow_ranges, estimate_curves)),
-        unmet="no set of units within the RoCoF limit holds the reserve for every outage",
+        infeasible_reason="no set of units within the RoCoF limit holds the reserve for every outage",
         compact=compact_rule is not None,
         listed_rule=listed_rule,
     )
@@ -57,12 +57,12 @@ def add_listed_constraints(estimate_curves: EstimateCurves, hour: Hour) -> None:
     listed = hour.chosen.commitments
     curves = estimate_curves(listed.online, scenario.demand_mw[listed.hour])
     _, high_mw, _ = output_ranges(scenario, listed.hour, listed.online)
-    can_shed = curves.at(high_mw) > 0
+    can_shed = curves.evaluate(high_mw) > 0
     _add_estimate(hour, hour.chosen, curves, can_shed)
     _add_reserve_constraints(hour, hour.chosen, curves, can_shed)
 
 
-def _add_estimate(hour: Hour, chosen: Chosen, curves: Curves, can_shed: Bools) -> None:
+def _add_estimate(hour: Hour, chosen: CommitmentChoice, curves: Curves, can_shed: Bools) -> None:
     """Price a variable that lies above every piece of the picked commitment's curve:
 
         UFLS_l >= slope p_l + intercept - big M (1 - picked)
@@ -71,7 +71,7 @@ def _add_estimate(hour: Hour, chosen: Chosen, curves: Curves, can_shed: Bools) -
     """
     ufls_mw = hour.variables(len(hour.system.units), name="estimate")
     commitment, lost = (can_shed & (hour.problem.unit_prices > 0)).nonzero()
-    t = chosen.row[commitment]
+    t = chosen.period[commitment]
     slope = curves.slope[commitment, lost]
     intercept_mw = curves.intercept_mw[commitment, lost]
     big_m_mw = (slope * hour.system.p_max_mw[lost, None] + intercept_mw).clip(0)
@@ -81,7 +81,7 @@ def _add_estimate(hour: Hour, chosen: Chosen, curves: Curves, can_shed: Bools) -
     hour.shed(ufls_mw)
 
 
-def _add_reserve_constraints(hour: Hour, chosen: Chosen, curves: Curves, can_shed: Bools) -> None:
+def _add_reserve_constraints(hour: Hour, chosen: CommitmentChoice, curves: Curves, can_shed: Bools) -> None:
     """Require that each outage has no shortfall, or else that one piece of its curve covers the shortfall.
 
     A binary in `credits` picks that piece. If the model keeps the narrowed ranges, they ensure all this in every hour
@@ -92,20 +92,20 @@ def _add_reserve_constraints(hour: Hour, chosen: Chosen, curves: Curves, can_she
     margin_mw = hour.margin_mw[:, None]
     can_curtail = (scenario.most_generation_mw > scenario.net_demand_mw)[hour.index]
     needed = (can_curtail | (not chosen.narrowed))[:, None]
-    can_shed = can_shed & needed[chosen.row]
+    can_shed = can_shed & needed[chosen.period]
     may_credit = chosen.value(can_shed)
     _, most_credits = hour.model.range_of(may_credit)
     pieces = curves.slope.shape[-1]
     credits = hour.variables((len(system.units), pieces), most_credits[..., None] > 0, integer=True, name="credits")
     hour.require(credits.sum(-1) <= may_credit, where=needed, name="one_credit")
 
-    carried_mw = total_output_mw(hour.model, hour.fleet)[:, None] + margin_mw
-    shortfall_mw = carried_mw - of_survivors(hour.model, system.p_max_mw * hour.on) - hour.fleet.room_mw[:, None]
+    carried_mw = add_total_output(hour.model, hour.fleet)[:, None] + margin_mw
+    shortfall_mw = carried_mw - sum_over_survivors(hour.model, system.p_max_mw * hour.on) - hour.fleet.room_mw[:, None]
     big_m_mw = system.p_max_mw + margin_mw
     hour.require(shortfall_mw <= big_m_mw * credits.sum(-1) + margin_mw * (1 - hour.on), where=needed, name="reserve")
 
     commitment, lost = can_shed.nonzero()
-    t = chosen.row[commitment]
+    t = chosen.period[commitment]
     intercept_mw = curves.intercept_mw[commitment, lost]
     piece_mw = curves.slope[commitment, lost] * hour.output_mw[t, lost, None] + intercept_mw
     # This is 0 only if both the commitment and the piece are picked.

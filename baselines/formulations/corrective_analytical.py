@@ -21,7 +21,7 @@ from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowe
 from fcuc_bench.baselines.solver.dispatch.ranges import headroom_needed_mw, hinge_curves
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation, Problem
-from fcuc_bench.estimation.estimators import over_survivors, unit_shares
+from fcuc_bench.estimation.estimators import total_of_survivors, unit_inertia_and_gain
 from fcuc_bench.model import Scenario, System
 
 GOVERNOR_S = 8.26
@@ -48,14 +48,14 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
         rule=add_constraints,
         dispatcher=MeritOrder(narrow_ranges),
         note=assumed_constants_note(system, f"T = {GOVERNOR_S} s"),
-        unmet="no set of units leaves each governor the headroom for its share of the critical loss",
+        infeasible_reason="no set of units leaves each governor the headroom for its share of the critical loss",
         compact=False,
     )
 
 
 def critical_loss_mw(system: System, drop_hz: float, online: Bools) -> Floats:
     """Return p_crit, by commitment and lost unit."""
-    inertia_mw_s, gain_mw = (over_survivors(by_unit * online) for by_unit in unit_shares(system))
+    inertia_mw_s, gain_mw = (total_of_survivors(by_unit * online) for by_unit in unit_inertia_and_gain(system))
     return np.asarray(drop_hz / system.nominal_hz * np.sqrt((2 * inertia_mw_s * gain_mw / GOVERNOR_S).clip(0)))
 
 

@@ -20,8 +20,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.generation import generation
-from fcuc_bench.baselines.constraints.reserve import times_survivors
+from fcuc_bench.baselines.constraints.generation import add_balance_of_hours
+from fcuc_bench.baselines.constraints.reserve import multiply_by_survivors_sum
 from fcuc_bench.baselines.formulations.published import (
     TREE_LEAVES,
     TREE_SPLITS,
@@ -34,7 +34,7 @@ from fcuc_bench.baselines.formulations.published import (
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
 from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, Curves, convex_floor
-from fcuc_bench.baselines.solver.dispatch.rule_lp import Milp
+from fcuc_bench.baselines.solver.dispatch.rule_lp import MipDispatcher
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.milp.model import Expr
 from fcuc_bench.baselines.solver.problem import Formulation, Problem
@@ -72,8 +72,8 @@ class Tree:
     def formulation(self) -> Formulation:
         return Formulation(
             rule=self.add_constraints,
-            dispatcher=Milp(MeritOrder(self._relax)),
-            unmet="no set of units leaves each governor the headroom for its share of what is not shed",
+            dispatcher=MipDispatcher(MeritOrder(self._relax)),
+            infeasible_reason="no set of units leaves each governor the headroom for its share of what is not shed",
         )
 
     def add_constraints(self, hour: Hour) -> None:
@@ -88,7 +88,7 @@ class Tree:
         """Return variables that equal the estimate, by hour and lost unit. A binary says which leaf applies."""
         model = hour.model
         unit_count = len(hour.system.units)
-        generation_mw = generation(model, hour.problem.scenario, hour.fleet)
+        generation_mw = add_balance_of_hours(model, hour.problem.scenario, hour.fleet)
         first, second, small_mw, large_mw = (
             plane_expression(hour.system, plane, hour.fleet, generation_mw)
             for plane in (self.first_split, self.second_split, self.small_leaf, self.large_leaf)
@@ -159,7 +159,7 @@ def _add_headroom_constraints(hour: Hour, ufls_mw: Expr, may_run: Bools) -> None
     gain_mw_per_hz = system.gain_mw_per_hz
     most_drop_hz = ((system.p_max_mw - system.p_min_mw) / gain_mw_per_hz).max() * may_run
     drop_hz = hour.variables(len(system.units), most_drop_hz, name="drop")
-    response_mw = times_survivors(hour.model, hour.fleet, drop_hz, most_drop_hz, gain_mw_per_hz)
+    response_mw = multiply_by_survivors_sum(hour.model, hour.fleet, drop_hz, most_drop_hz, gain_mw_per_hz)
     hour.require(response_mw >= (hour.output_mw - ufls_mw)[may_run], name="governors")
     # The axes below are the hour, the lost unit and the survivor.
     headroom_mw = system.p_max_mw * hour.on - hour.output_mw

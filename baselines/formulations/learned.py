@@ -14,15 +14,21 @@ from functools import partial
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints import add_dispatch
+from fcuc_bench.baselines.constraints import add_dispatch_constraints
 from fcuc_bench.baselines.formulations.standard import NO_RESERVE
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget, Settings
 from fcuc_bench.baselines.solution import Incumbent, Solution
-from fcuc_bench.baselines.solver.dispatch.local_search import Cost, cheapest_of, descend, polished, typical_dispatches
+from fcuc_bench.baselines.solver.dispatch.local_search import (
+    Cost,
+    cheapest_of,
+    descend,
+    polish_schedule,
+    typical_dispatches,
+)
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
 from fcuc_bench.baselines.solver.milp.backend import optimise
-from fcuc_bench.baselines.solver.problem import Dispatched, Evaluation, Priced, Problem
+from fcuc_bench.baselines.solver.problem import DispatchedCommitments, Evaluation, PricedCommitments, Problem
 from fcuc_bench.baselines.solver.router import (
     ENUMERATION_SHARE,
     as_solution,
@@ -32,11 +38,11 @@ from fcuc_bench.baselines.solver.router import (
     polish,
     route,
 )
-from fcuc_bench.baselines.solver.search.commitments import Commitments, choice_model, price_all, relax
-from fcuc_bench.baselines.solver.search.enumeration import Outcome, search_commitments
+from fcuc_bench.baselines.solver.search.commitments import Commitments, bound_and_regrets, choice_model, price_all
+from fcuc_bench.baselines.solver.search.enumeration import SearchResult, search_commitments
 from fcuc_bench.baselines.solver.search.neighbourhood import search_from_guide, standard_guide
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.calling import Wrapped, at_first_level, wrapped
+from fcuc_bench.estimation.calling import BatchedEstimator, as_batched_estimator, bind_battery_levels
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.unit import running_costs_eur
 from fcuc_bench.physics.records import pack
@@ -60,18 +66,18 @@ def prepare(system: System, settings: Settings) -> Settings:
             "The method 'learned' needs a model. From Python, pass estimator=f or secure=g to fb.solve. To rank it, "
             "give bench a function such as: lambda scenario: fb.solve(scenario, 'learned', estimator=f)"
         )
-    if settings.estimator is not None and wrapped(system, settings.estimator).gives_flags:
+    if settings.estimator is not None and as_batched_estimator(system, settings.estimator).is_classifier:
         raise InputError("This estimator returns True and False, not MW. Pass a classifier as secure=.")
     return settings
 
 
 def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
     """Return the best schedule found under the settings' estimator and classifier."""
-    estimator, estimator_note = at_first_level(settings.estimator, scenario)
-    classifier, classifier_note = at_first_level(settings.secure, scenario)
+    estimator, estimator_note = bind_battery_levels(settings.estimator, scenario)
+    classifier, classifier_note = bind_battery_levels(settings.secure, scenario)
     black_box = BlackBox(
-        None if estimator is None else wrapped(scenario.system, estimator),
-        None if classifier is None else wrapped(scenario.system, classifier),
+        None if estimator is None else as_batched_estimator(scenario.system, estimator),
+        None if classifier is None else as_batched_estimator(scenario.system, classifier),
     )
     formulation = dataclasses.replace(
         NO_RESERVE, dispatcher=black_box, symmetric=black_box.is_symmetric, sees_events=False
@@ -93,34 +99,34 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
 class BlackBox:
     """The dispatcher for a user's models, which it can only call. Its costs are guesses, and not lower bounds."""
 
-    estimator: Wrapped | None
-    classifier: Wrapped | None
+    estimator: BatchedEstimator | None
+    classifier: BatchedEstimator | None
 
     @property
     def is_symmetric(self) -> bool:
         """True if the models treat equal units alike."""
         return all(model.symmetric for model in (self.estimator, self.classifier) if model)
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         """Guess each commitment's cost from its typical dispatches. It is infinite if none of those is secure."""
         bare, typical_eur = self._best_typical_dispatch(problem, hour, online)
         with np.errstate(invalid="ignore"):
             guess_eur = bare.cost_eur + _GUESSED_SHARE * (typical_eur - bare.cost_eur)
         return bare._replace(cost_eur=np.where(typical_eur < _INSECURE_EUR, guess_eur, np.inf))
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return each commitment's dispatch after a local search, and its cost, which is infinite if it is insecure."""
         typical, _ = self._best_typical_dispatch(problem, hour, online)
         boxes = _output_boxes(problem, hour, online)
         cost = self._cost_by_case(problem, hour)
         dispatch_mw, cost_eur = descend(cost, boxes, typical.dispatch_mw, _DESCENT_ROUNDS, budget)
-        return Dispatched(dispatch_mw, np.where(cost_eur < _INSECURE_EUR, cost_eur, np.inf))
+        return DispatchedCommitments(dispatch_mw, np.where(cost_eur < _INSECURE_EUR, cost_eur, np.inf))
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
         """Return a schedule's operation cost plus its priced estimate, or infinity if any outage is insecure."""
         hour = np.arange(len(schedule_mw))
         ufls_mw = self._estimated_ufls_mw(problem.scenario, hour, schedule_mw)
-        return problem.planned(ledger, ufls_mw, self._insecure_outages(problem.scenario, hour, schedule_mw))
+        return problem.evaluate_estimate(ledger, ufls_mw, self._insecure_outages(problem.scenario, hour, schedule_mw))
 
     def cost_eur(self, problem: Problem, hour: Ints, dispatch_mw: Floats) -> Floats:
         """Return each dispatch's running cost, plus its priced estimate and a penalty for each insecure outage."""
@@ -136,7 +142,7 @@ class BlackBox:
         """Return `cost_eur` as a function of indices into `hour` and of a dispatch for each."""
         return lambda cases, dispatch_mw: self.cost_eur(problem, hour[cases], dispatch_mw)
 
-    def _best_typical_dispatch(self, problem: Problem, hour: Ints, online: Bools) -> tuple[Priced, Floats]:
+    def _best_typical_dispatch(self, problem: Problem, hour: Ints, online: Bools) -> tuple[PricedCommitments, Floats]:
         """Try each commitment in merit order, and in a few typical dispatches that spread the risk.
 
         Returns the bare cost together with the best of those dispatches, and then that dispatch's `cost_eur`.
@@ -168,7 +174,9 @@ class BlackBox:
         return 1 - secure
 
 
-def _call_model(model: Wrapped | None, scenario: Scenario, hour: Ints, dispatch_mw: Floats, default: float) -> Floats:
+def _call_model(
+    model: BatchedEstimator | None, scenario: Scenario, hour: Ints, dispatch_mw: Floats, default: float
+) -> Floats:
     """Return a model's answer for each online unit's outage, and `default` for the other units or with no model.
 
     The model is never given a dispatch with no unit online.
@@ -200,19 +208,19 @@ def _output_boxes(problem: Problem, hour: Ints, online: Bools) -> Boxes:
     return Boxes(low_mw, high_mw, problem.scenario.net_demand_mw[hour], problem.scenario.most_generation_mw[hour])
 
 
-def _search(black_box: BlackBox, problem: Problem, budget: Budget) -> Outcome:
+def _search(black_box: BlackBox, problem: Problem, budget: Budget) -> SearchResult:
     """Solve the day with no model for a bound and a start, then search the commitments, and polish the dispatch."""
     scenario = problem.scenario
     cost_eur = partial(black_box.cost_eur, problem)
     bare = route(Problem(scenario, NO_RESERVE), budget.share(0.15).no_tighter_than(OPTIMAL_GAP / 2))
-    best = bare.best.rescored(problem.candidate)
+    best = bare.best.rescored(problem.as_incumbent)
     # A good first schedule rules out many commitments, for which the model then need not be called.
     for start_mw in (bare.best.schedule_mw, priority_schedule(scenario).schedule_mw):
-        if start_mw is not None and not best.within(OPTIMAL_GAP):
-            best = best.merge(problem.candidate(start_mw))
+        if start_mw is not None and not best.is_within_gap(OPTIMAL_GAP):
+            best = best.merge(problem.as_incumbent(start_mw))
             best = best.merge(polish(problem, cost_eur, start_mw, budget.share(0.1), starts=1, rounds=3))
     if is_finished(best, budget):
-        return Outcome(best, None, bare.unserved)
+        return SearchResult(best, None, bare.unserved)
 
     search_budget = budget.share(0.85)
     needs_linking = not enumeration_suffices(problem)
@@ -224,7 +232,7 @@ def _search(black_box: BlackBox, problem: Problem, budget: Budget) -> Outcome:
         # Its bound is made of guesses, so only its schedule is kept.
         best = best.merge(Incumbent(found.best.schedule_mw, found.best.cost_eur))
         if is_finished(best, budget):
-            return Outcome(best)
+            return SearchResult(best)
         guide = found.online
 
     if needs_linking:
@@ -236,14 +244,14 @@ def _search(black_box: BlackBox, problem: Problem, budget: Budget) -> Outcome:
 
     if best.schedule_mw is not None:
         best = best.merge(polish(problem, cost_eur, best.schedule_mw, budget, starts=3))
-    return Outcome(best)
+    return SearchResult(best)
 
 
 def _promising_commitments(problem: Problem, budget: Budget, known_eur: float) -> Commitments:
     """Return, with their guessed costs, the commitments that could be in a day whose bare cost is below `known_eur`."""
     scenario = problem.scenario
     bare = price_all(scenario, problem.classes, lambda hour, online: MeritOrder().price(problem, hour, online).cost_eur)
-    relaxation = relax(scenario, problem.classes, bare, budget.share(0.2))
+    relaxation = bound_and_regrets(scenario, problem.classes, bare, budget.share(0.2))
     promising = bare[relaxation.bound_eur + relaxation.regret_eur < known_eur]
     return Commitments(promising.hour, promising.online, problem.least_cost_eur(promising.hour, promising.online))
 
@@ -267,16 +275,16 @@ def _best_schedule_among(
         if commitments[allowed].unserved_hours(scenario.hours):
             break
         model, switching, chosen = choice_model(scenario, commitments[allowed])
-        fleet = add_dispatch(model, scenario, switching)
-        model.pay(guessed_extra_eur[allowed] * chosen.weight)
+        fleet = add_dispatch_constraints(model, scenario, switching)
+        model.add_cost(guessed_extra_eur[allowed] * chosen.weight)
         result = optimise(model, budget.share(0.4).no_tighter_than(3e-4))
         if result.values is None:
             break
 
         picked = np.flatnonzero(allowed)[result[chosen.weight] > 0.5]
         planned_mw = result[fleet.output_mw] * commitments.online[picked]
-        schedule_mw = polished(scenario, cost_eur, planned_mw, budget, starts=1, rounds=_DESCENT_ROUNDS)
-        best = best.merge(problem.candidate(schedule_mw))
+        schedule_mw = polish_schedule(scenario, cost_eur, planned_mw, budget, starts=1, rounds=_DESCENT_ROUNDS)
+        best = best.merge(problem.as_incumbent(schedule_mw))
         extra_eur = cost_eur(np.arange(scenario.hours), schedule_mw) - result[fleet.cost_eur].sum(axis=1)
         if best.cost_eur < known.cost_eur or (extra_eur <= guessed_extra_eur[picked] + 0.01).all():
             break

@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.generation import total_output_mw
-from fcuc_bench.baselines.constraints.reserve import of_survivors, static_reserve
+from fcuc_bench.baselines.constraints.generation import add_total_output
+from fcuc_bench.baselines.constraints.reserve import add_static_reserve_constraints, sum_over_survivors
 from fcuc_bench.baselines.formulations.published import allowed_drop_hz, assumed_constants_note, commitment_features
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder, Narrowed
@@ -23,7 +23,7 @@ from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, no_curves
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.milp.model import Model
 from fcuc_bench.baselines.solver.problem import RULE_TOLERANCE_MW, Formulation, Problem
-from fcuc_bench.estimation.estimators import over_survivors, unit_shares
+from fcuc_bench.estimation.estimators import total_of_survivors, unit_inertia_and_gain
 from fcuc_bench.model import Scenario
 
 DELIVERY_S = 4.5
@@ -37,7 +37,7 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
         rule=partial(add_nadir_constraints, drop_hz),
         dispatcher=MeritOrder(partial(_narrow_ranges, drop_hz)),
         note=assumed_constants_note(scenario.system, f"T = {DELIVERY_S} s, D = {DAMPING_PER_HZ}"),
-        unmet="no set of units has the inertia and reserve to keep the nadir within the allowed drop",
+        infeasible_reason="no set of units has the inertia and reserve to keep the nadir within the allowed drop",
         compact=False,
     )
 
@@ -58,23 +58,25 @@ def add_nadir_constraints(drop_hz: float, hour: Hour) -> None:
     assert hour.chosen
     chosen = hour.chosen
     system = hour.system
-    unit_inertia_mw_s, _ = unit_shares(system)
+    unit_inertia_mw_s, _ = unit_inertia_and_gain(system)
     a, b, relief_mw = coefficients(hour.problem.scenario, drop_hz, hour.index)
-    static_reserve(hour.model, system, hour.fleet, total_output_mw(hour.model, hour.fleet), -relief_mw[:, 0])
-    reserve_mw = of_survivors(hour.model, system.p_max_mw * hour.on - hour.output_mw)
-    listed_inertia_mw_s = over_survivors(unit_inertia_mw_s * chosen.commitments.online).clip(1e-9)
+    add_static_reserve_constraints(
+        hour.model, system, hour.fleet, add_total_output(hour.model, hour.fleet), -relief_mw[:, 0]
+    )
+    reserve_mw = sum_over_survivors(hour.model, system.p_max_mw * hour.on - hour.output_mw)
+    listed_inertia_mw_s = total_of_survivors(unit_inertia_mw_s * chosen.commitments.online).clip(1e-9)
 
     def add_tangents(model: Model, solution: Floats) -> None:
         """Cut off each outage of a solution that has too little reserve."""
         lost_mw = hour.output_mw.value(solution)
-        inertia_mw_s = over_survivors(unit_inertia_mw_s * hour.on.value(solution)).clip(1e-9)
+        inertia_mw_s = total_of_survivors(unit_inertia_mw_s * hour.on.value(solution)).clip(1e-9)
         needed_mw = (a * lost_mw - b) * lost_mw / inertia_mw_s
         violated = (needed_mw > reserve_mw.value(solution) + RULE_TOLERANCE_MW / 2) & (inertia_mw_s > 1e-6)
         slope = (2 * a * lost_mw - b) / inertia_mw_s
-        offset_mw = (slope[chosen.row] * listed_inertia_mw_s + b[chosen.row]) ** 2 / (4 * a * listed_inertia_mw_s)
+        offset_mw = (slope[chosen.period] * listed_inertia_mw_s + b[chosen.period]) ** 2 / (4 * a * listed_inertia_mw_s)
         model.add("nadir", reserve_mw >= slope * hour.output_mw - chosen.value(offset_mw), violated)
 
-    hour.model.lazy_rows += (add_tangents,)
+    hour.model.lazy_constraints += (add_tangents,)
 
 
 def _narrow_ranges(

@@ -18,7 +18,7 @@ from scipy import signal
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.formulations.published import allowed_drop_hz
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+from fcuc_bench.baselines.solver.dispatch.rule_lp import formulation_from_rule
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation
 from fcuc_bench.model import Scenario, System
@@ -34,11 +34,11 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
     note = "The times in which responses ramp up are ours, from each device's own model."
     if scenario.system.converters_take_part:
         note += " It counts plants and pumps in the steady state, but not in the nadir."
-    return from_rule(
+    return formulation_from_rule(
         partial(add_nadir_constraints, drop_hz=allowed_drop_hz(scenario.system, settings)),
         "preventive-cone",
         note=note,
-        unmet="no set of units has the inertia and response to keep the nadir within the allowed drop",
+        infeasible_reason="no set of units has the inertia and response to keep the nadir within the allowed drop",
     )
 
 

@@ -17,8 +17,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.generation import total_output_mw
-from fcuc_bench.baselines.constraints.reserve import static_reserve
+from fcuc_bench.baselines.constraints.generation import add_total_output
+from fcuc_bench.baselines.constraints.reserve import add_static_reserve_constraints
 from fcuc_bench.baselines.formulations.published import (
     NADIR_PLANES,
     Plane,
@@ -34,7 +34,7 @@ from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation, Problem
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation import sampling
-from fcuc_bench.estimation.estimators import outage_features, unit_shares
+from fcuc_bench.estimation.estimators import outage_features, unit_inertia_and_gain
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.frequency import frequency_nadir
 
@@ -66,17 +66,17 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
         rule=partial(add_nadir_constraints, plane),
         dispatcher=MeritOrder(partial(_narrow_ranges, plane)),
         note=note,
-        unmet="no set of units holds static reserve and keeps the nadir within the allowed drop",
+        infeasible_reason="no set of units holds static reserve and keeps the nadir within the allowed drop",
     )
 
 
 def add_nadir_constraints(plane: Plane, hour: Hour) -> None:
     """Require static reserve, and that the plane is not negative for the outage of any unit that runs."""
     system = hour.system
-    generation_mw = total_output_mw(hour.model, hour.fleet)
-    static_reserve(hour.model, system, hour.fleet, generation_mw, np.zeros(len(hour.index)))
+    generation_mw = add_total_output(hour.model, hour.fleet)
+    add_static_reserve_constraints(hour.model, system, hour.fleet, generation_mw, np.zeros(len(hour.index)))
     # For a unit that is off, p is 0 and R is not negative, so the plane is at least this.
-    least_if_off = plane.constant + np.dot([plane.inertia, plane.gain], unit_shares(system)).clip(max=0).sum()
+    least_if_off = plane.constant + np.dot([plane.inertia, plane.gain], unit_inertia_and_gain(system)).clip(max=0).sum()
     value = plane_expression(system, plane, hour.fleet, generation_mw)
     hour.require(value >= min(least_if_off, 0.0) * (1 - hour.on), name="nadir")
 
@@ -123,14 +123,14 @@ def _training_dispatches_mw(system: System) -> Floats:
     rng = np.random.default_rng(0)
     levels_mw = sampling.output_levels(system, sampling.default_step_mw(system) / 10)
     drawn_mw = sampling.grid_points(system, levels_mw, _DRAWN_DISPATCHES, rng)
-    secure = sampling.secure(system, drawn_mw)
+    secure = sampling.is_secure_point(system, drawn_mw)
     if secure.sum() < 5:
         raise InputError(
             f"{system.name}: found no dispatch with static reserve within the RoCoF limit to fit a classifier on."
         )
     dispatch_mw = rng.permutation(drawn_mw[secure])
     # Dispatches in the range of demand come first, and others make up the number.
-    order = np.argsort(~sampling.feasible(system, dispatch_mw), kind="stable")
+    order = np.argsort(~sampling.is_feasible_point(system, dispatch_mw), kind="stable")
     return rng.permutation(dispatch_mw[order][:_TRAINING_DISPATCHES])
 
 

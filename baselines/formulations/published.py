@@ -22,7 +22,7 @@ from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.milp.model import Expr
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.estimators import over_survivors, unit_shares
+from fcuc_bench.estimation.estimators import total_of_survivors, unit_inertia_and_gain
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.systems import load_system
 
@@ -82,17 +82,17 @@ class CommitmentFeatures(NamedTuple):
 
 def commitment_features(scenario: Scenario, hour: Ints, online: Bools, low_mw: Floats) -> CommitmentFeatures:
     """Return the features of commitments at the least generation that their hours and minimum outputs allow."""
-    inertia_mw_s, gain_mw = unit_shares(scenario.system)
+    inertia_mw_s, gain_mw = unit_inertia_and_gain(scenario.system)
     generation_mw = np.maximum(scenario.net_demand_mw[hour], low_mw.sum(axis=1))
-    spare_mw = over_survivors(scenario.system.p_max_mw * online) - generation_mw[:, None]
+    spare_mw = total_of_survivors(scenario.system.p_max_mw * online) - generation_mw[:, None]
     return CommitmentFeatures(
-        over_survivors(inertia_mw_s * online), over_survivors(gain_mw * online), spare_mw, generation_mw
+        total_of_survivors(inertia_mw_s * online), total_of_survivors(gain_mw * online), spare_mw, generation_mw
     )
 
 
 def plane_expression(system: System, plane: Plane, fleet: Fleet, generation_mw: Expr) -> Expr:
     """Return a plane as a linear expression in a model's variables, by hour and lost unit."""
-    if_online = np.dot([plane.inertia, plane.gain, plane.reserve], [*unit_shares(system), system.p_max_mw])
+    if_online = np.dot([plane.inertia, plane.gain, plane.reserve], [*unit_inertia_and_gain(system), system.p_max_mw])
     by_unit: Expr = fleet.on * if_online
     whole_fleet = by_unit.sum(1) - plane.reserve * generation_mw
     return whole_fleet[:, None] - by_unit + (plane.loss + plane.reserve) * fleet.output_mw + plane.constant

@@ -19,9 +19,9 @@ import numpy as np
 from scipy import signal
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench._util.files import home, read_document, write_document
+from fcuc_bench._util.files import data_home, read_document, write_document
 from fcuc_bench._util.hashing import digest
-from fcuc_bench.baselines.oracles.references import SHIPPED
+from fcuc_bench.baselines.oracles.references import SHIPPED_DATA_FOLDER
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.milp.model import Expr, as_expr, stack
@@ -31,7 +31,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.sampling import LOWEST_LOAD
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.system import DEFAULT_UFLS_EUR_PER_MW, with_shedding, with_ufls_price
-from fcuc_bench.scenarios.priority_list import warm_day
+from fcuc_bench.scenarios.priority_list import warm_started_scenario
 from fcuc_bench.scenarios.registry import load_days, scenario_names
 from fcuc_bench.scenarios.systems import BUILT_IN, built_in_system
 
@@ -201,8 +201,8 @@ def load_steps(system: System) -> Steps:
     """Return a system's steps from the user's folder or the package, or else fit them and save them."""
     days, note = training_days(system)
     file_name = steps_file(days)
-    saved_path = home() / "models" / file_name
-    for path in (saved_path, SHIPPED / file_name):
+    saved_path = data_home() / "models" / file_name
+    for path in (saved_path, SHIPPED_DATA_FOLDER / file_name):
         if path.is_file():
             return _read_steps(path)
     # Training uses the oracle's searches, which start from these steps, so it cannot be imported sooner.
@@ -241,7 +241,7 @@ def _made_up_day(system: System, rng: np.random.Generator) -> Scenario:
     wind_mw = (wind_share * demand_mw).round(3)
     wind_mw = wind_mw.clip(max=system.forecast_error.wind_capacity_mw or None)
     wind_mw = wind_mw.clip(max=system.plant_capacity_mw("wind") or None)
-    return warm_day("made-up", system, demand_mw, wind_mw, np.zeros_like(demand_mw))
+    return warm_started_scenario("made-up", system, demand_mw, wind_mw, np.zeros_like(demand_mw))
 
 
 def steps_file(days: list[Scenario]) -> str:

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.constraints.storage import battery_state_mw, given_batteries
+from fcuc_bench.baselines.constraints.storage import batteries_from_state, battery_state_mw
 from fcuc_bench.baselines.formulations.guides import headroom_plan
 from fcuc_bench.baselines.formulations.relay_steps import (
     FIRST_ROOM_FEATURE,
@@ -28,7 +28,7 @@ from fcuc_bench.baselines.formulations.relay_steps import (
     feature_values,
 )
 from fcuc_bench.baselines.formulations.standard import NO_RESERVE
-from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, other_hours
+from fcuc_bench.baselines.oracles.racing import Annealer, Candidates, candidates_from_commitments
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.annealing import Cooling
 from fcuc_bench.baselines.solver.dispatch.rule_lp import dispatch_by_rule
@@ -38,7 +38,7 @@ from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.search.neighbourhood import neighbours
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.physics.frequency import battery_room_mw, charged_mw
+from fcuc_bench.physics.frequency import battery_room_mw, charged_ufls_by_event
 
 # The training days are planned at these multiples of the price of UFLS, in turn.
 _PRICE_FACTORS = (1, 3, 10)
@@ -105,7 +105,9 @@ def _good_dispatches(day: Scenario, price_factor: float, rng: np.random.Generato
     online = plan_mw[:, day.system.unit_columns] > 0
     by_hour = [np.vstack([online[t], rng.permutation(neighbours(online, t))]) for t in range(day.hours)]
     hour = np.arange(day.hours).repeat([len(commitments) for commitments in by_hour])
-    candidates = other_hours(day, plan_mw, hour, np.vstack(by_hour), plan_mw[hour, day.system.battery_columns])
+    candidates = candidates_from_commitments(
+        day, plan_mw, hour, np.vstack(by_hour), plan_mw[hour, day.system.battery_columns]
+    )
     place_in_hour = candidates.commitments.rank(np.arange(len(candidates.hour), dtype=np.float64))
     candidates = candidates.take(np.flatnonzero(place_in_hour <= _NEIGHBOURS_PER_HOUR))
     Annealer(day, rng, 1.0).improve(candidates, np.arange(len(candidates.hour)), _COOLING, budget)
@@ -137,19 +139,19 @@ def _simulate(
     same_total = boxes._replace(least_mw=total_mw, most_mw=total_mw)
     dispatch_mw[:, units] = same_total.nearest(dispatch_mw[:, units] + noise_mw)
 
-    hour = as_rule_sees(day, copies.hour, dispatch_mw, copies.level_mwh)
+    hour = numeric_hour(day, copies.hour, dispatch_mw, copies.level_mwh)
     demand_mw = day.demand_mw[copies.hour]
     loss_mw = hour.events.loss_mw.constant
-    shed_mw = charged_mw(system, dispatch_mw, day.series_mw[copies.hour], copies.level_mwh)
+    shed_mw = charged_ufls_by_event(system, dispatch_mw, day.series_mw[copies.hour], copies.level_mwh)
     has_inertia = hour.events.inertia_mw_s_per_hz.constant > 0
     row, event = np.nonzero((loss_mw > 0) & has_inertia & (demand_mw > 0)[:, None])
     return Samples(event, feature_values(hour)[row, event], loss_mw[row, event], shed_mw[row, event] / demand_mw[row])
 
 
-def as_rule_sees(day: Scenario, hour: Ints, dispatch_mw: Floats, level_mwh: Floats) -> Hour:
+def numeric_hour(day: Scenario, hour: Ints, dispatch_mw: Floats, level_mwh: Floats) -> Hour:
     """Return a batched `Hour` that has these dispatches, as numbers, in the place of its variables."""
     units_mw = dispatch_mw[:, day.system.unit_columns]
-    batteries = given_batteries(_battery_state_mw(day.system, dispatch_mw, level_mwh))
+    batteries = batteries_from_state(_battery_state_mw(day.system, dispatch_mw, level_mwh))
     fleet = Fleet(as_expr(units_mw > 0), as_expr(units_mw), as_expr(0.0), hour, batteries)
     return Hour(Problem(day, NO_RESERVE), Model(), fleet, slice(None), None)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
-from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+from fcuc_bench.baselines.solver.dispatch.rule_lp import formulation_from_rule
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.problem import Formulation
 from fcuc_bench.model import Scenario
@@ -27,10 +27,15 @@ def no_reserve(scenario: Scenario, settings: Settings) -> Formulation:
 def formulation(scenario: Scenario, settings: Settings) -> Formulation:
     """Return the formulation with static reserve."""
     if scenario.system.has_other_events:
-        return from_rule(add_reserve_constraints, "standard", unmet="no set of units holds reserve for every event")
-    unmet = "no set of units within the RoCoF limit holds the reserve for every outage"
+        return formulation_from_rule(
+            add_reserve_constraints, "standard", infeasible_reason="no set of units holds reserve for every event"
+        )
+    infeasible_reason = "no set of units within the RoCoF limit holds the reserve for every outage"
     # The firm capacity lets a large fleet's infeasible hour be named without a search.
-    return dataclasses.replace(from_rule(add_reserve_constraints, "standard", unmet=unmet), firm_mw=_firm_capacity_mw)
+    return dataclasses.replace(
+        formulation_from_rule(add_reserve_constraints, "standard", infeasible_reason=infeasible_reason),
+        firm_mw=_firm_capacity_mw,
+    )
 
 
 def add_reserve_constraints(hour: Hour) -> None:

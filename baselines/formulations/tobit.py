@@ -15,17 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench.baselines.constraints.generation import total_output_mw
-from fcuc_bench.baselines.constraints.reserve import of_survivors, static_reserve, times_survivors
+from fcuc_bench.baselines.constraints.generation import add_total_output
+from fcuc_bench.baselines.constraints.reserve import (
+    add_static_reserve_constraints,
+    multiply_by_survivors_sum,
+    sum_over_survivors,
+)
 from fcuc_bench.baselines.formulations.corrective import corrective_formulation
-from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
+from fcuc_bench.baselines.formulations.tobit_headroom import headroom_formulation
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.dispatch.ranges import Curves, hinge_curves, no_curves
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.milp.model import Expr
 from fcuc_bench.baselines.solver.problem import Formulation, Rule
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.calling import Wrapped, at_first_level, wrapped
+from fcuc_bench.estimation.calling import BatchedEstimator, as_batched_estimator, bind_battery_levels
 from fcuc_bench.estimation.estimators import (
     CertifiedTobit,
     HeadroomTobit,
@@ -48,15 +52,17 @@ def formulation(scenario: Scenario, settings: Settings) -> Formulation:
     estimator = settings.estimator
     assert estimator is not None
     if isinstance(estimator, HeadroomTobit):
-        return priced_headroom(estimator)
+        return headroom_formulation(estimator)
     if isinstance(estimator, RocofTobit):
         return _line_formulation(estimator)
     if isinstance(estimator, CertifiedTobit):
         return _certified_formulation(estimator)
     if isinstance(estimator, HingeEstimator):
         return _hinge_formulation(estimator)
-    model, note = at_first_level(estimator, scenario)
-    return dataclasses.replace(_sampled_formulation(wrapped(scenario.system, model), scenario.system), note=note)
+    model, note = bind_battery_levels(estimator, scenario)
+    return dataclasses.replace(
+        _sampled_formulation(as_batched_estimator(scenario.system, model), scenario.system), note=note
+    )
 
 
 def prepare_analytical(system: System, settings: Settings) -> Settings:
@@ -84,7 +90,9 @@ def _line_formulation(line: RocofTobit) -> Formulation:
     def divide_by_slope(hour: Hour, ufls_mw: Expr, ceiling_mw: Floats) -> Expr:
         """Return UFLS M / b. The units' part of M is variable, so that product is linearised."""
         system = hour.system
-        times_unit_inertia = times_survivors(hour.model, hour.fleet, ufls_mw, ceiling_mw, system.inertia_mw_s_per_hz)
+        times_unit_inertia = multiply_by_survivors_sum(
+            hour.model, hour.fleet, ufls_mw, ceiling_mw, system.inertia_mw_s_per_hz
+        )
         return (times_unit_inertia + system.store_inertia_mw_s_per_hz * ufls_mw[ceiling_mw > 0]) * (1 / b)
 
     def compact_rule(hour: Hour) -> None:
@@ -145,13 +153,13 @@ def _add_compact_constraints(hour: Hour, hinge: _Hinge) -> None:
     """
     model = hour.model
     ceiling_mw = _estimate_ceilings_mw(hour, hinge)
-    generation_mw = total_output_mw(model, hour.fleet)
-    static_reserve(model, hour.system, hour.fleet, generation_mw, hour.margin_mw, ceiling_mw == 0)
+    generation_mw = add_total_output(model, hour.fleet)
+    add_static_reserve_constraints(model, hour.system, hour.fleet, generation_mw, hour.margin_mw, ceiling_mw == 0)
     if not ceiling_mw.any():
         return
     ufls_mw = _add_estimate(hour, hinge, ceiling_mw)
     hour.shed(ufls_mw)
-    capacity_mw = of_survivors(model, hour.system.p_max_mw * hour.on) + hour.fleet.room_mw[:, None]
+    capacity_mw = sum_over_survivors(model, hour.system.p_max_mw * hour.on) + hour.fleet.room_mw[:, None]
     carried_mw = generation_mw[:, None] + hour.margin_mw[:, None] * hour.on
     hour.require(capacity_mw + ufls_mw >= carried_mw, where=ceiling_mw > 0, name="corrective_reserve")
 
@@ -167,7 +175,7 @@ def _add_estimate(hour: Hour, hinge: _Hinge, ceiling_mw: Floats) -> Expr:
     sheds = hour.variables(unit_count, can_shed, integer=True, name="sheds")
     hour.require(ufls_mw <= ceiling_mw * sheds, where=can_shed, name="estimate_zero")
     hour.require(sheds <= hour.on, where=can_shed, name="sheds_if_on")
-    excess_mw = hour.output_mw - of_survivors(hour.model, hinge.credit_mw * hour.on) - hinge.offset_mw[:, None]
+    excess_mw = hour.output_mw - sum_over_survivors(hour.model, hinge.credit_mw * hour.on) - hinge.offset_mw[:, None]
     implied_excess_mw = hinge.divide_by_slope(hour, ufls_mw, ceiling_mw)
     t, _ = can_shed.nonzero()
     big_m_mw = hinge.credit_mw.sum() + hinge.offset_mw[t]
@@ -199,7 +207,7 @@ def _estimate_ceilings_mw(hour: Hour, hinge: _Hinge) -> Floats:
     return ceiling_mw
 
 
-def _sampled_formulation(estimator: Wrapped, system: System) -> Formulation:
+def _sampled_formulation(estimator: BatchedEstimator, system: System) -> Formulation:
     """Return the formulation for a user's estimator, which is sampled once for each commitment that is asked for."""
     # By commitment, and by demand if the estimator reads it: the slopes and the intercepts.
     known: dict[tuple[bytes, float], tuple[Floats, Floats]] = {}
@@ -208,7 +216,7 @@ def _sampled_formulation(estimator: Wrapped, system: System) -> Formulation:
         """Return the commitments' curves, and sample those that are not yet known."""
         if not len(online):
             return no_curves(online)
-        key_demand_mw = demand_mw if estimator.by_demand else np.zeros(len(online))
+        key_demand_mw = demand_mw if estimator.takes_demand else np.zeros(len(online))
         keys = list(zip((commitment.tobytes() for commitment in online), key_demand_mw, strict=True))
         row_of_new_key = {key: row for row, key in enumerate(keys) if key not in known}
         if row_of_new_key:
@@ -222,7 +230,7 @@ def _sampled_formulation(estimator: Wrapped, system: System) -> Formulation:
     return dataclasses.replace(corrective_formulation(estimate_curves), symmetric=estimator.symmetric)
 
 
-def _sample_curves(system: System, estimator: Wrapped, online: Bools, demand_mw: Floats) -> Curves:
+def _sample_curves(system: System, estimator: BatchedEstimator, online: Bools, demand_mw: Floats) -> Curves:
     """Return a piecewise linear curve for each outage, or refuse an estimator whose shape the MIP cannot take.
 
     The first piece is flat. Bisection finds where the estimate starts to rise, and chords follow it from there to the

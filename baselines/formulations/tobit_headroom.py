@@ -14,38 +14,38 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.baselines.solver.dispatch.headroom_lp import shared_equally, solve_lps
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import share_among_equal_units, solve_dispatch_lps
 from fcuc_bench.baselines.solver.dispatch.merit_order import MeritOrder
 from fcuc_bench.baselines.solver.dispatch.ranges import BatteryRanges
-from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+from fcuc_bench.baselines.solver.dispatch.rule_lp import formulation_from_rule
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.milp.model import Expr
 from fcuc_bench.baselines.solver.problem import (
-    Dispatched,
+    DispatchedCommitments,
     DispatchRequest,
     DispatchResult,
     Evaluation,
     Formulation,
-    Priced,
+    PricedCommitments,
     Problem,
 )
 from fcuc_bench.estimation.estimators import HeadroomTobit
-from fcuc_bench.scoring.score import Ledger, levels_of
+from fcuc_bench.scoring.score import Ledger, schedule_levels_mwh
 
 
-def priced_headroom(estimator: HeadroomTobit) -> Formulation:
+def headroom_formulation(estimator: HeadroomTobit) -> Formulation:
     """Return the formulation that prices this estimate. It has a fast path where only units trip."""
 
     def rule(hour: Hour) -> None:
-        hour.shed(headroom_rows(hour, estimator))
+        hour.shed(add_headroom_estimate(hour, estimator))
 
     note = estimator.coverage.partition(" It is safe")[0] if estimator.is_fall_back else ""
     if estimator.system.has_other_events:
-        return from_rule(rule, "tobit-headroom", note)
+        return formulation_from_rule(rule, "tobit-headroom", note)
     return Formulation(rule=rule, dispatcher=HeadroomLp(estimator), note=note)
 
 
-def headroom_rows(hour: Hour, estimator: HeadroomTobit, spare_mw: float = 0.0) -> Expr:
+def add_headroom_estimate(hour: Hour, estimator: HeadroomTobit, spare_mw: float = 0.0) -> Expr:
     """Return a new variable for each event that is at least every plane. Pricing it makes it equal to the estimate.
 
     The survivors must have `spare_mw` more than the steady state needs.
@@ -80,7 +80,7 @@ def _survivors_credit_mw(hour: Hour, free_mw: Floats, pinned_mw: Floats) -> Expr
     hour.require(credit_mw <= if_pinned_mw, where=kinked, name="credit_pinned")
     credit_mw += always_free * free_mw * hour.on + always_pinned * if_pinned_mw
     tripped_mw = (credit_mw[..., None, :] * ~hour.events.survives).sum(-1).compressed()
-    return hour.model.short("online", credit_mw.sum(-1))[..., None] - tripped_mw
+    return hour.model.add_sum_variable("online", credit_mw.sum(-1))[..., None] - tripped_mw
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class HeadroomLp:
 
     estimator: HeadroomTobit
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         """Return each commitment's exact cost and dispatch, with the batteries idle."""
         scenario = problem.scenario
         priced = MeritOrder().price(problem, hour, online)
@@ -104,17 +104,17 @@ class HeadroomLp:
         priced.dispatch_mw[feasible] = result.dispatch_mw
         return priced
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return each commitment's best dispatch and its cost, which `price` has found already."""
         priced = self.price(problem, hour, online)
-        return Dispatched(priced.dispatch_mw, priced.cost_eur)
+        return DispatchedCommitments(priced.dispatch_mw, priced.cost_eur)
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
         """Return a schedule's operation cost plus the price of the estimator's own answer for it."""
         scenario = problem.scenario
-        level_mwh = levels_of(scenario, schedule_mw)[:-1]
+        level_mwh = schedule_levels_mwh(scenario, schedule_mw)[:-1]
         ufls_mw = self.estimator.estimate(schedule_mw, scenario.demand_mw, level_mwh=level_mwh)
-        return problem.planned(ledger, ufls_mw[:, scenario.system.unit_columns])
+        return problem.evaluate_estimate(ledger, ufls_mw[:, scenario.system.unit_columns])
 
     def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
         """Return the ranges of the units and of a battery that moves. A price narrows none of them."""
@@ -122,5 +122,5 @@ class HeadroomLp:
 
     def dispatch_at(self, problem: Problem, request: DispatchRequest, exact: bool) -> DispatchResult:
         """Return the least cost at each requested generation and battery room. Equal units share equally."""
-        result = solve_lps(problem.scenario, request, problem.unit_prices, self.estimator)
-        return result._replace(dispatch_mw=shared_equally(problem.scenario, result.dispatch_mw))
+        result = solve_dispatch_lps(problem.scenario, request, problem.unit_prices, self.estimator)
+        return result._replace(dispatch_mw=share_among_equal_units(problem.scenario, result.dispatch_mw))

@@ -12,13 +12,13 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools
 from fcuc_bench.baselines.constraints.commitment import add_commitment
-from fcuc_bench.baselines.constraints.generation import Fleet, output_blocks, power_balance
-from fcuc_bench.baselines.constraints.ramping import ramp_limits
+from fcuc_bench.baselines.constraints.generation import Fleet, add_output_variables, add_power_balance
+from fcuc_bench.baselines.constraints.ramping import add_ramp_limit_constraints
 from fcuc_bench.baselines.settings import Budget, Settings
 from fcuc_bench.baselines.solution import DECIMALS, Incumbent, Solution
 from fcuc_bench.baselines.solver.milp.backend import optimise
 from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr
-from fcuc_bench.baselines.solver.search.compact import Compact
+from fcuc_bench.baselines.solver.search.compact import CompactModel
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import RocofTobit
 from fcuc_bench.model import Scenario, System
@@ -31,33 +31,35 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget, commitment: Bo
     """
     budget.require_continuous()
     model, fleet, ufls_mw, _ = compact_model(scenario, settings)
-    result = optimise(model if commitment is None else model.fixed(fleet.on, commitment), budget)
+    result = optimise(model if commitment is None else model.with_fixed(fleet.on, commitment), budget)
     if result.values is None:
         return Incumbent(bound_eur=result.bound).solution()
     schedule_mw = (result[fleet.output_mw] * (result[fleet.on] > 0.5)).round(DECIMALS)
     return Incumbent(schedule_mw, result.objective, result.bound).solution(float(result[ufls_mw].sum()))
 
 
-def compact_model(scenario: Scenario, settings: Settings) -> Compact:
+def compact_model(scenario: Scenario, settings: Settings) -> CompactModel:
     """Return the printed model. Its last constraint, Σ_i r_i >= p_l - UFLS_l, is (10), or (7l) with no estimator."""
     system = scenario.system
     line = settings.estimator
     model = Model()
     switching = add_commitment(model, scenario)  # (7a), (7b), (7d), (7e)
     model.add("eq7c_one_switch", switching.start + switching.stop <= 1)
-    fleet = output_blocks(model, scenario, switching.on)  # (7a), (7f)
+    fleet = add_output_variables(model, scenario, switching.on)  # (7a), (7f)
     reserve_mw = add_capacity_constraints(model, system, fleet)
-    ramp_limits(model, scenario, fleet)  # (7h), (7i)
-    power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)  # (7j)
+    add_ramp_limit_constraints(model, scenario, fleet)  # (7h), (7i)
+    add_power_balance(model, fleet, scenario.net_demand_mw, scenario.most_generation_mw)  # (7j)
     add_rocof_constraints(model, system, fleet)
     ufls_mw = as_expr(np.zeros(fleet.on.shape))
     if line is not None:
         if not isinstance(line, RocofTobit) or line.a_hz_per_s < 0:
             raise InputError("The paper's constraints can hold only a line b * max(0, RoCoF - a) with a >= 0.")
         ufls_mw = add_tobit_constraints(model, system, line, add_initial_rocof(model, system, fleet))
-        model.pay(system.events.of_units(system.ufls_eur_per_mw_h(settings.ufls_cost)) * ufls_mw)  # (11), (12)
+        model.add_cost(
+            system.events.select_unit_outages(system.ufls_eur_per_mw_h(settings.ufls_cost)) * ufls_mw
+        )  # (11), (12)
     model.add("eq10_reserve", _sum_over_survivors(reserve_mw[:, None, :]) >= fleet.output_mw - ufls_mw)
-    return Compact(model, fleet, ufls_mw)
+    return CompactModel(model, fleet, ufls_mw)
 
 
 def _sum_over_survivors(by_lost_and_unit: Expr) -> Expr:

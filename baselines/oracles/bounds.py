@@ -4,21 +4,21 @@ An event's *critical loss* is the largest loss that its survivors ride through w
 properties of it, which seeded trials test on each system but do not prove:
 
 - More headroom never lowers it. `clipping_can_help` is True where that fails.
-- It is concave in headroom, so that its tangents are valid. `is_dented` is True where that fails.
+- It is concave in headroom, so that its tangents are valid. `violates_concavity` is True where that fails.
 """
 
 import dataclasses
 import warnings
 
 from fcuc_bench.baselines.constraints.generation import cost_floor_eur
-from fcuc_bench.baselines.solution import Incumbent, Solution, refutes
+from fcuc_bench.baselines.solution import Incumbent, Solution, refutes_bound
 from fcuc_bench.baselines.solver.search.battery import can_search_battery
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate
-from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, deepest_dent_mw, is_dented
+from fcuc_bench.estimation.probes import bounding_system, clipping_can_help, concavity_violation_mw, violates_concavity
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.commitments import ordered_classes
 from fcuc_bench.model.system import with_lasting_stores
-from fcuc_bench.physics.shedding_rules import charged_rule
+from fcuc_bench.physics.shedding_rules import shedding_rule_of
 
 # These two are looked for in the messages of stored solutions, so their words must stay.
 REFUTED = "BOUND REFUTED"
@@ -36,7 +36,7 @@ def has_tangents(system: System) -> bool:
 
     That needs a convex shedding rule, and no plant, pump or store in the events: the tangents do not see those.
     """
-    return charged_rule(system).convex and not system.converters_take_part
+    return shedding_rule_of(system).convex and not system.converters_take_part
 
 
 def tangents_prove_bound(scenario: Scenario) -> bool:
@@ -46,7 +46,7 @@ def tangents_prove_bound(scenario: Scenario) -> bool:
         return False
     # Where a store can run out, the critical loss is assumed not to be concave.
     stores_last = with_lasting_stores(system) is system
-    return stores_last and not clipping_can_help(system) and not is_dented(system)
+    return stores_last and not clipping_can_help(system) and not violates_concavity(system)
 
 
 def _has_unsearchable_stores(scenario: Scenario) -> bool:
@@ -90,7 +90,8 @@ def bound_note(scenario: Scenario) -> str:
             "loose."
         )
     return (
-        f"{note} The critical loss is not concave here (it sags by {deepest_dent_mw(system):.3f} MW), so the bound "
+        f"{note} The critical loss is not concave here (it sags by "
+        f"{concavity_violation_mw(system):.3f} MW), so the bound "
         "counts only UFLS that is sure to be needed, and may be loose."
     )
 
@@ -100,7 +101,7 @@ def checked_solution(scenario: Scenario, best: Incumbent, estimated_ufls_mw: flo
 
     If it does, an assumption or the code is wrong. That gives a warning, and the bound falls back to the cost of fuel.
     """
-    if best.schedule_mw is not None and refutes(best.cost_eur, best.bound_eur):
+    if best.schedule_mw is not None and refutes_bound(best.cost_eur, best.bound_eur):
         message = (
             f"{REFUTED}: on {scenario.name}, a valid schedule of {best.cost_eur:,.2f} EUR lies below the oracle's "
             f"bound of {best.bound_eur:,.2f} EUR. The bound given is only the cost of fuel."

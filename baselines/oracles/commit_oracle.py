@@ -27,7 +27,7 @@ from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate, choose_commitments, price_all
 from fcuc_bench.baselines.solver.search.neighbourhood import Position, neighbours, search_neighbourhoods
 from fcuc_bench.envs import state
-from fcuc_bench.envs.transition import move_past, play_candidates, unit_masks
+from fcuc_bench.envs.transition import advance_past, play_candidates, unit_masks
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.commitments import ordered_classes
 from fcuc_bench.model.unit import start_costs_eur
@@ -76,7 +76,7 @@ def solve(scenario: Scenario, settings: Settings, budget: Budget, oracle: Soluti
 def _replay(scenario: Scenario, online: Bools) -> Incumbent:
     """Play a day's commitments in Commit-v0. Return the schedule and its score, or nothing if it has a violation."""
     score_problem = Problem(scenario, dataclasses.replace(NO_RESERVE, dispatcher=SimulatorDispatcher()))
-    return score_problem.candidate(play(replaying(online), scenario).schedule_mw)
+    return score_problem.as_incumbent(play(replaying(online), scenario).schedule_mw)
 
 
 def _play_hour(scenario: Scenario, t: int, past: state.Past, online: Bools) -> tuple[Floats, Floats]:
@@ -85,10 +85,10 @@ def _play_hour(scenario: Scenario, t: int, past: state.Past, online: Bools) -> t
     Returns each one's whole cost, and the part of it that is the penalty for violations.
     """
     units, grid = pack(scenario.system)
-    outcome = state.new_outcome(len(online), state.outcome_shape(scenario.system))
+    outcome = state.new_hour_results(len(online), state.hour_results_shape(scenario.system))
     hours_left = scenario.hours - t
-    play_candidates(units, grid, past, online.astype(np.float64), state.hour_of(scenario, t), hours_left, outcome)
-    move_past(grid, past, outcome.dispatch_mw)
+    play_candidates(units, grid, past, online.astype(np.float64), state.hour_data_of(scenario, t), hours_left, outcome)
+    advance_past(grid, past, outcome.dispatch_mw)
     return -outcome.totals[:, state.REWARD], outcome.totals[:, state.PENALTY]
 
 
@@ -111,7 +111,7 @@ def _hour_costs_eur(scenario: Scenario, hour: Ints, online: Bools) -> Floats:
     cost_eur = np.empty(len(hour))
     for t in np.unique(hour):
         commitments = online[hour == t]
-        store_mwh = state.past_of(scenario).store_mwh.repeat(len(commitments), axis=0)
+        store_mwh = state.initial_past(scenario).store_mwh.repeat(len(commitments), axis=0)
         past = state.Past(np.where(commitments, _LONG_AGO_H, -1), np.zeros(commitments.shape), store_mwh)
         played_eur, penalty_eur = _play_hour(scenario, t, past, commitments)
         # A guide that gains nothing by charging, and pays well for each MWh taken, seldom runs a battery empty.
@@ -128,7 +128,7 @@ def _move_to_cheapest_path(scenario: Scenario, anchor: Bools, position: Position
     """
     band_width_mwh = max(scenario.system.battery_column("energy_mwh").sum() / _ENERGY_BANDS, 1e-9)
     # These have a row for each history.
-    past = state.past_of(scenario)
+    past = state.initial_past(scenario)
     paths = np.zeros((1, 0, len(scenario.system.units)), np.bool_)
     total_eur = np.zeros(1)
     band = np.zeros(1, np.int64)

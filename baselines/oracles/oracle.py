@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from fcuc_bench.baselines.constraints.generation import cost_floor_eur
-from fcuc_bench.baselines.formulations.tobit_headroom import priced_headroom
+from fcuc_bench.baselines.formulations.tobit_headroom import headroom_formulation
 from fcuc_bench.baselines.oracles.bounds import (
     bound_note,
     checked_solution,
@@ -38,7 +38,7 @@ from fcuc_bench.baselines.solver.router import (
 )
 from fcuc_bench.baselines.solver.search.battery import search_battery, without_ramps
 from fcuc_bench.baselines.solver.search.commitments import choose_commitments, price_all
-from fcuc_bench.baselines.solver.search.enumeration import Outcome
+from fcuc_bench.baselines.solver.search.enumeration import SearchResult
 from fcuc_bench.estimation.probes import clipping_can_help
 from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.priority_list import priority_schedule
@@ -65,7 +65,7 @@ def oracle_problem(scenario: Scenario, preventive: bool = False) -> Problem:
     formulation = Formulation(
         rule=partial(add_safe_ufls, dispatcher),
         dispatcher=dispatcher,
-        unmet="every set of units has an outage that needs load shedding, however it is dispatched",
+        infeasible_reason="every set of units has an outage that needs load shedding, however it is dispatched",
         sees_events=True,
     )
     if not preventive:
@@ -74,19 +74,19 @@ def oracle_problem(scenario: Scenario, preventive: bool = False) -> Problem:
     return Problem(scenario, formulation, ufls_eur_per_mw_h=_PREVENTIVE_PRICE_FACTOR * max(highest_eur_per_mw, 1.0))
 
 
-def search_oracle(problem: Problem, budget: Budget) -> Outcome:
+def search_oracle(problem: Problem, budget: Budget) -> SearchResult:
     """Search an `oracle_problem`. Return the best schedule and its unchecked bound, and the last commitment tried."""
     scenario = problem.scenario
     dispatcher = cast(SimulatorDispatcher, problem.formulation.dispatcher)
     budget = budget.no_tighter_than(_TIGHTEST_GAP)
     trusts_tangents = tangents_prove_bound(scenario)
-    found = Outcome(Incumbent(bound_eur=cost_floor_eur(scenario)))
+    found = SearchResult(Incumbent(bound_eur=cost_floor_eur(scenario)))
 
     # If a store can run out, the same day with one that lasts is easier, and its bound holds here too.
     lasting_day = lasting_scenario(scenario)
     if lasting_day is not None:
         relaxed = search_oracle(oracle_problem(lasting_day, dispatcher.preventive), budget.share(0.5))
-        found = relaxed._replace(best=found.best.merge(relaxed.best.rescored(problem.candidate)))
+        found = relaxed._replace(best=found.best.merge(relaxed.best.rescored(problem.as_incumbent)))
         if is_finished(found.best, budget):
             return found
 
@@ -101,10 +101,10 @@ def search_oracle(problem: Problem, budget: Budget) -> Outcome:
             return found
         needs_linking |= problem.schedules_storage and found.best.schedule_mw is None
 
-    best = found.best.merge(problem.candidate(priority_schedule(scenario).schedule_mw))
+    best = found.best.merge(problem.as_incumbent(priority_schedule(scenario).schedule_mw))
     online = found.online
-    if lasting_day is not None and best.within(max(_LASTING_GAP, budget.gap)):
-        return Outcome(best, online)
+    if lasting_day is not None and best.is_within_gap(max(_LASTING_GAP, budget.gap)):
+        return SearchResult(best, online)
 
     if needs_linking:
         budget.require_continuous()
@@ -114,14 +114,14 @@ def search_oracle(problem: Problem, budget: Budget) -> Outcome:
     if best.schedule_mw is not None and is_small_fleet(scenario) and not (trusts_tangents or problem.schedules_storage):
         cost_eur = partial(dispatcher.simulated_cost_eur, problem)
         best = best.merge(polish(problem, cost_eur, best.schedule_mw, budget, starts=6))
-    return Outcome(best, online)
+    return SearchResult(best, online)
 
 
 def _bound_without_tangents_eur(problem: Problem, budget: Budget) -> float:
     """Return a lower bound that counts only the UFLS that each commitment is sure to need, convex or not."""
     scenario = problem.scenario
     if problem.schedules_storage:
-        formulation = priced_headroom(safe_estimator(scenario.system))
+        formulation = headroom_formulation(safe_estimator(scenario.system))
         return search_battery(Problem(without_ramps(scenario), formulation, schedules_storage=True), budget).bound_eur
     if clipping_can_help(scenario.system):
         # The optimistic costs assume that more headroom never raises UFLS, which fails on this system.
@@ -130,7 +130,7 @@ def _bound_without_tangents_eur(problem: Problem, budget: Budget) -> float:
     return choose_commitments(scenario, problem.classes, commitments, budget).bound_eur
 
 
-def oracle_solution(problem: Problem, found: Outcome, budget: Budget, note: str = "") -> Solution:
+def oracle_solution(problem: Problem, found: SearchResult, budget: Budget, note: str = "") -> Solution:
     """Return what `search_oracle` found as a `Solution`, which says what its bound assumes or why it is infeasible."""
     best = found.best
     if best.schedule_mw is not None:

@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats
-from fcuc_bench.baselines.formulations.tobit_headroom import headroom_rows
+from fcuc_bench.baselines.formulations.tobit_headroom import add_headroom_estimate
 from fcuc_bench.baselines.oracles.simulated import SimulatorDispatcher, Survivors, safe_estimator
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
 from fcuc_bench.baselines.solution import Incumbent
@@ -20,10 +20,10 @@ from fcuc_bench.baselines.solver.milp.backend import SolverResult, optimise
 from fcuc_bench.baselines.solver.milp.cuts import cutting_planes
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.router import is_enumerable
-from fcuc_bench.baselines.solver.search.compact import compact_model, hint_from
-from fcuc_bench.estimation.library import shipped_estimate
+from fcuc_bench.baselines.solver.search.compact import compact_model, solve_with_best_commitments
+from fcuc_bench.estimation.library import load_base_fleet_estimate
 from fcuc_bench.model import Scenario
-from fcuc_bench.scoring.score import least_ufls_of, rooms_of
+from fcuc_bench.scoring.score import schedule_battery_room_mw, schedule_optimal_ufls_mw
 
 # The first solve, which gives the bound, has this share of the time and this gap.
 _BOUND_SHARE = 0.4
@@ -38,10 +38,10 @@ _OFFLINE_FRACTION = 0.02
 def add_safe_ufls(dispatcher: SimulatorDispatcher, hour: Hour) -> None:
     """Add the oracles' constraints: each event sheds at least the `headroom` estimate, which is never too high."""
     estimator = safe_estimator(hour.system)
-    ufls_mw = headroom_rows(hour, estimator, dispatcher.margin_mw)
-    if estimator.is_fall_back and (base_fleet := shipped_estimate(hour.system)):
+    ufls_mw = add_headroom_estimate(hour, estimator, dispatcher.margin_mw)
+    if estimator.is_fall_back and (base_fleet := load_base_fleet_estimate(hour.system)):
         # A large fleet's estimator is coarse. A tighter one holds in the hours when no peaking unit runs.
-        base_fleet_mw = headroom_rows(hour, base_fleet.estimator)
+        base_fleet_mw = add_headroom_estimate(hour, base_fleet.estimator)
         hour.require(ufls_mw >= base_fleet_mw, where=base_fleet.covers, name="base_fleet")
     hour.shed(ufls_mw)
 
@@ -54,7 +54,7 @@ def search_by_tangents(
     `online`, if given, is the best commitment with ramps left out, and is tried first.
     """
     if problem.scenario.system.ramps_can_bind and online is not None:
-        best = best.merge(problem.candidate(dispatcher.dispatch_day(problem, online, budget)))
+        best = best.merge(problem.as_incumbent(dispatcher.dispatch_day(problem, online, budget)))
     mip = _TangentMip(dispatcher, problem, budget, best)
     cutting_planes(mip.solve, mip.dispatch_and_cut, _MOST_ROUNDS)
     return mip.best, mip.tried[-1] if mip.tried else online
@@ -62,7 +62,7 @@ def search_by_tangents(
 
 def shedding_hours(scenario: Scenario, schedule_mw: Floats) -> Bools:
     """Return, for each hour, whether any event needs shedding."""
-    return np.asarray(least_ufls_of(scenario, schedule_mw).any(axis=1))
+    return np.asarray(schedule_optimal_ufls_mw(scenario, schedule_mw).any(axis=1))
 
 
 class _TangentMip:
@@ -84,7 +84,9 @@ class _TangentMip:
             budget = self.budget.share(0.5 if self.budget.left_s > 10 else 0.9)
         else:
             budget = dataclasses.replace(self.budget.share(_BOUND_SHARE), gap=self.bound_gap)
-        result = optimise(self.model, budget, hint_from(self.best, self.problem, self.model, self.fleet, budget))
+        result = optimise(
+            self.model, budget, solve_with_best_commitments(self.best, self.problem, self.model, self.fleet, budget)
+        )
         if not self.tried:
             self.best = self.best.merge(Incumbent(bound_eur=result.bound))
         return result
@@ -98,8 +100,8 @@ class _TangentMip:
             return False
         self.tried.append(online)
         schedule_mw = self.dispatcher.dispatch_day(self.problem, online, self.budget)
-        self.best = self.best.merge(self.problem.candidate(schedule_mw))
-        if self.best.within(self.budget.gap) or self.budget.left_s <= 0:
+        self.best = self.best.merge(self.problem.as_incumbent(schedule_mw))
+        if self.best.is_within_gap(self.budget.gap) or self.budget.left_s <= 0:
             return False
 
         self._add_tangents(self.fleet.schedule_mw(result.values), result[self.ufls_mw])
@@ -121,7 +123,7 @@ class _TangentMip:
         scenario = self.problem.scenario
         system = scenario.system
         events = system.events
-        missed_mw = least_ufls_of(scenario, schedule_mw) - planned_ufls_mw
+        missed_mw = schedule_optimal_ufls_mw(scenario, schedule_mw) - planned_ufls_mw
         hour = np.flatnonzero(missed_mw.max(axis=1) > (0 if self.dispatcher.preventive else _TOLERANCE_MW))
         if not len(hour):
             return
@@ -132,7 +134,7 @@ class _TangentMip:
         survivors = Survivors(
             copies=np.where(survives, 1.0, _OFFLINE_FRACTION),
             headroom_mw=np.where(survives, system.p_max_mw - units_mw, offline_headroom_mw),
-            room_mw=rooms_of(scenario, schedule_mw)[hour],
+            room_mw=schedule_battery_room_mw(scenario, schedule_mw)[hour],
             demand_mw=scenario.demand_mw[hour],
         )
         planes = survivors.tangents(system, in_copies=True)
@@ -142,7 +144,7 @@ class _TangentMip:
         margin_mw = self.dispatcher.margin_mw
         help_mw = planes.per_copy_mw * on + planes.per_headroom * (system.p_max_mw * on - output_mw)
         other_help_mw = planes.constant_mw.clip(0) + (planes.per_room * self.fleet.batteries.room_mw[hour]).sum(1)
-        whole_fleet_mw = self.model.short("help", help_mw.sum(1)) + other_help_mw
+        whole_fleet_mw = self.model.add_sum_variable("help", help_mw.sum(1)) + other_help_mw
         # A unit that trips takes its help with it, as well as its output.
         tripped_mw = ((output_mw + margin_mw * on + help_mw)[:, None] * events.trips).sum(-1).compressed()
         infeed_mw = np.multiply.outer(survivors.demand_mw, events.infeed_share) + margin_mw * (events.infeed_share > 0)

@@ -64,7 +64,7 @@ def add_units_until_no_shedding(problem: Problem, online: Bools, budget: Budget)
         return shedding_hours(problem.scenario, schedules_mw[-1]) & (budget.left_s > 0)
 
     start_units_where_failing(problem.scenario, online, hours_to_repair)
-    return problem.candidate(schedules_mw[-1])
+    return problem.as_incumbent(schedules_mw[-1])
 
 
 def _dispatch(problem: Problem, online: Bools, budget: Budget) -> Floats:

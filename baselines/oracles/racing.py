@@ -14,19 +14,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Bools, Floats, Ints, widened
-from fcuc_bench.baselines.constraints import add_dispatch
+from fcuc_bench._util.arrays import Bools, Floats, Ints, pad_columns
+from fcuc_bench.baselines.constraints import add_dispatch_constraints
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.baselines.solution import DECIMALS, Incumbent
 from fcuc_bench.baselines.solver.dispatch.annealing import Cooling, anneal
-from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, Boxes, boxes_between, fill, no_curves, sound_ranges
+from fcuc_bench.baselines.solver.dispatch.ranges import (
+    SLACK_MW,
+    Boxes,
+    boxes_around_schedule,
+    merit_order_dispatch,
+    no_curves,
+    ranges_ignoring_balance,
+)
 from fcuc_bench.baselines.solver.milp.backend import optimise
 from fcuc_bench.baselines.solver.search.commitments import Commitments, choice_model
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.store import battery_range_mw, level_after_mwh, output_between_mw
 from fcuc_bench.physics.frequency import battery_room_mw
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.score import keep_ledger, levels_of
+from fcuc_bench.scoring.score import schedule_levels_mwh, settle_schedule
 
 # The time limit is checked after about this many simulated trials.
 _TRIALS_PER_BATCH = 5000
@@ -149,25 +156,27 @@ def score_schedule(scenario: Scenario, schedule_mw: Floats | None) -> Incumbent:
     """Return a schedule, rounded and with its score, or an empty `Incumbent` if it is None or has a violation."""
     if schedule_mw is None:
         return Incumbent()
-    schedule_mw = widened(schedule_mw, len(scenario.system.column_names)).round(DECIMALS)
-    ledger = keep_ledger(scenario, schedule_mw)
-    return Incumbent(schedule_mw, ledger.total_eur) if ledger.clean else Incumbent()
+    schedule_mw = pad_columns(schedule_mw, len(scenario.system.column_names)).round(DECIMALS)
+    ledger = settle_schedule(scenario, schedule_mw)
+    return Incumbent(schedule_mw, ledger.total_eur) if ledger.breaks_no_rule else Incumbent()
 
 
 def candidates_from_schedule(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Candidates:
     """Return these hours of a schedule as candidates, which may move as far as ramps to the hours beside them allow."""
-    boxes = boxes_between(scenario, schedule_mw, hour)
-    level_mwh = levels_of(scenario, schedule_mw)[hour]
+    boxes = boxes_around_schedule(scenario, schedule_mw, hour)
+    level_mwh = schedule_levels_mwh(scenario, schedule_mw)[hour]
     return Candidates(hour, boxes, level_mwh, schedule_mw[hour], np.full(len(hour), np.inf))
 
 
-def other_hours(scenario: Scenario, guide_mw: Floats, hour: Ints, online: Bools, batteries_mw: Floats) -> Candidates:
+def candidates_from_commitments(
+    scenario: Scenario, guide_mw: Floats, hour: Ints, online: Bools, batteries_mw: Floats
+) -> Candidates:
     """Return a candidate, in merit order, for each commitment that can serve its hour beside its batteries' outputs.
 
     A unit that is off in the guide's hour before or after is held to its start-up or shut-down ramp.
     """
     system = scenario.system
-    low_mw, high_mw, fits = sound_ranges(scenario, hour, online)
+    low_mw, high_mw, fits = ranges_ignoring_balance(scenario, hour, online)
     if system.ramps_can_bind:
         guide = guide_mw[:, system.unit_columns] > 0
         starts = ~np.vstack([scenario.initial_hours > 0, guide])[hour]
@@ -181,9 +190,13 @@ def other_hours(scenario: Scenario, guide_mw: Floats, hour: Ints, online: Bools,
     hour = hour[fits]
     boxes = Boxes(low_mw, high_mw, least_mw, most_mw).take(np.flatnonzero(fits))
     no_ufls_prices = np.zeros(len(system.units))
-    units_mw = fill(scenario, boxes.least_mw, boxes.low_mw, boxes.high_mw, no_curves(online[fits]), no_ufls_prices)
+    units_mw = merit_order_dispatch(
+        scenario, boxes.least_mw, boxes.low_mw, boxes.high_mw, no_curves(online[fits]), no_ufls_prices
+    )
     dispatch_mw = np.column_stack([units_mw, batteries_mw[fits]])
-    return Candidates(hour, boxes, levels_of(scenario, guide_mw)[hour], dispatch_mw, np.full(len(hour), np.inf))
+    return Candidates(
+        hour, boxes, schedule_levels_mwh(scenario, guide_mw)[hour], dispatch_mw, np.full(len(hour), np.inf)
+    )
 
 
 def battery_options_mw(scenario: Scenario, guide_mw: Floats, step: float) -> Floats:
@@ -193,7 +206,7 @@ def battery_options_mw(scenario: Scenario, guide_mw: Floats, step: float) -> Flo
     """
     system = scenario.system
     grid = pack(system).grid
-    level_mwh = levels_of(scenario, guide_mw)
+    level_mwh = schedule_levels_mwh(scenario, guide_mw)
     guide_output_mw = guide_mw[:, system.battery_columns]
     options_mw = np.repeat(guide_output_mw[:, None], 1 + 2 * len(system.batteries), axis=1)
     for t, (k, battery) in product(range(scenario.hours), enumerate(system.batteries)):
@@ -216,10 +229,10 @@ def join_into_day(scenario: Scenario, candidates: Candidates, budget: Budget) ->
     if candidates.commitments.unserved_hours(scenario.hours):
         return None
     model, switching, chosen = choice_model(scenario, candidates.commitments)
-    fleet = add_dispatch(model, scenario, switching, system.can_shift)
-    model.pay(candidates.cost_eur * chosen.weight)
-    # The candidates' costs include fuel, which `add_dispatch` has charged as well.
-    model.pay(-fleet.cost_eur)
+    fleet = add_dispatch_constraints(model, scenario, switching, system.can_shift)
+    model.add_cost(candidates.cost_eur * chosen.weight)
+    # The candidates' costs include fuel, which `add_dispatch_constraints` has charged as well.
+    model.add_cost(-fleet.cost_eur)
 
     fuel_eur_per_mwh = max(float(pack(system).grid["dearest_eur_per_mwh"][0]), 1.0)
     for output_mw, columns, detour in (
@@ -230,12 +243,12 @@ def join_into_day(scenario: Scenario, candidates: Candidates, budget: Budget) ->
             above_mw = model.variables("above", np.inf, output_mw.shape)
             below_mw = model.variables("below", np.inf, output_mw.shape)
             model.add("detour", output_mw == chosen.value(candidates.dispatch_mw[:, columns]) + above_mw - below_mw)
-            model.pay(detour * fuel_eur_per_mwh * (above_mw + below_mw))
+            model.add_cost(detour * fuel_eur_per_mwh * (above_mw + below_mw))
     if system.can_shift:
         # A candidate's cost also counted on the power that its batteries could add after an outage.
         lacking_mw = model.variables("lacking", np.inf, fleet.batteries.room_mw.shape)
         counted_mw = battery_room_mw(system, candidates.dispatch_mw, candidates.level_mwh)
         model.add("room_counted_on", fleet.batteries.room_mw + lacking_mw >= chosen.value(counted_mw))
-        model.pay(_BATTERY_DETOUR * fuel_eur_per_mwh * lacking_mw)
+        model.add_cost(_BATTERY_DETOUR * fuel_eur_per_mwh * lacking_mw)
     result = optimise(model, budget.no_tighter_than(_JOINING_GAP))
     return None if result.values is None else fleet.schedule_mw(result.values)

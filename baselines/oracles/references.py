@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.files import home, read_document, write_document
+from fcuc_bench._util.files import data_home, read_document, write_document
 from fcuc_bench.baselines.oracles.bounds import (
     CONCAVITY_CLAUSE,
     REFUTED,
@@ -26,7 +26,7 @@ from fcuc_bench.errors import InputError
 from fcuc_bench.model import Scenario
 
 ORACLES = ("oracle", "commit-oracle")
-SHIPPED = Path(__file__).parents[1] / "data"
+SHIPPED_DATA_FOLDER = Path(__file__).parents[1] / "data"
 _FORMAT_AND_VERSION = "fcuc-references", 1
 # JSON has no infinity, so this stands for no time limit.
 _UNLIMITED_S = 1e9
@@ -108,7 +108,9 @@ def _to_entry(solution: Solution) -> dict[str, Any]:
 
 @cache
 def _shipped_entries() -> dict[str, Any]:
-    documents = (read_document(path, *_FORMAT_AND_VERSION) for path in sorted(SHIPPED.glob("references-*.json")))
+    documents = (
+        read_document(path, *_FORMAT_AND_VERSION) for path in sorted(SHIPPED_DATA_FOLDER.glob("references-*.json"))
+    )
     return {key: entry for document in documents for key, entry in document.items()}
 
 
@@ -120,7 +122,7 @@ class _Cached(NamedTuple):
 
 
 def _cache_path(key: str) -> Path:
-    return home() / "references" / f"{key}.json"
+    return data_home() / "references" / f"{key}.json"
 
 
 def _read_cache(scenario: Scenario, method: str) -> _Cached | None:

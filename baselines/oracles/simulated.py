@@ -20,25 +20,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Bools, Floats, Ints, widened
+from fcuc_bench._util.arrays import Bools, Floats, Ints, pad_columns
 from fcuc_bench._util.clock import untimed
-from fcuc_bench._util.files import home
-from fcuc_bench.baselines.constraints.generation import Fleet, output_blocks, power_balance
-from fcuc_bench.baselines.constraints.ramping import ramp_limits
+from fcuc_bench._util.files import data_home
+from fcuc_bench.baselines.constraints.generation import Fleet, add_output_variables, add_power_balance
+from fcuc_bench.baselines.constraints.ramping import add_ramp_limit_constraints
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.baselines.solver.dispatch.headroom_lp import Cuts, solve_lps
-from fcuc_bench.baselines.solver.dispatch.ranges import BatteryRanges, Curves, fill, output_ranges, survivor_capacity_mw
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import Cuts, solve_dispatch_lps
+from fcuc_bench.baselines.solver.dispatch.ranges import (
+    BatteryRanges,
+    Curves,
+    merit_order_dispatch,
+    output_ranges,
+    survivor_capacity_mw,
+)
 from fcuc_bench.baselines.solver.milp.backend import optimise
 from fcuc_bench.baselines.solver.milp.cuts import cutting_planes
 from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr
-from fcuc_bench.baselines.solver.problem import Dispatched, DispatchRequest, DispatchResult, Evaluation, Priced, Problem
+from fcuc_bench.baselines.solver.problem import (
+    DispatchedCommitments,
+    DispatchRequest,
+    DispatchResult,
+    Evaluation,
+    PricedCommitments,
+    Problem,
+)
 from fcuc_bench.estimation.estimators import HeadroomTobit
 from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.frequency import as_hours, critical_loss_mw, relief_mw
-from fcuc_bench.physics.optimal_ufls import optimal_mw, unavoidable_mw
+from fcuc_bench.physics.optimal_ufls import optimal_ufls_by_event, unavoidable_ufls_by_event
 from fcuc_bench.scoring.hour import OPERATION
-from fcuc_bench.scoring.score import Ledger, buy_back_of, hour_cost_eur, least_ufls_of, levels_of, rooms_of
+from fcuc_bench.scoring.score import (
+    Ledger,
+    buy_back_cost_eur,
+    hour_cost_eur,
+    schedule_battery_room_mw,
+    schedule_levels_mwh,
+    schedule_optimal_ufls_mw,
+)
 
 # Cuts approach a limit from outside, so a plan that may never shed aims this far inside it.
 PREVENTIVE_MARGIN_MW = 0.002
@@ -60,18 +80,20 @@ class SimulatorDispatcher:
         """How much larger than it is each loss is planned to be."""
         return PREVENTIVE_MARGIN_MW if self.preventive else 0.0
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         """Return a lower bound on each case's cost, which counts only the UFLS that is sure to be needed."""
         scenario = problem.scenario
         low_mw, high_mw, fits = output_ranges(scenario, hour, online, tolerant=not self.preventive)
         curves = self.least_ufls_curves(scenario, hour[fits], online[fits], low_mw[fits], high_mw[fits])
         net_demand_mw = scenario.net_demand_mw[hour[fits]]
-        dispatch_mw = fill(scenario, net_demand_mw, low_mw[fits], high_mw[fits], curves, problem.unit_prices)
+        dispatch_mw = merit_order_dispatch(
+            scenario, net_demand_mw, low_mw[fits], high_mw[fits], curves, problem.unit_prices
+        )
         cost_eur = np.full(len(hour), np.inf)
-        cost_eur[fits] = self.cost_eur(problem, dispatch_mw, curves.at(dispatch_mw))
-        return Priced(cost_eur, np.zeros(online.shape), low_mw, high_mw)
+        cost_eur[fits] = self.cost_eur(problem, dispatch_mw, curves.evaluate(dispatch_mw))
+        return PricedCommitments(cost_eur, np.zeros(online.shape), low_mw, high_mw)
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return each case's best dispatch and a lower bound on its cost, with no ramps and the batteries idle."""
         return _SolverSearch(self, problem, hour, online, budget, whole_day=False).run()
 
@@ -95,7 +117,7 @@ class SimulatorDispatcher:
         """Return a schedule's score; or if preventive, its operation cost, which is infinite if it sheds at all."""
         if not self.preventive:
             return Evaluation(ledger.total_eur, float(ledger.ufls_mw.sum()))
-        ufls_mw = float(least_ufls_of(problem.scenario, schedule_mw).sum())
+        ufls_mw = float(schedule_optimal_ufls_mw(problem.scenario, schedule_mw).sum())
         return Evaluation(np.inf if ufls_mw else float(ledger.cost_eur[:, OPERATION].sum()), ufls_mw)
 
     def cost_eur(self, problem: Problem, dispatch_mw: Floats, ufls_mw: Floats) -> Floats:
@@ -113,7 +135,7 @@ class SimulatorDispatcher:
         """Return `cost_eur` with the simulator's UFLS, and the stores at their first levels."""
         scenario = problem.scenario
         hours = as_hours(scenario.system, dispatch_mw, scenario.demand_mw[hour], scenario.first_level_mwh)
-        return self.cost_eur(problem, dispatch_mw, optimal_mw(scenario.system, *hours))
+        return self.cost_eur(problem, dispatch_mw, optimal_ufls_by_event(scenario.system, *hours))
 
     def least_ufls_curves(
         self, scenario: Scenario, hour: Ints, online: Bools, low_mw: Floats, high_mw: Floats
@@ -129,8 +151,10 @@ class SimulatorDispatcher:
         lack_mw = (generation_mw - relief_mw(system, demand_mw))[:, None] - survivor_capacity_mw(scenario, online)
         # The critical loss only matters up to the largest loss, so it is found from what that loss must shed.
         largest_loss_mw = high_mw + online * 2 * self.margin_mw
-        shed_mw = unavoidable_mw(system, *as_hours(system, largest_loss_mw, demand_mw, scenario.first_level_mwh))
-        critical_mw = largest_loss_mw - system.events.of_units(shed_mw)
+        shed_mw = unavoidable_ufls_by_event(
+            system, *as_hours(system, largest_loss_mw, demand_mw, scenario.first_level_mwh)
+        )
+        critical_mw = largest_loss_mw - system.events.select_unit_outages(shed_mw)
         intercept_mw = np.stack([(lack_mw + self.margin_mw).clip(0), self.margin_mw - critical_mw], axis=-1)
         slope = np.zeros_like(intercept_mw) + np.array([0.0, 1.0])
         return Curves(slope, intercept_mw * online[..., None])
@@ -138,7 +162,7 @@ class SimulatorDispatcher:
 
 def safe_estimator(system: System) -> HeadroomTobit:
     """Return the system's `headroom` estimator, whose UFLS is never too high. Loading it is not timed."""
-    return _load_safe_estimator(system, home())
+    return _load_safe_estimator(system, data_home())
 
 
 @lru_cache(maxsize=16)
@@ -279,11 +303,11 @@ class _TangentSearch(ABC):
     def is_better(self, cost_eur: Floats, best_eur: Floats) -> Bools:
         """Return which open cases should replace their best dispatch with a new one of this cost."""
 
-    def run(self) -> Dispatched:
+    def run(self) -> DispatchedCommitments:
         """Solve and cut in turn until no UFLS is missed. Return each case's best dispatch and its lower bound."""
         if len(self.hour):
             cutting_planes(self.solve, self._simulate_and_cut, self.most_rounds)
-        return Dispatched(self.best_mw, np.minimum(self.bound_eur, self.best_eur))
+        return DispatchedCommitments(self.best_mw, np.minimum(self.bound_eur, self.best_eur))
 
     def _simulate_and_cut(self, plan: _Plan) -> bool:
         """Simulate a plan, keep it where it is the best so far, and cut where it missed UFLS. True if it missed any."""
@@ -349,7 +373,7 @@ class _SolverSearch(_TangentSearch):
         self.tolerance_mw = 1e-6 if dispatcher.preventive else 0.002
         self.cuts = _EventCuts(hour[:0], hour[:0], np.empty(0), np.empty((0, units)), np.empty((0, batteries)))
         if self.moves_batteries:
-            self.best_mw = widened(self.best_mw, units + batteries)
+            self.best_mw = pad_columns(self.best_mw, units + batteries)
 
     def solve(self) -> _Plan | None:
         """Build the program for the open cases with their cuts so far, and solve it."""
@@ -364,8 +388,10 @@ class _SolverSearch(_TangentSearch):
         cost_eur = self.dispatcher.cost_eur(self.problem, dispatch_mw[:, scenario.system.unit_columns], result[ufls_mw])
         if not self.moves_batteries:
             return _Plan(dispatch_mw, np.tile(scenario.idle_room_mw, (len(dispatch_mw), 1)), result[ufls_mw], cost_eur)
-        buy_back_eur = buy_back_of(scenario, levels_of(scenario, dispatch_mw)[-1])
-        return _Plan(dispatch_mw, rooms_of(scenario, dispatch_mw), result[ufls_mw], cost_eur, buy_back_eur)
+        buy_back_eur = buy_back_cost_eur(scenario, schedule_levels_mwh(scenario, dispatch_mw)[-1])
+        return _Plan(
+            dispatch_mw, schedule_battery_room_mw(scenario, dispatch_mw), result[ufls_mw], cost_eur, buy_back_eur
+        )
 
     def add_cuts(self, cuts: _EventCuts, missed_cases: Ints) -> None:
         self.cuts = _EventCuts._make(map(np.concatenate, zip(self.cuts, cuts, strict=True)))
@@ -384,27 +410,27 @@ class _SolverSearch(_TangentSearch):
         hour = self.hour[self.open_cases]
         online = self.online[self.open_cases]
         low_mw, high_mw, _ = output_ranges(scenario, hour, online)
-        fleet = output_blocks(model, scenario, as_expr(online), schedules_storage=self.moves_batteries)
+        fleet = add_output_variables(model, scenario, as_expr(online), schedules_storage=self.moves_batteries)
         least_mw = scenario.net_demand_mw[hour]
         most_mw = scenario.most_generation_mw[hour]
         if not self.moves_batteries:
             # A commitment may serve its hour only within the scorer's tolerance, and then comes as near as it can.
             least_mw = least_mw.clip(low_mw.sum(axis=1), high_mw.sum(axis=1))
             most_mw = most_mw.clip(low_mw.sum(axis=1), high_mw.sum(axis=1))
-        power_balance(model, fleet, least_mw, most_mw)
+        add_power_balance(model, fleet, least_mw, most_mw)
         model.add("rocof", fleet.output_mw <= high_mw, where=online & (high_mw < system.p_max_mw))
         if self.whole_day:
-            ramp_limits(model, scenario, fleet)
+            add_ramp_limit_constraints(model, scenario, fleet)
 
         happens = system.events.loss_mw(online.astype(np.float64), scenario.demand_mw[hour]) > 0
         ufls_mw = model.variables("ufls", np.where(happens, np.inf, 0), happens.shape)
         if not self.moves_batteries:
             curves = self.dispatcher.least_ufls_curves(scenario, hour, online, low_mw, high_mw)
             lack_mw, offset_mw = np.moveaxis(curves.intercept_mw, -1, 0)
-            ufls_mw += widened(lack_mw, len(system.events))
+            ufls_mw += pad_columns(lack_mw, len(system.events))
             unit_ufls_mw = ufls_mw[:, system.unit_columns]
             model.add("unavoidable", unit_ufls_mw >= fleet.output_mw + offset_mw, where=high_mw + offset_mw > 0)
-        model.pay(self.problem.event_prices * ufls_mw)
+        model.add_cost(self.problem.event_prices * ufls_mw)
         return fleet, ufls_mw
 
     def _add_cut_constraints(self, model: Model, fleet: Fleet, ufls_mw: Expr) -> None:
@@ -462,7 +488,7 @@ class _BatterySearch(_TangentSearch):
             per_room=table[:, -1].copy(),
         )
         request = self.request.take(self.open_cases)
-        return solve_lps(scenario, request, self.problem.unit_prices, safe_estimator(scenario.system), cuts)
+        return solve_dispatch_lps(scenario, request, self.problem.unit_prices, safe_estimator(scenario.system), cuts)
 
     def solve(self) -> _Plan:
         """Solve the open cases' programs, and record their slopes and UFLS."""
@@ -471,7 +497,7 @@ class _BatterySearch(_TangentSearch):
         self.per_generation[cases] = result.per_generation
         self.per_room[cases] = result.per_room
         self.ufls_mw[cases] = result.ufls_mw
-        ufls_mw = widened(result.ufls_mw, len(self.problem.scenario.system.events))
+        ufls_mw = pad_columns(result.ufls_mw, len(self.problem.scenario.system.events))
         return _Plan(result.dispatch_mw, self.request.room_mw[cases, None], ufls_mw, result.cost_eur)
 
     def add_cuts(self, cuts: _EventCuts, missed_cases: Ints) -> None:

@@ -26,10 +26,10 @@ from fcuc_bench.baselines.oracles.racing import (
     Candidates,
     RaceRound,
     battery_options_mw,
+    candidates_from_commitments,
     candidates_from_schedule,
     join_into_day,
     leading_rows,
-    other_hours,
     score_schedule,
 )
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Budget
@@ -38,15 +38,15 @@ from fcuc_bench.baselines.solver.dispatch.annealing import Cooling
 from fcuc_bench.baselines.solver.dispatch.local_search import typical_dispatches
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.router import explain_infeasible, quick_route, route
-from fcuc_bench.baselines.solver.search.commitments import choose_commitments, relax
+from fcuc_bench.baselines.solver.search.commitments import bound_and_regrets, choose_commitments
 from fcuc_bench.baselines.solver.search.neighbourhood import Position, neighbours_of_day, search_neighbourhoods
-from fcuc_bench.errors import counted
+from fcuc_bench.errors import count_with_noun
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.model.commitments import all_counts, first_in_order, ordered_classes
-from fcuc_bench.physics.relays import setup_of, whole_events
+from fcuc_bench.model.commitments import all_class_counts, commitments_from_counts, ordered_classes
+from fcuc_bench.physics.relays import simulate_relays, simulator_setup
 from fcuc_bench.physics.stages import PAST_LIMITS
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.scoring.score import hour_cost_eur, hours_of, keep_ledger
+from fcuc_bench.scoring.score import hour_cost_eur, schedule_as_hours, settle_schedule
 
 _BOUND_NOTES = {
     "optimal": f"{SCOPE_NOTE} It counts the `headroom` estimate of UFLS, whose assumptions are tested, not proved.",
@@ -116,8 +116,8 @@ def solve_stepped(scenario: Scenario, seed: int, budget: Budget) -> Solution:
     if not is_proven(best.cost_eur, best.bound_eur):
         message = f"This is the best schedule known, and is not proven. {message}"
     if hours_on_edges:
-        message += f" In {counted(hours_on_edges, 'hour')} it lies on a relay's edge."
-    ufls_mw = system.events.total(keep_ledger(scenario, _schedule_mw(best)).ufls_mw)
+        message += f" In {count_with_noun(hours_on_edges, 'hour')} it lies on a relay's edge."
+    ufls_mw = system.events.total(settle_schedule(scenario, _schedule_mw(best)).ufls_mw)
     return checked_solution(scenario, best, ufls_mw, message)
 
 
@@ -171,9 +171,11 @@ def _race_all_commitments(annealer: Annealer, guide_mw: Floats, rounds: list[Rac
     scenario = annealer.scenario
     system = scenario.system
     classes = ordered_classes(scenario)
-    commitments = first_in_order(classes, all_counts(classes))
+    commitments = commitments_from_counts(classes, all_class_counts(classes))
     hour, index = np.divmod(np.arange(scenario.hours * len(commitments)), len(commitments))
-    candidates = other_hours(scenario, guide_mw, hour, commitments[index], guide_mw[hour, system.battery_columns])
+    candidates = candidates_from_commitments(
+        scenario, guide_mw, hour, commitments[index], guide_mw[hour, system.battery_columns]
+    )
 
     def rank_by_regret(raced: Candidates) -> Ints:
         """Rank by what the cheapest day through a candidate costs above the cheapest of all, start-ups included."""
@@ -181,7 +183,7 @@ def _race_all_commitments(annealer: Annealer, guide_mw: Floats, rounds: list[Rac
         regret_eur = np.full(len(priced.hour), np.inf)
         if not priced.unserved_hours(scenario.hours):
             has_cost = np.isfinite(priced.cost_eur)
-            regret_eur[has_cost] = relax(scenario, classes, priced[has_cost], budget.share(0.03)).regret_eur
+            regret_eur[has_cost] = bound_and_regrets(scenario, classes, priced[has_cost], budget.share(0.03)).regret_eur
         return priced.rank(regret_eur)
 
     # If time runs out, the candidates that were never simulated are those that burn the most fuel.
@@ -239,7 +241,7 @@ def _race_neighbours(annealer: Annealer, guide_mw: Floats, battery_step: float, 
     hour, online = neighbours_of_day(guide_mw[:, system.unit_columns] > 0)
     neighbour, option = np.indices((len(hour), options_mw.shape[1])).reshape(2, -1)
     hour = hour[neighbour]
-    candidates = other_hours(scenario, guide_mw, hour, online[neighbour], options_mw[hour, option])
+    candidates = candidates_from_commitments(scenario, guide_mw, hour, online[neighbour], options_mw[hour, option])
 
     # Each round favours other units, and does so in all hours alike, so that whole runs can move.
     cold_start_eur = [unit.start_eur[-1] for unit in system.units]
@@ -312,10 +314,10 @@ def _is_on_edge(scenario: Scenario, schedule_mw: Floats, t: int) -> bool:
 
     def opened_blocks(outputs_mw: Floats, step_s: float | None, loss_factor: float) -> Bools:
         """Return which stages act in each of the hour's events. A `step_s` of None is the scorer's step."""
-        hour = hours_of(scenario, outputs_mw).take([t])
-        events = whole_events(system, *hour, setup_of(system, step_s)._replace(loss_factor=loss_factor))
+        hour = schedule_as_hours(scenario, outputs_mw).take([t])
+        events = simulate_relays(system, *hour, simulator_setup(system, step_s)._replace(loss_factor=loss_factor))
         # In a blackout it does not matter which blocks had opened.
-        acted = (events.acts_s < np.inf) | events.blackout[..., None]
+        acted = (events.action_s < np.inf) | events.blackout[..., None]
         # Passing the frequency limits is recorded among the relays' stages, but sheds nothing.
         return np.delete(acted, PAST_LIMITS, axis=-1)
 

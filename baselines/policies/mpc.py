@@ -15,10 +15,10 @@ from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import AddNote, Policy
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
-from fcuc_bench.baselines.solution import STAND_IN
-from fcuc_bench.baselines.solve import prepared, problem_of
+from fcuc_bench.baselines.solution import FALLBACK_NOTE
+from fcuc_bench.baselines.solve import prepare_settings, problem_of
 from fcuc_bench.baselines.solver.problem import Problem
-from fcuc_bench.baselines.solver.router import schedule_at_any_rate
+from fcuc_bench.baselines.solver.router import schedule_with_fallback
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.observation import Observation, decode_observation
 from fcuc_bench.estimation.library import default_estimator, load_estimator
@@ -51,10 +51,10 @@ def policy(settings: Settings) -> Policy:
     def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats, str]:
         system = ahead.system
         if system not in problems:
-            problems[system] = problem_of(METHODS["tobit"], ahead, prepared("mpc", system, settings))
+            problems[system] = problem_of(METHODS["tobit"], ahead, prepare_settings("mpc", system, settings))
         problem = dataclasses.replace(problems[system], scenario=ahead)
         sigmas = margin_sigmas(settings, system, "hourly", "mpc") if forecast_error else 0.0
-        return schedule_at_any_rate(problem, hourly_settings.start_budget(), sigmas)
+        return schedule_with_fallback(problem, hourly_settings.start_budget(), sigmas)
 
     return replanning(plan)
 
@@ -74,7 +74,7 @@ def replanning(plan: Planner) -> Policy:
         plan_mw, note = plan(ahead, forecast_error)
         if plan_mw is None:
             plan_mw = priority_schedule(ahead).schedule_mw
-            note = f"It {STAND_IN}."
+            note = f"It {FALLBACK_NOTE}."
         add_note(note)
         return np.asarray(schedule_to_actions(ahead, plan_mw)[0])
 

@@ -120,7 +120,7 @@ def coming_hour_ranges(day: Scenario, online: Bools, past: state.Past | None = N
     `past` has the state before the hour for each commitment, and is by default the day's start.
     """
     units, grid = pack(day.system)
-    past = past or state.past_of(day).take(np.zeros(len(online), np.int64))
+    past = past or state.initial_past(day).take(np.zeros(len(online), np.int64))
     low_mw, high_mw = np.zeros((2, len(online), len(day.system.column_names)))
     keeps_rocof = np.empty(len(online), np.bool_)
     for row, on in enumerate(online.astype(np.float64)):

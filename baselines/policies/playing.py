@@ -14,7 +14,7 @@ from fcuc_bench.envs.fleet.fleet_env import FleetEnv
 from fcuc_bench.envs.look_ahead import KnownHour
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
 from fcuc_bench.envs.wrappers import SecureCommitments, with_table_actions
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import Scenario
 
 Actions = Literal["commit", "dispatch", "dispatch-v1", "secure", "fleet"]
@@ -39,7 +39,7 @@ class Policy:
 
     def __post_init__(self) -> None:
         if self.actions not in _ACTIONS:
-            raise unknown_name("kind of action", self.actions, _ACTIONS)
+            raise unknown_name_error("kind of action", self.actions, _ACTIONS)
         if not callable(self.act):
             raise InputError(f'A policy is a function, not {self.act!r:.60}. Write fb.policy(act, "fleet"), for one.')
 

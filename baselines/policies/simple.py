@@ -26,14 +26,14 @@ from fcuc_bench.envs import state
 from fcuc_bench.envs.fleet.estimates import SPAN_STARTS_H
 from fcuc_bench.envs.fleet.offers import split_observation
 from fcuc_bench.envs.observation import WINDOW_H, Observation, decode_observation
-from fcuc_bench.envs.secure import CommitmentTable, needs_of
+from fcuc_bench.envs.secure import CommitmentTable, forecast_needs_mw
 from fcuc_bench.envs.transition import play_candidates
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.commitments import MAX_COMMITMENTS, count_commitments, unit_classes
 from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.model.system import hashes_at_usual_prices, with_known_dynamics
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scenarios.priority_list import LOOK_AHEAD_H, VIOLATION_WEIGHT, priority_schedule, shortfall
+from fcuc_bench.scenarios.priority_list import LOOK_AHEAD_H, VIOLATION_WEIGHT, priority_schedule, priority_shortfall
 from fcuc_bench.scoring.feasibility import Needs, Reach, shortfall_mw
 
 DISCOUNTS_PATH = Path(__file__).parents[1] / "data" / "discounted.json"
@@ -53,7 +53,10 @@ def random_policy(settings: Settings) -> Policy:
         for _ in range(_RANDOM_DRAWS):
             # Each draw has its own chance that a unit runs, so that small and large commitments both come up.
             online = within_mask(rng.random(len(system.units)) < rng.random(), mask)
-            if shortfall(*pack(system), online.astype(np.float64), last_mw, *needs_mw) < 1e-5 * VIOLATION_WEIGHT:
+            if (
+                priority_shortfall(*pack(system), online.astype(np.float64), last_mw, *needs_mw)
+                < 1e-5 * VIOLATION_WEIGHT
+            ):
                 return online
         add_note(f"None of {_RANDOM_DRAWS:,} random commitments could serve the forecast, so it took the last.")
         return online
@@ -78,15 +81,15 @@ def greedy_policy(settings: Settings) -> Policy:
     def act(observation: Observation, system: System, mask: Bools, forecast_error: bool) -> Bools:
         day = decode_observation(system, observation)
         sigmas = margin_sigmas(settings, system, "hourly", "greedy") if forecast_error else 0.0
-        past = state.past_of(day)
-        hour = state.hour_of(day, 0)
+        past = state.initial_past(day)
+        hour = state.hour_data_of(day, 0)
         if count_commitments(unit_classes(system)) <= MAX_COMMITMENTS:
             table = cached_commitment_table(system, sigmas)
             secure = np.flatnonzero(table.masks_in(past, hour))
             online = table.commitments(secure, past.status, past.last_mw, hour.available) > 0
         else:
             online = _secure_neighbours(day, mask, sigmas)
-        results = state.new_outcome(len(online), state.outcome_shape(system))
+        results = state.new_hour_results(len(online), state.hour_results_shape(system))
         past_copies = past.take(np.zeros(len(online), np.int64))
         play_candidates(*pack(system), past_copies, online.astype(np.float64), hour, day.hours, results)
         return np.asarray(online[results.totals[:, state.REWARD].argmax()])
@@ -103,9 +106,9 @@ def _secure_neighbours(day: Scenario, mask: Bools, sigmas: float) -> Bools:
     online = np.unique(within_mask(nearby, mask), axis=0)
     low_mw, high_mw, keeps_rocof = coming_hour_ranges(day, online)
     reaches_mw = np.column_stack([low_mw.sum(axis=1), high_mw.sum(axis=1), ~keeps_rocof])
-    hour = state.hour_of(day, 0)
+    hour = state.hour_data_of(day, 0)
     may_curtail = np.isfinite(hour.uncurtailable_mw)
-    needs = Needs(*needs_of(day.system, sigmas, hour.forecast_mw, may_curtail, hour.uncurtailable_mw)[0])
+    needs = Needs(*forecast_needs_mw(day.system, sigmas, hour.forecast_mw, may_curtail, hour.uncurtailable_mw)[0])
     shortfalls_mw = np.array([shortfall_mw(Reach(*reach_mw), needs) for reach_mw in reaches_mw])
     return np.asarray(online[shortfalls_mw <= shortfalls_mw.min()])
 

@@ -1,8 +1,8 @@
 """The two-stage track: an operator plays a plan that was made on the forecast against the real day.
 
-The operator knows this hour's real demand, wind and sun, and only the forecast beyond it. Each hour it moves the planned
-outputs to meet the real net demand. Only if load would go unserved does it add units to the commitment, which is the
-(hours, units) array `on` of zeros and ones.
+The operator knows this hour's real demand, wind and sun, and only the forecast beyond it. Each hour it moves the
+planned outputs to meet the real net demand. Only if load would go unserved does it add units to the commitment, which
+is the (hours, units) array `on` of zeros and ones.
 """
 
 import dataclasses
@@ -15,12 +15,12 @@ from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records, as_seed
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.device import BALANCE_TOLERANCE_MW, LIMIT, STORE_ENERGY, STORE_POWER
-from fcuc_bench.model.store import battery_range_mw, move_levels, output_between_mw
+from fcuc_bench.model.store import advance_levels, battery_range_mw, output_between_mw
 from fcuc_bench.model.unit import (
+    advance_unit_state,
+    allowed_fall_mw,
+    allowed_rise_mw,
     may_run,
-    most_fall_mw,
-    most_rise_mw,
-    move_on,
     online_inertia,
     rocof_cap_mw,
     running_cost_eur,
@@ -31,7 +31,7 @@ from fcuc_bench.scenarios.registry import load_scenario
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring.dispatch import rebalance
 from fcuc_bench.scoring.feasibility import Needs, output_range, total_reach, violation_mw
-from fcuc_bench.scoring.score import Score, as_schedule, keep_ledger, levels_of, score
+from fcuc_bench.scoring.score import Score, as_schedule, schedule_levels_mwh, score, settle_schedule
 
 _AHEAD_H = 24
 _TOLERANCE_MW = 1e-6
@@ -102,7 +102,7 @@ def mean_score_eur(day: Scenario, plan: ArrayLike, trials: int) -> float:
     scores_eur = []
     for trial in range(trials if day.actual_mw is None else 1):
         real_day = day.realise(_FIRST_TRIAL_SEED + trial)
-        scores_eur.append(keep_ledger(real_day, _play_on_real_day(day, packed, real_day)).total_eur)
+        scores_eur.append(settle_schedule(real_day, _play_on_real_day(day, packed, real_day)).total_eur)
     return float(np.mean(scores_eur))
 
 
@@ -115,7 +115,7 @@ def unplanned_starts(day: Scenario, plan: ArrayLike, played_mw: Floats) -> int:
 def clipping_of(day: Scenario, plan: ArrayLike) -> str:
     """Return a note if the plan breaks limits of output, which the operator never does, and else an empty text."""
     plan_mw = as_schedule(day, plan)
-    violations = keep_ledger(day, plan_mw).violations
+    violations = settle_schedule(day, plan_mw).violations
     if not (violations[:, LIMIT].any() or violations[:, STORE_POWER : STORE_ENERGY + 1].any()):
         return ""
     return f"The plan breaks limits of output, and was played within them. {score(day, plan_mw).hint}".strip()
@@ -148,7 +148,7 @@ _Rank = tuple[float, float, float]
 
 def _pack_plan(day: Scenario, plan: ArrayLike) -> _Plan:
     plan_mw = as_schedule(day, plan)
-    level_mwh = levels_of(day, plan_mw)[1:].copy()
+    level_mwh = schedule_levels_mwh(day, plan_mw)[1:].copy()
     return _Plan(plan_mw, level_mwh, day.in_service.copy(), day.net_demand_mw.copy(), day.most_generation_mw)
 
 
@@ -182,8 +182,8 @@ def _operate(
         if net_mw[t] - high_mw.sum() > BALANCE_TOLERANCE_MW:
             on = _with_more_units(units, grid, plan, now, on)
         _dispatch(units, grid, plan, now, on, played_mw[t])
-        move_on(status, last_mw, played_mw[t])
-        move_levels(grid, level_mwh, played_mw[t])
+        advance_unit_state(status, last_mw, played_mw[t])
+        advance_levels(grid, level_mwh, played_mw[t])
     return played_mw
 
 
@@ -205,9 +205,9 @@ def _output_ranges_mw(
         for i in range(len(units)):
             if still_running[i] and plan.available[later, i]:
                 unit = units[i]
-                fall_mw = most_fall_mw(unit, unit.p_min_mw)
+                fall_mw = allowed_fall_mw(unit, unit.p_min_mw)
                 # The most in the hour before `later`, and from there back to now.
-                top_mw = rocof_cap_mw(grid, unit, inertia) + fall_mw if on[later, i] else most_fall_mw(unit, 0.0)
+                top_mw = rocof_cap_mw(grid, unit, inertia) + fall_mw if on[later, i] else allowed_fall_mw(unit, 0.0)
                 if later > t + 1:
                     top_mw += (later - t - 1) * fall_mw
                 high_mw[i] = max(min(high_mw[i], top_mw), low_mw[i])
@@ -238,8 +238,8 @@ def _dispatch(units: Records, grid: Records, plan: _Plan, now: _Now, on: Floats,
         near_high_mw[i] = high_mw[i]
         if t + 1 < len(on) and plan.output_mw[t + 1, i] > 0:
             next_mw = plan.output_mw[t + 1, i]
-            near_low_mw[i] = max(low_mw[i], next_mw - most_rise_mw(units[i], units[i].p_min_mw))
-            near_high_mw[i] = min(high_mw[i], next_mw + most_fall_mw(units[i], next_mw))
+            near_low_mw[i] = max(low_mw[i], next_mw - allowed_rise_mw(units[i], units[i].p_min_mw))
+            near_high_mw[i] = min(high_mw[i], next_mw + allowed_fall_mw(units[i], next_mw))
     rebalance(near_low_mw, near_high_mw, total_mw, output_mw)
     # Then the units go as far as they may, and last the batteries leave their planned levels.
     rebalance(low_mw[:count], high_mw[:count], total_mw - output_mw[count:].sum(), output_mw[:count])
@@ -332,7 +332,7 @@ def _bring_in(units: Records, plan: _Plan, now: _Now, i: int, on: Floats) -> flo
     else:
         cost_eur = _LAST_RESORT_EUR if is_committed and plan.output_mw[first - 1, i] > 0 else 0.0
         end = first + 1
-    can_never_stop = unit.p_min_mw > most_fall_mw(unit, 0.0) + _TOLERANCE_MW
+    can_never_stop = unit.p_min_mw > allowed_fall_mw(unit, 0.0) + _TOLERANCE_MW
     if can_never_stop:
         end = hours
     # It stays on until its next planned run, if it could not rest for long enough before that.

@@ -22,16 +22,16 @@ from fcuc_bench.baselines.constraints.generation import Fleet
 from fcuc_bench.baselines.solver.milp.model import (
     NOT_LINEAR,
     Cone,
+    Constraints,
     Expr,
     Model,
     Operand,
-    Rows,
     as_expr,
     concatenate,
     stack,
 )
-from fcuc_bench.baselines.solver.search.commitments import Chosen
-from fcuc_bench.errors import InputError, in_one_line
+from fcuc_bench.baselines.solver.search.commitments import CommitmentChoice
+from fcuc_bench.errors import InputError, describe_exception
 from fcuc_bench.model.plant import series_shares
 from fcuc_bench.model.store import dropped_share
 
@@ -56,7 +56,7 @@ class Hour:
     """
 
     def __init__(
-        self, problem: "Problem", model: Model, fleet: Fleet, period: int | slice, chosen: Chosen | None
+        self, problem: "Problem", model: Model, fleet: Fleet, period: int | slice, chosen: CommitmentChoice | None
     ) -> None:
         scenario = problem.scenario
         self.problem = problem
@@ -125,7 +125,7 @@ class Hour:
                 "where is True or False for each constraint. To pick some by place, index them: x[[6, 7]] <= 3."
             )
         for item in rows:
-            if isinstance(item, Rows):
+            if isinstance(item, Constraints):
                 _check_finite(item.expr)
                 self.model.add(self._group_name(name, "row"), item, where)
             elif isinstance(item, bool | np.bool_ | np.ndarray) and np.asarray(item).dtype == np.bool_:
@@ -239,7 +239,7 @@ class HourEvents:
     def happens(self) -> Expr:
         """0 for the outage of a unit that is off, and otherwise 1."""
         on = self._hour.on
-        return concatenate([on, np.ones((*on.shape[:-1], len(self._events.others)))], -1)
+        return concatenate([on, np.ones((*on.shape[:-1], len(self._events.other_events)))], -1)
 
     @cached_property
     def headroom_mw(self) -> Expr:
@@ -317,7 +317,7 @@ class HourEvents:
         return (by_converter[..., None, :] * (1 - self._events.lost_share)).sum(-1).compressed()
 
 
-def state_rule(problem: "Problem", model: Model, fleet: Fleet, chosen: Chosen | None = None) -> Charges:
+def add_formulation(problem: "Problem", model: Model, fleet: Fleet, chosen: CommitmentChoice | None = None) -> Charges:
     """Add the problem's formulation to a model for all the fleet's hours, and add its charges to the objective.
 
     The returned `other_eur` is counted from the least that each hour's can be, as the objective is.
@@ -338,8 +338,8 @@ def state_rule(problem: "Problem", model: Model, fleet: Fleet, chosen: Chosen | 
         ufls_mw = stack([hour.charges.ufls_mw for hour in hours])
         other_eur = stack([hour.charges.other_eur for hour in hours]) - problem.least_extra_eur[fleet.hour]
         charges = Charges(ufls_mw, other_eur)
-    model.pay(problem.event_prices * charges.ufls_mw)
-    model.pay(charges.other_eur)
+    model.add_cost(problem.event_prices * charges.ufls_mw)
+    model.add_cost(charges.other_eur)
     return charges
 
 
@@ -350,7 +350,7 @@ def apply_rule(hour: Hour) -> None:
     try:
         returned = formulation.rule(hour)
     except Exception as error:
-        cause = in_one_line(error, with_place=True).removeprefix("InputError: ")
+        cause = describe_exception(error, with_place=True).removeprefix("InputError: ")
         # NumPy refuses to apply a function such as sqrt to variables, in words that do not say why.
         if "ufunc" in cause and "Expr" in cause:
             cause = f"{cause} {NOT_LINEAR}"

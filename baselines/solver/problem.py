@@ -22,9 +22,9 @@ from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, BatteryRanges,
 from fcuc_bench.baselines.solver.hour import Hour
 from fcuc_bench.baselines.solver.programs import Programs, programs_of
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.commitments import Classes, first_runs_first, ordered_classes, single_units
+from fcuc_bench.model.commitments import UnitClasses, ordered_classes, single_unit_classes, sort_equal_units
 from fcuc_bench.scoring.hour import OPERATION
-from fcuc_bench.scoring.score import Ledger, keep_ledger
+from fcuc_bench.scoring.score import Ledger, settle_schedule
 
 # A function that adds a formulation's constraints and costs to an hour.
 Rule = Callable[[Hour], Any]
@@ -32,7 +32,7 @@ Rule = Callable[[Hour], Any]
 RULE_TOLERANCE_MW = 1e-4
 
 
-class Priced(NamedTuple):
+class PricedCommitments(NamedTuple):
     """For each case: an optimistic cost, a first dispatch, and each unit's least and most output.
 
     The cost is infinite if the commitment cannot serve the hour.
@@ -44,7 +44,7 @@ class Priced(NamedTuple):
     cap_mw: Floats
 
 
-class Dispatched(NamedTuple):
+class DispatchedCommitments(NamedTuple):
     """For each case: the best dispatch found, and a lower bound on its cost, which is infinite if none is feasible."""
 
     dispatch_mw: Floats
@@ -88,10 +88,10 @@ class DispatchResult(NamedTuple):
 class Dispatcher(Protocol):
     """Prices and dispatches fixed commitments under one formulation, with no ramps and with the batteries idle."""
 
-    def price(self, problem: "Problem", hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: "Problem", hour: Ints, online: Bools) -> PricedCommitments:
         """Return an optimistic cost for each case. This must be fast enough to run on every commitment."""
 
-    def dispatch(self, problem: "Problem", hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: "Problem", hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return the best dispatch of each case. This runs only on the few commitments that could be optimal."""
 
     def evaluate(self, problem: "Problem", schedule_mw: Floats, ledger: Ledger) -> Evaluation:
@@ -114,10 +114,12 @@ class Formulation:
 
     Attributes:
         rule: The function that adds the constraints to an `Hour`.
-        dispatcher: Prices and dispatches fixed commitments. `RuleLp` and `Milp` work for any `rule`.
+        dispatcher: Prices and dispatches fixed commitments. `ProgramDispatcher` and `MipDispatcher` work for any
+            `rule`.
         name: What messages call a user's rule.
         note: What a user should know about the formulation on this system.
-        unmet: Why an hour is infeasible. It ends the sentence "Hour 3 cannot be served: at a net demand of 25 MW, ...".
+        infeasible_reason: Why an hour is infeasible. It ends the sentence "Hour 3 cannot be served: at a net demand of
+            25 MW, ...".
         batched: True if `rule` takes many hours at once, along a first axis. Otherwise it is called for each hour,
             and the problem finds out from the constraints whether they are symmetric and see all events.
         compact: True if the constraints are linear in the units' on/off variables. False if `rule` can only state
@@ -132,7 +134,7 @@ class Formulation:
     dispatcher: Dispatcher
     name: str = ""
     note: str = ""
-    unmet: str = "no set of units keeps the RoCoF limit"
+    infeasible_reason: str = "no set of units keeps the RoCoF limit"
     batched: bool = True
     compact: bool = True
     symmetric: bool = True
@@ -150,7 +152,8 @@ class Problem:
         schedules_storage: True if the search moves the batteries. Otherwise schedules have no columns for them.
         reserve_sigmas: The extra reserve kept for forecast error, in standard deviations of net demand.
         range_sigmas: How far the online units must be able to move either way, in the same unit.
-        held_mw: Fixed outputs of the batteries, (hours, batteries). Only the dispatcher `RuleLp` supports them.
+        held_mw: Fixed outputs of the batteries, (hours, batteries). Only the dispatcher `ProgramDispatcher` supports
+            them.
         ufls_eur_per_mw_h: If given, one hourly price for UFLS after any event, whatever its rate and `ufls_cost`.
         memo: Where a dispatcher may keep what it learns from one call to the next.
     """
@@ -174,14 +177,14 @@ class Problem:
     @property
     def unit_prices(self) -> Floats:
         """The `event_prices` of the units' own outages, by unit."""
-        return self.scenario.system.events.of_units(self.event_prices)
+        return self.scenario.system.events.select_unit_outages(self.event_prices)
 
     @cached_property
     def programs(self) -> Programs | None:
         """Each hour's constraints as a small linear program, or None if the formulation is batched."""
         return None if self.formulation.batched else programs_of(self)
 
-    def holding(self, batteries_mw: Floats) -> "Problem":
+    def with_batteries_held(self, batteries_mw: Floats) -> "Problem":
         """Return the same problem with the batteries' outputs fixed, (hours, batteries)."""
         problem = dataclasses.replace(self, held_mw=batteries_mw)
         # The programs are slow to build and stay the same, so the copy starts with them in its cache.
@@ -202,9 +205,9 @@ class Problem:
         return self.programs.least_eur if self.programs else np.zeros(self.scenario.hours)
 
     @cached_property
-    def classes(self) -> Classes:
+    def classes(self) -> UnitClasses:
         """The groups of interchangeable units. If the formulation is not symmetric, each unit is a group."""
-        return ordered_classes(self.scenario) if self.symmetric else single_units(self.scenario)
+        return ordered_classes(self.scenario) if self.symmetric else single_unit_classes(self.scenario)
 
     @cached_property
     def reserve_margin_mw(self) -> Floats:
@@ -217,7 +220,7 @@ class Problem:
         return self.range_sigmas * self.scenario.system.forecast_error.net_std_mw(self.scenario.series_mw)
 
     @property
-    def lowest_top_mw(self) -> Floats:
+    def max_total_p_min_mw(self) -> Floats:
         """The most that the online units' minimum outputs may sum to, by hour, if they are to keep the margin down."""
         scenario = self.scenario
         curtailable_mw = scenario.most_generation_mw - scenario.net_demand_mw
@@ -234,7 +237,7 @@ class Problem:
         low_mw, high_mw, fits = output_ranges(self.scenario, hour, online)
         needed_mw = self.scenario.net_demand_mw + self.range_margin_mw
         fits &= high_mw.sum(axis=1) >= needed_mw[hour] - SLACK_MW
-        fits &= low_mw.sum(axis=1) <= self.lowest_top_mw[hour] + SLACK_MW
+        fits &= low_mw.sum(axis=1) <= self.max_total_p_min_mw[hour] + SLACK_MW
         return low_mw, high_mw, fits
 
     def ranges_beside_battery(self, hour: Ints, online: Bools) -> BatteryRanges:
@@ -243,17 +246,17 @@ class Problem:
         The units alone hold the margins, since the battery's energy may not last.
         """
         needed_mw = self.scenario.net_demand_mw + self.range_margin_mw
-        return battery_ranges(self.scenario, hour, online, needed_mw, self.lowest_top_mw)
+        return battery_ranges(self.scenario, hour, online, needed_mw, self.max_total_p_min_mw)
 
     # The next five methods only pass the problem to its dispatcher. `Dispatcher` says what each returns.
 
-    def price(self, hour: Ints, online: Bools) -> Priced:
+    def price(self, hour: Ints, online: Bools) -> PricedCommitments:
         return self.formulation.dispatcher.price(self, hour, online)
 
     def least_cost_eur(self, hour: Ints, online: Bools) -> Floats:
         return self.price(hour, online).cost_eur
 
-    def dispatch(self, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         return self.formulation.dispatcher.dispatch(self, hour, online, budget)
 
     def battery_ranges(self, hour: Ints, online: Bools) -> BatteryRanges:
@@ -264,12 +267,12 @@ class Problem:
 
     def evaluate(self, schedule_mw: Floats) -> Evaluation:
         """Return a schedule's cost under the formulation. It is infinite if the scorer finds any violation."""
-        ledger = keep_ledger(self.scenario, schedule_mw)
-        if not ledger.clean:
+        ledger = settle_schedule(self.scenario, schedule_mw)
+        if not ledger.breaks_no_rule:
             return Evaluation(np.inf)
         return self.formulation.dispatcher.evaluate(self, schedule_mw, ledger)
 
-    def planned(self, ledger: Ledger, ufls_mw: Floats, excess_mw: Floats | float = 0.0) -> Evaluation:
+    def evaluate_estimate(self, ledger: Ledger, ufls_mw: Floats, excess_mw: Floats | float = 0.0) -> Evaluation:
         """Return a schedule's operation cost plus the price of its estimated UFLS, (hours, lost unit).
 
         `excess_mw` is how far it breaks the formulation's constraints. Beyond the tolerance, the cost is infinite.
@@ -279,7 +282,7 @@ class Problem:
         cost_eur = ledger.cost_eur[:, OPERATION].sum() + (ufls_mw @ self.unit_prices).sum()
         return Evaluation(float(cost_eur), float(ufls_mw.sum()))
 
-    def candidate(self, schedule_mw: Floats) -> Incumbent:
+    def as_incumbent(self, schedule_mw: Floats) -> Incumbent:
         """Return a schedule, rounded and with its cost, or an empty `Incumbent` if it is not feasible.
 
         Among interchangeable units, the earlier ones are made to run first.
@@ -288,6 +291,6 @@ class Problem:
             schedule_mw = np.column_stack([schedule_mw, self.held_mw])
         schedule_mw = schedule_mw.round(DECIMALS)
         if self.symmetric:
-            schedule_mw = first_runs_first(self.scenario, schedule_mw)
+            schedule_mw = sort_equal_units(self.scenario, schedule_mw)
         cost_eur = self.evaluate(schedule_mw).cost_eur
         return Incumbent(schedule_mw, cost_eur) if cost_eur < np.inf else Incumbent()

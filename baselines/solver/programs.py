@@ -16,21 +16,21 @@ from scipy import sparse
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.constraints.generation import Fleet
-from fcuc_bench.baselines.constraints.storage import given_batteries
+from fcuc_bench.baselines.constraints.storage import batteries_from_state
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.hour import Hour, apply_rule
 from fcuc_bench.baselines.solver.milp.cuts import optimise_with_cuts
 from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr, concatenate
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import System
-from fcuc_bench.model.commitments import equal_units
-from fcuc_bench.physics.frequency import most_room_mw
+from fcuc_bench.model.commitments import interchangeable_classes
+from fcuc_bench.physics.frequency import most_battery_room_mw
 
 if TYPE_CHECKING:
     from fcuc_bench.baselines.solver.problem import Problem
 
 # A variable with no upper bound is capped at this. One that reaches the cap is taken to be unbounded.
-BOUNDLESS = 1e6
+UNBOUNDED_CAP = 1e6
 
 
 class Affine(NamedTuple):
@@ -139,13 +139,17 @@ def _hour_alone(problem: "Problem", t: int) -> Hour:
     """
     system = problem.scenario.system
     unit_count = len(system.units)
-    battery_upper_mw = most_room_mw(system), system.battery_column("power_mw"), system.battery_column("most_charge_mw")
+    battery_upper_mw = (
+        most_battery_room_mw(system),
+        system.battery_column("power_mw"),
+        system.battery_column("most_charge_mw"),
+    )
     upper = np.concatenate([np.ones(unit_count), system.p_max_mw, *battery_upper_mw]).clip(1e-9)
     model = Model()
     inputs = model.variables("inputs", upper, (2, len(upper)))[[t % 2]]
     on = inputs[:, :unit_count]
     output_mw = inputs[:, unit_count : 2 * unit_count]
-    batteries = given_batteries(inputs[:, 2 * unit_count :])
+    batteries = batteries_from_state(inputs[:, 2 * unit_count :])
     return Hour(problem, model, Fleet(on, output_mw, as_expr(0.0), np.array([t]), batteries), 0, None)
 
 
@@ -182,7 +186,7 @@ def _program_of(hour: Hour) -> Program:
     cone_sizes = [group.shape[1] for group in cone_groups for _ in range(len(group))]
     cost = from_expr(_cost_eur(hour)[None])
     return Program(
-        rows=from_terms(*model.as_floors()),
+        rows=from_terms(*model.as_inequalities()),
         cones=from_expr(concatenate([np.zeros(0), *(group.reshape(-1) for group in cone_groups)])),
         cone_starts=np.cumsum([0, *cone_sizes]),
         ufls_mw=from_expr(hour.charges.ufls_mw),
@@ -216,13 +220,13 @@ def _least_cost_eur(hour: Hour, program: Program) -> float:
     earns = program.cost_eur < 0
     if program.constant_eur + program.cost_eur[earns] @ program.upper[earns] >= 0:
         return 0.0
-    model = hour.model.linear(None)
+    model = hour.model.as_lp(None)
     unbounded = np.isinf(model.upper)
-    model.upper = model.upper.clip(max=BOUNDLESS)
+    model.upper = model.upper.clip(max=UNBOUNDED_CAP)
     model.add("capacity", hour.output_mw <= hour.system.p_max_mw * hour.on)
-    model.pay(_cost_eur(hour))
+    model.add_cost(_cost_eur(hour))
     result = optimise_with_cuts(model, Settings().start_budget())
-    if result.values is not None and (result.values[unbounded & (model.costs() < 0)] > BOUNDLESS / 2).any():
+    if result.values is not None and (result.values[unbounded & (model.costs() < 0)] > UNBOUNDED_CAP / 2).any():
         raise InputError(
             f"The rule '{hour.problem.formulation.name}' can earn without end in hour {hour.index + 1}. "
             "Bound the variables that have a negative cost."
@@ -238,7 +242,7 @@ def _is_symmetric(hour: Hour, program: Program) -> bool:
     """
     x = np.random.default_rng(0).uniform(1, 2, len(program.upper))
     fingerprint = _fingerprint(program, x)
-    for first, *others in equal_units(hour.problem.scenario):
+    for first, *others in interchangeable_classes(hour.problem.scenario):
         for other in others:
             order = _swapped_columns(hour, first, other)
             if (program.upper != program.upper[order]).any() or (program.integer != program.integer[order]).any():

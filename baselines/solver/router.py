@@ -17,20 +17,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Floats, widened
+from fcuc_bench._util.arrays import Floats, pad_columns
 from fcuc_bench.baselines.constraints.generation import cost_floor_eur
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Budget
-from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE, Incumbent, Solution
-from fcuc_bench.baselines.solver.dispatch.local_search import Cost, polished
+from fcuc_bench.baselines.solution import FALLBACK_NOTE, REDUCED_MARGIN_NOTE, UNITS_ALONE_NOTE, Incumbent, Solution
+from fcuc_bench.baselines.solver.dispatch.local_search import Cost, polish_schedule
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.search.battery import can_search_battery, search_battery, without_ramps
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate, price_all
-from fcuc_bench.baselines.solver.search.compact import dispatched, search_by_turns, search_compact, search_ramped
-from fcuc_bench.baselines.solver.search.diagnosis import explain
-from fcuc_bench.baselines.solver.search.enumeration import Outcome, search_commitments
+from fcuc_bench.baselines.solver.search.compact import (
+    dispatch_each_hour,
+    search_by_turns,
+    search_compact,
+    search_ramped,
+)
+from fcuc_bench.baselines.solver.search.diagnosis import infeasibility_message
+from fcuc_bench.baselines.solver.search.enumeration import SearchResult, search_commitments
 from fcuc_bench.baselines.solver.search.neighbourhood import search_nearby
-from fcuc_bench.io.tables import some
-from fcuc_bench.model.commitments import single_units
+from fcuc_bench.io.tables import abridged_list
+from fcuc_bench.model.commitments import single_unit_classes
 from fcuc_bench.model.scenario import first_hours
 from fcuc_bench.scenarios.priority_list import priority_schedule
 
@@ -44,10 +49,10 @@ _HEURISTIC_NOTE = (
 _MORE_TIME = "The search was cut short, so a longer time limit may help."
 
 # `route`, or a method's own search.
-Search = Callable[[Problem, Budget], Outcome]
+Search = Callable[[Problem, Budget], SearchResult]
 
 
-def route(problem: Problem, budget: Budget) -> Outcome:
+def route(problem: Problem, budget: Budget) -> SearchResult:
     """Run the stages that the problem needs, and return the best schedule and bound."""
     best = Incumbent(bound_eur=cost_floor_eur(problem.scenario))
     needs_linking = not enumeration_suffices(problem)
@@ -60,7 +65,7 @@ def route(problem: Problem, budget: Budget) -> Outcome:
     best = best.merge(_warm_start(problem, budget))
     if needs_linking:
         best = _link_hours(problem, budget, best)
-    return Outcome(best)
+    return SearchResult(best)
 
 
 def quick_route(problem: Problem, budget: Budget) -> Incumbent:
@@ -72,14 +77,14 @@ def quick_route(problem: Problem, budget: Budget) -> Incumbent:
     return route(problem, budget).best
 
 
-def enumerate_commitments(problem: Problem, budget: Budget) -> Outcome:
+def enumerate_commitments(problem: Problem, budget: Budget) -> SearchResult:
     """Search all commitments, with ramps left out. The bound also holds with ramps, but there may be no schedule."""
     if not problem.schedules_storage:
         return search_commitments(problem, budget)
     unramped = search_battery(dataclasses.replace(problem, scenario=without_ramps(problem.scenario)), budget)
     units = problem.scenario.system.unit_columns
     online = None if unramped.schedule_mw is None else unramped.schedule_mw[:, units] > 0
-    return Outcome(unramped.rescored(problem.candidate), online)
+    return SearchResult(unramped.rescored(problem.as_incumbent), online)
 
 
 def _warm_start(problem: Problem, budget: Budget) -> Incumbent:
@@ -87,18 +92,18 @@ def _warm_start(problem: Problem, budget: Budget) -> Incumbent:
     priority = priority_schedule(problem.scenario)
     best = Incumbent()
     if priority.valid and not problem.schedules_storage:
-        best = dispatched(problem, priority.schedule_mw > 0, budget)
+        best = dispatch_each_hour(problem, priority.schedule_mw > 0, budget)
     if problem.range_sigmas:
         # The dispatcher checks the margin, but `candidate` does not.
         return best
-    return best.merge(problem.candidate(priority.schedule_mw))
+    return best.merge(problem.as_incumbent(priority.schedule_mw))
 
 
 def _link_hours(problem: Problem, budget: Budget, best: Incumbent) -> Incumbent:
     """Improve on `best` with a MIP that commits and dispatches the whole day, with its ramps and batteries."""
     budget.require_continuous()
     if _can_enumerate_with_ramps(problem) and not problem.schedules_storage:
-        commitments = price_all(problem.scenario, single_units(problem.scenario), problem.least_cost_eur)
+        commitments = price_all(problem.scenario, single_unit_classes(problem.scenario), problem.least_cost_eur)
         return best.merge(search_ramped(problem, commitments, budget, best))
     if _can_take_turns(problem):
         best = best.merge(search_by_turns(problem, budget.share(0.7)))
@@ -113,12 +118,14 @@ def polish(
 
     `cost_eur(hour, dispatch_mw)` gives the costs of a batch of dispatches.
     """
-    return problem.candidate(polished(problem.scenario, cost_eur, schedule_mw, budget, starts=starts, rounds=rounds))
+    return problem.as_incumbent(
+        polish_schedule(problem.scenario, cost_eur, schedule_mw, budget, starts=starts, rounds=rounds)
+    )
 
 
 def is_finished(best: Incumbent, budget: Budget) -> bool:
     """True if the schedule is proven to be within the gap that was asked for, or the day is proven infeasible."""
-    return best.within(max(budget.gap, OPTIMAL_GAP))
+    return best.is_within_gap(max(budget.gap, OPTIMAL_GAP))
 
 
 def is_enumerable(problem: Problem) -> bool:
@@ -141,7 +148,7 @@ def enumeration_suffices(problem: Problem) -> bool:
 
 def _can_enumerate_with_ramps(problem: Problem) -> bool:
     """True if the commitments are few enough to list even when equal units are told apart, as ramps require."""
-    return can_enumerate(problem.scenario, single_units(problem.scenario))
+    return can_enumerate(problem.scenario, single_unit_classes(problem.scenario))
 
 
 def _can_take_turns(problem: Problem) -> bool:
@@ -158,13 +165,16 @@ def solve_problem(problem: Problem, budget: Budget, margin_sigmas: float | None 
     if kept_sigmas == margin_sigmas:
         note = f"It keeps a margin of {kept_sigmas:g} standard deviations."
     else:
-        note = f"It {LESS_MARGIN} {kept_sigmas:g} standard deviations, as it found no schedule with {margin_sigmas:g}."
+        note = (
+            f"It {REDUCED_MARGIN_NOTE} {kept_sigmas:g} standard deviations, as it found no schedule with "
+            f"{margin_sigmas:g}."
+        )
     if timed_out:
         note = f"{note} {_MORE_TIME}"
     return as_solution(problem, found, budget, margin_note=note)
 
 
-def schedule_at_any_rate(problem: Problem, budget: Budget, sigmas: float) -> tuple[Floats, str]:
+def schedule_with_fallback(problem: Problem, budget: Budget, sigmas: float) -> tuple[Floats, str]:
     """Return a schedule for a policy, which must act: the MIP's, or else the priority list's.
 
     Also returns a note, which is empty unless the MIP found no schedule with the whole margin of `sigmas`.
@@ -174,12 +184,12 @@ def schedule_at_any_rate(problem: Problem, budget: Budget, sigmas: float) -> tup
     note = ""
     if schedule_mw is None:
         schedule_mw = priority_schedule(problem.scenario).schedule_mw
-        note = f"Its MIP {STAND_IN}."
+        note = f"Its MIP {FALLBACK_NOTE}."
     elif problem.range_sigmas < sigmas:
-        note = f"Its MIP {LESS_MARGIN} {problem.range_sigmas:g}."
+        note = f"Its MIP {REDUCED_MARGIN_NOTE} {problem.range_sigmas:g}."
     if timed_out:
         note = f"{note} {_MORE_TIME}"
-    return widened(schedule_mw, len(problem.scenario.system.column_names)), note
+    return pad_columns(schedule_mw, len(problem.scenario.system.column_names)), note
 
 
 class _MarginOutcome(NamedTuple):
@@ -189,7 +199,7 @@ class _MarginOutcome(NamedTuple):
     """
 
     problem: Problem
-    found: Outcome
+    found: SearchResult
     timed_out: bool
 
 
@@ -208,7 +218,7 @@ def _route_with_margin(problem: Problem, budget: Budget, sigmas: float) -> _Marg
 
 
 def as_solution(
-    problem: Problem, found: Outcome, budget: Budget, search: Search = route, margin_note: str = ""
+    problem: Problem, found: SearchResult, budget: Budget, search: Search = route, margin_note: str = ""
 ) -> Solution:
     """Return what `search` found as a `Solution`, whose message has the formulation's notes or says why it failed."""
     best = found.best
@@ -216,30 +226,30 @@ def as_solution(
     if best.schedule_mw is None:
         message = ""
         if best.bound_eur == np.inf:
-            message = f"{explain_infeasible(problem, found, budget, search)}\n{note_of(problem)}".strip()
+            message = f"{explain_infeasible(problem, found, budget, search)}\n{formulation_note(problem)}".strip()
         return best.solution(message=message, offset_eur=offset_eur)
-    notes = [note_of(problem), margin_note]
-    if not (problem.formulation.compact or best.within(OPTIMAL_GAP) or _can_enumerate_with_ramps(problem)):
+    notes = [formulation_note(problem), margin_note]
+    if not (problem.formulation.compact or best.is_within_gap(OPTIMAL_GAP) or _can_enumerate_with_ramps(problem)):
         notes.insert(0, _HEURISTIC_NOTE)
     return best.solution(problem.evaluate(best.schedule_mw).ufls_mw, " ".join(filter(None, notes)), offset_eur)
 
 
-def note_of(problem: Problem) -> str:
+def formulation_note(problem: Problem) -> str:
     """Return the formulation's note, and a warning if it adds no constraints or ignores some events or plants."""
     formulation = problem.formulation
     system = problem.scenario.system
     if problem.programs and problem.programs.is_empty:
         return f"The rule '{formulation.name}' adds nothing: it never calls hour.require, cone, shed or pay."
     sees_events = problem.programs.sees_events if problem.programs else formulation.sees_events
-    other_events = [event.name for event in system.events.others]
+    other_events = [event.name for event in system.events.other_events]
     responding_plants = [plant.name for plant in system.plants if plant.droop_pu]
     ignored = list(dict.fromkeys(other_events + responding_plants))
     if sees_events or not ignored:
         return formulation.note
-    return f"{formulation.note} {UNITS_ALONE}, and ignores {some(ignored)}.".strip()
+    return f"{formulation.note} {UNITS_ALONE_NOTE}, and ignores {abridged_list(ignored)}.".strip()
 
 
-def explain_infeasible(problem: Problem, found: Outcome, budget: Budget, search: Search = route) -> str:
+def explain_infeasible(problem: Problem, found: SearchResult, budget: Budget, search: Search = route) -> str:
     """Return which hours of an infeasible day cannot be served, and why.
 
     If no single hour is known to fail, `search` is run on ever shorter days to find the first one that does.
@@ -253,4 +263,6 @@ def explain_infeasible(problem: Problem, found: Outcome, budget: Budget, search:
         shorter = dataclasses.replace(problem, scenario=first_hours(scenario, hours))
         return search(shorter, budget.at_least(5).no_tighter_than(0.99)).best.bound_eur == np.inf
 
-    return explain(scenario, unserved_hours, problem.formulation.unmet, is_infeasible, problem.schedules_storage)
+    return infeasibility_message(
+        scenario, unserved_hours, problem.formulation.infeasible_reason, is_infeasible, problem.schedules_storage
+    )

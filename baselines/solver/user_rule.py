@@ -26,9 +26,9 @@ class RuleMethod:
 
     def formulation(self, scenario: "Scenario", settings: "Settings") -> "Formulation":
         """Return the rule as the searches take it. It is the same for any day and settings."""
-        from fcuc_bench.baselines.solver.dispatch.rule_lp import from_rule
+        from fcuc_bench.baselines.solver.dispatch.rule_lp import formulation_from_rule
 
-        return from_rule(self.rule, self.name)
+        return formulation_from_rule(self.rule, self.name)
 
     def __call__(self, scenario: "Scenario", **options: Any) -> "Solution":
         from fcuc_bench.baselines.solve import solve

@@ -27,7 +27,7 @@ from fcuc_bench.envs.fleet.estimates import (
     estimate_commitment,
     new_scratch,
 )
-from fcuc_bench.envs.secure import places_of
+from fcuc_bench.envs.secure import ranks_in_class
 from fcuc_bench.model.forecast import mix
 from fcuc_bench.model.unit import may_run, may_stop
 from fcuc_bench.scoring.feasibility import SLACK_MW
@@ -166,7 +166,7 @@ def _find_switches(situation: Situation, on: Floats) -> _Switches:
     status = situation.status
     available = situation.available[0]
     kinds = situation.island.traits["kind"].copy()
-    ranks = places_of(units, kinds, status, situation.last_mw, available)
+    ranks = ranks_in_class(units, kinds, status, situation.last_mw, available)
     switches = _Switches(
         is_free=np.empty(len(units), np.bool_),
         keys=np.empty(len(units), np.int64),

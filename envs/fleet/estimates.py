@@ -5,7 +5,7 @@
 
 The next 24 hours are seen as eight "spans", of which the first is the coming hour. All spans are worked on at once, as
 the eight lanes of a SIMD vector: `load` and `store` read and write a row of an array by span, `splat` repeats a number,
-`larger`, `smaller` and `root` work lane by lane, and `if_above(a, b, x, y)` is x where a > b, and else y.
+`larger`, `smaller` and `square_root` work lane by lane, and `if_above(a, b, x, y)` is x where a > b, and else y.
 
 Simulating the outages of every commitment would make a step many times slower. So the critical loss, which is the most
 that the surviving units ride through with no load shed, is estimated from sums over them:
@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fcuc_bench._jit import inlined, kernel
-from fcuc_bench._jit.lanes import WIDTH, any_above, if_above, larger, load, root, smaller, splat, store
+from fcuc_bench._jit.lanes import WIDTH, any_above, if_above, larger, load, smaller, splat, square_root, store
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench.envs.fleet.islands import IslandData, PackedIslands
 from fcuc_bench.envs.observation import WINDOW_H
@@ -30,8 +30,15 @@ from fcuc_bench.envs.secure import needs_less_batteries
 from fcuc_bench.envs.state import DUE, LEVEL, Days, State
 from fcuc_bench.envs.transition import generation_bounds_mw, island_of, last_errors_sigmas
 from fcuc_bench.model.forecast import outcome_mw
-from fcuc_bench.model.store import battery_range_mw, returning_mw, room_up_mw
-from fcuc_bench.model.unit import hours_held, most_fall_mw, most_rise_mw, rocof_cap_mw, running_cost_eur, start_cost_eur
+from fcuc_bench.model.store import battery_range_mw, output_towards_final_mw, room_up_mw
+from fcuc_bench.model.unit import (
+    allowed_fall_mw,
+    allowed_rise_mw,
+    hours_held,
+    rocof_cap_mw,
+    running_cost_eur,
+    start_cost_eur,
+)
 from fcuc_bench.scoring.feasibility import Needs, Reach, needs_from_row, output_range, shortfall_mw
 from fcuc_bench.scoring.hour import PENALTY_EUR
 
@@ -186,7 +193,7 @@ def _count_batteries(grid: Records, store_mwh: Floats, hours_left: int, spans: F
     for k in range(grid[0].batteries):
         level_mwh = store_mwh[LEVEL, k]
         low_mw, _ = battery_range_mw(grid, k, level_mwh)
-        planned_mw = returning_mw(grid, k, level_mwh, store_mwh[DUE, k], hours_left)
+        planned_mw = output_towards_final_mw(grid, k, level_mwh, store_mwh[DUE, k], hours_left)
         spans[LOAD_MW, 0] -= planned_mw
         spans[CREDITED_SURPLUS_MW, 0] += planned_mw - low_mw
         room_mw += room_up_mw(grid, k, level_mwh, planned_mw)
@@ -399,7 +406,7 @@ def _estimate_ufls(situation: Situation, totals: _Totals, scratch: Scratch, by_s
         i = scratch.online[k]
         unit = situation.units[i]
         others_strength = total_strength - load(scratch.strength, i)
-        root_term_mw = root(larger(others_strength * (inertia - unit.inertia_mw_s_per_hz), 0.0))
+        root_term_mw = square_root(larger(others_strength * (inertia - unit.inertia_mw_s_per_hz), 0.0))
         others_headroom_mw = total_headroom_mw - load(scratch.headroom_mw, i)
         critical_mw = smaller(root_term_mw + total_prompt_mw - load(scratch.prompt_mw, i), others_headroom_mw)
         ufls_eur = ufls_eur + larger(load(scratch.output_mw, i) - critical_mw, 0.0) * unit.ufls_eur_per_mw_h
@@ -434,9 +441,9 @@ def _check_later_hours(situation: Situation, on: Floats, scratch: Scratch, estim
                 most_mw += unit.p_max_mw
             elif on[i]:
                 output_mw = scratch.output_mw[i, 0]
-                most_mw += min(unit.p_max_mw, output_mw + ahead * most_rise_mw(unit, unit.p_min_mw))
-                ramp_down_mw = min(most_fall_mw(unit, unit.p_min_mw), unit.p_max_mw)
-                too_high_to_stop = output_mw - (ahead - 1) * ramp_down_mw > most_fall_mw(unit, 0.0) + 1e-6
+                most_mw += min(unit.p_max_mw, output_mw + ahead * allowed_rise_mw(unit, unit.p_min_mw))
+                ramp_down_mw = min(allowed_fall_mw(unit, unit.p_min_mw), unit.p_max_mw)
+                too_high_to_stop = output_mw - (ahead - 1) * ramp_down_mw > allowed_fall_mw(unit, 0.0) + 1e-6
                 if too_high_to_stop or unit.must_run or hours_held(unit, max(status, 0) + ahead) > 0:
                     least_mw += max(unit.p_min_mw, output_mw - ahead * ramp_down_mw)
                     stuck_mw += unit.p_max_mw if ahead == 1 else 0.0
@@ -444,8 +451,8 @@ def _check_later_hours(situation: Situation, on: Floats, scratch: Scratch, estim
                 # It starts as soon as its minimum time off allows, and then ramps up.
                 ramping_h = ahead - 1 - hours_held(unit, min(status, 0) - 1)
                 if ramping_h >= 0:
-                    ramp_up_mw = min(most_rise_mw(unit, unit.p_min_mw), unit.p_max_mw)
-                    most_mw += min(unit.p_max_mw, most_rise_mw(unit, 0.0) + ramping_h * ramp_up_mw)
+                    ramp_up_mw = min(allowed_rise_mw(unit, unit.p_min_mw), unit.p_max_mw)
+                    most_mw += min(unit.p_max_mw, allowed_rise_mw(unit, 0.0) + ramping_h * ramp_up_mw)
         needs = needs_from_row(situation.hourly_needs_mw[ahead])
         shortage_mw = needs.least_mw + needs.margin_up_mw - most_mw
         surplus_mw = least_mw - max(needs.most_mw - needs.margin_down_mw, 0.0)

@@ -25,13 +25,13 @@ from fcuc_bench.envs.secure import as_margin
 from fcuc_bench.envs.state import HourData, HourResults, Past, concatenate_fields
 from fcuc_bench.envs.vector import DayVectorEnv
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.scenarios.generator import SUITE
+from fcuc_bench.scenarios.generator import GENERATED_SUITE
 
 
 class FleetEpisodes(Episodes):
     """The episodes of Fleet-v0. `offers` has each row's candidates, and `islands` what the search for them needs."""
 
-    default_suite = SUITE
+    default_suite = GENERATED_SUITE
 
     def __init__(self, options: EnvOptions) -> None:
         super().__init__(options)

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fcuc_bench._util.arrays import Floats, Ints, Records
-from fcuc_bench.envs.secure import needs_of
+from fcuc_bench.envs.secure import forecast_needs_mw
 from fcuc_bench.envs.state import concatenate_padded, distinct_systems
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.unit import running_costs_eur
-from fcuc_bench.physics.optimal_ufls import batch_critical
+from fcuc_bench.physics.optimal_ufls import find_critical_losses
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.priority_list import priority_order
 
@@ -89,7 +89,7 @@ def pack_islands(
     scenarios: Sequence[Scenario], forecast_error: bool, margin_sigmas: float, shows_ufls: bool
 ) -> PackedIslands:
     """Return what the search needs for these days, in the order in which `pack_days` has their islands and hours."""
-    islands = [plant_of(system) for system in distinct_systems(scenarios).values()]
+    islands = [island_data_of(system) for system in distinct_systems(scenarios).values()]
     summary = np.array([island.summary for island in islands])
     summary["shows_ufls"] = shows_ufls
     # Margins of one standard deviation are the standard deviations themselves.
@@ -107,11 +107,11 @@ def pack_islands(
 def _day_needs_mw(day: Scenario, margin_sigmas: float) -> Floats:
     """Return each hour's least and most generation, and its margins up and down, (hours, 4)."""
     may_curtail = np.isfinite(day.uncurtailable_mw)
-    return needs_of(day.system, margin_sigmas, day.series_mw, may_curtail, day.uncurtailable_mw)
+    return forecast_needs_mw(day.system, margin_sigmas, day.series_mw, may_curtail, day.uncurtailable_mw)
 
 
 @lru_cache(maxsize=1024)
-def plant_of(system: System) -> IslandData:
+def island_data_of(system: System) -> IslandData:
     """Return what the search needs to know of an island."""
     units = pack(system).units
     p_min_eur = running_costs_eur(units, np.diag(system.p_min_mw))
@@ -165,7 +165,7 @@ def _critical_alone_mw(system: System, inertia_factor: float) -> Floats:
     no_demand_mw = np.zeros(1)
     loss_mw = np.empty(len(units))
     for i in range(len(units)):
-        batch_critical(units[i : i + 1], grid, one_copy, no_limits, no_limits, no_demand_mw, loss_mw[i : i + 1])
+        find_critical_losses(units[i : i + 1], grid, one_copy, no_limits, no_limits, no_demand_mw, loss_mw[i : i + 1])
     return loss_mw
 
 

@@ -37,9 +37,9 @@ ALLOWED, START, UFLS, RISK, STARTED, STOPPED, WARM_RESTART, COLD_RESTART, HELD_O
 ROOM_UP = COST + WIDTH
 ROOM_DOWN = ROOM_UP + WIDTH
 FEATURES = ROOM_DOWN + WIDTH
-# Where each of the island's features begins. `NET` is the net demand of each of the next 24 hours.
-HOURS_LEFT, UNIT_SIZE, UFLS_PRICE, NET_STD, STORE_ROOM, STORE_SURPLUS, TRIPS, SECURE, NET = range(9)
-OBSERVATION_SIZE = CANDIDATES * FEATURES + NET + WINDOW_H
+# Where each of the island's features begins. `NET_DEMAND` is the net demand of each of the next 24 hours.
+HOURS_LEFT, UNIT_SIZE, UFLS_PRICE, NET_STD, STORE_ROOM, STORE_SURPLUS, TRIPS, SECURE, NET_DEMAND = range(9)
+OBSERVATION_SIZE = CANDIDATES * FEATURES + NET_DEMAND + WINDOW_H
 # Every entry is clipped to within this of 0.
 FEATURE_LIMIT = 20.0
 # `HELD_ON` and `HELD_OFF` count hours in multiples of this.
@@ -72,7 +72,7 @@ _ISLAND_FEATURES: dict[str, int | slice] = {
     "store_surplus": STORE_SURPLUS,
     "trips": TRIPS,
     "secure": SECURE,
-    "net_demand": slice(NET, None),
+    "net_demand": slice(NET_DEMAND, None),
 }
 
 
@@ -212,7 +212,7 @@ def _write_island_features(situation: Situation, store_mwh: Floats, out: Observa
     for k in range(situation.grid[0].batteries):
         out[STORE_SURPLUS] += (store_mwh[LEVEL, k] - store_mwh[DUE, k]) / unit_mw
     for ahead in range(len(situation.net_demand_mw)):
-        out[NET + ahead] = situation.net_demand_mw[ahead] / peak_mw
+        out[NET_DEMAND + ahead] = situation.net_demand_mw[ahead] / peak_mw
 
 
 def split_observation(observation: ArrayLike) -> tuple[dict[str, Observation], dict[str, Observation]]:

@@ -85,7 +85,7 @@ def smaller(_: Any, a: Any, b: Any) -> _SignatureAndEmitter:
 
 
 @_intrinsic
-def root(_: Any, value: Any) -> _SignatureAndEmitter:
+def square_root(_: Any, value: Any) -> _SignatureAndEmitter:
     """Return the square root of each lane."""
 
     def emit(builder: Any, vector: Any) -> Any:

@@ -54,7 +54,7 @@ def as_seed(seed: object) -> int:
     return int(seed)
 
 
-def widened(array: Floats, columns: int) -> Floats:
+def pad_columns(array: Floats, columns: int) -> Floats:
     """Return the array padded with zeros along its last axis to this many columns, as for idle batteries."""
     if array.shape[-1] == columns:
         return array

@@ -17,7 +17,7 @@ import platformdirs
 from fcuc_bench.errors import InputError
 
 
-def home() -> Path:
+def data_home() -> Path:
     """Return the folder of the user's imports, fitted models and cached references. `FCUC_HOME` overrides it."""
     return Path(os.environ.get("FCUC_HOME") or platformdirs.user_data_dir("fcuc-bench")).expanduser()
 
@@ -44,7 +44,7 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes | Iterab
         raise _file_error(path, "write", error) from None
 
 
-def remove(path: Path) -> None:
+def remove_file(path: Path) -> None:
     """Delete a file that is about to be replaced, if it exists."""
     try:
         path.unlink(missing_ok=True)
@@ -79,7 +79,7 @@ def check_writable(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
+def locked_folder(folder: Path) -> Iterator[None]:
     """Lock a folder against other commands, or raise `InputError` if one has it locked.
 
     The operating system releases the lock when this process ends, even in a crash.
@@ -100,7 +100,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def syntax_error(error: ValueError | RecursionError) -> str:
+def describe_syntax_error(error: ValueError | RecursionError) -> str:
     """Return the message of a JSON or TOML parser's error, reworded if it is about Python and not about the file."""
     if isinstance(error, RecursionError):
         return "lists or tables are nested too deeply"
@@ -123,7 +123,7 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: cannot read the file ({error.strerror}).") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: the file is damaged ({syntax_error(error)}).") from None
+        raise InputError(f"{path}: the file is damaged ({describe_syntax_error(error)}).") from None
     if not isinstance(document, dict) or document.pop("format", None) != kind:
         raise InputError(f"{path}: this is not a file of the format '{kind}'.")
     check_version(path, document.pop("format_version", None), version)

@@ -39,11 +39,11 @@ def hashed_content(value: Any) -> Any:
         return value
     always_hashed = _format_1_fields(type(value))
     fields = {name: getattr(value, name) for name in always_hashed}
-    fields |= later_keys(value, [*always_hashed, *_NOTE_FIELDS])
+    fields |= non_default_fields(value, [*always_hashed, *_NOTE_FIELDS])
     return {name: hashed_content(item) for name, item in fields.items()}
 
 
-def later_keys(record: Any, excluded: Collection[str]) -> dict[str, Any]:
+def non_default_fields(record: Any, excluded: Collection[str]) -> dict[str, Any]:
     """Return the fields of a dataclass that differ from their defaults and are not `excluded`. Arrays become lists."""
     fields = {}
     for field in dataclasses.fields(record):

@@ -13,9 +13,9 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError
 
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError, suggest_name
 
-LEAST_MW = 0.01
+MIN_POWER_MW = 0.01
 _MAX_PROBLEMS = 10
 _Record = TypeVar("_Record", bound=type)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -30,14 +30,14 @@ def _refuse_boolean(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_refuse_boolean)]
 Positive = Annotated[Number, Field(gt=0, le=1e9)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
-Power = Annotated[Number, Field(ge=LEAST_MW, le=5000)]
+Power = Annotated[Number, Field(ge=MIN_POWER_MW, le=5000)]
 Hours = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=168)]
 HoursOff = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=8784)]
 Count = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=1000)]
 # A relative standard deviation. Three of them must not take a series below zero.
 Share = Annotated[Number, Field(ge=0, le=0.33)]
 Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
-CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
+RECORD_CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True)
 
 
 class InvalidRecord(ValidationError, InputError):
@@ -72,7 +72,7 @@ def plain_errors(record: _Record) -> _Record:
             return
         except ValidationError as error:
             origin = f"{record.__name__} {kwargs['name']!r:.60}" if "name" in kwargs else record.__name__
-            plain_error = _invalid_record(describe(error, type(self), kwargs, origin), error.errors())
+            plain_error = _invalid_record(describe_validation_error(error, type(self), kwargs, origin), error.errors())
         # This is outside the handler, so that tracebacks do not show pydantic's error too.
         raise plain_error
 
@@ -84,7 +84,7 @@ class UnknownKeyword(InputError, TypeError):
     """The error for a keyword that a function does not take. Programs may catch it as either of its bases."""
 
 
-def named_keywords(function: _Function) -> _Function:
+def suggest_keywords(function: _Function) -> _Function:
     """Make a function refuse an unknown keyword with an error that suggests the nearest right one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
@@ -92,13 +92,13 @@ def named_keywords(function: _Function) -> _Function:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         for keyword in kwargs:
             if keyword not in known:
-                raise UnknownKeyword(f"Unknown keyword '{keyword}'. {suggestion(keyword, known)}")
+                raise UnknownKeyword(f"Unknown keyword '{keyword}'. {suggest_name(keyword, known)}")
         return function(*args, **kwargs)
 
     return typing.cast(_Function, wrapper)
 
 
-def describe(error: ValidationError, record: type, document: Mapping[str, Any], origin: str) -> str:
+def describe_validation_error(error: ValidationError, record: type, document: Mapping[str, Any], origin: str) -> str:
     """Return a line "origin: place: cause" for each of the first ten problems that pydantic found.
 
     `document` holds the keys and values from which the class `record` was to be made, and `origin` names it.
@@ -140,7 +140,7 @@ def _describe_cause(problem: Any, record: type, section: type | None) -> str:
             key = str(problem["loc"][-1])
             if section and key in _field_names(record):
                 return "this key is the whole system's. In a TOML file, put it above the first [table]."
-            return f"unknown key. {suggestion(key, _field_names(section or record))}"
+            return f"unknown key. {suggest_name(key, _field_names(section or record))}"
         case "missing":
             return "this key is required."
         case "value_error":

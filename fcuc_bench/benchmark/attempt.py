@@ -21,14 +21,14 @@ from fcuc_bench.baselines.policies.outlook import expected_score_eur
 from fcuc_bench.baselines.policies.playing import Episode, Policy, play, play_forecast
 from fcuc_bench.baselines.policies.two_stage import mean_score_eur
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
-from fcuc_bench.baselines.solution import DECIMALS, STAND_IN, Solution, Status
-from fcuc_bench.baselines.solve import run_method, solution_of
+from fcuc_bench.baselines.solution import DECIMALS, FALLBACK_NOTE, Solution, Status
+from fcuc_bench.baselines.solve import run_method, scored_solution
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.benchmark.options import DAY_AHEAD, track_of
 from fcuc_bench.benchmark.shipping import PackedMethod, unpack_method
 from fcuc_bench.benchmark.user_code import Sources
 from fcuc_bench.envs.observation import clipping_note
-from fcuc_bench.errors import InputError, printable, unknown_name
+from fcuc_bench.errors import InputError, escape_unprintable, unknown_name_error
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.scenario import as_forecast
 from fcuc_bench.scoring.score import as_schedule
@@ -151,13 +151,13 @@ def _run_policy(policy: Policy, attempt: Attempt, notes: list[str]) -> Solution:
     started = working_time_s()
     episode = _play_episode(policy, attempt)
     notes = [*notes, episode.note, clipping_note([forecast])]
-    if f"In {forecast.hours} of {forecast.hours} hours: It {STAND_IN}" in episode.note:
+    if f"In {forecast.hours} of {forecast.hours} hours: It {FALLBACK_NOTE}" in episode.note:
         return CheckedSolution("no-solution", message="It found no schedule in any hour.")
     if hourly and attempt.expected_score_only:
         expected_eur = expected_score_eur(attempt.scenario, policy, episode, attempt.real_seed, attempt.trips)
         return Solution("feasible", episode.schedule_mw, expected_eur)
     if isinstance(attempt.method, str) and not hourly:
-        solution = solution_of(forecast, episode.schedule_mw)
+        solution = scored_solution(forecast, episode.schedule_mw)
     else:
         solution = Solution("feasible", episode.schedule_mw)
     solution = replace(solution, solve_time_s=working_time_s() - started)
@@ -206,11 +206,11 @@ def _check_solution(solution: Solution, scenario: Scenario, notes: list[str]) ->
     """Return the solution with a rounded schedule, plain figures and the notes in its message, or raise."""
     schedule_mw = None if solution.schedule is None else as_schedule(scenario, solution.schedule).round(DECIMALS)
     if not isinstance(solution.status, str) or solution.status not in get_args(Status):
-        raise unknown_name("status of a Solution", solution.status, get_args(Status))
+        raise unknown_name_error("status of a Solution", solution.status, get_args(Status))
     objective_eur = _finite_figure(solution, "objective_eur", notes)
     bound_eur = _finite_figure(solution, "bound_eur", notes)
     estimated_mw = _finite_figure(solution, "estimated_ufls_mw", notes)
-    message = printable(" ".join(str(text) for text in (solution.message, *notes) if text))
+    message = escape_unprintable(" ".join(str(text) for text in (solution.message, *notes) if text))
     return CheckedSolution(
         solution.status, schedule_mw, objective_eur, bound_eur, estimated_mw, solution.solve_time_s, message
     )

@@ -15,9 +15,9 @@ import pandas as pd
 
 from fcuc_bench._util.files import write_atomically
 from fcuc_bench.benchmark.leaderboard import BOARD_COLUMNS, by_board, period_of, rank
-from fcuc_bench.benchmark.options import RULE_TITLES, TRACKS, shown_method
-from fcuc_bench.errors import counted, unknown_name
-from fcuc_bench.io.writing import frame_text, latex_table, markdown_table, markdown_text
+from fcuc_bench.benchmark.options import RULE_TITLES, TRACKS, label_of_method
+from fcuc_bench.errors import count_with_noun, unknown_name_error
+from fcuc_bench.io.writing import escape_markdown, frame_as_csv, latex_table, markdown_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,34 +56,34 @@ class Column(NamedTuple):
 
 
 class Board(NamedTuple):
-    """One table. `notes` say where it is weaker than it looks, and `figures` are its rows of the leaderboard."""
+    """One table. `notes` say where it is weaker than it looks, and `ranking` are its rows of the leaderboard."""
 
     title: str
     notes: list[str]
     columns: list[Column]
-    figures: pd.DataFrame
+    ranking: pd.DataFrame
     has_both_rules: bool = False
 
     @property
     def citation(self) -> str:
         """The sentence that gives its version and seeds. A table of both shedding rules has none."""
-        if "benchmark_version" not in self.figures or self.has_both_rules:
+        if "benchmark_version" not in self.ranking or self.has_both_rules:
             return ""
-        first = self.figures.iloc[0]
+        first = self.ranking.iloc[0]
         noun = "seeds" if first.seeds > 1 else "seed"
         return f"Benchmark version {first.benchmark_version}, {noun} {first.seed_list.replace(' ', ', ')}."
 
     @property
     def period(self) -> str:
         """The word for one of its scenarios, such as "day" or "week"."""
-        return str(self.figures["period"].iloc[0])
+        return str(self.ranking["period"].iloc[0])
 
     @property
     def footnotes(self) -> list[str]:
         """Its notes, followed by what its columns need explained, and its citation."""
         notes = list(self.notes)
         if any(column.is_count for column in self.columns):
-            notes.append(_counts_note(self.figures))
+            notes.append(_counts_note(self.ranking))
         if "Tie" in self.header:
             notes.append(f"Methods that share a letter under Tie cannot be told apart on these {self.period}s.")
         if self.citation:
@@ -101,7 +101,7 @@ class Board(NamedTuple):
 
     @property
     def cells(self) -> list[list[str]]:
-        return [[column.cell(row) for column in self.columns] for row in self.figures.itertuples()]
+        return [[column.cell(row) for column in self.columns] for row in self.ranking.itertuples()]
 
 
 def boards(leaderboard: pd.DataFrame) -> list[Board]:
@@ -121,13 +121,13 @@ def side_by_side(leaderboard: pd.DataFrame) -> list[Board]:
 
 def write_leaderboard(folder: Path, leaderboard: pd.DataFrame, results: pd.DataFrame) -> None:
     """Write the leaderboard as CSV, Markdown and LaTeX, and the curve of any sweep."""
-    write_atomically(folder / "leaderboard.csv", frame_text(leaderboard))
+    write_atomically(folder / "leaderboard.csv", frame_as_csv(leaderboard))
     tables = [*boards(leaderboard), *side_by_side(leaderboard)]
     markdown = []
     for board in tables:
-        notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
+        notes = "".join(f"\n{escape_markdown(note)}\n" for note in board.footnotes)
         table = markdown_table(board.header, board.cells, board.text_columns)
-        markdown.append(f"**{markdown_text(board.title)}**\n\n{table}{notes}")
+        markdown.append(f"**{escape_markdown(board.title)}**\n\n{table}{notes}")
     write_atomically(folder / "leaderboard.md", "\n".join(markdown))
     write_atomically(folder / "leaderboard.tex", as_latex(tables))
     if leaderboard["sweep"].any():
@@ -143,7 +143,7 @@ def as_latex(tables: Sequence[Board], narrow: bool = False) -> str:
     texts = []
     labels: set[str] = set()
     for board in tables:
-        system, track, shedding = board.figures[["system", "track", "shedding"]].iloc[0]
+        system, track, shedding = board.ranking[["system", "track", "shedding"]].iloc[0]
         label = re.sub(r"[^a-z0-9]+", "-", f"{system} {track}{RULE_TITLES[shedding]}".lower()).strip("-")
         if label in labels:
             label += f"-{len(labels) + 1}"
@@ -157,14 +157,14 @@ def with_columns(board: Board, keys: Sequence[str]) -> Board:
     """Return the table with the method and then these columns. An optional one with nothing to show is left out."""
     method_column, *other_columns = board.columns
     by_key = {column.key: column for column in other_columns}
-    for key in map(str, board.figures.select_dtypes("number")):
+    for key in map(str, board.ranking.select_dtypes("number")):
         if key not in by_key and key not in _OPTIONAL_KEYS:
-            style = ".0f" if pd.api.types.is_integer_dtype(board.figures[key]) else "z,.2f"
+            style = ".0f" if pd.api.types.is_integer_dtype(board.ranking[key]) else "z,.2f"
             by_key[key] = _number_column(key.replace("_pct", " %").replace("_", " "), key, style)
-    known = [key for key in (*board.figures, "interval") if key in (*by_key, *_OPTIONAL_KEYS, "method")]
+    known = [key for key in (*board.ranking, "interval") if key in (*by_key, *_OPTIONAL_KEYS, "method")]
     for key in keys:
         if key not in known:
-            raise unknown_name("column", key, known)
+            raise unknown_name_error("column", key, known)
     return board._replace(columns=[method_column, *(by_key[key] for key in dict.fromkeys(keys) if key in by_key)])
 
 
@@ -210,7 +210,7 @@ def _title(row: Any) -> str:
         title += " with no recourse"
     if row.dynamics_error:
         title += f", with dynamics off by up to {100 * row.dynamics_error:g} %"
-    title += f": means over {counted(row.days, row.period)}"
+    title += f": means over {count_with_noun(row.days, row.period)}"
     if row.seeds > 1:
         title += f" and {row.seeds} seeds"
     episodes = getattr(row, "episodes", None)
@@ -228,7 +228,9 @@ def _notes(rows: pd.DataFrame) -> list[str]:
     first = rows.iloc[0]
     notes = _oracle_notes(rows)
     for column, text in _SHORTFALL_NOTES.items():
-        counts = [f"{row['method']} on {counted(row[column], first.period)}" for row in _rows_above(rows, column, 0)]
+        counts = [
+            f"{row['method']} on {count_with_noun(row[column], first.period)}" for row in _rows_above(rows, column, 0)
+        ]
         if counts:
             notes.append(f"{text}: {', '.join(counts)}.")
     if names := ", ".join(rows.loc[rows["ignores_events"], "method"]):
@@ -265,7 +267,7 @@ def _oracle_notes(rows: pd.DataFrame) -> list[str]:
     reference = "The hindsight reference" if track.forecast_error else "The oracle"
     notes = []
     if first.days_refuted:
-        days = counted(first.days_refuted, first.period)
+        days = count_with_noun(first.days_refuted, first.period)
         notes.append(f"BOUND REFUTED on {days}: a valid schedule lies below the oracle's bound.")
     if first.dynamics_error and first.reference != "best":
         notes.append(f"{reference} plans for the dynamics on file, and meets the same draws. It can lose.")
@@ -281,11 +283,12 @@ def _oracle_notes(rows: pd.DataFrame) -> list[str]:
             )
         else:
             notes.append(
-                f"{reference} is not proven optimal on {counted(first.days_unproven, first.period)}. Its own gap to "
+                f"{reference} is not proven optimal on "
+                f"{count_with_noun(first.days_unproven, first.period)}. Its own gap to "
                 f"its bound is {gap}, so true gaps may be that much larger, and a gap shown may be negative."
             )
         for row in _rows_above(rows, "days_ahead_of_oracle", 0):
-            days = counted(row.days_ahead_of_oracle, first.period)
+            days = count_with_noun(row.days_ahead_of_oracle, first.period)
             notes.append(f"New best known: {row.method} beats {track.reference} on {days}.")
     return notes
 
@@ -294,8 +297,8 @@ def _counts_note(rows: pd.DataFrame) -> str:
     """Say what the counts are, since the title speaks of means."""
     first = rows.iloc[0]
     repeats = {"seed": first.seeds, "price": len(TRACKS[first.track].price_factors)}
-    averaged = " and ".join(counted(count, noun) for noun, count in repeats.items() if count > 1)
-    totals = f"Counts are totals over {counted(first.days, first.period)}"
+    averaged = " and ".join(count_with_noun(count, noun) for noun, count in repeats.items() if count > 1)
+    totals = f"Counts are totals over {count_with_noun(first.days, first.period)}"
     return f"{totals}, averaged over {averaged}." if averaged else f"{totals}."
 
 
@@ -319,7 +322,7 @@ def _interval_text(row: Any) -> str:
 def _method_columns(rows: pd.DataFrame) -> list[Column]:
     """Return the columns that say what was run."""
     columns = [
-        Column("Method", "method", lambda row: shown_method(row.method, row.track)),
+        Column("Method", "method", lambda row: label_of_method(row.method, row.track)),
         Column("Chooses", "chooses", lambda row: row.chooses, drop_priority=8),
     ]
     if rows["settings"].any():
@@ -405,17 +408,17 @@ def sweep_figure(results: pd.DataFrame) -> "Figure":
         note += f" Only the first {_MAX_SYSTEMS_DRAWN} of {len(systems)} systems are drawn."
         systems = systems[:_MAX_SYSTEMS_DRAWN]
     methods = list(leaderboard["method"].unique())
-    legend_in = plots.text_width_in([shown_method(method, track) for method in methods], 8)
+    legend_in = plots.text_width_in([label_of_method(method, track) for method in methods], 8)
     figure = plots.new_figure(8.2 + max(legend_in, 1.3), 3.5 * len(systems))
     panels = figure.subplots(len(systems), 2, squeeze=False)
     for (title, system_rows), (score_axes, gap_axes) in zip(systems, panels, strict=True):
         names = []
         for method, rows in system_rows.groupby("method", sort=False):
-            look = plots.method_look(str(method), methods.index(method))
+            look = plots.method_style(str(method), methods.index(method))
             score_axes.plot(rows["x"], rows["total_cost_eur"], **look)
             gap_axes.plot(rows["x"], rows["gap_pct"], **look)
             gap_axes.vlines(rows["x"], rows["gap_low_pct"], rows["gap_high_pct"], color=look["color"], alpha=0.5)
-            names.append(shown_method(str(method), track))
+            names.append(label_of_method(str(method), track))
         score_axes.set(ylabel=f"Score (EUR a {system_rows['period'].iloc[0]})", title=_wrap_in_panel(str(title)))
         score_axes.yaxis.set_major_formatter("{x:,.0f}")
         gap_axes.set(ylabel=_wrap_in_panel(f"Gap to {reference_name(system_rows)} (%)"), title="With 95 % intervals")
@@ -447,5 +450,5 @@ def _rank_on_common_days(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         return rank(
             results.assign(oracle_status=None)
         ), f"No {period} can be served at every value, so penalties count."
-    note = f"Left out: {counted(len(unservable), period)} that cannot be served at some value."
+    note = f"Left out: {count_with_noun(len(unservable), period)} that cannot be served at some value."
     return rank(common), note if unservable else ""

@@ -12,9 +12,17 @@ import pandas as pd
 
 from fcuc_bench.benchmark.boards import boards
 from fcuc_bench.benchmark.folder import RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import CONDITION_COLUMNS, LEVEL, by_board, estimate_of, judge, period_of, rank
+from fcuc_bench.benchmark.leaderboard import (
+    CONDITION_COLUMNS,
+    CONFIDENCE_LEVEL,
+    by_board,
+    estimate_gap,
+    interval_of_gap,
+    period_of,
+    rank,
+)
 from fcuc_bench.benchmark.run import Run
-from fcuc_bench.errors import InputError, counted, unknown_name
+from fcuc_bench.errors import InputError, count_with_noun, unknown_name_error
 
 # A day on which two scores are closer than this is neither won nor lost.
 _TIE_EUR = 0.01
@@ -55,13 +63,15 @@ class Comparison:
     period: str = "day"
 
     def __str__(self) -> str:
-        tally = f"{self.a} wins {self.days_won} of {counted(self.days, self.period)}, and loses {self.days_lost}."
+        tally = (
+            f"{self.a} wins {self.days_won} of {count_with_noun(self.days, self.period)}, and loses {self.days_lost}."
+        )
         if self.days_failed:
-            failed = counted(self.days_failed, self.period)
+            failed = count_with_noun(self.days_failed, self.period)
             tally += f" On {failed} one has no schedule, and is scored with every unit off."
         if pd.isna(self.p_value):
             return f"These {self.period}s are too few, or cost too little, for a test. {tally}"
-        if self.p_value < 1 - LEVEL:
+        if self.p_value < 1 - CONFIDENCE_LEVEL:
             verdict = f"{self.a if self.difference_pct < 0 else self.b} is better."
         else:
             verdict = f"These {self.period}s cannot tell them apart."
@@ -94,7 +104,8 @@ def choose_board(comparisons: list[Comparison], board: int | None) -> Comparison
     if board is None or not 1 <= board <= len(comparisons):
         titles = "".join(f"\n  {number}: {comparison.board}" for number, comparison in enumerate(comparisons, 1))
         raise InputError(
-            f"This run has {counted(len(comparisons), 'board')}. Choose one by its number, with --board:{titles}"
+            f"This run has {count_with_noun(len(comparisons), 'board')}. Choose one by its number, "
+            f"with --board:{titles}"
         )
     return comparisons[board - 1]
 
@@ -104,12 +115,12 @@ def compare_on_each_board(run: Run | str | os.PathLike[str], a: str, b: str) -> 
     results = run.results if isinstance(run, Run) else as_frame(RunFolder(Path(run)).rows())
     for name in (a, b):
         if name not in set(results["method"]):
-            raise unknown_name("method in this run", name, results["method"].unique())
+            raise unknown_name_error("method in this run", name, results["method"].unique())
     by_conditions: dict[tuple[object, ...], Comparison] = {}
     # The boards of days that can be served come first.
     for rows, board in zip(by_board(results), boards(rank(results)), strict=True):
         conditions = tuple(rows[list(CONDITION_COLUMNS)].iloc[0])
-        by_conditions.setdefault(conditions, compared(rows, a, b, board.title))
+        by_conditions.setdefault(conditions, compare_on_board(rows, a, b, board.title))
     # So a swept value with no such day has come last, and must get its place in the sweep back.
     values = list(results["value"].fillna("").unique()) if "value" in results else [""]
     value_index = CONDITION_COLUMNS.index("value")
@@ -117,13 +128,13 @@ def compare_on_each_board(run: Run | str | os.PathLike[str], a: str, b: str) -> 
     return [by_conditions[conditions] for conditions in in_sweep_order]
 
 
-def compared(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
+def compare_on_board(rows: pd.DataFrame, a: str, b: str, title: str) -> Comparison:
     """Compare two methods on one board, whose results are as `by_board` gives them."""
     rows_a = rows[rows["method"] == a]
     rows_b = rows[rows["method"] == b]
     a_eur = rows_a.groupby("scenario")["total_cost_eur"].mean()
     b_eur = rows_b.groupby("scenario")["total_cost_eur"].mean()
-    difference = judge(estimate_of(rows_a), estimate_of(rows_b))
+    difference = interval_of_gap(estimate_gap(rows_a), estimate_gap(rows_b))
     has_failed = rows["method"].isin((a, b)) & rows["schedule_file"].isna()
     return Comparison(
         a=a,

@@ -19,7 +19,7 @@ import numpy as np
 from minari.data_collector import EpisodeBuffer
 from minari.storage import get_dataset_path
 
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.catalogue import policy_of
 from fcuc_bench.baselines.policies.playing import Actions, Episode, Policy, play_in, replaying
 from fcuc_bench.baselines.settings import Settings
@@ -28,10 +28,10 @@ from fcuc_bench.benchmark.attempt import CheckedSolution, Failure
 from fcuc_bench.benchmark.jobs import Job, check_methods, find_references, plan_jobs, results_of
 from fcuc_bench.benchmark.method import Method, Spec, resolve_methods
 from fcuc_bench.benchmark.options import DAY_AHEAD, RULE_TITLES, Options, Track, track_of
-from fcuc_bench.benchmark.run import chosen_scenarios, run_benchmark
+from fcuc_bench.benchmark.run import run_benchmark, select_scenarios
 from fcuc_bench.envs.actions import schedule_to_actions
 from fcuc_bench.envs.env import DayEnv
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.registry import learning_split, load_days, splits_of
 
@@ -59,7 +59,7 @@ def export_dataset(
     shedding: str | None = None,
     system: str | None = None,
     reference: bool | None = None,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
 ) -> Any:
     """Run a method, store its episodes as a Minari dataset, and return the dataset.
 
@@ -84,7 +84,7 @@ def export_dataset(
     else:
         day_keywords = {"scenario": list(suite)}
         days_text = ", ".join(suite)
-    days = load_days(chosen_scenarios(suite, split), shedding, system)
+    days = load_days(select_scenarios(suite, split), shedding, system)
 
     # One environment has one rule on trips and one margin. Over several islands, they are the first's.
     options = dataclasses.replace(options, trips=options.has_trips(days[0]))
@@ -197,7 +197,7 @@ def _test_days(days: Sequence[Scenario]) -> list[str]:
 def _evaluation_note(days: Sequence[Scenario], test_days: Sequence[str], has_scores: bool) -> str:
     """Return the sentences of the dataset's description that say how it is evaluated."""
     if test_days:
-        note = f"It is evaluated on {counted(len(test_days), 'test day')}."
+        note = f"It is evaluated on {count_with_noun(len(test_days), 'test day')}."
     else:
         note = "Its suite has no test days, so it is evaluated on its own days."
     if overlap := set(test_days) & {day.name for day in days}:

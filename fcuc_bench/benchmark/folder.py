@@ -18,8 +18,15 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench._util.files import check_unlocked, read_document, remove, sole_writer, write_atomically, write_document
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.files import (
+    check_unlocked,
+    locked_folder,
+    read_document,
+    remove_file,
+    write_atomically,
+    write_document,
+)
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.benchmark.options import track_of
 from fcuc_bench.errors import InputError
 from fcuc_bench.io.schedules import read_schedule, write_schedule
@@ -82,7 +89,7 @@ COLUMNS = (
 # In version 1, two-stage plans had no recourse. In version 2, wind and sun could pass their plants' capacity.
 RULES_VERSION = 3
 # The value of each column that a row may lack, as those of earlier releases do.
-UNSTATED: Row = {
+COLUMN_DEFAULTS: Row = {
     "price_factor": 1,
     "oracle_refuted": False,
     "trips": False,
@@ -147,7 +154,7 @@ def merge_settings(texts: Iterable[str]) -> str:
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
     """Return the rows as a table with every column. A figure that is missing is NaN."""
-    frame = pd.DataFrame([UNSTATED | row for row in rows], columns=list(COLUMNS))
+    frame = pd.DataFrame([COLUMN_DEFAULTS | row for row in rows], columns=list(COLUMNS))
     float_suffixes = "_eur", "_mw", "_hz", "_s", "_sigmas", "_starts"
     return frame.astype({column: float for column in COLUMNS if column.endswith(float_suffixes)})
 
@@ -164,12 +171,12 @@ class RunFolder:
         return (self.path / "run.json").exists()
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
+    def as_sole_writer(self) -> Iterator[None]:
         """Be the folder's only writer within the block. A folder with tables that are not from a run is refused."""
         for name in _TABLE_FILES:
             if (self.path / name).exists() and not self.has_run:
                 raise InputError(f"{self.path}: holds a {name} that is not from a run. Choose another folder.")
-        with sole_writer(self.path):
+        with locked_folder(self.path):
             yield
 
     def begin(
@@ -184,7 +191,7 @@ class RunFolder:
         for name in _TABLE_FILES:
             check_unlocked(self.path / name)
         for name in _TABLE_FILES:
-            remove(self.path / name)
+            remove_file(self.path / name)
         if earlier_names is not None and (earlier_names != keys or len(reused_keys) < len(keys)):
             self.remove_report()
         for scenario in dict.fromkeys(scenarios):
@@ -194,7 +201,7 @@ class RunFolder:
             write_document(self._scenario_path(scenario.content_hash), "fcuc-scenario", _FORMAT_VERSION, body)
         self._write_manifest(description | {"rows": keys, "finished": False})
         for key in reused_keys:
-            remove(self._row_path(key + _FAILED_SUFFIX))
+            remove_file(self._row_path(key + _FAILED_SUFFIX))
         return len({name.removesuffix(_FAILED_SUFFIX) for name in earlier_names or ()} - set(keys))
 
     def finish(self, rows: dict[str, Row]) -> None:
@@ -216,10 +223,10 @@ class RunFolder:
 
     def remove_report(self) -> None:
         """Delete the report's page and its figures, if there are any."""
-        remove(self.path / "report.html")
+        remove_file(self.path / "report.html")
         for kind in ("summary", "day"):
             for path in list(self.path.glob(f"figures/{kind}_*.p[nd][gf]")):
-                remove(path)
+                remove_file(path)
 
     def save_row(self, key: str, row: Row, scenario: Scenario, schedule_mw: Floats | None) -> Row:
         """Store a row with its schedule in the place of any earlier one, and return it with its `schedule_file`."""
@@ -237,9 +244,9 @@ class RunFolder:
                 row = row | {"schedule_file": file}
                 self.update_row(key, row)
         if row["status"] not in _FAILURE_STATUSES:
-            remove(self._row_path(key + _FAILED_SUFFIX))
+            remove_file(self._row_path(key + _FAILED_SUFFIX))
             for file in {usual_file, spare_file} - {row["schedule_file"]}:
-                remove(self.path / file)
+                remove_file(self.path / file)
         return row
 
     def update_row(self, key: str, row: Row) -> None:
@@ -278,7 +285,7 @@ class RunFolder:
             return self._days[key].realise(row["seed"], row.get("trips", False))
         return self._days[key]
 
-    def day_of(self, row: Row) -> tuple[Scenario, Floats | None]:
+    def day_and_schedule(self, row: Row) -> tuple[Scenario, Floats | None]:
         """Return the day that a row was scored against, and the row's schedule if it has one."""
         day = self.real_day(row)
         file = row["schedule_file"]
@@ -338,17 +345,17 @@ class Difference(NamedTuple):
     is_correction: bool
 
 
-def rescore(path: Path, progress: Progress = silent) -> tuple[int, list[Difference]]:
+def rescore(path: Path, progress: Progress = ignore_progress) -> tuple[int, list[Difference]]:
     """Score a run again from its folder, and change nothing. Return its number of rows, and the figures that differ."""
     folder = RunFolder(path)
     rows = folder.rows()
     differences = []
     for done, row in enumerate(rows, 1):
-        day, schedule_mw = folder.day_of(row)
+        day, schedule_mw = folder.day_and_schedule(row)
         fields = score_fields(day, schedule_mw, row.get("dynamics_error", 0.0), row["seed"])
         for column in (*SCORE_COLUMNS, "highest_frequency_hz", "blackouts"):
             if column in row and not math.isclose(fields[column] or 0, row[column] or 0, abs_tol=_RESCORE_TOLERANCE):
-                differences.append(_describe_difference(UNSTATED | row, column, fields[column]))
+                differences.append(_describe_difference(COLUMN_DEFAULTS | row, column, fields[column]))
         progress("Scoring", done, len(rows))
     return len(rows), differences
 

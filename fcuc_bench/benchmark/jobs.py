@@ -26,7 +26,7 @@ from fcuc_bench.baselines.policies.margins import margin_sigmas
 from fcuc_bench.baselines.policies.playing import blind_seed
 from fcuc_bench.baselines.settings import DEFAULT_TIME_LIMIT_S, Settings
 from fcuc_bench.baselines.solution import Solution
-from fcuc_bench.baselines.solve import prepared
+from fcuc_bench.baselines.solve import prepare_settings
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.benchmark.attempt import Attempt, Failure
 from fcuc_bench.benchmark.method import Method
@@ -41,7 +41,7 @@ from fcuc_bench.io.schedules import read_schedule
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.device import UNIT_TOLERANCE_MW
 from fcuc_bench.model.scenario import as_forecast, at_ufls_price
-from fcuc_bench.physics.dynamics import dynamics_error_on
+from fcuc_bench.physics.dynamics import dynamics_error_for
 
 # The oracles' results, by `reference_key`.
 References = dict[str, Solution | Failure]
@@ -95,7 +95,7 @@ class Job:
 
     @property
     def dynamics_error(self) -> float:
-        return dynamics_error_on(self.scenario.system, self.conditions.dynamics_error)
+        return dynamics_error_for(self.scenario.system, self.conditions.dynamics_error)
 
     @property
     def planned_on(self) -> Scenario:
@@ -156,7 +156,7 @@ def jobs_of(group: JobGroup, seeds: Sequence[int], options: Options) -> Iterator
     """Yield a job for each of the group's days, each of the track's prices, and each seed."""
     method, unswept_days, conditions = group
     track = track_of(options.track)
-    days = conditions.days(unswept_days)
+    days = conditions.vary_days(unswept_days)
     unswept_systems = {day.system: unswept.system for day, unswept in zip(days, unswept_days, strict=True)}
     settings = {
         system: _settings_for(group, system, unswept, options.track) for system, unswept in unswept_systems.items()
@@ -181,7 +181,7 @@ def jobs_of(group: JobGroup, seeds: Sequence[int], options: Options) -> Iterator
         # A method does not get a seed that decides something which it must not know.
         hides_seed = (
             track.forecast_error
-            or dynamics_error_on(day.system, conditions.dynamics_error)
+            or dynamics_error_for(day.system, conditions.dynamics_error)
             or conditions.sweep == "dynamics_error"
         )
         seeds_share_work = hides_seed and not track.hourly
@@ -233,7 +233,9 @@ def _settings_for(group: JobGroup, system: System, unswept: System, track: str) 
         margin = margin_sigmas(settings, unswept, track, method.source if isinstance(method.source, str) else "")
     drop_hz = settings.drop_hz if method.takes("drop_hz", forecast_error) else None
     settings = replace(settings, margin_sigmas=margin, drop_hz=drop_hz)
-    return prepared(method.source, system, settings) if isinstance(method.source, str | RuleMethod) else settings
+    return (
+        prepare_settings(method.source, system, settings) if isinstance(method.source, str | RuleMethod) else settings
+    )
 
 
 def _folders_by_price(folder: Path, factors: Sequence[int], days: Sequence[Scenario]) -> dict[int, Path]:

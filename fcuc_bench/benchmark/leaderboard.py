@@ -21,13 +21,13 @@ from scipy.special import stdtr, stdtrit
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.hashing import digest
 from fcuc_bench.baselines.settings import OPTIMAL_GAP
-from fcuc_bench.baselines.solution import LESS_MARGIN, STAND_IN, UNITS_ALONE
-from fcuc_bench.benchmark.folder import UNSTATED, merge_settings
+from fcuc_bench.baselines.solution import FALLBACK_NOTE, REDUCED_MARGIN_NOTE, UNITS_ALONE_NOTE
+from fcuc_bench.benchmark.folder import COLUMN_DEFAULTS, merge_settings
 from fcuc_bench.benchmark.options import track_of
 from fcuc_bench.scenarios.generator import family_of
 
 # The confidence level of intervals and tests.
-LEVEL = 0.95
+CONFIDENCE_LEVEL = 0.95
 # Results that differ in any of these are never ranked together. `servable` is False for days with no valid schedule.
 BOARD_COLUMNS = "track", "system", "servable", "shedding", "sweep", "value", "dynamics_error", "rules_version"
 CONDITION_COLUMNS = tuple(column for column in BOARD_COLUMNS if column != "servable")
@@ -82,7 +82,7 @@ def by_board(results: pd.DataFrame) -> Iterator[pd.DataFrame]:
     island stands in the place of a week.
     """
     results = results.assign(
-        **{key: results[key].fillna(default) if key in results else default for key, default in UNSTATED.items()}
+        **{key: results[key].fillna(default) if key in results else default for key, default in COLUMN_DEFAULTS.items()}
     )
     family = results["system"].map(family_of)
     not_generated = family == results["system"]
@@ -147,7 +147,7 @@ def period_of(results: pd.DataFrame) -> str:
     return period_name(set(hours.where(hours.notna(), hours_by_name)))
 
 
-def estimate_of(rows: pd.DataFrame) -> Estimate:
+def estimate_gap(rows: pd.DataFrame) -> Estimate:
     """Return the gap of one method's results on one board, as a mean over the track's prices."""
 
     def mean_gaps_pct(part: pd.DataFrame) -> Floats:
@@ -177,7 +177,7 @@ def _gaps_by_price_pct(rows: pd.DataFrame, cost_column: str, reference_column: s
     return gaps_pct
 
 
-def judge(first: Estimate, second: Estimate | None = None) -> Interval:
+def interval_of_gap(first: Estimate, second: Estimate | None = None) -> Interval:
     """Return the interval and t test of one gap, or of its paired difference from a second on the same days.
 
     They are NaN if there are fewer than two weeks, or a gap is infinite.
@@ -202,7 +202,9 @@ def judge(first: Estimate, second: Estimate | None = None) -> Interval:
         return Interval(value_pct, value_pct, value_pct, 1.0 if is_tie else 0.0)
     # The degrees of freedom of a sum of variances, by Welch and Satterthwaite.
     freedom = np.sum(variances) ** 2 / np.sum(np.square(variances) / degrees)
-    low_pct, high_pct = value_pct + standard_error_pct * stdtrit(freedom, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+    low_pct, high_pct = value_pct + standard_error_pct * stdtrit(
+        freedom, [(1 - CONFIDENCE_LEVEL) / 2, (1 + CONFIDENCE_LEVEL) / 2]
+    )
     p_value = 1.0 if is_tie else float(2 * stdtr(freedom, -abs(value_pct) / standard_error_pct))
     return Interval(value_pct, float(low_pct), float(high_pct), p_value)
 
@@ -211,7 +213,7 @@ def tie_letters(estimates: Sequence[Estimate]) -> list[str]:
     """Return letters for each method. Two share a letter if, and only if, their paired test cannot tell them apart."""
     groups = [frozenset(range(len(estimates)))]
     for i, j in combinations(range(len(estimates)), 2):
-        if judge(estimates[i], estimates[j]).p_value >= 1 - LEVEL:
+        if interval_of_gap(estimates[i], estimates[j]).p_value >= 1 - CONFIDENCE_LEVEL:
             continue
         # Split each group that holds both, and drop any part that lies within another.
         parts: set[frozenset[int]] = set()
@@ -228,7 +230,7 @@ def tie_letters(estimates: Sequence[Estimate]) -> list[str]:
 def _rank_board(results: pd.DataFrame) -> pd.DataFrame:
     """Return the leaderboard's rows for one board."""
     by_method = [rows for _, rows in results.groupby("method", sort=False)]
-    estimates = [estimate_of(rows) for rows in by_method]
+    estimates = [estimate_gap(rows) for rows in by_method]
     board = pd.DataFrame([_summarise(rows, estimate) for rows, estimate in zip(by_method, estimates, strict=True)])
     board = board.sort_values(["gap_pct", "total_cost_eur"], kind="stable")
     ties = tie_letters([estimates[index] for index in board.index])
@@ -260,7 +262,7 @@ def _summarise(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         count = round(float(counts.groupby(rows["scenario"]).mean().sum()), 9)
         return int(count) if count.is_integer() else count
 
-    interval = judge(estimate)
+    interval = interval_of_gap(estimate)
     by_price_pct = _gaps_by_price_pct(rows, "total_cost_eur", "reference_eur")
     price_gaps = {f"gap_{factor}x_pct": _finite_or_nan(gaps_pct[0]) for factor, gaps_pct in by_price_pct.items()}
     optional = rows.reindex(columns=_OPTIONAL_COLUMNS).astype(float)
@@ -293,7 +295,7 @@ def _summarise(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "blackouts": total(optional["blackouts"]),
         "shedding": rows["shedding"].iloc[0],
         "hours_without_inertia": total(optional["hours_without_inertia"]),
-        "ignores_events": bool(days_with_message(UNITS_ALONE)),
+        "ignores_events": bool(days_with_message(UNITS_ALONE_NOTE)),
         "days_ahead_of_oracle": days_with(below_oracle & (rows["dynamics_error"] == 0) & (rows["violations"] == 0)),
         **{column: rows[column].iloc[0] for column in ("sweep", "value", "dynamics_error", "rules_version")},
         "margin_sigmas": optional["margin_sigmas"].mean(),
@@ -303,8 +305,8 @@ def _summarise(rows: pd.DataFrame, estimate: Estimate) -> dict[str, Any]:
         "seed_list": " ".join(map(str, rows["seed"].unique())),
         "training_seeds": len(estimate.by_seed_pct),
         "days_failed": days_with(rows["schedule_file"].isna()),
-        "days_with_stand_in": days_with_message(STAND_IN),
-        "days_short_of_margin": days_with_message(LESS_MARGIN),
+        "days_with_stand_in": days_with_message(FALLBACK_NOTE),
+        "days_short_of_margin": days_with_message(REDUCED_MARGIN_NOTE),
         "settings": merge_settings(rows["settings"].unique()),
         "reference": _reference_kind(rows),
         "period": period_of(rows),

@@ -23,9 +23,9 @@ from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.options import Options, track_of
 from fcuc_bench.benchmark.workers import run_attempts
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.scenario import varied
+from fcuc_bench.model.scenario import scenario_variant
 from fcuc_bench.scenarios.generator import family_of
 from fcuc_bench.scenarios.registry import load_suite, splits_of
 
@@ -58,7 +58,8 @@ def with_tuned_margins(methods: Sequence[Method], days: Sequence[Scenario], opti
     if overlap := {day.name for day in validation_days} & {day.name for day in days}:
         period = period_name({day.hours for day in validation_days})
         warnings.warn(
-            f"The margins are tuned on {counted(len(overlap), period)} that this run also reports on.", stacklevel=4
+            f"The margins are tuned on {count_with_noun(len(overlap), period)} that this run also reports on.",
+            stacklevel=4,
         )
     margins = tuned_margins(list(validation_groups.values()), options)
     for index, sigmas in zip(validation_groups, margins, strict=True):
@@ -180,4 +181,4 @@ def _validation_days(day: Scenario) -> list[Scenario]:
         )
     if _is_generated(day):
         return load_suite(suite, "validation", shedding=day.system.shedding)
-    return [varied(other, day.system) for other in load_suite(suite, "validation")]
+    return [scenario_variant(other, day.system) for other in load_suite(suite, "validation")]

@@ -26,11 +26,11 @@ from fcuc_bench.baselines.policies.playing import Actions, Policy
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
 from fcuc_bench.benchmark.user_code import is_installed, noting_imports
 from fcuc_bench.envs.secure import MARGIN_SIGMAS
-from fcuc_bench.errors import InputError, highs_clash, printable, suggestion, unknown_name
+from fcuc_bench.errors import InputError, escape_unprintable, highs_clash_advice, suggest_name, unknown_name_error
 
 Spec = str | os.PathLike[str] | Callable[..., Any]
 Specs = Spec | Iterable[Spec] | Mapping[str, Spec | list[Spec] | tuple[Spec, ...]]
-OWN_CODE = "Name your own as module:function or file.py:function."
+USERS_CODE_HINT = "Name your own as module:function or file.py:function."
 
 
 @dataclass(eq=False)
@@ -80,7 +80,7 @@ class Project:
             self.modules = {name: sys.modules.pop(name) for name in project_names}
             sys.modules.update(hidden)
 
-    def bound(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def wrap_function(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Wrap a function so that this project is active whenever it is called, since it may import as it runs."""
 
         @functools.wraps(function)
@@ -230,7 +230,7 @@ def resolve_methods(specs: Specs) -> list[Method]:
             example = "fb.formulation(rule, name)" if is_formulation else "NAME=./folder"
             raise InputError(f"'{method.name}' is a built-in method's name. Rename yours, as in {example}.")
     return [
-        replace(method, name=printable(method.name), training_seed=names[:index].count(method.name))
+        replace(method, name=escape_unprintable(method.name), training_seed=names[:index].count(method.name))
         for index, method in enumerate(methods)
     ]
 
@@ -304,7 +304,7 @@ def _resolve(spec: Spec) -> Method:
         )
     if os.sep in text or not isinstance(spec, str):
         raise InputError(f"{text}: there is no such folder of schedules.")
-    raise unknown_name("method", text, [*METHODS, *plugin_names()], f"See 'fcuc list methods'. {OWN_CODE}")
+    raise unknown_name_error("method", text, [*METHODS, *plugin_names()], f"See 'fcuc list methods'. {USERS_CODE_HINT}")
 
 
 def _as_source(function: Any, text: str) -> Callable[..., Any]:
@@ -336,7 +336,7 @@ def load_object(text: str, kind: str) -> tuple[Any, Project]:
             module = importlib.import_module(location)
         if not hasattr(module, attribute):
             names = [name for name, value in vars(module).items() if name[0] != "_" and not inspect.ismodule(value)]
-            hint = suggestion(attribute, names) if names else ""
+            hint = suggest_name(attribute, names) if names else ""
             raise AttributeError(f"{location} has no '{attribute}'. {hint}".rstrip())
         return getattr(module, attribute), project
 
@@ -348,12 +348,12 @@ def _loading(kind: str, text: str) -> Iterator[None]:
         with noting_imports():
             yield
     except (Exception, SystemExit) as error:
-        cause = highs_clash(error) or f"{type(error).__name__}: {error}"
+        cause = highs_clash_advice(error) or f"{type(error).__name__}: {error}"
         raise InputError(f"Cannot load the {kind} '{text}': {cause}") from None
 
 
 @contextlib.contextmanager
-def solvable(text: str) -> Iterator[str | RuleMethod]:
+def name_or_formulation(text: str) -> Iterator[str | RuleMethod]:
     """Give a built-in method's name as it is, or the formulation at `file.py:name` with its project active."""
     if ":" not in text:
         yield text

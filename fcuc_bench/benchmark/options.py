@@ -11,15 +11,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from fcuc_bench._util.arrays import as_seed
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.benchmark.sweep import Conditions, Sweep, swept
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.benchmark.sweep import Conditions, Sweep, conditions_of_sweep
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.system import PRICE_FACTORS
-from fcuc_bench.physics.dynamics import as_dynamics_error, dynamics_error_on
-from fcuc_bench.scenarios.registry import own_seeds
+from fcuc_bench.physics.dynamics import as_dynamics_error, dynamics_error_for
+from fcuc_bench.scenarios.registry import suite_seeds
 from fcuc_bench.scenarios.systems import SystemLike
 
 DAY_AHEAD = "day-ahead"
@@ -86,11 +86,11 @@ TRACKS = {
 
 def track_of(name: str) -> Track:
     if name not in TRACKS:
-        raise unknown_name("track", name, TRACKS)
+        raise unknown_name_error("track", name, TRACKS)
     return TRACKS[name]
 
 
-def shown_method(method: str, track: str) -> str:
+def label_of_method(method: str, track: str) -> str:
     """Return a method's label. On the two-stage track an oracle is not the reference, and sees only the forecast."""
     return f"{method} (on the forecast)" if method in ORACLES and TRACKS[track].two_stage else method
 
@@ -124,7 +124,7 @@ class Options:
     reference: bool = True
     fresh: bool = False
     trust: bool = False
-    progress: Progress = silent
+    progress: Progress = ignore_progress
     boards: list[Conditions] = dataclasses.field(init=False)
 
     @classmethod
@@ -147,7 +147,7 @@ class Options:
             margin_sigmas=self.margin_sigmas,
         )
         dynamics_error = None if self.dynamics_error is None else as_dynamics_error(self.dynamics_error)
-        object.__setattr__(self, "boards", swept(Conditions(settings, dynamics_error), self.sweep))
+        object.__setattr__(self, "boards", conditions_of_sweep(Conditions(settings, dynamics_error), self.sweep))
 
         first_board = self.boards[0]
         if self.shedding and first_board.sweep.lower() == "shedding":
@@ -164,10 +164,10 @@ class Options:
     def seeds_for(self, days: Sequence[Scenario]) -> list[int]:
         """Return the seeds that were given, or else the suite's own, or else the default ones."""
         dynamics_are_drawn = any(
-            dynamics_error_on(day.system, board.dynamics_error) for day in days for board in self.boards
+            dynamics_error_for(day.system, board.dynamics_error) for day in days for board in self.boards
         )
         default_seeds = DRAWN_SEEDS if dynamics_are_drawn else track_of(self.track).seeds
-        return list(self.seeds or own_seeds(days) or default_seeds)
+        return list(self.seeds or suite_seeds(days) or default_seeds)
 
     def has_trips(self, day: Scenario) -> bool:
         """True if units fail during this day. Unless `trips` is given, its system decides."""

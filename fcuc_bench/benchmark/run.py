@@ -23,11 +23,11 @@ import pandas as pd
 
 import fcuc_bench
 from fcuc_bench._util.files import check_writable
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.oracles.bounds import REFUTED
 from fcuc_bench.baselines.oracles.references import ORACLES, reference_key
 from fcuc_bench.baselines.policies.two_stage import clipping_of, play_plan, unplanned_starts
-from fcuc_bench.baselines.solution import DECIMALS, HAS_VIOLATIONS, Solution, judged, refutes
+from fcuc_bench.baselines.solution import DECIMALS, VIOLATIONS_NOTE, Solution, mark_if_invalid, refutes_bound
 from fcuc_bench.benchmark.attempt import Failure
 from fcuc_bench.benchmark.boards import write_leaderboard
 from fcuc_bench.benchmark.folder import (
@@ -47,12 +47,12 @@ from fcuc_bench.benchmark.options import DAY_AHEAD, RULE_TITLES, Options, track_
 from fcuc_bench.benchmark.sweep import Sweep
 from fcuc_bench.benchmark.user_code import file_hash
 from fcuc_bench.benchmark.workers import package_hash
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.model import Scenario
-from fcuc_bench.physics.shedding_rules import RULES
+from fcuc_bench.physics.shedding_rules import SHEDDING_RULES
 from fcuc_bench.scenarios.registry import is_built_in, load_days, load_scenario, load_suite
 from fcuc_bench.scenarios.systems import SystemLike
-from fcuc_bench.scoring.score import as_schedule, dynamics_of, keep_ledger
+from fcuc_bench.scoring.score import as_schedule, draw_dynamics, settle_schedule
 
 # Failures are logged, because a user's filter could turn a warning into an error that loses the run's result.
 LOG = logging.getLogger("fcuc_bench.bench")
@@ -105,7 +105,7 @@ def bench(
     reference: bool = True,
     fresh: bool = False,
     trust: bool = False,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
 ) -> Run:
     """Run methods over a suite of days, and rank them by their gap to the oracle. The same call resumes a run.
 
@@ -157,8 +157,8 @@ def bench(
 def run_benchmark(specs: Specs | None, options: Options) -> Run:
     """Do what `bench` does, with its keywords in one record. With no methods, run the track's default ones."""
     split = options.split or ("test" if options.tune_margin else None)
-    suite_days = chosen_scenarios(options.suite, split)
-    shedding_rules = RULES if options.shedding == "both" else [options.shedding]
+    suite_days = select_scenarios(options.suite, split)
+    shedding_rules = SHEDDING_RULES if options.shedding == "both" else [options.shedding]
     days = [day for rule in shedding_rules for day in load_days(suite_days, rule, options.system)]
     methods = resolve_methods(track_of(options.track).default_methods if specs is None else specs)
     check_methods(methods, options)
@@ -171,7 +171,7 @@ def run_benchmark(specs: Specs | None, options: Options) -> Run:
         groups = with_tuned_margins(methods, days, options)
         jobs = [job for group in groups for job in jobs_of(group, seeds, options)]
 
-    with folder.held():
+    with folder.as_sole_writer():
         rows, redone = ({}, ()) if options.fresh else _reusable_rows(folder, jobs, options.trust)
         keys = [job.key for job in jobs]
         displaced = folder.begin(_describe_run(jobs, options), keys, rows, [job.scenario for job in jobs])
@@ -196,7 +196,7 @@ def run_benchmark(specs: Specs | None, options: Options) -> Run:
     return Run(folder.path, results, leaderboard, reused, displaced, redone)
 
 
-def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
+def select_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -> list[Scenario]:
     """Load a list of scenarios, or a split of a suite: by default `test` of a built-in one, and `all` of another."""
     if isinstance(suite, str):
         return load_suite(suite, split or ("test" if is_built_in(suite) else "all"))
@@ -208,7 +208,7 @@ def chosen_scenarios(suite: str | Sequence[str | Scenario], split: str | None) -
 
 def causes_of_failure(results: pd.DataFrame) -> list[str]:
     """Return a line for each method and cause of failure. Violations get one only if their message explains them."""
-    has_explained_violations = (results["violations"] > 0) & (results["message"] != HAS_VIOLATIONS)
+    has_explained_violations = (results["violations"] > 0) & (results["message"] != VIOLATIONS_NOTE)
     failed = results[results["schedule_file"].isna() | has_explained_violations]
     failed = failed.drop_duplicates(["method", "scenario"])
     causes = list(failed.groupby(["method", "status", "message"], sort=False)["scenario"])
@@ -278,14 +278,19 @@ def _reusable_rows(folder: RunFolder, jobs: Sequence[Job], trust: bool) -> tuple
         rows[job.key] = row
         if folder.has_later_failure(job.key):
             later_failures[job.method.name] += 1
-    lines = [f"Running {counted(count, 'row')} of {name} again: {reason}." for (name, reason), count in reasons.items()]
+    lines = [
+        f"Running {count_with_noun(count, 'row')} of {name} again: {reason}."
+        for (name, reason), count in reasons.items()
+    ]
     if trust:
         for name in _changed_methods(folder, jobs):
             lines.append(f"Running {name} again: its code or the data that it holds has changed, or may have.")
     for line in lines:
         RESUMING_LOG.warning(line)
     for name, count in later_failures.items():
-        RESUMING_LOG.warning(f"Keeping {counted(count, 'earlier row')} of {name}, although a later attempt failed.")
+        RESUMING_LOG.warning(
+            f"Keeping {count_with_noun(count, 'earlier row')} of {name}, although a later attempt failed."
+        )
     return rows, tuple(lines)
 
 
@@ -373,7 +378,7 @@ def _score_and_save(folder: RunFolder, job: Job, result: Solution | Failure) -> 
     hint = row.pop("hint")
     if isinstance(result, Solution):
         # The hint guesses at a mistake in the schedule's form. Under forecast error, the real day causes violations.
-        result = judged(result, not row["violations"], "" if track.forecast_error else hint)
+        result = mark_if_invalid(result, not row["violations"], "" if track.forecast_error else hint)
     row |= {column: getattr(result, column, None) for column in SOLVE_COLUMNS}
     row["sources"] = getattr(result, "sources", None)
     return folder.save_row(job.key, row, job.scenario, schedule_mw)
@@ -389,7 +394,7 @@ def _refutations(jobs: Sequence[Job], rows: Mapping[str, Row], references: Refer
         if not isinstance(oracle, Solution) or row["violations"] or job.dynamics_error:
             continue
         bound_eur = math.inf if oracle.status == "infeasible" else oracle.bound_eur or 0.0
-        if refutes(row["total_cost_eur"], bound_eur):
+        if refutes_bound(row["total_cost_eur"], bound_eur):
             messages[key] = (
                 f"{REFUTED}: on {job.real.name}, '{job.method.name}' has a valid schedule of "
                 f"{row['total_cost_eur']:,.2f} EUR, below the oracle's bound of {bound_eur:,.2f} EUR."
@@ -416,8 +421,8 @@ def _add_references(
             # The oracle planned for the dynamics on file, and meets the same drawn dynamics as the methods.
             draw = job.real.content_hash, job.dynamics_error, job.seed
             if draw not in score_by_draw_eur:
-                dynamics = dynamics_of(job.real, job.dynamics_error, job.seed)
-                ledger = keep_ledger(job.real, as_schedule(job.real, oracle.schedule), dynamics)
+                dynamics = draw_dynamics(job.real, job.dynamics_error, job.seed)
+                ledger = settle_schedule(job.real, as_schedule(job.real, oracle.schedule), dynamics)
                 score_by_draw_eur[draw] = ledger.total_eur
             fields |= {"oracle_eur": score_by_draw_eur[draw], "oracle_bound_eur": None}
         if not fields.items() <= rows[job.key].items():

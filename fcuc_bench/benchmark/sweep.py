@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import Scenario, System
-from fcuc_bench.model.scenario import initial_mw_on
+from fcuc_bench.model.scenario import initial_mw_on_variant
 from fcuc_bench.model.system import DEVICES
 from fcuc_bench.physics.dynamics import as_dynamics_error
 from fcuc_bench.scenarios.system_files import build_system
@@ -61,7 +61,7 @@ class Conditions(NamedTuple):
             return str(self.value).lower()
         return f"{self.value:.12g}" if isinstance(self.value, Real) else str(self.value)
 
-    def days(self, days: Sequence[Scenario]) -> list[Scenario]:
+    def vary_days(self, days: Sequence[Scenario]) -> list[Scenario]:
         """Return the days with the swept value applied to their system and series."""
         if self.sweep in ("", "dynamics_error", *_SETTING_KEYS):
             return list(days)
@@ -72,7 +72,7 @@ class Conditions(NamedTuple):
         return [_day_with_key(day, self.sweep, self.value) for day in days]
 
 
-def swept(base: Conditions, sweep: Sweep | None) -> list[Conditions]:
+def conditions_of_sweep(base: Conditions, sweep: Sweep | None) -> list[Conditions]:
     """Return the conditions for each distinct value of a sweep. With no sweep, return only those that were given."""
     if sweep is None:
         return [base]
@@ -139,7 +139,7 @@ def _system_with_key(system: System, key: str, value: Any) -> System:
     if name is None:
         longer_names = [name for name in tables_by_name if name.endswith(f".{key}")]
         all_names = [*tables_by_name, *_SCALE_KEYS, *_SETTING_KEYS, "dynamics_error"]
-        raise unknown_name("key to sweep", key, longer_names or all_names)
+        raise unknown_name_error("key to sweep", key, longer_names or all_names)
     field = name.rpartition(".")[2]
     # Of several relay stages or devices, those that do not use a key stay without it, unless none does.
     tables_with_value = [table for table in tables_by_name[name] if table[field] is not None]
@@ -188,7 +188,7 @@ def _scaled_day(day: Scenario, system: System, scales: Mapping[str, float]) -> S
     return dataclasses.replace(
         day,
         system=system,
-        initial_mw=initial_mw_on(day, system),
+        initial_mw=initial_mw_on_variant(day, system),
         wind_mw=series_mw[:, 1],
         solar_mw=series_mw[:, 2],
         must_take_mw=None if day.must_take_mw is None else day.must_take_mw * renewable_ratio,

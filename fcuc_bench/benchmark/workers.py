@@ -34,7 +34,7 @@ from fcuc_bench.benchmark.attempt import Attempt, CheckedSolution, Failure, perf
 from fcuc_bench.benchmark.options import Options
 from fcuc_bench.benchmark.shipping import PackedMethod, Refusal, version_differences
 from fcuc_bench.benchmark.user_code import Sources, may_be_edited, sources_of
-from fcuc_bench.errors import InputError, in_one_line
+from fcuc_bench.errors import InputError, describe_exception
 
 # Each attempt's index and result, in the order in which they finish. Closing the generator stops the work.
 Results = Generator[tuple[int, Solution | Failure], None, None]
@@ -237,7 +237,7 @@ class _Server:
         except Refusal as refusal:
             return refusal
         except BaseException as error:
-            return Failure("error", in_one_line(error), working_time_s() - started)
+            return Failure("error", describe_exception(error), working_time_s() - started)
         finally:
             self._deadline_s = math.inf
 

@@ -34,7 +34,7 @@ from fcuc_bench.cli.options import (
     parse_methods,
     parse_seeds,
 )
-from fcuc_bench.errors import counted
+from fcuc_bench.errors import count_with_noun
 
 if TYPE_CHECKING:
     from fcuc_bench.benchmark.boards import Board
@@ -119,10 +119,11 @@ def bench_command(
         warn(line)
     if run.displaced:
         warn(
-            f"This table lacks {counted(run.displaced, 'row')} of the last run in {out}. Use --out to keep runs apart."
+            f"This table lacks {count_with_noun(run.displaced, 'row')} of the last run in {out}. Use "
+            "--out to keep runs apart."
         )
     reused = f", {run.reused} of them from an earlier run" if run.reused else ""
-    say(f"\nWrote {counted(len(run.results), 'row')} to {out / 'results.csv'}{reused}.")
+    say(f"\nWrote {count_with_noun(len(run.results), 'row')} to {out / 'results.csv'}{reused}.")
     if sweep:
         say(f"The curve is {out / 'sweep.png'}.")
     say(f"Every column is in leaderboard.md beside it. For figures: fcuc report {out}")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from fcuc_bench._util.progress import silent
+from fcuc_bench._util.progress import ignore_progress
 from fcuc_bench.cli.console import progress_bar, say, warn
 from fcuc_bench.cli.options import DropHz, Split, UflsCost
 from fcuc_bench.errors import InputError
@@ -203,8 +203,8 @@ def export_command(
     Example: fcuc export la-palma/day-200 --format mps --method standard --out models
     """
     from fcuc_bench.baselines.settings import Settings
-    from fcuc_bench.benchmark.method import solvable
-    from fcuc_bench.benchmark.run import chosen_scenarios
+    from fcuc_bench.benchmark.method import name_or_formulation
+    from fcuc_bench.benchmark.run import select_scenarios
     from fcuc_bench.exports.export import export
 
     is_one_scenario = "/" in days
@@ -214,9 +214,12 @@ def export_command(
     bench_flags = ["--scenario" if is_one_scenario else "--suite", days]
     if split:
         bench_flags += ["--split", split]
-    scenarios = chosen_scenarios([days] if is_one_scenario else days, split)
+    scenarios = select_scenarios([days] if is_one_scenario else days, split)
     settings = Settings(ufls_cost, drop_hz=drop_hz)
     is_slow = kind == "mps" and not is_one_scenario
-    with progress_bar() if is_slow else nullcontext(silent) as progress, solvable(method or "") as loaded_method:
+    with (
+        progress_bar() if is_slow else nullcontext(ignore_progress) as progress,
+        name_or_formulation(method or "") as loaded_method,
+    ):
         remarks = export(scenarios, kind, out, shlex.join(bench_flags), loaded_method, settings, progress)
     say("\n".join(remarks))

@@ -72,11 +72,11 @@ def outages_command(
 
     Example: fcuc outages la-palma --outages 1000000 --out data
     """
-    from fcuc_bench.estimation.outage_table import check_free, outage_data, write_outages
+    from fcuc_bench.estimation.outage_table import check_no_foreign_tables, outage_data, write_outages
 
     island = fb.load_system(system)
     check_writable(out)
-    check_free(out)
+    check_no_foreign_tables(out)
     with progress_bar() as progress:
         tables = outage_data(island, outages, seed=seed, progress=progress)
         write_outages(out, island, tables, seed, progress)
@@ -137,8 +137,8 @@ def estimators_command(
                     warn(f"Warning: '{name}' is left out. {error}")
         ranking = rank_estimators(island, chosen, seed=seed, progress=progress)
     board.write_board(out, island, ranking)
-    say(f"\n{board.title(island, ranking)}")
-    show_table(two_line_titles(["Estimator", *board.COLUMNS]), board.cells(ranking.leaderboard))
+    say(f"\n{board.board_title(island, ranking)}")
+    show_table(two_line_titles(["Estimator", *board.COLUMNS]), board.leaderboard_cells(ranking.leaderboard))
     say("Loss is the MW missed plus twice the MW overshot, over all optimal UFLS; always 0 has a loss of 1.")
     for name, model in chosen.items():
         if getattr(model, "is_fall_back", False):

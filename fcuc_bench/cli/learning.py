@@ -14,7 +14,7 @@ import fcuc_bench as fb
 from fcuc_bench._util.files import check_writable
 from fcuc_bench.cli.console import progress_bar, say
 from fcuc_bench.cli.options import Scenarios, Seed, Seeds, Shedding, TimeLimit, Trips, Variant, parse_seeds
-from fcuc_bench.errors import counted, unknown_name
+from fcuc_bench.errors import count_with_noun, unknown_name_error
 
 
 class _Trainable(NamedTuple):
@@ -66,7 +66,7 @@ def train_command(
     """
     method = method or ("ppo-fleet" if suite == "generated" else "ppo")
     if method not in _TRAINABLE:
-        raise unknown_name("method to train", method, _TRAINABLE)
+        raise unknown_name_error("method to train", method, _TRAINABLE)
     if budget_mw is not None and (method != "ppo-dispatch" or not 0 < budget_mw < math.inf):
         raise fb.InputError("--budget-mw is a positive number of MW, and is for --method ppo-dispatch.")
     agent = _TRAINABLE[method]
@@ -152,7 +152,7 @@ def dataset_command(
         )
     if reference is None and "ref_max_score" not in dataset.storage.metadata:
         say("It has no reference scores, as the oracle has not solved its test days. --reference solves them.")
-    say(f"Wrote {counted(dataset.total_episodes, 'episode')}. To load: minari.load_dataset('{dataset_id}')")
+    say(f"Wrote {count_with_noun(dataset.total_episodes, 'episode')}. To load: minari.load_dataset('{dataset_id}')")
 
 
 @contextmanager

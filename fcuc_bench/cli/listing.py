@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from fcuc_bench.cli.console import say, show_table, warn
 from fcuc_bench.cli.options import Split
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 
 _KINDS = "systems", "scenarios", "suites", "methods"
 # The systems, suites and methods that docs/what-to-run.md names.
@@ -38,7 +38,7 @@ def list_command(
     Example: fcuc list scenarios --suite la-palma --split test
     """
     if kind not in (None, *_KINDS):
-        raise unknown_name("list", kind, _KINDS)
+        raise unknown_name_error("list", kind, _KINDS)
     if kind == "scenarios" or (kind is None and (suite or split)):
         _show_scenarios(suite, split or "all")
         return
@@ -96,7 +96,7 @@ def _show_scenarios(suite: str | None, split: str) -> None:
     from fcuc_bench.scenarios.registry import SPLITS, load_scenario, splits_of
 
     if split not in (*SPLITS, "all"):
-        raise unknown_name("split", split, (*SPLITS, "all"))
+        raise unknown_name_error("split", split, (*SPLITS, "all"))
     if suite:
         splits = splits_of(suite)
     else:

@@ -45,7 +45,7 @@ def relays_command(
 
     Example: fcuc relays la-palma --out tuned && fcuc bench --system tuned/system.toml --shedding relays
     """
-    from fcuc_bench.studies.relay_tuning.report import CAVEAT, CHECKS, headline, shown
+    from fcuc_bench.studies.relay_tuning.report import CAVEAT, CHECKS, headline, text_table
 
     show_only_resuming_log()
     with progress_bar() as progress:
@@ -68,7 +68,7 @@ def relays_command(
             progress=progress,
         )
     for name in ("settings", "results", "scores"):
-        if table := shown(study, name):
+        if table := text_table(study, name):
             say()
             show_table(two_line_titles(table.header), table.cells, text_columns=2)
     paragraphs = [headline(study)]

@@ -66,7 +66,7 @@ def solve_command(
 
     Example: fcuc solve la-palma/day-200 --method tobit --out schedule.csv
     """
-    from fcuc_bench.benchmark.method import solvable
+    from fcuc_bench.benchmark.method import name_or_formulation
     from fcuc_bench.io.schedules import check_schedule_name
 
     day = fb.load_scenario(scenario, shedding=shedding, system=system)
@@ -74,7 +74,7 @@ def solve_command(
         raise fb.InputError(f"{out}: --out needs a file's name, and this is a folder.")
     if out:
         check_schedule_name(out)
-    with solvable(method) as chosen:
+    with name_or_formulation(method) as chosen:
         solution = fb.solve(
             day,
             chosen,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation import sampling
-from fcuc_bench.estimation.calling import wrapped
+from fcuc_bench.estimation.calling import as_batched_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.model import System, require_system
 from fcuc_bench.physics.frequency import as_dispatch, lost_mw, optimal_ufls, unavoidable_ufls
@@ -67,14 +67,14 @@ def measure_accuracy(
     batch_mw = feasible_sample(system, seed) if dispatch_mw is None else np.atleast_2d(as_dispatch(system, dispatch_mw))
     demand_mw = batch_mw.sum(axis=1).clip(0)
     is_outage = lost_mw(system, batch_mw) > 0
-    return compare(
-        wrapped(system, estimator)(batch_mw, demand_mw)[is_outage].clip(0),
+    return compare_with_simulation(
+        as_batched_estimator(system, estimator)(batch_mw, demand_mw)[is_outage].clip(0),
         optimal_ufls(system, batch_mw, demand_mw)[is_outage],
         unavoidable_ufls(system, batch_mw, demand_mw)[is_outage],
     )
 
 
-def compare(estimate_mw: Floats, optimal_mw: Floats, unavoidable_mw: Floats) -> Accuracy:
+def compare_with_simulation(estimate_mw: Floats, optimal_mw: Floats, unavoidable_mw: Floats) -> Accuracy:
     """Return the accuracy of estimates against the simulated UFLS. Each array has an entry for each outage."""
     if np.isnan(estimate_mw).any():
         raise InputError(f"The estimate is not a number for {np.isnan(estimate_mw).sum():,} of the outages.")
@@ -98,7 +98,7 @@ def feasible_sample(system: System, seed: int) -> Floats:
     rng = np.random.default_rng([seed, 1])
     levels_mw = sampling.output_levels(system, sampling.default_step_mw(system) / 10)
     candidates_mw = sampling.grid_points(system, levels_mw, _CANDIDATES, rng)
-    feasible_mw = candidates_mw[sampling.feasible(system, candidates_mw)]
+    feasible_mw = candidates_mw[sampling.is_feasible_point(system, candidates_mw)]
     if not len(feasible_mw):
         raise InputError(f"{system.name}: found no feasible dispatch to measure on. Pass dispatch_mw.")
     return rng.permutation(feasible_mw)[:_SAMPLE_SIZE]

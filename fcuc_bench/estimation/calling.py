@@ -30,7 +30,7 @@ _FEATURES_ADVICE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Wrapped:
+class BatchedEstimator:
     """Any estimator as a `Batched` function. It finds out how to call `function` by trying it on a sample, once."""
 
     system: System
@@ -41,12 +41,12 @@ class Wrapped:
         return call(dispatch_mw, demand_mw)
 
     @cached_property
-    def by_demand(self) -> bool:
+    def takes_demand(self) -> bool:
         """True if the function takes `demand_mw`."""
         return "demand_mw" in inspect.signature(self.function).parameters
 
     @cached_property
-    def gives_flags(self) -> bool:
+    def is_classifier(self) -> bool:
         """True if the function returns booleans, as a classifier does."""
         dispatch_mw, demand_mw = self._sample
         rows = slice(2) if self._takes_batches else 0
@@ -83,7 +83,7 @@ class Wrapped:
         return dispatch_mw, dispatch_mw.sum(axis=1)
 
     def _raw_result(self, dispatch_mw: Floats, demand_mw: Any) -> ArrayLike:
-        keywords = {"demand_mw": demand_mw} if self.by_demand else {}
+        keywords = {"demand_mw": demand_mw} if self.takes_demand else {}
         return self.function(dispatch_mw.copy(), **keywords)
 
     def _call_once(self, dispatch_mw: Floats, demand_mw: Any) -> Floats:
@@ -99,9 +99,9 @@ class Wrapped:
         return np.array([self._call_once(*row) for row in zip(dispatch_mw, demand_mw, strict=True)])
 
 
-def wrapped(system: System, estimator: EstimatorLike) -> Wrapped:
+def as_batched_estimator(system: System, estimator: EstimatorLike) -> BatchedEstimator:
     """Return the batched form of a function, or of an object with `estimate`. Anything else is an `InputError`."""
-    if isinstance(estimator, Wrapped):
+    if isinstance(estimator, BatchedEstimator):
         return estimator
     function: Callable[..., ArrayLike] = getattr(estimator, "estimate", estimator)  # type: ignore[arg-type]
     if not callable(function):
@@ -115,10 +115,10 @@ def wrapped(system: System, estimator: EstimatorLike) -> Wrapped:
     columns = getattr(getattr(function, "__self__", None), "n_features_in_", None)
     if getattr(function, "__name__", "") == "predict" and columns is not None and columns < len(system.units):
         raise InputError(f"This model takes {columns} columns, and not a dispatch. {_FEATURES_ADVICE}")
-    return Wrapped(system, function)
+    return BatchedEstimator(system, function)
 
 
-def at_first_level(model: Any, scenario: Scenario) -> tuple[Any, str]:
+def bind_battery_levels(model: Any, scenario: Scenario) -> tuple[Any, str]:
     """Return the model with the day's first battery levels bound to it, and a note that is empty if all is well.
 
     A model is left alone if the batteries have the same room at those levels as when half full, which it assumes.

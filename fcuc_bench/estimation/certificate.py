@@ -22,7 +22,7 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench.estimation.estimators import CertifiedTobit
 from fcuc_bench.estimation.probes import TRIALS, clipping_can_help
 from fcuc_bench.model import System, require_system
-from fcuc_bench.model.commitments import Classes, unit_classes
+from fcuc_bench.model.commitments import UnitClasses, unit_classes
 from fcuc_bench.physics.frequency import ACCURACY_MW, critical_loss_mw
 
 MAX_SETS = 2_000_000
@@ -136,20 +136,20 @@ def demand_edges_mw(system: System, case_count: int) -> Floats:
     return np.linspace(0, certified_demand_mw(system), step_count + 1)
 
 
-def largest_absent_mw(system: System, classes: Classes, counts: Floats) -> Floats:
+def largest_absent_mw(system: System, classes: UnitClasses, counts: Floats) -> Floats:
     """Return the Pmax of the largest unit outside each set, (sets, 1). The set meets no larger unit's loss."""
     has_absent_unit = counts < [len(members) for members in classes]
     p_max_mw = system.p_max_mw[[members[0] for members in classes]]
     return np.asarray((has_absent_unit * p_max_mw).max(axis=1, keepdims=True))
 
 
-def classes_by_inertia(system: System, classes: Classes) -> list[int]:
+def classes_by_inertia(system: System, classes: UnitClasses) -> list[int]:
     """Return the classes' indices, from the most inertia to the least."""
     return sorted(range(len(classes)), key=lambda c: -system.inertia_mw_s_per_hz[classes[c][0]])
 
 
 def _critical_losses_mw(
-    system: System, classes: Classes, room_mw: Floats, lasting_dips: bool, counts: Floats, demand_mw: float
+    system: System, classes: UnitClasses, room_mw: Floats, lasting_dips: bool, counts: Floats, demand_mw: float
 ) -> Floats:
     """Simulate the critical loss of each set with unlimited headroom. A class's first unit stands for its members."""
     parts = []
@@ -160,7 +160,7 @@ def _critical_losses_mw(
     return np.concatenate(parts)
 
 
-def _survivor_sets(system: System, classes: Classes, simulate: Callable[[Floats, float], Floats]) -> Floats | None:
+def _survivor_sets(system: System, classes: UnitClasses, simulate: Callable[[Floats, float], Floats]) -> Floats | None:
     """Return the sets that need a constraint, as counts (sets, classes), or None if there are over `MAX_SETS`.
 
     A set that rides through the largest unit's loss grows no further, as its credits cover its supersets too.
@@ -182,7 +182,7 @@ def _survivor_sets(system: System, classes: Classes, simulate: Callable[[Floats,
     return np.concatenate([growing if system.store_inertia_mw_s_per_hz else growing[1:], *finished])
 
 
-def _set_weights(system: System, classes: Classes, counts: Floats, needed_mw: Floats) -> Floats:
+def _set_weights(system: System, classes: UnitClasses, counts: Floats, needed_mw: Floats) -> Floats:
     """Return each set's weight in the cost: the MW that it can be made to shed by losses within the RoCoF limit."""
     first_units = [members[0] for members in classes]
     has_absent_unit = counts < [len(members) for members in classes]

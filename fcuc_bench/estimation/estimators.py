@@ -13,11 +13,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench._util.arrays import Bools, Floats, widened
+from fcuc_bench._util.arrays import Bools, Floats, pad_columns
 from fcuc_bench.model import System
 from fcuc_bench.model.commitments import survivors_of
 from fcuc_bench.model.plant import series_shares
-from fcuc_bench.physics.frequency import as_dispatch, as_hours, battery_room_mw, figures_of, relief_mw, survivor_inertia
+from fcuc_bench.physics.frequency import (
+    as_dispatch,
+    as_hours,
+    battery_room_mw,
+    figures_by_event,
+    relief_mw,
+    survivor_inertia,
+)
 
 FEATURES = "inertia_mw_s", "gain_mw", "lost_mw", "reserve_mw"
 # The first word of the `coverage` of a fall-back. It is how a stored model says that it is one.
@@ -72,7 +79,7 @@ class HingeEstimator(ABC):
         inputs = _read_inputs(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
         threshold_mw, slope = self.hinges(inputs.output_mw > 0, inputs.demand_mw)
         is_covered = (inputs.room_by_battery_mw <= system.battery_column("power_mw")).all(axis=1, keepdims=True)
-        lost_mw = system.events.of_units(inputs.loss_mw - inputs.other_room_mw)
+        lost_mw = system.events.select_unit_outages(inputs.loss_mw - inputs.other_room_mw)
         return _finish_estimate(system, inputs, slope * np.maximum(lost_mw - threshold_mw, 0.0) * is_covered)
 
 
@@ -170,7 +177,9 @@ class HeadroomTobit:
     ) -> Floats:
         """Return the MW of UFLS for each unit's outage, in the dispatch's shape."""
         inputs = _read_inputs(self.system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
-        return _finish_estimate(self.system, inputs, self.system.events.of_units(self._largest_estimate_mw(inputs)))
+        return _finish_estimate(
+            self.system, inputs, self.system.events.select_unit_outages(self._largest_estimate_mw(inputs))
+        )
 
     def estimate_events(
         self,
@@ -269,7 +278,7 @@ def _read_inputs(
     room_mw = battery_room_mw(system, dispatch, level_mwh)
     demand_mw = np.full(len(output_mw), np.inf) if demand_is_unknown else hours.series_mw[:, 0]
     if system.has_other_events:
-        events = figures_of(system, hours)
+        events = figures_by_event(system, hours)
         by_event = np.nan_to_num(events.loss_mw), events.battery_room_mw, events.plant_room_mw + events.pumping_mw
     else:
         by_event = output_mw, room_mw.sum(axis=1, keepdims=True), np.zeros((len(output_mw), 1))
@@ -282,7 +291,7 @@ def _finish_estimate(system: System, inputs: _Inputs, estimate_mw: Floats) -> Fl
     is_blackout = is_lone_unit & (not system.store_inertia_mw_s_per_hz)
     whole_loss_mw = (inputs.output_mw - inputs.other_room_mw[:, : len(system.units)]).clip(0)
     shape = inputs.dispatch_shape
-    return widened(np.where(is_blackout, whole_loss_mw, estimate_mw), shape[-1]).reshape(shape)
+    return pad_columns(np.where(is_blackout, whole_loss_mw, estimate_mw), shape[-1]).reshape(shape)
 
 
 def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw: float, demand_mw: Floats) -> Floats:
@@ -362,18 +371,18 @@ def outage_features(system: System, dispatch_mw: ArrayLike) -> Floats:
     """
     output_mw = as_dispatch(system, dispatch_mw)[..., system.unit_columns]
     online = output_mw > 0
-    unit_inertia_mw_s, unit_gain_mw = unit_shares(system)
-    inertia_mw_s = over_survivors(unit_inertia_mw_s * online)
-    gain_mw = over_survivors(unit_gain_mw * online)
-    reserve_mw = over_survivors((system.p_max_mw - output_mw) * online)
+    unit_inertia_mw_s, unit_gain_mw = unit_inertia_and_gain(system)
+    inertia_mw_s = total_of_survivors(unit_inertia_mw_s * online)
+    gain_mw = total_of_survivors(unit_gain_mw * online)
+    reserve_mw = total_of_survivors((system.p_max_mw - output_mw) * online)
     return np.stack([inertia_mw_s, gain_mw, output_mw, reserve_mw], axis=-1)
 
 
-def unit_shares(system: System) -> tuple[Floats, Floats]:
+def unit_inertia_and_gain(system: System) -> tuple[Floats, Floats]:
     """Return what each unit adds to H and to K: its inertia constant and its governor's gain, times its rating."""
     return system.inertia_mw_s_per_hz * system.nominal_hz / 2, system.gain_mw_per_hz * system.nominal_hz
 
 
-def over_survivors(by_unit: Floats) -> Floats:
+def total_of_survivors(by_unit: Floats) -> Floats:
     """Return, for each lost unit, the sum over all the others. Units lie along the last axis."""
     return np.asarray(by_unit.sum(axis=-1, keepdims=True) - by_unit)

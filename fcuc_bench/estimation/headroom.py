@@ -28,13 +28,13 @@ from fcuc_bench.estimation.estimators import FALL_BACK_PREFIX, HeadroomTobit
 from fcuc_bench.estimation.probes import SLOPE_TRIALS, bounding_system, clipping_can_help, slope_violation_mw
 from fcuc_bench.estimation.sampling import draw_points, random_dispatches, with_moving_stores
 from fcuc_bench.model import System, require_system
-from fcuc_bench.model.commitments import Classes, survivors_of, unit_classes
-from fcuc_bench.model.unit import DYNAMICS
+from fcuc_bench.model.commitments import UnitClasses, survivors_of, unit_classes
+from fcuc_bench.model.unit import DYNAMICS_FIELDS
 from fcuc_bench.physics.frequency import (
     ACCURACY_MW,
     battery_room_mw,
     critical_loss_mw,
-    most_room_mw,
+    most_battery_room_mw,
     optimal_ufls,
     relief_mw,
 )
@@ -78,7 +78,7 @@ def certify_within(system: System, max_cases: int, max_estimates: int) -> Headro
         margin_mw = max(margin_mw, min(4 * slope_violation_mw(system), ACCURACY_MW))
     if clipping_can_help(system) or slope_violation_mw(system) > margin_mw / 4:
         return _fall_back(system, "a MW of headroom does not always add from 0 to 1 MW to its critical loss")
-    classes = unit_classes(system, lambda unit: tuple(getattr(unit, key) for key in DYNAMICS))
+    classes = unit_classes(system, lambda unit: tuple(getattr(unit, key) for key in DYNAMICS_FIELDS))
     counts = _enumerate_cases(system, classes, max_cases)
     if counts is None:
         return _fall_back(system, f"it has over {max_cases:,} cases")
@@ -116,7 +116,7 @@ def _list_assumptions(system: System, margin_mw: float) -> tuple[str, ...]:
 
 def _fall_back(system: System, reason: str) -> HeadroomTobit:
     """Return the `certified` estimator in the form of a `HeadroomTobit`, which adds the steady state's estimate."""
-    certified = certificate.certify_for_room(system, most_room_mw(system))
+    certified = certificate.certify_for_room(system, most_battery_room_mw(system))
     return HeadroomTobit(
         system,
         free_mw=(certified.credit_mw,),
@@ -131,7 +131,7 @@ def _fall_back(system: System, reason: str) -> HeadroomTobit:
     )
 
 
-def _enumerate_cases(system: System, classes: Classes, max_cases: int) -> Floats | None:
+def _enumerate_cases(system: System, classes: UnitClasses, max_cases: int) -> Floats | None:
     """Return a row for each case, with each class's free count and then its pinned count; None if there are too many.
 
     A case that rides through any loss grows no further, as its credits cover the larger cases too.
@@ -153,7 +153,9 @@ def _enumerate_cases(system: System, classes: Classes, max_cases: int) -> Floats
     return np.concatenate([growing if system.store_inertia_mw_s_per_hz else growing[1:], *finished])
 
 
-def _credit_program(system: System, classes: Classes, counts: Floats, margin_mw: float) -> certificate.CreditProgram:
+def _credit_program(
+    system: System, classes: UnitClasses, counts: Floats, margin_mw: float
+) -> certificate.CreditProgram:
     """Simulate every case at each step of demand, and return the linear program of the module's docstring."""
     edges_mw = certificate.demand_edges_mw(system, 4 * len(counts))
     critical_mw = np.column_stack([_critical_losses_mw(system, classes, counts, edge_mw) for edge_mw in edges_mw[1:]])
@@ -163,7 +165,7 @@ def _credit_program(system: System, classes: Classes, counts: Floats, margin_mw:
     return certificate.CreditProgram(np.column_stack([counts, np.ones(len(counts))]), edges_mw[:-1], needed_mw)
 
 
-def _critical_losses_mw(system: System, classes: Classes, counts: Floats, demand_mw: float) -> Floats:
+def _critical_losses_mw(system: System, classes: UnitClasses, counts: Floats, demand_mw: float) -> Floats:
     """Simulate each case's critical loss. A class's first unit stands for its free members, its last for the pinned."""
     first_units = [members[0] for members in classes]
     last_units = [members[-1] for members in classes]

@@ -12,9 +12,9 @@ import numpy as np
 
 from fcuc_bench import estimation
 from fcuc_bench._util.arrays import Bools
-from fcuc_bench._util.files import home, read_document, write_document
+from fcuc_bench._util.files import data_home, read_document, write_document
 from fcuc_bench._util.hashing import digest
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.estimation.estimators import FALL_BACK_PREFIX, CertifiedTobit, HeadroomTobit, RocofTobit
 from fcuc_bench.model import System, require_system
 from fcuc_bench.model.system import hashes_at_usual_prices
@@ -22,7 +22,7 @@ from fcuc_bench.model.system import hashes_at_usual_prices
 ESTIMATORS = ("published", "refit", "certified", "headroom")
 SHIPPED = Path(__file__).parent / "data"
 # The limit on the cases that are simulated for a base fleet's certificate.
-MOST_CASES = 5_000_000
+BASE_FLEET_MAX_CASES = 5_000_000
 # At full load, a peaking unit's MWh costs over this many times the cheapest unit's.
 _PEAKING_FACTOR = 2.0
 _FORMAT = "fcuc-model", 1
@@ -42,14 +42,14 @@ def load_estimator(system: System, name: str) -> Model:
         An object whose `estimate(dispatch_mw, demand_mw=None)` gives MW for each unit's outage.
     """
     if name not in ESTIMATORS:
-        raise unknown_name("estimator", name, ESTIMATORS)
+        raise unknown_name_error("estimator", name, ESTIMATORS)
     require_system(system)
     if name == "published":
         line = system.published_tobit
         if not line:
             raise InputError(f"{system.name} has no published coefficients. Use 'refit' or 'certified'.")
         return RocofTobit(system, line.a_hz_per_s, line.b_mw_s_per_hz)
-    folder = home() / "models"
+    folder = data_home() / "models"
     file_name = model_file(system, name)
     # The first release named a model's file by the hash of its whole system, prices and all.
     first_release_paths = [folder / f"{name}-{content_hash}.json" for content_hash in hashes_at_usual_prices(system)]
@@ -84,7 +84,7 @@ def model_file(system: System, name: str) -> str:
 
 def save_model(name: str, model: Model, **notes: Any) -> None:
     """Write a model to the user's data folder, where `load_estimator` finds it."""
-    write_model(home() / "models" / model_file(model.system, name), model, **notes)
+    write_model(data_home() / "models" / model_file(model.system, name), model, **notes)
 
 
 def write_model(path: Path, model: Model, **notes: Any) -> None:
@@ -131,7 +131,7 @@ class BaseFleetEstimate(NamedTuple):
     covers: Bools
 
 
-def shipped_estimate(system: System) -> BaseFleetEstimate | None:
+def load_base_fleet_estimate(system: System) -> BaseFleetEstimate | None:
     """Return the shipped estimator of the system's base fleet, or None. Making one takes gigabytes, so none is made."""
     fleet = base_fleet(system)
     if fleet is None:

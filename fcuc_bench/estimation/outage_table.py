@@ -11,13 +11,13 @@ import pandas as pd
 from fcuc_bench._util.arrays import Floats, as_seed
 from fcuc_bench._util.files import write_atomically, write_document
 from fcuc_bench._util.processes import usable_cores
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation.estimators import FEATURES, outage_features
 from fcuc_bench.estimation.sampling import SPLITS, Points, draw_points
-from fcuc_bench.io.writing import csv_text, spreadsheet_text
+from fcuc_bench.io.writing import csv_text, escape_formula
 from fcuc_bench.model import System, require_system
-from fcuc_bench.physics.frequency import initial_rocof, optimal_ufls, unavoidable_ufls, without_shedding
+from fcuc_bench.physics.frequency import initial_rocof, nadirs_without_shedding, optimal_ufls, unavoidable_ufls
 from fcuc_bench.physics.outages import relay_shed
 
 _NUMBER_COLUMNS = "rocof_hz_per_s", *FEATURES, "nadir_hz", "optimal_ufls_mw", "unavoidable_ufls_mw", "relay_shed_mw"
@@ -29,7 +29,7 @@ _ROWS_PER_WRITE = 20_000
 
 
 def outage_data(
-    system: System, outages: int = 100_000, *, seed: int = 0, progress: Progress = silent
+    system: System, outages: int = 100_000, *, seed: int = 0, progress: Progress = ignore_progress
 ) -> dict[str, pd.DataFrame]:
     """Synthetic outages with simulated labels, to train and test an estimator on.
 
@@ -74,7 +74,7 @@ def outage_data(
 def _simulate_outages(system: System, points: Points) -> Floats:
     """Return a row for each online unit's outage: `_NUMBER_COLUMNS`, and then 1 if frequency never recovers."""
     dispatch_mw, demand_mw, _ = points
-    nadir_hz, never_recovers = without_shedding(system, dispatch_mw, demand_mw)
+    nadir_hz, never_recovers = nadirs_without_shedding(system, dispatch_mw, demand_mw)
     columns = [
         initial_rocof(system, dispatch_mw),
         outage_features(system, dispatch_mw),
@@ -102,7 +102,7 @@ def _make_table(system: System, points: Points, results: Floats) -> pd.DataFrame
     return pd.DataFrame(columns, copy=False)
 
 
-def check_free(folder: Path) -> None:
+def check_no_foreign_tables(folder: Path) -> None:
     """Raise an `InputError` if the folder holds a file such as train.csv that is not from an earlier data set."""
     if (folder / "outages.json").exists():
         return
@@ -121,7 +121,7 @@ def write_outages(folder: Path, system: System, tables: dict[str, pd.DataFrame],
         yield csv_text(table.columns, [])
         for start in range(0, len(table), _ROWS_PER_WRITE):
             part = table[start : start + _ROWS_PER_WRITE].round(6)
-            part["lost"] = part["lost"].cat.rename_categories(spreadsheet_text)
+            part["lost"] = part["lost"].cat.rename_categories(escape_formula)
             yield part.to_csv(header=False, index=False, lineterminator="\n")
             done += len(part)
             progress("Writing", done, sum(row_counts.values()))

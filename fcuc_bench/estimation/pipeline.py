@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.errors import InputError
 from fcuc_bench.estimation import sampling
 from fcuc_bench.estimation.estimators import RocofTobit
@@ -25,7 +25,7 @@ from fcuc_bench.estimation.library import Model, save_model, write_model
 from fcuc_bench.estimation.tobit import TobitRegressor
 from fcuc_bench.io.writing import csv_text
 from fcuc_bench.model import System, require_system
-from fcuc_bench.model.forecast import seed_word
+from fcuc_bench.model.forecast import as_kernel_seed
 from fcuc_bench.physics.frequency import initial_rocof, optimal_ufls, unavoidable_ufls
 
 # Matplotlib is slow to import, and a fit alone does not need it.
@@ -77,7 +77,7 @@ class Fit:
     cheap_points: int
 
 
-def fit(system: System, *, step_mw: float | None = None, seed: int = 0, progress: Progress = silent) -> Fit:
+def fit(system: System, *, step_mw: float | None = None, seed: int = 0, progress: Progress = ignore_progress) -> Fit:
     """Learn the line b max(0, RoCoF - a) for an island, as the paper does.
 
     Args:
@@ -90,13 +90,13 @@ def fit(system: System, *, step_mw: float | None = None, seed: int = 0, progress
         A `Fit`.
     """
     require_system(system)
-    rng = np.random.default_rng(seed_word(seed))
+    rng = np.random.default_rng(as_kernel_seed(seed))
     step_mw = sampling.default_step_mw(system) if step_mw is None else step_mw
     progress("Operating points", 0, 1)
     levels_mw = sampling.output_levels(system, step_mw)
     max_points = _MAX_CELLS // len(system.units)
     candidates_mw = sampling.grid_points(system, levels_mw, max_points, rng)
-    feasible_mw = candidates_mw[sampling.feasible(system, candidates_mw)]
+    feasible_mw = candidates_mw[sampling.is_feasible_point(system, candidates_mw)]
     if not len(feasible_mw):
         raise InputError(
             f"{system.name}: no operating point on a {step_mw:g} MW grid meets the RoCoF limit and N-1 "

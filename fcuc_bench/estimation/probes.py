@@ -17,7 +17,7 @@ from fcuc_bench._util.arrays import Bools, Floats
 from fcuc_bench._util.clock import untimed
 from fcuc_bench.model import System
 from fcuc_bench.model.system import with_lasting_stores
-from fcuc_bench.physics.frequency import critical_loss_mw, most_room_mw
+from fcuc_bench.physics.frequency import critical_loss_mw, most_battery_room_mw
 
 TRIALS = 10_000
 SLOPE_TRIALS = 30_000
@@ -47,7 +47,7 @@ def clipping_can_help(system: System, rng: np.random.Generator) -> bool:
     """True if some survivors ride through a larger loss with less headroom than with unlimited headroom."""
     for _ in range(TRIALS // _BATCH):
         trials = _draw_trials(system, rng)
-        room_mw = most_room_mw(system)
+        room_mw = most_battery_room_mw(system)
         if system.batteries and rng.random() < 0.5:
             # A certificate may be for less room than the most.
             room_mw = room_mw * rng.random()
@@ -87,7 +87,7 @@ def slope_violation_mw(system: System, rng: np.random.Generator) -> float:
 
 
 @_probe
-def deepest_dent_mw(system: System, rng: np.random.Generator) -> float:
+def concavity_violation_mw(system: System, rng: np.random.Generator) -> float:
     """Return the most by which the critical loss is seen to sag below a chord. It is 0 if the loss is concave."""
     sags_mw = []
     for _ in range(TRIALS // _BATCH):
@@ -112,9 +112,9 @@ def deepest_dent_mw(system: System, rng: np.random.Generator) -> float:
     return max(sags_mw)
 
 
-def is_dented(system: System) -> bool:
+def violates_concavity(system: System) -> bool:
     """True if the critical loss is seen not to be concave in headroom."""
-    return deepest_dent_mw(system) > _TOLERANCE_MW
+    return concavity_violation_mw(system) > _TOLERANCE_MW
 
 
 def bounding_system(system: System) -> System:
@@ -155,7 +155,7 @@ def _draw_trials(system: System, rng: np.random.Generator) -> _Trials:
     survivor_counts = np.ceil((unit_count - 1) * rng.random((_BATCH, 1)) ** 2)
     survivors = rng.random((_BATCH, unit_count)).argsort(axis=1) < survivor_counts
     demand_mw = 2 * system.scale_mw * rng.random(_BATCH) ** 2
-    unclipped_mw = critical_loss_mw(system, survivors, demand_mw, room_mw=most_room_mw(system))
+    unclipped_mw = critical_loss_mw(system, survivors, demand_mw, room_mw=most_battery_room_mw(system))
     return _Trials(survivors, demand_mw, unclipped_mw, (system.p_max_mw * ~survivors).max(axis=1))
 
 
@@ -167,7 +167,7 @@ def _draw_headroom_mw(system: System, trials: _Trials, clipped_share: float, rng
 
 
 def _full_range_mw(system: System, trials: _Trials) -> Floats:
-    room_mw = np.tile(most_room_mw(system), (len(trials.survivors), 1))
+    room_mw = np.tile(most_battery_room_mw(system), (len(trials.survivors), 1))
     return np.column_stack([(system.p_max_mw - system.p_min_mw) * trials.survivors, room_mw])
 
 

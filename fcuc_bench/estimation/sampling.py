@@ -11,9 +11,9 @@ import numpy as np
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import System
-from fcuc_bench.model.forecast import mix, seed_word
+from fcuc_bench.model.forecast import as_kernel_seed, mix
 from fcuc_bench.model.unit import running_cost_eur, running_costs_eur
 from fcuc_bench.physics.frequency import initial_rocof
 from fcuc_bench.physics.records import pack
@@ -66,7 +66,7 @@ def grid_points(system: System, levels_mw: list[Floats], max_points: int, rng: n
     return np.asarray(np.column_stack(outputs_mw) * online)
 
 
-def secure(system: System, points_mw: Floats) -> Bools:
+def is_secure_point(system: System, points_mw: Floats) -> Bools:
     """True where some unit runs, every outage keeps the RoCoF limit, and the survivors' capacity covers the load."""
     total_mw = points_mw.sum(axis=1)
     capacity_mw = (points_mw > 0) * system.p_max_mw
@@ -75,11 +75,11 @@ def secure(system: System, points_mw: Floats) -> Bools:
     return np.asarray((total_mw > 0) & keeps_rocof_limit & has_static_reserve)
 
 
-def feasible(system: System, points_mw: Floats) -> Bools:
+def is_feasible_point(system: System, points_mw: Floats) -> Bools:
     """True where a point is secure and its generation is within the range of demand."""
     total_mw = points_mw.sum(axis=1)
     is_in_range = (total_mw >= LOWEST_LOAD * system.scale_mw) & (total_mw <= system.scale_mw)
-    return np.asarray(secure(system, points_mw) & is_in_range)
+    return np.asarray(is_secure_point(system, points_mw) & is_in_range)
 
 
 def cheapest_points(system: System, points_mw: Floats, share: float) -> Floats:
@@ -142,11 +142,11 @@ def draw_points(system: System, split: str, outages: int, seed: int) -> Points:
     A system with too few of them gives fewer. A larger sample of the same seed begins with the smaller one.
     """
     if split not in SPLITS:
-        raise unknown_name("split", split, SPLITS)
+        raise unknown_name_error("split", split, SPLITS)
     residues, wind_shares = SPLITS[split]
     units, grid = pack(system)
     cost_rank = np.argsort(np.argsort(system.column("full_load_eur_per_mwh"), kind="stable")) / len(units)
-    split_key = mix(seed_word(seed), residues[0])
+    split_key = mix(as_kernel_seed(seed), residues[0])
     parts: list[Points] = []
     known_hashes = np.empty(0, np.int64)
     outage_count = empty_batches = 0

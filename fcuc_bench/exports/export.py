@@ -5,14 +5,14 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from fcuc_bench._util.files import remove, sole_writer, write_atomically
+from fcuc_bench._util.files import locked_folder, remove_file, write_atomically
 from fcuc_bench._util.progress import Progress
-from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.open_model import model_for_export
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solver.user_rule import RuleMethod
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.exports.formats import csv_files, mps_lines, pglib_document, pglib_omissions
-from fcuc_bench.io.tables import some
+from fcuc_bench.io.tables import abridged_list
 from fcuc_bench.model import Scenario
 
 # The first line of a note, by which a later export knows that it may replace the files.
@@ -99,7 +99,7 @@ def export(
     `bench_flags` are the flags with which `fcuc bench` runs these scenarios. Only MPS takes a method and its settings.
     """
     if kind not in LEFT_OUT:
-        raise unknown_name("format", kind, LEFT_OUT)
+        raise unknown_name_error("format", kind, LEFT_OUT)
     if kind != "mps" and (method or settings != Settings()):
         raise InputError(f"The format {kind} holds data, and no method or its options. Those need --format mps.")
     if any(day.system != scenarios[0].system for day in scenarios):
@@ -119,14 +119,14 @@ def export(
     if kind == "mps":
         # If the method refuses these days, that must come before the first file.
         longest_day = max(scenarios, key=lambda day: day.hours)
-        remarks.add(named_model(longest_day, method, settings).note)
-    with sole_writer(out):
+        remarks.add(model_for_export(longest_day, method, settings).note)
+    with locked_folder(out):
         # Tables make sense only together, so all the earlier ones go. Other days' files stand alone, and stay.
         for name in (*_tables_listed_in(_earlier_note(out / note_name)), *file_names):
-            remove(out / name)
+            remove_file(out / name)
         other_days = [] if tables else sorted(path.name for path in out.glob(f"*.{_SUFFIXES[kind]}"))
         if other_days:
-            remarks.add(f"This note does not describe {some(other_days)}, which the folder held before.")
+            remarks.add(f"This note does not describe {abridged_list(other_days)}, which the folder held before.")
         remark_lines = sorted(remarks - {""})
         note = _note_text(scenarios, kind, title, bench_flags)
         write_atomically(out / note_name, _MARK + "\n".join([note, "", *remark_lines]))
@@ -134,7 +134,7 @@ def export(
             content = tables[name] if tables else _file_content(scenarios[done], kind, method, settings)
             write_atomically(out / name, content)
             progress("Exporting", done + 1, len(file_names))
-    return [f"Wrote {some(file_names)}, and {note_name}, in {out}.", LEFT_OUT[kind], *remark_lines]
+    return [f"Wrote {abridged_list(file_names)}, and {note_name}, in {out}.", LEFT_OUT[kind], *remark_lines]
 
 
 def _file_stem(scenario: Scenario) -> str:
@@ -147,7 +147,7 @@ def _file_content(day: Scenario, kind: str, method: str | RuleMethod, settings: 
     if kind == "pglib":
         return json.dumps(pglib_document(day), indent=1, allow_nan=False)
     model_name = re.sub(r"\s", "_", str(method))
-    return mps_lines(named_model(day, method, settings).model, model_name, day.system)
+    return mps_lines(model_for_export(day, method, settings).model, model_name, day.system)
 
 
 def _note_text(scenarios: Sequence[Scenario], kind: str, title: str, bench_flags: str) -> str:
@@ -191,4 +191,4 @@ def _refuse_to_overwrite_other_files(out: Path, note_name: str, file_names: list
     replaceable = [note_name, *(_tables_listed_in(note) or file_names)] if note else []
     in_the_way = [name for name in (note_name, *file_names) if name not in replaceable and (out / name).exists()]
     if in_the_way:
-        raise InputError(f"{out}: holds {some(in_the_way)}, not from an export. Choose another folder.")
+        raise InputError(f"{out}: holds {abridged_list(in_the_way)}, not from an export. Choose another folder.")

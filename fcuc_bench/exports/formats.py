@@ -12,10 +12,10 @@ from fcuc_bench.io.writing import csv_text
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.unit import running_cost_eur
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scenarios.system_files import LISTS
+from fcuc_bench.scenarios.system_files import LIST_COLUMN_TITLES
 
 # The titles of a unit's lists. Start-up costs are numbered by step, since the steps' hours have columns too.
-_LIST_TITLES = LISTS | {"start_eur": "start{}_eur"}
+_LIST_TITLES = LIST_COLUMN_TITLES | {"start_eur": "start{}_eur"}
 
 
 def csv_files(scenarios: Sequence[Scenario]) -> dict[str, str]:
@@ -184,8 +184,8 @@ def mps_lines(model: Model, title: str, system: System) -> Iterator[str]:
     # Solvers disagree on the sign of an objective's constant. So a variable that is fixed at 1 carries it, and its
     # name tells the reader of a solution which island this is.
     fixed_variable = island_variable(system.fleet_hash)
-    variable_names = model.labels()
-    constraint_names = model.row_labels()
+    variable_names = model.variable_names()
+    constraint_names = model.constraint_names()
     matrix = model.matrix().tocsc()
     costs = model.costs().tolist()
     senses = np.where(model.row_lower == model.row_upper, "E", np.where(np.isfinite(model.row_upper), "L", "G"))

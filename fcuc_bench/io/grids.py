@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError, suggest_name
 from fcuc_bench.io.text import WINDOWS_1252, decode, read_bytes
 
 # Only a workbook gives floats. They stay floats, so that no decimal mark applies to them.
@@ -110,7 +110,7 @@ def _workbook_grids(content: bytes, path: Path, max_rows: int, sheet_name: str |
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [name for name in workbook.sheet_names if sheet_name is None or name.lower() == sheet_name.lower()]
         if sheet_name is not None and not names:
-            advice = suggestion(sheet_name, workbook.sheet_names)
+            advice = suggest_name(sheet_name, workbook.sheet_names)
             raise InputError(f"{path}: no sheet is named '{sheet_name}'. {advice}")
         sheets = [workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names]
     except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:

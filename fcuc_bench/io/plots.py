@@ -88,17 +88,17 @@ def save(figure: Figure, stem: Path, dpi: int = 150) -> bytes:
     """Write a figure as STEM.pdf and STEM.png, and return the PNG."""
     pdf = encode(figure, "pdf")
     png = encode(figure, "png", dpi)
-    write_both(stem, png, pdf)
+    write_png_and_pdf(stem, png, pdf)
     return png
 
 
-def write_both(stem: Path, png: bytes, pdf: bytes) -> None:
+def write_png_and_pdf(stem: Path, png: bytes, pdf: bytes) -> None:
     """Write STEM.pdf and STEM.png with these contents."""
     write_atomically(stem.with_name(f"{stem.name}.pdf"), pdf)
     write_atomically(stem.with_name(f"{stem.name}.png"), png)
 
 
-def method_look(method: str, index: int) -> dict[str, Any]:
+def method_style(method: str, index: int) -> dict[str, Any]:
     """Return Matplotlib's keywords for the marker and colour of a plot's method, by its index. The oracle is black."""
     if method == "oracle":
         return {"marker": "o", "color": BLACK, "markersize": 7}
@@ -110,7 +110,7 @@ def unit_colours(system: System) -> list[str]:
     return [_UNIT_COLOURS[i % len(_UNIT_COLOURS)] for i in range(len(system.units))]
 
 
-def dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
+def draw_dispatch_stack(axes: Axes, scenario: Scenario, schedule_mw: Floats) -> None:
     """Stack the output of the units, the batteries and any plants under the day's demand. Charging is below zero.
 
     The schedule may cover only the first hours of the day.
@@ -170,7 +170,7 @@ def _hour_edges(hours: int) -> Floats:
     return np.arange(hours + 1, dtype=np.float64) + 0.5
 
 
-def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh: Floats | None = None) -> None:
+def draw_commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh: Floats | None = None) -> None:
     """Draw a row for each unit, which is blue in the hours when it is online.
 
     With `level_mwh`, (hours, batteries), each battery gets a row too, shaded by how full it is as each hour ends.
@@ -195,7 +195,7 @@ def commitment_chart(axes: Axes, system: System, schedule_mw: Floats, level_mwh:
     axes.set(xlabel=f"Hour ({colour_key})", xlim=(edges[0], edges[-1]), ylim=(row_count - 0.5, -0.5))
 
 
-def frequency_traces(
+def draw_frequency_traces(
     axes: Axes, system: System, time_s: Floats, frequency_hz: Floats, worst: int | None = None
 ) -> None:
     """Draw the first seconds of each row of `frequency_hz`, and the system's limits. The row `worst` is in black."""

@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench._util.arrays import MAX_MW, Floats, Ints, as_megawatts, widened
+from fcuc_bench._util.arrays import MAX_MW, Floats, Ints, as_megawatts, pad_columns
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError, suggest_name
 from fcuc_bench.io.numbers import EITHER_MARK, read_numbers
-from fcuc_bench.io.tables import REMARKS, Table, name_key, read_table, some
+from fcuc_bench.io.tables import REMARK_TITLES, Table, abridged_list, name_key, read_table
 from fcuc_bench.io.text import read_text
-from fcuc_bench.io.writing import csv_text, plain_text
+from fcuc_bench.io.writing import csv_text, unescape_formula
 from fcuc_bench.model import System, require_system
 from fcuc_bench.model.scenario import MAX_HOURS
 
@@ -103,7 +103,7 @@ def write_schedule(path: str | os.PathLike[str], system: System, schedule_mw: Ar
     names = system.column_names
     if output_mw.ndim != 2 or output_mw.shape[1] not in (len(system.units), len(names)):
         raise InputError(f"The schedule has shape {output_mw.shape}, not (hours, {len(names)}).")
-    output_mw = widened(output_mw, len(names))
+    output_mw = pad_columns(output_mw, len(names))
     # A Decimal keeps its six places, and unlike text is not escaped for its minus sign.
     rows = ([hour, *(Decimal(f"{mw:z.6f}") for mw in row_mw)] for hour, row_mw in enumerate(output_mw, 1))
     write_atomically(path, csv_text(["hour", *names], rows))
@@ -134,7 +134,7 @@ def _schedule_from_table(path: Path, system: System, hours: int | None) -> Float
         if not store.shifts_energy and store.name.lower() in map(_title_key, table.header):
             raise InputError(f"{table.origin}: '{store.name}' shifts no energy, so it has no column in a schedule.")
     hour_column, *power_columns = _find_columns(table, system, known_keys)
-    if {text.lower() for text in table.first_row().values()} <= {"h", "mw"}:
+    if {text.lower() for text in table.first_row_texts().values()} <= {"h", "mw"}:
         table = table.without_units_row()
     rows_by_hour = _rows_by_hour(table, hour_column, hours)
     schedule_mw = np.column_stack([read_numbers(table, column, EITHER_MARK) for column in power_columns])
@@ -143,12 +143,12 @@ def _schedule_from_table(path: Path, system: System, hours: int | None) -> Float
     for row, i in np.argwhere((schedule_mw < lowest_mw - _NOISE_MW) | (schedule_mw > MAX_MW)):
         cause = f"the output is {schedule_mw[row, i]:g}; it must be from {lowest_mw[i]:,.0f} to {MAX_MW:,.0f} MW."
         raise table.error(row, power_columns[i], cause)
-    return widened(np.maximum(schedule_mw[rows_by_hour], lowest_mw), len(system.column_names))
+    return pad_columns(np.maximum(schedule_mw[rows_by_hour], lowest_mw), len(system.column_names))
 
 
 def _title_key(title: str) -> str:
     """Return a title in lower case, without the apostrophe that may keep it from being read as a formula."""
-    return plain_text(title).lower()
+    return unescape_formula(title).lower()
 
 
 def _find_columns(table: Table, system: System, known_keys: set[str]) -> list[int]:
@@ -164,8 +164,8 @@ def _find_columns(table: Table, system: System, known_keys: set[str]) -> list[in
             raise InputError(f"{table.origin}: the column '{title}' appears twice.")
         if key in known_keys:
             column_by_key[key] = column
-        elif title and name_key(title) not in REMARKS:
-            advice = suggestion(title, names)
+        elif title and name_key(title) not in REMARK_TITLES:
+            advice = suggest_name(title, names)
             if len(known_keys.intersection(map(_title_key, table.header))) <= 1:
                 advice += (
                     " A schedule has a row for each hour and a column for each unit; is this one laid out otherwise?"
@@ -178,7 +178,7 @@ def _find_columns(table: Table, system: System, known_keys: set[str]) -> list[in
         names = ["hour", *system.unit_names]
     if missing := [f"'{name}'" for name in names if name.lower() not in column_by_key]:
         raise InputError(
-            f"{table.origin}: no column for {some(missing)}. A schedule needs 'hour' and a column for "
+            f"{table.origin}: no column for {abridged_list(missing)}. A schedule needs 'hour' and a column for "
             "every unit, with 0 where it is off."
         )
     return [column_by_key[name.lower()] for name in names]
@@ -196,7 +196,7 @@ def _rows_by_hour(table: Table, hour_column: int, hours: int | None) -> Ints:
         row_by_hour[int(hour)] = row
     all_hours = range(1, (hours or max(row_by_hour)) + 1)
     if missing := [str(hour) for hour in all_hours if hour not in row_by_hour]:
-        raise InputError(f"{table.origin}: of hours 1 to {len(all_hours)}, no row has hour {some(missing)}.")
+        raise InputError(f"{table.origin}: of hours 1 to {len(all_hours)}, no row has hour {abridged_list(missing)}.")
     return np.array([row_by_hour[hour] for hour in all_hours], dtype=np.int64)
 
 

@@ -20,7 +20,7 @@ from fcuc_bench.io.grids import Cell, Grid, NumberedRow, read_grids
 
 MAX_COLUMNS = 1000
 # The titles, as `name_key` gives them, of the columns of free text that any table may have.
-REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+REMARK_TITLES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _MAX_HEADER_ROW = 100
 # These only tell a row of data from a row of titles, so they are loose.
 _LIKE_A_NUMBER = re.compile(r"[-+]?[\d ]*[.,]?\d+([.,]\d+)?(e[-+]?\d+)?", re.IGNORECASE)  # 1 234,5
@@ -64,7 +64,7 @@ class Table:
             if line in self.width_errors:
                 raise InputError(f"{self.origin}, line {line}: {self.width_errors[line]}")
 
-    def first_row(self) -> dict[int, str]:
+    def first_row_texts(self) -> dict[int, str]:
         """Return the first row's texts by column, with no brackets around them. Blanks and dashes are left out."""
         texts = {column: self.text(0, column).strip("()[]") for column in self.columns}
         return {column: text for column, text in texts.items() if text.strip("-")}
@@ -171,7 +171,7 @@ def name_key(title: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", title).casefold()))
 
 
-def some(items: Sequence[str], limit: int = 8) -> str:
+def abridged_list(items: Sequence[str], limit: int = 8) -> str:
     """Return the first items as a list for a message, as in `a, b, c and 12 more`."""
     listed = ", ".join(items[:limit])
     return f"{listed} and {len(items) - limit:,} more" if len(items) > limit else listed
@@ -180,7 +180,7 @@ def some(items: Sequence[str], limit: int = 8) -> str:
 def line_list(lines: Sequence[int]) -> str:
     """Return `line 3` or `lines 3, 5`, for a message."""
     noun = "lines" if len(lines) > 1 else "line"
-    return f"{noun} {some([str(line) for line in lines])}"
+    return f"{noun} {abridged_list([str(line) for line in lines])}"
 
 
 def _top_rows(grid: Grid) -> Iterator[NumberedRow]:

@@ -31,12 +31,12 @@ _LATEX_ESCAPES = {
 }
 
 
-def spreadsheet_text(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Return the text with an apostrophe before it if a spreadsheet would read it as a formula."""
     return f"'{text}" if _FORMULA_START.match(text) else text
 
 
-def plain_text(text: str) -> str:
+def unescape_formula(text: str) -> str:
     """Return a cell's text without the apostrophe that keeps a spreadsheet from reading it as a formula."""
     return text[1:] if text.startswith("'") and _FORMULA_START.match(text) else text
 
@@ -46,7 +46,7 @@ def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     return "".join(_csv_line(row) for row in (header, *rows))
 
 
-def frame_text(frame: "pd.DataFrame") -> str:
+def frame_as_csv(frame: "pd.DataFrame") -> str:
     """Return a data frame as CSV, without its index. A missing value is an empty cell."""
     cells = frame.astype(object).where(frame.notna(), None)
     return csv_text(cells.columns, cells.itertuples(index=False))
@@ -56,18 +56,18 @@ def _csv_line(cells: Iterable[object]) -> str:
     line = io.StringIO()
     # The writer quotes only the line breaks that its terminator holds, so it is given both.
     writer = csv.writer(line, lineterminator="\r\n")
-    writer.writerow(spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in cells)
+    writer.writerow(escape_formula(cell) if isinstance(cell, str) else cell for cell in cells)
     return line.getvalue().removesuffix("\r\n") + "\n"
 
 
-def markdown_text(text: str) -> str:
+def escape_markdown(text: str) -> str:
     """Return the text on one line, escaped so that Markdown shows it as it is."""
     return _MARKDOWN_SYMBOL.sub(r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Return a Markdown table. The first `text_columns` are aligned left, and the others right."""
-    lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in (header, *rows)]
+    lines = ["| " + " | ".join(map(escape_markdown, row)) + " |" for row in (header, *rows)]
     lines.insert(1, "|" + "---|" * text_columns + "---:|" * (len(header) - text_columns))
     return "\n".join(lines) + "\n"
 

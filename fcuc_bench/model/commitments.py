@@ -15,7 +15,7 @@ from fcuc_bench.model.scenario import Scenario
 from fcuc_bench.model.system import System
 from fcuc_bench.model.unit import Unit
 
-Classes = Sequence[Sequence[int]]
+UnitClasses = Sequence[Sequence[int]]
 
 # A fleet with more distinct commitments than this is too large for methods that list them all.
 MAX_COMMITMENTS = 16_384
@@ -33,12 +33,12 @@ def unit_classes(system: System, key: Callable[[Unit], Hashable] = _all_paramete
     return list(classes.values())
 
 
-def single_units(scenario: Scenario) -> Classes:
+def single_unit_classes(scenario: Scenario) -> UnitClasses:
     """Return one class for each unit, so that none is treated as interchangeable."""
     return [[i] for i in range(len(scenario.system.units))]
 
 
-def equal_units(scenario: Scenario) -> Classes:
+def interchangeable_classes(scenario: Scenario) -> UnitClasses:
     """Return the classes of units that are interchangeable throughout a scenario.
 
     A unit is in a class by itself if it must run, is ever out of service, or trips in an event besides its own outage.
@@ -54,14 +54,14 @@ def equal_units(scenario: Scenario) -> Classes:
     return unit_classes(system, class_key)
 
 
-def ordered_classes(scenario: Scenario) -> Classes:
+def ordered_classes(scenario: Scenario) -> UnitClasses:
     """Return classes of equal units, warmest first, such that some optimum runs a unit only with all before it.
 
     That holds if there are no minimum times and the start-up cost is concave in the hours off, since it is then best
     to restart the unit that stopped last. Any other unit gets a class to itself.
     """
     classes: list[list[int]] = []
-    for members in equal_units(scenario):
+    for members in interchangeable_classes(scenario):
         unit = scenario.system.units[members[0]]
         cold_after_h = unit.start_steps_h[-1]
         start_costs_eur = [0, *map(unit.start_cost_eur, range(1, cold_after_h + 2))]
@@ -74,18 +74,18 @@ def ordered_classes(scenario: Scenario) -> Classes:
     return classes
 
 
-def count_commitments(classes: Classes) -> int:
+def count_commitments(classes: UnitClasses) -> int:
     """Return the number of distinct commitments."""
     return math.prod(len(members) + 1 for members in classes)
 
 
-def all_counts(classes: Classes) -> Ints:
+def all_class_counts(classes: UnitClasses) -> Ints:
     """Return every choice of how many units of each class are online, (commitments, classes)."""
     choices = [range(len(members) + 1) for members in classes]
     return np.array(list(product(*choices)), dtype=np.int64)
 
 
-def first_in_order(classes: Classes, counts: Ints) -> Bools:
+def commitments_from_counts(classes: UnitClasses, counts: Ints) -> Bools:
     """Return the commitments (..., N) in which the first `counts` (..., classes) units of each class are online."""
     unit_count = sum(map(len, classes))
     online = np.zeros((*counts.shape[:-1], unit_count), dtype=np.bool_)
@@ -94,7 +94,7 @@ def first_in_order(classes: Classes, counts: Ints) -> Bools:
     return online
 
 
-def class_counts(classes: Classes, online: Bools) -> Ints:
+def class_counts(classes: UnitClasses, online: Bools) -> Ints:
     """Return how many units of each class are online, (..., classes), in commitments (..., N)."""
     return np.stack([online[..., members].sum(axis=-1) for members in classes], axis=-1).astype(np.int64)
 
@@ -104,13 +104,13 @@ def survivors_of(online: Bools) -> Bools:
     return online[..., None, :] & ~np.eye(online.shape[-1], dtype=np.bool_)
 
 
-def first_runs_first(scenario: Scenario, schedule_mw: Floats) -> Floats:
+def sort_equal_units(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Return the schedule with the columns of equal units sorted, so that ties between them always break one way.
 
     Among equal units that start in the same state, the first gets the column that runs earliest.
     """
     sorted_mw = schedule_mw.copy()
-    for members in equal_units(scenario):
+    for members in interchangeable_classes(scenario):
         states = {i: (scenario.initial_hours[i], scenario.initial_mw[i]) for i in members}
         for state in set(states.values()):
             twins = [i for i in members if states[i] == state]

@@ -90,11 +90,11 @@ class Events:
         return len(self.listed)
 
     @property
-    def others(self) -> tuple[Event, ...]:
+    def other_events(self) -> tuple[Event, ...]:
         """The events that follow the single units' outages."""
         return self.listed[self.trips.shape[1] :]
 
-    def of_units(self, by_event: Floats) -> Floats:
+    def select_unit_outages(self, by_event: Floats) -> Floats:
         """Return the part of an array (..., events) that belongs to the single units' outages, (..., units)."""
         return by_event[..., : self.trips.shape[1]]
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench.errors import suggestion
+from fcuc_bench.errors import suggest_name
 
 if TYPE_CHECKING:
     from fcuc_bench.model.system import System
@@ -143,4 +143,4 @@ def check_assumed(record: Any) -> None:
     fields = [field.name for field in dataclasses.fields(record)]
     for name in record.assumed:
         if name not in fields:
-            raise ValueError(f"assumed lists '{name}', which is not a field. {suggestion(name, fields)}")
+            raise ValueError(f"assumed lists '{name}', which is not a field. {suggest_name(name, fields)}")

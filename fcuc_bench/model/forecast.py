@@ -21,7 +21,7 @@ from fcuc_bench._jit import compiled_separately, inlined, kernel
 from fcuc_bench._util.arrays import Bools, Floats, Records, as_megawatts, as_seed, read_only
 from fcuc_bench._util.files import read_document
 from fcuc_bench._util.hashing import hashed_content
-from fcuc_bench._util.validation import CONFIG, Number, Positive, Share, plain_errors
+from fcuc_bench._util.validation import RECORD_CONFIG, Number, Positive, Share, plain_errors
 
 LARGEST_SIGMAS = 3.0
 _WIND = 1
@@ -29,12 +29,12 @@ _SERIES_COUNT = 3
 _MAX_63_BITS = 2**63 - 1
 
 # The wind table's file and format. tools/data/fit_wind_errors.py fits it to the four wind farms of the RTS-GMLC.
-PATH = Path(__file__).parent / "data" / "wind-rts-gmlc.json"
-FORMAT = "fcuc-wind-errors", 1
+WIND_TABLE_PATH = Path(__file__).parent / "data" / "wind-rts-gmlc.json"
+WIND_TABLE_FORMAT = "fcuc-wind-errors", 1
 # Its rows, as shares of capacity. Most forecasts are low, so the rows are evenly spaced in their square root.
-FORECASTS = np.linspace(0, 1, 11) ** 2
+WIND_FORECASTS = np.linspace(0, 1, 11) ** 2
 # Its columns.
-SIGMAS = np.linspace(-LARGEST_SIGMAS, LARGEST_SIGMAS, 13)
+WIND_SIGMAS = np.linspace(-LARGEST_SIGMAS, LARGEST_SIGMAS, 13)
 
 
 class WindTable(NamedTuple):
@@ -54,12 +54,12 @@ class WindTable(NamedTuple):
 @cache
 def wind_table() -> WindTable:
     """Return the table that ships with the package."""
-    stored = read_document(PATH, *FORMAT)
+    stored = read_document(WIND_TABLE_PATH, *WIND_TABLE_FORMAT)
     return WindTable(read_only(np.array(stored["real"])), read_only(np.array(stored["rms"])), stored["correlation"])
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class ForecastError:
     """How far the real day is from its forecast. Give it to a `System` as a dictionary of these keys.
 
@@ -101,7 +101,7 @@ class ForecastError:
         std_mw = series_mw * self.std
         if self.wind_capacity_mw:
             forecast_share = series_mw[..., _WIND] / self.wind_capacity_mw
-            std_mw[..., _WIND] = self.wind_capacity_mw * np.interp(forecast_share, FORECASTS, wind_table().rms)
+            std_mw[..., _WIND] = self.wind_capacity_mw * np.interp(forecast_share, WIND_FORECASTS, wind_table().rms)
         return np.asarray(np.sqrt((std_mw**2).sum(axis=-1)))
 
 
@@ -137,7 +137,7 @@ def as_base_day(parts: Sequence[Any], what: str) -> BaseDay:
     )
 
 
-def seed_word(seed: int) -> int:
+def as_kernel_seed(seed: int) -> int:
     """Return a user's seed, checked and reduced to the 63 bits that kernels take."""
     return as_seed(seed) % _MAX_63_BITS
 
@@ -168,7 +168,7 @@ def normal(key: int, counter: int) -> float:
 
 
 @kernel
-def persistent_noise(key: int, correlation: float, noise: Floats) -> None:
+def fill_ar1_noise(key: int, correlation: float, noise: Floats) -> None:
     """Fill `noise` with a stationary AR(1) series of variance 1."""
     innovation_std = np.sqrt(1 - correlation * correlation)
     for t in range(len(noise)):
@@ -224,7 +224,7 @@ def error_share(grid: Records, series: int, forecast_mw: float, real_mw: float) 
 
 
 @inlined
-def known_sigmas(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
+def observed_sigmas(grid: Records, series: int, forecast_mw: float, real_mw: float) -> float:
     """Return a past hour's error in sigmas. It is 0 if the forecast came true exactly, as when errors are off."""
     return LARGEST_SIGMAS * error_share(grid, series, forecast_mw, real_mw) if real_mw != forecast_mw else 0.0
 
@@ -245,7 +245,7 @@ def draw_outcome(grid: Records, forecast_mw: Floats, day_key: int, seed: int, re
     """Draw the errors of a forecast (hours, 3), and write the real demand, wind and solar into `real_mw`."""
     sigmas = np.empty(len(forecast_mw))
     for series in range(_SERIES_COUNT):
-        persistent_noise(mix(mix(day_key, seed), series), grid[0].error_correlation[series], sigmas)
+        fill_ar1_noise(mix(mix(day_key, seed), series), grid[0].error_correlation[series], sigmas)
         for t in range(len(sigmas)):
             real_mw[t, series] = outcome_mw(grid, series, forecast_mw[t, series], sigmas[t])
 

@@ -16,7 +16,7 @@ from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.processes import one_blas_thread
 
 # Every loop must stay stable when each governor's a2 grows by this factor.
-MARGIN = 1.5
+STABILITY_MARGIN = 1.5
 # No simulation takes shorter steps than this, and traces are given in these steps.
 FINEST_STEP_S = 0.002
 _MAX_UNITS_FOR_ALL_GROUPS = 10
@@ -33,20 +33,20 @@ class Loop(NamedTuple):
 
 
 def find_instability(names: Sequence[str], loops: Sequence[Loop]) -> str | None:
-    """Return a message that names a unit or a group of units that is not stable by `MARGIN`, or None if all are."""
+    """Return a message that names units whose loop is not stable by `STABILITY_MARGIN`, or None if all are."""
     advice = "Lower gain_pu or a2_s2, or raise inertia_s, a1_s or b1_s"
     for name, loop in zip(names, loops, strict=True):
-        if routh_ratio(loop) < MARGIN:
+        if routh_ratio(loop) < STABILITY_MARGIN:
             return (
                 f"unit '{name}': the frequency loop is unstable or too close to it: a1 (M + k b1) / (a2 k) "
-                f"is {routh_ratio(loop):.2f}, and must be at least {MARGIN}. {advice}"
+                f"is {routh_ratio(loop):.2f}, and must be at least {STABILITY_MARGIN}. {advice}"
             )
     # A governor with a2 <= a1 b1 is passive, and any sum of passive governors is stable with any rotor.
-    if all(loop.a2_s2 * MARGIN <= loop.a1_s * loop.b1_s for loop in loops):
+    if all(loop.a2_s2 * STABILITY_MARGIN <= loop.a1_s * loop.b1_s for loop in loops):
         return None
     with one_blas_thread():
         for group in _groups_to_check(len(loops)):
-            if poles([loops[i] for i in group], MARGIN).real.max() > 1e-9:
+            if poles([loops[i] for i in group], STABILITY_MARGIN).real.max() > 1e-9:
                 members = ", ".join(f"'{names[i]}'" for i in group)
                 return f"units {members}: together their frequency loop is unstable or too close to it. {advice}"
     return None

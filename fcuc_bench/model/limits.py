@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 from pydantic import Field, model_validator
 from pydantic.dataclasses import dataclass
 
-from fcuc_bench._util.validation import CONFIG, Name, NonNegative, Number, Positive, plain_errors
-from fcuc_bench.errors import suggestion
+from fcuc_bench._util.validation import RECORD_CONFIG, Name, NonNegative, Number, Positive, plain_errors
+from fcuc_bench.errors import suggest_name
 
 if TYPE_CHECKING:
     from fcuc_bench.model.system import System
@@ -24,7 +24,7 @@ _OTHER_GRID_SHARE = 0.15
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Relay:
     """One stage of conventional load shedding. Give every value by its name.
 
@@ -57,7 +57,7 @@ class Relay:
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Limits:
     """What frequency may do after an outage. Give every value by its name.
 
@@ -85,7 +85,7 @@ class ProtectionSettings(NamedTuple):
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Protection:
     """When the generators trip, and the island blacks out. Give it to a `System` as a dictionary of these keys.
 
@@ -107,7 +107,7 @@ class Protection:
     collapse_hz: Positive | None = None
     blackout_factor: Annotated[Number, Field(ge=1, le=1000)] = 5.0
 
-    def on(self, system: "System") -> ProtectionSettings:
+    def settings_for(self, system: "System") -> ProtectionSettings:
         """Return the settings that hold on this system, with the defaults filled in."""
         return ProtectionSettings(
             under_hz=self.under_hz or system.limits.lowest_hz,
@@ -135,14 +135,14 @@ def with_one_name_per_block(relays: tuple[Relay, ...]) -> tuple[Relay, ...]:
 
 def lowest_stage_hz(system: "System") -> float:
     """Return the lowest threshold that a stage may have. The island blacks out before frequency falls below it."""
-    collapse_hz = system.protection.on(system).collapse_hz
+    collapse_hz = system.protection.settings_for(system).collapse_hz
     return system.nominal_hz - max(collapse_hz, _COLLAPSE_SHARE * system.nominal_hz)
 
 
 def check_settings_fit_nominal(system: "System") -> None:
     """Raise `ValueError` if a stage, limit or protection level is too far from nominal, as 48 Hz is from 60 Hz."""
     nominal_hz = system.nominal_hz
-    protection = system.protection.on(system)
+    protection = system.protection.settings_for(system)
     lowest_hz = lowest_stage_hz(system)
     for relay in system.relays:
         if relay.frequency_hz < lowest_hz - 1e-9:
@@ -170,7 +170,7 @@ def check_limits_and_protection(system: "System") -> None:
     nominal_hz = system.nominal_hz
     if not system.limits.lowest_hz <= system.limits.sustained_hz < nominal_hz:
         raise ValueError("limits need lowest_hz <= sustained_hz < nominal_hz")
-    protection = system.protection.on(system)
+    protection = system.protection.settings_for(system)
     if not protection.under_hz < nominal_hz < protection.over_hz:
         raise ValueError("protection needs under_hz < nominal_hz < over_hz")
     if protection.collapse_hz > nominal_hz / 2:
@@ -186,7 +186,7 @@ def check_relays(system: "System") -> None:
         if relay.frequency_hz >= system.nominal_hz:
             raise ValueError(f"{place}: frequency_hz must be below nominal_hz")
         if relay.store is not None and relay.store not in battery_names:
-            hint = suggestion(relay.store, battery_names) if battery_names else ""
+            hint = suggest_name(relay.store, battery_names) if battery_names else ""
             raise ValueError(f"{place}: no store that shifts energy is named '{relay.store}'. {hint}")
         first_stage = first_stages.setdefault(relay.block, relay)
         for key in ("demand_pct", "store", "charge_pct"):

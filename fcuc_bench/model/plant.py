@@ -13,7 +13,7 @@ from pydantic.dataclasses import dataclass
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats, Records
 from fcuc_bench._util.hashing import hashed_content
-from fcuc_bench._util.validation import CONFIG, Count, Name, NonNegative, Number, plain_errors
+from fcuc_bench._util.validation import RECORD_CONFIG, Count, Name, NonNegative, Number, plain_errors
 from fcuc_bench.model.device import PLANT, Converter, Device, Response, check_assumed, check_name
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _ROUNDING_FACTOR = 1.001
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Plant:
     """Some equal wind farms or solar parks. Give every value by its name.
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fcuc_bench._util.arrays import Records
-from fcuc_bench.model.forecast import FORECASTS, SIGMAS, ForecastError, wind_table
+from fcuc_bench.model.forecast import WIND_FORECASTS, WIND_SIGMAS, ForecastError, wind_table
 from fcuc_bench.model.system import DEVICES, System
 from fcuc_bench.model.unit import pack_units
 
@@ -21,7 +21,7 @@ MODEL_GRID_FIELDS: list[tuple[Any, ...]] = [
     ("error_correlation", "f8", 3),
     # This is 0 if the wind's error is a share of its forecast, as those of demand and solar are.
     ("wind_capacity_mw", "f8"),
-    ("wind_real", "f8", (len(FORECASTS), len(SIGMAS))),
+    ("wind_real", "f8", (len(WIND_FORECASTS), len(WIND_SIGMAS))),
     *(field for device in DEVICES for field in device.grid_fields),
 ]
 _GRID = np.dtype(MODEL_GRID_FIELDS, align=True)

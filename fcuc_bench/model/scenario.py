@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints, as_megawatts, read_only
-from fcuc_bench._util.hashing import digest, later_keys
+from fcuc_bench._util.hashing import digest, non_default_fields
 from fcuc_bench.errors import InputError
 from fcuc_bench.model.device import UNIT_TOLERANCE_MW
-from fcuc_bench.model.forecast import BaseDay, as_base_day, draw_outcome, draw_trips, seed_word
+from fcuc_bench.model.forecast import BaseDay, as_base_day, as_kernel_seed, draw_outcome, draw_trips
 from fcuc_bench.model.plant import series_above_capacity
 from fcuc_bench.model.records import pack_devices, pack_forecast_error
 from fcuc_bench.model.store import room_up_mw
@@ -261,7 +261,7 @@ class Scenario:
             forecast_error: Whether the series differ from the forecast.
         """
         units, grid = pack_devices(self.system)
-        kernel_seed = seed_word(seed)
+        kernel_seed = as_kernel_seed(seed)
         base = self.base
         real_mw = self.series_mw
         base_real_mw = base.series_mw.copy()
@@ -307,7 +307,7 @@ def hash_on_system(scenario: Scenario, system: System) -> str:
         scenario.curtailment,
     ]
     # References are stored under this hash and planned for the dynamics on file, so one serves every draw.
-    if later_fields := later_keys(scenario, (*_FORMAT_1_FIELDS, "dynamics_draw")):
+    if later_fields := non_default_fields(scenario, (*_FORMAT_1_FIELDS, "dynamics_draw")):
         content.append(later_fields)
     return digest(content)
 
@@ -335,7 +335,7 @@ def at_ufls_price(scenario: Scenario, ufls_eur_per_mw: float) -> Scenario:
     return scenario if system is scenario.system else dataclasses.replace(scenario, system=system)
 
 
-def varied(scenario: Scenario, system: System | None = None, shedding: str | None = None) -> Scenario:
+def scenario_variant(scenario: Scenario, system: System | None = None, shedding: str | None = None) -> Scenario:
     """Return the same day on a variant of its island, or under another shedding rule. None keeps what it has."""
     original = require_scenario(scenario).system
     variant = original if system is None else require_system(system)
@@ -347,10 +347,10 @@ def varied(scenario: Scenario, system: System | None = None, shedding: str | Non
             f"{variant.name} is no variant of {original.name}, whose day {scenario.name} is. It needs the same units "
             f"in the same order: {', '.join(original.unit_names)}."
         )
-    return dataclasses.replace(scenario, system=variant, initial_mw=initial_mw_on(scenario, variant))
+    return dataclasses.replace(scenario, system=variant, initial_mw=initial_mw_on_variant(scenario, variant))
 
 
-def initial_mw_on(scenario: Scenario, variant: System) -> Floats:
+def initial_mw_on_variant(scenario: Scenario, variant: System) -> Floats:
     """Return the day's initial outputs, within the limits that its units have on a variant of its island."""
     if variant.fleet_hash == scenario.system.fleet_hash:
         return scenario.initial_mw

@@ -17,7 +17,7 @@ from pydantic.dataclasses import dataclass
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats, Records
 from fcuc_bench._util.hashing import hashed_content
-from fcuc_bench._util.validation import CONFIG, Count, Name, NonNegative, Number, Positive, plain_errors
+from fcuc_bench._util.validation import RECORD_CONFIG, Count, Name, NonNegative, Number, Positive, plain_errors
 from fcuc_bench.model.device import (
     BALANCE_TOLERANCE_MW,
     STORE,
@@ -45,7 +45,7 @@ _PACKED_FIELDS = "power_mw", "most_charge_mw", "energy_mwh", "efficiency"
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Store:
     """A battery, an ultracapacitor or a flywheel; with no power, a condenser. Give every value by its name.
 
@@ -241,7 +241,7 @@ def output_between_mw(grid: Records, k: int, level_mwh: float, after_mwh: float)
 
 
 @kernel
-def move_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
+def advance_levels(grid: Records, level_mwh: Floats, output_mw: Floats) -> None:
     """Update `level_mwh` in place to the levels after an hour, clipped between empty and full."""
     first_column = len(output_mw) - len(level_mwh)
     for k in range(len(level_mwh)):
@@ -254,7 +254,7 @@ def levels_after_mwh(grid: Records, level_mwh: Floats, output_mw: Floats) -> Flo
     """Return the clipped levels (rows, B) after an hour, for each row of levels and outputs."""
     after_mwh = level_mwh.copy()
     for row in range(len(after_mwh)):
-        move_levels(grid, after_mwh[row], output_mw[row])
+        advance_levels(grid, after_mwh[row], output_mw[row])
     return after_mwh
 
 
@@ -266,7 +266,7 @@ def battery_range_mw(grid: Records, k: int, level_mwh: float) -> tuple[float, fl
 
 
 @kernel
-def shift_ranges_mw(grid: Records, level_mwh: Floats) -> Floats:
+def total_battery_ranges_mw(grid: Records, level_mwh: Floats) -> Floats:
     """Return the least and the most total output of the batteries for an hour, (rows, 2), for levels (rows, B)."""
     ranges_mw = np.zeros((len(level_mwh), 2))
     for row in range(len(level_mwh)):
@@ -278,7 +278,7 @@ def shift_ranges_mw(grid: Records, level_mwh: Floats) -> Floats:
 
 
 @kernel
-def returning_mw(grid: Records, k: int, level_mwh: float, final_mwh: float, hours_left: int) -> float:
+def output_towards_final_mw(grid: Records, k: int, level_mwh: float, final_mwh: float, hours_left: int) -> float:
     """Return the output that takes a battery to its final level in four hours, or by the day's end if that is sooner.
 
     It is clipped to the battery's range.

@@ -20,8 +20,8 @@ from pydantic.dataclasses import dataclass
 
 from fcuc_bench._util.arrays import Floats, as_megawatts, read_only
 from fcuc_bench._util.hashing import digest, hashed_content
-from fcuc_bench._util.validation import CONFIG, Name, NonNegative, Number, Positive, plain_errors
-from fcuc_bench.errors import InputError, counted, suggestion, unknown_name
+from fcuc_bench._util.validation import RECORD_CONFIG, Name, NonNegative, Number, Positive, plain_errors
+from fcuc_bench.errors import InputError, count_with_noun, suggest_name, unknown_name_error
 from fcuc_bench.model.contingencies import Events, build_events
 from fcuc_bench.model.device import BALANCE_TOLERANCE_MW, Column, Converter, check_assumed
 from fcuc_bench.model.forecast import ForecastError
@@ -38,7 +38,7 @@ from fcuc_bench.model.limits import (
 )
 from fcuc_bench.model.plant import MAX_PLANTS, PLANTS, Plant
 from fcuc_bench.model.store import MAX_STORES, STORES, Store
-from fcuc_bench.model.unit import DYNAMICS, MAX_UNITS, UNITS, Unit
+from fcuc_bench.model.unit import DYNAMICS_FIELDS, MAX_UNITS, UNITS, Unit
 
 # The kinds of device, in the order of a schedule's columns.
 DEVICES = UNITS, STORES, PLANTS
@@ -57,7 +57,7 @@ NO_RELAYS = "{} has no relays, so nothing is shed: each event is ridden through,
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class PublishedTobit:
     """A published estimate of UFLS, b max(0, RoCoF - a). Give it to a `System` as a dictionary of these keys.
 
@@ -73,7 +73,7 @@ class PublishedTobit:
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG, repr=False)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG, repr=False)
 class System:
     """An island. Give every value by its name, or make a variant with `dataclasses.replace`, which checks it again.
 
@@ -149,9 +149,9 @@ class System:
     def __repr__(self) -> str:
         parts = [repr(self.name), f"{len(self.units)} units"]
         if self.stores:
-            parts.append(counted(len(self.stores), "store"))
+            parts.append(count_with_noun(len(self.stores), "store"))
         if self.plants:
-            parts.append(counted(len(self.plants), "plant"))
+            parts.append(count_with_noun(len(self.plants), "plant"))
         return f"System({', '.join(parts)}, {self.nominal_hz:g} Hz)"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -167,7 +167,7 @@ class System:
         if isinstance(unit, int | np.integer) and 0 <= unit < len(self.units):
             return int(unit)
         if unit not in self.unit_names:
-            raise unknown_name("unit", unit, self.unit_names)
+            raise unknown_name_error("unit", unit, self.unit_names)
         return self.unit_names.index(unit)
 
     def ufls_eur_per_mw_h(self, ufls_eur_per_mw: float | None = None) -> Floats:
@@ -275,7 +275,7 @@ class System:
     @property
     def has_other_events(self) -> bool:
         """True if a formulation must see more than the single units' outages and the batteries' room."""
-        return self.converters_take_part or bool(self.events.others)
+        return self.converters_take_part or bool(self.events.other_events)
 
     @property
     def needs_machine(self) -> bool:
@@ -370,7 +370,7 @@ class System:
         for device in DEVICES:
             if members := getattr(self, device.key):
                 content[device.key] = [[member.name, device.content(self, member)] for member in members]
-        if plug_in_events := [event for event in self.events.others if event.converter is None]:
+        if plug_in_events := [event for event in self.events.other_events if event.converter is None]:
             content["events"] = plug_in_events
         return digest(content)
 
@@ -382,7 +382,7 @@ class System:
     @cached_property
     def dynamics_hash(self) -> str:
         """A hash of all that decides an outage's optimal UFLS, without prices, minimum times or names."""
-        units = [[getattr(unit, key) for key in DYNAMICS] for unit in self.units]
+        units = [[getattr(unit, key) for key in DYNAMICS_FIELDS] for unit in self.units]
         stores = [STORES.content(self, store) for store in self.active_stores]
         plants = [PLANTS.content(self, plant) for plant in self.plants]
         pumps = [[converter.place, converter.dropped_share] for converter in self.converters if converter.dropped_share]
@@ -442,7 +442,7 @@ def with_shedding(system: System, shedding: str | None) -> System:
     if shedding is None or shedding == system.shedding:
         return system
     if shedding not in get_args(Shedding):
-        raise unknown_name("shedding rule", shedding, get_args(Shedding))
+        raise unknown_name_error("shedding rule", shedding, get_args(Shedding))
     if shedding == "relays" and not system.relays:
         raise InputError(
             f"{system.name} has no relays, so there is no shedding by relays to score. List its stages under "
@@ -484,7 +484,7 @@ def hashes_at_usual_prices(system: System) -> Iterator[str]:
         yield with_ufls_price(system, price).content_hash
 
 
-def columns_among(system: System, titles: Iterable[object], what: str) -> list[Any]:
+def match_schedule_columns(system: System, titles: Iterable[object], what: str) -> list[Any]:
     """Return the titles of a table that are a schedule's columns, in the schedule's order.
 
     Letter case and outer spaces do not count. The batteries may all be left out, and only the units' titles are then
@@ -510,7 +510,7 @@ def columns_among(system: System, titles: Iterable[object], what: str) -> list[A
     if missing:
         message = f"{what} has no column for {', '.join(missing)}."
         if get_close_matches(missing[0].lower(), unknown_keys):
-            message += f" {suggestion(missing[0], unknown_keys)}"
+            message += f" {suggest_name(missing[0], unknown_keys)}"
         raise InputError(message)
 
     unread = [f"'{title_by_key[key]}'" for key in unknown_keys if key != "hour"]

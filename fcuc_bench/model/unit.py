@@ -20,7 +20,7 @@ from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
 from fcuc_bench._util.hashing import hashed_content
 from fcuc_bench._util.validation import (
-    CONFIG,
+    RECORD_CONFIG,
     Hours,
     HoursOff,
     Name,
@@ -54,11 +54,11 @@ MAX_UNITS = 100
 MAX_BLOCKS = 10
 MAX_START_STEPS = 48
 # The fields that decide a unit's response to an outage.
-DYNAMICS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
+DYNAMICS_FIELDS = "p_min_mw", "p_max_mw", "rating_mva", "inertia_s", "gain_pu", "a1_s", "a2_s2", "b1_s"
 
 
 @plain_errors
-@dataclass(frozen=True, kw_only=True, config=CONFIG)
+@dataclass(frozen=True, kw_only=True, config=RECORD_CONFIG)
 class Unit:
     """A generator. Give every value by its name.
 
@@ -252,7 +252,7 @@ def pack_units(system: "System") -> Records:
         units[name] = [getattr(unit, name) or getattr(unit, default_name) or np.inf for unit in system.units]
     for name in ("no_load_eur_per_h", "min_up_h", "min_down_h", "must_run"):
         units[name] = system.column(name)
-    units["ufls_eur_per_mw_h"] = system.events.of_units(system.ufls_eur_per_mw_h())
+    units["ufls_eur_per_mw_h"] = system.events.select_unit_outages(system.ufls_eur_per_mw_h())
     units["trip_chance"] = system.column("outages_per_year") / HOURS_PER_YEAR
     units["repair_chance"] = 1 / system.column("repair_h")
     for record, unit in zip(units, system.units, strict=True):
@@ -347,14 +347,14 @@ def start_costs_eur(units: Records, status: Ints) -> Floats:
 
 
 @kernel
-def most_rise_mw(unit: Any, last_mw: float) -> float:
+def allowed_rise_mw(unit: Any, last_mw: float) -> float:
     """Return how far output may rise in the hour after `last_mw`. From 0, that is the start ramp."""
     rise_mw: float = unit.ramp_up_mw_per_h if last_mw > 0 else unit.start_ramp_mw
     return rise_mw
 
 
 @kernel
-def most_fall_mw(unit: Any, next_mw: float) -> float:
+def allowed_fall_mw(unit: Any, next_mw: float) -> float:
     """Return how far output may fall in an hour to reach `next_mw`. To 0, that is the stop ramp."""
     fall_mw: float = unit.ramp_down_mw_per_h if next_mw > 0 else unit.stop_ramp_mw
     return fall_mw
@@ -377,11 +377,11 @@ def ramp_window_mw(
             next_mw = after_mw[row, i]
             # Passing `p_min_mw` selects the ramps of a unit that is running.
             if not np.isnan(last_mw):
-                low_mw[row, i] = last_mw - most_fall_mw(unit, unit.p_min_mw)
-                high_mw[row, i] = last_mw + most_rise_mw(unit, last_mw)
+                low_mw[row, i] = last_mw - allowed_fall_mw(unit, unit.p_min_mw)
+                high_mw[row, i] = last_mw + allowed_rise_mw(unit, last_mw)
             if not np.isnan(next_mw) and after_in_service[row, i]:
-                low_mw[row, i] = max(low_mw[row, i], next_mw - most_rise_mw(unit, unit.p_min_mw))
-                high_mw[row, i] = min(high_mw[row, i], next_mw + most_fall_mw(unit, next_mw))
+                low_mw[row, i] = max(low_mw[row, i], next_mw - allowed_rise_mw(unit, unit.p_min_mw))
+                high_mw[row, i] = min(high_mw[row, i], next_mw + allowed_fall_mw(unit, next_mw))
     return low_mw, high_mw
 
 
@@ -393,7 +393,7 @@ def hours_held(unit: Any, status: int) -> int:
 
 
 @kernel
-def holds_h(units: Records, status: Ints) -> Ints:
+def hours_held_by_unit(units: Records, status: Ints) -> Ints:
     """Return `hours_held` for each row and unit of `status` (rows, N)."""
     hours = np.zeros(status.shape, np.int64)
     for row in range(len(status)):
@@ -413,7 +413,7 @@ def may_stop(unit: Any, status: int, last_mw: float, available: bool) -> bool:
     """True if a unit may be off in this hour. One that may not run always may be off."""
     if not may_run(unit, status, available):
         return True
-    can_shut_down = hours_held(unit, status) == 0 and last_mw <= most_fall_mw(unit, 0.0) + 1e-6
+    can_shut_down = hours_held(unit, status) == 0 and last_mw <= allowed_fall_mw(unit, 0.0) + 1e-6
     return bool(not unit.must_run and (status < 0 or can_shut_down))
 
 
@@ -460,7 +460,7 @@ def settle_units(
         unit = units[i]
         unit_mw = output_mw[i]
         rise_mw = unit_mw - last_mw[i]
-        ramp_excess_mw = -rise_mw - most_fall_mw(unit, unit_mw)
+        ramp_excess_mw = -rise_mw - allowed_fall_mw(unit, unit_mw)
         if unit_mw <= 0:
             # A unit that is forced off breaks no limit.
             if may_run(unit, status[i], available[i]):
@@ -468,7 +468,7 @@ def settle_units(
                 violations[MIN_UP, i] = hours_held(unit, status[i]) if status[i] > 0 else 0
                 violations[LIMIT, i] = unit.p_min_mw if unit.must_run else 0.0
             continue
-        ramp_excess_mw = max(rise_mw - most_rise_mw(unit, last_mw[i]), ramp_excess_mw)
+        ramp_excess_mw = max(rise_mw - allowed_rise_mw(unit, last_mw[i]), ramp_excess_mw)
         tolerated_mw += record_excess(violations, RAMP, i, ramp_excess_mw, UNIT_TOLERANCE_MW)
         if status[i] < 0:
             violations[MIN_DOWN, i] = hours_held(unit, status[i])
@@ -484,7 +484,7 @@ def settle_units(
 
 
 @kernel
-def move_on(status: Ints, last_mw: Floats, output_mw: Floats) -> None:
+def advance_unit_state(status: Ints, last_mw: Floats, output_mw: Floats) -> None:
     """Update `status` and `last_mw` in place, from the state before an hour with these outputs to that after it."""
     for i in range(len(status)):
         if output_mw[i] > 0:

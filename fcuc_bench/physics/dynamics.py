@@ -33,7 +33,7 @@ def as_dynamics_error(value: object) -> float:
     return float(value)
 
 
-def dynamics_error_on(system: System, given: float | None) -> float:
+def dynamics_error_for(system: System, given: float | None) -> float:
     """Return the given error, checked, or the system's if none is given."""
     return system.dynamics_error if given is None else as_dynamics_error(given)
 

@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._jit.lanes import WIDTH
-from fcuc_bench._util.arrays import Bools, Floats, Ints, Records, as_megawatts, widened
+from fcuc_bench._util.arrays import Bools, Floats, Ints, Records, as_megawatts, pad_columns
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import System, require_system
 from fcuc_bench.model.device import UNIT_TOLERANCE_MW
 from fcuc_bench.model.plant import series_above_capacity
 from fcuc_bench.model.store import rooms_up_mw
-from fcuc_bench.model.system import columns_among
+from fcuc_bench.model.system import match_schedule_columns
 from fcuc_bench.physics.events import (
     EventFigures,
     event_figures,
@@ -30,9 +30,9 @@ from fcuc_bench.physics.events import (
     leaves_no_inertia,
     online_and_events,
 )
-from fcuc_bench.physics.optimal_ufls import batch_critical, optimal_mw, unavoidable_mw
+from fcuc_bench.physics.optimal_ufls import find_critical_losses, optimal_ufls_by_event, unavoidable_ufls_by_event
 from fcuc_bench.physics.records import pack
-from fcuc_bench.physics.shedding_rules import charged_rule
+from fcuc_bench.physics.shedding_rules import shedding_rule_of
 from fcuc_bench.physics.stages import HORIZON_S
 from fcuc_bench.physics.swing import STEADY_LIMIT, STRESS, find_deepest_drop
 
@@ -82,7 +82,7 @@ def optimal_ufls(
     """
     dispatch = possible_dispatch(system, dispatch_mw)
     hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
-    return by_column(system, optimal_mw(system, *hours), dispatch)
+    return by_column(system, optimal_ufls_by_event(system, *hours), dispatch)
 
 
 def unavoidable_ufls(
@@ -110,7 +110,7 @@ def unavoidable_ufls(
     """
     dispatch = possible_dispatch(system, dispatch_mw)
     hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
-    return by_column(system, unavoidable_mw(system, *hours), dispatch)
+    return by_column(system, unavoidable_ufls_by_event(system, *hours), dispatch)
 
 
 def frequency_nadir(
@@ -159,19 +159,23 @@ def initial_rocof(system: System, dispatch_mw: ArrayLike) -> Floats:
         return np.divide(loss_mw, inertia, out=np.zeros_like(loss_mw), where=loss_mw > 0)
 
 
-def charged_mw(system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: ArrayLike | None = None) -> Floats:
+def charged_ufls_by_event(
+    system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: ArrayLike | None = None
+) -> Floats:
     """Return the UFLS that the score charges for, as (hours, events). `series_mw` is demand, wind and solar."""
     demand_mw, wind_mw, solar_mw = series_mw.T
     hours = as_hours(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
-    return charged_rule(system).shed_mw(system, *hours)
+    return shedding_rule_of(system).shed_mw(system, *hours)
 
 
-def figures_of(system: System, hours: Hours) -> EventFigures:
+def figures_by_event(system: System, hours: Hours) -> EventFigures:
     """Return each event's loss, and the room that it leaves in the stores and plants."""
     return event_figures(*pack(system), *hours)
 
 
-def without_shedding(system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None) -> tuple[Floats, Bools]:
+def nadirs_without_shedding(
+    system: System, dispatch_mw: ArrayLike, demand_mw: ArrayLike | None
+) -> tuple[Floats, Bools]:
     """Return each outage's nadir in Hz if no load is shed, and whether frequency settles below the sustained limit."""
     dispatch = as_dispatch(system, dispatch_mw)
     drop_hz, steady_mw = _drops_and_steady_limits(*pack(system), *as_hours(system, dispatch, demand_mw))
@@ -239,7 +243,7 @@ def critical_loss_mw(
     if system.batteries:
         rooms_mw[:] = battery_room_mw(system) if room_mw is None else room_mw
     critical_mw = np.empty(row_count)
-    batch_critical(
+    find_critical_losses(
         units[used],
         grid,
         np.ascontiguousarray(survivors[:, used]),
@@ -253,13 +257,13 @@ def critical_loss_mw(
 
 def lost_mw(system: System, dispatch_mw: Floats) -> Floats:
     """Return the power that each unit's outage loses, in the shape of the dispatch. The batteries' columns are 0."""
-    return widened(dispatch_mw[..., system.unit_columns], dispatch_mw.shape[-1])
+    return pad_columns(dispatch_mw[..., system.unit_columns], dispatch_mw.shape[-1])
 
 
 def survivor_inertia(system: System, online: ArrayLike) -> Floats:
     """Return the inertia, in MW s/Hz, of the stores and the online units that survive each unit's outage."""
     running = np.asarray(online) > 0
-    inertia = widened(system.inertia_mw_s_per_hz, running.shape[-1]) * running
+    inertia = pad_columns(system.inertia_mw_s_per_hz, running.shape[-1]) * running
     return np.asarray(inertia.sum(axis=-1, keepdims=True) - inertia + system.store_inertia_mw_s_per_hz)
 
 
@@ -279,7 +283,7 @@ def battery_room_mw(system: System, dispatch_mw: Floats | None = None, level_mwh
     return rooms_up_mw(pack(system).grid, levels_mwh, np.ascontiguousarray(rows_mw[:, system.battery_columns]))
 
 
-def most_room_mw(system: System) -> Floats:
+def most_battery_room_mw(system: System) -> Floats:
     """Return the most that each battery can ever add, which is while it charges at full power."""
     return system.battery_column("power_mw") + system.battery_column("most_charge_mw")
 
@@ -293,7 +297,7 @@ def as_dispatch(system: System, dispatch_mw: ArrayLike) -> Floats:
     column_count = len(system.column_names)
     titles = list(dispatch_mw.keys()) if hasattr(dispatch_mw, "keys") else []
     if {name.lower() for name in system.unit_names} <= {str(title).strip().lower() for title in titles}:
-        ordered_titles = columns_among(system, titles, "dispatch_mw")
+        ordered_titles = match_schedule_columns(system, titles, "dispatch_mw")
         dispatch_mw = np.transpose([dispatch_mw[title] for title in ordered_titles])  # type: ignore[index]
     dispatch = as_megawatts(dispatch_mw, "dispatch_mw", noise_mw=_NOISE_MW, signed=system.battery_columns)
     if dispatch.ndim not in (1, 2) or dispatch.shape[-1] not in (unit_count, column_count):
@@ -363,10 +367,10 @@ def _one_per_row(values_mw: ArrayLike, name: str, rows: int) -> Floats:
 
 def _rows_and_levels(system: System, dispatch: Floats, level_mwh: ArrayLike | None) -> tuple[Floats, Floats]:
     """Return a checked dispatch as rows with a column for every unit and battery, and the batteries' levels in each."""
-    rows_mw = widened(np.atleast_2d(dispatch), len(system.column_names))
+    rows_mw = pad_columns(np.atleast_2d(dispatch), len(system.column_names))
     return rows_mw, system.checked_levels(level_mwh, "level_mwh", len(rows_mw))
 
 
 def by_column(system: System, by_event: Floats, dispatch: Floats) -> Floats:
     """Return the values of the units' outages from an array of (hours, events), in the shape of the dispatch."""
-    return widened(system.events.of_units(by_event), dispatch.shape[-1]).reshape(dispatch.shape)
+    return pad_columns(system.events.select_unit_outages(by_event), dispatch.shape[-1]).reshape(dispatch.shape)

@@ -50,14 +50,14 @@ _EMPTY_AFTER_LIVES = 1.3
 _EMPTY_AFTER_S = 15.0
 
 
-def optimal_mw(
+def optimal_ufls_by_event(
     system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, factors: Floats = NO_FACTORS
 ) -> Floats:
     """Return optimal UFLS as (hours, events). The `factors` of `physics.dynamics` scale inertia and gains."""
     return _least_shedding_by_hour(*_records(system, factors), dispatch_mw, series_mw, level_mwh, True)
 
 
-def unavoidable_mw(
+def unavoidable_ufls_by_event(
     system: System, dispatch_mw: Floats, series_mw: Floats, level_mwh: Floats, factors: Floats = NO_FACTORS
 ) -> Floats:
     """Return what `optimal_mw` would if the units had unlimited headroom."""
@@ -112,7 +112,7 @@ def least_shedding(
 
 
 @kernel
-def batch_critical(
+def find_critical_losses(
     units: Records,
     grid: Records,
     copies: Floats,

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Floats, as_megawatts
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.model import System
 from fcuc_bench.model.governors import FINEST_STEP_S
-from fcuc_bench.physics.frequency import Hours, as_hours, by_column, figures_of, possible_dispatch
-from fcuc_bench.physics.optimal_ufls import optimal_mw
-from fcuc_bench.physics.relays import EventOutcomes, setup_of, traces_hz, whole_events
+from fcuc_bench.physics.frequency import Hours, as_hours, by_column, figures_by_event, possible_dispatch
+from fcuc_bench.physics.optimal_ufls import optimal_ufls_by_event
+from fcuc_bench.physics.relays import EventOutcomes, simulate_relays, simulator_setup, traces_hz
 from fcuc_bench.physics.stages import BLACKOUT, HORIZON_S
 
 if TYPE_CHECKING:
@@ -84,11 +84,11 @@ def simulate_events(
     if dispatch.ndim != 1:
         raise InputError("simulate_events takes one dispatch. For a batch, use relay_shed.")
     hours = _checked_hours(system, dispatch, demand_mw, wind_mw, solar_mw, level_mwh)
-    outcomes = whole_events(system, *hours)
+    outcomes = simulate_relays(system, *hours)
     table = {
         "count": system.events.count.astype(np.int64),
-        "loss_mw": figures_of(system, hours).loss_mw[0],
-        "optimal_ufls_mw": optimal_mw(system, *hours)[0],
+        "loss_mw": figures_by_event(system, hours).loss_mw[0],
+        "optimal_ufls_mw": optimal_ufls_by_event(system, *hours)[0],
         "shed_mw": outcomes.shed_mw[0],
         "blackout": outcomes.blackout[0],
         "within_limits": outcomes.within_limits[0],
@@ -124,7 +124,7 @@ def relay_shed(
     """
     dispatch = possible_dispatch(system, dispatch_mw)
     hours = _checked_hours(system, dispatch, demand_mw, wind_mw, solar_mw, level_mwh)
-    return by_column(system, whole_events(system, *hours).shed_mw, dispatch)
+    return by_column(system, simulate_relays(system, *hours).shed_mw, dispatch)
 
 
 def _checked_hours(
@@ -181,17 +181,17 @@ def simulate_outage(
     if demand_mw is None:
         demand_mw = max(dispatch.sum() + as_megawatts([wind_mw, solar_mw], "wind_mw and solar_mw").sum(), 0)
     hours = as_hours(system, dispatch, demand_mw, level_mwh, wind_mw, solar_mw)
-    loss_mw = float(figures_of(system, hours).loss_mw[0, event])
+    loss_mw = float(figures_by_event(system, hours).loss_mw[0, event])
     if np.isnan(loss_mw):
         raise InputError(f"{system.events.names[event]} is off in this dispatch, so it cannot be lost.")
     instant_mw = float(as_megawatts(shed_mw, "shed_mw"))
     horizon_s = float(duration_s)
 
-    setup = setup_of(system, None, relays)._replace(horizon_s=horizon_s)
-    outcomes = whole_events(system, *hours, setup, instant_mw)
-    frequency_hz = traces_hz(system, hours, outcomes.acts_s, FINEST_STEP_S, 1, horizon_s, instant_mw)[0, event]
+    setup = simulator_setup(system, None, relays)._replace(horizon_s=horizon_s)
+    outcomes = simulate_relays(system, *hours, setup, instant_mw)
+    frequency_hz = traces_hz(system, hours, outcomes.action_s, FINEST_STEP_S, 1, horizon_s, instant_mw)[0, event]
     time_s = np.arange(float(len(frequency_hz))) * FINEST_STEP_S
-    if outcomes.acts_s[0, event, BLACKOUT] == 0:
+    if outcomes.action_s[0, event, BLACKOUT] == 0:
         # No inertia is left, so frequency collapses in the first step. With no protection, it then stays there.
         if not relays:
             frequency_hz[1:] = outcomes.lowest_hz[0, event]
@@ -213,8 +213,8 @@ def _event_index(system: System, lost: str | int) -> int:
         return names.index(lost)
     if lost in [store.name for store in system.stores] + [plant.name for plant in system.plants]:
         raise InputError(f"{lost} cannot be lost, as its outages_per_year is 0.")
-    if isinstance(lost, str) and system.events.others:
-        raise unknown_name("event", lost, names)
+    if isinstance(lost, str) and system.events.other_events:
+        raise unknown_name_error("event", lost, names)
     return system.unit_index(lost)
 
 
@@ -231,7 +231,9 @@ def extremes_hz(system: System, hours: Hours, outcomes: EventOutcomes, factors: 
         deviation_hz = sign * (by_event_hz - nominal_hz)
         near_worst = (deviation_hz > max(deviation_hz.max() - _NEAR_HZ, 0)) & ~outcomes.blackout
         for t in np.flatnonzero(near_worst.any(axis=1)).tolist():
-            fine_hz = traces_hz(system, hours.take([t]), outcomes.acts_s[t : t + 1], FINEST_STEP_S, 1, factors=factors)
+            fine_hz = traces_hz(
+                system, hours.take([t]), outcomes.action_s[t : t + 1], FINEST_STEP_S, 1, factors=factors
+            )
             deviation_hz[t, near_worst[t]] = (sign * (fine_hz[0, near_worst[t]] - nominal_hz)).max(axis=1)
         return nominal_hz + sign * float(deviation_hz.max())
 
@@ -240,9 +242,9 @@ def extremes_hz(system: System, hours: Hours, outcomes: EventOutcomes, factors: 
 
 def relay_response(system: System, hours: Hours) -> RelayResponse:
     """Return traces in steps of 0.1 s: a row for every event of the first hour, then of the second, and so on."""
-    outcomes = whole_events(system, *hours)
-    stride = math.ceil(_PLOT_STEP_S / setup_of(system).step_s)
-    frequency_hz = np.concatenate(traces_hz(system, hours, outcomes.acts_s, _PLOT_STEP_S / stride, stride))
+    outcomes = simulate_relays(system, *hours)
+    stride = math.ceil(_PLOT_STEP_S / simulator_setup(system).step_s)
+    frequency_hz = np.concatenate(traces_hz(system, hours, outcomes.action_s, _PLOT_STEP_S / stride, stride))
     return RelayResponse(
         time_s=np.arange(float(frequency_hz.shape[1])) * _PLOT_STEP_S,
         frequency_hz=frequency_hz,

@@ -21,13 +21,13 @@ from fcuc_bench.physics.simulator import EventLog, HourArrays, compiled_new_log,
 from fcuc_bench.physics.stages import BLACKOUT, HORIZON_S, PAST_LIMITS, Setup, make_setup, relay_step_s, unpack_setup
 
 # How an event ends, from best to worst: within the frequency limits, beyond them, or in a blackout.
-HELD, PAST_LIMIT, DARK = range(3)
+ENDS_WITHIN_LIMITS, ENDS_PAST_LIMITS, ENDS_IN_BLACKOUT = range(3)
 
 
 class EventOutcomes(NamedTuple):
     """How each event went, as (hours, events).
 
-    `shed_mw` is the load that customers lose, which is all demand in a blackout. `acts_s` has a third axis, with the
+    `shed_mw` is the load that customers lose, which is all demand in a blackout. `action_s` has a third axis, with the
     time of each action, or infinity if it did not happen.
     """
 
@@ -36,22 +36,24 @@ class EventOutcomes(NamedTuple):
     within_limits: Bools
     lowest_hz: Floats
     highest_hz: Floats
-    acts_s: Floats
+    action_s: Floats
 
     @property
     def grade(self) -> Ints:
-        """How each event ends: HELD, PAST_LIMIT or DARK."""
-        return np.where(self.blackout, DARK, np.where(self.within_limits, HELD, PAST_LIMIT))
+        """How each event ends: ENDS_WITHIN_LIMITS, ENDS_PAST_LIMITS or ENDS_IN_BLACKOUT."""
+        return np.where(
+            self.blackout, ENDS_IN_BLACKOUT, np.where(self.within_limits, ENDS_WITHIN_LIMITS, ENDS_PAST_LIMITS)
+        )
 
 
 @lru_cache(maxsize=64)
-def setup_of(system: System, step_s: float | None = None, relays: bool = True) -> Setup:
+def simulator_setup(system: System, step_s: float | None = None, relays: bool = True) -> Setup:
     """Return the simulator's settings for a system, by default with the longest step that is accurate for it."""
     step_s = step_s or relay_step_s(system, float(pack(system).grid["step_s"][0]))
     return make_setup(system, step_s, relays)
 
 
-def whole_events(
+def simulate_relays(
     system: System,
     dispatch_mw: Floats,
     series_mw: Floats,
@@ -64,7 +66,7 @@ def whole_events(
 
     `instant_shed_mw` is shed as each event begins. `factors` are one array for all hours, or a stack with one for each.
     """
-    setup = setup or setup_of(system)
+    setup = setup or simulator_setup(system)
     log = new_log(len(dispatch_mw), len(system.events), len(setup.shares), 0)
     _simulate(system, setup, (dispatch_mw, series_mw, level_mwh), instant_shed_mw, 1, log, factors)
     happened = log.action_s < np.inf
@@ -75,7 +77,7 @@ def whole_events(
         within_limits=~(blackout | happened[..., PAST_LIMITS]),
         lowest_hz=system.nominal_hz - log.deepest_hz,
         highest_hz=system.nominal_hz + log.rise_hz,
-        acts_s=log.action_s,
+        action_s=log.action_s,
     )
 
 
@@ -93,7 +95,7 @@ def traces_hz(
 
     The trace has one step in `stride`, and is NaN after a blackout.
     """
-    setup = setup_of(system, step_s, relays=False)._replace(horizon_s=duration_s, settles=False)
+    setup = simulator_setup(system, step_s, relays=False)._replace(horizon_s=duration_s, settles=False)
     time_s = np.arange(round(duration_s / step_s) // stride + 1) * stride * step_s
     log = new_log(len(action_s), len(system.events), len(setup.shares), len(time_s))
     log.action_s[:] = action_s

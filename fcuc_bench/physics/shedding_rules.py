@@ -3,8 +3,8 @@
 - `optimal` is the least load that, shed at once, keeps frequency within its limits (`physics.optimal_ufls`).
 - `relays` is the load that the island's real relays cut, or that a blackout loses (`physics.relays`).
 
-Python finds a rule in `RULES`. Kernels cannot look up a function, so they call `charge_events`, which has a branch for
-each rule. A new rule needs an entry in both, and its name in `model.system.Shedding`.
+Python finds a rule in `SHEDDING_RULES`. Kernels cannot look up a function, so they call `charge_events`, which has a
+branch for each rule. A new rule needs an entry in both, and its name in `model.system.Shedding`.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from typing import NamedTuple
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Floats, Records
 from fcuc_bench.model import System
-from fcuc_bench.physics.optimal_ufls import least_shedding, optimal_mw
+from fcuc_bench.physics.optimal_ufls import least_shedding, optimal_ufls_by_event
 from fcuc_bench.physics.relays import customers_lost, customers_lost_mw
 
 
@@ -30,15 +30,15 @@ class SheddingRule(NamedTuple):
     convex: bool
 
 
-RULES = {
-    "optimal": SheddingRule(optimal_mw, convex=True),
+SHEDDING_RULES = {
+    "optimal": SheddingRule(optimal_ufls_by_event, convex=True),
     "relays": SheddingRule(customers_lost_mw, convex=False),
 }
 
 
-def charged_rule(system: System) -> SheddingRule:
+def shedding_rule_of(system: System) -> SheddingRule:
     """Return the shedding rule under which the system is scored."""
-    return RULES[system.shedding]
+    return SHEDDING_RULES[system.shedding]
 
 
 @kernel

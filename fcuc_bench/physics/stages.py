@@ -108,7 +108,7 @@ def make_setup(system: System, step_s: float, relays: bool = True) -> Setup:
         step_s=step_s,
         horizon_s=HORIZON_S,
         governors_close=system.governors_close,
-        collapse_hz=system.protection.on(system).collapse_hz if relays else system.nominal_hz,
+        collapse_hz=system.protection.settings_for(system).collapse_hz if relays else system.nominal_hz,
         settles=True,
     )
 
@@ -117,7 +117,7 @@ def _list_stages(system: System, blocks: list[str]) -> list[tuple[float, ...]]:
     """Return the rows of `Setup.stages`: the protection's, the limits', and then the relays'."""
     nominal_hz = system.nominal_hz
     limits = system.limits
-    protection = system.protection.on(system)
+    protection = system.protection.settings_for(system)
     stages: list[tuple[float, ...]] = [
         (BLACKOUT, _UNDER_FREQUENCY, nominal_hz - protection.under_hz, _ANY_RATE, protection.under_s, 0.0),
         (BLACKOUT, _OVER_FREQUENCY, protection.over_hz - nominal_hz, _ANY_RATE, protection.over_s, 0.0),

@@ -21,7 +21,7 @@ import numpy as np
 from fcuc_bench._jit import inlined, kernel
 from fcuc_bench._jit.vectors import sum_of
 from fcuc_bench._util.arrays import Bools, Floats, Records
-from fcuc_bench.model.unit import most_fall_mw, most_rise_mw, online_inertia, rocof_cap_mw
+from fcuc_bench.model.unit import allowed_fall_mw, allowed_rise_mw, online_inertia, rocof_cap_mw
 
 # `shortfall_mw` overlooks this much, and returns it for every secure commitment.
 SLACK_MW = 1e-5
@@ -69,8 +69,8 @@ def output_range(units: Records, grid: Records, on: Floats, last_mw: Floats, low
             floor_mw = unit.p_min_mw
             ceiling_mw = min(unit.p_max_mw, rocof_cap_mw(grid, unit, inertia))
             if len(last_mw):
-                floor_mw = max(floor_mw, last_mw[i] - most_fall_mw(unit, unit.p_min_mw))
-                ceiling_mw = min(ceiling_mw, last_mw[i] + most_rise_mw(unit, last_mw[i]))
+                floor_mw = max(floor_mw, last_mw[i] - allowed_fall_mw(unit, unit.p_min_mw))
+                ceiling_mw = min(ceiling_mw, last_mw[i] + allowed_rise_mw(unit, last_mw[i]))
         excess_mw += max(floor_mw - ceiling_mw, 0.0)
         low_mw[i] = floor_mw
         high_mw[i] = max(floor_mw, ceiling_mw)

@@ -1,4 +1,4 @@
-"""The score of one hour. Environments, baselines and submitted schedules are all scored by `settle`.
+"""The score of one hour. Environments, baselines and submitted schedules are all scored by `settle_hour`.
 
 An hour has three costs:
 
@@ -36,7 +36,7 @@ PENALTY_EUR = 10_000.0
 OPERATION, UFLS, PENALTY = range(3)
 
 
-class Before(NamedTuple):
+class HourStart(NamedTuple):
     """The state in which an hour begins.
 
     `status` counts each unit's hours on (positive) or off (negative), `last_mw` is its output in the previous hour,
@@ -48,7 +48,7 @@ class Before(NamedTuple):
     level_mwh: Floats
 
 
-class Needs(NamedTuple):
+class HourConditions(NamedTuple):
     """What an hour asks of its dispatch.
 
     `series_mw` is demand, wind and solar. Generation must be from `least_mw` to `most_mw`, from the units that are
@@ -85,8 +85,14 @@ def violations_shape(system: System) -> tuple[int, int]:
 
 
 @compiled_separately
-def settle(
-    units: Records, grid: Records, factors: Floats, before: Before, needs: Needs, output_mw: Floats, account: Account
+def settle_hour(
+    units: Records,
+    grid: Records,
+    factors: Floats,
+    before: HourStart,
+    needs: HourConditions,
+    output_mw: Floats,
+    account: Account,
 ) -> None:
     """Score an hour in which the units and batteries give `output_mw`, and write the results into `account`.
 

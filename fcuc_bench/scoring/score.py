@@ -4,7 +4,7 @@ A schedule is MW by hour and column. Its columns are the units, with 0 for off, 
 the outage of a unit, or another contingency, and each is simulated in every hour.
 
 `score` is the entry point for users. It checks the schedule, and adds figures on frequency and a hint at any likely
-mistake. Solvers call `keep_ledger`, which works out only the costs, hour by hour, with `scoring.hour.settle`.
+mistake. Solvers call `settle_schedule`, which works out only the costs, hour by hour, with `scoring.hour.settle_hour`.
 """
 
 import dataclasses
@@ -14,22 +14,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fcuc_bench._util.arrays import Floats, as_megawatts, widened
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench._util.arrays import Floats, as_megawatts, pad_columns
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.device import BALANCE_TOLERANCE_MW, NO_INERTIA, SURPLUS, UNIT_TOLERANCE_MW, VIOLATION_KINDS
-from fcuc_bench.model.forecast import seed_word
-from fcuc_bench.model.scenario import DynamicsDraw, require_scenario, varied
-from fcuc_bench.model.store import buy_back_eur, move_levels
-from fcuc_bench.model.system import NO_RELAYS, columns_among
-from fcuc_bench.model.unit import move_on, running_costs_eur
-from fcuc_bench.physics.dynamics import NO_FACTORS, draw_factors, dynamics_error_on, dynamics_key
-from fcuc_bench.physics.frequency import Hours, as_hours, battery_room_mw, figures_of
-from fcuc_bench.physics.optimal_ufls import optimal_mw, unavoidable_mw
+from fcuc_bench.model.forecast import as_kernel_seed
+from fcuc_bench.model.scenario import DynamicsDraw, require_scenario, scenario_variant
+from fcuc_bench.model.store import advance_levels, buy_back_eur
+from fcuc_bench.model.system import NO_RELAYS, match_schedule_columns
+from fcuc_bench.model.unit import advance_unit_state, running_costs_eur
+from fcuc_bench.physics.dynamics import NO_FACTORS, draw_factors, dynamics_error_for, dynamics_key
+from fcuc_bench.physics.frequency import Hours, as_hours, battery_room_mw, figures_by_event
+from fcuc_bench.physics.optimal_ufls import optimal_ufls_by_event, unavoidable_ufls_by_event
 from fcuc_bench.physics.outages import RelayResponse, extremes_hz, relay_response
 from fcuc_bench.physics.records import pack
-from fcuc_bench.physics.relays import whole_events
-from fcuc_bench.scoring.hour import Account, Before, Needs, settle, violations_shape
+from fcuc_bench.physics.relays import simulate_relays
+from fcuc_bench.scoring.hour import Account, HourConditions, HourStart, settle_hour, violations_shape
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Ledger:
         return float(self.cost_eur.sum())
 
     @property
-    def clean(self) -> bool:
+    def breaks_no_rule(self) -> bool:
         """True if the schedule breaks no rule."""
         return not self.violations.any()
 
@@ -142,21 +142,21 @@ def score(
     Returns:
         A `Score`.
     """
-    scenario = varied(scenario, system, shedding)
+    scenario = scenario_variant(scenario, system, shedding)
     schedule_mw = as_schedule(scenario, schedule)
     system = scenario.system
-    factors = dynamics_of(scenario, dynamics_error, seed)
-    ledger = keep_ledger(scenario, schedule_mw, factors)
+    factors = draw_dynamics(scenario, dynamics_error, seed)
+    ledger = settle_schedule(scenario, schedule_mw, factors)
     operation_eur, ufls_eur, penalty_eur = ledger.cost_eur.sum(axis=0).tolist()
     violations = []
     for t, amounts in enumerate(ledger.violations):
         violations += list_violations(system, t + 1, amounts)
 
     # The rest is reported under either shedding rule, and is no part of the total cost.
-    levels_mwh = levels_of(scenario, schedule_mw)
-    hours = hours_of(scenario, schedule_mw)
-    least_ufls_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_mw(system, *hours, factors)
-    under_relays = whole_events(system, *hours, factors=factors)
+    levels_mwh = schedule_levels_mwh(scenario, schedule_mw)
+    hours = schedule_as_hours(scenario, schedule_mw)
+    least_ufls_mw = ledger.ufls_mw if system.shedding == "optimal" else optimal_ufls_by_event(system, *hours, factors)
+    under_relays = simulate_relays(system, *hours, factors=factors)
     lowest_hz, highest_hz = extremes_hz(system, hours, under_relays, factors)
     no_unit_online = ~schedule_mw[:, system.unit_columns].any(axis=1) & (scenario.demand_mw > 0)
     hours_without_inertia = 0 if system.store_inertia_mw_s_per_hz else int(no_unit_online.sum())
@@ -167,7 +167,7 @@ def score(
         penalty_eur=penalty_eur,
         total_cost_eur=operation_eur + ufls_eur + penalty_eur,
         simulated_ufls_mw=system.events.total(least_ufls_mw),
-        unavoidable_ufls_mw=system.events.total(unavoidable_mw(system, *hours, factors)),
+        unavoidable_ufls_mw=system.events.total(unavoidable_ufls_by_event(system, *hours, factors)),
         relay_shed_mw=system.events.total(under_relays.shed_mw),
         lowest_frequency_hz=lowest_hz,
         violations=violations,
@@ -181,7 +181,7 @@ def score(
     )
 
 
-def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = NO_FACTORS) -> Ledger:
+def settle_schedule(scenario: Scenario, schedule_mw: Floats, factors: Floats = NO_FACTORS) -> Ledger:
     """Score each hour of a schedule that is known to be well formed. The `factors` scale the dynamics in its events."""
     system = scenario.system
     units, grid = pack(system)
@@ -191,20 +191,20 @@ def keep_ledger(scenario: Scenario, schedule_mw: Floats, factors: Floats = NO_FA
         ufls_mw=np.zeros((hours, len(system.events))),
         violations=np.zeros((hours, *violations_shape(system))),
     )
-    levels_mwh = levels_of(scenario, schedule_mw)
+    levels_mwh = schedule_levels_mwh(scenario, schedule_mw)
     series_mw = scenario.series_mw
     most_mw = scenario.most_generation_mw
     # The kernel takes writable arrays, and would be compiled again for read-only ones.
     status = scenario.initial_hours.copy()
     last_mw = scenario.initial_mw.copy()
     available = scenario.in_service.copy()
-    outputs_mw = np.array(widened(schedule_mw, len(system.column_names)), order="C")
+    outputs_mw = np.array(pad_columns(schedule_mw, len(system.column_names)), order="C")
     for t, output_mw in enumerate(outputs_mw):
         due_mwh = scenario.due_level_mwh.copy() if t == scenario.hours - 1 else np.empty(0)
-        needs = Needs(series_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
+        needs = HourConditions(series_mw[t], scenario.net_demand_mw[t], most_mw[t], available[t], due_mwh)
         account = Account(ledger.cost_eur[t], ledger.ufls_mw[t], ledger.violations[t])
-        settle(units, grid, factors, Before(status, last_mw, levels_mwh[t]), needs, output_mw, account)
-        move_on(status, last_mw, output_mw)
+        settle_hour(units, grid, factors, HourStart(status, last_mw, levels_mwh[t]), needs, output_mw, account)
+        advance_unit_state(status, last_mw, output_mw)
     return ledger
 
 
@@ -226,12 +226,12 @@ def as_schedule(scenario: Scenario, schedule_mw: ArrayLike | None) -> Floats:
         if system.batteries:
             expected += f", then {len(system.batteries)} more for batteries"
         raise InputError(f"The schedule has shape {schedule.shape}, but {scenario.name} has {expected}.")
-    return widened(schedule, len(system.column_names))
+    return pad_columns(schedule, len(system.column_names))
 
 
 def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
     """Return a DataFrame's values with its columns matched by name, and its rows sorted by `hour` if it has that."""
-    values = np.asarray(frame[columns_among(scenario.system, frame.columns, f"{scenario.name}: the schedule")])
+    values = np.asarray(frame[match_schedule_columns(scenario.system, frame.columns, f"{scenario.name}: the schedule")])
     # The hours may be a column, or the index. Not every library's frames have an index.
     index = getattr(frame, "index", None)
     candidates = [(title, frame[title]) for title in frame.columns] + [(getattr(index, "name", None), index)]
@@ -243,11 +243,11 @@ def _from_frame(scenario: Scenario, frame: Any) -> ArrayLike:
     return values[np.argsort(np.asarray(hours))]
 
 
-def dynamics_of(real: Scenario, error: float | None, seed: int | None) -> Floats:
+def draw_dynamics(real: Scenario, error: float | None, seed: int | None) -> Floats:
     """Return the factors on a real day's dynamics. An error or a seed of None is taken from the day's own draw."""
     draw = real.dynamics_draw or DynamicsDraw()
-    error = dynamics_error_on(real.system, draw.dynamics_error if error is None else error)
-    word = seed_word(draw.seed if seed is None else seed)
+    error = dynamics_error_for(real.system, draw.dynamics_error if error is None else error)
+    word = as_kernel_seed(draw.seed if seed is None else seed)
     width = max(len(real.system.units), len(real.system.relays))
     return draw_factors(error, dynamics_key(real.base.series_mw), word, width) if error else NO_FACTORS
 
@@ -269,7 +269,7 @@ def _next_state(scenario: Scenario, schedule_mw: Floats, level_mwh: Floats) -> d
     status = scenario.initial_hours.copy()
     last_mw = scenario.initial_mw.copy()
     for output_mw in schedule_mw:
-        move_on(status, last_mw, output_mw.copy())
+        advance_unit_state(status, last_mw, output_mw.copy())
     return {
         "initial_hours": status.tolist(),
         "initial_mw": np.where(status > 0, last_mw.clip(system.p_min_mw, system.p_max_mw), 0.0).tolist(),
@@ -277,35 +277,35 @@ def _next_state(scenario: Scenario, schedule_mw: Floats, level_mwh: Floats) -> d
     }
 
 
-def levels_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+def schedule_levels_mwh(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Return the batteries' levels as each hour begins and after the last, as (hours + 1, batteries)."""
     levels_mwh = np.zeros((len(schedule_mw) + 1, 1)) + scenario.first_level_mwh
     # This spares a first run the compiling of a kernel.
     if not scenario.system.batteries:
         return levels_mwh
-    for t, output_mw in enumerate(widened(schedule_mw, len(scenario.system.column_names))):
+    for t, output_mw in enumerate(pad_columns(schedule_mw, len(scenario.system.column_names))):
         levels_mwh[t + 1] = levels_mwh[t]
-        move_levels(pack(scenario.system).grid, levels_mwh[t + 1], output_mw.copy())
+        advance_levels(pack(scenario.system).grid, levels_mwh[t + 1], output_mw.copy())
     return levels_mwh
 
 
-def hours_of(scenario: Scenario, schedule_mw: Floats) -> Hours:
+def schedule_as_hours(scenario: Scenario, schedule_mw: Floats) -> Hours:
     """Return a schedule as the simulation takes it, with each hour's demand, wind, solar and batteries' levels."""
-    level_mwh = levels_of(scenario, schedule_mw)[:-1]
+    level_mwh = schedule_levels_mwh(scenario, schedule_mw)[:-1]
     return as_hours(scenario.system, schedule_mw, scenario.demand_mw, level_mwh, scenario.wind_mw, scenario.solar_mw)
 
 
-def least_ufls_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+def schedule_optimal_ufls_mw(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Return a schedule's optimal UFLS as (hours, events), whichever shedding rule the score charges for."""
-    return optimal_mw(scenario.system, *hours_of(scenario, schedule_mw))
+    return optimal_ufls_by_event(scenario.system, *schedule_as_hours(scenario, schedule_mw))
 
 
-def rooms_of(scenario: Scenario, schedule_mw: Floats) -> Floats:
+def schedule_battery_room_mw(scenario: Scenario, schedule_mw: Floats) -> Floats:
     """Return the MW that each battery can add after an outage, as (hours, batteries)."""
-    return battery_room_mw(scenario.system, schedule_mw.round(9), levels_of(scenario, schedule_mw)[:-1])
+    return battery_room_mw(scenario.system, schedule_mw.round(9), schedule_levels_mwh(scenario, schedule_mw)[:-1])
 
 
-def buy_back_of(scenario: Scenario, last_mwh: Floats) -> float:
+def buy_back_cost_eur(scenario: Scenario, last_mwh: Floats) -> float:
     """Return the cost, in EUR, of the energy that the batteries lack if they end the day at the levels `last_mwh`."""
     grid = pack(scenario.system).grid
     return sum(buy_back_eur(grid, k, short_mwh) for k, short_mwh in enumerate(scenario.due_level_mwh - last_mwh))
@@ -322,9 +322,9 @@ def hour_cost_eur(system: System, units_mw: Floats, ufls_mw: Floats) -> Floats:
 
 def outage_traces(scenario: Scenario, schedule_mw: Floats) -> RelayResponse:
     """Return frequency traces under the relays, with a row for each event that can happen in each hour."""
-    hours = hours_of(scenario, schedule_mw)
+    hours = schedule_as_hours(scenario, schedule_mw)
     response = relay_response(scenario.system, hours)
-    can_happen = ~np.isnan(figures_of(scenario.system, hours).loss_mw).ravel()
+    can_happen = ~np.isnan(figures_by_event(scenario.system, hours).loss_mw).ravel()
     return RelayResponse(
         time_s=response.time_s,
         frequency_hz=response.frequency_hz[can_happen],
@@ -341,7 +341,8 @@ def _caveat(system: System, hours_without_inertia: int, violations: list[Violati
     if not hours_without_inertia or any(violation.kind == "unserved" for violation in violations):
         return ""
     return (
-        f"In {counted(hours_without_inertia, 'hour')} no inertia is online, and no real grid could run so. The paper's "
+        f"In {count_with_noun(hours_without_inertia, 'hour')} no inertia is online, and no real grid "
+        "could run so. The paper's "
         "rule charges nothing for that; under the relays it is a violation."
     )
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fcuc_bench._util.arrays import Floats, as_seed
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.calling import Wrapped, wrapped
+from fcuc_bench.estimation.calling import BatchedEstimator, as_batched_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.sampling import draw_points, random_dispatches
 from fcuc_bench.model import System, require_system
@@ -36,7 +36,7 @@ class Calibrated:
     """
 
     system: System
-    original: Wrapped = dataclasses.field(repr=False)
+    original: BatchedEstimator = dataclasses.field(repr=False)
     scale: float
     offset_mw: float
     evidence: str = ""
@@ -73,7 +73,7 @@ def calibrate(
         A `Calibrated` estimator.
     """
     seed = as_seed(seed)
-    capped = Calibrated(require_system(system), wrapped(system, estimator), scale=1.0, offset_mw=0.0)
+    capped = Calibrated(require_system(system), as_batched_estimator(system, estimator), scale=1.0, offset_mw=0.0)
 
     def estimates_and_truths_mw(dispatch_mw: Floats, demand_mw: Floats) -> Floats:
         """Return the capped estimate and the optimal UFLS of each outage that is not left out, (2, outages)."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcuc_bench._util.arrays import Bools, Floats, as_seed, widened
+from fcuc_bench._util.arrays import Bools, Floats, as_seed, pad_columns
 from fcuc_bench.errors import InputError
-from fcuc_bench.estimation.calling import Batched, wrapped
+from fcuc_bench.estimation.calling import Batched, as_batched_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.sampling import draw_points, random_dispatches, with_moving_stores
 from fcuc_bench.model import System, require_system
@@ -105,7 +105,7 @@ def check_estimator(
     Returns:
         A `CheckReport`, if it finds none.
     """
-    checker = _Checker(require_system(system), wrapped(system, estimator), within_rocof_limit)
+    checker = _Checker(require_system(system), as_batched_estimator(system, estimator), within_rocof_limit)
     margins_mw = []
     commitments: set[bytes] = set()
     for (dispatch_mw, demand_mw), least_mw in _search(checker, max_examples, as_seed(seed), moving_stores):
@@ -144,7 +144,7 @@ def worst_overshoot(
     Returns:
         The largest `Overshoot` found, or None. It is not raised.
     """
-    checker = _Checker(require_system(system), wrapped(system, estimator), within_rocof_limit)
+    checker = _Checker(require_system(system), as_batched_estimator(system, estimator), within_rocof_limit)
     seed = as_seed(seed)
     batches, margins_mw = zip(*_search(checker, max_examples, seed, moving_stores=False), strict=True)
     least_mw = np.concatenate(margins_mw)
@@ -329,7 +329,7 @@ def _simpler_hours(system: System, dispatch_mw: Floats, demand_mw: float) -> Ite
     renewable_mw = demand_mw - dispatch_mw.sum()
     if renewable_mw > 1e-9 and dispatch_mw.sum() > 0:
         yield dispatch_mw, float(dispatch_mw.sum())
-    for simpler_mw in (np.zeros_like(dispatch_mw), widened(system.p_min_mw, len(dispatch_mw))):
+    for simpler_mw in (np.zeros_like(dispatch_mw), pad_columns(system.p_min_mw, len(dispatch_mw))):
         for i in np.flatnonzero(np.abs(dispatch_mw) > simpler_mw):
             trial_mw = dispatch_mw.copy()
             trial_mw[i] = simpler_mw[i]

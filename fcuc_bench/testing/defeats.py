@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, as_megawatts, as_seed
-from fcuc_bench.errors import InputError, unknown_name
+from fcuc_bench.errors import InputError, unknown_name_error
 from fcuc_bench.estimation.sampling import LOWEST_LOAD
 from fcuc_bench.model import System, require_system
 from fcuc_bench.model.store import battery_range_mw
-from fcuc_bench.physics.frequency import Hours, figures_of, survivor_inertia
+from fcuc_bench.physics.frequency import Hours, figures_by_event, survivor_inertia
 from fcuc_bench.physics.outages import simulate_events
 from fcuc_bench.physics.records import pack
-from fcuc_bench.physics.relays import HELD, PAST_LIMIT, whole_events
+from fcuc_bench.physics.relays import ENDS_PAST_LIMITS, ENDS_WITHIN_LIMITS, simulate_relays
 from fcuc_bench.testing.strategies import require_examples, steer
 
 if TYPE_CHECKING:
@@ -202,7 +202,7 @@ class ValidHours:
         valid &= demand_mw >= self.least_demand_mw - _TOLERANCE_MW
         valid &= demand_mw <= self.most_demand_mw + _TOLERANCE_MW
         if self.static_reserve and valid.any():
-            events = figures_of(system, hours)
+            events = figures_by_event(system, hours)
             headroom_mw = (system.p_max_mw * online - units_mw) @ ~system.events.trips.T
             reserve_mw = headroom_mw + events.battery_room_mw + events.plant_room_mw + events.pumping_mw
             valid &= ~(events.loss_mw > reserve_mw + _TOLERANCE_MW).any(axis=1)
@@ -258,28 +258,28 @@ def valid_hours(system: System, static_reserve: bool, demand_mw: tuple[float, fl
 def harm_function(system: System, side: Side, unless: System | None) -> Harm:
     """Return the measure of harm. An event is graded 0 if it fails on the other `side`, or as badly on `unless`."""
     if side not in ("any", "low", "high"):
-        raise unknown_name("side", side, ("any", "low", "high"))
+        raise unknown_name_error("side", side, ("any", "low", "high"))
     if unless is not None:
         same = require_system(unless).column_names == system.column_names and unless.events.names == system.events.names
         if not same:
             raise InputError(f"unless: {unless.name} is no variant of {system.name}. It needs the same devices.")
     nominal_hz = system.nominal_hz
-    over_hz = system.protection.on(system).over_hz
+    over_hz = system.protection.settings_for(system).over_hz
 
     def harm(hours: Hours) -> Floats:
-        events = whole_events(system, *hours)
+        events = simulate_relays(system, *hours)
         fall = (nominal_hz - events.lowest_hz) / (nominal_hz - system.limits.sustained_hz)
         rise = (events.highest_hz - nominal_hz) / (over_hz - nominal_hz)
         deviation = {"any": np.maximum(fall, rise), "low": fall, "high": rise}[side]
         grade = events.grade
         if side != "any":
             fails_high = events.blackout & (rise >= 1)
-            grade[fails_high != (side == "high")] = HELD
+            grade[fails_high != (side == "high")] = ENDS_WITHIN_LIMITS
         if unless is not None:
-            other_grade = whole_events(unless, *hours).grade
-            grade[grade <= other_grade] = HELD
+            other_grade = simulate_relays(unless, *hours).grade
+            grade[grade <= other_grade] = ENDS_WITHIN_LIMITS
             # The search must not climb toward events that fail on both islands.
-            deviation = deviation * ((grade > HELD) | (other_grade == HELD))
+            deviation = deviation * ((grade > ENDS_WITHIN_LIMITS) | (other_grade == ENDS_WITHIN_LIMITS))
         return np.asarray(grade + deviation / (1 + deviation))
 
     return harm
@@ -298,7 +298,7 @@ def find_defeats(space: ValidHours, harm: Harm, points: Floats, rng: np.random.G
         points[worse] = trial[worse]
         harms[worse] = trial_harms[worse]
     order = np.argsort(-harms, kind="stable")
-    hours, _ = space.decode(points[order[harms[order] >= PAST_LIMIT]])
+    hours, _ = space.decode(points[order[harms[order] >= ENDS_PAST_LIMITS]])
     return hours
 
 
@@ -353,7 +353,7 @@ def _simpler_hours(system: System, hour: Hours) -> Iterator[Hours]:
 def describe_defeat(system: System, harm: Harm, hour: Hours) -> Defeat:
     """Return the most harmful event of one hour as a `Defeat`."""
     event = int(harm(hour).argmax())
-    events = whole_events(system, *hour)
+    events = simulate_relays(system, *hour)
     demand_mw, wind_mw, solar_mw = hour.series_mw[0].tolist()
     return Defeat(
         system=system,

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench._util.arrays import Floats, as_seed
-from fcuc_bench._util.progress import Progress, silent
-from fcuc_bench.errors import InputError, in_one_line
-from fcuc_bench.estimation.accuracy import compare
-from fcuc_bench.estimation.calling import wrapped
+from fcuc_bench._util.progress import Progress, ignore_progress
+from fcuc_bench.errors import InputError, describe_exception
+from fcuc_bench.estimation.accuracy import compare_with_simulation
+from fcuc_bench.estimation.calling import as_batched_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike
 from fcuc_bench.estimation.sampling import draw_points
 from fcuc_bench.model import System, require_system
@@ -32,7 +32,7 @@ class Ranking(NamedTuple):
 
 
 def rank_estimators(
-    system: System, estimators: Mapping[str, EstimatorLike], *, seed: int = 0, progress: Progress = silent
+    system: System, estimators: Mapping[str, EstimatorLike], *, seed: int = 0, progress: Progress = ignore_progress
 ) -> Ranking:
     """Compare estimators on 20,000 test outages and as many with more wind, and search each for its worst case.
 
@@ -63,16 +63,16 @@ def rank_estimators(
     for done, (name, estimator) in enumerate(estimators.items()):
         progress(f"Testing {name}", done, len(estimators))
         try:
-            estimate = wrapped(system, estimator)
+            estimate = as_batched_estimator(system, estimator)
             estimates_mw[name] = estimate(test.dispatch_mw, test.demand_mw)[test_online].clip(0)
             shifted_estimate_mw = estimate(shifted.dispatch_mw, shifted.demand_mw)[shifted_online].clip(0)
-            accuracy = compare(estimates_mw[name], optimal_mw, unavoidable_mw)
+            accuracy = compare_with_simulation(estimates_mw[name], optimal_mw, unavoidable_mw)
             within_limit, anywhere = (
                 worst_overshoot(system, estimate, max_examples=_SEARCH_EXAMPLES, within_rocof_limit=limited, seed=seed)
                 for limited in (True, False)
             )
         except Exception as error:
-            cause = str(error) if isinstance(error, InputError) else in_one_line(error)
+            cause = str(error) if isinstance(error, InputError) else describe_exception(error)
             raise InputError(f"The estimator '{name}' failed. {cause}") from error
         error_mw = estimates_mw[name] - optimal_mw
         overshoots_mw = error_mw[error_mw > 1e-9]

@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 from fcuc_bench._util.arrays import Floats, as_seed
 from fcuc_bench.errors import InputError
 from fcuc_bench.model import Limits, Plant, Relay, Scenario, Store, System, Unit, require_system
-from fcuc_bench.model.governors import MARGIN
+from fcuc_bench.model.governors import STABILITY_MARGIN
 from fcuc_bench.model.scenario import require_scenario
-from fcuc_bench.model.store import battery_range_mw, move_levels
-from fcuc_bench.model.unit import may_run, may_stop, most_rise_mw, move_on
+from fcuc_bench.model.store import advance_levels, battery_range_mw
+from fcuc_bench.model.unit import advance_unit_state, allowed_rise_mw, may_run, may_stop
 from fcuc_bench.physics.frequency import initial_rocof
 from fcuc_bench.physics.records import pack
 
@@ -46,7 +46,7 @@ def _dynamics(draw: st.DrawFn, passive: bool, fast: bool) -> dict[str, float]:
     if fast and draw(st.booleans()):
         a1_s = draw(between(0.2, 2))
     b1_s = round(a1_s * draw(between(0, 0.25)), 4)
-    most_a2 = a1_s * (b1_s + (0 if passive else 2 * inertia_s / gain_pu)) / (MARGIN * 1.01)
+    most_a2 = a1_s * (b1_s + (0 if passive else 2 * inertia_s / gain_pu)) / (STABILITY_MARGIN * 1.01)
     a2_s2 = most_a2 * draw(between(0, 1))
     return {"inertia_s": inertia_s, "gain_pu": gain_pu, "a1_s": a1_s, "b1_s": b1_s, "a2_s2": a2_s2}
 
@@ -377,12 +377,12 @@ def schedules(draw: st.DrawFn, scenario: Scenario) -> Floats:
             must_stay_on = not may_stop(unit, status[i], last_mw[i], available[i])
             if must_stay_on or (may_run(unit, status[i], available[i]) and draw(st.booleans())):
                 low_mw = max(unit["p_min_mw"], last_mw[i] - unit["ramp_down_mw_per_h"])
-                high_mw = min(unit["p_max_mw"], last_mw[i] + most_rise_mw(unit, last_mw[i]))
+                high_mw = min(unit["p_max_mw"], last_mw[i] + allowed_rise_mw(unit, last_mw[i]))
                 output_mw[i] = low_mw + (high_mw - low_mw) * draw(between(0, 1))
         for k, i in enumerate(range(len(output_mw))[system.battery_columns]):
             output_mw[i] = draw(_store_output(*battery_range_mw(grid, k, level_mwh[k])))
-        move_on(status, last_mw, output_mw)
-        move_levels(grid, level_mwh, output_mw)
+        advance_unit_state(status, last_mw, output_mw)
+        advance_levels(grid, level_mwh, output_mw)
     return schedule_mw
 
 

@@ -17,8 +17,8 @@ from warnings import warn
 
 import numpy as np
 
-from fcuc_bench._util.files import home, read_document, write_document
-from fcuc_bench.errors import InputError, counted, unknown_name
+from fcuc_bench._util.files import data_home, read_document, write_document
+from fcuc_bench.errors import InputError, count_with_noun, unknown_name_error
 from fcuc_bench.model import Scenario
 from fcuc_bench.scenarios.system_files import build_system, files_of_system, read_system
 from fcuc_bench.scenarios.systems import ISLANDS, system_names
@@ -53,7 +53,7 @@ class ImportReport:
         names = days[0].name if len(days) == 1 else f"{days[0].name} to {days[-1].name}"
         demand_mwh, wind_mwh, solar_mwh = np.concatenate([day.series_mw for day in days]).sum(axis=0)
         return (
-            f"Imported {counted(len(days), 'day')} on {days[0].system.name}: {names}.\n"
+            f"Imported {count_with_noun(len(days), 'day')} on {days[0].system.name}: {names}.\n"
             f"Energy: demand {demand_mwh:,.3f} MWh, wind {wind_mwh:,.3f} MWh, solar {solar_mwh:,.3f} MWh.\n"
             f"{'Replaced the earlier import' if self.replaced else 'Stored'} in {self.path}."
         )
@@ -62,7 +62,7 @@ class ImportReport:
 def imported_names() -> list[str]:
     """Return the names of the stored imports. No file is opened, so a damaged one is listed too."""
     try:
-        paths = list((home() / "imports").glob("*.json"))
+        paths = list((data_home() / "imports").glob("*.json"))
     except OSError:
         return []
     return sorted(path.stem for path in paths if _VALID_NAME.fullmatch(path.stem))
@@ -76,7 +76,7 @@ def load_import(name: str) -> dict[str, Scenario]:
             raise InputError("The paper's days are not imported yet. Run: fcuc import paper")
         if not names:
             raise InputError(f"Nothing is imported as '{name}'.")
-        raise unknown_name("import", name, names)
+        raise unknown_name_error("import", name, names)
     path = _import_path(name)
     try:
         status = path.stat()
@@ -134,7 +134,7 @@ def save_import(
 
 
 def _import_path(name: str) -> Path:
-    return home() / "imports" / f"{name}.json"
+    return data_home() / "imports" / f"{name}.json"
 
 
 @lru_cache(maxsize=16)

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError, suggest_name
 from fcuc_bench.io.dates import is_date, read_timestamps, without_zone, zone_named, zones_in
 from fcuc_bench.io.numbers import is_number
-from fcuc_bench.io.tables import Table, cell_text, name_key, some
+from fcuc_bench.io.tables import Table, abridged_list, cell_text, name_key
 from fcuc_bench.scenarios.imports.options import (
     ACTUALS,
     ROLES,
@@ -169,14 +169,14 @@ def matches_any(name: str, texts: Iterable[str]) -> bool:
 
 def title_list(table: Table, columns: Iterable[int]) -> str:
     """Return the titles of these columns, quoted, for a message."""
-    return some([repr(table.title(column)[:60]) for column in columns], limit=20)
+    return abridged_list([repr(table.title(column)[:60]) for column in columns], limit=20)
 
 
 def missing_column_error(table: Table, role: str, options: ImportOptions, name: str = "") -> InputError:
     """Return the error for a role that has no column. `name` is the one not found; by default the role's first."""
     if name or role in options.columns:
         name = name or options.columns[role][0]
-        message = f"no column is titled '{name}' (--column {role}). {suggestion(name, table.titles())}"
+        message = f"no column is titled '{name}' (--column {role}). {suggest_name(name, table.titles())}"
     else:
         titles = title_list(table, range(len(table.header)))
         other = ", or with --column day=TITLE --column hour=TITLE" if role == "time" else "; likewise for wind or solar"

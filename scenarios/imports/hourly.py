@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench._util.arrays import MAX_MW, Floats
-from fcuc_bench.errors import InputError, counted
-from fcuc_bench.io.tables import some
+from fcuc_bench.errors import InputError, count_with_noun
+from fcuc_bench.io.tables import abridged_list
 from fcuc_bench.model import System
 from fcuc_bench.model.plant import series_above_capacity
 from fcuc_bench.scenarios.imports.options import MAX_DAYS, POWER_UNITS_MW, SERIES, ImportLog, unit_size_mw
@@ -75,8 +75,8 @@ def merge_into_days(files: Sequence[Readings], added_roles: Collection[str], log
             _hour_name(labels[i], hour) for hour in np.flatnonzero((counts < usual_count) & ~is_gap).tolist()
         ]
     if not days:
-        origins = some([file.table.origin for file in files])
-        raise InputError(f"{origins}: no day has enough readings: {some(skipped_days)}.")
+        origins = abridged_list([file.table.origin for file in files])
+        raise InputError(f"{origins}: no day has enough readings: {abridged_list(skipped_days)}.")
     odd_days = [f"{label} ({len(day_mw)} h)" for label, day_mw in days.items() if len(day_mw) != 24]
     _note_places(log, "Filled missing hours from their neighbours (hour 1 starts at midnight)", filled_hours)
     _note_places(log, "Averaged hours with a gap over the readings that they have", partial_hours)
@@ -104,7 +104,7 @@ def _add_up_files(means_mw: "pd.Series[float]", role: str, log: ImportLog) -> "p
     slots_by_file_count = by_slot.count().value_counts()
     is_usual = slots_by_file_count >= min(slots_by_file_count.max(), _SLOTS_PER_DAY // 2)
     file_count = max(slots_by_file_count.index[is_usual], default=0)
-    log.notes.append(f"Added up the {role} of {counted(file_count, 'file')} in each hour.")
+    log.notes.append(f"Added up the {role} of {count_with_noun(file_count, 'file')} in each hour.")
     return by_slot.sum().where(by_slot.count() == file_count)
 
 
@@ -185,7 +185,7 @@ def _hour_name(label: str, hour: int) -> str:
 
 def _note_places(log: ImportLog, action: str, places: list[str]) -> None:
     if places:
-        log.notes.append(f"{action}: {some(places, _MAX_PLACES_IN_NOTE)}.")
+        log.notes.append(f"{action}: {abridged_list(places, _MAX_PLACES_IN_NOTE)}.")
 
 
 # Series that read well, but are probably not what the user meant
@@ -205,7 +205,7 @@ def plausibility_warnings(days: Mapping[str, Floats], system: System, demand_uni
         if capped_days := [label for label, day_mw in days.items() if role in series_above_capacity(system, day_mw)]:
             warnings.append(
                 f"The {role} series peaks at {peak_mw:,.4g} MW, above the {system.plant_capacity_mw(role):g} MW "
-                f"capacity of the {role} plants. It is capped at that on {some(capped_days)}."
+                f"capacity of the {role} plants. It is capped at that on {abridged_list(capped_days)}."
             )
     noon_h = _solar_noon_h([day_mw[:, 2] for day_mw in days.values()])
     if noon_h is not None and not _EARLIEST_NOON_H <= noon_h <= _LATEST_NOON_H:
@@ -241,9 +241,9 @@ def _demand_warnings(days: Mapping[str, Floats], mean_mw: float, system: System,
             empty_days.append(label)
     warnings = []
     if short_days:
-        warnings.append(f"Net demand is above the fleet's {capacity_mw:,.4g} MW on {some(short_days)}.")
+        warnings.append(f"Net demand is above the fleet's {capacity_mw:,.4g} MW on {abridged_list(short_days)}.")
     if empty_days:
-        warnings.append(f"Demand is 0 for an hour or more on {some(empty_days)}. Are readings missing there?")
+        warnings.append(f"Demand is 0 for an hour or more on {abridged_list(empty_days)}. Are readings missing there?")
     return warnings
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from fcuc_bench.errors import InputError, suggestion, unknown_name
+from fcuc_bench.errors import InputError, suggest_name, unknown_name_error
 from fcuc_bench.io.dates import zone_named, zone_names
 from fcuc_bench.io.text import decode
 
@@ -103,7 +103,7 @@ def parse_columns(columns: Mapping[str, str | Sequence[str]] | None) -> dict[str
     for role, titles in titles_by_role.items():
         if role not in ROLES:
             first_title = titles[0] if titles else ""
-            raise InputError(f"--column {role}={first_title}: '{role}' is not a role. {suggestion(role, ROLES)}")
+            raise InputError(f"--column {role}={first_title}: '{role}' is not a role. {suggest_name(role, ROLES)}")
         if not titles or not all(titles):
             raise InputError(f"--column {role}= needs the title of a column, as in --column demand=Load.")
         if len(titles) > 1 and role not in SERIES:
@@ -155,7 +155,7 @@ def parse_added_roles(names: str | Sequence[str]) -> frozenset[str]:
     roles = [name.strip().lower() for name in ([names] if isinstance(names, str) else names)]
     for role in roles:
         if role not in SERIES:
-            raise InputError(f"--add {role}: this is no series. {suggestion(role, SERIES)}")
+            raise InputError(f"--add {role}: this is no series. {suggest_name(role, SERIES)}")
     return frozenset(roles)
 
 
@@ -166,7 +166,7 @@ def parse_zone(name: str | None) -> tzinfo | None:
     iana_name = zone_names().get(name.lower())
     zone = ZoneInfo(iana_name) if iana_name else zone_named(name)
     if zone is None:
-        raise unknown_name("time zone", name, zone_names().values())
+        raise unknown_name_error("time zone", name, zone_names().values())
     return zone
 
 
@@ -189,7 +189,9 @@ def options_for_each_file(
     names = [path.name for path in paths]
     for pattern in map(str, per_file):
         if not any(_names_file(pattern, path) for path in paths):
-            raise InputError(f"--per-file {pattern}: this is none of the import's files. {suggestion(pattern, names)}")
+            raise InputError(
+                f"--per-file {pattern}: this is none of the import's files. {suggest_name(pattern, names)}"
+            )
     optional_roles = frozenset(options.columns if len(paths) > 1 else ())
     each_file = []
     for path in paths:
@@ -214,7 +216,7 @@ def _apply_settings(options: ImportOptions, given: Mapping[str, Any]) -> ImportO
     settings = {key.replace("_", "-"): value for key, value in given.items() if key not in ROLES}
     for key in settings:
         if key not in _PER_FILE_KEYS:
-            advice = suggestion(key, (*_PER_FILE_KEYS, *ROLES))
+            advice = suggest_name(key, (*_PER_FILE_KEYS, *ROLES))
             raise InputError(f"--per-file {options.file_name}: unknown setting '{key}'. {advice}")
     shared_columns = dict(options.columns)
     if file_columns.keys() & SERIES:

@@ -22,10 +22,10 @@ from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic.dataclasses import dataclass
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench._util.files import syntax_error
-from fcuc_bench._util.validation import LEAST_MW, describe
+from fcuc_bench._util.files import describe_syntax_error
+from fcuc_bench._util.validation import MIN_POWER_MW, describe_validation_error
 from fcuc_bench.errors import InputError
-from fcuc_bench.io.tables import some
+from fcuc_bench.io.tables import abridged_list
 from fcuc_bench.io.text import read_text
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.scenario import MAX_HOURS
@@ -145,7 +145,8 @@ def import_pglib(
         others = _convert_units(path, instances[path], Changes(list))
         if differing := sorted(unit for unit in units.keys() | others.keys() if units.get(unit) != others.get(unit)):
             raise InputError(
-                f"{path}: its units differ from those of {first_path} ({some(differing)}). Import it on its own."
+                f"{path}: its units differ from those of {first_path} ({abridged_list(differing)}). "
+                "Import it on its own."
             )
     system_keys, dynamics_note = _system_with_dynamics(list(units.values()), dynamics)
     system_keys |= {"name": name, "source": f"pglib-uc file {first_path.name}"}
@@ -158,7 +159,7 @@ def import_pglib(
         for path, instance in instances.items()
     }
     notes = [f"Read {len(units)} thermal units. Their costs are taken as EUR, unconverted.", dynamics_note]
-    warnings = [f"{change}: {some(list(dict.fromkeys(names)))}." for change, names in changes.items() if names]
+    warnings = [f"{change}: {abridged_list(list(dict.fromkeys(names)))}." for change, names in changes.items() if names]
     return save_import(name, days, notes, warnings, dynamics)
 
 
@@ -168,7 +169,7 @@ def _read_instance(path: Path, changes: Changes) -> Instance:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {syntax_error(error)}.") from None
+        raise InputError(f"{path}: not valid JSON: {describe_syntax_error(error)}.") from None
     units = document.get("thermal_generators") if isinstance(document, dict) else None
     if not isinstance(units, dict):
         raise InputError(f"{path}: this is no pglib-uc instance, as it has no table of thermal_generators.")
@@ -177,7 +178,7 @@ def _read_instance(path: Path, changes: Changes) -> Instance:
     try:
         instance = TypeAdapter(Instance).validate_python(document)
     except ValidationError as error:
-        raise InputError(describe(error, Instance, document, str(path))) from None
+        raise InputError(describe_validation_error(error, Instance, document, str(path))) from None
     unknown_keys = _unknown_keys(path, document, Instance)
     for unit in units.values():
         unknown_keys += _unknown_keys(path, unit, ThermalGenerator)
@@ -218,7 +219,7 @@ def _convert_units(path: Path, instance: Instance, changes: Changes) -> dict[str
     """Return the keys of each thermal unit that can run, by name, as a system file has them, but for its dynamics."""
     units = {}
     for name, unit in instance.thermal_generators.items():
-        if unit.power_output_maximum < LEAST_MW:
+        if unit.power_output_maximum < MIN_POWER_MW:
             changes["Left out, as Pmax is 0"].append(name)
         else:
             units[name] = _operating_keys(name, unit, changes) | _running_cost_keys(path, name, unit, changes)
@@ -227,9 +228,9 @@ def _convert_units(path: Path, instance: Instance, changes: Changes) -> dict[str
 
 def _operating_keys(name: str, unit: ThermalGenerator, changes: Changes) -> dict[str, Any]:
     """Return a unit's limits of output, minimum times, ramps and start costs."""
-    p_min_mw = max(unit.power_output_minimum, LEAST_MW)
+    p_min_mw = max(unit.power_output_minimum, MIN_POWER_MW)
     if p_min_mw > unit.power_output_minimum:
-        changes[f"Pmin was raised to {LEAST_MW} MW, since 0 MW means off"].append(name)
+        changes[f"Pmin was raised to {MIN_POWER_MW} MW, since 0 MW means off"].append(name)
     min_up_h = _whole_hours(unit.time_up_minimum)
     min_down_h = _whole_hours(unit.time_down_minimum)
     if min_up_h != unit.time_up_minimum or min_down_h != unit.time_down_minimum:
@@ -317,7 +318,7 @@ def _join_dynamics(units: list[dict[str, Any]], rows: list[dict[str, Any]], orig
             raise InputError(f"{origin}: the unit '{row['name']}' appears twice.")
         row_by_name[row["name"].lower()] = row
     if missing := [f"'{unit['name']}'" for unit in units if unit["name"].strip().lower() not in row_by_name]:
-        raise InputError(f"{origin}: has no dynamics for {some(missing)}.")
+        raise InputError(f"{origin}: has no dynamics for {abridged_list(missing)}.")
     joined = []
     for unit in units:
         row = row_by_name[unit["name"].strip().lower()]
@@ -388,7 +389,7 @@ def _initial_state(system: System, instance: Instance, changes: Changes) -> tupl
             initial_mw[i] = np.clip(unit.power_output_t0, system.p_min_mw[i], system.p_max_mw[i])
         else:
             initial_hours[i] = -max(int(unit.time_down_t0), 1)
-        output_changed = abs(initial_mw[i] - unit.power_output_t0) > LEAST_MW
+        output_changed = abs(initial_mw[i] - unit.power_output_t0) > MIN_POWER_MW
         hours_changed = abs(initial_hours[i]) not in (unit.time_up_t0, unit.time_down_t0)
         if output_changed or hours_changed:
             changes["An initial state was moved within the unit's limits, or to whole hours"].append(name)

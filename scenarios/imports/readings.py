@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.io.dates import HOUR_S
 from fcuc_bench.io.numbers import find_decimal_mark, read_numbers
 from fcuc_bench.io.tables import Table, line_list, read_table
@@ -178,7 +178,7 @@ def _read_values(table: Table, column: int, role: str, options: ImportOptions, n
     lines = np.asarray(table.lines)
     invalid_rows = np.flatnonzero(values < lowest_valid)
     if len(invalid_rows):
-        places = f"{counted(len(invalid_rows), 'reading')}, on {line_list(lines[invalid_rows].tolist())}"
+        places = f"{count_with_noun(len(invalid_rows), 'reading')}, on {line_list(lines[invalid_rows].tolist())}"
         if not options.negative_as_missing:
             row = int(invalid_rows[0])
             cause = f"{role} is {values[row]:g}, but cannot be negative ({places})."

@@ -15,11 +15,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError, suggest_name
 from fcuc_bench.io.dates import HOUR_S, has_clock_time, hour_in_title, is_date, is_time, starts_with_clock_time
 from fcuc_bench.io.grids import Cell
 from fcuc_bench.io.numbers import is_number
-from fcuc_bench.io.tables import Table, cell_text, line_list, some
+from fcuc_bench.io.tables import Table, abridged_list, cell_text, line_list
 from fcuc_bench.scenarios.imports.columns import RoleColumns, matches_any, name_matches, roles_of_title, split_unit
 from fcuc_bench.scenarios.imports.options import (
     CLOCK_ROLES,
@@ -193,7 +193,7 @@ def keep_data_rows(table: Table, roles: RoleColumns) -> Table:
 
 def _join_units_row(table: Table, series_columns: list[int]) -> Table:
     """If the first row is not data, drop it, and add any units in it to the titles of the series."""
-    texts = table.first_row()
+    texts = table.first_row_texts()
     for column, text in texts.items():
         # A unit may have a factor, as in `x1000 kW`. Any other digit marks a row of data.
         if any(map(str.isdecimal, text)) and not (column in series_columns and LIKE_A_UNIT.search(text)):
@@ -300,7 +300,8 @@ def split_by_site(table: Table, row_filter: RowFilter, roles: RoleColumns) -> li
             matching = [value] if value in present else [text for text in present if name_matches(value, text)]
             if not matching:
                 raise InputError(
-                    f"{table.origin}: no row has '{value}' under '{table.title(column)}'. {suggestion(value, present)}"
+                    f"{table.origin}: no row has '{value}' under '{table.title(column)}'. "
+                    f"{suggest_name(value, present)}"
                 )
             picked.update(matching)
         labels = labels[labels[column].isin(picked)]
@@ -309,7 +310,7 @@ def split_by_site(table: Table, row_filter: RowFilter, roles: RoleColumns) -> li
         raise InputError(
             f"{table.origin}: --where picks {sites.ngroups:,} sites to add up, and the limit is {MAX_SITES}."
         )
-    names = some([" ".join(map(str, site)) for site, _ in sites])
+    names = abridged_list([" ".join(map(str, site)) for site, _ in sites])
     verb = "added up" if sites.ngroups > 1 else "kept"
     table = table.with_note(f"{verb} the rows of {names}: {len(labels):,} of {len(table.lines):,}")
     tables = [table.select_rows(rows.index.tolist()) for _, rows in sites]
@@ -361,7 +362,8 @@ def check_repeated_times(table: Table, rows: pd.DataFrame, used_columns: Collect
         if not (tells_rows_apart and (are_names or (repeats_often and are_few_numbers))):
             continue
         finding = (
-            f"{table.origin}: the column '{title}' ({some(list(labels.unique()))}) tells apart rows that share a time"
+            f"{table.origin}: the column '{title}' ({abridged_list(list(labels.unique()))}) tells apart "
+            "rows that share a time"
         )
         hours = repeated.groupby(["day", hour_of_day(repeated)]).ngroups
         years = 1 + rows["day"].nunique() // 366
@@ -389,6 +391,6 @@ def drop_placeholders(table: Table, rows: pd.DataFrame, log: ImportLog) -> pd.Da
     placeholders = rows[is_placeholder]
     log.warnings.append(
         f"{table.origin}: left out the 0 on {line_list(placeholders['line'].tolist())} "
-        f"({some(list(placeholders['day'].unique()))}), since another row has a reading for the same time."
+        f"({abridged_list(list(placeholders['day'].unique()))}), since another row has a reading for the same time."
     )
     return rows[~is_placeholder].copy()

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from fcuc_bench._util.arrays import Floats
-from fcuc_bench.errors import InputError, suggestion
-from fcuc_bench.io.tables import some
+from fcuc_bench.errors import InputError, suggest_name
+from fcuc_bench.io.tables import abridged_list
 from fcuc_bench.io.text import file_size, read_bytes
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.scenarios.imports.archive import ImportReport, check_name, save_import
@@ -39,7 +39,7 @@ from fcuc_bench.scenarios.imports.options import (
 )
 from fcuc_bench.scenarios.imports.readings import Readings, read_series_file
 from fcuc_bench.scenarios.imports.times import PERHAPS_UTC, convert_zone
-from fcuc_bench.scenarios.priority_list import warm_day
+from fcuc_bench.scenarios.priority_list import warm_started_scenario
 from fcuc_bench.scenarios.systems import ISLANDS, SystemLike, load_system
 
 PathLike = str | os.PathLike[str]
@@ -164,7 +164,7 @@ def _read_files(
 
 def _check_total_size(paths: list[Path]) -> None:
     """Refuse files that together have too many bytes or lines, before any is parsed."""
-    names = some([str(path) for path in paths])
+    names = abridged_list([str(path) for path in paths])
     size = sum(map(file_size, paths))
     if size > MAX_BYTES:
         raise InputError(
@@ -182,8 +182,8 @@ def _check_titles_exist(files: list[Readings], names: Iterable[str], flag: str) 
     titles = [title for file in files for title in file.table.titles()]
     for name in names:
         if not matches_any(name, titles):
-            origins = some(list(dict.fromkeys(file.table.origin for file in files)))
-            raise InputError(f"{origins}: no column is titled '{name}' ({flag}). {suggestion(name, titles)}")
+            origins = abridged_list(list(dict.fromkeys(file.table.origin for file in files)))
+            raise InputError(f"{origins}: no column is titled '{name}' ({flag}). {suggest_name(name, titles)}")
 
 
 def _check_unit_flag(files: list[Readings], flag_unit: str | None, flag: str) -> None:
@@ -267,7 +267,7 @@ def _fill_absent_series(files: list[Readings], role: str, options: ImportOptions
     if zero_origins and is_in_no_file:
         log.notes.append(f"No {role} column was read, so {role} is 0.")
     elif zero_origins:
-        log.notes.append(f"No {role} column was read from {some(zero_origins)}, so {role} is 0 there.")
+        log.notes.append(f"No {role} column was read from {abridged_list(zero_origins)}, so {role} is 0 there.")
 
 
 def _unit_name(files: list[Readings], role: str, default: str) -> str:
@@ -299,4 +299,4 @@ def _build_scenario(name: str, system: System, forecast_mw: Floats, actual_mw: F
     demand_mw, wind_mw, solar_mw = np.minimum(forecast_mw.round(9), system.series_capacity_mw).T
     if actual_mw is not None:
         actual_mw = np.minimum(actual_mw.round(9), system.series_capacity_mw)
-    return warm_day(name, system, demand_mw, wind_mw, solar_mw, origin="imported", actual_mw=actual_mw)
+    return warm_started_scenario(name, system, demand_mw, wind_mw, solar_mw, origin="imported", actual_mw=actual_mw)

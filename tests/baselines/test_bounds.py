@@ -16,14 +16,14 @@ from fcuc_bench.baselines.oracles import outer_approximation, references
 from fcuc_bench.baselines.oracles.oracle import oracle_problem, search_oracle
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.estimation import certificate
-from fcuc_bench.estimation.probes import clipping_can_help, is_dented
+from fcuc_bench.estimation.probes import clipping_can_help, violates_concavity
 from fcuc_bench.model.unit import running_costs_eur
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scenarios.systems import ISLANDS
 from fcuc_bench.studies.report.page import write_report
-from tests.support.helpers import STORED, day_of, dented, part_of, system_of
+from tests.support.helpers import STORED, day_of, load_first_hours, non_concave_system, system_of
 
-DENTED_HOUR = day_of(dented(), [13], initial_hours=[9, 9, 9])
+DENTED_HOUR = day_of(non_concave_system(), [13], initial_hours=[9, 9, 9])
 
 
 def least_on_a_grid_eur(day):
@@ -51,7 +51,7 @@ def test_the_oracle_claims_no_more_than_it_knows_where_the_critical_loss_is_not_
 
 
 def test_the_built_in_islands_meet_the_bounds_assumptions():
-    assert not any(is_dented(system) or clipping_can_help(system) for system in map(fb.load_system, ISLANDS))
+    assert not any(violates_concavity(system) or clipping_can_help(system) for system in map(fb.load_system, ISLANDS))
 
 
 @pytest.mark.slow
@@ -64,7 +64,7 @@ def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_l
         rng = np.random.default_rng(seed)
         slowness = rng.choice([1, 4])
         units = []
-        for base in dented().units:
+        for base in non_concave_system().units:
             inertia_s = base.inertia_s * rng.uniform(0.6, 1.5)
             a1_s = base.a1_s * rng.uniform(0.3, 2) * slowness
             b1_s = a1_s * rng.uniform(0, 0.3)
@@ -77,7 +77,9 @@ def test_the_raw_bound_holds_against_brute_force_with_fast_governors_and_tight_l
         day = day_of(system, [rng.uniform(8, 15)], initial_hours=[9, 9, 9])
         best = search_oracle(oracle_problem(day), Settings().start_budget()).best
         least_eur = least_on_a_grid_eur(day)
-        kinds.append("clipping helps" if clipping_can_help(system) else "dented" if is_dented(system) else "concave")
+        kinds.append(
+            "clipping helps" if clipping_can_help(system) else "dented" if violates_concavity(system) else "concave"
+        )
         event(kinds[-1])
         assert best.bound_eur <= least_eur * (1 + 1e-4)
         assert best.cost_eur <= least_eur * 1.002
@@ -93,7 +95,7 @@ def test_solve_warns_of_a_refuted_bound():
         result = real(*args)
         return dataclasses.replace(result, bound=1.05 * result.bound)
 
-    day = part_of("lanzarote-fuerteventura/day-200", 2)
+    day = load_first_hours("lanzarote-fuerteventura/day-200", 2)
     for method in references.ORACLES:
         with (
             mock.patch.object(outer_approximation, "optimise", inflated),
@@ -105,7 +107,7 @@ def test_solve_warns_of_a_refuted_bound():
 
 
 def test_bench_warns_of_a_method_that_beats_a_bound(tmp_path):
-    day = part_of("la-palma/day-200", 3)
+    day = load_first_hours("la-palma/day-200", 3)
     true = fb.solve(day, "oracle")
     false = dataclasses.replace(true, objective_eur=1.2 * true.objective_eur, bound_eur=1.2 * true.bound_eur)
     references.cache_reference(day, "oracle", false, 60)
@@ -119,7 +121,7 @@ def test_bench_warns_of_a_method_that_beats_a_bound(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"time_limit": 600}, {"fresh": True}])
 def test_a_timed_out_reference_shows_its_own_gap_and_is_solved_again(options, tmp_path):
-    day = part_of("la-palma/day-200", 3)
+    day = load_first_hours("la-palma/day-200", 3)
     references.cache_reference(day, "oracle", fb.solve(day, "oracle", time_limit=1e-4), 60)
     timed_out = fb.bench(["tobit", "oracle"], [day], out=tmp_path).leaderboard.iloc[0]
     assert timed_out.gap_pct < 0 < timed_out.oracle_gap_pct
@@ -135,11 +137,11 @@ def test_a_cached_reference_of_the_first_release_is_kept_unless_its_bound_was_fa
     key = references.reference_key(DENTED_HOUR, "oracle")
     assert json.loads((home / "references" / f"{key}.json").read_text(encoding="utf-8"))[key]["bound_eur"] > 1590
     assert references.stored_reference(DENTED_HOUR) is None
-    assert references.stored_reference(part_of("la-palma/day-200", 3)).status == "optimal"
+    assert references.stored_reference(load_first_hours("la-palma/day-200", 3)).status == "optimal"
 
 
 def test_an_equal_copy_of_a_system_gets_the_same_bound_and_message():
-    day = part_of("la-palma/day-200", 3)
+    day = load_first_hours("la-palma/day-200", 3)
     first = fb.solve(day, "oracle")
     second = fb.solve(dataclasses.replace(day, system=dataclasses.replace(day.system)), "oracle")
     assert "ultracapacitors" not in second.message
@@ -148,4 +150,4 @@ def test_an_equal_copy_of_a_system_gets_the_same_bound_and_message():
 
 def test_the_oracle_takes_the_shipped_certificate():
     with mock.patch.object(certificate, "_survivor_sets", side_effect=AssertionError("certified anew")):
-        assert fb.solve(part_of("lanzarote-fuerteventura/day-200", 2), "oracle").bound_eur > 0
+        assert fb.solve(load_first_hours("lanzarote-fuerteventura/day-200", 2), "oracle").bound_eur > 0

@@ -7,7 +7,7 @@ import pytest
 
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
-from tests.support.helpers import battery, day_of, part_of, system_of, ultracapacitor, unit
+from tests.support.helpers import battery, day_of, load_first_hours, system_of, ultracapacitor, unit
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -26,7 +26,7 @@ def test_every_method_takes_each_system_and_option_or_refuses_with_a_reason(meth
         dataclasses.replace(system, stores=stores)
         for system, stores in ((plain, [battery()]), (ramped, [battery(), battery(name="Second"), ultracapacitor()]))
     ]
-    cases = [part_of("la-palma/day-200", 1), *(day_of(system, [9, 11]) for system in (plain, ramped, *stored))]
+    cases = [load_first_hours("la-palma/day-200", 1), *(day_of(system, [9, 11]) for system in (plain, ramped, *stored))]
     solved_some = False
     for day, option in product(cases, [None, "estimator", "secure", "drop_hz"]):
         values = {"estimator": fb.load_estimator(day.system, "certified"), "secure": lambda mw: mw < 99, "drop_hz": 3}

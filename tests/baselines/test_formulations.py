@@ -19,7 +19,7 @@ from fcuc_bench.baselines.formulations.corrective_tree import Tree
 from fcuc_bench.baselines.formulations.preventive_logistic import fit_nadir_plane
 from fcuc_bench.baselines.formulations.published import NADIR_PLANES, TREE_LEAVES, TREE_SPLITS, Plane
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solve import prepared, problem_of
+from fcuc_bench.baselines.solve import prepare_settings, problem_of
 from fcuc_bench.baselines.solver.dispatch.ranges import headroom_needed_mw
 from fcuc_bench.baselines.solver.problem import Problem
 from fcuc_bench.baselines.solver.router import solve_problem
@@ -27,7 +27,7 @@ from fcuc_bench.estimation import outage_features
 from fcuc_bench.scenarios import import_paper
 from tests.support import rules
 from tests.support.brute_force import brute_force_rule
-from tests.support.helpers import day_of, fcuc, la_palma_dispatch, part_of, system_of, unit
+from tests.support.helpers import day_of, fcuc, la_palma_dispatch, load_first_hours, system_of, unit
 from tests.support.solving import PRICES, as_large_fleet, assert_optimum, assert_valid_heuristic, light_days
 
 LA_PALMA = fb.load_system("la-palma")
@@ -159,8 +159,8 @@ def test_the_authors_schedules_are_feasible_in_our_models(rivals):
 @pytest.mark.parametrize("method", ["tobit", "corrective-analytical", "preventive-analytical", "preventive-logistic"])
 def test_a_schedule_is_judged_by_the_formulation_that_the_fast_path_states(method):
     """The method's own schedule is accepted at its objective, and the cheaper one with no reserve is refused."""
-    day = part_of("la-palma/day-200", 12)
-    problem = problem_of(METHODS[method], day, prepared(method, day.system, Settings()))
+    day = load_first_hours("la-palma/day-200", 12)
+    problem = problem_of(METHODS[method], day, prepare_settings(method, day.system, Settings()))
     solution = fb.solve(day, method)
     assert problem.evaluate(solution.schedule).cost_eur == pytest.approx(solution.bound_eur, rel=1e-5)
     assert problem.evaluate(fb.solve(day, "no-reserve").schedule).cost_eur == np.inf
@@ -197,13 +197,13 @@ def test_features_are_sums_over_the_survivors():
 
 
 def test_elsewhere_classifiers_are_fitted_constants_are_assumed_and_the_tree_refuses():
-    day = part_of("la-gomera/day-200", 3)
+    day = load_first_hours("la-gomera/day-200", 3)
     assert "fitted to our simulator" in fb.solve(day, "preventive-logistic").message
     assert fit_nadir_plane(day.system, 2.5)[1] > 0.95
     assert all("assumed here" in fb.solve(day, f"{kind}-analytical").message for kind in ("preventive", "corrective"))
     with pytest.raises(fb.InputError, match=r"La Palma alone.*'learned'"):
         fb.solve(day, "corrective-tree")
-    home = part_of("la-palma/day-200", 3)
+    home = load_first_hours("la-palma/day-200", 3)
     default, stated, unlisted = (fb.solve(home, "preventive-logistic", drop_hz=hz) for hz in (None, 2.5, 2.55))
     assert (default.objective_eur, default.message) == (stated.objective_eur, "")
     assert "No classifier is published" in unlisted.message
@@ -224,7 +224,7 @@ def test_the_allowed_drop_is_a_flag(tmp_path):
 
 
 def test_formulations_give_valid_schedules_on_the_large_fleet():
-    day = part_of("lanzarote-fuerteventura/day-200", 3)
+    day = load_first_hours("lanzarote-fuerteventura/day-200", 3)
     solutions = {m: fb.solve(day, m) for m in ("no-reserve", "preventive-logistic", "preventive-analytical", "oracle")}
     solutions["learned"] = fb.solve(day, "learned", estimator=partial(fb.optimal_ufls, day.system))
     assert all(fb.score(day, solution.schedule).violations == [] for solution in solutions.values())

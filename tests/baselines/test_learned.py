@@ -9,7 +9,7 @@ from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import outage_features
 from tests.support import rules
 from tests.support.brute_force import brute_force_rule
-from tests.support.helpers import day_of, part_of, system_of, unit
+from tests.support.helpers import day_of, load_first_hours, system_of, unit
 from tests.support.solving import assert_valid_heuristic, light_days
 
 LA_PALMA = fb.load_system("la-palma")
@@ -68,7 +68,7 @@ def test_learned_with_the_simulator_nears_the_oracle_and_calls_it_in_batches():
 
 
 def test_learned_is_optimal_where_the_model_costs_nothing_and_clips_at_zero():
-    day = part_of("la-palma/day-200", 4)
+    day = load_first_hours("la-palma/day-200", 4)
     solution = fb.solve(day, "learned", estimator=lambda mw: -mw)
     assert (solution.status, solution.estimated_ufls_mw) == ("optimal", 0)
     assert solution.objective_eur == pytest.approx(fb.solve(day, "no-reserve").objective_eur)

@@ -14,7 +14,7 @@ from fcuc_bench.baselines.settings import BACKENDS, Settings
 from fcuc_bench.estimation import RocofTobit, certify
 from fcuc_bench.scenarios import import_paper
 from tests.support.brute_force import brute_force
-from tests.support.helpers import day_of, part_of, system_of, unit, with_units
+from tests.support.helpers import day_of, load_first_hours, system_of, unit, with_units
 from tests.support.solving import PRICES, as_large_fleet, assert_optimum, small_days
 
 LA_PALMA = fb.load_system("la-palma")
@@ -125,7 +125,7 @@ def test_an_infeasible_day_says_which_hour_and_why(demand_mw, wind_mw, options, 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_each_back_end_maps_its_statuses(backend):
-    day = part_of("la-palma/day-200", 9)
+    day = load_first_hours("la-palma/day-200", 9)
     assert_optimum(day, fb.solve(day, "tobit", backend=backend), fb.solve(day, "tobit").objective_eur)
     stuck = day_of(trio(min_down_h=3), [9, 15], initial_hours=[9, 9, -1])
     assert fb.solve(stuck, "standard", backend=backend).status == "infeasible"
@@ -166,7 +166,7 @@ def test_the_large_fleet_is_solved_and_its_ramps_and_minimum_times_bind():
 
 
 def test_an_estimator_with_no_compact_form_on_a_large_fleet_says_that_it_is_a_heuristic():
-    day = part_of("lanzarote-fuerteventura/day-200", 6)
+    day = load_first_hours("lanzarote-fuerteventura/day-200", 6)
     solution = fb.solve(day, "analytical")
     assert "best near" in solution.message
     assert fb.score(day, solution.schedule).violations == []
@@ -174,7 +174,7 @@ def test_an_estimator_with_no_compact_form_on_a_large_fleet_says_that_it_is_a_he
 
 @pytest.mark.slow
 def test_la_palma_with_binding_ramps_and_a_week_long_horizon():
-    day = dataclasses.replace(part_of("la-palma/day-200", 6), initial_hours=None, initial_mw=None)
+    day = dataclasses.replace(load_first_hours("la-palma/day-200", 6), initial_hours=None, initial_mw=None)
     units = [dataclasses.replace(u, ramp_up_mw_per_h=u.p_min_mw) for u in LA_PALMA.units]
     ramped = dataclasses.replace(day, system=dataclasses.replace(LA_PALMA, units=units))
     week = day_of(LA_PALMA, *np.vstack([fb.load_scenario(f"la-palma/day-20{d}").series_mw[:, :2] for d in range(7)]).T)

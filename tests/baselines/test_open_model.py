@@ -11,10 +11,10 @@ from ortools.math_opt.python import mathopt
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
 from tests.support.brute_force import brute_force
-from tests.support.helpers import day_of, part_of
+from tests.support.helpers import day_of, load_first_hours
 from tests.support.solving import assert_optimum, small_days
 
-DAY = part_of("la-palma/day-200", 2)
+DAY = load_first_hours("la-palma/day-200", 2)
 LINEAR_MODELS = """no-reserve standard tobit tobit-refit tobit-certified tobit-headroom tobit-literal
 corrective-tree preventive-logistic preventive-cone relay-steps"""
 
@@ -88,7 +88,7 @@ def test_refusals_give_the_reason():
 
 
 def test_a_fall_back_is_named():
-    day = dataclasses.replace(part_of("lanzarote-fuerteventura/day-200", 1), name="one/hour")
+    day = dataclasses.replace(load_first_hours("lanzarote-fuerteventura/day-200", 1), name="one/hour")
     assert "FALL-BACK" in fb.build_model(day, "tobit-headroom").solve(gap=0.05).message
 
 

@@ -17,8 +17,8 @@ from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.scenarios import import_paper
 from fcuc_bench.scenarios.systems import ISLANDS
-from fcuc_bench.scoring.score import keep_ledger
-from tests.support.helpers import day_of, fast_beside_slow, part_of, system_of, unit
+from fcuc_bench.scoring.score import settle_schedule
+from tests.support.helpers import day_of, fast_beside_slow, load_first_hours, system_of, unit
 
 
 @st.composite
@@ -62,7 +62,7 @@ def test_no_dispatch_on_a_fine_grid_beats_the_oracle():
     )
     day = day_of(system, [19], initial_hours=[9, 9, 9])
     grid = [[a, b, 19 - a - b] for a, b in product(np.linspace(2, 10, 81), repeat=2) if 2 <= 19 - a - b <= 10]
-    best_eur = min(ledger.total_eur for row in grid if (ledger := keep_ledger(day, np.array([row]))).clean)
+    best_eur = min(ledger.total_eur for row in grid if (ledger := settle_schedule(day, np.array([row]))).breaks_no_rule)
     oracle = fb.solve(day, "oracle")
     assert best_eur - 5 < oracle.bound_eur <= oracle.objective_eur <= best_eur + 0.05
     assert oracle.objective_eur < fb.solve(day, "commit-oracle").objective_eur - 1
@@ -77,7 +77,7 @@ def test_the_oracle_may_use_the_whole_tolerance_on_balance_as_a_policy_can():
 def test_the_oracles_bound_is_cautious_where_less_headroom_can_mean_less_shedding():
     day = day_of(fast_beside_slow(), [17], initial_hours=[9, 9, 9])
     grid = [[a, b, 17 - a - b] for a, b in product(np.linspace(1, 8, 15), repeat=2)]
-    best_eur = min(ledger.total_eur for row in grid if (ledger := keep_ledger(day, np.array([row]))).clean)
+    best_eur = min(ledger.total_eur for row in grid if (ledger := settle_schedule(day, np.array([row]))).breaks_no_rule)
     oracle = fb.solve(day, "oracle")
     assert oracle.bound_eur <= oracle.objective_eur <= 1.01 * best_eur
     assert "only the nadir" in oracle.message
@@ -126,7 +126,7 @@ def test_preventive_names_the_hours_in_which_shedding_cannot_be_avoided():
 
 @pytest.mark.slow
 def test_the_oracles_and_preventive_on_the_large_fleet():
-    day = part_of("lanzarote-fuerteventura/day-200", 8)
+    day = load_first_hours("lanzarote-fuerteventura/day-200", 8)
     solutions = {m: fb.solve(day, m) for m in ("oracle", "commit-oracle", "preventive", "standard")}
     results = {m: fb.score(day, solution.schedule) for m, solution in solutions.items()}
     assert all(result.violations == [] for result in results.values())
@@ -139,7 +139,7 @@ def test_the_oracles_and_preventive_on_the_large_fleet():
 
 
 def test_adding_units_ends_the_shedding():
-    day = part_of("lanzarote-fuerteventura/day-016", 9)
+    day = load_first_hours("lanzarote-fuerteventura/day-016", 9)
     shedding = fb.solve(day, "oracle", gap=0.01).schedule
     mended = add_units_until_no_shedding(
         oracle_problem(day, preventive=True), shedding > 0, Settings().start_budget()
@@ -163,9 +163,9 @@ def test_shipped_references_score_as_recorded(island):
     for day in fb.load_suite(island, "test"):
         oracle, commit = (stored_reference(day, method) for method in ORACLES)
         for reference in (oracle, commit):
-            ledger = keep_ledger(day, reference.schedule)
-            assert ledger.clean
-            assert keep_ledger(day, reference.schedule.round(3)).clean
+            ledger = settle_schedule(day, reference.schedule)
+            assert ledger.breaks_no_rule
+            assert settle_schedule(day, reference.schedule.round(3)).breaks_no_rule
             assert reference.bound_eur <= reference.objective_eur == pytest.approx(ledger.total_eur, abs=0.01)
         assert oracle.objective_eur <= commit.objective_eur + 0.5
         assert oracle.objective_eur <= oracle.bound_eur * (1.005 if day.system.ramps_can_bind else 1.0005) + 0.01

@@ -9,11 +9,11 @@ import pytest
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.oracles.references import stored_reference
-from fcuc_bench.physics.frequency import as_hours, charged_mw
-from fcuc_bench.physics.relays import setup_of, whole_events
+from fcuc_bench.physics.frequency import as_hours, charged_ufls_by_event
+from fcuc_bench.physics.relays import simulate_relays, simulator_setup
 from fcuc_bench.scoring.score import hour_cost_eur
 from tests.support.brute_force import switching_cost
-from tests.support.helpers import battery, day_of, part_of, system_of, unit, with_relays, with_units
+from tests.support.helpers import battery, day_of, load_first_hours, system_of, unit, with_relays, with_units
 
 GRID_MW = 0.25
 
@@ -37,7 +37,7 @@ def least_on_the_grid_eur(day):
     for net_mw, demand_mw, series_mw in zip(day.net_demand_mw, day.demand_mw, day.series_mw, strict=True):
         rows = everything_mw[(everything_mw.sum(axis=1) >= net_mw) & (everything_mw.sum(axis=1) <= demand_mw)]
         rows = rows[fb.initial_rocof(day.system, rows).max(axis=1) <= 2.5]
-        cost_eur = hour_cost_eur(day.system, rows, charged_mw(day.system, rows, series_mw))
+        cost_eur = hour_cost_eur(day.system, rows, charged_ufls_by_event(day.system, rows, series_mw))
         commitments = product([False, True], repeat=3)
         by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in commitments})
     return min(
@@ -62,7 +62,9 @@ def test_a_reference_opens_the_same_blocks_when_rounded_and_replayed_in_fine_ste
     system = day.system
     reference = stored_reference(day)
     assert fb.score(day, reference.schedule).total_cost_eur == pytest.approx(reference.objective_eur)
-    fine = whole_events(system, *as_hours(system, reference.schedule.round(3), day.demand_mw), setup_of(system, 0.001))
+    fine = simulate_relays(
+        system, *as_hours(system, reference.schedule.round(3), day.demand_mw), simulator_setup(system, 0.001)
+    )
     assert fine.shed_mw == pytest.approx(fb.relay_shed(system, reference.schedule, day.demand_mw))
 
 
@@ -73,7 +75,7 @@ def test_the_references_beat_a_plain_search():
 
 @pytest.mark.slow
 def test_two_seeds_agree_and_relay_steps_and_a_learned_model_come_near():
-    day = fb.load_scenario(part_of("la-palma/day-043", 6), shedding="relays")
+    day = fb.load_scenario(load_first_hours("la-palma/day-043", 6), shedding="relays")
     first_eur, second_eur = (fb.solve(day, "oracle", seed=seed).objective_eur for seed in (0, 1))
     assert first_eur == pytest.approx(second_eur, rel=1e-3)
     learned = fb.solve(day, "learned", estimator=lambda mw, demand_mw: fb.relay_shed(day.system, mw, demand_mw))

@@ -10,7 +10,7 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.estimation import certify_headroom, measure_accuracy
 from tests.support.brute_force import brute_force_rule
-from tests.support.helpers import part_of
+from tests.support.helpers import load_first_hours
 from tests.support.solving import PRICES, as_large_fleet, assert_optimum, light_days
 
 LA_PALMA = fb.load_system("la-palma")
@@ -25,7 +25,7 @@ def test_certified_is_safe_on_the_schedules_that_the_mip_returns():
 
 def test_an_estimator_for_one_dispatch_or_for_batches_alone_gives_the_same_everywhere():
     model = fb.load_estimator(LA_PALMA, "certified")
-    day = part_of("la-palma/day-200", 12)
+    day = load_first_hours("la-palma/day-200", 12)
     credit_mw = np.array(model.credit_mw)
 
     def single(mw):

@@ -18,7 +18,7 @@ from fcuc_bench.model.scenario import at_ufls_price
 from fcuc_bench.model.unit import running_costs_eur
 from fcuc_bench.physics.records import pack
 from tests.support.brute_force import switching_cost
-from tests.support.helpers import battery, day_of, part_of, system_of, ultracapacitor, unit, with_units
+from tests.support.helpers import battery, day_of, load_first_hours, system_of, ultracapacitor, unit, with_units
 
 BATTERIES = st.builds(
     battery,
@@ -111,7 +111,7 @@ def test_the_oracle_and_its_raw_bound_agree_with_brute_force(seed, stores):
     assert best.bound_eur <= least_eur + 0.01
     assert least_eur * 0.97 <= best.cost_eur <= least_eur * 1.0002
     assert fb.score(day, best.schedule_mw).total_cost_eur == pytest.approx(best.cost_eur)
-    assert best.within(1e-4 if all(store.shifts_energy for store in stores) and len(stores) == 1 else 0.1)
+    assert best.is_within_gap(1e-4 if all(store.shifts_energy for store in stores) and len(stores) == 1 else 0.1)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -145,7 +145,7 @@ def test_the_search_over_levels_agrees_with_the_compact_model(data, store, metho
 @pytest.mark.parametrize("name", ["la-palma-battery/day-075", "la-palma-battery/day-216"])
 def test_each_walk_is_below_the_compact_optimum_on_la_palma(method, name, monkeypatch):
     """The search itself never reports a bound above its schedule, so the raw ones are looked at here."""
-    day = at_ufls_price(part_of(name, 3), 3e5)
+    day = at_ufls_price(load_first_hours(name, 3), 3e5)
     bounds_eur = []
     lagrangian_bound = search.lagrangian_bound
 

@@ -13,7 +13,7 @@ from fcuc_bench.baselines.policies.two_stage import mean_score_eur
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.model.forecast import ForecastError
 from fcuc_bench.physics.records import pack
-from tests.support.helpers import day_of, part_of, with_units
+from tests.support.helpers import day_of, load_first_hours, with_units
 from tests.support.uncertainty import WINDY, four_units, results_in_process
 
 
@@ -74,7 +74,7 @@ def test_the_outlook_is_that_of_the_days_that_are_drawn():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["la-gomera/day-046", "la-palma-battery/day-046"])
 def test_stochastic_beats_the_other_policies_and_its_plan_is_near_the_oracle_s_on_a_calm_morning(name):
-    day = part_of(name, 10)
+    day = load_first_hours(name, 10)
     seeds = range(3)
     scores_eur = {
         method: -sum(sum(play(METHODS[method].policy(Settings()), day, seed, True).rewards) for seed in seeds)

@@ -15,10 +15,10 @@ from fcuc_bench.baselines.solver.dispatch import rule_lp
 from fcuc_bench.benchmark.attempt import Attempt, perform
 from fcuc_bench.benchmark.method import Project
 from fcuc_bench.benchmark.shipping import pack_method
-from fcuc_bench.scoring.score import rooms_of
+from fcuc_bench.scoring.score import schedule_battery_room_mw
 from tests.support import rules
 from tests.support.brute_force import brute_force, brute_force_rule
-from tests.support.helpers import battery, day_of, fcuc, part_of, system_of, ultracapacitor, unit
+from tests.support.helpers import battery, day_of, fcuc, load_first_hours, system_of, ultracapacitor, unit
 from tests.support.solving import PRICES, as_large_fleet, assert_optimum, light_days
 
 THREE = system_of(unit("A", block_eur_per_mwh=(10, 20)), unit("B"), unit("C"))
@@ -117,7 +117,7 @@ def test_n_minus_1_gives_standards_optimum_on_a_real_day(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "hours"), [("la-palma-battery/day-200", 24), ("lanzarote-fuerteventura/day-200", 4)])
 def test_a_rule_moves_batteries_and_takes_a_large_fleet(name, hours):
-    day = part_of(name, hours)
+    day = load_first_hours(name, hours)
     by_rule = solve(day, with_batteries)
     standard = fb.solve(day, "standard")
     assert (by_rule.status, by_rule.objective_eur) == ("optimal", pytest.approx(standard.objective_eur, rel=2e-4))
@@ -146,7 +146,7 @@ def test_a_rule_keeps_a_margin_as_standard_does():
     def with_margin(hour):
         hour.require(hour.events.headroom_mw >= hour.events.loss_mw + hour.margin_mw)
 
-    day = part_of("la-palma/day-200", 8)
+    day = load_first_hours("la-palma/day-200", 8)
     by_rule = solve(day, with_margin, margin_sigmas=3)
     standard = fb.solve(day, "standard", margin_sigmas=3)
     assert by_rule.objective_eur == pytest.approx(standard.objective_eur, rel=1e-4)
@@ -236,7 +236,7 @@ def test_an_infeasible_rule_names_itself_and_the_hour():
 
 @pytest.mark.parametrize("method", ["tobit", "preventive-cone", fb.formulation(squares)], ids=str)
 def test_an_open_model_has_named_rows_and_columns(method):
-    model = fb.build_model(part_of("la-palma/day-200", 2), method).model
+    model = fb.build_model(load_first_hours("la-palma/day-200", 2), method).model
     rows = [row.name for row in model.linear_constraints()]
     columns = [column.name for column in model.variables()]
     assert {"balance_2", "min_up_1_11"} <= set(rows)
@@ -265,7 +265,7 @@ def test_a_rule_has_the_row_of_the_built_in_method_that_it_states(track, tmp_pat
 
     methods = [fb.formulation(reserve), "standard"]
     options = {"margin_sigmas": 2} if track == "two-stage" else {}
-    rows = fb.bench(methods, [part_of("la-palma/day-200", 4)], track=track, out=tmp_path, **options).results
+    rows = fb.bench(methods, [load_first_hours("la-palma/day-200", 4)], track=track, out=tmp_path, **options).results
     by_rule, standard = (rows[rows.method == name].objective_eur.to_numpy() for name in ("reserve", "standard"))
     assert by_rule == pytest.approx(standard, rel=1e-5)
 
@@ -309,10 +309,10 @@ def published_slack(system, output_mw, room_mw, lost, drop_hz):
     [("la-palma/day-200", 2.5), pytest.param("la-palma-battery/day-017", 0.5, marks=pytest.mark.slow)],
 )
 def test_preventive_cone_keeps_the_published_inequality_and_no_more(name, drop_hz):
-    day = part_of(name, 3)
+    day = load_first_hours(name, 3)
     solution = fb.solve(day, "preventive-cone", drop_hz=drop_hz, time_limit=30)
     units_mw = solution.schedule[:, day.system.unit_columns]
-    rooms_mw = rooms_of(day, solution.schedule)
+    rooms_mw = schedule_battery_room_mw(day, solution.schedule)
     slack = [published_slack(day.system, units_mw[t], rooms_mw[t], lost, drop_hz) for t, lost in np.argwhere(units_mw)]
     assert solution.status == "optimal"
     assert min(slack) == pytest.approx(1, abs=1e-3)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import fcuc_bench as fb
 from fcuc_bench.benchmark.boards import boards, count_text, side_by_side, sweep_figure
-from fcuc_bench.benchmark.comparison import compared
+from fcuc_bench.benchmark.comparison import compare_on_board
 from fcuc_bench.benchmark.folder import as_frame, settings_text
 from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.leaderboard import rank
@@ -24,7 +24,7 @@ from tests.support.benchmarking import board_of, listed, rows_of
 from tests.support.helpers import (
     STORED,
     day_of,
-    part_of,
+    load_first_hours,
     system_of,
     unit,
 )
@@ -70,7 +70,7 @@ def cell(board, title):
 @pytest.mark.slow
 def test_a_given_setting_is_in_every_file_and_table_of_the_run(tmp_path, capsys):
     methods = ["corrective-analytical", "priority-list"]
-    run = fb.bench(methods, [part_of("la-palma/day-200", 2)], drop_hz=1.2, reference=False, out=tmp_path)
+    run = fb.bench(methods, [load_first_hours("la-palma/day-200", 2)], drop_hz=1.2, reference=False, out=tmp_path)
     for name in ("leaderboard.csv", "results.csv"):
         stored = pd.read_csv(tmp_path / name, index_col="method", keep_default_na=False)
         assert stored["settings"].to_dict() == {"corrective-analytical": "drop_hz=1.2", "priority-list": ""}
@@ -201,7 +201,7 @@ def test_the_interval_of_a_gap_to_the_best_method_does_not_go_below_zero():
     assert low_pct < 0
     assert cell(board, "95 % interval") == f"0.00 to {high_pct:.2f}"
     # A difference between two methods can have either sign.
-    assert compared(results, "a", "b", "").low_pct < 0
+    assert compare_on_board(results, "a", "b", "").low_pct < 0
 
 
 def test_a_gap_to_a_reference_that_can_lose_keeps_its_whole_interval():
@@ -222,7 +222,7 @@ def test_scenarios_are_counted_by_their_length(hours, period):
     rows = rows_of(RIVALS, hours=hours, sweep="size", value="1")
     rows[-1]["schedule_file"] = None
     board, results = board_of(rows)
-    comparison = str(compared(results, "a", "b", ""))
+    comparison = str(compare_on_board(results, "a", "b", ""))
     assert board.title.endswith(f"means over 4 {period}s")
     assert f"a wins 3 of 4 {period}s" in comparison
     assert summary_figure(board, results, results[:0]).axes[0].get_ylabel() == f"Operation cost (EUR a {period})"

@@ -9,7 +9,7 @@ from scipy import stats
 
 import fcuc_bench as fb
 from fcuc_bench.benchmark.boards import boards
-from fcuc_bench.benchmark.leaderboard import Estimate, judge, rank, tie_letters, week_of
+from fcuc_bench.benchmark.leaderboard import Estimate, interval_of_gap, rank, tie_letters, week_of
 from fcuc_bench.benchmark.method import resolve_methods
 from tests.support.benchmarking import (
     ISLE,
@@ -60,7 +60,7 @@ def test_a_paired_test_is_scipys_and_ties_are_exactly_the_pairs_that_it_cannot_t
     letters = tie_letters(estimates)
     for i, j in zip(*np.triu_indices(8, 1), strict=True):
         p_value = stats.ttest_rel(weeks[i], weeks[j]).pvalue
-        assert judge(estimates[i], estimates[j]).p_value == pytest.approx(p_value)
+        assert interval_of_gap(estimates[i], estimates[j]).p_value == pytest.approx(p_value)
         assert bool(set(letters[i]) & set(letters[j])) == (p_value >= 0.05)
     assert len(set(letters)) > 1
 

@@ -31,7 +31,7 @@ from tests.support.benchmarking import (
 from tests.support.helpers import (
     ROOT,
     fcuc,
-    part_of,
+    load_first_hours,
     run_script,
 )
 
@@ -57,7 +57,7 @@ def test_a_rerun_reuses_only_rows_whose_inputs_are_unchanged(project):
 
 @pytest.mark.slow
 def test_a_changed_scenario_is_not_reused_and_its_oracle_is_cached(tmp_path, home):
-    day = part_of("la-palma/day-200", 3)
+    day = load_first_hours("la-palma/day-200", 3)
     changed = dataclasses.replace(day, wind_mw=0 * day.wind_mw)
     runs = [fb.bench([listed], [scenario], out=tmp_path, trust=True) for scenario in (day, day, changed)]
     assert [run.reused for run in runs] == [0, 1, 0]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench.errors import highs_clash
+from fcuc_bench.errors import highs_clash_advice
 from tests.support.helpers import cluster, run_script
 
 AGENT = """
@@ -177,7 +177,7 @@ def test_a_method_that_imports_both_is_told_the_remedy(tmp_path):
         raise ImportError("highspy/_core.so: undefined symbol: _ZN5Highs13releaseMemoryEv")
 
     assert "highspy>=1.16.1" in fb.bench([both], ["la-palma/day-200"], out=tmp_path).results.message[0]
-    assert not highs_clash(ImportError("No module named 'highspy'"))
+    assert not highs_clash_advice(ImportError("No module named 'highspy'"))
 
 
 def test_a_cluster_with_other_code_is_refused_and_leaves_no_row(tmp_path):

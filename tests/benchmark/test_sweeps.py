@@ -12,9 +12,9 @@ import fcuc_bench as fb
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.boards import sweep_figure
 from fcuc_bench.benchmark.folder import rescore
-from fcuc_bench.benchmark.sweep import Conditions, swept
+from fcuc_bench.benchmark.sweep import Conditions, conditions_of_sweep
 from fcuc_bench.model.scenario import as_forecast, first_hours
-from fcuc_bench.scoring.score import dynamics_of
+from fcuc_bench.scoring.score import draw_dynamics
 from fcuc_bench.studies.report.page import write_report
 from tests.support.benchmarking import ISLE, results_with
 from tests.support.helpers import (
@@ -24,7 +24,7 @@ from tests.support.helpers import (
 
 
 def days_swept(day, sweep):
-    return [conditions.days([day])[0] for conditions in swept(Conditions(Settings()), sweep)]
+    return [conditions.vary_days([day])[0] for conditions in conditions_of_sweep(Conditions(Settings()), sweep)]
 
 
 def test_a_sweep_varies_a_price_a_key_or_the_wind_and_sun():
@@ -118,8 +118,8 @@ def assert_same_draws(day, other):
     assert (real.demand_mw == other_real.demand_mw).all()
     assert not real.in_service.all()
     assert (real.in_service == other_real.in_service).all()
-    assert np.array_equal(dynamics_of(real, 0.1, 2), dynamics_of(other_real, 0.1, 2))
-    assert np.array_equal(dynamics_of(day, 0.1, 3), dynamics_of(other, 0.1, 3))
+    assert np.array_equal(draw_dynamics(real, 0.1, 2), draw_dynamics(other_real, 0.1, 2))
+    assert np.array_equal(draw_dynamics(day, 0.1, 3), draw_dynamics(other, 0.1, 3))
 
 
 @pytest.mark.parametrize("day", [HARD_DAYS, WITH_ACTUALS], ids=["drawn", "actuals"])

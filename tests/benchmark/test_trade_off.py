@@ -10,7 +10,7 @@ from fcuc_bench.benchmark.folder import rescore
 from fcuc_bench.io import plots
 from fcuc_bench.model.scenario import at_ufls_price
 from fcuc_bench.scenarios.systems import ISLANDS
-from fcuc_bench.scoring.score import keep_ledger
+from fcuc_bench.scoring.score import settle_schedule
 from fcuc_bench.studies.report import page
 from fcuc_bench.studies.report.figures import day_figure
 from tests.support.helpers import fcuc
@@ -104,8 +104,8 @@ def test_shipped_references_score_as_recorded_at_each_price(island, factor):
         day = at_ufls_price(plain, factor * plain.system.ufls_eur_per_mw)
         oracle, commit = (stored_reference(day, method) for method in ORACLES)
         for reference in (oracle, commit):
-            ledger = keep_ledger(day, reference.schedule)
-            assert ledger.clean
+            ledger = settle_schedule(day, reference.schedule)
+            assert ledger.breaks_no_rule
             assert reference.bound_eur <= reference.objective_eur == pytest.approx(ledger.total_eur, abs=0.01)
-        assert oracle.bound_eur <= keep_ledger(day, stored_reference(plain).schedule).total_eur + 0.01
+        assert oracle.bound_eur <= settle_schedule(day, stored_reference(plain).schedule).total_eur + 0.01
         assert oracle.objective_eur <= oracle.bound_eur * (1.01 if day.system.ramps_can_bind else 1.001) + 0.01

@@ -14,12 +14,12 @@ from fcuc_bench.benchmark.jobs import plan_jobs
 from fcuc_bench.benchmark.method import resolve_methods
 from fcuc_bench.benchmark.options import Options
 from fcuc_bench.envs import decode_observation
-from tests.support.helpers import battery, day_of, fcuc, part_of, with_units
+from tests.support.helpers import battery, day_of, fcuc, load_first_hours, with_units
 from tests.support.uncertainty import four_units, fragile, results_in_process
 
 
 def test_two_stage_plays_one_plan_against_each_real_day_whether_from_a_method_or_a_folder(tmp_path):
-    day = dataclasses.replace(part_of("la-gomera/day-016", 4), name="short")
+    day = dataclasses.replace(load_first_hours("la-gomera/day-016", 4), name="short")
     plan_mw = fb.solve(day, "oracle").schedule
     (tmp_path / "mine").mkdir()
     fb.write_schedule(tmp_path / "mine" / "short.csv", day.system, plan_mw)
@@ -103,7 +103,7 @@ def test_nothing_that_a_method_receives_depends_on_the_real_seed_or_the_actuals(
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "learned"])
 def test_a_change_of_the_hidden_future_changes_no_plan_and_no_action_before_it_is_seen(method):
-    forecast = part_of("la-palma/day-200", 4 if METHODS[method].policy else 2)
+    forecast = load_first_hours("la-palma/day-200", 4 if METHODS[method].policy else 2)
     actual_mw = forecast.realise(0).series_mw
     changed_mw = actual_mw * np.where(np.arange(len(actual_mw)) >= len(actual_mw) // 2, 1.15, 1)[:, None]
     days = [dataclasses.replace(forecast, actual_mw=mw) for mw in (actual_mw, changed_mw)]

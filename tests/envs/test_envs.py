@@ -18,9 +18,9 @@ import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.policies.playing import play, replaying
 from fcuc_bench.envs import decode_observation, schedule_to_actions
-from fcuc_bench.scoring.score import keep_ledger
+from fcuc_bench.scoring.score import settle_schedule
 from tests.support.envs import COMMIT, DAY, DISPATCH, FLEET, IDS, REPAIRED, random_actions
-from tests.support.helpers import day_of, part_of, system_of, unit
+from tests.support.helpers import day_of, load_first_hours, system_of, unit
 
 
 @pytest.mark.parametrize("env_id", IDS)
@@ -47,7 +47,7 @@ def test_a_copy_continues_identically(env_id, duplicate, make):
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_bad_actions_and_calls_raise_clear_errors(env_id):
-    env = gym.make(env_id, scenario=part_of(DAY, 1))
+    env = gym.make(env_id, scenario=load_first_hours(DAY, 1))
     envs = gym.make_vec(env_id, 2, scenario=DAY)
     good = np.ones(env.action_space.shape)
     with pytest.raises(gym.error.ResetNeeded):
@@ -72,7 +72,7 @@ class EpisodeMachine(RuleBasedStateMachine):
     @initialize(data=st.data(), env_id=st.sampled_from(IDS), errors=st.booleans(), seed=st.integers(0, 99))
     def make(self, data, env_id, errors, seed):
         random_days = testing.systems(ramps=True).flatmap(testing.scenarios)
-        self.day = data.draw(st.one_of(st.just(part_of(DAY, 4)), random_days))
+        self.day = data.draw(st.one_of(st.just(load_first_hours(DAY, 4)), random_days))
         self.env = gym.make(env_id, scenario=self.day, forecast_error=errors)
         self.errors = errors
         self.restart(seed)
@@ -131,7 +131,7 @@ class EpisodeMachine(RuleBasedStateMachine):
             for until in (t + 1, None):
                 schedule_mw = self.env.schedule_mw
                 schedule_mw[t:until] = 0
-                assert keep_ledger(self.real, schedule_mw).total_eur > -sum(self.rewards)
+                assert settle_schedule(self.real, schedule_mw).total_eur > -sum(self.rewards)
 
 
 TestEpisodes = EpisodeMachine.TestCase
@@ -216,7 +216,7 @@ def test_nothing_of_the_coming_truth_leaks(env_id):
 
 def test_an_observation_has_one_shape_and_decodes_to_the_rest_of_the_day():
     day = fb.load_scenario("lanzarote-fuerteventura/day-200")
-    env = gym.make(COMMIT, scenario=part_of(day.name, 3))
+    env = gym.make(COMMIT, scenario=load_first_hours(day.name, 3))
     long = dataclasses.replace(
         day, **{name: np.tile(getattr(day, name), 2) for name in ("demand_mw", "wind_mw", "solar_mw")}
     )
@@ -286,4 +286,4 @@ def test_mpc_serves_the_day_under_forecast_error(name):
     from fcuc_bench.baselines.settings import Settings
 
     episode = play(mpc.policy(Settings()), fb.load_scenario(name), seed=3, forecast_error=True)
-    assert keep_ledger(fb.load_scenario(name).realise(3), episode.schedule_mw).clean
+    assert settle_schedule(fb.load_scenario(name).realise(3), episode.schedule_mw).breaks_no_rule

@@ -14,7 +14,7 @@ from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.envs import SecureCommitments, split_observation
 from fcuc_bench.scenarios import IslandRanges, generate_island
 from tests.support.envs import COMMIT, DAY, FLEET, assert_same_info
-from tests.support.helpers import battery, day_of, part_of, system_of, unit
+from tests.support.helpers import battery, day_of, load_first_hours, system_of, unit
 from tools.results.fleet_reach import best_actions, played_eur
 
 LARGE = "lanzarote-fuerteventura"
@@ -27,7 +27,12 @@ def any_allowed(rng, masks):
 
 def mixed_days():
     hundred = generate_island(0, 1, IslandRanges(units=(100, 100), battery_chance=1, ultracapacitor_chance=1))[0]
-    return [TWO_UNIT_DAY, part_of("la-palma-battery/day-075", 5), part_of("la-palma-ultracap/day-075", 4), hundred]
+    return [
+        TWO_UNIT_DAY,
+        load_first_hours("la-palma-battery/day-075", 5),
+        load_first_hours("la-palma-ultracap/day-075", 4),
+        hundred,
+    ]
 
 
 @pytest.mark.parametrize("errors", [False, True])

@@ -15,7 +15,7 @@ from fcuc_bench.envs.episodes import Episodes
 from fcuc_bench.envs.state import Days, State
 from fcuc_bench.model.scenario import as_forecast
 from tests.support.envs import DAY, IDS, random_actions, shedding_action
-from tests.support.helpers import battery, day_of, part_of, system_of, unit, with_relays, with_units
+from tests.support.helpers import battery, day_of, load_first_hours, system_of, unit, with_relays, with_units
 from tests.support.uncertainty import results_in_process
 
 KINDS_OF_ACTION = "commit", "dispatch", "dispatch-v1", "secure", "fleet"
@@ -158,7 +158,7 @@ def test_a_policy_looks_ahead_as_its_environment_does_even_with_the_function_of_
 )
 def test_the_real_day_scores_minus_the_return_in_every_episode(env_id, options):
     system = dataclasses.replace(fb.load_system("la-palma"), dynamics_error=0.3)
-    env = gym.make(env_id, scenario=part_of(DAY, 3), system=system, **options)
+    env = gym.make(env_id, scenario=load_first_hours(DAY, 3), system=system, **options)
     action = shedding_action(env.action_space)
     returns_eur = set()
     for seed in (5, None, None, 2**70):

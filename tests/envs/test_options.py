@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode
 import fcuc_bench as fb
 from fcuc_bench.envs import CommitEnv
 from tests.support.envs import COMMIT, DAY, DISPATCH, FLEET, IDS, REPAIRED, steady_action
-from tests.support.helpers import day_of, part_of, system_of, unit, with_units
+from tests.support.helpers import day_of, load_first_hours, system_of, unit, with_units
 
 SHARED_DEFAULTS = {
     "scenario": None,
@@ -126,7 +126,7 @@ def test_small_numpy_integers_play_as_plain_ones_do(env_id, num_envs, threads):
 def test_episodes_are_drawn_over_variants_with_the_same_spaces(env_id):
     island = fb.load_system("la-palma")
     variants = [island, with_units(island, inertia_s=3.0, min_up_h=3)]
-    env = gym.make(env_id, scenario=part_of(DAY, 2), system=variants, shedding="relays")
+    env = gym.make(env_id, scenario=load_first_hours(DAY, 2), system=variants, shedding="relays")
     seen = {}
     assert env.observation_space == gym.make(env_id, scenario=DAY).observation_space
     for seed in range(8):

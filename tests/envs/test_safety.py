@@ -10,13 +10,13 @@ from gymnasium.wrappers import Autoreset
 import fcuc_bench as fb
 from fcuc_bench.envs import SafetyStep, SecureCommitments, VectorSafetyStep, VectorSecureCommitments
 from tests.support.envs import COMMIT, DAY, IDS, shedding_action, steady_action
-from tests.support.helpers import part_of
+from tests.support.helpers import load_first_hours
 
 
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize("numeric_info", [False, True])
 def test_the_cost_is_also_in_info_and_is_0_on_the_step_that_resets(env_id, numeric_info):
-    options = {"scenario": part_of(DAY, 2), "numeric_info": numeric_info}
+    options = {"scenario": load_first_hours(DAY, 2), "numeric_info": numeric_info}
     env = SafetyStep(Autoreset(gym.make(env_id, **options)))
     plain = gym.make(env_id, **options)
     action = shedding_action(env.action_space)
@@ -34,7 +34,7 @@ def test_the_cost_is_also_in_info_and_is_0_on_the_step_that_resets(env_id, numer
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 @pytest.mark.parametrize("native", [True, False])
 def test_a_vectors_cost_is_also_in_info(env_id, mode, native):
-    days = [part_of(DAY, 2), part_of("la-palma/day-017", 3)]
+    days = [load_first_hours(DAY, 2), load_first_hours("la-palma/day-017", 3)]
     if native:
         envs = gym.make_vec(env_id, 4, scenario=days, autoreset_mode=mode)
     else:
@@ -59,7 +59,7 @@ def test_an_environment_that_has_no_such_cost_is_refused():
 
 
 def test_secure_commitments_play_through_a_reset_in_any_order_of_wrappers():
-    options = {"scenario": part_of(DAY, 2), "forecast_error": True, "trips": True}
+    options = {"scenario": load_first_hours(DAY, 2), "forecast_error": True, "trips": True}
     inside = SafetyStep(Autoreset(SecureCommitments(gym.make(COMMIT, **options))))
     outside = SafetyStep(SecureCommitments(Autoreset(gym.make(COMMIT, **options))))
     vector = VectorSafetyStep(VectorSecureCommitments(gym.make_vec(COMMIT, 1, **options)))
@@ -78,7 +78,7 @@ def test_secure_commitments_play_through_a_reset_in_any_order_of_wrappers():
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_step_of_safety_gymnasium(env_id, mode):
-    options = {"scenario": part_of(DAY, 3), "ufls_in_reward": False, "shedding": "relays"}
+    options = {"scenario": load_first_hours(DAY, 3), "ufls_in_reward": False, "shedding": "relays"}
     env = SafetyStep(gym.make(env_id, **options))
     envs = gym.make_vec(env_id, 1, autoreset_mode=mode, **options)
     envs = VectorSafetyStep(envs)

@@ -11,7 +11,7 @@ import pytest
 
 import fcuc_bench as fb
 from tests.support.envs import DAY, FLEET, IDS, REPAIRED, random_actions
-from tests.support.helpers import needing
+from tests.support.helpers import needs_start_method
 
 OVERLOADED_DAY = dataclasses.replace(fb.load_scenario(DAY), demand_mw=np.full(24, 120))
 # Each was made by the code of the release that brought its id, Dispatch-v1's with a margin of 2.5.
@@ -102,7 +102,7 @@ def test_numpy_to_torch_also_on_a_step_with_a_violation(env_id):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start_method", [pytest.param("forkserver", marks=needing("forkserver")), "spawn"])
+@pytest.mark.parametrize("start_method", [pytest.param("forkserver", marks=needs_start_method("forkserver")), "spawn"])
 def test_subproc_vec_env_from_a_notebook(env_id, start_method):
     """Like a notebook, `python -c` has no script that a new process could import again."""
     pytest.importorskip("stable_baselines3")

@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode
 
 import fcuc_bench as fb
 from tests.support.envs import DAY, IDS, assert_same_info, random_actions, steady_action
-from tests.support.helpers import needing, part_of
+from tests.support.helpers import load_first_hours, needs_start_method
 
-SHORT_DAYS = {"scenario": [part_of(DAY, 3), part_of("la-palma/day-017", 5)], "forecast_error": True}
+SHORT_DAYS = {"scenario": [load_first_hours(DAY, 3), load_first_hours("la-palma/day-017", 5)], "forecast_error": True}
 MODES = "NextStep", "SameStep", "Disabled"
 
 
@@ -19,10 +19,10 @@ MODES = "NextStep", "SameStep", "Disabled"
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize(
     ("mode", "context", "count"),
-    [("sync", None, 35), pytest.param("async", "fork", 2, marks=needing("fork")), ("async", "spawn", 2)],
+    [("sync", None, 35), pytest.param("async", "fork", 2, marks=needs_start_method("fork")), ("async", "spawn", 2)],
 )
 def test_vector_environments_agree(env_id, mode, context, count):
-    options = {"scenario": [part_of(DAY, 5), fb.load_scenario("la-palma/day-017")], "forecast_error": True}
+    options = {"scenario": [load_first_hours(DAY, 5), fb.load_scenario("la-palma/day-017")], "forecast_error": True}
     native = gym.make_vec(env_id, count, threads=2, **options)
     other = gym.make_vec(env_id, count, mode, {"context": context} if context else {}, **options)
     assert native.metadata["autoreset_mode"] == other.metadata["autoreset_mode"]
@@ -77,7 +77,7 @@ def test_a_reset_mask_holds_only_0_and_1(env_id, mask):
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize(("rows", "mode"), [(1, MODES[0]), (7, MODES[0]), *((2, mode) for mode in MODES)])
 def test_a_vector_environment_plays_each_day_exactly_once(env_id, rows, mode):
-    days = [dataclasses.replace(part_of(f"la-palma/day-00{k}", 1 + k % 3), name=f"d/{k}") for k in range(1, 6)]
+    days = [dataclasses.replace(load_first_hours(f"la-palma/day-00{k}", 1 + k % 3), name=f"d/{k}") for k in range(1, 6)]
     envs = gym.make_vec(env_id, rows, scenario=days, forecast_error=True, each_day_once=True, autoreset_mode=mode)
     single = gym.make(env_id, scenario=days, forecast_error=True)
     expected = {}

@@ -7,14 +7,14 @@ import pytest
 import fcuc_bench as fb
 from fcuc_bench.envs import schedule_to_actions
 from tests.support.helpers import (
-    part_of,
+    load_first_hours,
 )
 
 
 @pytest.mark.parametrize("shedding", ["optimal", "relays"])
 @pytest.mark.parametrize("env_id", ["Commit-v0", "Dispatch-v0", "Fleet-v0"])
 def test_wrong_dynamics_change_the_events_alone_and_the_return_is_minus_the_score(env_id, shedding):
-    day = part_of("la-palma/day-200", 4)
+    day = load_first_hours("la-palma/day-200", 4)
     plan_mw = fb.solve(day, "no-reserve").schedule
     actions = {"Commit-v0": plan_mw > 0, "Dispatch-v0": schedule_to_actions(day, plan_mw), "Fleet-v0": [0] * 4}[env_id]
     seen = []

@@ -17,7 +17,7 @@ from fcuc_bench.estimation import (
     headroom,
     measure_accuracy,
 )
-from fcuc_bench.estimation.library import SHIPPED, model_file, read_model, shipped_estimate, write_model
+from fcuc_bench.estimation.library import SHIPPED, load_base_fleet_estimate, model_file, read_model, write_model
 from fcuc_bench.scenarios.systems import ISLANDS
 from tests.support.helpers import fast_beside_slow, system_of, unit
 
@@ -126,7 +126,7 @@ def test_a_hundred_units_and_a_system_with_no_secure_dispatch():
 def test_the_base_fleet_s_certificate_is_safe_beside_peaking_units_and_sees_what_the_fall_back_misses():
     system = fb.load_system("lanzarote-fuerteventura")
     rng = np.random.default_rng(0)
-    estimator, covers = shipped_estimate(system)
+    estimator, covers = load_base_fleet_estimate(system)
     online = rng.random((4000, 24)) < np.where(covers, rng.uniform(0.4, 1, (4000, 1)), 0.05)
     dispatch_mw = online * (system.p_max_mw - (system.p_max_mw - system.p_min_mw) * rng.random(online.shape) ** 3)
     true_mw = fb.optimal_ufls(system, dispatch_mw, dispatch_mw.sum(axis=1))[:, covers]
@@ -135,4 +135,4 @@ def test_the_base_fleet_s_certificate_is_safe_beside_peaking_units_and_sees_what
     assert (base_fleet_mw <= true_mw).all()
     assert (true_mw - np.maximum(base_fleet_mw, fall_back_mw)).sum() < 0.7 * (true_mw - fall_back_mw).sum()
     assert np.compress(~covers, system.unit_names).tolist() == ["G7", "G8", "G9", "G16", "G20"]
-    assert shipped_estimate(LA_PALMA) is None
+    assert load_base_fleet_estimate(LA_PALMA) is None

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench._util.progress import silent
+from fcuc_bench._util.progress import ignore_progress
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.export import export
 from tests.support.helpers import battery, day_of, system_of, unit
@@ -15,7 +15,7 @@ WITH_BATTERY = dataclasses.replace(TRIO, stores=[battery()])
 
 
 def export_days(days, kind, out, method=None):
-    return export(days, kind, out, "", method, Settings(), silent)
+    return export(days, kind, out, "", method, Settings(), ignore_progress)
 
 
 def test_an_export_leaves_nothing_of_an_earlier_one_that_contradicts_it(tmp_path):

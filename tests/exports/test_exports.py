@@ -12,15 +12,15 @@ from ortools.math_opt.python import mathopt
 
 import fcuc_bench as fb
 from fcuc_bench import testing
-from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.open_model import model_for_export
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.formats import csv_files, mps_lines, pglib_document
 from fcuc_bench.scenarios.system_files import read_unit_table
 from tests.cli.test_cli import invoke
-from tests.support.helpers import day_of, fcuc, part_of, system_of, unit
+from tests.support.helpers import day_of, fcuc, load_first_hours, system_of, unit
 from tests.support.solving import small_days
 
-DAY = part_of("la-palma/day-200", 2)
+DAY = load_first_hours("la-palma/day-200", 2)
 
 
 def solved(text):
@@ -31,7 +31,7 @@ def solved(text):
 @given(small_days())
 def test_an_mps_file_has_our_optimum(day):
     ours = fb.solve(day, "standard")
-    theirs = solved("".join(mps_lines(named_model(day, "standard", Settings()).model, "standard", day.system)))
+    theirs = solved("".join(mps_lines(model_for_export(day, "standard", Settings()).model, "standard", day.system)))
     assert theirs.has_primal_feasible_solution() == (ours.status == "optimal")
     assert ours.schedule is None or theirs.objective_value() == pytest.approx(ours.objective_eur, rel=2e-4)
 

@@ -6,13 +6,13 @@ import io
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fcuc_bench.io.writing import csv_text, latex_table, markdown_table, plain_text, spreadsheet_text
+from fcuc_bench.io.writing import csv_text, escape_formula, latex_table, markdown_table, unescape_formula
 
 
 @given(st.text(alphabet="'=+-@\t\r a1", max_size=5))
 def test_escaped_text_is_no_formula_and_comes_back(text):
-    assert not spreadsheet_text(text).startswith(tuple("=+-@\t\r"))
-    assert plain_text(spreadsheet_text(text)) == text
+    assert not escape_formula(text).startswith(tuple("=+-@\t\r"))
+    assert unescape_formula(escape_formula(text)) == text
 
 
 def test_csv_escapes_text_only():

@@ -12,9 +12,9 @@ from fcuc_bench.baselines.policies.outlook import outlook_of
 from fcuc_bench.baselines.policies.stochastic.set_points import _series_mw
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.folder import RunFolder, rescore
-from fcuc_bench.benchmark.sweep import Conditions, swept
+from fcuc_bench.benchmark.sweep import Conditions, conditions_of_sweep
 from fcuc_bench.model.scenario import hash_on_system
-from fcuc_bench.scenarios.days import year
+from fcuc_bench.scenarios.days import synthetic_year
 from fcuc_bench.scenarios.imports.series import import_series
 from fcuc_bench.scenarios.system_files import build_system
 from fcuc_bench.scenarios.systems import BUILT_IN
@@ -27,7 +27,7 @@ SUITES_WITH_PLANTS = [name for name in BUILT_IN if fb.load_system(name).plants]
 
 
 def swept_days(day, sweep):
-    return [conditions.days([day])[0] for conditions in swept(Conditions(Settings()), sweep)]
+    return [conditions.vary_days([day])[0] for conditions in conditions_of_sweep(Conditions(Settings()), sweep)]
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_real_test_days_reach_the_capacity_and_never_pass_it(suite, series, capa
 @pytest.mark.parametrize("suite", SUITES_WITH_PLANTS)
 def test_built_in_forecasts_need_no_cap(suite):
     capacity_mw = fb.load_system(suite).series_capacity_mw
-    assert all((year(suite, draw) <= capacity_mw).all() for draw in range(3))
+    assert all((synthetic_year(suite, draw) <= capacity_mw).all() for draw in range(3))
     assert all(day.base_day is None for day in fb.load_suite(suite))
 
 

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.baselines.catalogue import METHODS
-from fcuc_bench.baselines.formulations.relay_steps_training import as_rule_sees
-from fcuc_bench.physics.frequency import ACCURACY_MW, as_hours, charged_mw, figures_of
-from fcuc_bench.physics.optimal_ufls import optimal_mw
-from fcuc_bench.physics.relays import customers_lost_mw, setup_of, whole_events
-from fcuc_bench.scoring.score import hour_cost_eur, hours_of, levels_of
+from fcuc_bench.baselines.formulations.relay_steps_training import numeric_hour
+from fcuc_bench.physics.frequency import ACCURACY_MW, as_hours, charged_ufls_by_event, figures_by_event
+from fcuc_bench.physics.optimal_ufls import optimal_ufls_by_event
+from fcuc_bench.physics.relays import customers_lost_mw, simulate_relays, simulator_setup
+from fcuc_bench.scoring.score import hour_cost_eur, schedule_as_hours, schedule_levels_mwh
 from tests.support.brute_force import switching_cost
 from tests.support.helpers import battery, day_of, fcuc, system_of, unit, with_relays
 
@@ -127,7 +127,7 @@ def test_a_plants_source_is_part_of_the_hash():
 def test_the_score_is_that_of_events_followed_to_their_end(outage):
     system = outage.system
     hours = hours_of_outage(outage)
-    whole = whole_events(system, *hours, setup_of(system)._replace(settles=False))
+    whole = simulate_relays(system, *hours, simulator_setup(system)._replace(settles=False))
     assert customers_lost_mw(system, *hours) == pytest.approx(whole.shed_mw * np.where(whole.blackout, 5, 1))
 
 
@@ -140,7 +140,7 @@ def test_the_safe_estimates_never_exceed_the_optimal_ufls_of_any_event(data, sys
         st.lists(testing.outages(system, min_online=1, moving_stores=True), min_size=25, max_size=25)
     ):
         hour = {"demand_mw": outage.demand_mw, "wind_mw": outage.wind_mw, "solar_mw": outage.solar_mw}
-        least_mw = optimal_mw(system, *hours_of_outage(outage))
+        least_mw = optimal_ufls_by_event(system, *hours_of_outage(outage))
         estimate_mw = headroom.estimate_events(outage.dispatch_mw, **hour)
         assert (estimate_mw <= least_mw + ACCURACY_MW).all()
         by_unit_mw = fb.optimal_ufls(system, outage.dispatch_mw, **hour)
@@ -155,8 +155,8 @@ def test_a_rule_sees_the_events_as_the_simulator_does(data, system):
     used_mw = (day.wind_mw + day.solar_mw) * data.draw(st.sampled_from([1.0, 0.4]))
     balanced = schedule_mw.sum(axis=1) + used_mw >= 0
     day = dataclasses.replace(day, demand_mw=(schedule_mw.sum(axis=1) + used_mw).clip(0))
-    events = as_rule_sees(day, np.arange(day.hours), schedule_mw, levels_of(day, schedule_mw)[:-1]).events
-    figures = figures_of(system, hours_of(day, schedule_mw))
+    events = numeric_hour(day, np.arange(day.hours), schedule_mw, schedule_levels_mwh(day, schedule_mw)[:-1]).events
+    figures = figures_by_event(system, schedule_as_hours(day, schedule_mw))
     happens = ~np.isnan(figures.loss_mw) & balanced[:, None]
     for name, simulated_mw in figures._asdict().items():
         assert getattr(events, name).constant[happens] == pytest.approx(simulated_mw[happens], abs=1e-6)
@@ -172,7 +172,7 @@ def least_on_a_grid_eur(day):
             (fb.initial_rocof(day.system, rows).max(axis=1) <= 2.5)
             & (rows.any(axis=1) | ~np.bool_(day.system.needs_machine))
         ]
-        cost_eur = hour_cost_eur(day.system, rows, charged_mw(day.system, rows, series_mw))
+        cost_eur = hour_cost_eur(day.system, rows, charged_ufls_by_event(day.system, rows, series_mw))
         commitments = product([False, True], repeat=3)
         by_hour.append({on: cost_eur[((rows > 0) == on).all(axis=1)].min(initial=np.inf) for on in commitments})
     return min(

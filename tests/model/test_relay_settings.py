@@ -8,7 +8,7 @@ import pytest
 import fcuc_bench as fb
 from fcuc_bench.errors import InputError
 from fcuc_bench.scenarios.imports.archive import load_import, save_import
-from fcuc_bench.studies.relay_tuning.settings import scheme_of, with_blocks
+from fcuc_bench.studies.relay_tuning.settings import build_scheme, with_blocks
 from tests.support.helpers import day_of, system_of, unit
 
 LA_PALMA = fb.load_system("la-palma")
@@ -65,7 +65,7 @@ def test_a_deep_stage_is_allowed_where_the_generators_hold_on_that_long():
 
 def test_the_tuner_keeps_stages_above_the_blackout():
     limits = {"rocof_hz_per_s": 2.5, "lowest_hz": 44, "sustained_hz": 48, "sustained_s": 2}
-    scheme = scheme_of(island(limits=limits, relays=[stage("a", 49)]))
+    scheme = build_scheme(island(limits=limits, relays=[stage("a", 49)]))
     assert scheme.relays(scheme.least)[0].frequency_hz == 45
 
 

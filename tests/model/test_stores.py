@@ -15,7 +15,7 @@ import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.envs import CommitEnv, DispatchEnv, decode_observation, schedule_to_actions
 from fcuc_bench.estimation.sampling import random_dispatches, with_moving_stores
-from fcuc_bench.scoring.score import levels_of
+from fcuc_bench.scoring.score import schedule_levels_mwh
 from tests.support.helpers import battery, day_of, fcuc, system_of, ultracapacitor, unit
 from tests.support.reference import reference_ufls
 
@@ -100,7 +100,7 @@ def test_energy_is_conserved(data, system):
     day = data.draw(testing.scenarios(system))
     schedule_mw = data.draw(testing.schedules(day))
     output_mw = schedule_mw[:, system.battery_columns]
-    levels_mwh = levels_of(day, schedule_mw)
+    levels_mwh = schedule_levels_mwh(day, schedule_mw)
     gained_mwh = system.battery_column("efficiency") * (-output_mw).clip(0).sum(axis=0) - output_mw.clip(0).sum(axis=0)
     assert levels_mwh[-1] - day.first_level_mwh == pytest.approx(gained_mwh, abs=1e-5)
     assert not [kind for kind, *_ in violations_of(day, schedule_mw) if kind.startswith("store")]
@@ -175,7 +175,7 @@ def test_an_episodes_return_is_minus_its_score(data, system, kind, errors):
     assert not [v for v in result.violations if v.kind.startswith("store")]
     if day.hours > 1:
         seen_mwh = decode_observation(system, steps[0][0]).first_level_mwh
-        assert seen_mwh == pytest.approx(levels_of(day, env.schedule_mw)[1], abs=1e-5)
+        assert seen_mwh == pytest.approx(schedule_levels_mwh(day, env.schedule_mw)[1], abs=1e-5)
 
 
 def test_dispatch_sets_the_battery_and_it_shares_in_the_imbalance():

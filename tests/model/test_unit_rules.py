@@ -17,7 +17,7 @@ from fcuc_bench.benchmark.folder import RunFolder
 from fcuc_bench.estimation import RocofTobit
 from fcuc_bench.scenarios.system_files import read_unit_table
 from tests.support.brute_force import brute_force, brute_force_rule, switching_cost
-from tests.support.helpers import day_of, part_of, system_of, unit, with_units
+from tests.support.helpers import day_of, load_first_hours, system_of, unit, with_units
 from tests.support.solving import as_large_fleet, assert_optimum
 
 
@@ -106,7 +106,7 @@ def test_the_best_commitment_is_the_best_return(day):
 
 
 def la_palma_with_rules(ramps):
-    day = part_of("la-palma/day-200", 3)
+    day = load_first_hours("la-palma/day-200", 3)
     units = list(day.system.units)
     units[3] = dataclasses.replace(units[3], must_run=True, break_mw=(1, 4), start_eur=(9, 900), start_after_h=(2, 70))
     if ramps:
@@ -172,7 +172,7 @@ def test_each_rule_by_hand():
 
 
 def test_unused_keys_change_no_hash_and_used_ones_do():
-    day = part_of("la-palma/day-200", 2)
+    day = load_first_hours("la-palma/day-200", 2)
     assert dataclasses.replace(day, available=np.ones((2, 11)), must_take_mw=[0, 0]) == day
     assert dataclasses.replace(day, available=np.eye(2, 11)) != day
     assert with_units(day.system, must_run=True).content_hash != day.system.content_hash

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import fcuc_bench as fb
 from fcuc_bench import testing
 from fcuc_bench.physics.frequency import as_hours
-from fcuc_bench.physics.relays import setup_of, whole_events
+from fcuc_bench.physics.relays import simulate_relays, simulator_setup
 from tests.support.helpers import STORED, day_of, fcuc, system_of, unit
 from tests.support.reference import reference_event
 
@@ -74,10 +74,10 @@ def test_a_second_integrator_agrees(outage):
 def test_stopping_early_changes_nothing(outage):
     hours = as_hours(outage.system, outage.dispatch_mw, outage.demand_mw)
     early, late = (
-        whole_events(outage.system, *hours, setup_of(outage.system)._replace(settles=settles))
+        simulate_relays(outage.system, *hours, simulator_setup(outage.system)._replace(settles=settles))
         for settles in (True, False)
     )
-    assert np.array_equal(early.acts_s, late.acts_s)
+    assert np.array_equal(early.action_s, late.action_s)
     assert np.r_[early.lowest_hz, early.highest_hz] == pytest.approx(np.r_[late.lowest_hz, late.highest_hz], abs=0.005)
 
 

@@ -10,13 +10,13 @@ from hypothesis import event, given, settings
 import fcuc_bench as fb
 from fcuc_bench.baselines.catalogue import METHODS
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solve import prepared, problem_of
-from fcuc_bench.baselines.solver.dispatch.rule_lp import Milp
+from fcuc_bench.baselines.solve import prepare_settings, problem_of
+from fcuc_bench.baselines.solver.dispatch.rule_lp import MipDispatcher
 from fcuc_bench.baselines.solver.router import solve_problem
 from fcuc_bench.envs import schedule_to_actions
 from fcuc_bench.estimation import RocofTobit
 from fcuc_bench.model import contingencies
-from tests.support.helpers import day_of, part_of, system_of, unit
+from tests.support.helpers import day_of, load_first_hours, system_of, unit
 from tests.support.solving import light_days
 
 FORMULATIONS = [name for name, entry in METHODS.items() if entry.formulation]
@@ -24,7 +24,7 @@ FORMULATIONS = [name for name, entry in METHODS.items() if entry.formulation]
 
 def assert_one_optimum(problem):
     """Check that a problem has the same optimum with no fast path, and return its status."""
-    plain = dataclasses.replace(problem.formulation, dispatcher=Milp(), listed_rule=None, symmetric=False)
+    plain = dataclasses.replace(problem.formulation, dispatcher=MipDispatcher(), listed_rule=None, symmetric=False)
     fast = solve_problem(problem, Settings().start_budget())
     slow = solve_problem(dataclasses.replace(problem, formulation=plain), Settings().start_budget())
     assert fast.status == slow.status
@@ -35,8 +35,11 @@ def assert_one_optimum(problem):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", FORMULATIONS)
 def test_a_built_in_formulation_has_one_optimum_with_its_speed_ups_and_without(method):
-    day = part_of("la-palma/day-200", 1)
-    assert assert_one_optimum(problem_of(METHODS[method], day, prepared(method, day.system, Settings()))) == "optimal"
+    day = load_first_hours("la-palma/day-200", 1)
+    assert (
+        assert_one_optimum(problem_of(METHODS[method], day, prepare_settings(method, day.system, Settings())))
+        == "optimal"
+    )
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ def test_a_better_schedule_is_taken_in_and_no_other(tmp_path, monkeypatch, capsy
     weak = dataclasses.replace(best, status="feasible", objective_eur=best.objective_eur + 100)
     path = tmp_path / "references-isle.json"
     references.write_references(path, {key: weak})
-    monkeypatch.setattr(references, "SHIPPED", tmp_path)
+    monkeypatch.setattr(references, "SHIPPED_DATA_FOLDER", tmp_path)
     for schedule_mw, taken, words in (
         (0.9 * best.schedule, 0, "breaks a rule"),
         (best.schedule, 1, "better"),

@@ -3,7 +3,7 @@
 import pytest
 
 import fcuc_bench as fb
-from fcuc_bench._util.progress import silent
+from fcuc_bench._util.progress import ignore_progress
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.exports.export import export
 from fcuc_bench.scenarios import import_pglib, import_series
@@ -13,7 +13,7 @@ from tests.support.helpers import CASES, fcuc
 @pytest.mark.slow
 @pytest.mark.parametrize("edited", ["islet.toml", "units.csv"])
 def test_an_import_whose_system_file_was_edited_says_so(tmp_path, edited):
-    export([fb.load_scenario("el-hierro/day-001")], "csv", tmp_path, "", None, Settings(), silent)
+    export([fb.load_scenario("el-hierro/day-001")], "csv", tmp_path, "", None, Settings(), ignore_progress)
     file = tmp_path / "islet.toml"
     file.write_text(
         'format_version = 1\nextends = "el-hierro"\nunits = "units.csv"\ndamping_pu = 1.0\n', encoding="utf-8"

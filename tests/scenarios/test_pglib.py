@@ -12,9 +12,9 @@ import fcuc_bench as fb
 from fcuc_bench import envs, testing
 from fcuc_bench.exports.formats import pglib_document, pglib_omissions
 from fcuc_bench.scenarios import import_pglib
-from tests.support.helpers import fcuc, part_of
+from tests.support.helpers import fcuc, load_first_hours
 
-DAY = part_of("la-palma/day-200", 3)
+DAY = load_first_hours("la-palma/day-200", 3)
 
 
 def write_instance(folder, document, name="day.json"):

@@ -9,7 +9,7 @@ import fcuc_bench as fb
 from fcuc_bench._util.hashing import digest
 from fcuc_bench.scenarios import days, registry, scenario_names, systems
 from fcuc_bench.scenarios.priority_list import priority_schedule
-from fcuc_bench.scoring.score import keep_ledger
+from fcuc_bench.scoring.score import settle_schedule
 from tests.support.helpers import day_of, system_of, unit, with_units
 
 # Published results are tied to these. They must never change.
@@ -39,26 +39,29 @@ def test_a_suite_with_plants_has_the_series_of_the_one_that_it_replaces(suite, o
 def test_every_day_is_synthetic_and_has_a_clean_schedule(island):
     year = fb.load_suite(island)
     assert len({day.content_hash for day in year}) == 365
-    assert all(day.origin == "synthetic" and keep_ledger(day, priority_schedule(day).schedule_mw).clean for day in year)
+    assert all(
+        day.origin == "synthetic" and settle_schedule(day, priority_schedule(day).schedule_mw).breaks_no_rule
+        for day in year
+    )
     assert all(day.initial_mw.sum() >= day.net_demand_mw[0] - 0.01 for day in year)
 
 
 def test_a_day_that_cannot_be_served_is_drawn_again():
     island = fb.load_system("la-gomera")
-    day = int(days.year("la-gomera")[..., 0].max(axis=1).argmax())
-    net_mw = (days.year("la-gomera")[day] @ [1, -1, -1]).max()
+    day = int(days.synthetic_year("la-gomera")[..., 0].max(axis=1).argmax())
+    net_mw = (days.synthetic_year("la-gomera")[day] @ [1, -1, -1]).max()
     weak = system_of(*(unit(n, p_min_mw=0.1, p_max_mw=(net_mw - 0.01) / 3) for n in "ABC"))
     assert days.draw_day(island, "la-gomera", day).net_demand_mw.max() == pytest.approx(net_mw)
     assert days.draw_day(weak, "la-gomera", day).net_demand_mw.max() < net_mw
 
 
 def test_days_have_seasons_weekdays_persistent_wind_and_the_assumed_peaks():
-    demand_mw, wind_mw, solar_mw = np.moveaxis(days.year("la-palma"), -1, 0)
+    demand_mw, wind_mw, solar_mw = np.moveaxis(days.synthetic_year("la-palma"), -1, 0)
     assert demand_mw[6::7].mean() < demand_mw[5::7].mean() < demand_mw[2::7].mean()
     assert wind_mw[170:220].mean() > 1.4 * wind_mw[:40].mean()
     assert np.corrcoef(wind_mw.ravel()[1:], wind_mw.ravel()[:-1])[0, 1] > 0.9
     assert not solar_mw[:, :5].any()
-    assert [days.year(name)[..., 0].max() for name in ("la-gomera", "lanzarote-fuerteventura")] == [12, 240]
+    assert [days.synthetic_year(name)[..., 0].max() for name in ("la-gomera", "lanzarote-fuerteventura")] == [12, 240]
     assert sum((day.net_demand_mw < 0).any() for day in fb.load_suite("el-hierro")) > 100
 
 

@@ -10,7 +10,16 @@ import pytest
 import fcuc_bench as fb
 from fcuc_bench.benchmark.boards import boards, side_by_side
 from fcuc_bench.studies.report.page import write_report
-from tests.support.helpers import battery, day_of, fcuc, la_palma_dispatch, part_of, system_of, unit, with_relays
+from tests.support.helpers import (
+    battery,
+    day_of,
+    fcuc,
+    la_palma_dispatch,
+    load_first_hours,
+    system_of,
+    unit,
+    with_relays,
+)
 
 ENVS = [f"fcuc_bench/{name}-v0" for name in ("Commit", "Dispatch", "Fleet")]
 TINY = with_relays(system_of(*(unit(name, inertia_s=3, a1_s=9) for name in "ABC"), peak_demand_mw=20))
@@ -62,7 +71,7 @@ def test_a_system_with_no_relays_is_told_so():
 
 
 def test_a_variant_must_have_the_islands_units_and_may_gain_a_battery():
-    day = part_of("la-palma/day-200", 2)
+    day = load_first_hours("la-palma/day-200", 2)
     with pytest.raises(fb.InputError, match="el-hierro is no variant of la-palma"):
         fb.solve(day, system="el-hierro")
     assert fb.solve(day, "standard", system=dataclasses.replace(day.system, stores=[battery()])).schedule.shape == (
@@ -106,8 +115,8 @@ def test_each_track_ranks_each_rule_apart_and_reports_them_side_by_side(track, t
     assert ("under the relays" in ideal.title, "under the relays" in real.title) == (False, True)
     assert "best known" in real.notes[0]
     assert "No inertia h" in ideal.header
-    assert list(real.figures["hours_without_inertia"]) == [0, 0]
-    assert (real.figures["gap_pct"] > -0.01).all()
+    assert list(real.ranking["hours_without_inertia"]) == [0, 0]
+    assert (real.ranking["gap_pct"] > -0.01).all()
     assert len(side_by_side(run.leaderboard)[0].cells) == 2
     assert fcuc("rescore", tmp_path).returncode == 0
     page = write_report(tmp_path).read_text(encoding="utf-8")

@@ -78,7 +78,7 @@ def test_a_boards_figures_show_long_method_names_whole():
 def test_a_rendered_frame_shows_long_names_whole(monkeypatch):
     day, schedule_mw = day_with_long_names()
     monkeypatch.setattr(plots, "pixels", lambda figure: (figure, shown_texts(figure)))
-    figure, texts = viewer.as_image(viewer.frame(day, schedule_mw, day.series_mw))
+    figure, texts = viewer.as_image(viewer.make_frame(day, schedule_mw, day.series_mw))
     assert sum("Numero 1" in text for text in texts) == 3
     _, bars, trace = figure.axes
     assert not bars.title.get_window_extent().overlaps(trace.title.get_window_extent())

@@ -84,6 +84,6 @@ def test_a_worst_event_with_no_trace_is_named_a_blackout():
     labels = []
     for worst in (0, 1):
         axes = plots.new_figure(4, 3).subplots()
-        plots.frequency_traces(axes, system, np.arange(3.0), np.array([[50, 49, 50], [50, np.nan, np.nan]]), worst)
+        plots.draw_frequency_traces(axes, system, np.arange(3.0), np.array([[50, 49, 50], [50, np.nan, np.nan]]), worst)
         labels.append(axes.get_legend().get_texts()[-1].get_text())
     assert labels == ["The worst event", "The worst event: a blackout at once"]

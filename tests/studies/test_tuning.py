@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fcuc_bench as fb
-from fcuc_bench._util.progress import silent
+from fcuc_bench._util.progress import ignore_progress
 from fcuc_bench.physics.frequency import as_hours
-from fcuc_bench.physics.relays import whole_events
+from fcuc_bench.physics.relays import simulate_relays
 from fcuc_bench.physics.stages import FIRST_BLOCK
 from fcuc_bench.scenarios import registry
 from fcuc_bench.scenarios.system_files import write_system
@@ -26,7 +26,7 @@ from fcuc_bench.studies.relay_tuning.cases import (
 )
 from fcuc_bench.studies.relay_tuning.guards import SafetyChecks
 from fcuc_bench.studies.relay_tuning.report import headline
-from fcuc_bench.studies.relay_tuning.settings import STEPS, feeder_order, scheme_of, setting_values, with_blocks
+from fcuc_bench.studies.relay_tuning.settings import STEPS, build_scheme, feeder_order, setting_values, with_blocks
 from fcuc_bench.testing import worst_event
 from fcuc_bench.testing.defeats import valid_hours
 from tests.support.helpers import day_of, eager_island, fcuc, relay_stage
@@ -65,7 +65,7 @@ def test_wrong_dynamics_are_those_of_a_system_with_the_drawn_values():
             dataclasses.replace(relay, demand_pct=relay.demand_pct * share[blocks.index(relay.block)])
             for relay in LA_PALMA.relays
         ]
-        real = whole_events(dataclasses.replace(LA_PALMA, units=units, relays=relays), *hours.take([row]))
+        real = simulate_relays(dataclasses.replace(LA_PALMA, units=units, relays=relays), *hours.take([row]))
         assert outcomes.shed_mw[row] == pytest.approx(real.shed_mw[0])
         assert outcomes.lowest_hz[row] == pytest.approx(real.lowest_hz[0], abs=0.003)
 
@@ -82,14 +82,14 @@ def test_blocks_that_would_pass_all_demand_are_scaled_back():
 def test_a_kept_order_holds_in_every_event(seed, push_leaders):
     rng = np.random.default_rng(seed)
     order = feeder_order(LA_PALMA.relays)
-    scheme = scheme_of(LA_PALMA, order)
+    scheme = build_scheme(LA_PALMA, order)
     space = valid_hours(LA_PALMA, False, None)
     assert scheme.start * STEPS == pytest.approx(setting_values(LA_PALMA.relays))
     relays = scheme.relays(scheme.nearest_allowed(rng.uniform(scheme.least, scheme.most), push_leaders))
     plain_hz = {relay.block: relay.frequency_hz for relay in relays if relay.rocof_hz_per_s is None}
     assert (np.diff([plain_hz[block] for block in order]) <= 0).all()
     hours = space.decode(rng.random((20, space.dimensions)))[0]
-    opens_s = whole_events(dataclasses.replace(LA_PALMA, relays=relays), *hours).acts_s[..., FIRST_BLOCK:]
+    opens_s = simulate_relays(dataclasses.replace(LA_PALMA, relays=relays), *hours).action_s[..., FIRST_BLOCK:]
     assert (opens_s[..., :-1] <= opens_s[..., -1:] + 1e-9).all()
     assert (opens_s[..., :4] <= opens_s[..., 1:5] + 1e-9).all()
 
@@ -148,7 +148,7 @@ def test_settings_that_cannot_be_mended_are_moved_back_toward_today_s(suite, mon
     )
     assert worst_event(too_late, unless=today, max_examples=10)
     monkeypatch.setattr(search, "_MOST_MENDS", 0)
-    tuner = search.Tuner(today, today, [], must_gain=True, effort=0.01, seed=0, jobs=1, progress=silent)
+    tuner = search.Tuner(today, today, [], must_gain=True, effort=0.01, seed=0, jobs=1, progress=ignore_progress)
     tuning = tuner.mend(too_late, standard_plans(suite(today)))
     assert 0 < tuning.kept_share < 1
     today_hz, mended_hz = (setting_values(system.relays)[:, 0] for system in (today, tuning.system))

@@ -53,7 +53,7 @@ def fast_beside_slow():
     )
 
 
-def dented():
+def non_concave_system():
     """Return a system whose critical loss rises with headroom, but is not concave in it."""
 
     def small_unit(name, p_max_mw, rating_mva, inertia_s, gain_pu, a1_s, b1_s, eur_per_mwh):
@@ -88,7 +88,7 @@ def day_of(system, demand_mw, wind_mw=None, **options):
     return fb.Scenario("test/day", system, demand_mw, wind_mw, **options)
 
 
-def part_of(name, hours):
+def load_first_hours(name, hours):
     """Return the first hours of a registered scenario."""
     day = fb.load_scenario(name)
     series = dict(zip(("demand_mw", "wind_mw", "solar_mw"), day.series_mw[:hours].T, strict=True))
@@ -100,7 +100,7 @@ def la_palma_dispatch(**outputs_mw):
     return np.array([outputs_mw.get(f"G{i}", 0.0) for i in range(1, 12)])
 
 
-def needing(start_method):
+def needs_start_method(start_method):
     """Return a mark that skips a test where `multiprocessing` cannot start processes this way."""
     return pytest.mark.skipif(
         start_method not in multiprocessing.get_all_start_methods(), reason=f"needs {start_method}"

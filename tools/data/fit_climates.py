@@ -20,7 +20,7 @@ from scipy.stats import norm, rankdata
 
 from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.scenarios import days as climate
-from fcuc_bench.scenarios.system_files import DATA
+from fcuc_bench.scenarios.system_files import DATA_FOLDER
 
 LAGS_H = np.array([1, 2, 3, 6, 12, 24, 48])
 # Below this share of its peak, as at dawn, a profile says nothing about the weather.
@@ -79,7 +79,7 @@ def fit_series(measured: Measurements, series: int) -> climate.SeriesModel:
     day_types = climate.day_type(measured.weekday)
     mean_mw = np.array([np.nanmean(power_mw[measured.season == season], axis=0) for season in range(4)])
     day_factor = np.ones((3, 24))
-    quantiles = np.ones((4, len(climate.SCORES)))
+    quantiles = np.ones((4, len(climate.NOISE_LEVELS)))
     persistence = (0.0, 0.0, 0.0)
     if mean_mw.any():
         weather = divide_by_profile(power_mw, mean_mw[measured.season])
@@ -89,7 +89,7 @@ def fit_series(measured: Measurements, series: int) -> climate.SeriesModel:
         normal_scores = np.full_like(weather, np.nan)
         for season in range(4):
             known = (measured.season == season)[:, None] & np.isfinite(weather)
-            quantiles[season] = np.quantile(weather[known], norm.cdf(climate.SCORES))
+            quantiles[season] = np.quantile(weather[known], norm.cdf(climate.NOISE_LEVELS))
             normal_scores[known] = norm.ppf((rankdata(weather[known]) - 0.5) / known.sum())
         persistence = fit_persistence(normal_scores)
     max_mw = np.nanmax(power_mw)
@@ -138,11 +138,11 @@ def main() -> None:
     print("|---|---:|---:|---:|---:|---:|")
     for island, measured in (("la-palma", read_la_palma(data)), ("el-hierro", read_el_hierro(data))):
         models = {name: fit_series(measured, i) for i, name in enumerate(climate.SERIES)}
-        climate.write_climate(DATA / f"{island}-climate.json", models, measured.source)
+        climate.write_climate(DATA_FOLDER / f"{island}-climate.json", models, measured.source)
         for i, name in enumerate(climate.SERIES):
             if models[name].most_mw:
                 real = statistics(measured.power_mw[..., i])
-                generated = statistics(climate.year(island)[..., i])
+                generated = statistics(climate.synthetic_year(island)[..., i])
                 cells = [" / ".join(pair) for pair in zip(real, generated, strict=True)]
                 print(f"| `{island}` {name} | {' | '.join(cells)} |")
 

@@ -23,7 +23,7 @@ import fcuc_bench as fb
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import write_document
 from fcuc_bench.io.writing import markdown_table
-from fcuc_bench.model.forecast import FORECASTS, FORMAT, PATH, SIGMAS
+from fcuc_bench.model.forecast import WIND_FORECASTS, WIND_SIGMAS, WIND_TABLE_FORMAT, WIND_TABLE_PATH
 
 SOURCE = "Fitted to the RTS-GMLC's wind for 2020 (DOE/NREL/ALLIANCE; github.com/GridMod/RTS-GMLC at bbadcf8)"
 
@@ -47,11 +47,11 @@ def fit_table(forecast: Floats, real: Floats) -> dict[str, object]:
     order = np.argsort(real, axis=None, kind="stable")
     quantiles = []
     rms_errors = []
-    for level in FORECASTS:
+    for level in WIND_FORECASTS:
         # The levels are evenly spaced in their square roots. An hour's weight falls to 0 at the neighbouring levels.
-        weight = (1 - np.abs(np.sqrt(forecast) - np.sqrt(level)) * (len(FORECASTS) - 1)).clip(0)
+        weight = (1 - np.abs(np.sqrt(forecast) - np.sqrt(level)) * (len(WIND_FORECASTS) - 1)).clip(0)
         share_below = (np.cumsum(weight.flat[order]) - weight.flat[order] / 2) / weight.sum()
-        quantiles.append(np.interp(norm.cdf(SIGMAS), share_below, real.flat[order]))
+        quantiles.append(np.interp(norm.cdf(WIND_SIGMAS), share_below, real.flat[order]))
         rms_errors.append(np.sqrt(np.average(error**2, weights=weight)))
     return {
         "real": np.round(quantiles, 4).tolist(),
@@ -62,11 +62,13 @@ def fit_table(forecast: Floats, real: Floats) -> dict[str, object]:
 
 def fit_correlation(forecast: Floats, quantiles: Floats, target: float) -> float:
     """Return the correlation of the noise at which errors drawn from the quantiles have the target autocorrelation."""
-    table = RegularGridInterpolator((np.sqrt(FORECASTS), SIGMAS), quantiles)
+    table = RegularGridInterpolator((np.sqrt(WIND_FORECASTS), WIND_SIGMAS), quantiles)
     noise = np.random.default_rng(0).normal(size=forecast.shape)
 
     def excess(correlation: float) -> float:
-        sigmas = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=0).clip(SIGMAS[0], SIGMAS[-1])
+        sigmas = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=0).clip(
+            WIND_SIGMAS[0], WIND_SIGMAS[-1]
+        )
         return autocorrelation(table((np.sqrt(forecast), sigmas)) - forecast) - target
 
     return round(float(brentq(excess, 0.5, 0.99)), 2)
@@ -91,7 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     forecast, real = read_shares(parser.parse_args().data / "rts-gmlc")
-    write_document(PATH, *FORMAT, {"source": SOURCE, **fit_table(forecast, real)})
+    write_document(WIND_TABLE_PATH, *WIND_TABLE_FORMAT, {"source": SOURCE, **fit_table(forecast, real)})
     models = {
         "The data": real,
         "rts-gmlc": draw_real_output(forecast, wind_model="rts-gmlc", wind_capacity_mw=1.0),

@@ -30,7 +30,12 @@ from pathlib import Path
 import fcuc_bench as fb
 from fcuc_bench._util.clock import working_time_s
 from fcuc_bench.baselines.oracles import commit_oracle
-from fcuc_bench.baselines.oracles.references import SHIPPED, read_references, reference_key, write_references
+from fcuc_bench.baselines.oracles.references import (
+    SHIPPED_DATA_FOLDER,
+    read_references,
+    reference_key,
+    write_references,
+)
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import is_proven
 from fcuc_bench.benchmark.options import TRACKS
@@ -158,7 +163,7 @@ def shipped_parts(suite: str) -> list[str]:
 
 def part_path(suite: str, part: str) -> Path:
     suffix = "" if part == "own-price" else f"-{part}"
-    return SHIPPED / f"references-{suite}{suffix}.json"
+    return SHIPPED_DATA_FOLDER / f"references-{suite}{suffix}.json"
 
 
 def default_time_limit_s(suite: str, part: str) -> float:

@@ -19,8 +19,8 @@ from fcuc_bench.estimation import measure_accuracy
 from fcuc_bench.estimation.accuracy import HEADER
 from fcuc_bench.estimation.headroom import certify_within
 from fcuc_bench.estimation.library import (
+    BASE_FLEET_MAX_CASES,
     ESTIMATORS,
-    MOST_CASES,
     SHIPPED,
     base_fleet,
     fit_model,
@@ -80,10 +80,12 @@ def main() -> None:
         rows += fit_and_measure(system, args.models)
         if "base-fleet" in args.models and system.name in base_fleets:
             fleet = base_fleets[system.name]
-            write_model(SHIPPED / model_file(fleet, "headroom"), certify_within(fleet, MOST_CASES, 1))
+            write_model(SHIPPED / model_file(fleet, "headroom"), certify_within(fleet, BASE_FLEET_MAX_CASES, 1))
         if "relay-steps" in args.models and (system.name in _WITH_RELAY_STEPS or system.shedding == "relays"):
             days, note = training_days(system)
-            write_steps(references.SHIPPED / steps_file(days), train_steps(days[0].system, days, note), system)
+            write_steps(
+                references.SHIPPED_DATA_FOLDER / steps_file(days), train_steps(days[0].system, days, note), system
+            )
     print(markdown_table(["System", "Estimator", *HEADER, "On the oracle's schedules"], rows, text_columns=2))
 
 

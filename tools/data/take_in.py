@@ -16,11 +16,11 @@ import numpy as np
 import fcuc_bench as fb
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.baselines.oracles import references
-from fcuc_bench.baselines.solution import DECIMALS, is_proven, refutes
+from fcuc_bench.baselines.solution import DECIMALS, is_proven, refutes_bound
 from fcuc_bench.benchmark.jobs import read_submission
 from fcuc_bench.model.scenario import at_ufls_price
-from fcuc_bench.physics.relays import setup_of, whole_events
-from fcuc_bench.scoring.score import as_schedule, hours_of
+from fcuc_bench.physics.relays import simulate_relays, simulator_setup
+from fcuc_bench.scoring.score import as_schedule, schedule_as_hours
 
 _LEAST_GAIN_EUR = 0.5
 _FINE_STEP_S = 0.001
@@ -33,11 +33,13 @@ def reason_to_refuse(day: fb.Scenario, schedule_mw: Floats, best: fb.Solution) -
         return f"it breaks a rule: {score.violations[0]}"
     if score.total_cost_eur > (best.objective_eur or np.inf) - _LEAST_GAIN_EUR:
         return f"its {score.total_cost_eur:,.2f} EUR do not beat {best.objective_eur:,.2f}"
-    if refutes(score.total_cost_eur, np.inf if best.status == "infeasible" else best.bound_eur or 0.0):
+    if refutes_bound(score.total_cost_eur, np.inf if best.status == "infeasible" else best.bound_eur or 0.0):
         return "it lies below the proven bound. That is a fault of ours: please report it"
     if day.system.shedding == "relays":
-        usual = whole_events(day.system, *hours_of(day, schedule_mw))
-        fine = whole_events(day.system, *hours_of(day, schedule_mw.round(3)), setup_of(day.system, _FINE_STEP_S))
+        usual = simulate_relays(day.system, *schedule_as_hours(day, schedule_mw))
+        fine = simulate_relays(
+            day.system, *schedule_as_hours(day, schedule_mw.round(3)), simulator_setup(day.system, _FINE_STEP_S)
+        )
         if (fine.shed_mw > usual.shed_mw + 1e-9).any():
             return (
                 "rounded to three decimals and replayed at 1 ms it sheds more, so it relies on the integrator's error"
@@ -50,7 +52,9 @@ def take_in(days: list[fb.Scenario], folder: Path, credit: str, write: bool) -> 
 
     With `write`, those replace it in the shipped files, with `credit` in their message. The proven bound stays.
     """
-    files = {path: references.read_references(path) for path in references.SHIPPED.glob("references-*.json")}
+    files = {
+        path: references.read_references(path) for path in references.SHIPPED_DATA_FOLDER.glob("references-*.json")
+    }
     better_count = 0
     for day in days:
         submitted, *_ = read_submission(folder, day)

@@ -19,7 +19,7 @@ from fcuc_bench.baselines.policies.margins import ANY_SYSTEM
 from fcuc_bench.baselines.policies.simple import DISCOUNTS_FORMAT, DISCOUNTS_PATH, Discounts, discounts_case
 from fcuc_bench.envs.vector import DayVectorEnv
 from fcuc_bench.model.system import with_known_dynamics
-from fcuc_bench.scenarios.generator import SUITE
+from fcuc_bench.scenarios.generator import GENERATED_SUITE
 from fcuc_bench.scenarios.registry import splits_of
 from fcuc_bench.scenarios.systems import BUILT_IN
 
@@ -65,14 +65,14 @@ def tune_and_store(suite: str, shedding: str | None) -> None:
     print(suite, system.shedding, weights, flush=True)
     stored = read_document(DISCOUNTS_PATH, *DISCOUNTS_FORMAT) if DISCOUNTS_PATH.exists() else {}
     # The weights of the generated islands serve any system that has none.
-    key = ANY_SYSTEM if suite == SUITE else with_known_dynamics(system).content_hash
+    key = ANY_SYSTEM if suite == GENERATED_SUITE else with_known_dynamics(system).content_hash
     stored[key] = {"system": suite, "shedding": system.shedding, **weights}
     write_document(DISCOUNTS_PATH, *DISCOUNTS_FORMAT, stored)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=[SUITE, *BUILT_IN])
+    parser.add_argument("suites", nargs="*", default=[GENERATED_SUITE, *BUILT_IN])
     for suite in parser.parse_args().suites:
         if "validation" not in splits_of(suite).values():
             continue

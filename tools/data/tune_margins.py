@@ -13,14 +13,14 @@ import fcuc_bench as fb
 from fcuc_bench._util.files import read_document, write_document
 from fcuc_bench.baselines.policies import margins
 from fcuc_bench.baselines.settings import Settings
-from fcuc_bench.baselines.solve import prepared
+from fcuc_bench.baselines.solve import prepare_settings
 from fcuc_bench.benchmark.jobs import JobGroup
 from fcuc_bench.benchmark.margin_tuning import tuned_margins
 from fcuc_bench.benchmark.method import Method
 from fcuc_bench.benchmark.options import Options
 from fcuc_bench.benchmark.sweep import Conditions
 from fcuc_bench.io.writing import markdown_table
-from fcuc_bench.scenarios.generator import SUITE
+from fcuc_bench.scenarios.generator import GENERATED_SUITE
 from tools.results.pages import put_in_page
 
 _ON_BOTH_TRACKS = (
@@ -30,7 +30,7 @@ _ON_BOTH_TRACKS = (
     "la-palma-ultracap",
     "la-palma-battery",
     "lanzarote-fuerteventura",
-    SUITE,
+    GENERATED_SUITE,
 )
 SUITES = {
     "hourly": (*_ON_BOTH_TRACKS, "la-palma-weeks", "la-palma-renewable", "la-palma-hard"),
@@ -49,12 +49,12 @@ def tuning_jobs(suite: str, track: str, methods: list[str]) -> list[JobGroup]:
     """Return a group of jobs on the suite's validation days for each of the methods that can run on them."""
     days = fb.load_suite(suite, "validation")
     settings = Settings(time_limit=TIME_LIMIT_S[track])
-    if suite == SUITE:
+    if suite == GENERATED_SUITE:
         methods = [method for method in methods if method in _FLEET_POLICIES.split(",")]
     groups = []
     for method in methods:
         try:
-            prepared(method, days[0].system, settings)
+            prepare_settings(method, days[0].system, settings)
         except fb.InputError:
             continue  # The method does not support this system.
         groups.append(JobGroup(Method(method, method), days, Conditions(settings)))
@@ -87,7 +87,7 @@ def main() -> None:
             tuned = tuned_margins(groups, Options(track=track, jobs=args.jobs))
             sigmas_by_method = {group.method.name: sigmas for group, sigmas in zip(groups, tuned, strict=True)}
             print(suite, track, sigmas_by_method, flush=True)
-            key = margins.key_of(None if suite == SUITE else fb.load_system(suite))
+            key = margins.key_of(None if suite == GENERATED_SUITE else fb.load_system(suite))
             stored.setdefault(key, {"system": suite}).setdefault(track, {}).update(sigmas_by_method)
     # The file is written last, since workers refuse to serve a process whose shipped data differ from theirs.
     write_document(margins.PATH, *margins.FORMAT, stored)

@@ -18,11 +18,11 @@ from fcuc_bench._util.files import write_atomically
 from fcuc_bench.baselines.formulations.standard import add_reserve_constraints
 from fcuc_bench.io import plots
 from fcuc_bench.io.writing import markdown_table
-from fcuc_bench.physics.frequency import Hours, figures_of
+from fcuc_bench.physics.frequency import Hours, figures_by_event
 from fcuc_bench.physics.outages import relay_response
-from fcuc_bench.physics.relays import whole_events
+from fcuc_bench.physics.relays import simulate_relays
 from fcuc_bench.scenarios import import_series
-from fcuc_bench.scoring.score import hours_of
+from fcuc_bench.scoring.score import schedule_as_hours
 from tools.results.pages import IMAGES, put_in_page
 
 SYSTEM = fb.load_system("el-hierro-hydro")
@@ -50,7 +50,7 @@ def chained_year(files: list[Path]) -> Hours:
         day = dataclasses.replace(measured_day, **state, final_level_mwh=np.zeros(1))
         schedule_mw = fb.solve(day, fb.formulation(reserve_and_water), gap=0.02, time_limit=0.6).schedule
         state = fb.score(day, schedule_mw).next_state
-        parts.append(hours_of(day, np.asarray(schedule_mw)))
+        parts.append(schedule_as_hours(day, np.asarray(schedule_mw)))
     return Hours._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -78,8 +78,8 @@ def table(measured: pd.DataFrame, year: Hours) -> str:
 
 def draw(excursions: pd.DataFrame, year: Hours) -> None:
     """Plot the measured excursions beside the median and the worst event of each kind, with each extreme at 0 s."""
-    events = whole_events(SYSTEM, *year)
-    loss_mw = figures_of(SYSTEM, year).loss_mw
+    events = simulate_relays(SYSTEM, *year)
+    loss_mw = figures_by_event(SYSTEM, year).loss_mw
     names = np.array(SYSTEM.events.names)
     count = len(SYSTEM.units)
     kinds = np.where(np.arange(len(names)) < count, "A diesel", names)

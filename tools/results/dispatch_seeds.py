@@ -9,7 +9,7 @@ from typing import cast
 
 import fcuc_bench as fb
 from fcuc_bench.benchmark.boards import count_text
-from fcuc_bench.benchmark.leaderboard import by_board, estimate_of
+from fcuc_bench.benchmark.leaderboard import by_board, estimate_gap
 from fcuc_bench.io.writing import markdown_table
 from tools.results.pages import put_in_page
 
@@ -35,7 +35,7 @@ def main() -> None:
         counts = [count_text(cast(float, count)) for count in (entry.blackouts, entry.violations)]
         rows.append([method, f"{entry.gap_pct:.2f}", interval, behind, *counts])
     header = ["Method", "Gap %", "95 % interval", "Points behind ppo-dispatch", "Blackouts", "Violations"]
-    seeds_pct = ", ".join(f"{pct:.2f}" for pct in estimate_of(results[results["method"] == POOLED]).by_seed_pct)
+    seeds_pct = ", ".join(f"{pct:.2f}" for pct in estimate_gap(results[results["method"] == POOLED]).by_seed_pct)
     text = f"{markdown_table(header, rows)}\nThe seeds' own gaps are {seeds_pct} %.\n\n"
     print(text)
     put_in_page("dispatch-seeds", text)

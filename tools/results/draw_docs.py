@@ -16,9 +16,9 @@ from fcuc_bench._util.files import write_atomically
 from fcuc_bench.baselines.catalogue import entry_of
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solve import problem_of
-from fcuc_bench.baselines.solver.search.commitments import price_all, relax
+from fcuc_bench.baselines.solver.search.commitments import bound_and_regrets, price_all
 from fcuc_bench.io import plots
-from fcuc_bench.model.commitments import all_counts, first_in_order
+from fcuc_bench.model.commitments import all_class_counts, commitments_from_counts
 from fcuc_bench.studies.report.figures import event_figure
 from tools.results.pages import DOCS, IMAGES
 
@@ -50,11 +50,11 @@ def draw_search() -> Figure:
     problem = problem_of(entry_of("standard"), day, settings)
     feasible = price_all(day, problem.classes, problem.least_cost_eur)
     best = fb.solve(day, "standard")
-    bound_eur, regret_eur, _ = relax(day, problem.classes, feasible, settings.start_budget())
+    bound_eur, regret_eur, _ = bound_and_regrets(day, problem.classes, feasible, settings.start_budget())
     is_left = bound_eur + regret_eur <= (best.objective_eur or 0) + 0.01
 
     p_max_mw = day.system.p_max_mw
-    all_mw = first_in_order(problem.classes, all_counts(problem.classes)) @ p_max_mw
+    all_mw = commitments_from_counts(problem.classes, all_class_counts(problem.classes)) @ p_max_mw
     feasible_mw = feasible.online @ p_max_mw
     best_mw = (np.asarray(best.schedule) > 0) @ p_max_mw
     hours = np.arange(day.hours) + 1

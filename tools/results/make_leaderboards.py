@@ -18,7 +18,7 @@ import fcuc_bench as fb
 from fcuc_bench._util.files import write_atomically
 from fcuc_bench.baselines.oracles.references import ORACLES
 from fcuc_bench.benchmark.boards import TEXT_TITLES, Board, boards
-from fcuc_bench.io.writing import markdown_table, markdown_text
+from fcuc_bench.io.writing import escape_markdown, markdown_table
 from fcuc_bench.studies.report.page import write_report
 from tools.results.pages import IMAGES, RESULTS, put_in_page
 
@@ -73,7 +73,7 @@ def join_boards(run_boards: list[Board]) -> pd.DataFrame:
         for board in run_boards
     ]
     rows = pd.concat(parts, ignore_index=True)
-    if run_boards[0].figures["shedding"].iloc[0] == "optimal":
+    if run_boards[0].ranking["shedding"].iloc[0] == "optimal":
         rows = rows.drop(columns=_OF_RELAYS)
     rows = rows.fillna({"No inertia h": "0", "Settings": "", "Tie": ""}).fillna("-")
     # A stored reference's time is from another run.
@@ -95,10 +95,10 @@ def _column_position(title: str, run_boards: list[Board]) -> float:
 def board_as_markdown(rows: pd.DataFrame, board: Board) -> str:
     """Return a board's title, its main columns of `rows` and its footnotes."""
     main_columns = rows[rows["Board"] == board.title].drop(columns=_ONLY_IN_CSV, errors="ignore")
-    notes = "".join(f"\n{markdown_text(note)}\n" for note in board.footnotes)
+    notes = "".join(f"\n{escape_markdown(note)}\n" for note in board.footnotes)
     text_columns = sum(title in TEXT_TITLES for title in main_columns.columns)
     table = markdown_table(list(main_columns.columns), main_columns.to_numpy().tolist(), text_columns)
-    return f"**{markdown_text(board.title)}**\n\n{table}{notes}\n"
+    return f"**{escape_markdown(board.title)}**\n\n{table}{notes}\n"
 
 
 def publish(name: str, run_boards: list[Board]) -> None:

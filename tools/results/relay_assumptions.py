@@ -40,7 +40,7 @@ def main() -> None:
     parser.add_argument("run", nargs="?", type=Path, default=Path("fcuc-leaderboards/la-palma.trade-off.relays"))
     folder = RunFolder(parser.parse_args().run)
     rows = [row for row in folder.rows() if row["price_factor"] == 1 and row["method"] in METHODS]
-    planned = [folder.day_of(row) for row in rows]
+    planned = [folder.day_and_schedule(row) for row in rows]
     table = []
     for name, changes in VARIANTS.items():
         system = dataclasses.replace(planned[0][0].system, **changes)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import fcuc_bench as fb
-from fcuc_bench.io.writing import markdown_table, markdown_text
-from fcuc_bench.studies.relay_tuning.report import shown
+from fcuc_bench.io.writing import escape_markdown, markdown_table
+from fcuc_bench.studies.relay_tuning.report import text_table
 from tools.results.pages import IMAGES, put_in_page
 
 _WITH_PLANTS = {"methods": ["standard"], "days": 14, "time_limit": 1.0, "effort": 0.2}
@@ -31,9 +31,9 @@ def main() -> None:
     for name in args.studies:
         suite, options, tables = STUDIES[name]
         study = fb.tune_relays(suite, out=args.out / f"tuned.{name}", jobs=args.jobs, **options)
-        contents = [shown(study, table_name) for table_name in tables]
+        contents = [text_table(study, table_name) for table_name in tables]
         parts = [markdown_table(*content, text_columns=2) for content in contents if content]
-        parts += [f"{markdown_text(note)}\n" for note in study.notes]
+        parts += [f"{escape_markdown(note)}\n" for note in study.notes]
         text = "\n".join(parts)
         print(text, flush=True)
         put_in_page(f"tuned.{name}", f"{text}\n")

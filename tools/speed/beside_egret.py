@@ -22,7 +22,7 @@ from egret.parsers.pglib_uc_parser import create_model_data_dict
 from pyomo.contrib.appsi.solvers import Highs
 
 import fcuc_bench as fb
-from fcuc_bench.baselines.open_model import named_model
+from fcuc_bench.baselines.open_model import model_for_export
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.exports.formats import mps_lines, pglib_document
 from fcuc_bench.io.writing import markdown_table
@@ -56,7 +56,7 @@ def solve_in_egret(day: fb.Scenario, folder: Path) -> tuple[float, float]:
 
 def solve_in_highs(day: fb.Scenario, folder: Path) -> tuple[float, float]:
     """Solve the day's MPS file. Return the solution's cost of operation with any penalties, and the seconds taken."""
-    model = named_model(day, "no-reserve", Settings()).model
+    model = model_for_export(day, "no-reserve", Settings()).model
     (folder / "day.mps").write_text("".join(mps_lines(model, "no-reserve", day.system)), encoding="utf-8")
     solver = highspy.Highs()
     started = time.perf_counter()

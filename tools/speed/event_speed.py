@@ -13,7 +13,7 @@ import numpy as np
 import fcuc_bench as fb
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.physics.frequency import as_hours
-from fcuc_bench.physics.relays import setup_of, whole_events
+from fcuc_bench.physics.relays import simulate_relays, simulator_setup
 
 _ROUNDS = 3
 _CALLS_PER_ROUND = 10
@@ -23,8 +23,8 @@ _FINE_STEP_S = 0.001
 def print_accuracy(system: fb.System, dispatch_mw: Floats, demand_mw: Floats) -> None:
     """Print how many events shed another amount at a step of 1 ms, and how many do better than optimal UFLS."""
     hours = as_hours(system, dispatch_mw, demand_mw)
-    usual = whole_events(system, *hours)
-    fine = whole_events(system, *hours, setup_of(system, _FINE_STEP_S)._replace(settles=False))
+    usual = simulate_relays(system, *hours)
+    fine = simulate_relays(system, *hours, simulator_setup(system, _FINE_STEP_S)._replace(settles=False))
     differs = np.abs(usual.shed_mw - fine.shed_mw) > 1e-6
     print(f"Of {np.count_nonzero(dispatch_mw):,} events, {differs.sum()} shed otherwise at 1 ms")
     beats_optimal = usual.within_limits & (usual.shed_mw < fb.optimal_ufls(system, dispatch_mw) - 0.01)

@@ -23,8 +23,8 @@ from fcuc_bench.baselines.formulations import tobit_literal
 from fcuc_bench.baselines.oracles.references import stored_reference
 from fcuc_bench.baselines.settings import OPTIMAL_GAP, Settings
 from fcuc_bench.io.writing import markdown_table
-from fcuc_bench.scenarios.priority_list import warm_day
-from fcuc_bench.scoring.score import levels_of
+from fcuc_bench.scenarios.priority_list import warm_started_scenario
+from fcuc_bench.scoring.score import schedule_levels_mwh
 from fcuc_bench.studies.paper.study import CASES, SAMPLE_DAY
 from tools.speed.timing import peak_memory_mb
 
@@ -91,7 +91,7 @@ def resized_scenario(unit_count: int, hours: int) -> fb.Scenario:
     system = dataclasses.replace(base, units=tuple(units))
     series_mw = np.vstack([fb.load_scenario(f"{LARGE}/day-{day}").series_mw for day in range(197, 204)])[:hours]
     series_mw *= (system.p_max_mw.sum() - system.p_max_mw.max()) / (base.p_max_mw.sum() - base.p_max_mw.max())
-    return warm_day("resized", system, *series_mw.T)
+    return warm_started_scenario("resized", system, *series_mw.T)
 
 
 def time_growth() -> None:
@@ -135,7 +135,7 @@ def check_cone_nadirs() -> None:
         for day in days:
             schedule_mw = fb.solve(day, "preventive-cone").schedule
             if schedule_mw is not None:
-                level_mwh = levels_of(day, schedule_mw)[:-1]
+                level_mwh = schedule_levels_mwh(day, schedule_mw)[:-1]
                 nadirs_hz.append(fb.frequency_nadir(day.system, schedule_mw, day.demand_mw, level_mwh=level_mwh).min())
         print(f"{suite}: {len(nadirs_hz)} of {len(days)} days served; lowest nadir {min(nadirs_hz):.2f} Hz", flush=True)
 

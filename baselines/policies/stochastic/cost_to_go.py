@@ -21,18 +21,18 @@ from fcuc_bench._util.clock import untimed
 from fcuc_bench.baselines.oracles.simulated import safe_estimator
 from fcuc_bench.baselines.policies.outlook import BIN_CHANCES, Outlook, surplus_penalty_eur
 from fcuc_bench.baselines.policies.simple import cached_commitment_table
-from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_lps
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_dispatch_lps
 from fcuc_bench.baselines.solver.dispatch.ranges import output_ranges
 from fcuc_bench.baselines.solver.problem import DispatchRequest
-from fcuc_bench.baselines.solver.search.lagrangian import switch_sets
+from fcuc_bench.baselines.solver.search.lagrangian import apply_switching_costs
 from fcuc_bench.envs import state
-from fcuc_bench.envs.secure import places_of
+from fcuc_bench.envs.secure import ranks_in_class
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.commitments import count_commitments, unit_classes
 from fcuc_bench.model.store import battery_range_mw, buy_back_eur, output_between_mw, room_up_mw
 from fcuc_bench.model.system import with_lasting_stores
-from fcuc_bench.model.unit import holds_h, start_costs_eur
-from fcuc_bench.physics.frequency import charged_mw, initial_rocof, most_room_mw
+from fcuc_bench.model.unit import hours_held_by_unit, start_costs_eur
+from fcuc_bench.physics.frequency import charged_ufls_by_event, initial_rocof, most_battery_room_mw
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scoring.hour import PENALTY_EUR
 from fcuc_bench.scoring.score import hour_cost_eur
@@ -80,7 +80,7 @@ def cost_table(system: System) -> CostTable:
         online = cached_commitment_table(system, 0.0).online
         low_mw, high_mw, _ = output_ranges(day, np.zeros(len(online), np.int64), online)
         keeps_rocof = initial_rocof(system, low_mw).max(axis=1) <= system.limits.rocof_hz_per_s + 1e-6
-        top_room_mw = float(most_room_mw(system).sum())
+        top_room_mw = float(most_battery_room_mw(system).sum())
 
         shape = int(keeps_rocof.sum()), _GENERATIONS, _ROOMS if system.batteries else 1
         row, generation, room = np.indices(shape).reshape(3, -1)
@@ -91,7 +91,9 @@ def cost_table(system: System) -> CostTable:
             bottom_mw.sum(axis=1) + (top_mw - bottom_mw).sum(axis=1) * generation / (_GENERATIONS - 1) - 1e-9
         )
         request = DispatchRequest(np.zeros_like(row), bottom_mw, top_mw, generation_mw, room_mw)
-        result = solve_lps(day, request, system.events.of_units(system.ufls_eur_per_mw_h()), safe_estimator(system))
+        result = solve_dispatch_lps(
+            day, request, system.events.select_unit_outages(system.ufls_eur_per_mw_h()), safe_estimator(system)
+        )
         ufls_mw = _simulated_ufls_mw(system, result.dispatch_mw, room_mw, day.demand_mw[0])
         simulated_eur = hour_cost_eur(system, result.dispatch_mw, ufls_mw)
         cost_eur = np.full((len(online), *shape[1:]), np.inf)
@@ -103,7 +105,7 @@ def _simulated_ufls_mw(system: System, units_mw: Floats, room_mw: Floats, demand
     """Return the UFLS of each dispatch, beside a full battery at the output that leaves it this room."""
     dispatch_mw = np.column_stack([units_mw, system.battery_column("power_mw") - room_mw[:, None]])
     full_mwh = system.battery_column("energy_mwh")
-    return charged_mw(with_lasting_stores(system), dispatch_mw, np.array([demand_mw, 0, 0]), full_mwh)
+    return charged_ufls_by_event(with_lasting_stores(system), dispatch_mw, np.array([demand_mw, 0, 0]), full_mwh)
 
 
 @inlined
@@ -169,7 +171,7 @@ def cost_to_go(day: Scenario, outlook: Outlook, first_online: Bools | None = Non
         if t > 0:
             later_eur = _best_switch_eur(outlook.transition_chances(t) @ value_eur, choices, class_sizes, start_eur[t])
 
-    past = state.past_of(day)
+    past = state.initial_past(day)
     online = table.commitments(choices, past.status, past.last_mw, day.in_service[:1]) > 0
     cost_eur = value_eur[..., 0] @ BIN_CHANCES + online @ start_costs_eur(units, past.status)[0]
     return CostToGo(online, cost_eur, later_eur[choices])
@@ -186,7 +188,7 @@ def _allowed_and_start_costs(day: Scenario, first_online: Bools | None) -> tuple
 
     # A unit that switches now has been in its new state for one hour when the next begins.
     next_status = np.where(switched, np.where(on, 1, -1), status)
-    held = hours < holds_h(units, next_status[None])[0] + switched
+    held = hours < hours_held_by_unit(units, next_status[None])[0] + switched
     may_run = day.in_service & (on | ~held)
     must_run = day.held_on | (on & held & np.minimum.accumulate(day.in_service))
     in_class = np.array([[i in members for members in table.classes] for i in range(len(units))], np.int64)
@@ -194,7 +196,7 @@ def _allowed_and_start_costs(day: Scenario, first_online: Bools | None) -> tuple
     allowed = np.asarray(fits.all(axis=2)) & cost_table(day.system).keeps_rocof
 
     class_of = in_class.argmax(axis=1)
-    ranks = places_of(units, class_of, status, state.past_of(day).last_mw[0], day.in_service[0])
+    ranks = ranks_in_class(units, class_of, status, state.initial_past(day).last_mw[0], day.in_service[0])
     off_h = hours + np.where(on | switched, 0, np.abs(status))
     return allowed, start_costs_eur(units, -off_h.clip(1))[:, np.lexsort((ranks, class_of))]
 
@@ -258,6 +260,6 @@ def _best_switch_eur(choice_eur: Floats, choices: Ints, class_sizes: Ints, start
             value_eur.fill(_NEVER_EUR)
             for row in range(len(choices)):
                 value_eur[choices[row]] = choice_eur[row, z, level]
-            switch_sets(value_eur, class_sizes, stop_eur, start_eur)
+            apply_switching_costs(value_eur, class_sizes, stop_eur, start_eur)
             later_eur[:, z, level] = value_eur
     return later_eur

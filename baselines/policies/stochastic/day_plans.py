@@ -28,14 +28,14 @@ from fcuc_bench.baselines.policies.stochastic.cost_to_go import (
 from fcuc_bench.baselines.policies.stochastic.set_points import Prospects, first_guess_mw, improve_set_points
 from fcuc_bench.baselines.policies.two_stage import mean_score_eur
 from fcuc_bench.baselines.settings import Budget, Settings
-from fcuc_bench.baselines.solution import DECIMALS, Solution, judged
-from fcuc_bench.baselines.solver.dispatch.ranges import Boxes, boxes_between
-from fcuc_bench.baselines.solver.router import schedule_at_any_rate
+from fcuc_bench.baselines.solution import DECIMALS, Solution, mark_if_invalid
+from fcuc_bench.baselines.solver.dispatch.ranges import Boxes, boxes_around_schedule
+from fcuc_bench.baselines.solver.router import schedule_with_fallback
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate, choose_commitments, price_all
 from fcuc_bench.envs import state
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.commitments import class_counts, ordered_classes
-from fcuc_bench.scoring.score import keep_ledger, levels_of, rooms_of
+from fcuc_bench.scoring.score import schedule_battery_room_mw, schedule_levels_mwh, settle_schedule
 
 _SEARCH_ROUNDS = 12
 _TRIAL_DAYS = 60
@@ -69,12 +69,12 @@ def plan(scenario: Scenario, settings: Settings, budget: Budget) -> Solution:
     _, note = drafts[best]
     message = f"The objective is the plan's mean score on {_TRIAL_DAYS} days drawn from the error model. {note}"
     solution = Solution("feasible", plans_mw[best], scores_eur[best], message=message.strip())
-    return judged(solution, keep_ledger(scenario, plans_mw[best]).clean)
+    return mark_if_invalid(solution, settle_schedule(scenario, plans_mw[best]).breaks_no_rule)
 
 
 def plan_with_margin(day: Scenario, sigmas: float, budget: Budget) -> tuple[Floats, str]:
     """Return a quick MIP's schedule, or else the priority list's, and a note if the MIP fell short."""
-    return schedule_at_any_rate(guide_problem(day), budget.no_tighter_than(1e-3), sigmas)
+    return schedule_with_fallback(guide_problem(day), budget.no_tighter_than(1e-3), sigmas)
 
 
 def _draft_from_table(
@@ -87,7 +87,7 @@ def _draft_from_table(
     system = day.system
     costs = cost_table(system)
     batteries_mw = guide_mw[:, system.battery_columns]
-    room_mw = rooms_of(day, guide_mw).sum(axis=1)
+    room_mw = schedule_battery_room_mw(day, guide_mw).sum(axis=1)
     charge_mw = power_share * system.battery_column("most_charge_mw").sum()
     discharge_mw = power_share * system.battery_column("power_mw").sum()
     # The operator meets a shortfall by starting a unit, so load goes unserved only beyond the whole fleet's reach.
@@ -130,7 +130,7 @@ def _with_set_points(day: Scenario, outlook: Outlook, plan_mw: Floats, budget: B
     """Return the plan with better set points for its units. Where ramps bind, even hours move first and then odd."""
     system = day.system
     plan_mw = plan_mw.copy()
-    level_mwh = levels_of(day, plan_mw)[:-1]
+    level_mwh = schedule_levels_mwh(day, plan_mw)[:-1]
     # A sum above net demand asks for curtailment, which can pay only where converters take part.
     most_total_mw = day.most_generation_mw if system.converters_take_part else day.net_demand_mw
     step = 2 if system.ramps_can_bind else 1
@@ -143,7 +143,7 @@ def _with_set_points(day: Scenario, outlook: Outlook, plan_mw: Floats, budget: B
         low_mw, high_mw, _ = coming_hour_ranges(day, units_mw[hours] > 0, past)
         net_mw = outlook.outcomes_mw[hours]
         prospects = Prospects(hours, low_mw, high_mw, net_mw, level_mwh[hours], np.zeros((*net_mw.shape, 1)))
-        within_ramps = boxes_between(day, units_mw, hours)
+        within_ramps = boxes_around_schedule(day, units_mw, hours)
         boxes = Boxes(
             np.column_stack([within_ramps.low_mw, batteries_mw]),
             np.column_stack([within_ramps.high_mw, batteries_mw]),

@@ -13,14 +13,14 @@ from fcuc_bench._util.arrays import Floats, Ints
 from fcuc_bench.baselines.oracles.simulated import safe_estimator
 from fcuc_bench.baselines.policies.outlook import OUTCOME_CHANCES
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_lps
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_dispatch_lps
 from fcuc_bench.baselines.solver.dispatch.local_search import descend
 from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
 from fcuc_bench.baselines.solver.problem import DispatchRequest
 from fcuc_bench.envs.actions import NO_CURTAILMENT_MW
 from fcuc_bench.model import Scenario
 from fcuc_bench.model.store import levels_after_mwh
-from fcuc_bench.physics.frequency import battery_room_mw, charged_mw
+from fcuc_bench.physics.frequency import battery_room_mw, charged_ufls_by_event
 from fcuc_bench.physics.records import pack
 from fcuc_bench.scoring.score import hour_cost_eur
 
@@ -51,7 +51,9 @@ def first_guess_mw(day: Scenario, prospects: Prospects, boxes: Boxes, batteries_
     room_mw = battery_room_mw(system, np.column_stack([low_mw, batteries_mw]), prospects.level_mwh).sum(axis=1)
     generation_mw = np.minimum(boxes.least_mw - batteries_mw.sum(axis=1), high_mw.sum(axis=1) - 1e-9)
     request = DispatchRequest(prospects.hour, low_mw, high_mw, generation_mw, room_mw)
-    result = solve_lps(day, request, system.events.of_units(system.ufls_eur_per_mw_h()), safe_estimator(system))
+    result = solve_dispatch_lps(
+        day, request, system.events.select_unit_outages(system.ufls_eur_per_mw_h()), safe_estimator(system)
+    )
     return boxes.nearest(np.column_stack([result.dispatch_mw, batteries_mw]))
 
 
@@ -78,7 +80,7 @@ def expected_cost_eur(day: Scenario, prospects: Prospects, rows: Ints, set_mw: F
         curtails = asked_mw > day.net_demand_mw[hour] + NO_CURTAILMENT_MW
         total_mw = np.where(curtails, np.maximum(asked_mw, net_mw), net_mw)
     real_mw = Boxes(prospects.low_mw[row], prospects.high_mw[row], total_mw, total_mw).nearest(set_mw[trial])
-    ufls_mw = charged_mw(system, real_mw, _series_mw(day, hour, net_mw), level_mwh)
+    ufls_mw = charged_ufls_by_event(system, real_mw, _series_mw(day, hour, net_mw), level_mwh)
     cost_eur = hour_cost_eur(system, real_mw[:, system.unit_columns], ufls_mw)
 
     later_eur = prospects.later_eur[row, outcome]

@@ -48,12 +48,12 @@ class Cooling(NamedTuple):
 
     Attributes:
         trials: How many dispatches are simulated.
-        heat: The first temperature, as a share of the cost of shedding all demand in one event.
+        temperature: The first temperature, as a share of the cost of shedding all demand in one event.
         clearance: The share by which each loss is made larger and smaller.
     """
 
     trials: int
-    heat: float
+    temperature: float
     clearance: float = 0.0015
 
 
@@ -136,7 +136,7 @@ def _anneal_one(
     state_shed_mw = np.zeros(grid.events)
     hop = _Hop(np.empty(count), np.empty(count), np.empty(count))
     widest_mw = (limits.high_mw - limits.low_mw)[:count].max()
-    first_temperature_eur = cooling.heat * conditions.series_mw[0] * grid.event_eur_per_mw_h.max()
+    first_temperature_eur = cooling.temperature * conditions.series_mw[0] * grid.event_eur_per_mw_h.max()
     best_eur = state_eur = accept_below_eur = np.inf
     state_ufls_eur = 0.0
     trials = 0

@@ -76,7 +76,7 @@ class _Workspace(NamedTuple):
     limit_slopes: Floats
 
 
-def solve_lps(
+def solve_dispatch_lps(
     scenario: Scenario,
     request: DispatchRequest,
     price: Floats,
@@ -100,7 +100,7 @@ def solve_lps(
     return result
 
 
-def shared_equally(scenario: Scenario, dispatch_mw: Floats) -> Floats:
+def share_among_equal_units(scenario: Scenario, dispatch_mw: Floats) -> Floats:
     """Give equal units that run the same output, in place, and return the array. By convexity that costs no more."""
     for members in unit_classes(scenario.system):
         running = dispatch_mw[:, members] > 0

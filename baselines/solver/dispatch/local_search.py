@@ -12,7 +12,7 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.baselines.solver.dispatch.ranges import Boxes, boxes_between
+from fcuc_bench.baselines.solver.dispatch.ranges import Boxes, boxes_around_schedule
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.frequency import survivor_inertia
 
@@ -32,7 +32,7 @@ _FROM_SEVERAL = range(4, _MOVES, 6)
 _TO_SEVERAL = range(1, _MOVES, 3)
 
 
-def polished(
+def polish_schedule(
     scenario: Scenario, cost: Cost, schedule_mw: Floats, budget: Budget, *, starts: int, rounds: int
 ) -> Floats:
     """Return a schedule with the same commitments and a better dispatch. `cost` is given the indices of hours.
@@ -49,7 +49,7 @@ def polished(
         def row_cost(rows: Ints, dispatch_mw: Floats, hour_of_row: Ints = hour_of_row) -> Floats:
             return cost(hour_of_row[rows], dispatch_mw)
 
-        boxes = boxes_between(scenario, schedule_mw, hour_of_row)
+        boxes = boxes_around_schedule(scenario, schedule_mw, hour_of_row)
         start_mw = boxes.draw(rng)
         first_rows = np.arange(len(hours)) * starts
         present_mw = schedule_mw[hours]

@@ -14,15 +14,15 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
 from fcuc_bench.baselines.settings import Budget
-from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_lps
-from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, BatteryRanges, Curves, fill, no_curves
+from fcuc_bench.baselines.solver.dispatch.headroom_lp import solve_dispatch_lps
+from fcuc_bench.baselines.solver.dispatch.ranges import SLACK_MW, BatteryRanges, Curves, merit_order_dispatch, no_curves
 from fcuc_bench.baselines.solver.problem import (
     RULE_TOLERANCE_MW,
-    Dispatched,
+    DispatchedCommitments,
     DispatchRequest,
     DispatchResult,
     Evaluation,
-    Priced,
+    PricedCommitments,
     Problem,
 )
 from fcuc_bench.model.unit import running_costs_eur
@@ -63,11 +63,11 @@ class MeritOrder:
 
     narrow: Narrow = _keep_ranges
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         """Return each commitment's exact cost, with its dispatch and ranges. The cost is infinite if it has none."""
         scenario = problem.scenario
         low_mw, high_mw, fits = problem.ranges(hour, online)
-        priced = Priced(np.full(len(hour), np.inf), np.zeros(online.shape), low_mw, high_mw)
+        priced = PricedCommitments(np.full(len(hour), np.inf), np.zeros(online.shape), low_mw, high_mw)
         hour = hour[fits]
         narrowed = self.narrow(problem, hour, online[fits], low_mw[fits], high_mw[fits])
         low_mw, high_mw, curves, _ = narrowed
@@ -75,19 +75,19 @@ class MeritOrder:
         feasible = narrowed.is_feasible
         feasible &= high_mw.sum(axis=1) >= net_demand_mw - SLACK_MW
         feasible &= low_mw.sum(axis=1) <= scenario.most_generation_mw[hour] + SLACK_MW
-        dispatch_mw = fill(scenario, net_demand_mw, low_mw, high_mw, curves, problem.unit_prices)
+        dispatch_mw = merit_order_dispatch(scenario, net_demand_mw, low_mw, high_mw, curves, problem.unit_prices)
         running_eur = running_costs_eur(pack(scenario.system).units, dispatch_mw)
-        ufls_eur = curves.at(dispatch_mw) @ problem.unit_prices
+        ufls_eur = curves.evaluate(dispatch_mw) @ problem.unit_prices
         priced.cost_eur[fits] = np.where(feasible, running_eur + ufls_eur, np.inf)
         priced.dispatch_mw[fits] = dispatch_mw
         priced.floor_mw[fits] = low_mw
         priced.cap_mw[fits] = high_mw
         return priced
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return each commitment's best dispatch and its cost, which `price` has found already."""
         priced = self.price(problem, hour, online)
-        return Dispatched(priced.dispatch_mw, priced.cost_eur)
+        return DispatchedCommitments(priced.dispatch_mw, priced.cost_eur)
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
         """Return a schedule's planned cost, or infinity if it breaks the formulation.
@@ -101,7 +101,7 @@ class MeritOrder:
         narrowed = self.narrow(problem, hour, online, output_mw - tolerance_mw, output_mw + tolerance_mw)
         if not narrowed.is_feasible.all():
             return Evaluation(np.inf)
-        return problem.planned(ledger, narrowed.curves.at(output_mw))
+        return problem.evaluate_estimate(ledger, narrowed.curves.evaluate(output_mw))
 
     def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
         """Return the ranges of the units and of a battery that moves. This and `dispatch_at` ignore `narrow`."""
@@ -115,5 +115,7 @@ class MeritOrder:
         scenario = problem.scenario
         prices = problem.unit_prices
         curves = no_curves(request.high_mw > 0)
-        dispatch_mw = fill(scenario, request.generation_mw, request.low_mw, request.high_mw, curves, prices)
-        return solve_lps(scenario, request, prices)._replace(dispatch_mw=dispatch_mw)
+        dispatch_mw = merit_order_dispatch(
+            scenario, request.generation_mw, request.low_mw, request.high_mw, curves, prices
+        )
+        return solve_dispatch_lps(scenario, request, prices)._replace(dispatch_mw=dispatch_mw)

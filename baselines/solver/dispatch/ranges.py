@@ -10,7 +10,7 @@ import numpy as np
 
 from fcuc_bench._jit import kernel
 from fcuc_bench._util.arrays import Bools, Floats, Ints, Records
-from fcuc_bench.estimation.estimators import over_survivors
+from fcuc_bench.estimation.estimators import total_of_survivors
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.model.device import BALANCE_TOLERANCE_MW, UNIT_TOLERANCE_MW
 from fcuc_bench.model.unit import ramp_window_mw
@@ -30,13 +30,13 @@ def output_ranges(
     """
     unit_slack_mw = UNIT_TOLERANCE_MW if tolerant else SLACK_MW
     balance_slack_mw = BALANCE_TOLERANCE_MW + 1e-9 if tolerant else SLACK_MW
-    low_mw, high_mw, is_allowed = sound_ranges(scenario, hour, online, unit_slack_mw)
+    low_mw, high_mw, is_allowed = ranges_ignoring_balance(scenario, hour, online, unit_slack_mw)
     net_demand_mw = scenario.net_demand_mw[hour]
     balances = can_balance(low_mw, high_mw, net_demand_mw, scenario.most_generation_mw[hour], balance_slack_mw)
     return low_mw, high_mw, is_allowed & balances
 
 
-def sound_ranges(
+def ranges_ignoring_balance(
     scenario: Scenario, hour: Ints, online: Bools, slack_mw: float = SLACK_MW
 ) -> tuple[Floats, Floats, Bools]:
     """Return the same ranges as `output_ranges`, and whether each row is allowed if the power balance is ignored."""
@@ -50,13 +50,13 @@ def sound_ranges(
 
 def survivor_capacity_mw(scenario: Scenario, online: Bools) -> Floats:
     """Return, for each unit's outage, the survivors' capacity plus the power that idle batteries can add."""
-    return np.asarray(over_survivors(online * scenario.system.p_max_mw) + scenario.idle_room_mw.sum())
+    return np.asarray(total_of_survivors(online * scenario.system.p_max_mw) + scenario.idle_room_mw.sum())
 
 
 def headroom_needed_mw(system: System, online: Bools, response_mw: Floats) -> Floats:
     """Return the headroom that each unit needs, if the survivors of outage l share `response_mw[l]` by their gains."""
     gain_mw_per_hz = system.gain_mw_per_hz * online
-    drop_hz = response_mw * online / over_survivors(gain_mw_per_hz).clip(1e-12)
+    drop_hz = response_mw * online / total_of_survivors(gain_mw_per_hz).clip(1e-12)
     # The worst outage for a unit is the worst of all, unless that is its own.
     ranked_hz = np.sort(drop_hz, axis=1).clip(0)
     worst_hz = np.where(drop_hz == ranked_hz[:, -1:], ranked_hz[:, -2:-1], ranked_hz[:, -1:])
@@ -79,7 +79,7 @@ def battery_ranges(
     (battery,) = scenario.system.batteries
     max_charge_mw = min(battery.most_charge_mw, battery.energy_mwh / battery.efficiency)
     max_discharge_mw = min(battery.power_mw, battery.energy_mwh)
-    low_mw, high_mw, is_allowed = sound_ranges(scenario, hour, online)
+    low_mw, high_mw, is_allowed = ranges_ignoring_balance(scenario, hour, online)
     least_mw = (needed_mw[hour] - high_mw.sum(axis=1)).clip(-max_charge_mw)
     most_mw = (usable_mw[hour] - low_mw.sum(axis=1)).clip(max=max_discharge_mw)
     return BatteryRanges(low_mw, high_mw, least_mw, np.where(is_allowed, most_mw, -np.inf))
@@ -111,7 +111,7 @@ class Boxes(NamedTuple):
         return self._replace(most_mw=self.least_mw).nearest(self.low_mw + loading * (self.high_mw - self.low_mw))
 
 
-def boxes_between(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
+def boxes_around_schedule(scenario: Scenario, schedule_mw: Floats, hour: Ints) -> Boxes:
     """Return where each of these hours' dispatch may move, if its commitment, its batteries and its neighbours stay.
 
     Each unit's range keeps the ramp limits, and always holds its present output.
@@ -142,7 +142,7 @@ class Curves(NamedTuple):
     slope: Floats
     intercept_mw: Floats
 
-    def at(self, output_mw: Floats) -> Floats:
+    def evaluate(self, output_mw: Floats) -> Floats:
         """Return the estimate at these outputs, which is 0 for a unit that is off."""
         pieces_mw = self.slope * output_mw[..., None] + self.intercept_mw
         return np.asarray(pieces_mw.max(axis=-1, initial=0.0) * (output_mw > 0))
@@ -188,7 +188,7 @@ def convex_floor(knots_mw: Floats, values_mw: Floats, least_mw: Floats) -> Curve
     return Curves(slope, intercept_mw)
 
 
-def fill(
+def merit_order_dispatch(
     scenario: Scenario, total_mw: Floats, low_mw: Floats, high_mw: Floats, curves: Curves, price: Floats
 ) -> Floats:
     """Return each row's dispatch of `total_mw` that minimises fuel plus `price` times its curves, by merit order.

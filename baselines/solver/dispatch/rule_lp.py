@@ -1,8 +1,8 @@
 """Two dispatchers that need nothing of a formulation but its constraints.
 
-`RuleLp` is for a formulation written for one hour at a time. Each commitment in each hour is then a tiny program.
-A kernel solves thousands of those at once, and the few that it gives up on go to `Milp`, which hands a MIP for each
-commitment to the solver. That is slow, but takes any formulation.
+`ProgramDispatcher` is for a formulation written for one hour at a time. Each commitment in each hour is then a tiny
+program. A kernel solves thousands of those at once, and the few that it gives up on go to `MipDispatcher`, which hands
+a MIP for each commitment to the solver. That is slow, but takes any formulation.
 
 Both have the methods of a `Dispatcher`. Row k of an array is the commitment `online[k]` in `hour[k]`. The batteries'
 "state" has their rooms (what they can add after an outage), their discharging and their charging side by side.
@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Floats, Ints
-from fcuc_bench.baselines.constraints.generation import Fleet, generation, output_blocks
+from fcuc_bench.baselines.constraints.generation import Fleet, add_balance_of_hours, add_output_variables
 from fcuc_bench.baselines.constraints.storage import (
+    batteries_from_state,
     battery_state_mw,
-    given_batteries,
     idle_state_mw,
     scheduled_state_mw,
 )
@@ -31,17 +31,17 @@ from fcuc_bench.baselines.solver.dispatch.tiny_programs import (
     KernelResults,
     solve_programs,
 )
-from fcuc_bench.baselines.solver.hour import state_rule
+from fcuc_bench.baselines.solver.hour import add_formulation
 from fcuc_bench.baselines.solver.milp.cuts import optimise_with_cuts
 from fcuc_bench.baselines.solver.milp.model import Model, as_expr
 from fcuc_bench.baselines.solver.problem import (
     RULE_TOLERANCE_MW,
-    Dispatched,
+    DispatchedCommitments,
     DispatchRequest,
     DispatchResult,
     Evaluation,
     Formulation,
-    Priced,
+    PricedCommitments,
     Problem,
     Rule,
 )
@@ -60,17 +60,24 @@ _PENALTY_EUR_PER_MW = 1e5
 _INFEASIBLE_EUR = 1e7
 
 
-def from_rule(rule: Rule, name: str, note: str = "", unmet: str = "") -> Formulation:
-    """Return the formulation whose constraints `rule` adds to one hour at a time. `unmet` explains a failed hour."""
-    unmet = unmet or f"no set of units within the RoCoF limit keeps the rule '{name}'"
-    return Formulation(rule=rule, dispatcher=RuleLp(), name=name, note=note, unmet=unmet, batched=False)
+def formulation_from_rule(rule: Rule, name: str, note: str = "", infeasible_reason: str = "") -> Formulation:
+    """Return the formulation whose constraints `rule` adds to one hour at a time."""
+    infeasible_reason = infeasible_reason or f"no set of units within the RoCoF limit keeps the rule '{name}'"
+    return Formulation(
+        rule=rule,
+        dispatcher=ProgramDispatcher(),
+        name=name,
+        note=note,
+        infeasible_reason=infeasible_reason,
+        batched=False,
+    )
 
 
 @dataclass(frozen=True)
-class RuleLp:
+class ProgramDispatcher:
     """The dispatcher that solves each hour's program in a kernel."""
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         """Return lower bounds: the cost of fuel, or that of the linear relaxation for commitments that may well win.
 
         Each hour's commitments are taken in growing batches, by their fuel, until the rest are far behind the best.
@@ -96,14 +103,14 @@ class RuleLp:
             is_waiting[rows] = False
             per_hour *= 2
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return each commitment's optimal dispatch and its cost, which is infinite if it has none."""
         units_problem, batteries_mw = _net_of_batteries(problem)
         low_mw, high_mw, can_serve = units_problem.ranges(hour, online)
         rows = np.flatnonzero(can_serve)
         boxes = _boxes(units_problem, hour, low_mw, high_mw).take(rows)
         results = _solve(problem, hour[rows], boxes, batteries_mw[hour[rows]], _TO_OPTIMALITY)
-        found = Dispatched(np.zeros(online.shape), np.full(len(hour), np.inf))
+        found = DispatchedCommitments(np.zeros(online.shape), np.full(len(hour), np.inf))
         found.dispatch_mw[rows] = results.dispatch_mw
         found.bound_eur[rows] = results.cost_eur
         if problem.held_mw is not None:
@@ -111,7 +118,7 @@ class RuleLp:
             return found
         failed = rows[results.status == FAILED]
         if len(failed):
-            by_solver = Milp().dispatch(problem, hour[failed], online[failed], budget)
+            by_solver = MipDispatcher().dispatch(problem, hour[failed], online[failed], budget)
             found.dispatch_mw[failed] = by_solver.dispatch_mw
             found.bound_eur[failed] = by_solver.bound_eur
         _prefer_merit_order(problem, hour, online, found)
@@ -124,7 +131,7 @@ class RuleLp:
         batteries_mw = scheduled_state_mw(scenario, schedule_mw)
         results = _solve_at_outputs(problem, np.arange(scenario.hours), units_mw, batteries_mw, RULE_TOLERANCE_MW)
         if (results.status == FAILED).any():
-            return Milp().evaluate(problem, schedule_mw, ledger)
+            return MipDispatcher().evaluate(problem, schedule_mw, ledger)
         fuel_eur = running_costs_eur(pack(scenario.system).units, np.ascontiguousarray(units_mw))
         cost_eur = ledger.cost_eur[:, OPERATION].sum() + (results.cost_eur - fuel_eur).sum()
         return Evaluation(float(cost_eur), scenario.system.events.total(results.ufls_mw))
@@ -159,15 +166,15 @@ class RuleLp:
 
 
 @dataclass(frozen=True)
-class Milp:
+class MipDispatcher:
     """The dispatcher that solves a MIP for each commitment. `relaxed` gives the quick lower bounds."""
 
     relaxed: MeritOrder = field(default_factory=MeritOrder)
 
-    def price(self, problem: Problem, hour: Ints, online: Bools) -> Priced:
+    def price(self, problem: Problem, hour: Ints, online: Bools) -> PricedCommitments:
         return self.relaxed.price(problem, hour, online)
 
-    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> Dispatched:
+    def dispatch(self, problem: Problem, hour: Ints, online: Bools, budget: Budget) -> DispatchedCommitments:
         """Return each commitment's best dispatch and a bound on its cost.
 
         Each is a MIP of its own, since in one model the solver would branch on all their combinations.
@@ -175,15 +182,15 @@ class Milp:
         budget.require_continuous()
         scenario = problem.scenario
         _, high_mw, can_serve = problem.ranges(hour, online)
-        found = Dispatched(np.zeros(online.shape), np.full(len(hour), np.inf))
+        found = DispatchedCommitments(np.zeros(online.shape), np.full(len(hour), np.inf))
         for k in np.flatnonzero(can_serve):
             row = slice(k, k + 1)
             model = Model()
-            fleet = output_blocks(model, scenario, as_expr(online[row]), hour[row])
-            generation(model, scenario, fleet)
+            fleet = add_output_variables(model, scenario, as_expr(online[row]), hour[row])
+            add_balance_of_hours(model, scenario, fleet)
             is_capped = online[row] & (high_mw[row] < scenario.system.p_max_mw)
             model.add("rocof", fleet.output_mw <= high_mw[row], where=is_capped)
-            state_rule(problem, model, fleet, fixed_choice(hour[row], online[row]))
+            add_formulation(problem, model, fleet, fixed_choice(hour[row], online[row]))
             result = optimise_with_cuts(model, budget.exact())
             if result.values is not None:
                 found.dispatch_mw[row] = result[fleet.output_mw]
@@ -200,9 +207,9 @@ class Milp:
         # The outputs were rounded, so each may move back a little.
         rounding_mw = RULE_TOLERANCE_MW / 10 * online
         output_mw = units_mw - rounding_mw + model.variables("rounding", 2 * rounding_mw, units_mw.shape)
-        batteries = given_batteries(scheduled_state_mw(scenario, schedule_mw))
+        batteries = batteries_from_state(scheduled_state_mw(scenario, schedule_mw))
         fleet = Fleet(as_expr(online), output_mw, as_expr(0.0), hour, batteries)
-        ufls_mw = state_rule(problem, model, fleet, fixed_choice(hour, online)).ufls_mw
+        ufls_mw = add_formulation(problem, model, fleet, fixed_choice(hour, online)).ufls_mw
         result = optimise_with_cuts(model, Settings().start_budget().exact())
         if result.values is None:
             return Evaluation(np.inf)
@@ -226,7 +233,7 @@ def _net_of_batteries(problem: Problem) -> tuple[Problem, Floats]:
     return units_problem, scheduled_state_mw(scenario, schedule_mw)
 
 
-def _prefer_merit_order(problem: Problem, hour: Ints, online: Bools, found: Dispatched) -> None:
+def _prefer_merit_order(problem: Problem, hour: Ints, online: Bools, found: DispatchedCommitments) -> None:
     """Write the plain merit order's dispatch into `found` where it is as good, to break ties as built-in methods do."""
     merit_order_mw = MeritOrder().price(problem, hour, online).dispatch_mw
     rows = np.flatnonzero(np.isfinite(found.bound_eur))

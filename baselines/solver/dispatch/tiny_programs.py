@@ -22,7 +22,7 @@ from fcuc_bench._jit.vectors import copy_into, dot
 from fcuc_bench._util.arrays import Floats, Ints, Records
 from fcuc_bench.baselines.solver.dispatch.ranges import Boxes
 from fcuc_bench.baselines.solver.dispatch.simplex import Basis, new_basis, pivot
-from fcuc_bench.baselines.solver.programs import BOUNDLESS, Affine, Program
+from fcuc_bench.baselines.solver.programs import UNBOUNDED_CAP, Affine, Program
 from fcuc_bench.model.unit import MAX_BLOCKS, running_cost_eur
 
 SOLVED, INFEASIBLE, FAILED = range(3)
@@ -193,7 +193,7 @@ def _make_variables(
         upper[j] = table[j, 3]
         if cost[j] < 0:
             # Count it down from its upper bound.
-            upper[j] = min(upper[j], BOUNDLESS)
+            upper[j] = min(upper[j], UNBOUNDED_CAP)
             origin[entry[j]] += sign[j] * upper[j]
             origin_eur += cost[j] * upper[j]
             sign[j] = -sign[j]

@@ -42,7 +42,7 @@ def optimise_with_cuts(model: Model, budget: Budget, hint: SolverResult | None =
     With integers, this is outer approximation. The master MIP gives a bound and a choice of the integers. With those
     fixed, linear programs and cuts give a true solution, and the master is then solved again with the new cuts.
     """
-    if not (model.cones or model.lazy_rows):
+    if not (model.cones or model.lazy_constraints):
         return optimise(model, budget, hint)
     if not model.integer.any():
         return _solve_lp_with_cuts(model, budget, None, _MAX_ROUNDS)
@@ -74,7 +74,7 @@ def _solve_lp_with_cuts(model: Model, budget: Budget, integers: Floats | None, r
     If the last round still needs a cut, only the bound is returned.
     """
     for _ in range(rounds):
-        result = optimise(model.linear(integers), budget)
+        result = optimise(model.as_lp(integers), budget)
         if result.values is None or not _add_cuts(model, result.values):
             return result
     return SolverResult(bound=result.bound)
@@ -90,7 +90,7 @@ def _add_cuts(model: Model, values: Floats) -> bool:
         if violated.any():
             direction = point / norm.clip(1e-12)[:, None]
             model.add("tangent", (cone.xs * direction).sum(-1) <= cone.t, where=violated)
-    for add_violated in model.lazy_rows:
+    for add_violated in model.lazy_constraints:
         add_violated(model, values)
     return len(model.row_lower) > count_before
 
@@ -121,5 +121,5 @@ def _add_polyhedral_norm(model: Model, cone: Cone) -> Expr:
         for angle in np.pi / 2 ** np.arange(2, _FOLDS + 2):
             rotated = np.cos(angle) * along + np.sin(angle) * across
             across = add_absolute_value(np.cos(angle) * across - np.sin(angle) * along)
-            along = model.short(f"{cone.name}_fold", rotated)
+            along = model.add_sum_variable(f"{cone.name}_fold", rotated)
     return along

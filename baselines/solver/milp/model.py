@@ -49,7 +49,7 @@ def _refusing_method(what: str) -> Callable[..., NoReturn]:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Constraints:
     """An array of constraints, lower <= expr <= upper."""
 
     expr: "Expr"
@@ -185,14 +185,14 @@ class Expr:
     def __rsub__(self, other: ArrayLike) -> "Expr":
         return self * -1 + other
 
-    def __le__(self, other: Operand) -> Rows:
-        return Rows(self - other, -np.inf, 0.0)
+    def __le__(self, other: Operand) -> Constraints:
+        return Constraints(self - other, -np.inf, 0.0)
 
-    def __ge__(self, other: Operand) -> Rows:
-        return Rows(self - other, 0.0, np.inf)
+    def __ge__(self, other: Operand) -> Constraints:
+        return Constraints(self - other, 0.0, np.inf)
 
-    def __eq__(self, other: Operand) -> Rows:  # type: ignore[override]
-        return Rows(self - other, 0.0, 0.0)
+    def __eq__(self, other: Operand) -> Constraints:  # type: ignore[override]
+        return Constraints(self - other, 0.0, 0.0)
 
     def sum(self, axis: int | None = None) -> "Expr":
         """Return the sum along an axis, or of all entries."""
@@ -270,7 +270,7 @@ def _from_front(axis: int, dimensions: int) -> int:
 
 
 def _where(condition: Any, if_true: Operand, if_false: Operand) -> Expr:
-    if isinstance(condition, Expr | Rows):
+    if isinstance(condition, Expr | Constraints):
         raise _not_linear("A choice by a variable's value")
     mask = np.asarray(condition, np.bool_)
     return as_expr(if_true) * mask + as_expr(if_false) * ~mask
@@ -319,7 +319,7 @@ class Model:
     groups: Groups = ()
     constraint_groups: Groups = ()
     cones: tuple[Cone, ...] = ()
-    lazy_rows: tuple[Callable[["Model", Floats], None], ...] = ()
+    lazy_constraints: tuple[Callable[["Model", Floats], None], ...] = ()
 
     def variables(self, name: str, upper: ArrayLike, shape: tuple[int, ...], *, integer: bool = False) -> Expr:
         """Add and return an array of variables from 0 to `upper`. Where `upper` is 0, the entry is the constant 0."""
@@ -334,7 +334,7 @@ class Model:
         self.groups += ((name, exists),)
         return Expr(ids[..., None], exists[..., None].astype(np.float64), np.zeros(shape))
 
-    def short(self, name: str, value: Expr) -> Expr:
+    def add_sum_variable(self, name: str, value: Expr) -> Expr:
         """Add and return variables equal to a long, non-negative sum, so that constraints that use it stay sparse."""
         if value.is_constant:
             return value
@@ -342,7 +342,7 @@ class Model:
         self.add(f"{name}_sum", variable == value)
         return variable
 
-    def add(self, name: str, constraints: Rows, where: ArrayLike = True) -> None:
+    def add(self, name: str, constraints: Constraints, where: ArrayLike = True) -> None:
         """Add those of an array of constraints for which `where` holds."""
         exists = np.broadcast_to(np.asarray(where, np.bool_), constraints.expr.shape)
         expr = constraints.expr[exists]
@@ -352,7 +352,7 @@ class Model:
         self.row_upper = np.append(self.row_upper, constraints.upper - expr.constant)
         self.constraint_groups += ((name, exists),)
 
-    def add_if(self, name: str, binary: Expr, constraints: Rows, where: ArrayLike = True) -> None:
+    def add_if(self, name: str, binary: Expr, constraints: Constraints, where: ArrayLike = True) -> None:
         """Add constraints that need hold only where `binary` is 1, with the smallest big-M that the bounds allow."""
         expr = constraints.expr
         lowest, highest = self.range_of(expr)
@@ -361,7 +361,7 @@ class Model:
         if constraints.lower == 0:
             self.add(f"{name}_min", expr >= lowest.clip(max=0) * (1 - binary), np.asarray(where) & (lowest < 0))
 
-    def pay(self, cost_eur: Operand) -> None:
+    def add_cost(self, cost_eur: Operand) -> None:
         """Add the sum of all entries to the objective."""
         self.objective += as_expr(cost_eur).sum()
 
@@ -372,13 +372,13 @@ class Model:
         extreme = expr.weights * np.where(expr.weights != 0, upper, 0.0)
         return expr.constant + extreme.clip(max=0).sum(axis=-1), expr.constant + extreme.clip(0).sum(axis=-1)
 
-    def fixed(self, variables: Expr, values: ArrayLike) -> "Model":
+    def with_fixed(self, variables: Expr, values: ArrayLike) -> "Model":
         """Return a copy in which these variables have these values."""
         other = copy.copy(self)
         other.add("fixed", variables == values)
         return other
 
-    def linear(self, values: Floats | None) -> "Model":
+    def as_lp(self, values: Floats | None) -> "Model":
         """Return a copy with no integers. They are fixed as in the solution `values`, or relaxed if that is None."""
         other = copy.copy(self)
         other.integer = np.zeros_like(self.integer)
@@ -387,11 +387,11 @@ class Model:
             other.upper = np.where(self.integer, values.round(), self.upper)
         return other
 
-    def labels(self) -> list[str]:
+    def variable_names(self) -> list[str]:
         """Return the name of each variable."""
         return _entry_names(self.groups)
 
-    def row_labels(self) -> list[str]:
+    def constraint_names(self) -> list[str]:
         """Return the name of each constraint."""
         return _entry_names(self.constraint_groups)
 
@@ -409,7 +409,7 @@ class Model:
         costs = np.bincount(self.objective.variables, self.objective.weights, len(self.lower))
         return costs[: len(self.lower)].astype(np.float64)
 
-    def as_floors(self) -> tuple[Ints, Ints, Floats, Floats]:
+    def as_inequalities(self) -> tuple[Ints, Ints, Floats, Floats]:
         """Return the constraints as W @ x + constant >= 0: the rows, columns and values of W, and the constants."""
         matrix = self.matrix().tocsr()
         has_lower = np.isfinite(self.row_lower)

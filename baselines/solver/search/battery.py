@@ -41,11 +41,11 @@ from fcuc_bench.baselines.solver.search.commitments import (
 )
 from fcuc_bench.baselines.solver.search.lagrangian import LagrangianBound, LevelCosts, lagrangian_bound
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.commitments import Classes
+from fcuc_bench.model.commitments import UnitClasses
 from fcuc_bench.model.store import BACKING_H, buy_back_eur, output_between_mw
-from fcuc_bench.physics.frequency import most_room_mw
+from fcuc_bench.physics.frequency import most_battery_room_mw
 from fcuc_bench.physics.records import pack
-from fcuc_bench.scoring.score import rooms_of
+from fcuc_bench.scoring.score import schedule_battery_room_mw
 
 # The number of steps in the grid of levels, and the most costs that may be held for all columns and pairs of levels.
 _FIRST_STEPS = 8
@@ -122,7 +122,7 @@ class _Planes:
         return index, self.table[np.arange(len(index)) + (end - np.cumsum(end - begin))[index]]
 
 
-def can_search_battery(scenario: Scenario, classes: Classes) -> bool:
+def can_search_battery(scenario: Scenario, classes: UnitClasses) -> bool:
     """True for a small fleet with one battery. A reservoir does not count, as an hour hardly moves it on the grid."""
     if len(scenario.system.batteries) != 1:
         return False
@@ -164,11 +164,11 @@ def search_battery(problem: Problem, budget: Budget) -> Incumbent:
         )
         search.raise_bound(min(bound_eur, overflow_bound_eur))
         promising = _most_promising(columns, regret_eur)
-        if not search.best.within(max(budget.gap, _GOOD_GAP)):
+        if not search.best.is_within_gap(max(budget.gap, _GOOD_GAP)):
             quick_budget = search.with_grace(budget.share(0.2)).no_tighter_than(_GOOD_GAP / 10)
             search.solve(columns.take(promising), quick_budget, once=True)
         bound_can_rise = bound_eur < overflow_bound_eur
-        if search.best.within(budget.gap if bound_can_rise else _GOOD_GAP) or budget.left_s <= 0:
+        if search.best.is_within_gap(budget.gap if bound_can_rise else _GOOD_GAP) or budget.left_s <= 0:
             return search.best
 
         keep = bound_eur + regret_eur < search.best.cost_eur
@@ -266,7 +266,7 @@ class _Search:
 
         k, generation_step, room_step = np.indices((len(kinds), generations, rooms)).reshape(3, -1)
         generation_mw = lowest_mw[k] + (highest_mw - lowest_mw).clip(0)[k] * generation_step / (generations - 1)
-        room_mw = most_room_mw(self.problem.scenario.system)[0] * (room_step + 0.3) / rooms
+        room_mw = most_battery_room_mw(self.problem.scenario.system)[0] * (room_step + 0.3) / rooms
         request = columns.take(first_column[k]).request(generation_mw, room_mw)
         self.planes.add(kinds[k], request, self.problem.dispatch_at(request, exact=False))
 
@@ -299,10 +299,10 @@ class _Search:
             if battery_mw is None:
                 break
             by_planes_eur = result.objective
-            room_mw = rooms_of(scenario, np.column_stack([picked.ranges.low_mw, battery_mw]))[:, 0]
+            room_mw = schedule_battery_room_mw(scenario, np.column_stack([picked.ranges.low_mw, battery_mw]))[:, 0]
             request = picked.request(picked.net_demand_mw - battery_mw, room_mw)
             dispatch = self.problem.dispatch_at(request)
-            found = self.problem.candidate(np.column_stack([dispatch.dispatch_mw, battery_mw]))
+            found = self.problem.as_incumbent(np.column_stack([dispatch.dispatch_mw, battery_mw]))
             self.best = self.best.merge(found)
             cost_eur = min(cost_eur, found.cost_eur)
 
@@ -343,7 +343,7 @@ class _Search:
         _, constant_eur, per_generation, per_room = planes.T
         plane_eur = constant_eur * is_picked[c] + per_generation * generation_mw[c] + per_room * room_mw[c]
         model.add("plane", cost_eur[c] >= plane_eur)
-        model.pay(cost_eur)
+        model.add_cost(cost_eur)
         result = optimise(model, dataclasses.replace(budget, gap=budget.gap / 2))
         if result.values is None:
             return result, None, None

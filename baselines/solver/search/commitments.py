@@ -19,7 +19,13 @@ from fcuc_bench.baselines.solver.milp.backend import SolverResult, optimise
 from fcuc_bench.baselines.solver.milp.model import Expr, Model, as_expr
 from fcuc_bench.baselines.solver.search.lagrangian import ColumnCosts, LagrangianBound, lagrangian_bound
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.commitments import MAX_COMMITMENTS, Classes, all_counts, count_commitments, first_in_order
+from fcuc_bench.model.commitments import (
+    MAX_COMMITMENTS,
+    UnitClasses,
+    all_class_counts,
+    commitments_from_counts,
+    count_commitments,
+)
 
 _MAX_COLUMNS = 3_000_000
 _COLUMNS_PER_BATCH = 50_000
@@ -50,15 +56,15 @@ class Commitments:
         return rank
 
 
-def can_enumerate(scenario: Scenario, classes: Classes) -> bool:
+def can_enumerate(scenario: Scenario, classes: UnitClasses) -> bool:
     """True if the fleet is small enough to list every commitment in every hour. Units of one class count as alike."""
     count = count_commitments(classes)
     return count <= MAX_COMMITMENTS and count * scenario.hours <= _MAX_COLUMNS
 
 
-def price_all(scenario: Scenario, classes: Classes, cost_eur: Callable[[Ints, Bools], Floats]) -> Commitments:
+def price_all(scenario: Scenario, classes: UnitClasses, cost_eur: Callable[[Ints, Bools], Floats]) -> Commitments:
     """Price every commitment in every hour by `cost_eur(hour, online)`, and return the columns of finite cost."""
-    online = first_in_order(classes, all_counts(classes))
+    online = commitments_from_counts(classes, all_class_counts(classes))
     hour, index = np.divmod(np.arange(scenario.hours * len(online)), len(online))
     batches = np.array_split(np.arange(len(hour)), len(hour) // _COLUMNS_PER_BATCH + 1)
     costs_eur = np.concatenate([cost_eur(hour[batch], online[index[batch]]) for batch in batches])
@@ -66,7 +72,7 @@ def price_all(scenario: Scenario, classes: Classes, cost_eur: Callable[[Ints, Bo
     return Commitments(hour[can_serve], online[index[can_serve]], costs_eur[can_serve])
 
 
-class Chosen(NamedTuple):
+class CommitmentChoice(NamedTuple):
     """The columns that a model picks from. Each has a `weight`, which is 1 if it is picked for its period.
 
     A period is an index along the first axis of the model's arrays: its hour, unless the commitments are fixed.
@@ -75,26 +81,26 @@ class Chosen(NamedTuple):
 
     commitments: Commitments
     weight: Expr
-    row: Ints
+    period: Ints
     narrowed: bool = True
 
     def value(self, by_column: NDArray[Any]) -> Expr:
         """Return the picked column's entry of an array (columns, ...), as expressions (periods, ...)."""
-        weight = self.weight.reshape(len(self.row), *[1] * (by_column.ndim - 1))
-        return (weight * by_column).sum_by(self.row, int(self.row[-1]) + 1)
+        weight = self.weight.reshape(len(self.period), *[1] * (by_column.ndim - 1))
+        return (weight * by_column).sum_by(self.period, int(self.period[-1]) + 1)
 
 
-def fixed_choice(hour: Ints, online: Bools) -> Chosen:
+def fixed_choice(hour: Ints, online: Bools) -> CommitmentChoice:
     """Return the choice in which each period has only one column, which is always picked."""
     columns = Commitments(hour, online, np.zeros(len(hour)))
-    return Chosen(columns, as_expr(np.ones(len(hour))), np.arange(len(hour)), narrowed=False)
+    return CommitmentChoice(columns, as_expr(np.ones(len(hour))), np.arange(len(hour)), narrowed=False)
 
 
-def choice_model(scenario: Scenario, columns: Commitments) -> tuple[Model, Switching, Chosen]:
+def choice_model(scenario: Scenario, columns: Commitments) -> tuple[Model, Switching, CommitmentChoice]:
     """Return a model that picks one column an hour and runs its units. The objective holds only start-up costs."""
     model = Model()
     switching = add_commitment(model, scenario)
-    chosen = Chosen(columns, model.variables("chosen", 1, columns.hour.shape), columns.hour)
+    chosen = CommitmentChoice(columns, model.variables("chosen", 1, columns.hour.shape), columns.hour)
     model.add("one_commitment", chosen.value(np.ones(len(columns.hour))) == 1)
     model.add("chosen_on", chosen.value(columns.online) == switching.on)
     return model, switching, chosen
@@ -108,7 +114,7 @@ class Choice(NamedTuple):
     bound_eur: float
 
 
-def choose_commitments(scenario: Scenario, classes: Classes, columns: Commitments, budget: Budget) -> Choice:
+def choose_commitments(scenario: Scenario, classes: UnitClasses, columns: Commitments, budget: Budget) -> Choice:
     """Find the cheapest sequence of columns, with start-up costs and minimum times, but with no ramp limits."""
     if columns.unserved_hours(scenario.hours):
         return Choice(None, LagrangianBound(np.inf, columns.cost_eur), np.inf)
@@ -117,11 +123,11 @@ def choose_commitments(scenario: Scenario, classes: Classes, columns: Commitment
 
     def solve(included: Bools, budget: Budget) -> SolverResult:
         model, _, chosen = choice_model(scenario, columns[included])
-        model.pay(columns.cost_eur[included] * chosen.weight)
+        model.add_cost(columns.cost_eur[included] * chosen.weight)
         weight_by_count[int(included.sum())] = chosen.weight
         return optimise(model, budget)
 
-    lagrangian = relax(scenario, classes, columns, budget.share(0.5))
+    lagrangian = bound_and_regrets(scenario, classes, columns, budget.share(0.5))
     result, included, bound_eur = solve_by_regret(lagrangian, solve, budget)
     if result.values is None:
         return Choice(None, lagrangian, bound_eur)
@@ -129,7 +135,9 @@ def choose_commitments(scenario: Scenario, classes: Classes, columns: Commitment
     return Choice(np.flatnonzero(included)[is_picked], lagrangian, bound_eur)
 
 
-def relax(scenario: Scenario, classes: Classes, columns: Commitments, budget: Budget) -> LagrangianBound:
+def bound_and_regrets(
+    scenario: Scenario, classes: UnitClasses, columns: Commitments, budget: Budget
+) -> LagrangianBound:
     """Return the Lagrangian bound and the columns' regrets. They are all 0 if the fleet is too large for it."""
     if can_enumerate(scenario, classes):
         return lagrangian_bound(scenario, classes, columns.hour, columns.online, ColumnCosts(columns.cost_eur), budget)

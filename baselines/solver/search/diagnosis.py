@@ -7,12 +7,12 @@ import numpy as np
 from fcuc_bench.baselines.solver.dispatch.ranges import output_ranges
 from fcuc_bench.baselines.solver.search.commitments import can_enumerate
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.commitments import all_counts, first_in_order, ordered_classes
+from fcuc_bench.model.commitments import all_class_counts, commitments_from_counts, ordered_classes
 
 _HOURS_EXPLAINED = 5
 
 
-def explain(
+def infeasibility_message(
     scenario: Scenario,
     unserved: Sequence[int],
     formulation_cause: str,
@@ -100,7 +100,7 @@ def _physical_cause(scenario: Scenario, t: int, schedules_storage: bool) -> str:
 
     classes = ordered_classes(scenario)
     if can_enumerate(scenario, classes):
-        online = first_in_order(classes, all_counts(classes))
+        online = commitments_from_counts(classes, all_class_counts(classes))
         _, _, can_serve = output_ranges(scenario, np.full(len(online), t), online)
         if not can_serve.any():
             return (

@@ -25,7 +25,7 @@ _FIRST_PER_HOUR = 4
 _GRACE_S = 5.0
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     """What a search found: the best schedule with a bound, and the best commitments if ramp limits are ignored.
 
     `unserved` lists the hours, from 0, that no commitment can serve.
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     unserved: Sequence[int] = ()
 
 
-def search_commitments(problem: Problem, budget: Budget, columns: Commitments | None = None) -> Outcome:
+def search_commitments(problem: Problem, budget: Budget, columns: Commitments | None = None) -> SearchResult:
     """Run the search over all columns, or over those given, whose costs it raises in place."""
     scenario = problem.scenario
     if columns is None:
@@ -75,16 +75,16 @@ def search_commitments(problem: Problem, budget: Budget, columns: Commitments | 
         choice = choose_commitments(scenario, problem.classes, columns[feasible], budget)
         best = best.merge(Incumbent(bound_eur=choice.bound_eur))
         if choice.picked is None:
-            return Outcome(best, online)
+            return SearchResult(best, online)
 
         picked = feasible[choice.picked]
         online = columns.online[picked]
         assumed_eur = columns.cost_eur[picked]
         dispatch(np.isin(np.arange(len(columns.hour)), picked))
-        best = best.merge(problem.candidate(dispatch_mw[picked]))
+        best = best.merge(problem.as_incumbent(dispatch_mw[picked]))
         no_cost_rose = (columns.cost_eur[picked] <= assumed_eur + 1e-9).all()
-        if no_cost_rose or best.within(budget.gap) or budget.left_s <= 0:
-            return Outcome(best, online)
+        if no_cost_rose or best.is_within_gap(budget.gap) or budget.left_s <= 0:
+            return SearchResult(best, online)
 
         regret_eur = np.full(len(columns.hour), np.inf)
         regret_eur[feasible] = choice.lagrangian.regret_eur
@@ -92,4 +92,4 @@ def search_commitments(problem: Problem, budget: Budget, columns: Commitments | 
         dispatch(could_win & next_in_each_hour(per_hour, regret_eur))
         # Where a kernel solves the hours' programs, a large batch of them costs less than another MIP.
         per_hour = 4 * per_hour if problem.programs else per_hour + _FIRST_PER_HOUR
-    return Outcome(Incumbent(bound_eur=np.inf), None, unserved)
+    return SearchResult(Incumbent(bound_eur=np.inf), None, unserved)

@@ -36,7 +36,7 @@ from fcuc_bench.baselines.constraints.commitment import (
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.baselines.solver.milp.model import Model
 from fcuc_bench.model import Scenario
-from fcuc_bench.model.commitments import Classes, all_counts, class_counts, first_in_order
+from fcuc_bench.model.commitments import UnitClasses, all_class_counts, class_counts, commitments_from_counts
 
 _MAX_ROUNDS = 400
 # The step is halved after so many rounds in which the bound has not risen.
@@ -109,7 +109,7 @@ class LevelCosts(NamedTuple):
 
 def lagrangian_bound(
     scenario: Scenario,
-    classes: Classes,
+    classes: UnitClasses,
     hour: Ints,
     online: Bools,
     costs: ColumnCosts | LevelCosts,
@@ -172,11 +172,11 @@ class _Graph:
     The multipliers are one vector: first those of the minimum times, and then one for each hour and unit's stop.
     """
 
-    def __init__(self, scenario: Scenario, classes: Classes, hour: Ints, online: Bools) -> None:
+    def __init__(self, scenario: Scenario, classes: UnitClasses, hour: Ints, online: Bools) -> None:
         self.axis_lengths = np.array([len(members) + 1 for members in classes])
         self.unit_order = np.concatenate(classes)
         # 1 where a unit runs, by commitment and unit.
-        self.on = first_in_order(classes, all_counts(classes)).astype(np.float64)
+        self.on = commitments_from_counts(classes, all_class_counts(classes)).astype(np.float64)
         self.on_by_unit = np.ascontiguousarray(self.on.T)
         self.initially_on = scenario.initial_hours > 0
         self.initial = int(np.ravel_multi_index(tuple(class_counts(classes, self.initially_on)), self.axis_lengths))
@@ -280,7 +280,7 @@ def _best_paths_eur(node_eur: Floats, prices: _PathPrices) -> Floats:
     value_eur = np.full(commitments, np.inf)
     value_eur[prices.initial] = 0.0
     for t in range(hours):
-        switch_sets(value_eur, prices.axis_lengths, prices.start_eur[t], prices.stop_eur[t])
+        apply_switching_costs(value_eur, prices.axis_lengths, prices.start_eur[t], prices.stop_eur[t])
         for k in range(commitments):
             through_eur[t, k] = value_eur[k] = value_eur[k] + node_eur[t, k]
     value_eur.fill(0.0)
@@ -289,7 +289,7 @@ def _best_paths_eur(node_eur: Floats, prices: _PathPrices) -> Floats:
             through_eur[t, k] += value_eur[k]
             value_eur[k] += node_eur[t, k]
         # Backward in time, starts and stops change places.
-        switch_sets(value_eur, prices.axis_lengths, prices.stop_eur[t], prices.start_eur[t])
+        apply_switching_costs(value_eur, prices.axis_lengths, prices.stop_eur[t], prices.start_eur[t])
     return through_eur
 
 
@@ -309,7 +309,7 @@ def _best_paths_with_levels_eur(costs: LevelCosts, hour_starts: Ints, commitment
     value_eur[:, prices.initial] = costs.first_level_eur
     for t in range(hours):
         for level in range(levels):
-            switch_sets(value_eur[level], prices.axis_lengths, prices.start_eur[t], prices.stop_eur[t])
+            apply_switching_costs(value_eur[level], prices.axis_lengths, prices.start_eur[t], prices.stop_eur[t])
         for c in range(hour_starts[t], hour_starts[t + 1]):
             for level in range(levels):
                 before_eur = value_eur[level, commitment[c]] + prices.commitment_eur[t, commitment[c]]
@@ -335,12 +335,12 @@ def _best_paths_with_levels_eur(costs: LevelCosts, hour_starts: Ints, commitment
                 value_eur[level, k] = best_eur + prices.commitment_eur[t, k]
                 through_eur[t, k] = _min(through_eur[t, k], so_far_eur[c, level] + rest_eur[level])
         for level in range(levels):
-            switch_sets(value_eur[level], prices.axis_lengths, prices.stop_eur[t], prices.start_eur[t])
+            apply_switching_costs(value_eur[level], prices.axis_lengths, prices.stop_eur[t], prices.start_eur[t])
     return through_eur
 
 
 @kernel
-def switch_sets(value_eur: Floats, axis_lengths: Ints, start_eur: Floats, stop_eur: Floats) -> None:
+def apply_switching_costs(value_eur: Floats, axis_lengths: Ints, start_eur: Floats, stop_eur: Floats) -> None:
     """Replace each value_eur[k] by the least value_eur[j] + the cost of switching from commitment j to k.
 
     Switching costs add up over the classes, so one pass along each class's axis does the work of trying all pairs. Each

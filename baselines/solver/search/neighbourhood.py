@@ -16,8 +16,8 @@ import numpy as np
 
 from fcuc_bench._util.arrays import Bools, Ints
 from fcuc_bench.baselines.constraints import commitment_model
-from fcuc_bench.baselines.constraints.generation import total_output_mw
-from fcuc_bench.baselines.constraints.reserve import static_reserve
+from fcuc_bench.baselines.constraints.generation import add_total_output
+from fcuc_bench.baselines.constraints.reserve import add_static_reserve_constraints
 from fcuc_bench.baselines.settings import Budget
 from fcuc_bench.baselines.solution import Incumbent
 from fcuc_bench.baselines.solver.milp.backend import optimise
@@ -98,12 +98,14 @@ def standard_guide(problem: Problem, budget: Budget, best: Incumbent) -> tuple[B
     If that MIP finds nothing in time, the guide is the priority list's.
     """
     model, fleet = commitment_model(problem.scenario)
-    static_reserve(model, problem.scenario.system, fleet, total_output_mw(model, fleet), problem.reserve_margin_mw)
+    add_static_reserve_constraints(
+        model, problem.scenario.system, fleet, add_total_output(model, fleet), problem.reserve_margin_mw
+    )
     result = optimise(model, budget.no_tighter_than(1e-3))
     if result.values is None:
         return priority_schedule(problem.scenario).schedule_mw > 0, best
     online = result[fleet.on] > 0.5
-    return online, best.merge(problem.candidate(result[fleet.output_mw] * online))
+    return online, best.merge(problem.as_incumbent(result[fleet.output_mw] * online))
 
 
 def search_from_guide(

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 
 import fcuc_bench as fb
 from fcuc_bench._util.files import check_writable, write_atomically
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.estimation.pipeline import clustering_figure, tobit_figure
 from fcuc_bench.io import plots
-from fcuc_bench.io.writing import csv_text, markdown_table, markdown_text
-from fcuc_bench.physics.relays import whole_events
-from fcuc_bench.scoring.score import hours_of
+from fcuc_bench.io.writing import csv_text, escape_markdown, markdown_table
+from fcuc_bench.physics.relays import simulate_relays
+from fcuc_bench.scoring.score import schedule_as_hours
 from fcuc_bench.studies.paper.claims import claims
 from fcuc_bench.studies.paper.study import (
     CASES,
@@ -69,7 +69,7 @@ def variant_note(variant: fb.System) -> str:
     )
 
 
-def write_study(folder: Path, progress: Progress = silent, variant: fb.System | None = None) -> list[Section]:
+def write_study(folder: Path, progress: Progress = ignore_progress, variant: fb.System | None = None) -> list[Section]:
     """Run the study, write its page, tables, figures and schedules to `folder`, and return its sections."""
     day = on_variant(fb.load_scenario(SAMPLE_DAY), variant)
     check_writable(folder)
@@ -77,7 +77,7 @@ def write_study(folder: Path, progress: Progress = silent, variant: fb.System | 
     sections = _sections(study)
     page = [_INTRODUCTION]
     if variant:
-        page.append(f"**{markdown_text(variant_note(variant))}**\n")
+        page.append(f"**{escape_markdown(variant_note(variant))}**\n")
     for section in sections:
         write_atomically(folder / f"{section.name}.csv", csv_text(section.header, section.rows))
         page.append(f"## {section.title}\n")
@@ -144,7 +144,9 @@ def _relays_section(study: Study) -> Section:
         variant = replace(system, **changes)
         cells = []
         for results in study.days.values():
-            events = [whole_events(variant, *hours_of(result.scenario, result.schedule_mw)) for result in results]
+            events = [
+                simulate_relays(variant, *schedule_as_hours(result.scenario, result.schedule_mw)) for result in results
+            ]
             lost_mw = np.mean([day.shed_mw.sum() for day in events])
             cells.append(f"{lost_mw:.0f} / {sum(day.blackout.sum() for day in events)}")
         rows.append([name, *cells])
@@ -249,7 +251,7 @@ def _draw_commitments(study: Study) -> Figure:
     """Draw the paper's figure 3: each case's commitment on the sample day."""
     figure = plots.new_figure(7, 7)
     for axes, (case, result) in zip(figure.subplots(3), study.sample.items(), strict=True):
-        plots.commitment_chart(axes, result.scenario.system, result.schedule_mw)
+        plots.draw_commitment_chart(axes, result.scenario.system, result.schedule_mw)
         axes.set_title(case)
     return figure
 
@@ -321,7 +323,7 @@ def _draw_frequency(study: Study) -> Figure:
     for axes, (case, result) in zip(panels, study.sample.items(), strict=True):
         system = result.scenario.system
         relays = result.relays
-        plots.frequency_traces(axes, system, relays.time_s, relays.frequency_hz)
+        plots.draw_frequency_traces(axes, system, relays.time_s, relays.frequency_hz)
         axes.set_title(
             f"{case}: {result.outages_below_limit} of {len(relays.shed_mw)} below {system.limits.sustained_hz:g} Hz"
         )

@@ -20,7 +20,7 @@ from fcuc_bench.baselines.formulations.tobit import formulation
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.baselines.solution import Solution
 from fcuc_bench.baselines.solver.problem import Problem
-from fcuc_bench.estimation.estimators import over_survivors
+from fcuc_bench.estimation.estimators import total_of_survivors
 from fcuc_bench.estimation.library import load_estimator
 from fcuc_bench.estimation.pipeline import Fit, fit
 from fcuc_bench.model import Scenario, System
@@ -91,7 +91,7 @@ class CaseResult:
     @property
     def reserve_mw(self) -> Floats:
         """The headroom of the units that survive."""
-        return over_survivors((self.scenario.system.p_max_mw - self.schedule_mw) * (self.schedule_mw > 0))
+        return total_of_survivors((self.scenario.system.p_max_mw - self.schedule_mw) * (self.schedule_mw > 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,16 +18,16 @@ from fcuc_bench._util.progress import Progress
 from fcuc_bench.benchmark.jobs import schedule_files
 from fcuc_bench.benchmark.method import Specs, resolve_methods
 from fcuc_bench.benchmark.run import bench
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.io.schedules import read_schedule
 from fcuc_bench.model import Scenario, System
 from fcuc_bench.physics.dynamics import draw_factors
 from fcuc_bench.physics.frequency import Hours
-from fcuc_bench.physics.relays import DARK, PAST_LIMIT, setup_of, whole_events
+from fcuc_bench.physics.relays import ENDS_IN_BLACKOUT, ENDS_PAST_LIMITS, simulate_relays, simulator_setup
 from fcuc_bench.physics.stages import FIRST_BLOCK, with_settings
 from fcuc_bench.scenarios.registry import SPLITS, load_scenario, load_suite, splits_of
 from fcuc_bench.scenarios.systems import SystemLike, load_system
-from fcuc_bench.scoring.score import hours_of
+from fcuc_bench.scoring.score import schedule_as_hours
 
 # The study's tables count the events of each hour under this many draws of wrong dynamics.
 REPORTED_DRAWS = 5
@@ -135,9 +135,13 @@ class Scheduler:
             raise InputError(f"'{method}' has no schedule for any day. {rows['message'].iloc[0]}")
         if failed.any():
             cause = rows.loc[failed, "message"].iloc[0]
-            notes.append(f"{method} has no schedule for {counted(failed.sum(), 'day')}, left out. The first: {cause}")
+            notes.append(
+                f"{method} has no schedule for {count_with_noun(failed.sum(), 'day')}, left out. The first: {cause}"
+            )
         if broken := (~failed & (rows["violations"] > 0)).sum():
-            notes.append(f"{method} breaks a rule on {counted(broken, 'day')}. Those schedules count as they stand.")
+            notes.append(
+                f"{method} breaks a rule on {count_with_noun(broken, 'day')}. Those schedules count as they stand."
+            )
         if ((rows["status"] == "feasible") & (rows["solve_time_s"] >= 0.9 * self.time_limit_s)).any():
             notes.append(f"{method} met its time limit on some days, so a fresh run may differ.")
 
@@ -149,7 +153,7 @@ def with_every_split(plans: list[Plan], notes: list[str]) -> list[Plan]:
         return plans
     names = sorted({plan.day.name for plan in main_suite})
     if len(names) < len(SPLITS):
-        raise InputError(f"There are schedules for only {counted(len(names), 'day')}. Tuning needs 3 or more.")
+        raise InputError(f"There are schedules for only {count_with_noun(len(names), 'day')}. Tuning needs 3 or more.")
     notes.append(
         f"The {len(names)} days with schedules do not cover the suite's three splits, so they were split anew: of "
         "every five, the second is for validation and the third for testing."
@@ -205,7 +209,7 @@ def nominal_cases(hours: Hours, width: int) -> Cases:
 def scheduled_cases(plans: Sequence[Plan], *systems: System) -> Cases:
     """Return the plans' hours with the dynamics on file, wide enough for each of these variants of the island."""
     width = max(max(len(system.units), len(system.relays)) for system in systems)
-    return join_cases(nominal_cases(hours_of(plan.day, plan.schedule_mw), width) for plan in plans)
+    return join_cases(nominal_cases(schedule_as_hours(plan.day, plan.schedule_mw), width) for plan in plans)
 
 
 def guarded_error(system: System) -> float:
@@ -250,11 +254,11 @@ def simulate(system: System, cases: Cases, values: Floats | None = None, hasty: 
 
     A `hasty` simulation ends sooner, and may miss a block that opens late.
     """
-    setup = setup_of(system)._replace(hasty=hasty)
+    setup = simulator_setup(system)._replace(hasty=hasty)
     if values is not None:
         setup = with_settings(setup, system.nominal_hz, values)
-    events = whole_events(system, *cases.hours, setup, factors=cases.factors)
-    opened = np.asarray((events.acts_s[..., FIRST_BLOCK:] < np.inf).any(axis=1))
+    events = simulate_relays(system, *cases.hours, setup, factors=cases.factors)
+    opened = np.asarray((events.action_s[..., FIRST_BLOCK:] < np.inf).any(axis=1))
     return Outcomes(events.shed_mw, events.grade, events.lowest_hz, events.highest_hz, opened)
 
 
@@ -263,6 +267,6 @@ def yearly_loss_mw(system: System, cases: Cases, outcomes: Outcomes) -> Floats:
 
     A blackout counts as in the score, and an event that passes a limit as all demand.
     """
-    lost_mw = np.where(outcomes.grade == PAST_LIMIT, cases.series_mw[:, :1], outcomes.shed_mw)
-    lost_mw *= np.where(outcomes.grade == DARK, system.protection.blackout_factor, 1)
+    lost_mw = np.where(outcomes.grade == ENDS_PAST_LIMITS, cases.series_mw[:, :1], outcomes.shed_mw)
+    lost_mw *= np.where(outcomes.grade == ENDS_IN_BLACKOUT, system.protection.blackout_factor, 1)
     return np.asarray((lost_mw * system.events.outages_per_year * system.events.count).sum(axis=1))

@@ -166,7 +166,7 @@ def search_space(system: System, scheduled: Cases) -> ValidHours:
 def _with_stricter_limits(system: System) -> System:
     """Return the system with its frequency limits and its generators' trip levels a little nearer to nominal."""
     limits = system.limits
-    trips = system.protection.on(system)
+    trips = system.protection.settings_for(system)
     nearest_hz = min(system.nominal_hz - max(limits.sustained_hz, trips.under_hz), trips.over_hz - system.nominal_hz)
     margin_hz = min(_STRICT_MARGIN_HZ, nearest_hz / 10)
     return dataclasses.replace(

@@ -17,17 +17,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fcuc_bench._util.files import check_unlocked, remove, write_atomically, write_document
+from fcuc_bench._util.files import check_unlocked, remove_file, write_atomically, write_document
 from fcuc_bench.errors import InputError
 from fcuc_bench.io import plots
-from fcuc_bench.io.writing import frame_text
+from fcuc_bench.io.writing import frame_as_csv
 from fcuc_bench.model import System
-from fcuc_bench.physics.frequency import figures_of
-from fcuc_bench.physics.optimal_ufls import optimal_mw
+from fcuc_bench.physics.frequency import figures_by_event
+from fcuc_bench.physics.optimal_ufls import optimal_ufls_by_event
 from fcuc_bench.physics.outages import simulate_outage
-from fcuc_bench.physics.relays import DARK, HELD, PAST_LIMIT
+from fcuc_bench.physics.relays import ENDS_IN_BLACKOUT, ENDS_PAST_LIMITS, ENDS_WITHIN_LIMITS
 from fcuc_bench.scenarios.system_files import write_system
-from fcuc_bench.scoring.score import hours_of
+from fcuc_bench.scoring.score import schedule_as_hours
 from fcuc_bench.studies.relay_tuning.cases import (
     REPORTED_DRAWS,
     Plan,
@@ -38,7 +38,7 @@ from fcuc_bench.studies.relay_tuning.cases import (
     simulate,
 )
 from fcuc_bench.studies.relay_tuning.settings import DELAY_RANGE_S, ROCOF_RANGE_HZ_PER_S, frequency_range_hz
-from fcuc_bench.studies.report.rendering import inline, render
+from fcuc_bench.studies.report.rendering import as_data_url, render
 from fcuc_bench.testing.defeats import Defeat
 
 FORMAT = "fcuc-relay-study", 1
@@ -135,7 +135,7 @@ class RelayStudy:
 def events_table(today: System, tuned: System, plans: Sequence[Plan]) -> pd.DataFrame:
     """Return a row for each event that can happen, before and after. Its `plan` is an index into `plans`."""
     cases = scheduled_cases(plans, tuned, today)
-    loss_mw = figures_of(today, cases.hours).loss_mw
+    loss_mw = figures_by_event(today, cases.hours).loss_mw
     row, event = np.nonzero(~np.isnan(loss_mw))
     plan_index = np.repeat(np.arange(len(plans)), [plan.day.hours for plan in plans])[row]
     columns = {
@@ -146,7 +146,7 @@ def events_table(today: System, tuned: System, plans: Sequence[Plan]) -> pd.Data
         "lost": np.array(today.events.names)[event],
         "count": today.events.count[event].astype(np.int64),
         "loss_mw": loss_mw[row, event],
-        "optimal_ufls_mw": optimal_mw(today, *cases.hours)[row, event],
+        "optimal_ufls_mw": optimal_ufls_by_event(today, *cases.hours)[row, event],
     }
     for when, system in (("before", today), ("after", tuned)):
         outcomes = simulate(system, cases)
@@ -195,8 +195,14 @@ def _summarise(today: System, tuned: System, plans: Sequence[Plan], seed: int) -
         "shed_before_mw": before_mw,
         "shed_after_mw": after_mw,
         "change_pct": 100 * (after_mw / before_mw - 1) if before_mw else np.nan,
-        **{f"blackouts_{when}": round(total(events[f"ending_{when}"] == DARK)) for when in _BEFORE_AND_AFTER},
-        **{f"past_limit_{when}": round(total(events[f"ending_{when}"] == PAST_LIMIT)) for when in _BEFORE_AND_AFTER},
+        **{
+            f"blackouts_{when}": round(total(events[f"ending_{when}"] == ENDS_IN_BLACKOUT))
+            for when in _BEFORE_AND_AFTER
+        },
+        **{
+            f"past_limit_{when}": round(total(events[f"ending_{when}"] == ENDS_PAST_LIMITS))
+            for when in _BEFORE_AND_AFTER
+        },
         "events": int(events["count"].sum()),
         "end_worse": round(total(events["ending_after"] > events["ending_before"])),
         "end_worse_under_draws": round(today.events.total(simulate(tuned, draws).grade > simulate(today, draws).grade)),
@@ -227,7 +233,7 @@ class TextTable(NamedTuple):
     cells: list[list[str]]
 
 
-def shown(study: RelayStudy, name: str) -> TextTable | None:
+def text_table(study: RelayStudy, name: str) -> TextTable | None:
     """Return one of the study's tables as text, without its empty columns; or None if it has no rows."""
     frame = getattr(study, name)
     if frame is None or frame.empty:
@@ -289,15 +295,15 @@ def write_study(study: RelayStudy, today: System, test_plans: Sequence[Plan], su
     write_system(folder / "system.toml", tuned)
     for name in _TABLES:
         if (frame := getattr(study, name)) is None:
-            remove(folder / f"{name}.csv")
+            remove_file(folder / f"{name}.csv")
         else:
-            write_atomically(folder / f"{name}.csv", frame_text(frame))
+            write_atomically(folder / f"{name}.csv", frame_as_csv(frame))
     with plots.style():
         figures = {
             "shed": _plot_shed_against_loss(events),
             "worst": _plot_worst_events(today, tuned, test_plans, events),
         }
-        images = {name: inline(plots.save(figure, folder / "figures" / name)) for name, figure in figures.items()}
+        images = {name: as_data_url(plots.save(figure, folder / "figures" / name)) for name, figure in figures.items()}
     page = render(
         Path(__file__).with_name("page.html.j2"),
         study=study,
@@ -307,7 +313,7 @@ def write_study(study: RelayStudy, today: System, test_plans: Sequence[Plan], su
         caveat=CAVEAT,
         checks=CHECKS,
         headline=headline(study),
-        tables={name: shown(study, name) for name in _TABLES},
+        tables={name: text_table(study, name) for name in _TABLES},
         images=images,
         frequency_range_hz=frequency_range_hz(today),
         rocof_range_hz_per_s=ROCOF_RANGE_HZ_PER_S,
@@ -326,7 +332,7 @@ def _plot_shed_against_loss(events: pd.DataFrame) -> Figure:
             ("optimal_ufls_mw", "0.4", "Optimal UFLS, the least that would do"),
         ):
             axes.scatter(events["loss_mw"], events[column], 3, colour, linewidths=0, rasterized=True, label=label)
-        failed = events[events[f"ending_{when}"] > HELD]
+        failed = events[events[f"ending_{when}"] > ENDS_WITHIN_LIMITS]
         if len(failed):
             style: dict[str, Any] = {"marker": "x", "linewidths": 1, "label": "Past a limit, or a blackout"}
             axes.scatter(failed["loss_mw"], failed[f"shed_{when}_mw"], 12, plots.VERMILION, **style)
@@ -354,7 +360,7 @@ def _plot_worst_events(today: System, tuned: System, plans: Sequence[Plan], even
 
 def _plot_frequency(axes: Axes, today: System, tuned: System, plan: Plan, event: Any) -> None:
     """Plot frequency before and after tuning, and its limits, for one row of `events_table`."""
-    hours = hours_of(plan.day, plan.schedule_mw)
+    hours = schedule_as_hours(plan.day, plan.schedule_mw)
     row = event["hour"] - 1
     demand_mw, wind_mw, solar_mw = hours.series_mw[row]
     level_mwh = hours.level_mwh[row]
@@ -369,7 +375,7 @@ def _plot_frequency(axes: Axes, today: System, tuned: System, plan: Plan, event:
         ending = "blackout" if trace.blackout else f"{trace.shed_mw:.1f} MW shed"
         label = f"{when.title()}: {ending}"
         axes.plot(trace.time_s[early], trace.frequency_hz[early], color=_COLOURS[when], label=label)
-    for limit_hz in (tuned.limits.lowest_hz, tuned.limits.sustained_hz, tuned.protection.on(tuned).over_hz):
+    for limit_hz in (tuned.limits.lowest_hz, tuned.limits.sustained_hz, tuned.protection.settings_for(tuned).over_hz):
         axes.axhline(limit_hz, color="grey", linestyle=":", linewidth=1)
     axes.set(xlabel="Seconds after the loss", ylabel="Hz", xlim=(-0.3, _PLOTTED_S))
     axes.legend(loc="lower right", fontsize=8, frameon=True, edgecolor="none")

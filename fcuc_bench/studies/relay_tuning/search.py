@@ -33,7 +33,7 @@ from fcuc_bench.studies.relay_tuning.cases import (
     yearly_loss_mw,
 )
 from fcuc_bench.studies.relay_tuning.guards import LONG_SEARCH_HOURS, SHORT_SEARCH_HOURS, SafetyChecks
-from fcuc_bench.studies.relay_tuning.settings import FREQUENCY, ROCOF, STEPS, Scheme, scheme_of, setting_values
+from fcuc_bench.studies.relay_tuning.settings import FREQUENCY, ROCOF, STEPS, Scheme, build_scheme, setting_values
 from fcuc_bench.testing.defeats import Defeat
 
 _CHAINS = 2
@@ -96,7 +96,7 @@ class Tuner:
 
     def tune(self, start: System, plans: Sequence[Plan], other_plans: Sequence[Plan] = ()) -> Tuning:
         """Search from `start` for the least loss on `plans`. The `other_plans` only have to be safe."""
-        scheme = scheme_of(start, self.order)
+        scheme = build_scheme(start, self.order)
         train = self._cases(plans, "train")
         validation = self._cases(plans, "validation")
         scheduled = self._cases([*plans, *other_plans], "train", "validation")
@@ -121,7 +121,7 @@ class Tuner:
 
     def mend(self, tuned: System, plans: Sequence[Plan], other_plans: Sequence[Plan] = ()) -> Tuning:
         """Change `tuned` until it passes every check. If that fails, start again nearer to the first settings."""
-        scheme = scheme_of(self.staged, self.order)
+        scheme = build_scheme(self.staged, self.order)
         rng = np.random.default_rng([self.seed, len(self.failures)])
         checks = SafetyChecks(self.today, self.staged, self._cases([*plans, *other_plans], "train", "validation"), rng)
         checks.failures = join_cases([checks.failures, *self.failures])

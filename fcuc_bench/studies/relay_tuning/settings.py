@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fcuc_bench._util.arrays import Floats, Ints
-from fcuc_bench.errors import InputError, suggestion
+from fcuc_bench.errors import InputError, suggest_name
 from fcuc_bench.io.numbers import find_decimal_mark, read_number
-from fcuc_bench.io.tables import REMARKS, Table, cell_text, name_key, read_table
-from fcuc_bench.io.writing import plain_text
+from fcuc_bench.io.tables import REMARK_TITLES, Table, cell_text, name_key, read_table
+from fcuc_bench.io.writing import unescape_formula
 from fcuc_bench.model import Relay, System
 from fcuc_bench.model.limits import MAX_RELAYS, lowest_stage_hz, with_one_name_per_block
 from fcuc_bench.scenarios.system_files import build_system
@@ -102,7 +102,7 @@ def frequency_range_hz(system: System) -> tuple[float, float]:
     return lowest_hz, max(_HIGHEST_SHARE_OF_NOMINAL * system.nominal_hz, system.limits.sustained_hz)
 
 
-def scheme_of(system: System, order: Sequence[str] = ()) -> Scheme:
+def build_scheme(system: System, order: Sequence[str] = ()) -> Scheme:
     """Return the allowed settings. Ranges are widened to the present ones. The blocks in `order` keep that order."""
     present = setting_values(system.relays)
     lowest, highest = np.transpose([frequency_range_hz(system), ROCOF_RANGE_HZ_PER_S, DELAY_RANGE_S])
@@ -177,7 +177,7 @@ def _read_stages(path: Path, system: System, notes: list[str]) -> tuple[Relay, .
         if "breaker_s" not in given:
             assumed_breakers += 1
         try:
-            block = plain_text(cell_text(table.columns[columns["block"]][row]))
+            block = unescape_formula(cell_text(table.columns[columns["block"]][row]))
             stages.append(Relay(block=block, **defaults | given))
         except InputError as error:
             raise InputError(f"{table.origin}, line {table.lines[row]}: {error}") from None
@@ -196,8 +196,8 @@ def _find_columns(table: Table) -> dict[str, int]:
         if key := _KEYS_BY_TITLE.get(name_key(title)):
             if columns.setdefault(key, column) != column:
                 raise InputError(f"{table.origin}: two columns give {key}.")
-        elif title and name_key(title) not in REMARKS:
-            raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {suggestion(title, _KEYS)}")
+        elif title and name_key(title) not in REMARK_TITLES:
+            raise InputError(f"{table.origin}: unknown column {title[:60]!r}. {suggest_name(title, _KEYS)}")
     for key in _REQUIRED_KEYS:
         if key not in columns:
             raise InputError(f"{table.origin}: there is no column {key}. A list of blocks needs block and demand_pct.")

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from fcuc_bench._util.arrays import as_seed
-from fcuc_bench._util.files import sole_writer
+from fcuc_bench._util.files import locked_folder
 from fcuc_bench._util.processes import usable_cores
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.settings import Settings
 from fcuc_bench.benchmark.method import Spec, Specs, resolve_methods
 from fcuc_bench.benchmark.options import MAX_JOBS
-from fcuc_bench.errors import InputError, counted
+from fcuc_bench.errors import InputError, count_with_noun
 from fcuc_bench.model import System
 from fcuc_bench.scenarios.systems import SystemLike
 from fcuc_bench.scoring.score import score
@@ -66,7 +66,7 @@ def tune_relays(
     seed: int = 0,
     jobs: int | None = None,
     trust: bool = False,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
 ) -> RelayStudy:
     """Set each relay stage's frequency, RoCoF threshold and delay for the least expected loss of customers' load.
 
@@ -125,7 +125,7 @@ def tune_relays(
     tuner = Tuner(
         today, staged, kept_order, must_gain=blocks is None, effort=effort, seed=seed, jobs=jobs, progress=progress
     )
-    with sole_writer(folder):
+    with locked_folder(folder):
         scheduler = Scheduler(folder / "schedules", time_limit, jobs, progress, notes, trust)
         given = with_every_split(scheduler.plan("given", methods, study_days, staged), notes)
         replanner = _Replanner(scheduler, planner, given)
@@ -201,7 +201,8 @@ def _refusal_by_results(results: pd.DataFrame) -> str:
         return ""
     return (
         f"the tuned settings were refused on days that they were not tuned on ({', '.join(failed['split'].unique())}). "
-        f"There, {counted(failed['end_worse'].sum(), 'event')} ended worse than today with the dynamics on file, and "
+        f"There, {count_with_noun(failed['end_worse'].sum(), 'event')} ended worse than today with "
+        "the dynamics on file, and "
         f"{failed['end_worse_under_draws'].sum()} under draws of wrong dynamics."
     )
 

@@ -11,13 +11,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench.benchmark.method import OWN_CODE, load_object
-from fcuc_bench.errors import InputError, unknown_name
-from fcuc_bench.estimation.calling import wrapped
+from fcuc_bench.benchmark.method import USERS_CODE_HINT, load_object
+from fcuc_bench.errors import InputError, unknown_name_error
+from fcuc_bench.estimation.calling import as_batched_estimator
 from fcuc_bench.estimation.estimators import EstimatorLike, analytical_estimator
 from fcuc_bench.estimation.library import ESTIMATORS, load_estimator
 from fcuc_bench.io import plots
-from fcuc_bench.io.writing import csv_text, markdown_table, markdown_text
+from fcuc_bench.io.writing import csv_text, escape_markdown, markdown_table
 from fcuc_bench.model import System
 from fcuc_bench.testing.ranking import Ranking
 
@@ -61,12 +61,12 @@ def _load_named(system: System, source: str) -> Any:
     if source in _CONTROLS:
         return _CONTROLS[source]
     if ":" not in source:
-        raise unknown_name("estimator", source, BUILT_IN, OWN_CODE)
+        raise unknown_name_error("estimator", source, BUILT_IN, USERS_CODE_HINT)
     estimator, project = load_object(source, "estimator")
-    return project.bound(wrapped(system, estimator).function) if project.folders else estimator
+    return project.wrap_function(as_batched_estimator(system, estimator).function) if project.folders else estimator
 
 
-def cells(leaderboard: pd.DataFrame) -> list[list[str]]:
+def leaderboard_cells(leaderboard: pd.DataFrame) -> list[list[str]]:
     """Return the leaderboard's rows as text: the estimator's name, and then `COLUMNS`."""
     return [
         [row["estimator"], *("-" if pd.isna(row[key]) else format(row[key], style) for key, style in COLUMNS.values())]
@@ -74,7 +74,7 @@ def cells(leaderboard: pd.DataFrame) -> list[list[str]]:
     ]
 
 
-def title(system: System, ranking: Ranking) -> str:
+def board_title(system: System, ranking: Ranking) -> str:
     return f"{system.name}: estimators on {len(ranking.optimal_mw):,} synthetic test outages"
 
 
@@ -83,7 +83,8 @@ def write_board(folder: Path, system: System, ranking: Ranking) -> None:
     table = ranking.leaderboard.assign(system=system.name, format_version=_FORMAT_VERSION)
     plain = table.astype(object).where(table.notna(), None)
     write_atomically(folder / "leaderboard.csv", csv_text(plain.columns, plain.itertuples(index=False)))
-    page = f"**{markdown_text(title(system, ranking))}**\n\n{markdown_table(['Estimator', *COLUMNS], cells(table))}"
+    heading = f"**{escape_markdown(board_title(system, ranking))}**\n\n"
+    page = heading + markdown_table(["Estimator", *COLUMNS], leaderboard_cells(table))
     write_atomically(folder / "leaderboard.md", page)
     with plots.style():
         plots.save(_draw_estimates(system, ranking), folder / "estimators")
@@ -108,6 +109,6 @@ def _draw_estimates(system: System, ranking: Ranking) -> Figure:
         axes.set_title(textwrap.fill(f"{row['estimator']}: loss {row['loss']:.2f}", 30))
     for axes in panels[len(ranking.leaderboard) :]:
         axes.remove()
-    figure.suptitle(title(system, ranking), fontsize=10)
+    figure.suptitle(board_title(system, ranking), fontsize=10)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=3)
     return figure

@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench.benchmark.boards import Board, reference_name
-from fcuc_bench.benchmark.options import shown_method, track_of
-from fcuc_bench.errors import counted
+from fcuc_bench.benchmark.options import label_of_method, track_of
+from fcuc_bench.errors import count_with_noun
 from fcuc_bench.io import plots
 from fcuc_bench.model import Limits, Scenario
-from fcuc_bench.physics.frequency import figures_of
+from fcuc_bench.physics.frequency import figures_by_event
 from fcuc_bench.physics.outages import Trace, simulate_outage
-from fcuc_bench.physics.relays import DARK, PAST_LIMIT, whole_events
-from fcuc_bench.scoring.score import hours_of, least_ufls_of, levels_of, outage_traces
+from fcuc_bench.physics.relays import ENDS_IN_BLACKOUT, ENDS_PAST_LIMITS, simulate_relays
+from fcuc_bench.scoring.score import outage_traces, schedule_as_hours, schedule_levels_mwh, schedule_optimal_ufls_mw
 
 # One method that is far off would squeeze all the others into a corner.
 _FAR_GAP_PCT = 15.0
@@ -38,11 +38,11 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
 
     `results` has the board's rows, and `oracle` the oracle's. With several prices, each method is a curve.
     """
-    ranked = board.figures
+    ranked = board.ranking
     track = ranked["track"].iloc[0]
     far = _is_far_off(ranked)
     near = ranked[~far]
-    names = [shown_method(method, track) for method in near["method"]]
+    names = [label_of_method(method, track) for method in near["method"]]
     # Each name stands twice: in the legend, and beside its gap.
     names_in = 2 * max(plots.text_width_in(names, 9), 1.4)
     figure = plots.new_figure(8.7 + names_in, max(4.6, 0.27 * len(near) + 1.6))
@@ -51,10 +51,10 @@ def summary_figure(board: Board, results: pd.DataFrame, oracle: pd.DataFrame) ->
     shed_column, shed_name = _SHED_COLUMNS[ranked["shedding"].iloc[0]]
     legend = []
     if len(oracle):
-        line = _draw_curve(trade_off, oracle, shed_column, plots.method_look("oracle", 0), label_prices=True)
+        line = _draw_curve(trade_off, oracle, shed_column, plots.method_style("oracle", 0), label_prices=True)
         legend.append((line, track_of(track).reference.removeprefix("the ")))
     for k, (_, row) in enumerate(near.iterrows()):
-        look = plots.method_look(names[k], k)
+        look = plots.method_style(names[k], k)
         already_drawn = row["method"] == "oracle" and len(oracle) and not track_of(track).two_stage
         if not already_drawn:
             line = _draw_curve(trade_off, results[results["method"] == row["method"]], shed_column, look)
@@ -93,7 +93,7 @@ def _is_far_off(ranked: pd.DataFrame) -> "pd.Series[bool]":
 
 def _why_left_out(row: Any) -> str:
     if row["failed"]:
-        return f"failed on {counted(row['days_failed'], row['period'])}"
+        return f"failed on {count_with_noun(row['days_failed'], row['period'])}"
     return f"gap {row['gap_pct']:,.0f} %"
 
 
@@ -126,9 +126,9 @@ def worst_event_of(scenario: Scenario, schedule_mw: Floats) -> WorstEvent | None
     A blackout is worst, then passing a limit, then the most load shed, and then the lowest frequency.
     """
     system = scenario.system
-    hours = hours_of(scenario, schedule_mw)
-    loss_mw = figures_of(system, hours).loss_mw
-    events = whole_events(system, *hours)
+    hours = schedule_as_hours(scenario, schedule_mw)
+    loss_mw = figures_by_event(system, hours).loss_mw
+    events = simulate_relays(system, *hours)
     happens = ~np.isnan(loss_mw)
     if not happens.any():
         return None
@@ -136,9 +136,9 @@ def worst_event_of(scenario: Scenario, schedule_mw: Floats) -> WorstEvent | None
     event = tuple(np.argwhere(happens)[place])
     hour, lost = event
     outcome = "The limits hold"
-    if events.grade[event] == DARK:
+    if events.grade[event] == ENDS_IN_BLACKOUT:
         outcome = "The island blacks out"
-    elif events.grade[event] == PAST_LIMIT:
+    elif events.grade[event] == ENDS_PAST_LIMITS:
         outcome = f"Frequency {limit_passed(system.limits, events.lowest_hz[event])}"
     return WorstEvent(
         place,
@@ -155,10 +155,10 @@ def day_figure(scenario: Scenario, schedule_mw: Floats, title: str, worst: Worst
     for axes in figure.axes:
         _clear_axes(axes)
     commitment, stack, traces = figure.axes
-    plots.commitment_chart(commitment, system, schedule_mw, levels_of(scenario, schedule_mw)[1:])
-    plots.dispatch_stack(stack, scenario, schedule_mw)
+    plots.draw_commitment_chart(commitment, system, schedule_mw, schedule_levels_mwh(scenario, schedule_mw)[1:])
+    plots.draw_dispatch_stack(stack, scenario, schedule_mw)
     relays = outage_traces(scenario, schedule_mw)
-    plots.frequency_traces(traces, system, relays.time_s, relays.frequency_hz, worst and worst.place)
+    plots.draw_frequency_traces(traces, system, relays.time_s, relays.frequency_hz, worst and worst.place)
     outages = "Every outage, under the relays" if system.relays else "Every outage, with no shedding"
     for axes, part in ((commitment, "Commitment"), (stack, "Dispatch"), (traces, outages)):
         axes.set_title(part, y=1.0)
@@ -211,15 +211,17 @@ def _clear_axes(axes: Axes) -> None:
     axes.set_autoscale_on(True)
 
 
-def telling_event(scenario: Scenario, schedule_mw: Floats) -> tuple[int, int] | None:
+def illustrative_event(scenario: Scenario, schedule_mw: Floats) -> tuple[int, int] | None:
     """Return the hour and lost unit that best show the two shedding rules, or None if the relays never shed.
 
     Of the outages in which they shed with no blackout, it is the one with the most optimal UFLS.
     """
-    of_units = scenario.system.events.of_units
-    events = whole_events(scenario.system, *hours_of(scenario, schedule_mw))
-    shed_mw = of_units(events.shed_mw * ~events.blackout)
-    rank = np.where(shed_mw > 0, of_units(least_ufls_of(scenario, schedule_mw)) + 1e-3 * shed_mw, 0)
+    select_unit_outages = scenario.system.events.select_unit_outages
+    events = simulate_relays(scenario.system, *schedule_as_hours(scenario, schedule_mw))
+    shed_mw = select_unit_outages(events.shed_mw * ~events.blackout)
+    rank = np.where(
+        shed_mw > 0, select_unit_outages(schedule_optimal_ufls_mw(scenario, schedule_mw)) + 1e-3 * shed_mw, 0
+    )
     hour, lost = np.unravel_index(rank.argmax(), rank.shape)
     return (int(hour), int(lost)) if rank.any() else None
 
@@ -235,10 +237,12 @@ def event_figure(scenario: Scenario, schedule_mw: Floats, hour: int, lost: int, 
     """Draw frequency after unit `lost` trips in `hour`: under the relays, with optimal UFLS, and with no shedding."""
     system = scenario.system
     limits = scenario.system.limits
-    dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh = (part[hour] for part in hours_of(scenario, schedule_mw))
+    dispatch_mw, (demand_mw, wind_mw, solar_mw), level_mwh = (
+        part[hour] for part in schedule_as_hours(scenario, schedule_mw)
+    )
     figure = plots.new_figure(7.2, 3.3)
     axes = figure.subplots()
-    optimal_mw = float(least_ufls_of(scenario, schedule_mw)[hour, lost])
+    optimal_mw = float(schedule_optimal_ufls_mw(scenario, schedule_mw)[hour, lost])
 
     def simulate(relays: bool, shed_mw: float) -> Trace:
         """Simulate the outage with the relays on or off, and with `shed_mw` shed at once."""

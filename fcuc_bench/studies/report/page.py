@@ -12,19 +12,25 @@ import pandas as pd
 
 from fcuc_bench._util.arrays import Floats
 from fcuc_bench._util.files import write_atomically
-from fcuc_bench._util.progress import Progress, silent
+from fcuc_bench._util.progress import Progress, ignore_progress
 from fcuc_bench.baselines.oracles.references import ORACLES, stored_reference
 from fcuc_bench.benchmark.boards import Board, boards, columns_that_fit, reference_name, side_by_side, sweep_figure
-from fcuc_bench.benchmark.comparison import compared
-from fcuc_bench.benchmark.folder import UNSTATED, Row, RunFolder, as_frame
-from fcuc_bench.benchmark.leaderboard import LEVEL, by_board, period_of, rank
-from fcuc_bench.benchmark.options import RULE_TITLES, TWO_STAGE, shown_method, track_of
-from fcuc_bench.errors import counted, unknown_name
+from fcuc_bench.benchmark.comparison import compare_on_board
+from fcuc_bench.benchmark.folder import COLUMN_DEFAULTS, Row, RunFolder, as_frame
+from fcuc_bench.benchmark.leaderboard import CONFIDENCE_LEVEL, by_board, period_of, rank
+from fcuc_bench.benchmark.options import RULE_TITLES, TWO_STAGE, label_of_method, track_of
+from fcuc_bench.errors import count_with_noun, unknown_name_error
 from fcuc_bench.io import plots
 from fcuc_bench.model import Scenario
 from fcuc_bench.scoring.score import score
-from fcuc_bench.studies.report.figures import day_figure, event_figure, summary_figure, telling_event, worst_event_of
-from fcuc_bench.studies.report.rendering import inline, render
+from fcuc_bench.studies.report.figures import (
+    day_figure,
+    event_figure,
+    illustrative_event,
+    summary_figure,
+    worst_event_of,
+)
+from fcuc_bench.studies.report.rendering import as_data_url, render
 
 MAX_DAY_FIGURES = 400
 _DAY_FIGURE_DPI = 100
@@ -42,11 +48,11 @@ class _SameSchedule(NamedTuple):
     rows: list[Row]
 
 
-def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: Progress = silent) -> Path:
+def write_report(path: Path, scenarios: Sequence[str] | None = None, progress: Progress = ignore_progress) -> Path:
     """Write DIR/report.html and DIR/figures. Each day is drawn for the run's first seed."""
     folder = RunFolder(path)
     folder.manifest()
-    with folder.held():
+    with folder.as_sole_writer():
         return _write_report(folder, scenarios, progress)
 
 
@@ -58,7 +64,7 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
     days = list(dict.fromkeys(row["scenario"] for row in rows))
     for name in scenarios or ():
         if name not in days:
-            raise unknown_name("scenario in this run", name, days)
+            raise unknown_name_error("scenario in this run", name, days)
     folder.remove_report()
     rows_per_day = len(rows) // len(days) // len(manifest["seeds"])
     drawn_days = list(scenarios or days)[: max(MAX_DAY_FIGURES // rows_per_day, 1)]
@@ -80,14 +86,14 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
     verdicts = []
     panels_by_day: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn_days}
     with plots.style():
-        curve = inline(plots.encode(sweep_figure(results), "png")) if leaderboard["sweep"].any() else None
+        curve = as_data_url(plots.encode(sweep_figure(results), "png")) if leaderboard["sweep"].any() else None
         for board, board_results in zip(boards(leaderboard), by_board(results), strict=True):
             # A board of days that no schedule can serve gets no verdict, unless there is no other.
             if board_results["servable"].all() or not leaderboard["servable"].any():
                 verdicts.append((board.title, verdict_of(board, board_results)))
             figure = summary_figure(board, board_results, _oracle_rows(folder, rows, board_results))
-            png = plots.save(figure, figure_stem("summary", board.figures["system"].iloc[0]))
-            drawn_boards.append((board, inline(png)))
+            png = plots.save(figure, figure_stem("summary", board.ranking["system"].iloc[0]))
+            drawn_boards.append((board, as_data_url(png)))
         event = _draw_event(folder, drawn_rows, figure_stem("summary", "event"))
         for done, group in enumerate(groups, start=1):
             stems = [figure_stem("day", row["scenario"], row["label"]) for row in group.rows]
@@ -115,7 +121,7 @@ def _write_report(folder: RunFolder, scenarios: Sequence[str] | None, progress: 
 
 def _row_label(row: Row) -> str:
     """Return the method's name, with what tells this row from its others on the same day."""
-    label = shown_method(row["method"], row["track"])
+    label = label_of_method(row["method"], row["track"])
     if row["training_seed"]:
         label += f", training seed {row['training_seed']}"
     if len(track_of(row["track"]).price_factors) > 1:
@@ -147,14 +153,14 @@ def _draw_event(folder: RunFolder, rows: list[Row], stem: Path) -> str | None:
     for row in rows:
         if not row["schedule_file"] or not row["relay_shed_mw"] or row["violations"]:
             continue
-        day, schedule_mw = folder.day_of(row)
-        if schedule_mw is not None and (event := telling_event(day, schedule_mw)):
+        day, schedule_mw = folder.day_and_schedule(row)
+        if schedule_mw is not None and (event := illustrative_event(day, schedule_mw)):
             hour, lost = event
             what = f"{day.system.unit_names[lost]} is lost at {schedule_mw[event]:.1f} MW"
             if row.get("dynamics_error"):
                 what += " (dynamics on file)"
             title = f"{what} in hour {hour + 1} of {row['scenario']}, by {row['method']}"
-            return inline(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
+            return as_data_url(plots.save(event_figure(day, schedule_mw, hour, lost, title), stem))
     return None
 
 
@@ -162,8 +168,8 @@ def _group_by_schedule(folder: RunFolder, rows: list[Row]) -> list[_SameSchedule
     """Group the rows that have the same schedule on the same day, and label each. A failed row stands alone."""
     groups: dict[object, _SameSchedule] = {}
     for k, row in enumerate(rows):
-        row = UNSTATED | row
-        day, schedule_mw = folder.day_of(row)
+        row = COLUMN_DEFAULTS | row
+        day, schedule_mw = folder.day_and_schedule(row)
         key = k if schedule_mw is None else (row["scenario"], row["value"], schedule_mw.tobytes())
         groups.setdefault(key, _SameSchedule(day, schedule_mw, [])).rows.append(row | {"label": _row_label(row)})
     return list(groups.values())
@@ -190,8 +196,8 @@ def _draw_panel(group: _SameSchedule, stems: list[Path]) -> dict[str, Any]:
     png = plots.encode(figure, "png", _DAY_FIGURE_DPI)
     pdf = plots.encode(figure, "pdf")
     for stem in stems:
-        plots.write_both(stem, png, pdf)
-    return panel | {"image": inline(png), "worst": worst}
+        plots.write_png_and_pdf(stem, png, pdf)
+    return panel | {"image": as_data_url(png), "worst": worst}
 
 
 def _narrowed_to_page(board: Board) -> Board:
@@ -212,22 +218,24 @@ def verdict_of(board: Board, results: pd.DataFrame) -> str:
 
     The oracles are the yardstick, and can win only where they plan on the forecast or stand alone.
     """
-    ranked = board.figures
+    ranked = board.ranking
     track = ranked["track"].iloc[0]
     entries = ranked[~ranked["method"].isin(ORACLES) | track_of(track).two_stage]
     first, *others = (entries if len(entries) else ranked).to_dict("records")
-    name = shown_method(first["method"], track)
+    name = label_of_method(first["method"], track)
     gap = "" if pd.isna(first["gap_pct"]) else f", with a gap of {first['gap_pct']:z.2f} % to {reference_name(ranked)}"
-    failed = f" It found no schedule on {counted(first['days_failed'], board.period)}." if first["failed"] else ""
+    failed = (
+        f" It found no schedule on {count_with_noun(first['days_failed'], board.period)}." if first["failed"] else ""
+    )
     if not others:
         return f"{name} stands alone{gap}.{failed}"
-    test = compared(results, first["method"], others[0]["method"], "")
-    second = shown_method(others[0]["method"], track)
+    test = compare_on_board(results, first["method"], others[0]["method"], "")
+    second = label_of_method(others[0]["method"], track)
     if not (test.days_won or test.days_lost):
         return f"{name} and {second} tie{gap}.{failed}"
     if pd.isna(test.p_value):
         return f"{name} wins{gap}. These {board.period}s are too few to test its lead over {second}.{failed}"
-    significant = "significant" if test.p_value < 1 - LEVEL else "not significant"
+    significant = "significant" if test.p_value < 1 - CONFIDENCE_LEVEL else "not significant"
     caveat = f", but the {board.period}s lie in one week" if test.weeks == 1 else ""
     lead = f"Its lead of {-test.difference_pct:z.2f} points over {second} is {significant}"
     return f"{name} wins{gap}. {lead} (p = {test.p_value:.2g}){caveat}.{failed}"

@@ -13,6 +13,6 @@ def render(template: Path, **values: object) -> str:
     return templates.get_template(template.name).render(**values)
 
 
-def inline(png: bytes) -> str:
+def as_data_url(png: bytes) -> str:
     """Return a PNG as an address that embeds it in the page."""
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
