@@ -226,20 +226,20 @@ METHODS = {
     ),
     "ppo": Entry(
         "MaskablePPO trained on La Palma's training days",
-        policy=Lazy("agents.ppo:policy"),
-        prepare=Lazy("agents.ppo:prepare"),
+        policy=Lazy("agents.shipped:ppo_policy"),
+        prepare=Lazy("agents.shipped:check_ppo_system"),
         chooses="commitment",
         takes=("margin_sigmas",),
         stores="refused",
         why_no_stores="its network was trained without them",
     ),
     "ppo-fleet": _commitment_policy(
-        "MaskablePPO for any island, trained on generated ones alone", "agents.ppo_fleet:policy"
+        "MaskablePPO for any island, trained on generated ones alone", "agents.shipped:ppo_fleet_policy"
     ),
     "ppo-dispatch": Entry(
         "PPO that also sets outputs, trained on La Palma under the relays",
-        policy=Lazy("agents.ppo_dispatch:policy"),
-        prepare=Lazy("agents.ppo_dispatch:prepare"),
+        policy=Lazy("agents.shipped:ppo_dispatch_policy"),
+        prepare=Lazy("agents.shipped:check_ppo_dispatch_system"),
         takes=("margin_sigmas",),
         stores="scheduled",
     ),

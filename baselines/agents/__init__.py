@@ -1,1 +1,1 @@
-"""The trained agents. The networks and `weights` need only NumPy; the recipes, actors and `train` need PyTorch."""
+"""The trained agents. The networks, `weights` and `shipped` need only NumPy; their training needs PyTorch."""

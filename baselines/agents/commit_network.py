@@ -1,4 +1,7 @@
-"""The network of `ppo`, as plain arrays that NumPy runs."""
+"""The network of `ppo`, as plain arrays that NumPy runs.
+
+It picks one of an island's distinct commitments. A mask allows only those that can serve the coming hour.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,11 +21,17 @@ Weights = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
-    """A ReLU network from the standardised observation to one logit for each of SecureCommitments' actions.
+class CommitNetwork:
+    """A ReLU network from the observation to one logit for each distinct commitment.
 
-    `margin_sigmas` is the mask's margin under forecast error; with known data it has none. `ufls_eur_per_mw` is
-    the price that it was trained at, which the first release did not store.
+    Attributes:
+        system_name: The system that it was trained on.
+        system_hash: That system's hash, under optimal UFLS.
+        margin_sigmas: The mask's margin under forecast error. With known data it has none.
+        mean: What is taken from each entry of an observation.
+        spread: What the entry is then divided by.
+        layers: Each layer's weight and bias.
+        ufls_eur_per_mw: The price that it was trained at, or None if its file does not say.
     """
 
     system_name: str
@@ -34,39 +43,43 @@ class Network:
     ufls_eur_per_mw: float | None = None
 
     def logits(self, observations: Observation) -> Weights:
+        """Return a score for each action, for each observation."""
         values = (observations - self.mean) / self.spread
         for depth, (weight, bias) in enumerate(self.layers):
-            values = (np.maximum(values, 0) if depth else values) @ weight.T + bias
+            if depth > 0:
+                values = np.maximum(values, 0)
+            values = values @ weight.T + bias
         return values
 
     def choose(self, observations: Observation, masks: Bools) -> NDArray[np.intp]:
+        """Return the allowed action with the highest logit, for each observation."""
         return np.asarray(np.where(masks, self.logits(observations), -np.inf).argmax(axis=-1))
 
     def check_system(self, system: System) -> None:
-        """Another UFLS price or shedding rule changes neither what the network sees nor its list of actions."""
-        at_own_price = with_ufls_price(
-            with_shedding(system, "optimal"),
-            system.ufls_eur_per_mw if self.ufls_eur_per_mw is None else self.ufls_eur_per_mw,
-        )
-        if self.system_hash not in hashes_at_usual_prices(at_own_price):
+        """Raise InputError unless this is the system that it was trained on, at any price and shedding rule."""
+        price = system.ufls_eur_per_mw if self.ufls_eur_per_mw is None else self.ufls_eur_per_mw
+        as_trained = with_ufls_price(with_shedding(system, "optimal"), price)
+        if self.system_hash not in hashes_at_usual_prices(as_trained):
             raise InputError(
                 f"These ppo weights were trained for {self.system_name}, and {system.name} has other "
                 "parameters. Train your own with: fcuc train --suite SUITE"
             )
 
     def policy(self, margin_of: Callable[[System], float] | None = None) -> Policy:
-        """By default its mask has the margin that it was trained with."""
+        """Return the network as a policy. `margin_of(system)` gives its margin, by default that of its training."""
+        # The list of commitments and its mask, without and with forecast error.
         tables: dict[bool, CommitmentTable] = {}
 
         def act(observation: Observation, system: System, forecast_error: bool) -> Bools:
+            """Return which units to run in the coming hour."""
             self.check_system(system)
             if forecast_error not in tables:
                 sigmas = margin_of(system) if margin_of else self.margin_sigmas
-                tables[forecast_error] = CommitmentTable(system, sigmas * forecast_error)
+                tables[forecast_error] = CommitmentTable(system, sigmas if forecast_error else 0.0)
             table = tables[forecast_error]
             # Outages and must-take power come last. They are 0 where there are none, and a network that was
             # trained without them meets them only in its mask.
-            seen = np.pad(observation, (0, len(self.mean)))[: len(self.mean)]
-            return table.commitment_of(int(self.choose(seen, table.mask_of(observation))), observation)
+            inputs = np.pad(observation, (0, len(self.mean)))[: len(self.mean)]
+            return table.commitment_of(int(self.choose(inputs, table.mask_of(observation))), observation)
 
         return Policy(act)

@@ -1,4 +1,12 @@
-"""The network of `ppo-dispatch`, as plain arrays. It wishes each unit on or off in turn, and then sets outputs."""
+"""The network of `ppo-dispatch`, as plain arrays. It decides each unit's commitment in turn, and then sets outputs.
+
+An action of Dispatch-v1 has a *wish* for each of the N units, which is positive for on, and whose size says how
+reluctantly the environment may overrule it. The set points follow. The layers, each a weight and a bias, are:
+
+    state      = relu(SECOND(relu(FIRST(inputs))))
+    logit[i]   = DIRECT(state)[i] + WISH(relu(CONTEXT(state) + EARLIER(the units decided before i)))[i]
+    set points = SET_POINT(relu(HIDDEN(relu(TRUNK(state) + RUNNING(commitment)))))
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,77 +25,83 @@ from fcuc_bench.model.forecast import outcomes_mw
 from fcuc_bench.model.system import with_known_dynamics
 from fcuc_bench.physics.records import pack
 
+# Each layer's place in the list.
 FIRST, SECOND, CONTEXT, DIRECT, EARLIER, WISH, TRUNK, RUNNING, HIDDEN, SET_POINT = range(10)
 # The best dispatch jumps as net demand moves. So each of these levels, over peak demand, has an input of its own.
-_LEVELS = np.linspace(-0.4, 1.2, 41, dtype=np.float32)
+_NET_DEMAND_LEVELS = np.linspace(-0.4, 1.2, 41, dtype=np.float32)
 _CORRECTED_H = 6
 # A logit that leaves no choice.
 CERTAIN = 30.0
 
 
 def inputs_of(system: System, observations: Observation, forecast_error: bool) -> Weights:
-    """The first N are 1 where a unit must run, -1 where it cannot, and 0 where it is free."""
-    seen = observation_parts(system, observations)
-    series = seen.forecast.copy()
+    """Return the network's inputs for a batch of observations, each scaled to about -1 to 1.
+
+    The first N are 1 where a unit must run, -1 where it cannot, and 0 where it is free.
+    """
+    observed = observation_parts(system, observations)
+    series = observed.forecast.copy()
     if forecast_error:
-        series[:, :_CORRECTED_H] = _corrected(system, series[:, :_CORRECTED_H], seen.last_sigmas)
+        series[:, :_CORRECTED_H] = _correct_forecast(system, series[:, :_CORRECTED_H], observed.last_sigmas)
     net = series[..., 0] - series[..., 1] - series[..., 2]
-    in_day = np.arange(WINDOW_H) < seen.hours_left[:, None]
-    hours, rise = (
-        np.add.reduceat(own, SPAN_STARTS_H[1:-1], axis=1) for own in (1.0 * in_day, (net - net[:, :1]) * in_day)
-    )
+    in_day = np.arange(WINDOW_H) < observed.hours_left[:, None]
+    # The hours ahead are summed over a few spans: how many are within the day, and how far net demand rises in them.
+    hours = np.add.reduceat(1.0 * in_day, SPAN_STARTS_H[1:-1], axis=1)
+    rise = np.add.reduceat((net - net[:, :1]) * in_day, SPAN_STARTS_H[1:-1], axis=1)
+    level_step = _NET_DEMAND_LEVELS[1] - _NET_DEMAND_LEVELS[0]
     parts = [
-        (1 - seen.free) * (2 * seen.on * (1 - seen.out_of_service) - 1),
-        2 * seen.on - 1,
-        seen.age * (1 - seen.on),
-        seen.output * system.ramps_can_bind,
-        (1 - np.abs(net[:, :1] - _LEVELS) / (_LEVELS[1] - _LEVELS[0])).clip(0) * 2,
+        (1 - observed.free) * (2 * observed.on * (1 - observed.out_of_service) - 1),
+        2 * observed.on - 1,
+        observed.age * (1 - observed.on),
+        observed.output * system.ramps_can_bind,
+        (1 - np.abs(net[:, :1] - _NET_DEMAND_LEVELS) / level_step).clip(0) * 2,
         5 * (net[:, :1] - 0.5),
         5 * (series[:, 0] - [0.7, 0.0, 0.0]),
         5 * rise / hours.clip(1),
         hours / np.diff(SPAN_STARTS_H[1:]),
-        seen.clock,
-        2 * seen.stores - 1,
+        observed.clock,
+        2 * observed.stores - 1,
     ]
     return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
-def _corrected(system: System, forecast: Observation, last_sigmas: Observation) -> Observation:
-    """By what the last hour's errors say of the next ones."""
+def _correct_forecast(system: System, forecast: Observation, last_sigmas: Observation) -> Observation:
+    """Return the coming hours' forecast, moved by the errors that the last hour's errors make likely."""
     sigmas = last_sigmas[:, None] * system.forecast_error.correlations ** np.arange(1, forecast.shape[1] + 1)[:, None]
     forecast_mw = forecast.reshape(-1, 3).astype(np.float64) * system.scale_mw
     expected_mw = outcomes_mw(pack(system).grid, forecast_mw, sigmas.reshape(-1, 1, 3))
     return np.where(sigmas == 0, forecast, expected_mw.reshape(forecast.shape) / system.scale_mw).astype(np.float32)
 
 
-def turns_of(system: System) -> Ints:
-    """The largest unit is decided first, and its wish is the strongest."""
+def decision_order(system: System) -> Ints:
+    """Return the units in the order in which they are decided, the largest first."""
     return np.argsort(-system.p_max_mw, kind="stable")
 
 
-def strengths_of(turns: Ints) -> Weights:
-    return (1 - np.argsort(turns) / (2 * len(turns))).astype(np.float32)
+def wish_strengths(order: Ints) -> Weights:
+    """Return the size of each unit's wish: 1 for the first in `order`, falling toward 0.5 for the last."""
+    return (1 - np.argsort(order) / (2 * len(order))).astype(np.float32)
 
 
 def hidden_state(layers: Sequence[Any], inputs: Any) -> Any:
-    """This and `set_points` serve both NumPy and PyTorch."""
-    return through(layers[SECOND], through(layers[FIRST], inputs).clip(min=0)).clip(min=0)
+    """Return the state that both parts of the action are made from. The arrays may be NumPy's or PyTorch's."""
+    return _apply(layers[SECOND], _apply(layers[FIRST], inputs).clip(min=0)).clip(min=0)
 
 
 def set_points(layers: Sequence[Any], state: Any, on: Any) -> Any:
-    """The action's entries after the wishes."""
-    both = (through(layers[TRUNK], state) + through(layers[RUNNING], 2 * on - 1)).clip(min=0)
-    return through(layers[SET_POINT], through(layers[HIDDEN], both).clip(min=0))
+    """Return the action's entries after the wishes, for the commitment `on`, in NumPy or PyTorch."""
+    hidden = (_apply(layers[TRUNK], state) + _apply(layers[RUNNING], 2 * on - 1)).clip(min=0)
+    return _apply(layers[SET_POINT], _apply(layers[HIDDEN], hidden).clip(min=0))
 
 
-def through(layer: Any, values: Any) -> Any:
+def _apply(layer: Any, values: Any) -> Any:
     weight, bias = layer
     return values @ weight.T + bias
 
 
 @dataclass(frozen=True, eq=False)
 class DispatchNetwork:
-    """It plays any system of its `fleet_hash`, and was trained on that of `system_hash`."""
+    """A trained network. It plays any system that has its `fleet_hash`, and was trained on that of `system_hash`."""
 
     system_name: str
     system_hash: str
@@ -96,20 +110,25 @@ class DispatchNetwork:
     layers: list[tuple[Weights, Weights]]
 
     def actions(self, system: System, observations: Observation, forecast_error: bool) -> Weights:
-        inputs, turns, count = inputs_of(system, observations, forecast_error), turns_of(system), len(system.units)
+        """Return an action of Dispatch-v1 for each observation."""
+        inputs = inputs_of(system, observations, forecast_error)
+        order = decision_order(system)
+        count = len(system.units)
         state = hidden_state(self.layers, inputs)
-        context = through(self.layers[CONTEXT], state)
-        logits = through(self.layers[DIRECT], state) + self.layers[WISH][1]
+        context = _apply(self.layers[CONTEXT], state)
+        logits = _apply(self.layers[DIRECT], state) + self.layers[WISH][1]
         on = np.zeros((len(inputs), count), np.float32)
-        for i in turns:
+        for i in order:
             logit = logits[:, i] + context.clip(0) @ self.layers[WISH][0][i]
+            # A unit that is not free keeps the state that it must have.
             on[:, i] = np.where(inputs[:, i], inputs[:, i], logit) > 0
             context += (2 * on[:, [i]] - 1) * self.layers[EARLIER][0][:, i]
         levels = set_points(self.layers, state, on).clip(-1, 1)
         levels[:, :count] = np.where(on, levels[:, :count], -1)
-        return np.hstack([(2 * on - 1) * strengths_of(turns), levels])
+        return np.hstack([(2 * on - 1) * wish_strengths(order), levels])
 
     def check_system(self, system: System) -> None:
+        """Raise InputError unless the system has the fleet that it was trained on."""
         if system.fleet_hash != self.fleet_hash:
             raise InputError(
                 f"These ppo-dispatch weights were trained for {self.system_name}, and {system.name} has other units, "
@@ -117,6 +136,7 @@ class DispatchNetwork:
             )
 
     def act(self, observation: Observation, system: System, forecast_error: bool, add_note: AddNote) -> Weights:
+        """Return the action for one observation, with a note if the system is not just the one it was trained on."""
         self.check_system(system)
         if with_known_dynamics(system).content_hash != self.system_hash:
             add_note(f"It was trained on {self.system_name}, at another price, rule or setting than this.")

@@ -22,7 +22,7 @@ _COLLAPSED_PCT = 99
 
 
 class Checkpoint(NamedTuple):
-    """On the validation days. Costs and MW are for 24 hours, and `operation_eur` has the penalties too."""
+    """A network's figures on the validation days. Costs and MW are for 24 hours, and `operation_eur` has penalties."""
 
     steps: int
     time_s: float
@@ -34,24 +34,30 @@ class Checkpoint(NamedTuple):
 
 
 def best_of(curve: list[Checkpoint], budget_mw: float | None) -> int:
-    """The least score. With a budget, the cheapest to run of those within it, or else the nearest to it."""
-    ranks = [
-        (own.gap_pct, 0.0) if budget_mw is None else (max(own.expected_mw - budget_mw, 0.0), own.operation_eur)
-        for own in curve
-    ]
+    """Return the index of the checkpoint with the least score.
+
+    With a budget, it is the cheapest to run of those within the budget, or else the nearest to it.
+    """
+    if budget_mw is None:
+        ranks = [(checkpoint.gap_pct, 0.0) for checkpoint in curve]
+    else:
+        ranks = [(max(checkpoint.expected_mw - budget_mw, 0.0), checkpoint.operation_eur) for checkpoint in curve]
     return ranks.index(min(ranks))
 
 
-def warnings_on(kept: Checkpoint, budget_mw: float | None) -> list[str]:
-    found = []
-    if kept.same_action_pct >= _COLLAPSED_PCT:
-        found.append(
+def warnings_on(checkpoint: Checkpoint, budget_mw: float | None) -> list[str]:
+    """Return a warning if the policy nearly always takes one action, and one if it passes its budget."""
+    messages = []
+    if checkpoint.same_action_pct >= _COLLAPSED_PCT:
+        messages.append(
             f"The policy has collapsed: it takes one action, or the first that is allowed, in "
-            f"{kept.same_action_pct:.0f} % of the validation hours. Compare it with the method first-candidate."
+            f"{checkpoint.same_action_pct:.0f} % of the validation hours. Compare it with the method first-candidate."
         )
-    if budget_mw is not None and kept.expected_mw > budget_mw:
-        found.append(f"No checkpoint kept the budget of {budget_mw:g} MW. The nearest has {kept.expected_mw:.3g} MW.")
-    return found
+    if budget_mw is not None and checkpoint.expected_mw > budget_mw:
+        messages.append(
+            f"No checkpoint kept the budget of {budget_mw:g} MW. The nearest has {checkpoint.expected_mw:.3g} MW."
+        )
+    return messages
 
 
 class Yardstick(NamedTuple):
@@ -62,14 +68,14 @@ class Yardstick(NamedTuple):
     peak_mw: Floats
 
     def gap_pct(self, costs_eur: Floats) -> float:
-        """Costs count per MW of peak demand, as on a leaderboard of several islands."""
+        """Return by what % these days' costs exceed the method's, with each counted per MW of peak demand."""
         return float(100 * ((costs_eur / self.peak_mw).sum() / (self.costs_eur / self.peak_mw).sum() - 1))
 
 
 def yardstick_of(
     days: list[fb.Scenario], method: str, progress: Progress = ignore_progress, hourly: bool = False
 ) -> Yardstick:
-    """With `hourly`, the method is a policy, and plays each day as on that track with seed 0."""
+    """Run a built-in method on the validation days. With `hourly`, it plays each as on that track with seed 0."""
     costs_eur = []
     for done, day in enumerate(days):
         progress(f"{method} on validation days", done, len(days))
@@ -78,26 +84,30 @@ def yardstick_of(
             episode = play(policy_of(method, settings), day, 0, True, day.system.hourly_trips)
             costs_eur.append(-sum(episode.rewards))
             continue
-        if (solution := stored_reference(day, method)) is None:
+        solution = stored_reference(day, method)
+        if solution is None:
             solution = fb.solve(day, method)
-            solution = cache_reference(day, method, solution, DEFAULT_TIME_LIMIT_S) if method in ORACLES else solution
+            if method in ORACLES:
+                solution = cache_reference(day, method, solution, DEFAULT_TIME_LIMIT_S)
         if solution.objective_eur is None:
             raise fb.InputError(f"{day.name} has no valid schedule, so it cannot validate. {solution.message}")
-        drawn = day.system.dynamics_error
-        costs_eur.append(fb.score(day, solution.schedule).total_cost_eur if drawn else solution.objective_eur)
+        # Under wrong dynamics, a schedule scores otherwise than its method expected.
+        is_wrong = day.system.dynamics_error > 0
+        costs_eur.append(fb.score(day, solution.schedule).total_cost_eur if is_wrong else solution.objective_eur)
     return Yardstick(method, np.array(costs_eur), np.array([day.system.scale_mw for day in days]))
 
 
 def save_training(
     folder: Path, network: Trained, curve: list[Checkpoint], method: str, budget_mw: float | None = None
 ) -> None:
-    """`method` is the yardstick's."""
+    """Write the weights, and the learning curve as a table and a plot of the gap to `method`."""
     save_network(folder / "weights.npz", network)
     write_atomically(folder / "curve.csv", csv_text(Checkpoint._fields, curve))
     steps, _, _, gap_pct, *_ = np.array(curve).T
     with plots.style():
         figure = plots.new_figure(6, 3.6)
-        axes, best = figure.subplots(), best_of(curve, budget_mw)
+        axes = figure.subplots()
+        best = best_of(curve, budget_mw)
         axes.plot(steps / 1e6, gap_pct, color=plots.BLUE)
         axes.plot(steps[best] / 1e6, gap_pct[best], "o", color=plots.VERMILION)
         if gap_pct.min() > 0:
@@ -107,7 +117,7 @@ def save_training(
             axes.set_ylim(
                 gap_pct.min() - 0.1 * np.ptp(gap_pct[1:]), gap_pct[1:].max() + 0.3 * np.ptp(gap_pct[1:]) + 0.01
             )
-        collapsed = "\nIt has collapsed to one action" * (curve[best].same_action_pct >= _COLLAPSED_PCT)
+        collapsed = "\nIt has collapsed to one action" if curve[best].same_action_pct >= _COLLAPSED_PCT else ""
         axes.set_title(f"The dot is the checkpoint that is kept: {gap_pct[best]:.2f} %{collapsed}")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.tick_params(axis="y", which="minor", labelleft=False)

@@ -44,6 +44,7 @@ def prepare(system: System, settings: Settings) -> Settings:
 
 
 def policy(settings: Settings) -> Policy:
+    """Return `mpc`, which solves its MIP again in every hour, and applies the plan's first hour."""
     hourly_settings = for_one_hour(settings)
     # A system's problem is kept, so that what is learned of a user's estimator in one hour serves the next.
     problems: dict[System, Problem] = {}

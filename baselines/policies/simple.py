@@ -44,6 +44,8 @@ cached_commitment_table = lru_cache(maxsize=16)(CommitmentTable)
 
 
 def random_policy(settings: Settings) -> Policy:
+    """Return `random`, which draws commitments until one can serve the forecast."""
+
     def act(
         observation: Observation, system: System, mask: Bools, rng: np.random.Generator, add_note: AddNote
     ) -> Bools:
@@ -78,6 +80,8 @@ def _priority_commitment(day: Scenario, sigmas: float) -> Bools:
 
 
 def greedy_policy(settings: Settings) -> Policy:
+    """Return `greedy`, which takes the secure commitment that is cheapest for the coming hour."""
+
     def act(observation: Observation, system: System, mask: Bools, forecast_error: bool) -> Bools:
         day = decode_observation(system, observation)
         sigmas = margin_sigmas(settings, system, "hourly", "greedy") if forecast_error else 0.0

@@ -36,21 +36,21 @@ def test_the_shipped_policy_is_small_valid_and_near_the_optimum():
 )
 def test_ppo_fleet_is_near_the_optimum_on_islands_that_it_never_saw(suite, most_pct):
     days = fb.load_suite(suite, "test")[::2]
-    own, listed, greedy = ([fb.solve(day, name) for day in days] for name in ("ppo-fleet", "priority-list", "greedy"))
+    agent, listed, greedy = ([fb.solve(day, name) for day in days] for name in ("ppo-fleet", "priority-list", "greedy"))
     best = [stored_reference(day, "commit-oracle") for day in days]
-    own_eur, *others_eur, best_eur = (sum(s.objective_eur for s in found) for found in (own, listed, greedy, best))
-    assert {solution.status for solution in own} == {"feasible"}
-    assert own_eur < min(*others_eur, best_eur * (1 + most_pct / 100))
+    agent_eur, *others_eur, best_eur = (sum(s.objective_eur for s in found) for found in (agent, listed, greedy, best))
+    assert {solution.status for solution in agent} == {"feasible"}
+    assert agent_eur < min(*others_eur, best_eur * (1 + most_pct / 100))
 
 
 def test_under_the_relays_ppo_dispatch_beats_the_agent_and_the_control_that_only_commit():
     days = fb.load_suite("la-palma", "test", shedding="relays")[::4]
-    own, *others = ([fb.solve(day, name) for day in days] for name in ("ppo-dispatch", "ppo-fleet", "discounted"))
-    own_eur, *others_eur = (sum(s.objective_eur for s in found) for found in (own, *others))
-    assert {(solution.status, solution.message) for solution in own} == {("feasible", "")}
-    assert own_eur < 0.98 * min(others_eur)
+    agent, *others = ([fb.solve(day, name) for day in days] for name in ("ppo-dispatch", "ppo-fleet", "discounted"))
+    agent_eur, *others_eur = (sum(s.objective_eur for s in found) for found in (agent, *others))
+    assert {(solution.status, solution.message) for solution in agent} == {("feasible", "")}
+    assert agent_eur < 0.98 * min(others_eur)
     assert "trained on la-palma, at another" in fb.solve("la-palma/day-200", "ppo-dispatch").message
-    with pytest.raises(fb.InputError, match="Train your own"):
+    with pytest.raises(fb.InputError, match="Train your agent"):
         fb.solve("el-hierro/day-200", "ppo-dispatch")
 
 
@@ -86,7 +86,8 @@ def test_maskable_ppo_takes_the_environment_unchanged(wrap):
 
 def test_a_stock_maskable_ppo_meets_no_penalty_on_the_large_island():
     contrib = pytest.importorskip("sb3_contrib")
-    env, penalties_eur = gym.make("fcuc_bench/Fleet-v0", suite="lanzarote-fuerteventura", split="validation"), []
+    env = gym.make("fcuc_bench/Fleet-v0", suite="lanzarote-fuerteventura", split="validation")
+    penalties_eur = []
     model = contrib.MaskablePPO("MlpPolicy", env, n_steps=600, batch_size=300, n_epochs=2, seed=0, device="cpu")
     model.learn(1200, lambda local, _: not penalties_eur.append(local["infos"][0]["penalty_eur"]))
     assert penalties_eur == [0] * 1200
@@ -94,9 +95,9 @@ def test_a_stock_maskable_ppo_meets_no_penalty_on_the_large_island():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("home", "suite", "steps"), [("commit_recipe", "la-palma", 20_000), ("fleet_recipe", "few", 24_000)]
+    ("module", "suite", "steps"), [("commit_training", "la-palma", 20_000), ("fleet_training", "few", 24_000)]
 )
-def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(home, suite, steps, tmp_path, monkeypatch):
+def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(module, suite, steps, tmp_path, monkeypatch):
     pytest.importorskip("sb3_contrib")
     from fcuc_bench.baselines.agents import training as train
 
@@ -106,13 +107,14 @@ def test_a_short_training_learns_and_its_export_chooses_as_pytorch_does(home, su
             fb.register_scenario(
                 dataclasses.replace(day, name=f"few/{day.name}"), "train" if seed > 2 else "validation"
             )
-    recipe = importlib.import_module(f"fcuc_bench.baselines.agents.{home}").recipe(
+    recipe = importlib.import_module(f"fcuc_bench.baselines.agents.{module}").recipe(
         fb.load_suite(suite, "train"), fb.load_suite(suite, "validation"), 0
     )
     training = train.train(recipe, yardstick_of(recipe.days, "priority-list"), steps, minutes=30)
     assert training.curve[-1].gap_pct < training.curve[0].gap_pct - (15 if suite == "la-palma" else 1)
     save_training(tmp_path, training.last, training.curve, "priority-list")
-    network, envs = load_network(tmp_path / "weights.npz"), recipe.model.get_env()
+    network = load_network(tmp_path / "weights.npz")
+    envs = recipe.model.get_env()
     inputs = envs.reset()
     for _ in range(24):
         masks = np.array(envs.env_method("action_masks"))
@@ -133,7 +135,8 @@ def test_ppo_dispatch_learns_and_its_export_acts_as_pytorch_does(tmp_path):
     training = train.train(recipe, yardstick_of(recipe.days, "discounted"), 60_000, minutes=30)
     assert training.curve[-1].gap_pct < training.curve[0].gap_pct - 5
     save_training(tmp_path, training.last, training.curve, "discounted")
-    envs, policy = recipe.model.get_env(), recipe.model.policy
+    envs = recipe.model.get_env()
+    policy = recipe.model.policy
     inputs = torch.as_tensor(envs.reset())
     with torch.no_grad():
         exported = load_network(tmp_path / "weights.npz").actions(days[0].system, envs.observations, False)
@@ -150,7 +153,7 @@ def test_a_lagrangians_price_follows_its_budget_and_the_kept_checkpoint_keeps_it
     for pricing in prices:
         pricing.adjust()
     assert prices[0].eur_per_mw > prices[2].eur_per_mw == 1e4 > prices[1].eur_per_mw
-    curve = [Checkpoint(0, 0, 0, *own, 5) for own in ((1, 60, 0.05), (2, 63, 0.02), (3, 62, 0.03))]
+    curve = [Checkpoint(0, 0, 0, *figures, 5) for figures in ((1, 60, 0.05), (2, 63, 0.02), (3, 62, 0.03))]
     assert [best_of(curve, budget_mw) for budget_mw in (None, 0.04, 0.01)] == [0, 2, 1]
     assert warnings_on(curve[2], 0.04) == []
     assert "No checkpoint kept the budget" in warnings_on(curve[1], 0.01)[0]
@@ -164,7 +167,7 @@ def test_the_training_report_warns_of_a_policy_that_has_collapsed():
     recipe = Recipe(None, None, validation_envs("fcuc_bench/Fleet-v0", days), days)
     first = recipe._replace(choose=lambda network, observations, masks: masks.argmax(axis=1))
     shipped = load_network(SHIPPED / "ppo-fleet.npz")
-    lazy, sound = (Checkpoint(0, 0, 0, 0, *validate(own, shipped)[1:]) for own in (first, recipe))
+    lazy, sound = (Checkpoint(0, 0, 0, 0, *validate(variant, shipped)[1:]) for variant in (first, recipe))
     assert "collapsed" in warnings_on(lazy, None)[0]
     assert warnings_on(sound, None) == []
 
@@ -182,7 +185,9 @@ def test_minari_loads_an_exported_dataset_and_its_episodes_replay(method, track,
     export_dataset("fcuc/test-v0", method, "quick", "test", track=track, seeds=[2])
     dataset = minari.load_dataset("fcuc/test-v0")
     assert (dataset.total_episodes, dataset.total_steps) == (4, 96)
-    env, episode, day = dataset.recover_environment(), dataset[0], fb.load_suite("quick")[0]
+    env = dataset.recover_environment()
+    episode = dataset[0]
+    day = fb.load_suite("quick")[0]
     assert (env.reset(seed=2, options={"scenario": day})[0] == episode.observations[0]).all()
     steps = [env.step(action) for action in episode.actions]
     assert [step[1] for step in steps] == episode.rewards.tolist()
@@ -200,10 +205,11 @@ def test_a_dataset_is_evaluated_on_the_test_days_between_random_and_the_oracle(t
 
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     export_dataset("fcuc/few-v0", "discounted", ["la-palma/day-001"], shedding="relays")
-    dataset, days = minari.load_dataset("fcuc/few-v0"), fb.load_suite("la-palma", "test", shedding="relays")
+    dataset = minari.load_dataset("fcuc/few-v0")
+    days = fb.load_suite("la-palma", "test", shedding="relays")
     assert dataset.recover_environment(eval_env=True).episodes.scenarios == days
     returns = [
-        -np.mean([own.objective_eur for own in found])
+        -np.mean([solution.objective_eur for solution in found])
         for found in ([fb.solve(day, "random") for day in days], map(stored_reference, days))
     ]
     assert minari.get_normalized_score(dataset, np.array(returns)) == pytest.approx([0, 1], abs=1e-4)
@@ -221,7 +227,7 @@ def test_an_hourly_dataset_holds_the_policys_own_actions(tmp_path, monkeypatch):
         action[:] = np.r_[np.arange(11) < 8, np.linspace(-1, 1, 11) * observation[-72], -1]
         return action
 
-    episode = export_dataset("fcuc/own-v0", fb.policy(act, "dispatch"), "quick", "test", track="hourly", seeds=[0])[0]
+    episode = export_dataset("fcuc/agent-v0", fb.policy(act, "dispatch"), "quick", "test", track="hourly", seeds=[0])[0]
     np.testing.assert_equal(episode.actions, [act(observation).copy() for observation in episode.observations[:-1]])
 
 
@@ -234,7 +240,9 @@ def test_a_users_fleet_policy_is_benchmarked_and_exported_across_islands(tmp_pat
     last = fb.policy(lambda observation, mask: np.flatnonzero(mask)[-1], "fleet", margin_sigmas=1.5)
     export_dataset("fcuc/fleet-v0", last, "generated", "test", track="hourly", seeds=[1])
     dataset = minari.load_dataset("fcuc/fleet-v0")
-    env, episode, day = dataset.recover_environment(), dataset[7], fb.load_suite("generated", "test")[7]
+    env = dataset.recover_environment()
+    episode = dataset[7]
+    day = fb.load_suite("generated", "test")[7]
     assert (env.spec.id, env.spec.kwargs["margin_sigmas"], len(dataset)) == ("fcuc_bench/Fleet-v0", 1.5, 48)
     assert env.reset(seed=1, options={"scenario": day})[1]["unit_eur"] == episode.infos["unit_eur"][0]
     np.testing.assert_equal([env.step(action)[0] for action in episode.actions], episode.observations[1:])
@@ -250,7 +258,8 @@ def test_a_dataset_of_named_days_recovers_its_environment(tmp_path, monkeypatch)
     ran = fcuc("dataset", "fcuc/two-v0", "--method", "ppo-fleet", "--scenario", names[0], "--scenario", names[1])
     assert "Wrote 2 episodes" in ran.stdout, ran.stderr
     dataset = minari.load_dataset("fcuc/two-v0")
-    env, episode = dataset.recover_environment(), dataset[1]
+    env = dataset.recover_environment()
+    episode = dataset[1]
     env.reset(seed=0, options={"scenario": names[1]})
     assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
     ran = fcuc("dataset", "fcuc/mixed-v0", "--method", "greedy", "--scenario", names[0], "--scenario", names[1])

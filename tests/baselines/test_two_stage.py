@@ -51,9 +51,11 @@ def test_the_battery_keeps_the_energy_that_a_later_hour_needs():
 
 
 def test_a_unit_starts_only_for_unserved_load_and_keeps_its_minimum_time():
-    day, plan_mw = day_of(system_of(*FLEET), [18] * 4, initial_mw=[9, 9, 0, 0]), [[9, 9, 0, 0]] * 4
+    day = day_of(system_of(*FLEET), [18] * 4, initial_mw=[9, 9, 0, 0])
+    plan_mw = [[9, 9, 0, 0]] * 4
     assert not played(really(day, [20] * 4), plan_mw)[0][:, 2:].any()
-    played_mw, broken = played(real := really(day, [18, 23, 18, 18]), plan_mw)
+    real = really(day, [18, 23, 18, 18])
+    played_mw, broken = played(real, plan_mw)
     assert ((played_mw[:, 3] > 0).tolist(), broken) == ([False, True, True, False], [])
     assert unplanned_starts(day, plan_mw, played_mw) == 1
     warm = dataclasses.replace(real, system=system_of(*FLEET[:3], dataclasses.replace(FLEET[3], start_eur=(0,))))
@@ -100,7 +102,8 @@ def test_the_operator_keeps_the_commitment_breaks_no_units_rule_and_cannot_see_a
 def test_load_goes_unserved_only_if_no_set_of_further_units_could_serve_it(seed):
     rng = np.random.default_rng(seed)
     units = [unit(name, p_min_mw=rng.uniform(2, 6), inertia_s=rng.uniform(0.5, 3)) for name in "ABCDE"]
-    system, demand_mw = system_of(*units), rng.uniform(5, 35)
+    system = system_of(*units)
+    demand_mw = rng.uniform(5, 35)
     possible = False
     for on in map(np.array, product([0, 1], repeat=5)):
         most_mw = np.minimum(system.p_max_mw, 2.5 * (on @ system.inertia_mw_s_per_hz - system.inertia_mw_s_per_hz))
