@@ -8,7 +8,10 @@ Both go through `play_hour`, which takes two forms of action for an island of N 
   curtail, and the batteries' set points.
 
 The "columns" of a schedule are the units and then the batteries. A "series" array has demand, wind and solar.
-`units` and `grid` are an island's records, and `grid` has one entry.
+`units` and `grid` are an island's records, and `grid` has one entry. A "store" is a battery, or an ultracapacitor,
+which only answers an outage. An "event" is the loss of a unit, store or plant; `event_count` says how many identical
+ones it stands for. Under "wrong dynamics", events meet inertias, gains and relay blocks that differ from the system's
+own.
 """
 
 from typing import Any, NamedTuple
@@ -105,7 +108,7 @@ def is_over(days: Days, state: State, row: int) -> bool:
 def begin_episode(days: Days, state: State, row: int, day_index: int) -> None:
     """Begin a row's next episode on this day, or on a `RANDOM_DAY`, and draw all of its real series."""
     progress = state.progress[row]
-    # `mix` hashes two integers. Keys 1 and 2 give a stream independent draws of days and of seeds.
+    # `stream` is the row's seed, and `mix` hashes two integers. Keys 1 and 2 give independent draws of days and seeds.
     if day_index == RANDOM_DAY:
         day_index = days.drawable[mix(mix(progress.stream, 1), progress.episode) % len(days.drawable)]
     seed = mix(mix(progress.stream, 2), progress.episode) >> 1 if progress.episode else progress.stream
@@ -125,7 +128,8 @@ def begin_episode(days: Days, state: State, row: int, day_index: int) -> None:
     day = days.table[day_index]
     real_mw = state.real_mw[row, : day.hours]
     if day.dynamics_error:
-        # The wrong dynamics are keyed by the real series of the base day, for which `real_mw` is borrowed.
+        # Wrong dynamics are seeded by the real series of the day as it was before any sweep or cap changed it, so that
+        # its variants share them. `real_mw` is borrowed for those series.
         error_model = days.base_error_models[day.base_error_model : day.base_error_model + 1]
         _fill_real_series(error_model, days.base_forecast_mw, days.base_actual_mw, day, seed, real_mw)
         progress.dynamics_key = dynamics_key(real_mw)
@@ -152,7 +156,7 @@ def _fill_real_series(
 
 @inlined
 def play_row(days: Days, state: State, row: int, action: Floats, results: HourResults) -> None:
-    """Play a row's coming hour, write its results, and advance its state to the next hour."""
+    """Play a row's coming hour, write its results, and advance its state. Broken units are turned off in `action`."""
     progress = state.progress[row]
     day = days.table[progress.day]
     units, grid = island_of(days, state, row)
@@ -160,6 +164,7 @@ def play_row(days: Days, state: State, row: int, action: Floats, results: HourRe
     batteries = grid[0].batteries
     now = day.first_hour + progress.hour
 
+    # This is empty if units do not trip.
     tripped = state.tripped[row, :unit_count]
     available = days.available[now, :unit_count]
     if len(tripped):
@@ -278,8 +283,8 @@ def play_hour(
 ) -> None:
     """Play one episode's action, and write this `row` of the results. `past` does not change.
 
-    The outputs are planned on the forecast, then moved to meet the real demand, and then scored. `dynamics_factors`
-    make the dynamics of the outages differ from those on file, unless they have no columns.
+    The outputs are planned on the forecast, then moved to meet the real demand, and then scored. The three rows
+    of `dynamics_factors` scale the inertias, the gains and the relay blocks in the events, unless they are empty.
     """
     unit_count = len(units)
     batteries = grid[0].batteries

@@ -36,6 +36,7 @@ def ppo_dispatch_policy(settings: Settings) -> Policy:
     """Return `ppo-dispatch`, which also sets La Palma's outputs."""
 
     def act(observation: Observation, system: System, forecast_error: bool, add_note: AddNote) -> Weights:
+        """Return an action of Dispatch-v1, as float32. `forecast_error` says whether the episode has any."""
         return _dispatch_network_for(system).act(observation, system, forecast_error, add_note)
 
     return Policy(act, "dispatch-v1", margin_sigmas(settings, None, "hourly", "ppo-dispatch"))

@@ -1,7 +1,10 @@
 """An attempt is one method on one scenario with one seed: the unit of work that a worker performs.
 
-A method is either a planner, which returns a whole day's schedule, or a policy, which acts once an hour. Either can run
-on any track: on the hourly one, a planner plans again in each hour. No method is shown the real day in advance.
+A method is either a planner, which returns a whole day's schedule, or a policy, which acts once an hour. A formulation,
+which is a rule on one hour for our solver, counts as a planner. No method is shown the real day in advance.
+
+The track says what happens under forecast error. On the `hourly` one, methods act hour by hour on the real day, and a
+planner plans again in each. On the `two_stage` one, they hand in one plan for the forecast. The others have no error.
 """
 
 import inspect
@@ -54,7 +57,7 @@ class Attempt:
         track: The track's name.
         real_seed: On the hourly track, the seed that draws the real day.
         trips: On the hourly track, True if units fail.
-        expected_score_only: If True, the result has only an objective: the expected score under forecast error.
+        expected_score_only: If True, the objective is the expected score under forecast error, as tuning needs.
     """
 
     scenario: Scenario
@@ -137,7 +140,10 @@ def _planner_or_policy(attempt: Attempt) -> Any:
 
 
 def _replanning_policy(planner: Any, settings: Settings) -> Policy:
+    """Return the policy that runs a planner again in every hour."""
+
     def plan(ahead: Scenario, forecast_error: bool) -> tuple[Floats | None, str]:
+        """Return a schedule for the hours `ahead`, and its message. Any margin for error is in the settings."""
         solution = _run_planner(planner, ahead, settings, two_stage=False)
         return solution.schedule, str(solution.message or "")
 
@@ -165,7 +171,10 @@ def _run_policy(policy: Policy, attempt: Attempt, notes: list[str]) -> Solution:
 
 
 def _play_episode(policy: Policy, attempt: Attempt) -> Episode:
-    """Play the real day on the hourly track, and the forecast on any other."""
+    """Play the real day on the hourly track, and the forecast on any other.
+
+    For a two-stage plan, a policy that keeps a margin for forecast error plays the forecast with that margin.
+    """
     track = track_of(attempt.track)
     if track.hourly:
         return play(policy, attempt.scenario, attempt.real_seed, forecast_error=True, trips=attempt.trips)

@@ -86,7 +86,7 @@ def bench_command(
         bool, Option("--trust", help="Also reuse the rows of your own code, if its source is unchanged.")
     ] = False,
 ) -> None:
-    """Run methods over a suite, and rank them by their gap to the oracle.
+    """Run methods over a suite of days, and rank them by their gap to the oracle, the best schedule known.
 
     The same command resumes an interrupted run, but your own code runs again unless you pass --trust.
     The default split is test for built-in suites, and all for imported ones.
@@ -104,7 +104,7 @@ def bench_command(
     if len(sweep or ()) > 1:
         raise fb.InputError("--sweep varies one key. Make a run for each.")
     show_only_resuming_log()
-    # Every other flag is the option of the same name, as it is.
+    # Each flag is the option of the same name, but for these.
     flags |= {
         "suite": scenario or suite,
         "seeds": parse_seeds(seeds),
@@ -191,7 +191,9 @@ def paper_command(
         str | None, Option(metavar="FILE", help="Run the paper's days on this variant of La Palma.")
     ] = None,
 ) -> None:
-    """Redo the paper's tables and figures, and say which of its claims hold. Run 'fcuc import paper' first.
+    """Redo the tables and figures of Sarvarizadeh and others' paper, and say which of its claims hold.
+
+    Run 'fcuc import paper' first.
 
     Example: fcuc paper --out study
     """

@@ -3,6 +3,10 @@
 An estimator maps a dispatch of the N units to the MW of load that each unit's outage would shed. The *survivors* of an
 outage are the other online units. A survivor's *headroom* is its Pmax less its output, and its *credit* is the part of
 the loss that it is trusted to make up. The *room* of a battery or plant is the power that it can add.
+A *plant* is a wind or solar farm, and a *store* is a battery or an ultracapacitor.
+
+A *Tobit* estimate is 0 below a threshold, and linear above it, as in the paper of Sarvarizadeh and others. A
+*certificate* is the fit that proves, over simulated cases, that an estimate never exceeds the least UFLS that will do.
 """
 
 from abc import ABC, abstractmethod
@@ -41,8 +45,8 @@ class Estimator(Protocol):
     """A function, or an object with `estimate`, from a dispatch in MW to the UFLS in MW of each unit's outage.
 
     It may be written for one dispatch (N,), for a batch (batch, N), or for both, and returns the same shape. It may
-    also take `demand_mw`. It sees the units alone: any batteries are idle and half full, and plants have no
-    wind or sun.
+    also take `demand_mw`. Checks and MIPs tell it of the units alone: any batteries are idle and half full, and
+    plants have no wind or sun.
     """
 
     def estimate(self, dispatch_mw: Floats, /) -> ArrayLike: ...
@@ -72,8 +76,9 @@ class HingeEstimator(ABC):
     ) -> Floats:
         """Return the MW of UFLS for each unit's outage, in the dispatch's shape.
 
-        The plants' room, and pumping that the relays drop, come off the loss. The threshold holds for batteries that
-        can add no more than their power, so the estimate is 0 while one can add more by ceasing to charge.
+        The plants' room, and the load of any pumps that the relays switch off first, come off the loss. The threshold
+        holds for batteries that can add no more than their power, so the estimate is 0 while one can add more by
+        ceasing to charge.
         """
         system = self.system
         inputs = _read_inputs(system, dispatch_mw, demand_mw, level_mwh, wind_mw, solar_mw)
@@ -130,6 +135,7 @@ class CertifiedTobit(HingeEstimator):
         return _damping_credit_mw(self.system, self.credit_per_demand, self.most_demand_mw, demand_mw)
 
     def hinges(self, online: Bools, demand_mw: Floats) -> tuple[Floats, Floats]:
+        """Return the credits of the survivors, the stores and damping as each threshold, and slopes of 1."""
         unit_credit_mw = np.array(self.credit_mw) * online
         total_credit_mw = unit_credit_mw.sum(axis=1) + self.damping_credit_mw(demand_mw) + self.store_credit_mw
         return total_credit_mw[:, None] - unit_credit_mw, np.ones_like(unit_credit_mw)
@@ -153,7 +159,7 @@ class HeadroomTobit:
         most_demand_mw: Above this demand only the steady state counts.
         coverage: What was proved.
         assumptions: What that rests on.
-        is_fall_back: Whether it is only the larger of `certified` and the steady state.
+        is_fall_back: Whether it is only the larger of a `CertifiedTobit` and the steady state, on too large a fleet.
     """
 
     system: System
@@ -197,7 +203,7 @@ class HeadroomTobit:
     # The next four methods give the terms of K + 1 estimates, of which the last is the steady state's.
 
     def credits_mw(self) -> tuple[Floats, Floats]:
-        """Return the free and the pinned credits, each (K + 1, N)."""
+        """Return each unit's credits with ample headroom (free) and with none (pinned), each (K + 1, N)."""
         range_mw = self.system.p_max_mw - self.system.p_min_mw
         return np.array([*self.free_mw, range_mw]), np.array([*self.pinned_mw, 0 * range_mw])
 
@@ -217,14 +223,15 @@ class HeadroomTobit:
     def loss_shares(self, series_mw: Floats) -> list[Floats]:
         """Return, for each estimate, the share of each event's loss that it may count, (batch, events).
 
-        The certificate covers events that leave all of the stores' inertia, and losses of up to a unit's or a plant's
-        capacity. A fall-back's covers the units' outages alone. The steady state holds for every loss.
+        The certificate covers events in which no store that gives inertia is lost, and losses of up to a unit's or a
+        plant's capacity. A fall-back's covers the units' outages alone. The steady state holds for every loss.
         """
         system = self.system
         events = system.events
         is_unit_outage = np.arange(len(events)) < len(system.units)
         is_certified = is_unit_outage if self.is_fall_back else is_unit_outage | events.lost_share.any(axis=1)
         is_certified = is_certified & (events.store_inertia_mw_s_per_hz == system.store_inertia_mw_s_per_hz)
+        # `lost_share` is the share of each battery's and then each plant's output that an event takes away.
         lost_plant_share = events.lost_share[:, len(system.batteries) :][:, : len(system.plants)]
         available_mw = series_mw @ series_shares(system) @ lost_plant_share.T
         share_within_capacity = np.minimum(events.most_loss_mw(system) / available_mw.clip(1e-12), 1.0)
@@ -295,7 +302,7 @@ def _finish_estimate(system: System, inputs: _Inputs, estimate_mw: Floats) -> Fl
 
 
 def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw: float, demand_mw: Floats) -> Floats:
-    """Return credit_per_demand * demand, or no limit above `most_demand_mw`. An unknown demand counts as that."""
+    """Return credit_per_demand * demand, or no limit above `most_demand_mw`, which stands for an unknown demand."""
     if not system.damping_pu:
         return np.zeros_like(demand_mw)
     demand_mw = np.where(np.isinf(demand_mw), most_demand_mw, demand_mw)
@@ -304,10 +311,10 @@ def _damping_credit_mw(system: System, credit_per_demand: float, most_demand_mw:
 
 @dataclass(frozen=True)
 class Analytical(HingeEstimator):
-    """max(0, lost power - p_crit), where p_crit puts the nadir at the sustained limit (the paper's equations 2 to 4).
+    """max(0, lost power - p_crit), where p_crit puts the nadir at the frequency that may only briefly be passed.
 
-    The survivors act as one first-order governor with the sum of their gains, and the lag that keeps the sum of their
-    initial rates, gain / lag.
+    These are the paper's equations 2 to 4. The survivors act as one first-order governor with the sum of their gains,
+    and the lag that keeps the sum of their initial rates, gain / lag.
     """
 
     lag_s: tuple[float, ...]

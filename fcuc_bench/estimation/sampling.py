@@ -184,7 +184,8 @@ def _commit_in_order(
 
     Return True if they serve it within the RoCoF limit, even with less to spare.
     """
-    low_mw, high_mw = np.empty(len(units)), np.empty(len(units))
+    low_mw = np.empty(len(units))
+    high_mw = np.empty(len(units))
     online.fill(0.0)
     min_output_mw = capacity_mw = largest_mw = 0.0
     serves = False
@@ -216,7 +217,8 @@ def _draw_batch(
     hashes = np.full(rows, -1)
     online = np.empty(unit_count)
     priority = np.empty(unit_count)
-    low_mw, high_mw = np.empty(unit_count), np.empty(unit_count)
+    low_mw = np.empty(unit_count)
+    high_mw = np.empty(unit_count)
     merit_mw = np.empty(unit_count)
     spread_mw = np.empty(unit_count)
     no_curves = np.empty((unit_count, 0))

@@ -105,13 +105,13 @@ class _Header(NamedTuple):
     line: int
     titles: list[str]  # Up to the last that is not blank.
     cell_count: int  # Including blank cells at the end.
-    wanted_titles: int
+    wanted_title_count: int
     wanted_words: int = 0  # The wanted titles that have a letter.
     words: int = 0  # All the titles that have a letter.
 
     def rank(self) -> tuple[int, int, int]:
         """Return a key that is greatest for the best header. Words count first, since data can equal a title like 1."""
-        return self.wanted_words, self.wanted_titles, self.words
+        return self.wanted_words, self.wanted_title_count, self.words
 
 
 def read_table(
@@ -138,12 +138,14 @@ def read_table(
         _check_quotes(grids)
         raise InputError(f"{path}: the file is empty.")
     header = max(headers, key=_Header.rank)
-    best_sheets = [f"'{other.grid.sheet}'" for other in headers if other.wanted_titles == header.wanted_titles]
-    if header.grid.sheet and header.wanted_titles and len(best_sheets) > 1:
+    best_sheets = [
+        f"'{other.grid.sheet}'" for other in headers if other.wanted_title_count == header.wanted_title_count
+    ]
+    if header.grid.sheet and header.wanted_title_count and len(best_sheets) > 1:
         raise InputError(f"{path}: the sheets {', '.join(best_sheets)} could each be the table. {sheet_advice}")
     if loose:
         header = _blank_header(header, grids) or header
-    if not header.wanted_titles:
+    if not header.wanted_title_count:
         _check_quotes(grids)
 
     origin = f"{path}, sheet '{header.grid.sheet}'" if header.grid.sheet else str(path)
@@ -234,9 +236,9 @@ def _blank_header(best: _Header, grids: list[Grid]) -> _Header | None:
         if width < 2 or not set(usual_kinds) & set("nt") or is_header_of_hours:
             continue
         only_headings_above = all(len(kinds) < 2 for line, kinds in kinds_by_line.items() if line < first_line)
-        if best.line in data_lines or (not best.wanted_titles and only_headings_above):
+        if best.line in data_lines or (not best.wanted_title_count and only_headings_above):
             # Untitled columns are kept, so this counts as having a wanted title.
-            return _Header(grid, first_line - 1, [""] * width, max(len(first_cells), width), wanted_titles=1)
+            return _Header(grid, first_line - 1, [""] * width, max(len(first_cells), width), wanted_title_count=1)
     return None
 
 
@@ -281,7 +283,7 @@ def _read_rows(origin: str, header: _Header, kept_columns: list[int], notes: lis
         if len(cells) < width:
             short_lines.append(line)
             cells += [""] * (width - len(cells))
-        elif grid.separator and header.wanted_titles and any(cells[width:]):
+        elif grid.separator and header.wanted_title_count and any(cells[width:]):
             if len(cells) > header.cell_count:
                 width_errors[line] = (
                     f"{len(cells)} cells, but the header on line {header.line} has {header.cell_count}. "

@@ -6,8 +6,9 @@ An hour has three costs:
     UFLS      = the sum over events of (expected cost of a MW shed) x (MW shed under the system's shedding rule)
     penalty   = a fixed sum + PENALTY_EUR x the total amount of the violations, or 0 if there are none
 
-A breach that is within its tolerance is no violation. But it is charged as operation, at a price that makes sure that
-nobody gains by it. `units` and `grid` are the record arrays of `physics.records`.
+An event is the sudden loss of a unit, a store or a plant. A breach that is within its tolerance is no violation.
+But it is charged as operation, at a price that makes sure that nobody gains by it. `units` and `grid` are the record
+arrays of `physics.records`.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,7 @@ from fcuc_bench.physics.dynamics import scaled_records
 from fcuc_bench.physics.events import can_happen
 from fcuc_bench.physics.shedding_rules import charge_events
 
+# For each MW, MWh or hour of violation.
 PENALTY_EUR = 10_000.0
 # The entries of `Account.cost_eur`.
 OPERATION, UFLS, PENALTY = range(3)
@@ -96,7 +98,8 @@ def settle_hour(
 ) -> None:
     """Score an hour in which the units and batteries give `output_mw`, and write the results into `account`.
 
-    The `factors` of `physics.dynamics` apply only to the events. The RoCoF limit is checked with the inertia on file.
+    `factors` scale the inertias, the gains and the relay blocks in the events, unless they are empty. The limit on the
+    rate of change of frequency is checked with the unscaled inertia.
     """
     island = grid[0]
     demand_mw = needs.series_mw[0]
@@ -108,11 +111,13 @@ def settle_hour(
     operation_eur, generation_mw, tolerated_mw = totals
     tolerated_mw += record_excess(violations, UNSERVED, 0, needs.least_mw - generation_mw, BALANCE_TOLERANCE_MW)
     tolerated_mw += record_excess(violations, SURPLUS, 0, generation_mw - needs.most_mw, BALANCE_TOLERANCE_MW)
+    # Under the relays, an island whose stores give no inertia must have a unit online.
     if island.needs_machine and not online_inertia(units, output_mw):
         violations[NO_INERTIA, 0] = demand_mw
 
     real_units, real_grid = scaled_records(units, grid, factors)
-    charge_events(real_units, real_grid, output_mw, before.level_mwh, needs.series_mw, 1.0, account.ufls_mw)
+    loss_factor = 1.0
+    charge_events(real_units, real_grid, output_mw, before.level_mwh, needs.series_mw, loss_factor, account.ufls_mw)
     ufls_eur = 0.0
     # A tolerated MW can save no more than the most expensive fuel, and one MW of shedding in every event.
     tolerated_eur_per_mw = island.dearest_eur_per_mwh

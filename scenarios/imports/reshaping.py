@@ -4,6 +4,7 @@
 units and remarks. A table may also have a row for each site (a plant, an area, a kind of generation) and time: then
 `--where` picks sites, each is read separately, and `add_up_sites` sums them.
 
+A column's "role" is what it holds: a series, such as `demand`, or a part of the time, such as `hour`.
 The functions that take data frames work on "placed rows", which have a `day` label, the time `elapsed_s` since that day
 began, the day's length `day_hours`, the file's `line`, and a column of MW for each series.
 """
@@ -265,7 +266,12 @@ def _drop_remarks(table: Table, roles: RoleColumns) -> Table:
 def group_series_by_filter(
     table: Table, roles: RoleColumns, options: ImportOptions
 ) -> list[tuple[RoleColumns, RowFilter]]:
-    """Return each group of series for which `--where` picks the same rows, with the filter that picks them."""
+    """Return each group of series for which `--where` picks the same rows, with the filter that picks them.
+
+    A key of `--where` is a column's title, or `SERIES:TITLE` for one series alone. The optional keys are those that we
+    add for a publisher's file of all kinds of generation, to pick its wind and solar. A series that those do not find
+    is left out.
+    """
     groups: dict[str, tuple[RoleColumns, RowFilter]] = {}
     for role, columns in roles.series.items():
         key_by_column: dict[int, str] = {}
@@ -289,7 +295,7 @@ def _has_any_value(table: Table, column: int, values: Sequence[str]) -> bool:
 
 
 def split_by_site(table: Table, row_filter: RowFilter, roles: RoleColumns) -> list[Table]:
-    """Return a table for each site that the filter picks and that has readings. With no filter there is one site."""
+    """Return a table for each site that the filter picks. Sites with no readings are left out, unless all are so."""
     if not row_filter:
         return [table]
     labels = pd.DataFrame({column: table.texts(column) for column in row_filter})

@@ -220,7 +220,8 @@ def _hour_and_later_eur(
     # What the units cannot make, the battery must give after all, at this price.
     lacking_eur_per_mw = 2 * grid[0].dearest_eur_per_mwh
     for before in range(len(before_mwh)):
-        low_mw, high_mw = 0.0, 0.0
+        low_mw = 0.0
+        high_mw = 0.0
         if battery_moves:
             low_mw, high_mw = battery_range_mw(grid, 0, before_mwh[before])
             for j in range(len(after_mwh)):

@@ -138,7 +138,8 @@ def _shortlist_near_plan(day: Scenario, outlook: Outlook, plan_mw: Floats, mask:
     """Return the plan's commitment, and those with one unit switched whose minimum times are an hour."""
     system = day.system
     count = len(system.units)
-    units, batteries = system.unit_columns, system.battery_columns
+    units = system.unit_columns
+    batteries = system.battery_columns
     is_quick = system.column("min_up_h") * system.column("min_down_h") == 1
     switches = np.vstack([np.zeros(count, np.bool_), np.eye(count, dtype=np.bool_)[is_quick]])
     online = np.unique(within_mask((plan_mw[0, units] > 0) ^ switches, mask), axis=0)

@@ -59,7 +59,7 @@ def _keep_ranges(problem: Problem, hour: Ints, online: Bools, low_mw: Floats, hi
 
 @dataclass(frozen=True)
 class MeritOrder:
-    """A dispatcher for the formulation that `narrow` states. By default there is none, and only fuel counts."""
+    """A dispatcher for the formulation that `narrow` states. The default narrows nothing, so only fuel counts."""
 
     narrow: Narrow = _keep_ranges
 
@@ -90,9 +90,9 @@ class MeritOrder:
         return DispatchedCommitments(priced.dispatch_mw, priced.cost_eur)
 
     def evaluate(self, problem: Problem, schedule_mw: Floats, ledger: Ledger) -> Evaluation:
-        """Return a schedule's planned cost, or infinity if it breaks the formulation.
+        """Return a schedule's operation cost, from the scorer's `ledger`, plus the cost of its estimated UFLS.
 
-        It keeps the formulation if narrowing leaves something of a tiny range around each of its outputs.
+        That is infinite if it breaks the formulation: if narrowing leaves nothing of a tiny range around its outputs.
         """
         output_mw = np.ascontiguousarray(schedule_mw[:, problem.scenario.system.unit_columns])
         online = output_mw > 0
@@ -104,13 +104,17 @@ class MeritOrder:
         return problem.evaluate_estimate(ledger, narrowed.curves.evaluate(output_mw))
 
     def battery_ranges(self, problem: Problem, hour: Ints, online: Bools) -> BatteryRanges:
-        """Return the ranges of the units and of a battery that moves. This and `dispatch_at` ignore `narrow`."""
+        """Return each unit's range, and the range of their total, when a battery may charge or discharge beside them.
+
+        This and `dispatch_at` ignore `narrow`.
+        """
         return problem.ranges_beside_battery(hour, online)
 
     def dispatch_at(self, problem: Problem, request: DispatchRequest, exact: bool) -> DispatchResult:
-        """Return the least fuel cost at each requested generation, with its slopes and its dispatch.
+        """Return the least fuel cost at each requested generation, how it rises with a MW more, and the dispatch.
 
-        A linear program gives the slopes. The merit order gives the dispatch, as it breaks ties in the documented way.
+        A linear program gives that slope. The merit order gives the dispatch, as it breaks ties in the documented way.
+        The result is always exact, even where the caller would accept a lower bound (`exact` is False).
         """
         scenario = problem.scenario
         prices = problem.unit_prices

@@ -6,7 +6,8 @@
 - `search_by_turns` chooses the commitments and the batteries' outputs by turns. It is for a small fleet whose
   formulation the search over a battery's levels cannot take, and it proves nothing.
 
-Each returns an `Incumbent`: the best schedule that it knows, with a lower bound.
+A formulation is a method's own constraints on reserve and load shedding. Each search returns an `Incumbent`: the best
+schedule that it has, and a lower bound if it proves one.
 """
 
 from typing import NamedTuple
@@ -52,6 +53,7 @@ def compact_model(problem: Problem) -> CompactModel:
     batteries_mw = fleet.batteries.output_mw.sum(1)
     max_supply_mw = (scenario.system.p_max_mw * fleet.on).sum(1) + batteries_mw
     min_supply_mw = (scenario.system.p_min_mw * fleet.on).sum(1) + batteries_mw
+    # The online units must be able to move up and down by the margin. The second limit on their Pmin allows for it.
     has_margin = problem.range_margin_mw > 0
     model.add("margin_up", max_supply_mw >= scenario.net_demand_mw + problem.range_margin_mw, where=has_margin)
     model.add("margin_down", min_supply_mw <= problem.max_total_p_min_mw, where=has_margin)
@@ -95,7 +97,11 @@ def dispatch_each_hour(problem: Problem, online: Bools, budget: Budget) -> Incum
 
 
 def search_ramped(problem: Problem, columns: Commitments, budget: Budget, known: Incumbent) -> Incumbent:
-    """Find the best schedule that uses only the listed commitments. The bound holds only for such schedules."""
+    """Find the best schedule whose commitments are among `columns`, a list of hours with a priced commitment each.
+
+    The bound holds only for such schedules. A column's regret is the least that using it adds to that bound, so the MIP
+    leaves out those whose regret shows that they cannot beat the `known` schedule. The caller keeps that one.
+    """
     scenario = problem.scenario
     if columns.unserved_hours(scenario.hours):
         return Incumbent(bound_eur=np.inf)
@@ -117,9 +123,11 @@ def search_ramped(problem: Problem, columns: Commitments, budget: Budget, known:
 
 def _ramped_model(problem: Problem, columns: Commitments) -> tuple[Model, Fleet]:
     """Return the model that picks one listed commitment an hour, and dispatches them within the ramp limits."""
+    # `switching` has the units' on, start and stop variables. `chosen.value(x)` is x of each hour's chosen column.
     model, switching, chosen = choice_model(problem.scenario, columns)
     fleet = add_dispatch_constraints(model, problem.scenario, switching)
     stated = add_formulation(problem, model, fleet, chosen)
+    # `other_eur` is any cost that the formulation adds besides that of UFLS.
     # A commitment's least cost and its ranges of output also hold under ramps, and they keep the relaxation tight.
     cost_eur = fleet.cost_eur.sum(1) + (problem.event_prices * stated.ufls_mw).sum(1) + stated.other_eur
     model.add("least_cost", cost_eur >= chosen.value(columns.cost_eur) - 1e-6)
