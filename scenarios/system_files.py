@@ -80,8 +80,8 @@ def read_system(path: Path) -> System:
 def build_system(document: Mapping[str, Any], origin: str, *, as_stored: bool = False) -> System:
     """Validate the keys and values of a system file, and return the system. `origin` names it in errors.
 
-    With `as_stored`, blocks keep their spellings and settings need not fit the nominal frequency, so that a run or an
-    import that holds such a system can be opened.
+    `as_stored` is for a system that was saved with a benchmark's results or with imported days, which must open as it
+    was. Relay blocks whose names differ only in case then stay apart, and relays need not fit the nominal frequency.
     """
     try:
         return TypeAdapter(System).validate_python(document, context=AS_STORED if as_stored else None)

@@ -56,7 +56,7 @@ class CommitNetwork:
         return np.asarray(np.where(masks, self.logits(observations), -np.inf).argmax(axis=-1))
 
     def check_system(self, system: System) -> None:
-        """Raise InputError unless this is the system that it was trained on, at any price and shedding rule."""
+        """Raise InputError unless this is the system that it was trained on, but for its price and shedding rule."""
         price = system.ufls_eur_per_mw if self.ufls_eur_per_mw is None else self.ufls_eur_per_mw
         as_trained = with_ufls_price(with_shedding(system, "optimal"), price)
         if self.system_hash not in hashes_at_usual_prices(as_trained):
@@ -66,7 +66,11 @@ class CommitNetwork:
             )
 
     def policy(self, margin_of: Callable[[System], float] | None = None) -> Policy:
-        """Return the network as a policy. `margin_of(system)` gives its margin, by default that of its training."""
+        """Return the network as a policy.
+
+        Under forecast error, its mask asks for spare capacity of `margin_of(system)` standard deviations of that error,
+        or by default of as many as in its training.
+        """
         # The list of commitments and its mask, without and with forecast error.
         tables: dict[bool, CommitmentTable] = {}
 
@@ -79,6 +83,7 @@ class CommitNetwork:
             table = tables[forecast_error]
             # Outages and must-take power come last. They are 0 where there are none, and a network that was
             # trained without them meets them only in its mask.
+            # So the observation is padded or cut to the size that the network knows.
             inputs = np.pad(observation, (0, len(self.mean)))[: len(self.mean)]
             return table.commitment_of(int(self.choose(inputs, table.mask_of(observation))), observation)
 

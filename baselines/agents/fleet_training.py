@@ -1,4 +1,4 @@
-"""How `ppo-fleet` is trained: by MaskablePPO on many islands, choosing among Fleet-v0's candidates.
+"""How `ppo-fleet` is trained: by MaskablePPO on many islands, choosing among Fleet-v0's candidate commitments.
 
 Islands and days differ in cost far more than good and bad actions do. So `COPIES` environments play each day side by
 side, and rewards and values are taken relative to the mean of those copies. The classes override Stable-Baselines3's
@@ -48,11 +48,13 @@ class _Scorer(torch.nn.Module):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__()
+        # The layers for the shared inputs, a candidate's inputs, the hidden state, the logit and a linear shortcut.
         sizes = (SHARED_INPUTS, _WIDE), (CANDIDATE_INPUTS, _WIDE), (_WIDE, _NARROW), (_NARROW, 1), (CANDIDATE_INPUTS, 1)
         self.layers = torch.nn.ModuleList(Linear(*size) for size in sizes)
         self.critic = Sequential(
             Linear(SHARED_INPUTS + CANDIDATE_INPUTS, 128), ReLU(), Linear(128, 64), ReLU(), Linear(64, 1)
         )
+        # The value is nearly linear in the least cost of keeping a candidate through each span of the coming hours.
         self.bypass = Linear(SPANS, 1)
         for last in (*self.layers[3:], self.bypass):
             torch.nn.init.zeros_(last.weight)
@@ -117,7 +119,7 @@ def _flat_inputs(observations: Observation) -> Observation:
 
 
 def _relative_rewards(_: Observation, rewards: Floats, infos: list[dict[str, Any]]) -> Floats:
-    """Return the rewards in hours of a typical unit's cost, relative to those of the day's copies."""
+    """Return the rewards over `unit_eur`, an hour's cost of a typical unit, relative to those of the day's copies."""
     return relative_to_copies(rewards / np.concatenate([info["unit_eur"] for info in infos]), COPIES, _WORST_REWARD)
 
 

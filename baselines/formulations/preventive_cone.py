@@ -1,7 +1,8 @@
 """`preventive-cone`: a limit on the nadir with several speeds of response, as second-order cones.
 
-From Badesa, Teng and Strbac, arXiv:1909.06671. Responses R_j ramp up in times T_j. With H = M / 2 the inertia, p the
-loss, Δ the allowed drop, and "done" for the responses that are complete by the nadir:
+From Badesa, Teng and Strbac, arXiv:1909.06671. Responses R_j ramp up in times T_j. With H half of the
+`inertia_mw_s_per_hz` that survives, p the loss, Δ the allowed drop, and "done" for the responses that are complete by
+the nadir:
 
     (H - Σ_done R_j T_j / (4Δ)) Σ_rest R_j / T_j >= (p - Σ_done R_j)² / (4Δ)
 
@@ -46,6 +47,9 @@ def add_nadir_constraints(hour: Hour, drop_hz: float) -> None:
     """Require for every event that reserve covers the loss in the steady state, and that for the nadir:
 
     Σ x_j >= p        x_j <= R_j        x_j² <= y_j R_j        Σ y_j T_j <= 4 Δ H
+
+    y_j stands for x_j² / R_j. The reserve is the survivors' headroom, the power that stores and plants can add (their
+    room) and any pumping that can be dropped. It must also cover any margin for forecast error.
     """
     system = hour.system
     events = hour.events
@@ -69,7 +73,7 @@ def add_nadir_constraints(hour: Hour, drop_hz: float) -> None:
 
 
 def _lasting_share(store: Store, slowest_s: float) -> float:
-    """Return the share of a store's power that it can hold until the slowest response is in. A battery's is 1."""
+    """Return the share of its power that a store can hold until the slowest response is in. A battery holds all."""
     if store.shifts_energy:
         return 1.0
     return min(3600 * store.energy_mwh / max(store.power_mw * slowest_s, 1e-9), 1.0)
@@ -115,8 +119,8 @@ def _equivalent_ramps_mw_per_s(system: System, drop_hz: float) -> Floats:
             a1 = unit.a1_s / step_s
             a2 = unit.a2_s2 / step_s**2
             b1 = unit.b1_s / step_s
-            response_hz = signal.lfilter([1 + b1, -b1], [1 + a1 + a2, -a1 - 2 * a2, a2], parabola_hz)
-            ramp_mw_per_s[i] = 2 * system.gain_mw_per_hz[i] * response_hz.mean() / nadir_s
+            filtered_drop_hz = signal.lfilter([1 + b1, -b1], [1 + a1 + a2, -a1 - 2 * a2, a2], parabola_hz)
+            ramp_mw_per_s[i] = 2 * system.gain_mw_per_hz[i] * filtered_drop_hz.mean() / nadir_s
         if not ramp_mw_per_s.any():
             break
         nadir_s = float(np.sqrt(2 * drop_hz * system.inertia_mw_s_per_hz.sum() / ramp_mw_per_s.sum()))

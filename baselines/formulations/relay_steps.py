@@ -169,11 +169,13 @@ def _feature_parts(hour: Hour, minimum: Callable[[Expr, Expr], Expr]) -> tuple[E
         *(response_mw[..., k, :] for k in range(len(_DROPS_HZ))),
         headroom_mw,
     ]
+    # Room is the power that batteries or plants can add. The latter count only where they respond or trip.
     event_features = [events.battery_room_mw]
     if system.converters_take_part:
         event_features += [events.plant_room_mw, events.pumping_mw]
     # These two are 0 for an event that cannot happen, so that its loss of 0 is not held to a negative threshold.
     event_features.append(0.1 * events.happens * np.asarray(hour.demand_mw)[..., None])
+    # The island's peak demand serves as the constant term.
     event_features.append(0.1 * events.happens * system.scale_mw)
 
     zero_by_unit = np.zeros(hour.on.shape)
@@ -218,7 +220,8 @@ def load_steps(system: System) -> Steps:
 def training_days(system: System) -> tuple[list[Scenario], str]:
     """Return training days of the suite that has the system's name, or else made-up days and a note that says so.
 
-    The days are under the relays and at the default price of UFLS, since one fit serves any price.
+    The days are under the relays and at the default price of UFLS, since one fit serves any price. A built-in
+    variant may name another system, `steps_of`, whose days and fit it shares.
     """
     system = with_ufls_price(with_shedding(system, "relays"), DEFAULT_UFLS_EUR_PER_MW)
     suite = BUILT_IN.get(system.name)

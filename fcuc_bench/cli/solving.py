@@ -1,4 +1,9 @@
-"""`fcuc solve` and `fcuc score`."""
+"""`fcuc solve` and `fcuc score`. They exit with 1 if there is no schedule, or it breaks a rule.
+
+UFLS is the load that is shed when frequency falls. A method may limit that fall to `drop_hz`, and keep a `margin` for
+forecast error. With `dynamics_error`, outages are simulated with inertias, gains and relay blocks that are a little
+off.
+"""
 
 import json
 import os

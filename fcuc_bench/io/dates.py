@@ -117,7 +117,7 @@ _WEEKDAY_OR_FILLER = re.compile(
 
 
 class Timestamps(NamedTuple):
-    """The time of each row of a table, as it is written."""
+    """The time of each row of a table, on the file's own clock."""
 
     day: Ints
     clock_s: Ints  # Up to and including 24:00.
@@ -228,6 +228,7 @@ def is_time(text: str) -> bool:
 
 
 def has_clock_time(text: str) -> bool:
+    """True if a timestamp has a time of day, which a colon shows."""
     return ":" in text
 
 
@@ -236,6 +237,7 @@ def starts_with_clock_time(text: str) -> bool:
 
 
 def is_at_midnight(timestamp: str) -> bool:
+    """True if a timestamp has a date, and then the hour and minute 00:00."""
     return bool(_MIDNIGHT_AFTER_DATE.search(timestamp))
 
 
@@ -432,7 +434,7 @@ def _without_drift(stamps: Timestamps, midnight_ends_day: Bools) -> Timestamps:
 
 
 def _regular_times_s(times_s: Ints) -> Ints:
-    """Return sorted, distinct times without the small errors that a spreadsheet's sums and roundings leave.
+    """Remove from sorted, distinct times the small errors that a spreadsheet's sums and roundings leave.
 
     They are unchanged unless their usual step is a whole number of minutes that divides an hour.
     """

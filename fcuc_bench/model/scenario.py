@@ -3,6 +3,9 @@
 A scenario is immutable and is checked when it is made. Its series are a forecast, from which `realise` draws a real
 day. An optional field that says no more than its default is stored as None, so that it does not change the hash. N is
 the number of units.
+
+A real day may also have *wrong dynamics*: inertias, governor gains and relay blocks that differ at random from the
+system's. A *sweep* makes variants of a day, such as with more sun, which keep the random draws of their *base day*.
 """
 
 import dataclasses
@@ -187,7 +190,7 @@ class Scenario:
 
     @cached_property
     def uncurtailable_mw(self) -> Floats:
-        """The level below which each hour's wind and solar may not be curtailed. It is infinite if none may be."""
+        """The wind and solar of each hour that may not be curtailed. It is infinite where all must be taken."""
         if self.must_take_mw is not None:
             return read_only(self.must_take_mw)
         return read_only(np.full(self.hours, 0.0 if self.curtailment else np.inf))
@@ -256,12 +259,13 @@ class Scenario:
         """Return the day that really happened, if this one was its forecast.
 
         Args:
-            seed: Decides the errors, unless the scenario has actuals, the trips and any wrong dynamics.
+            seed: Decides the trips and any wrong dynamics. It decides the errors too, unless the scenario has actuals.
             trips: Whether units also fail and are repaired.
             forecast_error: Whether the series differ from the forecast.
         """
         units, grid = pack_devices(self.system)
         kernel_seed = as_kernel_seed(seed)
+        # The base day's real series are drawn too, since they seed the wrong dynamics.
         base = self.base
         real_mw = self.series_mw
         base_real_mw = base.series_mw.copy()
@@ -336,7 +340,7 @@ def at_ufls_price(scenario: Scenario, ufls_eur_per_mw: float) -> Scenario:
 
 
 def scenario_variant(scenario: Scenario, system: System | None = None, shedding: str | None = None) -> Scenario:
-    """Return the same day on a variant of its island, or under another shedding rule. None keeps what it has."""
+    """Return the day on a variant of its island, or scored by `optimal` UFLS or by the `relays`. None is no change."""
     original = require_scenario(scenario).system
     variant = original if system is None else require_system(system)
     variant = with_shedding(variant, shedding)
@@ -455,6 +459,7 @@ def _checked_base(scenario: Scenario, given: BaseDay | None) -> BaseDay:
         return scenario.base
     if scenario.actual_mw is None:
         return base._replace(actual_mw=None)
+    # The base's actuals only seed draws, so its forecast will do for them.
     return base._replace(actual_mw=base.series_mw) if base.actual_mw is None else base
 
 

@@ -51,12 +51,15 @@ def charge_events(
     loss_factor: float,
     ufls_mw: Floats,
 ) -> None:
-    """Write into `ufls_mw` what each event of one hour sheds under the system's shedding rule.
+    """Write into `ufls_mw` what the system's shedding rule sheds after each event, the loss of a unit, store or plant.
 
-    `units` and `grid` are the record arrays of `physics.records`, and `series_mw` is demand, wind and solar. Only the
-    relays use `loss_factor`. It scales every loss, which shows how near an event is to tripping another block.
+    `units` and `grid` are the system as record arrays, `level_mwh` is the batteries' charge, and `series_mw` is demand,
+    wind and solar. Only the relays use `loss_factor`. It scales every loss, which shows how near an event is to cutting
+    off another block of customers.
     """
     if grid[0].by_relays:
         customers_lost(units, grid, output_mw, level_mwh, series_mw, loss_factor, ufls_mw)
     else:
-        least_shedding(units, grid, output_mw, level_mwh, series_mw, True, ufls_mw)
+        # Optimal UFLS, in which no unit gives more than its headroom.
+        limit_room = True
+        least_shedding(units, grid, output_mw, level_mwh, series_mw, limit_room, ufls_mw)
