@@ -50,7 +50,7 @@ class Sb3Envs(VecEnv):  # type: ignore[misc]
         self._to_inputs = to_inputs
         self._to_rewards = to_rewards
         self._splits = np.cumsum([part.num_envs for part in parts])
-        self._seeds = np.split(seed * self._splits[-1] + np.arange(self._splits[-1]) // copies, self._splits[:-1])
+        self._row_seeds = np.split(seed * self._splits[-1] + np.arange(self._splits[-1]) // copies, self._splits[:-1])
         size = to_inputs(np.zeros_like(parts[0].observation_space.sample())).shape[1:]
         super().__init__(
             int(self._splits[-1]), gym.spaces.Box(-np.inf, np.inf, size, np.float32), parts[0].single_action_space
@@ -58,7 +58,7 @@ class Sb3Envs(VecEnv):  # type: ignore[misc]
 
     def reset(self) -> Observation:
         return self._observe(
-            [part.reset(seed=seeds.tolist())[0] for part, seeds in zip(self.parts, self._seeds, strict=True)]
+            [part.reset(seed=seeds.tolist())[0] for part, seeds in zip(self.parts, self._row_seeds, strict=True)]
         )
 
     def step_async(self, actions: Any) -> None:

@@ -50,7 +50,7 @@ def test_under_the_relays_ppo_dispatch_beats_the_agent_and_the_control_that_only
     assert {(solution.status, solution.message) for solution in agent} == {("feasible", "")}
     assert agent_eur < 0.98 * min(others_eur)
     assert "trained on la-palma, at another" in fb.solve("la-palma/day-200", "ppo-dispatch").message
-    with pytest.raises(fb.InputError, match="Train your agent"):
+    with pytest.raises(fb.InputError, match="Train your own"):
         fb.solve("el-hierro/day-200", "ppo-dispatch")
 
 
